@@ -1,0 +1,1 @@
+"""Space, and nothing about fish: projected grids, ICES rectangles, coasts, distances, rasters."""

@@ -1,0 +1,202 @@
+"""A regular grid of square cells in a projected coordinate system."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from grids.coast import Bounds, land_within
+from grids.errors import InputError
+from grids.polygons import Polygons
+from grids.projection import WGS84, equal_area_crs, geocentric_km, projected_crs, transformer
+
+MAX_CELLS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Square cells whose edges are multiples of the cell size.
+
+    Cells are numbered row by row from the south-west, and per-cell values are flat arrays in
+    that order. Projected coordinates are in metres.
+
+    Examples
+    --------
+    >>> grid = Grid.around([2, 3], [56, 57], cell_km=10, margin_km=0)
+    >>> grid.shape, bool(grid.sea.all())
+    ((12, 8), True)
+    """
+
+    crs: pyproj.CRS
+    cell_km: float
+    origin: tuple[int, int]  # the first row and column, counted from the system's own origin
+    shape: tuple[int, int]
+    coast: Polygons | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.size > MAX_CELLS:
+            raise InputError(
+                f"Cells of {self.cell_km:g} km make a grid of {self.size:,} cells; the limit is "
+                f"{MAX_CELLS:,}. Raise cell_km, or look for a position far from the others."
+            )
+
+    @classmethod
+    def around(
+        cls,
+        lon: ArrayLike,
+        lat: ArrayLike,
+        *,
+        cell_km: float = 5.0,
+        crs: object = None,
+        margin_km: float | None = None,
+        coast: Polygons | None = None,
+    ) -> "Grid":
+        """The grid that holds some positions.
+
+        Parameters
+        ----------
+        crs
+            Projected, in metres. By default an equal-area system centred on the positions.
+        margin_km
+            Room on every side. By default a quarter of the positions' extent, up to 100 km.
+        coast
+            Polygons of land, or "none". By default the built-in shoreline.
+        """
+        if not cell_km > 0:
+            raise InputError(f"cell_km is {cell_km}. It must be above 0.")
+        system = equal_area_crs(lon, lat) if crs is None else projected_crs(crs)
+        x, y = transformer(WGS84, system).transform(np.asarray(lon), np.asarray(lat))
+        if not np.isfinite([x, y]).all():
+            raise InputError(f"Some positions lie outside crs '{crs}'. Leave crs out.")
+        margin = min(max(np.ptp(x), np.ptp(y)) / 4, 1e5) if margin_km is None else margin_km * 1e3
+        bounds = (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin)
+        return cls._spanning(bounds, system, cell_km, coast)
+
+    @classmethod
+    def _spanning(
+        cls, bounds: Bounds, crs: pyproj.CRS, cell_km: float, coast: Polygons | None
+    ) -> "Grid":
+        west, south, east, north = (int(np.floor(edge / (cell_km * 1e3))) for edge in bounds)
+        return cls(crs, cell_km, (south, west), (north - south + 1, east - west + 1), coast)
+
+    def covering(self, bounds: Bounds) -> "Grid":
+        """This grid, extended if need be to hold the projected bounds."""
+        low = np.minimum(bounds[:2], (self.x[0], self.y[0]))
+        high = np.maximum(bounds[2:], (self.x[-1], self.y[-1]))
+        grown = self._spanning((*low, *high), self.crs, self.cell_km, self.coast)
+        return self if grown.shape == self.shape else grown
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def cell_m(self) -> float:
+        return self.cell_km * 1e3
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return (self.origin[1] + np.arange(self.shape[1]) + 0.5) * self.cell_m
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        return (self.origin[0] + np.arange(self.shape[0]) + 0.5) * self.cell_m
+
+    @property
+    def bounds(self) -> Bounds:
+        half = self.cell_m / 2
+        return (self.x[0] - half, self.y[0] - half, self.x[-1] + half, self.y[-1] + half)
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """Projected x and y of every cell, as two columns."""
+        return np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
+
+    @cached_property
+    def lonlat(self) -> np.ndarray:
+        """Longitude and latitude of every cell, as two columns."""
+        return self.unproject(self.centres)
+
+    @cached_property
+    def geocentric(self) -> np.ndarray:
+        return geocentric_km(*self.lonlat.T)
+
+    @cached_property
+    def area_km2(self) -> np.ndarray:
+        """The true area of every cell, so that a system need not be equal-area."""
+        return self.cell_km**2 / pyproj.Proj(self.crs).get_factors(*self.lonlat.T).areal_scale
+
+    @cached_property
+    def land(self) -> shapely.Geometry:
+        land = land_within(self.bounds, self.crs, self.coast)
+        shapely.prepare(land)
+        return land
+
+    @cached_property
+    def sea(self) -> np.ndarray:
+        """Whether each cell's centre is in water."""
+        return ~shapely.intersects_xy(self.land, *self.centres.T)
+
+    @cached_property
+    def _forward(self) -> pyproj.Transformer:
+        return transformer(WGS84, self.crs)
+
+    def project(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+        """Projected x and y of positions, as two columns."""
+        return np.column_stack(self._forward.transform(np.asarray(lon), np.asarray(lat)))
+
+    def unproject(self, points: np.ndarray) -> np.ndarray:
+        """Longitude and latitude of projected points, as two columns."""
+        x, y = np.array(points, dtype=float).T
+        return np.column_stack(self._forward.transform(x, y, direction="INVERSE"))
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The cell that holds each projected point, or -1 off the grid."""
+        column, row = (np.floor(points / self.cell_m) - self.origin[::-1]).T
+        inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
+        cells = np.full(len(points), -1)
+        cells[inside] = row[inside] * self.shape[1] + column[inside]
+        return cells
+
+    def shares(self, polygon: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that a projected polygon touches, and the share of each that it covers."""
+        half = self.cell_m / 2
+        west, south, east, north = polygon.bounds
+        columns = np.flatnonzero((self.x > west - half) & (self.x < east + half))
+        rows = np.flatnonzero((self.y > south - half) & (self.y < north + half))
+        cells = (rows[:, None] * self.shape[1] + columns).ravel()
+        boxes = shapely.box(*(self.centres[cells] - half).T, *(self.centres[cells] + half).T)
+        shapely.prepare(polygon)
+        share = shapely.contains(polygon, boxes).astype(float)
+        cut = (share == 0) & shapely.intersects(polygon, boxes)
+        share[cut] = shapely.area(shapely.intersection(boxes[cut], polygon)) / self.cell_m**2
+        return cells[share > 0], share[share > 0]
+
+    def label(self, values: np.ndarray, **leading: Any) -> xr.DataArray:
+        """Values over (leading dimensions..., cell) as a CF array over (..., y, x).
+
+        The array carries its coordinate system as the coordinate `crs`.
+        """
+        coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), self.crs.to_cf())}
+        for axis, centres in (("y", self.y), ("x", self.x)):
+            name = f"projection_{axis}_coordinate"
+            coords[axis] = (axis, centres, {"standard_name": name, "units": "m", "axis": axis.upper()})
+        shaped = values.reshape(*values.shape[:-1], *self.shape)
+        return xr.DataArray(shaped, dims=(*leading, "y", "x"), coords=coords)
+
+    @classmethod
+    def of(cls, array: xr.DataArray | xr.Dataset, *, coast: Polygons | None = None) -> "Grid":
+        """The grid of an array made by `label`, or read from a file that holds one."""
+        if not {"x", "y", "crs"} <= {*array.coords, *getattr(array, "data_vars", ())}:
+            raise InputError(
+                "The array lacks x, y or crs. Open files with decode_coords='all' to keep crs."
+            )
+        x, y = array["x"].to_numpy(), array["y"].to_numpy()
+        cell_km = round(float(np.ptp(x) + np.ptp(y)) / (len(x) + len(y) - 2) / 1e3, 9)
+        crs = pyproj.CRS.from_cf(array["crs"].attrs)
+        return cls._spanning((x.min(), y.min(), x.max(), y.max()), crs, cell_km, coast)

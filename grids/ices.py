@@ -1,0 +1,55 @@
+"""ICES statistical rectangles: one degree of longitude by half a degree of latitude."""
+
+from collections.abc import Iterable
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from grids.errors import InputError
+from grids.projection import WGS84, wrap_longitude
+
+_WEST, _SOUTH = -44, 36
+# Zone A has four columns, there is no zone I, and zone M ends at M8.
+_COLUMNS = [f"A{i}" for i in range(4)] + [f"{z}{i}" for z in "BCDEFGHJKLM" for i in range(10)][:-1]
+_ROWS = [f"{i:02d}" for i in range(1, 100)]
+_NAMES = np.array([[row + column for column in _COLUMNS] for row in _ROWS], dtype=object)
+
+
+def rectangle_names(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """The rectangle of each position, or None outside the ICES area.
+
+    A position on an edge belongs to the rectangle north or east of it.
+
+    >>> rectangle_names([-2.56, 150], [56.19, 0]).tolist()
+    ['41E7', None]
+    """
+    column = np.atleast_1d(np.floor(wrap_longitude(lon))) - _WEST
+    row = np.atleast_1d(np.floor(np.asarray(lat, dtype=float) * 2)) - 2 * _SOUTH
+    inside = (column >= 0) & (column < len(_COLUMNS)) & (row >= 0) & (row < len(_ROWS))
+    names = np.full(column.shape, None, dtype=object)
+    names[inside] = _NAMES[row[inside].astype(int), column[inside].astype(int)]
+    return names
+
+
+def rectangle_corner(name: str) -> tuple[float, float]:
+    """Longitude and latitude of a rectangle's south-west corner."""
+    code = str(name).strip().upper()
+    if code[:2] not in _ROWS or code[2:] not in _COLUMNS:
+        raise InputError(
+            f"'{name}' is not an ICES rectangle. A name is a row from 01 to 99 and a column "
+            "from A0 to M8, such as 41E7."
+        )
+    return _WEST + _COLUMNS.index(code[2:]), _SOUTH + _ROWS.index(code[:2]) / 2
+
+
+def rectangle_polygons(names: Iterable[str]) -> gpd.GeoSeries:
+    """The outlines of named rectangles in longitude and latitude, indexed by name.
+
+    >>> rectangle_polygons(["41E7"]).total_bounds.tolist()
+    [-3.0, 56.0, -2.0, 56.5]
+    """
+    names = list(names)
+    west, south = np.reshape([rectangle_corner(name) for name in names], (-1, 2)).T
+    return gpd.GeoSeries(shapely.box(west, south, west + 1, south + 0.5), index=names, crs=WGS84)

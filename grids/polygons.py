@@ -1,0 +1,45 @@
+"""Reading polygons and bringing them into a grid's coordinate system."""
+
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+from grids.errors import InputError, existing
+from grids.projection import WGS84, transformer
+
+Polygons = str | Path | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
+
+
+def read_polygons(source: Polygons) -> gpd.GeoDataFrame:
+    """Polygons from a vector file, a GeoPandas object, or a geometry in longitude and latitude."""
+    label = str(source) if isinstance(source, str | Path) else "The geometry"
+    if isinstance(source, str | Path):
+        try:
+            frame = gpd.read_file(existing(source).resolve())
+        except RuntimeError as error:
+            raise InputError(
+                f"{label} is not a readable GeoPackage, GeoJSON or shapefile: {error}"
+            ) from None
+    elif isinstance(source, shapely.Geometry):
+        frame = gpd.GeoDataFrame(geometry=[source], crs=WGS84)
+    else:
+        frame = source.to_frame("geometry") if isinstance(source, gpd.GeoSeries) else source
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.empty:
+        raise InputError(f"{label} holds no polygons.")
+    other = set(frame.geom_type) - {"Polygon", "MultiPolygon"}
+    if other:
+        raise InputError(f"{label} holds {other.pop()} geometry. Only polygons can be used.")
+    if frame.crs is None:
+        raise InputError(f"{label} states no coordinate system. Save it with one (a .prj file).")
+    return frame
+
+
+def project_polygons(shapes: gpd.GeoSeries, crs: pyproj.CRS) -> np.ndarray:
+    """Project polygons, with edges that stay straight in the system they were drawn in."""
+    step = 0.05 if shapes.crs.is_geographic else 5000
+    dense = shapely.segmentize(shapes.to_numpy(), step)
+    moved = shapely.transform(dense, transformer(shapes.crs, crs).transform, interleaved=False)
+    return shapely.make_valid(moved, method="structure", keep_collapsed=False)

@@ -1,0 +1,62 @@
+"""Coordinate systems, and true distances whatever the system."""
+
+import numpy as np
+import pyproj
+from numpy.typing import ArrayLike
+
+from grids.errors import InputError
+
+WGS84 = pyproj.CRS.from_epsg(4326)
+EARTH_RADIUS_KM = 6371.0088
+
+
+def geocentric_km(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Positions on the WGS 84 ellipsoid as points in space, on a last axis of three."""
+    lam, phi = np.radians(lon), np.radians(lat)
+    eccentricity2 = 6.69437999014e-3
+    radius = 6378.137 / np.sqrt(1 - eccentricity2 * np.sin(phi) ** 2)
+    ring = radius * np.cos(phi)
+    height = radius * (1 - eccentricity2) * np.sin(phi)
+    return np.stack([ring * np.cos(lam), ring * np.sin(lam), height], axis=-1)
+
+
+def arc_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Distance over the Earth's surface between geocentric points.
+
+    >>> round(float(arc_km(geocentric_km(0, 0), geocentric_km(1, 0))), 1)
+    111.3
+    """
+    step = a - b
+    chord = np.sqrt(np.einsum("...i,...i->...", step, step))
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1))
+
+
+def equal_area_crs(lon: ArrayLike, lat: ArrayLike) -> pyproj.CRS:
+    """A Lambert azimuthal equal-area system centred on the positions, wherever they lie."""
+    x, y, z = geocentric_km(lon, lat).reshape(-1, 3).mean(axis=0)
+    lon_0, lat_0 = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return pyproj.CRS(f"+proj=laea +lat_0={lat_0:.1f} +lon_0={lon_0:.1f} +datum=WGS84 +units=m")
+
+
+def projected_crs(crs: object) -> pyproj.CRS:
+    """Parse a coordinate system, which must be projected and in metres."""
+    remedy = "Give a projected system in metres, such as EPSG:3035, or leave crs out."
+    try:
+        parsed = pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f"crs '{crs}' is not a known coordinate system. {remedy}") from None
+    if not parsed.is_projected or parsed.axis_info[0].unit_conversion_factor != 1:
+        raise InputError(f"crs '{crs}' is in {parsed.axis_info[0].unit_name}. {remedy}")
+    return parsed
+
+
+def transformer(source: object, target: object) -> pyproj.Transformer:
+    """A transformer that takes and gives the eastward coordinate first."""
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def wrap_longitude(lon: ArrayLike, west: float = -180.0) -> np.ndarray:
+    """Longitudes in [west, west + 360). Those already there keep their exact value."""
+    values = np.asarray(lon, dtype=float)
+    inside = (values >= west) & (values < west + 360)
+    return np.where(inside, values, (values - west) % 360 + west)

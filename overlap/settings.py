@@ -1,0 +1,67 @@
+"""The base of every group of settings, shared by the study file and the Python API."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import pydantic
+
+from overlap.errors import InputError, suggestion
+
+Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, pydantic.Field(ge=0, allow_inf_nan=False)]
+
+
+def _ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
+    if not pair[0] <= pair[1]:
+        raise ValueError("the first number must not exceed the second")
+    return pair
+
+
+Years = Annotated[tuple[int, int], pydantic.AfterValidator(_ordered)]
+Span = Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]
+
+
+class Settings(pydantic.BaseModel):
+    """Frozen, validated settings. A mistake raises `InputError` with the key and the value."""
+
+    model_config = pydantic.ConfigDict(
+        extra="forbid", frozen=True, arbitrary_types_allowed=True, ser_json_inf_nan="strings"
+    )
+
+    def __init__(self, **values: Any) -> None:
+        known = type(self).model_fields
+        for key in values.keys() - known.keys():
+            raise InputError(f"unknown key '{key}'. {suggestion(key, known)}")
+        try:
+            super().__init__(**values)
+        except pydantic.ValidationError as error:
+            raise InputError(_explained(error.errors(), values)) from None
+
+    @classmethod
+    def of(cls, values: "Self | Mapping[str, Any] | None", where: str) -> Self:
+        """Settings from a mapping, with `where` in front of any complaint."""
+        if isinstance(values, cls):
+            return values
+        if values is not None and not isinstance(values, Mapping):
+            raise InputError(f"{where} is {values!r}. It must be a table of settings.")
+        try:
+            return cls(**(values or {}))
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+
+
+def _explained(problems: list[Any], values: Mapping[str, Any]) -> str:
+    problem = max(problems, key=lambda p: p["type"] == "value_error")
+    if problem["type"] == "missing" and len(problem["loc"]) == 1:
+        return f"the key '{problem['loc'][0]}' is missing. Add it."
+    # Follow the location only as far as it names the user's own keys.
+    keys, value = [], values
+    for part in problem["loc"]:
+        if isinstance(value, Mapping) and part in value:
+            keys.append(str(part))
+            value = value[part]
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, InputError) or not keys:
+        return f"{'.'.join(keys)}: {cause}" if keys else str(cause or problem["msg"])
+    rule = str(cause or problem["msg"]).replace("Input should", "it must")
+    return f"{'.'.join(keys)} is {value!r:.80}, but {rule[0].lower()}{rule[1:]}."
