@@ -1,0 +1,122 @@
+"""Hauls, with an account of every record that was read."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from grids.ices import rectangle_names
+from overlap.errors import InputError, warn
+from overlap.survey.settings import Selection
+
+COLUMNS = ("haul", "year", "quarter", "lon", "lat", "depth", "rectangle")
+RESERVED = (*COLUMNS, "x", "y", "effort", "time", "vessel", "gear")
+
+
+@dataclass(frozen=True, eq=False)
+class Hauls:
+    """A survey, ready to be modelled.
+
+    Attributes
+    ----------
+    table
+        One row per haul: its position, period, effort and covariates, and a column per prey
+        with the catch per unit of effort, NaN when unknown.
+    units
+        The units of each prey's column.
+    records
+        How many records of each kind were read, used and left out, by reason.
+    unreadable
+        Columns that could not be read, with the complaint to make if a formula uses one.
+    """
+
+    table: pd.DataFrame
+    units: dict[str, str]
+    records: pd.DataFrame
+    credit: str = ""
+    unreadable: dict[str, str] = field(default_factory=dict, repr=False)
+
+    @property
+    def prey(self) -> list[str]:
+        return list(self.units)
+
+    def tidy(self) -> pd.DataFrame:
+        """The columns of hauls.csv."""
+        absent = {"year", "quarter"} - set(self.table)
+        return self.table.reindex(columns=[c for c in (*COLUMNS, *self.prey) if c not in absent])
+
+
+class Ledger:
+    """Counts records as they are left out. Each counts under the first reason that applies."""
+
+    def __init__(self, record: str, count: int) -> None:
+        self.record, self.kept = record, np.ones(count, dtype=bool)
+        self.reasons: dict[str, int] = {}
+
+    def leave_out(self, bad: np.ndarray | pd.Series, reason: str, *, loud: bool = False) -> None:
+        count = int((self.kept & np.asarray(bad)).sum())
+        if count:
+            self.reasons[reason] = self.reasons.get(reason, 0) + count
+            self.kept &= ~np.asarray(bad)
+            if loud:
+                warn(f"{count:,} of {len(self.kept):,} {self.record} were left out: {reason}.")
+
+    def select(self, hauls: pd.DataFrame, selection: Selection) -> None:
+        """Leave out what the user did not ask for, and hauls with no place or period."""
+        wanted = {"year": selection.years, "quarter": selection.quarters, "gear": selection.gear}
+        for column, choice in wanted.items():
+            if choice is not None and column not in hauls:
+                raise InputError(f"The survey has no {column} to select by. Add that column.")
+        for column in {"year", "quarter"} & set(hauls):
+            self.leave_out(hauls[column].isna(), "no year or quarter", loud=True)
+        if selection.years is not None:
+            self.leave_out(~hauls["year"].between(*selection.years), "other year")
+        if selection.quarters is not None:
+            self.leave_out(~hauls["quarter"].isin(selection.quarters), "other quarter")
+        if selection.gear is not None:
+            gear = hauls["gear"].astype(str).str.upper()
+            self.leave_out(~gear.isin([name.upper() for name in selection.gear]), "other gear")
+        self.leave_out(hauls["lon"].isna() | hauls["lat"].isna(), "no position", loud=True)
+
+    def rows(self) -> list[tuple[str, str, str, int]]:
+        return [
+            (self.record, "read", "", len(self.kept)),
+            (self.record, "used", "", int(self.kept.sum())),
+            *((self.record, "left out", reason, n) for reason, n in self.reasons.items()),
+        ]
+
+
+def assemble(
+    hauls: pd.DataFrame,
+    catches: dict[str, tuple[np.ndarray, str]],
+    ledgers: list[Ledger],
+    credit: str = "",
+    unreadable: dict[str, str] | None = None,
+) -> Hauls:
+    """Join catch rates to the hauls that the first ledger kept."""
+    kept = ledgers[0].kept
+    if not kept.any():
+        reasons = "; ".join(f"{n} for {reason}" for reason, n in ledgers[0].reasons.items())
+        raise InputError(f"No haul is left to use. Left out: {reasons or 'none was read'}.")
+    for name in set(catches) & set(RESERVED):
+        raise InputError(f"A prey cannot be called '{name}'. Choose another name.")
+    table = hauls[kept].reset_index(drop=True)
+    table = table.astype(dict.fromkeys({"year", "quarter"} & set(table), int))
+    names = rectangle_names(table["lon"], table["lat"])
+    if "rectangle" in table:
+        stated = table["rectangle"].to_numpy()
+        if (stated == rectangle_names(table["lat"], table["lon"])).mean() > 0.5 > (stated == names).mean():
+            raise InputError(
+                "Longitude and latitude are swapped: only the other way round do the positions "
+                "fall in their stated ICES rectangles. Swap the two columns' names."
+            )
+    table["rectangle"] = names
+    rows = [row for ledger in ledgers for row in ledger.rows()]
+    for name, (rate, _) in catches.items():
+        table[name] = rate[kept]
+        unknown = int(table[name].isna().sum())
+        if unknown:
+            rows.append((f"catches of {name}", "left out", "catch unknown", unknown))
+    records = pd.DataFrame(rows, columns=["record", "status", "reason", "count"])
+    units = {name: units for name, (_, units) in catches.items()}
+    return Hauls(table, units, records, credit, unreadable or {})

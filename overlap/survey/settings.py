@@ -1,0 +1,85 @@
+"""What to read from a survey."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import numpy as np
+import pydantic
+
+from overlap.errors import InputError
+from overlap.settings import Positive, Settings, Span, Years
+
+Column = Literal[
+    "haul", "lon", "lat", "time", "year", "quarter", "depth", "effort", "vessel", "gear", "prey", "catch"
+]
+
+
+class Prey(Settings):
+    """One prey: a species, perhaps within length limits, or a column of a plain table."""
+
+    species: str | int | list[str | int] | None = None
+    column: str | None = None
+    length_cm: Span | None = None
+    length_weight: tuple[Positive, Positive] | None = None
+    energy_kj_per_g: Positive | None = None
+    units: str | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.species is not None and self.column is not None:
+            raise InputError("give species or column, not both.")
+        return self
+
+    def taxa(self, name: str) -> list[str | int]:
+        """What the prey is called in the data: by default its own name."""
+        given = self.species or self.column or name
+        return given if isinstance(given, list) else [given]
+
+    @property
+    def needs_length(self) -> bool:
+        return self.length_weight is not None or self.length_cm not in (None, (0, np.inf))
+
+    def worth(self, length_cm: np.ndarray, class_cm: np.ndarray | float) -> np.ndarray:
+        """What one fish of each length class adds: 1, or its kg, or 0 outside the limits."""
+        low, high = self.length_cm or (0, np.inf)
+        each = np.ones(len(length_cm))
+        if self.length_weight is not None:
+            a, b = self.length_weight
+            each = a * (length_cm + class_cm / 2) ** b / 1000
+        return np.where((length_cm < low) | (length_cm >= high), 0, each)
+
+    def converted(self, name: str, rate: np.ndarray, per: str) -> tuple[np.ndarray, str]:
+        """A rate in its final measure, and its units. `per` is the unit of effort."""
+        units = self.units or f"{'kg' if self.length_weight else 'number'} {per}".strip()
+        if self.energy_kj_per_g is None:
+            return rate, units
+        if not units.startswith("kg"):
+            raise InputError(
+                f"Prey '{name}': energy_kj_per_g needs a catch in kg. Add length_weight = [a, b], "
+                "or for a column of weights, units that start with 'kg'."
+            )
+        return rate * self.energy_kj_per_g * 1000, "kJ" + units[2:]
+
+
+class Selection(Settings):
+    """Which records of a survey to use, and what a plain table calls its columns."""
+
+    years: Years | None = None
+    quarters: list[Literal[1, 2, 3, 4]] | None = None
+    gear: list[str] | None = None
+    validity: list[str] = pydantic.Field(default=["V"])
+    columns: dict[Column, str] = pydantic.Field(default={})
+
+
+PreyList = Mapping[str, Prey | Mapping[str, Any] | str | int] | list[str]
+
+
+def prey_entries(prey: PreyList) -> dict[str, Prey]:
+    """Prey from a list of names, or from names with a species, a column or full settings."""
+    entries = prey if isinstance(prey, Mapping) else {name: name for name in prey}
+    if not entries or isinstance(prey, str):
+        raise InputError("Name at least one prey, in a list or a table.")
+    return {
+        name: Prey(species=entry) if isinstance(entry, str | int) else Prey.of(entry, f"prey.{name}")
+        for name, entry in entries.items()
+    }

@@ -1,0 +1,191 @@
+"""From text to rows and columns: separators, headers, stacked blocks and stray rows."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import InputError, listed, warn
+from overlap.tables.files import Text, texts
+from overlap.tables.names import plain, spellings
+from overlap.tables.table import Table
+from overlap.tables.values import MISSING
+
+Source = str | Path | pd.DataFrame
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_HEADER_SEARCH_LINES = 60
+_NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+
+
+def read_table(source: Source, expect: Collection[str], what: str = "table") -> Table:
+    """Read the one table in a source. `expect` names columns by which to know its header."""
+    tables = list(read_tables(source, expect, what))
+    first = tables[0]
+    if len({table.label for table in tables}) > 1:
+        raise InputError(
+            f"{source} holds several tables: {listed(t.label for t in tables)}. Name a sheet as "
+            "book.xlsx#Sheet, or save the table alone."
+        )
+    if any(table.columns != first.columns for table in tables):
+        raise InputError(f"{source} has a second header with other columns. Keep one table.")
+    table = Table(first.label, pd.concat(t.cells for t in tables)) if len(tables) > 1 else first
+    if table.cells.empty:
+        raise InputError(f"{table.label} has a header but no rows.")
+    if table.short_rows:
+        warn(f"{table.label}: {table.short_rows} rows end early; their last cells count as empty.")
+    return table
+
+
+def read_tables(source: Source, expect: Collection[str], what: str = "table") -> Iterator[Table]:
+    """Read every sheet, archive member and stacked block that has some expected columns."""
+    if isinstance(source, pd.DataFrame):
+        named = any(name is not None and name not in source for name in source.index.names)
+        cells = source.reset_index(drop=not named)
+        yield Table(f"the {what}", cells.set_axis(cells.index + 1).rename(columns=str))
+        return
+    if not isinstance(source, str | Path):
+        raise InputError(f"The {what} is a {type(source).__name__}. Give a path or a DataFrame.")
+    known = {spelling for name in expect for spelling in spellings(name)}
+    found = [(text, *_find_header(text.body, known)) for text in texts(source)]
+    best = max((matches for _, matches, _, _ in found), default=0)
+    if not any(text.body.strip() for text, *_ in found):
+        raise InputError(f"{source} is empty: it holds no table.")
+    for text, matches, separator, line in found:
+        if text.body.strip() and matches >= min(best, max(2, best // 3)):
+            if text.guessed:
+                warn(
+                    f"{text.label} is not UTF-8 and was read as Windows-1252. If names look "
+                    "wrong, save it as UTF-8."
+                )
+            yield from _blocks(text, separator, line)
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _find_header(body: str, known: set[str]) -> tuple[int, str, int]:
+    """The number of known names, the separator and the line of the likeliest header."""
+    lines = body[:200_000].split("\n")[:_HEADER_SEARCH_LINES]
+
+    def candidates(separator: str) -> Iterator[tuple[tuple[float, ...], str, int]]:
+        rows = [_fields(line, separator) for line in lines]
+        widths = [len(row) for row in rows if any(row)]
+        usual = max(set(widths), key=lambda width: (widths.count(width), width), default=0)
+        for number, row in enumerate(rows):
+            # A title can hold column names too, so words between spaces must line up with data.
+            if any(row) and (separator != " " or (usual > 1 and usual - len(row) in (0, 1))):
+                matches = len(known.intersection(map(plain, row)))
+                width = sum(map(bool, row)) if separator != " " else 1.5
+                yield (matches, width, -number), separator, number
+
+    rank, separator, line = max(
+        (found for separator in _SEPARATORS for found in candidates(separator)),
+        key=lambda found: found[0],
+        default=((0,), ",", 0),
+    )
+    return int(rank[0]), separator, line
+
+
+def _blocks(text: Text, separator: str, header: int) -> Iterator[Table]:
+    """Split wherever the header's first name starts a line again."""
+    lines = text.body.split("\n")
+    if separator == " ":
+        lines = [line.strip(" ") for line in lines]
+    lead, mark, _ = lines[header].partition(separator)
+    again = re.compile(rf"\W*{re.escape(plain(lead))}\W*?{re.escape(mark)}", re.IGNORECASE)
+    starts = [header] + [
+        number
+        for number in range(header + 1, len(lines))
+        if plain(lead) and again.match(lines[number]) and not _has_number(lines[number], separator)
+    ]
+    for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
+        yield _block(text.label, lines[start:end], start + 1, separator)
+
+
+def _has_number(line: str, separator: str) -> bool:
+    return any(_NUMBER.fullmatch(field.strip()) for field in _fields(line, separator))
+
+
+def _block(label: str, lines: list[str], first_line: int, separator: str) -> Table:
+    names = [name.strip() for name in _fields(lines[0], separator)]
+    rows = ["" if line[:3] == "```" or line[:2] == "# " else line for line in lines[1:]]
+    body = "\n".join(rows)
+    try:
+        widths, numbers = _widths(rows, separator, quoted='"' in body or separator == " ")
+        cells = pd.read_csv(
+            io.StringIO(body + "\n"),
+            sep=separator,
+            header=None,
+            names=range(max(widths.max(initial=1), len(names))),
+            dtype="category",
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )[: len(widths)]
+        cells.index = numbers + first_line
+    except (csv.Error, ValueError):
+        raise InputError(f"{label} has a quotation mark that is never closed. Remove it.") from None
+    filled = pd.DataFrame({i: _filled(cells[i]) for i in cells}, index=cells.index)
+    kept = filled.any(axis=1).to_numpy()
+    if kept[-1:].any() and lines[-1] and widths[-1] < min(len(names), np.median(widths[kept])):
+        raise InputError(f"{label}, row {cells.index[-1]}: the file ends in mid-row. Save it again.")
+    cells, filled, widths = cells[kept], filled[kept], widths[kept]
+    extra = filled.iloc[:, len(names) :].any(axis=1)
+    if extra.any():
+        if not _has_row_names(cells, widths, len(names), body):
+            raise InputError(
+                f"{label}, row {extra.idxmax()}: {widths[extra.argmax()]} cells under "
+                f"{len(names)} column names. Quote any value that holds '{separator}'."
+            )
+        names.insert(0, "")
+    cells = cells.iloc[:, : len(names)].set_axis(names, axis=1)
+    cells = cells.loc[:, [name not in ("", "Unnamed: 0", "...1") for name in names]]
+    return Table(label, _without_margins(label, cells), int((widths < len(names)).sum()))
+
+
+def _widths(rows: list[str], separator: str, *, quoted: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The number of cells in each record, and the line on which it ends."""
+    if not quoted:
+        counts = np.array([row.count(separator) + 1 for row in rows], dtype=int)
+        return counts, np.arange(1, len(rows) + 1)
+    reader = csv.reader(rows, delimiter=separator, skipinitialspace=True)
+    found = np.array([(len(row), reader.line_num) for row in reader], dtype=int).reshape(-1, 2)
+    return found[:, 0], found[:, 1]
+
+
+def _filled(column: pd.Series) -> np.ndarray:
+    used = np.append(column.cat.categories.astype(str).str.strip() != "", False)
+    return used[column.cat.codes.to_numpy()]
+
+
+def _has_row_names(cells: pd.DataFrame, widths: np.ndarray, named: int, body: str) -> bool:
+    """R's write.table leaves its column of row names out of the header."""
+    first = cells[0].astype(str)
+    counted = first.tolist() == [str(row + 1) for row in range(len(first))]
+    return bool((widths == named + 1).all() and first.is_unique and (counted or body[0] == '"'))
+
+
+def _without_margins(label: str, cells: pd.DataFrame) -> pd.DataFrame:
+    """Leave out a row of units under the header and a row of totals at the foot."""
+    if len(cells) < 2:
+        return cells
+    top, second, foot = ([str(cell).strip() for cell in cells.iloc[row]] for row in (0, 1, -1))
+    above = [a for a, b in zip(top, second, strict=True) if _NUMBER.fullmatch(b)]
+    wordy = [cell for cell in above if cell.lower() not in MISSING and not cell[0].isdigit()]
+    if len(wordy) >= max(1, len(above) / 2) and not any(map(_NUMBER.fullmatch, top)):
+        warn(f"{label}, row {cells.index[0]}: left out as a row of units ({listed(wordy)}).")
+        cells = cells.iloc[1:]
+    if _TOTAL.fullmatch(next(filter(None, foot), "")):
+        warn(f"{label}, row {cells.index[-1]}: left out as a row of totals.")
+        cells = cells.iloc[:-1]
+    return cells

@@ -1,0 +1,116 @@
+"""From text to numbers and dates. What could be read in two ways is refused, not guessed."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+MISSING = frozenset({"", "na", "n/a", "nan", "nat", "null", "#n/a", "<na>"})
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_DAY_AND_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?!\d)(.*)$"
+
+
+class Unreadable(Exception):
+    """The values marked in `bad` break the rule."""
+
+    def __init__(self, bad: pd.Series, rule: str) -> None:
+        self.bad, self.rule = bad.to_numpy(dtype=bool), rule
+
+
+def _either_way(texts: pd.Series, mark: str) -> pd.Series:
+    """Numbers such as 1,234, whose mark could be a decimal one or group thousands."""
+    return texts.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}", na=False)
+
+
+def decimal_marks(texts: pd.Series) -> set[str]:
+    """The marks that some of these texts can only be using as a decimal mark."""
+    return {
+        mark
+        for mark, other in (".,", ",.")
+        if (
+            texts.str.fullmatch(rf"[-+]?(?:\d[\d{other} ']*)?[{mark}]\d+{_EXPONENT}", na=False)
+            & ~_either_way(texts, mark)
+        ).any()
+    }
+
+
+def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.Series:
+    """Read numbers, taking the decimal mark from the column or else from the whole table.
+
+    >>> parse_numbers(pd.Series(["12,5", "1.234,5", "1,234"]), set).tolist()
+    [12.5, 1234.5, 1.234]
+    """
+    if texts.str.contains(r"[^-+.\deE]", na=False).any() or not texts.dropna().map(str.isascii).all():
+        texts = texts.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
+    commas = texts.str.contains(",", regex=False, na=False)
+    own = decimal_marks(texts)
+    unsure = _either_way(texts, "." if "," in own or not commas.any() else ",")
+    if len(own) == 2:
+        raise Unreadable(commas, "the column mixes decimal commas and decimal points")
+    if not own and commas.any() and unsure.any():
+        own = table_marks()
+        if len(own) != 1:
+            raise Unreadable(unsure, "the comma could mark decimals or thousands. Use a point")
+    elif not own and unsure.any() and table_marks() == {","}:
+        raise Unreadable(unsure, "other columns have decimal commas, so the point is ambiguous")
+    mark, group = ",." if own == {","} else ".,"
+    grouped = texts.str.fullmatch(
+        rf"[-+]?[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?", na=False
+    )
+    if grouped.any():
+        texts = texts.mask(grouped, texts.str.replace(f"[{group} ']", "", regex=True))
+    texts = texts.str.replace(mark, ".", regex=False)
+    readable = texts.str.fullmatch(rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}", na=True)
+    if not readable.all():
+        raise Unreadable(~readable, "it must be a finite number, or empty if unknown")
+    return texts.astype(float)
+
+
+def parse_times(texts: pd.Series, agrees: Callable[[pd.Series], bool]) -> pd.Series:
+    """Read dates as UTC. `agrees` says whether other columns bear out a reading.
+
+    >>> parse_times(pd.Series(["01/02/2024", "13/02/2024"]), bool).dt.month.tolist()
+    [2, 2]
+    """
+    known = texts.notna()
+    if (texts.str.fullmatch(r"[1-6]\d{4}(?:[.,]\d+)?", na=True)).all():  # spreadsheet days
+        days = texts.str.replace(",", ".").astype(float)
+        return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s")
+    whole = texts.str.match(r"\d{4}[-/.]\d\d?[-/.]\d|(?:19|20)\d{6}(?!\d)", na=True)
+    whole |= texts.str.contains(r"[A-Za-z]{3}.*\d{4}|\d{4}\W+[A-Za-z]{3}", na=False)
+    parts = texts.str.extract(_DAY_AND_MONTH)
+    short = parts[0].notna()
+    if not (whole | short).all():
+        raise Unreadable(~(whole | short), "it must be a date with its year in full: 2024-01-31")
+
+    def read(day: int, month: int) -> pd.Series:
+        iso = parts[3] + "-" + parts[month].str.zfill(2) + "-" + parts[day].str.zfill(2)
+        ordered = texts.mask(short, iso + parts[4])
+        times = pd.to_datetime(ordered, format="ISO8601", errors="coerce", utc=True)
+        # The lenient parser would swap an impossible month for the day.
+        rest = times.isna() & ~(short & (parts[month].astype(float) > 12))
+        if (rest & known).any():
+            other = pd.to_datetime(ordered[rest], format="mixed", errors="coerce", utc=True)
+            times = times.astype("datetime64[us, UTC]").fillna(other)
+        return times.dt.tz_localize(None)
+
+    readings = [read(0, 2)]
+    if short.any() and (parts[1][short] != ".").any():  # dotted dates are always day first
+        readings.append(read(2, 0))
+    valid = [times for times in readings if (times.notna() == known).all()]
+    if not valid:
+        best = min(readings, key=lambda times: times.isna().sum())
+        raise Unreadable(best.isna() & known, "it must be a real date, such as 2024-01-31")
+    if len(valid) == 2 and not valid[0].equals(valid[1]):
+        valid = [times for times in valid if agrees(times)]
+        if len(valid) != 1:
+            raise Unreadable(
+                short & (readings[0] != readings[1]),
+                "day and month could be either way round. Write 2024-01-31, or add a month column",
+            )
+    return valid[0]
+
+
+def expand(values: pd.Series, codes: np.ndarray, index: pd.Index) -> pd.Series:
+    """One value for each row from one for each distinct text; code -1 is missing."""
+    return values.reset_index(drop=True).reindex(codes).set_axis(index)
