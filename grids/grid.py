@@ -185,7 +185,11 @@ class Grid:
         coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), self.crs.to_cf())}
         for axis, centres in (("y", self.y), ("x", self.x)):
             name = f"projection_{axis}_coordinate"
-            coords[axis] = (axis, centres, {"standard_name": name, "units": "m", "axis": axis.upper()})
+            coords[axis] = (
+                axis,
+                centres,
+                {"standard_name": name, "units": "m", "axis": axis.upper()},
+            )
         shaped = values.reshape(*values.shape[:-1], *self.shape)
         return xr.DataArray(shaped, dims=(*leading, "y", "x"), coords=coords)
 

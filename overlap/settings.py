@@ -17,7 +17,8 @@ def _ordered(pair: tuple[Any, Any]) -> tuple[Any, Any]:
     return pair
 
 
-Years = Annotated[tuple[int, int], pydantic.AfterValidator(_ordered)]
+_Year = Annotated[int, pydantic.Field(ge=1800, le=2200)]
+Years = Annotated[tuple[_Year, _Year], pydantic.AfterValidator(_ordered)]
 Span = Annotated[tuple[float, float], pydantic.AfterValidator(_ordered)]
 
 

@@ -38,7 +38,9 @@ def read_datras(records: Records, prey: dict[str, Prey], selection: Selection) -
     key = [part for part in KEY if all(part in b for b in records.hauls + records.catches)]
     hauls = pd.concat(records.hauls, ignore_index=True)
     catches = pd.concat(records.catches, ignore_index=True)
-    catches = catches.assign(**{c: np.nan for c in ("tsn", "total", "category") if c not in catches})
+    catches = catches.assign(
+        **{c: np.nan for c in ("tsn", "total", "category") if c not in catches}
+    )
     ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(catches))
     # Files that give both codes for a species translate for those that give only the TSN.
     both = catches[["tsn", "aphia"]].dropna().drop_duplicates("tsn")
@@ -74,7 +76,9 @@ def read_datras(records: Records, prey: dict[str, Prey], selection: Selection) -
     hauls["effort"] = hauls["minutes"] / 60
     hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
     table = hauls[[column for column in _KEPT.split() if column in hauls]]
-    return assemble(table.mask(table == ""), rates, [ledger, rows, *[ages] * bool(records.ages)], CREDIT)
+    return assemble(
+        table.mask(table == ""), rates, [ledger, rows, *[ages] * bool(records.ages)], CREDIT
+    )
 
 
 def _join(
@@ -121,7 +125,9 @@ def _join(
     return haul
 
 
-def _select(hauls: pd.DataFrame, with_rows: np.ndarray, selection: Selection, ledger: Ledger) -> None:
+def _select(
+    hauls: pd.DataFrame, with_rows: np.ndarray, selection: Selection, ledger: Ledger
+) -> None:
     ledger.select(hauls, selection)
     validity = [code.upper() for code in selection.validity]
     ledger.leave_out(~hauls["validity"].isin(validity), "not valid (HaulVal)")

@@ -92,7 +92,9 @@ class Block:
         if name not in self.found:
             return pd.Series("", index=self.table.cells.index, dtype=object)
         codes, distinct = pd.factorize(self.table.text(name))
-        texts = pd.Series(distinct, dtype=str).str.upper().str.replace(r"^-9([.,]0*)?$", "", regex=True)
+        texts = (
+            pd.Series(distinct, dtype=str).str.upper().str.replace(r"^-9([.,]0*)?$", "", regex=True)
+        )
         texts = texts.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
         return pd.Series([*texts, ""], dtype=object).take(codes).set_axis(self.table.cells.index)
 

@@ -105,7 +105,11 @@ def assemble(
     names = rectangle_names(table["lon"], table["lat"])
     if "rectangle" in table:
         stated = table["rectangle"].to_numpy()
-        if (stated == rectangle_names(table["lat"], table["lon"])).mean() > 0.5 > (stated == names).mean():
+        if (
+            (stated == rectangle_names(table["lat"], table["lon"])).mean()
+            > 0.5
+            > (stated == names).mean()
+        ):
             raise InputError(
                 "Longitude and latitude are swapped: only the other way round do the positions "
                 "fall in their stated ICES rectangles. Swap the two columns' names."

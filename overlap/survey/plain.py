@@ -61,14 +61,18 @@ def _read(table: Table, prey: dict[str, Prey], unreadable: dict[str, str]) -> pd
     for name, column in (covariates | {"depth": table.find("depth") or ""}).items():
         if column and plain(name) not in map(plain, prey):
             try:
-                hauls[name] = table.numbers(name, least=0) if name == "depth" else table.covariate(name)
+                hauls[name] = (
+                    table.numbers(name, least=0) if name == "depth" else table.covariate(name)
+                )
             except InputError as error:
                 unreadable[name] = str(error)
     if long:
         return _widen(table, hauls, identity, prey)
     for name, entry in prey.items():
         if entry.needs_length:
-            raise InputError(f"Prey '{name}' needs lengths, but {table.label} has a column per prey.")
+            raise InputError(
+                f"Prey '{name}' needs lengths, but {table.label} has a column per prey."
+            )
         hauls[name] = sum(table.numbers(str(taxon), least=0) for taxon in entry.taxa(name))
     return hauls
 
@@ -110,13 +114,19 @@ def _widen(
         for taxon in entry.taxa(name):
             matches = [label for label, ids in meanings.items() if ids <= _meaning(taxon)]
             if not matches:
-                raise InputError(f"{table.label} has no rows of '{taxon}'. {suggestion(taxon, meanings)}")
+                raise InputError(
+                    f"{table.label} has no rows of '{taxon}'. {suggestion(taxon, meanings)}"
+                )
             mine |= labels.isin(matches).to_numpy()
         amount = catch[mine]
         if entry.needs_length:
             length = table.rows(mine).numbers("length_cm", least=0).to_numpy()
-            amount = amount * np.where(np.isnan(length) & (amount != 0), np.nan, entry.worth(np.nan_to_num(length), 0))
+            amount = amount * np.where(
+                np.isnan(length) & (amount != 0), np.nan, entry.worth(np.nan_to_num(length), 0)
+            )
         hauls[name] = np.bincount(haul[mine], weights=amount, minlength=len(hauls))
         if absent := len(hauls) - len(set(haul[mine])):
-            warn(f"{name}: {absent:,} hauls of {table.label} have no row for it, and count as zero.")
+            warn(
+                f"{name}: {absent:,} hauls of {table.label} have no row for it, and count as zero."
+            )
     return hauls

@@ -64,7 +64,9 @@ def read_survey(files: Source | Sequence[Source], prey: PreyList, **selection: A
                 tables.append(table)
             # ICES serves HH with two names too many, so only uneven rows are worth a word there.
             if table.short_rows and not (block.kind and table.short_rows == len(table.cells)):
-                warn(f"{table.label}: {table.short_rows} rows end early; their last cells count as empty.")
+                warn(
+                    f"{table.label}: {table.short_rows} rows end early; their last cells count as empty."
+                )
     if tables and (records.hauls or records.catches):
         raise InputError(
             f"{tables[0].label} is not a DATRAS table, but other files are. Read one kind at a time."

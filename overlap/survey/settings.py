@@ -10,7 +10,18 @@ from overlap.errors import InputError
 from overlap.settings import Positive, Settings, Span, Years
 
 Column = Literal[
-    "haul", "lon", "lat", "time", "year", "quarter", "depth", "effort", "vessel", "gear", "prey", "catch"
+    "haul",
+    "lon",
+    "lat",
+    "time",
+    "year",
+    "quarter",
+    "depth",
+    "effort",
+    "vessel",
+    "gear",
+    "prey",
+    "catch",
 ]
 
 
@@ -80,6 +91,8 @@ def prey_entries(prey: PreyList) -> dict[str, Prey]:
     if not entries or isinstance(prey, str):
         raise InputError("Name at least one prey, in a list or a table.")
     return {
-        name: Prey(species=entry) if isinstance(entry, str | int) else Prey.of(entry, f"prey.{name}")
+        name: Prey(species=entry)
+        if isinstance(entry, str | int)
+        else Prey.of(entry, f"prey.{name}")
         for name, entry in entries.items()
     }

@@ -138,7 +138,9 @@ def _block(label: str, lines: list[str], first_line: int, separator: str) -> Tab
     filled = pd.DataFrame({i: _filled(cells[i]) for i in cells}, index=cells.index)
     kept = filled.any(axis=1).to_numpy()
     if kept[-1:].any() and lines[-1] and widths[-1] < min(len(names), np.median(widths[kept])):
-        raise InputError(f"{label}, row {cells.index[-1]}: the file ends in mid-row. Save it again.")
+        raise InputError(
+            f"{label}, row {cells.index[-1]}: the file ends in mid-row. Save it again."
+        )
     cells, filled, widths = cells[kept], filled[kept], widths[kept]
     extra = filled.iloc[:, len(names) :].any(axis=1)
     if extra.any():

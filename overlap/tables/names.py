@@ -4,7 +4,9 @@ import re
 import unicodedata
 
 # Only units that change nothing are ignored: "Longitude (W)" and "Depth (ft)" must not match.
-_UNIT = re.compile(r"[(\[]\s*(m|kg|utc|dd|wgs ?84|(dec(imal|\.)? ?)?(°|deg|degrees)? ?[ne]?)\s*[)\]]")
+_UNIT = re.compile(
+    r"[(\[]\s*(m|kg|utc|dd|wgs ?84|(dec(imal|\.)? ?)?(°|deg|degrees)? ?[ne]?)\s*[)\]]"
+)
 
 SYNONYMS = {
     "lon": "longitude long lng shootlong shootlon shootlongitude locationlong decimallongitude "

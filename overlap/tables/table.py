@@ -32,7 +32,9 @@ class Table:
     def find(self, name: str, *others: str) -> str | None:
         """The column for a name, whatever its case or synonym; None if there is none."""
         if name in self.aliases:
-            return replace(self, aliases={}).need(self.aliases[name]) if self.aliases[name] else None
+            return (
+                replace(self, aliases={}).need(self.aliases[name]) if self.aliases[name] else None
+            )
         if self.columns.count(name) == 1:
             return name
         for spelling in [*spellings(name), *map(plain, others)]:
@@ -178,7 +180,9 @@ class Table:
         if self.find("year"):
             found["year"] = self.whole("year", 1000, 9999)
         if self.find("quarter"):
-            numbers = self.text("quarter").astype("string").str.replace(r"^[Qq]|[.,]0+$", "", regex=True)
+            numbers = (
+                self.text("quarter").astype("string").str.replace(r"^[Qq]|[.,]0+$", "", regex=True)
+            )
             bad = numbers.notna() & ~numbers.isin(list("1234"))
             self.refuse(bad, "quarter", "it must be 1, 2, 3 or 4")
             found["quarter"] = numbers.astype(float)

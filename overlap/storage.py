@@ -1,0 +1,104 @@
+"""Writing files whole or not at all, and storing arrays and tables without pickle."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import InputError, existing
+
+PARTIAL = ".partial-"
+
+
+@contextmanager
+def atomic(path: str | Path) -> Iterator[Path]:
+    """Give a temporary path, which takes the place of `path` if the block finishes."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save(path: str | Path, kind: str, version: int, content: Any) -> None:
+    """Save nested dicts and lists of plain values, arrays and DataFrames as one .npz file."""
+    arrays: dict[str, Any] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):
+            return {"$table": {str(name): value[name].to_numpy() for name in value}}
+        if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+            codes, labels = pd.factorize(value)
+            return {"$labels": list(labels), "codes": codes}
+        if isinstance(value, np.ndarray):
+            arrays[name := f"array{len(arrays)}"] = value
+            return {"$array": name}
+        if isinstance(value, np.generic):
+            return value.item()
+        raise TypeError(f"cannot store a {type(value).__name__}")
+
+    text = json.dumps({"kind": kind, "format_version": version, "content": content}, default=encode)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, manifest=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def load(path: str | Path, kind: str, version: int) -> Any:
+    """The content of a file written by `save`, at `version` or earlier."""
+    try:
+        with existing(path).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+
+            def decode(value: dict[str, Any]) -> Any:
+                if "$array" in value:
+                    return arrays[value["$array"]]
+                if "$labels" in value:
+                    return np.array([*value["$labels"], np.nan], dtype=object)[value["codes"]]
+                return pd.DataFrame(value["$table"]) if "$table" in value else value
+
+            stored = json.loads(arrays["manifest"].tobytes(), object_hook=decode)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError, TypeError):
+        stored = {}
+    if stored.get("kind") != kind:
+        raise InputError(f"{path} does not hold saved {kind}, or it is damaged.")
+    check_version(path, stored["format_version"], version)
+    return stored["content"]
+
+
+def check_version(path: str | Path, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(
+            f"{path} has format version {found}, and this release reads up to {newest}. "
+            "Upgrade prey-overlap."
+        )
+
+
+class Checkpoints:
+    """Pieces of unfinished work in a folder that belongs to one set of inputs; or nowhere."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder = folder
+
+    def get(self, name: str) -> Any:
+        if self.folder is None:
+            return None
+        try:
+            return load(self.folder / f"{name}.npz", "checkpoint", 1)
+        except InputError:
+            return None
+
+    def put(self, name: str, content: Any) -> None:
+        if self.folder is not None:
+            save(self.folder / f"{name}.npz", "checkpoint", 1, content)

@@ -1,0 +1,1 @@
+"""Hauls become prey-density surfaces: formula, families, solver, draws and checks."""

@@ -1,0 +1,165 @@
+"""A formula bound to data: pyGAM's B-splines and penalties, and the matrices made of them."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pygam import penalties
+from pygam.utils import b_spline_basis
+from scipy.linalg import block_diag
+
+from overlap.surface.blocks import Blocks
+from overlap.surface.formula import Formula, Margin, Term, check_size
+
+# Precisions on the link scale for what REML does not choose. They keep a year with no catch
+# finite, and shrink an effect known to within 0.2 by 1%.
+_INTERCEPT_PRECISION = 1e-4
+_FACTOR_PRECISION = 0.25
+_LINEAR_PRECISION = 0.01
+_BLOCK_ROWS = 400
+Columns = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """All of a basis's penalties, which one rotation of the coefficients makes diagonal.
+
+    A tensor's penalties are Kronecker sums, and so share their eigenvectors.
+    """
+
+    rotation: np.ndarray
+    fixed: np.ndarray
+    spectra: np.ndarray  # a row for each smoothing parameter
+    is_ridge: np.ndarray
+
+    def precision(self, log_lambda: np.ndarray) -> np.ndarray:
+        return self.fixed + np.exp(log_lambda) @ self.spectra
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns of a model: an intercept, then each term's.
+
+    `ranges` holds the sampled range of each number and `levels` the levels of each factor.
+    """
+
+    formula: Formula
+    ranges: dict[str, list[float]]
+    levels: dict[str, list[Any]]
+
+    @classmethod
+    def of(cls, formula: Formula, records: pd.DataFrame, periods: Columns | None = None) -> "Basis":
+        """Bind a formula to records. `periods` adds levels that they may not have sampled."""
+        ranges, levels = {}, {}
+        for margin in formula.margins:
+            name = margin.variable.name
+            if margin.numeric:
+                ranges[name] = [float(records[name].min()), float(records[name].max())]
+            else:
+                levels[name] = sorted(
+                    {*records[name].tolist(), *(periods or {}).get(name, np.array([])).tolist()}
+                )
+        basis = cls(formula, ranges, levels)
+        check_size(basis.size, f"The formula {formula.text!r}")
+        return basis
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term("intercept", ()), *self.formula.terms)
+
+    def width(self, margin: Margin) -> int:
+        return max(margin.k, 1) if margin.numeric else len(self.levels[margin.variable.name])
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        sizes = [math.prod(map(self.width, term.margins)) for term in self.terms]
+        ends = np.cumsum(sizes, dtype=object)
+        return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+
+    @property
+    def size(self) -> int:
+        return self.slices[-1].stop
+
+    def _unit(self, margin: Margin, values: np.ndarray) -> np.ndarray:
+        """Where values fall in their sampled range, from 0 to 1; those beyond it are clamped."""
+        limits = np.array(self.ranges[margin.variable.name])
+        low, high = margin.variable(limits)
+        moved = margin.variable(np.clip(np.asarray(values, dtype=float), *limits))
+        return np.clip((moved - low) / ((high - low) or 1), 0, 1)
+
+    def margin_columns(self, margin: Margin, values: np.ndarray) -> np.ndarray:
+        if not margin.numeric:  # a level that was never sampled gets the average effect, zero
+            codes = pd.Index(self.levels[margin.variable.name], dtype=object).get_indexer(values)
+            return (codes[:, None] == np.arange(self.width(margin))).astype(float)
+        unit = self._unit(margin, values)
+        if margin.kind == "linear":
+            return unit[:, None] * 2 - 1
+        order = min(3, margin.k - 1)
+        return b_spline_basis(unit, [0, 1], margin.k, order, sparse=False, periodic=False)
+
+    def product(self, margins: Sequence[Margin], data: Columns, count: int) -> np.ndarray:
+        """The row-wise Kronecker product of some margins' columns."""
+        result = np.ones((count, 1))
+        for margin in margins:
+            columns = self.margin_columns(margin, data[margin.variable.name])
+            result = (result[:, :, None] * columns[:, None, :]).reshape(count, -1)
+        return result
+
+    def blocks(
+        self, data: Columns, count: int, only: Collection[Margin] | None = None, dtype: type = float
+    ) -> Blocks:
+        """The design for `count` rows of data, or the part of it that `only` some margins make."""
+        parts = [[m for m in term.margins if only is None or m in only] for term in self.terms]
+
+        def rows(index: np.ndarray) -> np.ndarray:
+            some = {m.variable.name: data[m.variable.name][index] for part in parts for m in part}
+            return np.hstack([self.product(part, some, len(index)) for part in parts], dtype=dtype)
+
+        widest = max(parts, key=lambda part: math.prod(map(self.width, part)))
+        keys = [
+            np.floor(self._unit(m, data[m.variable.name]) * max(m.k - 3, 1) * (1 - 1e-9))
+            if m.numeric
+            else pd.factorize(data[m.variable.name])[0]
+            for m in reversed(widest)
+        ]
+        order = np.lexsort(keys) if keys else np.arange(count)
+        return Blocks(rows, order, int(np.clip(count // 40, _BLOCK_ROWS, 5 * _BLOCK_ROWS)))
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """For each spline margin pyGAM's second differences; for each smooth also its ridge.
+
+        The ridge penalises the null space, and lets a smooth return to its mean away from data.
+        """
+        rotations, fixed, spectra, is_ridge = [], np.zeros(self.size), [], []
+        for term, where in zip(self.terms, self.slices, strict=True):
+            widths = [self.width(margin) for margin in term.margins]
+            vectors, rows = [np.eye(1)], []
+            for axis, margin in enumerate(term.margins):
+                if margin.kind != "spline":
+                    vectors.append(np.eye(widths[axis]))
+                    continue
+                values, basis = np.linalg.eigh(penalties.derivative(margin.k, None).toarray())
+                values[:2] = 0
+                vectors.append(basis)
+                rows.append(values[np.indices(widths)[axis].ravel()])
+            rotations.append(reduce(np.kron, vectors))
+            kinds = {margin.kind for margin in term.margins}
+            if kinds & {"spline", "random"}:
+                is_ridge += [False] * len(rows) + [True]
+                for row in (*rows, 1.0):
+                    spectra.append(np.zeros(self.size))
+                    spectra[-1][where] = row
+            elif kinds:
+                fixed[where] = _LINEAR_PRECISION if "linear" in kinds else _FACTOR_PRECISION
+        fixed[0] = _INTERCEPT_PRECISION
+        return Penalty(
+            block_diag(*rotations),
+            fixed,
+            np.reshape(spectra, (-1, self.size)),
+            np.array(is_ridge, dtype=bool),
+        )

@@ -1,0 +1,282 @@
+"""Distributions of catches, as functions of the linear predictor `eta`."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+Family = Literal[
+    "delta-gamma", "delta-lognormal", "tweedie", "negative-binomial", "quasi-poisson", "log-cpue"
+]
+Pair = tuple[np.ndarray, np.ndarray]
+_MOST_FOR_SHAPE = 20_000  # records, evenly thinned, from which a shape parameter is estimated
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """One stage's distribution. `scale` is its dispersion and `shape` any further parameter."""
+
+    scale: float = 1.0
+    shape: float = 1.5
+    name: ClassVar[str]
+    parameters: ClassVar[int] = 1
+    continuous: ClassVar[bool] = True
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        """Minus the log likelihood at unit scale, up to a constant, and its slope in eta."""
+        raise NotImplementedError
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        """The second and third derivatives of the loss."""
+        raise NotImplementedError
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        """The chances of a value below y, and of one not above it."""
+        raise NotImplementedError
+
+    def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
+        """This distribution with its scale and shape estimated at a fit."""
+        return self
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(mean, 1e-300))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta)
+
+    @property
+    def correction(self) -> float:
+        """What to add to eta before `mean` gives the expected value."""
+        return 0.0
+
+    def deviance(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return 2 * (self.loss(y, eta)[0] - self.loss(y, self.link(y))[0])
+
+    def _with_scale(self, squares: np.ndarray, edf: float) -> Self:
+        return replace(self, scale=max(squares.sum() / max(len(squares) - edf, 1), 1e-6))
+
+
+class Binomial(Likelihood):
+    name, parameters, continuous = "binomial", 0, False
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        small = np.exp(-np.abs(eta))
+        small += 1
+        slope = np.copysign(1 / small - 0.5, eta) + (0.5 - y)
+        return np.log(small) + np.maximum(eta, 0) - y * eta, slope
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        p = special.expit(eta)
+        return p * (1 - p), p * (1 - p) * (1 - 2 * p)
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return -self.loss(y, eta)[0]
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        absent = special.expit(-eta)
+        return absent * y, np.where(y > 0, 1, absent)
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        return special.logit(np.clip(mean, 1e-12, 1 - 1e-12))
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(np.minimum(-eta, 80)))
+
+
+class Gamma(Likelihood):
+    name = "gamma"
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        ratio = y * np.exp(-eta)
+        return ratio + eta, 1 - ratio
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        ratio = y * np.exp(-eta)
+        return ratio, -ratio
+
+    def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
+        """Pearson's scale weighs the fit; the likelihood's own shape describes the catches."""
+        half = max(self.deviance(y, eta).sum() / max(len(y) - edf, 1) / 2, 1e-7)
+        shape = optimize.brentq(
+            lambda k: np.log(k) - special.digamma(k) - half, 0.4 / half, 1 / half
+        )
+        return replace(self._with_scale((y * np.exp(-eta) - 1) ** 2, edf), shape=shape)
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        k = self.shape
+        return k * (np.log(k * y) - self.loss(y, eta)[0]) - np.log(y) - special.gammaln(k)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        below = special.gammainc(self.shape, self.shape * y * np.exp(-eta))
+        return below, below
+
+
+class Lognormal(Likelihood):
+    name = "lognormal"
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        residual = eta - np.log(y)
+        return residual**2 / 2, residual
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        return np.ones_like(eta), np.zeros_like(eta)
+
+    def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
+        return self._with_scale(self.deviance(y, eta), edf)
+
+    @property
+    def correction(self) -> float:
+        return self.scale / 2
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return -self.loss(y, eta)[0] / self.scale - np.log(y * np.sqrt(2 * np.pi * self.scale))
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        below = special.ndtr((np.log(y) - eta) / np.sqrt(self.scale))
+        return below, below
+
+
+class Tweedie(Likelihood):
+    """A Poisson sum of gamma amounts. `shape` is the power of the variance function."""
+
+    name, parameters = "tweedie", 2
+
+    def _parts(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        return y * np.exp(np.minimum((1 - self.shape) * eta, 700)), np.exp((2 - self.shape) * eta)
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        a, b = self._parts(y, eta)
+        return a / (self.shape - 1) + b / (2 - self.shape), b - a
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        (a, b), p = self._parts(y, eta), self.shape
+        return (p - 1) * a + (2 - p) * b, (2 - p) ** 2 * b - (p - 1) ** 2 * a
+
+    def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
+        step = -(-len(y) // _MOST_FOR_SHAPE)
+
+        def at(point: np.ndarray) -> Self:
+            return replace(self, scale=float(np.exp(point[0])), shape=float(point[1]))
+
+        best = optimize.minimize(
+            lambda point: -at(point).log_density(y[::step], eta[::step]).mean(),
+            [np.log(self.scale), self.shape],
+            method="L-BFGS-B",
+            bounds=[(-9, 9), (1.05, 1.95)],
+            options={"ftol": 1e-11, "eps": 1e-7},
+        )
+        return at(best.x)
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The series over the number of amounts, summed around its largest term."""
+        p, caught = self.shape, y[y > 0][:, None]
+        alpha = (2 - p) / (p - 1)
+        peak = caught ** (2 - p) / (self.scale * (2 - p))
+        spread = np.sqrt(peak / (1 + alpha))
+        stride = np.maximum(np.floor(spread / 1.5), 1)
+        j = np.maximum(np.round(peak) - 15 * stride, 1) + stride * np.arange(32)
+        z = alpha * np.log(caught / (self.scale * (p - 1))) - np.log(self.scale * (2 - p))
+        codes, distinct = pd.factorize(j.ravel())
+        divisors = special.gammaln(distinct + 1) + special.gammaln(distinct * alpha)
+        terms = j * z - divisors[codes].reshape(j.shape)
+        top = terms.max(axis=1, keepdims=True)
+        series = top + np.log(np.exp(terms - top).sum(axis=1, keepdims=True) * stride / caught)
+        result = -self.loss(y, eta)[0] / self.scale
+        result[y > 0] += series[:, 0]
+        return result
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        p = self.shape
+        rate = np.exp((2 - p) * eta) / (self.scale * (2 - p))
+        scaled = y * np.exp((1 - p) * eta) / (self.scale * (p - 1))
+        stride = np.maximum(np.floor(np.sqrt(rate) / 8), 1)
+        first, total = np.maximum(np.round(rate) - 100 * stride, 1), np.exp(-rate)
+        for step in range(200):
+            n = first + step * stride
+            chance = stride * np.exp(special.xlogy(n, rate) - rate - special.gammaln(n + 1))
+            used = chance > 1e-14
+            total[used] += chance[used] * special.gammainc(
+                n[used] * (2 - p) / (p - 1), scaled[used]
+            )
+        return np.where(y > 0, total, 0), total
+
+
+class NegativeBinomial(Likelihood):
+    """Counts with variance mean + mean^2 / shape."""
+
+    name, continuous = "negative-binomial", False
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        mean = np.exp(eta)
+        slope = self.shape * (mean - y) / (mean + self.shape)
+        return (y + self.shape) * np.log1p(mean / self.shape) - y * eta, slope
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        share = special.expit(eta - np.log(self.shape))
+        second = (y + self.shape) * share * (1 - share)
+        return second, second * (1 - 2 * share)
+
+    def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
+        best = optimize.minimize_scalar(
+            lambda log: -replace(self, shape=np.exp(log)).log_density(y, eta).sum(), bounds=(-9, 9)
+        )
+        return replace(self, shape=float(np.exp(best.x)))
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        k = self.shape
+        ways = special.gammaln(y + k) - special.gammaln(k) - special.gammaln(y + 1)
+        return ways - y * np.log(k) - self.loss(y, eta)[0]
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        count, p = np.round(y), special.expit(np.log(self.shape) - eta)
+        below = np.where(count > 0, special.betainc(self.shape, np.maximum(count, 1), p), 0)
+        return below, special.betainc(self.shape, count + 1, p)
+
+
+class RootPoisson(Likelihood):
+    """Quasi-Poisson with a square-root link. The mean is zero wherever eta is negative."""
+
+    name = "quasi-poisson"
+
+    def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        root = np.maximum(eta, 0)
+        return root**2 - 2 * special.xlogy(y, root), 2 * root - 2 * y / np.maximum(root, 1e-100)
+
+    def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        root = np.maximum(eta, 1e-50)
+        return 2 * (eta > 0) + 2 * y / root**2, -4 * y / root**3
+
+    def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
+        mean = self.mean(eta)
+        return self._with_scale(((y - mean) ** 2 / np.maximum(mean, 1e-100))[eta > 0], edf)
+
+    def link(self, mean: np.ndarray) -> np.ndarray:
+        return np.sqrt(mean)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.maximum(eta, 0) ** 2
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return np.full(len(y), np.nan)  # a quasi-likelihood has none
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
+        """That of `scale` times a Poisson count, which has the same mean and variance."""
+        count, rate = np.round(y / self.scale), self.mean(eta) / self.scale
+        below = np.where(count > 0, special.gammaincc(np.maximum(count, 1), rate), 0)
+        return below, special.gammaincc(count + 1, rate)
+
+
+# Each family's stages, by name
+STAGES: dict[str, dict[str, type[Likelihood]]] = {
+    "delta-gamma": {"presence": Binomial, "positive": Gamma},
+    "delta-lognormal": {"presence": Binomial, "positive": Lognormal},
+    "tweedie": {"catch": Tweedie},
+    "negative-binomial": {"catch": NegativeBinomial},
+    "quasi-poisson": {"catch": RootPoisson},
+    "log-cpue": {"positive": Lognormal},
+}

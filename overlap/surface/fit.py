@@ -1,0 +1,257 @@
+"""From hauls to surfaces: plan, fit, choose, and draw."""
+
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import InputError, suggestion, warn
+from overlap.parallel import Workers, one_thread
+from overlap.storage import Checkpoints
+from overlap.surface.draws import BATCH, Job, Resampling, draw_batch, forget
+from overlap.surface.formula import parse_formula
+from overlap.surface.model import PER_EFFORT, Model
+from overlap.surface.plan import Plan, make_plans, sample_of
+from overlap.surface.prediction import Patch
+from overlap.surface.scene import Scene, adopt_column, lay_out
+from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty
+from overlap.surface.support import (
+    predicted_periods,
+    reference_values,
+    report_periods,
+    supported_cells,
+)
+from overlap.surface.surfaces import Surfaces, period_table
+from overlap.surface.validation import fit_candidate, spatial_folds
+from overlap.survey.hauls import Hauls
+
+MAX_VALUES = 500_000_000  # in a cube of prey, periods and cells, or in all draws' coefficients
+Keys = Mapping[str, Any] | None
+
+
+def fit_surfaces(
+    hauls: Hauls,
+    *,
+    grid: Keys = None,
+    covariates: Keys = None,
+    surface: Keys = None,
+    prey: Keys = None,
+    uncertainty: Keys = None,
+    seed: int = 1,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Surfaces:
+    """Fit a density surface for every prey, and draw from its uncertainty.
+
+    Parameters
+    ----------
+    grid, covariates, surface, uncertainty
+        The keys of the study file's sections of the same names. A covariate's `file` can also be
+        a DataArray or a DataFrame.
+    prey
+        For some prey, keys that override those of `surface`.
+    seed
+        The draws depend on it alone, not on `jobs` or `scheduler`.
+    jobs, scheduler
+        The number of local cores to use (all by default), or the address of a Dask scheduler.
+    """
+    if not isinstance(hauls, Hauls):
+        raise InputError(
+            f"fit_surfaces takes what read_survey returns, not a {type(hauls).__name__}."
+        )
+    setup = prepare(hauls, grid, covariates, surface, prey, uncertainty)
+    return fit_prepared(setup, seed, Checks(), Workers(jobs, scheduler, progress), Checkpoints())
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """Everything that can be checked without fitting."""
+
+    hauls: Hauls
+    scene: Scene
+    plans: list[Plan]
+    uncertainty: Uncertainty
+
+
+def prepare(
+    hauls: Hauls, grid: Any, covariates: Keys, surface: Any, prey: Keys, uncertainty: Any
+) -> Setup:
+    shared = SurfaceSettings.of(surface, "surface").model_dump(exclude_unset=True)
+    for name in (prey or {}).keys() - set(hauls.prey):
+        raise InputError(f"The survey has no prey '{name}'. {suggestion(name, hauls.prey)}")
+    settings = {
+        name: SurfaceSettings.of(shared | dict((prey or {}).get(name, {})), f"prey.{name}")
+        for name in hauls.prey
+    }
+    layers = {
+        name: Covariate.of(
+            c if isinstance(c, Mapping | Covariate) else {"file": c}, f"covariates.{name}"
+        )
+        for name, c in (covariates or {}).items()
+    }
+    draws = Uncertainty.of(uncertainty, "uncertainty")
+    formulas = [parse_formula(text) for s in settings.values() for text in s.formulas if text]
+    factors = {m.variable.name for formula in formulas for m in formula.margins if not m.numeric}
+    scene = lay_out(hauls, GridSettings.of(grid, "grid"), layers, factors)
+    if draws.block:
+        adopt_column(scene.records, draws.block, hauls.unreadable)
+        if scene.records[draws.block].isna().any():
+            raise InputError(
+                f"Some hauls have no {draws.block}, so they are in no block. Use block_km."
+            )
+    plans = make_plans(scene, hauls, settings, layers)
+    for plan in plans:
+        for family, basis in plan.candidates:
+            reference_values(scene, plan, family, basis)
+    largest = [max((basis for _, basis in plan.candidates), key=lambda b: b.size) for plan in plans]
+    periods = len(period_table(predicted_periods(scene, plans, largest)))
+    if (size := len(hauls.prey) * periods * scene.grid.size) > MAX_VALUES:
+        raise InputError(
+            f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make {size:,} "
+            f"values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or years at once."
+        )
+    if (size := 2 * draws.draws * sum(basis.size for basis in largest)) > MAX_VALUES:
+        raise InputError(
+            f"The draws would hold {size:,} coefficients; the limit is {MAX_VALUES:,}. Ask for fewer."
+        )
+    return Setup(hauls, scene, plans, draws)
+
+
+def _resumed(
+    function: Callable[..., Any],
+    tasks: dict[str, tuple[Any, ...]],
+    label: str,
+    workers: Workers,
+    saved: Checkpoints,
+) -> dict[str, Any]:
+    """The result of each named task, running only those that have no checkpoint."""
+    results = {name: saved.get(name) for name in tasks}
+    left = [name for name, result in results.items() if result is None]
+    for number, result in enumerate(workers.map(function, [tasks[name] for name in left], label)):
+        saved.put(left[number], result)
+        results[left[number]] = result
+    return results
+
+
+def fit_prepared(
+    setup: Setup, seed: int, checks: Checks, workers: Workers, saved: Checkpoints
+) -> Surfaces:
+    if seed < 0:
+        raise InputError(f"seed is {seed}. It must be 0 or more.")
+    scene, plans, records = setup.scene, setup.plans, setup.scene.records
+    fold = spatial_folds(records, checks.folds or Checks().folds, checks.block_km, seed)
+    tasks = {
+        f"fit-{i}-{j}": (
+            sample_of(records, plan.prey, plan.rows, basis.formula.names),
+            family,
+            basis,
+            fold[plan.rows] if plan.settings.select == "cv" and len(plan.candidates) > 1 else None,
+        )
+        for i, plan in enumerate(plans)
+        for j, (family, basis) in enumerate(plan.candidates)
+    }
+    fitted = _resumed(fit_candidate, tasks, "Fitting", workers, saved)
+    chosen = [
+        _choose(plan, [fitted[f"fit-{i}-{j}"] for j in range(len(plan.candidates))])
+        for i, plan in enumerate(plans)
+    ]
+    bases = [model.basis for model, _ in chosen]
+    axes = predicted_periods(scene, plans, bases)
+    patches, units = [], dict(setup.hauls.units)
+    for plan, (model, table), cells in zip(
+        plans, chosen, supported_cells(scene, plans, bases), strict=True
+    ):
+        if not len(cells):
+            raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
+        report_periods(scene, plan, period_table(axes), cells)
+        reference = reference_values(scene, plan, model.family, model.basis)
+        patches.append(Patch(plan.prey, plan.area, model, plan.rows, cells, reference, table))
+        if model.formula.offsets not in ((), PER_EFFORT):
+            units[plan.prey] = "catch per unit " + " and ".join(
+                v.name for v in model.formula.offsets
+            )
+    uncertainty = setup.uncertainty
+    surfaces = Surfaces(
+        scene, patches, axes, units, uncertainty.draws, seed, uncertainty.method, setup.hauls.credit
+    )
+    _report_extremes(surfaces)
+    if uncertainty.draws:
+        areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
+        _draw(surfaces, Resampling.of(records, uncertainty, areas), uncertainty, workers, saved)
+    return surfaces
+
+
+def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFrame]:
+    table = pd.DataFrame([candidate["scores"] for candidate in fitted])
+    if not table["converged"].any():
+        raise InputError(
+            f"The model of {plan.label} did not converge. Lower k, drop a term, or try another family."
+        )
+    if not table["converged"].all():
+        warn(
+            f"{plan.label}: {(~table['converged']).sum()} candidate models did not converge and were set aside."
+        )
+    score = table["aic"]
+    if "cv_deviance" in table:  # a candidate that failed in a fold was scored on other hauls
+        score = table["cv_deviance"].where(table["cv_hauls"] == table["cv_hauls"].max())
+    best = int(score.fillna(1e300).where(table["converged"]).idxmin())
+    return Model.from_plain(fitted[best]["model"]), table.assign(chosen=table.index == best)
+
+
+def _report_extremes(surfaces: Surfaces) -> None:
+    for prey in surfaces.prey:
+        largest = 0.0
+        for patch in surfaces.patches_of(prey):
+            y, offset = patch.model.observed(surfaces.sample(patch))
+            largest = max(largest, (y / np.exp(offset)).max())
+        with one_thread():
+            ratio = surfaces.matrix(prey).max() / largest
+        if not ratio <= 2:
+            warn(
+                f"{prey}: the surface reaches {ratio:.3g} times the largest catch, where covariates "
+                "combine as in no haul. Look at its map; lower k or support_km."
+            )
+
+
+def _draw(
+    surfaces: Surfaces,
+    resampling: Resampling,
+    uncertainty: Uncertainty,
+    workers: Workers,
+    saved: Checkpoints,
+) -> None:
+    everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
+    tasks = {}
+    for number, patch in enumerate(surfaces.patches):
+        own = replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows])
+        job = Job(
+            uuid.uuid4().hex,
+            patch.label,
+            patch.model,
+            surfaces.sample(patch),
+            own,
+            uncertainty,
+            surfaces.seed,
+        )
+        tasks |= {
+            f"draws-{number}-{first}": (job, everything[first : first + BATCH]) for first in firsts
+        }
+    try:
+        batches = _resumed(draw_batch, tasks, f"Drawing, in batches of {BATCH}", workers, saved)
+    finally:
+        forget()
+    for number, patch in enumerate(surfaces.patches):
+        for stage in patch.model.fits:
+            patch.draws[stage] = np.hstack(
+                [batches[f"draws-{number}-{first}"][stage] for first in firsts]
+            )
+        if failed := int(patch.failed.sum()):
+            warn(
+                f"{patch.label}: {failed} of {uncertainty.draws} refits failed. Those draws are empty."
+            )
+    if uncertainty.method == "posterior" and len(surfaces.prey) > 1:
+        warn("Posterior draws are independent between prey. A bootstrap keeps their correlation.")

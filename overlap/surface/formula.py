@@ -1,0 +1,202 @@
+"""Model formulas. They are parsed into plain data and never evaluated."""
+
+import ast
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from overlap.errors import InputError, suggestion
+
+MAX_CHARACTERS = 2000
+MAX_TERMS = 40
+MAX_COEFFICIENTS = 2500
+_KINDS = {"s": "spline", "te": "spline", "f": "factor", "re": "random", "l": "linear"}
+_TRANSFORMS = ("log", "sqrt")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, perhaps as log(column + shift) or sqrt(column + shift)."""
+
+    name: str
+    transform: str = ""
+    shift: float = 0.0
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if not self.transform:
+            return values
+        with np.errstate(all="ignore"):
+            return (np.log if self.transform == "log" else np.sqrt)(values + self.shift)
+
+    def __str__(self) -> str:
+        inner = f"{self.name} + {self.shift:g}" if self.shift else self.name
+        return f"{self.transform}({inner})" if self.transform else inner
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One variable's part in a term. `k` is the size of a spline's basis."""
+
+    variable: Variable
+    kind: Literal["spline", "linear", "factor", "random"]
+    k: int = 0
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind in ("spline", "linear")
+
+
+@dataclass(frozen=True)
+class Term:
+    """The product of some margins."""
+
+    label: str
+    margins: tuple[Margin, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    terms: tuple[Term, ...]
+    offsets: tuple[Variable, ...]
+
+    @property
+    def margins(self) -> list[Margin]:
+        return [margin for term in self.terms for margin in term.margins]
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that the terms use, then those that only the offsets use."""
+        variables = [margin.variable for margin in self.margins] + list(self.offsets)
+        return list(dict.fromkeys(variable.name for variable in variables))
+
+
+def parse_formula(text: str) -> Formula:
+    """Parse a sum of terms.
+
+    >>> [term.label for term in parse_formula("te(x, y, k=8) + log(depth) + f(year)").terms]
+    ['te(x, y, k=8)', 'log(depth)', 'f(year)']
+    """
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(
+            f"The formula has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}. Shorten it."
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            node = ast.parse(" ".join(text.split()).lstrip("~ "), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            f"The formula {text!r} cannot be read. Write the right-hand side only, as a sum such "
+            "as te(x, y, k=10) + s(log(depth)) + f(year)."
+        ) from None
+    parts: list[ast.expr] = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        parts.insert(0, node.right)
+        node = node.left
+    parts.insert(0, node)
+    if len(parts) > MAX_TERMS:
+        raise InputError(
+            f"The formula has {len(parts)} terms; the limit is {MAX_TERMS}. Drop some."
+        )
+    terms, offsets = [], []
+    try:
+        for part in parts:
+            if isinstance(part, ast.Call) and _function(part) == "offset":
+                if len(part.args) != 1 or part.keywords:
+                    raise InputError("offset takes one variable, as in offset(log(effort)).")
+                offsets.append(_variable(part.args[0]))
+            elif not (isinstance(part, ast.Constant) and part.value == 1):
+                terms.append(_term(part))
+    except InputError as error:
+        raise InputError(f"In the formula {text!r}: {error}") from None
+    except RecursionError:
+        raise InputError(f"The formula {text!r:.80} is nested too deeply. Simplify it.") from None
+    if len({term.margins for term in terms}) < len(terms):
+        raise InputError(f"The formula {text!r} has the same term twice. Remove one.")
+    return Formula(text, tuple(terms), tuple(offsets))
+
+
+def _function(node: ast.Call) -> str:
+    return node.func.id if isinstance(node.func, ast.Name) else ast.unparse(node.func)
+
+
+def _term(node: ast.expr) -> Term:
+    label = ast.unparse(node)
+    if not isinstance(node, ast.Call) or _function(node) in _TRANSFORMS:
+        return Term(label, (Margin(_variable(node), "linear"),))
+    name = _function(node)
+    if name not in _KINDS:
+        known = [*_KINDS, *_TRANSFORMS, "offset"]
+        hint = "Use f(name)." if name in ("factor", "as.factor") else suggestion(name, known)
+        raise InputError(f"'{name}' is not a kind of term. {hint}")
+    options = {keyword.arg: keyword.value for keyword in node.keywords}
+    allowed = ["k", "by"] if _KINDS[name] == "spline" else ["by"]
+    for option in options.keys() - set(allowed):
+        hint = (
+            "For a random effect write re(name)." if option == "bs" else suggestion(option, allowed)
+        )
+        raise InputError(f"{name}() has no option '{option}'. {hint}")
+    count = len(node.args)
+    if not 1 <= count <= 4 or (name in ("s", "l") and count > 1):
+        raise InputError(
+            f"{label} has {count} variables. s and l take one; te, f and re up to four."
+        )
+    sizes = [0] * count
+    if _KINDS[name] == "spline":
+        sizes = (
+            _sizes(options["k"], count) if "k" in options else [(10, 10, 5, 4)[count - 1]] * count
+        )
+    margins = [
+        Margin(_variable(argument), _KINDS[name], k)  # type: ignore[arg-type]
+        for argument, k in zip(node.args, sizes, strict=True)
+    ]
+    if "by" in options:
+        margins.append(Margin(_variable(options["by"]), "factor"))
+    if any(margin.variable.transform and not margin.numeric for margin in margins):
+        raise InputError(f"{label} transforms a factor. Give the column's name alone.")
+    check_size(math.prod(max(k, 1) for k in sizes), label)
+    return Term(label, tuple(margins))
+
+
+def check_size(coefficients: int, label: str) -> None:
+    if coefficients > MAX_COEFFICIENTS:
+        raise InputError(
+            f"{label} needs {coefficients:,} coefficients; the limit is {MAX_COEFFICIENTS:,}. "
+            "Lower k, or use factors with fewer levels."
+        )
+
+
+def _sizes(node: ast.expr, count: int) -> list[int]:
+    if isinstance(node, ast.Call) and _function(node) == "c":
+        items = node.args
+    else:
+        items = node.elts if isinstance(node, ast.List | ast.Tuple) else [node] * count
+    sizes = [n.value for n in items if isinstance(n, ast.Constant) and type(n.value) is int]
+    if not len(sizes) == len(items) == count or min(sizes) < 3:
+        raise InputError(
+            f"k is {ast.unparse(node)}. It must be a whole number from 3 up, or one for each variable."
+        )
+    return sizes
+
+
+def _variable(node: ast.expr) -> Variable:
+    match node:
+        case ast.Name(id=name) | ast.Constant(value=str(name)):
+            return Variable(name)
+        case ast.Call(func=ast.Name(id=("log" | "sqrt") as transform), args=[inner], keywords=[]):
+            shift = 0.0
+            match inner:
+                case ast.BinOp(op=ast.Add(), right=ast.Constant(value=int(c) | float(c))) if (
+                    c < 1e99
+                ):
+                    inner, shift = inner.left, float(c)
+            if not isinstance(inner, ast.Call):
+                return Variable(_variable(inner).name, transform, shift)
+    raise InputError(
+        f"'{ast.unparse(node)}' is not a variable. Use a column's name, log(name), sqrt(name) or "
+        "log(name + 1), and join terms with +."
+    )

@@ -1,0 +1,138 @@
+"""One prey's model: a family's stages on one basis."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.surface.basis import Basis
+from overlap.surface.families import STAGES, Family, Likelihood
+from overlap.surface.formula import Formula, Variable, parse_formula
+from overlap.surface.smoothness import Fit, choose_smoothness
+from overlap.surface.solver import Problem
+
+RATE = "catch rate"  # the column of a sample that holds the prey's catch per unit of effort
+PER_EFFORT = (Variable("effort", "log"),)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A fitted model. Catches are divided by `unit`, their mean, so their units do not matter.
+
+    A *sample* is a table with the formula's variables, `RATE`, and any `effort`.
+    """
+
+    family: Family
+    basis: Basis
+    unit: float
+    fits: dict[str, Fit]
+
+    @property
+    def formula(self) -> Formula:
+        return self.basis.formula
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self.fits.values())
+
+    def _offsets(self, sample: pd.DataFrame) -> tuple[Variable, ...]:
+        counts = self.family == "negative-binomial" and "effort" in sample
+        return self.formula.offsets or (PER_EFFORT if counts else ())
+
+    def effort(self, sample: pd.DataFrame) -> np.ndarray:
+        """The response over the rate: with an offset the model is of the catch itself."""
+        whole = self._offsets(sample) and "effort" in sample
+        return sample["effort"].to_numpy() if whole else np.ones(len(sample))
+
+    def observed(self, sample: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The response and its offset."""
+        offsets = (v(sample[v.name].to_numpy(dtype=float)) for v in self._offsets(sample))
+        return sample[RATE].to_numpy() * self.effort(sample), sum(offsets, np.zeros(len(sample)))
+
+    def problem(self, stage: str, sample: pd.DataFrame) -> tuple[Problem, np.ndarray]:
+        """A stage's problem, and the rows of the sample in it."""
+        y, offset = self.observed(sample)
+        rows = np.flatnonzero(y > 0) if stage == "positive" else np.arange(len(y))
+        # Effort scales the amount only, so that the expected catch is proportional to it.
+        y, offset = ((y > 0) * 1.0, 0 * offset) if stage == "presence" else (y / self.unit, offset)
+        data = {name: sample[name].to_numpy()[rows] for name in self.formula.names}
+        design = self.basis.blocks(data, len(rows))
+        return Problem(design, y[rows], offset[rows], self.basis.penalty), rows
+
+    def predictors(self, sample: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Each stage's linear predictor at every row, with its own effort, vessel and so on."""
+        data = {name: sample[name].to_numpy() for name in self.formula.names}
+        design, offset = self.basis.blocks(data, len(sample)), self.observed(sample)[1]
+        return {
+            stage: design.times(fit.coefficients) + offset * (stage != "presence")
+            for stage, fit in self.fits.items()
+        }
+
+    def expected(self, etas: dict[str, np.ndarray]) -> np.ndarray:
+        """The expected response, from linear predictors."""
+        result: Any = self.unit
+        for stage, fit in self.fits.items():
+            result = result * fit.likelihood.mean(etas[stage] + float(fit.likelihood.correction))
+        return result
+
+    def presence(self, etas: dict[str, np.ndarray]) -> np.ndarray:
+        """The chance of a catch above zero; NaN where the family does not define one."""
+        stage, fit = next(iter(self.fits.items()))
+        eta = etas[stage].ravel()
+        if stage == "positive":
+            return np.full(etas[stage].shape, np.nan)
+        absent = fit.likelihood.log_density(np.zeros(len(eta)), eta)
+        return -np.expm1(absent).reshape(etas[stage].shape)
+
+    def log_density(self, sample: pd.DataFrame, etas: dict[str, np.ndarray]) -> np.ndarray:
+        """The log likelihood of each row, on the scale of its rate, or for counts of its count."""
+        y, total = self.observed(sample)[0], np.zeros(len(sample))
+        for stage, fit in self.fits.items():
+            rows = y > 0 if stage == "positive" else slice(None)
+            response = (y > 0) * 1.0 if stage == "presence" else y / self.unit
+            total[rows] += fit.likelihood.log_density(response[rows], etas[stage][rows])
+            if fit.likelihood.continuous:
+                total += np.log(self.effort(sample) / self.unit) * (y > 0)
+        return total
+
+    def aic(self, sample: pd.DataFrame) -> float:
+        size = sum(fit.edf.sum() + fit.likelihood.parameters for fit in self.fits.values())
+        return 2 * size - 2 * self.log_density(sample, self.predictors(sample)).sum()
+
+    def to_plain(self) -> dict[str, Any]:
+        return {
+            "family": self.family,
+            "formula": self.formula.text,
+            "ranges": self.basis.ranges,
+            "levels": self.basis.levels,
+            "unit": self.unit,
+            "fits": {stage: asdict(fit) for stage, fit in self.fits.items()},
+        }
+
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> "Model":
+        basis = Basis(parse_formula(stored["formula"]), stored["ranges"], stored["levels"])
+        kinds = STAGES[stored["family"]]
+        fits = {
+            stage: Fit(**fit | {"likelihood": kinds[stage](**fit["likelihood"])})
+            for stage, fit in stored["fits"].items()
+        }
+        return cls(stored["family"], basis, stored["unit"], fits)
+
+
+def fit_model(
+    sample: pd.DataFrame, basis: Basis, family: Family, like: Model | None = None
+) -> Model:
+    """Fit every stage by REML. A model `like` this one gives the smoothness to start from."""
+    y = Model(family, basis, 1.0, {}).observed(sample)[0]
+    model = Model(
+        family, basis, 1.0 if family == "negative-binomial" else float(y[y > 0].mean()), {}
+    )
+    for stage, kind in STAGES[family].items():
+        likelihood: Likelihood = like.fits[stage].likelihood if like else kind()
+        log_lambda = like.fits[stage].log_lambda if like else None
+        model.fits[stage] = choose_smoothness(
+            model.problem(stage, sample)[0], likelihood, log_lambda
+        )
+    return model

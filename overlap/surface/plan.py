@@ -1,0 +1,214 @@
+"""What to fit, worked out and checked before anything is fitted."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import InputError, warn
+from overlap.surface.basis import Basis
+from overlap.surface.families import Family
+from overlap.surface.formula import Formula, parse_formula
+from overlap.surface.model import RATE
+from overlap.surface.prediction import patch_label
+from overlap.surface.scene import TIME, Scene, adopt_column, complete_depth
+from overlap.surface.settings import SurfaceSettings
+from overlap.survey.hauls import Hauls
+
+FEWEST_CATCHES = 5
+_FEW_CATCHES = 30
+_LOG_CPUE = "f(quarter, rectangle) + f(quarter, year) + l(log(tonnage), by=quarter)"
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One prey in one area: the records to use, and the candidate models."""
+
+    prey: str
+    area: str
+    rows: np.ndarray
+    candidates: list[tuple[Family, Basis]]
+    settings: SurfaceSettings
+
+    @property
+    def label(self) -> str:
+        return patch_label(self.prey, self.area)
+
+
+def sample_of(
+    records: pd.DataFrame, prey: str, rows: np.ndarray, names: Collection[str]
+) -> pd.DataFrame:
+    """The part of the records that a model needs."""
+    columns = [c for c in dict.fromkeys([*names, "x", "y", "effort", *TIME]) if c in records]
+    return records[columns].iloc[rows].assign(**{RATE: records[prey].to_numpy()[rows]})
+
+
+def default_formula(records: pd.DataFrame, catches: int, covariates: Collection[str]) -> str:
+    """A spatial field, with what else varies: depth, covariates, year, quarter and vessel."""
+
+    def varies(name: str, least: int = 2) -> bool:
+        return name in records and records[name].nunique() >= least
+
+    k = int(np.clip(np.sqrt(catches) / 1.5, 5, 14))
+    terms = [f"te(x, y, k={k})"]
+    if varies("depth", 6):
+        terms.append("s(log(depth), k=8)" if records["depth"].min() > 0 else "s(depth, k=8)")
+    for name in (name for name in covariates if name != "depth" and varies(name)):
+        spelt = name if name.isidentifier() else repr(name)
+        terms.append(f"s({spelt}, k=6)" if records[name].dtype.kind in "fiu" else f"f({spelt})")
+    if varies("year"):
+        years = records["year"].nunique()
+        trend = "te(x, y, k=4, by=year)" if years <= 15 else "te(x, y, year, k=[5, 5, 8])"
+        terms += ["f(year)", trend]
+    # One cruise that runs over the end of a quarter is not two seasons.
+    spans = records.groupby("year")["time"].agg(np.ptp) if "time" in records else None
+    if varies("quarter") and (spans is None or not spans.max() < pd.Timedelta(days=75)):
+        terms += ["f(quarter)", f"te(x, y, k=5, by=quarter)"]
+    terms += [f"{kind}({name})" for kind, name in (("f", "gear"), ("re", "vessel")) if varies(name)]
+    return " + ".join(terms)
+
+
+def make_plans(
+    scene: Scene, hauls: Hauls, settings: Mapping[str, SurfaceSettings], covariates: Collection[str]
+) -> list[Plan]:
+    records = scene.records
+    if "depth" in hauls.unreadable and any(s.formula is None for s in settings.values()):
+        raise InputError(hauls.unreadable["depth"])
+    reach = max(s.support_km for s in settings.values())
+    complete_depth(scene, scene.support(np.arange(len(records)), reach)[0])
+    plans = []
+    for prey, mine in settings.items():
+        _check_caught(prey, records[prey])
+        areas = pd.Series("", index=records.index)
+        if mine.areas:
+            adopt_column(records, mine.areas, hauls.unreadable)
+            areas = records[mine.areas].map(level_text, na_action="ignore")
+            if areas.isna().any():
+                warn(f"{areas.isna().sum():,} hauls have no {mine.areas} and were left out.")
+        for area in sorted(areas.dropna().unique()):
+            known = (records[prey].notna() & (areas == area)).to_numpy()
+            if known.any():
+                plans.append(
+                    _plan(
+                        scene, hauls, Plan(prey, area, np.flatnonzero(known), [], mine), covariates
+                    )
+                )
+    return plans
+
+
+def smooth_in_year(formula: Formula) -> bool:
+    """Whether a formula can speak for a year that had no survey."""
+    kinds = {margin.kind for margin in formula.margins if margin.variable.name == "year"}
+    return "factor" not in kinds and bool(kinds & {"spline", "linear"})
+
+
+def level_text(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _check_caught(prey: str, rates: pd.Series) -> None:
+    caught, known = int((rates > 0).sum()), int(rates.notna().sum())
+    if not caught:
+        raise InputError(
+            f"Prey '{prey}' was never caught: none in {known:,} hauls, and unknown in "
+            f"{len(rates) - known:,}. Check its species and lengths, or remove it."
+        )
+    if caught < FEWEST_CATCHES:
+        raise InputError(
+            f"Prey '{prey}' was caught in only {caught} of {known:,} hauls; a surface needs at "
+            f"least {FEWEST_CATCHES}. Add years, pool it with another prey, or remove it."
+        )
+
+
+def _plan(scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str]) -> Plan:
+    records, settings, rows = scene.records, plan.settings, plan.rows
+    caught = int((records[plan.prey].to_numpy()[rows] > 0).sum())
+    default = default_formula(records.iloc[rows], caught, covariates)
+    choices: list[tuple[Family, Formula]] = [
+        (family, parse_formula(text or (_LOG_CPUE if family == "log-cpue" else default)))
+        for family in settings.families
+        for text in settings.formulas
+    ]
+    if caught < FEWEST_CATCHES:
+        warn(f"{plan.label} has {caught} catches, too few for a surface. It gets the area's mean.")
+        choices = [("negative-binomial", parse_formula("1"))]
+    elif caught < _FEW_CATCHES:
+        warn(
+            f"{plan.label} was caught in only {caught} hauls. Its surface is little more than a guess."
+        )
+    for name in dict.fromkeys(name for _, formula in choices for name in formula.names):
+        adopt_column(records, name, hauls.unreadable)
+        if name == plan.prey:
+            raise InputError(f"The formula for {plan.prey} uses its own catch. Remove that term.")
+        lacking = records[name].isna().to_numpy()[rows]
+        if lacking.any():
+            warn(f"{plan.label}: {lacking.sum():,} hauls have no finite {name} and were left out.")
+            rows = rows[~lacking]
+    used = records.iloc[rows]
+    if caught >= FEWEST_CATCHES:
+        _check_caught(plan.label, used[plan.prey])
+    candidates = []
+    for family, formula in choices:
+        _check_formula(scene, used, formula, family, plan.prey)
+        # Every period gets a level, so that one without hauls is as uncertain as it should be.
+        periods = {name: records[name].unique() for name in TIME if name in records}
+        if settings.years:
+            periods["year"] = np.arange(settings.years[0], settings.years[1] + 1)
+        elif "year" in periods and smooth_in_year(formula):
+            periods["year"] = np.arange(periods["year"].min(), periods["year"].max() + 1)
+        candidates.append((family, Basis.of(formula, used, periods)))
+    return Plan(plan.prey, plan.area, rows, candidates, settings)
+
+
+def _check_formula(
+    scene: Scene, used: pd.DataFrame, formula: Formula, family: Family, prey: str
+) -> None:
+    for variable in [m.variable for m in formula.margins if m.numeric] + list(formula.offsets):
+        values = used[variable.name]
+        if values.dtype.kind not in "fiub":
+            raise InputError(
+                f"'{variable.name}' holds text such as '{values.iloc[0]}', so it can only be a "
+                f"factor. Write f({variable.name}) or re({variable.name})."
+            )
+        bad = ~np.isfinite(variable(values.to_numpy(dtype=float)))
+        if bad.any():
+            raise InputError(
+                f"{variable} is not finite for {bad.sum():,} hauls: haul {used['haul'][bad].iloc[0]} "
+                f"has {variable.name} = {values[bad].iloc[0]:g}. Correct the value, or shift it as "
+                f"in log({variable.name} + 1)."
+            )
+    for margin in formula.margins:
+        name = margin.variable.name
+        if margin.numeric and used[name].nunique() == 1:
+            warn(
+                f"{name} is the same in every haul, so its terms in the formula cannot show a trend."
+            )
+        if name not in scene.layers and _other_case(scene, name):
+            raise InputError(f"Write '{_other_case(scene, name)}' for '{name}' in the formula.")
+    if formula.offsets and family == "quasi-poisson":
+        raise InputError(
+            "An offset needs a log link, which quasi-poisson lacks. Remove the offset."
+        )
+    if family == "log-cpue" and (zeros := int((used[prey] == 0).sum())):
+        raise InputError(
+            f"{prey} has {zeros:,} zero catches, which have no logarithm. Use family = "
+            "'delta-lognormal', or remove those rows."
+        )
+    counts = used[prey] * used.get("effort", 1)
+    if (
+        family == "negative-binomial"
+        and formula.terms
+        and not np.allclose(counts, counts.round(), atol=1e-6)
+    ):
+        warn(
+            f"{prey}: some catches are not whole numbers, so the negative binomial is approximate."
+        )
+
+
+def _other_case(scene: Scene, name: str) -> str | None:
+    """The layer or period that a name misspells by its case alone."""
+    return next(
+        (n for n in (*scene.layers, *TIME) if n != name and n.lower() == name.lower()), None
+    )

@@ -1,0 +1,173 @@
+"""Where, when and under what conditions a model may predict."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import InputError, listed, suggestion, warn
+from overlap.surface.basis import Basis
+from overlap.surface.families import Family
+from overlap.surface.plan import Plan, level_text, smooth_in_year
+from overlap.surface.scene import TIME, Scene
+
+_LOG_CPUE_TONNAGE = 200.0
+_FEW_HAULS = 10
+
+
+def supported_cells(scene: Scene, plans: list[Plan], bases: list[Basis]) -> list[np.ndarray]:
+    """The cells of each plan. Where a prey's areas overlap, the nearest record decides."""
+    nearness = []
+    for plan, basis in zip(plans, bases, strict=True):
+        names = [name for name in basis.formula.names if name in scene.layers]
+        cells, distance = scene.support(plan.rows, plan.settings.support_km)
+        if "rectangle" in names and not {"x", "y", "lon", "lat"} & set(names):
+            cells = (
+                scene.grid.sea
+                & pd.Series(scene.layers["rectangle"]).isin(basis.levels["rectangle"]).to_numpy()
+            )
+        for name in names:
+            layer = pd.Series(scene.layers[name])
+            known = (
+                layer.isin(basis.levels[name]) if name in basis.levels else layer.notna()
+            ).to_numpy()
+            if lost := int((cells & ~known).sum()):
+                kind = "a level that no haul sampled" if name in basis.levels else "no finite value"
+                warn(f"{lost:,} surveyed cells are not predicted, because {name} has {kind} there.")
+            cells = cells & known
+        if not cells.any():
+            raise InputError(
+                f"No sea cell lies among the hauls of {plan.label}. They may lie on one line or "
+                "within one cell: lower cell_km, or check the positions."
+            )
+        nearness.append(np.where(cells, distance, np.inf))
+    result = []
+    for plan, mine in zip(plans, nearness, strict=True):
+        rivals = [i for i, other in enumerate(plans) if other.prey == plan.prey]
+        nearest = np.argmin([nearness[i] for i in rivals], axis=0)
+        result.append(np.flatnonzero(np.isfinite(mine) & (nearest == rivals.index(len(result)))))
+    _report_clamping(scene, bases, result)
+    return result
+
+
+def _report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -> None:
+    clamped: dict[str, set[int]] = {}
+    for basis, mine in zip(bases, cells, strict=True):
+        for name in sorted(basis.ranges.keys() & scene.layers.keys()):
+            (low, high), values = basis.ranges[name], scene.layers[name][mine]
+            clamped.setdefault(name, set()).update(mine[(values < low) | (values > high)])
+    for name, where in clamped.items():
+        if where:
+            warn(
+                f"{name} lies beyond its sampled range in {len(where):,} cells, and is clamped to it."
+            )
+
+
+def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> dict[str, np.ndarray]:
+    """The years and quarters to predict, for those of the two that some model has."""
+    records = scene.records
+    dims = [name for name in TIME if any(name in basis.formula.names for basis in bases)]
+    periods = {name: np.unique(records[name]) for name in dims}
+    asked = [plan.settings.years for plan in plans if plan.settings.years]
+    if asked and "year" not in periods:
+        raise InputError("surface.years is set, but no formula has year. Add s(year) or f(year).")
+    if "year" in periods:
+        first, last = periods["year"][[0, -1]]
+        if asked:
+            first, last = min(years[0] for years in asked), max(years[1] for years in asked)
+        span = np.arange(first, last + 1)
+        if asked or all(smooth_in_year(b.formula) for b in bases if "year" in b.formula.names):
+            if first < periods["year"][0] or last > periods["year"][-1]:
+                warn("Trends are not extended: years beyond the survey's repeat its first or last.")
+            periods["year"] = span
+        elif gaps := sorted(set(span) - set(periods["year"])):
+            warn(
+                f"There was no survey in {listed(gaps)}. Use s(year) in place of f(year) to predict them."
+            )
+    return periods
+
+
+def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.ndarray) -> None:
+    """Say which periods tell the model little."""
+    if periods.columns.empty:
+        return
+    groups = dict(list(scene.records.iloc[plan.rows].groupby(list(periods))))
+    found: dict[str, list[str]] = {}
+    for period in periods.itertuples(index=False):
+        hauls = groups.get(tuple(period))
+        caught = np.array([]) if hauls is None else hauls[plan.prey].to_numpy() > 0
+        cause = None
+        if not len(caught):
+            cause = "no hauls, so the values there come from other periods"
+        elif len(caught) < _FEW_HAULS:
+            cause = f"fewer than {_FEW_HAULS} hauls, so the values there lean on other periods"
+        elif not caught.any():
+            cause = "no catch at all, so the values there are only known to be small"
+        elif caught.all() and "log-cpue" not in plan.settings.families:
+            cause = "a catch in every haul, so presence there is only known to be near 1"
+        elif _reach(scene, hauls, cells) < 0.5:
+            cause = "hauls in under half of the area, so the rest leans on other periods"
+        if cause:
+            found.setdefault(cause, []).append(period_text(period._asdict()))
+    for cause, labels in found.items():
+        warn(f"{plan.label}: {listed(labels)} had {cause}.")
+
+
+def _reach(scene: Scene, hauls: pd.DataFrame, cells: np.ndarray) -> float:
+    """The share of cells inside the box around some hauls."""
+    points, centres = hauls[["x", "y"]].to_numpy() * 1e3, scene.grid.centres[cells]
+    return ((centres >= points.min(axis=0)) & (centres <= points.max(axis=0))).all(axis=1).mean()
+
+
+def period_text(period: Any) -> str:
+    """A period such as "2015 Q3", from whichever of year and quarter a mapping has."""
+    return " ".join(f"{'Q' * (n == 'quarter')}{int(period[n])}" for n in TIME if n in period)
+
+
+def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> dict[str, Any]:
+    """What variables with no layer are held at in predictions. Random effects are left out."""
+    used, given = scene.records.iloc[plan.rows], dict(plan.settings.reference)
+    free = {
+        m.variable.name: m
+        for m in basis.formula.margins
+        if m.variable.name not in (*scene.layers, *TIME)
+    }
+    for name in (
+        given.keys() - {n for _, b in plan.candidates for n in b.formula.names}
+        if basis.formula.terms
+        else ()
+    ):
+        raise InputError(
+            f"reference names '{name}', which is not in the formula. {suggestion(name, free)}"
+        )
+    for name in given.keys() & {*scene.layers, *TIME}:
+        raise InputError(f"reference cannot hold '{name}', which varies over the grid or in time.")
+    if family == "log-cpue":
+        given.setdefault("tonnage", _LOG_CPUE_TONNAGE)
+    held: dict[str, Any] = {}
+    for name, margin in free.items():
+        if name not in given and margin.kind == "random":
+            held[name] = None
+        elif name not in given:
+            held[name] = (
+                float(used[name].median()) if margin.numeric else used[name].mode().tolist()[0]
+            )
+            warn(
+                f"{name} is not mapped, so predictions hold it at {level_text(held[name])}. Set reference to choose."
+            )
+        elif margin.numeric:
+            held[name], (low, high) = given[name], basis.ranges[name]
+            if isinstance(held[name], str) or not low <= held[name] <= high:
+                raise InputError(
+                    f"reference.{name} is {held[name]}, outside the sampled {low:g} to {high:g}. "
+                    "Set a value within that range."
+                )
+        else:
+            levels = {level_text(level).casefold(): level for level in basis.levels[name]}
+            if (wanted := level_text(given[name]).casefold()) not in levels:
+                raise InputError(
+                    f"reference.{name} is '{given[name]}', which no haul has. The levels are "
+                    f"{listed(basis.levels[name], 20)}."
+                )
+            held[name] = levels[wanted]
+    return held

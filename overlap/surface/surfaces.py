@@ -1,0 +1,264 @@
+"""Fitted density surfaces with their draws."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from itertools import product
+from pathlib import Path
+from typing import Any, TypeVar
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from grids.grid import Grid
+from grids.polygons import read_polygons
+from overlap import __version__, storage
+from overlap.errors import InputError, suggestion
+from overlap.parallel import Workers, one_thread
+from overlap.surface.draws import BATCH
+from overlap.surface.model import Model
+from overlap.surface.plan import sample_of
+from overlap.surface.prediction import Patch, Predictor
+from overlap.surface.scene import Scene
+
+FORMAT_VERSION = 1
+Result = TypeVar("Result")
+
+
+def period_table(axes: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Every combination of years and quarters; one row and no columns if there are neither."""
+    return pd.DataFrame(list(product(*axes.values())), columns=list(axes))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surfaces:
+    """Prey densities over a grid and periods, made by `fit_surfaces`.
+
+    Draws are held as coefficients, and turned into densities one at a time when needed.
+    The public members are `prey`, `units`, `grid`, `cube`, `density` and `save`.
+    """
+
+    scene: Scene
+    patches: list[Patch]
+    axes: dict[str, np.ndarray]
+    units: dict[str, str]
+    draws: int
+    seed: int
+    method: str
+    credit: str
+    _predictors: dict[tuple[int, type], Predictor] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.cells):,} cells, {len(self.periods)} periods, {self.draws} draws"
+        return f"<Surfaces of {', '.join(self.prey)}: {sizes}>"
+
+    @property
+    def prey(self) -> list[str]:
+        return list(self.units)
+
+    @property
+    def grid(self) -> Grid:
+        return self.scene.grid
+
+    @cached_property
+    def periods(self) -> pd.DataFrame:
+        return period_table(self.axes)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """The cells that some model supports. Densities are matrices over these and periods."""
+        return np.unique(np.concatenate([patch.cells for patch in self.patches]))
+
+    def patches_of(self, prey: str) -> list[Patch]:
+        if prey not in self.units:
+            raise InputError(f"There is no surface of '{prey}'. {suggestion(prey, self.prey)}")
+        return [patch for patch in self.patches if patch.prey == prey]
+
+    def area_numbers(self, prey: str) -> np.ndarray:
+        """Which of a prey's areas each of `cells` is in, or -1 where it has no support."""
+        numbers = np.full(len(self.cells), -1)
+        for number, patch in enumerate(self.patches_of(prey)):
+            numbers[np.searchsorted(self.cells, patch.cells)] = number
+        return numbers
+
+    def sample(self, patch: Patch) -> pd.DataFrame:
+        return sample_of(self.scene.records, patch.prey, patch.rows, patch.model.formula.names)
+
+    def _gathered(
+        self, prey: str, dtype: type, values: Callable[[Predictor], np.ndarray]
+    ) -> np.ndarray:
+        result = np.zeros((len(self.cells), len(self.periods)), dtype)
+        for patch in self.patches_of(prey):
+            key = (self.patches.index(patch), dtype)
+            predictor = self._predictors.get(key) or Predictor(
+                patch, self.scene.layers, self.periods, dtype
+            )
+            if dtype is np.float32:
+                self._predictors[key] = predictor
+            if len(patch.cells) == len(self.cells):
+                return values(predictor)
+            result[np.searchsorted(self.cells, patch.cells)] = values(predictor)
+        return result
+
+    def matrix(self, prey: str, draw: int | None = None) -> np.ndarray:
+        """Density over (cell, period), 0 off the prey's support. Draws are single precision."""
+        dtype = float if draw is None else np.float32
+        with np.errstate(invalid="ignore"):
+            return self._gathered(prey, dtype, lambda predictor: predictor.density(draw))
+
+    def over_draws(
+        self, function: Callable[[range], Result], label: str, workers: Workers
+    ) -> Iterator[Result]:
+        """Apply a function to each batch of draws, in order, on the local cores."""
+        batches = [
+            (range(self.draws)[first : first + BATCH],) for first in range(0, self.draws, BATCH)
+        ]
+        return workers.map(function, batches, label, threads=True)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {
+            "Conventions": "CF-1.11",
+            "source": f"prey-overlap {__version__}",
+            "history": f"Made by prey-overlap {__version__}",
+            "package_version": __version__,
+            "format_version": FORMAT_VERSION,
+            "seed": self.seed,
+            "uncertainty": self.method,
+            "crs_wkt": self.grid.crs.to_wkt(),
+            **({"acknowledgement": self.credit} if self.credit else {}),
+        }
+
+    def by_period(
+        self, values: np.ndarray, before: dict[str, Any], after: dict[str, Any]
+    ) -> xr.DataArray:
+        """Label values over (before..., period, after...), with year and quarter for period."""
+        coords = before | self.axes | after
+        array = xr.DataArray(
+            values.reshape([len(v) for v in coords.values()]), coords, tuple(coords)
+        )
+        return self._described(array)
+
+    def _described(self, array: xr.DataArray) -> xr.DataArray:
+        """Add the units of each prey, and mark periods in which one had no hauls."""
+        if "prey" not in array.dims:
+            return array
+        prey = array["prey"].to_numpy().tolist()
+        array = array.assign_coords(prey_units=("prey", [self.units[name] for name in prey]))
+        surveyed = np.ones((len(prey), len(self.periods)), dtype=bool)
+        for patch in self.patches if self.axes else ():
+            if patch.prey in prey:
+                seen = pd.MultiIndex.from_frame(
+                    self.scene.records[list(self.axes)].iloc[patch.rows]
+                )
+                surveyed[prey.index(patch.prey)] &= pd.MultiIndex.from_frame(self.periods).isin(
+                    seen
+                )
+        if not surveyed.all():
+            shape = [len(prey), *map(len, self.axes.values())]
+            array = array.assign_coords(surveyed=(("prey", *self.axes), surveyed.reshape(shape)))
+        return array
+
+    def unit_text(self) -> str:
+        """The one unit of all prey, or "1" where they differ and `prey_units` must be read."""
+        distinct = set(self.units.values())
+        return distinct.pop() if len(distinct) == 1 else "1"
+
+    def _mapped(self, matrices: dict[str, np.ndarray], **attrs: str) -> xr.DataArray:
+        """Each prey's (cell, period) matrix on the whole grid, NaN off its support."""
+        full = np.full((len(matrices), len(self.periods), self.grid.size), np.nan, np.float32)
+        for layer, (prey, matrix) in zip(full, matrices.items(), strict=True):
+            supported = self.area_numbers(prey) >= 0
+            layer[:, self.cells[supported]] = matrix[supported].T
+        shaped = full.reshape(len(matrices), *map(len, self.axes.values()), -1)
+        return self._described(
+            self.grid.label(shaped, prey=list(matrices), **self.axes)
+        ).assign_attrs(attrs)
+
+    def density(self, prey: str | None = None, *, draw: int | None = None) -> xr.DataArray:
+        """The density of one prey or of all over (prey, year, quarter, y, x), or a draw of it."""
+        if draw is not None and not 0 <= draw < self.draws:
+            raise InputError(f"draw is {draw}, but there are {self.draws} draws, counted from 0.")
+        with one_thread():
+            matrices = {name: self.matrix(name, draw) for name in ([prey] if prey else self.prey)}
+        units = self.units[prey] if prey else self.unit_text()
+        array = self._mapped(matrices, long_name="expected prey density", units=units).rename(
+            "density"
+        )
+        return array.squeeze("prey") if prey else array
+
+    def cube(self, *, jobs: int | None = None, progress: bool = False) -> xr.Dataset:
+        """`density`, `presence` and `cv` over (prey, year, quarter, y, x); NaN off the support."""
+        presence, cv = {}, {}
+        for prey in self.prey:
+            presence[prey] = self._gathered(
+                prey, float, lambda p: p.patch.model.presence(p.predictors())
+            ).astype(np.float32)
+            cv[prey] = self._variation(prey, Workers(jobs, progress=progress))
+        variables = {
+            "density": self.density(),
+            "presence": self._mapped(
+                presence, long_name="probability of a catch above zero", units="1"
+            ),
+            "cv": self._mapped(
+                cv, long_name="coefficient of variation of density over draws", units="1"
+            ),
+        }
+        return xr.Dataset(variables, attrs={"title": "Prey density surfaces", **self.provenance})
+
+    def _variation(self, prey: str, workers: Workers) -> np.ndarray:
+        estimate = self.matrix(prey).astype(np.float32)
+        scale = np.where(estimate > 1e-12 * estimate.max(), estimate, estimate.max())
+        failed = np.any([patch.failed for patch in self.patches_of(prey)], axis=0)
+
+        def sums(draws: range) -> np.ndarray:
+            totals = np.zeros((2, *estimate.shape), np.float32)
+            for draw in (draw for draw in draws if not failed[draw]):
+                departure = (self.matrix(prey, draw) - estimate) / scale
+                totals[0] += departure
+                totals[1] += departure * departure
+            return totals.astype(float)
+
+        count = self.draws - int(np.sum(failed))
+        if count < 2:
+            return estimate * np.nan
+        first, second = (
+            sum(self.over_draws(sums, f"Mapping {prey}", workers), np.zeros((2, 1, 1))) / count
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            spread = np.sqrt(np.maximum(second - first**2, 0) * count / (count - 1))
+            return (spread / (first + estimate / scale)).astype(np.float32)
+
+    def save(self, path: str | Path) -> None:
+        """Write the models, their data and their draws to one .npz file, without pickle."""
+        grid, coast = self.grid, self.grid.coast
+        if coast is not None and not (isinstance(coast, str) and coast == "none"):
+            land = read_polygons(coast)
+            coast = {"crs": land.crs.to_wkt(), "wkb": land.geometry.to_wkb(hex=True).tolist()}
+        content = {
+            name: getattr(self, name)
+            for name in ("axes", "units", "draws", "seed", "method", "credit")
+        }
+        content["grid"] = [grid.crs.to_wkt(), grid.cell_km, grid.origin, grid.shape, coast]
+        content |= {"records": self.scene.records, "layers": self.scene.layers}
+        content["patches"] = [
+            {f.name: getattr(patch, f.name) for f in fields(patch)}
+            | {"model": patch.model.to_plain()}
+            for patch in self.patches
+        ]
+        storage.save(path, "surfaces", FORMAT_VERSION, content)
+
+
+def load_surfaces(path: str | Path) -> Surfaces:
+    """Open a file written by `Surfaces.save`, such as a run's models/surfaces.npz."""
+    content = storage.load(path, "surfaces", FORMAT_VERSION)
+    crs, cell_km, origin, shape, coast = content.pop("grid")
+    if isinstance(coast, dict):
+        coast = gpd.GeoSeries.from_wkb(coast["wkb"], crs=coast["crs"])
+    grid = Grid(pyproj.CRS(crs), cell_km, tuple(origin), tuple(shape), coast)
+    scene = Scene(grid, content.pop("records"), content.pop("layers"))
+    patches = [Patch(**p | {"model": Model.from_plain(p["model"])}) for p in content.pop("patches")]
+    return Surfaces(scene, patches, **content)
