@@ -1,1 +1,16 @@
+from .availability import compute_availability as compute_availability
+from .availability import kernel_sensitivity as kernel_sensitivity
 from .errors import InputError as InputError
+from .errors import OverlapWarning as OverlapWarning
+from .kernels.telemetry import estimate_kernel as estimate_kernel
+from .kernels.weights import predator_weights as predator_weights
+from .kernels.weights import rectangle_weights as rectangle_weights
+from .metrics import compute_overlap as compute_overlap
+from .metrics import overlap_map as overlap_map
+from .metrics import overlap_metrics as overlap_metrics
+from .summaries import summarise as summarise
+from .surface.checks import check_surfaces as check_surfaces
+from .surface.fit import fit_surfaces as fit_surfaces
+from .surface.indices import survey_indices as survey_indices
+from .surface.surfaces import load_surfaces as load_surfaces
+from .survey.read import read_survey as read_survey

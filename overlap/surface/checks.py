@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from overlap.errors import listed, warn
 from overlap.parallel import Workers
-from overlap.surface.draws import generator
+from overlap.seeds import generator
 from overlap.surface.model import Model
 from overlap.surface.prediction import Patch, Predictor
 from overlap.surface.scene import TIME

@@ -1,13 +1,13 @@
 """Draws of a model's coefficients: bootstrap refits, or the Gaussian posterior."""
 
 import threading
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from overlap.errors import warn
+from overlap.seeds import generator
 from overlap.surface.families import Lognormal
 from overlap.surface.model import Model
 from overlap.surface.scene import TIME
@@ -19,11 +19,6 @@ from overlap.surface.solver import Problem, Solution, refit, solve
 BATCH = 25
 _FEW_UNITS = 5
 _last = threading.local()
-
-
-def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
-    """Random numbers that depend on nothing but these three."""
-    return np.random.default_rng([seed, zlib.crc32(purpose.encode()), draw])
 
 
 def square_blocks(records: pd.DataFrame, block_km: float) -> np.ndarray:

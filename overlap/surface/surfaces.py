@@ -63,6 +63,10 @@ class Surfaces:
     def grid(self) -> Grid:
         return self.scene.grid
 
+    @property
+    def depth(self) -> np.ndarray | None:
+        return self.scene.layers.get("depth")
+
     @cached_property
     def periods(self) -> pd.DataFrame:
         return period_table(self.axes)
@@ -110,12 +114,15 @@ class Surfaces:
             return self._gathered(prey, dtype, lambda predictor: predictor.density(draw))
 
     def over_draws(
-        self, function: Callable[[range], Result], label: str, workers: Workers
+        self,
+        function: Callable[[np.ndarray], Result],
+        label: str,
+        workers: Workers,
+        only: np.ndarray | None = None,
     ) -> Iterator[Result]:
-        """Apply a function to each batch of draws, in order, on the local cores."""
-        batches = [
-            (range(self.draws)[first : first + BATCH],) for first in range(0, self.draws, BATCH)
-        ]
+        """Apply a function to batches of the draws, or of some, in order, on the local cores."""
+        draws = np.arange(self.draws) if only is None else only
+        batches = [(draws[first : first + BATCH],) for first in range(0, len(draws), BATCH)]
         return workers.map(function, batches, label, threads=True)
 
     @property
@@ -214,7 +221,7 @@ class Surfaces:
         scale = np.where(estimate > 1e-12 * estimate.max(), estimate, estimate.max())
         failed = np.any([patch.failed for patch in self.patches_of(prey)], axis=0)
 
-        def sums(draws: range) -> np.ndarray:
+        def sums(draws: np.ndarray) -> np.ndarray:
             totals = np.zeros((2, *estimate.shape), np.float32)
             for draw in (draw for draw in draws if not failed[draw]):
                 departure = (self.matrix(prey, draw) - estimate) / scale

@@ -1,0 +1,109 @@
+"""A distance kernel laid over the sea around each site."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from grids.distance import SeaRoutes
+from grids.grid import Grid
+from grids.projection import arc_km, geocentric_km
+from overlap.errors import InputError, warn
+from overlap.kernels.shapes import DistanceKernel
+
+_FARTHEST_KM = 200.0  # from the nearest surveyed cell, for a kernel without a limit
+_FARTHEST_INLAND_KM = 30.0
+_NEAR_CELLS, _SUBDIVISIONS = 5, 16
+_OFFSETS = np.stack(
+    np.meshgrid(*[(np.arange(_SUBDIVISIONS) + 0.5) / _SUBDIVISIONS - 0.5] * 2), -1
+).reshape(-1, 2)
+
+
+@lru_cache(maxsize=1)
+def routes_of(grid: Grid) -> SeaRoutes:
+    return SeaRoutes(grid)
+
+
+def check_sites(
+    grid: Grid, surveyed: np.ndarray, sites: pd.DataFrame, kernel: DistanceKernel
+) -> None:
+    """Refuse a site from which no surveyed cell is in reach."""
+    tree = KDTree(grid.geocentric[surveyed])
+    limit = grid.cell_km + (kernel.reach_km if np.isfinite(kernel.reach_km) else _FARTHEST_KM)
+
+    def gap_km(lon: pd.Series, lat: pd.Series) -> np.ndarray:
+        points = geocentric_km(lon, lat)
+        return arc_km(points, tree.data[tree.query(points)[1]])
+
+    gaps = gap_km(sites["lon"], sites["lat"])
+    for row in np.flatnonzero(gaps > limit):
+        site = sites.iloc[row]
+        swapped = gap_km(sites["lat"], sites["lon"])[row] <= limit
+        raise InputError(
+            f"Site '{site['site']}' (lon {site['lon']:g}, lat {site['lat']:g}) is {gaps[row]:,.0f} km "
+            "off the surveyed part of the grid, beyond its kernel's reach. "
+            + (
+                "Its longitude and latitude look swapped."
+                if swapped
+                else "Check its position, or remove it."
+            )
+        )
+
+
+def grid_for(grid: Grid, sites: pd.DataFrame, kernel: DistanceKernel) -> Grid:
+    """A grid that holds the sites, and all of a kernel that has a limit."""
+    points = grid.project(sites["lon"], sites["lat"])
+    room = grid.cell_m + (kernel.reach_km * 1e3 if np.isfinite(kernel.reach_km) else 0)
+    return grid.covering((*(points.min(axis=0) - room), *(points.max(axis=0) + room)))
+
+
+def distances(
+    grid: Grid, sites: pd.DataFrame, kernel: DistanceKernel
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each row of sites, its projected starting point and its km to every cell."""
+    routes = routes_of(grid)
+    if not routes.open_water.any():
+        raise InputError("The grid has no open water. Check the coast, which should be the land.")
+    for site, point in zip(sites["site"], grid.project(sites["lon"], sites["lat"]), strict=True):
+        if kernel.distance == "straight":
+            km = arc_km(geocentric_km(*grid.unproject(point[None])[0]), grid.geocentric)
+            yield point, np.where(routes.open_water, km, np.inf)
+            continue
+        start = routes.launch(point)
+        moved = np.hypot(*(start - point)) / 1e3
+        if moved > max(_FARTHEST_INLAND_KM, 3 * grid.cell_km):
+            raise InputError(
+                f"Site '{site}' is {moved:.0f} km from open sea. Check its position and the sign "
+                "of its longitude, or set distance = 'straight'."
+            )
+        if moved > 2 * grid.cell_km:
+            warn(f"Site '{site}' starts from the nearest open sea, {moved:.0f} km away.")
+        yield start, routes.distance_km(start, limit_km=kernel.reach_km + 2 * grid.cell_km)
+
+
+def cell_means(
+    grid: Grid, start: np.ndarray, km: np.ndarray, kernel: DistanceKernel
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells in reach and the kernel's mean over each.
+
+    Near the start, where a kernel bends within one cell, the mean is over a finer lattice.
+    """
+
+    def weight(km: np.ndarray, step_km: float) -> np.ndarray:
+        inside = np.clip((kernel.reach_km - km) / step_km + 0.5, 0, 1)
+        return kernel.weight(np.maximum(km, step_km / 3.5)) * inside
+
+    cells = np.flatnonzero(km < kernel.reach_km + grid.cell_km)
+    means = weight(km[cells], grid.cell_km)
+    close = km[cells] < _NEAR_CELLS * grid.cell_km
+    near = cells[close]
+    km_per_m = np.sqrt(grid.area_km2[near])[:, None] / grid.cell_m
+    away = grid.centres[near] - start
+    detour = km[near, None] - np.linalg.norm(away, axis=1)[:, None] * km_per_m
+    fine = np.linalg.norm(away[:, None] + _OFFSETS * grid.cell_m, axis=2) * km_per_m + detour
+    means[close] = (
+        weight(fine.ravel(), grid.cell_km / _SUBDIVISIONS).reshape(fine.shape).mean(axis=1)
+    )
+    return cells[means > 0], means[means > 0]

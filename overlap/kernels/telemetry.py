@@ -1,0 +1,236 @@
+"""Kernels estimated from tracks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+from scipy.spatial import KDTree
+
+from grids.grid import Grid
+from grids.projection import arc_km, geocentric_km
+from overlap.errors import InputError, warn
+from overlap.kernels import reach
+from overlap.kernels.shapes import PowerLaw
+from overlap.kernels.sites import read_sites
+from overlap.kernels.tracks import clusters, read_track
+from overlap.settings import NonNegative, Positive, Settings
+from overlap.tables import Source
+
+_FEWEST = 20
+_CELLS_ACROSS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class KernelEstimate:
+    """A kernel's parameter from telemetry.
+
+    Attributes
+    ----------
+    settings
+        Keys for `predator_weights` that carry the estimate and its uncertainty into the draws.
+    distances
+        The observed and the fitted share of fixes, or of displacements, in bands of distance.
+    """
+
+    parameter: str
+    estimate: float
+    sd: float
+    count: int
+    settings: dict[str, Any]
+    distances: pd.DataFrame
+
+
+class _Walk(Settings):
+    hours: Positive
+
+
+class _Trips(PowerLaw):
+    min_km: NonNegative = 2.0
+    coast: Any = None
+
+
+def estimate_kernel(
+    track: Source, *, kernel: str = "power-law", sites: Source | None = None, **settings: Any
+) -> KernelEstimate:
+    """Estimate a power law's exponent, or a random walk's diffusion rate.
+
+    Parameters
+    ----------
+    track
+        A Movebank CSV, or a table of time, lon, lat and optionally animal, site and dry.
+    sites
+        The haul-outs, for "power-law". A fix belongs to the one that the animal last visited.
+    **settings
+        For "power-law": scale_km, distance and max_km as for the kernel; `coast`; and `min_km`
+        (default 2), within which an animal counts as ashore. For "random-walk": `hours`.
+    """
+    fixes = read_track(track)
+    if kernel == "random-walk":
+        return _diffusion(fixes, _Walk.of(settings, "the random walk from a track").hours)
+    if kernel != "power-law":
+        raise InputError(f"kernel is '{kernel}'. A track can give 'power-law' or 'random-walk'.")
+    if sites is None:
+        raise InputError("The power law needs sites: the haul-outs that distances are taken from.")
+    return _exponent(fixes, read_sites(sites), _Trips.of(settings, "the power law from a track"))
+
+
+def _sandwich(scores: np.ndarray, information: float, animals: pd.Series) -> float:
+    """A standard error that allows for the dependence between successive fixes."""
+    sums = pd.Series(scores).groupby(clusters(animals)).sum()
+    return float(np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / information)
+
+
+def _enough(count: int, what: str) -> None:
+    if count < _FEWEST:
+        raise InputError(f"The track has only {count} {what}; an estimate needs {_FEWEST}.")
+
+
+def _bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd.DataFrame:
+    observed = np.histogram(km, edges)[0] / len(km)
+    return pd.DataFrame(
+        {"from_km": edges[:-1], "to_km": edges[1:], "observed": observed, "fitted": fitted}
+    )
+
+
+def _diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
+    """From displacements over about `hours`, end to end: their mean square is 4 D t."""
+    clock = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 3600
+    pairs = []
+    for rows in fixes.groupby("animal").indices.values():
+        times, i = clock[rows], 0
+        while i < len(rows) - 1:
+            after = min(int(np.searchsorted(times, times[i] + hours)), len(rows) - 1)
+            j = min((after, max(after - 1, i + 1)), key=lambda j: abs(times[j] - times[i] - hours))
+            usable = abs(times[j] - times[i] - hours) <= hours / 2
+            if usable and not ("dry" in fixes and fixes["dry"].to_numpy()[rows[i : j + 1]].any()):
+                pairs.append((rows[i], rows[j]))
+            i = j if usable else i + 1
+    _enough(len(pairs), f"displacements at sea over about {hours:g} hours")
+    start, end = np.transpose(pairs)
+    points = geocentric_km(fixes["lon"], fixes["lat"])
+    km, lag = arc_km(points[start], points[end]), clock[end] - clock[start]
+    rate = float((km**2).sum() / (4 * lag.sum()))
+    if not rate > 0:
+        raise InputError("The animals in the track never move. Check its positions.")
+    sd = _sandwich(km**2 - 4 * rate * lag, 4 * lag.sum(), fixes["animal"].iloc[start])
+    sigma, scaled = np.sqrt(2 * rate * hours), km * np.sqrt(hours / lag)
+    edges = np.linspace(0, scaled.max(), 21)
+    settings = {
+        "kernel": "random-walk",
+        "diffusion_km2_per_h": rate,
+        "hours": hours,
+        "sigma_sd_km": float(sigma * sd / rate / 2),
+    }
+    bands = _bands(edges, scaled, np.diff(stats.rayleigh.cdf(edges, scale=sigma)))
+    return KernelEstimate("diffusion_km2_per_h", rate, sd, len(km), settings, bands)
+
+
+def home_sites(
+    fixes: pd.DataFrame, places: pd.DataFrame, within_km: float, *, ahead: bool = False
+) -> np.ndarray:
+    """For each fix the row of the haul-out last visited, or with `ahead` the next one."""
+    points, homes = (
+        geocentric_km(fixes["lon"], fixes["lat"]),
+        geocentric_km(places["lon"], places["lat"]),
+    )
+    km, nearest = KDTree(homes).query(points)
+    if "site" in fixes:
+        nearest = nearest.copy()
+        for site, rows in fixes.groupby("site").indices.items():
+            own = np.flatnonzero(places["site"].str.casefold() == str(site).casefold())
+            if not len(own):
+                raise InputError(f"The track names the site '{site}', which the sites table lacks.")
+            nearest[rows] = own[KDTree(homes[own]).query(points[rows])[1]]
+        return nearest
+    visited = (
+        pd.Series(nearest)
+        .where((km <= within_km) & fixes.get("dry", True))
+        .groupby(fixes["animal"])
+    )
+    first, second = (
+        (visited.bfill(), visited.ffill()) if ahead else (visited.ffill(), visited.bfill())
+    )
+    usual = pd.Series(nearest).groupby(fixes["animal"]).transform(lambda rows: rows.mode().iloc[0])
+    return first.fillna(second).fillna(usual).to_numpy(dtype=int)
+
+
+def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> KernelEstimate:
+    """The likelihood is over sea cells, so the sea's shape around each haul-out is allowed for."""
+    home = home_sites(fixes, places, kernel.scale_km)
+    used = places.iloc[np.unique(home)]
+    points, homes = (
+        geocentric_km(fixes["lon"], fixes["lat"]),
+        geocentric_km(places["lon"], places["lat"]),
+    )
+    straight = arc_km(points, homes[home])
+    room = min(kernel.max_km or np.inf, 1.3 * straight.max())
+    span = 2 * room + arc_km(homes[np.unique(home), None], homes[np.unique(home)]).max()
+    cell_km = max(span / _CELLS_ACROSS, kernel.scale_km / 10)
+    grid = Grid.around(
+        used["lon"], used["lat"], cell_km=cell_km, margin_km=room + cell_km, coast=kernel.coast
+    )
+    water = np.flatnonzero(reach.routes_of(grid).open_water)
+    if not len(water):
+        raise InputError(
+            "There is no open water around the track's haul-outs. Check their positions."
+        )
+    xy = grid.project(fixes["lon"], fixes["lat"])
+    gap, nearest = KDTree(grid.centres[water]).query(xy)
+    km, fields = np.full(len(fixes), np.inf), {}
+    for row, (start, to_cells) in zip(
+        np.unique(home), reach.distances(grid, used, kernel), strict=True
+    ):
+        mine, cells = home == row, water[nearest[home == row]]
+        farther = np.hypot(*(xy[mine] - start).T) - np.hypot(*(grid.centres[cells] - start).T)
+        km[mine], fields[row] = to_cells[cells] + farther / 1e3, to_cells
+    afloat = (gap <= 1.5 * grid.cell_m) & ~fixes.get(
+        "dry", pd.Series(False, fixes.index)
+    ).to_numpy()
+    kept = afloat & (np.minimum(km, straight) >= kernel.min_km) & (km <= room)
+    if not kept.all():
+        warn(
+            f"{(~kept).sum():,} of {len(kept):,} fixes were left out: ashore, within {kernel.min_km:g} km "
+            f"of the haul-out, or beyond {room:.0f} km."
+        )
+    _enough(int(kept.sum()), "fixes at sea")
+    km, home = km[kept], home[kept]
+    # The area of sea in thin rings around each haul-out, out to the farthest fix.
+    edges = np.geomspace(max(kernel.min_km, cell_km / 100), kernel.max_km or km.max(), 401)
+    middles, rows = np.sqrt(edges[1:] * edges[:-1]), np.unique(home)
+    rings = np.array([_ring_areas(fields[row], grid, edges) for row in rows])
+    which, statistic = np.searchsorted(rows, home), np.log(np.maximum(km / kernel.scale_km, 1))
+    logs = np.log(np.maximum(middles / kernel.scale_km, 1))
+
+    def shares(exponent: float) -> np.ndarray:
+        weight = rings * np.exp(-exponent * logs)
+        return weight / weight.sum(axis=1, keepdims=True)
+
+    def scores(exponent: float) -> np.ndarray:
+        return (shares(exponent) @ logs)[which] - statistic
+
+    if not scores(0).sum() > 0 > scores(20).sum():
+        raise InputError(
+            "The fixes do not thin out with distance from the haul-outs as a power law would. "
+            "Check the sites, or lower scale_km."
+        )
+    exponent = optimize.brentq(lambda e: scores(e).sum(), 0, 20)
+    fitted = shares(exponent)
+    information = (fitted @ logs**2 - (fitted @ logs) ** 2)[which].sum()
+    sd = _sandwich(scores(exponent), information, fixes["animal"][kept])
+    bands = _bands(
+        edges[::20], km, (np.bincount(which) @ fitted).reshape(-1, 20).sum(axis=1) / len(km)
+    )
+    given: Mapping[str, Any] = kernel.model_dump(exclude_unset=True, exclude={"min_km", "coast"})
+    settings = {"kernel": "power-law", **given, "exponent": exponent, "exponent_sd": sd}
+    return KernelEstimate("exponent", exponent, sd, len(km), settings, bands)
+
+
+def _ring_areas(km: np.ndarray, grid: Grid, edges: np.ndarray) -> np.ndarray:
+    """The area between successive distances. Within three cells it grows as a circle's does."""
+    order = np.argsort(km)[: np.isfinite(km).sum()]
+    near = 3 * grid.cell_km
+    within = np.interp(np.maximum(edges, near), km[order], np.cumsum(grid.area_km2[order]))
+    return np.diff(within * np.minimum(edges / near, 1) ** 2)

@@ -1,0 +1,131 @@
+"""Simulated trawl surveys over the real North Sea coast, with a known truth."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy import special
+
+from grids.grid import Grid
+from overlap.seeds import generator
+
+_WEST, _SOUTH, _EAST, _NORTH = -3.5, 53.3, 7.0, 60.3
+_WAVES = 60
+
+
+@cache
+def _north_sea() -> Grid:
+    return Grid.around([_WEST, _EAST], [_SOUTH, _NORTH], cell_km=50)
+
+
+def _field(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, scale_km: float) -> np.ndarray:
+    """A smooth random field of unit variance. It is a sum of waves, not of the model's splines."""
+    random = generator(seed, name)
+    km = np.column_stack([(np.asarray(lon) - 2) * 61, (np.asarray(lat) - 57) * 111])
+    phases = km @ random.normal(0, 1 / scale_km, (2, _WAVES)) + random.uniform(0, 2 * np.pi, _WAVES)
+    return np.sqrt(2 / _WAVES) * np.cos(phases).sum(axis=1)
+
+
+def simulated_depth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    return 62 * np.exp(0.2 * (np.asarray(lat) - 57) + 0.2 * _field(0, "depth", lon, lat, 110))
+
+
+@dataclass(frozen=True)
+class SimulatedPrey:
+    """Catches when present are gamma with shape 1.5, or if `schooling`, lognormal with SD 1.6."""
+
+    name: str
+    mean: float = 50.0
+    schooling: bool = False
+    depth_power: float = 0.5
+    seed: int = 1
+
+    def _stages(self, lon: np.ndarray, lat: np.ndarray, year: int) -> tuple[np.ndarray, np.ndarray]:
+        def field(part: str, scale_km: float) -> np.ndarray:
+            return _field(self.seed, f"{self.name} {part}", lon, lat, scale_km)
+
+        shared = 0.7 * field("habitat", 130) + 0.2 * field(str(year), 250)
+        shared += generator(self.seed, f"{self.name} years", year).normal(0, 0.3)
+        shared += self.depth_power * np.log(simulated_depth(lon, lat) / 62)
+        presence = special.expit(1 - self.schooling + shared + 0.5 * field("range", 160))
+        return presence, self.mean * np.exp(shared)
+
+    def density(self, lon: np.ndarray, lat: np.ndarray, year: int) -> np.ndarray:
+        """The true expected catch per hour."""
+        presence, amount = self._stages(lon, lat, year)
+        return presence * amount
+
+    def catches(self, lon: np.ndarray, lat: np.ndarray, year: int) -> np.ndarray:
+        random, count = generator(self.seed, f"{self.name} catches", year), len(lon)
+        presence, amount = self._stages(lon, lat, year)
+        luck = (
+            random.lognormal(-(1.6**2) / 2, 1.6, count)
+            if self.schooling
+            else random.gamma(1.5, 1 / 1.5, count)
+        )
+        return (random.random(count) < presence) * amount * luck
+
+
+def simulate_survey(
+    prey: Sequence[SimulatedPrey], years: Sequence[int], hauls: int, seed: int = 1
+) -> pd.DataFrame:
+    """A plain survey table with `hauls` a year at random places at sea."""
+    grid, tables = _north_sea(), []
+    for year in years:
+        random = generator(seed, "stations", year)
+        lon, lat = random.uniform((_WEST, _SOUTH), (_EAST, _NORTH), (2 * hauls + 50, 2)).round(4).T
+        wet = ~shapely.intersects_xy(grid.land, *grid.project(lon, lat).T) & (
+            (lon > -2) | (lat > 55.5)
+        )
+        lon, lat = lon[wet][:hauls], lat[wet][:hauls]
+        place = {"year": year, "lon": lon, "lat": lat, "depth": simulated_depth(lon, lat).round()}
+        tables.append(pd.DataFrame(place | {p.name: p.catches(lon, lat, year) for p in prey}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def as_exchange(survey: pd.DataFrame, species: Mapping[str, tuple[int, int]]) -> str:
+    """A survey as a DATRAS exchange file. `species` gives each column's Aphia ID and usual cm."""
+    number = np.arange(len(survey)) + 1
+    key = pd.DataFrame(
+        {"Survey": "SIMULATED", "Quarter": 1, "Country": "XX", "Ship": "SIM1", "Gear": "GOV"}
+        | {
+            "StNo": [f"{n:04d}" for n in number],
+            "HaulNo": number,
+            "Year": survey["year"].to_numpy(),
+        }
+    )
+    minutes = 20 + 10 * (number % 3)
+    hauls = key.assign(
+        HaulDur=minutes,
+        ShootLat=survey["lat"].to_numpy(),
+        ShootLong=survey["lon"].to_numpy(),
+        Depth=survey["depth"].to_numpy(dtype=int),
+        HaulVal="V",
+        StdSpecRecCode=1,
+        BycSpecRecCode=1,
+        DataType="R",
+    )
+    rows = [
+        key.assign(
+            SpecCodeType="W",
+            SpecCode=aphia,
+            SpecVal=1,
+            SubFactor=2,
+            LngtCode=1,
+            LngtClass=cm + step,
+            HLNoAtLngt=(survey[name].to_numpy() * minutes / 60 * share / 2).round(4),
+            ValidAphiaID=aphia,
+        )
+        for name, (aphia, cm) in species.items()
+        for step, share in ((-1, 0.25), (0, 0.5), (1, 0.25))
+    ]
+    catches = pd.concat(rows).query("HLNoAtLngt > 0")
+    return "".join(
+        block.assign(RecordType=kind)[["RecordType", *block]].to_csv(
+            index=False, lineterminator="\n"
+        )
+        for kind, block in (("HH", hauls), ("HL", catches))
+    )
