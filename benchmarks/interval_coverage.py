@@ -56,4 +56,4 @@ if __name__ == "__main__":
     print(
         f"{surveys} simulated surveys of {300 * len(YEARS)} hauls, default formula and uncertainty"
     )
-    print(groups.mean().assign(covered_se=groups["covered"].sem()).round(3))
+    print(groups.mean().assign(covered_se=groups["covered"].sem()).round(3).to_string())

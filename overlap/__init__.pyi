@@ -14,3 +14,9 @@ from .surface.fit import fit_surfaces as fit_surfaces
 from .surface.indices import survey_indices as survey_indices
 from .surface.surfaces import load_surfaces as load_surfaces
 from .survey.read import read_survey as read_survey
+from .response.diagnostics import compare_responses as compare_responses
+from .response.export import export_availability as export_availability
+from .response.fit import fit_response as fit_response
+from .response.predict import Response as Response
+from .response.result import load_response as load_response
+from .response.tables import published_table as published_table

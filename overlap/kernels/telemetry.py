@@ -90,6 +90,11 @@ def _enough(count: int, what: str) -> None:
 
 def _bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd.DataFrame:
     observed = np.histogram(km, edges)[0] / len(km)
+    if (gap := abs(np.cumsum(observed - fitted)).max()) > 0.1 + 1.4 / np.sqrt(len(km)):
+        warn(
+            f"The kernel fits the track poorly: their shares within some distance differ by "
+            f"{gap:.0%}. Look at the plot, and consider a usage raster or a custom kernel."
+        )
     return pd.DataFrame(
         {"from_km": edges[:-1], "to_km": edges[1:], "observed": observed, "fitted": fitted}
     )

@@ -12,12 +12,13 @@ from overlap.surface.families import Lognormal
 from overlap.surface.model import Model
 from overlap.surface.scene import TIME
 from overlap.surface.settings import Uncertainty
-from overlap.surface.smoothness import choose_smoothness
+from overlap.surface.smoothness import Fit, choose_smoothness, lowest_log_lambda
 from overlap.surface.solver import Problem, Solution, refit, solve
 
 # Draws are made in fixed batches, so their rounding does not depend on who computes them.
 BATCH = 25
 _FEW_UNITS = 5
+_UNDERSMOOTHING = 3
 _last = threading.local()
 
 
@@ -78,17 +79,45 @@ class Job:
     seed: int
 
 
-def _prepared(job: Job) -> dict[str, tuple[Problem, np.ndarray, Solution]]:
-    """Each stage's problem and factorised fit, which a worker keeps from batch to batch."""
+@dataclass(frozen=True)
+class _Stage:
+    """A stage as its draws see it, which a worker keeps from batch to batch."""
+
+    problem: Problem
+    rows: np.ndarray
+    precision: np.ndarray
+    solution: Solution
+    covariance: np.ndarray
+    recentring: np.ndarray
+
+
+def _prepared(job: Job) -> dict[str, _Stage]:
     if getattr(_last, "token", None) != job.token:
         _last.token, _last.stages = None, {}
-        for stage, fit in job.model.fits.items():
-            problem, rows = job.model.problem(stage, job.sample)
-            precision = problem.penalty.precision(fit.log_lambda)
-            start = fit.coefficients @ problem.penalty.rotation
-            _last.stages[stage] = problem, rows, solve(problem, fit.likelihood, precision, start)
+        for name, fit in job.model.fits.items():
+            problem, rows = job.model.problem(name, job.sample)
+            penalty, likelihood = problem.penalty, fit.likelihood
+            bootstrap = job.uncertainty.method != "posterior"
+            precision = _loosened(problem, fit) if bootstrap else penalty.precision(fit.log_lambda)
+            solution = solve(problem, likelihood, precision, fit.coefficients @ penalty.rotation)
+            covariance, recentring = solution.covariance(), np.zeros(len(precision))
+            if likelihood.log_link:
+                variance = problem.design.variances(
+                    penalty.rotation @ covariance @ penalty.rotation.T
+                )
+                weight = (
+                    likelihood.curvature(np.exp(solution.eta), solution.eta)[0] / likelihood.scale
+                )
+                bias = problem.design.transpose_times(np.minimum(variance, 1) * weight / 2)
+                recentring = bias @ penalty.rotation
+            _last.stages[name] = _Stage(problem, rows, precision, solution, covariance, recentring)
         _last.token = job.token
     return _last.stages
+
+
+def _loosened(problem: Problem, fit: Fit) -> np.ndarray:
+    lowered = fit.log_lambda - np.log(_UNDERSMOOTHING)
+    return problem.penalty.precision(np.maximum(lowered, lowest_log_lambda(problem.penalty)))
 
 
 def forget() -> None:
@@ -99,71 +128,55 @@ def forget() -> None:
 def draw_batch(job: Job, draws: range) -> dict[str, np.ndarray]:
     """Each stage's coefficients, a column per draw; NaN where a refit failed.
 
-    Resampling shows the noise in the catches, but not what the penalty smooths away. So each
-    refit's penalty is centred on a draw from the prior that it stands for. The refits then have
-    covariance H^-1 (J + S) H^-1, J being the variance of the score, rather than H^-1 J H^-1.
+    A plain bootstrap of a penalised fit is far too sure of itself, since resampling shows the
+    noise in the catches but not what the penalty smooths away. Three things mend that:
+
+    - Each refit's penalty is centred on a draw from the prior that it stands for. Both stages
+      share that draw, as an unseen patch of fish raises presence and amount together.
+    - The smoothing parameters are a third of REML's, which allows for their own uncertainty.
+    - With a log link a refit falls short by half its variance, so a linear term offsets that.
     """
     posterior = job.uncertainty.method == "posterior"
     counts = None if posterior else job.resampling.counts(job.seed, draws)
     result = {}
-    for stage, (problem, rows, solution) in _prepared(job).items():
-        fit, rotation = job.model.fits[stage], problem.penalty.rotation
-        purpose = f"{job.label} {stage}"
-        noise = [
-            generator(job.seed, purpose, draw).standard_normal(len(rotation)) for draw in draws
-        ]
-        normal = rotation.T @ np.column_stack(noise)
-        precision, covariance = problem.penalty.precision(fit.log_lambda), solution.covariance()
+    for name, stage in _prepared(job).items():
+        likelihood, rotation = job.model.fits[name].likelihood, stage.problem.penalty.rotation
+        streams = (generator(job.seed, f"{job.label} {name * posterior}", draw) for draw in draws)
+        normal = rotation.T @ np.column_stack([s.standard_normal(len(rotation)) for s in streams])
+        centre = stage.solution.coefficients
         if counts is None:
-            drawn = solution.coefficients[:, None] + covariance @ (solution.cholesky @ normal)
-            result[stage] = rotation @ drawn
+            spread = stage.covariance @ (stage.solution.cholesky @ normal)
+            result[name] = rotation @ (centre[:, None] + spread)
             continue
         normal[0] = 0  # the intercept has no prior to speak of
-        weights = counts[rows]
+        weights = counts[stage.rows]
         if job.uncertainty.reselect_smoothness:
-            drawn = np.column_stack(
-                [
-                    _reselected(job, stage, solution, *pair)
-                    for pair in zip(counts.T, normal.T, strict=True)
-                ]
-            )
+            pairs = zip(counts.T, normal.T, strict=True)
+            drawn = np.column_stack([_reselected(job, name, *pair) for pair in pairs])
         else:
-            pulls = np.sqrt(precision)[:, None] * normal
+            pulls = np.sqrt(stage.precision)[:, None] * normal + stage.recentring[:, None]
             drawn = refit(
-                problem,
-                fit.likelihood,
-                precision,
-                solution.coefficients,
-                covariance,
-                weights,
-                pulls,
+                stage.problem, likelihood, stage.precision, centre, stage.covariance, weights, pulls
             )
-        if isinstance(fit.likelihood, Lognormal):  # each resample has its own mean correction
-            squares = fit.likelihood.deviance(problem.y, solution.eta)
+        if isinstance(likelihood, Lognormal):  # each resample has its own mean correction
+            squares = likelihood.deviance(stage.problem.y, stage.solution.eta)
             resampled = np.array([w @ squares / max(w.sum(), 1) for w in weights.T])
-            drawn[0] += fit.likelihood.correction * (resampled / max(squares.mean(), 1e-300) - 1)
-        result[stage] = rotation @ drawn
+            drawn[0] += likelihood.correction * (resampled / max(squares.mean(), 1e-300) - 1)
+        result[name] = rotation @ drawn
     return result
 
 
-def _reselected(
-    job: Job, stage: str, full: Solution, counts: np.ndarray, normal: np.ndarray
-) -> np.ndarray:
+def _reselected(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """One refit with smoothness chosen again.
 
-    REML sees each resampled haul once: it would take exact copies for signal and undersmooth.
+    REML sees each resampled haul once: it would take exact copies for signal.
     """
-    fit, (problem, rows, _) = job.model.fits[stage], _prepared(job)[stage]
-    if counts[rows].any():
-        distinct = job.model.problem(stage, job.sample[counts > 0])[0]
+    fit, stage = job.model.fits[name], _prepared(job)[name]
+    if counts[stage.rows].any():
+        distinct = job.model.problem(name, job.sample[counts > 0])[0]
         fit = choose_smoothness(distinct, fit.likelihood, fit.log_lambda)
-    precision = problem.penalty.precision(fit.log_lambda)
-    solution = solve(
-        problem,
-        fit.likelihood,
-        precision,
-        full.coefficients,
-        weights=counts[rows],
-        pull=np.sqrt(precision) * normal,
-    )
+    precision = _loosened(stage.problem, fit)
+    pull = np.sqrt(precision) * normal + stage.recentring
+    start, weights = stage.solution.coefficients, counts[stage.rows]
+    solution = solve(stage.problem, fit.likelihood, precision, start, weights=weights, pull=pull)
     return solution.coefficients if solution.converged and fit.converged else normal * np.nan

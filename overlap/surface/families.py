@@ -23,6 +23,7 @@ class Likelihood:
     name: ClassVar[str]
     parameters: ClassVar[int] = 1
     continuous: ClassVar[bool] = True
+    log_link: ClassVar[bool] = True
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         """Minus the log likelihood at unit scale, up to a constant, and its slope in eta."""
@@ -62,7 +63,7 @@ class Likelihood:
 
 
 class Binomial(Likelihood):
-    name, parameters, continuous = "binomial", 0, False
+    name, parameters, continuous, log_link = "binomial", 0, False, False
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         small = np.exp(-np.abs(eta))
@@ -117,7 +118,7 @@ class Gamma(Likelihood):
 
 
 class Lognormal(Likelihood):
-    name = "lognormal"
+    name, log_link = "lognormal", False  # a normal model of the logarithm
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         residual = eta - np.log(y)
@@ -241,7 +242,7 @@ class NegativeBinomial(Likelihood):
 class RootPoisson(Likelihood):
     """Quasi-Poisson with a square-root link. The mean is zero wherever eta is negative."""
 
-    name = "quasi-poisson"
+    name, log_link = "quasi-poisson", False
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         root = np.maximum(eta, 0)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from overlap.surface.basis import Penalty
 from overlap.surface.families import Likelihood
 from overlap.surface.solver import Problem, Solution, solve
 
@@ -23,6 +24,10 @@ class Fit:
     coefficients: np.ndarray  # in the basis's own columns
     edf: np.ndarray  # sums over a term's columns to its effective degrees of freedom
     converged: bool
+
+
+def lowest_log_lambda(penalty: Penalty) -> np.ndarray:
+    return np.where(penalty.is_ridge, _RIDGE_FLOOR, _FLOOR)
 
 
 def criterion(solution: Solution, precision: np.ndarray) -> float:
@@ -60,7 +65,7 @@ def choose_smoothness(
 ) -> Fit:
     """Fit a stage with its smoothness, scale and shape. `start` is a guess at log lambda."""
     penalty, y = problem.penalty, problem.y
-    floor = np.where(penalty.is_ridge, _RIDGE_FLOOR, _FLOOR)
+    floor = lowest_log_lambda(penalty)
     log_lambda = np.full(len(floor), -1.0) if start is None else start
     b = np.zeros(problem.design.shape[1])
     b[0] = likelihood.link(np.array((y.sum() + 0.01) / (np.exp(problem.offset).sum() + 0.02)))

@@ -11,6 +11,7 @@ from grids.projection import wrap_longitude
 from overlap.errors import InputError, listed, suggestion
 from overlap.tables import values
 from overlap.tables.names import plain, spellings
+from overlap.tables.write import FORMULA_START
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,7 @@ class Table:
         if distinct.dtype.kind == "f":
             distinct = [f"{number:.15g}" for number in distinct]
         texts = pd.Series(list(map(str, distinct)), dtype="string").str.strip()
+        texts = texts.str.replace(f"^'({FORMULA_START})", r"\1", regex=True)
         try:
             parsed = parse(texts.mask(texts.str.lower().isin(values.MISSING)))
         except values.Unreadable as problem:

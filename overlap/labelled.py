@@ -1,0 +1,116 @@
+"""Users' numbers, mappings and tables as labelled arrays that line up without losing anything."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from overlap.errors import InputError, listed, suggestion
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+def checked(values: Any, name: str, *, above: float | None = None, most: float = np.inf) -> Any:
+    """The values, if none is infinite, negative or outside the limits. NaN passes through."""
+    if isinstance(values, list | tuple):
+        values = np.array(values)
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, not {values!r:.60}.") from None
+    bad = (
+        np.isinf(numbers) | (numbers > most) | (numbers < 0 if above is None else numbers <= above)
+    )
+    if bad.any():
+        rule = "0 or more" if above is None else f"above {above:g}"
+        limit = f", up to {most:g}" if np.isfinite(most) else ""
+        raise InputError(
+            f"{name} holds {numbers[bad].flat[0]:g}. It must be finite and {rule}{limit}."
+        )
+    return values
+
+
+def along(
+    values: Any,
+    dim: str,
+    labels: Sequence[Any],
+    name: str,
+    *,
+    default: float | None = None,
+    above: float | None = None,
+) -> xr.DataArray:
+    """Values with one for each label of `dim`, in that order.
+
+    A label that is left out is an error, unless there is a `default`; then an unknown one is.
+    """
+    labels = list(labels)
+    if isinstance(values, Mapping | pd.Series):
+        parts = [
+            part
+            if isinstance(part, xr.DataArray)
+            else xr.DataArray(checked(part, name), dims=("sample",)[: np.ndim(part)])
+            for _, part in values.items()
+        ]
+        index = pd.Index(list(values.keys()), name=dim)
+        values = (
+            xr.concat(xr.broadcast(*parts), index)
+            if parts
+            else xr.DataArray(np.zeros(0), {dim: index})
+        )
+    elif not isinstance(values, xr.DataArray):
+        if np.ndim(values) > 1 or (np.ndim(values) and len(values) != len(labels)):
+            raise InputError(f"{name} needs one number, or one for each of {listed(labels, 20)}.")
+        values = xr.DataArray(checked(values, name), dims=(dim,)[: np.ndim(values)])
+    if dim not in values.coords:
+        if values.sizes.get(dim, len(labels)) != len(labels):
+            raise InputError(f"{name} needs a value for each of {listed(labels, 20)}.")
+        values = (
+            values.assign_coords({dim: labels})
+            if dim in values.dims
+            else values.expand_dims({dim: labels})
+        )
+    given = (
+        (values if dim in values.dims else (values := values.expand_dims(dim)))[dim]
+        .to_numpy()
+        .tolist()
+    )
+    if default is None and (missing := [label for label in labels if label not in given]):
+        raise InputError(f"{name} has no value for {listed(missing)}. It has {listed(given, 20)}.")
+    for label in (label for label in given if default is not None and label not in labels):
+        raise InputError(
+            f"{name} names '{label}', which is not a {dim} here. {suggestion(label, labels)}"
+        )
+    return checked(
+        values.astype(float).reindex(
+            {dim: labels}, fill_value=np.nan if default is None else default
+        ),
+        name,
+        above=above,
+    )
+
+
+def along_prey(values: Any, prey: Sequence[str], name: str, **options: Any) -> xr.DataArray:
+    return along(values, "prey", prey, name, **options)
+
+
+def paired(values: Labelled, count: int) -> Labelled:
+    """`count` draws, evenly spread over those there are, so that independent sets can meet."""
+    if "draw" not in values.dims:
+        return values
+    chosen = (np.arange(count) + 0.5) * values.sizes["draw"] // count
+    return values.isel(draw=chosen.astype(int)).assign_coords(draw=np.arange(count))
+
+
+def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
+    """Arrays with their draws paired, and the same labels on every dimension they share."""
+    count = max(array.sizes.get("draw", 1) for array in arrays)
+    arrays = tuple(paired(array, count) for array in arrays)
+    for dim in {dim for array in arrays for dim in array.indexes}:
+        sets = [set(array.indexes[dim]) for array in arrays if dim in array.indexes]
+        if odd := set.union(*sets) - set.intersection(*sets):
+            raise InputError(
+                f"The inputs differ along '{dim}': only some have {listed(sorted(odd))}. Select the same in each."
+            )
+    return list(xr.align(*arrays, join="left"))

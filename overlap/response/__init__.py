@@ -1,0 +1,1 @@
+"""Functional responses: forms, likelihoods, fitting, prediction and export."""

@@ -1,0 +1,179 @@
+"""Diet samples, joined to the availability that each one met."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import InputError, listed, warn
+from overlap.response.settings import ResponseSettings
+from overlap.response.supply import KEYS, Availability, Supply, read_supply
+from overlap.tables import Source, Table, plain, read_table
+from overlap.tables.names import spellings
+
+
+@dataclass(frozen=True, eq=False)
+class Diet:
+    """`eaten` is over (sample, category): the prey, then any unidentified items.
+
+    `row` is each sample's row of `supply`, which several samples may share.
+    """
+
+    labels: list[str]
+    eaten: np.ndarray
+    exposure: np.ndarray
+    energy: np.ndarray | None
+    row: np.ndarray
+    supply: Supply
+
+    @property
+    def prey(self) -> list[str]:
+        return self.supply.prey
+
+
+def read_diet(diet: Source, availability: Availability, settings: ResponseSettings) -> Diet:
+    expect = [*KEYS, "prey", "amount", *(settings.prey or ())]
+    table = read_table(diet, expect, "diet table")
+    supply = read_supply(availability, settings.keys, table)
+    supply = supply.take(np.arange(len(supply.keys)), settings.prey)
+    categories = [*supply.prey, *filter(None, [settings.unidentified])]
+    if table.find("prey") and not all(map(table.find, categories)):
+        table, eaten = _widened(table, categories)
+    else:
+        eaten = np.column_stack(
+            [table.numbers(name, required=True, least=0) for name in categories]
+        )
+    keys = _shared_keys(table, supply)
+    labels = keys.astype(str).agg(" ".join, axis=1)
+    repeat = labels.groupby(labels).cumcount()
+    labels = labels.mask(repeat > 0, labels + " #" + (repeat + 1).astype(str))
+    theirs = pd.MultiIndex.from_frame(_comparable(supply.keys[keys.columns]))
+    if theirs.has_duplicates:
+        raise InputError(
+            f"Availability also varies by {listed(c for c in supply.keys if c not in keys)}, which "
+            f"{table.label} lacks. Add that column, or select the availability first."
+        )
+    row = theirs.get_indexer(pd.MultiIndex.from_frame(_comparable(keys)))
+    found = (row >= 0) & ~np.isnan(supply.mean[row]).any(axis=1)
+    if not found.all():
+        lost = [f"row {number} ({label})" for number, label in labels[~found].items()]
+        message = f"{len(lost)} of {len(found)} samples in {table.label} have no availability of every prey for their {listed(keys)}"
+        if settings.unmatched == "error" or not found.any():
+            raise InputError(
+                f"{message}: {listed(lost, 40)}. Correct them, or set unmatched = 'drop'."
+            )
+        warn(f"{message}, and were left out: {listed(lost, 40)}.")
+    row, used = pd.factorize(row[found])
+    table, supply = table.rows(found), supply.take(used).complete_draws()
+
+    def per_sample(value: float | str) -> np.ndarray:
+        if isinstance(value, str):
+            return table.numbers(value, required=True, above=0).to_numpy()
+        return np.full(len(row), value)
+
+    energy = None
+    if settings.energy is not None:
+        given = {plain(name): value for name, value in settings.energy.items()}
+        if given.keys() != set(map(plain, supply.prey)):
+            raise InputError(
+                f"energy needs one entry for each of {listed(supply.prey, 30)}, and no other."
+            )
+        energy = np.column_stack([per_sample(given[plain(name)]) for name in supply.prey])
+    result = Diet(
+        labels[found].tolist(),
+        eaten[found],
+        per_sample(settings.exposure or 1.0),
+        energy,
+        row,
+        supply,
+    )
+    _check(result, settings)
+    return result
+
+
+def _widened(table: Table, categories: list[str]) -> tuple[Table, np.ndarray]:
+    """From a row per sample and prey: one row of the table for each sample, and the amounts."""
+    others = [c for c in table.columns if c not in (table.need("prey"), table.need("amount"))]
+    identity = pd.DataFrame({c: table.text(c) for c in others})
+    sample = (
+        identity.groupby(others, sort=False, dropna=False).ngroup()
+        if others
+        else table.cells.index * 0
+    )
+    names, amount = table.labels("prey").map(plain), table.numbers("amount", required=True, least=0)
+    cells = pd.DataFrame({"sample": sample, "prey": names, "amount": amount})
+    table.refuse(
+        cells.duplicated(["sample", "prey"]),
+        "prey",
+        "its sample has that prey already. Add a sample column",
+    )
+    wide = cells.pivot(index="sample", columns="prey", values="amount").reindex(
+        columns=list(map(plain, categories))
+    )
+    if never := [name for name in categories if wide[plain(name)].isna().all()]:
+        raise InputError(
+            f"{table.label} has no rows of {listed(never)}. Add them, or set prey to the others."
+        )
+    if len(wide) == len(cells) and len(categories) > 1:
+        raise InputError(
+            f"Each row of {table.label} looks like a sample of its own. Remove the columns that "
+            "differ between the prey of one sample, other than prey and amount."
+        )
+    if gaps := int(wide.isna().sum().sum()):
+        warn(f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.")
+    return table.rows(~cells["sample"].duplicated()), wide.fillna(0).to_numpy()
+
+
+def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
+    keys = {}
+    for column in supply.keys:
+        usual = next((key for key in KEYS if plain(column) in spellings(key)), column)
+        if usual in ("year", "quarter") and usual in (periods := table.periods()):
+            keys[column] = periods[usual].astype("Int64").astype(str)
+        elif found := table.find(column) or table.find(usual):
+            keys[column] = table.labels(found)
+    if not keys:
+        raise InputError(
+            f"{table.label} and the availability share no key column. The availability has "
+            f"{listed(supply.keys) or 'none'}; the diet has {listed(table.columns, 20)}."
+        )
+    return pd.DataFrame(keys)
+
+
+def _comparable(keys: pd.DataFrame) -> pd.DataFrame:
+    return keys.astype(str).apply(
+        lambda column: column.str.casefold().str.replace(r"^q(?=[1-4]$)", "", regex=True)
+    )
+
+
+def _check(diet: Diet, settings: ResponseSettings) -> None:
+    available, eaten = diet.supply.mean[diet.row] > 0, diet.eaten[:, : len(diet.prey)]
+
+    def named(bad: np.ndarray) -> str:
+        return listed(f"{diet.prey[j]} in sample '{diet.labels[i]}'" for i, j in np.argwhere(bad))
+
+    impossible = (eaten > 0) & ~available
+    impossible |= ((diet.eaten.sum(axis=1) > 0) & ~available.any(axis=1))[:, None]
+    if impossible.any():
+        raise InputError(
+            f"Prey was eaten where its availability is zero: {named(impossible)}. No functional "
+            "response allows that. Correct the availability, or remove the sample."
+        )
+    if settings.likelihood == "lognormal" and (missed := (eaten == 0) & available).any():
+        raise InputError(
+            f"A lognormal cannot give the zeros of {named(missed)}. Use zero-inflated-poisson or "
+            "negative-binomial."
+        )
+    if not diet.eaten.any():
+        raise InputError("Nothing was eaten in any sample. Check the diet table.")
+    shares_only = settings.model == "composition" or "multinomial" in settings.likelihood
+    if shares_only and len(diet.prey) < 2:
+        raise InputError(
+            "Shares of the diet need two prey or more. Use the model 'saturation' or 'rate'."
+        )
+    if shares_only and (empty := int((diet.eaten.sum(axis=1) == 0).sum())):
+        warn(f"{empty} samples are empty, and say nothing about the shares of the diet.")
+    if never := [
+        name for name, total in zip(diet.prey, eaten.sum(axis=0), strict=True) if not total
+    ]:
+        warn(f"{listed(never)} was never eaten, so the data only bound its parameters on one side.")

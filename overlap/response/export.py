@@ -1,0 +1,137 @@
+"""Availability, and perhaps diet, in the forms that R, JAGS and Stan read."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.errors import warn
+from overlap.response.diet import Diet, read_diet
+from overlap.response.settings import ResponseSettings
+from overlap.response.supply import Availability, Supply, read_supply
+from overlap.storage import atomic
+from overlap.tables import Source
+from overlap.tables.write import csv_text
+
+_MOST_ROWS = 5_000_000
+_README = """Availability for other fitting packages. Export format version 1.
+
+rows.csv        the order of the rows in every array
+prey.csv        the order of the prey in every array
+summary.csv     mean, sd, gamma shape and rate, and lognormal meanlog and sdlog
+covariance.csv  between prey within a row, on the natural and the log scale
+draws.csv       every draw, if there are draws
+stan.json       data for Stan
+jags.R          data for JAGS; in R, rjags::read.jagsdata("jags.R")
+
+The two data files hold n_rows and n_prey; avail_mean, avail_sd, shape, rate, meanlog and sdlog
+over [row, prey]; and log_covariance over [row, prey, prey]. Shape and rate are missing where the
+sd is 0, and meanlog where the mean is 0.
+
+With a diet they also hold n_samples, sample_row, exposure and total over [sample], and eaten over
+[sample, prey]; unidentified and energy if given. samples.csv has the order of the samples.
+"""
+
+
+def export_availability(
+    availability: Availability, folder: str | Path, *, diet: Source | None = None, **settings: Any
+) -> None:
+    """Write tidy draws, summaries, and Stan and JAGS data into a folder, with a README.
+
+    With a `diet`, only the rows that it meets are written, beside the diet itself. `settings` are
+    the keys of ``[response]`` that describe the data: prey, keys, unmatched, exposure and so on.
+    """
+    if diet is None:
+        files = export_files(read_supply(availability))
+    else:
+        model = "energy" if "energy" in settings else "rate"
+        joined = read_diet(diet, availability, ResponseSettings(**{"model": model} | settings))
+        files = export_files(joined.supply, joined)
+    for name, text in files.items():
+        with atomic(Path(folder) / name) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+
+
+def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
+    complete = ~np.isnan(supply.mean).any(axis=1)
+    if not complete.all():
+        warn(f"{(~complete).sum():,} rows lack some prey's availability, and are not exported.")
+    supply = supply.take(np.flatnonzero(complete)).complete_draws()
+    mean, sd, sdlog = supply.mean, supply.cv * supply.mean, supply.sdlog
+    spread = np.where(sd > 0, sd, np.nan)
+    summaries = {
+        "mean": mean,
+        "sd": sd,
+        "shape": (mean / spread) ** 2,
+        "rate": mean / spread**2,
+        "meanlog": np.log(np.where(mean > 0, mean, np.nan)) - sdlog**2 / 2,
+        "sdlog": sdlog,
+    }
+    log_covariance = supply.correlation * sdlog[:, :, None] * sdlog[:, None]
+    covariance = supply.correlation * sd[:, :, None] * sd[:, None]
+    if supply.draws is not None:
+        centred = supply.draws - supply.draws.mean(axis=0)
+        covariance = np.einsum("dri,drj->rij", centred, centred) / (len(centred) - 1)
+    rows = supply.keys.assign(row=np.arange(len(mean)) + 1)[["row", *supply.keys]]
+    long = rows.merge(pd.DataFrame({"prey": supply.prey}), how="cross")
+    pairs = long.merge(pd.DataFrame({"other_prey": supply.prey}), how="cross")
+    tables = {
+        "rows.csv": rows,
+        "prey.csv": pd.DataFrame({"column": np.arange(len(supply.prey)) + 1, "prey": supply.prey}),
+        "summary.csv": long.assign(**{name: values.ravel() for name, values in summaries.items()}),
+        "covariance.csv": pairs.assign(
+            covariance=covariance.ravel(), log_covariance=log_covariance.ravel()
+        ),
+    }
+    if supply.draws is not None and supply.draws.size > _MOST_ROWS:
+        warn(
+            f"draws.csv would have {supply.draws.size:,} rows, and is not written. The NetCDF file has them."
+        )
+    elif supply.draws is not None:
+        drawn = long.merge(pd.DataFrame({"draw": np.arange(len(supply.draws))}), how="cross")
+        tables["draws.csv"] = drawn.drop(columns="row").assign(
+            availability=np.moveaxis(supply.draws, 0, -1).ravel()
+        )
+    data: dict[str, Any] = {
+        "n_rows": len(mean),
+        "n_prey": len(supply.prey),
+        "log_covariance": log_covariance,
+    }
+    data |= {
+        f"avail_{name}" if name in ("mean", "sd") else name: values
+        for name, values in summaries.items()
+    }
+    if diet is not None:
+        eaten, rest = np.split(diet.eaten, [len(supply.prey)], axis=1)
+        data |= {"n_samples": len(eaten), "sample_row": diet.row + 1, "eaten": eaten}
+        data |= {"total": diet.eaten.sum(axis=1), "exposure": diet.exposure}
+        data |= {"unidentified": rest[:, 0]} if rest.size else {}
+        data |= {} if diet.energy is None else {"energy": diet.energy}
+        tables["samples.csv"] = pd.DataFrame(
+            {"sample": np.arange(len(eaten)) + 1, "label": diet.labels, "row": diet.row + 1}
+        )
+    arrays = {name: _numbers(values) for name, values in data.items()}
+    return {name: csv_text(table) for name, table in tables.items()} | {
+        "stan.json": json.dumps({name: values.tolist() for name, values in arrays.items()}).replace(
+            "NaN", '"NaN"'
+        ),
+        "jags.R": "".join(f'"{name}" <- {_r_dump(values)}\n' for name, values in arrays.items()),
+        "README.txt": _README,
+    }
+
+
+def _numbers(values: Any) -> np.ndarray:
+    """Whole numbers as integers, since Stan takes those for reals but not the reverse."""
+    array = np.asarray(values)
+    return array.astype(int) if (array % 1 == 0).all() and (abs(array) < 2**31).all() else array
+
+
+def _r_dump(values: np.ndarray) -> str:
+    cells = ", ".join(
+        "NA" if np.isnan(value) else repr(value) for value in values.ravel(order="F").tolist()
+    )
+    if values.ndim < 2:
+        return f"c({cells})" if values.ndim else cells
+    return f"structure(c({cells}), .Dim = c({', '.join(map(str, values.shape))}))"

@@ -1,0 +1,27 @@
+"""Tables as CSV text that a spreadsheet will not run."""
+
+import pandas as pd
+
+FORMULA_START = r"[=+\-@\t\r]"
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Text that starts like a formula gets an apostrophe in front, which the reader drops again.
+
+    >>> print(csv_text(pd.DataFrame({"site": ["=1+1"], "lon": [-2.5]})), end="")
+    site,lon
+    '=1+1,-2.5
+    """
+
+    def guarded(values: pd.Series) -> pd.Series:
+        distinct = pd.Series(
+            [value for value in values.unique() if isinstance(value, str)], dtype=object
+        )
+        risky = distinct[distinct.str.match(FORMULA_START).astype(bool)]
+        return values.replace(dict(zip(risky, "'" + risky, strict=True))) if len(risky) else values
+
+    texts = {name: guarded(table[name]) for name in table if table[name].dtype.kind not in "fiubM"}
+    header = guarded(pd.Series(table.columns, dtype=object)).tolist()
+    return table.assign(**texts).to_csv(
+        index=False, header=header, float_format="%.8g", lineterminator="\n"
+    )
