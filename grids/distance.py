@@ -60,7 +60,7 @@ class SeaRoutes:
         row, column = np.divmod(water, grid.shape[1])
         starts, ends = [], []
         for down, across in _HOPS:
-            fits = (row + down < grid.shape[0]) & (0 <= column + across)
+            fits = (row + down < grid.shape[0]) & (column + across >= 0)
             start = water[fits & (column + across < grid.shape[1])]
             end = start + down * grid.shape[1] + across
             clear = grid.sea[end]

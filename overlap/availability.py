@@ -14,7 +14,7 @@ from overlap.kernels.weights import Weights
 from overlap.parallel import Workers, one_thread
 from overlap.seeds import generator
 from overlap.summaries import summarise
-from overlap.surface.surfaces import Surfaces
+from overlap.surface.surfaces import Surfaces, period_table
 
 MAX_VALUES = 500_000_000
 _LOW_COVERAGE = 0.5
@@ -97,7 +97,7 @@ def availabilities(
             f"Sites, prey, periods and draws make {size:,} values; the limit is {MAX_VALUES:,}. "
             "Ask for fewer draws, or run the sites in groups."
         )
-    wanted = [wanted_periods(surfaces, weights) for weights in sets]
+    wanted = [wanted_periods(surfaces.axes, weights) for weights in sets]
     averages = [_Average(surfaces, weights) for weights in sets]
     with one_thread():
         densities = ((prey, surfaces.matrix(prey).astype(np.float32)) for prey in surfaces.prey)
@@ -132,14 +132,15 @@ def availabilities(
     ]
 
 
-def wanted_periods(surfaces: Surfaces, weights: Weights) -> np.ndarray:
+def wanted_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
     """Over (site, period): a site with a date or period of its own wants only that one."""
-    wanted = np.ones((len(weights.sites), len(surfaces.periods)), dtype=bool)
-    for name in set(weights.sites) & set(surfaces.periods):
+    periods = period_table(axes)
+    wanted = np.ones((len(weights.sites), len(periods)), dtype=bool)
+    for name in set(weights.sites) & set(periods):
         own = weights.sites[name].to_numpy(dtype=float)[:, None]
-        wanted &= np.isnan(own) | (own == surfaces.periods[name].to_numpy())
+        wanted &= np.isnan(own) | (own == periods[name].to_numpy())
     if len(lost := weights.sites.index[~wanted.any(axis=1)]):
-        known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in surfaces.axes.items())
+        known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in axes.items())
         raise InputError(
             f"The sites {listed(lost)} have a period that the surfaces lack. Those have {known}."
         )

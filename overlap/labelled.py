@@ -114,3 +114,10 @@ def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
                 f"The inputs differ along '{dim}': only some have {listed(sorted(odd))}. Select the same in each."
             )
     return list(xr.align(*arrays, join="left"))
+
+
+def labels_of(values: Any) -> list[Any]:
+    """The prey that a mapping, a Series or an array names; for a plain list, their numbers."""
+    if isinstance(values, xr.DataArray) and "prey" in values.coords:
+        return np.atleast_1d(values["prey"]).tolist()
+    return list(values.keys() if isinstance(values, Mapping | pd.Series) else range(len(values)))

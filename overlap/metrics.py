@@ -18,10 +18,7 @@ from overlap.settings import NonNegative, Settings
 from overlap.summaries import with_intervals
 from overlap.surface.surfaces import Surfaces
 
-METRICS = (
-    "area range schoener bhattacharyya local_collocation asymmetric_alpha biomass_weighted "
-    "hurlbert ab_ratio global_collocation"
-).split()
+METRICS = ["area", "range", "schoener", "bhattacharyya", "local_collocation", "asymmetric_alpha", "biomass_weighted", "hurlbert", "ab_ratio", "global_collocation"]
 POPULATION = "all"
 _MOST_SITES = 20
 
@@ -303,7 +300,7 @@ def overlap_table(
 def _own_periods(
     surfaces: Surfaces, weights: Weights, sites: list[str], shape: tuple[int, ...]
 ) -> np.ndarray:
-    wanted = pd.DataFrame(wanted_periods(surfaces, weights), index=weights.sites.index)
+    wanted = pd.DataFrame(wanted_periods(surfaces.axes, weights), index=weights.sites.index)
     rows = [wanted.loc[site] if site in wanted.index else wanted.any() for site in sites]
     return np.broadcast_to(np.array(rows)[:, None, :, None], shape).ravel()
 

@@ -1,6 +1,7 @@
 """Tidy summaries of draws."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,54 +13,54 @@ from overlap.errors import InputError
 def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     """A row for each combination of labels: mean, sd and the 95% interval over `draw`.
 
-    Availability also gets its estimate, its gamma shape and rate, and its coverage. Failed draws,
-    which are NaN, do not count.
+    A dataset also gives its estimate, and availability its gamma shape and rate and its coverage.
+    Failed draws, which are NaN, do not count.
 
     >>> summarise(xr.DataArray([[1.0, 3.0]], {"prey": ["cod"]}, ("prey", "draw")))["mean"].item()
     2.0
     """
-    dataset = draws if isinstance(draws, xr.Dataset) else None
-    array = draws if isinstance(draws, xr.DataArray) else draws.get("availability")
-    if array is None or "draw" not in array.dims:
-        raise InputError("summarise needs availability, or an array with a 'draw' dimension.")
-    if array.ndim == 1:
-        return summarise(array.expand_dims("row")).drop(columns="row")
-    values = array.transpose(..., "draw")
-    labels, numbers = values.sum("draw"), values.to_numpy().astype(float)
-    if not numbers.shape[-1]:
-        numbers = np.full((*labels.shape, 1), np.nan)
+    extras = draws if isinstance(draws, xr.Dataset) else xr.Dataset()
+    arrays = [draws] if isinstance(draws, xr.DataArray) else list(extras.data_vars.values())
+    arrays = [array for array in arrays if "draw" in array.dims]
+    if len(arrays) != 1:
+        raise InputError("summarise needs one array with a 'draw' dimension. Select one variable.")
+    values = arrays[0].transpose(..., "draw")
+    labels = values.sum("draw")
+
+    def column(array: xr.DataArray) -> np.ndarray:
+        return array.broadcast_like(labels).transpose(*labels.dims).to_numpy().ravel()
+
+    numbers = values.to_numpy().reshape(labels.size, values.sizes["draw"]).astype(float)
+    if not numbers.size:
+        numbers = np.full((labels.size, 1), np.nan)
+    # A dimension that only counts rows gives way to the labels along it.
+    names = [
+        name
+        for name, coord in labels.coords.items()
+        if coord.ndim == 1 and coord.dims[0] not in labels.coords
+    ]
+    counted = {labels[name].dims[0] for name in names}
+    table = {name: column(labels[name]) for name in (*names, *labels.dims) if name not in counted}
+    if "estimate" in extras:
+        table["estimate"] = column(extras["estimate"])
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
-        mean, sd = np.nanmean(numbers, axis=-1), np.nanstd(numbers, axis=-1, ddof=1)
-        quantile = np.nanquantile if np.isnan(numbers).any() else np.quantile
-        lower, upper = quantile(numbers, [0.025, 0.975], axis=-1)
-        columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-        if dataset is not None:
+        mean, sd = np.nanmean(numbers, axis=1), np.nanstd(numbers, axis=1, ddof=1)
+        quantile: Any = np.nanquantile if np.isnan(numbers).any() else np.quantile
+        method = "inverted_cdf" if np.isinf(numbers).any() else "linear"
+        lower, upper = quantile(numbers, [0.025, 0.975], axis=1, method=method)
+        table |= {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+        if "coverage" in extras:
             variance = np.where(sd > 0, sd**2, np.nan)
-            estimate, coverage = (
-                dataset[n].broadcast_like(labels).transpose(*labels.dims)
-                for n in ("estimate", "coverage")
-            )
-            columns = {
-                "estimate": estimate,
-                **columns,
+            table |= {
                 "shape": mean**2 / variance,
                 "rate": mean / variance,
-                "coverage": coverage,
+                "coverage": column(extras["coverage"]),
             }
     if "surveyed" in labels.coords:
-        columns["surveyed"] = (
-            labels["surveyed"].broadcast_like(labels).transpose(*labels.dims).astype(bool)
-        )
-    table = pd.MultiIndex.from_product(
-        [labels[d].to_numpy() for d in labels.dims], names=labels.dims
-    ).to_frame(index=False)
-    table = table.assign(**{name: np.asarray(column).ravel() for name, column in columns.items()})
-    if dataset is not None and "wanted" in dataset:
-        table = table[
-            dataset["wanted"].broadcast_like(labels).transpose(*labels.dims).to_numpy().ravel() > 0
-        ]
-    return table.reset_index(drop=True)
+        table["surveyed"] = column(labels["surveyed"]).astype(bool)
+    wanted = column(extras["wanted"]) > 0 if "wanted" in extras else slice(None)
+    return pd.DataFrame(table)[wanted].reset_index(drop=True)
 
 
 def with_intervals(estimate: xr.DataArray, draws: xr.DataArray) -> pd.DataFrame:

@@ -39,12 +39,21 @@ class Surveyed(Protocol):
     def depth(self) -> np.ndarray | None: ...
 
 
+@dataclass(frozen=True)
+class Unfitted:
+    """Stands in for surfaces that have not been fitted."""
+
+    grid: Grid
+    cells: np.ndarray
+    depth: np.ndarray | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Weights:
     """For each site, the share of its weight at sea that lies in each cell of a grid.
 
     A row sums to less than 1 where the weight goes beyond the grid. The public members are
-    `sites` and `usage`.
+    `sites`, `usage` and `distance_km`.
     """
 
     grid: Grid
@@ -65,18 +74,36 @@ class Weights:
         """The animals in each cell."""
         return self.sites["animals"].to_numpy(np.float32) @ self.matrix
 
-    def usage(self, site: str | None = None) -> xr.DataArray:
-        """Over (y, x): the whole population's animals per km2, or one site's share per km2."""
-        if site is not None and site not in self.sites.index:
-            raise InputError(
-                f"There is no site '{site}'. The sites are {listed(self.sites.index)}."
-            )
-        amount = (
-            self.population() if site is None else self.rows([self.sites.index.get_loc(site)])[0]
-        )
+    def usage(self, *, by_site: bool = False) -> xr.DataArray:
+        """The population's animals per km2 over (y, x), or each site's share of its own per km2."""
+        amount = self.rows(slice(None)) if by_site else self.population()
         values = np.where(self.grid.sea, amount / self.grid.area_km2, np.nan)
-        what = "animals at sea" if site is None else "share of time at sea"
-        return self.grid.label(values).rename("usage").assign_attrs(long_name=what, units="km-2")
+        what = "share of time at sea" if by_site else "animals at sea"
+        leading = {"site": self.sites.index.to_numpy(dtype=str)} if by_site else {}
+        return (
+            self.grid.label(values, **leading)
+            .rename("usage")
+            .assign_attrs(long_name=what, units="km-2")
+        )
+
+    def distance_km(self) -> xr.DataArray:
+        """Over (site, y, x): the kernel's distance to the site's nearest position; NaN if none."""
+        if not isinstance(self.kernel, DistanceKernel):
+            raise InputError(f"The {self.kernel.name} kernel has no positions to measure from.")
+        grid = reach.grid_for(self.grid, self.places, self.kernel)
+        cells, km = (
+            grid.locate(self.grid.centres),
+            np.full((len(self.sites), self.grid.size), np.inf),
+        )
+        rows = self.sites.index.get_indexer(self.places["site"])
+        for row, (_, found) in zip(
+            rows, reach.distances(grid, self.places, self.kernel), strict=True
+        ):
+            km[row] = np.minimum(km[row], found[cells])
+        array = self.grid.label(
+            np.where(np.isinf(km), np.nan, km), site=self.sites.index.to_numpy(dtype=str)
+        )
+        return array.rename("distance").assign_attrs(long_name="distance from the site", units="km")
 
     def variants(self, draws: int, seed: int) -> Iterator[tuple["Weights", np.ndarray]]:
         """The weights that each draw uses: an uncertain parameter takes one of 21 quantiles."""

@@ -162,6 +162,8 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
             "dic": fits[name].diagnostics["dic"],
             "p_dic": fits[name].diagnostics["p_dic"],
         }
+        if fits[name].diagnostics["p_dic"] < 0:
+            warn(f"DIC is unreliable for '{name}': its posterior is too far from normal.")
         if high := rows[name]["high_pareto_k"]:
             warn(
                 f"Leave-one-out is unreliable for '{name}': {high} of {len(k)} points have a Pareto k above 0.7."

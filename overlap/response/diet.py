@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from overlap.errors import InputError, listed, warn
 from overlap.response.settings import ResponseSettings
@@ -31,10 +32,15 @@ class Diet:
         return self.supply.prey
 
 
-def read_diet(diet: Source, availability: Availability, settings: ResponseSettings) -> Diet:
+def read_diet(
+    diet: Source | xr.DataArray, availability: Availability, settings: ResponseSettings
+) -> Diet:
+    if isinstance(diet, xr.DataArray):
+        rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
+        diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
     expect = [*KEYS, "prey", "amount", *(settings.prey or ())]
     table = read_table(diet, expect, "diet table")
-    supply = read_supply(availability, settings.keys, table)
+    supply = read_supply(availability, settings.join_on, table)
     supply = supply.take(np.arange(len(supply.keys)), settings.prey)
     categories = [*supply.prey, *filter(None, [settings.unidentified])]
     if table.find("prey") and not all(map(table.find, categories)):

@@ -41,7 +41,7 @@ def export_availability(
     """Write tidy draws, summaries, and Stan and JAGS data into a folder, with a README.
 
     With a `diet`, only the rows that it meets are written, beside the diet itself. `settings` are
-    the keys of ``[response]`` that describe the data: prey, keys, unmatched, exposure and so on.
+    the keys of ``[response]`` that describe the data: prey, join_on, unmatched, exposure and so on.
     """
     if diet is None:
         files = export_files(read_supply(availability))

@@ -28,7 +28,7 @@ _COLUMNS = ("mean", "sd", "lower", "upper", "ess", "rhat")
 
 
 def fit_response(
-    diet: Source,
+    diet: Source | xr.DataArray,
     availability: Availability,
     *,
     seed: int = 1,

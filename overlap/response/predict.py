@@ -122,15 +122,4 @@ def as_array(availability: Any) -> Any:
         return availability["availability" if availability.sizes.get("draw") else "estimate"]
     if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):
         return availability
-    supply = read_supply(availability)
-    values = supply.mean if supply.draws is None else supply.draws
-    array = xr.DataArray(
-        values, dims=("draw", "sample", "prey")[-values.ndim :], coords={"prey": supply.prey}
-    )
-    if supply.keys.shape[1] == 1:
-        return array.assign_coords(sample=supply.keys.iloc[:, 0].to_numpy()).rename(
-            sample=supply.keys.columns[0]
-        )
-    return array.assign_coords(
-        {str(key): ("sample", supply.keys[key].to_numpy()) for key in supply.keys}
-    )
+    return read_supply(availability).array()

@@ -67,6 +67,7 @@ class ResponseFit(Response):
         """
         observed = self.inference.observed_data["eaten"]
         replicated = self.inference.posterior_predictive["eaten"]
+        expected = self.inference.posterior_predictive["expected"].mean(("chain", "draw"))
         if self.settings["likelihood"] != "lognormal":
             observed = observed.round()  # as the replicates are whole numbers
         statistics = {
@@ -75,7 +76,7 @@ class ResponseFit(Response):
             "max": lambda y: y.max("sample"),
             "zeros": lambda y: (y == 0).mean("sample"),
             "misfit": lambda y: (
-                (np.sqrt(y) - np.sqrt(self.inference.posterior_predictive["expected"])) ** 2
+                (np.sqrt(y) - np.sqrt(expected)) ** 2
             ).sum("sample"),
         }
         tables, draws = [], ("chain", "draw")

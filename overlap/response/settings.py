@@ -19,7 +19,7 @@ class ResponseSettings(Settings):
     availability_error: Literal["fixed", "latent", "draws"] | None = None
     method: Literal["nuts", "ml"] = "nuts"
     prey: list[str] | None = None
-    keys: list[str] | None = None
+    join_on: list[str] | None = None
     unmatched: Literal["error", "drop"] = "error"
     exposure: Positive | str | None = None
     energy: dict[str, Positive | str] | None = None

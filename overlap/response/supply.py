@@ -61,6 +61,16 @@ class Supply:
             cut(self.draws),
         )
 
+    def array(self, draws: np.ndarray | None = None) -> xr.DataArray:
+        """The draws if there are any, else the mean. Several keys label one `sample` dimension."""
+        values = next(v for v in (draws, self.draws, self.mean) if v is not None)
+        array = xr.DataArray(
+            values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
+        )
+        keys = {str(key): ("sample", self.keys[key].to_numpy(dtype=object)) for key in self.keys}
+        array = array.assign_coords(keys)
+        return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
+
     def complete_draws(self) -> "Supply":
         """Without the draws in which a refit failed."""
         if self.draws is None:

@@ -175,11 +175,11 @@ def _check(
         "models": pd.DataFrame([summary]),
         "stages": pd.DataFrame(
             stages,
-            columns="stage distribution hauls converged edf deviance_explained scale shape".split(),
+            columns=["stage", "distribution", "hauls", "converged", "edf", "deviance_explained", "scale", "shape"],
         ),
-        "terms": pd.DataFrame(terms, columns="stage term coefficients edf effect_sd".split()),
+        "terms": pd.DataFrame(terms, columns=["stage", "term", "coefficients", "edf", "effect_sd"]),
         "effects": pd.concat(effects or [pd.DataFrame()]).reindex(
-            columns="stage term variable value effect se".split()
+            columns=["stage", "term", "variable", "smooth", "value", "effect", "se"]
         ),
         "residuals": sample.filter(TIME)
         .reset_index(drop=True)
@@ -215,6 +215,7 @@ def _partial_effect(
                 {
                     "term": term.label,
                     "variable": name,
+                    "smooth": margin.numeric,
                     "value": values.astype(object),
                     "effect": rows @ b,
                     "se": se,

@@ -65,7 +65,7 @@ def default_formula(records: pd.DataFrame, catches: int, covariates: Collection[
     # One cruise that runs over the end of a quarter is not two seasons.
     spans = records.groupby("year")["time"].agg(np.ptp) if "time" in records else None
     if varies("quarter") and (spans is None or not spans.max() < pd.Timedelta(days=75)):
-        terms += ["f(quarter)", f"te(x, y, k=5, by=quarter)"]
+        terms += ["f(quarter)", "te(x, y, k=5, by=quarter)"]
     terms += [f"{kind}({name})" for kind, name in (("f", "gear"), ("re", "vessel")) if varies(name)]
     return " + ".join(terms)
 

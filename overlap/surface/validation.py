@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from overlap.surface.basis import Basis
 from overlap.seeds import generator
+from overlap.surface.basis import Basis
 from overlap.surface.draws import square_blocks
 from overlap.surface.families import Family
 from overlap.surface.model import RATE, Model, fit_model

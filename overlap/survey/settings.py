@@ -61,7 +61,7 @@ class Prey(Settings):
 
     def converted(self, name: str, rate: np.ndarray, per: str) -> tuple[np.ndarray, str]:
         """A rate in its final measure, and its units. `per` is the unit of effort."""
-        units = self.units or f"{'kg' if self.length_weight else 'number'} {per}".strip()
+        units = self.units or f"{'kg' if self.length_weight else 'count'} {per}".strip()
         if self.energy_kj_per_g is None:
             return rate, units
         if not units.startswith("kg"):

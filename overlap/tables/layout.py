@@ -126,7 +126,7 @@ def _block(label: str, lines: list[str], first_line: int, separator: str) -> Tab
             sep=separator,
             header=None,
             names=range(max(widths.max(initial=1), len(names))),
-            dtype="category",
+            dtype=object,
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
@@ -135,18 +135,17 @@ def _block(label: str, lines: list[str], first_line: int, separator: str) -> Tab
         cells.index = numbers + first_line
     except (csv.Error, ValueError):
         raise InputError(f"{label} has a quotation mark that is never closed. Remove it.") from None
-    filled = pd.DataFrame({i: _filled(cells[i]) for i in cells}, index=cells.index)
-    kept = filled.any(axis=1).to_numpy()
+    kept = _filled(cells)
     if kept[-1:].any() and lines[-1] and widths[-1] < min(len(names), np.median(widths[kept])):
         raise InputError(
             f"{label}, row {cells.index[-1]}: the file ends in mid-row. Save it again."
         )
-    cells, filled, widths = cells[kept], filled[kept], widths[kept]
-    extra = filled.iloc[:, len(names) :].any(axis=1)
+    cells, widths = cells[kept], widths[kept]
+    extra = _filled(cells.iloc[:, len(names) :])
     if extra.any():
         if not _has_row_names(cells, widths, len(names), body):
             raise InputError(
-                f"{label}, row {extra.idxmax()}: {widths[extra.argmax()]} cells under "
+                f"{label}, row {cells.index[extra][0]}: {widths[extra][0]} cells under "
                 f"{len(names)} column names. Quote any value that holds '{separator}'."
             )
         names.insert(0, "")
@@ -165,9 +164,13 @@ def _widths(rows: list[str], separator: str, *, quoted: bool) -> tuple[np.ndarra
     return found[:, 0], found[:, 1]
 
 
-def _filled(column: pd.Series) -> np.ndarray:
-    used = np.append(column.cat.categories.astype(str).str.strip() != "", False)
-    return used[column.cat.codes.to_numpy()]
+def _filled(cells: pd.DataFrame) -> np.ndarray:
+    """Whether each row has anything in it."""
+    filled = np.zeros(len(cells), dtype=bool)
+    for _, column in cells.items():
+        unsure = np.flatnonzero(~filled)
+        filled[unsure] = [isinstance(c, str) and bool(c.strip()) for c in column.to_numpy()[unsure]]
+    return filled
 
 
 def _has_row_names(cells: pd.DataFrame, widths: np.ndarray, named: int, body: str) -> bool:

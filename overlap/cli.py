@@ -1,0 +1,152 @@
+"""The `overlap` command. Each command imports its work late, so that --help is quick."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from overlap import __version__
+from overlap.errors import InputError, collected
+
+app = typer.Typer(
+    help="How much prey a marine predator can reach, and what it will eat.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+Study = Annotated[Path, typer.Argument(help="A study file (TOML).")]
+
+
+@contextmanager
+def _reported() -> Iterator[None]:
+    """Warnings follow a command that worked. A user's mistake is one message and exit code 2."""
+    try:
+        with collected() as messages:
+            yield
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        print("Interrupted. Give the same command again to go on from here.", file=sys.stderr)
+        raise typer.Exit(130) from None
+    for message in messages:
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"prey-overlap {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("overlap-demo"),
+) -> None:
+    """Run a simulated survey with a known truth. Needs no download."""
+    from overlap.study.demo import run_demo
+
+    with _reported():
+        verdict = run_demo(out)
+    print(f"{verdict}\nOpen {out / 'report.html'}")
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="The folder for the new study.")]) -> None:
+    """Write a commented study file to start from."""
+    from overlap.study.starter import init_study
+
+    with _reported():
+        study = init_study(folder)
+    print(
+        f"Wrote {study}. Put survey files in {folder / 'data'}, edit it, then: overlap check {study}"
+    )
+
+
+@app.command()
+def check(study: Study) -> None:
+    """Validate a study and summarise its inputs. Fits nothing."""
+    from overlap.study.preview import check_study
+
+    with _reported():
+        print(check_study(study))
+
+
+@app.command()
+def run(
+    study: Study,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder of results; by default results/NAME.")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(help="Stop after hauls, surfaces, availability or response.")
+    ] = None,
+    draws: Annotated[
+        int | None, typer.Option(help="Draws of the surfaces, in place of the study's.")
+    ] = None,
+    jobs: Annotated[int | None, typer.Option(help="Cores to use; by default all.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="A Dask scheduler to fit and draw on.")
+    ] = None,
+) -> None:
+    """Run a study, reusing whatever an earlier run in the same folder finished."""
+    from overlap.study.run import run_study
+
+    with _reported():
+        folder = run_study(study, out, until=until, draws=draws, jobs=jobs, scheduler=scheduler)
+    print(f"Open {folder / 'report.html'}")
+
+
+def _numbers(text: str, option: str) -> list[int]:
+    """Read a list such as "2015-2017,2020"."""
+    numbers: list[int] = []
+    for part in text.replace(":", "-").split(","):
+        ends = [end.strip() for end in part.split("-")]
+        if (
+            len(ends) > 2
+            or not all(end.isdecimal() and len(end) <= 4 for end in ends)
+            or int(ends[0]) > int(ends[-1])
+        ):
+            raise InputError(
+                f"--{option} is '{text}'. Give numbers and rising ranges, as in 2015-2024 or 1,3."
+            )
+        numbers += range(int(ends[0]), int(ends[-1]) + 1)
+    return list(dict.fromkeys(numbers))
+
+
+@app.command()
+def fetch(
+    survey: Annotated[str, typer.Argument(help="ICES's code for the survey, such as NS-IBTS.")],
+    years: Annotated[str, typer.Option(help="Such as 2015-2024.")],
+    out: Annotated[Path, typer.Option(help="The folder to download to.")],
+    quarters: Annotated[str, typer.Option(help="Such as 1,3.")] = "1-4",
+    refresh: Annotated[
+        bool, typer.Option("--refresh", help="Download again what is there already.")
+    ] = False,
+) -> None:
+    """Download haul and catch records from ICES DATRAS."""
+    from overlap.survey.fetch import fetch_datras
+
+    with _reported():
+        files = fetch_datras(
+            survey, _numbers(years, "years"), _numbers(quarters, "quarters"), out, refresh=refresh
+        )
+    print(f"{len(files)} files are in {out}")
+
+
+def main() -> None:
+    app(prog_name="overlap")

@@ -1,0 +1,92 @@
+"""Seabirds as samplers: time and energy budgets (Cairns 1992, equations 4 and 7)."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from overlap.errors import warn
+from overlap.labelled import checked
+
+Activities = Mapping[str, tuple[Any, Any]] | Iterable[tuple[Any, Any]]
+
+
+def _day(
+    buffer_cost: Any, assimilation: Any, provisioning: Any, fixed: Activities
+) -> tuple[Any, Any]:
+    """The hours free for foraging, and the energy to assimilate on a day with none."""
+    activities = list(fixed.values() if isinstance(fixed, Mapping) else fixed)
+    busy = sum(checked(hours, "a fixed activity's hours") for hours, _ in activities)
+    spent = sum(hours * checked(cost, "a fixed activity's cost") for hours, cost in activities)
+    free = 24 - checked(busy, "the sum of the fixed activities' hours", most=24)
+    chicks = checked(assimilation, "assimilation", above=0, most=1) * checked(
+        provisioning, "provisioning"
+    )
+    return free, spent + checked(buffer_cost, "buffer_cost") * free + chicks
+
+
+def foraging_hours(
+    gain_rate: Any,
+    *,
+    foraging_cost: Any,
+    buffer_cost: Any,
+    assimilation: Any,
+    provisioning: Any,
+    fixed: Activities = (),
+) -> Any:
+    """The hours a day that a bird must forage to balance its energy.
+
+    A bird that cannot do so within the day gets a warning. Its result is then more hours than it
+    has, or infinity if foraging costs more than it brings.
+
+    Parameters
+    ----------
+    gain_rate
+        Energy caught per hour of foraging, in kJ.
+    foraging_cost, buffer_cost
+        Energy spent per hour foraging, and per hour of the rest that fills the day.
+    assimilation
+        The share of food energy that the bird can use.
+    provisioning
+        Food energy carried to the young each day.
+    fixed
+        Activities of set length, as (hours, cost per hour).
+
+    Examples
+    --------
+    >>> gannet = dict(foraging_cost=349, buffer_cost=144, assimilation=0.8, provisioning=1800)
+    >>> print(round(foraging_hours(1080, **gannet), 2))
+    7.43
+    """
+    free, need = _day(buffer_cost, assimilation, provisioning, fixed)
+    net = (
+        assimilation * checked(gain_rate, "gain_rate")
+        - checked(foraging_cost, "foraging_cost")
+        + buffer_cost
+    )
+    with np.errstate(divide="ignore"):
+        hours = need / np.maximum(net, 0.0)
+    if short := int(np.sum(np.asarray(hours > free * (1 + 1e-12)))):
+        warn(
+            f"In {short:,} of {np.size(hours):,} cases the bird cannot balance its energy within a day."
+        )
+    return hours
+
+
+def gain_rate(
+    hours: Any,
+    *,
+    foraging_cost: Any,
+    buffer_cost: Any,
+    assimilation: Any,
+    provisioning: Any,
+    fixed: Activities = (),
+) -> Any:
+    """The energy caught per hour by a bird that forages `hours` a day: its catch per unit effort.
+
+    This is the inverse of `foraging_hours`, and serves as an index of prey abundance.
+    """
+    free, need = _day(buffer_cost, assimilation, provisioning, fixed)
+    hours = checked(hours, "hours", above=0)
+    checked(hours + 24 - free, "hours plus the fixed activities' hours", most=24 + 1e-9)
+    return (need / hours + checked(foraging_cost, "foraging_cost") - buffer_cost) / assimilation

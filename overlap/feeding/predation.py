@@ -1,0 +1,105 @@
+"""When, by whom and how hard fish are preyed on (Rindorf and Gislason 2005)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from overlap.errors import InputError, warn
+from overlap.labelled import checked, together
+
+
+def _arrays(dim: str, **values: Any) -> list[xr.DataArray]:
+    """Named inputs as arrays that line up. Unlabelled series run along `dim`."""
+    arrays = [xr.DataArray(checked(value, name)) for name, value in values.items()]
+    arrays = together(*(a.rename({a.dims[0]: dim}) if a.dims == ("dim_0",) else a for a in arrays))
+    if not any(dim in array.dims for array in arrays):
+        raise InputError(f"The inputs have no dimension '{dim}'. Name theirs with dim.")
+    return arrays
+
+
+def diel_pattern(fresh: Any, old: Any, *, dim: str = "hour") -> xr.DataArray:
+    """The share of prey that are fresh at each time of day, over its mean through the day.
+
+    >>> diel_pattern([3, 1], [1, 3]).values.tolist()
+    [1.5, 0.5]
+    """
+    fresh, old = _arrays(dim, fresh=fresh, old=old)
+    share = fresh / (fresh + old).where(fresh + old > 0)
+    if blank := int(share.isnull().sum()):
+        warn(f"{blank} times have no prey at all, and are left out of the day's mean.")
+    return (share / share.mean(dim).where(share.mean(dim) > 0)).rename("diel_pattern")
+
+
+def specialisation_ratio(
+    fresh_fish: Any, old_fish: Any, old_other: Any, *, dim: str = "stomach"
+) -> xr.Dataset:
+    """Whether the predators that have just eaten fish are those that ate fish before.
+
+    The inputs say what each stomach holds. The relative occurrence of old fish is (stomachs with
+    old fish + 1) / (stomachs with other old prey + 1). It is given `with_fresh` fish and
+    `without_fresh`; a `ratio` well above 1 points to specialists.
+    """
+    fresh, fish, other = _arrays(dim, fresh_fish=fresh_fish, old_fish=old_fish, old_other=old_other)
+
+    def occurrence(among: xr.DataArray) -> xr.DataArray:
+        return (((fish > 0) & among).sum(dim) + 1) / (((other > 0) & among).sum(dim) + 1)
+
+    if (((fresh > 0) & (fish + other > 0)).sum(dim) < 5).any():
+        warn(
+            "Fewer than five stomachs hold both fresh fish and old prey, so the ratio says little."
+        )
+    fed, unfed = occurrence(fresh > 0), occurrence(fresh == 0)
+    return xr.Dataset({"with_fresh": fed, "without_fresh": unfed, "ratio": fed / unfed})
+
+
+def aggregative_response(
+    predator_catch: Any, prey_catch: Any, *, dim: str = "location"
+) -> xr.Dataset:
+    """The regression of log predator catch on log prey catch over locations.
+
+    Gives `slope` with its 95% limits `lower` and `upper`, `intercept`, `correlation` and `p`. A
+    positive slope means that predators gather where prey is dense.
+    """
+    predator, prey = _arrays(dim, predator_catch=predator_catch, prey_catch=prey_catch)
+    usable = (predator > 0) & (prey > 0)
+    if not usable.all():
+        warn(
+            f"{int((~usable).sum())} pairs of catches hold a zero or a gap, and have no logarithm; left out."
+        )
+    count = usable.sum(dim)
+    if (count < 3).any():
+        raise InputError("An aggregative response needs three locations where both were caught.")
+    x, y = np.log(prey.where(usable)), np.log(predator.where(usable))
+    slope, r = xr.cov(x, y, dim) / x.var(dim, ddof=1), xr.corr(x, y, dim)
+    se = ((1 - r**2).clip(min=0) / (count - 2) * y.var(dim) / x.var(dim)) ** 0.5
+    reach = se * xr.apply_ufunc(stats.t.ppf, 0.975, count - 2)
+    p = 2 * xr.apply_ufunc(stats.t.sf, abs(slope / se), count - 2)
+    intercept = y.mean(dim) - slope * x.mean(dim)
+    return xr.Dataset(
+        {
+            "slope": slope,
+            "lower": slope - reach,
+            "upper": slope + reach,
+            "intercept": intercept,
+            "correlation": r,
+            "p": p,
+        }
+    )
+
+
+def predation_index(
+    predator_catch: Any, eaten: Any, prey_catch: Any, *, dim: str = "size"
+) -> xr.DataArray:
+    """The mortality index: predator catch times prey eaten by each, summed over sizes, per prey caught.
+
+    >>> predation_index([10, 5], [1, 2], 40).item()
+    0.5
+    """
+    predator, eaten, prey = _arrays(
+        dim, predator_catch=predator_catch, eaten=eaten, prey_catch=prey_catch
+    )
+    return ((predator * eaten).sum(dim, skipna=False) / prey.where(prey > 0)).rename(
+        "predation_index"
+    )

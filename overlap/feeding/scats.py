@@ -1,0 +1,201 @@
+"""Spatial bias in scats: meals eaten far out are mostly voided at sea (Smout 2005, chapter 3)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import optimize, special, stats
+from scipy.spatial import KDTree
+
+from grids.grid import Grid
+from grids.projection import arc_km, geocentric_km
+from overlap.errors import InputError, warn
+from overlap.kernels.sites import read_sites
+from overlap.kernels.telemetry import home_sites
+from overlap.kernels.tracks import clusters, read_track
+from overlap.labelled import along_prey, checked, together
+from overlap.seeds import generator
+from overlap.tables import Source
+
+_CURVE = ("k", "a0", "a1")
+_BANDS, _PASSAGES, _FEWEST_MEALS = 30, 40, 50
+
+
+def published_recovery() -> xr.Dataset:
+    """The thesis's curves (k, a0, a1) and mean gut passage in days, by prey.
+
+    It prints -0.279 for haddock's a1, with an SD of 0.00561. That looks like a slip, and -0.0279
+    is given here.
+    """
+    rows = {
+        "haddock": (0.279, 0.845, -0.0279, 2.56),
+        "plaice": (0.130, 10.4, -0.115, 2.15),
+        "sandeel": (0.114, 67.6, -1.00, 1.28),
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=[*_CURVE, "passage_days"])
+    return table.rename_axis("prey").to_xarray()
+
+
+def recovery(distance_km: Any, curve: Mapping[Any, Any]) -> Any:
+    """The chance that a meal eaten at a distance ends in a scat ashore: k logistic(a0 + a1 d).
+
+    >>> print(recovery(67.6, {"k": 0.114, "a0": 67.6, "a1": -1.0}))
+    0.057
+    """
+    k = checked(curve["k"], "k", most=1)
+    return k * special.expit(curve["a0"] + curve["a1"] * checked(distance_km, "distance_km"))
+
+
+def scat_diet(
+    density: xr.DataArray, usage: xr.DataArray, distance_km: xr.DataArray, curve: xr.Dataset
+) -> xr.Dataset:
+    """The `true` diet, the `apparent` one in scats, and their ratio `bias`, as shares by prey.
+
+    Prey are taken in proportion to density times usage. The three maps share their cells, and
+    `curve` has k, a0 and a1 for each prey. `recovered` is the share of a prey's meals found.
+    """
+    prey = density["prey"].to_numpy().tolist()
+    for name in _CURVE:
+        along_prey(abs(curve[name]), prey, f"The recovery curve's {name}")
+    parts = (
+        curve[name].sel(prey=prey) if "prey" in curve[name].dims else curve[name] for name in _CURVE
+    )
+    density, usage, distance_km, *values = together(
+        checked(density, "density"), checked(usage, "usage"), distance_km, *parts
+    )
+    space = [dim for dim in distance_km.dims if dim not in ("site", "draw")]
+    known = density.notnull().all("prey")
+    if partly := int((density.notnull().any("prey") & ~known).sum()):
+        warn(f"{partly:,} cells lack the density of some prey, and were left out for all.")
+    met = (density.where(known) * usage).fillna(0)
+    if "crs" in density.coords:
+        grid = Grid.of(density)
+        met = met * grid.label(grid.area_km2)
+    if ((met > 0) & distance_km.isnull()).any():
+        raise InputError(
+            "Some cells have usage and prey but no distance. Give distances on the same cells."
+        )
+    eaten = met.sum(space)
+    seen = xr.dot(
+        met, recovery(distance_km.fillna(0), dict(zip(_CURVE, values, strict=True))), dim=space
+    )
+    true, apparent = eaten / eaten.sum("prey"), seen / seen.sum("prey")
+    return xr.Dataset(
+        {"true": true, "apparent": apparent, "bias": apparent / true, "recovered": seen / eaten}
+    )
+
+
+def estimate_recovery(
+    track: Source,
+    sites: Source,
+    *,
+    passage_days: Any,
+    passage_cv: float = 0.3,
+    ashore_km: float = 10.0,
+    draws: int = 200,
+    seed: int = 1,
+) -> xr.Dataset:
+    """Fit the recovery curve by feeding an animal at every wet fix of its track.
+
+    A meal is recovered if, one gut passage later, the animal is dry and within `ashore_km` of a
+    haul-out. Its distance is the straight one to the haul-out that the animal visits next.
+
+    Parameters
+    ----------
+    passage_days
+        Observed passage times, or their mean, which is spread as a gamma with `passage_cv`.
+
+    Returns
+    -------
+    xarray.Dataset
+        k, a0 and a1 over `draw`, from resampling animals; and the share `observed` and the curve
+        `fitted` to all data, over `distance_km`.
+    """
+    fixes, places = read_track(track), read_sites(sites)
+    if "dry" not in fixes:
+        raise InputError("The track has no wet/dry state. Add a column 'dry' of true and false.")
+    chances = (np.arange(_PASSAGES) + 0.5) / _PASSAGES
+    checked(passage_days, "passage_days", above=0)
+    if np.ndim(passage_days):
+        passages = np.quantile(passage_days, chances)
+    else:
+        shape = checked(passage_cv, "passage_cv", above=0) ** -2
+        passages = stats.gamma.ppf(chances, shape, scale=passage_days / shape)
+    points, homes = (
+        geocentric_km(fixes["lon"], fixes["lat"]),
+        geocentric_km(places["lon"], places["lat"]),
+    )
+    ashore = fixes["dry"].to_numpy() & (KDTree(homes).query(points)[0] <= ashore_km)
+    km = arc_km(points, homes[home_sites(fixes, places, ashore_km, ahead=True)])
+    found = _found_ashore(fixes, ashore, passages)
+    meals = ~fixes["dry"].to_numpy() & ~np.isnan(found)
+    if lost := int((~fixes["dry"]).sum() - meals.sum()):
+        warn(
+            f"{lost:,} wet fixes were left out, as the track ends or breaks before their meal has passed."
+        )
+    if meals.sum() < _FEWEST_MEALS or not found[meals].any():
+        raise InputError(
+            f"The track gives {meals.sum()} meals and {ashore.sum()} fixes ashore at the sites, too "
+            "few for a curve. Check the sites and the wet/dry state."
+        )
+    km, found, group = km[meals], found[meals], clusters(fixes["animal"][meals])
+    band = np.unique(
+        np.digitize(km, np.linspace(0, km.max(), _BANDS + 1)[1:-1]), return_inverse=True
+    )[1]
+    tried, hit = (
+        pd.crosstab(group, band, values, aggfunc="sum").fillna(0).to_numpy()
+        for values in (km * 0 + 1, found)
+    )
+    middles = np.bincount(band, km) / np.bincount(band)
+    best = _fit_curve(middles, tried.sum(axis=0), hit.sum(axis=0))
+    counts = generator(seed, "recovery").multinomial(
+        len(tried), np.full(len(tried), 1 / len(tried)), draws
+    )
+    drawn = np.reshape([_fit_curve(middles, c @ tried, c @ hit) for c in counts], (-1, 3))
+    fitted = recovery(middles, dict(zip(_CURVE, best, strict=True)))
+    curves = {"observed": hit.sum(axis=0) / tried.sum(axis=0), "fitted": fitted}
+    variables = {name: ("draw", values) for name, values in zip(_CURVE, drawn.T, strict=True)}
+    return xr.Dataset(
+        variables | {name: ("distance_km", v) for name, v in curves.items()},
+        {"distance_km": middles},
+    )
+
+
+def _found_ashore(fixes: pd.DataFrame, ashore: np.ndarray, passages: np.ndarray) -> np.ndarray:
+    """For each fix, the share of passage times that end ashore; NaN if the track cannot tell."""
+    days = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 86400
+    found = np.full(len(fixes), np.nan)
+    for rows in fixes.groupby("animal").indices.values():
+        if len(rows) > 1:
+            times = days[rows]
+            gap, nearest = KDTree(times[:, None]).query((times[:, None] + passages)[..., None])
+            tracked = gap <= max(2 * np.median(np.diff(times)), 0.25)
+            share = (ashore[rows][nearest] & tracked).sum(axis=1) / np.maximum(
+                tracked.sum(axis=1), 1
+            )
+            found[rows] = np.where(
+                (tracked.mean(axis=1) >= 0.8) & (times + passages[-1] <= times[-1]), share, np.nan
+            )
+    return found
+
+
+def _fit_curve(km: np.ndarray, tried: np.ndarray, hit: np.ndarray) -> np.ndarray:
+    """Binomial likelihood, searched in k, the half-way distance and the log width of the fall."""
+    far = km.max()
+
+    def loss(point: np.ndarray) -> float:
+        p = np.clip(
+            point[0] * special.expit((point[1] - km / far) / np.exp(point[2])), 1e-12, 1 - 1e-12
+        )
+        return -(hit @ np.log(p) + (tried - hit) @ np.log1p(-p)) / tried.sum()
+
+    level = np.clip(1.5 * hit.sum() / tried.sum(), 1e-3, 0.9)
+    bounds = [(1e-6, 1), (-1, 3), (-6, 1)]
+    fits = [
+        optimize.minimize(loss, [level, half, -2], bounds=bounds, tol=1e-11)
+        for half in (0.25, 0.75)
+    ]
+    k, half, log_width = min(fits, key=lambda fit: fit.fun).x
+    return np.array([k, half / np.exp(log_width), -1 / (far * np.exp(log_width))])

@@ -1,0 +1,114 @@
+"""From the stomach contents of fish to their intake (Rindorf and Gislason 2005)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from overlap.errors import InputError, warn
+from overlap.labelled import checked
+from overlap.seeds import generator
+from overlap.tables import Source, read_table
+
+
+def evacuation_rate(energy_kj_per_g: Any, length_cm: Any = 1.0, temperature_c: Any = 0.0) -> Any:
+    """Whiting's rate rho: contents S in grams leave the stomach at rho sqrt(S) an hour.
+
+    >>> round(evacuation_rate(3.9), 6)
+    0.000397
+    """
+    energy, length = (
+        checked(energy_kj_per_g, "energy_kj_per_g", above=0),
+        checked(length_cm, "length_cm", above=0),
+    )
+    warmth = checked(temperature_c, "temperature_c", above=-3, most=40)
+    return 0.00128 * energy**-0.86 * length**1.44 * np.e ** (0.078 * warmth)
+
+
+def maximum_ration(energy_kj_per_g: Any, length_cm: Any, temperature_c: Any) -> Any:
+    """The grams a day that a whiting digests if it keeps its stomach as full as it can."""
+    rate = evacuation_rate(energy_kj_per_g, length_cm, temperature_c)
+    fullest = (
+        0.0352
+        * checked(length_cm, "length_cm") ** 1.68
+        * np.e ** (-0.004 * checked(temperature_c, "temperature_c", above=-3))
+    )
+    return 24 * rate * fullest**0.5
+
+
+def stomach_intake(
+    stomachs: Source,
+    *,
+    energy_kj_per_g: Mapping[str, float],
+    by: str | Sequence[str] = (),
+    draws: int = 200,
+    seed: int = 1,
+) -> xr.Dataset:
+    """Grams eaten an hour by one predator, from stomachs sampled at a series of times.
+
+    Parameters
+    ----------
+    stomachs
+        A row for each stomach, empty ones too: `hour` since sampling began, `length_cm`,
+        `temperature_c`, and the grams of each kind of content.
+    energy_kj_per_g
+        For each column of contents. Include the other food, which changes evacuation.
+    by
+        Columns that separate the series, such as the location and the predators' size class.
+
+    Returns
+    -------
+    xarray.Dataset
+        `estimate` over (*by, prey), and `intake` over `draw` too, from resampling the stomachs
+        within each time. `fit_response` takes `estimate` as a diet.
+    """
+    keys, prey = [by] if isinstance(by, str) else list(by), list(energy_kj_per_g)
+    table = read_table(
+        stomachs, ["hour", "length_cm", "temperature_c", *keys, *prey], "table of stomachs"
+    )
+    contents = np.column_stack([table.numbers(name, required=True, least=0) for name in prey])
+    hour, length, warmth = (
+        table.numbers(n, required=True).to_numpy() for n in ("hour", "length_cm", "temperature_c")
+    )
+    rates = evacuation_rate(np.array([*energy_kj_per_g.values()]), length[:, None], warmth[:, None])
+    groups = pd.DataFrame({key: table.labels(key) for key in keys} or {"series": hour * 0})
+    found = {}
+    for label, rows in groups.groupby(list(groups), sort=False).indices.items():
+        times, sample = np.unique(hour[rows], return_inverse=True)
+        if len(times) < 2:
+            raise InputError(
+                f"{table.label}: the series {label} has one sampling time; intake needs two or more."
+            )
+        counts, random = np.ones((draws + 1, len(rows))), generator(seed, f"stomachs {label}")
+        for members in (np.flatnonzero(sample == i) for i in range(len(times))):
+            counts[1:, members] = random.multinomial(
+                len(members), np.full(len(members), 1 / len(members)), draws
+            )
+        found[label] = _intake(contents[rows], rates[rows], sample, np.ptp(times), counts).T.ravel()
+    frame = pd.DataFrame(
+        found, pd.MultiIndex.from_product([prey, range(-1, draws)], names=["prey", "draw"])
+    )
+    series = frame.rename_axis(columns=list(groups)).unstack(["prey", "draw"])
+    values = series.to_xarray().sel(prey=prey).transpose(*groups, "prey", "draw")
+    values = (values if keys else values.squeeze("series", drop=True)).assign_attrs(units="g h-1")
+    estimate = values.isel(draw=0, drop=True)
+    if negative := int((estimate < 0).sum()):
+        warn(f"{negative} intakes are negative: the contents fell faster than evacuation explains.")
+    return xr.Dataset({"estimate": estimate, "intake": values.isel(draw=slice(1, None))})
+
+
+def _intake(
+    contents: np.ndarray, rates: np.ndarray, sample: np.ndarray, hours: float, counts: np.ndarray
+) -> np.ndarray:
+    """Intake over (resample, prey). `counts` says how often each stomach is in each resample."""
+    each, total = counts / np.bincount(sample)[sample], contents.sum(axis=1, keepdims=True)
+    mean_root = each @ np.sqrt(contents) / (sample.max() + 1)
+    change = each * ((sample == sample.max()) * 1 - (sample == 0)) @ contents
+    # In the stomachs that hold a prey: rho' = sqrt(s) (s rho + (1 - s) rho_rest). The bracket is
+    # the mean rate of all their contents by mass.
+    holds = contents > 0
+    mass = np.maximum(counts @ (total * holds), 1e-300)
+    mixed = counts @ ((contents * rates).sum(axis=1, keepdims=True) * holds) / mass
+    return np.sqrt(counts @ contents / mass) * mixed * mean_root + change / hours

@@ -1,0 +1,88 @@
+"""Where a take happens: each site's consumption spread over usage times prey density."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from grids.grid import Grid
+from grids.ices import rectangle_names, rectangle_polygons
+from grids.polygons import project_polygons
+from overlap.errors import InputError
+from overlap.labelled import along, along_prey, together
+
+_MOST_VALUES = 200_000_000
+_OUTSIDE = "outside"
+
+
+def _shares(
+    consumed: xr.DataArray, usage: xr.DataArray, density: xr.DataArray
+) -> list[xr.DataArray]:
+    """Consumption, and the share of it that falls in each cell."""
+    if "site" in consumed.dims:
+        if "site" not in usage.dims:
+            raise InputError(
+                "Consumption is by site, so usage must be too: use usage(by_site=True)."
+            )
+        usage = along(usage, "site", consumed["site"].to_numpy().tolist(), "usage")
+    elif "site" in usage.dims:
+        raise InputError("Usage is by site, so consumption needs a 'site' dimension too.")
+    density = along_prey(density, np.atleast_1d(consumed["prey"]).tolist(), "density")
+    consumed, usage, density = together(consumed, usage, density)
+    if extra := set(density.dims) - {*consumed.dims, "prey", "y", "x"}:
+        raise InputError(
+            f"Density varies over {extra} and consumption does not. Select one of each."
+        )
+    grid = Grid.of(density)
+    met = (usage * density * grid.label(grid.area_km2)).fillna(0)
+    total = met.sum(["y", "x"])
+    if ((total == 0) & (consumed > 0)).any():
+        raise InputError(
+            "Some prey is eaten by a site whose usage meets none of it. Check the maps."
+        )
+    return [consumed, met / total.where(total > 0, 1)]
+
+
+def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
+    size = np.prod([n for dim, n in {**consumed.sizes, **shares.sizes}.items() if dim != "site"])
+    if size > _MOST_VALUES:
+        raise InputError(
+            f"The map would hold {size:,} values; the limit is {_MOST_VALUES:,}. Map "
+            "consumption.mean('draw'), or use take_by_rectangle."
+        )
+    return xr.dot(consumed, shares, dim=["site"] if "site" in consumed.dims else []).rename("take")
+
+
+def take_map(consumed: xr.DataArray, usage: xr.DataArray, density: xr.DataArray) -> xr.DataArray:
+    """The amount taken in each cell, over (..., y, x). It sums to the consumption."""
+    take = _over_sites(*_shares(consumed, usage, density)).transpose(..., "y", "x")
+    return take.assign_attrs(long_name="amount taken in each cell")
+
+
+def take_by_rectangle(
+    consumed: xr.DataArray, usage: xr.DataArray, density: xr.DataArray
+) -> xr.DataArray:
+    """The amount taken in each ICES rectangle, or "outside" them all. Cells split by area."""
+    consumed, shares = _shares(consumed, usage, density)
+    grid = Grid.of(shares)
+    flat = shares.transpose(..., "y", "x").to_numpy().reshape(-1, grid.size)
+    centres = grid.centres[flat.any(axis=0)]
+    corners = np.vstack(
+        [centres + np.array([i, j]) * grid.cell_m / 2 for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    )
+    names = sorted(set(rectangle_names(*grid.unproject(corners).T)) - {None})
+    split = sparse.lil_array((len(names), grid.size))
+    for row, polygon in enumerate(project_polygons(rectangle_polygons(names), grid.crs)):
+        cells, share = grid.shares(polygon)
+        split[row, cells] = share
+    covered = split.sum(axis=0)
+    whole = covered > 0.999  # the rest is rounding in the outlines
+    inside = split.tocsr() @ (flat / np.where(whole, covered, 1)).T
+    totals = np.vstack([inside, flat @ np.where(whole, 0, 1 - covered)])
+    rest = shares.isel(y=0, x=0, drop=True).drop_vars("crs")
+    array = xr.DataArray(
+        totals.reshape(-1, *rest.shape),
+        {"rectangle": pd.Index([*names, _OUTSIDE]), **rest.coords},
+        ("rectangle", *rest.dims),
+    )
+    return _over_sites(consumed, array[totals.any(axis=1)]).transpose("rectangle", ...)

@@ -1,0 +1,81 @@
+"""The land, the graticule and the frame that every map panel is drawn on."""
+
+import numpy as np
+import shapely
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from grids.coast import land_within
+from grids.grid import Grid
+from grids.projection import wrap_longitude
+
+
+class Basemap:
+    """A view of a grid around some projected points, worked out once for all panels."""
+
+    def __init__(self, grid: Grid, points: np.ndarray, *, lines: int = 5) -> None:
+        low, high = points.min(axis=0), points.max(axis=0)
+        half = np.maximum(high - low, (high - low).max() * 0.6) * 0.54 + grid.cell_m
+        self.grid, self.bounds = grid, (*((low + high) / 2 - half), *((low + high) / 2 + half))
+        self.aspect = half[1] / half[0]
+        detail = half.max() / (100 * lines)
+        land = shapely.get_parts(land_within(self.bounds, grid.crs, grid.coast))
+        land = shapely.orient_polygons(
+            shapely.simplify(land[shapely.area(land) > (2 * detail) ** 2], detail)
+        )
+        self.land = Path.make_compound_path(
+            *(Path(shapely.get_coordinates(r), closed=True) for r in shapely.get_rings(land))
+        )
+        self.graticule: list[np.ndarray] = []
+        self.ticks: tuple[dict[float, str], dict[float, str]] = ({}, {})
+        self._lay_graticule(lines)
+
+    def _lay_graticule(self, lines: int) -> None:
+        west, south, east, north = self.bounds
+        mesh = np.stack(np.meshgrid(np.linspace(west, east, 41), np.linspace(south, north, 41)), -1)
+        lon, lat = self.grid.unproject(mesh.reshape(-1, 2)).T
+        lon, lat = (
+            wrap_longitude(lon, lon[len(lon) // 2] - 180)[np.isfinite(lat)],
+            lat[np.isfinite(lat)],
+        )
+        if np.ptp(lon) > 300:  # a pole is in view
+            lon, lat = np.array([-180, 180]), np.append(lat, np.copysign(89.9, lat[0]))
+        edges = (
+            shapely.LineString([(west, south), (east, south)]),
+            shapely.LineString([(west, south), (west, north)]),
+        )
+        for axis, (mine, other, letters) in enumerate(((lon, lat, "EW"), (lat, lon, "NS"))):
+            along = np.linspace(other.min(), other.max(), 90 if axis else 20)
+            steps = [1, 2, 5, 10] if np.ptp(mine) < 100 else [1, 3, 6, 9, 10]
+            for value in ticker.MaxNLocator(lines, steps=steps).tick_values(mine.min(), mine.max()):
+                pair = (np.full(len(along), value), along)
+                line = self.grid.project(*(pair[::-1] if axis else pair))
+                if mine.min() <= value <= mine.max() and np.isfinite(line).all():
+                    self.graticule.append(line)
+                    signed = round(float(wrap_longitude(value)), 6)
+                    letter = "" if signed in (0, -180) else letters[signed < 0]
+                    for point in shapely.get_coordinates(
+                        edges[axis].intersection(shapely.LineString(line))
+                    ):
+                        self.ticks[axis][point[axis]] = f"{abs(signed):g}°{letter}"
+
+    def draw(self, ax: Axes, *, left: bool = True, bottom: bool = True) -> None:
+        ax.add_artist(
+            PathPatch(self.land, facecolor="#d9d5cc", edgecolor="0.35", linewidth=0.3, zorder=2)
+        )
+        ax.add_collection(
+            LineCollection(self.graticule, colors="0.5", linewidths=0.3, alpha=0.6, zorder=3),
+            autolim=False,
+        )
+        for axis, ticks, shown in (
+            (ax.xaxis, self.ticks[0], bottom),
+            (ax.yaxis, self.ticks[1], left),
+        ):
+            axis.set_ticks(list(ticks) * shown, list(ticks.values()) * shown, fontsize=7)
+        ax.tick_params(length=2, pad=1.5)
+        ax.spines[:].set_visible(True)
+        ax.spines[:].set(linewidth=0.5, color="0.35")
+        ax.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect="equal")

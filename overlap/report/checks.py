@@ -1,0 +1,135 @@
+"""Plots of a surface model's checks."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+from scipy import special
+
+from grids.grid import Grid
+from overlap.errors import InputError, suggestion
+from overlap.report.basemap import Basemap
+from overlap.report.style import COLOURS, finish, number, panels, styled
+from overlap.surface.checks import ModelChecks
+
+_MOST_POINTS, _MOST_EFFECTS = 20_000, 16
+
+
+def plot_checks(
+    checks: ModelChecks,
+    prey: str,
+    kind: Literal["residuals", "effects"] = "residuals",
+    *,
+    coast: Any = None,
+    credit: str = "",
+) -> Figure:
+    """A prey's residuals, as a QQ plot and a map, or the partial effects of its terms."""
+    if prey not in (known := checks.models["prey"].unique()):
+        raise InputError(f"There are no checks of '{prey}'. {suggestion(prey, known)}")
+    if kind == "residuals":
+        return plot_residuals(checks.residuals[checks.residuals["prey"] == prey], coast, credit)
+    return plot_effects(checks.effects[checks.effects["prey"] == prey], credit)
+
+
+@styled
+def plot_residuals(rows: pd.DataFrame, coast: Any, credit: str) -> Figure:
+    figure, (qq, ax) = panels(2, size=(4.2, 3.9))
+    ordered, step = np.sort(rows["residual"]), max(1, len(rows) // _MOST_POINTS)
+    normal = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
+    shown = (np.arange(len(rows)) % step == 0) | (abs(normal) > 3)
+    qq.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    qq.plot(normal[shown], ordered[shown], ".", markersize=3, rasterized=True)
+    qq.set(xlabel="normal quantile", ylabel="randomised quantile residual")
+    some = rows.iloc[::step]
+    grid = Grid.around(
+        some["lon"],
+        some["lat"],
+        cell_km=0.01 + np.ptp(some["lat"]) + np.ptp(some["lon"]) / 20,
+        coast=coast,
+    )
+    points = grid.project(some["lon"], some["lat"])
+    size = np.clip(20_000 / len(some), 3, 20)
+    dots = ax.scatter(
+        *points.T,
+        size,
+        some["residual"],
+        cmap="RdBu_r",
+        vmin=-3,
+        vmax=3,
+        linewidths=0,
+        zorder=4,
+        rasterized=True,
+    )
+    Basemap(grid, points).draw(ax)
+    figure.colorbar(dots, ax=ax, label="residual", extend="both", shrink=0.8)
+    return finish(figure, f"{rows['prey'].iloc[0]}: residuals", credit)
+
+
+@styled
+def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
+    groups = list(rows.groupby(["term", "variable"], sort=False))[:_MOST_EFFECTS]
+    if not groups:
+        raise InputError("The model has only an intercept, so it has no effects to plot.")
+    figure, axes = panels(len(groups), most_across=4, size=(2.3, 2.0))
+    for ax, ((term, variable), part) in zip(axes, groups, strict=True):
+        for i, ((area, stage), curve) in enumerate(part.groupby(["area", "stage"], sort=False)):
+            colour, name, reach = (
+                COLOURS[i % len(COLOURS)],
+                f"{area} {stage}".strip(),
+                1.96 * curve["se"],
+            )
+            x = pd.to_numeric(curve["value"], errors="coerce")
+            if curve["smooth"].all():
+                ax.fill_between(
+                    x,
+                    curve["effect"] - reach,
+                    curve["effect"] + reach,
+                    color=colour,
+                    alpha=0.18,
+                    linewidth=0,
+                )
+                ax.plot(x, curve["effect"], color=colour, label=name)
+                ax.xaxis.set_major_locator(ticker.MaxNLocator(3))
+                ax.xaxis.set_major_formatter("{x:g}" if variable == "year" else number)
+            else:
+                places, every = np.arange(len(curve)), -(-len(curve) // 4)
+                ax.errorbar(
+                    places + 0.15 * i,
+                    curve["effect"],
+                    reach,
+                    fmt=".",
+                    color=colour,
+                    linewidth=0.8,
+                    label=name,
+                )
+                ax.set_xticks(places[::every], curve["value"].astype(str)[::every])
+        ax.axhline(0, color="0.6", linewidth=0.5)
+        ax.set_title(str(term), fontsize=8.5)
+        ax.set_xlabel(f"{variable} (km)" if variable in ("x", "y") else str(variable))
+    figure.supylabel("effect on the link scale", fontsize=9)
+    return finish(figure, f"{rows['prey'].iloc[0]}: partial effects", credit, axes[0])
+
+
+@styled
+def plot_retrospective(table: pd.DataFrame, credit: str) -> Figure:
+    groups = table.groupby(["prey", "area"], sort=False)
+    figure, axes = panels(len(groups))
+    for ax, (names, rows) in zip(axes, groups, strict=True):
+        for last, peel in rows.groupby("last_year", sort=False):
+            ax.plot(
+                peel["year"],
+                peel["index"],
+                marker="o",
+                markevery=[len(peel) - 1],
+                markersize=4,
+                linewidth=1.1,
+                label=f"data to {last:.0f}",
+            )
+        ax.set_title(" ".join(names).strip())
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+        ax.xaxis.set_major_formatter("{x:.0f}")
+        ax.yaxis.set_major_formatter(number)
+    figure.supylabel("mean density", fontsize=9)
+    return finish(figure, "Retrospective analysis", credit, axes[0])

@@ -1,0 +1,127 @@
+"""A methods paragraph made from the settings that a run used."""
+
+from typing import Any
+
+from overlap.errors import listed
+
+_KERNELS = {
+    "power-law": "a power law of {distance} distance with exponent {exponent:.3g}, flat within {scale_km:g} km",
+    "range": "even weights within {range_km:g} km of {distance} distance",
+    "exponential": "exponential decay over {distance} distance with a scale of {scale_km:g} km",
+    "random-walk": "a random walk from each position, with one feeding place sampled in each draw",
+    "custom": "a given function of {distance} distance",
+    "usage": "a raster of usage",
+    "polygons": "even weights within polygons",
+}
+_ERRORS = {
+    "fixed": "Availability was taken as known, at its mean.",
+    "latent": "True availability was treated as unknown, with its estimated distribution as the prior.",
+    "draws": "The model was fitted to each of {imputations} draws of availability, and the results were pooled.",
+}
+
+
+def methods_text(record: dict[str, Any]) -> list[str]:
+    settings, stages = record["settings"], record["stages"]
+    paragraphs = [_surfaces(settings, stages)] if "hauls" in stages else []
+    if stages.get("availability", {}).get("predators"):
+        paragraphs.append(_availability(settings, stages))
+    if "response" in stages:
+        paragraphs.append(_response(settings, stages))
+    return [
+        *paragraphs,
+        f"The analysis used prey-overlap {record['versions']['prey-overlap']} with seed {record['seed']}.",
+    ]
+
+
+def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
+    text = f"The survey gave {stages['hauls']['hauls']:,} usable records."
+    if "models" not in stages:
+        return text
+    groups: dict[tuple[str, str], dict[str, None]] = {}
+    for model in stages["models"]["models"]:
+        groups.setdefault((model["family"], model["formula"]), {})[model["prey"]] = None
+    for (family, formula), prey in groups.items():
+        text += f" The density of {listed(prey, 99)} was modelled with a {family} GAM, {formula}."
+    if any(model["area"] for model in stages["models"]["models"]):
+        text += " Areas were fitted separately."
+    reach = {
+        entry.get("support_km", settings["surface"]["support_km"])
+        for entry in settings["prey"].values()
+    }
+    text += (
+        " Smooths were P-splines with a ridge penalty, and smoothness was chosen by REML. Predictions were "
+        f"made on {settings['grid']['cell_km']:g} km sea cells inside the records' convex hull and within "
+        f"{' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with covariates clamped to their sampled range."
+    )
+    plan = settings["uncertainty"]
+    if not plan["draws"]:
+        return text + " Uncertainty was not estimated."
+    if plan["method"] == "posterior":
+        return (
+            text
+            + f" Intervals come from {plan['draws']:,} draws of the coefficients from their Gaussian posterior."
+        )
+    units = "records"
+    if plan["method"] == "block-bootstrap":
+        units = (
+            f"{plan['block_km']:g} km blocks"
+            if plan["block_km"]
+            else f"blocks ({plan['block'] or 'rectangles'})"
+        )
+    failed = sum(model["failed_draws"] for model in stages["models"]["models"])
+    return text + (
+        f" Intervals are percentiles of {plan['draws']:,} bootstrap refits, resampling {units} within year and quarter, "
+        "with one resample for all prey. To allow for smoothing error, each refit had a randomly centred penalty and a "
+        f"third of the smoothing parameters{', chosen anew' * plan['reselect_smoothness']}, and log-link stages were "
+        f"corrected for bias. {failed or 'No'} refits failed."
+    )
+
+
+def _availability(settings: dict[str, Any], stages: dict[str, Any]) -> str:
+    text = "Availability is the mean of density weighted by a kernel and by cell area."
+    for name, kernel in stages["availability"]["predators"].items():
+        text += f" For {name} the kernel was {_KERNELS[kernel['kernel']].format(**kernel)}"
+        if kernel["kernel"] == "random-walk":
+            sigma = (
+                kernel.get("sigma_km")
+                or (2 * kernel["diffusion_km2_per_h"] * kernel["hours"]) ** 0.5
+            )
+            text += f" ({'radial' if kernel['radial'] else 'diffusion'} form, sigma {sigma:.3g} km)"
+        text += ", estimated from telemetry" * kernel["from_track"]
+        text += ", with its uncertainty carried into the draws" * bool(
+            kernel.get("exponent_sd") or kernel.get("sigma_sd_km")
+        )
+        text += f", out to {kernel['max_km']:g} km" if "max_km" in kernel else ""
+        text += (
+            f", over water up to {kernel['max_depth_m']:g} m deep"
+            if "max_depth_m" in kernel
+            else ""
+        )
+        text += "." if kernel["normalise"] else ", summed over 25 km² units and not averaged."
+    if "overlap" in stages:
+        stated = "".join(
+            f"{name} above {level:g}; " for name, level in settings["overlap"]["thresholds"].items()
+        )
+        text += (
+            f" For overlap, a species was present in a cell as follows: {stated}{'any other' if stated else 'each'} above "
+            f"{settings['overlap']['relative_threshold']:.0%} of its own mean density."
+        )
+    return text
+
+
+def _response(settings: dict[str, Any], stages: dict[str, Any]) -> str:
+    stage = stages["response"]
+    used = stage["settings"]
+    text = f"A functional response of the {used['model']} form with a {used['likelihood']} likelihood was fitted to {stage['samples']} diet samples"
+    if used["method"] == "ml":
+        text += f" by maximum likelihood from {used['starts']} starts, with profile intervals. "
+    else:
+        text += f" with the No-U-Turn sampler ({stage['draws']:,} draws in all). "
+    text += _ERRORS[used["availability_error"]].format(**used)
+    if "consumption" in stages:
+        needs = settings["consumption"]
+        text += (
+            f" Consumption shares out a daily energy need of {needs['need']:g}, less {needs['other']:g} for other "
+            f"prey, by the predicted diet, over {needs['days']:g} days."
+        )
+    return text

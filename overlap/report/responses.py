@@ -1,0 +1,159 @@
+"""Plots of a fitted functional response."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.figure import Figure
+
+from overlap.errors import InputError, suggestion
+from overlap.labelled import paired
+from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled
+from overlap.response.predict import Response
+from overlap.response.result import ResponseFit
+
+_DRAWS, _MOST_PANELS = 300, 40
+
+
+def _met(fit: ResponseFit) -> xr.DataArray:
+    return fit.inference.constant_data["availability"]
+
+
+def _levels(fit: ResponseFit, prey: str, count: int) -> xr.DataArray:
+    if prey not in fit.prey:
+        raise InputError(f"The response has no prey '{prey}'. {suggestion(prey, fit.prey)}")
+    levels = np.linspace(0, _met(fit).sel(prey=prey).max().item() or 1, count)
+    return xr.DataArray(levels, dims=f"level of {prey}")
+
+
+def _predicted(fit: ResponseFit, quantile: float, varied: dict[str, xr.DataArray]) -> xr.DataArray:
+    held: dict[str, Any] = _met(fit).quantile(quantile, "row").to_series().to_dict()
+    return Response(fit.model, paired(fit.parameters, _DRAWS)).predict(held | varied)
+
+
+def _measure(fit: ResponseFit) -> str:
+    return "share of the diet" if fit.model == "composition" else "intake per unit of exposure"
+
+
+@styled
+def plot_curves(fit: ResponseFit) -> Figure:
+    """Each prey's intake against its availability, with the other prey scarce and plentiful."""
+    figure, axes = panels(len(fit.prey))
+    cases = (
+        {"others low (10th percentile)": 0.1, "others high (90th)": 0.9}
+        if len(fit.prey) > 1
+        else {"": 0.5}
+    )
+    for ax, prey in zip(axes, fit.prey, strict=True):
+        levels = _levels(fit, prey, 80)
+        for colour, (name, quantile) in zip(COLOURS, cases.items(), strict=False):
+            low, middle, high = np.quantile(
+                _predicted(fit, quantile, {prey: levels}).sel(prey=prey),
+                [0.025, 0.5, 0.975],
+                axis=-1,
+            )
+            ax.fill_between(levels, low, high, color=colour, alpha=0.2, linewidth=0)
+            ax.plot(levels, middle, color=colour, label=name)
+        ax.plot(
+            _met(fit).sel(prey=prey), 0 * _met(fit).sel(prey=prey), "|", color="0.3", markersize=5
+        )
+        ax.set(title=prey, xlabel="availability")
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
+        ax.xaxis.set_major_formatter(number)
+    figure.supylabel(_measure(fit), fontsize=9)
+    return finish(figure, "Functional response", legend_of=axes[0])
+
+
+@styled
+def plot_two_prey(fit: ResponseFit, first: str | None = None, second: str | None = None) -> Figure:
+    """Mean intake over the availability of two prey, by default the most eaten; others at their median."""
+    totals = fit.inference.observed_data["eaten"].sum("sample").to_series()[fit.prey]
+    pair = list(
+        dict.fromkeys(filter(None, (first, second, *totals.sort_values(ascending=False).index)))
+    )[:2]
+    if len(pair) < 2:
+        raise InputError("A two-prey surface needs a response to two prey or more.")
+    levels = {prey: _levels(fit, prey, 41)[1:] for prey in pair}
+    intake = (
+        _predicted(fit, 0.5, levels)
+        .mean("draw")
+        .transpose(*(f"level of {prey}" for prey in pair[::-1]), ...)
+    )
+    figure, axes = panels(2, size=(4.2, 3.3))
+    for ax, prey in zip(axes, pair, strict=True):
+        filled = ax.contourf(*levels.values(), intake.sel(prey=prey), 12, cmap="viridis")
+        ax.plot(
+            *(_met(fit).sel(prey=name) for name in pair),
+            ".",
+            color="white",
+            markeredgecolor="black",
+            markeredgewidth=0.4,
+        )
+        ax.set(title=prey, xlabel=f"availability of {pair[0]}", ylabel=f"availability of {pair[1]}")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(ticker.MaxNLocator(4))
+            axis.set_major_formatter(number)
+        figure.colorbar(filled, ax=ax, label=_measure(fit))
+    return finish(figure, "Response to two prey")
+
+
+@styled
+def plot_diet(fit: ResponseFit) -> Figure:
+    """Observed against predicted diet, with the range that holds 95% of replicate samples."""
+    observed, predictive = fit.inference.observed_data["eaten"], fit.inference.posterior_predictive
+    expected, replicated, label = predictive["expected"], predictive["eaten"], "amount"
+    if fit.model == "composition":
+        observed, expected, replicated = (
+            a / a.sum("category").where(a.sum("category") > 0)
+            for a in (observed, expected, replicated)
+        )
+        label = "share"
+    used = observed.notnull().all("category")
+    observed, expected, replicated = (a.sel(sample=used) for a in (observed, expected, replicated))
+    figure, axes = panels(observed.sizes["category"], size=(2.8, 2.5))
+    for ax, name in zip(axes, observed["category"].to_numpy(), strict=True):
+        x = expected.sel(category=name).mean(("chain", "draw"))
+        ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+        ax.vlines(
+            x,
+            *replicated.sel(category=name).quantile([0.025, 0.975], ("chain", "draw")),
+            alpha=0.25,
+            linewidth=2,
+            label="95% of replicates",
+        )
+        ax.plot(
+            x, observed.sel(category=name), "o", color=COLOURS[1], markersize=3, label="observed"
+        )
+        ax.set(title=str(name), xlabel=f"predicted {label}")
+    figure.supylabel(f"observed {label}", fontsize=9)
+    return finish(figure, "Observed and predicted diet", legend_of=axes[0])
+
+
+@styled
+def plot_priors(fit: ResponseFit) -> Figure:
+    """Each free parameter's posterior over its prior, on a log scale."""
+    if "prior" not in fit.inference.groups():
+        raise InputError("A maximum-likelihood fit has no priors to plot.")
+    rows = fit.summary().head(_MOST_PANELS)
+    figure, axes = panels(len(rows), most_across=4, size=(2.3, 1.5))
+    for ax, (name, prey) in zip(axes, rows[["parameter", "prey"]].to_numpy(), strict=True):
+        both = [
+            group[name].sel({"prey": prey} if prey else {})
+            for group in (fit.inference.prior, fit.inference.posterior)
+        ]
+        before, after = (np.log(np.maximum(values.to_numpy().ravel(), 1e-300)) for values in both)
+        for logs, colour, label in ((before, "0.75", "prior"), (after, COLOURS[0], "posterior")):
+            heights, edges = np.histogram(logs, 30, tuple(np.quantile(logs, [0.005, 0.995])))
+            ax.stairs(
+                heights / heights.max(),
+                np.exp(edges),
+                fill=True,
+                color=colour,
+                alpha=0.75,
+                label=label,
+            )
+        ax.set(title=f"{name} {prey}".strip(), xscale="log", yticks=[])
+        ax.spines["left"].set_visible(False)
+        log_ticks(ax.xaxis, most=3)
+    return finish(figure, "Priors and posteriors", legend_of=axes[0])

@@ -1,0 +1,126 @@
+"""Estimates with their intervals, over time or side by side."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from overlap.errors import InputError
+from overlap.kernels.telemetry import KernelEstimate
+from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled
+
+_MOST_LINES = 40
+
+
+@styled
+def plot_series(
+    table: pd.DataFrame,
+    *,
+    panel: str = "prey",
+    line: str | None = "site",
+    title: str = "",
+    label: str = "",
+    log: bool = False,
+    credit: str = "",
+) -> Figure:
+    """Plot a tidy table's estimate (or mean) with its 95% interval.
+
+    There is a panel for each value of the column `panel`, and a line over the years for each
+    value of `line`, with quarters told apart by their dashes. Periods without a survey are
+    hollow. A table with one year or none gets a point for each value of `line`.
+    """
+    if missing := {panel, "lower", "upper"} - set(table):
+        raise InputError(f"The table has no column {missing}. Make it with summarise.")
+    table = table.assign(
+        _line=table.get(line, ""), _y=table.get("estimate", table.get("mean"))
+    )
+    if table["_line"].nunique() > _MOST_LINES:
+        raise InputError(f"The table has over {_MOST_LINES} values of {line}. Select some first.")
+    timed = "year" in table and table.groupby("_line")["year"].nunique().max() > 1
+    groups = table.groupby(panel, sort=False)
+    figure, axes = panels(len(groups))
+    for ax, (name, rows) in zip(axes, groups, strict=True):
+        (_over_years if timed else _side_by_side)(ax, rows)
+        ax.set_title(str(name))
+        if log and (rows["_y"] > 0).any():
+            ax.set_yscale("log", nonpositive="mask")
+            log_ticks(ax.yaxis)
+        else:
+            ax.yaxis.set_major_formatter(number)
+    figure.supylabel(label, fontsize=9)
+    return finish(figure, title, credit, axes[0])
+
+
+def _by_quarter(rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    if "quarter" not in rows or rows["quarter"].nunique() < 2:
+        return [("", rows)]
+    return [(f"Q{quarter}", part) for quarter, part in rows.groupby("quarter")]
+
+
+def _over_years(ax: Axes, rows: pd.DataFrame) -> None:
+    for i, (name, mine) in enumerate(rows.groupby("_line", sort=False)):
+        colour = COLOURS[i % len(COLOURS)]
+        for dashes, (quarter, part) in zip(("-", "--", ":", "-."), _by_quarter(mine), strict=False):
+            part = part.set_index("year").reindex(range(part["year"].min(), part["year"].max() + 1))
+            ax.fill_between(
+                part.index, part["lower"], part["upper"], color=colour, alpha=0.14, linewidth=0
+            )
+            ax.plot(
+                part["_y"],
+                dashes,
+                marker="o",
+                markersize=2.5,
+                linewidth=1.1,
+                color=colour,
+                label=f"{name} {quarter}".strip(),
+            )
+            if "surveyed" in part:
+                ax.plot(
+                    part["_y"][part["surveyed"].eq(False)],
+                    "o",
+                    color=colour,
+                    markerfacecolor="white",
+                    markersize=5,
+                )
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+    ax.xaxis.set_major_formatter("{x:.0f}")
+
+
+def _side_by_side(ax: Axes, rows: pd.DataFrame) -> None:
+    names, parts = pd.Index(rows["_line"].unique()), _by_quarter(rows)
+    for i, (quarter, part) in enumerate(parts):
+        x = names.get_indexer(part["_line"]) + 0.15 * (i - (len(parts) - 1) / 2)
+        ax.vlines(x, part["lower"], part["upper"], color=COLOURS[i])
+        ax.plot(x, part["_y"], "o", color=COLOURS[i], markersize=4, label=quarter)
+    slanted = sum(len(str(name)) for name in names) > 22
+    ax.set_xticks(
+        range(len(names)), names.astype(str), **({"rotation": 35, "ha": "right"} if slanted else {})
+    )
+    ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+@styled
+def plot_kernel_estimate(estimate: KernelEstimate) -> Figure:
+    """The observed and the fitted distribution of distances in a track."""
+    bands, (figure, (ax,)) = estimate.distances, panels(1)
+    edges = np.append(bands["from_km"], bands["to_km"].iloc[-1])
+    ax.stairs(bands["observed"], edges, fill=True, color="0.8", label="track")
+    ax.stairs(
+        bands["fitted"],
+        edges,
+        baseline=None,
+        linewidth=1.8,
+        color=COLOURS[0],
+        label="fitted kernel",
+    )
+    if estimate.parameter == "exponent":
+        ax.set(xscale="log", xlabel="distance from the haul-out (km)", ylabel="share of fixes")
+        log_ticks(ax.xaxis)
+    else:
+        ax.set(
+            xlabel=f"displacement in {estimate.settings['hours']:g} hours (km)",
+            ylabel="share of displacements",
+        )
+    title = f"{estimate.parameter} = {estimate.estimate:.3g} (SE {estimate.sd:.2g}, n = {estimate.count:,})"
+    return finish(figure, title, legend_of=ax)

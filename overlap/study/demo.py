@@ -1,0 +1,79 @@
+"""The demo: a simulated survey and diet, run through the ordinary path and set against the truth."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from grids.grid import Grid
+from overlap.kernels.weights import Unfitted, predator_weights
+from overlap.seeds import generator
+from overlap.study.run import run_study
+from overlap.study.starter import HAULOUTS, template, write_new
+from overlap.surface.scene import Scene
+from overlap.survey.simulation import SimulatedPrey, as_exchange, simulate_survey
+
+YEARS = (2021, 2022, 2023, 2024)
+PREY = (
+    SimulatedPrey("cod", 20, depth_power=0.6),
+    SimulatedPrey("whiting", 300, depth_power=0.1),
+    SimulatedPrey("sandeel", 200, schooling=True, depth_power=-0.9),
+)
+_SPECIES = {"cod": (126436, 35), "whiting": (126438, 22), "sandeel": (126751, 14)}
+TRUE_A, TRUE_M = np.array([8.0, 0.2, 1.0]), 1.3
+
+
+def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
+    """The kernels' mean of the true density over the sea near the hauls."""
+    grid = Grid.around(survey["lon"], survey["lat"], cell_km=10)
+    scene = Scene(
+        grid,
+        survey.assign(
+            **dict(zip("xy", grid.project(survey["lon"], survey["lat"]).T / 1e3, strict=True))
+        ),
+        {},
+    )
+    cells = np.flatnonzero(scene.support(np.arange(len(survey)), 50)[0])
+    weights = predator_weights(Unfitted(grid, cells, None), pd.read_csv(io.StringIO(HAULOUTS)))
+    matrix = weights.rows(slice(None))[:, cells]
+    means = {
+        (prey.name, year): matrix @ prey.density(*grid.lonlat[cells].T, year) / matrix.sum(axis=1)
+        for prey in PREY
+        for year in YEARS
+    }
+    return (
+        pd.DataFrame(means, weights.sites.index)
+        .rename_axis(columns=["prey", "year"])
+        .unstack()
+        .rename("truth")
+        .reset_index()
+    )
+
+
+def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
+    """Write the simulated inputs under `out`, run them, and say how the results meet the truth."""
+    folder, survey = Path(out), simulate_survey(PREY, YEARS, 300)
+    truth = _true_availability(survey)
+    available = truth.pivot(index=["site", "year"], columns="prey", values="truth")[list(_SPECIES)]
+    appeal = (TRUE_A * available**TRUE_M).to_numpy()
+    eaten = generator(1, "diet").multinomial(300, appeal / appeal.sum(axis=1, keepdims=True))
+    inputs = {
+        "study.toml": template("demo.toml"),
+        "haulouts.csv": HAULOUTS,
+        "simulated-survey.csv": as_exchange(survey, _SPECIES),
+        "simulated-diet.csv": pd.DataFrame(eaten, available.index, available.columns).to_csv(
+            lineterminator="\n"
+        ),
+        "true-availability.csv": truth.to_csv(
+            index=False, float_format="%.4g", lineterminator="\n"
+        ),
+    }
+    write_new(folder / "inputs", inputs)
+    run_study(folder / "inputs" / "study.toml", folder, progress=progress)
+    found = pd.read_csv(folder / "availability" / "grey_seal.csv").merge(truth)
+    m = pd.read_csv(folder / "response" / "parameters.csv").set_index("parameter").loc["m"]
+    return (
+        f"The 95% intervals hold the simulated true availability in {found['truth'].between(found['lower'], found['upper']).sum()} "
+        f"of {len(found)} cases.\nThe response's m is {m['mean']:.2f} ({m['lower']:.2f} to {m['upper']:.2f}); the truth is {TRUE_M}."
+    )

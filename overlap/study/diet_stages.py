@@ -1,0 +1,169 @@
+"""The stages from availability and diet to a response, and to what predators take."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from overlap import feeding
+from overlap.errors import warn
+from overlap.feeding.intake import BASELINE, scaled
+from overlap.report import plot_curves, plot_diet, plot_map, plot_priors, plot_series, plot_two_prey
+from overlap.response.diet import read_diet
+from overlap.response.export import export_files
+from overlap.response.fit import fit_diet
+from overlap.response.predict import MOST_DRAWS, Response
+from overlap.response.result import load_response
+from overlap.response.supply import read_supply
+from overlap.seeds import generator
+from overlap.study.context import POSTERIOR_FILE, Facts, Run
+from overlap.study.file import Study
+from overlap.summaries import summarise
+
+_MOST_SITES_MAPPED = 50
+
+
+def response(run: Run) -> Facts:
+    settings = run.study.response
+    assert settings is not None
+    diet = read_diet(run.study.diet, run.availability, settings)
+    for file, text in export_files(diet.supply, diet).items():
+        run.write(f"export/{file}", text)
+    fit = fit_diet(diet, settings, run.study.seed, run.workers)
+    run.write("response/parameters.csv", fit.summary())
+    run.write("response/checks.csv", fit.check())
+    run.write(POSTERIOR_FILE, fit.save)
+    run.picture(
+        "response_curves",
+        "The fitted response with 95% intervals. Ticks mark the availability that the samples met.",
+        plot_curves,
+        fit,
+    )
+    if len(fit.prey) > 1:
+        run.picture(
+            "response_two_prey",
+            "The response to the two most eaten prey, with the others at their median. Dots are samples.",
+            plot_two_prey,
+            fit,
+        )
+    run.picture(
+        "response_diet",
+        "Observed against predicted diet. About 95% of the dots should lie on their bars.",
+        plot_diet,
+        fit,
+    )
+    if settings.method == "nuts":
+        run.picture(
+            "response_priors",
+            "A posterior that looks like its prior has learnt little from the data.",
+            plot_priors,
+            fit,
+        )
+    return {
+        "settings": fit.settings,
+        "diagnostics": fit.diagnostics,
+        "samples": len(diet.labels),
+        "draws": fit.parameters.sizes["draw"],
+        "prey": fit.prey,
+    }
+
+
+def met_availability(study: Study, source: Any) -> xr.DataArray:
+    """Availability with its error as draws: a predator's own, or ones made from a table's SDs."""
+    if isinstance(source, xr.Dataset):
+        return source["availability" if source.sizes["draw"] else "estimate"]
+    assert study.response is not None
+    supply = read_supply(source, study.response.join_on)
+    drawn = supply.draws is None and supply.cv.any()
+    return supply.array(
+        supply.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None
+    )
+
+
+def scenario_take(
+    study: Study, fit: Response, available: xr.DataArray, animals: Any = 1.0
+) -> xr.DataArray:
+    assert study.consumption is not None
+    needs = dict(study.consumption)
+    needs["animals"] = animals if needs["animals"] is None else needs["animals"]
+    return feeding.scenario_consumption(fit, available, study.scenarios, **needs)
+
+
+def consumption(run: Run) -> Facts:
+    study, fit = run.study, load_response(run.outputs.folder / POSTERIOR_FILE)
+    weights = run.predators[0][study.availability] if isinstance(study.availability, str) else None
+    available = met_availability(study, run.availability).drop_vars("prey_units", errors="ignore")
+    take = scenario_take(
+        study, fit, available, 1.0 if weights is None else weights.sites["animals"]
+    )
+    quantities = {
+        "consumption": take,
+        "mortality_index": feeding.mortality_index(take, scaled(fit, available, study.scenarios)),
+        "ratio_to_baseline": take / take.sel(scenario=BASELINE, drop=True),
+    }
+    table = pd.concat(
+        {name: summarise(values.transpose(*take.dims)) for name, values in quantities.items()},
+        names=["quantity"],
+    )
+    run.write("consumption.csv", table.reset_index("quantity").dropna(subset="mean"))
+    # Sum over sites, and average over periods. A failed draw stays failed.
+    rows = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
+    flat = take.stack(row=rows).reset_index("row") if rows else take.expand_dims("row")
+    flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
+    by_site = (
+        flat.groupby("site").mean("row", skipna=False).sum("site", skipna=False)
+        if "site" in flat.coords
+        else flat.mean("row", skipna=False)
+    )
+    totals = summarise(
+        by_site.drop_vars("surveyed", errors="ignore").transpose("scenario", "prey", "draw")
+    )
+    change = summarise(
+        (by_site / by_site.sel(scenario=BASELINE, drop=True)).transpose("scenario", "prey", "draw")
+    )
+    run.write(
+        "consumption_totals.csv",
+        totals.join(change[["mean", "lower", "upper"]].add_prefix("ratio_")),
+    )
+    run.picture(
+        "consumption",
+        "Consumption summed over sites and averaged over periods, with 95% intervals.",
+        plot_series,
+        totals,
+        line="scenario",
+        title="Consumption",
+        label="mass eaten",
+        credit=run.credit,
+    )
+    if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
+        warn(
+            f"The take is not mapped for over {_MOST_SITES_MAPPED} sites. Use feeding.take_map on groups of them."
+        )
+    elif weights is not None:
+        usage, tables, maps = weights.usage(by_site=True), [], []
+        for prey in fit.prey:
+            eaten = take.sel(scenario=BASELINE, prey=[prey], drop=True).drop_vars(
+                "surveyed", errors="ignore"
+            )
+            eaten = eaten.where(eaten.notnull().any("draw"), 0)  # not a site's own period
+            density = run.surfaces.density(prey).drop_vars(
+                ["prey_units", "surveyed"], errors="ignore"
+            )
+            tables.append(summarise(feeding.take_by_rectangle(eaten, usage, density)))
+            maps.append(
+                feeding.take_map(eaten.mean("draw"), usage, density).mean(list(run.surfaces.axes))
+            )
+        run.write("consumption_rectangles.csv", pd.concat(tables))
+        taken = xr.concat(maps, "prey")
+        taken = taken.where(taken > 0, np.nan).assign_attrs(long_name="mass eaten per cell")
+        run.picture(
+            "consumption_map",
+            "Where the baseline take happens, averaged over periods.",
+            plot_map,
+            taken,
+            title="Where prey is taken",
+            coast=weights.grid.coast,
+            credit=run.credit,
+        )
+    return {}

@@ -1,0 +1,328 @@
+"""The study file: its sections, and its paths made absolute."""
+
+import glob
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import pydantic
+
+from overlap.errors import InputError, existing, suggestion
+from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
+from overlap.metrics import OverlapSettings
+from overlap.response.settings import ResponseSettings
+from overlap.settings import NonNegative, Positive, Settings
+from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty
+from overlap.survey.read import matching_files
+from overlap.survey.settings import Prey, Selection
+from overlap.tables.files import decode
+
+Section = dict[str, Any]
+_FROM_TRACK = {"power-law": "exponent", "random-walk": "diffusion_km2_per_h"}
+
+
+class Consumption(Settings):
+    energy_density: dict[str, Positive]
+    need: Positive
+    other: NonNegative = 0.0
+    animals: NonNegative | dict[str, NonNegative] | None = None
+    days: Positive = 1.0
+
+
+class Output(Settings):
+    figures: list[Literal["png", "pdf", "svg"]] = pydantic.Field(default=["png", "pdf"])
+    geotiff: bool | None = None
+
+
+class _Sections(Settings):
+    title: str = "Prey availability"
+    credit: str = ""
+    seed: int = pydantic.Field(default=1, ge=0, lt=2**63)
+    survey: Section | None = None
+    prey: dict[str, Section | str | int] = pydantic.Field(default={})
+    grid: Section = pydantic.Field(default={})
+    covariates: dict[str, Section] = pydantic.Field(default={})
+    surface: Section = pydantic.Field(default={})
+    uncertainty: Section = pydantic.Field(default={})
+    checks: Section = pydantic.Field(default={})
+    predators: dict[str, Section] = pydantic.Field(default={})
+    overlap: Section = pydantic.Field(default={})
+    response: Section | None = None
+    consumption: Section | None = None
+    scenarios: dict[str, dict[str, NonNegative]] = pydantic.Field(default={})
+    output: Section = pydantic.Field(default={})
+
+
+@dataclass(frozen=True)
+class Predator:
+    """With a `track`, `kernel` holds a stand-in for the parameter that the track will give."""
+
+    kernel: Kernel
+    sites: Any
+    track: Any
+    track_settings: Section
+    sensitivity: dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class Study:
+    """Every file that the study reads is a `Path` here, which is how a run finds its inputs."""
+
+    title: str
+    credit: str
+    seed: int
+    folder: Path
+    files: list[Any]
+    selection: Selection
+    prey: dict[str, Prey]
+    grid: GridSettings
+    covariates: dict[str, Covariate]
+    surface: SurfaceSettings
+    overrides: dict[str, Section]
+    uncertainty: Uncertainty
+    checks: Checks
+    predators: dict[str, Predator]
+    overlap: OverlapSettings
+    diet: Any
+    availability: Any  # a predator's name as text, or a table
+    response: ResponseSettings | None
+    consumption: Consumption | None
+    scenarios: dict[str, dict[str, float]]
+    output: Output
+
+    def sections(self) -> Section:
+        """The settings, defaults included, laid out as in a study file."""
+        spatial = {
+            "survey": {"files": self.files, **dict(self.selection)},
+            "prey": {name: dict(entry) | self.overrides[name] for name, entry in self.prey.items()},
+            **{
+                name: getattr(self, name)
+                for name in ("grid", "covariates", "surface", "uncertainty", "checks", "overlap")
+            },
+            "predators": {
+                name: {
+                    "kernel": p.kernel.name,
+                    **dict(p.kernel),
+                    "sites": p.sites,
+                    "track": p.track,
+                    "sensitivity": p.sensitivity,
+                }
+                | (
+                    {}
+                    if p.track is None
+                    else p.track_settings | {_FROM_TRACK[p.kernel.name]: "from the track"}
+                )
+                for name, p in self.predators.items()
+            },
+        }
+        tables = {"diet": self.diet, "availability": self.availability}
+        return {
+            **{
+                name: getattr(self, name)
+                for name in ("title", "credit", "seed", "consumption", "scenarios", "output")
+            },
+            **(spatial if self.files else {}),
+            "response": self.response and tables | dict(self.response),
+        }
+
+
+def load_study(source: str | Path | Mapping[str, Any], *, draws: int | None = None) -> Study:
+    if isinstance(source, Mapping):
+        return _build(_Sections(**source), Path(), draws)
+    path = existing(source)
+    try:
+        sections = tomllib.loads(decode(path.read_bytes(), str(path)).body)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, and write paths with "
+            "forward slashes."
+        ) from None
+    try:
+        return _build(_Sections(**sections), path.parent, draws)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _split(section: Mapping[str, Any], where: str, *groups: Any) -> list[Section]:
+    """Share out a section's keys among groups of known ones."""
+    known = [key for group in groups for key in group]
+    for key in section.keys() - set(known):
+        raise InputError(f"{where}: unknown key '{key}'. {suggestion(key, known)}")
+    return [{key: value for key, value in section.items() if key in group} for group in groups]
+
+
+def _needed(section: Section, where: str, key: str) -> Any:
+    if key not in section:
+        raise InputError(f"{where}: the key '{key}' is missing. Add it.")
+    return section[key]
+
+
+def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
+    def located(section: Mapping[str, Any], *keys: str) -> Section:
+        return {
+            k: folder / v if k in keys and isinstance(v, str | Path) else v
+            for k, v in section.items()
+        }
+
+    _check_sections(raw)
+    where, selection = _split(raw.survey or {}, "survey", ["files"], Selection.model_fields)
+    given = _needed(where, "survey", "files") if raw.survey is not None else []
+    files: list[Any] = []
+    for pattern in given if isinstance(given, list) else [given]:
+        if not isinstance(pattern, str | Path):
+            files.append(pattern)
+        else:
+            wild = glob.has_magic(str(pattern)) and not (folder / pattern).exists()
+            files += map(
+                Path,
+                matching_files(Path(glob.escape(str(folder))) / pattern)
+                if wild
+                else [folder / pattern],
+            )
+    if raw.survey is not None and not files:
+        raise InputError("survey.files is empty. Name the survey's files.")
+    surface = SurfaceSettings.of(raw.surface, "surface")
+    prey, overrides = {}, {}
+    for name, entry in raw.prey.items():
+        keys = entry if isinstance(entry, dict) else {"species": entry}
+        own, overrides[name] = _split(
+            keys, f"prey.{name}", Prey.model_fields, SurfaceSettings.model_fields
+        )
+        prey[name] = Prey.of(own, f"prey.{name}")
+        SurfaceSettings.of(raw.surface | overrides[name], f"prey.{name}")
+    tables, response = _split(
+        raw.response or {}, "response", ["diet", "availability"], ResponseSettings.model_fields
+    )
+    if raw.response is not None:
+        source = _needed(tables, "response", "availability")
+        is_predator = isinstance(source, str) and source in raw.predators
+        if (
+            isinstance(source, str)
+            and raw.predators
+            and not is_predator
+            and not Path(source).suffix
+        ):
+            raise InputError(
+                f"response.availability is '{source}', which is no predator. {suggestion(source, raw.predators)}"
+            )
+        tables = located(tables, "diet", *([] if is_predator else ["availability"]))
+    overlap = OverlapSettings.of(raw.overlap, "overlap")
+    for key, names, known in (
+        ("predators", overlap.predators, [*raw.predators, *prey]),
+        ("prey", overlap.prey, prey),
+        ("thresholds", overlap.thresholds, [*raw.predators, *prey]),
+    ):
+        for name in set(names or ()) - set(known):
+            raise InputError(f"overlap.{key} names '{name}'. {suggestion(name, known)}")
+    return Study(
+        raw.title,
+        raw.credit,
+        raw.seed,
+        folder,
+        files,
+        Selection.of(selection, "survey"),
+        prey,
+        GridSettings.of(
+            raw.grid if str(raw.grid.get("coast")) == "none" else located(raw.grid, "coast"), "grid"
+        ),
+        {
+            name: Covariate.of(located(c, "file"), f"covariates.{name}")
+            for name, c in raw.covariates.items()
+        },
+        surface,
+        overrides,
+        Uncertainty.of(
+            raw.uncertainty | ({} if draws is None else {"draws": draws}), "uncertainty"
+        ),
+        Checks.of(raw.checks, "checks"),
+        {
+            name: _predator(name, located(p, "sites", "track", "file"))
+            for name, p in raw.predators.items()
+        },
+        overlap,
+        None if raw.response is None else _needed(tables, "response", "diet"),
+        tables.get("availability"),
+        None if raw.response is None else ResponseSettings.of(response, "response"),
+        None if raw.consumption is None else Consumption.of(raw.consumption, "consumption"),
+        raw.scenarios,
+        Output.of(raw.output, "output"),
+    )
+
+
+def _check_sections(raw: _Sections) -> None:
+    present = {name for name in raw.model_fields_set if getattr(raw, name) not in (None, {})}
+    if not present & {"survey", "response"}:
+        raise InputError("there is nothing to do. Add a [survey] with its files, or a [response].")
+    spatial = (
+        "prey",
+        "grid",
+        "covariates",
+        "surface",
+        "uncertainty",
+        "checks",
+        "predators",
+        "overlap",
+    )
+    needs = {"survey": "prey", "consumption": "response", "scenarios": "consumption"}
+    for section, other in (needs | dict.fromkeys(spatial, "survey")).items():
+        if section in present and other not in present:
+            raise InputError(
+                f"[{section}] needs a [{other}] section. Add that, or remove this one."
+            )
+    names = [name.casefold() for name in (*raw.prey, *raw.predators)]
+    for name in (name for name in names if names.count(name) > 1 or not name.strip()):
+        raise InputError(
+            f"'{name}' cannot name a prey or predator: each needs a name of its own, whatever its case."
+        )
+
+
+def _predator(name: str, entry: Section) -> Predator:
+    where, kind = f"predators.{name}", _needed(entry, f"predators.{name}", "kernel")
+    if not isinstance(kind, str) or kind not in KERNELS:
+        raise InputError(f"{where}: kernel is {kind!r}. {suggestion(kind, KERNELS)}")
+    own, keys = _split(
+        entry,
+        where,
+        ["kernel", "sites", "track", "min_km", "sensitivity"],
+        KERNELS[kind].model_fields,
+    )
+    from_track = {}
+    try:
+        if "track" in own:
+            if kind not in _FROM_TRACK:
+                raise InputError("a track can give the kernel 'power-law' or 'random-walk' only.")
+            if given := keys.keys() & {
+                "exponent",
+                "exponent_sd",
+                "sigma_km",
+                "sigma_sd_km",
+                "diffusion_km2_per_h",
+            }:
+                raise InputError(f"the track gives {given.pop()}. Remove that key, or the track.")
+            from_track = {
+                k: v
+                for k, v in (keys | own).items()
+                if k in ("scale_km", "distance", "max_km", "min_km")
+            }
+            if kind == "random-walk":
+                from_track = {"hours": _needed(keys, "with a track", "hours")}
+                keys["diffusion_km2_per_h"] = 1.0
+        elif "min_km" in own:
+            raise InputError("min_km is for a track. Remove it, or add one.")
+        kernel, sensitivity = make_kernel(kind, keys), own.get("sensitivity", {})
+        if not isinstance(sensitivity, dict) or not all(
+            isinstance(v, list) for v in sensitivity.values()
+        ):
+            raise InputError(
+                "sensitivity must give lists of values, as in { exponent = [1.5, 2.5] }."
+            )
+        for key, values in sensitivity.items():
+            for value in values:
+                kernel.changed(**{key: value})
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if "file" not in keys:
+        _needed(own, where, "sites")
+    return Predator(kernel, own.get("sites"), own.get("track"), from_track, sensitivity)

@@ -1,0 +1,76 @@
+"""Knowing inputs by their content, so that finished work is reused only when it still holds."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+from overlap import __version__
+from overlap.errors import existing
+from overlap.kernels.shapes import Kernel
+from overlap.settings import Settings
+from overlap.tables.files import split_sheet
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Fingerprints:
+    """`inputs` gathers the hash of every file met along the way."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.inputs: dict[Path, str] = {}
+
+    def name(self, path: Path) -> str:
+        """A path as the study file has it."""
+        return (
+            path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
+        ).as_posix()
+
+    def _file(self, source: Path) -> list[Any]:
+        path, sheet = split_sheet(source)
+        parts = [existing(path)]
+        if path.suffix.lower() == ".shp":
+            parts += [
+                p for p in map(path.with_suffix, (".shx", ".dbf", ".prj", ".cpg")) if p.exists()
+            ]
+        for part in parts:
+            if part not in self.inputs:
+                self.inputs[part] = file_hash(part)
+        return [sheet, *(self.inputs[part] for part in parts)]
+
+    def plain(self, value: Any, *, by_content: bool = False) -> Any:
+        """Settings as values that JSON can hold, with files by name or by content."""
+        if isinstance(value, Settings):
+            value = dict(value) | ({"kernel": value.name} if isinstance(value, Kernel) else {})
+        elif dataclasses.is_dataclass(value):
+            value = vars(value)
+        if isinstance(value, Mapping):
+            return {
+                str(key): self.plain(item, by_content=by_content) for key, item in value.items()
+            }
+        if isinstance(value, list | tuple):
+            return [self.plain(item, by_content=by_content) for item in value]
+        if isinstance(value, os.PathLike):
+            return self._file(Path(value)) if by_content else self.name(Path(value))
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if not by_content:
+            return f"<{type(value).__name__}>"
+        return uuid.uuid4().hex if callable(value) else joblib.hash(value)  # code can change unseen
+
+    def of(self, *values: Any) -> str:
+        text = json.dumps([__version__, self.plain(values, by_content=True)])
+        return hashlib.sha256(text.encode()).hexdigest()[:24]

@@ -1,0 +1,159 @@
+"""A run's folder. It knows which files are its own, and touches no others."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from overlap import storage
+from overlap.errors import InputError, warn
+from overlap.study.fingerprints import file_hash
+
+FORMAT_VERSION = 1
+WORK = ".overlap"
+_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def file_name(name: str) -> str:
+    """A user's name as a file's name on any system. One that had to change gets a mark of its own.
+
+    >>> file_name("grey_seal"), file_name("../cod")
+    ('grey_seal', 'cod-11e3a1')
+    """
+    safe = re.sub(r"[^\w-]+", "_", name).strip("_-")[:50]
+    if safe == name and not _RESERVED.fullmatch(name):
+        return name
+    return f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}".lstrip("-")
+
+
+@contextmanager
+def opened(folder: Path, inputs: Collection[Path]) -> Iterator["Outputs"]:
+    """The folder, locked against other runs. The lock goes with the process, however that ends."""
+    try:
+        (folder / WORK).mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / WORK / "lock").acquire(timeout=0)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another --out."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot hold results ({error.strerror}). Choose another --out."
+        ) from None
+    with lock:
+        yield Outputs(folder, inputs)
+
+
+class Outputs:
+    """The manifest holds each own file's hashes, and each finished stage's key, files and facts."""
+
+    def __init__(self, folder: Path, inputs: Collection[Path]) -> None:
+        self.folder, self._inputs = folder, {path.resolve() for path in inputs}
+        self._manifest_path = folder / WORK / "manifest.json"
+        self.written: list[str] = []
+        try:
+            manifest = json.loads(self._manifest_path.read_bytes())
+        except (FileNotFoundError, ValueError):
+            manifest = {"format_version": FORMAT_VERSION, "files": {}, "stages": {}}
+        storage.check_version(self._manifest_path, manifest["format_version"], FORMAT_VERSION)
+        self._files: dict[str, list[str]] = manifest["files"]
+        self._stages: dict[str, dict[str, Any]] = manifest["stages"]
+        for name in self._files:  # what a killed run was writing
+            if (folder / name).resolve().is_relative_to(folder.resolve()):
+                for leftover in (folder / name).parent.glob(f"{storage.PARTIAL}*"):
+                    leftover.unlink()
+
+    def _save(self) -> None:
+        manifest = {"format_version": FORMAT_VERSION, "files": self._files, "stages": self._stages}
+        with storage.atomic(self._manifest_path) as temporary:
+            temporary.write_text(json.dumps(manifest), encoding="utf-8")
+
+    def _intact(self, name: str) -> bool:
+        path = self.folder / name
+        return path.is_file() and file_hash(path) in self._files.get(name, ())
+
+    def check_free(self, name: str) -> None:
+        path = self.folder / name
+        if path.resolve() in self._inputs:
+            raise InputError(
+                f"{path} is an input of this study, and would be overwritten. Choose another --out."
+            )
+        if os.path.lexists(path) and not self._files.get(name):
+            raise InputError(
+                f"{path} was not written by a run in this folder. Move it, or choose another --out."
+            )
+
+    def write(self, name: str, content: bytes | str | Callable[[Path], object]) -> None:
+        """Write a file whole, from its content or through a function that takes a path."""
+        self.check_free(name)
+        path = self.folder / name
+        if name not in self._files:
+            self._files[name] = []
+            self._save()
+        with storage.atomic(path) as temporary:
+            if callable(content):
+                try:
+                    content(temporary)
+                except RuntimeError as error:  # how NetCDF and GDAL report a full disk
+                    raise OSError(None, str(error), str(path)) from error
+            else:
+                temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+            if path.exists() and not self._intact(name):
+                kept = next(
+                    p
+                    for n in count(1)
+                    if not (p := path.with_stem(f"{path.stem}.edited-{n}")).exists()
+                )
+                path.rename(kept)
+                warn(f"{name} had been changed since the last run, and is kept as {kept.name}.")
+            # Until the rename, the old content and the new are both ours.
+            self._stages = {
+                s: stage for s, stage in self._stages.items() if name not in stage["files"]
+            }
+            self._files[name] = [*self._files[name][-2:], file_hash(temporary)]
+            self._save()
+        self.written.append(name)
+
+    def finished(self, stage: str, key: str) -> dict[str, Any] | None:
+        """A stage's record, if it was finished with these inputs and its files are as it left them."""
+        record = self._stages.get(stage)
+        return (
+            record
+            if record and record["key"] == key and all(map(self._intact, record["files"]))
+            else None
+        )
+
+    def finish(self, stage: str, record: dict[str, Any]) -> None:
+        self._stages[stage] = record
+        self._save()
+
+    def checkpoints(self, key: str) -> storage.Checkpoints:
+        return storage.Checkpoints(self.folder / WORK / "checkpoints" / key)
+
+    def clear_checkpoints(self) -> None:
+        shutil.rmtree(self.folder / WORK / "checkpoints", ignore_errors=True)
+
+    def remove_stale(self, keys: dict[str, str], keep: Collection[str]) -> None:
+        """Delete own, unchanged files that the study as it now stands would not give."""
+        self._stages = {name: s for name, s in self._stages.items() if s["key"] == keys.get(name)}
+        current = {*keep, *(name for stage in self._stages.values() for name in stage["files"])}
+        for name in self._files.keys() - current:
+            path = (self.folder / name).resolve()
+            if (
+                self._intact(name)
+                and path not in self._inputs
+                and path.is_relative_to(self.folder.resolve())
+            ):
+                path.unlink()
+            elif path.exists():
+                warn(f"{name} is left from an earlier run, and is no result of this one.")
+            del self._files[name]
+        self._save()

@@ -1,0 +1,36 @@
+"""Files to start from: a commented study, and the demo's simulated one."""
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+
+from overlap.errors import InputError
+from overlap.storage import atomic
+
+HAULOUTS = """site,lon,lat,animals
+orkney,-2.6,59.0,1000
+farnes,-1.63,55.63,500
+donna_nook,0.17,53.48,100
+"""
+
+
+def template(name: str) -> str:
+    return (resources.files("overlap.study") / name).read_text(encoding="utf-8")
+
+
+def write_new(folder: Path, files: Mapping[str, str]) -> None:
+    """Write files, unless one would replace something different."""
+    for name, text in files.items():
+        if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
+            raise InputError(
+                f"{folder / name} exists already, with other content. Choose another folder."
+            )
+    for name, text in files.items():
+        with atomic(folder / name) as temporary:
+            temporary.write_bytes(text.encode())
+
+
+def init_study(folder: str | Path) -> Path:
+    """Write a commented study file and an example table of sites, and return the former."""
+    write_new(Path(folder), {"study.toml": template("template.toml"), "haulouts.csv": HAULOUTS})
+    return Path(folder) / "study.toml"

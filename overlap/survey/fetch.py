@@ -1,0 +1,130 @@
+"""Downloads from the ICES DATRAS service."""
+
+import http.client
+import io
+import os
+import re
+import sys
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from overlap import __version__
+from overlap.errors import InputError, listed, warn
+from overlap.storage import atomic
+from overlap.tables.files import MAX_UNZIPPED_BYTES
+
+SERVICE = "https://datras.ices.dk/Data_products/Download/DATRASDownloadAPI.aspx"
+_ATTEMPTS = 4
+_PAUSE_SECONDS = 2.0
+
+
+class _BadReply(Exception):
+    pass
+
+
+def fetch_datras(
+    survey: str,
+    years: Iterable[int],
+    quarters: Iterable[int],
+    out: str | Path,
+    *,
+    refresh: bool = False,
+    timeout_s: float = 120.0,
+    progress: bool = True,
+) -> list[Path]:
+    """Download HH and HL records, a zip for each year and quarter, and return the files.
+
+    Files already in `out` are the cache, and are fetched again only with `refresh`. The
+    environment variable OVERLAP_DATRAS_URL replaces the service's address.
+    """
+    years, quarters = list(years), list(quarters)
+    if not re.fullmatch(r"[A-Za-z0-9][\w -]{0,40}", survey):
+        raise InputError(f"'{survey}' is not a survey's code, such as NS-IBTS or BITS.")
+    if not years or not all(1900 <= year <= 2200 for year in years):
+        raise InputError(
+            f"years is {listed(years) or 'empty'}. Give years in full, as in 2015-2024."
+        )
+    if not quarters or not set(quarters) <= {1, 2, 3, 4}:
+        raise InputError(f"quarters is {listed(quarters) or 'empty'}. Give some of 1, 2, 3 and 4.")
+    files, empty = [], []
+    for year, quarter, record in ((y, q, r) for y in years for q in quarters for r in ("HH", "HL")):
+        path, what = (
+            Path(out) / f"{survey}_{year}_Q{quarter}_{record}.zip",
+            f"{year} Q{quarter} {record}",
+        )
+        if path.exists():
+            try:
+                _has_rows(path.read_bytes())
+            except _BadReply:
+                raise InputError(
+                    f"{path} is not a DATRAS download. Move it, or choose another --out."
+                ) from None
+        if refresh or not path.exists():
+            if progress:
+                print(f"Fetching {survey} {what}", file=sys.stderr, flush=True)
+            query = {"recordtype": record, "survey": survey, "year": year, "quarter": quarter}
+            content = _download(
+                f"{os.environ.get('OVERLAP_DATRAS_URL', SERVICE)}?{urllib.parse.urlencode(query)}",
+                timeout_s,
+            )
+            if content is None:
+                empty.append(what)
+                continue
+            with atomic(path) as temporary:
+                temporary.write_bytes(content)
+        files.append(path)
+    if not files:
+        raise InputError(
+            f"ICES has no records of '{survey}' for those years and quarters. Check its code and its quarters."
+        )
+    if empty:
+        warn(f"ICES has no records of {survey} for {listed(empty, 24)}.")
+    return files
+
+
+def _download(url: str, timeout_s: float) -> bytes | None:
+    """A zip with rows in it, or None if the service says that it has none."""
+    request = urllib.request.Request(url, headers={"User-Agent": f"prey-overlap/{__version__}"})
+    for attempt in range(_ATTEMPTS):
+        time.sleep(_PAUSE_SECONDS * (2**attempt - 1))
+        try:
+            with urllib.request.urlopen(request, timeout=timeout_s) as reply:
+                content = reply.read()
+            return content if content.strip() and _has_rows(content) else None
+        except urllib.error.HTTPError as error:
+            error.close()
+            cause = f"HTTP {error.code} {error.reason}"
+            if error.code < 500 and error.code not in (408, 429):
+                break
+        except (OSError, http.client.HTTPException, _BadReply) as error:
+            cause = str(getattr(error, "reason", error)) or type(error).__name__
+    raise InputError(
+        f"{url} failed after {attempt + 1} tries: {cause}. Check the connection and the survey's "
+        "code, then run again; what has been fetched is kept."
+    )
+
+
+def _has_rows(content: bytes) -> bool:
+    """The service reports errors as pages with a status of success, so look at what came."""
+    if not content.startswith(b"PK"):
+        words = re.sub(r"<[^>]*>|[^ -~]", " ", content[:4000].decode("latin-1")).split()
+        raise _BadReply(f"the reply is a page, not a zip ('{' '.join(words)[:160]}')")
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
+                raise _BadReply("the zip is over the limit of unzipped size")
+            tables = [
+                archive.read(name) for name in archive.namelist() if name.lower().endswith(".csv")
+            ]
+    except (zipfile.BadZipFile, zlib.error, EOFError):
+        raise _BadReply("the zip is damaged or cut short") from None
+    lines = [table.strip().split(b"\n", 1) for table in tables if table.strip()]
+    if not tables or any(b"year" not in table[0].lower() for table in lines):
+        raise _BadReply("the zip holds no DATRAS table")
+    return any(len(table) > 1 for table in lines)
