@@ -18,7 +18,18 @@ from overlap.settings import NonNegative, Settings
 from overlap.summaries import with_intervals
 from overlap.surface.surfaces import Surfaces
 
-METRICS = ["area", "range", "schoener", "bhattacharyya", "local_collocation", "asymmetric_alpha", "biomass_weighted", "hurlbert", "ab_ratio", "global_collocation"]
+METRICS = [
+    "area",
+    "range",
+    "schoener",
+    "bhattacharyya",
+    "local_collocation",
+    "asymmetric_alpha",
+    "biomass_weighted",
+    "hurlbert",
+    "ab_ratio",
+    "global_collocation",
+]
 POPULATION = "all"
 _MOST_SITES = 20
 

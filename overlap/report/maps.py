@@ -47,7 +47,7 @@ def _panel_map(
     array: xr.DataArray,
     space: tuple[str, ...],
     basemap: Callable[[int], Basemap],
-    paint: Callable[[Axes, np.ndarray, Any], None],
+    paint: Callable[[Axes, np.ndarray, xr.DataArray], None],
     *,
     title: str,
     log: bool,
@@ -87,7 +87,7 @@ def _panel_map(
             np.nan_to_num(np.maximum(values, norm.vmin), nan=norm.vmin or 0).ravel()
         )
         rgba[np.isnan(values).ravel(), 3] = 0
-        paint(ax, rgba.reshape(*values.shape, 4), view)
+        paint(ax, rgba.reshape(*values.shape, 4), panel)
         view.draw(ax, left=column == 0, bottom=number + across >= count)
         names = [str(panel[dim].item()) for dim in dims if dim not in ("year", "quarter")]
         label = " ".join([*names, period_text(panel.coords)]).strip()
@@ -152,7 +152,7 @@ def plot_map(
         for t in (sites, records)
     ]
 
-    def paint(ax: Axes, rgba: np.ndarray, view: Basemap) -> None:
+    def paint(ax: Axes, rgba: np.ndarray, panel: xr.DataArray) -> None:
         west, south, east, north = grid.bounds
         ax.imshow(
             (rgba * 255).round().astype(np.uint8),
@@ -169,8 +169,13 @@ def plot_map(
             zorder=4,
             rasterized=len(marks[1]) > 5000,
         )
+        if sites is None:
+            return
+        names = sites["site"].to_numpy() if "site" in sites else np.full(len(sites), "")
+        own = "site" in panel.coords and "site" in sites
+        points = marks[0][names == panel["site"].item()] if own else marks[0]
         ax.plot(
-            *marks[0].T,
+            *points.T,
             "^",
             color="#ff5533",
             markeredgecolor="white",
@@ -178,9 +183,9 @@ def plot_map(
             markersize=6,
             zorder=5,
         )
-        if sites is not None and "site" in sites and len(sites) <= 12:
-            for name, point in zip(sites["site"], marks[0], strict=True):
-                plate = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+        if not own and len(sites) <= 12:
+            plate = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+            for name, point in zip(names, points, strict=True):
                 ax.annotate(
                     str(name),
                     point,
@@ -220,7 +225,7 @@ def plot_rectangles(
     )
     outlines = [shapely.get_coordinates(ring) for ring in rings]
 
-    def paint(ax: Axes, rgba: np.ndarray, view: Basemap) -> None:
+    def paint(ax: Axes, rgba: np.ndarray, panel: xr.DataArray) -> None:
         ax.add_collection(
             PolyCollection(outlines, facecolors=rgba, edgecolors="white", linewidths=0.15),
             autolim=False,

@@ -15,7 +15,7 @@ from overlap.report.methods import methods_text
 from overlap.report.style import number, unit_text
 
 _MOST_ROWS = 60
-_WIDEST_PIXELS = 1500
+_WIDEST_PIXELS = 1400
 _TEXT = ("prey", "area", "site", "predator", "scenario", "reason", "parameter")
 
 
@@ -78,7 +78,7 @@ def _picture(folder: Path, figure: dict[str, str]) -> dict[str, Any]:
     with Image.open(folder / figure["file"]) as image:
         small, buffer = image.convert("RGB"), io.BytesIO()
     small.thumbnail((_WIDEST_PIXELS, 3 * _WIDEST_PIXELS))
-    small.save(buffer, "WEBP", quality=85, method=1)
+    small.save(buffer, "WEBP", quality=72, method=1)
     return figure | {
         "data": base64.b64encode(buffer.getvalue()).decode(),
         "width": small.width,
@@ -130,7 +130,10 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                 folded=True,
             ),
             _table(
-                folder, "checks/terms.csv", "Effective degrees of freedom by term.", folded=True
+                folder,
+                "checks/terms.csv",
+                "Each term's effective degrees of freedom, and the share of deviance that it alone explains.",
+                folded=True,
             ),
         ]
         if len(pd.read_csv(folder / "checks/candidates.csv")) > len(stages["models"]["models"]):
@@ -236,7 +239,7 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                 )
             ],
         )
-    credits = [stages.get("hauls", {}).get("credit"), record["settings"]["credit"]]
+    credits = [record["settings"]["credit"] or stages.get("hauls", {}).get("credit")]
     if "models" in stages and record["settings"]["grid"]["coast"] is None:
         credits.append("Shoreline: GSHHG, by Paul Wessel and Walter Smith")
     template = (resources.files("overlap.report") / "page.html").read_text(encoding="utf-8")

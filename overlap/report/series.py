@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from overlap.errors import InputError
 from overlap.kernels.telemetry import KernelEstimate
-from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled
+from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled, with_units
 
 _MOST_LINES = 40
 
@@ -27,19 +28,24 @@ def plot_series(
     """Plot a tidy table's estimate (or mean) with its 95% interval.
 
     There is a panel for each value of the column `panel`, and a line over the years for each
-    value of `line`, with quarters told apart by their dashes. Periods without a survey are
+    value of `line`. Quarters get their own panels, or if there is one line, their own dashes. Periods without a survey are
     hollow. A table with one year or none gets a point for each value of `line`.
     """
     if missing := {panel, "lower", "upper"} - set(table):
         raise InputError(f"The table has no column {missing}. Make it with summarise.")
-    table = table.assign(
-        _line=table.get(line, ""), _y=table.get("estimate", table.get("mean"))
-    )
+    table = table.assign(_line=table.get(line, ""), _y=table.get("estimate", table.get("mean")))
     if table["_line"].nunique() > _MOST_LINES:
         raise InputError(f"The table has over {_MOST_LINES} values of {line}. Select some first.")
     timed = "year" in table and table.groupby("_line")["year"].nunique().max() > 1
+    apart = timed and table["_line"].nunique() > 1 and len(_by_quarter(table)) > 1
+    if apart:
+        table = table.assign(
+            **{panel: table[panel].astype(str) + " Q" + table["quarter"].astype(str)}
+        )
     groups = table.groupby(panel, sort=False)
-    figure, axes = panels(len(groups))
+    figure, axes = (
+        panels(len(groups), most_across=4, size=(2.4, 1.9)) if apart else panels(len(groups))
+    )
     for ax, (name, rows) in zip(axes, groups, strict=True):
         (_over_years if timed else _side_by_side)(ax, rows)
         ax.set_title(str(name))
@@ -98,6 +104,34 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame) -> None:
         range(len(names)), names.astype(str), **({"rotation": 35, "ha": "right"} if slanted else {})
     )
     ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+@styled
+def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
+    """A panel for each prey, with each site's histogram over its draws and periods."""
+    figure, axes = panels(draws.sizes["prey"])
+    for ax, prey in zip(axes, draws["prey"].to_numpy(), strict=True):
+        values = draws.sel(prey=prey)
+        positive = values.to_numpy()[values.to_numpy() > 0]
+        low, high = np.quantile(positive, [0.002, 0.998]) if positive.size else (1, 1)
+        edges = np.geomspace(low / 1.2, high * 1.2, 36)
+        for site in values["site"].to_numpy():
+            own = values.sel(site=site).to_numpy().ravel()
+            own = np.clip(own[~np.isnan(own)], edges[0], edges[-1])
+            ax.stairs(
+                np.histogram(own, edges)[0] / max(len(own), 1),
+                edges,
+                linewidth=1.4,
+                label=str(site),
+            )
+        ax.set(
+            title=str(prey),
+            xscale="log",
+            xlabel=with_units("availability", values["prey_units"].item()),
+            ylabel="share of draws",
+        )
+        log_ticks(ax.xaxis)
+    return finish(figure, title, credit, axes[0])
 
 
 @styled

@@ -75,9 +75,7 @@ class ResponseFit(Response):
             "sd": lambda y: y.std("sample"),
             "max": lambda y: y.max("sample"),
             "zeros": lambda y: (y == 0).mean("sample"),
-            "misfit": lambda y: (
-                (np.sqrt(y) - np.sqrt(expected)) ** 2
-            ).sum("sample"),
+            "misfit": lambda y: ((np.sqrt(y) - np.sqrt(expected)) ** 2).sum("sample"),
         }
         tables, draws = [], ("chain", "draw")
         for name, statistic in statistics.items():

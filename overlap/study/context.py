@@ -91,9 +91,7 @@ class Run:
 
     @property
     def credit(self) -> str:
-        return ". ".join(
-            filter(None, (self.hauls.credit if self.study.files else "", self.study.credit))
-        )
+        return self.study.credit or (self.hauls.credit if self.study.files else "")
 
     @property
     def availability(self) -> Any:

@@ -36,6 +36,10 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
         encoding[name] = {"_FillValue": None} if name in dataset.coords else {}
         if not re.fullmatch(f"{_UNIT}(?: {_UNIT})*", variable.attrs.get("units", "1")):
             variable.attrs["units"] = "1"
+        if (
+            variable.dtype.kind in "OUT"
+        ):  # CF wants labels as characters, not as a coordinate variable
+            encoding[name] = {"dtype": "S1"}
         if variable.ndim > 2 and variable.size:
             encoding[name] |= {"zlib": True, "complevel": 1}
         if variable.dims[-2:] == ("y", "x"):

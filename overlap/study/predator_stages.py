@@ -13,6 +13,7 @@ from overlap.availability import availabilities, kernel_variants, sensitivity_ta
 from overlap.kernels.weights import Weights, rectangle_weights
 from overlap.metrics import POPULATION, overlap_map, overlap_table
 from overlap.report import plot_kernel_estimate, plot_map, plot_rectangles, plot_series
+from overlap.report.series import plot_distributions
 from overlap.response.export import export_files
 from overlap.response.supply import read_supply
 from overlap.study.context import Facts, Run, latest, recent
@@ -74,6 +75,10 @@ def availability(run: Run) -> Facts:
     return {"predators": kernels}
 
 
+def _nonzero(usage: xr.DataArray) -> xr.DataArray:
+    return usage.where(usage > 0)
+
+
 def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> None:
     stem, table = file_name(name), summarise(dataset)
     run.write(f"availability/{stem}.csv", table)
@@ -81,6 +86,7 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
     for file, text in export_files(read_supply(dataset)).items():
         run.write(f"export/{stem}/{file}", text)
     style = {
+        "log": weights.kernel.name not in ("range", "polygons"),
         "coast": weights.grid.coast,
         "sites": weights.places if "lon" in weights.places else None,
     }
@@ -90,7 +96,7 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
             f"kernel_{stem}",
             f"Where each site of {name} takes its prey from.",
             plot_map,
-            weights.usage(by_site=True),
+            _nonzero(weights.usage(by_site=True)),
             title=f"{name}: {weights.kernel.name} kernel",
             cmap="cividis",
             **style,
@@ -100,11 +106,20 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
             f"usage_{stem}",
             f"Usage by the whole population of {name}: each kernel times its animals (one a site if none are given).",
             plot_map,
-            weights.usage(),
+            _nonzero(weights.usage()),
             title=f"{name}: usage",
             cmap="cividis",
             group=name * few,
             **style,
+        )
+    if weights.kernel.name == "random-walk" and run.surfaces.draws:
+        run.picture(
+            f"draws_{stem}",
+            f"The prey that each of {name} may have met: its distribution over surface draws and feeding places.",
+            plot_distributions,
+            dataset["availability"].isel(site=slice(_MOST_SITES)),
+            f"{name}: distribution of availability",
+            run.credit,
         )
     shown = table[table["site"].isin(weights.sites.index[:_MOST_SITES])]
     run.picture(

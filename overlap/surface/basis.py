@@ -45,11 +45,13 @@ class Basis:
     """The columns of a model: an intercept, then each term's.
 
     `ranges` holds the sampled range of each number and `levels` the levels of each factor.
+    Numbers are clamped to `ranges`, or to the narrower `limits` if there are any.
     """
 
     formula: Formula
     ranges: dict[str, list[float]]
     levels: dict[str, list[Any]]
+    limits: dict[str, list[float]] | None = None
 
     @classmethod
     def of(cls, formula: Formula, records: pd.DataFrame, periods: Columns | None = None) -> "Basis":
@@ -95,7 +97,8 @@ class Basis:
         if not margin.numeric:  # a level that was never sampled gets the average effect, zero
             codes = pd.Index(self.levels[margin.variable.name], dtype=object).get_indexer(values)
             return (codes[:, None] == np.arange(self.width(margin))).astype(float)
-        unit = self._unit(margin, values)
+        limits = (self.limits or self.ranges)[margin.variable.name]
+        unit = self._unit(margin, np.clip(np.asarray(values, dtype=float), *limits))
         if margin.kind == "linear":
             return unit[:, None] * 2 - 1
         order = min(3, margin.k - 1)
@@ -110,9 +113,17 @@ class Basis:
         return result
 
     def blocks(
-        self, data: Columns, count: int, only: Collection[Margin] | None = None, dtype: type = float
+        self,
+        data: Columns,
+        count: int,
+        only: Collection[Margin] | None = None,
+        dtype: type = float,
+        height: int | None = None,
     ) -> Blocks:
-        """The design for `count` rows of data, or the part of it that `only` some margins make."""
+        """The design for `count` rows of data, or the part of it that `only` some margins make.
+
+        Which rows share a block does not depend on `limits`.
+        """
         parts = [[m for m in term.margins if only is None or m in only] for term in self.terms]
 
         def rows(index: np.ndarray) -> np.ndarray:
@@ -127,7 +138,9 @@ class Basis:
             for m in reversed(widest)
         ]
         order = np.lexsort(keys) if keys else np.arange(count)
-        return Blocks(rows, order, int(np.clip(count // 40, _BLOCK_ROWS, 5 * _BLOCK_ROWS)))
+        return Blocks(
+            rows, order, height or int(np.clip(count // 40, _BLOCK_ROWS, 5 * _BLOCK_ROWS))
+        )
 
     @cached_property
     def penalty(self) -> Penalty:

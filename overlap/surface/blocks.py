@@ -38,10 +38,8 @@ class Blocks:
         return iter(self.blocks)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """X b, for a vector or a matrix b."""
-        dtype = self.blocks[0].values.dtype
-        coefficients = coefficients.astype(dtype, copy=False)
-        result = np.empty((self.shape[0], *coefficients.shape[1:]), dtype=dtype)
+        """X b."""
+        result = np.empty(self.shape[0])
         for block in self:
             result[block.rows] = block.values @ coefficients[block.columns]
         return result

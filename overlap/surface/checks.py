@@ -5,21 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
-from scipy.spatial import KDTree
 
 from overlap.errors import listed, warn
 from overlap.parallel import Workers
 from overlap.seeds import generator
+from overlap.surface.effects import describe
 from overlap.surface.model import Model
 from overlap.surface.prediction import Patch, Predictor
+from overlap.surface.residuals import autocorrelation, quantile_residuals
 from overlap.surface.scene import TIME
 from overlap.surface.settings import Checks
-from overlap.surface.solver import solve
 from overlap.surface.surfaces import Surfaces
 from overlap.surface.validation import held_out, refit_on, scores, spatial_folds
 
-_NEIGHBOURS = 5
 _MORAN_WORTH_A_WARNING = 0.1
 _RHO_WORTH_A_WARNING = 0.3
 
@@ -129,135 +127,16 @@ def _check(
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
         **({} if fold is None else scores(held_out(model, sample, fold))),
     }
-    stages, terms, effects = [], [], []
-    for stage, fit in model.fits.items():
-        problem, _ = model.problem(stage, sample)
-        likelihood, rotation = fit.likelihood, problem.penalty.rotation
-        precision = problem.penalty.precision(fit.log_lambda)
-        solution = solve(problem, likelihood, precision, fit.coefficients @ rotation)
-        level = likelihood.link(np.array([problem.y.mean()]))
-        only_intercept = np.r_[precision[0], np.full(len(precision) - 1, 1e12)]
-        null = solve(problem, likelihood, only_intercept, np.r_[level, precision[1:] * 0]).eta
-
-        def deviance(eta: np.ndarray, y: np.ndarray = problem.y, of: Any = likelihood) -> float:
-            return max(of.deviance(y, eta).sum(), 1e-300)
-
-        explained = 1 - deviance(solution.eta) / deviance(null) if np.ptp(problem.y) else np.nan
-        stages.append(
-            (
-                stage,
-                likelihood.name,
-                len(problem.y),
-                fit.converged,
-                fit.edf.sum(),
-                explained,
-                likelihood.scale,
-                likelihood.shape
-                if likelihood.name in ("gamma", "tweedie", "negative-binomial")
-                else np.nan,
-            )
-        )
-        covariance = rotation @ solution.covariance() @ rotation.T
-        for term, where in list(zip(model.basis.terms, model.basis.slices, strict=True))[1:]:
-            part = np.zeros_like(fit.coefficients)
-            part[where] = fit.coefficients[where]
-            effect = problem.design.times(part)
-            terms.append(
-                (stage, term.label, where.stop - where.start, fit.edf[where].sum(), effect.std())
-            )
-            effects.append(
-                _partial_effect(
-                    model, term, sample, fit.coefficients[where], covariance[where, where]
-                ).assign(stage=stage)
-            )
-    y = model.observed(sample)[0]
-    return {
+    columns = {
+        "observed": model.observed(sample)[0],
+        "expected": model.expected(etas),
+        "residual": residual,
+    }
+    return describe(model, sample) | {
         "models": pd.DataFrame([summary]),
-        "stages": pd.DataFrame(
-            stages,
-            columns=["stage", "distribution", "hauls", "converged", "edf", "deviance_explained", "scale", "shape"],
-        ),
-        "terms": pd.DataFrame(terms, columns=["stage", "term", "coefficients", "edf", "effect_sd"]),
-        "effects": pd.concat(effects or [pd.DataFrame()]).reindex(
-            columns=["stage", "term", "variable", "smooth", "value", "effect", "se"]
-        ),
-        "residuals": sample.filter(TIME)
-        .reset_index(drop=True)
-        .assign(observed=y, expected=model.expected(etas), residual=residual),
+        "residuals": sample.filter(TIME).reset_index(drop=True).assign(**columns),
         "retrospective": retrospective,
     }
-
-
-def _partial_effect(
-    model: Model, term: Any, sample: pd.DataFrame, b: np.ndarray, covariance: np.ndarray
-) -> pd.DataFrame:
-    """A term along each of its variables, averaged over the hauls in the others, and centred."""
-    basis, hauls = model.basis, sample.iloc[:: max(1, len(sample) // 300)]
-    data = {m.variable.name: hauls[m.variable.name].to_numpy() for m in term.margins}
-    centre, parts = basis.product(term.margins, data, len(hauls)).mean(axis=0), []
-    for axis, margin in enumerate(term.margins):
-        name, others = margin.variable.name, term.margins[:axis] + term.margins[axis + 1 :]
-        values = (
-            np.linspace(*basis.ranges[name], 60)
-            if margin.numeric
-            else np.array(basis.levels[name], dtype=object)
-        )
-        average = (
-            basis.product(others, data, len(hauls))
-            .mean(axis=0)
-            .reshape([basis.width(m) for m in others])
-        )
-        outer = np.multiply.outer(basis.margin_columns(margin, values), average)
-        rows = np.moveaxis(outer, 1, axis + 1).reshape(len(values), -1) - centre
-        se = np.sqrt(np.einsum("ij,ij->i", rows @ covariance, rows))
-        parts.append(
-            pd.DataFrame(
-                {
-                    "term": term.label,
-                    "variable": name,
-                    "smooth": margin.numeric,
-                    "value": values.astype(object),
-                    "effect": rows @ b,
-                    "se": se,
-                }
-            )
-        )
-    return pd.concat(parts)
-
-
-def quantile_residuals(
-    model: Model, sample: pd.DataFrame, etas: dict[str, np.ndarray], random: np.random.Generator
-) -> np.ndarray:
-    """Dunn and Smyth's randomised residuals, which are standard normal if the model is right."""
-    y = model.observed(sample)[0] / model.unit
-    low, high = np.zeros(len(y)), np.ones(len(y))
-    for stage, fit in model.fits.items():  # each stage narrows the haul's range of probability
-        rows = y > 0 if stage == "positive" else slice(None)
-        response = (y > 0) * 1.0 if stage == "presence" else y
-        below, upto = fit.likelihood.cdf(response[rows], etas[stage][rows])
-        start, width = low[rows].copy(), high[rows] - low[rows]
-        low[rows], high[rows] = start + width * below, start + width * upto
-    return special.ndtri(np.clip(low + random.random(len(y)) * (high - low), 1e-15, 1 - 1e-15))
-
-
-def autocorrelation(sample: pd.DataFrame, residual: np.ndarray) -> tuple[float, float]:
-    """Moran's I between each haul and its nearest five in the same period, with a one-sided p."""
-    n, periods = len(sample), [sample[name] for name in TIME if name in sample]
-    if n <= 2 * _NEIGHBOURS:
-        return np.nan, np.nan
-    apart = sample.groupby(periods).ngroup().to_numpy() * 1e5 if periods else np.zeros(n)
-    points = np.column_stack([sample["x"], sample["y"], apart])
-    distance, near = KDTree(points).query(points, _NEIGHBOURS + 1)
-    own = np.broadcast_to(np.arange(n)[:, None], near.shape)
-    linked = (distance < 1e5) & (near != own)
-    if not linked.any():
-        return np.nan, np.nan
-    w = sparse.csr_array((np.ones(linked.sum()), (own[linked], near[linked])), shape=(n, n))
-    z, both = residual - residual.mean(), w + w.T
-    s0, s1, s2 = w.sum(), both.multiply(both).sum() / 2, (both.sum(axis=1) ** 2).sum()
-    moran, expected = n / s0 * (z @ (w @ z)) / (z @ z), -1 / (n - 1)
-    variance = (n**2 * s1 - n * s2 + 3 * s0**2) / ((n**2 - 1) * s0**2) - expected**2
-    return moran, special.ndtr((expected - moran) / np.sqrt(variance))
 
 
 def _retrospective(

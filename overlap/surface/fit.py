@@ -21,6 +21,7 @@ from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSet
 from overlap.surface.support import (
     predicted_periods,
     reference_values,
+    report_clamping,
     report_periods,
     supported_cells,
 )
@@ -177,6 +178,9 @@ def fit_prepared(
     uncertainty = setup.uncertainty
     surfaces = Surfaces(
         scene, patches, axes, units, uncertainty.draws, seed, uncertainty.method, setup.hauls.credit
+    )
+    report_clamping(
+        scene, [p.model.basis_of([*p.model.fits][-1]) for p in patches], [p.cells for p in patches]
     )
     _report_extremes(surfaces)
     if uncertainty.draws:

@@ -23,18 +23,21 @@ def survey_indices(surfaces: Surfaces, *, jobs: int | None = None) -> pd.DataFra
     moments = (area[:, None] * np.column_stack([area * 0 + 1, grid.centres[cells] - middle])).T
     west = -180 if np.ptp(grid.lonlat[cells, 0]) < 180 else 0  # keep intervals whole at 180
 
+    supported = {prey: area[surfaces.area_numbers(prey) >= 0].sum() for prey in surfaces.prey}
+
     def measure(draw: int | None) -> np.ndarray:
         found = []
         for prey in surfaces.prey:
             density = surfaces.matrix(prey, draw)
             total, *turning = moments.astype(density.dtype) @ density
             with np.errstate(invalid="ignore", divide="ignore"):
-                share = density / total
-                effective = 1 / (area.astype(density.dtype) @ (share * share))
+                density /= total
+                effective = 1 / (area.astype(density.dtype) @ np.square(density, out=density))
                 lon, lat = grid.unproject((turning / total).T + middle).T
-                supported = area[surfaces.area_numbers(prey) >= 0].sum()
                 found.append(
-                    np.column_stack([total / supported, wrap_longitude(lon, west), lat, effective])
+                    np.column_stack(
+                        [total / supported[prey], wrap_longitude(lon, west), lat, effective]
+                    )
                 )
         return np.array(found)
 

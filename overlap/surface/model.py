@@ -1,6 +1,6 @@
 """One prey's model: a family's stages on one basis."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class Model:
     basis: Basis
     unit: float
     fits: dict[str, Fit]
+    caught_ranges: dict[str, list[float]]  # of each number, over the hauls with a catch
 
     @property
     def formula(self) -> Formula:
@@ -35,6 +36,10 @@ class Model:
     @property
     def converged(self) -> bool:
         return all(fit.converged for fit in self.fits.values())
+
+    def basis_of(self, stage: str) -> Basis:
+        """The amounts say nothing of depths or places beyond those where the prey was caught."""
+        return replace(self.basis, limits=self.caught_ranges) if stage == "positive" else self.basis
 
     def _offsets(self, sample: pd.DataFrame) -> tuple[Variable, ...]:
         counts = self.family == "negative-binomial" and "effort" in sample
@@ -63,9 +68,10 @@ class Model:
     def predictors(self, sample: pd.DataFrame) -> dict[str, np.ndarray]:
         """Each stage's linear predictor at every row, with its own effort, vessel and so on."""
         data = {name: sample[name].to_numpy() for name in self.formula.names}
-        design, offset = self.basis.blocks(data, len(sample)), self.observed(sample)[1]
+        offset = self.observed(sample)[1]
         return {
-            stage: design.times(fit.coefficients) + offset * (stage != "presence")
+            stage: self.basis_of(stage).blocks(data, len(sample)).times(fit.coefficients)
+            + offset * (stage != "presence")
             for stage, fit in self.fits.items()
         }
 
@@ -73,7 +79,10 @@ class Model:
         """The expected response, from linear predictors."""
         result: Any = self.unit
         for stage, fit in self.fits.items():
-            result = result * fit.likelihood.mean(etas[stage] + float(fit.likelihood.correction))
+            correction = float(fit.likelihood.correction)
+            result = result * fit.likelihood.mean(
+                etas[stage] + correction if correction else etas[stage]
+            )
         return result
 
     def presence(self, etas: dict[str, np.ndarray]) -> np.ndarray:
@@ -107,6 +116,7 @@ class Model:
             "ranges": self.basis.ranges,
             "levels": self.basis.levels,
             "unit": self.unit,
+            "caught_ranges": self.caught_ranges,
             "fits": {stage: asdict(fit) for stage, fit in self.fits.items()},
         }
 
@@ -118,17 +128,18 @@ class Model:
             stage: Fit(**fit | {"likelihood": kinds[stage](**fit["likelihood"])})
             for stage, fit in stored["fits"].items()
         }
-        return cls(stored["family"], basis, stored["unit"], fits)
+        return cls(stored["family"], basis, stored["unit"], fits, stored["caught_ranges"])
 
 
 def fit_model(
     sample: pd.DataFrame, basis: Basis, family: Family, like: Model | None = None
 ) -> Model:
     """Fit every stage by REML. A model `like` this one gives the smoothness to start from."""
-    y = Model(family, basis, 1.0, {}).observed(sample)[0]
-    model = Model(
-        family, basis, 1.0 if family == "negative-binomial" else float(y[y > 0].mean()), {}
-    )
+    caught = sample[sample[RATE] > 0]
+    ranges = {name: [float(caught[name].min()), float(caught[name].max())] for name in basis.ranges}
+    model = Model(family, basis, 1.0, {}, ranges)
+    if family != "negative-binomial":
+        model = replace(model, unit=float(model.observed(caught)[0].mean()))
     for stage, kind in STAGES[family].items():
         likelihood: Likelihood = like.fits[stage].likelihood if like else kind()
         log_lambda = like.fits[stage].log_lambda if like else None

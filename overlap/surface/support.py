@@ -46,21 +46,20 @@ def supported_cells(scene: Scene, plans: list[Plan], bases: list[Basis]) -> list
         rivals = [i for i, other in enumerate(plans) if other.prey == plan.prey]
         nearest = np.argmin([nearness[i] for i in rivals], axis=0)
         result.append(np.flatnonzero(np.isfinite(mine) & (nearest == rivals.index(len(result)))))
-    _report_clamping(scene, bases, result)
     return result
 
 
-def _report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -> None:
+def report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -> None:
+    """Count the cells where some stage of some prey meets a value that it never sampled."""
     clamped: dict[str, set[int]] = {}
     for basis, mine in zip(bases, cells, strict=True):
         for name in sorted(basis.ranges.keys() & scene.layers.keys()):
-            (low, high), values = basis.ranges[name], scene.layers[name][mine]
+            (low, high), values = (basis.limits or basis.ranges)[name], scene.layers[name][mine]
             clamped.setdefault(name, set()).update(mine[(values < low) | (values > high)])
-    for name, where in clamped.items():
-        if where:
-            warn(
-                f"{name} lies beyond its sampled range in {len(where):,} cells, and is clamped to it."
-            )
+    if counts := [f"{name} in {len(where):,}" for name, where in clamped.items() if where]:
+        warn(
+            f"In some cells a covariate is clamped to the range over which a prey was sampled or caught: {listed(counts)}."
+        )
 
 
 def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> dict[str, np.ndarray]:

@@ -190,7 +190,10 @@ class Surfaces:
         if draw is not None and not 0 <= draw < self.draws:
             raise InputError(f"draw is {draw}, but there are {self.draws} draws, counted from 0.")
         with one_thread():
-            matrices = {name: self.matrix(name, draw) for name in ([prey] if prey else self.prey)}
+            matrices = {
+                name: self.matrix(name, draw).astype(np.float32)
+                for name in ([prey] if prey else self.prey)
+            }
         units = self.units[prey] if prey else self.unit_text()
         array = self._mapped(matrices, long_name="expected prey density", units=units).rename(
             "density"
@@ -201,9 +204,7 @@ class Surfaces:
         """`density`, `presence` and `cv` over (prey, year, quarter, y, x); NaN off the support."""
         presence, cv = {}, {}
         for prey in self.prey:
-            presence[prey] = self._gathered(
-                prey, float, lambda p: p.patch.model.presence(p.predictors())
-            ).astype(np.float32)
+            presence[prey] = self._gathered(prey, float, Predictor.presence).astype(np.float32)
             cv[prey] = self._variation(prey, Workers(jobs, progress=progress))
         variables = {
             "density": self.density(),
@@ -224,9 +225,11 @@ class Surfaces:
         def sums(draws: np.ndarray) -> np.ndarray:
             totals = np.zeros((2, *estimate.shape), np.float32)
             for draw in (draw for draw in draws if not failed[draw]):
-                departure = (self.matrix(prey, draw) - estimate) / scale
+                departure = self.matrix(prey, draw)
+                departure -= estimate
+                departure /= scale
                 totals[0] += departure
-                totals[1] += departure * departure
+                totals[1] += np.square(departure, out=departure)
             return totals.astype(float)
 
         count = self.draws - int(np.sum(failed))

@@ -101,11 +101,13 @@ def _blocks(text: Text, separator: str, header: int) -> Iterator[Table]:
     if separator == " ":
         lines = [line.strip(" ") for line in lines]
     lead, mark, _ = lines[header].partition(separator)
-    again = re.compile(rf"\W*{re.escape(plain(lead))}\W*?{re.escape(mark)}", re.IGNORECASE)
+    again = re.compile(
+        rf"\W*{re.escape(plain(lead)) or '(?!)'}\W*?{re.escape(mark)}", re.IGNORECASE
+    )
     starts = [header] + [
         number
         for number in range(header + 1, len(lines))
-        if plain(lead) and again.match(lines[number]) and not _has_number(lines[number], separator)
+        if again.match(lines[number]) and not _has_number(lines[number], separator)
     ]
     for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
         yield _block(text.label, lines[start:end], start + 1, separator)

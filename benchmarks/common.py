@@ -1,0 +1,67 @@
+"""What the benchmarks share: the real data, R, clocks and memory."""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import overlap
+
+warnings.simplefilter("ignore", overlap.OverlapWarning)
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+FORMULA = "te(x, y, k=12) + te(x, y, year, k=4) + s(log(depth), k=8) + f(year) + f(quarter)"
+PREY = {
+    "cod_immature": {"species": "cod", "length_cm": [0, 50]},
+    "cod_mature": {"species": "cod", "length_cm": [50, float("inf")]},
+    "whiting": "whiting",
+    "plaice": "plaice",
+    "saithe": {"species": "saithe", "length_cm": [0, 60]},
+    "ling": "ling",
+    "sandeel": "sandeel",
+    "sprat": "sprat",
+}
+
+
+def data_folder():
+    if "OVERLAP_DATA" not in os.environ:
+        sys.exit("Set OVERLAP_DATA to the folder of real data; see docs/benchmarks.md.")
+    return Path(os.environ["OVERLAP_DATA"])
+
+
+def north_sea():
+    """The North Sea hauls, and the settings to fit them with."""
+    hauls = overlap.read_survey(data_folder() / "ns-ibts" / "*.zip", PREY, quarters=[1, 3])
+    depth = {"file": data_folder() / "north-sea-elevation.nc", "scale": -1}
+    return hauls, {"grid": {"crs": "EPSG:3035"}, "covariates": {"depth": depth}, "surface": {"formula": FORMULA}, "progress": False}
+
+
+def run_r(script, *arguments):
+    """Run an R script of this folder on one thread, and return what it prints."""
+    command = ["Rscript", str(Path(__file__).parent / script), *map(str, arguments)]
+    return subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def timed(function, *arguments, **options):
+    """The seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    return time.perf_counter() - start, result
+
+
+def watched(command):
+    """The seconds that a command takes, and the peak GB of it and its workers together (Linux)."""
+    import psutil
+
+    start, process, peak = time.perf_counter(), psutil.Popen(list(map(str, command))), 0
+    while process.poll() is None:
+        try:
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_full_info().pss for member in family))
+        except psutil.Error:
+            pass
+        time.sleep(0.2)
+    if process.returncode:
+        sys.exit(f"{command} failed")
+    return time.perf_counter() - start, peak / 1e9
