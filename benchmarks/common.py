@@ -34,13 +34,20 @@ def north_sea():
     """The North Sea hauls, and the settings to fit them with."""
     hauls = overlap.read_survey(data_folder() / "ns-ibts" / "*.zip", PREY, quarters=[1, 3])
     depth = {"file": data_folder() / "north-sea-elevation.nc", "scale": -1}
-    return hauls, {"grid": {"crs": "EPSG:3035"}, "covariates": {"depth": depth}, "surface": {"formula": FORMULA}, "progress": False}
+    return hauls, {
+        "grid": {"crs": "EPSG:3035"},
+        "covariates": {"depth": depth},
+        "surface": {"formula": FORMULA},
+        "progress": False,
+    }
 
 
 def run_r(script, *arguments):
     """Run an R script of this folder on one thread, and return what it prints."""
     command = ["Rscript", str(Path(__file__).parent / script), *map(str, arguments)]
-    return subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 def timed(function, *arguments, **options):

@@ -21,10 +21,16 @@ with tempfile.TemporaryDirectory() as scratch:
     print("seconds by stage:", {name: stage["seconds"] for name, stage in stages.items()})
     converged = [flag for model in models for flag in model["converged"].values()]
     print(f"{sum(converged)} of {len(converged)} stages converged")
-    print(f"{sum(m['failed_draws'] for m in models)} of {sum(m['draws'] for m in models)} refits failed")
+    print(
+        f"{sum(m['failed_draws'] for m in models)} of {sum(m['draws'] for m in models)} refits "
+        "failed"
+    )
     density = xr.load_dataset(out / "surfaces.nc")["density"]
     highest = density.max([dim for dim in density.dims if dim != "prey"]).to_series()
-    print("highest density over largest catch:", (highest / pd.read_csv(out / "hauls.csv")[highest.index].max()).round(2).to_dict())
+    print(
+        "highest density over largest catch:",
+        (highest / pd.read_csv(out / "hauls.csv")[highest.index].max()).round(2).to_dict(),
+    )
     for file in sorted(out.glob("availability/*.csv")):
         table = pd.read_csv(file)
         ratio = (table["upper"] / table["estimate"]).groupby(table["prey"]).max()

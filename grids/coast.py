@@ -1,5 +1,6 @@
 """Land: the offline GSHHG shoreline (about 1 km resolution), or the user's own polygons."""
 
+from functools import lru_cache
 from importlib import resources
 
 import geopandas as gpd
@@ -19,13 +20,20 @@ def land_within(bounds: Bounds, crs: pyproj.CRS, coast: Polygons | None = None) 
     """The land inside projected bounds. `coast` is polygons of land, or "none" for open water."""
     if isinstance(coast, str) and coast == "none":
         return shapely.Polygon()
-    windows = _windows(bounds, crs)
     if coast is None:
-        shapes = _shoreline(min(w[1] for w in windows), max(w[3] for w in windows))
-    else:
-        shapes = read_polygons(coast).geometry
+        return _built_in(bounds, crs)
+    return _projected(read_polygons(coast).geometry, bounds, crs)
+
+
+@lru_cache(maxsize=8)  # every figure of a run asks for the same few views
+def _built_in(bounds: Bounds, crs: pyproj.CRS) -> shapely.Geometry:
+    _, south, _, north = _windows(bounds, crs)[0]
+    return _projected(_shoreline(south, north), bounds, crs)
+
+
+def _projected(shapes: gpd.GeoSeries, bounds: Bounds, crs: pyproj.CRS) -> shapely.Geometry:
     if shapes.crs.is_geographic:
-        shapes = _clip(shapes.to_crs(WGS84).to_numpy(), windows)
+        shapes = _clip(shapes.to_crs(WGS84).to_numpy(), _windows(bounds, crs))
     land = shapely.union_all(project_polygons(shapes, crs))
     parts = shapely.get_parts(shapely.intersection(land, shapely.box(*bounds)))
     return shapely.MultiPolygon([part for part in parts if part.area > 0])
@@ -42,7 +50,7 @@ def _windows(bounds: Bounds, crs: pyproj.CRS) -> list[Bounds]:
 
 def _clip(shapes: np.ndarray, windows: list[Bounds]) -> gpd.GeoSeries:
     """Cut shapes to the windows, and close the seam where they were split at 180 degrees."""
-    pieces = []
+    pieces: list[shapely.Geometry] = []
     for window in windows:
         box = shapely.box(*window)
         near = shapes[shapely.intersects(box, shapely.envelope(shapes))]

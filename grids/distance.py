@@ -19,6 +19,8 @@ _HOPS = [
     for across in range(-_REACH, _REACH + 1)
     if gcd(down, across) == 1 and (down > 0 or across > 0)
 ]
+_OFFSHORE = 0.06  # how far waypoints stand off the land, in cells
+_WAYPOINT_CELLS, _WAYPOINT_LINKS = 30, 10
 _FIRST_HOPS = 80
 _OPEN_SHARE = 0.05
 
@@ -27,30 +29,65 @@ class SeaRoutes:
     """The routes through a grid's water.
 
     Hops are tested against the land's polygons, so a spit narrower than a cell still blocks them.
+    Waypoints just off the shore let a route round a headland closely, or thread a narrow sound.
     Open water is any body that reaches the grid's edge or holds a twentieth of its water; lakes
-    and inlets that the grid cuts off are not.
+    are not.
     """
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        start, end = self._hops()
-        length = arc_km(grid.geocentric[start], grid.geocentric[end])
+        waypoints = self._waypoints()
+        self._points = np.vstack([grid.centres, waypoints])
+        self._geocentric = np.vstack([grid.geocentric, geocentric_km(*grid.unproject(waypoints).T)])
+        self._source = len(self._points)
+        start, end = np.hstack([self._hops(), self._links(waypoints)], dtype=np.int32)
+        length = arc_km(self._geocentric[start], self._geocentric[end]) + 1e-12
         # One extra node stands for the starting point; its hops are filled in for each query.
-        spare = np.arange(min(_FIRST_HOPS, grid.size), dtype=np.int32)
-        rows = np.concatenate([start, end, np.full_like(spare, grid.size)])
+        spare = np.arange(min(2 * _FIRST_HOPS, self._source), dtype=np.int32)
+        rows = np.concatenate([start, end, np.full_like(spare, self._source)])
         columns = np.concatenate([end, start, spare])
         lengths = np.concatenate([length, length, np.ones(len(spare))])
-        self._graph = sparse.csr_array((lengths, (rows, columns)), shape=(grid.size + 1,) * 2)
-        body = csgraph.connected_components(self._graph, connection="strong")[1][:-1]
+        self._graph = sparse.csr_array((lengths, (rows, columns)), shape=(self._source + 1,) * 2)
+        body = csgraph.connected_components(self._graph, connection="strong")[1]
         rim = np.ones(grid.shape, dtype=bool)
         rim[1:-1, 1:-1] = False
-        cells = np.bincount(body, weights=grid.sea)
-        wide = (np.bincount(body, weights=rim.ravel()) > 0) & (cells > _FIRST_HOPS)
-        self.open_water = grid.sea & (wide | (cells >= _OPEN_SHARE * grid.sea.sum()))[body]
-        self._open = np.flatnonzero(self.open_water)
-        self._tree = KDTree(grid.centres[self._open])
+        cells, at_rim = (
+            np.bincount(body[: grid.size], mask, len(body)) for mask in (grid.sea, rim.ravel())
+        )
+        is_open = (((at_rim > 0) & (cells > _FIRST_HOPS)) | (cells > _OPEN_SHARE * grid.sea.sum()))[
+            body[:-1]
+        ]
+        self.open_water = grid.sea & is_open[: grid.size]
+        groups = (np.flatnonzero(self.open_water), grid.size + np.flatnonzero(is_open[grid.size :]))
+        self._open = [(nodes, KDTree(self._points[nodes])) for nodes in groups if len(nodes)]
 
-    def _hops(self) -> tuple[np.ndarray, np.ndarray]:
+    def _waypoints(self) -> np.ndarray:
+        grid, gap = self.grid, _OFFSHORE * self.grid.cell_m
+        outline = shapely.simplify(
+            shapely.buffer(shapely.get_parts(grid.land), gap, quad_segs=1), 0.8 * gap
+        )
+        points = np.unique(
+            shapely.get_coordinates(shapely.segmentize(outline, grid.cell_m)), axis=0
+        )
+        return points[(grid.locate(points) >= 0) & ~shapely.intersects_xy(grid.land, *points.T)]
+
+    def _links(self, waypoints: np.ndarray) -> np.ndarray:
+        """Hops from each waypoint to the cells and other waypoints that are near and in sight."""
+        water, own = np.flatnonzero(self.grid.sea), self.grid.size + np.arange(len(waypoints))
+        pairs = [np.empty((0, 2), dtype=int)]
+        for nodes, count in ((water, _WAYPOINT_CELLS), (own, _WAYPOINT_LINKS)):
+            if len(nodes) and len(own):
+                limit = _REACH * self.grid.cell_m
+                found = KDTree(self._points[nodes]).query(
+                    waypoints, count, distance_upper_bound=limit
+                )[1]
+                rows, ranks = np.nonzero(found < len(nodes))
+                pairs.append(np.sort(np.column_stack([own[rows], nodes[found[rows, ranks]]])))
+        start, end = np.unique(np.vstack(pairs), axis=0).T
+        clear = (start != end) & self._in_sight(self._points[start], self._points[end])
+        return np.array([start[clear], end[clear]])
+
+    def _hops(self) -> np.ndarray:
         grid = self.grid
         clearance = np.full(grid.size, np.inf)
         if not grid.land.is_empty:
@@ -58,7 +95,7 @@ class SeaRoutes:
             clearance = KDTree(shore).query(grid.centres)[0] - grid.cell_m / 8
         water = np.flatnonzero(grid.sea).astype(np.int32)
         row, column = np.divmod(water, grid.shape[1])
-        starts, ends = [], []
+        hops = []
         for down, across in _HOPS:
             fits = (row + down < grid.shape[0]) & (column + across >= 0)
             start = water[fits & (column + across < grid.shape[1])]
@@ -67,23 +104,25 @@ class SeaRoutes:
             span = np.hypot(down, across) * grid.cell_m
             near = clear & (clearance[start] + clearance[end] < span)
             clear[near] = self._in_sight(grid.centres[start[near]], grid.centres[end[near]])
-            starts.append(start[clear])
-            ends.append(end[clear])
-        return np.concatenate(starts), np.concatenate(ends)
+            hops.append([start[clear], end[clear]])
+        return np.hstack(hops)
 
     def _in_sight(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         lines = shapely.linestrings(np.stack(np.broadcast_arrays(a, b), axis=1))
         return ~shapely.intersects(self.grid.land, lines)
 
-    def launch(self, point: np.ndarray) -> np.ndarray:
-        """The projected point if it is in open water, else the nearest open cell's centre."""
-        near, seen = self._neighbours(point)
-        return point if seen.any() else self.grid.centres[near[0]]
-
     def _neighbours(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = min(_FIRST_HOPS, len(self._open))
-        near = self._open[np.atleast_1d(self._tree.query(point, k=count)[1])]
-        return near, self._in_sight(point[None], self.grid.centres[near])
+        """The nearest open cells and waypoints, and which of them the point can see."""
+        near = np.hstack(
+            [nodes[tree.query(point, min(_FIRST_HOPS, tree.n))[1]] for nodes, tree in self._open]
+        )
+        return near, self._in_sight(point[None], self._points[near])
+
+    def launch(self, point: np.ndarray) -> np.ndarray:
+        """The projected point if it is in open water, else the nearest place that is."""
+        near, seen = self._neighbours(point)
+        candidates = self._points[near]
+        return point if seen.any() else candidates[np.argmin(np.hypot(*(candidates - point).T))]
 
     def distance_km(self, point: np.ndarray, *, limit_km: float = np.inf) -> np.ndarray:
         """Distance by sea from a projected point to every cell; inf on land or out of reach."""
@@ -91,7 +130,7 @@ class SeaRoutes:
         near, seen = self._neighbours(point)
         origin = geocentric_km(*self.grid.unproject(point[None])[0])
         first = slice(self._graph.indptr[-2], None)
-        cells = np.resize(near[seen], len(self._graph.data[first]))
-        self._graph.indices[first] = cells
-        self._graph.data[first] = arc_km(origin, self.grid.geocentric[cells]) + 1e-12
-        return csgraph.dijkstra(self._graph, indices=self.grid.size, limit=limit_km)[:-1]
+        nodes = np.resize(near[seen], len(self._graph.data[first]))
+        self._graph.indices[first] = nodes
+        self._graph.data[first] = arc_km(origin, self._geocentric[nodes]) + 1e-12
+        return csgraph.dijkstra(self._graph, indices=self._source, limit=limit_km)[: self.grid.size]

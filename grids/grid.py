@@ -129,7 +129,8 @@ class Grid:
     @cached_property
     def area_km2(self) -> np.ndarray:
         """The true area of every cell, so that a system need not be equal-area."""
-        return self.cell_km**2 / pyproj.Proj(self.crs).get_factors(*self.lonlat.T).areal_scale
+        factors = pyproj.Proj(self.crs).get_factors(*self.lonlat.T)
+        return self.cell_km**2 / np.asarray(factors.areal_scale)
 
     @cached_property
     def land(self) -> shapely.Geometry:

@@ -1,6 +1,7 @@
 """Reading polygons and bringing them into a grid's coordinate system."""
 
 from pathlib import Path
+from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -10,7 +11,7 @@ import shapely
 from grids.errors import InputError, existing
 from grids.projection import WGS84, transformer
 
-Polygons = str | Path | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
+Polygons: TypeAlias = str | Path | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
 
 
 def read_polygons(source: Polygons) -> gpd.GeoDataFrame:

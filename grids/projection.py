@@ -1,5 +1,7 @@
 """Coordinate systems, and true distances whatever the system."""
 
+from functools import lru_cache
+
 import numpy as np
 import pyproj
 from numpy.typing import ArrayLike
@@ -50,6 +52,7 @@ def projected_crs(crs: object) -> pyproj.CRS:
     return parsed
 
 
+@lru_cache(maxsize=16)
 def transformer(source: object, target: object) -> pyproj.Transformer:
     """A transformer that takes and gives the eastward coordinate first."""
     return pyproj.Transformer.from_crs(source, target, always_xy=True)

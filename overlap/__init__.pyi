@@ -26,3 +26,6 @@ from .surface.indices import survey_indices as survey_indices
 from .surface.surfaces import load_surfaces as load_surfaces
 from .survey.fetch import fetch_datras as fetch_datras
 from .survey.read import read_survey as read_survey
+
+__version__: str
+from .survey.simulation import simulated_survey as simulated_survey

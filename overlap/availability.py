@@ -1,6 +1,6 @@
 """Availability is weights times density."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -164,7 +164,8 @@ def _report_coverage(average: _Average) -> None:
     elif len(low := least[least < _LOW_COVERAGE]):
         shares = listed(f"{site} ({share:.0%})" for site, share in low.items())
         warn(
-            f"The survey covers under half of the weight of {shares}. Availability describes that part."
+            f"The survey covers under half of the weight of {shares}. Availability describes that "
+            "part."
         )
 
 
@@ -208,13 +209,14 @@ def _labelled(
         ).any(axis=2)
         if named := [f"{surfaces.prey[j]} at {site['site'][i]}" for i, j in np.argwhere(vague)]:
             warn(
-                f"The upper limit is over {_VAGUE} times the estimate for {listed(named)}. The data say little there."
+                f"The upper limit is over {_VAGUE} times the estimate for {listed(named)}. The "
+                "data say little there."
             )
     return dataset
 
 
 def kernel_variants(
-    weights: Weights, values: dict[str, Sequence[float]]
+    weights: Weights, values: Mapping[str, Sequence[float]]
 ) -> dict[tuple[str, float], Weights]:
     """The weights again with one setting changed at a time."""
     return {

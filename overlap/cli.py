@@ -73,7 +73,8 @@ def init(folder: Annotated[Path, typer.Argument(help="The folder for the new stu
     with _reported():
         study = init_study(folder)
     print(
-        f"Wrote {study}. Put survey files in {folder / 'data'}, edit it, then: overlap check {study}"
+        f"Wrote {study}. Put survey files in {folder / 'data'}, edit it, then: overlap check "
+        f"{study}"
     )
 
 

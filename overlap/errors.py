@@ -1,5 +1,6 @@
 """How the package says that something is wrong, or that it is unsure."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,11 @@ class OverlapWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, OverlapWarning, stacklevel=3)
+    """Issue an `OverlapWarning`, pointing at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("overlap."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OverlapWarning, stacklevel=level)
 
 
 @contextmanager

@@ -83,11 +83,24 @@ def along(
             f"{name} names '{label}', which is not a {dim} here. {suggestion(label, labels)}"
         )
     return checked(
-        values.astype(float).reindex(
-            {dim: labels}, fill_value=np.nan if default is None else default
+        _plain(
+            values.astype(float).reindex(
+                {dim: labels}, fill_value=np.nan if default is None else default
+            )
         ),
         name,
         above=above,
+    )
+
+
+def _plain(array: xr.DataArray) -> xr.DataArray:
+    """With text labels as NumPy's, since xarray cannot join those of pandas's own string type."""
+    return array.assign_coords(
+        {
+            dim: np.array(index.tolist(), dtype=object)
+            for dim, index in array.indexes.items()
+            if isinstance(index.dtype, pd.StringDtype)
+        }
     )
 
 
@@ -106,12 +119,13 @@ def paired(values: Labelled, count: int) -> Labelled:
 def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
     """Arrays with their draws paired, and the same labels on every dimension they share."""
     count = max(array.sizes.get("draw", 1) for array in arrays)
-    arrays = tuple(paired(array, count) for array in arrays)
+    arrays = tuple(_plain(paired(array, count)) for array in arrays)
     for dim in {dim for array in arrays for dim in array.indexes}:
         sets = [set(array.indexes[dim]) for array in arrays if dim in array.indexes]
         if odd := set.union(*sets) - set.intersection(*sets):
             raise InputError(
-                f"The inputs differ along '{dim}': only some have {listed(sorted(odd))}. Select the same in each."
+                f"The inputs differ along '{dim}': only some have {listed(sorted(odd))}. Select "
+                "the same in each."
             )
     return list(xr.align(*arrays, join="left"))
 

@@ -146,7 +146,7 @@ def compute_overlap(
     surfaces: Surfaces,
     predator: Weights | str,
     *,
-    prey: Sequence[str] | None = None,
+    prey: list[str] | None = None,
     thresholds: Mapping[str, float] | None = None,
     relative_threshold: float = 0.1,
     by_site: bool | Literal["auto"] = "auto",
@@ -168,7 +168,7 @@ def compute_overlap(
     """
     settings = OverlapSettings(
         prey=prey,
-        thresholds=thresholds or {},
+        thresholds=dict(thresholds or {}),
         relative_threshold=relative_threshold,
         by_site=by_site,
     )

@@ -52,7 +52,7 @@ class Workers:
         *,
         threads: bool = False,
     ) -> Iterator[Result]:
-        """Yield `function(*task)` in order. With `threads` the tasks share this process's memory."""
+        """Yield `function(*task)` in order. With `threads` they share this process's memory."""
         if not tasks:
             return
         if self.scheduler and not threads:

@@ -68,7 +68,8 @@ def foraging_hours(
         hours = need / np.maximum(net, 0.0)
     if short := int(np.sum(np.asarray(hours > free * (1 + 1e-12)))):
         warn(
-            f"In {short:,} of {np.size(hours):,} cases the bird cannot balance its energy within a day."
+            f"In {short:,} of {np.size(hours):,} cases the bird cannot balance its energy within a "
+            "day."
         )
     return hours
 

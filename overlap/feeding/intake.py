@@ -60,7 +60,8 @@ def consumption(
     total = energy.sum("prey", skipna=False)
     if starved := int((~(total > 0)).sum()):
         warn(
-            f"In {starved:,} of {total.size:,} cases no prey is available or known, so consumption is NaN."
+            f"In {starved:,} of {total.size:,} cases no prey is available or known, so consumption "
+            "is NaN."
         )
     wanted = checked(need - other, "need less other") * animals * checked(days, "days")
     return (

@@ -66,12 +66,13 @@ def aggregative_response(
     usable = (predator > 0) & (prey > 0)
     if not usable.all():
         warn(
-            f"{int((~usable).sum())} pairs of catches hold a zero or a gap, and have no logarithm; left out."
+            f"{int((~usable).sum())} pairs of catches hold a zero or a gap, and have no logarithm; "
+            "left out."
         )
     count = usable.sum(dim)
     if (count < 3).any():
         raise InputError("An aggregative response needs three locations where both were caught.")
-    x, y = np.log(prey.where(usable)), np.log(predator.where(usable))
+    x, y = (xr.apply_ufunc(np.log, catch.where(usable)) for catch in (prey, predator))
     slope, r = xr.cov(x, y, dim) / x.var(dim, ddof=1), xr.corr(x, y, dim)
     se = ((1 - r**2).clip(min=0) / (count - 2) * y.var(dim) / x.var(dim)) ** 0.5
     reach = se * xr.apply_ufunc(stats.t.ppf, 0.975, count - 2)
@@ -92,7 +93,7 @@ def aggregative_response(
 def predation_index(
     predator_catch: Any, eaten: Any, prey_catch: Any, *, dim: str = "size"
 ) -> xr.DataArray:
-    """The mortality index: predator catch times prey eaten by each, summed over sizes, per prey caught.
+    """The mortality index: the sum over sizes of predator catch times prey eaten, per prey caught.
 
     >>> predation_index([10, 5], [1, 2], 40).item()
     0.5

@@ -133,12 +133,13 @@ def estimate_recovery(
     meals = ~fixes["dry"].to_numpy() & ~np.isnan(found)
     if lost := int((~fixes["dry"]).sum() - meals.sum()):
         warn(
-            f"{lost:,} wet fixes were left out, as the track ends or breaks before their meal has passed."
+            f"{lost:,} wet fixes were left out, as the track ends or breaks before their meal has "
+            "passed."
         )
     if meals.sum() < _FEWEST_MEALS or not found[meals].any():
         raise InputError(
-            f"The track gives {meals.sum()} meals and {ashore.sum()} fixes ashore at the sites, too "
-            "few for a curve. Check the sites and the wet/dry state."
+            f"The track gives {meals.sum()} meals and {ashore.sum()} fixes ashore at the sites, "
+            "too few for a curve. Check the sites and the wet/dry state."
         )
     km, found, group = km[meals], found[meals], clusters(fixes["animal"][meals])
     band = np.unique(

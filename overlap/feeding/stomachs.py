@@ -79,7 +79,8 @@ def stomach_intake(
         times, sample = np.unique(hour[rows], return_inverse=True)
         if len(times) < 2:
             raise InputError(
-                f"{table.label}: the series {label} has one sampling time; intake needs two or more."
+                f"{table.label}: the series {label} has one sampling time; intake needs two or "
+                "more."
             )
         counts, random = np.ones((draws + 1, len(rows))), generator(seed, f"stomachs {label}")
         for members in (np.flatnonzero(sample == i) for i in range(len(times))):

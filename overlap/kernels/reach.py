@@ -42,8 +42,8 @@ def check_sites(
         site = sites.iloc[row]
         swapped = gap_km(sites["lat"], sites["lon"])[row] <= limit
         raise InputError(
-            f"Site '{site['site']}' (lon {site['lon']:g}, lat {site['lat']:g}) is {gaps[row]:,.0f} km "
-            "off the surveyed part of the grid, beyond its kernel's reach. "
+            f"Site '{site['site']}' (lon {site['lon']:g}, lat {site['lat']:g}) is {gaps[row]:,.0f} "
+            "km off the surveyed part of the grid, beyond its kernel's reach. "
             + (
                 "Its longitude and latitude look swapped."
                 if swapped

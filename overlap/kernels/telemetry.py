@@ -197,8 +197,8 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
     kept = afloat & (np.minimum(km, straight) >= kernel.min_km) & (km <= room)
     if not kept.all():
         warn(
-            f"{(~kept).sum():,} of {len(kept):,} fixes were left out: ashore, within {kernel.min_km:g} km "
-            f"of the haul-out, or beyond {room:.0f} km."
+            f"{(~kept).sum():,} of {len(kept):,} fixes were left out: ashore, within "
+            f"{kernel.min_km:g} km of the haul-out, or beyond {room:.0f} km."
         )
     _enough(int(kept.sum()), "fixes at sea")
     km, home = km[kept], home[kept]

@@ -270,8 +270,8 @@ def _gather(
             MAX_WEIGHTS * len(rows) / len(sites), MAX_WEIGHTS / 50
         ):
             raise InputError(
-                f"{len(sites):,} sites on this grid need over {MAX_WEIGHTS:,} weights, which is the "
-                "limit. Set max_km, raise cell_km, or run the sites in groups."
+                f"{len(sites):,} sites on this grid need over {MAX_WEIGHTS:,} weights, which is "
+                "the limit. Set max_km, raise cell_km, or run the sites in groups."
             )
     shape = (len(sites), base.size)
     if stored > shape[0] * shape[1] / 4:

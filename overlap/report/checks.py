@@ -52,9 +52,10 @@ def plot_residuals(rows: pd.DataFrame, coast: Any, credit: str) -> Figure:
     points = grid.project(some["lon"], some["lat"])
     size = np.clip(20_000 / len(some), 3, 20)
     dots = ax.scatter(
-        *points.T,
-        size,
-        some["residual"],
+        points[:, 0],
+        points[:, 1],
+        s=size,
+        c=some["residual"],
         cmap="RdBu_r",
         vmin=-3,
         vmax=3,

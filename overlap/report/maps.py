@@ -84,7 +84,7 @@ def _panel_map(
         ax = figure.add_axes((x / width, y / height, wide / width, tall / height))
         values = panel.transpose(*space).to_numpy()
         rgba = shading.to_rgba(
-            np.nan_to_num(np.maximum(values, norm.vmin), nan=norm.vmin or 0).ravel()
+            np.nan_to_num(np.maximum(values, norm.vmin or 0), nan=norm.vmin or 0).ravel()
         )
         rgba[np.isnan(values).ravel(), 3] = 0
         paint(ax, rgba.reshape(*values.shape, 4), panel)

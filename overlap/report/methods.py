@@ -5,7 +5,8 @@ from typing import Any
 from overlap.errors import listed
 
 _KERNELS = {
-    "power-law": "a power law of {distance} distance with exponent {exponent:.3g}, flat within {scale_km:g} km",
+    "power-law": "a power law of {distance} distance with exponent {exponent:.3g}, flat within "
+    "{scale_km:g} km",
     "range": "even weights within {range_km:g} km of {distance} distance",
     "exponential": "exponential decay over {distance} distance with a scale of {scale_km:g} km",
     "random-walk": "a random walk from each position, with one feeding place sampled in each draw",
@@ -15,8 +16,10 @@ _KERNELS = {
 }
 _ERRORS = {
     "fixed": "Availability was taken as known, at its mean.",
-    "latent": "True availability was treated as unknown, with its estimated distribution as the prior.",
-    "draws": "The model was fitted to each of {imputations} draws of availability, and the results were pooled.",
+    "latent": "True availability was treated as unknown, with its estimated distribution as the "
+    "prior.",
+    "draws": "The model was fitted to each of {imputations} draws of availability, and the results "
+    "were pooled.",
 }
 
 
@@ -29,7 +32,8 @@ def methods_text(record: dict[str, Any]) -> list[str]:
         paragraphs.append(_response(settings, stages))
     return [
         *paragraphs,
-        f"The analysis used prey-overlap {record['versions']['prey-overlap']} with seed {record['seed']}.",
+        f"The analysis used prey-overlap {record['versions']['prey-overlap']} with seed "
+        f"{record['seed']}.",
     ]
 
 
@@ -49,17 +53,20 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
         for entry in settings["prey"].values()
     }
     text += (
-        " Smooths were P-splines with a ridge penalty, and smoothness was chosen by REML. Predictions were "
-        f"made on {settings['grid']['cell_km']:g} km sea cells inside the records' convex hull and within "
-        f"{' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with covariates clamped to their sampled range."
+        " Smooths were P-splines with a ridge penalty, and smoothness was chosen by REML. "
+        "Predictions were "
+        f"made on {settings['grid']['cell_km']:g} km sea cells inside the records' convex hull and "
+        "within "
+        f"{' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with covariates clamped to "
+        "their sampled range."
     )
     plan = settings["uncertainty"]
     if not plan["draws"]:
         return text + " Uncertainty was not estimated."
     if plan["method"] == "posterior":
         return (
-            text
-            + f" Intervals come from {plan['draws']:,} draws of the coefficients from their Gaussian posterior."
+            text + f" Intervals come from {plan['draws']:,} draws of the coefficients from their "
+            "Gaussian posterior."
         )
     units = "records"
     if plan["method"] == "block-bootstrap":
@@ -70,9 +77,10 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
         )
     failed = sum(model["failed_draws"] for model in stages["models"]["models"])
     return text + (
-        f" Intervals are percentiles of {plan['draws']:,} bootstrap refits, resampling {units} within year and quarter, "
-        "with one resample for all prey. To allow for smoothing error, each refit had a randomly centred penalty and a "
-        f"third of the smoothing parameters{', chosen anew' * plan['reselect_smoothness']}, and log-link stages were "
+        f" Intervals are percentiles of {plan['draws']:,} bootstrap refits, resampling {units} "
+        "within year and quarter, with one resample for all prey. To allow for smoothing error, "
+        "each refit had a randomly centred penalty and a third of the smoothing "
+        f"parameters{', chosen anew' * plan['reselect_smoothness']}, and log-link stages were "
         f"corrected for bias. {failed or 'No'} refits failed."
     )
 
@@ -103,7 +111,8 @@ def _availability(settings: dict[str, Any], stages: dict[str, Any]) -> str:
             f"{name} above {level:g}; " for name, level in settings["overlap"]["thresholds"].items()
         )
         text += (
-            f" For overlap, a species was present in a cell as follows: {stated}{'any other' if stated else 'each'} above "
+            " For overlap, a species was present in a cell as follows: "
+            f"{stated}{'any other' if stated else 'each'} above "
             f"{settings['overlap']['relative_threshold']:.0%} of its own mean density."
         )
     return text
@@ -112,7 +121,10 @@ def _availability(settings: dict[str, Any], stages: dict[str, Any]) -> str:
 def _response(settings: dict[str, Any], stages: dict[str, Any]) -> str:
     stage = stages["response"]
     used = stage["settings"]
-    text = f"A functional response of the {used['model']} form with a {used['likelihood']} likelihood was fitted to {stage['samples']} diet samples"
+    text = (
+        f"A functional response of the {used['model']} form with a {used['likelihood']} likelihood "
+        f"was fitted to {stage['samples']} diet samples"
+    )
     if used["method"] == "ml":
         text += f" by maximum likelihood from {used['starts']} starts, with profile intervals. "
     else:
@@ -121,7 +133,8 @@ def _response(settings: dict[str, Any], stages: dict[str, Any]) -> str:
     if "consumption" in stages:
         needs = settings["consumption"]
         text += (
-            f" Consumption shares out a daily energy need of {needs['need']:g}, less {needs['other']:g} for other "
-            f"prey, by the predicted diet, over {needs['days']:g} days."
+            f" Consumption shares out a daily energy need of {needs['need']:g}, less "
+            f"{needs['other']:g} for other prey, by the predicted diet, over {needs['days']:g} "
+            "days."
         )
     return text

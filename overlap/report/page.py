@@ -118,8 +118,9 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
             _table(
                 folder,
                 "checks/models.csv",
-                "Cv explained is the share of deviance explained in blocks held out of the fit. Moran's I near 0 means no pattern in the "
-                "residuals, and Mohn's rho near 0 a stable last year.",
+                "Cv explained is the share of deviance explained in blocks held out of the fit. "
+                "Moran's I near 0 means no pattern in the residuals, and Mohn's rho near 0 a "
+                "stable last year.",
                 "prey area family hauls cv_explained cv_bias moran_i mohn_rho failed_draws",
             ),
             _table(
@@ -132,7 +133,8 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
             _table(
                 folder,
                 "checks/terms.csv",
-                "Each term's effective degrees of freedom, and the share of deviance that it alone explains.",
+                "Each term's effective degrees of freedom, and the share of deviance that it "
+                "alone explains.",
                 folded=True,
             ),
         ]
@@ -223,10 +225,16 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                     True,
                 )
             )
-            text = f"R-hat is at most {found['rhat']:.3f}, with at least {found['ess']:,.0f} effective draws and {found['divergences']} divergences."
+            text = (
+                f"R-hat is at most {found['rhat']:.3f}, with at least {found['ess']:,.0f} "
+                f"effective draws and {found['divergences']} divergences."
+            )
         section("Functional response", figures("response"), tables, text)
     if "consumption" in stages:
-        caption = "Consumption summed over sites and averaged over periods, and its ratio to the baseline, with 95% intervals."
+        caption = (
+            "Consumption summed over sites and averaged over periods, and its ratio to the "
+            "baseline, with 95% intervals."
+        )
         section(
             "Consumption and scenarios",
             figures("consumption"),

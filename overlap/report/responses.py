@@ -67,7 +67,7 @@ def plot_curves(fit: ResponseFit) -> Figure:
 
 @styled
 def plot_two_prey(fit: ResponseFit, first: str | None = None, second: str | None = None) -> Figure:
-    """Mean intake over the availability of two prey, by default the most eaten; others at their median."""
+    """Mean intake over two prey's availability, by default the most eaten; others at the median."""
     totals = fit.inference.observed_data["eaten"].sum("sample").to_series()[fit.prey]
     pair = list(
         dict.fromkeys(filter(None, (first, second, *totals.sort_values(ascending=False).index)))

@@ -28,8 +28,8 @@ def plot_series(
     """Plot a tidy table's estimate (or mean) with its 95% interval.
 
     There is a panel for each value of the column `panel`, and a line over the years for each
-    value of `line`. Quarters get their own panels, or if there is one line, their own dashes. Periods without a survey are
-    hollow. A table with one year or none gets a point for each value of `line`.
+    value of `line`. Quarters get their own panels, or if there is one line, their own dashes.
+    Periods without a survey are hollow. With one year or none, each line becomes a point.
     """
     if missing := {panel, "lower", "upper"} - set(table):
         raise InputError(f"The table has no column {missing}. Make it with summarise.")
@@ -101,7 +101,10 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame) -> None:
         ax.plot(x, part["_y"], "o", color=COLOURS[i], markersize=4, label=quarter)
     slanted = sum(len(str(name)) for name in names) > 22
     ax.set_xticks(
-        range(len(names)), names.astype(str), **({"rotation": 35, "ha": "right"} if slanted else {})
+        range(len(names)),
+        names.astype(str),
+        rotation=35 * slanted,
+        ha="right" if slanted else "center",
     )
     ax.set_xlim(-0.6, len(names) - 0.4)
 
@@ -156,5 +159,8 @@ def plot_kernel_estimate(estimate: KernelEstimate) -> Figure:
             xlabel=f"displacement in {estimate.settings['hours']:g} hours (km)",
             ylabel="share of displacements",
         )
-    title = f"{estimate.parameter} = {estimate.estimate:.3g} (SE {estimate.sd:.2g}, n = {estimate.count:,})"
+    title = (
+        f"{estimate.parameter} = {estimate.estimate:.3g} (SE {estimate.sd:.2g}, n = "
+        f"{estimate.count:,})"
+    )
     return finish(figure, title, legend_of=ax)

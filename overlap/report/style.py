@@ -12,6 +12,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's colours, which readers with colour-blindness can tell apart
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444", "#999933")
@@ -20,7 +21,7 @@ _STYLE: Any = {
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
     "text.parse_math": False,  # users' names are text, whatever signs they hold
     "svg.fonttype": "none",
@@ -109,11 +110,6 @@ def render(draw: Callable[[], Figure], formats: Sequence[str]) -> dict[str, byte
             figure.set_layout_engine(None)
         for name in formats:
             buffer = io.BytesIO()
-            figure.savefig(
-                buffer,
-                format=name,
-                dpi=160,
-                **({"pil_kwargs": {"compress_level": 3}} if name == "png" else {}),
-            )
+            figure.savefig(buffer, format=name, dpi=160)
             files[name] = buffer.getvalue()
     return files

@@ -42,18 +42,20 @@ def report_sampling(
 
     if (rhat > RHAT).any():
         warn(
-            f"The chains disagree (R-hat up to {rhat.max():.3f}) on {named(rhat > RHAT)}. Do not use "
-            "this fit: raise draws and tune, give firmer priors, or share parameters."
+            f"The chains disagree (R-hat up to {rhat.max():.3f}) on {named(rhat > RHAT)}. Do not "
+            "use this fit: raise draws and tune, give firmer priors, or share parameters."
         )
     pooled = len(diverging) > 1
     if (scarce := ess < (ESS / 4 if pooled else ESS)).any():
         warn(
-            f"There are as few as {ess.min():.0f} effective draws of {named(scarce)}. Raise {'imputations' if pooled else 'draws'}."
+            f"There are as few as {ess.min():.0f} effective draws of {named(scarce)}. Raise "
+            f"{'imputations' if pooled else 'draws'}."
         )
     if diverging.any():
         harm = "may be biased" if diverging.mean() > DIVERGENT else "are probably little affected"
         warn(
-            f"{diverging.sum()} of {diverging.size:,} transitions diverged, so the results {harm}. Firmer priors help."
+            f"{diverging.sum()} of {diverging.size:,} transitions diverged, so the results {harm}. "
+            "Firmer priors help."
         )
 
 
@@ -65,8 +67,9 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
     idle = (after[2] - after[0] > 0.75 * width) & (abs(after[1] - before[1]) < 0.3 * width)
     if idle.any():
         warn(
-            f"The posterior only repeats its prior for {listed(map(parameters.label, np.flatnonzero(idle)), 20)}. "
-            "These data say little about that; the values reported are mostly the prior's."
+            "The posterior only repeats its prior for "
+            f"{listed(map(parameters.label, np.flatnonzero(idle)), 20)}. These data say little "
+            "about that; the values reported are mostly the prior's."
         )
     if free.shape[1] > 1:
         tied = np.argwhere(np.triu(abs(np.corrcoef(free.T)) > 0.98, 1))
@@ -79,8 +82,8 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
             {i for pair in pairs for i in pair if (after[2] - after[0])[i] > 0.15 * width[i]}
         ):
             warn(
-                f"The data fix {listed(map(parameters.label, loose), 20)} only relative to one another, "
-                "so their common scale rests on the priors."
+                f"The data fix {listed(map(parameters.label, loose), 20)} only relative to one "
+                "another, so their common scale rests on the priors."
             )
 
 
@@ -135,7 +138,8 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
     for name, fit in fits.items():
         if not np.array_equal(*(f.inference.observed_data["eaten"] for f in (fit, first))):
             raise InputError(
-                f"'{name}' was fitted to other diet data than the first. Use the same samples and prey."
+                f"'{name}' was fitted to other diet data than the first. Use the same samples and "
+                "prey."
             )
         if kind(fit) != kind(first):
             raise InputError(
@@ -166,7 +170,8 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
             warn(f"DIC is unreliable for '{name}': its posterior is too far from normal.")
         if high := rows[name]["high_pareto_k"]:
             warn(
-                f"Leave-one-out is unreliable for '{name}': {high} of {len(k)} points have a Pareto k above 0.7."
+                f"Leave-one-out is unreliable for '{name}': {high} of {len(k)} points have a "
+                "Pareto k above 0.7."
             )
     return (
         pd.DataFrame.from_dict(rows, orient="index")

@@ -63,7 +63,10 @@ def read_diet(
     found = (row >= 0) & ~np.isnan(supply.mean[row]).any(axis=1)
     if not found.all():
         lost = [f"row {number} ({label})" for number, label in labels[~found].items()]
-        message = f"{len(lost)} of {len(found)} samples in {table.label} have no availability of every prey for their {listed(keys)}"
+        message = (
+            f"{len(lost)} of {len(found)} samples in {table.label} have no availability of every "
+            f"prey for their {listed(keys)}"
+        )
         if settings.unmatched == "error" or not found.any():
             raise InputError(
                 f"{message}: {listed(lost, 40)}. Correct them, or set unmatched = 'drop'."

@@ -87,7 +87,8 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     }
     if supply.draws is not None and supply.draws.size > _MOST_ROWS:
         warn(
-            f"draws.csv would have {supply.draws.size:,} rows, and is not written. The NetCDF file has them."
+            f"draws.csv would have {supply.draws.size:,} rows, and is not written. The NetCDF file "
+            "has them."
         )
     elif supply.draws is not None:
         drawn = long.merge(pd.DataFrame({"draw": np.arange(len(supply.draws))}), how="cross")

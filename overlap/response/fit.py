@@ -70,7 +70,8 @@ def resolved(settings: ResponseSettings, diet: Diet) -> ResponseSettings:
             )
     if (size := settings.draws * settings.chains * diet.eaten.size) > MAX_VALUES:
         raise InputError(
-            f"Draws, samples and prey make {size:,} values; the limit is {MAX_VALUES:,}. Lower draws, or pool samples."
+            f"Draws, samples and prey make {size:,} values; the limit is {MAX_VALUES:,}. Lower "
+            "draws, or pool samples."
         )
     Parameters(settings, diet)
     return settings.model_copy(update={"availability_error": error})
@@ -146,7 +147,8 @@ def _by_likelihood(diet: Diet, settings: ResponseSettings, seed: int) -> _Found:
     parameters, count = top.model.parameters, top.model.count
     if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
         warn(
-            f"Maximum likelihood uses the priors of {listed(sorted(ignored))} only to choose its starts."
+            f"Maximum likelihood uses the priors of {listed(sorted(ignored))} only to choose its "
+            "starts."
         )
     logs, stretch = parameters.priors.log_values(top.estimate)
     sd = np.exp(logs) * stretch * np.sqrt(np.diag(top.covariance))

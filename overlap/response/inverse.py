@@ -85,7 +85,8 @@ def infer_availability(
         searching = 1 - (eaten * handling).sum("prey", skipna=False)
         if beyond := int((searching <= 0).sum()):
             warn(
-                f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, where no availability fits; they are NaN."
+                f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, "
+                "where no availability fits; they are NaN."
             )
         scale = 1 / searching.where(searching > 0)
     else:
@@ -96,7 +97,8 @@ def infer_availability(
             )
         if (eaten.sel(prey=names[0]) == 0).any():
             raise InputError(
-                f"{names[0]} is missing from some diets, so it cannot set their level. Use another prey."
+                f"{names[0]} is missing from some diets, so it cannot set their level. Use another "
+                "prey."
             )
         level = along_prey(known, names, "known", above=0)
         scale = (attack * level ** p["m"] / eaten).sel(prey=names[0], drop=True)

@@ -59,7 +59,8 @@ def maximise(model: Model, starts: int, seed: int) -> Maximum:
         raise InputError("The likelihood is zero from every start. Check the fixed parameters.")
     if starts > 1 and sum(value > best - 0.01 for value, _ in peaks) == 1:
         warn(
-            f"Only one of {starts} starts reached the highest likelihood. Raise starts to be sure of it."
+            f"Only one of {starts} starts reached the highest likelihood. Raise starts to be sure "
+            "of it."
         )
 
     def unsheared(point: np.ndarray) -> np.ndarray:

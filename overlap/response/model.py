@@ -15,7 +15,7 @@ from overlap.response.supply import Supply
 
 
 class Latent:
-    """True availability as log N = centre + root z, with z over (row, prey) near standard normal."""
+    """True availability as log N = centre + root z, with z over (row, prey) near N(0, 1)."""
 
     def __init__(self, supply: Supply) -> None:
         self.gamma = supply.gamma

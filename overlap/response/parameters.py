@@ -119,7 +119,7 @@ class Parameters:
     def _anchor(
         self, groups: list[tuple[int, ...]], choices: list[Choice | None], diet: Diet
     ) -> int:
-        """Shares fix only the ratios of a. Unless the user fixes one, the most eaten prey's is 1."""
+        """Shares fix only the ratios of a. If none is fixed, the most eaten prey's is 1."""
         fixed = [i for i, choice in enumerate(choices) if isinstance(choice, float)]
         if fixed:
             return fixed[0]
@@ -139,7 +139,8 @@ class Parameters:
         name = self.names[row]
         if len(choices) > 1:
             raise InputError(
-                f"{listed(self.prey[i] for i in group)} share {name}, so they need one prior for it."
+                f"{listed(self.prey[i] for i in group)} share {name}, so they need one prior for "
+                "it."
             )
         choice = choices.pop()
         top = 1 if name in _CHANCES else np.inf
@@ -153,7 +154,8 @@ class Parameters:
         prior = self._default(name, list(group)) if choice is None else parse_prior(choice)
         if prior.bounds[1] > top:
             raise InputError(
-                f"{name} is a probability, so '{choice}' will not do. Use uniform(0, 1) or beta(a, b)."
+                f"{name} is a probability, so '{choice}' will not do. Use uniform(0, 1) or beta(a, "
+                "b)."
             )
         self.slots.append(Slot(name, group, prior, choice is None))
 
@@ -197,7 +199,7 @@ class Parameters:
             [logs[..., self.names.index(s.name), s.prey[0]] for s in self.slots], axis=-1
         )
 
-    def label(self, number: int) -> str:
+    def label(self, number: int | np.integer) -> str:
         slot = self.slots[number]
         owners = (
             ""

@@ -45,7 +45,8 @@ class Response:
         optional = {"p_eat", "sigma"} | ({"energy"} if model == "energy" else set())
         if not needed <= parameters.keys() <= needed | optional:
             raise InputError(
-                f"The {model} model takes {listed(sorted(needed))}, and perhaps {listed(sorted(optional))}."
+                f"The {model} model takes {listed(sorted(needed))}, and perhaps "
+                f"{listed(sorted(optional))}."
             )
         values = xr.Dataset(
             {
@@ -60,7 +61,7 @@ class Response:
         return self.parameters["prey"].to_numpy().tolist()
 
     def aligned(self, availability: Any) -> tuple[xr.DataArray, xr.Dataset]:
-        """Availability as an array over this response's prey, and parameters to go with its draws."""
+        """Availability as an array over this response's prey, and parameters for its draws."""
         array = along_prey(as_array(availability), self.prey, "availability")
         count = min(self.parameters.sizes["draw"], MOST_DRAWS)
         if array.sizes.get("draw", 1) > 1:
@@ -70,7 +71,7 @@ class Response:
     def predict(
         self, availability: Any, *, average: bool = False, energy: Any = None
     ) -> xr.DataArray:
-        """Intake per unit of exposure, or for a composition the diet's shares, over (..., prey, draw).
+        """Intake per unit of exposure, or a composition's shares, over (..., prey, draw).
 
         Parameters
         ----------

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from overlap.errors import InputError, existing, listed, suggestion, warn
 from overlap.tables import Source, Table, plain, read_table
 from overlap.tables.names import spellings
 
-Availability = Source | xr.Dataset | xr.DataArray
+Availability: TypeAlias = Source | xr.Dataset | xr.DataArray
 KEYS = (
     "site",
     "year",
@@ -28,12 +28,15 @@ KEYS = (
     "area",
     "date",
 )
-_SUMMARIES = "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed meanlog sdlog"
+_SUMMARIES = (
+    "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed "
+    "meanlog sdlog"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Supply:
-    """Availability over (row, prey), with its error as an SD, a gamma, or draws over (draw, ...)."""
+    """Availability over (row, prey), with its error as an SD, a gamma, or draws of it."""
 
     keys: pd.DataFrame
     prey: list[str]
@@ -82,7 +85,8 @@ class Supply:
             )
         if failed.any():
             warn(
-                f"{failed.sum()} of {len(failed)} draws of availability have gaps, and were left out."
+                f"{failed.sum()} of {len(failed)} draws of availability have gaps, and were left "
+                "out."
             )
         return replace(self, draws=self.draws[~failed])
 
@@ -161,8 +165,10 @@ def read_supply(
     index = [name for name in ("draw", "row", "prey") if name in frame]
     if (twice := frame.duplicated(index)).any():
         raise InputError(
-            f"{table.label}, row {frame.index[twice][0]}: {frame['prey'][twice].iloc[0]} appears again "
-            f"for the same {listed(named) or 'sample'}. Remove the repeat, or add a key column to both tables."
+            f"{table.label}, row {frame.index[twice][0]}: {frame['prey'][twice].iloc[0]} appears "
+            "again "
+            f"for the same {listed(named) or 'sample'}. Remove the repeat, or add a key column to "
+            "both tables."
         )
     prey, rows = list(frame["prey"].unique()), rows[~row.duplicated()].reset_index(drop=True)
     cube = frame.set_index(index).to_xarray().sel(prey=prey)

@@ -1,4 +1,4 @@
-"""The demo: a simulated survey and diet, run through the ordinary path and set against the truth."""
+"""The demo: a simulated survey and diet, run in the ordinary way and set against the truth."""
 
 import io
 from pathlib import Path
@@ -12,14 +12,8 @@ from overlap.seeds import generator
 from overlap.study.run import run_study
 from overlap.study.starter import HAULOUTS, template, write_new
 from overlap.surface.scene import Scene
-from overlap.survey.simulation import SimulatedPrey, as_exchange, simulate_survey
+from overlap.survey.simulation import DEMO_PREY, DEMO_YEARS, as_exchange, simulated_survey
 
-YEARS = (2021, 2022, 2023, 2024)
-PREY = (
-    SimulatedPrey("cod", 20, depth_power=0.6),
-    SimulatedPrey("whiting", 300, depth_power=0.1),
-    SimulatedPrey("sandeel", 200, schooling=True, depth_power=-0.9),
-)
 _SPECIES = {"cod": (126436, 35), "whiting": (126438, 22), "sandeel": (126751, 14)}
 TRUE_A, TRUE_M = np.array([8.0, 0.2, 1.0]), 1.3
 
@@ -37,10 +31,11 @@ def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
     cells = np.flatnonzero(scene.support(np.arange(len(survey)), 50)[0])
     weights = predator_weights(Unfitted(grid, cells, None), pd.read_csv(io.StringIO(HAULOUTS)))
     matrix = weights.rows(slice(None))[:, cells]
+    lon, lat = grid.lonlat[cells].T
     means = {
-        (prey.name, year): matrix @ prey.density(*grid.lonlat[cells].T, year) / matrix.sum(axis=1)
-        for prey in PREY
-        for year in YEARS
+        (prey.name, year): matrix @ prey.density(lon, lat, year) / matrix.sum(axis=1)
+        for prey in DEMO_PREY
+        for year in DEMO_YEARS
     }
     return (
         pd.DataFrame(means, weights.sites.index)
@@ -53,7 +48,7 @@ def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
 
 def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
     """Write the simulated inputs under `out`, run them, and say how the results meet the truth."""
-    folder, survey = Path(out), simulate_survey(PREY, YEARS, 300)
+    folder, survey = Path(out), simulated_survey()
     truth = _true_availability(survey)
     available = truth.pivot(index=["site", "year"], columns="prey", values="truth")[list(_SPECIES)]
     appeal = (TRUE_A * available**TRUE_M).to_numpy()
@@ -74,6 +69,8 @@ def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
     found = pd.read_csv(folder / "availability" / "grey_seal.csv").merge(truth)
     m = pd.read_csv(folder / "response" / "parameters.csv").set_index("parameter").loc["m"]
     return (
-        f"The 95% intervals hold the simulated true availability in {found['truth'].between(found['lower'], found['upper']).sum()} "
-        f"of {len(found)} cases.\nThe response's m is {m['mean']:.2f} ({m['lower']:.2f} to {m['upper']:.2f}); the truth is {TRUE_M}."
+        "The 95% intervals hold the simulated true availability in "
+        f"{found['truth'].between(found['lower'], found['upper']).sum()} "
+        f"of {len(found)} cases.\nThe response's m is {m['mean']:.2f} ({m['lower']:.2f} to "
+        f"{m['upper']:.2f}); the truth is {TRUE_M}."
     )

@@ -43,7 +43,8 @@ def response(run: Run) -> Facts:
     if len(fit.prey) > 1:
         run.picture(
             "response_two_prey",
-            "The response to the two most eaten prey, with the others at their median. Dots are samples.",
+            "The response to the two most eaten prey, with the others at their median. Dots are "
+            "samples.",
             plot_two_prey,
             fit,
         )
@@ -138,7 +139,8 @@ def consumption(run: Run) -> Facts:
     )
     if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
         warn(
-            f"The take is not mapped for over {_MOST_SITES_MAPPED} sites. Use feeding.take_map on groups of them."
+            f"The take is not mapped for over {_MOST_SITES_MAPPED} sites. Use feeding.take_map on "
+            "groups of them."
         )
     elif weights is not None:
         usage, tables, maps = weights.usage(by_site=True), [], []

@@ -205,7 +205,8 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
             and not Path(source).suffix
         ):
             raise InputError(
-                f"response.availability is '{source}', which is no predator. {suggestion(source, raw.predators)}"
+                f"response.availability is '{source}', which is no predator. "
+                f"{suggestion(source, raw.predators)}"
             )
         tables = located(tables, "diet", *([] if is_predator else ["availability"]))
     overlap = OverlapSettings.of(raw.overlap, "overlap")
@@ -274,7 +275,8 @@ def _check_sections(raw: _Sections) -> None:
     names = [name.casefold() for name in (*raw.prey, *raw.predators)]
     for name in (name for name in names if names.count(name) > 1 or not name.strip()):
         raise InputError(
-            f"'{name}' cannot name a prey or predator: each needs a name of its own, whatever its case."
+            f"'{name}' cannot name a prey or predator: each needs a name of its own, whatever its "
+            "case."
         )
 
 

@@ -26,7 +26,7 @@ def file_name(name: str) -> str:
     """A user's name as a file's name on any system. One that had to change gets a mark of its own.
 
     >>> file_name("grey_seal"), file_name("../cod")
-    ('grey_seal', 'cod-11e3a1')
+    ('grey_seal', 'cod-1bf468')
     """
     safe = re.sub(r"[^\w-]+", "_", name).strip("_-")[:50]
     if safe == name and not _RESERVED.fullmatch(name):
@@ -123,7 +123,7 @@ class Outputs:
         self.written.append(name)
 
     def finished(self, stage: str, key: str) -> dict[str, Any] | None:
-        """A stage's record, if it was finished with these inputs and its files are as it left them."""
+        """A stage's record, if it was finished with these inputs and its files are intact."""
         record = self._stages.get(stage)
         return (
             record

@@ -85,7 +85,7 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
     run.write(f"availability/{stem}.nc", dataset)
     for file, text in export_files(read_supply(dataset)).items():
         run.write(f"export/{stem}/{file}", text)
-    style = {
+    style: Facts = {
         "log": weights.kernel.name not in ("range", "polygons"),
         "coast": weights.grid.coast,
         "sites": weights.places if "lon" in weights.places else None,
@@ -104,7 +104,8 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
     if len(weights.sites) > 1:
         run.picture(
             f"usage_{stem}",
-            f"Usage by the whole population of {name}: each kernel times its animals (one a site if none are given).",
+            f"Usage by the whole population of {name}: each kernel times its animals (one a site "
+            "if none are given).",
             plot_map,
             _nonzero(weights.usage()),
             title=f"{name}: usage",
@@ -115,7 +116,8 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
     if weights.kernel.name == "random-walk" and run.surfaces.draws:
         run.picture(
             f"draws_{stem}",
-            f"The prey that each of {name} may have met: its distribution over surface draws and feeding places.",
+            f"The prey that each of {name} may have met: its distribution over surface draws and "
+            "feeding places.",
             plot_distributions,
             dataset["availability"].isel(site=slice(_MOST_SITES)),
             f"{name}: distribution of availability",
@@ -124,7 +126,8 @@ def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> Non
     shown = table[table["site"].isin(weights.sites.index[:_MOST_SITES])]
     run.picture(
         f"availability_{stem}",
-        f"Prey available to {name}{'' if few else f' at its first {_MOST_SITES} sites'}, with 95% intervals.",
+        f"Prey available to {name}{'' if few else f' at its first {_MOST_SITES} sites'}, with 95% "
+        "intervals.",
         plot_series,
         shown,
         title=f"{name}: availability",
@@ -200,7 +203,8 @@ def overlap(run: Run) -> Facts:
         if maps.notnull().any():
             run.picture(
                 f"overlap_map_{stem}",
-                f"Where the overlap of {name} arises{f' in {when}' * bool(when)}. Each map sums to the coefficient.",
+                f"Where the overlap of {name} arises{f' in {when}' * bool(when)}. Each map sums to "
+                "the coefficient.",
                 plot_map,
                 maps,
                 title=f"{name}: where overlap arises",

@@ -61,13 +61,16 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
         cells = np.unique(np.concatenate(supported_cells(scene, setup.plans, bases)))
         axes = predicted_periods(scene, setup.plans, bases)
         lines.append(
-            f"Grid: {scene.grid.shape[1]} by {scene.grid.shape[0]} cells of {scene.grid.cell_km:g} km, "
-            f"{len(cells):,} of them supported; {len(period_table(axes))} periods; {study.uncertainty.draws} draws"
+            f"Grid: {scene.grid.shape[1]} by {scene.grid.shape[0]} cells of {scene.grid.cell_km:g} "
+            "km, "
+            f"{len(cells):,} of them supported; {len(period_table(axes))} periods; "
+            f"{study.uncertainty.draws} draws"
         )
         for plan in setup.plans:
             rates = scene.records[plan.prey].iloc[plan.rows]
             lines.append(
-                f"Prey {plan.label}: caught in {(rates > 0).sum():,} of {len(rates):,} hauls, mean {rates.mean():.4g} {setup.hauls.units[plan.prey]}"
+                f"Prey {plan.label}: caught in {(rates > 0).sum():,} of {len(rates):,} hauls, mean "
+                f"{rates.mean():.4g} {setup.hauls.units[plan.prey]}"
             )
             lines += [
                 f"  {family}: {basis.formula.text} ({basis.size} coefficients)"
@@ -91,7 +94,8 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
     if study.response is not None and diet:
         joined = preview_diet(study, availability)
         lines.append(
-            f"Diet: {len(joined.labels)} samples of {listed(joined.prey, 20)}, joined on {listed(joined.supply.keys)}"
+            f"Diet: {len(joined.labels)} samples of {listed(joined.prey, 20)}, joined on "
+            f"{listed(joined.supply.keys)}"
         )
     return lines
 
@@ -108,7 +112,7 @@ def _stand_in(
 
 
 def check_study(study: str | Path | Mapping[str, Any]) -> str:
-    """Validate a study and summarise its inputs, with any warnings. Nothing is fitted or written."""
+    """Validate a study and summarise its inputs, with any warnings. Nothing is fitted."""
     loaded = load_study(study)
     prints = Fingerprints(loaded.folder)
     prints.of(

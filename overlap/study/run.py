@@ -112,7 +112,8 @@ def run_study(
         raise InputError(f"The study has no survey, so there is nothing to do until '{until}'.")
     if draws is not None and not loaded.files:
         raise InputError(
-            "--draws counts draws of the surfaces, and this study has none. Set draws under [response]."
+            "--draws counts draws of the surfaces, and this study has none. Set draws under "
+            "[response]."
         )
     folder = Path(out) if out is not None else Path("results", own[0].stem if own else "study")
     record: dict[str, Any] = {
@@ -173,8 +174,9 @@ def run_study(
             save_record()
     except OSError as error:
         raise InputError(
-            f"Writing or reading {error.filename or folder} failed: {error.strerror or error}. Free some "
-            "space or correct the permissions, then run again: finished stages and draws are kept."
+            f"Writing or reading {error.filename or folder} failed: {error.strerror or error}. "
+            "Free some space or correct the permissions, then run again: finished stages and "
+            "draws are kept."
         ) from None
     for message in messages:
         warn(message)

@@ -74,7 +74,7 @@ def surfaces(run: Run) -> Facts:
     run.write("surfaces.nc", cube)
     indices = survey_indices(fitted, jobs=run.workers.jobs)
     run.write("indices.csv", indices)
-    style = {"coast": fitted.grid.coast, "credit": run.credit}
+    style: Facts = {"coast": fitted.grid.coast, "credit": run.credit}
     for prey, units in fitted.units.items():
         name, density, cv = (
             file_name(prey),
@@ -124,7 +124,8 @@ def surfaces(run: Run) -> Facts:
     means = indices[indices["index"].isin(["mean_density", "stratified_mean", "pennington"])]
     run.picture(
         "indices",
-        "The model's mean density over the surveyed area beside two estimates from the hauls alone, with 95% intervals.",
+        "The model's mean density over the surveyed area beside two estimates from the hauls "
+        "alone, with 95% intervals.",
         plot_series,
         means,
         line="index",
@@ -156,7 +157,10 @@ def surfaces(run: Run) -> Facts:
 
 def axis_label(name: str, units: dict[str, str]) -> str:
     distinct = set(units.values())
-    return f"{name} ({unit_text(distinct.pop()) if len(distinct) == 1 else 'units differ between prey'})"
+    return (
+        f"{name} "
+        f"({unit_text(distinct.pop()) if len(distinct) == 1 else 'units differ between prey'})"
+    )
 
 
 def checks(run: Run) -> Facts:
@@ -169,7 +173,8 @@ def checks(run: Run) -> Facts:
     for prey, rows in found.residuals.groupby("prey", sort=False):
         run.picture(
             f"residuals_{file_name(prey)}",
-            f"Residuals of {prey}. If the model is right they follow the line, and form no patches.",
+            f"Residuals of {prey}. If the model is right they follow the line, and form no "
+            "patches.",
             plot_residuals,
             rows,
             run.surfaces.grid.coast,

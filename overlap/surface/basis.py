@@ -97,8 +97,8 @@ class Basis:
         if not margin.numeric:  # a level that was never sampled gets the average effect, zero
             codes = pd.Index(self.levels[margin.variable.name], dtype=object).get_indexer(values)
             return (codes[:, None] == np.arange(self.width(margin))).astype(float)
-        limits = (self.limits or self.ranges)[margin.variable.name]
-        unit = self._unit(margin, np.clip(np.asarray(values, dtype=float), *limits))
+        low, high = (self.limits or self.ranges)[margin.variable.name]
+        unit = self._unit(margin, np.clip(np.asarray(values, dtype=float), low, high))
         if margin.kind == "linear":
             return unit[:, None] * 2 - 1
         order = min(3, margin.k - 1)
@@ -151,7 +151,8 @@ class Basis:
         rotations, fixed, spectra, is_ridge = [], np.zeros(self.size), [], []
         for term, where in zip(self.terms, self.slices, strict=True):
             widths = [self.width(margin) for margin in term.margins]
-            vectors, rows = [np.eye(1)], []
+            vectors: list[Any] = [np.eye(1)]
+            rows = []
             for axis, margin in enumerate(term.margins):
                 if margin.kind != "spline":
                     vectors.append(np.eye(widths[axis]))

@@ -88,18 +88,21 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
         )
         named = listed(f"{label} ({i:.2f})" for label, i in clustered["moran_i"].items())
         warn(
-            f"Neighbouring residuals are alike (Moran's I) for {named}, so intervals may be too narrow. {remedy}, or a larger k."
+            f"Neighbouring residuals are alike (Moran's I) for {named}, so intervals may be too "
+            f"narrow. {remedy}, or a larger k."
         )
     if "cv_hauls" in models:
         for label, row in models[models["cv_hauls"] < models["hauls"]].iterrows():
             warn(
-                f"{label}: cross-validation scored only {row['cv_hauls']} of {row['hauls']} hauls; some folds could not be fitted."
+                f"{label}: cross-validation scored only {row['cv_hauls']} of {row['hauls']} hauls; "
+                "some folds could not be fitted."
             )
     if "cv_explained" in models and (poor := models.index[models["cv_explained"] < 0].tolist()):
         warn(f"In unsampled blocks the surfaces of {listed(poor)} predict worse than a plain mean.")
     if drifting := models.index[models["mohn_rho"].abs() > _RHO_WORTH_A_WARNING].tolist():
         warn(
-            f"The last year's index of {listed(drifting)} shifts by over 30% as later years are added."
+            f"The last year's index of {listed(drifting)} shifts by over 30% as later years are "
+            "added."
         )
 
 

@@ -28,7 +28,8 @@ def open_covariate(name: str, covariate: Covariate) -> Raster | Points:
         raise InputError(f"{table.label} has fewer than two values of {variable or name}.")
     if not known.all():
         warn(f"{table.label}: {(~known).sum():,} points have no {variable or name}; left out.")
-    return Points(*(column.to_numpy()[known] for column in (lon, lat, values)), covariate.reach_km)
+    lon, lat, values = (column.to_numpy()[known] for column in (lon, lat, values))
+    return Points(lon, lat, values, covariate.reach_km)
 
 
 def position_layers(grid: Grid) -> dict[str, np.ndarray]:

@@ -50,8 +50,8 @@ class Resampling:
         if uncertainty.method != "posterior" and (few := int((sizes < _FEW_UNITS).sum())):
             kind = "hauls" if len(pairs) == len(records) else "blocks"
             warn(
-                f"{few} of {len(sizes)} periods have fewer than {_FEW_UNITS} {kind} to resample, so "
-                "their intervals are too narrow. Consider method = 'posterior'."
+                f"{few} of {len(sizes)} periods have fewer than {_FEW_UNITS} {kind} to resample, "
+                "so their intervals are too narrow. Consider method = 'posterior'."
             )
         return cls(unit, sizes)
 

@@ -64,7 +64,7 @@ def describe(model: Model, sample: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def _drop_in_fit(problem: Problem, fit: Fit, term: slice, deviance: float) -> float:
-    """How much the deviance rises when a term is taken out and the rest refitted at their smoothness."""
+    """The rise in deviance when a term is taken out and the rest refitted at their smoothness."""
     precision, start = problem.penalty.precision(fit.log_lambda), np.zeros(len(fit.coefficients))
     precision[term], start[0] = 1e12, fit.likelihood.link(np.array(problem.y.mean()))
     without = solve(problem, fit.likelihood, precision, start, tolerance=1e-2)

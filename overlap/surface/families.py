@@ -1,7 +1,7 @@
 """Distributions of catches, as functions of the linear predictor `eta`."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -161,7 +161,7 @@ class Tweedie(Likelihood):
     def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
         step = -(-len(y) // _MOST_FOR_SHAPE)
 
-        def at(point: np.ndarray) -> Self:
+        def at(point: np.ndarray) -> Any:
             return replace(self, scale=float(np.exp(point[0])), shape=float(point[1]))
 
         best = optimize.minimize(

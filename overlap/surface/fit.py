@@ -112,12 +112,15 @@ def prepare(
     periods = len(period_table(predicted_periods(scene, plans, largest)))
     if (size := len(hauls.prey) * periods * scene.grid.size) > MAX_VALUES:
         raise InputError(
-            f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make {size:,} "
-            f"values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or years at once."
+            f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make "
+            f"{size:,} "
+            f"values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or years at "
+            "once."
         )
     if (size := 2 * draws.draws * sum(basis.size for basis in largest)) > MAX_VALUES:
         raise InputError(
-            f"The draws would hold {size:,} coefficients; the limit is {MAX_VALUES:,}. Ask for fewer."
+            f"The draws would hold {size:,} coefficients; the limit is {MAX_VALUES:,}. Ask for "
+            "fewer."
         )
     return Setup(hauls, scene, plans, draws)
 
@@ -193,11 +196,13 @@ def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFra
     table = pd.DataFrame([candidate["scores"] for candidate in fitted])
     if not table["converged"].any():
         raise InputError(
-            f"The model of {plan.label} did not converge. Lower k, drop a term, or try another family."
+            f"The model of {plan.label} did not converge. Lower k, drop a term, or try another "
+            "family."
         )
     if not table["converged"].all():
         warn(
-            f"{plan.label}: {(~table['converged']).sum()} candidate models did not converge and were set aside."
+            f"{plan.label}: {(~table['converged']).sum()} candidate models did not converge and "
+            "were set aside."
         )
     score = table["aic"]
     if "cv_deviance" in table:  # a candidate that failed in a fold was scored on other hauls
@@ -216,8 +221,8 @@ def _report_extremes(surfaces: Surfaces) -> None:
             ratio = surfaces.matrix(prey).max() / largest
         if not ratio <= 2:
             warn(
-                f"{prey}: the surface reaches {ratio:.3g} times the largest catch, where covariates "
-                "combine as in no haul. Look at its map; lower k or support_km."
+                f"{prey}: the surface reaches {ratio:.3g} times the largest catch, where "
+                "covariates combine as in no haul. Look at its map; lower k or support_km."
             )
 
 
@@ -229,7 +234,7 @@ def _draw(
     saved: Checkpoints,
 ) -> None:
     everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
-    tasks = {}
+    tasks: dict[str, tuple[Any, ...]] = {}
     for number, patch in enumerate(surfaces.patches):
         own = replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows])
         job = Job(
@@ -255,7 +260,8 @@ def _draw(
             )
         if failed := int(patch.failed.sum()):
             warn(
-                f"{patch.label}: {failed} of {uncertainty.draws} refits failed. Those draws are empty."
+                f"{patch.label}: {failed} of {uncertainty.draws} refits failed. Those draws are "
+                "empty."
             )
     if uncertainty.method == "posterior" and len(surfaces.prey) > 1:
         warn("Posterior draws are independent between prey. A bootstrap keeps their correlation.")

@@ -82,7 +82,8 @@ def parse_formula(text: str) -> Formula:
     """
     if len(text) > MAX_CHARACTERS:
         raise InputError(
-            f"The formula has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}. Shorten it."
+            f"The formula has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}. Shorten "
+            "it."
         )
     try:
         with warnings.catch_warnings():
@@ -178,7 +179,8 @@ def _sizes(node: ast.expr, count: int) -> list[int]:
     sizes = [n.value for n in items if isinstance(n, ast.Constant) and type(n.value) is int]
     if not len(sizes) == len(items) == count or min(sizes) < 3:
         raise InputError(
-            f"k is {ast.unparse(node)}. It must be a whole number from 3 up, or one for each variable."
+            f"k is {ast.unparse(node)}. It must be a whole number from 3 up, or one for each "
+            "variable."
         )
     return sizes
 

@@ -136,7 +136,8 @@ def _plan(scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str]) -
         choices = [("negative-binomial", parse_formula("1"))]
     elif caught < _FEW_CATCHES:
         warn(
-            f"{plan.label} was caught in only {caught} hauls. Its surface is little more than a guess."
+            f"{plan.label} was caught in only {caught} hauls. Its surface is little more than a "
+            "guess."
         )
     for name in dict.fromkeys(name for _, formula in choices for name in formula.names):
         adopt_column(records, name, hauls.unreadable)
@@ -175,15 +176,16 @@ def _check_formula(
         bad = ~np.isfinite(variable(values.to_numpy(dtype=float)))
         if bad.any():
             raise InputError(
-                f"{variable} is not finite for {bad.sum():,} hauls: haul {used['haul'][bad].iloc[0]} "
-                f"has {variable.name} = {values[bad].iloc[0]:g}. Correct the value, or shift it as "
-                f"in log({variable.name} + 1)."
+                f"{variable} is not finite for {bad.sum():,} hauls: haul "
+                f"{used['haul'][bad].iloc[0]} has {variable.name} = {values[bad].iloc[0]:g}. "
+                f"Correct the value, or shift it as in log({variable.name} + 1)."
             )
     for margin in formula.margins:
         name = margin.variable.name
         if margin.numeric and used[name].nunique() == 1:
             warn(
-                f"{name} is the same in every haul, so its terms in the formula cannot show a trend."
+                f"{name} is the same in every haul, so its terms in the formula cannot show a "
+                "trend."
             )
         if name not in scene.layers and _other_case(scene, name):
             raise InputError(f"Write '{_other_case(scene, name)}' for '{name}' in the formula.")

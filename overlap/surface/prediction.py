@@ -60,7 +60,7 @@ class Predictor:
         when |= {name: np.full(len(periods), value) for name, value in patch.reference.items()}
         self._designs, self._folds = {}, {}
         for stage in patch.model.fits:
-            basis, height = patch.model.basis_of(stage), max(1500, 20_000 // len(periods))
+            basis, height = patch.model.basis_of(stage), max(2000, 20_000 // len(periods))
             self._designs[stage] = basis.blocks(on_cells, len(patch.cells), spatial, dtype, height)
             self._folds[stage] = list(_folds(basis, spatial, when, len(periods)))
 
@@ -68,13 +68,13 @@ class Predictor:
         self, function: Callable[[dict[str, np.ndarray]], np.ndarray], draw: int | None
     ) -> np.ndarray:
         """A function of the stages' linear predictors, block by block so that it stays in cache."""
-        folded = {}
+        folded: dict[str, np.ndarray] = {}
         for stage, fit in self.patch.model.fits.items():
             b = fit.coefficients if draw is None else self.patch.draws[stage][:, draw]
             folded[stage] = np.vstack(
                 [b[i] @ timed for i, timed in self._folds[stage]], dtype=self._dtype
             )
-        result = np.empty((len(self.patch.cells), self._periods), self._dtype)
+        result: np.ndarray = np.empty((len(self.patch.cells), self._periods), self._dtype)
         for blocks in zip(*self._designs.values(), strict=True):
             pairs = zip(folded, blocks, strict=True)
             result[blocks[0].rows] = function(

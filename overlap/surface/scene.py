@@ -80,7 +80,8 @@ def adopt_column(
             raise InputError(complaint)
     if required:
         raise InputError(
-            f"'{name}' is neither a column of the survey nor a covariate. {suggestion(name, records)}"
+            f"'{name}' is neither a column of the survey nor a covariate. "
+            f"{suggestion(name, records)}"
         )
 
 

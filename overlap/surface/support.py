@@ -41,7 +41,7 @@ def supported_cells(scene: Scene, plans: list[Plan], bases: list[Basis]) -> list
                 "within one cell: lower cell_km, or check the positions."
             )
         nearness.append(np.where(cells, distance, np.inf))
-    result = []
+    result: list[np.ndarray] = []
     for plan, mine in zip(plans, nearness, strict=True):
         rivals = [i for i, other in enumerate(plans) if other.prey == plan.prey]
         nearest = np.argmin([nearness[i] for i in rivals], axis=0)
@@ -58,7 +58,8 @@ def report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -
             clamped.setdefault(name, set()).update(mine[(values < low) | (values > high)])
     if counts := [f"{name} in {len(where):,}" for name, where in clamped.items() if where]:
         warn(
-            f"In some cells a covariate is clamped to the range over which a prey was sampled or caught: {listed(counts)}."
+            "In some cells a covariate is clamped to the range over which a prey was sampled or "
+            f"caught: {listed(counts)}."
         )
 
 
@@ -81,7 +82,8 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
             periods["year"] = span
         elif gaps := sorted(set(span) - set(periods["year"])):
             warn(
-                f"There was no survey in {listed(gaps)}. Use s(year) in place of f(year) to predict them."
+                f"There was no survey in {listed(gaps)}. Use s(year) in place of f(year) to "
+                "predict them."
             )
     return periods
 
@@ -152,7 +154,8 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
                 float(used[name].median()) if margin.numeric else used[name].mode().tolist()[0]
             )
             warn(
-                f"{name} is not mapped, so predictions hold it at {level_text(held[name])}. Set reference to choose."
+                f"{name} is not mapped, so predictions hold it at {level_text(held[name])}. Set "
+                "reference to choose."
             )
         elif margin.numeric:
             held[name], (low, high) = given[name], basis.ranges[name]

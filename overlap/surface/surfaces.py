@@ -94,7 +94,7 @@ class Surfaces:
     def _gathered(
         self, prey: str, dtype: type, values: Callable[[Predictor], np.ndarray]
     ) -> np.ndarray:
-        result = np.zeros((len(self.cells), len(self.periods)), dtype)
+        result: np.ndarray = np.zeros((len(self.cells), len(self.periods)), dtype)
         for patch in self.patches_of(prey):
             key = (self.patches.index(patch), dtype)
             predictor = self._predictors.get(key) or Predictor(

@@ -10,7 +10,10 @@ from overlap.survey.settings import Prey, Selection
 from overlap.survey.species import APHIA_OF_TSN, STANDARD, aphia_ids
 
 CREDIT = "Trawl data: ICES Database of Trawl Surveys (DATRAS), ICES, Copenhagen"
-_KEPT = "haul year quarter lon lat depth rectangle effort vessel gear country survey month day hour daynight"
+_KEPT = (
+    "haul year quarter lon lat depth rectangle effort vessel gear country survey month day hour "
+    "daynight"
+)
 
 
 class Records:
@@ -95,11 +98,14 @@ def _join(
     distinct = hauls.drop_duplicates(["id", "block", "lon", "lat"])
     clashes = distinct["id"][distinct.duplicated(["id", "block"])]
     ledger.leave_out(hauls["id"].isin(clashes), "two hauls share one key", loud=True)
-    # ICES has renamed ships and countries, so a repeat is also known by its place and time.
-    moment = ["year", "month", "day", "hour", "lon", "lat"]
-    renamed = hauls["block"] > hauls.groupby(moment)["block"].transform("min")
+    # ICES renames ships and corrects positions, so a repeat is also known by its time and place.
+    renamed = pd.Series(False, hauls.index)
+    for same in (["lon", "lat"], ["number"]):
+        groups = hauls.groupby(["year", "month", "day", "hour", *same])
+        away = (hauls[["lon", "lat"]] - groups[["lon", "lat"]].transform("first")).abs().max(axis=1)
+        renamed |= (hauls["block"] > groups["block"].transform("min")) & (away < 0.5)
     repeated = hauls.duplicated("id") | renamed
-    ledger.leave_out(repeated, "repeated")
+    ledger.leave_out(repeated, "repeated", loud=True)
 
     first = hauls.drop_duplicates("id")
     haul = pd.Series(first.index, index=first["id"]).reindex(catch_ids).to_numpy(copy=True)

@@ -81,7 +81,8 @@ def fetch_datras(
         files.append(path)
     if not files:
         raise InputError(
-            f"ICES has no records of '{survey}' for those years and quarters. Check its code and its quarters."
+            f"ICES has no records of '{survey}' for those years and quarters. Check its code and "
+            "its quarters."
         )
     if empty:
         warn(f"ICES has no records of {survey} for {listed(empty, 24)}.")

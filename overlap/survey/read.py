@@ -24,7 +24,8 @@ def matching_files(pattern: str | Path) -> list[str]:
     found = sorted(glob.glob(str(pattern), recursive=True))
     if not found:
         raise InputError(
-            f"No file matches {pattern}. Check the path; in a study file it is relative to that file."
+            f"No file matches {pattern}. Check the path; in a study file it is relative to that "
+            "file."
         )
     return found
 
@@ -65,11 +66,13 @@ def read_survey(files: Source | Sequence[Source], prey: PreyList, **selection: A
             # ICES serves HH with two names too many, so only uneven rows are worth a word there.
             if table.short_rows and not (block.kind and table.short_rows == len(table.cells)):
                 warn(
-                    f"{table.label}: {table.short_rows} rows end early; their last cells count as empty."
+                    f"{table.label}: {table.short_rows} rows end early; their last cells count as "
+                    "empty."
                 )
     if tables and (records.hauls or records.catches):
         raise InputError(
-            f"{tables[0].label} is not a DATRAS table, but other files are. Read one kind at a time."
+            f"{tables[0].label} is not a DATRAS table, but other files are. Read one kind at a "
+            "time."
         )
     if not tables:
         return read_datras(records, entries, chosen)

@@ -129,3 +129,16 @@ def as_exchange(survey: pd.DataFrame, species: Mapping[str, tuple[int, int]]) ->
         )
         for kind, block in (("HH", hauls), ("HL", catches))
     )
+
+
+DEMO_YEARS = (2021, 2022, 2023, 2024)
+DEMO_PREY = (
+    SimulatedPrey("cod", 20, depth_power=0.6),
+    SimulatedPrey("whiting", 300, depth_power=0.1),
+    SimulatedPrey("sandeel", 200, schooling=True, depth_power=-0.9),
+)
+
+
+def simulated_survey() -> pd.DataFrame:
+    """The demo's simulated North Sea survey: year, lon, lat, depth, cod, whiting and sandeel."""
+    return simulate_survey(DEMO_PREY, DEMO_YEARS, 300)

@@ -40,10 +40,7 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
     >>> parse_numbers(pd.Series(["12,5", "1.234,5", "1,234"]), set).tolist()
     [12.5, 1234.5, 1.234]
     """
-    if (
-        texts.str.contains(r"[^-+.\deE]", na=False).any()
-        or not texts.dropna().map(str.isascii).all()
-    ):
+    if texts.str.contains("[^-+.0-9eE]", na=False).any():
         texts = texts.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
     commas = texts.str.contains(",", regex=False, na=False)
     own = decimal_marks(texts)

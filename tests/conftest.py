@@ -1,0 +1,71 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import overlap
+from overlap.survey.simulation import SimulatedPrey, simulate_survey
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
+)
+settings.load_profile("seeded")
+
+QUIET = {"jobs": 1, "progress": False}
+YEARS = [2001, 2002, 2003]
+PREY = [SimulatedPrey("cod"), SimulatedPrey("sprat", 500, schooling=True, depth_power=-0.5)]
+HAULOUTS = pd.DataFrame({"site": ["orkney", "farnes"], "lon": [-2.6, -1.63], "lat": [59.0, 55.63]})
+FORMULA = "te(x, y, k=6) + s(log(depth), k=5) + f(year)"
+# An open-ocean plane in which x and y are kilometres from (30 W, 40 N).
+PLANE = "+proj=laea +lat_0=40 +lon_0=-30 +datum=WGS84 +units=m"
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("OVERLAP_DATA", ""))
+    if not (folder / "ns-ibts").is_dir():
+        pytest.skip("OVERLAP_DATA does not name the folder of real data")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def survey():
+    return simulate_survey(PREY, YEARS, 250)
+
+
+def fit(table, prey=("cod",), *, draws=0, cell_km=20, formula=FORMULA, options=None, **surface):
+    options = (
+        {"uncertainty": {"draws": draws}, "grid": {"cell_km": cell_km}} | QUIET | (options or {})
+    )
+    return overlap.fit_surfaces(
+        overlap.read_survey(table, list(prey)), surface={"formula": formula} | surface, **options
+    )
+
+
+@pytest.fixture(scope="session")
+def surfaces(survey):
+    return fit(survey, ["cod", "sprat"], draws=50)
+
+
+def lonlat(x_km, y_km):
+    from grids.projection import WGS84, transformer
+
+    return transformer(PLANE, WGS84).transform(np.multiply(x_km, 1e3), np.multiply(y_km, 1e3))
+
+
+def places(x_km, y_km, **columns):
+    lon, lat = lonlat(np.atleast_1d(x_km), np.atleast_1d(y_km))
+    return pd.DataFrame(
+        {"site": [f"s{i}" for i in range(len(lon))], "lon": lon, "lat": lat} | columns
+    )
+
+
+def plane(slope=0.0, *, half_km=100, cell_km=2, coast="none", draws=0):
+    """Surfaces whose density is exactly 10 exp(slope x), on a square of open ocean."""
+    x, y = (a.ravel() for a in np.meshgrid(*[np.linspace(-half_km, half_km, 21)] * 2))
+    table = places(x, y, fish=10 * np.exp(slope * x), depth=100 + x / 2).drop(columns="site")
+    grid = {"crs": PLANE, "cell_km": cell_km, "coast": coast}
+    return fit(table, ["fish"], formula="x", family="log-cpue", draws=draws, options={"grid": grid})

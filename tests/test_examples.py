@@ -1,0 +1,100 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        results = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+        assert list(tmp_path.glob("*.png"))
+        return results
+
+    return run
+
+
+def recovered(fit, truth):
+    """Whether every true value lies within three SDs of its estimate."""
+    table = fit.summary()
+    return (abs(table["mean"] - truth) < 3 * table["sd"]).all()
+
+
+def test_availability(example):
+    results = example("availability")
+    assert dict(results["availability"].sizes) == {"site": 2, "prey": 2, "year": 4, "draw": 200}
+    assert "41F1" in results["rectangles"]["rectangle"]
+
+
+def test_seal_scarce_sandeel_raises_cod_consumption_and_far_patches_are_missed(example):
+    results = example("seal")
+    ratio = results["tonnes"].sel(scenario="half the sandeel") / results["tonnes"].sel(
+        scenario="baseline"
+    )
+    assert (ratio.sel(prey=["cod_immature", "cod_mature"]) > 1.5).all()
+    assert (ratio.sel(prey="sandeel") < 1).all()
+    kcal = sum(
+        results["kg"].sel(prey=prey) * density for prey, density in results["kcal_per_kg"].items()
+    )
+    np.testing.assert_allclose(kcal.sum("site"), 5500 * 365 * (16457 + 4783 + 153))
+    bias = results["scats"]["bias"].sel(prey="sandeel")
+    assert bias.sel(patch="far") < 0.1
+    assert bias.sel(patch="near") == pytest.approx(1, abs=0.1)
+
+
+def test_minke_depletes_capelin_most_and_herring_least(example):
+    patch = example("minke")["patch"].mean("draw")
+    eaten = (patch["eaten"].isel(hour=-1) / patch["remaining"].isel(hour=0)).to_series()
+    assert patch.sizes["hour"] == 337
+    assert eaten.sort_values().index.tolist() == ["herring", "krill", "capelin"]
+
+
+def test_guillemot_estimates_are_recovered(example):
+    results = example("guillemot")
+    assert recovered(
+        results["fit"],
+        [0.00394, 0.00282, 0.000441, 0.0166, 1 / 57.7, 1.003, 0.844, 0.844, 0.844, 0.769],
+    )
+    assert results["contour"]["mean"].is_monotonic_decreasing
+
+
+def test_murre_estimates_are_recovered(example):
+    results = example("murre")
+    assert recovered(results["fit"], [2, 0.1, 0.75, 0.30, 0.96])
+    assert results["ranking"].index[0] == "m free"
+
+
+def test_whiting_response_is_recovered_from_stomachs(example):
+    table = example("whiting")["fit"].summary()[:2]
+    assert ((table["lower"] < [150, 0.05]) & (table["upper"] > [150, 0.05])).all()
+
+
+def test_gannet(example):
+    assert [
+        round(impact["peak_biomass_lost"].item(), 2)
+        for impact in example("gannet")["impacts"].values()
+    ] == [0.91, 0.45]
+
+
+def test_a_simulated_whale_study_recovers_its_truth(example):
+    results = example("whale_transects")
+    assert recovered(results["fit"], results["result"]["truth"])
+    assert (results["result"]["sd"] < 0.25 * results["result"]["truth"]).all()
+
+
+def test_north_sea_overlap(example, data):
+    table = example("north_sea_overlap", data / "ns-ibts/*.zip")["table"]
+    assert table.groupby("pair").size().tolist() == [120, 120]
+    assert table["estimate"].between(table["lower"], table["upper"]).mean() > 0.95
+
+
+def test_a_real_track(example, data):
+    results = example("track_kernel", data / "grey-seal-track.csv", -2.78, 56.44)
+    assert 0.5 < results["trips"].estimate < 2.5
+    assert results["steps"].sd < results["steps"].estimate / 4

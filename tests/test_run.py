@@ -1,0 +1,423 @@
+"""Whole runs of a small simulated study."""
+
+import errno
+import json
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tomllib
+from html.parser import HTMLParser
+
+import filelock
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+from conftest import FORMULA, HAULOUTS, PREY, QUIET, YEARS, fit
+from rasterio.warp import transform
+from typer.testing import CliRunner
+
+import overlap
+from grids.grid import Grid
+from overlap import InputError, storage
+from overlap.cli import app
+from overlap.surface import fit as fitting
+from overlap.survey.simulation import simulate_survey
+
+STUDY = f"""
+title = "A simulated study"
+[survey]
+files = ["hauls.csv"]
+[prey]
+cod = {{}}
+sprat = {{ column = "sprat", family = "tweedie" }}
+[grid]
+cell_km = 25
+[surface]
+formula = "{FORMULA}"
+[uncertainty]
+draws = 30
+[checks]
+folds = 0
+retrospective_years = 0
+[predators.seal]
+sites = "sites.csv"
+kernel = "power-law"
+exponent = 2
+[response]
+diet = "diet.csv"
+availability = "seal"
+model = "composition"
+priors = {{ m = "gamma(20, 20)" }}
+draws = 50
+tune = 50
+chains = 2
+[output]
+figures = []
+"""
+NASTY = "=<script>alert(1)</script> $x_/../é"
+
+
+def write_study(folder, text=STUDY):
+    simulate_survey(PREY, YEARS, 120).to_csv(folder / "hauls.csv", index=False)
+    HAULOUTS.to_csv(folder / "sites.csv", index=False)
+    pd.DataFrame(
+        {
+            "site": ["orkney", "farnes"] * 3,
+            "year": np.repeat(YEARS, 2),
+            "cod": [5, 2, 6, 1, 7, 3],
+            "sprat": [9, 12, 8, 15, 6, 11],
+        }
+    ).to_csv(folder / "diet.csv", index=False)
+    (folder / "study.toml").write_text(text)
+    return folder / "study.toml"
+
+
+@pytest.fixture
+def study(tmp_path):
+    return write_study(tmp_path)
+
+
+def run(study, **options):
+    folder = overlap.run_study(study, study.parent / "out", **QUIET | options)
+    return json.loads((folder / "run.json").read_text(encoding="utf-8"))
+
+
+def redone(record):
+    return [name for name, stage in record["stages"].items() if not stage["reused"]]
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text().replace(old, new, 1))
+
+
+@pytest.fixture(scope="module")
+def full(tmp_path_factory):
+    """A run with every section, from DataFrames, whose names are as awkward as can be."""
+    sections = tomllib.loads(STUDY) | {
+        "title": NASTY,
+        "output": {"figures": ["svg", "pdf"]},
+        "checks": {"folds": 2, "retrospective_years": 1},
+    }
+    sections["survey"] = {"files": simulate_survey(PREY, YEARS, 120).assign(quarter=[1, 3] * 180)}
+    sections["surface"] = {"formula": f"{FORMULA} + f(quarter)"}
+    sections["prey"] = {"cod": {"units": "kg km-2"}, NASTY: {"column": "sprat", "units": "<b>fish"}}
+    sites = HAULOUTS.assign(site=["@orkney", "NA1"], animals=[900, 100])
+    sections["predators"] = {
+        f"../{NASTY}": {
+            "sites": sites,
+            "kernel": "power-law",
+            "exponent_sd": 0.1,
+            "sensitivity": {"exponent": [1.5]},
+        }
+    }
+    sections["overlap"] = {"predators": [f"../{NASTY}", "cod"]}
+    diet = pd.DataFrame(
+        {
+            "site": [*sites["site"]] * 3,
+            "year": np.repeat(YEARS, 2),
+            "quarter": 1,
+            "cod": 4,
+            NASTY: [9, 12, 8, 15, 6, 11],
+        }
+    )
+    sections["response"] |= {"diet": diet, "availability": f"../{NASTY}"}
+    sections |= {
+        "consumption": {"energy_density": {"cod": 739, NASTY: 1500}, "need": 5500},
+        "scenarios": {"poor": {"cod": 0.5}},
+    }
+    return overlap.run_study(sections, tmp_path_factory.mktemp("full") / "out", **QUIET)
+
+
+def test_the_outputs_have_the_stated_form(full):
+    def header(name):
+        return " ".join(pd.read_csv(next(full.glob(name))).columns)
+
+    assert header("hauls.csv").startswith("haul year quarter lon lat depth rectangle cod")
+    summary = "prey year quarter estimate mean sd lower upper shape rate coverage"
+    assert header("availability/*.csv") == f"site {summary}"
+    assert header("rectangles.csv") == f"rectangle {summary}"
+    assert header("overlap.csv") == "predator site prey year quarter metric estimate lower upper"
+    assert header("response/parameters.csv") == "parameter prey mean sd lower upper ess rhat"
+    assert xr.load_dataset(next(full.glob("availability/*.nc")))["availability"].dims == (
+        "site",
+        "prey",
+        "year",
+        "quarter",
+        "draw",
+    )
+    cube = xr.load_dataset(full / "surfaces.nc")
+    assert {cube[name].dims for name in ("density", "presence", "cv")} == {
+        ("prey", "year", "quarter", "y", "x")
+    }
+    assert (cube.attrs["seed"], cube.attrs["package_version"]) == (1, overlap.__version__)
+    shapes = gpd.read_file(full / "rectangles.gpkg").set_index("rectangle")
+    assert shapes.loc["41F1"].total_bounds.tolist() == [1, 56, 2, 56.5]
+    record = json.loads((full / "run.json").read_text(encoding="utf-8"))
+    assert (
+        record["status"],
+        record["format_version"],
+        record["settings"]["surface"]["family"],
+    ) == ("complete", 1, "delta-gamma")
+    assert (
+        len(list(full.glob("maps/*.png")))
+        == len(list(full.glob("maps/*.svg")))
+        == len(list(full.glob("maps/*.pdf")))
+        > 20
+    )
+
+
+def test_the_studys_consumption_adds_up(full):
+    table = pd.read_csv(full / "consumption.csv").query("quantity == 'consumption'")
+    kcal = (
+        (table["mean"] * np.where(table["prey"] == "cod", 739, 1500))
+        .groupby([table[key] for key in ("scenario", "site", "year", "quarter")])
+        .sum()
+    )
+    assert set(kcal.round()) == {5500 * 900, 5500 * 100}
+    assert pd.read_csv(full / "consumption_rectangles.csv")["mean"].sum() == pytest.approx(
+        table.query("scenario == 'baseline'")["mean"].sum(), rel=1e-5
+    )
+
+
+def test_gdal_puts_the_netcdf_and_the_geotiff_in_the_right_place(full):
+    density = (
+        overlap.load_surfaces(full / "models/surfaces.npz").density("cod").isel(year=0, quarter=0)
+    )
+    for source in (f"netcdf:{full / 'surfaces.nc'}:density", full / "geotiff/cod_density.tif"):
+        with rasterio.open(source) as file:
+            (x,), (y,) = transform("EPSG:4326", file.crs, [1.0], [57.0])
+            found = next(file.sample([(x, y)], 1))[0]
+        x, y = Grid.of(density).project(1.0, 57.0)[0]
+        assert found == pytest.approx(density.sel(x=x, y=y, method="nearest").item())
+
+
+def test_the_netcdf_files_pass_a_cf_checker(full):
+    pytest.importorskip("compliance_checker")
+    checker = shutil.which("compliance-checker", path=os.path.dirname(sys.executable))
+    files = [*full.glob("*.nc"), *full.glob("availability/*.nc")]
+    result = subprocess.run([checker, "--test", "cf:1.11", *files], capture_output=True, text=True)
+    assert (result.returncode, result.stdout.count("All tests passed")) == (0, 3), (
+        result.stdout + result.stderr
+    )
+
+
+def test_users_text_stays_text(full):
+    class Page(HTMLParser):
+        tags, links, text = set(), [], ""
+
+        def handle_starttag(self, tag, attributes):
+            self.tags.add(tag)
+            self.links += [value for name, value in attributes if name in ("src", "href")]
+
+        def handle_data(self, data):
+            self.text += data
+
+    page = Page()
+    page.feed((full / "report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"script", "b"}
+    assert NASTY in page.text
+    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert (
+        page.text.index("Warnings")
+        < page.text.index("Records read")
+        < page.text.index("30 bootstrap refits")
+    )
+    assert [path.name for path in full.parent.iterdir()] == ["out"]
+    assert all(re.fullmatch(r"[\w.-]+", path.name) for path in full.rglob("*"))
+    for file in full.rglob("*.csv"):
+        cells = pd.read_csv(file, header=None, dtype=str).stack().dropna()
+        assert not cells.str.match("[=@]").any(), file
+
+
+def test_only_what_a_change_touches_is_redone(study):
+    assert redone(run(study, until="surfaces")) == ["hauls", "models", "surfaces", "checks"]
+    first = run(study)
+    assert redone(first) == ["availability", "overlap", "response"]
+    again = run(study)
+    assert (redone(again), again["warnings"]) == ([], first["warnings"])
+    edit(study, "gamma(20, 20)", "gamma(30, 20)")
+    assert redone(run(study)) == ["response"]
+    edit(study, "exponent = 2", "exponent = 1.5")
+    assert redone(run(study)) == ["availability", "overlap", "response"]
+    (study.parent / "out/surfaces.nc").unlink()
+    assert redone(run(study, until="surfaces")) == ["surfaces"]
+    assert (study.parent / "out/response/parameters.csv").exists()
+    edit(study.parent / "hauls.csv", "\n2001,", "\n2002,")
+    assert redone(run(study, until="surfaces")) == ["hauls", "models", "surfaces", "checks"]
+    assert not (study.parent / "out/response/parameters.csv").exists()
+
+
+def test_inputs_and_other_files_are_never_overwritten(study):
+    out, before = study.parent / "out", (study.parent / "hauls.csv").read_bytes()
+    with pytest.raises(InputError, match=r"hauls\.csv is an input"):
+        overlap.run_study(study, study.parent, until="hauls")
+    assert (study.parent / "hauls.csv").read_bytes() == before
+    out.mkdir()
+    (out / "report.html").write_text("mine")
+    with pytest.raises(InputError, match=r"report\.html was not written by a run"):
+        run(study, until="hauls")
+    (out / "report.html").rename(out / "notes.txt")
+    run(study, until="hauls")
+    (out / "hauls.csv").write_text("edited")
+    assert "hauls.edited-1.csv" in run(study, until="hauls")["warnings"][0]
+    assert [(out / name).read_text() for name in ("notes.txt", "hauls.edited-1.csv")] == [
+        "mine",
+        "edited",
+    ]
+    with filelock.FileLock(out / ".overlap/lock"), pytest.raises(InputError, match="Another run"):
+        run(study, until="hauls")
+
+
+def draws_of(folder):
+    return xr.load_dataset(folder / "availability/seal.nc")["availability"]
+
+
+def test_a_full_disk_loses_no_finished_draws(study, monkeypatch):
+    real_save, real_draw, calls = storage.Checkpoints.put, fitting.draw_batch, []
+
+    def filling(self, name, content):
+        if name == "draws-1-25":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real_save(self, name, content)
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(InputError, match="No space left on device.*run again"),
+    ):
+        patch.setattr(storage.Checkpoints, "put", filling)
+        run(study)
+    assert json.loads((study.parent / "out/run.json").read_text())["status"] == "incomplete"
+    monkeypatch.setattr(
+        fitting, "draw_batch", lambda job, draws: calls.append(draws) or real_draw(job, draws)
+    )
+    run(study, until="availability")
+    assert calls == [range(25, 30)]
+    unbroken = overlap.run_study(study, study.parent / "unbroken", until="availability", **QUIET)
+    xr.testing.assert_equal(draws_of(study.parent / "out"), draws_of(unbroken))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="kills a process group")
+def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
+    out, moments, killed = study.parent / "out", random.Random(1), 0
+    command = [sys.executable, "-m", "overlap", "run", study, "--draws", "500", "--out"]
+    subprocess.run(
+        [*command, study.parent / "unbroken", "--jobs", "1"], check=True, capture_output=True
+    )
+
+    def progress():
+        return sum(len(files) for _, _, files in os.walk(out))
+
+    for _ in range(7):  # each is killed a random while after it has done a random amount more
+        goal = progress() + moments.randint(2, 16)
+        process = subprocess.Popen(
+            [*command, out],
+            start_new_session=True,
+            stderr=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+        )
+        while process.poll() is None and progress() < goal:
+            time.sleep(0.003)
+        time.sleep(moments.uniform(0, 0.05))
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+            killed += 1
+        process.wait()
+    subprocess.run([*command, out], check=True, capture_output=True)
+    assert killed >= 4
+    xr.testing.assert_equal(draws_of(out), draws_of(study.parent / "unbroken"))
+    names = [
+        {str(p.relative_to(folder)) for p in folder.rglob("*")}
+        for folder in (out, study.parent / "unbroken")
+    ]
+    assert names[0] == names[1]
+    assert (out / "response/parameters.csv").read_text() == (
+        study.parent / "unbroken/response/parameters.csv"
+    ).read_text()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("cell_km", "cellkm", "study.toml: grid: unknown key 'cellkm'. Did you mean 'cell_km'?"),
+        ("[checks]", "[check]", "Did you mean 'checks'?"),
+        ("family =", "famly =", "prey.sprat: unknown key 'famly'. Did you mean 'family'?"),
+        ("cell_km = 25", "cell_km = -1", "cell_km is -1, but it must be greater than 0"),
+        ("cell_km = 25", "cell_km = 0.1", "the limit is 4,000,000"),
+        ("draws = 30", "draws = 1000000", "limit of 100,000"),
+        ("cell_km = 25", "cell_km = 25 km", "not valid TOML"),
+        ('"sites.csv"', '"site.csv"', "site.csv does not exist"),
+        ('"hauls.csv"', '"*.zip"', "No file matches"),
+        ('column = "sprat"', 'column = "sprats"', "no column 'sprats'"),
+        ('availability = "seal"', 'availability = "seals"', "Did you mean 'seal'?"),
+        ("exponent = 2", "range_km = 2", "predators.seal: unknown key 'range_km'"),
+        (
+            "[output]",
+            "[consumption]\nneed = 1\nenergy_density = { cod = 1 }\n[output]",
+            "no value for sprat",
+        ),
+        ('"diet.csv"', '"sites.csv"', "sites.csv has no column 'cod'"),
+    ],
+)
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_mistake_exits_2_with_one_message_before_any_fitting(
+    study, command, old, new, message, monkeypatch
+):
+    monkeypatch.chdir(study.parent)
+    edit(study, old, new)
+    result = CliRunner().invoke(app, [command, str(study)])
+    assert result.exit_code == 2, result.exception
+    assert message in result.stderr
+    assert result.stderr.count("Error:") == 1
+    assert not list(study.parent.rglob("surfaces.*"))
+
+
+def test_check_summarises_and_writes_nothing(study):
+    result = CliRunner().invoke(app, ["check", str(study)])
+    assert all(
+        part in result.stdout
+        for part in ("360 hauls used", "Predator seal", "Diet: 6 samples", "ready to run")
+    )
+    assert len(list(study.parent.iterdir())) == 4
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys, overlap.cli; print(sorted({'numpy', 'pandas', 'xarray'} & set(sys.modules)))"
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+        == "[]\n"
+    )
+
+
+def test_a_cluster_gives_the_same_draws_when_a_worker_is_stopped(survey, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    local, put, stopped = fit(survey, draws=600), storage.Checkpoints.put, []
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
+    with distributed.LocalCluster(**options) as cluster:
+
+        def stop_one_midway(self, name, content):
+            if name == "draws-0-50":
+                stopped.append(cluster.workers[0].pid)
+                os.kill(stopped[0], signal.SIGTERM if os.name != "posix" else signal.SIGKILL)
+            put(self, name, content)
+
+        monkeypatch.setattr(storage.Checkpoints, "put", stop_one_midway)
+        remote = fit(survey, draws=600, options={"scheduler": cluster.scheduler_address})
+    assert stopped
+    for stage, values in local.patches[0].draws.items():
+        np.testing.assert_array_equal(remote.patches[0].draws[stage], values)
