@@ -204,8 +204,8 @@ def test_recovery_is_estimated_from_a_track_with_a_known_answer():
     )
     # Only meals on the way home from 60 to 22 km are voided ashore; those outward never are.
     observed = found["observed"].to_series()
-    assert observed[25:57].to_numpy() == pytest.approx(0.5, abs=0.02)
-    assert observed[:18].max() == observed[64:].max() == 0
+    assert observed.loc[25:57].to_numpy() == pytest.approx(0.5, abs=0.02)
+    assert observed.loc[:18].max() == observed.loc[64:].max() == 0
     assert float(-(found["a0"] / found["a1"]).mean()) == pytest.approx(60, abs=4)
     assert found["k"].mean() == pytest.approx(0.5 * 40 / 60, abs=0.03)
 
@@ -251,7 +251,7 @@ def test_stomach_intake_recovers_simulated_feeding():
         energy_kj_per_g={"sprat": 6.5},
     )
     row = overlap.summarise(found).iloc[0]
-    assert row["lower"] < 0.03 < row["upper"] < 1.6 * row["lower"]
+    assert abs(row["estimate"] - 0.03) < 3 * row["sd"] < 0.01
 
 
 def test_specialisation_and_aggregation():
@@ -296,7 +296,7 @@ def test_an_impossible_budget_is_flagged():
         feeding.foraging_hours(1080, **GANNET | {"assimilation": 80})
 
 
-@pytest.mark.parametrize("growth_rate", [0.15, 0.4])
+@pytest.mark.parametrize("growth_rate", [0.1, 0.2])
 def test_cairns_cohort_loses_45_per_cent_when_the_other_loses_91(growth_rate):
     # The paper prints no growth, so weight at age 2 is set from its first case.
     weight = 100e3 / 0.91 / (13.5e6 * np.exp(-0.3)) / (1 - np.exp(-2 * growth_rate)) ** 3

@@ -48,7 +48,10 @@ class Basemap:
             shapely.LineString([(west, south), (west, north)]),
         )
         for axis, (mine, other, letters) in enumerate(((lon, lat, "EW"), (lat, lon, "NS"))):
-            along = np.linspace(other.min(), other.max(), 90 if axis else 20)
+            room, pole = np.ptp(other) / 20, np.inf if axis else 89.9
+            along = np.linspace(other.min() - room, other.max() + room, 90 if axis else 20).clip(
+                -pole, pole
+            )
             steps = [1, 2, 5, 10] if np.ptp(mine) < 100 else [1, 3, 6, 9, 10]
             for value in ticker.MaxNLocator(lines, steps=steps).tick_values(mine.min(), mine.max()):
                 pair = (np.full(len(along), value), along)

@@ -101,10 +101,10 @@ def _join(
     # ICES renames ships and corrects positions, so a repeat is also known by its time and place.
     renamed = pd.Series(False, hauls.index)
     for same in (["lon", "lat"], ["number"]):
-        groups = hauls.groupby(["year", "month", "day", "hour", *same])
+        groups = hauls.groupby(["year", "month", "day", "hour", *same], dropna=False)
         away = (hauls[["lon", "lat"]] - groups[["lon", "lat"]].transform("first")).abs().max(axis=1)
         renamed |= (hauls["block"] > groups["block"].transform("min")) & (away < 0.5)
-    repeated = hauls.duplicated("id") | renamed
+    repeated = hauls.duplicated("id") | (renamed & hauls[["day", "hour"]].notna().all(axis=1))
     ledger.leave_out(repeated, "repeated", loud=True)
 
     first = hauls.drop_duplicates("id")
