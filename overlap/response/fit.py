@@ -113,11 +113,17 @@ def _by_sampling(diet: Diet, settings: ResponseSettings, seed: int, workers: Wor
     if settings.availability_error == "draws":
         imputed = diet.supply.sampled(settings.imputations, generator(seed, "imputations"))
         models = [Model(settings, diet, availability) for availability in imputed]
-        chains, draws, tune = 2, max(100, draws * chains // (2 * len(models))), max(50, tune // 2)
+        chains, draws, tune = (
+            2,
+            max(100, draws * chains // (2 * len(models))),
+            max(50, tune * 2 // 3),
+        )
     parameters = models[0].parameters
     # A fit that has not settled gets one more try, longer and with smaller steps.
-    for longer, target_accept in ((1, 0.85), (2, 0.97)):
-        run = sample(models, chains, draws * longer, tune * longer, target_accept, seed, workers)
+    for careful in (False, True):
+        run = sample(
+            models, chains, draws * (1 + careful), tune * (1 + 2 * careful), careful, seed, workers
+        )
         free = run.points[..., : models[0].count]
         logs = parameters.of_slots(parameters.logs(free)[0])
         ess, rhat = diagnostics.mixing(logs)

@@ -50,14 +50,14 @@ class Form:
         power = scaled + (absent + part["outer"] if "outer" in part else absent)
         below = power + part["bottom"] if "bottom" in part else power
         largest = below.max(axis=-1, keepdims=True, initial=0 if self.saturates else -np.inf)
-        terms = np.exp(below - largest)
-        total = terms.sum(axis=-1, keepdims=True)
+        terms, ones = np.exp(below - largest), np.ones((below.shape[-1], 1))
+        total = terms @ ones  # quicker than a sum over so short an axis
         if self.saturates:
             total += np.exp(-largest)
         log_intake = (power + part["top"] if "top" in part else power) - (largest + np.log(total))
 
         def back(slope: np.ndarray) -> dict[str, np.ndarray]:
-            bottom = terms * (-slope.sum(axis=-1, keepdims=True) / total)
+            bottom = terms * (slope @ ones / -total)
             outer = slope + bottom
             by_part = {"top": slope, "bottom": bottom, "outer": outer, "inner": outer * m}
             found = {

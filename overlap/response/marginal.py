@@ -9,8 +9,8 @@ from scipy import special
 
 from overlap.response.model import Model
 
-_PROPOSALS, _FROM_PRIOR, _DEGREES = 64, 12, 7
-_VALUES_AT_ONCE = 200_000
+_PROPOSALS, _FROM_PRIOR, _DEGREES = 40, 6, 9
+_VALUES_AT_ONCE = 30_000
 
 
 def _log_t(standard: np.ndarray, log_determinant: np.ndarray | float) -> np.ndarray:
@@ -23,7 +23,7 @@ def _log_t(standard: np.ndarray, log_determinant: np.ndarray | float) -> np.ndar
     return (
         constant
         - log_determinant
-        - (_DEGREES + k) / 2 * np.log1p((standard**2).sum(axis=-1) / _DEGREES)
+        - (_DEGREES + k) / 2 * np.log1p(np.einsum("...i,...i->...", standard, standard) / _DEGREES)
     )
 
 
@@ -53,6 +53,7 @@ def marginal_log_likelihood(
         np.linalg.inv(root),
         np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1),
     )
+    constant = np.sum(latent.constant * np.ones((rows, prey)), axis=1)
     wide, parts = _FROM_PRIOR / _PROPOSALS, []
     chunk = max(1, _VALUES_AT_ONCE // (_PROPOSALS * len(model.diet.row) * prey))
     for first in range(0, len(at), chunk):
@@ -62,14 +63,16 @@ def marginal_log_likelihood(
         centre = expected(some)[:, None]
         proposed = centre + np.einsum("rij,krj->kri", root, t)
         proposed[:, :_FROM_PRIOR] = t[:_FROM_PRIOR]
-        standard = np.einsum("rij,dkrj->dkri", inverse, proposed - centre, optimize=True)
-        log_q = np.logaddexp(
-            np.log(1 - wide) + _log_t(standard, log_determinant), np.log(wide) + _log_t(proposed, 0)
-        )
+        own = np.tile(_log_t(t, log_determinant), (len(some), 1, 1))
+        standard = np.einsum("rij,dkrj->dkri", inverse, t[:_FROM_PRIOR] - centre, optimize=True)
+        own[:, :_FROM_PRIOR] = _log_t(standard, log_determinant)
+        log_q = np.logaddexp(np.log(1 - wide) + own, np.log(wide) + _log_t(proposed, 0))
         by_sample = model.pointwise(some[:, None], latent.log_n(proposed))
-        log_p = model.to_rows(by_sample.T).T + (
-            latent.log_density(proposed)[0] + latent.constant
-        ).sum(axis=-1)
+        log_p = (
+            model.to_rows(by_sample.T).T
+            + latent.log_density(proposed)[0] @ np.ones(prey)
+            + constant
+        )
         parts.append(
             special.logsumexp(np.nan_to_num(log_p - log_q, nan=-np.inf), axis=1)
             - np.log(_PROPOSALS)

@@ -25,20 +25,7 @@ class Maximum:
 
 
 def _climb(model: Model, start: np.ndarray, bounds: np.ndarray) -> tuple[float, np.ndarray]:
-    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            value, gradient = model.density(point, prior=False)
-        return (
-            (-value, -gradient)
-            if np.isfinite(value + gradient.sum())
-            else (1e100, np.zeros(len(point)))
-        )
-
-    options = {"ftol": 1e-13, "gtol": 1e-6, "maxcor": 30, "maxiter": 2000}
-    found = optimize.minimize(
-        loss, np.clip(start, *bounds.T), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return -found.fun, found.x
+    return model.climb(np.clip(start, *bounds.T), prior=False, bounds=bounds)
 
 
 def _bounds(model: Model, middle: np.ndarray) -> np.ndarray:
@@ -73,12 +60,7 @@ def maximise(model: Model, starts: int, seed: int) -> Maximum:
         [np.minimum(bounds[:, 0], unsheared(point)), np.maximum(bounds[:, 1], unsheared(point))]
     )
     best, point = _climb(plain, unsheared(point), bounds)
-    steps = 1e-5 * np.eye(model.count)
-    slopes = [
-        plain.density(point - h, prior=False)[1] - plain.density(point + h, prior=False)[1]
-        for h in steps
-    ]
-    values, vectors = np.linalg.eigh((np.array(slopes) + np.transpose(slopes)) / 4e-5)
+    values, vectors = np.linalg.eigh(plain.curvature(point, prior=False))
     covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
     limits = np.array(
         [

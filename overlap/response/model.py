@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from overlap.errors import InputError
 from overlap.response.diet import Diet
@@ -21,6 +21,10 @@ class Latent:
         self.gamma = supply.gamma
         self.scale = np.maximum(supply.cv, 1e-4) if self.gamma else supply.sdlog
         self.centre = logged(supply.mean)[0] - (0 if self.gamma else self.scale**2 / 2)
+        self._shape, self._steepness = (
+            np.maximum(self.scale, 1e-4) ** -2,
+            -1 / np.maximum(self.scale, 1e-4),
+        )
         self.root = None
         if supply.draws is not None:
             loosened = supply.correlation * (1 - 1e-6) + 1e-6 * np.eye(len(supply.prey))
@@ -40,11 +44,11 @@ class Latent:
             return -z * z / 2, -z
         x = self.scale * z
         excess = np.expm1(x)
-        return (x - excess) / self.scale**2, -excess / self.scale
+        return (x - excess) * self._shape, excess * self._steepness
 
     @property
     def constant(self) -> np.ndarray | float:
-        k = self.scale**-2.0 if self.gamma else None
+        k = self._shape if self.gamma else None
         return (
             -np.log(2 * np.pi) / 2 if k is None else (k - 0.5) * np.log(k) - k - special.gammaln(k)
         )
@@ -75,6 +79,7 @@ class Model:
         self.latent = Latent(diet.supply) if settings.availability_error == "latent" else None
         self.count = len(self.parameters.slots)
         self.size = self.count + (self.log_n.size if self.latent else 0)
+        self._ones = np.ones(len(diet.row))
         self._own_rows = len(diet.row) == len(self.log_n)
         self._own_width = 1 if settings.own_parameter in self.parameters.shared else len(diet.prey)
         if ((diet.eaten[:, : len(diet.prey)] > 0) & (self._absent < 0)).any():
@@ -129,7 +134,7 @@ class Model:
         slopes, by_log = back(slope), np.zeros(logs.shape)
         for i, name in enumerate(parameters.names):
             if name in slopes:
-                by_log[i] = slopes[name].sum(axis=0)
+                by_log[i] = self._ones @ slopes[name]
             else:
                 by_log[i, : self._own_width] = by_own.sum(axis=None if self._own_width == 1 else 0)
         value, gradient = terms.sum(), parameters.gradient(by_log, logs, stretch)
@@ -142,10 +147,43 @@ class Model:
         by_z += self.latent.back(self.to_rows(slopes["availability"]))
         return value + terms.sum(), np.concatenate([gradient, by_z.ravel()])
 
+    def climb(
+        self,
+        start: np.ndarray,
+        *,
+        prior: bool = True,
+        bounds: np.ndarray | None = None,
+        steps: int = 2000,
+    ) -> tuple[float, np.ndarray]:
+        """The height and the place of the peak of `density` that is reached from a start."""
+
+        @np.errstate(all="ignore")
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.density(point, prior=prior)
+            return (
+                (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e100, 0 * point)
+            )
+
+        options = {"ftol": 1e-13, "gtol": 1e-6, "maxcor": 20, "maxiter": steps}
+        found = optimize.minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return -found.fun, found.x
+
+    @np.errstate(all="ignore")
+    def curvature(self, point: np.ndarray, *, prior: bool = True) -> np.ndarray:
+        """Minus the Hessian of `density`, from differences of its gradient."""
+        ends = [
+            [self.density(point + side * h, prior=prior)[1] for h in 1e-5 * np.eye(self.size)]
+            for side in (-1, 1)
+        ]
+        slopes = np.nan_to_num(np.subtract(*ends) / 2e-5, posinf=0, neginf=0)
+        return (slopes + slopes.T) / 2
+
     def pointwise(self, free: np.ndarray, log_n: np.ndarray) -> np.ndarray:
         """Each sample's log likelihood over (..., sample)."""
         log_mean, own, _ = self._forward(self.parameters.logs(free)[0], log_n)
-        return self.likelihood(log_mean, own)[0].sum(axis=-1)
+        return self.likelihood(log_mean, own)[0] @ np.ones(log_mean.shape[-1])
 
     def replicate(
         self, free: np.ndarray, log_n: np.ndarray, random: np.random.Generator

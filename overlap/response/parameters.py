@@ -73,7 +73,7 @@ class Parameters:
                 )
                 if self.reference is not None:
                     self._shear[self.reference, members] += self._log_typical[self.reference]
-        self._m = self.names.index("m")
+        self._m, self._sheared = self.names.index("m"), bool(self._shear.any())
 
     def _number(self, name: str, where: str) -> int:
         known = [plain(prey) for prey in self.prey]
@@ -184,13 +184,15 @@ class Parameters:
         """Log parameters over (..., name, prey), and what `gradient` needs to go back."""
         values, slope = self.priors.log_values(free)
         logs = self.fixed + (values @ self._spread).reshape(*free.shape[:-1], *self.fixed.shape)
-        logs[..., 0, :] += np.exp(logs[..., self._m, :]) @ self._shear
+        if self._sheared:
+            logs[..., 0, :] += np.exp(logs[..., self._m, :]) @ self._shear
         return logs, slope
 
     def gradient(
         self, by_log: np.ndarray, logs: np.ndarray, slope: np.ndarray | float
     ) -> np.ndarray:
-        by_log[self._m] += np.exp(logs[self._m]) * (self._shear @ by_log[0])
+        if self._sheared:
+            by_log[self._m] += np.exp(logs[self._m]) * (self._shear @ by_log[0])
         return self._spread @ by_log.ravel() * slope
 
     def of_slots(self, logs: np.ndarray) -> np.ndarray:

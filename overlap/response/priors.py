@@ -86,34 +86,36 @@ class Priors:
         first, second = np.reshape([(p.first, p.second) for p in priors], (-1, 2)).T
         kind = {name: np.array([p.kind == name for p in priors], dtype=bool) for name in _ARGUMENTS}
         self.bounded = kind["uniform"] | kind["beta"]
+        self._any_bounded = bool(self.bounded.any())
         low, high = np.reshape([p.bounds for p in priors], (-1, 2)).T
         self.low, self.width = low, np.where(self.bounded, high - low, 1)
-        # With x the value and s its share of the bounds, the log density is
-        #   power free - rate x - curve x^2 / 2 - precision (free - centre)^2 / 2 + tail log(1 - s)
-        self.power = np.where(kind["gamma"] | kind["beta"], first, ~kind["lognormal"])
-        self.tail = np.where(kind["beta"], first + second, 2 * kind["uniform"])
-        self.curve = kind["normal"] / second**2
-        self.rate = kind["gamma"] * second - self.curve * first
-        self.centre, self.precision = first, kind["lognormal"] / second**2
+        # With x = exp(free), every log density is a sum of multiples of
+        # free, x, x^2, free^2 and log(1 + x).
+        curve, precision = kind["normal"] / second**2, kind["lognormal"] / second**2
+        power = np.where(kind["gamma"] | kind["beta"], first, ~kind["lognormal"])
+        rate = kind["gamma"] * second - curve * first
+        tail = np.where(kind["beta"], first + second, 2 * kind["uniform"])
+        self._constant = -precision @ first**2 / 2
+        self._linear = power + precision * first
+        self._of_value = np.concatenate([self._linear, -rate, -curve / 2, -precision / 2, -tail])
+        self._of_slope = -np.concatenate([rate, curve, precision, tail])
 
     def log_values(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """The log of each parameter, and its derivative in the unbounded value."""
-        if not self.bounded.any():
+        if not self._any_bounded:
             return free, 1.0
-        share = np.maximum(special.expit(free), 1e-300)
-        value = self.low + self.width * share
-        slope = self.width * share * (1 - share) / value
+        share = special.expit(free)
+        above = self.width * share + 1e-300
+        value = self.low + above
+        slope = above * (1 - share) / value
         return np.where(self.bounded, np.log(value), free), np.where(self.bounded, slope, 1)
 
     def log_density(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        x, away = np.exp(np.minimum(free, 300)), free - self.centre
-        rate, bend, pull = self.rate * x, self.curve * x * x, self.precision * away
-        value = (
-            self.power @ free
-            - (rate + (bend + pull * away) / 2).sum()
-            - self.tail @ np.logaddexp(0, free)
-        )
-        return value, self.power - rate - bend - pull - self.tail * x / (1 + x)
+        x = np.exp(np.minimum(free, 300))
+        square = x * x
+        value = self._of_value @ np.concatenate([free, x, square, free * free, np.log1p(x)])
+        slopes = self._of_slope * np.concatenate([x, square, free, x / (1 + x)])
+        return value + self._constant, self._linear + slopes.reshape(4, -1).sum(axis=0)
 
     def quantiles(self, chance: np.ndarray) -> np.ndarray:
         """Unbounded values at chances over (..., parameter)."""

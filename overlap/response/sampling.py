@@ -1,15 +1,22 @@
 """Posterior draws by NUTS, through nutpie."""
 
 import importlib
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from overlap.parallel import Workers
 from overlap.response.model import Model
 from overlap.seeds import generator
+
+_MOST_WHITENED = 600  # dimensions, beyond which a dense map costs more than it saves
+_LEAST_CURVATURE = 0.1
+# The error of the normal approximation's log density, over that density's own SD
+_NEAR_NORMAL = 0.38
 
 
 def quietly(library: str) -> Any:
@@ -28,42 +35,59 @@ class Chains:
     energy: np.ndarray
 
 
+def _whitening(model: Model, random: np.random.Generator) -> tuple[np.ndarray, Any]:
+    """A mode, and a linear map under which the posterior is near standard normal around it.
+
+    Each chain climbs from a start of its own, so chains can still find different modes.
+    """
+    free = model.parameters.priors.quantiles(random.uniform(0.25, 0.75, model.count))
+    start = np.concatenate([free, random.uniform(-0.5, 0.5, model.size - model.count)])
+    if model.size > _MOST_WHITENED:
+        return start, sparse.eye_array(model.size, format="csr")
+    mode = model.climb(start, steps=150)[1]
+    values, vectors = np.linalg.eigh(model.curvature(mode))
+    return mode, vectors / np.sqrt(np.maximum(abs(values), _LEAST_CURVATURE))
+
+
 def run_chain(
-    model: Model, draws: int, tune: int, target_accept: float, seed: int
+    model: Model, draws: int, tune: int, careful: bool, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    def density(point: np.ndarray) -> tuple[float, np.ndarray]:
-        with np.errstate(all="ignore"):
-            value, gradient = model.density(point)
+    """One chain. It takes long steps only if the posterior proves close to normal."""
+    random = np.random.default_rng(seed)
+    centre, spread = _whitening(model, random)
+
+    @np.errstate(all="ignore")
+    def density(white: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = model.density(centre + spread @ white)
+        gradient = gradient @ spread
         return (
             (value, gradient)
-            if np.isfinite(value + gradient.sum())
+            if math.isfinite(value + gradient @ gradient)
             else (-np.inf, np.zeros(model.size))
         )
 
-    def start(seed: int) -> np.ndarray:
-        random = np.random.default_rng(seed)
-        free = model.parameters.priors.quantiles(random.uniform(0.25, 0.75, model.count))
-        return np.concatenate([free, random.uniform(-0.5, 0.5, model.size - model.count)])
-
-    nutpie = quietly("nutpie")
+    probes = random.standard_normal((100, model.size))
+    with np.errstate(invalid="ignore"):
+        misfit = np.std([density(white)[0] + white @ white / 2 for white in probes])
+    near_normal = misfit < _NEAR_NORMAL * np.sqrt(model.size / 2) and not careful
     compiled = quietly("nutpie.compiled_pyfunc").from_pyfunc(
         model.size,
         lambda: density,
-        lambda *_: lambda point: {"point": np.array(point)},
+        lambda *_: lambda white: {"point": centre + spread @ white},
         [np.dtype(float)],
         [(model.size,)],
         ["point"],
-        make_initial_point_fn=start,
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, model.size),
     )
-    trace = nutpie.sample(
+    trace = quietly("nutpie").sample(
         compiled,
         draws=draws,
         tune=tune,
         chains=1,
         cores=1,
         seed=seed,
-        target_accept=target_accept,
-        low_rank_modified_mass_matrix=True,
+        target_accept=0.7 if near_normal else 0.97 if careful else 0.87,
+        low_rank_modified_mass_matrix=not near_normal,
         save_warmup=False,
         progress_bar=False,
     )
@@ -82,14 +106,14 @@ def sample(
     chains: int,
     draws: int,
     tune: int,
-    target_accept: float,
+    careful: bool,
     seed: int,
     workers: Workers,
 ) -> Chains:
     """Every chain is a task with a seed of its own, so the draws do not depend on the workers."""
     seeds = generator(seed, "chains").integers(1, 2**62, (len(models), chains))
     tasks = [
-        (model, draws, tune, target_accept, int(s))
+        (model, draws, tune, careful, int(s))
         for model, row in zip(models, seeds, strict=True)
         for s in row
     ]

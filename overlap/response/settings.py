@@ -27,7 +27,7 @@ class ResponseSettings(Settings):
     priors: dict[str, Choice | dict[str, Choice]] = pydantic.Field(default={})
     shared: dict[str, bool | list[list[str]]] = pydantic.Field(default={})
     draws: int = pydantic.Field(default=1000, ge=20, le=100_000)
-    tune: int = pydantic.Field(default=600, ge=50, le=100_000)
+    tune: int = pydantic.Field(default=300, ge=50, le=100_000)
     chains: int = pydantic.Field(default=4, ge=2, le=64)
     imputations: int = pydantic.Field(default=40, ge=4, le=1000)
     starts: int = pydantic.Field(default=30, ge=1, le=10_000)

@@ -102,7 +102,10 @@ class Basis:
         if margin.kind == "linear":
             return unit[:, None] * 2 - 1
         order = min(3, margin.k - 1)
-        return b_spline_basis(unit, [0, 1], margin.k, order, sparse=False, periodic=False)
+        codes, distinct = pd.factorize(unit)  # years, and the rows and columns of a grid, repeat
+        return b_spline_basis(distinct, [0, 1], margin.k, order, sparse=False, periodic=False)[
+            codes
+        ]
 
     def product(self, margins: Sequence[Margin], data: Columns, count: int) -> np.ndarray:
         """The row-wise Kronecker product of some margins' columns."""

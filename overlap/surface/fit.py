@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import InputError, suggestion, warn
-from overlap.parallel import Workers, one_thread
+from overlap.parallel import Workers
 from overlap.storage import Checkpoints
 from overlap.surface.draws import BATCH, Job, Resampling, draw_batch, forget
 from overlap.surface.formula import parse_formula
@@ -185,7 +185,7 @@ def fit_prepared(
     report_clamping(
         scene, [p.model.basis_of([*p.model.fits][-1]) for p in patches], [p.cells for p in patches]
     )
-    _report_extremes(surfaces)
+    _report_extremes(surfaces, workers)
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         _draw(surfaces, Resampling.of(records, uncertainty, areas), uncertainty, workers, saved)
@@ -211,14 +211,21 @@ def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFra
     return Model.from_plain(fitted[best]["model"]), table.assign(chosen=table.index == best)
 
 
-def _report_extremes(surfaces: Surfaces) -> None:
-    for prey in surfaces.prey:
-        largest = 0.0
-        for patch in surfaces.patches_of(prey):
-            y, offset = patch.model.observed(surfaces.sample(patch))
-            largest = max(largest, (y / np.exp(offset)).max())
-        with one_thread():
-            ratio = surfaces.matrix(prey).max() / largest
+def _report_extremes(surfaces: Surfaces, workers: Workers) -> None:
+    def over_largest_catch(prey: str) -> float:
+        observed = (
+            patch.model.observed(surfaces.sample(patch)) for patch in surfaces.patches_of(prey)
+        )
+        return surfaces.matrix(prey).max() / max(
+            (y / np.exp(offset)).max() for y, offset in observed
+        )
+
+    ratios = list(
+        workers.map(
+            over_largest_catch, [(prey,) for prey in surfaces.prey], "Predicting", threads=True
+        )
+    )
+    for prey, ratio in zip(surfaces.prey, ratios, strict=True):
         if not ratio <= 2:
             warn(
                 f"{prey}: the surface reaches {ratio:.3g} times the largest catch, where "

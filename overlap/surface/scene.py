@@ -31,9 +31,10 @@ class Scene:
         """Whether each cell is at sea, in the rows' convex hull and near one; and how near."""
         points = np.unique(self.records[["x", "y"]].to_numpy()[rows] * 1e3, axis=0)
         hull = shapely.convex_hull(shapely.multipoints(points))
-        distance = KDTree(points).query(self.grid.centres)[0] / 1e3
-        inside = shapely.intersects_xy(hull, *self.grid.centres.T)
-        return self.grid.sea & inside & (distance <= within_km), distance
+        inside = self.grid.sea & shapely.intersects_xy(hull, *self.grid.centres.T)
+        distance = np.full(self.grid.size, 1e9)
+        distance[inside] = KDTree(points).query(self.grid.centres[inside])[0] / 1e3
+        return inside & (distance <= within_km), distance
 
 
 def lay_out(

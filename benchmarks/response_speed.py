@@ -1,0 +1,67 @@
+"""Effective draws a second on the grey seal model against JAGS, one core each, warm-up included.
+
+Usage: python benchmarks/response_speed.py
+"""
+
+import tempfile
+
+import numpy as np
+import pandas as pd
+from common import run_r, timed
+
+import overlap
+from overlap.parallel import Workers
+from overlap.response.diagnostics import mixing
+from overlap.response.diet import read_diet
+from overlap.response.model import Model
+from overlap.response.sampling import quietly, sample
+from overlap.response.settings import ResponseSettings
+
+diet, availability = map(overlap.published_table, ("seal_diet", "seal_availability"))
+priors = {"a": {"default": "uniform(0, 1)", "sandeel": 1}, "m": "gamma(80, 50)"}
+quietly("nutpie")
+settings = ResponseSettings(model="composition", availability_error="latent", priors=priors)
+model = Model(settings, read_diet(diet, availability, settings))
+sampling, _ = timed(
+    sample,
+    [model],
+    settings.chains,
+    settings.draws,
+    settings.tune,
+    False,
+    1,
+    Workers(1, progress=False),
+)
+# The whole fit repeats those very chains, and then works out its checks and LOO terms.
+seconds, fit = timed(
+    overlap.fit_response,
+    diet,
+    availability,
+    model="composition",
+    priors=priors,
+    jobs=1,
+    progress=False,
+)
+
+with tempfile.TemporaryDirectory() as folder:
+    overlap.export_availability(availability, folder, diet=diet)
+    jags_seconds = float(run_r("jags.R", folder))
+    draws = pd.read_csv(f"{folder}/jags-draws.csv")
+draws = draws.loc[:, draws.std() > 0]
+jags_ess = mixing(np.log(draws.to_numpy()).reshape(1, 2, -1, draws.shape[1]))[0]
+
+table = fit.summary().assign(jags_mean=draws.mean().to_numpy(), jags_ess=jags_ess)
+print(
+    table[["parameter", "prey", "mean", "jags_mean", "ess", "jags_ess"]].to_string(
+        float_format="%.4g"
+    )
+)
+print(
+    "The means differ by at most "
+    f"{(abs(table['mean'] - table['jags_mean']) / table['sd']).max():.2f} SD."
+)
+theirs = jags_ess.min() / jags_seconds
+print(f"JAGS: {theirs:.2f} effective draws a second, over {jags_seconds:.0f} s")
+for name, taken in (("our sampling", sampling), ("our whole fit", seconds)):
+    ours = table["ess"].min() / taken
+    print(f"{name}: {ours:.0f} a second, over {taken:.1f} s: {ours / theirs:.0f} times")

@@ -1,0 +1,88 @@
+"""A first fit, a refit and a whole draw against mgcv's bam, one thread each; and two jobs.
+
+Usage: python benchmarks/surface_speed.py
+"""
+
+import tempfile
+from dataclasses import replace
+
+import pandas as pd
+from common import north_sea, run_r, timed
+
+import overlap
+from overlap.availability import availabilities
+from overlap.parallel import Workers, one_thread
+from overlap.surface.basis import Basis
+from overlap.surface.draws import BATCH, Job, Resampling, draw_batch
+from overlap.surface.model import fit_model
+from overlap.surface.settings import Uncertainty
+
+DRAWS = 200
+SITES = pd.DataFrame(
+    {
+        "site": ["ork", "fm", "fm", "dn"],
+        "lon": [-2.6, -1.63, -2.56, 0.17],
+        "lat": [59, 55.63, 56.19, 53.48],
+    }
+)
+
+hauls, settings = north_sea()
+surfaces = overlap.fit_surfaces(hauls, **settings)
+records = surfaces.scene.records
+weights = [
+    overlap.predator_weights(surfaces, SITES),
+    overlap.predator_weights(surfaces, SITES[2:3], kernel="range", range_km=30),
+    overlap.rectangle_weights(surfaces),
+]
+resampling, rows = Resampling.of(records, Uncertainty(), []), []
+
+
+def all_draws(job):
+    return [draw_batch(job, range(first, first + BATCH)) for first in range(0, DRAWS, BATCH)]
+
+
+with tempfile.TemporaryDirectory() as folder:
+    records.to_csv(f"{folder}/hauls.csv", index=False)
+    for patch in surfaces.patches:
+        sample, own = (
+            surfaces.sample(patch),
+            replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows]),
+        )
+        # Each of our times includes its set-up: bases, factorisations and resampling.
+        with one_thread():
+            first = timed(fit_model, sample, Basis.of(patch.model.formula, sample), "delta-gamma")[
+                0
+            ]
+            refit = (
+                timed(
+                    all_draws,
+                    Job(patch.prey, patch.prey, patch.model, sample, own, Uncertainty(), 1),
+                )[0]
+                / DRAWS
+            )
+        alone = replace(surfaces, patches=[patch], units={patch.prey: ""}, _predictors={})
+        predict = timed(availabilities, alone, weights, Workers(1, progress=False))[0] / DRAWS
+        theirs = map(float, run_r("mgcv.R", "speed", folder, patch.prey).split()[1:])
+        rows.append((patch.prey, first, refit, refit + predict, *theirs))
+
+table = pd.DataFrame(
+    rows, columns=["prey", "first", "refit", "draw", "bam_first", "bam_refit"]
+).set_index("prey")
+table.loc["mean"] = table.mean()
+ratios = {
+    "first_ratio": table["bam_first"] / table["first"],
+    "refit_ratio": table["bam_refit"] / table["refit"],
+    "draw_ratio": table["bam_refit"] / table["draw"],
+}
+print("Seconds for both stages of one prey, and how many times faster than bam")
+print(table.round(4).assign(**{name: ratio.round(1) for name, ratio in ratios.items()}).to_string())
+
+for draws in (200, 1000):
+    one, two = (
+        timed(overlap.fit_surfaces, hauls, **settings, uncertainty={"draws": draws}, jobs=jobs)[0]
+        for jobs in (1, 2)
+    )
+    print(
+        f"fit_surfaces, 8 prey and {draws} draws: {one:.1f} s on one job, {two:.1f} s on two: "
+        f"{one / two:.2f} times"
+    )

@@ -1,0 +1,45 @@
+"""Set the project up in .venv, then run its tests or an `overlap` command.
+
+python3 start.py demo
+python3 start.py test
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def install(extra: str) -> None:
+    """Install once for each extra, and again when the dependencies change."""
+    stamp = ROOT / ".venv" / f"installed-{extra}"
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print(f"Installing into {ROOT / '.venv'}. This takes a few minutes, once.", file=sys.stderr)
+    if not any((ROOT / ".venv").glob("installed-*")):
+        venv.create(ROOT / ".venv", with_pip=True)
+    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT):
+        sys.exit("The installation failed; pip's message is above.")
+    stamp.write_text(wanted)
+
+
+def main(arguments: list) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("overlap needs Python 3.11 or newer.")
+    if arguments[:1] == ["test"]:
+        install("test")
+        return subprocess.call(
+            [PYTHON, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT
+        )
+    install("geotiff")
+    return subprocess.call([PYTHON, "-m", "overlap", *arguments])
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,145 @@
+"""The manual's commands and code, run as printed. A local server stands in for ICES."""
+
+import io
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+import zipfile
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from urllib.parse import parse_qs, urlparse
+
+import pandas as pd
+import pytest
+
+import overlap
+from overlap.kernels.shapes import KERNELS
+from overlap.study import file as study_file
+from overlap.survey.simulation import DEMO_PREY, SimulatedPrey, as_exchange, simulate_survey
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SET_UP = ("python3 start.py", "source ", "pip ", "python benchmarks/")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="the commands are for a POSIX shell")
+
+
+class Datras(BaseHTTPRequestHandler):
+    def do_GET(self):
+        query = {key: value[0] for key, value in parse_qs(urlparse(self.path).query).items()}
+        survey = simulate_survey([*DEMO_PREY, SimulatedPrey("sprat")], [int(query["year"])], 80)
+        text = as_exchange(
+            survey, {"cod": (126436, 30), "sandeel": (126751, 14), "sprat": (126425, 10)}
+        )
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as archive:
+            archive.writestr(
+                "DATRASDataTable.csv",
+                "RecordType" + text.split("RecordType")[1 + (query["recordtype"] == "HL")],
+            )
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(buffer.getvalue() if query["quarter"] == "1" else b"")
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    server, shells = HTTPServer(("127.0.0.1", 0), Datras), []
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    monkeypatch.setenv("OVERLAP_DATRAS_URL", f"http://127.0.0.1:{server.server_port}/")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
+    monkeypatch.chdir(tmp_path)
+
+    def page(name):
+        names = {}
+        for language, body in re.findall(
+            r"```(\w+)\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.S
+        ):
+            if language == "python":
+                exec(body, names)
+            elif language == "sh":
+                script = "\n".join(
+                    line for line in body.splitlines() if not line.startswith(SET_UP)
+                )
+                shells.append(subprocess.Popen(["bash", "-ec", script], start_new_session=True))
+                assert shells[-1].wait() == 0, script
+            else:
+                adding, path, text = re.fullmatch(r"# (add to )?(\S+)\n(.*)", body, re.S).groups()
+                with open(path, "a" if adding else "w") as file:
+                    file.write(text)
+        return names
+
+    yield page
+    for shell in shells:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    server.shutdown()
+    server.server_close()
+
+
+@posix_only
+def test_the_readme(follow):
+    follow("README.md")
+    assert "grey_seal" in Path("results/study/report.html").read_text(encoding="utf-8")
+
+
+@posix_only
+def test_the_tutorial(follow):
+    follow("docs/tutorial.md")
+    assert set(pd.read_csv("seals/results/consumption_totals.csv")["scenario"]) == {
+        "baseline",
+        "sandeel_halved",
+    }
+    assert overlap.load_surfaces("seals/more/models/surfaces.npz").draws == 500
+
+
+def test_the_api_page(follow):
+    assert follow("docs/api.md")["availability"].sizes["draw"] == 50
+
+
+def test_the_demo_recovers_its_truth(tmp_path):
+    subprocess.run([sys.executable, "-m", "overlap", "demo"], cwd=tmp_path, check=True)
+    folder = tmp_path / "overlap-demo"
+    found = pd.read_csv(folder / "availability/grey_seal.csv").merge(
+        pd.read_csv(folder / "inputs/true-availability.csv")
+    )
+    assert len(found) == 36
+    assert found["truth"].between(found["lower"], found["upper"]).mean() > 0.8
+    assert (found["estimate"] / found["truth"]).median() == pytest.approx(1, abs=0.15)
+    response = pd.read_csv(folder / "response/parameters.csv").set_index("parameter")
+    assert response.loc["m", "lower"] < 1.3 < response.loc["m", "upper"]
+    assert "ICES Database" not in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_every_public_name_and_study_key_is_documented():
+    api, keys = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "study-file.md")
+    )
+    names = [
+        *overlap.__all__,
+        *overlap.feeding.__all__,
+        *overlap.response.__all__,
+        *overlap.report.__all__,
+    ]
+    assert [name for name in names if name not in api] == []
+    groups = [value for value in vars(study_file).values() if hasattr(value, "model_fields")]
+    fields = {key for group in (*groups, *KERNELS.values()) for key in group.model_fields}
+    assert [key for key in fields if not re.search(rf"`\[?{key}\b", keys)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+        if anchor:
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
+            )
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
