@@ -29,12 +29,11 @@ fit = overlap.fit_response(
     exposure=hours,
     unidentified="unknown",
     shared={"p_identified": [["sandeel_m", "sandeel_l", "sandeel_xl"]]},
-    join_on=["season"],
 )
 print(fit.summary())
 
 # The sprat needed for 75% of the greatest energy intake, as sandeels of all sizes vary.
-sandeel = xr.DataArray(levels := np.linspace(0, 20, 41), {"sandeel": levels})
+sandeel = xr.DataArray(levels := np.linspace(0, 100, 41), {"sandeel": levels})
 needed = overlap.response.intake_threshold(fit, "sprat", dict.fromkeys(list(kj)[:3], sandeel))
 contour = overlap.summarise(needed)
 figure = Figure(layout="constrained")

@@ -120,14 +120,44 @@ def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
     """Arrays with their draws paired, and the same labels on every dimension they share."""
     count = max(array.sizes.get("draw", 1) for array in arrays)
     arrays = tuple(_plain(paired(array, count)) for array in arrays)
+    if (rows := next((array for array in arrays if _keys(array)), None)) is not None:
+        arrays = tuple(_by_rows(array, rows) for array in arrays)
     for dim in {dim for array in arrays for dim in array.indexes}:
         sets = [set(array.indexes[dim]) for array in arrays if dim in array.indexes]
         if odd := set.union(*sets) - set.intersection(*sets):
             raise InputError(
-                f"The inputs differ along '{dim}': only some have {listed(sorted(odd))}. Select "
-                "the same in each."
+                f"The inputs differ along '{dim}': only some have {listed(odd)}. Select the same "
+                "in each."
             )
     return list(xr.align(*arrays, join="left"))
+
+
+def _keys(array: xr.DataArray) -> list[str]:
+    """The labels along `sample`, in an array made from a table with several keys."""
+    return [
+        str(name) for name, c in array.coords.items() if c.dims == ("sample",) and name != "sample"
+    ]
+
+
+def _by_rows(array: xr.DataArray, rows: xr.DataArray) -> xr.DataArray:
+    """An array's values at the keys of a table's rows, so that neither order nor form matters."""
+    wanted = {key: rows[key].variable for key in _keys(rows) if key in (*array.dims, *_keys(array))}
+    if not wanted and not _keys(array):
+        return array
+    try:
+        if not _keys(array):
+            return array.sel(wanted).drop_vars(wanted).assign_coords(wanted)
+        index = pd.MultiIndex.from_arrays([array[key].to_numpy() for key in _keys(array)])
+        places = pd.Series(range(len(index)), index)
+        return array.isel(
+            sample=places.loc[
+                list(zip(*(wanted[key].values for key in _keys(array)), strict=True))
+            ].to_numpy()
+        )
+    except KeyError:
+        raise InputError(
+            f"The inputs do not have the same {listed(_keys(rows))}. Select the same rows in each."
+        ) from None
 
 
 def labels_of(values: Any) -> list[Any]:

@@ -328,3 +328,35 @@ def test_cohort_yield_follows_baranov_and_carries_draws():
     )
     np.testing.assert_allclose(found["yield"].sum("age").sel(case="with"), [600, 540])
     np.testing.assert_allclose(found["yield_lost"], [0, 0.1])
+
+
+def test_tables_and_arrays_line_up_by_their_keys_not_their_order():
+    array = xr.DataArray(
+        np.arange(1.0, 9).reshape(2, 2, 2), {"site": ["a", "b"], "year": [1985, 2002], "prey": PREY}
+    )
+    table = array.to_dataframe("mean").reset_index().rename(columns={"site": "Colony"})
+    seals = pd.Series(
+        [1, 2, 30, 40],
+        pd.MultiIndex.from_product([["a", "b"], [1985, 2002]], names=["site", "year"]),
+    )
+    by_array, by_table = (
+        feeding.consumption(SHARES, source, energy_density=KCAL, need=5500, animals=seals)
+        for source in (array, table)
+    )
+    np.testing.assert_allclose(by_table, by_array.to_numpy().reshape(4, 2, 30))
+    expected = (by_array / array).to_numpy().reshape(4, 2, 30)
+    for eaten, available in ((by_table, table[::-1]), (by_table, array), (by_array, table)):
+        np.testing.assert_allclose(
+            feeding.mortality_index(eaten, available).transpose("sample", "prey", "draw"), expected
+        )
+    with pytest.raises(InputError, match="do not have the same site, year"):
+        feeding.mortality_index(by_table, table[:4])
+    listed = feeding.consumption(SHARES, array, energy_density=1, need=1, animals=[10, 1000])
+    np.testing.assert_allclose(listed.sum(["site", "prey"]), 1010)
+
+
+def test_draws_of_a_known_level_meet_all_the_parameters():
+    known = {"cod": xr.DataArray(np.full(5, 1.5), {"draw": range(5)})}
+    xr.testing.assert_allclose(
+        *(response.infer_availability(SHARES, [0.4, 0.6], known=k) for k in (known, {"cod": 1.5}))
+    )

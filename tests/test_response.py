@@ -468,3 +468,27 @@ def test_r_reads_the_jags_file(exported):
     assert list(map(float, printed.split())) == pytest.approx(
         [8, 3, stan["eaten"][1][2], stan["log_covariance"][1][0][2], 1], rel=1e-5
     )
+
+
+def test_availability_selected_for_one_year_does_not_serve_another():
+    diet, draws = tables("joint")
+    with pytest.raises(InputError, match="4 of 8 samples"):
+        read_diet(
+            diet.assign(year=[2001] * 4 + [2002] * 4),
+            draws.assign_coords(year=2001),
+            ResponseSettings(model="rate"),
+        )
+
+
+def test_notes_and_positions_are_neither_samples_nor_prey():
+    diet = pd.DataFrame(
+        {
+            "site": "a",
+            "prey": ["cod", "sprat", "eel"],
+            "amount": [3, 5, 9],
+            "note": ["odd", None, None],
+        }
+    )
+    supply = pd.DataFrame({"site": ["a"], "lat": 56.5, "cod": 1.5, "sprat": 2.5})
+    with pytest.warns(OverlapWarning, match=r"left out: eel \(9\)"):
+        assert read_diet(diet, supply, ResponseSettings(model="rate")).eaten.tolist() == [[3, 5]]

@@ -421,3 +421,31 @@ def test_a_cluster_gives_the_same_draws_when_a_worker_is_stopped(survey, monkeyp
     assert stopped
     for stage, values in local.patches[0].draws.items():
         np.testing.assert_array_equal(remote.patches[0].draws[stage], values)
+
+
+@pytest.mark.parametrize("names", [["a", "b"] * 2, ["a1", "b1", "a2", "b2"]])
+def test_totals_sum_sites_within_a_year_and_average_the_years(names, tmp_path):
+    keys = pd.DataFrame({"Colony": names, "Year": [2001, 2001, 2002, 2002]})
+    available = (
+        keys.assign(cod=[1.5, 2, 3, 4], sprat=2.5)
+        .melt(list(keys), var_name="prey", value_name="mean")
+        .assign(hauls=range(8))
+    )
+    study = {
+        "response": {
+            "diet": keys.assign(cod=[3, 5, 6, 9], sprat=7),
+            "availability": available,
+            "model": "composition",
+            "method": "ml",
+            "priors": {"m": 1},
+        },
+        "consumption": {"energy_density": {"cod": 1, "sprat": 1}, "need": 1, "animals": 100},
+        "output": {"figures": []},
+    }
+    totals = overlap.run_study(study, tmp_path, **QUIET) / "consumption_totals.csv"
+    assert pd.read_csv(totals)["mean"].sum() == pytest.approx(200)
+    earlier, study["consumption"]["need"] = totals.read_bytes(), 3
+    overlap.run_study(study, tmp_path, **QUIET)
+    totals.write_bytes(earlier)  # as a file-syncing program might
+    overlap.run_study(study, tmp_path, **QUIET)
+    assert pd.read_csv(totals)["mean"].sum() == pytest.approx(600)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from overlap.errors import InputError, warn
+from overlap.errors import InputError, listed, warn
 from overlap.labelled import along, along_prey, checked, together
 from overlap.response.predict import Response, as_array
 
@@ -43,32 +44,45 @@ def consumption(
     [2.5, 2.5]
     """
     diet = response.predict(availability, average=True)
-    if isinstance(animals, Mapping | pd.Series):
-        if "site" not in diet.coords:
-            raise InputError("animals is given by site, but the availability has no sites.")
-        by_site = along(animals, "site", pd.unique(diet["site"].to_numpy().ravel()), "animals")
-        animals = by_site.sel(site=diet["site"])
     diet, density, need, other, animals = together(
         diet,
         along_prey(energy_density, response.prey, "energy_density", above=0),
         *(
-            xr.DataArray(checked(v, name))
+            _by_site(v, name, diet)
             for name, v in (("need", need), ("other", other), ("animals", animals))
         ),
     )
     energy = diet * response.parameters.get("energy", density)
     total = energy.sum("prey", skipna=False)
-    if starved := int((~(total > 0)).sum()):
-        warn(
-            f"In {starved:,} of {total.size:,} cases no prey is available or known, so consumption "
-            "is NaN."
-        )
+    if starved := int((response.aligned(availability)[0] == 0).all("prey").sum()):
+        warn(f"In {starved:,} cases no prey at all is available, so consumption is NaN.")
     wanted = checked(need - other, "need less other") * animals * checked(days, "days")
     return (
         (energy / total.where(total > 0) * wanted / density)
         .transpose(..., "prey", "draw")
         .rename("consumption")
     )
+
+
+def _by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
+    """A number or a labelled array as it is; a list or a mapping as a value for each site."""
+    if (
+        isinstance(value, pd.Series)
+        and set(value.index.names) - {"site"} <= set(diet.coords)
+        and any(value.index.names)
+    ):
+        value = value.to_xarray() if value.index.names != ["site"] else value
+    if isinstance(value, xr.DataArray) or (not isinstance(value, Mapping) and not np.ndim(value)):
+        return xr.DataArray(checked(value, name))
+    if "site" not in diet.coords:
+        raise InputError(f"{name} is given by site, but the availability has no sites.")
+    sites = list(dict.fromkeys(np.atleast_1d(diet["site"]).tolist()))
+    if isinstance(value, Mapping | pd.Series) and (
+        unused := [site for site, _ in value.items() if site not in sites]
+    ):
+        warn(f"{name} names {listed(unused)}, which the availability lacks. Those do not count.")
+    found = along(value, "site", sites, name)
+    return found if diet["site"].ndim else found.squeeze("site", drop=True)
 
 
 def scenario_consumption(

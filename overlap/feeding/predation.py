@@ -43,6 +43,10 @@ def specialisation_ratio(
     """
     fresh, fish, other = _arrays(dim, fresh_fish=fresh_fish, old_fish=old_fish, old_other=old_other)
 
+    if unknown := int((fresh + fish + other).isnull().sum()):
+        warn(f"{unknown} stomachs have a missing value, and were left out.")
+    fresh = fresh.where((fish + other).notnull())
+
     def occurrence(among: xr.DataArray) -> xr.DataArray:
         return (((fish > 0) & among).sum(dim) + 1) / (((other > 0) & among).sum(dim) + 1)
 

@@ -99,7 +99,7 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame) -> None:
         x = names.get_indexer(part["_line"]) + 0.15 * (i - (len(parts) - 1) / 2)
         ax.vlines(x, part["lower"], part["upper"], color=COLOURS[i])
         ax.plot(x, part["_y"], "o", color=COLOURS[i], markersize=4, label=quarter)
-    slanted = sum(len(str(name)) for name in names) > 22
+    slanted = sum(len(str(name)) for name in names) > 28
     ax.set_xticks(
         range(len(names)),
         names.astype(str),

@@ -8,9 +8,8 @@ import xarray as xr
 
 from overlap.errors import InputError, listed, warn
 from overlap.response.settings import ResponseSettings
-from overlap.response.supply import KEYS, Availability, Supply, read_supply
+from overlap.response.supply import KEYS, Availability, Supply, read_supply, usual_key
 from overlap.tables import Source, Table, plain, read_table
-from overlap.tables.names import spellings
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +31,21 @@ class Diet:
         return self.supply.prey
 
 
-def read_diet(
+def read_both(
     diet: Source | xr.DataArray, availability: Availability, settings: ResponseSettings
-) -> Diet:
+) -> tuple[Table, Supply]:
+    """The diet's table, and all the availability under the keys that they share."""
     if isinstance(diet, xr.DataArray):
         rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
         diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
-    expect = [*KEYS, "prey", "amount", *(settings.prey or ())]
-    table = read_table(diet, expect, "diet table")
-    supply = read_supply(availability, settings.join_on, table)
+    table = read_table(diet, [*KEYS, "prey", "amount", *(settings.prey or ())], "diet table")
+    return table, read_supply(availability, settings.join_on, table)
+
+
+def read_diet(
+    diet: Source | xr.DataArray, availability: Availability, settings: ResponseSettings
+) -> Diet:
+    table, supply = read_both(diet, availability, settings)
     supply = supply.take(np.arange(len(supply.keys)), settings.prey)
     categories = [*supply.prey, *filter(None, [settings.unidentified])]
     if table.find("prey") and not all(map(table.find, categories)):
@@ -103,7 +108,9 @@ def read_diet(
 def _widened(table: Table, categories: list[str]) -> tuple[Table, np.ndarray]:
     """From a row per sample and prey: one row of the table for each sample, and the amounts."""
     others = [c for c in table.columns if c not in (table.need("prey"), table.need("amount"))]
-    identity = pd.DataFrame({c: table.text(c) for c in others})
+    # A column with gaps, such as one of notes, does not tell samples apart.
+    identity = pd.DataFrame({c: table.text(c) for c in others}).dropna(axis=1)
+    others = list(identity)
     sample = (
         identity.groupby(others, sort=False, dropna=False).ngroup()
         if others
@@ -128,6 +135,9 @@ def _widened(table: Table, categories: list[str]) -> tuple[Table, np.ndarray]:
             f"Each row of {table.label} looks like a sample of its own. Remove the columns that "
             "differ between the prey of one sample, other than prey and amount."
         )
+    if len(unused := amount[~names.isin(wide.columns)].groupby(table.labels("prey")).sum()):
+        totals = listed(f"{name} ({total:g})" for name, total in unused.items())
+        warn(f"{table.label}: prey that are not in the model were left out: {totals}.")
     if gaps := int(wide.isna().sum().sum()):
         warn(f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.")
     return table.rows(~cells["sample"].duplicated()), wide.fillna(0).to_numpy()
@@ -136,7 +146,7 @@ def _widened(table: Table, categories: list[str]) -> tuple[Table, np.ndarray]:
 def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
     keys = {}
     for column in supply.keys:
-        usual = next((key for key in KEYS if plain(column) in spellings(key)), column)
+        usual = usual_key(column) or column
         if usual in ("year", "quarter") and usual in (periods := table.periods()):
             keys[column] = periods[usual].astype("Int64").astype(str)
         elif found := table.find(column) or table.find(usual):

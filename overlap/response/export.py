@@ -52,6 +52,10 @@ def export_availability(
     for name, text in files.items():
         with atomic(Path(folder) / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
+    if stale := [
+        name for name in {"draws.csv", "samples.csv"} - set(files) if (Path(folder) / name).exists()
+    ]:
+        warn(f"{folder} also holds {' and '.join(stale)}, which is not part of this export.")
 
 
 def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:

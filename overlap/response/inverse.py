@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from overlap.errors import InputError, suggestion, warn
-from overlap.labelled import along_prey, checked, labels_of
+from overlap.labelled import along_prey, checked, labels_of, paired, together
 from overlap.response.predict import Response, as_array
 
 
@@ -45,7 +45,7 @@ def intake_threshold(
     rest = along_prey(as_array(others), [name for name in response.prey if name != prey], "others")
     available, p = response.aligned(rest.reindex(prey=response.prey, fill_value=0.0))
     if energy is not None:
-        p["energy"] = along_prey(energy, response.prey, "energy", above=0)
+        p["energy"] = paired(along_prey(energy, response.prey, "energy", above=0), p.sizes["draw"])
     p = p.broadcast_like(p["prey"])
     attack, handling, worth = _pieces(response.model, p)
     if (handling == 0).any():
@@ -100,7 +100,8 @@ def infer_availability(
                 f"{names[0]} is missing from some diets, so it cannot set their level. Use another "
                 "prey."
             )
-        level = along_prey(known, names, "known", above=0)
+        level = paired(along_prey(known, names, "known", above=0), p.sizes["draw"])
+        eaten, level = together(eaten, level.squeeze("prey", drop=True))
         scale = (attack * level ** p["m"] / eaten).sel(prey=names[0], drop=True)
     return (
         ((eaten * scale / attack) ** (1 / p["m"]))

@@ -88,7 +88,9 @@ class Response:
         if energy is not None:
             if self.model != "energy":
                 raise InputError(f"energy is for the energy model, not '{self.model}'.")
-            parameters["energy"] = along_prey(energy, self.prey, "energy", above=0)
+            parameters["energy"] = paired(
+                along_prey(energy, self.prey, "energy", above=0), parameters.sizes["draw"]
+            )
         names = [n for n in (*FORMS[self.model].parameters, "energy") if n in parameters]
         intake = xr.apply_ufunc(
             lambda n, *values: intake_of(self.model, n, dict(zip(names, values, strict=True))),

@@ -70,7 +70,13 @@ class Supply:
         array = xr.DataArray(
             values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
         )
-        keys = {str(key): ("sample", self.keys[key].to_numpy(dtype=object)) for key in self.keys}
+        keys: dict[str, Any] = {}
+        for column, labels in self.keys.items():
+            name = usual_key(str(column))
+            if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
+                labels = labels.astype(int)
+            own = name is None or name in keys or (name != column and name in self.keys)
+            keys[str(column if own else name)] = ("sample", np.array(labels.tolist()))
         array = array.assign_coords(keys)
         return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
 
@@ -153,7 +159,7 @@ def read_supply(
         named = [
             c
             for c in table.columns
-            if c not in values and (_usual_key(c) or not diet or diet.find(c))
+            if c not in values and (usual_key(c) or not diet or diet.find(c))
         ]
     else:
         named = [c for c in table.columns if c != table.find("draw") and _is_key(table, c, diet)]
@@ -178,18 +184,19 @@ def read_supply(
     return Supply(rows, prey, cube["mean"].to_numpy(), sd, gamma=long and bool(table.find("shape")))
 
 
-def _usual_key(column: str) -> bool:
-    return any(plain(column) in spellings(key) for key in KEYS)
+def usual_key(column: str) -> str | None:
+    """The usual name of a key column, if it has one."""
+    return next((key for key in KEYS if plain(column) in spellings(key)), None)
 
 
 def _is_key(table: Table, column: str, diet: Table | None) -> bool:
-    """In wide form: a usual key, text, or whole numbers that the diet table repeats exactly."""
-    if _usual_key(column) or (values := table.covariate(column)).dtype.kind != "f":
+    """In wide form: a usual key, text, or numbers that the diet table repeats exactly."""
+    if usual_key(column) or (values := table.covariate(column)).dtype.kind != "f":
         return True
-    if diet is None or not diet.find(column) or (values % 1 != 0).any():
+    if diet is None or not diet.find(column):
         return False
     theirs = set(diet.covariate(column))
-    return len(theirs) > 1 and theirs == set(values) and 0 not in theirs
+    return len(theirs) > 1 and theirs == set(values)
 
 
 def _long(table: Table, row: pd.Series) -> pd.DataFrame:
@@ -223,7 +230,8 @@ def _long(table: Table, row: pd.Series) -> pd.DataFrame:
 
 
 def _wide(table: Table, row: pd.Series, keys: list[str]) -> pd.DataFrame:
-    columns = [c for c in table.columns if c not in keys and c != table.find("draw")]
+    others = {*keys, *map(table.find, ("draw", "lon", "lat", "depth"))}
+    columns = [c for c in table.columns if c not in others]
     errors = {c: table.find(f"{c}_sd", f"sd_{c}") for c in columns}
     base = pd.DataFrame({"row": row})
     if table.find("draw"):
@@ -251,6 +259,8 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
         array = source.get("availability" if source.sizes.get("draw") else "estimate")
     if array is None or "prey" not in array.dims:
         raise InputError("Availability needs a 'prey' dimension, as from compute_availability.")
+    # What was selected away still says which diet samples this availability is for.
+    array = array.expand_dims([key for key in KEYS if key in array.coords and not array[key].ndim])
     dims = [dim for dim in array.dims if dim not in ("prey", "draw")]
     values = array.transpose(*(["draw"] if "draw" in array.dims else []), *dims, "prey").to_numpy()
     if (values < 0).any() or np.isinf(values).any():

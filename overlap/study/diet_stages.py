@@ -10,12 +10,11 @@ from overlap import feeding
 from overlap.errors import warn
 from overlap.feeding.intake import BASELINE, scaled
 from overlap.report import plot_curves, plot_diet, plot_map, plot_priors, plot_series, plot_two_prey
-from overlap.response.diet import read_diet
+from overlap.response.diet import read_both, read_diet
 from overlap.response.export import export_files
 from overlap.response.fit import fit_diet
 from overlap.response.predict import MOST_DRAWS, Response
 from overlap.response.result import load_response
-from overlap.response.supply import read_supply
 from overlap.seeds import generator
 from overlap.study.context import POSTERIOR_FILE, Facts, Run
 from overlap.study.file import Study
@@ -75,7 +74,7 @@ def met_availability(study: Study, source: Any) -> xr.DataArray:
     if isinstance(source, xr.Dataset):
         return source["availability" if source.sizes["draw"] else "estimate"]
     assert study.response is not None
-    supply = read_supply(source, study.response.join_on)
+    supply = read_both(study.diet, source, study.response)[1]
     drawn = supply.draws is None and supply.cv.any()
     return supply.array(
         supply.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None
@@ -89,6 +88,23 @@ def scenario_take(
     needs = dict(study.consumption)
     needs["animals"] = animals if needs["animals"] is None else needs["animals"]
     return feeding.scenario_consumption(fit, available, study.scenarios, **needs)
+
+
+def _total(take: xr.DataArray) -> xr.DataArray:
+    """Summed within each period, then averaged over periods. A failed draw stays failed."""
+    keys = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
+    flat = take.stack(row=keys).reset_index("row") if keys else take.expand_dims("row")
+    flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
+    time = pd.DataFrame(
+        {key: flat[key] for key in ("year", "quarter", "month", "date") if key in flat.coords}
+    )
+    sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
+    if sizes.nunique() > 1:
+        warn(
+            f"Periods hold from {sizes.min()} to {sizes.max()} sites, so the totals of consumption "
+            "average unlike things. Use consumption.csv."
+        )
+    return flat.sum("row", skipna=False) / len(sizes)
 
 
 def consumption(run: Run) -> Facts:
@@ -108,18 +124,8 @@ def consumption(run: Run) -> Facts:
         names=["quantity"],
     )
     run.write("consumption.csv", table.reset_index("quantity").dropna(subset="mean"))
-    # Sum over sites, and average over periods. A failed draw stays failed.
-    rows = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
-    flat = take.stack(row=rows).reset_index("row") if rows else take.expand_dims("row")
-    flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
-    by_site = (
-        flat.groupby("site").mean("row", skipna=False).sum("site", skipna=False)
-        if "site" in flat.coords
-        else flat.mean("row", skipna=False)
-    )
-    totals = summarise(
-        by_site.drop_vars("surveyed", errors="ignore").transpose("scenario", "prey", "draw")
-    )
+    by_site = _total(take)
+    totals = summarise(by_site.transpose("scenario", "prey", "draw"))
     change = summarise(
         (by_site / by_site.sel(scenario=BASELINE, drop=True)).transpose("scenario", "prey", "draw")
     )

@@ -76,9 +76,10 @@ class Outputs:
         with storage.atomic(self._manifest_path) as temporary:
             temporary.write_text(json.dumps(manifest), encoding="utf-8")
 
-    def _intact(self, name: str) -> bool:
+    def _intact(self, name: str, versions: int = 3) -> bool:
+        """Whether a file is one of the last versions that a run wrote."""
         path = self.folder / name
-        return path.is_file() and file_hash(path) in self._files.get(name, ())
+        return path.is_file() and file_hash(path) in self._files.get(name, [])[-versions:]
 
     def check_free(self, name: str) -> None:
         path = self.folder / name
@@ -127,7 +128,9 @@ class Outputs:
         record = self._stages.get(stage)
         return (
             record
-            if record and record["key"] == key and all(map(self._intact, record["files"]))
+            if record
+            and record["key"] == key
+            and all(self._intact(name, 1) for name in record["files"])
             else None
         )
 
