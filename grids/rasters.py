@@ -11,6 +11,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import KDTree
 
 from grids.errors import InputError, existing, suggestion
+from grids.grid import Grid
 from grids.projection import WGS84, geocentric_km, transformer, wrap_longitude
 
 RASTER_SUFFIXES = (".nc", ".nc4", ".cdf", ".grd", ".tif", ".tiff")
@@ -51,6 +52,47 @@ class Raster:
             method="nearest" if nearest else "linear",
         )(np.column_stack(points)).T
         return np.divide(total, weight, out=np.full(len(x), np.nan), where=inside & (weight > 1e-6))
+
+    def cell_means(self, grid: Grid) -> np.ndarray:
+        """Each cell's mean, with gaps as zero; NaN where the cell has no value at all."""
+        corners = [self.values[axis].to_numpy() for axis in "xy"]
+        step = max(np.median(abs(np.diff(axis))) for axis in corners) * (
+            111e3 if self.crs.is_geographic else 1
+        )
+        if step < grid.cell_m / 6:  # sampling would miss pixels, so each one goes to its cell
+            west, south, east, north = transformer(grid.crs, self.crs).transform_bounds(
+                *grid.bounds
+            )
+            x, y = corners
+            wide = (
+                (x - west) % 360 <= (east - west) % 360.001
+                if self.crs.is_geographic
+                else (x >= west) & (x <= east)
+            )
+            window = self.values.isel(x=wide, y=(y >= south) & (y <= north))
+            places = transformer(self.crs, grid.crs).transform(
+                *np.meshgrid(window["x"], window["y"])
+            )
+            cells, values = (
+                grid.locate(np.stack(places, axis=-1).reshape(-1, 2)),
+                window.to_numpy().ravel(),
+            )
+        else:
+            offsets = np.stack(
+                np.meshgrid(*[(np.arange(6) - 2.5) / 6 * grid.cell_m] * 2), axis=-1
+            ).reshape(-1, 2)
+            values = np.concatenate(
+                [
+                    self.at(*grid.unproject(grid.centres + offset).T, nearest=True)
+                    for offset in offsets
+                ]
+            )
+            cells = np.tile(np.arange(grid.size), len(offsets))
+        total, known, count = (
+            np.bincount(cells + 1, w, grid.size + 1)[1:]
+            for w in (np.nan_to_num(values), np.isfinite(values), None)
+        )
+        return np.where(known > 0, total / np.maximum(count, 1), np.nan)
 
 
 def open_raster(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
@@ -104,6 +146,13 @@ def _from_array(values: xr.DataArray, label: str) -> Raster:
     unit = 1e3 / crs.axis_info[0].unit_conversion_factor if in_km else 1.0
     values = values.reset_coords(drop=True).rename({x.name: "x", y.name: "y"}).transpose("y", "x")
     axes = {"x": x.to_numpy().astype(float) * unit, "y": y.to_numpy().astype(float) * unit}
+    east = np.sort(axes["x"])
+    if crs.is_geographic and np.diff(east).max() > 2 * max(
+        360 - np.ptp(east), np.median(np.diff(east))
+    ):
+        axes["x"] = wrap_longitude(
+            axes["x"], west=east[np.diff(east).argmax() + 1]
+        )  # cut by the seam
     return Raster(values.assign_coords(axes), crs)
 
 

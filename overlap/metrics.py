@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from overlap.availability import check_same_grid, wanted_periods
 from overlap.errors import InputError, suggestion, warn
 from overlap.kernels.weights import Weights
+from overlap.labelled import together
 from overlap.parallel import Workers, one_thread
 from overlap.settings import NonNegative, Settings
 from overlap.summaries import with_intervals
@@ -117,10 +118,14 @@ def overlap_metrics(
     >>> overlap_metrics([1, 1, 0], [0, 1, 1], x=[0, 1, 2], y=0)["schoener"].item()
     0.5
     """
+    given: list[Any] = [
+        a.to_xarray() if isinstance(a, pd.Series) else a for a in (predator, prey, x, y, area)
+    ]
+    if labelled := [a for a in given if isinstance(a, xr.DataArray)]:
+        aligned = iter(xr.broadcast(*together(*labelled)))
+        given = [next(aligned) if isinstance(a, xr.DataArray) else a for a in given]
     try:
-        arrays = np.broadcast_arrays(
-            *(np.asarray(a, dtype=float) for a in (predator, prey, x, y, area))
-        )
+        arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in given))
     except ValueError:
         raise InputError("predator, prey, x, y and area must describe the same cells.") from None
     cells = np.reshape(arrays, (5, -1))
@@ -192,16 +197,21 @@ def _site_names(weights: Weights, by_site: bool | str) -> list[str]:
     return [POPULATION] if not by_site else names + [POPULATION] * (len(names) > 1)
 
 
-def _usage(weights: Weights, sites: list[str], cells: np.ndarray) -> np.ndarray:
-    """Animals per km2 over (site, cell)."""
+def _usage(weights: Weights, sites: list[str], wanted: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    """Animals per km2 over (site, cell), and whether the rows are instead one for each period.
+
+    They are for a population whose sites have periods of their own.
+    """
     index, animals = weights.sites.index, weights.sites["animals"]
-    rows = [
-        weights.rows([index.get_loc(s)])[0] * (animals[s] or 1)
-        if s in index
-        else weights.population()
-        for s in sites
-    ]
-    return (np.array(rows)[:, cells] / weights.grid.area_km2[cells]).astype(np.float32)
+    rows = [weights.rows([index.get_loc(s)]) * (animals[s] or 1) for s in sites if s in index]
+    parts = [(np.vstack(rows), False)] if rows else []
+    if len(rows) < len(sites):
+        parts.append(
+            (weights.population()[None], False)
+            if wanted.all()
+            else (weights.population(wanted.T), True)
+        )
+    return [((part / weights.grid.area_km2).astype(np.float32), paired) for part, paired in parts]
 
 
 def overlap_table(
@@ -260,16 +270,19 @@ def overlap_table(
                 )
 
             fixed = {
-                n: spread(n, _usage(w, sites[n], cells))
-                for n, w in group.items()
+                name: [
+                    (spread(name, part[:, cells]), paired)
+                    for part, paired in _usage(w, sites[name], wanted_periods(surfaces.axes, w))
+                ]
+                for name, w in group.items()
                 if isinstance(w, Weights)
             }
             for draw in draws:
                 eaten = modelled(prey, draw)
                 for name in group:
-                    hunter = fixed.get(name) or modelled(name, draw)
-                    found[name][:, number, :, :, draw] = _between(
-                        hunter, eaten, paired=name not in fixed
+                    hunters = fixed.get(name) or [(modelled(name, draw), True)]
+                    found[name][:, number, :, :, draw] = np.vstack(
+                        [_between(hunter, eaten, paired=paired) for hunter, paired in hunters]
                     )
 
     def passes() -> Iterator[tuple[Mapping[str, Weights | str], np.ndarray]]:
@@ -320,7 +333,16 @@ def overlap_map(surfaces: Surfaces, predator: Weights | str, prey: str) -> xr.Da
     """Where overlap arises: over the cells' areas this sums to Bhattacharyya's coefficient."""
     area = surfaces.grid.label(surfaces.grid.area_km2)
     with one_thread():
-        x = surfaces.density(predator) if isinstance(predator, str) else predator.usage()
+        if isinstance(predator, str):
+            x = surfaces.density(predator)
+        else:
+            animals = predator.population(wanted_periods(surfaces.axes, predator).T)
+            x = (
+                surfaces.grid.label(
+                    animals.reshape(*map(len, surfaces.axes.values()), -1), **surfaces.axes
+                )
+                / area
+            )
         y = surfaces.density(prey)
     x, y = (side.drop_vars(["prey", "prey_units", "surveyed"], errors="ignore") for side in (x, y))
     x, y = (side.where(x.notnull() & y.notnull()) for side in (x, y))

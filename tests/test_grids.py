@@ -177,3 +177,20 @@ def test_points_interpolate_and_stop_at_their_edge():
     np.testing.assert_allclose(numbers.at(*lonlat([4.0, 30], [4.0, 4])), [4, np.nan])
     labels = Points(lon, lat, np.tile(np.array(["mud"] * 5 + ["sand"] * 5, dtype=object), 10))
     assert labels.at(*lonlat([4.4, 4.6], [4, 4])).tolist() == ["mud", "sand"]
+
+
+def test_a_raster_cut_by_its_own_seam_covers_only_itself():
+    lon = np.r_[0:6, 355:360].astype(float)
+    raster = open_raster(
+        xr.DataArray(np.tile((lon + 180) % 360, (2, 1)), {"lat": [50, 60], "lon": lon})
+    )
+    np.testing.assert_allclose(
+        raster.at(np.array([-0.5, 3, 100]), np.full(3, 55)), [179.5, 183, np.nan]
+    )
+
+
+def test_cell_means_miss_no_pixel_of_a_fine_raster():
+    fine, coarse = ocean(cell_km=1, half_km=30), ocean(cell_km=10, half_km=30)
+    values = np.zeros(fine.size)
+    values[fine.locate(np.array([[500.0, 500], [-13_500, 7500]]))] = 100, 1
+    assert np.nansum(open_raster(fine.label(values)).cell_means(coarse)) * 100 == pytest.approx(101)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from conftest import HAULOUTS
 
 import overlap
@@ -101,3 +102,23 @@ def test_the_table_is_the_metrics_of_the_maps_and_their_draws(surfaces, fish):
     )
     arising = overlap.overlap_map(surfaces, predator, "sprat").sel(year=2002)
     assert arising.sum() * 400 == pytest.approx(table["estimate"]["bhattacharyya"], rel=1e-4)
+
+
+def test_labelled_inputs_line_up_by_label():
+    a = xr.DataArray([[1.0, 0], [5, 2]], {"y": [0, 1], "x": [0, 10]})
+    expected = overlap_metrics([1, 0, 5, 2], [2, 1, 6, 3], x=[0, 10, 0, 10], y=[0, 0, 1, 1])
+    np.testing.assert_allclose(overlap_metrics(a, (a + 1).T[::-1], x=a["x"], y=a["y"]), expected)
+
+
+def test_a_population_holds_only_the_sites_of_its_period(surfaces):
+    weights = overlap.predator_weights(surfaces, HAULOUTS.assign(year=[2001, 2002]))
+    table = overlap.compute_overlap(surfaces, weights, prey=["cod"]).query(
+        "metric == 'bhattacharyya'"
+    )
+    assert table["site"].tolist() == ["orkney", "farnes", "all", "all"]
+    np.testing.assert_allclose(table["estimate"][2:], table["estimate"][:2], rtol=1e-4)
+    np.testing.assert_allclose(
+        overlap.overlap_map(surfaces, weights, "cod").sum(["y", "x"])[:2] * 400,
+        table["estimate"][:2],
+        rtol=1e-4,
+    )

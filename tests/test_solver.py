@@ -42,7 +42,7 @@ def test_a_formula_is_data():
         ("quarter", "factor", 0),
         ("vessel", "random", 0),
         ("sqrt(mud)", "linear", 0),
-        ("log(sea temp + 2)", "linear", 0),
+        ("log('sea temp' + 2)", "linear", 0),
     ]
     assert list(map(str, formula.offsets)) == ["log(effort)"]
 

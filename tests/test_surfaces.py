@@ -157,8 +157,10 @@ def test_covariates_from_a_raster_and_from_points(survey):
     ):
         found = fit(table, options={"covariates": {"depth": covariate}}).matrix("cod")
         assert np.median(abs(found / between_hauls - 1)) < 0.03
-    with pytest.raises(InputError, match="same sign and units"):
+    with pytest.raises(InputError, match="For elevation set scale = -1"):
         fit(survey, options={"covariates": {"depth": raster}})
+    with pytest.raises(InputError, match="same sign and units"):
+        fit(survey, options={"covariates": {"depth": {"file": raster, "scale": -3.28}}})
     with pytest.raises(InputError, match="longitude and latitude are swapped"):
         fit(
             survey.rename(columns={"lon": "lat", "lat": "lon"}),
@@ -320,6 +322,7 @@ def test_a_smooth_year_predicts_a_gap_and_marks_it():
         (lambda t: t, {"formula": "s(dept)"}, "Did you mean 'depth'"),
         (lambda t: t, {"formula": "s(Depth)"}, "Write 'depth' for 'Depth'"),
         (lambda t: t.assign(gear="GOV"), {"formula": "s(gear)"}, r"Write f\(gear\)"),
+        (lambda t: t.assign(effort=30), {"formula": "x + offset(effort)"}, "not on the log scale"),
         (lambda t: t, {"family": "gama"}, "family is 'gama'"),
         (lambda t: t, {"draws": 10**6}, "limit of 100,000"),
         (
@@ -456,3 +459,15 @@ def test_a_rare_schooling_prey_stays_within_reason():
         formula=None,
     )
     assert surfaces.matrix("cod").max() < 2 * table["cod"].max()
+
+
+def test_a_sparse_area_keeps_its_offset_and_its_own_code():
+    x, y = np.random.default_rng(1).uniform(-50, 50, (2, 200))
+    table = places(x, y, stratum=2704001 + (x > 0), swept=0.01, cod=np.where(x < 0, 5.0, 0))
+    table.loc[table.index[x > 0][:4], "cod"] = 5
+    density = fit(table, formula="x + offset(log(swept))", areas="stratum", cell_km=5).density(
+        "cod"
+    )
+    np.testing.assert_allclose(
+        density.sel(y=0, x=[-25e3, 25e3], method="nearest"), [500, 2000 / (x > 0).sum()], rtol=0.02
+    )

@@ -314,3 +314,23 @@ def test_two_releases_of_one_survey_agree_and_count_once(data):
     pairs = new.merge(old, on=["lon", "lat", "day", "hour"])
     assert np.isclose(pairs["whiting_x"], pairs["whiting_y"], rtol=0.01).mean() > 0.8
     assert len(both) <= max(len(new), len(old)) + 5
+
+
+def test_long_tables_keep_hauls_and_size_classes_apart():
+    rows = pd.DataFrame(
+        {
+            "trip": [1, 1, 2],
+            "lon": 1,
+            "lat": 56,
+            "species": ["cod <20", "cod >20", "cod <20"],
+            "cpue": [100, 1, 10],
+        }
+    )
+    with pytest.raises(InputError, match="tells hauls apart as columns.haul"):
+        overlap.read_survey(rows, ["cod <20"])
+    found = overlap.read_survey(
+        [rows[:2], rows[2:]], ["cod <20", "cod >20"], columns={"haul": "trip"}
+    )
+    assert found.table[found.prey].to_numpy().tolist() == [[100, 1], [10, 0]]
+    with pytest.raises(InputError, match="no rows of 'hake'"):
+        overlap.read_survey(rows, ["hake"], columns={"haul": "trip"})

@@ -25,7 +25,7 @@ class Kernel(Settings):
 
     def varied(self, z: float) -> Self:
         """The kernel with its uncertain parameter `z` standard deviations away."""
-        return self
+        raise NotImplementedError
 
     def changed(self, **values: Any) -> Self:
         return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | values)

@@ -1,8 +1,9 @@
 """Tables of sites: haul-outs, colonies and capture points."""
 
+import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError
+from overlap.errors import InputError, warn
 from overlap.tables import Source, read_table
 
 
@@ -23,6 +24,11 @@ def read_sites(source: Source) -> pd.DataFrame:
     # A site with no animals still has an availability.
     sites["share"] = (weight / total).fillna(1 / sites.groupby("site")["site"].transform("size"))
     sites["animals"] = given.get("animals", given.get("weight", sites["share"]))
+    if given.keys() == {"weight"} and not np.allclose(total, total.iloc[0]):
+        warn(
+            f"{table.label} has no column 'animals', so for the population its weights count as "
+            "animals."
+        )
     periods = table.periods().drop(columns="time", errors="ignore")
     for name in periods:
         differing = periods[name].groupby(sites["site"]).transform("nunique", dropna=False) > 1

@@ -40,7 +40,9 @@ def read_track(source: Source) -> pd.DataFrame:
     reasons = {
         "are marked as outliers": hidden,
         "have no time or position": track.isna().any(axis=1),
-        "repeat an animal's time": track.duplicated(["animal", "time"]),
+        "repeat an animal's time": track.assign(
+            hidden=hidden | track.isna().any(axis=1)
+        ).duplicated(["animal", "time", "hidden"]),
     }
     kept = pd.Series(True, index=track.index)
     for reason, bad in reasons.items():

@@ -70,9 +70,9 @@ class Weights:
         """Some rows of the matrix as a dense array."""
         return self.matrix[sites].toarray() if sparse.issparse(self.matrix) else self.matrix[sites]
 
-    def population(self) -> np.ndarray:
-        """The animals in each cell."""
-        return self.sites["animals"].to_numpy(np.float32) @ self.matrix
+    def population(self, present: np.ndarray | float = 1.0) -> np.ndarray:
+        """The animals in each cell; over (period, cell), if `present` is over (period, site)."""
+        return (self.sites["animals"].to_numpy() * present).astype(np.float32) @ self.matrix
 
     def usage(self, *, by_site: bool = False) -> xr.DataArray:
         """The population's animals per km2 over (y, x), or each site's share of its own per km2."""
@@ -106,10 +106,7 @@ class Weights:
         return array.rename("distance").assign_attrs(long_name="distance from the site", units="km")
 
     def variants(self, draws: int, seed: int) -> Iterator[tuple["Weights", np.ndarray]]:
-        """The weights that each draw uses: an uncertain parameter takes one of 21 quantiles."""
-        if not self.kernel.uncertain:
-            yield self, np.arange(draws)
-            return
+        """The weights that each draw of an uncertain kernel uses: one of 21 quantiles."""
         z = special.ndtri((np.arange(_KERNEL_VARIANTS) + 0.5) / _KERNEL_VARIANTS)
         choice = generator(seed, f"{self.kernel.name} parameter").integers(len(z), size=draws)
         for number in np.unique(choice):
@@ -204,21 +201,12 @@ def _from_polygons(surfaces: Surveyed, kernel: Any) -> Weights:
 def _from_raster(surfaces: Surveyed, kernel: Any) -> Weights:
     grid = surfaces.grid
     raster = open_raster(kernel.file, None if kernel.variable is None else str(kernel.variable))
-    cells, steps = np.flatnonzero(grid.sea), (np.arange(4) - 1.5) / 4 * grid.cell_m
-    samples = np.array(
-        [
-            raster.at(*grid.unproject(grid.centres[cells] + (dx, dy)).T, nearest=True)
-            for dx in steps
-            for dy in steps
-        ]
-    )
-    if (samples < 0).any():
-        raise InputError(
-            f"The usage raster holds {np.nanmin(samples):g}. Usage cannot be negative."
-        )
-    if blank := int(np.isnan(samples).all(axis=0)[np.isin(cells, surfaces.cells)].sum()):
+    cells, means = np.flatnonzero(grid.sea), raster.cell_means(grid)
+    if (means < 0).any():
+        raise InputError(f"The usage raster holds {np.nanmin(means):g}. Usage cannot be negative.")
+    if blank := int(np.isnan(means[surfaces.cells]).sum()):
         warn(f"The usage raster has no value in {blank:,} surveyed cells, which get no weight.")
-    usage = np.nan_to_num(samples).mean(axis=0)
+    usage = np.nan_to_num(means[cells])
     places = pd.DataFrame({"site": ["all"], "share": 1.0, "animals": usage @ grid.area_km2[cells]})
     return _gather(
         surfaces, grid, places, [(cells, usage)], kernel, lambda k: _from_raster(surfaces, k)

@@ -64,15 +64,15 @@ def attach(
             f"The covariate '{name}' has no finite value at any haul. Check its area and its "
             "coordinate system."
         )
+    if name == "depth" and sampled.dtype.kind == "f" and sampled.median() < 0:
+        raise InputError(
+            "The covariate 'depth' is negative at the hauls. For elevation set scale = -1."
+        )
     if name in records and records[name].notna().any():
         _check_agreement(name, records[name], sampled)
         if filled := int((records[name].isna() & sampled.notna()).sum()):
             warn(f"{filled:,} hauls have no {name} and take it from the covariate's file.")
         sampled = records[name].fillna(sampled)
-    elif name == "depth" and sampled.dtype.kind == "f" and sampled.median() < 0:
-        raise InputError(
-            "The covariate 'depth' is negative at the hauls. For elevation set scale = -1."
-        )
     records[name] = sampled
     return at(*grid.lonlat.T)
 
@@ -83,10 +83,10 @@ def _check_agreement(name: str, own: pd.Series, sampled: pd.Series) -> None:
     if own.dtype.kind not in "fiu" or sampled.dtype.kind != "f" or not both.any():
         return
     ours, theirs = own[both].median(), sampled[both].median()
-    if abs(ours - theirs) > max(own[both].std(), 0.3 * abs(ours)):
+    if abs(ours - theirs) > max((own[both] - ours).abs().median(), 0.3 * abs(ours)):
         raise InputError(
             f"The hauls record a median {name} of {ours:.4g}, but the covariate gives {theirs:.4g} "
-            "there. Set its scale so that both have the same sign and units (-1 for elevation)."
+            "there. Set its scale so that both have the same sign and units."
         )
 
 

@@ -32,7 +32,8 @@ class Variable:
             return (np.log if self.transform == "log" else np.sqrt)(values + self.shift)
 
     def __str__(self) -> str:
-        inner = f"{self.name} + {self.shift:g}" if self.shift else self.name
+        name = self.name if self.name.isidentifier() else repr(self.name)
+        inner = f"{name} + {self.shift:g}" if self.shift else name
         return f"{self.transform}({inner})" if self.transform else inner
 
 

@@ -105,7 +105,7 @@ def smooth_in_year(formula: Formula) -> bool:
 
 
 def level_text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _check_caught(prey: str, rates: pd.Series) -> None:
@@ -133,7 +133,8 @@ def _plan(scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str]) -
     ]
     if caught < FEWEST_CATCHES:
         warn(f"{plan.label} has {caught} catches, too few for a surface. It gets the area's mean.")
-        choices = [("negative-binomial", parse_formula("1"))]
+        offsets = (f"offset({variable})" for variable in choices[0][1].offsets)
+        choices = [("negative-binomial", parse_formula(" + ".join(["1", *offsets])))]
     elif caught < _FEW_CATCHES:
         warn(
             f"{plan.label} was caught in only {caught} hauls. Its surface is little more than a "
@@ -189,6 +190,12 @@ def _check_formula(
             )
         if name not in scene.layers and _other_case(scene, name):
             raise InputError(f"Write '{_other_case(scene, name)}' for '{name}' in the formula.")
+    for variable in formula.offsets:
+        if variable.transform != "log" and not variable.name.lower().startswith(("log", "ln")):
+            raise InputError(
+                f"offset({variable}) is not on the log scale. Write offset(log({variable.name})), "
+                "or if the column is a logarithm already, start its name with 'log'."
+            )
     if formula.offsets and family == "quasi-poisson":
         raise InputError(
             "An offset needs a log link, which quasi-poisson lacks. Remove the offset."

@@ -78,7 +78,10 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
         span = np.arange(first, last + 1)
         if asked or all(smooth_in_year(b.formula) for b in bases if "year" in b.formula.names):
             if first < periods["year"][0] or last > periods["year"][-1]:
-                warn("Trends are not extended: years beyond the survey's repeat its first or last.")
+                warn(
+                    "Trends are not extended. In years beyond the survey's, smooths stay as in "
+                    "its first or last year and f(year) takes its average."
+                )
             periods["year"] = span
         elif gaps := sorted(set(span) - set(periods["year"])):
             warn(
@@ -154,7 +157,8 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
                 float(used[name].median()) if margin.numeric else used[name].mode().tolist()[0]
             )
             warn(
-                f"{name} is not mapped, so predictions hold it at {level_text(held[name])}. Set "
+                f"{name} is not mapped, so predictions hold it at "
+                f"{level_text(round(held[name], 4) if margin.numeric else held[name])}. Set "
                 "reference to choose."
             )
         elif margin.numeric:

@@ -127,7 +127,7 @@ def _join(
     rows.leave_out(own.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated")
     blocks = catches["block"].where(rows.kept)
     earliest = blocks.groupby([haul, catches["aphia"]]).transform("min")
-    rows.leave_out(blocks > earliest, "repeated")
+    rows.leave_out(blocks > earliest, "an earlier file has their haul and species", loud=True)
     return haul
 
 

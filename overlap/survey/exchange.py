@@ -66,7 +66,7 @@ class Block:
         """HH, HL, CA or CPUE; None for a table that is not from DATRAS."""
         if "per_hour" in self.found:
             return "CPUE"
-        if "age" in self.found:
+        if "age" in self.found and "code" in self.found:
             return "CA"
         if self.found.keys() & {"count", "measured", "factor"}:
             return "HL"
@@ -107,8 +107,10 @@ class Block:
         if self.kind == "HH":
             self.require("minutes", "validity", "data_type", "standard")
         lon, lat = self.table.positions()
-        # 9 degrees west is a real longitude: it is missing only when the latitude is.
-        hauls = self.key().assign(lon=lon.mask(lat == -9), lat=lat.mask(lat == -9))
+        # 9 degrees west is a real longitude, unless the stated rectangle lies elsewhere.
+        elsewhere = self.codes("rectangle").str.fullmatch(r"\d\d(?!E[01])[A-M]\d")
+        missing = (lat == -9) | ((lon == -9) & elsewhere)
+        hauls = self.key().assign(lon=lon.mask(missing), lat=lat.mask(missing))
         for name in ("minutes", "depth", "month", "day", "standard"):
             hauls[name] = self.numbers(name)
         for name in ("validity", "data_type", "daynight", "rectangle"):
@@ -145,7 +147,7 @@ class Block:
         factor = self.amounts("factor").fillna(1)
         self.table.refuse(factor == 0, "factor", "it must be above 0, or -9 for missing")
         count = (self.amounts("count") * factor).where(measured.isin([1, 10]))
-        whole = measured.isin([4, 7]) | (measured.isin([1, 10]) & count.isna())
+        whole = measured.isin([4, 7])
         return rows.assign(
             length_cm=(length * length_code.map(_CM_PER_UNIT)).round(6).mask(whole),
             class_cm=length_code.map(_CM_PER_CLASS),

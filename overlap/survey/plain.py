@@ -15,7 +15,11 @@ from overlap.tables import Table, plain
 
 def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection) -> Hauls:
     unreadable: dict[str, str] = {}
-    parts = [_read(replace(t, aliases=selection.columns), prey, unreadable) for t in tables]  # type: ignore[arg-type]
+    tables = [replace(table, aliases=dict[str, str](**selection.columns)) for table in tables]
+    _check_named(tables, prey)
+    parts = [_read(table, prey, unreadable) for table in tables]
+    for part in parts:
+        part.drop(columns=list(unreadable), errors="ignore", inplace=True)
     if len({"effort" in part for part in parts}) > 1:
         raise InputError("Only some survey tables have an effort column. Give it in all or none.")
     source = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
@@ -43,6 +47,23 @@ def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection)
     return assemble(hauls, rates, [ledger], unreadable=unreadable)
 
 
+def _check_named(tables: list[Table], prey: dict[str, Prey]) -> None:
+    """A prey that no long table names is more likely misspelt than never caught."""
+    labels = {
+        label for table in tables if table.find("prey") for label in table.text("prey").dropna()
+    }
+    for taxon in (taxon for name, entry in prey.items() for taxon in entry.taxa(name)):
+        has_column = any(table.find(str(taxon)) for table in tables)
+        if (
+            labels
+            and not has_column
+            and not any(_meaning(label) <= _meaning(taxon) for label in labels)
+        ):
+            raise InputError(
+                f"The survey has no rows of '{taxon}'. {suggestion(taxon, sorted(labels))}"
+            )
+
+
 def _read(table: Table, prey: dict[str, Prey], unreadable: dict[str, str]) -> pd.DataFrame:
     """One row per haul, with its catches not yet divided by effort."""
     wide = {name: [table.find(str(t)) for t in entry.taxa(name)] for name, entry in prey.items()}
@@ -67,7 +88,7 @@ def _read(table: Table, prey: dict[str, Prey], unreadable: dict[str, str]) -> pd
             except InputError as error:
                 unreadable[name] = str(error)
     if long:
-        return _widen(table, hauls, identity, prey)
+        return _widen(table, hauls, identity, prey, unreadable)
     for name, entry in prey.items():
         if entry.needs_length:
             raise InputError(
@@ -101,22 +122,35 @@ def _meaning(label: object) -> set[int] | set[str]:
 
 
 def _widen(
-    table: Table, rows: pd.DataFrame, identity: list[str], prey: dict[str, Prey]
+    table: Table,
+    rows: pd.DataFrame,
+    identity: list[str],
+    prey: dict[str, Prey],
+    unreadable: dict[str, str],
 ) -> pd.DataFrame:
     """Sum the rows of each haul and prey. A haul with no row for a prey caught none."""
     haul = rows.groupby(identity, dropna=False, sort=False).ngroup().to_numpy()
     constant = rows.groupby(haul).nunique().max() <= 1
+    for name in constant.index[~constant]:
+        unreadable[name] = (
+            f"{table.label}: {name} differs between the rows of one haul. Make it the same."
+        )
     hauls = rows.loc[:, constant].groupby(haul).first()
     labels, catch = table.text("prey"), table.numbers("catch", least=0).to_numpy()
+    if "haul" not in identity:
+        sizes = table.text("length_cm") if table.find("length_cm") else ""
+        again = pd.DataFrame({"haul": haul, "prey": labels, "size": sizes}).duplicated()
+        table.refuse(
+            again,
+            "prey",
+            "an earlier row has it at the same place and time. Name the column that tells hauls "
+            "apart as columns.haul",
+        )
     meanings = {label: _meaning(label) for label in labels.dropna().unique()}
     for name, entry in prey.items():
         mine = np.zeros(len(rows), dtype=bool)
         for taxon in entry.taxa(name):
             matches = [label for label, ids in meanings.items() if ids <= _meaning(taxon)]
-            if not matches:
-                raise InputError(
-                    f"{table.label} has no rows of '{taxon}'. {suggestion(taxon, meanings)}"
-                )
             mine |= labels.isin(matches).to_numpy()
         amount = catch[mine]
         if entry.needs_length:

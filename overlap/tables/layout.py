@@ -120,7 +120,11 @@ def _has_number(line: str, separator: str) -> bool:
 
 def _block(label: str, lines: list[str], first_line: int, separator: str) -> Table:
     names = [name.strip() for name in _fields(lines[0], separator)]
-    rows = ["" if line[:3] == "```" or line[:2] == "# " else line for line in lines[1:]]
+    remarks = ("```", "#")  # unless they have a row's cells
+    rows = [
+        "" if line.startswith(remarks) and line.count(separator) < len(names) - 1 else line
+        for line in lines[1:]
+    ]
     body = "\n".join(rows)
     try:
         widths, numbers = _widths(rows, separator, quoted='"' in body or separator == " ")

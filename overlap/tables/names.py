@@ -31,13 +31,13 @@ SYNONYMS = {
 
 
 def plain(name: object) -> str:
-    """A name without case, spacing or punctuation.
+    """A name without case, spacing or punctuation, but for the signs of size classes.
 
     >>> plain(" Shoot_Lat (°N)")
     'shootlat'
     """
     text = unicodedata.normalize("NFKC", str(name)).casefold()
-    return re.sub(r"[\W_]+", "", _UNIT.sub("", text))
+    return re.sub(r"[^\w<>+]+|_", "", _UNIT.sub("", text))
 
 
 def spellings(name: str) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from grids.projection import wrap_longitude
-from overlap.errors import InputError, listed, suggestion
+from overlap.errors import InputError, listed, suggestion, warn
 from overlap.tables import values
 from overlap.tables.names import plain, spellings
 from overlap.tables.write import FORMULA_START
@@ -168,8 +168,17 @@ class Table:
             return all(not (abs(getattr(dates, p) - n) > 0).any() for p, n in stated.items())
 
         times = self._parsed(column, lambda texts: values.parse_times(texts, agrees))
-        if clock is not None and clock.dropna().astype(str).str.contains(":").all():
-            full = clock.astype("string").str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
+        if clock is not None:
+            hhmm = (
+                clock.astype("string")
+                .str.zfill(4)
+                .str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
+            )
+            full = hhmm.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
+            if blank := int((clock.isna() & times.notna()).sum()):
+                warn(
+                    f"{self.label}: {blank:,} rows have a date but no time, and count as midnight."
+                )
             times = times.dt.normalize() + pd.to_timedelta(full.fillna("0:00:00"))
         return times
 
