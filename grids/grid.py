@@ -71,8 +71,12 @@ class Grid:
             raise InputError(f"cell_km is {cell_km}. It must be above 0.")
         system = equal_area_crs(lon, lat) if crs is None else projected_crs(crs)
         x, y = transformer(WGS84, system).transform(np.asarray(lon), np.asarray(lat))
-        if not np.isfinite([x, y]).all():
-            raise InputError(f"Some positions lie outside crs '{crs}'. Leave crs out.")
+        true_km = np.linalg.norm(np.ptp(geocentric_km(lon, lat).reshape(-1, 3), axis=0))
+        if not np.isfinite([x, y]).all() or np.hypot(np.ptp(x), np.ptp(y)) > 8e3 * true_km + 1:
+            raise InputError(
+                f"crs '{crs}' does not suit these positions: it tears or badly stretches their "
+                "area. Leave crs out."
+            )
         margin = min(max(np.ptp(x), np.ptp(y)) / 4, 1e5) if margin_km is None else margin_km * 1e3
         bounds = (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin)
         return cls._spanning(bounds, system, cell_km, coast)
@@ -120,7 +124,12 @@ class Grid:
     @cached_property
     def lonlat(self) -> np.ndarray:
         """Longitude and latitude of every cell, as two columns."""
-        return self.unproject(self.centres)
+        lonlat = self.unproject(self.centres)
+        if not np.isfinite(lonlat).all():
+            raise InputError(
+                "The grid runs off the edge of its crs. Leave crs out, or lower margin_km."
+            )
+        return lonlat
 
     @cached_property
     def geocentric(self) -> np.ndarray:

@@ -25,7 +25,6 @@ class _Average:
     """One set of weights, ready to meet each prey's density."""
 
     def __init__(self, surfaces: Surfaces, weights: Weights) -> None:
-        check_same_grid(surfaces, weights)
         self.weights, self.matrix = weights, weights.matrix[:, surfaces.cells]
         self.coverage, self.area_means = {}, {}
         for prey in surfaces.prey:
@@ -65,6 +64,10 @@ class _Average:
 
 
 def check_same_grid(surfaces: Surfaces, weights: Weights) -> None:
+    if not isinstance(surfaces, Surfaces) or not isinstance(weights, Weights):
+        raise InputError(
+            "Give the surfaces first, then weights from predator_weights or rectangle_weights."
+        )
     ours, theirs = ((g.crs, g.cell_km, g.origin, g.shape) for g in (surfaces.grid, weights.grid))
     if ours != theirs:
         raise InputError("The weights were made for another grid. Make them from these surfaces.")
@@ -89,6 +92,15 @@ def availabilities(
     surfaces: Surfaces, sets: Sequence[Weights], workers: Workers
 ) -> list[xr.Dataset]:
     """Several sets of weights at the cost of one pass through the draws."""
+    for weights in sets:
+        check_same_grid(surfaces, weights)
+        for name in set(weights.sites) & set(surfaces.scene.records) - set(surfaces.axes):
+            own = weights.sites[name].dropna()
+            if len(odd := own.index[~own.isin(surfaces.scene.records[name])]):
+                warn(
+                    f"The survey has no hauls in the {name} of {listed(odd)}, which take its "
+                    "surfaces all the same."
+                )
     shapes = [
         (len(w.sites), len(surfaces.prey), len(surfaces.periods), surfaces.draws) for w in sets
     ]
@@ -142,7 +154,8 @@ def wanted_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
     if len(lost := weights.sites.index[~wanted.any(axis=1)]):
         known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in axes.items())
         raise InputError(
-            f"The sites {listed(lost)} have a period that the surfaces lack. Those have {known}."
+            f"The sites {listed(lost)} have a period that the surfaces lack. Those have {known}. "
+            "Correct the sites' dates, or remove that column to get every period."
         )
     return wanted
 
@@ -222,7 +235,7 @@ def kernel_variants(
     return {
         (name, value): weights.remake(weights.kernel.changed(**{name: value}))
         for name in values
-        for value in values[name]
+        for value in np.atleast_1d(values[name]).tolist()
     }
 
 

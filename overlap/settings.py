@@ -64,5 +64,7 @@ def _explained(problems: list[Any], values: Mapping[str, Any]) -> str:
     cause = problem.get("ctx", {}).get("error")
     if isinstance(cause, InputError) or not keys:
         return f"{'.'.join(keys)}: {cause}" if keys else str(cause or problem["msg"])
+    if problem["type"] in ("too_long", "tuple_type", "missing") and not isinstance(value, Mapping):
+        cause = "it must be two numbers in brackets, such as [first, last]"
     rule = str(cause or problem["msg"]).replace("Input should", "it must")
     return f"{'.'.join(keys)} is {value!r:.80}, but {rule[0].lower()}{rule[1:]}."

@@ -52,7 +52,7 @@ KERNELS = [
     (
         {
             "kernel": "custom",
-            "function": lambda km: 1 / (1 + km),
+            "function": lambda km: 1 / (1 + float(km)),
             "max_km": 50,
             "distance": "straight",
         },

@@ -492,3 +492,17 @@ def test_notes_and_positions_are_neither_samples_nor_prey():
     supply = pd.DataFrame({"site": ["a"], "lat": 56.5, "cod": 1.5, "sprat": 2.5})
     with pytest.warns(OverlapWarning, match=r"left out: eel \(9\)"):
         assert read_diet(diet, supply, ResponseSettings(model="rate")).eaten.tolist() == [[3, 5]]
+
+
+def test_an_estimate_at_the_edge_is_flagged_and_predicts_within_reason():
+    diet, supply = one_prey()
+    with pytest.warns(OverlapWarning, match="do not bound m"):
+        fit = overlap.fit_response(
+            diet.assign(cod=20 - supply["mean"].round()),
+            supply,
+            method="ml",
+            model="rate",
+            priors={"t": 0},
+        )
+    assert fit.summary()["lower"][1] == 0
+    assert fit.predict([5]).max() < 30

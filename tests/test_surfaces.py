@@ -440,6 +440,11 @@ def test_a_survey_across_the_antimeridian():
             "cod": random.gamma(5, np.exp(0.3 * (lon - 180)) / 5),
         }
     )
+    for crs in (3857, 3035):
+        with pytest.raises(InputError, match="Leave crs out"):
+            fit(table, options={"grid": {"crs": crs, "cell_km": 50}})
+    with pytest.raises(InputError, match="where lon jumps"):
+        fit(table, formula="te(lon, lat)")
     surfaces = fit(table, formula=None)
     sites = pd.DataFrame({"site": ["west", "east"], "lon": [178.5, -178.5], "lat": -58.5})
     found = overlap.compute_availability(
@@ -471,3 +476,13 @@ def test_a_sparse_area_keeps_its_offset_and_its_own_code():
     np.testing.assert_allclose(
         density.sel(y=0, x=[-25e3, 25e3], method="nearest"), [500, 2000 / (x > 0).sum()], rtol=0.02
     )
+
+
+def test_all_prey_share_one_default_reference(survey):
+    gear = np.where(survey.index % 5 < 3, "large", "small")
+    table = survey.assign(
+        gear=gear, sprat=survey["sprat"].mask((gear == "large") & (survey.index % 2 == 0))
+    )
+    assert [
+        patch.reference for patch in fit(table, ["cod", "sprat"], formula="f(gear)").patches
+    ] == [{"gear": "large"}] * 2

@@ -334,3 +334,11 @@ def test_long_tables_keep_hauls_and_size_classes_apart():
     assert found.table[found.prey].to_numpy().tolist() == [[100, 1], [10, 0]]
     with pytest.raises(InputError, match="no rows of 'hake'"):
         overlap.read_survey(rows, ["hake"], columns={"haul": "trip"})
+
+
+def test_a_copied_file_and_an_unnamed_effort_do_not_pass_in_silence(survey):
+    with pytest.warns(OverlapWarning) as caught:
+        found = overlap.read_survey([survey.assign(tow_duration=0.5), survey], "cod")
+    assert len(found.table) == len(survey)
+    assert "repeated in another file" in str(caught[0].message)
+    assert "not divided by tow_duration" in str(caught[1].message)

@@ -56,7 +56,12 @@ def grid_for(grid: Grid, sites: pd.DataFrame, kernel: DistanceKernel) -> Grid:
     """A grid that holds the sites, and all of a kernel that has a limit."""
     points = grid.project(sites["lon"], sites["lat"])
     room = grid.cell_m + (kernel.reach_km * 1e3 if np.isfinite(kernel.reach_km) else 0)
-    return grid.covering((*(points.min(axis=0) - room), *(points.max(axis=0) + room)))
+    try:
+        return grid.covering((*(points.min(axis=0) - room), *(points.max(axis=0) + room)))
+    except InputError as error:
+        raise InputError(
+            f"The kernel reaches {room / 1e3:,.0f} km; are its settings in km? {error}"
+        ) from None
 
 
 def distances(

@@ -157,7 +157,10 @@ class Custom(DistanceKernel):
     def weight(self, km: np.ndarray) -> np.ndarray:
         if isinstance(self.function, list):
             return np.interp(km, *np.transpose(self.function))
-        values = np.asarray(self.function(km), dtype=float) * np.ones_like(km)
+        try:
+            values = np.asarray(self.function(km), dtype=float) * np.ones_like(km)
+        except (TypeError, ValueError):  # it takes one distance at a time
+            values = np.vectorize(self.function, otypes=[float])(km)
         bad = ~(np.isfinite(values) & (values >= 0))
         if bad.any():
             raise InputError(

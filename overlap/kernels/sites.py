@@ -31,10 +31,13 @@ def read_sites(source: Source) -> pd.DataFrame:
         )
     periods = table.periods().drop(columns="time", errors="ignore")
     for name in periods:
+        if blank := int(periods[name].isna().sum()):
+            warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
         differing = periods[name].groupby(sites["site"]).transform("nunique", dropna=False) > 1
         if differing.any():
             raise InputError(
                 f"{table.label}: the rows of site '{sites['site'][differing].iloc[0]}' differ in "
-                f"{name}. Give each period's site its own name."
+                f"{name}. Give each period's site its own name, or list each site once and give "
+                "yearly counts to feeding.consumption."
             )
     return sites.join(periods).reset_index(drop=True)

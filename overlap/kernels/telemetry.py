@@ -20,6 +20,7 @@ from overlap.settings import NonNegative, Positive, Settings
 from overlap.tables import Source
 
 _FEWEST = 20
+_NEVER_NEAR_KM = 25
 _CELLS_ACROSS = 400
 
 
@@ -171,6 +172,11 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
         geocentric_km(places["lon"], places["lat"]),
     )
     straight = arc_km(points, homes[home])
+    if straight.min() > _NEVER_NEAR_KM:
+        raise InputError(
+            f"The track never comes within {straight.min():,.0f} km of a site. List the haul-outs "
+            "that these animals used."
+        )
     room = min(kernel.max_km or np.inf, 1.3 * straight.max())
     span = 2 * room + arc_km(homes[np.unique(home), None], homes[np.unique(home)]).max()
     cell_km = max(span / _CELLS_ACROSS, kernel.scale_km / 10)

@@ -243,7 +243,7 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                     folder,
                     "consumption_totals.csv",
                     caption,
-                    "scenario prey mean lower upper ratio_mean ratio_lower ratio_upper",
+                    "scenario prey estimate lower upper ratio_estimate ratio_lower ratio_upper",
                 )
             ],
         )

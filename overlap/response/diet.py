@@ -51,10 +51,33 @@ def read_diet(
     if table.find("prey") and not all(map(table.find, categories)):
         table, eaten = _widened(table, categories)
     else:
+        if lacking := [name for name in supply.prey if not table.find(name)]:
+            raise InputError(
+                f"{table.label} has no column '{lacking[0]}', which the availability has as a "
+                "prey. "
+                f"Its columns are {listed(table.columns, 20)}. Add it, or list the ones to fit as "
+                "prey."
+            )
         eaten = np.column_stack(
             [table.numbers(name, required=True, least=0) for name in categories]
         )
     keys = _shared_keys(table, supply)
+    known = [
+        *KEYS,
+        *categories,
+        *keys,
+        settings.exposure,
+        *(settings.energy or {}).values(),
+        "prey",
+        "amount",
+        "time",
+    ]
+    spoken_for = {table.find(name) for name in known if isinstance(name, str)}
+    if unused := [column for column in table.columns if column not in spoken_for]:
+        warn(
+            f"{table.label}: the columns {listed(unused)} are not used. The prey are "
+            f"{listed(supply.prey, 20)}."
+        )
     labels = keys.astype(str).agg(" ".join, axis=1)
     repeat = labels.groupby(labels).cumcount()
     labels = labels.mask(repeat > 0, labels + " #" + (repeat + 1).astype(str))

@@ -162,7 +162,7 @@ def _by_likelihood(diet: Diet, settings: ResponseSettings, seed: int) -> _Found:
     sd[np.isinf(top.limits).any(axis=0)] = np.nan
     summary = np.array([np.exp(logs), sd, *limits, *np.full((2, count), np.nan)])
     normal = generator(seed, "approximation").standard_normal((1, 1, settings.draws, count))
-    points = top.estimate + normal @ np.linalg.cholesky(top.covariance).T
+    points = top.draws(normal)
     figures = {
         "log_likelihood": top.log_likelihood,
         "parameters": count,

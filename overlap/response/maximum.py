@@ -23,6 +23,15 @@ class Maximum:
     covariance: np.ndarray
     limits: np.ndarray  # over (2, parameter); infinite where the data set none
 
+    def draws(self, normal: np.ndarray) -> np.ndarray:
+        """The normal approximation. A parameter that is open on one side follows its profile."""
+        steps = normal @ np.linalg.cholesky(self.covariance).T
+        z = steps / np.sqrt(np.diag(self.covariance))
+        open_ended = np.isinf(self.limits)
+        below, above = np.where(open_ended, 3, abs(self.limits - self.estimate))
+        profiled = np.clip(z / 1.96, -1, 1) * np.where(z > 0, above, below)
+        return self.estimate + np.where(open_ended.any(axis=0), profiled, steps)
+
 
 def _climb(model: Model, start: np.ndarray, bounds: np.ndarray) -> tuple[float, np.ndarray]:
     return model.climb(np.clip(start, *bounds.T), prior=False, bounds=bounds)

@@ -177,7 +177,7 @@ class Model:
             [self.density(point + side * h, prior=prior)[1] for h in 1e-5 * np.eye(self.size)]
             for side in (-1, 1)
         ]
-        slopes = np.nan_to_num(np.subtract(*ends) / 2e-5, posinf=0, neginf=0)
+        slopes = np.nan_to_num(np.subtract(ends[0], ends[1]) / 2e-5, posinf=0, neginf=0)
         return (slopes + slopes.T) / 2
 
     def pointwise(self, free: np.ndarray, log_n: np.ndarray) -> np.ndarray:

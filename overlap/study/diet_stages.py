@@ -1,5 +1,6 @@
 """The stages from availability and diet to a response, and to what predators take."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,15 @@ def scenario_take(
     return feeding.scenario_consumption(fit, available, study.scenarios, **needs)
 
 
+def _summary(draws: xr.DataArray) -> pd.DataFrame:
+    """With the median as the estimate, which a few wild draws cannot move."""
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", RuntimeWarning
+        )  # rows outside a site's own period are empty
+        return summarise(xr.Dataset({"draws": draws, "estimate": draws.median("draw")}))
+
+
 def _total(take: xr.DataArray) -> xr.DataArray:
     """Summed within each period, then averaged over periods. A failed draw stays failed."""
     keys = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
@@ -120,18 +130,18 @@ def consumption(run: Run) -> Facts:
         "ratio_to_baseline": take / take.sel(scenario=BASELINE, drop=True),
     }
     table = pd.concat(
-        {name: summarise(values.transpose(*take.dims)) for name, values in quantities.items()},
+        {name: _summary(values.transpose(*take.dims)) for name, values in quantities.items()},
         names=["quantity"],
     )
     run.write("consumption.csv", table.reset_index("quantity").dropna(subset="mean"))
     by_site = _total(take)
-    totals = summarise(by_site.transpose("scenario", "prey", "draw"))
-    change = summarise(
+    totals = _summary(by_site.transpose("scenario", "prey", "draw"))
+    change = _summary(
         (by_site / by_site.sel(scenario=BASELINE, drop=True)).transpose("scenario", "prey", "draw")
     )
     run.write(
         "consumption_totals.csv",
-        totals.join(change[["mean", "lower", "upper"]].add_prefix("ratio_")),
+        totals.join(change[["estimate", "lower", "upper"]].add_prefix("ratio_")),
     )
     run.picture(
         "consumption",
@@ -158,7 +168,7 @@ def consumption(run: Run) -> Facts:
             density = run.surfaces.density(prey).drop_vars(
                 ["prey_units", "surveyed"], errors="ignore"
             )
-            tables.append(summarise(feeding.take_by_rectangle(eaten, usage, density)))
+            tables.append(_summary(feeding.take_by_rectangle(eaten, usage, density)))
             maps.append(
                 feeding.take_map(eaten.mean("draw"), usage, density).mean(list(run.surfaces.axes))
             )

@@ -145,7 +145,8 @@ def _term(node: ast.expr) -> Term:
     count = len(node.args)
     if not 1 <= count <= 4 or (name in ("s", "l") and count > 1):
         raise InputError(
-            f"{label} has {count} variables. s and l take one; te, f and re up to four."
+            f"{label} has {count} variables. s and l take one; for a smooth of two to four, write "
+            "te(x, y)."
         )
     sizes = [0] * count
     if _KINDS[name] == "spline":

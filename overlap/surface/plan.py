@@ -188,6 +188,10 @@ def _check_formula(
                 f"{name} is the same in every haul, so its terms in the formula cannot show a "
                 "trend."
             )
+        if name == "lon" and np.ptp(used[name]) > 180:
+            raise InputError(
+                "The survey crosses 180 degrees, where lon jumps. Use x and y in the formula."
+            )
         if name not in scene.layers and _other_case(scene, name):
             raise InputError(f"Write '{_other_case(scene, name)}' for '{name}' in the formula.")
     for variable in formula.offsets:

@@ -128,9 +128,26 @@ def period_text(period: Any) -> str:
     return " ".join(f"{'Q' * (n == 'quarter')}{int(period[n])}" for n in TIME if n in period)
 
 
+def _usual(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any:
+    """The median or commonest value in the whole survey, so that all prey share one reference."""
+    name = str(values.name)
+    usual = float(values.median()) if numeric else values.mode().tolist()[0]
+    sampled = (
+        basis.ranges[name][0] <= usual <= basis.ranges[name][1]
+        if numeric
+        else usual in basis.levels[name]
+    )
+    if not sampled:
+        raise InputError(
+            f"{plan.label} was never sampled at the survey's usual {name}, {level_text(usual)}. "
+            f"Set surface.reference.{name} to a value that all prey share, or drop that term."
+        )
+    return usual
+
+
 def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> dict[str, Any]:
     """What variables with no layer are held at in predictions. Random effects are left out."""
-    used, given = scene.records.iloc[plan.rows], dict(plan.settings.reference)
+    given = dict(plan.settings.reference)
     free = {
         m.variable.name: m
         for m in basis.formula.margins
@@ -153,9 +170,7 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
         if name not in given and margin.kind == "random":
             held[name] = None
         elif name not in given:
-            held[name] = (
-                float(used[name].median()) if margin.numeric else used[name].mode().tolist()[0]
-            )
+            held[name] = _usual(scene.records[name], basis, plan, numeric=margin.numeric)
             warn(
                 f"{name} is not mapped, so predictions hold it at "
                 f"{level_text(round(held[name], 4) if margin.numeric else held[name])}. Set "

@@ -1,16 +1,19 @@
 """Plain survey tables: a column per prey, or a row per haul and prey."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from grids.ices import rectangle_corner
-from overlap.errors import InputError, suggestion, warn
+from overlap.errors import InputError, listed, suggestion, warn
 from overlap.survey.hauls import RESERVED, Hauls, Ledger, assemble
 from overlap.survey.settings import Prey, Selection
 from overlap.survey.species import aphia_ids
 from overlap.tables import Table, plain
+
+_EFFORT_LIKE = "effort|duration|hauldur|hours|minutes|swept"
 
 
 def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection) -> Hauls:
@@ -18,15 +21,16 @@ def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection)
     tables = [replace(table, aliases=dict[str, str](**selection.columns)) for table in tables]
     _check_named(tables, prey)
     parts = [_read(table, prey, unreadable) for table in tables]
-    for part in parts:
-        part.drop(columns=list(unreadable), errors="ignore", inplace=True)
+    parts = [part.drop(columns=list(unreadable), errors="ignore") for part in parts]
     if len({"effort" in part for part in parts}) > 1:
         raise InputError("Only some survey tables have an effort column. Give it in all or none.")
     source = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     hauls = pd.concat(parts, ignore_index=True)
     ledger = Ledger("hauls", len(hauls))
     if len(parts) > 1:
-        earliest = pd.Series(source).groupby(pd.util.hash_pandas_object(hauls, index=False))
+        earliest = pd.Series(source).groupby(
+            pd.util.hash_pandas_object(pd.concat(parts, join="inner"), index=False).to_numpy()
+        )
         ledger.leave_out(source > earliest.transform("min"), "repeated in another file", loud=True)
     if "haul" not in hauls or hauls["haul"].isna().any():
         hauls["haul"] = (hauls.index + 1).astype(str)
@@ -36,6 +40,15 @@ def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection)
         per = "per unit effort"
         ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
         warn("Catches were divided by effort. If they are rates already, set columns.effort = ''.")
+    elif "effort" not in selection.columns and (
+        unused := [c for c in hauls if re.search(_EFFORT_LIKE, plain(c))]
+    ):
+        warn(
+            f"Catches were not divided by {listed(unused)}. If that is their effort, set "
+            "columns.effort."
+        )
+    for name, complaint in unreadable.items():
+        warn(f"The column {name} is not used. {complaint}")
     effort = hauls["effort"].where(hauls["effort"] > 0) if per else 1.0
     rates = {}
     for name, entry in prey.items():
@@ -146,6 +159,8 @@ def _widen(
             "an earlier row has it at the same place and time. Name the column that tells hauls "
             "apart as columns.haul",
         )
+    elif copies := int(table.cells.duplicated().sum()):
+        warn(f"{table.label}: {copies:,} rows are exact copies of others, and were added to them.")
     meanings = {label: _meaning(label) for label in labels.dropna().unique()}
     for name, entry in prey.items():
         mine = np.zeros(len(rows), dtype=bool)

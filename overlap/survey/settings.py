@@ -82,13 +82,14 @@ class Selection(Settings):
     columns: dict[Column, str] = pydantic.Field(default={})
 
 
-PreyList = Mapping[str, Prey | Mapping[str, Any] | str | int] | list[str]
+PreyList = Mapping[str, Prey | Mapping[str, Any] | str | int] | list[str] | str
 
 
 def prey_entries(prey: PreyList) -> dict[str, Prey]:
     """Prey from a list of names, or from names with a species, a column or full settings."""
-    entries = prey if isinstance(prey, Mapping) else {name: name for name in prey}
-    if not entries or isinstance(prey, str):
+    names = [prey] if isinstance(prey, str) else prey
+    entries = names if isinstance(names, Mapping) else {name: name for name in names}
+    if not entries:
         raise InputError("Name at least one prey, in a list or a table.")
     return {
         name: Prey(species=entry)
