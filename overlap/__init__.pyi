@@ -8,9 +8,9 @@ from .errors import OverlapWarning as OverlapWarning
 from .kernels.telemetry import estimate_kernel as estimate_kernel
 from .kernels.weights import predator_weights as predator_weights
 from .kernels.weights import rectangle_weights as rectangle_weights
-from .metrics import compute_overlap as compute_overlap
-from .metrics import overlap_map as overlap_map
 from .metrics import overlap_metrics as overlap_metrics
+from .overlaps import compute_overlap as compute_overlap
+from .overlaps import overlap_map as overlap_map
 from .response.diagnostics import compare_responses as compare_responses
 from .response.export import export_availability as export_availability
 from .response.fit import fit_response as fit_response

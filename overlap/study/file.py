@@ -11,7 +11,7 @@ import pydantic
 
 from overlap.errors import InputError, existing, suggestion
 from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
-from overlap.metrics import OverlapSettings
+from overlap.overlaps import OverlapSettings
 from overlap.response.settings import ResponseSettings
 from overlap.settings import NonNegative, Positive, Settings
 from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty

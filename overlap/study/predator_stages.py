@@ -11,7 +11,7 @@ import xarray as xr
 from grids.ices import rectangle_names, rectangle_polygons
 from overlap.availability import availabilities, kernel_variants, sensitivity_table
 from overlap.kernels.weights import Weights, rectangle_weights
-from overlap.metrics import POPULATION, overlap_map, overlap_table
+from overlap.overlaps import POPULATION, overlap_map, overlap_table
 from overlap.report import plot_kernel_estimate, plot_map, plot_rectangles, plot_series
 from overlap.report.series import plot_distributions
 from overlap.response.export import export_files

@@ -1,0 +1,20 @@
+"""Files in every released format must still open. These were fitted to simulated data."""
+
+from pathlib import Path
+
+import pytest
+
+import overlap
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_surfaces_of_format_1_predict_what_they_did_when_saved():
+    surfaces = overlap.load_surfaces(STORED / "surfaces-1.npz")
+    found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
+    assert found == pytest.approx([73.34184, 70.55382], rel=1e-4)
+
+
+def test_a_response_of_format_1_predicts_what_it_did_when_saved():
+    fit = overlap.load_response(STORED / "posterior-1.nc")
+    assert fit.predict([2]).mean() == pytest.approx(2.79134, rel=1e-4)
