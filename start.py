@@ -23,7 +23,7 @@ def install(extra: str) -> None:
         return
     print(f"Installing into {ROOT / '.venv'}. This takes a few minutes, once.", file=sys.stderr)
     if not any((ROOT / ".venv").glob("installed-*")):
-        venv.create(ROOT / ".venv", with_pip=True)
+        venv.create(ROOT / ".venv", with_pip=True, symlinks=os.name != "nt")
     if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
