@@ -12,7 +12,7 @@ from overlap.errors import InputError, listed, suggestion
 from overlap.labelled import along_prey, paired
 from overlap.response.forms import FORMS, logged
 from overlap.response.likelihoods import LIKELIHOODS
-from overlap.response.supply import read_supply
+from overlap.response.supply import drawn_or_estimated, read_supply
 
 MOST_DRAWS = 1000
 
@@ -122,7 +122,7 @@ def intake_of(model: str, availability: np.ndarray, values: Mapping[str, np.ndar
 def as_array(availability: Any) -> Any:
     """Tables and our own datasets as arrays; anything else as it is."""
     if isinstance(availability, xr.Dataset):
-        return availability["availability" if availability.sizes.get("draw") else "estimate"]
+        return availability[drawn_or_estimated(availability)]
     if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):
         return availability
     return read_supply(availability).array()

@@ -253,10 +253,15 @@ def _wide(table: Table, row: pd.Series, keys: list[str]) -> pd.DataFrame:
     return frame.fillna({"sd": 0})
 
 
+def drawn_or_estimated(dataset: xr.Dataset) -> str:
+    """The variable to use from one of our datasets: its draws if it has any, else its estimate."""
+    return "availability" if dataset.sizes.get("draw") else "estimate"
+
+
 def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
-    array: Any = source
-    if isinstance(source, xr.Dataset):
-        array = source.get("availability" if source.sizes.get("draw") else "estimate")
+    array: Any = (
+        source.get(drawn_or_estimated(source)) if isinstance(source, xr.Dataset) else source
+    )
     if array is None or "prey" not in array.dims:
         raise InputError("Availability needs a 'prey' dimension, as from compute_availability.")
     # What was selected away still says which diet samples this availability is for.

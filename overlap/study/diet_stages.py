@@ -14,7 +14,7 @@ from overlap.report import plot_curves, plot_diet, plot_map, plot_priors, plot_s
 from overlap.response.diet import read_both, read_diet
 from overlap.response.export import export_files
 from overlap.response.fit import fit_diet
-from overlap.response.predict import MOST_DRAWS, Response
+from overlap.response.predict import MOST_DRAWS, Response, as_array
 from overlap.response.result import load_response
 from overlap.seeds import generator
 from overlap.study.context import POSTERIOR_FILE, Facts, Run
@@ -73,7 +73,7 @@ def response(run: Run) -> Facts:
 def met_availability(study: Study, source: Any) -> xr.DataArray:
     """Availability with its error as draws: a predator's own, or ones made from a table's SDs."""
     if isinstance(source, xr.Dataset):
-        return source["availability" if source.sizes["draw"] else "estimate"]
+        return as_array(source)
     assert study.response is not None
     supply = read_both(study.diet, source, study.response)[1]
     drawn = supply.draws is None and supply.cv.any()
