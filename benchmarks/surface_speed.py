@@ -11,8 +11,8 @@ from common import north_sea, run_r, timed
 
 import overlap
 from overlap.availability import availabilities
+from overlap.gam.basis import Basis
 from overlap.parallel import Workers, one_thread
-from overlap.surface.basis import Basis
 from overlap.surface.draws import BATCH, Job, Resampling, draw_batch
 from overlap.surface.model import fit_model
 from overlap.surface.settings import Uncertainty

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 from overlap import InputError
-from overlap.surface import families
-from overlap.surface.basis import Basis
-from overlap.surface.formula import Formula, parse_formula
-from overlap.surface.smoothness import choose_smoothness, criterion, derivatives
-from overlap.surface.solver import Problem, refit, solve
+from overlap.gam import families
+from overlap.gam.basis import Basis
+from overlap.gam.formula import Formula, parse_formula
+from overlap.gam.smoothness import choose_smoothness, criterion, derivatives
+from overlap.gam.solver import Problem, refit, solve
 
 LIKELIHOODS = [
     families.Binomial(),

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import warn
+from overlap.gam.families import Lognormal
+from overlap.gam.smoothness import Fit, choose_smoothness, lowest_log_lambda
+from overlap.gam.solver import Problem, Solution, refit, solve
 from overlap.seeds import generator
-from overlap.surface.families import Lognormal
 from overlap.surface.model import Model
 from overlap.surface.scene import TIME
 from overlap.surface.settings import Uncertainty
-from overlap.surface.smoothness import Fit, choose_smoothness, lowest_log_lambda
-from overlap.surface.solver import Problem, Solution, refit, solve
 
 # Draws are made in fixed batches, so their rounding does not depend on who computes them.
 BATCH = 25

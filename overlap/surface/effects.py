@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.surface.basis import Basis
-from overlap.surface.formula import Term
+from overlap.gam.basis import Basis
+from overlap.gam.formula import Term
+from overlap.gam.smoothness import Fit
+from overlap.gam.solver import Problem, solve
 from overlap.surface.model import Model
-from overlap.surface.smoothness import Fit
-from overlap.surface.solver import Problem, solve
 
 _SHAPED = ("gamma", "tweedie", "negative-binomial")
 _TERMS = ["stage", "term", "coefficients", "edf"]

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import InputError, suggestion, warn
+from overlap.gam.formula import parse_formula
 from overlap.parallel import Workers
 from overlap.storage import Checkpoints
 from overlap.surface.draws import BATCH, Job, Resampling, draw_batch, forget
-from overlap.surface.formula import parse_formula
 from overlap.surface.model import PER_EFFORT, Model
 from overlap.surface.plan import Plan, make_plans, sample_of
 from overlap.surface.prediction import Patch

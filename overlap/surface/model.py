@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.surface.basis import Basis
-from overlap.surface.families import STAGES, Family, Likelihood
-from overlap.surface.formula import Formula, Variable, parse_formula
-from overlap.surface.smoothness import Fit, choose_smoothness
-from overlap.surface.solver import Problem
+from overlap.gam.basis import Basis
+from overlap.gam.families import STAGES, Family, Likelihood
+from overlap.gam.formula import Formula, Variable, parse_formula
+from overlap.gam.smoothness import Fit, choose_smoothness
+from overlap.gam.solver import Problem
 
 RATE = "catch rate"  # the column of a sample that holds the prey's catch per unit of effort
 PER_EFFORT = (Variable("effort", "log"),)

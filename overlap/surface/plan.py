@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import InputError, warn
-from overlap.surface.basis import Basis
-from overlap.surface.families import Family
-from overlap.surface.formula import Formula, parse_formula
+from overlap.gam.basis import Basis
+from overlap.gam.families import Family
+from overlap.gam.formula import Formula, parse_formula
 from overlap.surface.model import RATE
 from overlap.surface.prediction import patch_label
 from overlap.surface.scene import TIME, Scene, adopt_column, complete_depth

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.surface.basis import Basis, Columns
-from overlap.surface.formula import Margin
+from overlap.gam.basis import Basis, Columns
+from overlap.gam.formula import Margin
 from overlap.surface.model import Model
 
 

@@ -8,9 +8,9 @@ import pydantic
 import xarray as xr
 
 from overlap.errors import InputError
+from overlap.gam.families import Family
+from overlap.gam.formula import parse_formula
 from overlap.settings import NonNegative, Positive, Settings, Years
-from overlap.surface.families import Family
-from overlap.surface.formula import parse_formula
 
 MAX_DRAWS = 100_000
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import InputError, listed, suggestion, warn
-from overlap.surface.basis import Basis
-from overlap.surface.families import Family
+from overlap.gam.basis import Basis
+from overlap.gam.families import Family
 from overlap.surface.plan import Plan, level_text, smooth_in_year
 from overlap.surface.scene import TIME, Scene
 

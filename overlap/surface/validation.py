@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from overlap.gam.basis import Basis
+from overlap.gam.families import Family
 from overlap.seeds import generator
-from overlap.surface.basis import Basis
 from overlap.surface.draws import square_blocks
-from overlap.surface.families import Family
 from overlap.surface.model import RATE, Model, fit_model
 
 _BLOCKS_ACROSS = 12

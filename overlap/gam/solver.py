@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from overlap.surface.basis import Penalty
-from overlap.surface.blocks import Blocks
-from overlap.surface.families import Likelihood
+from overlap.gam.basis import Penalty
+from overlap.gam.blocks import Blocks
+from overlap.gam.families import Likelihood
 
 # A fit has converged when its squared distance to the optimum, in standard errors, is below this.
 TOLERANCE = 1e-6

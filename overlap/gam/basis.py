@@ -12,8 +12,8 @@ from pygam import penalties
 from pygam.utils import b_spline_basis
 from scipy.linalg import block_diag
 
-from overlap.surface.blocks import Blocks
-from overlap.surface.formula import Formula, Margin, Term, check_size
+from overlap.gam.blocks import Blocks
+from overlap.gam.formula import Formula, Margin, Term, check_size
 
 # Precisions on the link scale for what REML does not choose. They keep a year with no catch
 # finite, and shrink an effect known to within 0.2 by 1%.

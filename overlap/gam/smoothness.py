@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from overlap.surface.basis import Penalty
-from overlap.surface.families import Likelihood
-from overlap.surface.solver import Problem, Solution, solve
+from overlap.gam.basis import Penalty
+from overlap.gam.families import Likelihood
+from overlap.gam.solver import Problem, Solution, solve
 
 # Limits on log precision. The ridge's floor holds a smooth's prior SD to 2 on the link scale,
 # so that one huge catch beside unsampled water cannot send it off to absurd values.

@@ -1,0 +1,1 @@
+"""Penalised regression with random fields. Arrays go in and arrays come out."""
