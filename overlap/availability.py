@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from overlap.surface.surfaces import Surfaces, period_table
 MAX_VALUES = 500_000_000
 _LOW_COVERAGE = 0.5
 _VAGUE = 100
+_MUCH_EXTRAPOLATED = 0.25
 
 
 class _Average:
@@ -82,7 +84,8 @@ def compute_availability(
     -------
     xarray.Dataset
         `availability` over (site, prey, year, quarter, draw), its `estimate` from the fit to all
-        data, and `coverage`, the share of a site's weight at sea that lies on supported cells.
+        data, `coverage`, the share of a site's weight at sea that lies on supported cells, and
+        `extrapolated`, the share of the estimate from cells beyond 99% of hauls in a covariate.
         `summarise` makes a table of it.
     """
     return availabilities(surfaces, [weights], Workers(jobs, progress=progress))[0]
@@ -112,8 +115,7 @@ def availabilities(
     wanted = [wanted_periods(surfaces.axes, weights) for weights in sets]
     averages = [_Average(surfaces, weights) for weights in sets]
     with one_thread():
-        densities = ((prey, surfaces.matrix(prey).astype(np.float32)) for prey in surfaces.prey)
-        by_prey = [[average.of(*pair, None) for average in averages] for pair in densities]
+        estimates = _estimates(surfaces, averages)
     for average in averages:
         _report_coverage(average)
     drawn = [np.empty(shape, np.float32) for shape in shapes]
@@ -132,25 +134,36 @@ def availabilities(
         for variant, draws in average.weights.variants(surfaces.draws, surfaces.seed):
             task = partial(fill, [(_Average(surfaces, variant), values)])
             list(surfaces.over_draws(task, "Availability", workers, draws))
-    return [
-        _labelled(
-            surfaces,
-            averages[i],
-            np.stack([found[i] for found in by_prey], axis=1),
-            drawn[i],
-            wanted[i],
-        )
-        for i in range(len(sets))
-    ]
+    each = zip(averages, estimates, drawn, wanted, strict=True)
+    return [_labelled(surfaces, *parts) for parts in each]
 
 
-def wanted_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
+def _estimates(surfaces: Surfaces, averages: list[_Average]) -> list[np.ndarray]:
+    """For each set, over (2, site, prey, period): the estimate, and its extrapolated part."""
+    found: list[list[Any]] = [[] for _ in averages]
+    for prey in surfaces.prey:
+        density = surfaces.matrix(prey).astype(np.float32)
+        far = np.any([np.zeros(len(density), bool), *surfaces.extrapolated(prey).values()], axis=0)
+        for mine, average in zip(found, averages, strict=True):
+            mine.append(
+                [average.of(prey, part, None) for part in (density, density * far[:, None])]
+            )
+    return [np.moveaxis(mine, 0, 2) for mine in map(np.array, found)]
+
+
+def own_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
     """Over (site, period): a site with a date or period of its own wants only that one."""
     periods = period_table(axes)
     wanted = np.ones((len(weights.sites), len(periods)), dtype=bool)
     for name in set(weights.sites) & set(periods):
-        own = weights.sites[name].to_numpy(dtype=float)[:, None]
-        wanted &= np.isnan(own) | (own == periods[name].to_numpy())
+        own = weights.sites[name].to_numpy(dtype=object)[:, None]
+        wanted &= pd.isna(own) | (own == periods[name].to_numpy(dtype=object))
+    return wanted
+
+
+def wanted_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
+    """The sites' own periods, of which each must have one."""
+    wanted = own_periods(axes, weights)
     if len(lost := weights.sites.index[~wanted.any(axis=1)]):
         known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in axes.items())
         raise InputError(
@@ -182,10 +195,25 @@ def _report_coverage(average: _Average) -> None:
         )
 
 
+def _report_extrapolation(surfaces: Surfaces, shares: xr.DataArray) -> None:
+    usual = shares.mean(list(surfaces.axes)).to_series().sort_values(ascending=False)
+    if len(large := usual[usual > _MUCH_EXTRAPOLATED]):
+        prey = large.index.unique("prey")
+        names = dict.fromkeys(
+            name for p in prey for name, far in surfaces.extrapolated(p).items() if far.any()
+        )
+        named = listed(f"{p} at {site} ({share:.0%})" for (site, p), share in large.items())
+        warn(
+            f"Much of the availability is extrapolated, to cells where {' or '.join(names)} is "
+            f"beyond 99% of the hauls: {named}. The intervals are wider for it, but only hauls "
+            "there can tell."
+        )
+
+
 def _labelled(
     surfaces: Surfaces,
     average: _Average,
-    estimate: np.ndarray,
+    estimates: np.ndarray,
     drawn: np.ndarray,
     wanted: np.ndarray,
 ) -> xr.Dataset:
@@ -194,6 +222,8 @@ def _labelled(
     labels = site | {"prey": surfaces.prey}
     mask = np.where(wanted, np.float32(1), np.float32(np.nan))[:, None]
     drawn *= mask[..., None]
+    estimate, far = estimates * mask
+    share = np.divide(far, estimate, out=estimate * 0, where=estimate > 0)
     about = {"units": surfaces.unit_text()}
     coverage = np.minimum(np.column_stack(list(average.coverage.values())), 1)
     dataset = xr.Dataset(
@@ -201,13 +231,16 @@ def _labelled(
             "availability": surfaces.by_period(
                 drawn, labels, {"draw": np.arange(surfaces.draws)}
             ).assign_attrs(about, long_name="prey availability in each draw"),
-            "estimate": surfaces.by_period(estimate * mask, labels, {}).assign_attrs(
-                about, long_name="prey availability from the fit to all data"
+            "estimate": surfaces.by_period(estimate, labels, {}).assign_attrs(
+                about, long_name="estimated prey availability"
             ),
             "coverage": (
                 tuple(labels),
                 coverage,
                 {"units": "1", "long_name": "share of the weight at sea on supported cells"},
+            ),
+            "extrapolated": surfaces.by_period(np.minimum(share, 1), labels, {}).assign_attrs(
+                units="1", long_name="share of the estimate from cells beyond 99% of the hauls"
             ),
         },
         attrs={"title": "Prey availability", "kernel": weights.kernel.name, **surfaces.provenance},
@@ -216,6 +249,8 @@ def _labelled(
         dataset["wanted"] = surfaces.by_period(wanted, site, {}).assign_attrs(
             long_name="whether this is the site's own period"
         )
+    if "site" in site:
+        _report_extrapolation(surfaces, dataset["extrapolated"])
     if surfaces.draws and "site" in site and average.places is None:
         vague = (np.quantile(drawn, 0.975, axis=-1) >= _VAGUE * estimate).any(axis=2) & (
             estimate > 0

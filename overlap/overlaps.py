@@ -9,13 +9,13 @@ import pandas as pd
 import pydantic
 import xarray as xr
 
-from overlap.availability import check_same_grid, wanted_periods
+from overlap.availability import check_same_grid, own_periods, wanted_periods
 from overlap.errors import InputError, suggestion, warn
 from overlap.kernels.weights import Weights
 from overlap.metrics import METRICS, Spread, between
 from overlap.parallel import Workers, one_thread
 from overlap.settings import NonNegative, Settings
-from overlap.summaries import with_intervals
+from overlap.summaries import mean_of_draws, with_intervals
 from overlap.surface.surfaces import Surfaces
 
 POPULATION = "all"
@@ -191,6 +191,8 @@ def overlap_table(
             list(surfaces.over_draws(partial(fill, group), "Overlap", workers, draws))
     tables = []
     for name, values in found.items():
+        if surfaces.has_fields and surfaces.draws:  # the estimated surface overlaps too evenly
+            values[..., -1] = mean_of_draws(values[..., :-1])
         array = surfaces.by_period(
             values,
             {"site": sites[name], "prey": names},
@@ -216,23 +218,29 @@ def _own_periods(
 
 def overlap_map(surfaces: Surfaces, predator: Weights | str, prey: str) -> xr.DataArray:
     """Where overlap arises: over the cells' areas this sums to Bhattacharyya's coefficient."""
-    area = surfaces.grid.label(surfaces.grid.area_km2)
+    names, area = [prey], surfaces.grid.area_km2[surfaces.cells, None]
+    if isinstance(predator, str):
+        names.append(predator)
+    else:
+        check_same_grid(surfaces, predator)
+        animals = predator.population(own_periods(surfaces.axes, predator).T)
+        usage = animals.T[surfaces.cells] / area
+    shared = np.all([surfaces.area_numbers(name) >= 0 for name in names], axis=0)[:, None]
+
+    def share(density: np.ndarray) -> np.ndarray:
+        return density * shared / ((area * shared).T @ density)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def overlap_in(draw: int | None) -> np.ndarray:
+        hunter = surfaces.matrix(predator, draw) if isinstance(predator, str) else usage
+        return np.sqrt(share(hunter) * share(surfaces.matrix(prey, draw)))
+
+    failed = np.any([p.failed for name in names for p in surfaces.patches_of(name)], axis=0)
+    draws = np.flatnonzero(~failed).tolist() if surfaces.has_fields and surfaces.draws else []
     with one_thread():
-        if isinstance(predator, str):
-            x = surfaces.density(predator)
-        else:
-            animals = predator.population(wanted_periods(surfaces.axes, predator).T)
-            x = (
-                surfaces.grid.label(
-                    animals.reshape(*map(len, surfaces.axes.values()), -1), **surfaces.axes
-                )
-                / area
-            )
-        y = surfaces.density(prey)
-    x, y = (side.drop_vars(["prey", "prey_units", "surveyed"], errors="ignore") for side in (x, y))
-    x, y = (side.where(x.notnull() & y.notnull()) for side in (x, y))
-    f, g = (side / (side * area).sum(["y", "x"]) for side in (x, y))
-    result = ((g * f) ** 0.5).transpose(..., "y", "x").rename("overlap")
-    return result.drop_attrs(deep=False).assign_attrs(
-        long_name="Bhattacharyya overlap", units="km-2"
-    )
+        mean = sum(map(overlap_in, draws)) / len(draws) if draws else overlap_in(None)
+    full = np.full((len(surfaces.periods), surfaces.grid.size), np.nan)
+    full[:, surfaces.cells] = np.where(shared, mean, np.nan).T
+    shaped = full.reshape(*map(len, surfaces.axes.values()), -1)
+    result = surfaces.grid.label(shaped, **surfaces.axes).rename("overlap")
+    return result.assign_attrs(long_name="Bhattacharyya overlap", units="km-2")

@@ -13,8 +13,8 @@ from overlap.errors import InputError
 def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     """A row for each combination of labels: mean, sd and the 95% interval over `draw`.
 
-    A dataset also gives its estimate, and availability its gamma shape and rate and its coverage.
-    Failed draws, which are NaN, do not count.
+    A dataset also gives its estimate, and availability its gamma shape and rate, its coverage and
+    its extrapolated share. Failed draws, which are NaN, do not count.
 
     >>> summarise(xr.DataArray([[1.0, 3.0]], {"prey": ["cod"]}, ("prey", "draw")))["mean"].item()
     2.0
@@ -59,8 +59,15 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
             }
     if "surveyed" in labels.coords:
         table["surveyed"] = column(labels["surveyed"]).astype(bool)
+    if "extrapolated" in extras:
+        table["extrapolated"] = column(extras["extrapolated"])
     wanted = column(extras["wanted"]) > 0 if "wanted" in extras else slice(None)
     return pd.DataFrame(table)[wanted].reset_index(drop=True)
+
+
+def mean_of_draws(draws: np.ndarray) -> np.ndarray:
+    """Over the last axis. Failed draws do not count."""
+    return np.ma.masked_invalid(draws).mean(axis=-1).filled(np.nan)
 
 
 def with_intervals(estimate: xr.DataArray, draws: xr.DataArray) -> pd.DataFrame:

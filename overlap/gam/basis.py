@@ -12,8 +12,11 @@ from pygam import penalties
 from pygam.utils import b_spline_basis
 from scipy.linalg import block_diag
 
+from grids.mesh import Mesh
 from overlap.gam.blocks import Blocks
+from overlap.gam.fields import Fields
 from overlap.gam.formula import Formula, Margin, Term, check_size
+from overlap.gam.penalty import Penalty
 
 # Precisions on the link scale for what REML does not choose. They keep a year with no catch
 # finite, and shrink an effect known to within 0.2 by 1%.
@@ -25,24 +28,8 @@ Columns = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """All of a basis's penalties, which one rotation of the coefficients makes diagonal.
-
-    A tensor's penalties are Kronecker sums, and so share their eigenvectors.
-    """
-
-    rotation: np.ndarray
-    fixed: np.ndarray
-    spectra: np.ndarray  # a row for each smoothing parameter
-    is_ridge: np.ndarray
-
-    def precision(self, log_lambda: np.ndarray) -> np.ndarray:
-        return self.fixed + np.exp(log_lambda) @ self.spectra
-
-
-@dataclass(frozen=True)
 class Basis:
-    """The columns of a model: an intercept, then each term's.
+    """The columns of a model: an intercept, then each term's, then the fields' on `mesh`.
 
     `ranges` holds the sampled range of each number and `levels` the levels of each factor.
     Numbers are clamped to `ranges`, or to the narrower `limits` if there are any.
@@ -51,23 +38,34 @@ class Basis:
     formula: Formula
     ranges: dict[str, list[float]]
     levels: dict[str, list[Any]]
+    mesh: Mesh | None = None
     limits: dict[str, list[float]] | None = None
 
     @classmethod
-    def of(cls, formula: Formula, records: pd.DataFrame, periods: Columns | None = None) -> "Basis":
-        """Bind a formula to records. `periods` adds levels that they may not have sampled."""
-        ranges, levels = {}, {}
-        for margin in formula.margins:
-            name = margin.variable.name
-            if margin.numeric:
-                ranges[name] = [float(records[name].min()), float(records[name].max())]
-            else:
-                levels[name] = sorted(
-                    {*records[name].tolist(), *(periods or {}).get(name, np.array([])).tolist()}
-                )
-        basis = cls(formula, ranges, levels)
-        check_size(basis.size, f"The formula {formula.text!r}")
+    def of(
+        cls,
+        formula: Formula,
+        records: pd.DataFrame,
+        periods: Mapping[str, Sequence[Any]] | None = None,
+        mesh: Mesh | None = None,
+    ) -> "Basis":
+        """Bind a formula to records. `periods` gives levels in order, sampled or not."""
+        numbers = [margin.variable.name for margin in formula.margins if margin.numeric]
+        factors = [margin.variable.name for margin in formula.margins if not margin.numeric]
+        ranges = {
+            name: [float(records[name].min()), float(records[name].max())] for name in numbers
+        }
+        levels = {
+            name: list((periods or {}).get(name) or sorted(set(records[name].tolist())))
+            for name in (*factors, *formula.field_times)
+        }
+        basis = cls(formula, ranges, levels, mesh)
+        check_size(basis.slices[-1].stop, f"The formula {formula.text!r}")
         return basis
+
+    @cached_property
+    def fields(self) -> Fields:
+        return Fields(self.formula.fields, self.levels, self.mesh)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -84,7 +82,16 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return self.slices[-1].stop
+        return self.slices[-1].stop + self.fields.size
+
+    @property
+    def columns_by_term(self) -> dict[str, slice]:
+        """The coefficients of each term and field by its label, without the intercept."""
+        first = self.slices[-1].stop
+        fields = [slice(first + where.start, first + where.stop) for where in self.fields.slices]
+        labels = [term.label for term in self.formula.terms]
+        labels += [field.label for field in self.formula.fields]
+        return dict(zip(labels, self.slices[1:] + fields, strict=True))
 
     def _unit(self, margin: Margin, values: np.ndarray) -> np.ndarray:
         """Where values fall in their sampled range, from 0 to 1; those beyond it are clamped."""
@@ -123,7 +130,7 @@ class Basis:
         dtype: type = float,
         height: int | None = None,
     ) -> Blocks:
-        """The design for `count` rows of data, or the part of it that `only` some margins make.
+        """The terms' columns for `count` rows of data, or the part that `only` some margins make.
 
         Which rows share a block does not depend on `limits`.
         """
@@ -141,7 +148,7 @@ class Basis:
             for m in reversed(widest)
         ]
         order = np.lexsort(keys) if keys else np.arange(count)
-        return Blocks(
+        return Blocks.of(
             rows, order, height or int(np.clip(count // 40, _BLOCK_ROWS, 5 * _BLOCK_ROWS))
         )
 
@@ -151,7 +158,8 @@ class Basis:
 
         The ridge penalises the null space, and lets a smooth return to its mean away from data.
         """
-        rotations, fixed, spectra, is_ridge = [], np.zeros(self.size), [], []
+        size = self.slices[-1].stop
+        rotations, fixed, spectra, is_ridge = [], np.zeros(size), [], []
         for term, where in zip(self.terms, self.slices, strict=True):
             widths = [self.width(margin) for margin in term.margins]
             vectors: list[Any] = [np.eye(1)]
@@ -169,7 +177,7 @@ class Basis:
             if kinds & {"spline", "random"}:
                 is_ridge += [False] * len(rows) + [True]
                 for row in (*rows, 1.0):
-                    spectra.append(np.zeros(self.size))
+                    spectra.append(np.zeros(size))
                     spectra[-1][where] = row
             elif kinds:
                 fixed[where] = _LINEAR_PRECISION if "linear" in kinds else _FACTOR_PRECISION
@@ -177,6 +185,7 @@ class Basis:
         return Penalty(
             block_diag(*rotations),
             fixed,
-            np.reshape(spectra, (-1, self.size)),
+            np.reshape(spectra, (-1, size)),
             np.array(is_ridge, dtype=bool),
+            self.fields,
         )

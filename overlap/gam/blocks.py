@@ -2,67 +2,119 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+
+_CHUNK_ROWS = 20_000
 
 
 @dataclass(frozen=True)
 class Block:
+    """Some rows of a design, in the only columns where they are not zero."""
+
     rows: np.ndarray
-    columns: np.ndarray
+    columns: Any  # their numbers, or a slice
     values: np.ndarray
 
+    @cached_property
+    def square(self) -> Any:
+        """The index of its columns in a symmetric matrix."""
+        both = self.columns, self.columns
+        return both if isinstance(self.columns, slice) else np.ix_(*both)
 
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """X b, for each row of coefficients."""
+        return coefficients.astype(self.values.dtype, copy=False) @ self.values.T
+
+    def transpose_times(self, values: np.ndarray) -> np.ndarray:
+        """X' v, for each row of values."""
+        return values.astype(self.values.dtype, copy=False) @ self.values
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """X' W X, for weights that are not negative."""
+        scaled = self.values * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled
+
+    def variances(self, covariance: np.ndarray) -> np.ndarray:
+        """The diagonal of X V X'."""
+        return np.einsum("ij,ij->i", self.values @ covariance, self.values)
+
+
+@dataclass(frozen=True)
+class Factored(Block):
+    """Many rows that are each a mix of a few rows of `values`, with the weights in `mix`."""
+
+    mix: sparse.csr_array
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        return (self.mix @ super().times(coefficients).T).T
+
+    def transpose_times(self, values: np.ndarray) -> np.ndarray:
+        return super().transpose_times((self.mix.T @ values.T).T)
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        between = self.mix.T @ self.mix.multiply(weights[:, None])
+        return self.values.T @ (between @ self.values)
+
+    def variances(self, covariance: np.ndarray) -> np.ndarray:
+        between = self.values @ covariance @ self.values.T
+        result = np.empty(len(self.rows))
+        for first in range(0, len(result), _CHUNK_ROWS):
+            mix = self.mix[first : first + _CHUNK_ROWS]
+            counts = np.diff(mix.indptr)
+            used = np.arange(counts.max()) < counts[:, None]
+            index, weight = np.zeros(used.shape, int), np.zeros(used.shape)
+            index[used], weight[used] = mix.indices, mix.data
+            pairs = between[index[:, :, None], index[:, None, :]]
+            result[first : first + _CHUNK_ROWS] = np.einsum("ij,ijk,ik->i", weight, pairs, weight)
+        return result
+
+
+@dataclass(frozen=True)
 class Blocks:
-    """Rows that lie close together touch few B-splines; each block keeps only those columns.
+    """Rows that lie close together touch few B-splines; each block keeps only those columns."""
 
-    Parameters
-    ----------
-    rows
-        Gives the dense matrix for some row numbers.
-    order
-        Every row number, with similar rows next to each other.
-    """
+    blocks: list[Block]
+    shape: tuple[int, int]
 
-    def __init__(
-        self, rows: Callable[[np.ndarray], np.ndarray], order: np.ndarray, height: int
-    ) -> None:
-        self.blocks: list[Block] = []
+    @classmethod
+    def of(
+        cls, rows: Callable[[np.ndarray], np.ndarray], order: np.ndarray, height: int
+    ) -> "Blocks":
+        """Cut a matrix into blocks of about `height` rows.
+
+        Parameters
+        ----------
+        rows
+            Gives the dense matrix for some row numbers.
+        order
+            Every row number, with similar rows next to each other.
+        """
+        blocks = []
         for part in np.array_split(order, max(1, round(len(order) / height))):
             dense = rows(part)
             columns = np.flatnonzero(dense.any(axis=0))
-            self.blocks.append(Block(part, columns, np.ascontiguousarray(dense[:, columns])))
-        self.shape = (len(order), dense.shape[1])
+            blocks.append(Block(part, columns, np.ascontiguousarray(dense[:, columns])))
+        return cls(blocks, (len(order), dense.shape[1]))
 
     def __iter__(self) -> Iterator[Block]:
         return iter(self.blocks)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """X b."""
-        result = np.empty(self.shape[0])
+        """X b, for each row of coefficients."""
+        result = np.empty((*coefficients.shape[:-1], self.shape[0]))
         for block in self:
-            result[block.rows] = block.values @ coefficients[block.columns]
+            result[..., block.rows] = block.times(coefficients[..., block.columns])
         return result
 
-    def transpose_times(self, values: np.ndarray) -> np.ndarray:
-        """X' v."""
-        result = np.zeros(self.shape[1])
+    def sparse(self) -> sparse.csr_array:
+        parts = []
         for block in self:
-            result[block.columns] += values[block.rows] @ block.values
-        return result
-
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        """X' W X, for weights that are not negative."""
-        result, roots = np.zeros((self.shape[1],) * 2), np.sqrt(weights)
-        for block in self:
-            scaled = block.values * roots[block.rows, None]
-            result[np.ix_(block.columns, block.columns)] += scaled.T @ scaled
-        return result
-
-    def variances(self, covariance: np.ndarray) -> np.ndarray:
-        """The diagonal of X V X'."""
-        result = np.empty(self.shape[0])
-        for block in self:
-            product = block.values @ covariance[np.ix_(block.columns, block.columns)]
-            result[block.rows] = np.einsum("ij,ij->i", product, block.values)
-        return result
+            narrow = sparse.csr_array(block.values)
+            layout = (narrow.data, block.columns[narrow.indices], narrow.indptr)
+            parts.append(sparse.csr_array(layout, shape=(len(block.rows), self.shape[1])))
+        order = np.concatenate([block.rows for block in self])
+        return sparse.vstack(parts, format="csr")[np.argsort(order)]

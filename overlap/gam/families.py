@@ -12,6 +12,7 @@ Family = Literal[
 ]
 Pair = tuple[np.ndarray, np.ndarray]
 _MOST_FOR_SHAPE = 20_000  # records, evenly thinned, from which a shape parameter is estimated
+_SCALES = (1e-6, 1e4)
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Likelihood:
     name: ClassVar[str]
     parameters: ClassVar[int] = 1
     continuous: ClassVar[bool] = True
-    log_link: ClassVar[bool] = True
+    # The parameters that REML can choose together with the penalties, and their limits
+    free: ClassVar[dict[str, tuple[float, float]]] = {"scale": _SCALES}
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         """Minus the log likelihood at unit scale, up to a constant, and its slope in eta."""
@@ -44,11 +46,18 @@ class Likelihood:
         """This distribution with its scale and shape estimated at a fit."""
         return self
 
+    def changed(self, **values: float) -> Self:
+        return replace(self, **values)
+
     def link(self, mean: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(mean, 1e-300))
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
+
+    def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray | float:
+        """How far normal noise in eta moves the mean, as a change in eta, to second order."""
+        return variance / 2
 
     @property
     def correction(self) -> float:
@@ -63,7 +72,8 @@ class Likelihood:
 
 
 class Binomial(Likelihood):
-    name, parameters, continuous, log_link = "binomial", 0, False, False
+    name, parameters, continuous = "binomial", 0, False
+    free: ClassVar = {}
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         small = np.exp(-np.abs(eta))
@@ -88,6 +98,9 @@ class Binomial(Likelihood):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return 1 / (1 + np.exp(np.minimum(-eta, 80)))
 
+    def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray:
+        return np.tanh(eta / 2) * (-variance / 2)
+
 
 class Gamma(Likelihood):
     name = "gamma"
@@ -108,6 +121,9 @@ class Gamma(Likelihood):
         )
         return replace(self._with_scale((y * np.exp(-eta) - 1) ** 2, edf), shape=shape)
 
+    def changed(self, **values: float) -> Self:
+        return replace(self, scale=values["scale"], shape=1 / values["scale"])
+
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         k = self.shape
         return k * (np.log(k * y) - self.loss(y, eta)[0]) - np.log(y) - special.gammaln(k)
@@ -118,7 +134,7 @@ class Gamma(Likelihood):
 
 
 class Lognormal(Likelihood):
-    name, log_link = "lognormal", False  # a normal model of the logarithm
+    name = "lognormal"  # a normal model of the logarithm
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         residual = eta - np.log(y)
@@ -146,6 +162,7 @@ class Tweedie(Likelihood):
     """A Poisson sum of gamma amounts. `shape` is the power of the variance function."""
 
     name, parameters = "tweedie", 2
+    free: ClassVar = {"scale": (np.exp(-9), np.exp(9)), "shape": (1.05, 1.95)}
 
     def _parts(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         return y * np.exp(np.minimum((1 - self.shape) * eta, 700)), np.exp((2 - self.shape) * eta)
@@ -168,7 +185,7 @@ class Tweedie(Likelihood):
             lambda point: -at(point).log_density(y[::step], eta[::step]).mean(),
             [np.log(self.scale), self.shape],
             method="L-BFGS-B",
-            bounds=[(-9, 9), (1.05, 1.95)],
+            bounds=[np.log(self.free["scale"]), self.free["shape"]],
             options={"ftol": 1e-11, "eps": 1e-7},
         )
         return at(best.x)
@@ -211,6 +228,7 @@ class NegativeBinomial(Likelihood):
     """Counts with variance mean + mean^2 / shape."""
 
     name, continuous = "negative-binomial", False
+    free: ClassVar = {"shape": (np.exp(-9), np.exp(9))}
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         mean = np.exp(eta)
@@ -242,7 +260,8 @@ class NegativeBinomial(Likelihood):
 class RootPoisson(Likelihood):
     """Quasi-Poisson with a square-root link. The mean is zero wherever eta is negative."""
 
-    name, log_link = "quasi-poisson", False
+    name = "quasi-poisson"
+    free: ClassVar = {}  # it has no likelihood to choose its scale by
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         root = np.maximum(eta, 0)
@@ -261,6 +280,9 @@ class RootPoisson(Likelihood):
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.maximum(eta, 0) ** 2
+
+    def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray:
+        return np.maximum(eta, 0) - np.sqrt(np.maximum(np.maximum(eta, 0) ** 2 - variance, 0))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return np.full(len(y), np.nan)  # a quasi-likelihood has none

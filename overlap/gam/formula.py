@@ -4,6 +4,7 @@ import ast
 import math
 import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,8 @@ from overlap.errors import InputError, suggestion
 MAX_CHARACTERS = 2000
 MAX_TERMS = 40
 MAX_COEFFICIENTS = 2500
+MAX_MODES = 1000
+DEFAULT_MODES = 300
 _KINDS = {"s": "spline", "te": "spline", "f": "factor", "re": "random", "l": "linear"}
 _TRANSFORMS = ("log", "sqrt")
 
@@ -59,10 +62,29 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Field:
+    """A random field on `k` modes of the sea, with one for each combination of the levels `by`."""
+
+    label: str
+    k: int
+    by: tuple[str, ...]
+    correlated: bool
+
+    @property
+    def role(self) -> Literal["lasting", "season", "period"]:
+        if "year" in self.by:
+            return "period"
+        return "season" if self.by else "lasting"
+
+
+@dataclass(frozen=True)
 class Formula:
+    """`fields` come in the order lasting, season, period."""
+
     text: str
     terms: tuple[Term, ...]
     offsets: tuple[Variable, ...]
+    fields: tuple[Field, ...]
 
     @property
     def margins(self) -> list[Margin]:
@@ -70,9 +92,16 @@ class Formula:
 
     @property
     def names(self) -> list[str]:
-        """The columns that the terms use, then those that only the offsets use."""
-        variables = [margin.variable for margin in self.margins] + list(self.offsets)
-        return list(dict.fromkeys(variable.name for variable in variables))
+        """The columns that the terms use, then those that only the fields and offsets use."""
+        names = [margin.variable.name for margin in self.margins]
+        for field in self.fields:
+            names += ["x", "y", *field.by]
+        return list(dict.fromkeys(names + [variable.name for variable in self.offsets]))
+
+    @property
+    def field_times(self) -> tuple[str, ...]:
+        """The columns whose levels tell one set of fields from another."""
+        return self.fields[-1].by if self.fields else ()
 
 
 def parse_formula(text: str) -> Formula:
@@ -104,22 +133,25 @@ def parse_formula(text: str) -> Formula:
         raise InputError(
             f"The formula has {len(parts)} terms; the limit is {MAX_TERMS}. Drop some."
         )
-    terms, offsets = [], []
+    terms, offsets, fields = [], [], []
     try:
         for part in parts:
             if isinstance(part, ast.Call) and _function(part) == "offset":
                 if len(part.args) != 1 or part.keywords:
                     raise InputError("offset takes one variable, as in offset(log(effort)).")
                 offsets.append(_variable(part.args[0]))
+            elif isinstance(part, ast.Call) and _function(part) == "field":
+                fields.append(_field(part))
             elif not (isinstance(part, ast.Constant) and part.value == 1):
                 terms.append(_term(part))
+        nested = _nested(fields)
     except InputError as error:
         raise InputError(f"In the formula {text!r}: {error}") from None
     except RecursionError:
         raise InputError(f"The formula {text!r:.80} is nested too deeply. Simplify it.") from None
     if len({term.margins for term in terms}) < len(terms):
         raise InputError(f"The formula {text!r} has the same term twice. Remove one.")
-    return Formula(text, tuple(terms), tuple(offsets))
+    return Formula(text, tuple(terms), tuple(offsets), nested)
 
 
 def _function(node: ast.Call) -> str:
@@ -132,16 +164,10 @@ def _term(node: ast.expr) -> Term:
         return Term(label, (Margin(_variable(node), "linear"),))
     name = _function(node)
     if name not in _KINDS:
-        known = [*_KINDS, *_TRANSFORMS, "offset"]
+        known = [*_KINDS, *_TRANSFORMS, "offset", "field"]
         hint = "Use f(name)." if name in ("factor", "as.factor") else suggestion(name, known)
         raise InputError(f"'{name}' is not a kind of term. {hint}")
-    options = {keyword.arg: keyword.value for keyword in node.keywords}
-    allowed = ["k", "by"] if _KINDS[name] == "spline" else ["by"]
-    for option in options.keys() - set(allowed):
-        hint = (
-            "For a random effect write re(name)." if option == "bs" else suggestion(option, allowed)
-        )
-        raise InputError(f"{name}() has no option '{option}'. {hint}")
+    options = _options(node, ["k", "by"] if _KINDS[name] == "spline" else ["by"])
     count = len(node.args)
     if not 1 <= count <= 4 or (name in ("s", "l") and count > 1):
         raise InputError(
@@ -165,6 +191,50 @@ def _term(node: ast.expr) -> Term:
     return Term(label, tuple(margins))
 
 
+def _options(node: ast.Call, allowed: list[str]) -> dict[str | None, ast.expr]:
+    options = {keyword.arg: keyword.value for keyword in node.keywords}
+    for option in options.keys() - set(allowed):
+        hint = (
+            "For a random effect write re(name)." if option == "bs" else suggestion(option, allowed)
+        )
+        raise InputError(f"{_function(node)}() has no option '{option}'. {hint}")
+    return options
+
+
+def _field(node: ast.Call) -> Field:
+    label, options = ast.unparse(node), _options(node, ["k", "by", "correlated"])
+    if [ast.unparse(argument) for argument in node.args] != ["x", "y"]:
+        raise InputError(f"{label} must lie over x and y, as in field(x, y, by=year).")
+    k = _sizes(options["k"], 1)[0] if "k" in options else DEFAULT_MODES
+    if k > MAX_MODES:
+        raise InputError(f"{label} has {k:,} modes; the limit is {MAX_MODES:,}. Lower k.")
+    by = {str(_variable(item)) for item in _items(options["by"], 1)} if "by" in options else set()
+    seasons = by - {"year"}
+    if len(seasons) > 1 or not seasons <= {"quarter", "season"}:
+        raise InputError(
+            f"{label} can vary only in time. Write by=year, by=quarter or by=[year, quarter]."
+        )
+    flag = ast.unparse(options["correlated"]).lower() if "correlated" in options else "false"
+    if flag not in ("true", "false"):
+        raise InputError(f"correlated is {flag}. It must be true or false.")
+    if flag == "true" and "year" not in by:
+        raise InputError(f"{label} has no successive periods to correlate. Add year to by.")
+    return Field(label, k, (*sorted(by - seasons), *seasons), flag == "true")
+
+
+def _nested(fields: list[Field]) -> tuple[Field, ...]:
+    """The fields from the most lasting to the most fleeting, each within the one before."""
+    ordered = sorted(fields, key=lambda field: (field.role == "period", len(field.by)))
+    for outer, inner in pairwise(ordered):
+        if outer.role == inner.role:
+            raise InputError(f"{outer.label} and {inner.label} do one job. Remove one.")
+        if not set(outer.by) <= set(inner.by):
+            raise InputError(
+                f"beside {outer.label}, write by=[year, {outer.by[0]}] in {inner.label}."
+            )
+    return tuple(ordered)
+
+
 def check_size(coefficients: int, label: str) -> None:
     if coefficients > MAX_COEFFICIENTS:
         raise InputError(
@@ -173,11 +243,15 @@ def check_size(coefficients: int, label: str) -> None:
         )
 
 
-def _sizes(node: ast.expr, count: int) -> list[int]:
+def _items(node: ast.expr, count: int) -> list[ast.expr]:
+    """The members of a list as Python or R writes it; or a lone value, `count` times."""
     if isinstance(node, ast.Call) and _function(node) == "c":
-        items = node.args
-    else:
-        items = node.elts if isinstance(node, ast.List | ast.Tuple) else [node] * count
+        return node.args
+    return node.elts if isinstance(node, ast.List | ast.Tuple) else [node] * count
+
+
+def _sizes(node: ast.expr, count: int) -> list[int]:
+    items = _items(node, count)
     sizes = [n.value for n in items if isinstance(n, ast.Constant) and type(n.value) is int]
     if not len(sizes) == len(items) == count or min(sizes) < 3:
         raise InputError(

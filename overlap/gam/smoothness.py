@@ -1,115 +1,122 @@
-"""Smoothing parameters by REML: Newton's method on the Laplace approximation."""
+"""Choosing a stage's smoothness, its fields' ranges and SDs, and its scale, by REML."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from overlap.gam.basis import Penalty
 from overlap.gam.families import Likelihood
-from overlap.gam.solver import Problem, Solution, solve
+from overlap.gam.reml import Point
+from overlap.gam.solver import Problem
 
-# Limits on log precision. The ridge's floor holds a smooth's prior SD to 2 on the link scale,
-# so that one huge catch beside unsampled water cannot send it off to absurd values.
-_RIDGE_FLOOR, _FLOOR, _CEILING = np.log(0.25), -8.0, 14.0
 _STEPS = 100
-_FLAT = 0.02  # change in log likelihood per unit of log precision
+_FLAT = 0.02  # change in log likelihood per unit of a parameter
+_NEAR = 0.02  # squared distance to the fields' best parameters, in standard errors
+_LONGEST_STEP = 3.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A stage at its chosen smoothness."""
+    """A stage at its chosen smoothness.
+
+    With fields, `coefficients` are the posterior mean rather than the mode, and `variance` is that
+    of the fields' sum over (node, period).
+    """
 
     likelihood: Likelihood
-    log_lambda: np.ndarray
+    parameters: np.ndarray  # the penalty's
     coefficients: np.ndarray  # in the basis's own columns
     edf: np.ndarray  # sums over a term's columns to its effective degrees of freedom
     converged: bool
-
-
-def lowest_log_lambda(penalty: Penalty) -> np.ndarray:
-    return np.where(penalty.is_ridge, _RIDGE_FLOOR, _FLOOR)
-
-
-def criterion(solution: Solution, precision: np.ndarray) -> float:
-    """Minus the restricted log likelihood, up to a constant."""
-    half_log_ratio = np.log(np.diag(solution.cholesky)).sum() - np.log(precision).sum() / 2
-    return solution.objective + half_log_ratio if solution.converged else np.inf
-
-
-def derivatives(
-    problem: Problem,
-    likelihood: Likelihood,
-    log_lambda: np.ndarray,
-    solution: Solution,
-    covariance: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The criterion's exact gradient, and its Hessian at fixed weights."""
-    penalty, b = problem.penalty, solution.coefficients
-    parts = np.exp(log_lambda)[:, None] * penalty.spectra
-    shares = parts / penalty.precision(log_lambda)
-    gradient = (parts @ (b**2 + np.diag(covariance)) - shares.sum(axis=1)) / 2
-    moves = -(parts * b) @ covariance
-    hessian = np.diag(gradient) + moves @ (parts * b).T
-    hessian += (shares @ shares.T - parts @ covariance**2 @ parts.T) / 2
-    third = likelihood.curvature(problem.y, solution.eta)[1] / likelihood.scale
-    if third.any():  # the weights move with the coefficients
-        leverage = problem.design.variances(penalty.rotation @ covariance @ penalty.rotation.T)
-        gradient += (
-            moves @ (problem.design.transpose_times(leverage * third) @ penalty.rotation) / 2
-        )
-    return gradient, hessian
+    variance: np.ndarray | None = None
 
 
 def choose_smoothness(
     problem: Problem, likelihood: Likelihood, start: np.ndarray | None = None
 ) -> Fit:
-    """Fit a stage with its smoothness, scale and shape. `start` is a guess at log lambda."""
-    penalty, y = problem.penalty, problem.y
-    floor = lowest_log_lambda(penalty)
-    log_lambda = np.full(len(floor), -1.0) if start is None else start
-    b = np.zeros(problem.design.shape[1])
-    b[0] = likelihood.link(np.array((y.sum() + 0.01) / (np.exp(problem.offset).sum() + 0.02)))
+    """Fit a stage with its penalty's parameters, scale and shape. `start` guesses the first.
 
-    def at(log_lambda: np.ndarray, start: np.ndarray) -> tuple[Solution, float]:
-        precision = penalty.precision(log_lambda)
-        solution = solve(problem, likelihood, precision, start, tolerance=1e-9)
-        return solution, criterion(solution, precision)
-
-    solution, value = at(log_lambda, b)
-    converged = False
+    Fields use up so many degrees of freedom that the scale and shape must be chosen along with
+    them. Without fields those come from the residuals.
+    """
+    has_fields = bool(problem.penalty.fields.terms)
+    free = tuple(likelihood.free) if has_fields else ()
+    own = np.reshape([[getattr(likelihood, n), *likelihood.free[n]] for n in free], (-1, 3))
+    first, low, high = np.vstack([problem.penalty.limits(), np.log(own)]).T
+    if start is not None:
+        first[: len(start)] = start
+    point, before = Point.of(problem, likelihood, free, first), None
     for _ in range(_STEPS):
-        covariance = solution.covariance()
-        edf = 1 - np.diag(covariance) * penalty.precision(log_lambda)
-        if not solution.converged:
+        if not point.solution.converged:
             break
-        update = likelihood.estimated(y, solution.eta, edf.sum())
-        moved = abs(
-            np.log([update.scale / likelihood.scale, update.shape / likelihood.shape])
-        ).max()
-        if moved > 2e-3:
-            likelihood = update
-            solution, value = at(log_lambda, solution.coefficients)
-            covariance = solution.covariance()
-        gradient, hessian = derivatives(problem, likelihood, log_lambda, solution, covariance)
-        free = np.where(gradient > 0, log_lambda > floor, log_lambda < _CEILING)
-        free &= abs(gradient) > _FLAT / 10
-        improved = False
-        if (abs(gradient[free]) > _FLAT).any():
-            values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
-            step = np.zeros(len(free))
-            step[free] = -vectors @ np.clip(
-                gradient[free] @ vectors / np.maximum(abs(values), 1e-6), -3, 3
-            )
-            # Against a limit a Newton step can fail where steepest descent does not.
-            descent = -gradient * free / abs(gradient[free]).max()
-            for move in [step / 3**i for i in range(4)] + [descent / 3**i for i in range(4)]:
-                proposal = np.clip(log_lambda + move, floor, _CEILING)
-                trial, score = at(proposal, solution.coefficients)
-                if improved := score < value - 1e-4:
-                    log_lambda, solution, value = proposal, trial, score
-                    break
-        if converged := not improved and moved <= 2e-3:
-            break
-    return Fit(
-        likelihood, log_lambda, penalty.rotation @ solution.coefficients, edf, bool(converged)
-    )
+        rescaled = None if free else _rescaled(point)
+        if rescaled is not None:
+            point, before = point.moved(point.parameters, rescaled), None
+        gradient, information = point.derivatives()
+        if before is not None:
+            move, change = point.parameters - before[0], gradient - before[1]
+            information = _secant(information, move, change)
+        before = point.parameters, gradient
+        loose = np.where(gradient > 0, point.parameters > low, point.parameters < high)
+        gradient = np.where(loose & (abs(gradient) > _FLAT / 10), gradient, 0)
+        step = _newton_step(gradient, information)
+        settled = (abs(gradient) <= _FLAT).all() or (has_fields and -gradient @ step < _NEAR)
+        better = None if settled else _lower(point, step, gradient, low, high)
+        if better is None and rescaled is None:
+            return _fit(point, converged=True)
+        point = better or point
+    return _fit(point, converged=False)
+
+
+def at_smoothness(problem: Problem, like: Fit) -> Fit:
+    """Fit a stage with all the parameters of another fit."""
+    point = Point.of(problem, like.likelihood, (), like.parameters)
+    return _fit(point, converged=point.solution.converged)
+
+
+def _fit(point: Point, *, converged: bool) -> Fit:
+    penalty, solution = point.problem.penalty, point.solution
+    coefficients, variance = solution.coefficients, None
+    if penalty.fields.terms:
+        # A skewed posterior's mean lies off its mode, by the next term of Laplace's expansion.
+        coefficients = coefficients - solution.hessian.solve(point.skew)
+        variance = solution.hessian.field_variances()
+    natural = penalty.unrotated(coefficients)
+    return Fit(point.likelihood, point.of_penalty, natural, point.edf, converged, variance)
+
+
+def _rescaled(point: Point) -> Likelihood | None:
+    """The likelihood with the scale and shape of the residuals, unless it has them already."""
+    old = point.likelihood
+    new = old.estimated(point.problem.y, point.solution.eta, point.edf.sum())
+    moved = abs(np.log([new.scale / old.scale, new.shape / old.shape])).max()
+    return new if moved > 2e-3 else None
+
+
+def _secant(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update: curvature that agrees with how the last move changed the gradient."""
+    expected = information @ move
+    if move @ change <= 0 or move @ expected <= 0:
+        return information
+    seen = np.outer(change, change) / (move @ change)
+    return information - np.outer(expected, expected) / (move @ expected) + seen
+
+
+def _newton_step(gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """In the parameters whose gradient is not zero, and of bounded length."""
+    moving, step = gradient != 0, np.zeros(len(gradient))
+    values, vectors = np.linalg.eigh(information[np.ix_(moving, moving)])
+    lengths = gradient[moving] @ vectors / np.maximum(abs(values), 1e-6)
+    step[moving] = -vectors @ np.clip(lengths, -_LONGEST_STEP, _LONGEST_STEP)
+    return step
+
+
+def _lower(
+    point: Point, step: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Point | None:
+    """A better point. Against a limit a Newton step can fail where steepest descent does not."""
+    for direction in (step, -gradient / abs(gradient).max()):
+        for shortening in (1, 3, 9, 27):
+            trial = point.moved(np.clip(point.parameters + direction / shortening, low, high))
+            if trial.value < point.value - 1e-4:
+                return trial
+    return None

@@ -1,6 +1,5 @@
 """Penalised likelihood at fixed smoothness: one fit by Newton's method, or many refits at once.
 
-Coefficients here are in the penalty's rotated basis, where the penalty is a diagonal precision.
 Every loss is convex, so steps that are halved until they descend always converge.
 """
 
@@ -9,34 +8,39 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from overlap.gam.basis import Penalty
-from overlap.gam.blocks import Blocks
+from overlap.gam.blocks import Block
+from overlap.gam.design import Design
 from overlap.gam.families import Likelihood
+from overlap.gam.hessian import Hessian
+from overlap.gam.penalty import Penalty, Precision
 
 # A fit has converged when its squared distance to the optimum, in standard errors, is below this.
 TOLERANCE = 1e-6
 _NEWTON_STEPS = 200
 _SHARED_STEPS = 80
-_MEMORY = 12
+_MEMORY = 6
 
 
 @dataclass(frozen=True)
 class Problem:
     """One stage's data."""
 
-    design: Blocks
+    design: Design
     y: np.ndarray
     offset: np.ndarray
-    penalty: Penalty
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.design.penalty
 
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.design.times(self.penalty.rotation @ coefficients) + self.offset
+        return self.design.times(coefficients) + self.offset
 
-    def hessian(self, curvature: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        rotation = self.penalty.rotation
-        hessian = rotation.T @ self.design.gram(curvature) @ rotation
-        hessian[np.diag_indices_from(hessian)] += precision
-        return hessian
+    def flat(self, likelihood: Likelihood) -> np.ndarray:
+        """Coefficients that give about the mean everywhere."""
+        b = np.zeros(self.design.size)
+        b[0] = likelihood.link(np.array((self.y.sum() + 0.01) / (np.exp(self.offset).sum() + 0.02)))
+        return b
 
 
 @dataclass(frozen=True)
@@ -44,50 +48,69 @@ class Solution:
     coefficients: np.ndarray
     eta: np.ndarray
     objective: float
-    cholesky: np.ndarray  # lower factor of the penalised Hessian
+    hessian: Hessian
     converged: bool
 
-    def covariance(self) -> np.ndarray:
-        lower = np.tril(linalg.lapack.dpotri(self.cholesky, lower=True)[0])
-        return lower + np.tril(lower, -1).T
+    def gaussian(
+        self,
+        problem: Problem,
+        likelihood: Likelihood,
+        precision: Precision,
+        normal: np.ndarray,
+        noise: np.ndarray,
+    ) -> np.ndarray:
+        """Draws from the posterior's normal approximation.
+
+        They are made of standard normal numbers: `normal` by coefficient and `noise` by row.
+        """
+        curvature = likelihood.curvature(problem.y, self.eta)[0] / likelihood.scale
+        pulls = precision.pull(normal) + problem.design.transpose_times(np.sqrt(curvature) * noise)
+        return self.coefficients + self.hessian.solve(pulls)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def solve(
     problem: Problem,
     likelihood: Likelihood,
-    precision: np.ndarray,
+    precision: Precision,
     start: np.ndarray,
     *,
     weights: np.ndarray | float = 1.0,
     pull: np.ndarray | float = 0.0,
     tolerance: float = TOLERANCE,
+    near: Hessian | None = None,
 ) -> Solution:
-    """Minimise sum(weights * loss) / scale + b' diag(precision) b / 2 - pull' b."""
-    weights = np.broadcast_to(weights / likelihood.scale, problem.y.shape)
-    used = weights > 0
+    """Minimise sum(weights * loss) / scale + b' precision b / 2 - pull' b.
+
+    The Hessian of a problem `near` this one saves most of the factorisations.
+    """
+    design, weights = problem.design, np.broadcast_to(weights, problem.y.shape)
+    if near is not None and design.penalty.fields.terms:
+        pulls = np.broadcast_to(pull, (1, len(start)))
+        arguments = (problem, likelihood, precision, start, near, weights[None], pulls)
+        start = _descend(*arguments, tolerance / 4)[0][0]
+    weights, used = weights / likelihood.scale, weights > 0
 
     def evaluate(b: np.ndarray, eta: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = likelihood.loss(problem.y, eta)
-        value = weights[used] @ loss[used] + b @ (precision * b / 2 - pull)
+        value = weights[used] @ loss[used] + b @ (precision.times(b) / 2 - pull)
         return value, np.where(used, weights * slope, 0)
 
     b, eta = start, problem.eta(start)
     value, slope = evaluate(b, eta)
-    cholesky = np.diag(np.sqrt(precision))
+    hessian = None
     for _ in range(_NEWTON_STEPS):
         curvature = np.where(used, weights * likelihood.curvature(problem.y, eta)[0], 0)
-        gradient = problem.design.transpose_times(slope) @ problem.penalty.rotation
-        gradient += precision * b - pull
+        gradient = design.transpose_times(slope) + precision.times(b) - pull
         try:
-            cholesky = linalg.cholesky(problem.hessian(curvature, precision), lower=True)
-            step = -linalg.cho_solve((cholesky, True), gradient)
-        except (linalg.LinAlgError, ValueError):
+            hessian = Hessian.of(design, curvature, precision)
+        except linalg.LinAlgError:
             break
+        step = -hessian.solve(gradient)
         decrement = -gradient @ step
         if decrement < max(tolerance, 1e-14 * abs(value)):
-            return Solution(b, eta, value, cholesky, True)
-        change = problem.eta(step) - problem.offset
+            return Solution(b, eta, value, hessian, True)
+        change = design.times(step)
         for length in 0.5 ** np.arange(50):
             trial, slope = evaluate(b + length * step, eta + length * change)
             if trial <= value - 1e-4 * length * decrement:
@@ -95,77 +118,105 @@ def solve(
         else:
             break
         b, eta, value = b + length * step, eta + length * change, trial
-    return Solution(b, eta, value, cholesky, False)
+    return Solution(b, eta, value, hessian or Hessian.of(design, 0 * problem.y, precision), False)
 
 
-@np.errstate(over="ignore", invalid="ignore", divide="ignore")
 def refit(
     problem: Problem,
     likelihood: Likelihood,
-    precision: np.ndarray,
+    precision: Precision,
     fit: np.ndarray,
-    covariance: np.ndarray,
+    hessian: Hessian,
     weights: np.ndarray,
     pulls: np.ndarray,
+    tolerance: float = TOLERANCE,
 ) -> np.ndarray:
-    """Solve for each column of `weights` and `pulls`; a column that fails comes back as NaN.
+    """Solve for each row of `weights` and `pulls`; a row that fails comes back as NaN.
 
-    All columns start from the fit to all data and take L-BFGS steps together, with that fit's
-    `covariance` as their first inverse Hessian: a step costs two matrix products and no
-    factorisation. The few that are slow to converge finish by Newton's method.
+    All start from the `fit` to all data and descend together. The few that are slow to converge
+    finish by Newton's method.
     """
-    rotation = problem.penalty.rotation
-    blocks = [
-        (block, problem.y[block.rows], problem.offset[block.rows], weights[block.rows].T.copy())
-        for block in problem.design
-    ]
+    result, slow = _descend(problem, likelihood, precision, fit, hessian, weights, pulls, tolerance)
+    for row in slow:
+        solution = solve(
+            Problem(hessian.design, problem.y, problem.offset),
+            likelihood,
+            precision,
+            result[row],
+            weights=weights[row],
+            pull=pulls[row],
+            tolerance=tolerance,
+        )
+        result[row] = solution.coefficients if solution.converged else np.nan
+    return result
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def _descend(
+    problem: Problem,
+    likelihood: Likelihood,
+    precision: Precision,
+    start: np.ndarray,
+    hessian: Hessian,
+    weights: np.ndarray,
+    pulls: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """L-BFGS for many problems at once, with `hessian` as each one's first.
+
+    A step costs a few matrix products and no factorisation. Returns where each has got to, and
+    the numbers of those that have not converged.
+    """
 
     def evaluate(b: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        natural = b @ rotation.T
-        value, gradient = np.zeros(len(b)), np.zeros_like(b)
-        for block, y, offset, counts in blocks:
-            loss, slope = likelihood.loss(y, natural[:, block.columns] @ block.values.T + offset)
-            counts = counts[which].astype(float)
-            value += np.einsum("ij,ij->i", counts, loss)
-            slope *= counts
-            gradient[:, block.columns] += slope @ block.values
-        pull = pulls.T[which]
-        value = value / likelihood.scale + _dots(b, precision * b / 2 - pull)[:, 0]
-        return value, gradient @ rotation / likelihood.scale + precision * b - pull
+        value, etas = np.zeros(len(b)), problem.design.block_times(b)
 
-    active = np.arange(weights.shape[1])
-    b = np.tile(fit, (len(active), 1))
+        def slopes(block: Block) -> np.ndarray:
+            eta = next(etas)[1] + problem.offset[block.rows]
+            loss, slope = likelihood.loss(problem.y[block.rows], eta)
+            counts = weights[:, block.rows][which] / likelihood.scale
+            value[:] += np.einsum("ij,ij->i", counts, loss)
+            return slope * counts
+
+        gradient, pull, penalised = (
+            problem.design.gather(slopes, b),
+            pulls[which],
+            precision.times(b),
+        )
+        return value + _dots(b, penalised / 2 - pull)[:, 0], gradient + penalised - pull
+
+    active = np.arange(len(weights))
+    b = np.tile(start, (len(active), 1))
     result = b.copy()
     value, gradient = evaluate(b, active)
+    newton = hessian.solve(gradient)
     history: list[tuple[np.ndarray, ...]] = []
     length = np.ones((len(b), 1))
     for _ in range(_SHARED_STEPS):
-        step = -_inverse_hessian_times(gradient, covariance, history)
+        step = -_inverse_hessian_times(gradient, newton, history)
         decrement = -_dots(gradient, step)[:, 0]
-        going = ~(np.maximum(decrement, _dots(gradient, gradient @ covariance)[:, 0]) < TOLERANCE)
+        going = ~(np.maximum(decrement, _dots(gradient, newton)[:, 0]) < tolerance)
         if not going.all():
             result[active] = b
-            active, b, value, gradient, step, decrement, length = (
-                array[going] for array in (active, b, value, gradient, step, decrement, length)
+            active, b, value, gradient, newton, step, decrement, length = (
+                a[going] for a in (active, b, value, gradient, newton, step, decrement, length)
             )
             history = [tuple(array[going] for array in entry) for entry in history]
         if not len(active):
             break
         step *= length
         trial, slope = evaluate(b + step, active)
-        better = (trial <= value - 1e-4 * length[:, 0] * decrement)[:, None]
-        # A column whose step failed stays put, and tries a shorter one next time round.
-        change = np.where(better, slope - gradient, 0)
+        failed = ~(trial <= value - 1e-4 * length[:, 0] * decrement)
+        # A row whose step failed stays put, and tries a shorter one next time round.
+        step[failed], trial[failed], slope[failed] = 0, value[failed], gradient[failed]
+        change, solved = slope - gradient, hessian.solve(slope)
         bend = _dots(step, change)
-        history = [*history[-_MEMORY + 1 :], (step, change, np.where(bend > 0, 1 / bend, 0))]
-        b, gradient = np.where(better, b + step, b), gradient + change
-        value, length = np.where(better[:, 0], trial, value), np.where(better, 1, length / 3)
-    for column, start in zip(active, b, strict=True):
-        solution = solve(
-            problem, likelihood, precision, start, weights=weights[:, column], pull=pulls[:, column]
-        )
-        result[column] = solution.coefficients if solution.converged else np.nan
-    return result.T
+        entry = (step, change, solved - newton, np.where(bend > 0, 1 / bend, 0))
+        history = [*history[-_MEMORY + 1 :], entry]
+        b, value, gradient, newton = b + step, trial, slope, solved
+        length = np.where(failed[:, None], length / 3, 1)
+    result[active] = b
+    return result, active
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -173,14 +224,18 @@ def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _inverse_hessian_times(
-    gradient: np.ndarray, covariance: np.ndarray, history: list[tuple[np.ndarray, ...]]
+    gradient: np.ndarray, newton: np.ndarray, history: list[tuple[np.ndarray, ...]]
 ) -> np.ndarray:
-    """The two-loop recursion of L-BFGS, for every row at once."""
-    result, amounts = gradient.copy(), []
-    for step, change, inverse in reversed(history):
-        amounts.append(inverse * _dots(step, result))
-        result -= amounts[-1] * change
-    result = result @ covariance
-    for (step, change, inverse), amount in zip(history, reversed(amounts), strict=True):
+    """The two-loop recursion of L-BFGS, for every row at once.
+
+    `newton` is the first inverse Hessian times the gradient. The history holds that product for
+    each change in the gradient too, so no more are needed here.
+    """
+    rest, result, amounts = gradient.copy(), newton.copy(), []
+    for step, change, solved, inverse in reversed(history):
+        amounts.append(inverse * _dots(step, rest))
+        rest -= amounts[-1] * change
+        result -= amounts[-1] * solved
+    for (step, change, _, inverse), amount in zip(history, reversed(amounts), strict=True):
         result += (amount - inverse * _dots(change, result)) * step
     return result

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import InputError, warn
+from overlap.periods import Seasons
 from overlap.tables import Source, read_table
 
 
-def read_sites(source: Source) -> pd.DataFrame:
-    """Columns site, lon, lat, share (of its site) and animals, and any year and quarter."""
+def read_sites(source: Source, seasons: Seasons | None = None) -> pd.DataFrame:
+    """Columns site, lon, lat, share (of its site) and animals, and any period."""
     table = read_table(source, ["site", "lon", "lat", "weight", "animals"], "table of sites")
     lon, lat = table.positions(required=True)
     sites = pd.DataFrame({"site": table.labels("site"), "lon": lon, "lat": lat})
@@ -29,7 +30,7 @@ def read_sites(source: Source) -> pd.DataFrame:
             f"{table.label} has no column 'animals', so for the population its weights count as "
             "animals."
         )
-    periods = table.periods().drop(columns="time", errors="ignore")
+    periods = table.periods(seasons).drop(columns="time", errors="ignore")
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")

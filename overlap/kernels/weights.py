@@ -19,6 +19,7 @@ from overlap.errors import InputError, listed, warn
 from overlap.kernels import reach
 from overlap.kernels.shapes import DistanceKernel, Kernel, Polygons, Usage, make_kernel
 from overlap.kernels.sites import read_sites
+from overlap.periods import TIME, Seasons
 from overlap.seeds import generator
 from overlap.tables import Source, Table
 
@@ -37,6 +38,8 @@ class Surveyed(Protocol):
     def cells(self) -> np.ndarray: ...
     @property
     def depth(self) -> np.ndarray | None: ...
+    @property
+    def seasons(self) -> Seasons: ...
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Unfitted:
     grid: Grid
     cells: np.ndarray
     depth: np.ndarray | None
+    seasons: Seasons = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +61,7 @@ class Weights:
     """
 
     grid: Grid
-    sites: pd.DataFrame  # indexed by name: total weight, animals, and any year and quarter
+    sites: pd.DataFrame  # indexed by name: total weight, animals, and any period
     matrix: Any  # (site, cell), dense or sparse
     kernel: Kernel
     places: pd.DataFrame  # the positions behind the sites, if they have any
@@ -144,7 +148,7 @@ def lay_kernel(surfaces: Surveyed, sites: Source | None, kernel: Kernel) -> Weig
         return _from_raster(surfaces, kernel)
     if isinstance(kernel, Polygons):
         return _from_polygons(surfaces, kernel)
-    places = read_sites(sites)
+    places = read_sites(sites, surfaces.seasons)
     reach.check_sites(surfaces.grid, surfaces.cells, places, kernel)  # type: ignore[arg-type]
     return _from_places(surfaces, places, kernel)
 
@@ -232,11 +236,7 @@ def _gather(
             )
         area = area * ~(np.append(surfaces.depth, np.nan)[on_base] > kernel.max_depth_m)
     grouped = places.groupby("site", sort=False)
-    sites = (
-        grouped.first()
-        .filter(["year", "quarter"])
-        .assign(animals=grouped["animals"].sum(), total=0.0)
-    )
+    sites = grouped.first().filter(TIME).assign(animals=grouped["animals"].sum(), total=0.0)
     rows, totals, each, stored = [], [], iter(footprints), 0
     for name, shares in grouped["share"]:
         mixed = np.zeros(grid.size)

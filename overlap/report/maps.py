@@ -19,9 +19,9 @@ from grids.grid import Grid
 from grids.ices import rectangle_corner, rectangle_polygons
 from grids.polygons import project_polygons
 from overlap.errors import InputError
+from overlap.periods import TIME, period_text
 from overlap.report.basemap import Basemap
 from overlap.report.style import log_ticks, styled, with_units
-from overlap.surface.support import period_text
 
 MOST_PANELS = 48
 _DECADES = 4
@@ -89,7 +89,7 @@ def _panel_map(
         rgba[np.isnan(values).ravel(), 3] = 0
         paint(ax, rgba.reshape(*values.shape, 4), panel)
         view.draw(ax, left=column == 0, bottom=number + across >= count)
-        names = [str(panel[dim].item()) for dim in dims if dim not in ("year", "quarter")]
+        names = [str(panel[dim].item()) for dim in dims if dim not in TIME]
         label = " ".join([*names, period_text(panel.coords)]).strip()
         ax.set_title(
             label + " (no survey)" * (not panel.coords.get("surveyed", True)),

@@ -15,7 +15,7 @@ _KERNELS = {
     "polygons": "even weights within polygons",
 }
 _ERRORS = {
-    "fixed": "Availability was taken as known, at its mean.",
+    "fixed": "Availability was taken as known, at its estimate.",
     "latent": "True availability was treated as unknown, with its estimated distribution as the "
     "prior.",
     "draws": "The model was fitted to each of {imputations} draws of availability, and the results "
@@ -52,6 +52,13 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
         entry.get("support_km", settings["surface"]["support_km"])
         for entry in settings["prey"].values()
     }
+    with_fields = {bool(model["fields"]) for model in stages["models"]["models"]}
+    if True in with_fields:
+        text += (
+            " Fields were Matern fields of smoothness 1 on the modes of the sea's own Laplacian, "
+            "with their range and SD estimated under weak priors. The estimate is the expected "
+            "density over the fields, but at most half an SD above its median on the log scale."
+        )
     text += (
         " Smooths were P-splines with a ridge penalty, and smoothness was chosen by REML. "
         "Predictions were "
@@ -76,12 +83,20 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
             else f"blocks ({plan['block'] or 'rectangles'})"
         )
     failed = sum(model["failed_draws"] for model in stages["models"]["models"])
-    return text + (
+    text += (
         f" Intervals are percentiles of {plan['draws']:,} bootstrap refits, resampling {units} "
-        "within year and quarter, with one resample for all prey. To allow for smoothing error, "
-        "each refit had a randomly centred penalty and a third of the smoothing "
-        f"parameters{', chosen anew' * plan['reselect_smoothness']}, and log-link stages were "
-        f"corrected for bias. {failed or 'No'} refits failed."
+        "within periods, with one resample for all prey. Each refit's penalty was centred on a "
+        "draw from its prior, and the refits were centred on the fit."
+    )
+    if plan["reselect_smoothness"]:
+        text += " Smoothness was chosen anew in each."
+    if False in with_fields:
+        text += " Models without fields were refitted with a third of the smoothing parameters."
+    if True in with_fields:
+        text += " The fields' variation at scales finer than their modes was added to each draw."
+    return text + (
+        " Draws were widened where a covariate lay beyond 99% of the records. "
+        f"{failed or 'No'} refits failed."
     )
 
 

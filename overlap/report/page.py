@@ -11,12 +11,13 @@ import jinja2
 import pandas as pd
 from PIL import Image
 
+from overlap.periods import TIME
 from overlap.report.methods import methods_text
 from overlap.report.style import number, unit_text
 
 _MOST_ROWS = 60
 _WIDEST_PIXELS = 1400
-_TEXT = ("prey", "area", "site", "predator", "scenario", "reason", "parameter")
+_TEXT = ("prey", "area", "site", "season", "predator", "scenario", "reason", "parameter")
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,9 @@ def _table(
         folder / file, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""]
     )
     if last:
-        for time in frame.columns.intersection(["year", "quarter"]):
-            own = (
-                frame.groupby("site")[time].transform("max")
-                if "site" in frame
-                else frame[time].max()
-            )
+        for time in frame.columns.intersection(TIME):
+            end = "last" if time == "season" else "max"  # seasons are written in their order
+            own = frame[time].groupby(frame.get("site", frame.index * 0)).transform(end)
             frame = frame[frame[time] == own]
     frame = (frame.filter(columns.split()) if columns else frame).dropna(axis=1, how="all")
     shown = f"The first {_MOST_ROWS} of {len(frame):,} rows. " * (len(frame) > _MOST_ROWS)
@@ -138,6 +136,17 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                 folded=True,
             ),
         ]
+        if any(model["fields"] for model in stages["models"]["models"]):
+            tables.append(
+                _table(
+                    folder,
+                    "checks/fields.csv",
+                    "Each field's range, at which its correlation falls to 0.14, and its SD on the "
+                    "logit or log scale.",
+                    "prey area stage field range_km sd correlation",
+                    folded=True,
+                )
+            )
         if len(pd.read_csv(folder / "checks/candidates.csv")) > len(stages["models"]["models"]):
             tables.append(
                 _table(
@@ -175,7 +184,9 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
             ],
         )
     if "availability" in stages:
-        columns = "site prey year quarter estimate lower upper coverage surveyed"
+        columns = (
+            "site prey year quarter season estimate lower upper coverage extrapolated surveyed"
+        )
         tables = [
             _table(
                 folder,

@@ -1,5 +1,7 @@
 """Estimates with their intervals, over time or side by side."""
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -28,7 +30,7 @@ def plot_series(
     """Plot a tidy table's estimate (or mean) with its 95% interval.
 
     There is a panel for each value of the column `panel`, and a line over the years for each
-    value of `line`. Quarters get their own panels, or if there is one line, their own dashes.
+    value of `line`. Seasons get their own panels, or if there is one line, their own dashes.
     Periods without a survey are hollow. With one year or none, each line becomes a point.
     """
     if missing := {panel, "lower", "upper"} - set(table):
@@ -37,11 +39,9 @@ def plot_series(
     if table["_line"].nunique() > _MOST_LINES:
         raise InputError(f"The table has over {_MOST_LINES} values of {line}. Select some first.")
     timed = "year" in table and table.groupby("_line")["year"].nunique().max() > 1
-    apart = timed and table["_line"].nunique() > 1 and len(_by_quarter(table)) > 1
+    apart = timed and table["_line"].nunique() > 1 and len(_by_season(table)) > 1
     if apart:
-        table = table.assign(
-            **{panel: table[panel].astype(str) + " Q" + table["quarter"].astype(str)}
-        )
+        table = table.assign(**{panel: table[panel].astype(str) + " " + _season_names(table)})
     groups = table.groupby(panel, sort=False)
     figure, axes = (
         panels(len(groups), most_across=4, size=(2.4, 1.9)) if apart else panels(len(groups))
@@ -58,16 +58,23 @@ def plot_series(
     return finish(figure, title, credit, axes[0])
 
 
-def _by_quarter(rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    if "quarter" not in rows or rows["quarter"].nunique() < 2:
+def _season_names(rows: pd.DataFrame) -> pd.Series:
+    if "quarter" in rows:
+        return "Q" + rows["quarter"].astype(str)
+    return rows["season"].astype(str) if "season" in rows else pd.Series("", rows.index)
+
+
+def _by_season(rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    names = _season_names(rows)
+    if names.nunique() < 2:
         return [("", rows)]
-    return [(f"Q{quarter}", part) for quarter, part in rows.groupby("quarter")]
+    return list(rows.groupby(names.to_numpy(), sort="quarter" in rows))
 
 
 def _over_years(ax: Axes, rows: pd.DataFrame) -> None:
     for i, (name, mine) in enumerate(rows.groupby("_line", sort=False)):
         colour = COLOURS[i % len(COLOURS)]
-        for dashes, (quarter, part) in zip(("-", "--", ":", "-."), _by_quarter(mine), strict=False):
+        for dashes, (season, part) in zip(cycle(("-", "--", ":", "-.")), _by_season(mine)):
             part = part.set_index("year").reindex(range(part["year"].min(), part["year"].max() + 1))
             ax.fill_between(
                 part.index, part["lower"], part["upper"], color=colour, alpha=0.14, linewidth=0
@@ -79,7 +86,7 @@ def _over_years(ax: Axes, rows: pd.DataFrame) -> None:
                 markersize=2.5,
                 linewidth=1.1,
                 color=colour,
-                label=f"{name} {quarter}".strip(),
+                label=f"{name} {season}".strip(),
             )
             if "surveyed" in part:
                 ax.plot(
@@ -94,11 +101,11 @@ def _over_years(ax: Axes, rows: pd.DataFrame) -> None:
 
 
 def _side_by_side(ax: Axes, rows: pd.DataFrame) -> None:
-    names, parts = pd.Index(rows["_line"].unique()), _by_quarter(rows)
-    for i, (quarter, part) in enumerate(parts):
+    names, parts = pd.Index(rows["_line"].unique()), _by_season(rows)
+    for i, (season, part) in enumerate(parts):
         x = names.get_indexer(part["_line"]) + 0.15 * (i - (len(parts) - 1) / 2)
-        ax.vlines(x, part["lower"], part["upper"], color=COLOURS[i])
-        ax.plot(x, part["_y"], "o", color=COLOURS[i], markersize=4, label=quarter)
+        ax.vlines(x, part["lower"], part["upper"], color=COLOURS[i % len(COLOURS)])
+        ax.plot(x, part["_y"], "o", color=COLOURS[i % len(COLOURS)], markersize=4, label=season)
     slanted = sum(len(str(name)) for name in names) > 28
     ax.set_xticks(
         range(len(names)),

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from overlap.errors import InputError, listed, warn
+from overlap.periods import TIME
 from overlap.response.settings import ResponseSettings
 from overlap.response.supply import KEYS, Availability, Supply, read_supply, usual_key
 from overlap.tables import Source, Table, plain, read_table
@@ -170,8 +171,9 @@ def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
     keys = {}
     for column in supply.keys:
         usual = usual_key(column) or column
-        if usual in ("year", "quarter") and usual in (periods := table.periods()):
-            keys[column] = periods[usual].astype("Int64").astype(str)
+        if usual in TIME and usual in (periods := table.periods(supply.seasons)):
+            labels = periods[usual] if usual == "season" else periods[usual].astype("Int64")
+            keys[column] = labels.astype(str)
         elif found := table.find(column) or table.find(usual):
             keys[column] = table.labels(found)
     if not keys:

@@ -30,6 +30,10 @@ The two data files hold n_rows and n_prey; avail_mean, avail_sd, shape, rate, me
 over [row, prey]; and log_covariance over [row, prey, prey]. Shape and rate are missing where the
 sd is 0, and meanlog where the mean is 0.
 
+For availability that overlap made, the mean is its estimate, as in its tables and charts. The sd,
+shape, rate and covariance keep the draws' relative error about it. Where there are draws and none
+is zero, meanlog and sdlog are those of their logs.
+
 With a diet they also hold n_samples, sample_row, exposure and total over [sample], and eaten over
 [sample, prey]; unidentified and energy if given. samples.csv has the order of the samples.
 """
@@ -63,20 +67,21 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     if not complete.all():
         warn(f"{(~complete).sum():,} rows lack some prey's availability, and are not exported.")
     supply = supply.take(np.flatnonzero(complete)).complete_draws()
-    mean, sd, sdlog = supply.mean, supply.cv * supply.mean, supply.sdlog
+    mean, sd, (meanlog, sdlog) = supply.mean, supply.cv * supply.mean, supply.lognormal
     spread = np.where(sd > 0, sd, np.nan)
     summaries = {
         "mean": mean,
         "sd": sd,
         "shape": (mean / spread) ** 2,
         "rate": mean / spread**2,
-        "meanlog": np.log(np.where(mean > 0, mean, np.nan)) - sdlog**2 / 2,
+        "meanlog": meanlog,
         "sdlog": sdlog,
     }
     log_covariance = supply.correlation * sdlog[:, :, None] * sdlog[:, None]
     covariance = supply.correlation * sd[:, :, None] * sd[:, None]
     if supply.draws is not None:
-        centred = supply.draws - supply.draws.mean(axis=0)
+        own_mean = supply.draws.mean(axis=0)
+        centred = (supply.draws - own_mean) * mean / np.where(own_mean > 0, own_mean, 1)
         covariance = np.einsum("dri,drj->rij", centred, centred) / (len(centred) - 1)
     rows = supply.keys.assign(row=np.arange(len(mean)) + 1)[["row", *supply.keys]]
     long = rows.merge(pd.DataFrame({"prey": supply.prey}), how="cross")

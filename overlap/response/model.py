@@ -19,8 +19,10 @@ class Latent:
 
     def __init__(self, supply: Supply) -> None:
         self.gamma = supply.gamma
-        self.scale = np.maximum(supply.cv, 1e-4) if self.gamma else supply.sdlog
-        self.centre = logged(supply.mean)[0] - (0 if self.gamma else self.scale**2 / 2)
+        self.centre, self.scale = logged(supply.mean)[0], np.maximum(supply.cv, 1e-4)
+        if not self.gamma:
+            meanlog, self.scale = supply.lognormal
+            self.centre = np.where(supply.mean > 0, meanlog, self.centre)
         self._shape, self._steepness = (
             np.maximum(self.scale, 1e-4) ** -2,
             -1 / np.maximum(self.scale, 1e-4),

@@ -1,7 +1,7 @@
 """Availability as the response fitter sees it: ours, or a user's own table."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import special, stats
 
 from overlap.errors import InputError, existing, listed, suggestion, warn
+from overlap.periods import Seasons, noted_seasons
 from overlap.tables import Source, Table, plain, read_table
 from overlap.tables.names import spellings
 
@@ -20,6 +21,7 @@ KEYS = (
     "site",
     "year",
     "quarter",
+    "season",
     "month",
     "rectangle",
     "haul",
@@ -30,13 +32,16 @@ KEYS = (
 )
 _SUMMARIES = (
     "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed "
-    "meanlog sdlog"
+    "meanlog sdlog extrapolated"
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Supply:
-    """Availability over (row, prey), with its error as an SD, a gamma, or draws of it."""
+    """Availability over (row, prey), with its error as an SD, a gamma, or draws of it.
+
+    `mean` is the one value that stands for it. For our own availability that is the estimate.
+    """
 
     keys: pd.DataFrame
     prey: list[str]
@@ -44,6 +49,7 @@ class Supply:
     sd: np.ndarray | None = None
     gamma: bool = False
     draws: np.ndarray | None = None
+    seasons: Seasons = field(default_factory=dict)
 
     def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "Supply":
         names = {plain(name): i for i, name in enumerate(self.prey)}
@@ -62,6 +68,7 @@ class Supply:
             cut(self.sd),
             self.gamma,
             cut(self.draws),
+            self.seasons,
         )
 
     def array(self, draws: np.ndarray | None = None) -> xr.DataArray:
@@ -101,9 +108,23 @@ class Supply:
         sd = np.zeros_like(self.mean) if self.sd is None else self.sd
         return np.divide(sd, self.mean, out=np.zeros_like(sd), where=self.mean > 0)
 
-    @property
-    def sdlog(self) -> np.ndarray:
-        return np.sqrt(np.log1p(self.cv**2))
+    @cached_property
+    def lognormal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and SD of the log: the draws' own if none is zero, else by the moments."""
+        sdlog = np.sqrt(np.log1p(self.cv**2))
+        meanlog = np.log(np.where(self.mean > 0, self.mean, np.nan)) - sdlog**2 / 2
+        if self.draws is None or len(self.draws) < 2:
+            return meanlog, sdlog
+        positive = (self.draws > 0).all(axis=0)
+        logs = np.log(np.where(positive, self.draws, 1))
+        return (
+            np.where(positive, logs.mean(axis=0), meanlog),
+            np.where(positive, logs.std(axis=0, ddof=1), sdlog),
+        )
+
+    def about(self, estimate: np.ndarray) -> "Supply":
+        """With an estimate in place of the mean, and the same relative error."""
+        return replace(self, mean=estimate, sd=None if self.sd is None else self.cv * estimate)
 
     @cached_property
     def correlation(self) -> np.ndarray:
@@ -128,7 +149,8 @@ class Supply:
         if self.gamma:
             k = 1 / np.maximum(self.cv, 1e-9) ** 2
             return self.mean * np.maximum(random.gamma(k, 1 / k, shape), 1e-12)
-        return self.mean * random.lognormal(-(self.sdlog**2) / 2, self.sdlog, shape)
+        sdlog = self.lognormal[1]
+        return self.mean * random.lognormal(-(sdlog**2) / 2, sdlog, shape)
 
 
 def _from_draws(keys: pd.DataFrame, prey: list[str], draws: np.ndarray) -> Supply:
@@ -181,7 +203,9 @@ def read_supply(
     if "draw" in cube.dims:
         return _from_draws(rows, prey, cube["mean"].to_numpy())
     sd = cube["sd"].to_numpy() if "sd" in cube else None
-    return Supply(rows, prey, cube["mean"].to_numpy(), sd, gamma=long and bool(table.find("shape")))
+    gamma = long and bool(table.find("shape"))
+    supply = Supply(rows, prey, cube["mean"].to_numpy(), sd, gamma)
+    return supply.about(cube["estimate"].to_numpy()) if "estimate" in cube else supply
 
 
 def usual_key(column: str) -> str | None:
@@ -209,6 +233,8 @@ def _long(table: Table, row: pd.Series) -> pd.DataFrame:
         frame["mean"] = table.numbers("mean", least=0)
         if table.find("estimate"):  # our own table has no mean when there were no draws
             frame["mean"] = frame["mean"].fillna(table.numbers("estimate", least=0))
+        if table.find("estimate") and table.find("coverage"):
+            frame["estimate"] = table.numbers("estimate", least=0)
     if table.find("sd") and (sd := table.numbers("sd", least=0)).notna().any():
         table.refuse(
             sd.isna() & frame.get("mean", sd).notna() & (not table.find("shape")),
@@ -281,4 +307,9 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
     supply = (
         _from_draws(keys, prey, values) if "draw" in array.dims else Supply(keys, prey, values[0])
     )
+    if isinstance(source, xr.Dataset) and "estimate" in source and "draw" in array.dims:
+        estimate = source["estimate"].broadcast_like(array.isel(draw=0, drop=True))
+        values = estimate.transpose(*dims, "prey").to_numpy().reshape(supply.mean.shape)
+        supply = supply.about(values.astype(float))
+    supply = replace(supply, seasons=noted_seasons(source))
     return supply.take(np.flatnonzero(~np.isnan(supply.mean).all(axis=1)))

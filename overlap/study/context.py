@@ -13,6 +13,7 @@ from overlap.errors import InputError
 from overlap.kernels.telemetry import KernelEstimate, estimate_kernel
 from overlap.kernels.weights import Surveyed, Weights, lay_kernel
 from overlap.parallel import Workers
+from overlap.periods import TIME
 from overlap.report.style import render
 from overlap.study.file import Study
 from overlap.study.formats import write_netcdf
@@ -139,12 +140,13 @@ def recent(array: xr.DataArray, panels: int = 24) -> xr.DataArray:
     """The last years of an array, as many as fit in so many panels."""
     if "year" not in array.dims:
         return array
-    return array.isel(year=slice(-max(panels // array.sizes.get("quarter", 1), 1), None))
+    seasons = array.sizes.get("quarter") or array.sizes.get("season", 1)
+    return array.isel(year=slice(-max(panels // seasons, 1), None))
 
 
 def latest(array: xr.DataArray) -> xr.DataArray:
     """The last period of an array that had a survey, if any had."""
-    time = [dim for dim in ("year", "quarter") if dim in array.dims]
+    time = [dim for dim in TIME if dim in array.dims]
     if "surveyed" in array.coords:
         others = [dim for dim in array["surveyed"].dims if dim not in time]
         seen = array["surveyed"].astype(bool).any(others).to_series()

@@ -10,6 +10,7 @@ import xarray as xr
 from overlap import feeding
 from overlap.errors import warn
 from overlap.feeding.intake import BASELINE, scaled
+from overlap.periods import TIME
 from overlap.report import plot_curves, plot_diet, plot_map, plot_priors, plot_series, plot_two_prey
 from overlap.response.diet import read_both, read_diet
 from overlap.response.export import export_files
@@ -105,9 +106,7 @@ def _total(take: xr.DataArray) -> xr.DataArray:
     keys = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
     flat = take.stack(row=keys).reset_index("row") if keys else take.expand_dims("row")
     flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
-    time = pd.DataFrame(
-        {key: flat[key] for key in ("year", "quarter", "month", "date") if key in flat.coords}
-    )
+    time = pd.DataFrame({key: flat[key] for key in (*TIME, "month", "date") if key in flat.coords})
     sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
     if sizes.nunique() > 1:
         warn(

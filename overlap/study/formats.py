@@ -9,7 +9,7 @@ import xarray as xr
 
 from grids.grid import Grid
 from grids.rasters import geotiff_library
-from overlap.surface.support import period_text
+from overlap.periods import period_text
 
 _LONG_NAMES = {
     "prey": "prey",
@@ -18,6 +18,7 @@ _LONG_NAMES = {
     "rectangle": "ICES statistical rectangle",
     "year": "calendar year",
     "quarter": "quarter of the year",
+    "season": "season of the year",
     "draw": "number of the draw",
     "surveyed": "whether the period had hauls",
     "crs": "coordinate system",

@@ -12,15 +12,15 @@ from grids.ices import rectangle_names, rectangle_polygons
 from overlap.availability import availabilities, kernel_variants, sensitivity_table
 from overlap.kernels.weights import Weights, rectangle_weights
 from overlap.overlaps import POPULATION, overlap_map, overlap_table
+from overlap.periods import period_text
 from overlap.report import plot_kernel_estimate, plot_map, plot_rectangles, plot_series
 from overlap.report.series import plot_distributions
 from overlap.response.export import export_files
 from overlap.response.supply import read_supply
-from overlap.study.context import Facts, Run, latest, recent
+from overlap.study.context import Facts, Run, recent
 from overlap.study.outputs import file_name
 from overlap.study.survey_stages import axis_label
 from overlap.summaries import summarise
-from overlap.surface.support import period_text
 
 _MOST_SITES, _MOST_PREY = 12, 24
 
@@ -177,6 +177,7 @@ def overlap(run: Run) -> Facts:
     predators = {name: weights.get(name, name) for name in settings.predators or weights}
     table = overlap_table(surfaces, predators, settings, run.workers)
     run.write("overlap.csv", table)
+    last = surfaces.last_survey()
     for name, predator in predators.items():
         rows = table[(table["predator"] == name) & (table["metric"] == "bhattacharyya")]
         if rows.empty:
@@ -194,7 +195,7 @@ def overlap(run: Run) -> Facts:
             credit=run.credit,
         )
         maps = xr.concat(
-            [latest(overlap_map(surfaces, predator, p)) for p in prey],
+            [overlap_map(last, predator, p).squeeze(list(last.axes)) for p in prey],
             pd.Index(prey, name="prey"),
             coords="minimal",
             compat="override",

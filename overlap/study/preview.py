@@ -11,6 +11,7 @@ import xarray as xr
 from overlap.availability import wanted_periods
 from overlap.errors import InputError, collected, listed
 from overlap.kernels.weights import Unfitted
+from overlap.periods import note_seasons
 from overlap.response.diet import Diet, read_diet
 from overlap.response.fit import resolved
 from overlap.response.predict import Response
@@ -77,7 +78,7 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
                 for family, basis in plan.candidates
             ]
         for name, weights in lay_predators(
-            study, Unfitted(scene.grid, cells, scene.layers.get("depth"))
+            study, Unfitted(scene.grid, cells, scene.layers.get("depth"), scene.seasons)
         )[0].items():
             wanted, cover = wanted_periods(axes, weights), weights.matrix[:, cells].sum(axis=1)
             covers = listed(
@@ -91,6 +92,7 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
                 availability = _stand_in(
                     weights.sites.index, setup.hauls.prey, axes, wanted, study.uncertainty.draws
                 )
+                note_seasons(availability, scene.seasons)
     if study.response is not None and diet:
         joined = preview_diet(study, availability)
         lines.append(

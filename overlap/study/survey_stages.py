@@ -8,6 +8,7 @@ import pandas as pd
 
 from overlap import storage
 from overlap.errors import collected
+from overlap.periods import period_text
 from overlap.report import plot_map, plot_series
 from overlap.report.checks import plot_effects, plot_residuals, plot_retrospective
 from overlap.report.style import unit_text
@@ -16,9 +17,9 @@ from overlap.study.formats import write_geotiff
 from overlap.study.outputs import file_name
 from overlap.study.preview import prepared, preview, read_hauls
 from overlap.surface.checks import check_surfaces
+from overlap.surface.effects import field_table
 from overlap.surface.fit import fit_prepared
 from overlap.surface.indices import survey_indices
-from overlap.surface.support import period_text
 
 _MOST_DOTS = 4000
 
@@ -55,6 +56,7 @@ def models(run: Run) -> Facts:
             "hauls": len(patch.rows),
             "cells": len(patch.cells),
             "converged": {stage: fit.converged for stage, fit in patch.model.fits.items()},
+            "fields": field_table(patch.model).drop(columns="correlation").to_dict("records"),
             "reference": patch.reference,
             "draws": surfaces.draws,
             "failed_draws": int(patch.failed.sum()),

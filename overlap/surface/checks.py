@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import listed, warn
-from overlap.parallel import Workers
+from overlap.gam.solver import Problem, Solution
+from overlap.parallel import Workers, one_thread
 from overlap.seeds import generator
+from overlap.surface.adequacy import report_missing_terms
+from overlap.surface.default import field_term
 from overlap.surface.effects import describe
-from overlap.surface.model import Model
+from overlap.surface.model import ByStage, Model
 from overlap.surface.prediction import Patch, Predictor
 from overlap.surface.residuals import autocorrelation, quantile_residuals
-from overlap.surface.scene import TIME
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
 from overlap.surface.validation import held_out, refit_on, scores, spatial_folds
@@ -33,6 +35,7 @@ class ModelChecks:
     residuals: pd.DataFrame
     retrospective: pd.DataFrame
     candidates: pd.DataFrame
+    fields: pd.DataFrame
 
 
 def check_surfaces(
@@ -47,8 +50,11 @@ def check_surfaces(
     )
     tasks = []
     for patch in surfaces.patches:
-        layers = {n: v for n, v in surfaces.scene.layers.items() if n in patch.model.formula.names}
-        setting = (layers, surfaces.periods, surfaces.grid.area_km2[patch.cells])
+        setting = (
+            patch.places(surfaces.scene.layers),
+            surfaces.periods,
+            surfaces.grid.area_km2[patch.cells],
+        )
         mine = None if fold is None else fold[patch.rows]
         sample = surfaces.sample(patch)
         tasks.append(
@@ -64,7 +70,11 @@ def check_surfaces(
     tables: dict[str, list[pd.DataFrame]] = {table.name: [] for table in fields(ModelChecks)}
     for number, found in enumerate(Workers(jobs, progress=progress).map(_check, tasks, "Checking")):
         patch = surfaces.patches[number]
-        where = records[["haul", "lon", "lat"]].iloc[patch.rows].reset_index(drop=True)
+        where = (
+            records[["haul", "lon", "lat", *surfaces.scene.time]]
+            .iloc[patch.rows]
+            .reset_index(drop=True)
+        )
         found["residuals"] = where.join(found["residuals"])
         found["models"]["failed_draws"] = int(patch.failed.sum())
         for name, table in (found | {"candidates": patch.candidates}).items():
@@ -78,6 +88,8 @@ def check_surfaces(
 
 
 def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
+    with one_thread():
+        report_missing_terms(surfaces.scene, surfaces.patches, surfaces.seed)
     models = checks.models.set_axis([patch.label for patch in surfaces.patches])
     clustered = models[(models["moran_p"] < 0.01) & (models["moran_i"] > _MORAN_WORTH_A_WARNING)]
     if len(clustered):
@@ -87,6 +99,8 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
             else "Use method = 'block-bootstrap'"
         )
         named = listed(f"{label} ({i:.2f})" for label, i in clustered["moran_i"].items())
+        if not all(patch.model.formula.fields for patch in surfaces.patches):
+            remedy = f"Add {field_term([])} to the formula. {remedy}"
         warn(
             f"Neighbouring residuals are alike (Moran's I) for {named}, so intervals may be too "
             f"narrow. {remedy}, or a larger k."
@@ -115,8 +129,11 @@ def _check(
     seed: int,
 ) -> dict[str, pd.DataFrame]:
     model = patch.model
-    etas = model.predictors(sample)
-    residual = quantile_residuals(model, sample, etas, generator(seed, f"residuals {patch.label}"))
+    problems = {stage: model.problem(stage, sample) for stage in model.fits}
+    solved = {stage: (p, model.solved(stage, p)) for stage, p in problems.items()}
+    random = generator(seed, f"residuals {patch.label}")
+    etas = model.predictors(sample, _plausible(model, solved, random))
+    residual = quantile_residuals(model, sample, etas, random)
     moran_i, moran_p = autocorrelation(sample, residual)
     retrospective = _retrospective(patch, sample, setting, peels)
     last = retrospective[retrospective["year"] == retrospective["last_year"]]
@@ -132,27 +149,46 @@ def _check(
     }
     columns = {
         "observed": model.observed(sample)[0],
-        "expected": model.expected(etas),
+        "expected": model.estimate(model.predictors(sample), model.variances(sample)),
         "residual": residual,
     }
-    return describe(model, sample) | {
+    return describe(model, sample, solved) | {
         "models": pd.DataFrame([summary]),
-        "residuals": sample.filter(TIME).reset_index(drop=True).assign(**columns),
+        "residuals": pd.DataFrame(columns),
         "retrospective": retrospective,
     }
+
+
+def _plausible(
+    model: Model, solved: dict[str, tuple[Problem, Solution]], random: np.random.Generator
+) -> ByStage:
+    """The coefficients to take residuals from: with fields, one draw from their posterior.
+
+    Fitted fields follow each haul so closely that their residuals are too small, and neighbours'
+    are unlike. Those from a draw are independent and standard normal if the model is right.
+    """
+    result, penalty = {}, model.basis.penalty
+    for stage, fit in model.fits.items():
+        (problem, solution), result[stage] = solved[stage], fit.coefficients
+        if model.formula.fields:
+            numbers = map(random.standard_normal, (len(fit.coefficients), len(problem.y)))
+            precision = penalty.precision(fit.parameters)
+            drawn = solution.gaussian(problem, fit.likelihood, precision, *numbers)
+            result[stage] = fit.coefficients + penalty.unrotated(drawn - solution.coefficients)
+    return result
 
 
 def _retrospective(
     patch: Patch, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int
 ) -> pd.DataFrame:
     """The yearly whole-area index as it stood before each of the last years was surveyed."""
-    layers, periods, area = setting
+    places, periods, area = setting
     columns = ["last_year", "year", "index", "full_index"]
     if "year" not in patch.model.formula.names or not peels:
         return pd.DataFrame(columns=columns, dtype=float)
 
     def index(model: Model) -> pd.Series:
-        density = Predictor(replace(patch, model=model), layers, periods, float).density()
+        density = Predictor(replace(patch, model=model), places, periods, float).estimate()
         return pd.Series(area @ density / area.sum()).groupby(periods["year"]).mean()
 
     years, full, parts = np.unique(sample["year"]), index(patch.model), []

@@ -1,69 +1,28 @@
 """Draws of a model's coefficients: bootstrap refits, or the Gaussian posterior."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from overlap.errors import warn
 from overlap.gam.families import Lognormal
-from overlap.gam.smoothness import Fit, choose_smoothness, lowest_log_lambda
-from overlap.gam.solver import Problem, Solution, refit, solve
+from overlap.gam.fields import level_numbers
+from overlap.gam.hessian import Hessian
+from overlap.gam.penalty import Precision
+from overlap.gam.smoothness import choose_smoothness
+from overlap.gam.solver import TOLERANCE, Problem, Solution, refit, solve
 from overlap.seeds import generator
-from overlap.surface.model import Model
-from overlap.surface.scene import TIME
+from overlap.surface.model import ByStage, Model
+from overlap.surface.priors import Streams, standard_normals
+from overlap.surface.resampling import Resampling
 from overlap.surface.settings import Uncertainty
 
 # Draws are made in fixed batches, so their rounding does not depend on who computes them.
 BATCH = 25
-_FEW_UNITS = 5
 _UNDERSMOOTHING = 3
+_USUAL_LEVEL_SD = 1.0
 _last = threading.local()
-
-
-def square_blocks(records: pd.DataFrame, block_km: float) -> np.ndarray:
-    """The number of each record's block in a square lattice."""
-    return records.groupby([records["x"] // block_km, records["y"] // block_km]).ngroup().to_numpy()
-
-
-@dataclass(frozen=True)
-class Resampling:
-    """Units (hauls or blocks) drawn with replacement within strata. Strata are runs of units."""
-
-    unit_of_record: np.ndarray
-    stratum_sizes: np.ndarray
-
-    @classmethod
-    def of(cls, records: pd.DataFrame, uncertainty: Uncertainty, areas: list[str]) -> "Resampling":
-        unit = np.arange(len(records))
-        if uncertainty.block:
-            unit = pd.factorize(records[uncertainty.block], use_na_sentinel=False)[0]
-        elif uncertainty.block_km:
-            unit = square_blocks(records, uncertainty.block_km)
-        elif uncertainty.method == "block-bootstrap":  # ICES rectangles, continued worldwide
-            unit = records.groupby([records["lon"] // 1, records["lat"] // 0.5]).ngroup().to_numpy()
-        by = [records[name] for name in (*TIME, *areas) if name in records] or [unit * 0]
-        stratum = records.groupby(by, dropna=False).ngroup().to_numpy()
-        pairs, unit = np.unique(stratum * (unit.max() + 1) + unit, return_inverse=True)
-        sizes = np.bincount(stratum[np.unique(unit, return_index=True)[1]])
-        if uncertainty.method != "posterior" and (few := int((sizes < _FEW_UNITS).sum())):
-            kind = "hauls" if len(pairs) == len(records) else "blocks"
-            warn(
-                f"{few} of {len(sizes)} periods have fewer than {_FEW_UNITS} {kind} to resample, "
-                "so their intervals are too narrow. Consider method = 'posterior'."
-            )
-        return cls(unit, sizes)
-
-    def counts(self, seed: int, draws: range) -> np.ndarray:
-        """How often each record is in each draw's resample. It is the same for every prey."""
-        sizes = np.repeat(self.stratum_sizes, self.stratum_sizes)
-        starts = np.repeat(np.cumsum(self.stratum_sizes) - self.stratum_sizes, self.stratum_sizes)
-        result = np.empty((len(self.unit_of_record), len(draws)), dtype=np.uint8)
-        for column, draw in enumerate(draws):
-            chosen = starts + generator(seed, "resample", draw).integers(sizes)
-            result[:, column] = np.bincount(chosen, minlength=len(sizes))[self.unit_of_record]
-        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +34,7 @@ class Job:
     model: Model
     sample: pd.DataFrame
     resampling: Resampling  # of the sample's rows
+    streams: dict[str, Streams]  # of each stage's prior draws
     uncertainty: Uncertainty
     seed: int
 
@@ -85,39 +45,34 @@ class _Stage:
 
     problem: Problem
     rows: np.ndarray
-    precision: np.ndarray
+    precision: Precision
     solution: Solution
-    covariance: np.ndarray
-    recentring: np.ndarray
+    quick: tuple[Problem, Hessian]
 
 
 def _prepared(job: Job) -> dict[str, _Stage]:
     if getattr(_last, "token", None) != job.token:
         _last.token, _last.stages = None, {}
         for name, fit in job.model.fits.items():
-            problem, rows = job.model.problem(name, job.sample)
-            penalty, likelihood = problem.penalty, fit.likelihood
-            bootstrap = job.uncertainty.method != "posterior"
-            precision = _loosened(problem, fit) if bootstrap else penalty.precision(fit.log_lambda)
-            solution = solve(problem, likelihood, precision, fit.coefficients @ penalty.rotation)
-            covariance, recentring = solution.covariance(), np.zeros(len(precision))
-            if likelihood.log_link:
-                variance = problem.design.variances(
-                    penalty.rotation @ covariance @ penalty.rotation.T
-                )
-                weight = (
-                    likelihood.curvature(np.exp(solution.eta), solution.eta)[0] / likelihood.scale
-                )
-                bias = problem.design.transpose_times(np.minimum(variance, 1) * weight / 2)
-                recentring = bias @ penalty.rotation
-            _last.stages[name] = _Stage(problem, rows, precision, solution, covariance, recentring)
+            problem = job.model.problem(name, job.sample)
+            precision = _precision(job, fit.parameters)
+            start = problem.penalty.rotated(fit.coefficients)
+            solution = solve(problem, fit.likelihood, precision, start)
+            quick = problem, solution.hessian
+            if job.model.formula.fields:
+                quick = replace(problem, design=problem.design.single()), solution.hessian.single()
+            rows = job.model.rows(name, job.sample)
+            _last.stages[name] = _Stage(problem, rows, precision, solution, quick)
         _last.token = job.token
     return _last.stages
 
 
-def _loosened(problem: Problem, fit: Fit) -> np.ndarray:
-    lowered = fit.log_lambda - np.log(_UNDERSMOOTHING)
-    return problem.penalty.precision(np.maximum(lowered, lowest_log_lambda(problem.penalty)))
+def _precision(job: Job, parameters: np.ndarray) -> Precision:
+    """Without fields a refit is smoothed less, to let in what the smooths cannot describe."""
+    penalty = job.model.basis.penalty
+    if job.uncertainty.method != "posterior" and not job.model.formula.fields:
+        parameters = np.maximum(parameters - np.log(_UNDERSMOOTHING), penalty.limits()[:, 1])
+    return penalty.precision(parameters)
 
 
 def forget() -> None:
@@ -125,45 +80,55 @@ def forget() -> None:
     _last.__dict__.clear()
 
 
-def draw_batch(job: Job, draws: range) -> dict[str, np.ndarray]:
+def draw_batch(job: Job, draws: range) -> ByStage:
     """Each stage's coefficients, a column per draw; NaN where a refit failed.
 
-    A plain bootstrap of a penalised fit is far too sure of itself, since resampling shows the
-    noise in the catches but not what the penalty smooths away. Three things mend that:
-
-    - Each refit's penalty is centred on a draw from the prior that it stands for. Both stages
-      share that draw, as an unseen patch of fish raises presence and amount together.
-    - The smoothing parameters are a third of REML's, which allows for their own uncertainty.
-    - With a log link a refit falls short by half its variance, so a linear term offsets that.
+    Resampling shows the noise in the catches, but not what the hauls leave unseen. So each refit's
+    penalty is centred on a draw from the prior that it stands for. For normal errors that gives a
+    draw from the posterior.
     """
     posterior = job.uncertainty.method == "posterior"
-    counts = None if posterior else job.resampling.counts(job.seed, draws)
+    counts = None if posterior else job.resampling.counts(job.seed, draws).T
     result = {}
     for name, stage in _prepared(job).items():
-        likelihood, rotation = job.model.fits[name].likelihood, stage.problem.penalty.rotation
-        streams = (generator(job.seed, f"{job.label} {name * posterior}", draw) for draw in draws)
-        normal = rotation.T @ np.column_stack([s.standard_normal(len(rotation)) for s in streams])
-        centre = stage.solution.coefficients
+        penalty, likelihood = stage.problem.penalty, job.model.fits[name].likelihood
+        normal = penalty.rotated(
+            standard_normals(job.model.basis, job.streams[name], job.seed, draws)
+        )
         if counts is None:
-            spread = stage.covariance @ (stage.solution.cholesky @ normal)
-            result[name] = rotation @ (centre[:, None] + spread)
-            continue
-        normal[0] = 0  # the intercept has no prior to speak of
-        weights = counts[stage.rows]
-        if job.uncertainty.reselect_smoothness:
-            pairs = zip(counts.T, normal.T, strict=True)
-            drawn = np.column_stack([_reselected(job, name, *pair) for pair in pairs])
-        else:
-            pulls = np.sqrt(stage.precision)[:, None] * normal + stage.recentring[:, None]
-            drawn = refit(
-                stage.problem, likelihood, stage.precision, centre, stage.covariance, weights, pulls
+            randoms = [generator(job.seed, f"{job.label} {name} catches", draw) for draw in draws]
+            noise = np.array([random.standard_normal(len(stage.rows)) for random in randoms])
+            drawn = stage.solution.gaussian(
+                stage.problem, likelihood, stage.precision, normal, noise
             )
-        if isinstance(likelihood, Lognormal):  # each resample has its own mean correction
-            squares = likelihood.deviance(stage.problem.y, stage.solution.eta)
-            resampled = np.array([w @ squares / max(w.sum(), 1) for w in weights.T])
-            drawn[0] += likelihood.correction * (resampled / max(squares.mean(), 1e-300) - 1)
-        result[name] = rotation @ drawn
+        else:
+            normal[:, 0] = 0  # the intercept has no prior to speak of
+            drawn = _refitted(job, name, counts, normal)
+        result[name] = penalty.unrotated(drawn).T.astype("f4" if penalty.fields.terms else float)
     return result
+
+
+def _refitted(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    stage, likelihood = _prepared(job)[name], job.model.fits[name].likelihood
+    weights = counts[:, stage.rows]
+    if job.uncertainty.reselect_smoothness:
+        drawn = np.array(
+            [_reselected(job, name, *pair) for pair in zip(counts, normal, strict=True)]
+        )
+    else:
+        (problem, hessian), start = stage.quick, stage.solution.coefficients
+        pulls, tolerance = (
+            stage.precision.pull(normal),
+            TOLERANCE * len(start),
+        )
+        drawn = refit(
+            problem, likelihood, stage.precision, start, hessian, weights, pulls, tolerance
+        )
+    if isinstance(likelihood, Lognormal):  # each resample has its own mean correction
+        squares = likelihood.deviance(stage.problem.y, stage.solution.eta)
+        resampled = np.array([w @ squares / max(w.sum(), 1) for w in weights])
+        drawn[:, 0] += likelihood.correction * (resampled / max(squares.mean(), 1e-300) - 1)
+    return drawn
 
 
 def _reselected(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -173,10 +138,55 @@ def _reselected(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> 
     """
     fit, stage = job.model.fits[name], _prepared(job)[name]
     if counts[stage.rows].any():
-        distinct = job.model.problem(name, job.sample[counts > 0])[0]
-        fit = choose_smoothness(distinct, fit.likelihood, fit.log_lambda)
-    precision = _loosened(stage.problem, fit)
-    pull = np.sqrt(precision) * normal + stage.recentring
-    start, weights = stage.solution.coefficients, counts[stage.rows]
+        distinct = job.model.problem(name, job.sample[counts > 0])
+        fit = choose_smoothness(distinct, fit.likelihood, fit.parameters)
+    precision = _precision(job, fit.parameters)
+    start, weights, pull = stage.solution.coefficients, counts[stage.rows], precision.pull(normal)
     solution = solve(stage.problem, fit.likelihood, precision, start, weights=weights, pull=pull)
     return solution.coefficients if solution.converged and fit.converged else normal * np.nan
+
+
+def joined(job: Job, batches: list[ByStage]) -> ByStage:
+    """All batches together, centred on the fit.
+
+    A refit is biased: it lacks a third of the hauls, and a log link falls short besides. Moving
+    the draws by their mean's distance from the fit is the bootstrap's own correction for that.
+    """
+    result = {}
+    for name, fit in job.model.fits.items():
+        drawn = np.hstack([batch[name] for batch in batches])
+        good = ~np.isnan(drawn[0])
+        if (count := good.sum()) > 1:
+            drawn -= drawn[:, good].mean(axis=1, keepdims=True)
+            drawn *= np.sqrt(count / (count - 1))
+            drawn += fit.coefficients[:, None]
+        _fill_unsampled_levels(job, name, drawn)
+        result[name] = drawn
+    return result
+
+
+def _fill_unsampled_levels(job: Job, name: str, drawn: np.ndarray) -> None:
+    """Let a factor's level that a stage never met vary as the levels that it did meet do.
+
+    A year with no catch says nothing of the amount when present. The factor's own prior is wide,
+    so as not to shrink what was sampled, and would allow that year a hundred times the others.
+    """
+    basis, fitted = job.model.basis, job.model.fits[name].coefficients
+    seen = job.sample.iloc[job.model.rows(name, job.sample)]
+    for term, where in zip(basis.terms, basis.slices, strict=True):
+        if {margin.kind for margin in term.margins} != {"factor"}:
+            continue
+        names = [margin.variable.name for margin in term.margins]
+        sampled = where.start + level_numbers(basis.levels, names, seen, len(seen))
+        table = np.arange(where.start, where.stop).reshape([*map(basis.width, term.margins)])
+        along = names.index("year") if "year" in names else 0
+        for siblings in np.moveaxis(table, along, -1).reshape(-1, table.shape[along]):
+            met = np.intersect1d(siblings, sampled)
+            if len(met) < 2:
+                continue
+            # The variance of one more level about their mean, with one usual level among them
+            variance = (fitted[met].var() + _USUAL_LEVEL_SD**2 / len(met)) * (1 + 1 / len(met))
+            shift = drawn[met].mean(axis=0) - fitted[met].mean()
+            for level in np.setdiff1d(siblings, met):
+                random = generator(job.seed, f"{job.label} {name} level", level)
+                drawn[level] = random.normal(fitted[level], np.sqrt(variance), len(shift)) + shift

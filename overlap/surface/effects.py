@@ -1,5 +1,6 @@
 """What each stage and each term of a model contributes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,26 @@ import pandas as pd
 from overlap.gam.basis import Basis
 from overlap.gam.formula import Term
 from overlap.gam.smoothness import Fit
-from overlap.gam.solver import Problem, solve
+from overlap.gam.solver import Problem, Solution, solve
 from overlap.surface.model import Model
 
 _SHAPED = ("gamma", "tweedie", "negative-binomial")
 _TERMS = ["stage", "term", "coefficients", "edf"]
+_FIELDS = ["stage", "field", "term", "range_km", "sd", "unresolved_sd", "correlation"]
 _EFFECTS = ["stage", "term", "variable", "smooth", "value", "effect", "se"]
 
 
-def describe(model: Model, sample: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Tables of the stages, of their terms, and of the terms' partial effects."""
+def describe(
+    model: Model, sample: pd.DataFrame, solved: dict[str, tuple[Problem, Solution]]
+) -> dict[str, pd.DataFrame]:
+    """Tables of the stages, of their terms and fields, and of the terms' partial effects."""
     stages: list[dict[str, Any]] = []
     terms, effects = [], []
     for stage, fit in model.fits.items():
-        (problem, rows), likelihood = model.problem(stage, sample), fit.likelihood
-        basis, rotation = model.basis_of(stage), problem.penalty.rotation
-        precision = problem.penalty.precision(fit.log_lambda)
-        solution = solve(problem, likelihood, precision, fit.coefficients @ rotation)
-        start = np.r_[likelihood.link(np.array(problem.y.mean())), 0 * precision[1:]]
-        null = solve(problem, likelihood, np.r_[precision[0], 1e12 + precision[1:]], start)
-        left, whole = (likelihood.deviance(problem.y, s.eta).sum() for s in (solution, null))
+        (problem, solution), likelihood = solved[stage], fit.likelihood
+        basis, rows = model.basis_of(stage), model.rows(stage, sample)
+        left = likelihood.deviance(problem.y, solution.eta).sum()
+        whole = _deviance_without(problem, fit, solution, slice(1, None))
         stages.append(
             {
                 "stage": stage,
@@ -40,18 +41,13 @@ def describe(model: Model, sample: pd.DataFrame) -> dict[str, pd.DataFrame]:
                 "shape": likelihood.shape if likelihood.name in _SHAPED else np.nan,
             }
         )
-        covariance = rotation @ solution.covariance() @ rotation.T
+        for label, where in basis.columns_by_term.items():
+            lost = (_deviance_without(problem, fit, solution, where) - left) / max(whole, 1e-300)
+            terms.append((stage, label, where.stop - where.start, fit.edf[where].sum(), lost))
+        rotation, hauls = basis.penalty.rotation, sample.iloc[rows[:: max(1, len(rows) // 300)]]
+        of_terms = solution.hessian.covariance[: len(rotation), : len(rotation)]
+        covariance = rotation @ of_terms @ rotation.T
         for term, where in zip(basis.terms[1:], basis.slices[1:], strict=True):
-            terms.append(
-                (
-                    stage,
-                    term.label,
-                    where.stop - where.start,
-                    fit.edf[where].sum(),
-                    _drop_in_fit(problem, fit, where, left) / max(whole, 1e-300),
-                )
-            )
-            hauls = sample.iloc[rows[:: max(1, len(rows) // 300)]]
             curve = _partial_effect(
                 basis, term, hauls, fit.coefficients[where], covariance[where, where]
             )
@@ -60,15 +56,33 @@ def describe(model: Model, sample: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "stages": pd.DataFrame(stages),
         "terms": pd.DataFrame(terms, columns=[*_TERMS, "deviance_explained"]),
         "effects": pd.concat(effects or [pd.DataFrame()]).reindex(columns=_EFFECTS),
+        "fields": field_table(model),
     }
 
 
-def _drop_in_fit(problem: Problem, fit: Fit, term: slice, deviance: float) -> float:
-    """The rise in deviance when a term is taken out and the rest refitted at their smoothness."""
-    precision, start = problem.penalty.precision(fit.log_lambda), np.zeros(len(fit.coefficients))
-    precision[term], start[0] = 1e12, fit.likelihood.link(np.array(problem.y.mean()))
-    without = solve(problem, fit.likelihood, precision, start, tolerance=1e-2)
-    return fit.likelihood.deviance(problem.y, without.eta).sum() - deviance
+def field_table(model: Model) -> pd.DataFrame:
+    """Each field's range, its SD on the link scale, and its correlation a year apart."""
+    fields, rows = model.basis.fields, []
+    for stage, fit in model.fits.items():
+        parameters = model.basis.penalty.of_fields(fit.parameters)
+        found = zip(fields.spectra(parameters), fields.unresolved(parameters), strict=True)
+        for term, ((range_km, sd, memory), fine) in zip(fields.terms, found, strict=True):
+            correlation = np.exp(-1 / memory) if term.correlated else np.nan
+            rows.append((stage, term.role, term.label, range_km, sd, np.sqrt(fine), correlation))
+    return pd.DataFrame(rows, columns=_FIELDS)
+
+
+def _deviance_without(problem: Problem, fit: Fit, whole: Solution, columns: slice) -> float:
+    """The deviance when some coefficients are held at zero, and the rest refitted as smooth."""
+    precision, start = problem.penalty.precision(fit.parameters), whole.coefficients.copy()
+    weights = precision.weights.copy()
+    weights[columns], start[columns] = 1e12, 0
+    if not problem.penalty.fields.terms or not start[1:].any():
+        start = problem.flat(fit.likelihood)
+    tolerance = 1e-5 * len(start)
+    held = replace(precision, weights=weights)
+    without = solve(problem, fit.likelihood, held, start, tolerance=tolerance)
+    return fit.likelihood.deviance(problem.y, without.eta).sum()
 
 
 def _partial_effect(

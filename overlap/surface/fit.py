@@ -10,12 +10,17 @@ import pandas as pd
 
 from overlap.errors import InputError, suggestion, warn
 from overlap.gam.formula import parse_formula
-from overlap.parallel import Workers
+from overlap.parallel import Workers, one_thread
 from overlap.storage import Checkpoints
-from overlap.surface.draws import BATCH, Job, Resampling, draw_batch, forget
+from overlap.surface.adequacy import report_missing_terms
+from overlap.surface.default import varying_times
+from overlap.surface.draws import BATCH, Job, draw_batch, forget, joined
+from overlap.surface.extrapolation import measure_edges
 from overlap.surface.model import PER_EFFORT, Model
-from overlap.surface.plan import Plan, make_plans, sample_of
+from overlap.surface.plan import Plan, make_plans
 from overlap.surface.prediction import Patch
+from overlap.surface.priors import prior_streams
+from overlap.surface.resampling import Resampling
 from overlap.surface.scene import Scene, adopt_column, lay_out
 from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty
 from overlap.surface.support import (
@@ -23,6 +28,7 @@ from overlap.surface.support import (
     reference_values,
     report_clamping,
     report_periods,
+    report_stray_periods,
     supported_cells,
 )
 from overlap.surface.surfaces import Surfaces, period_table
@@ -109,7 +115,9 @@ def prepare(
         for family, basis in plan.candidates:
             reference_values(scene, plan, family, basis)
     largest = [max((basis for _, basis in plan.candidates), key=lambda b: b.size) for plan in plans]
-    periods = len(period_table(predicted_periods(scene, plans, largest)))
+    axes = predicted_periods(scene, plans, largest)
+    report_stray_periods(scene, axes)
+    periods = len(period_table(axes))
     if (size := len(hauls.prey) * periods * scene.grid.size) > MAX_VALUES:
         raise InputError(
             f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make "
@@ -150,7 +158,7 @@ def fit_prepared(
     fold = spatial_folds(records, checks.folds or Checks().folds, checks.block_km, seed)
     tasks = {
         f"fit-{i}-{j}": (
-            sample_of(records, plan.prey, plan.rows, basis.formula.names),
+            scene.sample(plan.prey, plan.rows, basis.formula.names),
             family,
             basis,
             fold[plan.rows] if plan.settings.select == "cv" and len(plan.candidates) > 1 else None,
@@ -173,22 +181,32 @@ def fit_prepared(
             raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
         report_periods(scene, plan, period_table(axes), cells)
         reference = reference_values(scene, plan, model.family, model.basis)
-        patches.append(Patch(plan.prey, plan.area, model, plan.rows, cells, reference, table))
+        with one_thread():
+            sample = scene.sample(plan.prey, plan.rows, model.formula.names)
+            edges = measure_edges(model, sample, scene.layers)
+        patches.append(
+            Patch(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
+        )
         if model.formula.offsets not in ((), PER_EFFORT):
             units[plan.prey] = "catch per unit " + " and ".join(
                 v.name for v in model.formula.offsets
             )
     uncertainty = setup.uncertainty
-    surfaces = Surfaces(
-        scene, patches, axes, units, uncertainty.draws, seed, uncertainty.method, setup.hauls.credit
-    )
+    with one_thread():
+        report_missing_terms(scene, patches, seed)
     report_clamping(
         scene, [p.model.basis_of([*p.model.fits][-1]) for p in patches], [p.cells for p in patches]
     )
-    _report_extremes(surfaces, workers)
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
-        _draw(surfaces, Resampling.of(records, uncertainty, areas), uncertainty, workers, saved)
+        # A cruise that the default takes as one is resampled as one.
+        times = [t for t in scene.time if t in axes or t in varying_times(records, scene.time)]
+        resampling = Resampling.of(records, uncertainty, [*times, *areas])
+        patches = _with_draws(scene, patches, resampling, uncertainty, seed, workers, saved)
+    surfaces = Surfaces(
+        scene, patches, axes, units, uncertainty.draws, seed, uncertainty.method, setup.hauls.credit
+    )
+    _report_extremes(surfaces, workers)
     return surfaces
 
 
@@ -208,7 +226,8 @@ def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFra
     if "cv_deviance" in table:  # a candidate that failed in a fold was scored on other hauls
         score = table["cv_deviance"].where(table["cv_hauls"] == table["cv_hauls"].max())
     best = int(score.fillna(1e300).where(table["converged"]).idxmin())
-    return Model.from_plain(fitted[best]["model"]), table.assign(chosen=table.index == best)
+    model = Model.from_plain(fitted[best]["model"], plan.candidates[best][1].mesh)
+    return model, table.assign(chosen=table.index == best)
 
 
 def _report_extremes(surfaces: Surfaces, workers: Workers) -> None:
@@ -233,42 +252,50 @@ def _report_extremes(surfaces: Surfaces, workers: Workers) -> None:
             )
 
 
-def _draw(
-    surfaces: Surfaces,
+def _with_draws(
+    scene: Scene,
+    patches: list[Patch],
     resampling: Resampling,
     uncertainty: Uncertainty,
+    seed: int,
     workers: Workers,
     saved: Checkpoints,
-) -> None:
+) -> list[Patch]:
     everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
-    tasks: dict[str, tuple[Any, ...]] = {}
-    for number, patch in enumerate(surfaces.patches):
-        own = replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows])
-        job = Job(
+    joint = uncertainty.method != "posterior"
+    with one_thread():
+        streams = prior_streams({patch.label: patch.model for patch in patches}, joint=joint)
+    jobs = [
+        Job(
             uuid.uuid4().hex,
             patch.label,
             patch.model,
-            surfaces.sample(patch),
-            own,
+            scene.sample(patch.prey, patch.rows, patch.model.formula.names),
+            replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows]),
+            streams[patch.label],
             uncertainty,
-            surfaces.seed,
+            seed,
         )
-        tasks |= {
-            f"draws-{number}-{first}": (job, everything[first : first + BATCH]) for first in firsts
-        }
+        for patch in patches
+    ]
+    tasks: dict[str, tuple[Any, ...]] = {
+        f"draws-{number}-{first}": (job, everything[first : first + BATCH])
+        for number, job in enumerate(jobs)
+        for first in firsts
+    }
     try:
         batches = _resumed(draw_batch, tasks, f"Drawing, in batches of {BATCH}", workers, saved)
     finally:
         forget()
-    for number, patch in enumerate(surfaces.patches):
-        for stage in patch.model.fits:
-            patch.draws[stage] = np.hstack(
-                [batches[f"draws-{number}-{first}"][stage] for first in firsts]
-            )
-        if failed := int(patch.failed.sum()):
+    drawn = []
+    for number, (patch, job) in enumerate(zip(patches, jobs, strict=True)):
+        mine = [batches.pop(f"draws-{number}-{first}") for first in firsts]
+        drawn.append(replace(patch, draws=joined(job, mine)))
+        if failed := int(drawn[-1].failed.sum()):
             warn(
                 f"{patch.label}: {failed} of {uncertainty.draws} refits failed. Those draws are "
                 "empty."
             )
-    if uncertainty.method == "posterior" and len(surfaces.prey) > 1:
+    if not joint and len({patch.prey for patch in patches}) > 1:
         warn("Posterior draws are independent between prey. A bootstrap keeps their correlation.")
+    return drawn

@@ -6,7 +6,7 @@ from scipy import special
 
 from grids.projection import wrap_longitude
 from overlap.parallel import Workers, one_thread
-from overlap.summaries import with_intervals
+from overlap.summaries import mean_of_draws, with_intervals
 from overlap.surface.surfaces import Surfaces
 
 MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
@@ -47,6 +47,8 @@ def survey_indices(surfaces: Surfaces, *, jobs: int | None = None) -> pd.DataFra
         lambda draws: [measure(d) for d in draws], "Indices", Workers(jobs, progress=False)
     )
     draws = np.reshape([found for batch in batches for found in batch], (-1, *estimate.shape))
+    if surfaces.has_fields and surfaces.draws:  # the estimated surface is too smooth for these
+        estimate[..., 1:] = mean_of_draws(np.moveaxis(draws, 0, -1))[..., 1:]
     prey, index = {"prey": surfaces.prey}, {"index": MODELLED}
     table = with_intervals(
         surfaces.by_period(estimate, prey, index),

@@ -1,19 +1,28 @@
 """One prey's model: a family's stages on one basis."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from grids.mesh import Mesh
 from overlap.gam.basis import Basis
-from overlap.gam.families import STAGES, Family, Likelihood
+from overlap.gam.design import Design
+from overlap.gam.families import STAGES, Family
 from overlap.gam.formula import Formula, Variable, parse_formula
-from overlap.gam.smoothness import Fit, choose_smoothness
-from overlap.gam.solver import Problem
+from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness
+from overlap.gam.solver import Problem, Solution, solve
 
 RATE = "catch rate"  # the column of a sample that holds the prey's catch per unit of effort
 PER_EFFORT = (Variable("effort", "log"),)
+ByStage = dict[str, np.ndarray]
+
+_NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NORMAL_WEIGHTS = _NORMAL_WEIGHTS / _NORMAL_WEIGHTS.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,61 +64,107 @@ class Model:
         offsets = (v(sample[v.name].to_numpy(dtype=float)) for v in self._offsets(sample))
         return sample[RATE].to_numpy() * self.effort(sample), sum(offsets, np.zeros(len(sample)))
 
-    def problem(self, stage: str, sample: pd.DataFrame) -> tuple[Problem, np.ndarray]:
-        """A stage's problem, and the rows of the sample in it."""
-        y, offset = self.observed(sample)
-        rows = np.flatnonzero(y > 0) if stage == "positive" else np.arange(len(y))
+    def rows(self, stage: str, sample: pd.DataFrame) -> np.ndarray:
+        """The rows of a sample that a stage is fitted to."""
+        return np.flatnonzero(sample[RATE] > 0) if stage == "positive" else np.arange(len(sample))
+
+    def problem(self, stage: str, sample: pd.DataFrame) -> Problem:
+        (y, offset), rows = self.observed(sample), self.rows(stage, sample)
         # Effort scales the amount only, so that the expected catch is proportional to it.
         y, offset = ((y > 0) * 1.0, 0 * offset) if stage == "presence" else (y / self.unit, offset)
         data = {name: sample[name].to_numpy()[rows] for name in self.formula.names}
-        design = self.basis.blocks(data, len(rows))
-        return Problem(design, y[rows], offset[rows], self.basis.penalty), rows
+        return Problem(Design.of(self.basis, data, len(rows)), y[rows], offset[rows])
 
-    def predictors(self, sample: pd.DataFrame) -> dict[str, np.ndarray]:
+    def solved(self, stage: str, problem: Problem) -> Solution:
+        """A stage's mode and its Hessian, which are not stored."""
+        fit, penalty = self.fits[stage], self.basis.penalty
+        start = penalty.rotated(fit.coefficients)
+        return solve(problem, fit.likelihood, penalty.precision(fit.parameters), start)
+
+    def predictors(self, sample: pd.DataFrame, coefficients: ByStage | None = None) -> ByStage:
         """Each stage's linear predictor at every row, with its own effort, vessel and so on."""
         data = {name: sample[name].to_numpy() for name in self.formula.names}
-        offset = self.observed(sample)[1]
+        offset, fields, etas = self.observed(sample)[1], self.basis.fields, {}
+        for stage, fit in self.fits.items():
+            b = coefficients[stage] if coefficients else fit.coefficients
+            etas[stage] = self.basis_of(stage).blocks(data, len(sample)).times(b)
+            etas[stage] += offset * (stage != "presence")
+            if fields.terms:
+                etas[stage] += fields.at_rows(fields.at_nodes(b[-fields.size :]), data)
+        return etas
+
+    def variances(self, sample: pd.DataFrame) -> ByStage:
+        """The variance of each stage's fields at every row; empty if it has none."""
         return {
-            stage: self.basis_of(stage).blocks(data, len(sample)).times(fit.coefficients)
-            + offset * (stage != "presence")
+            stage: self.basis.fields.at_rows(fit.variance, sample)
             for stage, fit in self.fits.items()
+            if fit.variance is not None
         }
 
-    def expected(self, etas: dict[str, np.ndarray]) -> np.ndarray:
-        """The expected response, from linear predictors."""
+    def _mean(self, stage: str, eta: np.ndarray) -> np.ndarray:
+        likelihood = self.fits[stage].likelihood
+        return likelihood.mean(eta + float(likelihood.correction) if likelihood.correction else eta)
+
+    def expected(self, etas: ByStage) -> np.ndarray:
+        """The expected response, were the linear predictors known."""
         result: Any = self.unit
-        for stage, fit in self.fits.items():
-            correction = float(fit.likelihood.correction)
-            result = result * fit.likelihood.mean(
-                etas[stage] + correction if correction else etas[stage]
-            )
+        for stage in self.fits:
+            result = result * self._mean(stage, etas[stage])
         return result
 
-    def presence(self, etas: dict[str, np.ndarray]) -> np.ndarray:
+    def estimate(self, etas: ByStage, variances: ByStage) -> np.ndarray:
+        """The expected response averaged over the fields, but never set by their tail.
+
+        A lognormal's mean lies SD / 2 of its SDs above its median, so beyond an SD of 1 it runs
+        out into the tail. There the estimate stays half an SD above the median.
+        """
+        median = self.expected(etas)
+        if not variances:
+            return median
+        mean, log_variance = np.full_like(median, self.unit), np.zeros_like(median)
+        for stage, variance in variances.items():
+            values = _around(partial(self._mean, stage), etas[stage], variance)
+            mean *= _average(values)
+            logs = np.log(np.maximum(values, 1e-300))
+            log_variance += _average(np.square(logs - _average(logs)))
+        return np.minimum(mean, median * np.exp(np.sqrt(log_variance) / 2))
+
+    def presence(self, etas: ByStage, variances: ByStage) -> np.ndarray:
         """The chance of a catch above zero; NaN where the family does not define one."""
         stage, fit = next(iter(self.fits.items()))
-        eta = etas[stage].ravel()
+
+        def chance(eta: np.ndarray) -> np.ndarray:
+            absent = fit.likelihood.log_density(np.zeros(eta.size), eta.ravel())
+            return -np.expm1(absent).reshape(eta.shape)
+
         if stage == "positive":
             return np.full(etas[stage].shape, np.nan)
-        absent = fit.likelihood.log_density(np.zeros(len(eta)), eta)
-        return -np.expm1(absent).reshape(etas[stage].shape)
+        if not variances:
+            return chance(etas[stage])
+        return _average(_around(chance, etas[stage], variances[stage]))
 
-    def log_density(self, sample: pd.DataFrame, etas: dict[str, np.ndarray]) -> np.ndarray:
+    def log_density(self, sample: pd.DataFrame, etas: ByStage, variances: ByStage) -> np.ndarray:
         """The log likelihood of each row, on the scale of its rate, or for counts of its count."""
         y, total = self.observed(sample)[0], np.zeros(len(sample))
         for stage, fit in self.fits.items():
-            rows = y > 0 if stage == "positive" else slice(None)
-            response = (y > 0) * 1.0 if stage == "presence" else y / self.unit
-            total[rows] += fit.likelihood.log_density(response[rows], etas[stage][rows])
+            rows = self.rows(stage, sample)
+            response = ((y > 0) * 1.0 if stage == "presence" else y / self.unit)[rows]
+            log_density = partial(fit.likelihood.log_density, response)
+            if variances:
+                logs = _around(log_density, etas[stage][rows], variances[stage][rows])
+                total[rows] += special.logsumexp(logs, axis=0, b=_NORMAL_WEIGHTS[:, None])
+            else:
+                total[rows] += log_density(etas[stage][rows])
             if fit.likelihood.continuous:
                 total += np.log(self.effort(sample) / self.unit) * (y > 0)
         return total
 
     def aic(self, sample: pd.DataFrame) -> float:
         size = sum(fit.edf.sum() + fit.likelihood.parameters for fit in self.fits.values())
-        return 2 * size - 2 * self.log_density(sample, self.predictors(sample)).sum()
+        return 2 * size - 2 * self.log_density(sample, self.predictors(sample), {}).sum()
 
     def to_plain(self) -> dict[str, Any]:
+        """All but the mesh, which many models share."""
         return {
             "family": self.family,
             "formula": self.formula.text,
@@ -121,8 +176,8 @@ class Model:
         }
 
     @classmethod
-    def from_plain(cls, stored: dict[str, Any]) -> "Model":
-        basis = Basis(parse_formula(stored["formula"]), stored["ranges"], stored["levels"])
+    def from_plain(cls, stored: dict[str, Any], mesh: Mesh | None) -> "Model":
+        basis = Basis(parse_formula(stored["formula"]), stored["ranges"], stored["levels"], mesh)
         kinds = STAGES[stored["family"]]
         fits = {
             stage: Fit(**fit | {"likelihood": kinds[stage](**fit["likelihood"])})
@@ -131,19 +186,38 @@ class Model:
         return cls(stored["family"], basis, stored["unit"], fits, stored["caught_ranges"])
 
 
+def _around(function: Callable[..., np.ndarray], eta: np.ndarray, variance: Any) -> np.ndarray:
+    """A function at the quadrature points of a normal distribution, along a new first axis."""
+    sd = np.sqrt(variance)
+    return np.array([function(eta + point * sd) for point in _NORMAL_POINTS])
+
+
+def _average(values: np.ndarray) -> np.ndarray:
+    return np.tensordot(_NORMAL_WEIGHTS, values, 1)
+
+
 def fit_model(
     sample: pd.DataFrame, basis: Basis, family: Family, like: Model | None = None
 ) -> Model:
-    """Fit every stage by REML. A model `like` this one gives the smoothness to start from."""
+    """Fit every stage by REML.
+
+    A model `like` this one gives the parameters to start from. With fields it gives those to keep,
+    as the search for them costs several fits.
+    """
     caught = sample[sample[RATE] > 0]
     ranges = {name: [float(caught[name].min()), float(caught[name].max())] for name in basis.ranges}
-    model = Model(family, basis, 1.0, {}, ranges)
-    if family != "negative-binomial":
-        model = replace(model, unit=float(model.observed(caught)[0].mean()))
+    blank, keep = Model(family, basis, 1.0, {}, ranges), bool(basis.formula.fields)
+    if like and keep:
+        blank = replace(blank, unit=like.unit)
+    elif family != "negative-binomial":
+        blank = replace(blank, unit=float(blank.observed(caught)[0].mean()))
+    fits = {}
     for stage, kind in STAGES[family].items():
-        likelihood: Likelihood = like.fits[stage].likelihood if like else kind()
-        log_lambda = like.fits[stage].log_lambda if like else None
-        model.fits[stage] = choose_smoothness(
-            model.problem(stage, sample)[0], likelihood, log_lambda
-        )
-    return model
+        problem, before = blank.problem(stage, sample), like.fits[stage] if like else None
+        if before is None:
+            fits[stage] = choose_smoothness(problem, kind())
+        elif keep:
+            fits[stage] = at_smoothness(problem, before)
+        else:
+            fits[stage] = choose_smoothness(problem, before.likelihood, before.parameters)
+    return replace(blank, fits=fits)

@@ -1,25 +1,26 @@
 """What to fit, worked out and checked before anything is fitted."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from grids.mesh import Mesh
 from overlap.errors import InputError, warn
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.gam.formula import Formula, parse_formula
-from overlap.surface.model import RATE
+from overlap.parallel import one_thread
+from overlap.surface.default import LOG_CPUE, default_formula
 from overlap.surface.prediction import patch_label
-from overlap.surface.scene import TIME, Scene, adopt_column, complete_depth
+from overlap.surface.scene import Scene, adopt_column, complete_depth
 from overlap.surface.settings import SurfaceSettings
 from overlap.survey.hauls import Hauls
 
 FEWEST_CATCHES = 5
 _FEW_CATCHES = 30
-_LOG_CPUE = "f(quarter, rectangle) + f(quarter, year) + l(log(tonnage), by=quarter)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,39 +38,6 @@ class Plan:
         return patch_label(self.prey, self.area)
 
 
-def sample_of(
-    records: pd.DataFrame, prey: str, rows: np.ndarray, names: Collection[str]
-) -> pd.DataFrame:
-    """The part of the records that a model needs."""
-    columns = [c for c in dict.fromkeys([*names, "x", "y", "effort", *TIME]) if c in records]
-    return records[columns].iloc[rows].assign(**{RATE: records[prey].to_numpy()[rows]})
-
-
-def default_formula(records: pd.DataFrame, catches: int, covariates: Collection[str]) -> str:
-    """A spatial field, with what else varies: depth, covariates, year, quarter and vessel."""
-
-    def varies(name: str, least: int = 2) -> bool:
-        return name in records and records[name].nunique() >= least
-
-    k = int(np.clip(np.sqrt(catches) / 1.5, 5, 14))
-    terms = [f"te(x, y, k={k})"]
-    if varies("depth", 6):
-        terms.append("s(log(depth), k=8)" if records["depth"].min() > 0 else "s(depth, k=8)")
-    for name in (name for name in covariates if name != "depth" and varies(name)):
-        spelt = name if name.isidentifier() else repr(name)
-        terms.append(f"s({spelt}, k=6)" if records[name].dtype.kind in "fiu" else f"f({spelt})")
-    if varies("year"):
-        years = records["year"].nunique()
-        trend = "te(x, y, k=4, by=year)" if years <= 15 else "te(x, y, year, k=[5, 5, 8])"
-        terms += ["f(year)", trend]
-    # One cruise that runs over the end of a quarter is not two seasons.
-    spans = records.groupby("year")["time"].agg(np.ptp) if "time" in records else None
-    if varies("quarter") and (spans is None or not spans.max() < pd.Timedelta(days=75)):
-        terms += ["f(quarter)", "te(x, y, k=5, by=quarter)"]
-    terms += [f"{kind}({name})" for kind, name in (("f", "gear"), ("re", "vessel")) if varies(name)]
-    return " + ".join(terms)
-
-
 def make_plans(
     scene: Scene, hauls: Hauls, settings: Mapping[str, SurfaceSettings], covariates: Collection[str]
 ) -> list[Plan]:
@@ -78,7 +46,8 @@ def make_plans(
         raise InputError(hauls.unreadable["depth"])
     reach = max(s.support_km for s in settings.values())
     complete_depth(scene, scene.support(np.arange(len(records)), reach)[0])
-    plans = []
+    asked = [year for s in settings.values() if s.years for year in s.years]
+    plans, regions = [], []
     for prey, mine in settings.items():
         _check_caught(prey, records[prey])
         areas = pd.Series("", index=records.index)
@@ -90,12 +59,30 @@ def make_plans(
         for area in sorted(areas.dropna().unique()):
             known = (records[prey].notna() & (areas == area)).to_numpy()
             if known.any():
-                plans.append(
-                    _plan(
-                        scene, hauls, Plan(prey, area, np.flatnonzero(known), [], mine), covariates
-                    )
-                )
-    return plans
+                blank = Plan(prey, area, np.flatnonzero(known), [], mine)
+                plans.append(_plan(scene, hauls, blank, covariates, asked))
+                regions.append((areas == area).to_numpy())
+    return _on_meshes(scene, plans, regions)
+
+
+def _on_meshes(scene: Scene, plans: list[Plan], regions: list[np.ndarray]) -> list[Plan]:
+    """Give the fields their meshes. `regions` marks the records of each plan's whole area."""
+    meshes: dict[tuple[Any, ...], Mesh] = {}
+
+    def with_mesh(plan: Plan, region: np.ndarray, basis: Basis) -> Basis:
+        if not basis.formula.fields:
+            return basis
+        reach, modes = plan.settings.support_km, basis.fields.width
+        if (key := (plan.settings.areas, plan.area, reach, modes)) not in meshes:
+            points = scene.records[["x", "y"]].to_numpy()[region]
+            with one_thread():
+                meshes[key] = Mesh.around(points, reach, modes, scene.grid.crs, scene.grid.coast)
+        return replace(basis, mesh=meshes[key])
+
+    return [
+        replace(plan, candidates=[(f, with_mesh(plan, region, b)) for f, b in plan.candidates])
+        for plan, region in zip(plans, regions, strict=True)
+    ]
 
 
 def smooth_in_year(formula: Formula) -> bool:
@@ -122,12 +109,16 @@ def _check_caught(prey: str, rates: pd.Series) -> None:
         )
 
 
-def _plan(scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str]) -> Plan:
+def _plan(
+    scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str], asked: list[int]
+) -> Plan:
+    """`asked` holds the first and last years that any prey is to be predicted in."""
     records, settings, rows = scene.records, plan.settings, plan.rows
     caught = int((records[plan.prey].to_numpy()[rows] > 0).sum())
-    default = default_formula(records.iloc[rows], caught, covariates)
+    default = default_formula(records.iloc[rows], scene.time, covariates)
+    by_rectangle = LOG_CPUE.replace("quarter", "season") if scene.seasons else LOG_CPUE
     choices: list[tuple[Family, Formula]] = [
-        (family, parse_formula(text or (_LOG_CPUE if family == "log-cpue" else default)))
+        (family, parse_formula(text or (by_rectangle if family == "log-cpue" else default)))
         for family in settings.families
         for text in settings.formulas
     ]
@@ -141,6 +132,8 @@ def _plan(scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str]) -
             "guess."
         )
     for name in dict.fromkeys(name for _, formula in choices for name in formula.names):
+        if name == "quarter" and scene.seasons:
+            raise InputError("With seasons set there is no quarter. Write season in the formula.")
         adopt_column(records, name, hauls.unreadable)
         if name == plan.prey:
             raise InputError(f"The formula for {plan.prey} uses its own catch. Remove that term.")
@@ -155,11 +148,10 @@ def _plan(scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str]) -
     for family, formula in choices:
         _check_formula(scene, used, formula, family, plan.prey)
         # Every period gets a level, so that one without hauls is as uncertain as it should be.
-        periods = {name: records[name].unique() for name in TIME if name in records}
-        if settings.years:
-            periods["year"] = np.arange(settings.years[0], settings.years[1] + 1)
-        elif "year" in periods and smooth_in_year(formula):
-            periods["year"] = np.arange(periods["year"].min(), periods["year"].max() + 1)
+        periods = {name: scene.levels(name) for name in scene.time}
+        span = asked or (periods.get("year") if smooth_in_year(formula) else None)
+        if span and "year" in periods:
+            periods["year"] = sorted({*periods["year"], *range(min(span), max(span) + 1)})
         candidates.append((family, Basis.of(formula, used, periods)))
     return Plan(plan.prey, plan.area, rows, candidates, settings)
 
@@ -194,6 +186,8 @@ def _check_formula(
             )
         if name not in scene.layers and _other_case(scene, name):
             raise InputError(f"Write '{_other_case(scene, name)}' for '{name}' in the formula.")
+    if "season" in formula.field_times and not scene.seasons:
+        raise InputError("A field by season needs survey.seasons. Set them, or write quarter.")
     for variable in formula.offsets:
         if variable.transform != "log" and not variable.name.lower().startswith(("log", "ln")):
             raise InputError(
@@ -223,5 +217,6 @@ def _check_formula(
 def _other_case(scene: Scene, name: str) -> str | None:
     """The layer or period that a name misspells by its case alone."""
     return next(
-        (n for n in (*scene.layers, *TIME) if n != name and n.lower() == name.lower()), None
+        (n for n in (*scene.layers, "year", "quarter") if n != name and n.lower() == name.lower()),
+        None,
     )

@@ -6,7 +6,7 @@ from scipy import sparse, special
 from scipy.spatial import KDTree
 
 from overlap.surface.model import Model
-from overlap.surface.scene import TIME
+from overlap.surface.scene import PERIOD
 
 _NEIGHBOURS = 5
 
@@ -28,10 +28,10 @@ def quantile_residuals(
 
 def autocorrelation(sample: pd.DataFrame, residual: np.ndarray) -> tuple[float, float]:
     """Moran's I between each haul and its nearest five in the same period, with a one-sided p."""
-    n, periods = len(sample), [sample[name] for name in TIME if name in sample]
+    n = len(sample)
     if n <= 2 * _NEIGHBOURS:
         return np.nan, np.nan
-    apart = sample.groupby(periods).ngroup().to_numpy() * 1e5 if periods else np.zeros(n)
+    apart = np.broadcast_to(sample.get(PERIOD, 0) * 1e5, n)
     points = np.column_stack([sample["x"], sample["y"], apart])
     distance, near = KDTree(points).query(points, _NEIGHBOURS + 1)
     own = np.broadcast_to(np.arange(n)[:, None], near.shape)

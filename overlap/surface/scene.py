@@ -1,7 +1,8 @@
 """A survey laid on a grid: its records, its layers of covariates, and where it supports a model."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,14 @@ from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from overlap.errors import InputError, suggestion, warn
+from overlap.periods import Seasons
 from overlap.surface.covariates import attach, depth_from_hauls, position_layers
+from overlap.surface.model import RATE
 from overlap.surface.settings import Covariate, GridSettings
 from overlap.survey.hauls import Hauls
 from overlap.tables import plain
 
-TIME = ("year", "quarter")
+PERIOD = "period number"  # the column of a sample that tells its periods apart
 _MOST_ON_LAND = 0.3
 
 
@@ -26,6 +29,25 @@ class Scene:
     grid: Grid
     records: pd.DataFrame
     layers: dict[str, np.ndarray]
+    seasons: Seasons = field(default_factory=dict)
+
+    @property
+    def time(self) -> list[str]:
+        """The columns that give a record's period."""
+        names = ("year", "season" if self.seasons else "quarter")
+        return [name for name in names if name in self.records]
+
+    def levels(self, name: str) -> list[Any]:
+        """The years, quarters or seasons that have records, in order."""
+        seen = self.records[name].unique().tolist()
+        return [s for s in self.seasons if s in seen] if name == "season" else sorted(seen)
+
+    def sample(self, prey: str, rows: np.ndarray, names: Collection[str]) -> pd.DataFrame:
+        """The part of the records that a model needs."""
+        wanted = dict.fromkeys([*names, "x", "y", "effort", *self.time])
+        part = self.records[[name for name in wanted if name in self.records]].iloc[rows]
+        period = part.groupby(self.time).ngroup() if self.time else 0
+        return part.assign(**{RATE: self.records[prey].to_numpy()[rows], PERIOD: period})
 
     def support(self, rows: np.ndarray, within_km: float) -> tuple[np.ndarray, np.ndarray]:
         """Whether each cell is at sea, in the rows' convex hull and near one; and how near."""
@@ -45,7 +67,8 @@ def lay_out(
 ) -> Scene:
     """Put hauls on a grid with their covariates. `factors` are not interpolated."""
     records = hauls.table.copy()
-    for name in covariates.keys() & {*hauls.prey, *TIME, "x", "y", "lon", "lat", "effort"}:
+    taken = {*hauls.prey, "year", "quarter", "x", "y", "lon", "lat", "effort"}
+    for name in covariates.keys() & (taken | {"season"} if hauls.seasons else taken):
         raise InputError(f"A covariate cannot be called '{name}'. Choose another name.")
     grid = Grid.around(records["lon"], records["lat"], **dict(settings))
     points = grid.project(records["lon"], records["lat"])
@@ -63,7 +86,7 @@ def lay_out(
     for name, covariate in covariates.items():
         adopt_column(records, name, hauls.unreadable, required=False)
         layers[name] = attach(records, grid, name, covariate, categorical=name in factors)
-    return Scene(grid, records, layers)
+    return Scene(grid, records, layers, hauls.seasons)
 
 
 def adopt_column(

@@ -8,8 +8,9 @@ import pandas as pd
 from overlap.errors import InputError, listed, suggestion, warn
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
+from overlap.periods import period_text
 from overlap.surface.plan import Plan, level_text, smooth_in_year
-from overlap.surface.scene import TIME, Scene
+from overlap.surface.scene import Scene
 
 _LOG_CPUE_TONNAGE = 200.0
 _FEW_HAULS = 10
@@ -65,9 +66,8 @@ def report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -
 
 def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> dict[str, np.ndarray]:
     """The years and quarters to predict, for those of the two that some model has."""
-    records = scene.records
-    dims = [name for name in TIME if any(name in basis.formula.names for basis in bases)]
-    periods = {name: np.unique(records[name]) for name in dims}
+    dims = [name for name in scene.time if any(name in basis.formula.names for basis in bases)]
+    periods = {name: np.array(scene.levels(name)) for name in dims}
     asked = [plan.settings.years for plan in plans if plan.settings.years]
     if asked and "year" not in periods:
         raise InputError("surface.years is set, but no formula has year. Add s(year) or f(year).")
@@ -89,6 +89,48 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
                 "predict them."
             )
     return periods
+
+
+def report_stray_periods(scene: Scene, axes: dict[str, np.ndarray]) -> None:
+    """Name the quarters, seasons and years that were hardly surveyed, and how to be rid of them."""
+    records, years = scene.records, len(scene.levels("year")) if "year" in scene.time else 1
+    if not axes:
+        return
+    usual = records.groupby(list(axes)).size().max()
+
+    def thin(hauls: pd.DataFrame) -> bool:
+        return hauls.groupby(list(axes)).size().max() < min(max(_FEW_HAULS, usual / 10), usual / 2)
+
+    for name in axes:
+        groups = dict(list(records.groupby(name)))
+        seen = {k: hauls["year"].nunique() if years > 1 else 1 for k, hauls in groups.items()}
+        stray = [
+            level
+            for level in scene.levels(name)
+            if thin(groups[level]) or (name != "year" and seen[level] == 1 and years > 2)
+        ]
+        kept = [level for level in scene.levels(name) if level not in stray]
+        for level in stray if kept else ():
+            when = f" in {seen[level]} of {years} years" if name != "year" and years > 1 else ""
+            when = when.replace("in 1 of", "in one year of").removesuffix(
+                " years" * (seen[level] == 1)
+            )
+            warn(
+                f"{period_text({name: level})} has only {len(groups[level]):,} hauls{when}, so "
+                f"little is known of it. {_remedy(name, level, kept)}"
+            )
+
+
+def _remedy(name: str, level: Any, kept: list[Any]) -> str:
+    if name == "season":
+        return "Take it out of seasons in [survey], or give its months to another season."
+    if name == "quarter":
+        return (
+            f"Set quarters = {kept} in [survey] to leave it out, or seasons to join it to another."
+        )
+    if kept[0] < level < kept[-1]:
+        return "Its rows would have to be taken out of the survey's files."
+    return f"Set years = [{kept[0]}, {kept[-1]}] in [survey] to leave it out."
 
 
 def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.ndarray) -> None:
@@ -123,11 +165,6 @@ def _reach(scene: Scene, hauls: pd.DataFrame, cells: np.ndarray) -> float:
     return ((centres >= points.min(axis=0)) & (centres <= points.max(axis=0))).all(axis=1).mean()
 
 
-def period_text(period: Any) -> str:
-    """A period such as "2015 Q3", from whichever of year and quarter a mapping has."""
-    return " ".join(f"{'Q' * (n == 'quarter')}{int(period[n])}" for n in TIME if n in period)
-
-
 def _usual(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any:
     """The median or commonest value in the whole survey, so that all prey share one reference."""
     name = str(values.name)
@@ -151,7 +188,7 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
     free = {
         m.variable.name: m
         for m in basis.formula.margins
-        if m.variable.name not in (*scene.layers, *TIME)
+        if m.variable.name not in (*scene.layers, *scene.time)
     }
     for name in (
         given.keys() - {n for _, b in plan.candidates for n in b.formula.names}
@@ -161,7 +198,7 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
         raise InputError(
             f"reference names '{name}', which is not in the formula. {suggestion(name, free)}"
         )
-    for name in given.keys() & {*scene.layers, *TIME}:
+    for name in given.keys() & {*scene.layers, *scene.time}:
         raise InputError(f"reference cannot hold '{name}', which varies over the grid or in time.")
     if family == "log-cpue":
         given.setdefault("tonnage", _LOG_CPUE_TONNAGE)

@@ -1,7 +1,7 @@
 """Fitted density surfaces with their draws."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -14,17 +14,22 @@ import pyproj
 import xarray as xr
 
 from grids.grid import Grid
+from grids.mesh import Mesh
 from grids.polygons import read_polygons
 from overlap import __version__, storage
 from overlap.errors import InputError, suggestion
 from overlap.parallel import Workers, one_thread
+from overlap.periods import Seasons, note_seasons
 from overlap.surface.draws import BATCH
+from overlap.surface.extrapolation import beyond_hauls
 from overlap.surface.model import Model
-from overlap.surface.plan import sample_of
+from overlap.surface.points import predict_points
 from overlap.surface.prediction import Patch, Predictor
 from overlap.surface.scene import Scene
+from overlap.tables import Source
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of saved surfaces
+_NETCDF_VERSION = 1
 Result = TypeVar("Result")
 
 
@@ -38,7 +43,7 @@ class Surfaces:
     """Prey densities over a grid and periods, made by `fit_surfaces`.
 
     Draws are held as coefficients, and turned into densities one at a time when needed.
-    The public members are `prey`, `units`, `grid`, `cube`, `density` and `save`.
+    The public members are `prey`, `units`, `grid`, `cube`, `density`, `predict` and `save`.
     """
 
     scene: Scene
@@ -67,6 +72,10 @@ class Surfaces:
     def depth(self) -> np.ndarray | None:
         return self.scene.layers.get("depth")
 
+    @property
+    def seasons(self) -> Seasons:
+        return self.scene.seasons
+
     @cached_property
     def periods(self) -> pd.DataFrame:
         return period_table(self.axes)
@@ -89,7 +98,30 @@ class Surfaces:
         return numbers
 
     def sample(self, patch: Patch) -> pd.DataFrame:
-        return sample_of(self.scene.records, patch.prey, patch.rows, patch.model.formula.names)
+        return self.scene.sample(patch.prey, patch.rows, patch.model.formula.names)
+
+    @property
+    def has_fields(self) -> bool:
+        """If so the estimate is smoother than any draw, and than the fish themselves."""
+        return any(patch.model.formula.fields for patch in self.patches)
+
+    def extrapolated(self, prey: str) -> dict[str, np.ndarray]:
+        """For each covariate, whether each of `cells` lies beyond nearly all hauls in it."""
+        found: dict[str, np.ndarray] = {}
+        for patch in self.patches_of(prey):
+            places, mine = patch.places(self.scene.layers), np.searchsorted(self.cells, patch.cells)
+            for name, far in beyond_hauls(patch.model.formula, self.sample(patch), places).items():
+                found.setdefault(name, np.zeros(len(self.cells), dtype=bool))[mine] = far
+        return found
+
+    def last_survey(self) -> "Surfaces":
+        """The same in only the last period that has hauls."""
+        if not self.axes:
+            return self
+        surveyed = self.periods.merge(self.scene.records[list(self.axes)].drop_duplicates())
+        surveyed = surveyed if len(surveyed) else self.periods
+        axes = {name: np.array(surveyed[name].tolist()[-1:]) for name in self.axes}
+        return replace(self, axes=axes, _predictors={})
 
     def _gathered(
         self, prey: str, dtype: type, values: Callable[[Predictor], np.ndarray]
@@ -98,7 +130,7 @@ class Surfaces:
         for patch in self.patches_of(prey):
             key = (self.patches.index(patch), dtype)
             predictor = self._predictors.get(key) or Predictor(
-                patch, self.scene.layers, self.periods, dtype
+                patch, patch.places(self.scene.layers), self.periods, dtype
             )
             if dtype is np.float32:
                 self._predictors[key] = predictor
@@ -109,9 +141,10 @@ class Surfaces:
 
     def matrix(self, prey: str, draw: int | None = None) -> np.ndarray:
         """Density over (cell, period), 0 off the prey's support. Draws are single precision."""
-        dtype = float if draw is None else np.float32
+        if draw is None:
+            return self._gathered(prey, float, Predictor.estimate)
         with np.errstate(invalid="ignore"):
-            return self._gathered(prey, dtype, lambda predictor: predictor.density(draw))
+            return self._gathered(prey, np.float32, lambda found: found.draw(self.seed, draw))
 
     def over_draws(
         self,
@@ -132,7 +165,7 @@ class Surfaces:
             "source": f"prey-overlap {__version__}",
             "history": f"Made by prey-overlap {__version__}",
             "package_version": __version__,
-            "format_version": FORMAT_VERSION,
+            "format_version": _NETCDF_VERSION,
             "seed": self.seed,
             "uncertainty": self.method,
             "crs_wkt": self.grid.crs.to_wkt(),
@@ -150,7 +183,8 @@ class Surfaces:
         return self._described(array)
 
     def _described(self, array: xr.DataArray) -> xr.DataArray:
-        """Add the units of each prey, and mark periods in which one had no hauls."""
+        """Add the units of each prey and the seasons' months, and mark periods with no hauls."""
+        note_seasons(array, self.seasons)
         if "prey" not in array.dims:
             return array
         prey = array["prey"].to_numpy().tolist()
@@ -199,6 +233,25 @@ class Surfaces:
             "density"
         )
         return array.squeeze("prey") if prey else array
+
+    def predict(self, points: Source, *, extrapolate: bool = False) -> xr.Dataset:
+        """Density at any positions and periods.
+
+        Parameters
+        ----------
+        points
+            A table with lon, lat and the period (or a date), and any of the model's covariates.
+            One that it lacks comes from the map, or is held at its reference.
+        extrapolate
+            Predict off the survey's support too. Otherwise such points are NaN, with a warning.
+
+        Returns
+        -------
+        xarray.Dataset
+            `estimate` and `presence` over (prey, point), and `density` over (prey, point, draw).
+        """
+        with one_thread(), np.errstate(invalid="ignore"):
+            return predict_points(self, points, extrapolate=extrapolate)
 
     def cube(self, *, jobs: int | None = None, progress: bool = False) -> xr.Dataset:
         """`density`, `presence` and `cv` over (prey, year, quarter, y, x); NaN off the support."""
@@ -254,9 +307,11 @@ class Surfaces:
         }
         content["grid"] = [grid.crs.to_wkt(), grid.cell_km, grid.origin, grid.shape, coast]
         content |= {"records": self.scene.records, "layers": self.scene.layers}
+        meshes = list(dict.fromkeys(patch.model.basis.mesh for patch in self.patches))
+        content |= {"seasons": self.seasons, "meshes": [m and m.to_plain() for m in meshes]}
         content["patches"] = [
             {f.name: getattr(patch, f.name) for f in fields(patch)}
-            | {"model": patch.model.to_plain()}
+            | {"model": patch.model.to_plain(), "mesh": meshes.index(patch.model.basis.mesh)}
             for patch in self.patches
         ]
         storage.save(path, "surfaces", FORMAT_VERSION, content)
@@ -269,6 +324,20 @@ def load_surfaces(path: str | Path) -> Surfaces:
     if isinstance(coast, dict):
         coast = gpd.GeoSeries.from_wkb(coast["wkb"], crs=coast["crs"])
     grid = Grid(pyproj.CRS(crs), cell_km, tuple(origin), tuple(shape), coast)
-    scene = Scene(grid, content.pop("records"), content.pop("layers"))
-    patches = [Patch(**p | {"model": Model.from_plain(p["model"])}) for p in content.pop("patches")]
+    if "meshes" not in content:
+        _upgrade_format_1(content)
+    scene = Scene(grid, content.pop("records"), content.pop("layers"), content.pop("seasons"))
+    meshes, patches = [m and Mesh.from_plain(m) for m in content.pop("meshes")], []
+    for stored in content.pop("patches"):
+        model = Model.from_plain(stored.pop("model"), meshes[stored.pop("mesh")])
+        patches.append(Patch(model=model, **stored))
     return Surfaces(scene, patches, **content)
+
+
+def _upgrade_format_1(content: dict[str, Any]) -> None:
+    """It had no fields or seasons, and its draws were not widened where they extrapolate."""
+    content |= {"seasons": {}, "meshes": [None]}
+    for patch in content["patches"]:
+        patch |= {"mesh": 0, "edges": {}}
+        for fit in patch["model"]["fits"].values():
+            fit["parameters"] = fit.pop("log_lambda")

@@ -6,8 +6,8 @@ import pandas as pd
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.seeds import generator
-from overlap.surface.draws import square_blocks
 from overlap.surface.model import RATE, Model, fit_model
+from overlap.surface.resampling import square_blocks
 
 _BLOCKS_ACROSS = 12
 
@@ -25,7 +25,9 @@ def refit_on(model: Model, sample: pd.DataFrame) -> Model | None:
     """The same model fitted afresh to part of its data; None if that cannot be done."""
     if (sample[RATE] > 0).sum() < 3:
         return None
-    refitted = fit_model(sample, Basis.of(model.formula, sample), model.family, model)
+    periods = {name: model.basis.levels[name] for name in model.formula.field_times}
+    basis = Basis.of(model.formula, sample, periods, model.basis.mesh)
+    refitted = fit_model(sample, basis, model.family, model)
     return refitted if refitted.converged else None
 
 
@@ -42,10 +44,10 @@ def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray) -> pd.DataFra
     for number in np.unique(fold):
         test = fold == number
         if refitted := refit_on(model, sample[~test]):
-            etas = refitted.predictors(sample[test])
-            expected = refitted.expected(etas) / effort[test]
+            known = refitted.predictors(sample[test]), refitted.variances(sample[test])
+            expected = refitted.estimate(*known) / effort[test]
             found[test] = np.column_stack(
-                [expected, refitted.presence(etas), refitted.log_density(sample[test], etas)]
+                [expected, refitted.presence(*known), refitted.log_density(sample[test], *known)]
             )
     table = pd.DataFrame(found, columns=["expected", "presence", "log_density"])
     return table.assign(fold=fold, observed=sample[RATE].to_numpy())

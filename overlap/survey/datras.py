@@ -80,7 +80,11 @@ def read_datras(records: Records, prey: dict[str, Prey], selection: Selection) -
     hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
     table = hauls[[column for column in _KEPT.split() if column in hauls]]
     return assemble(
-        table.mask(table == ""), rates, [ledger, rows, *[ages] * bool(records.ages)], CREDIT
+        table.mask(table == ""),
+        rates,
+        [ledger, rows, *[ages] * bool(records.ages)],
+        selection.seasons,
+        CREDIT,
     )
 
 
@@ -134,15 +138,16 @@ def _join(
 def _select(
     hauls: pd.DataFrame, with_rows: np.ndarray, selection: Selection, ledger: Ledger
 ) -> None:
+    calendar = hauls.filter(["survey", "year", "quarter"])
     ledger.select(hauls, selection)
     validity = [code.upper() for code in selection.validity]
     ledger.leave_out(~hauls["validity"].isin(validity), "not valid (HaulVal)")
     ledger.leave_out(~hauls["data_type"].isin(list("CRSP")), "unknown DataType")
     ledger.leave_out(~(hauls["minutes"] > 0) & ~hauls["product"], "no positive duration")
     has_rows = pd.Series(hauls.index.isin(with_rows))
-    period = [hauls[part] for part in ("survey", "year", "quarter") if part in hauls]
+    period = [calendar[part] for part in calendar]
     unreported = has_rows.groupby(period, dropna=False).transform("sum") == 0
-    periods = hauls.loc[unreported & ledger.kept, ["year", "quarter"]].drop_duplicates()
+    periods = calendar.loc[unreported & ledger.kept, ["year", "quarter"]].drop_duplicates()
     gaps = listed(f"{year:.0f} Q{quarter:.0f}" for year, quarter in periods.to_numpy())
     ledger.leave_out(unreported, f"no catch (HL) records for {gaps}", loud=True)
     if empty := int((ledger.kept & ~has_rows).sum()):

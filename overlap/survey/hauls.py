@@ -7,7 +7,9 @@ import pandas as pd
 
 from grids.ices import rectangle_names
 from overlap.errors import InputError, warn
+from overlap.periods import Seasons, in_seasons
 from overlap.survey.settings import Selection
+from overlap.tables import plain
 
 COLUMNS = ("haul", "year", "quarter", "lon", "lat", "depth", "rectangle")
 RESERVED = (*COLUMNS, "x", "y", "effort", "time", "vessel", "gear")
@@ -28,6 +30,8 @@ class Hauls:
         How many records of each kind were read, used and left out, by reason.
     unreadable
         Columns that could not be read, with the complaint to make if a formula uses one.
+    seasons
+        The months of each of the user's own seasons. With them `season` replaces `quarter`.
     """
 
     table: pd.DataFrame
@@ -35,6 +39,7 @@ class Hauls:
     records: pd.DataFrame
     credit: str = ""
     unreadable: dict[str, str] = field(default_factory=dict, repr=False)
+    seasons: Seasons = field(default_factory=dict)
 
     @property
     def prey(self) -> list[str]:
@@ -42,8 +47,9 @@ class Hauls:
 
     def tidy(self) -> pd.DataFrame:
         """The columns of hauls.csv."""
+        names = ["season" if c == "quarter" and self.seasons else c for c in COLUMNS]
         absent = {"year", "quarter"} - set(self.table)
-        return self.table.reindex(columns=[c for c in (*COLUMNS, *self.prey) if c not in absent])
+        return self.table.reindex(columns=[c for c in (*names, *self.prey) if c not in absent])
 
 
 class Ledger:
@@ -62,17 +68,31 @@ class Ledger:
                 warn(f"{count:,} of {len(self.kept):,} {self.record} were left out: {reason}.")
 
     def select(self, hauls: pd.DataFrame, selection: Selection) -> None:
-        """Leave out what the user did not ask for, and hauls with no place or period."""
+        """Leave out what the user did not ask for, and hauls with no place or period.
+
+        The hauls get their season, and its year, if the user has defined any.
+        """
         wanted = {"year": selection.years, "quarter": selection.quarters, "gear": selection.gear}
         for column, choice in wanted.items():
             if choice is not None and column not in hauls:
                 raise InputError(f"The survey has no {column} to select by. Add that column.")
         for column in {"year", "quarter"} & set(hauls):
             self.leave_out(hauls[column].isna(), "no year or quarter", loud=True)
+        if selection.seasons:
+            if "season" in hauls:
+                warn("The survey's own column season is replaced by the seasons that you set.")
+            dates = hauls.filter(["year"]).assign(month=_months(hauls))
+            if "time" in hauls:  # a stated year may be the season's already
+                dates["year"] = hauls["time"].dt.year
+            self.leave_out(dates["month"].isna(), "no month", loud=True)
+            for name, values in in_seasons(dates, selection.seasons).items():
+                hauls[name] = values
         if selection.years is not None:
             self.leave_out(~hauls["year"].between(*selection.years), "other year")
         if selection.quarters is not None:
             self.leave_out(~hauls["quarter"].isin(selection.quarters), "other quarter")
+        if selection.seasons:
+            self.leave_out(hauls["season"].isna(), "in none of the seasons", loud=True)
         if selection.gear is not None:
             gear = hauls["gear"].astype(str).str.upper()
             self.leave_out(~gear.isin([name.upper() for name in selection.gear]), "other gear")
@@ -86,10 +106,28 @@ class Ledger:
         ]
 
 
+def months_of(hauls: pd.DataFrame) -> pd.Series | None:
+    """Each haul's month, if the survey has dates or a column of months from 1 to 12."""
+    if "time" in hauls:
+        return hauls["time"].dt.month
+    stated = next((hauls[column] for column in hauls if plain(column) == "month"), None)
+    return stated if stated is not None and stated.dropna().isin(range(1, 13)).all() else None
+
+
+def _months(hauls: pd.DataFrame) -> pd.Series:
+    months = months_of(hauls)
+    if months is None:
+        raise InputError(
+            "seasons needs each haul's month. Give the survey a date, or a month from 1 to 12."
+        )
+    return months
+
+
 def assemble(
     hauls: pd.DataFrame,
     catches: dict[str, tuple[np.ndarray, str]],
     ledgers: list[Ledger],
+    seasons: Seasons,
     credit: str = "",
     unreadable: dict[str, str] | None = None,
 ) -> Hauls:
@@ -101,6 +139,8 @@ def assemble(
     for name in set(catches) & set(RESERVED):
         raise InputError(f"A prey cannot be called '{name}'. Choose another name.")
     table = hauls[kept].reset_index(drop=True)
+    if seasons:
+        table = table.drop(columns="quarter", errors="ignore")
     table = table.astype(dict.fromkeys({"year", "quarter"} & set(table), int))
     names = rectangle_names(table["lon"], table["lat"])
     if "rectangle" in table:
@@ -123,4 +163,4 @@ def assemble(
             rows.append((f"catches of {name}", "left out", "catch unknown", unknown))
     records = pd.DataFrame(rows, columns=["record", "status", "reason", "count"])
     units = {name: units for name, (_, units) in catches.items()}
-    return Hauls(table, units, records, credit, unreadable or {})
+    return Hauls(table, units, records, credit, unreadable or {}, seasons)

@@ -57,7 +57,7 @@ def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection)
         rates[name] = entry.converted(name, (hauls[name] / effort).to_numpy(), per)
         if unknown := int((hauls[name].isna() & ledger.kept).sum()):
             warn(f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.")
-    return assemble(hauls, rates, [ledger], unreadable=unreadable)
+    return assemble(hauls, rates, [ledger], selection.seasons, unreadable=unreadable)
 
 
 def _check_named(tables: list[Table], prey: dict[str, Prey]) -> None:

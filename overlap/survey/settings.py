@@ -7,6 +7,7 @@ import numpy as np
 import pydantic
 
 from overlap.errors import InputError
+from overlap.periods import Seasons
 from overlap.settings import Positive, Settings, Span, Years
 
 Column = Literal[
@@ -77,6 +78,7 @@ class Selection(Settings):
 
     years: Years | None = None
     quarters: list[Literal[1, 2, 3, 4]] | None = None
+    seasons: Seasons = pydantic.Field(default={})
     gear: list[str] | None = None
     validity: list[str] = pydantic.Field(default=["V"])
     columns: dict[Column, str] = pydantic.Field(default={})

@@ -13,7 +13,7 @@ from grids.grid import Grid
 from overlap.seeds import generator
 
 _WEST, _SOUTH, _EAST, _NORTH = -3.5, 53.3, 7.0, 60.3
-_WAVES = 60
+_WAVES, _PATCHY_WAVES = 60, 256
 
 
 @cache
@@ -24,9 +24,25 @@ def _north_sea() -> Grid:
 def _field(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, scale_km: float) -> np.ndarray:
     """A smooth random field of unit variance. It is a sum of waves, not of the model's splines."""
     random = generator(seed, name)
+    return _sum_of_waves(lon, lat, random.normal(0, 1 / scale_km, (2, _WAVES)), random)
+
+
+def _patches(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, range_km: float) -> np.ndarray:
+    """A rough field of unit variance: Matern of smoothness 1, with a wave in each quantile."""
+    random = generator(seed, name)
+    quantile = (np.arange(_PATCHY_WAVES) + random.random(_PATCHY_WAVES)) / _PATCHY_WAVES
+    wavenumber = np.sqrt(8 * quantile / (1 - quantile)) / range_km
+    heading = random.uniform(0, np.pi, _PATCHY_WAVES)
+    return _sum_of_waves(lon, lat, wavenumber * [np.cos(heading), np.sin(heading)], random)
+
+
+def _sum_of_waves(
+    lon: np.ndarray, lat: np.ndarray, waves: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
     km = np.column_stack([(np.asarray(lon) - 2) * 61, (np.asarray(lat) - 57) * 111])
-    phases = km @ random.normal(0, 1 / scale_km, (2, _WAVES)) + random.uniform(0, 2 * np.pi, _WAVES)
-    return np.sqrt(2 / _WAVES) * np.cos(phases).sum(axis=1)
+    count = waves.shape[1]
+    phases = km @ waves + random.uniform(0, 2 * np.pi, count)
+    return np.sqrt(2 / count) * np.cos(phases).sum(axis=1)
 
 
 def simulated_depth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -35,13 +51,20 @@ def simulated_depth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SimulatedPrey:
-    """Catches when present are gamma with shape 1.5, or if `schooling`, lognormal with SD 1.6."""
+    """Catches when present are gamma with shape 1.5, or if `schooling`, lognormal with SD 1.6.
+
+    The truth is smooth unless `patchiness` is above 0. That is the SD of each of two rough fields
+    of range `patch_km` on the log of the amount, one lasting and one new each year. Presence shares
+    half of both, and has a yearly field of its own.
+    """
 
     name: str
     mean: float = 50.0
     schooling: bool = False
     depth_power: float = 0.5
     seed: int = 1
+    patchiness: float = 0.0
+    patch_km: float = 120.0
 
     def _stages(self, lon: np.ndarray, lat: np.ndarray, year: int) -> tuple[np.ndarray, np.ndarray]:
         def field(part: str, scale_km: float) -> np.ndarray:
@@ -50,8 +73,15 @@ class SimulatedPrey:
         shared = 0.7 * field("habitat", 130) + 0.2 * field(str(year), 250)
         shared += generator(self.seed, f"{self.name} years", year).normal(0, 0.3)
         shared += self.depth_power * np.log(simulated_depth(lon, lat) / 62)
-        presence = special.expit(1 - self.schooling + shared + 0.5 * field("range", 160))
-        return presence, self.mean * np.exp(shared)
+        logit = 1 - self.schooling + shared + 0.5 * field("range", 160)
+        if not self.patchiness:
+            return special.expit(logit), self.mean * np.exp(shared)
+        lasting, yearly, seen = (
+            self.patchiness * _patches(self.seed, f"{self.name} {part}", lon, lat, self.patch_km)
+            for part in ("patches", f"patches of {year}", f"presence in {year}")
+        )
+        presence = special.expit(logit + (lasting + yearly + seen) / 2)
+        return presence, self.mean * np.exp(shared + lasting + yearly - self.patchiness**2)
 
     def density(self, lon: np.ndarray, lat: np.ndarray, year: int) -> np.ndarray:
         """The true expected catch per hour."""
@@ -133,9 +163,9 @@ def as_exchange(survey: pd.DataFrame, species: Mapping[str, tuple[int, int]]) ->
 
 DEMO_YEARS = (2021, 2022, 2023, 2024)
 DEMO_PREY = (
-    SimulatedPrey("cod", 20, depth_power=0.6),
-    SimulatedPrey("whiting", 300, depth_power=0.1),
-    SimulatedPrey("sandeel", 200, schooling=True, depth_power=-0.9),
+    SimulatedPrey("cod", 20, depth_power=0.6, patchiness=0.6, patch_km=180),
+    SimulatedPrey("whiting", 300, depth_power=0.1, patchiness=0.9, patch_km=110),
+    SimulatedPrey("sandeel", 200, schooling=True, depth_power=-0.9, patchiness=1.1, patch_km=140),
 )
 
 

@@ -1,0 +1,167 @@
+"""A lattice over the sea, and the modes of vibration that fields on it are made of."""
+
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyproj
+import shapely
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
+from scipy.spatial import KDTree
+
+from grids.coast import land_within
+from grids.errors import InputError
+from grids.polygons import Polygons
+
+_NODES_PER_MODE = 5
+_FEWEST_NODES = 1000
+_MOST_NODES_FOR_DENSE_SOLVER = 2500
+_SURVEY_POINTS = 250  # along each side of the lattice that measures the sea's area
+_MARGIN = 0.04  # of the points' extent
+_SMALLEST_POND = 0.01  # share of the nodes below which water with no point in it is left out
+_CANDIDATES = 12
+_SOUNDINGS = 24
+_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Nodes in the sea, joined where no land lies between them. All lengths are in km.
+
+    `modes` holds the first eigenvectors of the lattice's Laplacian over (node, mode), each with a
+    mean square of 1, and `eigenvalues` their squared wavenumbers. Water that land keeps apart
+    moves independently in them.
+    """
+
+    spacing: float
+    nodes: np.ndarray
+    land: shapely.Geometry
+    eigenvalues: np.ndarray
+    modes: np.ndarray
+
+    @classmethod
+    def around(
+        cls,
+        points: np.ndarray,
+        reach: float,
+        count: int,
+        crs: pyproj.CRS,
+        coast: Polygons | None = None,
+    ) -> "Mesh":
+        """`count` modes for the sea inside the points' hull and within `reach` of one."""
+        points = np.unique(points, axis=0)
+        margin = max(_MARGIN * np.ptp(points, axis=0).max(), 0.01)
+        low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+        in_metres = land_within((*(low - margin) * 1e3, *(high + margin) * 1e3), crs, coast)
+        land = shapely.transform(in_metres, lambda metres: metres / 1e3)
+        hull = shapely.convex_hull(shapely.multipoints(points)).buffer(margin)
+        shapely.prepare([land, hull])
+        tree = KDTree(points)
+
+        def lattice(spacing: float) -> np.ndarray:
+            first, last = np.ceil(low / spacing), high / spacing
+            steps = np.meshgrid(*map(np.arange, first, last))
+            nodes = np.column_stack([step.ravel() for step in steps]) * spacing
+            nodes = nodes[shapely.intersects_xy(hull, *nodes.T)]
+            nodes = nodes[tree.query(nodes)[0] <= reach + margin]
+            return nodes[~shapely.intersects_xy(land, *nodes.T)]
+
+        fine = np.sqrt(np.prod(high - low)) / _SURVEY_POINTS
+        wanted = max(_NODES_PER_MODE * count, _FEWEST_NODES)
+        spacing = float(fine * np.sqrt(max(len(lattice(fine)), wanted / 16) / wanted))
+        nodes = lattice(spacing)
+        links = _links(nodes, spacing, land)
+        if len(nodes) > count:
+            pond = csgraph.connected_components(links)[1]
+            sampled = np.isin(pond, pond[KDTree(nodes).query(points)[1]])
+            kept = sampled | (np.bincount(pond)[pond] >= _SMALLEST_POND * len(nodes))
+            nodes, links = nodes[kept], links[kept][:, kept]
+        if len(nodes) <= count:
+            raise InputError(
+                "There is too little sea among the hauls for a field. Check their positions, or "
+                "set grid.coast to your own land polygons or to 'none'."
+            )
+        values, vectors = _lowest_modes(csgraph.laplacian(links), count)
+        modes = np.ascontiguousarray(vectors * np.sqrt(len(nodes)), dtype=np.float32)
+        return cls(spacing, nodes, land, np.maximum(values, 0) / spacing**2, modes)
+
+    @property
+    def area(self) -> float:
+        return len(self.nodes) * self.spacing**2
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.nodes)
+
+    def interpolation(self, points: np.ndarray) -> sparse.csr_array:
+        """Weights over (point, node): bilinear among the corners that a point can see."""
+        land = copy(self.land)  # a prepared geometry is not safe to share between threads
+        shapely.prepare(land)
+        corner, within = np.divmod(points / self.spacing, 1)
+        weights = np.where(_CORNERS, within[:, None], 1 - within[:, None]).prod(axis=2)
+        squares, square = np.unique(corner @ [1, 1j], return_inverse=True)
+        origins = np.column_stack([squares.real, squares.imag]) * self.spacing
+        miss, found = self._tree.query(origins[:, None] + _CORNERS * self.spacing)
+        nodes = found[square]
+        weights[miss[square] > self.spacing / 2] = 0
+        boxes = shapely.box(*origins.T, *(origins + self.spacing).T)
+        coastal = shapely.intersects(land, boxes)[square]
+        point, which = np.nonzero(coastal[:, None] & (weights > 0))
+        blocked = _crosses(land, points[point], self.nodes[nodes[point, which]])
+        weights[point[blocked], which[blocked]] = 0
+        hidden = weights.sum(axis=1) == 0
+        nodes[hidden, 0], weights[hidden, 0] = self._nearest_by_water(points[hidden], land), 1
+        weights /= weights.sum(axis=1, keepdims=True)
+        starts = np.arange(0, weights.size + 1, len(_CORNERS))
+        return sparse.csr_array(
+            (weights.ravel(), nodes.ravel(), starts), shape=(len(points), len(self.nodes))
+        )
+
+    def _nearest_by_water(self, points: np.ndarray, land: shapely.Geometry) -> np.ndarray:
+        """For points up an inlet or off the mesh: the near node with least land in the way."""
+        distance, near = self._tree.query(points, _CANDIDATES)
+        along = np.linspace(0, 1, _SOUNDINGS)[:, None, None, None]
+        soundings = points[:, None] * (1 - along) + self.nodes[near] * along
+        dry = shapely.intersects_xy(land, soundings[..., 0], soundings[..., 1]).mean(axis=0)
+        best = np.argmin(distance * (dry + 0.01), axis=1)
+        return near[np.arange(len(points)), best]
+
+    def beyond(self, points: np.ndarray) -> np.ndarray:
+        """How far each point lies outside the mesh."""
+        return np.maximum(self._tree.query(points)[0] - self.spacing, 0)
+
+    def to_plain(self) -> dict[str, Any]:
+        stored = {
+            name: getattr(self, name) for name in ("spacing", "nodes", "eigenvalues", "modes")
+        }
+        return stored | {"land": np.frombuffer(self.land.wkb, np.uint8)}
+
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> "Mesh":
+        return cls(**stored | {"land": shapely.from_wkb(stored["land"].tobytes())})
+
+
+def _crosses(land: shapely.Geometry, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    return shapely.intersects(land, shapely.linestrings(np.stack([starts, ends], axis=1)))
+
+
+def _links(nodes: np.ndarray, spacing: float, land: shapely.Geometry) -> sparse.csr_array:
+    """Which nodes are neighbours with only water between them."""
+    pairs = KDTree(nodes).query_pairs(1.1 * spacing, output_type="ndarray")
+    start, end = pairs[~_crosses(land, nodes[pairs[:, 0]], nodes[pairs[:, 1]])].T
+    one_way = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(len(nodes),) * 2)
+    return one_way + one_way.T
+
+
+def _lowest_modes(laplacian: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    size = laplacian.shape[0]
+    if size <= _MOST_NODES_FOR_DENSE_SOLVER:
+        return linalg.eigh(laplacian.toarray(), subset_by_index=(0, count - 1))
+    start = np.cos(np.arange(size))  # fixed, so that the modes are the same every time
+    values, vectors = sparse_linalg.eigsh(laplacian.tocsc(), count, sigma=-0.01, v0=start)
+    order = np.argsort(values)
+    return values[order], vectors[:, order]

@@ -1,0 +1,178 @@
+"""A basis at the hauls, held period by period.
+
+Within a period all fields multiply the same modes, so they are summed first and the modes are held
+once. The *pooled* coefficients are the terms' own, and for each season the sum of the lasting field
+and that season's. A period's *local* ones are those of them that it uses, plus its own field.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise, product
+
+import numpy as np
+from scipy import linalg, sparse
+
+from overlap.gam.basis import Basis, Columns
+from overlap.gam.blocks import Block, Factored
+from overlap.gam.penalty import Penalty
+
+
+@dataclass(frozen=True)
+class Period:
+    """`columns` are the pooled coefficients that its blocks use. The modes come last."""
+
+    columns: np.ndarray
+    blocks: list[Block]
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, slice]]:
+        """Its unbroken runs of columns, as local and as pooled slices, which are fast to index."""
+        starts = np.flatnonzero(np.diff(self.columns, prepend=-2) != 1).tolist()
+        runs = pairwise([*starts, len(self.columns)])
+        return [(slice(a, b), slice(self.columns[a], self.columns[b - 1] + 1)) for a, b in runs]
+
+    def add_to(self, pooled: np.ndarray, local: np.ndarray) -> None:
+        """Add a matrix over its columns to one over all the pooled coefficients."""
+        for (rows, pooled_rows), (columns, pooled_columns) in product(self._runs, repeat=2):
+            pooled[pooled_rows, pooled_columns] += local[rows, columns]
+
+    def part_of(self, pooled: np.ndarray) -> np.ndarray:
+        return pooled.take(self.columns, axis=0).take(self.columns, axis=1)
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(self.columns),) * 2)
+        for block in self.blocks:
+            result[block.square] += block.gram(weights[block.rows])
+        return result
+
+
+@dataclass(frozen=True)
+class Design:
+    """Coefficients here are rotated, so that the penalty is diagonal, and lie in the last axis."""
+
+    penalty: Penalty
+    periods: list[Period]
+    count: int
+
+    @classmethod
+    def of(cls, basis: Basis, data: Columns, count: int) -> "Design":
+        terms, fields = basis.blocks(data, count), basis.fields
+        if not fields.terms:
+            return cls(basis.penalty, [Period(np.arange(terms.shape[1]), terms.blocks)], count)
+        of_terms = terms.sparse()
+        of_nodes = fields.mesh.interpolation(np.column_stack([data["x"], data["y"]]))
+        number, modes = fields.period_of(data, count), fields.modes.astype(float)
+        periods = []
+        for period, season in enumerate(fields.season):
+            rows = np.flatnonzero(number == period)
+            used = np.unique(of_terms[rows].indices)
+            columns = np.r_[used, terms.shape[1] + season * fields.width + np.arange(fields.width)]
+            block = _block(rows, of_terms[rows][:, used], of_nodes[rows], modes)
+            periods.append(Period(columns, [block] if len(rows) else []))
+        return cls(basis.penalty, periods, count)
+
+    def single(self) -> "Design":
+        """The same in single precision, which is twice as fast."""
+        periods = [
+            replace(
+                period, blocks=[replace(b, values=b.values.astype("f4")) for b in period.blocks]
+            )
+            for period in self.periods
+        ]
+        return replace(self, periods=periods)
+
+    @property
+    def terms(self) -> int:
+        return len(self.penalty.rotation)
+
+    @property
+    def size(self) -> int:
+        return self.terms + self.penalty.fields.size
+
+    @property
+    def shared(self) -> int:
+        """How many coefficients come before the periods' own."""
+        return self.size - len(self.periods) * self.penalty.fields.own
+
+    @property
+    def pooled_size(self) -> int:
+        fields = self.penalty.fields
+        return self.terms + (fields.season.max() + 1) * fields.width
+
+    @property
+    def own_modes(self) -> slice:
+        """Where a period's own field lies among its local coefficients, counted from the end."""
+        fields = self.penalty.fields
+        return slice(-fields.width, fields.own - fields.width or None) if fields.own else slice(0)
+
+    def by_period(self, b: np.ndarray) -> np.ndarray:
+        """A view of the periods' own coefficients over (..., period, mode)."""
+        shape = (*b.shape[:-1], len(self.periods), self.penalty.fields.own)
+        return b[..., self.shared :].reshape(shape)
+
+    def _by_season(self, pooled: np.ndarray) -> np.ndarray:
+        fields = self.penalty.fields
+        shape = (*pooled.shape[:-1], fields.season.max() + 1, fields.width)
+        return pooled[..., self.terms :].reshape(shape)
+
+    def pool(self, b: np.ndarray) -> np.ndarray:
+        """From shared coefficients to pooled ones."""
+        pooled = np.zeros((*b.shape[:-1], self.pooled_size), b.dtype)
+        pooled[..., : self.terms] = b[..., : self.terms] @ self.penalty.rotation.T
+        for term, values in self.penalty.fields.each(b[..., self.terms : self.shared]):
+            self._by_season(pooled)[..., : term.k] += values
+        return pooled
+
+    def unpool(self, pooled: np.ndarray) -> np.ndarray:
+        """The transpose of `pool`."""
+        b = np.empty((*pooled.shape[:-1], self.shared), pooled.dtype)
+        b[..., : self.terms] = pooled[..., : self.terms] @ self.penalty.rotation
+        for term, values in self.penalty.fields.each(b[..., self.terms :]):
+            seasons = self._by_season(pooled)[..., : term.k]
+            values[:] = seasons if term.by else seasons.sum(axis=-2, keepdims=True)
+        return b
+
+    def block_times(self, b: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
+        """X b, one block at a time."""
+        pooled, own = self.pool(b), self.by_period(b)
+        for number, period in enumerate(self.periods):
+            local = pooled[..., period.columns]
+            local[..., self.own_modes] += own[..., number, :]
+            for block in period.blocks:
+                yield block, block.times(local[..., block.columns])
+
+    def times(self, b: np.ndarray) -> np.ndarray:
+        """X b."""
+        result = np.empty((*b.shape[:-1], self.count))
+        for block, eta in self.block_times(b):
+            result[..., block.rows] = eta
+        return result
+
+    def gather(self, values: Callable[[Block], np.ndarray], like: np.ndarray) -> np.ndarray:
+        """X' v, given each block's v in turn. The result has the shape and type of `like`."""
+        result = np.empty_like(like)
+        pooled = np.zeros((*like.shape[:-1], self.pooled_size), like.dtype)
+        for number, period in enumerate(self.periods):
+            local = np.zeros((*like.shape[:-1], len(period.columns)), like.dtype)
+            for block in period.blocks:
+                local[..., block.columns] += block.transpose_times(values(block))
+            pooled[..., period.columns] += local
+            self.by_period(result)[..., number, :] = local[..., self.own_modes]
+        result[..., : self.shared] = self.unpool(pooled)
+        return result
+
+    def transpose_times(self, values: np.ndarray) -> np.ndarray:
+        """X' v."""
+        like = np.empty((*values.shape[:-1], self.size))
+        return self.gather(lambda block: values[..., block.rows], like)
+
+
+def _block(
+    rows: np.ndarray, of_terms: sparse.csr_array, of_nodes: sparse.csr_array, modes: np.ndarray
+) -> Block:
+    """A period's rows. Where they far outnumber the nodes, the modes stay at the nodes."""
+    if len(rows) <= 2 * len(modes):
+        return Block(rows, slice(None), np.hstack([of_terms.toarray(), of_nodes @ modes]))
+    values = linalg.block_diag(np.eye(of_terms.shape[1]), modes)
+    return Factored(rows, slice(None), values, sparse.hstack([of_terms, of_nodes], format="csr"))

@@ -1,0 +1,183 @@
+"""The penalised Hessian, factorised at a cost that is linear in periods.
+
+A period's own field meets only the shared coefficients and, if fields are correlated, the periods
+on either side. So the periods are eliminated one by one, which leaves a dense matrix over the
+shared coefficients. Without fields that matrix is the whole.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from overlap.gam.design import Design
+from overlap.gam.penalty import Precision
+
+
+class Link(NamedTuple):
+    """One period's field, given the pooled coefficients and the next period's field."""
+
+    covariance: np.ndarray
+    columns: Any  # the pooled coefficients that it depends on
+    slopes: np.ndarray  # minus its regression on those
+    coupling: np.ndarray | None  # the Hessian's diagonal block between it and the next
+
+
+class Moments(NamedTuple):
+    """The parts of the inverse Hessian that REML needs."""
+
+    variances: np.ndarray  # of each coefficient
+    lagged: np.ndarray  # the covariances between a precision's `earlier` and `later`
+    of_rows: np.ndarray  # the variance of each row's linear predictor
+
+
+@dataclass(frozen=True)
+class Hessian:
+    design: Design
+    links: list[Link]
+    covariance: np.ndarray  # of the shared coefficients
+    log_determinant: float
+
+    @classmethod
+    def of(cls, design: Design, curvature: np.ndarray, precision: Precision) -> "Hessian":
+        """X' W X plus a precision. Raises `LinAlgError` if that is not positive definite."""
+        fields, diagonal = design.penalty.fields, precision.diagonal
+        couplings = iter(precision.coupling.reshape(-1, max(fields.own, 1)))
+        pooled = np.zeros((design.pooled_size,) * 2)
+        links: list[Link] = []
+        log_determinant = 0.0
+        for period, prior in zip(design.periods, design.by_period(diagonal), strict=True):
+            gram = period.gram(curvature)
+            if not fields.own:
+                period.add_to(pooled, gram)
+                continue
+            cross = gram[design.own_modes]
+            inner = cross[:, design.own_modes] + np.diag(prior)
+            if fields.correlated:  # it comes to depend on all that the earlier periods did
+                cross = _widened(cross, period.columns, len(pooled))
+            if links and (coupling := links[-1].coupling) is not None:
+                inner -= coupling[:, None] * links[-1].covariance * coupling
+                cross -= coupling[:, None] * links[-1].slopes
+            root, log = _inverse_root(inner)
+            whitened = _triangular_times(root, cross)
+            if fields.correlated:
+                pooled -= whitened.T @ whitened
+            else:
+                gram -= whitened.T @ whitened
+            period.add_to(pooled, gram)
+            columns = slice(None) if fields.correlated else period.columns
+            slopes = _triangular_times(root, whitened, transposed=True)
+            links.append(Link(root.T @ root, columns, slopes, next(couplings, None)))
+            log_determinant += log
+        shared = design.unpool(np.ascontiguousarray(design.unpool(pooled).T))
+        shared[np.diag_indices_from(shared)] += diagonal[: design.shared]
+        root, log = _inverse_root(shared)
+        return cls(design, links, root.T @ root, log_determinant + log)
+
+    def single(self) -> "Hessian":
+        """The same in single precision, which is good enough to guide a search."""
+        links = [
+            link._replace(covariance=link.covariance.astype("f4"), slopes=link.slopes.astype("f4"))
+            for link in self.links
+        ]
+        return replace(self, links=links)
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        """The inverse times each row of `gradient`."""
+        design, result = self.design, gradient.copy()
+        dtype = self.links[0].slopes.dtype if self.links else float
+        own = np.moveaxis(design.by_period(gradient), -2, 0).astype(dtype, order="C")
+        passed = np.zeros((*gradient.shape[:-1], design.pooled_size), dtype)
+        for number, link in enumerate(self.links):
+            passed[..., link.columns] += own[number] @ link.slopes
+            own[number] = own[number] @ link.covariance
+            if link.coupling is not None:
+                own[number + 1] -= own[number] * link.coupling
+        shared = (gradient[..., : design.shared] - design.unpool(passed)) @ self.covariance
+        pooled = design.pool(shared).astype(dtype)
+        for number, link in reversed(list(enumerate(self.links))):
+            own[number] -= pooled[..., link.columns] @ link.slopes.T
+            if link.coupling is not None:
+                own[number] -= (own[number + 1] * link.coupling) @ link.covariance
+        result[..., : design.shared] = shared
+        design.by_period(result)[:] = np.moveaxis(own, 0, -2)
+        return result
+
+    def _backwards(
+        self, covariance: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """From the last period to the first, given the shared coefficients' covariance.
+
+        Yields its number, the covariance of its local coefficients, the variances of its own, and
+        their covariances with the next period's.
+        """
+        design, mine = self.design, self.design.own_modes
+        pooled = design.pool(np.ascontiguousarray(design.pool(covariance).T))
+        slopes = given = np.empty(0)
+        for number, period in reversed(list(enumerate(design.periods))):
+            local, lagged = period.part_of(pooled), np.empty(0)
+            if not self.links:
+                yield number, local, np.empty(0), lagged
+                continue
+            link, next_slopes, next_given = self.links[number], slopes, given
+            slopes, given = link.slopes, link.covariance
+            if link.coupling is not None:
+                on_next = -link.covariance * link.coupling
+                with_next = on_next @ next_given
+                slopes, given = slopes + on_next @ next_slopes, given + with_next @ on_next.T
+            chained = isinstance(link.columns, slice)
+            product = slopes @ (pooled if chained else local)
+            own = given + product @ slopes.T
+            if link.coupling is not None:
+                lagged = np.diag(with_next) + np.einsum("ij,ij->i", product, next_slopes)
+            product = product[:, period.columns] if chained else product
+            local[mine] -= product
+            local[:, mine] -= product.T
+            local[mine, mine] += own
+            yield number, local, np.diag(own), lagged
+
+    def moments(self) -> Moments:
+        design = self.design
+        variances, of_rows, lags = np.empty(design.size), np.empty(design.count), []
+        variances[: design.shared] = np.diag(self.covariance)
+        for number, local, own, lagged in self._backwards(self.covariance):
+            design.by_period(variances)[number] = own
+            lags.append(lagged)
+            for block in design.periods[number].blocks:
+                of_rows[block.rows] = block.variances(local[block.square])
+        return Moments(variances, np.concatenate(lags[::-1]), of_rows)
+
+    def field_variances(self) -> np.ndarray:
+        """Over (node, period): the variance of the fields' sum, were the terms' effects known."""
+        design, covariance = self.design, self.covariance
+        with_terms, modes = covariance[: design.terms], design.penalty.fields.modes
+        explained = with_terms.T @ linalg.solve(with_terms[:, : design.terms], with_terms)
+        result = np.empty((len(modes), len(design.periods)), np.float32)
+        for number, local, _, _ in self._backwards(covariance - explained):
+            of_modes = local[-modes.shape[1] :, -modes.shape[1] :].astype(np.float32)
+            result[:, number] = np.einsum("ij,ij->i", modes @ of_modes, modes)
+        return np.maximum(result, 0)
+
+
+def _widened(matrix: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
+    result = np.zeros((len(matrix), width))
+    result[:, columns] = matrix
+    return result
+
+
+def _inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse of a matrix's lower Cholesky factor, and the log of the matrix's determinant."""
+    root, failed = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(np.diag(root)).all():
+        raise linalg.LinAlgError("the Hessian is not positive definite")
+    log_determinant = 2 * np.log(np.diag(root)).sum()
+    return linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0], log_determinant
+
+
+def _triangular_times(
+    lower: np.ndarray, matrix: np.ndarray, transposed: bool = False
+) -> np.ndarray:
+    """Half the work of a full product. BLAS sees the matrix transposed, which spares a copy."""
+    return linalg.blas.dtrmm(1, lower, matrix.T, side=1, lower=True, trans_a=not transposed).T

@@ -1,0 +1,158 @@
+"""The Laplace approximation to REML, as a function of a stage's parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from overlap.gam.families import Likelihood
+from overlap.gam.hessian import Moments
+from overlap.gam.penalty import Precision
+from overlap.gam.solver import Problem, Solution, solve
+
+# The penalty and the likelihood are smooth closed forms, and cheap to differentiate numerically.
+_STEP = 1e-4
+
+
+class _Effect(NamedTuple):
+    """What some parameters do while the coefficients stand still."""
+
+    slopes: np.ndarray  # of the value
+    pulls: np.ndarray  # over (parameter, coefficient): the change in the coefficients' gradient
+    information: np.ndarray  # from the prior, or from the spread of the hauls' own slopes
+
+
+@dataclass(frozen=True)
+class Point:
+    """A stage solved at some parameters.
+
+    These are the penalty's, and then the logs of the likelihood's that are named in `free`.
+    """
+
+    problem: Problem
+    likelihood: Likelihood
+    free: tuple[str, ...]
+    parameters: np.ndarray
+    precision: Precision
+    solution: Solution
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        likelihood: Likelihood,
+        free: tuple[str, ...],
+        parameters: np.ndarray,
+        near: Solution | None = None,
+    ) -> "Point":
+        of_penalty, logs = np.split(parameters, [len(parameters) - len(free)])
+        likelihood, precision = _with(likelihood, free, logs), problem.penalty.precision(of_penalty)
+        solution = solve(
+            problem,
+            likelihood,
+            precision,
+            near.coefficients if near else problem.flat(likelihood),
+            tolerance=1e-10 * problem.design.size,
+            near=near.hessian if near else None,
+        )
+        return cls(problem, likelihood, free, parameters, precision, solution)
+
+    def moved(self, parameters: np.ndarray, likelihood: Likelihood | None = None) -> "Point":
+        likelihood = likelihood or self.likelihood
+        return Point.of(self.problem, likelihood, self.free, parameters, self.solution)
+
+    @property
+    def of_penalty(self) -> np.ndarray:
+        return self.parameters[: len(self.parameters) - len(self.free)]
+
+    @cached_property
+    def value(self) -> float:
+        """Minus the restricted log likelihood and the parameters' log prior, up to a constant."""
+        solution, b = self.solution, self.solution.coefficients
+        if not solution.converged:
+            return np.inf
+        misfit = solution.objective
+        if self.free:  # the loss leaves out what depends only on the likelihood's parameters
+            log_density = self.likelihood.log_density(self.problem.y, solution.eta)
+            misfit = b @ self.precision.times(b) / 2 - log_density.sum()
+        log_ratio = solution.hessian.log_determinant - np.log(self.precision.weights).sum()
+        return misfit + log_ratio / 2 + self.problem.penalty.surprise(self.of_penalty).sum()
+
+    @cached_property
+    def moments(self) -> Moments:
+        return self.solution.hessian.moments()
+
+    @property
+    def edf(self) -> np.ndarray:
+        """Each coefficient's share of the effective degrees of freedom."""
+        return 1 - self._traced(self.precision)
+
+    def _traced(self, precision: Precision) -> np.ndarray:
+        """The diagonal of the covariance times a precision."""
+        result = self.moments.variances * precision.diagonal
+        for side in (precision.earlier, precision.later):
+            result[side] += self.moments.lagged * precision.coupling
+        return result
+
+    @cached_property
+    def skew(self) -> np.ndarray:
+        """The gradient of half the Hessian's log determinant in the coefficients."""
+        third = self.likelihood.curvature(self.problem.y, self.solution.eta)[1]
+        by_row = self.moments.of_rows * third / self.likelihood.scale / 2
+        return self.problem.design.transpose_times(by_row)
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The value's exact gradient, and its average information as a stand-in for its Hessian."""
+        of_penalty, of_likelihood = self._by_penalty(), self._by_likelihood()
+        pulls = np.vstack([of_penalty.pulls, of_likelihood.pulls])
+        moves = -self.solution.hessian.solve(pulls)
+        gradient = np.r_[of_penalty.slopes, of_likelihood.slopes] + moves @ self.skew
+        information = moves @ pulls.T / 2
+        first, rest = slice(len(self.of_penalty)), slice(len(self.of_penalty), None)
+        whitened = self.precision.whitened(of_penalty.pulls)
+        information[first, first] += whitened @ whitened.T / 2 + of_penalty.information
+        information[rest, rest] = of_likelihood.information
+        return gradient, information
+
+    def _by_penalty(self) -> _Effect:
+        penalty, b, here = self.problem.penalty, self.solution.coefficients, self.of_penalty
+
+        def parts(parameters: np.ndarray) -> np.ndarray:
+            precision = penalty.precision(parameters)
+            pull = precision.times(b)
+            twice = b @ pull + (self._traced(precision) - np.log(precision.weights)).sum()
+            return np.r_[twice / 2, pull]
+
+        slopes = _slopes(parts, here).reshape(len(here), 1 + len(b))
+        down, level, up = (penalty.surprise(here + step) for step in (-_STEP, 0, _STEP))
+        direct = slopes[:, 0] + (up - down) / (2 * _STEP)
+        return _Effect(direct, slopes[:, 1:], np.diag((up - 2 * level + down) / _STEP**2))
+
+    def _by_likelihood(self) -> _Effect:
+        y, eta, count = self.problem.y, self.solution.eta, len(self.free)
+        here = self.parameters[len(self.of_penalty) :]
+
+        def parts(logs: np.ndarray) -> np.ndarray:
+            other = _with(self.likelihood, self.free, logs)
+            spread = self.moments.of_rows * other.curvature(y, eta)[0] / other.scale
+            slope = other.loss(y, eta)[1] / other.scale
+            return np.array([spread / 2 - other.log_density(y, eta), slope])
+
+        scores, by_row = _slopes(parts, here).reshape(count, 2, len(y)).swapaxes(0, 1)
+        return _Effect(
+            scores.sum(axis=1), self.problem.design.transpose_times(by_row), scores @ scores.T
+        )
+
+
+def _slopes(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
+    """A function's derivative in each of its arguments, along a new first axis."""
+    steps = _STEP * np.eye(len(at))
+    return np.array([(function(at + step) - function(at - step)) / (2 * _STEP) for step in steps])
+
+
+def _with(likelihood: Likelihood, free: tuple[str, ...], logs: np.ndarray) -> Likelihood:
+    if not free:
+        return likelihood
+    return likelihood.changed(**dict(zip(free, np.exp(logs).tolist(), strict=True)))

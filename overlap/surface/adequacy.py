@@ -1,0 +1,106 @@
+"""Whether a formula follows the hauls from period to period, and which term it lacks."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from overlap.errors import listed, warn
+from overlap.periods import period_text
+from overlap.seeds import generator
+from overlap.surface.default import field_term, level_term, varying_times
+from overlap.surface.model import Model
+from overlap.surface.prediction import Patch
+from overlap.surface.residuals import autocorrelation, quantile_residuals
+from overlap.surface.scene import PERIOD, Scene
+
+# A fault must be both clear and large enough to matter, as a big survey makes any departure clear.
+_CLEAR = 0.001
+_LEVEL_SD_WORTH_A_TERM = 0.1  # of the periods' mean residuals
+_MORAN_WORTH_A_TERM = 0.05
+_RATIO_WORTH_A_WARNING = 1.5
+_FEWEST_CATCHES = 10
+
+
+def report_missing_terms(scene: Scene, patches: list[Patch], seed: int) -> None:
+    """Test the formulas that have no field for each period."""
+    faults: dict[tuple[str, str], list[str]] = {}
+    for patch in patches:
+        model, times = patch.model, varying_times(scene.records.iloc[patch.rows], scene.time)
+        if not times or not model.formula.terms + model.formula.fields:
+            continue
+        sample = scene.sample(patch.prey, patch.rows, model.formula.names)
+        sample[PERIOD] = sample.groupby(times).ngroup()
+        etas = model.predictors(sample)
+        residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {patch.label}"))
+        has_fields = set(times) <= set(model.formula.field_times)
+        has_levels = has_fields or _has_levels(model, times)
+        if not has_levels and _levels_differ(sample[PERIOD], residual):
+            fault = "The formula misses changes in level between periods for {}."
+            faults.setdefault((fault, level_term(times)), []).append(patch.label)
+        if not has_fields and _patches_move(sample, residual):
+            fault = (
+                "The formula misses patches that move between periods for {}, so its intervals are "
+                "too narrow."
+            )
+            faults.setdefault((fault, field_term(times)), []).append(patch.label)
+        expected = model.estimate(etas, model.variances(sample))
+        if not has_fields and (worst := _worst_period(model, sample, expected, times)):
+            fault = "The model disagrees with the hauls' own index for {}."
+            term = field_term(times) if has_levels else level_term(times)
+            faults.setdefault((fault, term), []).append(f"{patch.label} ({worst})")
+    for (fault, term), labels in faults.items():
+        warn(f"{fault.format(listed(labels, 20))} Add {term}, or leave the formula out.")
+
+
+def _has_levels(model: Model, times: list[str]) -> bool:
+    for term in model.formula.terms:
+        factors = {margin.variable.name for margin in term.margins if not margin.numeric}
+        if set(times) <= factors and all(margin.kind != "linear" for margin in term.margins):
+            return True
+    return False
+
+
+def _levels_differ(period: pd.Series, residual: np.ndarray) -> bool:
+    """By a one-way analysis of variance of the residuals."""
+    groups = pd.Series(residual).groupby(period.to_numpy())
+    count, periods = len(residual), groups.ngroups
+    if count <= periods:
+        return False
+    between = (groups.size() * (groups.mean() - residual.mean()) ** 2).sum() / (periods - 1)
+    within = ((residual - groups.transform("mean")) ** 2).sum() / (count - periods)
+    clear = stats.f.sf(between / max(within, 1e-12), periods - 1, count - periods) < _CLEAR
+    return bool(clear and (between - within) * periods / count > _LEVEL_SD_WORTH_A_TERM**2)
+
+
+def _patches_move(sample: pd.DataFrame, residual: np.ndarray) -> bool:
+    """Whether neighbours in one period are alike, beyond what that period's level explains."""
+    level = pd.Series(residual).groupby(sample[PERIOD].to_numpy()).transform("mean").to_numpy()
+    moran, p = autocorrelation(sample, residual - level)
+    return p < _CLEAR and moran > _MORAN_WORTH_A_TERM
+
+
+def _worst_period(
+    model: Model, sample: pd.DataFrame, expected: np.ndarray, times: list[str]
+) -> str:
+    """The period whose mean catch is furthest from the model's at the same hauls, if it is far."""
+    observed = model.observed(sample)[0]
+    hauls = sample[times].assign(observed=observed, expected=expected, caught=observed > 0)
+    groups = hauls.groupby(times)
+    totals = groups[["observed", "expected", "caught"]].sum()
+    totals = totals[(totals["caught"] >= _FEWEST_CATCHES) & (totals["expected"] > 0)]
+    if totals.empty:
+        return ""
+    log_ratio = np.log(totals["expected"] / totals["observed"])
+    se = (groups["observed"].sem() / groups["observed"].mean())[totals.index]
+    # Schools that a period happened to miss lower its mean and its SE alike, so no period is taken
+    # to be surer than the others usually are.
+    usual = np.sqrt((se**2 * groups.size()[totals.index]).mean() / groups.size()[totals.index])
+    critical = stats.t.isf(_CLEAR / 2, totals["caught"] - 1)
+    far = abs(log_ratio) > np.maximum(
+        critical * np.maximum(se, usual), np.log(_RATIO_WORTH_A_WARNING)
+    )
+    if not far.any():
+        return ""
+    worst = abs(log_ratio[far]).idxmax()
+    period = dict(zip(times, worst if len(times) > 1 else [worst], strict=True))
+    return f"{np.exp(log_ratio[worst]):.2g} times their mean in {period_text(period)}"

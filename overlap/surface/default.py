@@ -1,0 +1,72 @@
+"""The formula that a survey gets if its user writes none."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from overlap.survey.hauls import months_of
+
+LOG_CPUE = "f(quarter, rectangle) + f(quarter, year) + l(log(tonnage), by=quarter)"
+_LONGEST_CRUISE = pd.Timedelta(days=75)
+# More modes only approximate the same fields better, and cost time. A field gets one for each of
+# its hauls, within these limits.
+_FEWEST_MODES, _MOST_LASTING_MODES, _MOST_PERIOD_MODES = 60, 400, 250
+
+
+def varying_times(records: pd.DataFrame, time: list[str]) -> list[str]:
+    """Those of year and quarter (or season) that tell surveys apart."""
+    varying = [name for name in time if records[name].nunique() > 1]
+    if "quarter" in varying and _one_cruise_a_year(records):
+        varying.remove("quarter")
+    return varying
+
+
+def _one_cruise_a_year(records: pd.DataFrame) -> bool:
+    """One cruise that runs over the end of a quarter is not two seasons."""
+    months = months_of(records)
+    if months is None or months.isna().any():
+        return False
+    moments = records["time"] if "time" in records else pd.to_timedelta(months * 30.5, unit="D")
+    years = moments.groupby(records["year"] if "year" in records else months * 0)
+    # The cruises must also be at one time of the year: not in spring one year and autumn the next.
+    return (years.max() - years.min()).max() < _LONGEST_CRUISE and np.ptp(months) < 6
+
+
+def level_term(times: list[str]) -> str:
+    """The term that gives each period its own level."""
+    return f"f({', '.join(times)})"
+
+
+def field_term(times: list[str], k: int | None = None) -> str:
+    """The term for a field that is new in each combination of `times`."""
+    options = ["x", "y"]
+    if times:
+        options.append(f"by={times[0]}" if len(times) == 1 else f"by=[{', '.join(times)}]")
+    if k:
+        options.append(f"k={k}")
+    return f"field({', '.join(options)})"
+
+
+def default_formula(records: pd.DataFrame, time: list[str], covariates: Collection[str]) -> str:
+    """A level for each period and the fields, with what else varies."""
+
+    def varies(name: str, least: int = 2) -> bool:
+        return name in records and records[name].nunique() >= least
+
+    def modes(by: list[str], most: int) -> int:
+        hauls = records.groupby(by).size().median() if by else len(records)
+        return int(np.clip(round(hauls, -1), _FEWEST_MODES, most))
+
+    times, terms = varying_times(records, time), []
+    seasons = times[1:]  # where they are not the periods themselves
+    terms += [level_term(by) for by in (seasons, times) if by]
+    terms.append(field_term([], modes([], _MOST_LASTING_MODES)))
+    terms += [field_term(by, modes(by, _MOST_PERIOD_MODES)) for by in (seasons, times) if by]
+    if varies("depth", 6):
+        terms.append("s(log(depth), k=8)" if records["depth"].min() > 0 else "s(depth, k=8)")
+    for name in (name for name in covariates if name != "depth" and varies(name)):
+        spelt = name if name.isidentifier() else repr(name)
+        terms.append(f"s({spelt}, k=6)" if records[name].dtype.kind in "fiu" else f"f({spelt})")
+    terms += [f"{kind}({name})" for kind, name in (("f", "gear"), ("re", "vessel")) if varies(name)]
+    return " + ".join(terms)

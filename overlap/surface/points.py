@@ -1,0 +1,191 @@
+"""Predictions at a user's own positions and periods."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from scipy.spatial import KDTree
+
+from grids.ices import rectangle_names
+from overlap.errors import InputError, listed, warn
+from overlap.gam.basis import Basis
+from overlap.periods import period_text
+from overlap.surface.plan import level_text
+from overlap.surface.prediction import Patch, Predictor
+from overlap.surface.scene import Scene
+from overlap.tables import Source, Table, read_table
+
+if TYPE_CHECKING:
+    from overlap.surface.surfaces import Surfaces
+
+MAX_VALUES = 500_000_000
+
+
+def predict_points(surfaces: "Surfaces", source: Source, *, extrapolate: bool) -> xr.Dataset:
+    scene, prey = surfaces.scene, surfaces.prey
+    table = read_table(source, ["lon", "lat", *surfaces.axes], "table of points")
+    points = _positions(scene, table)
+    if (size := len(prey) * len(points) * surfaces.draws) > MAX_VALUES:
+        raise InputError(
+            f"Prey, points and draws make {size:,} values; the limit is {MAX_VALUES:,}. Predict "
+            "the points in groups."
+        )
+    period = _period_numbers(surfaces, table)
+    estimate, presence = np.full((2, len(prey), len(points)), np.nan)
+    density = np.full((len(prey), len(points), surfaces.draws), np.nan, np.float32)
+    doubts: dict[str, None] = {}
+    for row, name in enumerate(prey):
+        patches = surfaces.patches_of(name)
+        nearest, supported = _owners(scene, patches, points)
+        if off := int((~supported).sum()):
+            fate = (
+                "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
+            )
+            doubts[
+                f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}."
+            ] = None
+        for number, patch in enumerate(patches):
+            places = _places(scene, patch, table, points, doubts)
+            usable = places.notna().all(axis=1).to_numpy() & (period >= 0)
+            mine = np.flatnonzero(usable & (nearest == number) & (supported | extrapolate))
+            if not len(mine):
+                continue
+            # A place that is asked for in many periods is predicted once, in all of them.
+            place = places.iloc[mine].groupby(list(places), sort=False).ngroup().to_numpy()
+            distinct = places.iloc[mine].drop_duplicates()
+            columns = {column: distinct[column].to_numpy() for column in distinct}
+            predictor = Predictor(patch, columns, surfaces.periods, float)
+            chosen = place, period[mine]
+            estimate[row, mine] = predictor.estimate()[chosen]
+            presence[row, mine] = predictor.presence()[chosen]
+            for draw in range(surfaces.draws):
+                density[row, mine, draw] = predictor.draw(surfaces.seed, draw)[chosen]
+    for doubt in doubts:
+        warn(doubt)
+    dims, units = ("prey", "point"), {"units": surfaces.unit_text()}
+    return xr.Dataset(
+        {
+            "estimate": (dims, estimate, units | {"long_name": "estimated prey density"}),
+            "presence": (dims, presence, {"units": "1", "long_name": "probability of a catch"}),
+            "density": ((*dims, "draw"), density, units | {"long_name": "density in each draw"}),
+        },
+        {
+            "prey": prey,
+            "prey_units": ("prey", list(surfaces.units.values())),
+            "point": np.arange(len(points)),
+            "draw": np.arange(surfaces.draws),
+            **{name: ("point", points[name].to_numpy()) for name in ("lon", "lat")},
+        },
+        {"title": "Prey density at points", **surfaces.provenance},
+    )
+
+
+def _positions(scene: Scene, table: Table) -> pd.DataFrame:
+    """What each point has by its place alone, with its `cell` or else the grid's nearest."""
+    if table.cells.empty:
+        raise InputError(f"{table.label} has no rows.")
+    grid, (lon, lat) = scene.grid, (c.to_numpy() for c in table.positions(required=True))
+    metres = grid.project(lon, lat)
+    if lost := int((~np.isfinite(metres).all(axis=1)).sum()):
+        raise InputError(f"{lost:,} points lie beyond the grid's projection. Check lon and lat.")
+    cell = grid.locate(np.clip(metres, grid.centres[0], grid.centres[-1]))
+    (x, y), rectangle = metres.T / 1e3, rectangle_names(lon, lat)
+    return pd.DataFrame(
+        {"lon": lon, "lat": lat, "x": x, "y": y, "rectangle": rectangle, "cell": cell}
+    )
+
+
+def _period_numbers(surfaces: "Surfaces", table: Table) -> np.ndarray:
+    """Which of the surfaces' periods each point lies in, or -1."""
+    names, stated = list(surfaces.axes), table.periods(surfaces.scene.seasons)
+    if not names:
+        return np.zeros(len(stated), dtype=int)
+    for name in names:
+        if name not in stated and len(surfaces.axes[name]) > 1:
+            raise InputError(f"The surfaces vary by {name}, which {table.label} lacks. Add it.")
+        stated[name] = stated.get(name, surfaces.axes[name][0])
+    known = pd.MultiIndex.from_frame(surfaces.periods)
+    number = known.get_indexer(pd.MultiIndex.from_frame(stated[names]))
+    if lost := int((number < 0).sum()):
+        periods = listed(
+            dict.fromkeys(map(period_text, stated[number < 0][names].to_dict("records")))
+        )
+        warn(
+            f"{lost:,} points are NaN, because the surfaces lack their period: {periods}. "
+            "surface.years adds years."
+        )
+    return number
+
+
+def _owners(scene: Scene, patches: list[Patch], points: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    """The patch that predicts each point, and whether it supports it.
+
+    A point at sea is supported if it is in or beside a supported cell and among the hauls, or in a
+    supported cell whatever the hauls' hull says.
+    """
+    grid, km = scene.grid, points[["x", "y"]].to_numpy()
+    cell, gaps, supported = grid.locate(km * 1e3), [], np.zeros(len(km), dtype=bool)
+    for patch in patches:
+        hauls = scene.records[["x", "y"]].to_numpy()[patch.rows]
+        among = shapely.intersects_xy(shapely.convex_hull(shapely.multipoints(hauls)), *km.T)
+        to_haul = KDTree(hauls).query(km)[0]
+        to_cell = KDTree(grid.centres[patch.cells] / 1e3).query(km)[0]
+        inside = np.isin(cell, patch.cells)
+        supported |= inside | (to_haul < 1e-6) | (among & (to_cell < 1.5 * grid.cell_km))
+        gaps.append(np.where(inside, -1, to_haul))
+    return np.argmin(gaps, axis=0), supported & ~shapely.intersects_xy(grid.land, *km.T * 1e3)
+
+
+def _places(
+    scene: Scene, patch: Patch, table: Table, points: pd.DataFrame, doubts: dict[str, None]
+) -> pd.DataFrame:
+    """A patch's variables at each point: its own, or else the map's or the reference."""
+    basis, places = patch.model.basis_of([*patch.model.fits][-1]), points[["x", "y"]].copy()
+    names = {margin.variable.name: None for margin in basis.formula.margins}
+    for name in (name for name in names if name not in scene.time):
+        mapped = scene.layers[name][points["cell"]] if name in scene.layers else None
+        if name in points.columns.drop("cell"):
+            places[name] = points[name]
+        elif table.find(name):
+            own = _own_values(table, name, basis, doubts)
+            if blank := int(own.isna().sum()):
+                source = "reference" if mapped is None else "map"
+                doubts[f"{blank:,} points have no {name}, and take it from the {source}."] = None
+            usual = patch.reference.get(name) if mapped is None else pd.Series(mapped)
+            places[name] = own.where(own.notna(), _AVERAGE if usual is None else usual)
+        elif mapped is not None:
+            places[name] = mapped
+        else:
+            continue
+        if blank := int(places[name].isna().sum()):
+            doubts[f"{blank:,} points are NaN, because {name} is unknown or unsampled there."] = (
+                None
+            )
+        if name in basis.ranges and name not in points:
+            low, high = (basis.limits or basis.ranges)[name]
+            if beyond := int(((places[name] < low) | (places[name] > high)).sum()):
+                doubts[
+                    f"{patch.label}: at {beyond:,} points {name} is clamped to the range over "
+                    "which it was caught."
+                ] = None
+    return places
+
+
+_AVERAGE = object()  # a level of a random effect that no haul has, and so gets no effect
+
+
+def _own_values(table: Table, name: str, basis: Basis, doubts: dict[str, None]) -> pd.Series:
+    if name in basis.ranges:
+        return table.numbers(name).reset_index(drop=True)
+    levels: dict[str, Any] = {level_text(level).casefold(): level for level in basis.levels[name]}
+    numeric = not isinstance(basis.levels[name][0], str)
+    texts = (table.numbers(name) if numeric else table.text(name)).map(level_text, "ignore")
+    values = texts.map(lambda text: levels.get(text.casefold(), _AVERAGE), "ignore").astype(object)
+    new = values.map(lambda value: value is _AVERAGE)
+    if any(m.kind == "factor" and m.variable.name == name for m in basis.formula.margins):
+        table.refuse(new, name, f"the hauls have only {listed(basis.levels[name], 20)}")
+    elif new.any():
+        doubts[f"{new.sum():,} points have a {name} that no haul has, and get the average."] = None
+    return values.reset_index(drop=True)

@@ -1,0 +1,90 @@
+"""The random numbers behind each refit's draw from its prior, which prey and stages can share.
+
+Where no haul fell, a patch of one prey may well be a patch of another, and raise both presence and
+amount. So the fields' draws are correlated as the fitted fields are.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from overlap.gam.basis import Basis
+from overlap.seeds import generator
+from overlap.surface.model import Model
+
+_PRIOR_PRECISION = 3  # that of a correlation that could be anything from -1 to 1
+
+
+class Streams(NamedTuple):
+    """The name of the terms' stream of numbers, and the fields' mix of named streams."""
+
+    of_terms: str
+    of_fields: dict[str, float]
+
+
+def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict[str, Streams]]:
+    """By model and stage. Unless `joint`, all are independent."""
+    streams: dict[str, dict[str, Streams]] = {label: {} for label in models}
+    alike: dict[Any, list[tuple[str, str]]] = defaultdict(list)
+    for label, model in models.items():
+        layout = (
+            model.basis.mesh,
+            len(model.basis.fields.periods),
+            *(term.by for term in model.formula.fields),
+        )
+        for stage in model.fits:
+            if model.formula.fields:
+                alike[layout if joint else (label, stage)].append((label, stage))
+            else:  # nothing measures the stages' correlation, so it is taken to be whole
+                streams[label][stage] = Streams(f"{label} {'' if joint else stage}", {})
+    for members in alike.values():
+        names = [f"{label} {stage}" for label, stage in members]
+        root = np.linalg.cholesky(
+            _correlation([(models[label], stage) for label, stage in members])
+        )
+        for (label, stage), name, row in zip(members, names, root.tolist(), strict=True):
+            mix = {other: weight for other, weight in zip(names, row, strict=True) if weight}
+            streams[label][stage] = Streams(name, mix)
+    return streams
+
+
+def _correlation(stages: list[tuple[Model, str]]) -> np.ndarray:
+    """The correlation between some stages' true fields, from their fitted ones.
+
+    A fit shrinks each standardised coefficient by its degrees of freedom, so the sum of products of
+    two fits' coefficients has the mean correlation times the sum of products of those.
+    """
+    modes = np.min([[term.k for term in model.formula.fields] for model, _ in stages], axis=0)
+    rows = []
+    for model, stage in stages:
+        fit, fields = model.fits[stage], model.basis.fields
+        precision = model.basis.penalty.precision(fit.parameters)
+        scaled = precision.innovations(fit.coefficients) * np.sqrt(precision.weights)
+        both = np.array([scaled, fit.edf])[:, -fields.size :]
+        parts = [
+            v[..., :k].reshape(2, -1) for (_, v), k in zip(fields.each(both), modes, strict=True)
+        ]
+        rows.append(np.hstack(parts))
+    standard, shrinkage = np.swapaxes(rows, 0, 1)
+    products, information = standard @ standard.T, shrinkage @ shrinkage.T
+    correlation = np.clip(products / (information + _PRIOR_PRECISION), -1, 1)
+    np.fill_diagonal(correlation, 1)
+    # Pairs that are estimated apart need not make a correlation matrix; take one close by.
+    values, vectors = np.linalg.eigh(correlation)
+    positive = vectors * np.maximum(values, 1e-6) @ vectors.T
+    return positive / np.sqrt(np.outer(np.diag(positive), np.diag(positive)))
+
+
+def standard_normals(basis: Basis, streams: Streams, seed: int, draws: range) -> np.ndarray:
+    """Over (draw, coefficient)."""
+    result, terms = np.zeros((len(draws), basis.size)), basis.slices[-1].stop
+    for row, draw in zip(result, draws, strict=True):
+        row[:terms] = generator(seed, streams.of_terms, draw).standard_normal(terms)
+        for term, values in basis.fields.each(row[terms:]):
+            for name, weight in streams.of_fields.items():
+                random = generator(seed, f"{name} {term.role}", draw)
+                # Mode by mode, so that fields with different k share the modes that both have.
+                values += weight * random.standard_normal(values.shape[::-1], np.float32).T
+    return result
