@@ -23,6 +23,8 @@ _MOST_NODES_FOR_DENSE_SOLVER = 2500
 _SURVEY_POINTS = 250  # along each side of the lattice that measures the sea's area
 _MARGIN = 0.04  # of the points' extent
 _SMALLEST_POND = 0.01  # share of the nodes below which water with no point in it is left out
+_BAND = 0.5  # the SD, in log eigenvalue, of the bands of modes that are evened out together
+_LEAST_POWER = 0.05
 _CANDIDATES = 12
 _SOUNDINGS = 24
 _CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
@@ -32,9 +34,9 @@ _CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 class Mesh:
     """Nodes in the sea, joined where no land lies between them. All lengths are in km.
 
-    `modes` holds the first eigenvectors of the lattice's Laplacian over (node, mode), each with a
-    mean square of 1, and `eigenvalues` their squared wavenumbers. Water that land keeps apart
-    moves independently in them.
+    `modes` holds the first eigenvectors of the lattice's Laplacian over (node, mode), scaled to
+    a mean square near 1 at every node, and `eigenvalues` their squared wavenumbers. Water that
+    land keeps apart moves independently in them.
     """
 
     spacing: float
@@ -86,8 +88,8 @@ class Mesh:
                 "set grid.coast to your own land polygons or to 'none'."
             )
         values, vectors = _lowest_modes(csgraph.laplacian(links), count)
-        modes = np.ascontiguousarray(vectors * np.sqrt(len(nodes)), dtype=np.float32)
-        return cls(spacing, nodes, land, np.maximum(values, 0) / spacing**2, modes)
+        values = np.maximum(values, 0)
+        return cls(spacing, nodes, land, values / spacing**2, _evened(vectors, values))
 
     @property
     def area(self) -> float:
@@ -155,6 +157,19 @@ def _links(nodes: np.ndarray, spacing: float, land: shapely.Geometry) -> sparse.
     start, end = pairs[~_crosses(land, nodes[pairs[:, 0]], nodes[pairs[:, 1]])].T
     one_way = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(len(nodes),) * 2)
     return one_way + one_way.T
+
+
+def _evened(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Scale each band of modes to the same power at every node.
+
+    Waves reflect from a shore, which doubles a field's variance there and piles it up in inlets.
+    Once each band is even, a field of any range is.
+    """
+    nodes = len(vectors)
+    logs = np.log(values + 4 * np.pi / nodes)  # plus the eigenvalues' mean spacing
+    bands = np.exp(-(((logs[:, None] - logs) / _BAND) ** 2) / 2)
+    power = nodes * vectors**2 @ (bands / bands.sum(axis=0))
+    return np.ascontiguousarray(vectors * np.sqrt(nodes / np.maximum(power, _LEAST_POWER)), "f4")
 
 
 def _lowest_modes(laplacian: Any, count: int) -> tuple[np.ndarray, np.ndarray]:

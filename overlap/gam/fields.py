@@ -132,13 +132,9 @@ class Fields:
         period = self.period_of(data, weights.shape[0])[weights.row]
         return np.bincount(weights.row, weights.data * at_nodes[weights.col, period])
 
-    @cached_property
+    @property
     def modes(self) -> np.ndarray:
-        """The mesh's modes, scaled so that a usual field is as variable in an inlet as offshore."""
-        modes = self.mesh.modes[:, : self.width]
-        shares = self._shares(self._usual_range, self.width)
-        variance = np.square(modes) @ shares / shares.sum()
-        return (modes / np.sqrt(variance)[:, None]).astype(np.float32)
+        return self.mesh.modes[:, : self.width]
 
     @property
     def _usual_range(self) -> float:

@@ -14,6 +14,7 @@ from overlap.gam.solver import Problem, Solution, solve
 
 # The penalty and the likelihood are smooth closed forms, and cheap to differentiate numerically.
 _STEP = 1e-4
+_TOLERANCE = 1e-10  # for each coefficient; tight, as the log determinant is not at its optimum
 
 
 class _Effect(NamedTuple):
@@ -46,6 +47,7 @@ class Point:
         free: tuple[str, ...],
         parameters: np.ndarray,
         near: Solution | None = None,
+        tolerance: float = _TOLERANCE,
     ) -> "Point":
         of_penalty, logs = np.split(parameters, [len(parameters) - len(free)])
         likelihood, precision = _with(likelihood, free, logs), problem.penalty.precision(of_penalty)
@@ -54,7 +56,7 @@ class Point:
             likelihood,
             precision,
             near.coefficients if near else problem.flat(likelihood),
-            tolerance=1e-10 * problem.design.size,
+            tolerance=tolerance * problem.design.size,
             near=near.hessian if near else None,
         )
         return cls(problem, likelihood, free, parameters, precision, solution)

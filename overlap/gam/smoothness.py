@@ -6,7 +6,7 @@ import numpy as np
 
 from overlap.gam.families import Likelihood
 from overlap.gam.reml import Point
-from overlap.gam.solver import Problem
+from overlap.gam.solver import TOLERANCE, Problem, Solution
 
 _STEPS = 100
 _FLAT = 0.02  # change in log likelihood per unit of a parameter
@@ -67,9 +67,9 @@ def choose_smoothness(
     return _fit(point, converged=False)
 
 
-def at_smoothness(problem: Problem, like: Fit) -> Fit:
-    """Fit a stage with all the parameters of another fit."""
-    point = Point.of(problem, like.likelihood, (), like.parameters)
+def at_smoothness(problem: Problem, like: Fit, near: Solution) -> Fit:
+    """Fit a stage with all the parameters of another fit, starting from that one's solution."""
+    point = Point.of(problem, like.likelihood, (), like.parameters, near, 10 * TOLERANCE)
     return _fit(point, converged=point.solution.converged)
 
 

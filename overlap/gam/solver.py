@@ -18,6 +18,7 @@ from overlap.gam.penalty import Penalty, Precision
 TOLERANCE = 1e-6
 _NEWTON_STEPS = 200
 _SHARED_STEPS = 80
+_STEPS_WORTH_A_FACTORISATION = 20
 _MEMORY = 6
 
 
@@ -88,7 +89,7 @@ def solve(
     if near is not None and design.penalty.fields.terms:
         pulls = np.broadcast_to(pull, (1, len(start)))
         arguments = (problem, likelihood, precision, start, near, weights[None], pulls)
-        start = _descend(*arguments, tolerance / 4)[0][0]
+        start = _descend(*arguments, tolerance / 4, _STEPS_WORTH_A_FACTORISATION)[0][0]
     weights, used = weights / likelihood.scale, weights > 0
 
     def evaluate(b: np.ndarray, eta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -161,6 +162,7 @@ def _descend(
     weights: np.ndarray,
     pulls: np.ndarray,
     tolerance: float,
+    steps: int = _SHARED_STEPS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """L-BFGS for many problems at once, with `hessian` as each one's first.
 
@@ -192,7 +194,7 @@ def _descend(
     newton = hessian.solve(gradient)
     history: list[tuple[np.ndarray, ...]] = []
     length = np.ones((len(b), 1))
-    for _ in range(_SHARED_STEPS):
+    for _ in range(steps):
         step = -_inverse_hessian_times(gradient, newton, history)
         decrement = -_dots(gradient, step)[:, 0]
         going = ~(np.maximum(decrement, _dots(gradient, newton)[:, 0]) < tolerance)

@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import listed, warn
-from overlap.gam.solver import Problem, Solution
 from overlap.parallel import Workers, one_thread
 from overlap.seeds import generator
 from overlap.surface.adequacy import report_missing_terms
 from overlap.surface.default import field_term
 from overlap.surface.effects import describe
-from overlap.surface.model import ByStage, Model
+from overlap.surface.model import ByStage, Model, Solved, refit_model
 from overlap.surface.prediction import Patch, Predictor
 from overlap.surface.residuals import autocorrelation, quantile_residuals
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
-from overlap.surface.validation import held_out, refit_on, scores, spatial_folds
+from overlap.surface.validation import held_out, scores, spatial_folds
 
 _MORAN_WORTH_A_WARNING = 0.1
 _RHO_WORTH_A_WARNING = 0.3
@@ -129,13 +128,12 @@ def _check(
     seed: int,
 ) -> dict[str, pd.DataFrame]:
     model = patch.model
-    problems = {stage: model.problem(stage, sample) for stage in model.fits}
-    solved = {stage: (p, model.solved(stage, p)) for stage, p in problems.items()}
+    solved = model.solved(sample)
     random = generator(seed, f"residuals {patch.label}")
     etas = model.predictors(sample, _plausible(model, solved, random))
     residual = quantile_residuals(model, sample, etas, random)
     moran_i, moran_p = autocorrelation(sample, residual)
-    retrospective = _retrospective(patch, sample, setting, peels)
+    retrospective = _retrospective(patch, sample, setting, peels, solved)
     last = retrospective[retrospective["year"] == retrospective["last_year"]]
     summary = {
         "family": model.family,
@@ -145,7 +143,7 @@ def _check(
         "moran_i": moran_i,
         "moran_p": moran_p,
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
-        **({} if fold is None else scores(held_out(model, sample, fold))),
+        **({} if fold is None else scores(held_out(model, sample, fold, solved))),
     }
     columns = {
         "observed": model.observed(sample)[0],
@@ -159,9 +157,7 @@ def _check(
     }
 
 
-def _plausible(
-    model: Model, solved: dict[str, tuple[Problem, Solution]], random: np.random.Generator
-) -> ByStage:
+def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByStage:
     """The coefficients to take residuals from: with fields, one draw from their posterior.
 
     Fitted fields follow each haul so closely that their residuals are too small, and neighbours'
@@ -179,7 +175,7 @@ def _plausible(
 
 
 def _retrospective(
-    patch: Patch, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int
+    patch: Patch, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int, solved: Solved
 ) -> pd.DataFrame:
     """The yearly whole-area index as it stood before each of the last years was surveyed."""
     places, periods, area = setting
@@ -196,7 +192,7 @@ def _retrospective(
         model = (
             patch.model
             if last == years[-1]
-            else refit_on(patch.model, sample[sample["year"] <= last])
+            else refit_model(patch.model, sample[sample["year"] <= last], solved)
         )
         values = index(model) if model else full * np.nan
         table = pd.DataFrame(

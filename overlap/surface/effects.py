@@ -10,7 +10,7 @@ from overlap.gam.basis import Basis
 from overlap.gam.formula import Term
 from overlap.gam.smoothness import Fit
 from overlap.gam.solver import Problem, Solution, solve
-from overlap.surface.model import Model
+from overlap.surface.model import Model, Solved
 
 _SHAPED = ("gamma", "tweedie", "negative-binomial")
 _TERMS = ["stage", "term", "coefficients", "edf"]
@@ -18,9 +18,7 @@ _FIELDS = ["stage", "field", "term", "range_km", "sd", "unresolved_sd", "correla
 _EFFECTS = ["stage", "term", "variable", "smooth", "value", "effect", "se"]
 
 
-def describe(
-    model: Model, sample: pd.DataFrame, solved: dict[str, tuple[Problem, Solution]]
-) -> dict[str, pd.DataFrame]:
+def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd.DataFrame]:
     """Tables of the stages, of their terms and fields, and of the terms' partial effects."""
     stages: list[dict[str, Any]] = []
     terms, effects = [], []
@@ -79,7 +77,7 @@ def _deviance_without(problem: Problem, fit: Fit, whole: Solution, columns: slic
     weights[columns], start[columns] = 1e12, 0
     if not problem.penalty.fields.terms or not start[1:].any():
         start = problem.flat(fit.likelihood)
-    tolerance = 1e-5 * len(start)
+    tolerance = 1e-4 * len(start)
     held = replace(precision, weights=weights)
     without = solve(problem, fit.likelihood, held, start, tolerance=tolerance)
     return fit.likelihood.deviance(problem.y, without.eta).sum()

@@ -20,6 +20,7 @@ from overlap.gam.solver import Problem, Solution, solve
 RATE = "catch rate"  # the column of a sample that holds the prey's catch per unit of effort
 PER_EFFORT = (Variable("effort", "log"),)
 ByStage = dict[str, np.ndarray]
+Solved = dict[str, tuple[Problem, Solution]]
 
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NORMAL_WEIGHTS = _NORMAL_WEIGHTS / _NORMAL_WEIGHTS.sum()
@@ -75,11 +76,14 @@ class Model:
         data = {name: sample[name].to_numpy()[rows] for name in self.formula.names}
         return Problem(Design.of(self.basis, data, len(rows)), y[rows], offset[rows])
 
-    def solved(self, stage: str, problem: Problem) -> Solution:
-        """A stage's mode and its Hessian, which are not stored."""
-        fit, penalty = self.fits[stage], self.basis.penalty
-        start = penalty.rotated(fit.coefficients)
-        return solve(problem, fit.likelihood, penalty.precision(fit.parameters), start)
+    def solved(self, sample: pd.DataFrame) -> Solved:
+        """Each stage's problem, with its mode and Hessian, which are not stored."""
+        result, penalty = {}, self.basis.penalty
+        for stage, fit in self.fits.items():
+            problem, precision = self.problem(stage, sample), penalty.precision(fit.parameters)
+            start = penalty.rotated(fit.coefficients)
+            result[stage] = problem, solve(problem, fit.likelihood, precision, start)
+        return result
 
     def predictors(self, sample: pd.DataFrame, coefficients: ByStage | None = None) -> ByStage:
         """Each stage's linear predictor at every row, with its own effort, vessel and so on."""
@@ -196,28 +200,39 @@ def _average(values: np.ndarray) -> np.ndarray:
     return np.tensordot(_NORMAL_WEIGHTS, values, 1)
 
 
+def _caught_ranges(sample: pd.DataFrame, basis: Basis) -> dict[str, list[float]]:
+    caught = sample[sample[RATE] > 0]
+    return {name: [float(caught[name].min()), float(caught[name].max())] for name in basis.ranges}
+
+
 def fit_model(
     sample: pd.DataFrame, basis: Basis, family: Family, like: Model | None = None
 ) -> Model:
-    """Fit every stage by REML.
-
-    A model `like` this one gives the parameters to start from. With fields it gives those to keep,
-    as the search for them costs several fits.
-    """
-    caught = sample[sample[RATE] > 0]
-    ranges = {name: [float(caught[name].min()), float(caught[name].max())] for name in basis.ranges}
-    blank, keep = Model(family, basis, 1.0, {}, ranges), bool(basis.formula.fields)
-    if like and keep:
-        blank = replace(blank, unit=like.unit)
-    elif family != "negative-binomial":
-        blank = replace(blank, unit=float(blank.observed(caught)[0].mean()))
+    """Fit every stage by REML. A model `like` this one gives the parameters to start from."""
+    blank = Model(family, basis, 1.0, {}, _caught_ranges(sample, basis))
+    if family != "negative-binomial":
+        blank = replace(blank, unit=float(blank.observed(sample[sample[RATE] > 0])[0].mean()))
     fits = {}
     for stage, kind in STAGES[family].items():
-        problem, before = blank.problem(stage, sample), like.fits[stage] if like else None
-        if before is None:
-            fits[stage] = choose_smoothness(problem, kind())
-        elif keep:
-            fits[stage] = at_smoothness(problem, before)
-        else:
-            fits[stage] = choose_smoothness(problem, before.likelihood, before.parameters)
+        likelihood = like.fits[stage].likelihood if like else kind()
+        start = like.fits[stage].parameters if like else None
+        fits[stage] = choose_smoothness(blank.problem(stage, sample), likelihood, start)
     return replace(blank, fits=fits)
+
+
+def refit_model(model: Model, sample: pd.DataFrame, solved: Solved) -> Model | None:
+    """The same model fitted to part of its data; None if that cannot be done.
+
+    A model with fields keeps its parameters, as the search for them costs several fits.
+    """
+    if (sample[RATE] > 0).sum() < 3:
+        return None
+    if model.formula.fields:
+        fits = {
+            stage: at_smoothness(model.problem(stage, sample), fit, solved[stage][1])
+            for stage, fit in model.fits.items()
+        }
+        refitted = replace(model, fits=fits, caught_ranges=_caught_ranges(sample, model.basis))
+    else:
+        refitted = fit_model(sample, Basis.of(model.formula, sample), model.family, model)
+    return refitted if refitted.converged else None

@@ -6,7 +6,7 @@ import pandas as pd
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.seeds import generator
-from overlap.surface.model import RATE, Model, fit_model
+from overlap.surface.model import RATE, Model, Solved, fit_model, refit_model
 from overlap.surface.resampling import square_blocks
 
 _BLOCKS_ACROSS = 12
@@ -21,29 +21,19 @@ def spatial_folds(
     return (generator(seed, "folds").permutation(blocks.max() + 1) % folds)[blocks]
 
 
-def refit_on(model: Model, sample: pd.DataFrame) -> Model | None:
-    """The same model fitted afresh to part of its data; None if that cannot be done."""
-    if (sample[RATE] > 0).sum() < 3:
-        return None
-    periods = {name: model.basis.levels[name] for name in model.formula.field_times}
-    basis = Basis.of(model.formula, sample, periods, model.basis.mesh)
-    refitted = fit_model(sample, basis, model.family, model)
-    return refitted if refitted.converged else None
-
-
 def tweedie_deviance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """The deviance at power 1.5: a score for a mean that every family can be held to."""
     root = np.sqrt(np.maximum(expected, 1e-6 * observed.mean()))
     return 4 * (np.sqrt(observed) - root) ** 2 / root
 
 
-def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray) -> pd.DataFrame:
+def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray, solved: Solved) -> pd.DataFrame:
     """For each haul, what a model fitted to the other folds predicts at the haul's own effort."""
     effort = model.effort(sample)
     found = np.full((len(sample), 3), np.nan)
     for number in np.unique(fold):
         test = fold == number
-        if refitted := refit_on(model, sample[~test]):
+        if refitted := refit_model(model, sample[~test], solved):
             known = refitted.predictors(sample[test]), refitted.variances(sample[test])
             expected = refitted.estimate(*known) / effort[test]
             found[test] = np.column_stack(
@@ -84,5 +74,5 @@ def fit_candidate(
     }
     row["aic"] = model.aic(sample)
     if fold is not None:
-        row |= scores(held_out(model, sample, fold))
+        row |= scores(held_out(model, sample, fold, model.solved(sample)))
     return {"model": model.to_plain(), "scores": row}
