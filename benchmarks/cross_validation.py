@@ -30,7 +30,12 @@ with tempfile.TemporaryDirectory() as folder:
     run_r("mgcv.R", "validate", folder, *surfaces.prey)
     for patch in surfaces.patches:
         ours, theirs = (
-            held_out(patch.model, surfaces.sample(patch), fold[patch.rows], patch.model.solved(surfaces.sample(patch))),
+            held_out(
+                patch.model,
+                surfaces.sample(patch),
+                fold[patch.rows],
+                patch.model.solved(surfaces.sample(patch)),
+            ),
             pd.read_csv(f"{folder}/{patch.prey}.csv"),
         )
         y = ours["observed"].to_numpy()

@@ -210,7 +210,10 @@ def test_an_uncertain_exponent_reaches_the_draws_and_the_sensitivity_table(slopi
 def test_availability_recovers_the_truth_and_has_the_stated_columns(surfaces):
     weights = overlap.predator_weights(surfaces, HAULOUTS)
     table = overlap.summarise(overlap.compute_availability(surfaces, weights, **QUIET))
-    assert " ".join(table) == "site prey year estimate mean sd lower upper shape rate coverage"
+    assert (
+        " ".join(table)
+        == "site prey year estimate mean sd lower upper shape rate coverage extrapolated"
+    )
     np.testing.assert_allclose(
         [table["shape"] / table["rate"], table["shape"] / table["rate"] ** 2],
         [table["mean"], table["sd"] ** 2],

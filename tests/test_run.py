@@ -141,7 +141,7 @@ def test_the_outputs_have_the_stated_form(full):
         return " ".join(pd.read_csv(next(full.glob(name))).columns)
 
     assert header("hauls.csv").startswith("haul year quarter lon lat depth rectangle cod")
-    summary = "prey year quarter estimate mean sd lower upper shape rate coverage"
+    summary = "prey year quarter estimate mean sd lower upper shape rate coverage extrapolated"
     assert header("availability/*.csv") == f"site {summary}"
     assert header("rectangles.csv") == f"rectangle {summary}"
     assert header("overlap.csv") == "predator site prey year quarter metric estimate lower upper"

@@ -14,8 +14,10 @@ from scipy import integrate, optimize, stats
 from overlap import InputError
 from overlap.gam import families
 from overlap.gam.basis import Basis
+from overlap.gam.design import Design
 from overlap.gam.formula import Formula, parse_formula
-from overlap.gam.smoothness import choose_smoothness, criterion, derivatives
+from overlap.gam.reml import Point
+from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import Problem, refit, solve
 
 LIKELIHOODS = [
@@ -59,6 +61,13 @@ def test_a_formula_is_data():
         ("s(x) + s(x)", "same term twice"),
         ("te(x, y, k=100)", "10,000 coefficients; the limit is 2,500. Lower k"),
         (" + ".join(f"x{i}" for i in range(41)), "the limit is 40"),
+        ("field(lon, lat)", "must lie over x and y"),
+        ("field(x, y, by=vessel)", "can vary only in time"),
+        ("field(x, y, k=2000)", "the limit is 1,000"),
+        ("field(x, y, correlated=true)", "no successive periods"),
+        ("field(x, y, by=year, correlated=0.5)", "true or false"),
+        ("field(x, y) + field(x, y, k=50)", "do one job"),
+        ("field(x, y, by=year) + field(x, y, by=quarter)", r"write by=\[year, quarter\]"),
         ("x" * 2001, "the limit is 2,000"),
     ],
 )
@@ -72,6 +81,7 @@ PIECES = st.sampled_from(
     [
         "s(",
         "te(",
+        "field(x, y",
         "f(",
         "re(",
         "l(",
@@ -104,7 +114,7 @@ VARIABLE = st.recursive(
     st.sampled_from(["x", "'a b'", "1", "None", "*x", "x + 1", "[4, 5]"]),
     lambda inner: st.builds(
         "{}({})".format,
-        st.sampled_from(["s", "te", "f", "log", "offset", "c", "a.b"]),
+        st.sampled_from(["s", "te", "field", "f", "log", "offset", "c", "a.b"]),
         st.lists(
             st.builds("{}{}".format, st.sampled_from(["", "", "k=", "by=", "**"]), inner),
             max_size=3,
@@ -149,16 +159,16 @@ def make_problem(likelihood, count=800, text="te(x, y, k=5) + s(z, k=7) + f(g)")
         1.3 + 0.6 * np.sin(4 * table.x) * table.y + 0.4 * np.cos(5 * table.z) + 0.2 * table.g
     ).to_numpy()
     basis = Basis.of(parse_formula(text), table)
-    design = basis.blocks({name: table[name].to_numpy() for name in table}, count)
+    design = Design.of(basis, {name: table[name].to_numpy() for name in table}, count)
     return (
-        Problem(design, simulated(likelihood, truth, random), np.zeros(count), basis.penalty),
+        Problem(design, simulated(likelihood, truth, random), np.zeros(count)),
         table,
         truth,
     )
 
 
 def first_guess(problem):
-    return np.r_[1.0, np.zeros(problem.design.shape[1] - 1)]
+    return np.r_[1.0, np.zeros(problem.design.size - 1)]
 
 
 @each_likelihood
@@ -237,18 +247,13 @@ def test_the_fit_matches_pygam_at_equal_penalties(likelihood, distribution, link
 def test_the_reml_gradient_is_exact(likelihood):
     problem, log_lambda = make_problem(likelihood)[0], np.array([0.5, -1, 0, 1, 0.3])
 
-    def at(point):
-        precision = problem.penalty.precision(point)
-        solution = solve(problem, likelihood, precision, first_guess(problem), tolerance=1e-16)
-        return solution, criterion(solution, precision)
+    def at(parameters):
+        return Point.of(problem, likelihood, (), parameters, tolerance=1e-18)
 
-    solution = at(log_lambda)[0]
-    numeric = [(at(log_lambda + h)[1] - at(log_lambda - h)[1]) / 2e-3 for h in 1e-3 * np.eye(5)]
-    np.testing.assert_allclose(
-        derivatives(problem, likelihood, log_lambda, solution, solution.covariance())[0],
-        numeric,
-        atol=2e-3,
-    )
+    numeric = [
+        (at(log_lambda + h).value - at(log_lambda - h).value) / 2e-3 for h in 1e-3 * np.eye(5)
+    ]
+    np.testing.assert_allclose(at(log_lambda).derivatives()[0], numeric, atol=2e-3)
 
 
 def test_reml_for_a_random_effect_is_the_analysis_of_variance():
@@ -256,13 +261,11 @@ def test_reml_for_a_random_effect_is_the_analysis_of_variance():
     table = pd.DataFrame({"g": np.repeat(np.arange(30), 8)})
     logs = random.normal(0, 0.7, 30)[table.g] + random.normal(0, 0.5, 240)
     basis = Basis.of(parse_formula("re(g)"), table)
-    problem = Problem(
-        basis.blocks({"g": table.g.to_numpy()}, 240), np.exp(logs), np.zeros(240), basis.penalty
-    )
+    problem = Problem(Design.of(basis, {"g": table.g.to_numpy()}, 240), np.exp(logs), np.zeros(240))
     fit, groups = choose_smoothness(problem, families.Lognormal()), logs.reshape(30, 8)
     within = groups.var(axis=1, ddof=1).mean()
     assert fit.likelihood.scale == pytest.approx(within, rel=5e-3)
-    assert np.exp(-fit.log_lambda[0]) == pytest.approx(
+    assert np.exp(-fit.parameters[0]) == pytest.approx(
         groups.mean(axis=1).var(ddof=1) - within / 8, rel=5e-3
     )
 
@@ -272,7 +275,7 @@ def test_every_family_recovers_its_truth(likelihood):
     problem, _, truth = make_problem(likelihood, 6000)
     fit = choose_smoothness(problem, type(likelihood)())
     assert fit.converged
-    assert np.std(problem.design.times(fit.coefficients) - truth) < 0.13
+    assert np.std(problem.eta(problem.penalty.rotated(fit.coefficients)) - truth) < 0.13
     assert fit.likelihood.scale == pytest.approx(likelihood.scale, rel=0.1)
     assert fit.likelihood.shape == pytest.approx(likelihood.shape, rel=0.08)
 
@@ -283,23 +286,21 @@ def test_batched_refits_are_the_optima_of_their_own_problems(likelihood):
     precision = problem.penalty.precision(np.zeros(5))
     full = solve(problem, likelihood, precision, first_guess(problem))
     weights, pulls = (
-        random.poisson(1, (800, 6)).astype(np.uint8),
-        random.normal(size=(len(precision), 6)) * precision[:, None] ** 0.5,
+        random.poisson(1, (6, 800)).astype(np.uint8),
+        precision.pull(random.normal(size=(6, problem.design.size))),
     )
-    batch = refit(
-        problem, likelihood, precision, full.coefficients, full.covariance(), weights, pulls
-    )
+    batch = refit(problem, likelihood, precision, full.coefficients, full.hessian, weights, pulls)
     for column in range(6):
         alone = solve(
             problem,
             likelihood,
             precision,
             first_guess(problem),
-            weights=weights[:, column],
-            pull=pulls[:, column],
+            weights=weights[column],
+            pull=pulls[column],
             tolerance=1e-12,
         )
-        np.testing.assert_allclose(problem.eta(batch[:, column]), alone.eta, atol=2e-3)
+        np.testing.assert_allclose(problem.eta(batch[column]), alone.eta, atol=2e-3)
 
 
 def test_the_solver_reaches_the_optimum_on_schooling_catches():
@@ -308,13 +309,12 @@ def test_the_solver_reaches_the_optimum_on_schooling_catches():
         problem.design,
         np.random.default_rng(1).lognormal(truth, 4),
         problem.offset,
-        problem.penalty,
     )
     precision = problem.penalty.precision(np.zeros(2))
 
     def objective(b):
         eta = problem.eta(b)
-        return (problem.y * np.exp(-eta) + eta).sum() + precision @ b**2 / 2
+        return (problem.y * np.exp(-eta) + eta).sum() + precision.weights @ b**2 / 2
 
     ours = solve(problem, families.Gamma(), precision, first_guess(problem))
     assert problem.y.max() / np.median(problem.y) > 1e4

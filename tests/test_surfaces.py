@@ -10,6 +10,7 @@ from grids.ices import rectangle_names
 from overlap import InputError, OverlapWarning, storage
 from overlap.surface import draws as drawing
 from overlap.surface.indices import pennington
+from overlap.surface.resampling import Resampling
 from overlap.surface.residuals import autocorrelation
 from overlap.surface.settings import Uncertainty
 from overlap.survey.simulation import SimulatedPrey, simulate_survey, simulated_depth
@@ -232,9 +233,9 @@ def test_the_spread_of_a_plain_mean_is_its_standard_error(survey, settings):
 
 def test_blocks_are_resampled_whole_and_within_periods(surfaces):
     records = surfaces.scene.records
-    hauls = drawing.Resampling.of(records, Uncertainty(), []).counts(1, range(5))
+    hauls = Resampling.of(records, Uncertainty(), ["year"]).counts(1, range(5))
     assert (pd.DataFrame(hauls).groupby(records["year"]).sum() == 250).all(axis=None)
-    blocks = drawing.Resampling.of(records, Uncertainty(method="block-bootstrap"), []).counts(
+    blocks = Resampling.of(records, Uncertainty(method="block-bootstrap"), ["year"]).counts(
         1, range(5)
     )
     assert (
@@ -251,7 +252,7 @@ def test_choosing_smoothness_again_changes_the_draws_but_not_their_level(survey,
 def test_a_failed_refit_is_counted_and_left_empty(survey, monkeypatch):
     real = drawing.refit
     monkeypatch.setattr(
-        drawing, "refit", lambda *arguments: real(*arguments) * np.r_[np.nan, np.ones(9)]
+        drawing, "refit", lambda *arguments: real(*arguments) * np.r_[np.nan, np.ones(9)][:, None]
     )
     with pytest.warns(OverlapWarning, match="1 of 10 refits failed"):
         surfaces = fit(survey, draws=10)

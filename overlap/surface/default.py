@@ -29,8 +29,9 @@ def _one_cruise_a_year(records: pd.DataFrame) -> bool:
         return False
     moments = records["time"] if "time" in records else pd.to_timedelta(months * 30.5, unit="D")
     years = moments.groupby(records["year"] if "year" in records else months * 0)
+    brief = (years.max() - years.min()).max() < _LONGEST_CRUISE
     # The cruises must also be at one time of the year: not in spring one year and autumn the next.
-    return (years.max() - years.min()).max() < _LONGEST_CRUISE and np.ptp(months) < 6
+    return brief and np.ptp(records["quarter"]) == 1
 
 
 def level_term(times: list[str]) -> str:

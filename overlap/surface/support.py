@@ -93,30 +93,20 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
 
 def report_stray_periods(scene: Scene, axes: dict[str, np.ndarray]) -> None:
     """Name the quarters, seasons and years that were hardly surveyed, and how to be rid of them."""
-    records, years = scene.records, len(scene.levels("year")) if "year" in scene.time else 1
     if not axes:
         return
-    usual = records.groupby(list(axes)).size().max()
-
-    def thin(hauls: pd.DataFrame) -> bool:
-        return hauls.groupby(list(axes)).size().max() < min(max(_FEW_HAULS, usual / 10), usual / 2)
-
+    hauls = scene.records.groupby(list(axes)).size()
+    fullest, years = hauls.max(), hauls.index.unique("year").size if "year" in axes else 1
+    few = min(max(_FEW_HAULS, fullest / 10), fullest / 2)
     for name in axes:
-        groups = dict(list(records.groupby(name)))
-        seen = {k: hauls["year"].nunique() if years > 1 else 1 for k, hauls in groups.items()}
-        stray = [
-            level
-            for level in scene.levels(name)
-            if thin(groups[level]) or (name != "year" and seen[level] == 1 and years > 2)
-        ]
-        kept = [level for level in scene.levels(name) if level not in stray]
-        for level in stray if kept else ():
-            when = f" in {seen[level]} of {years} years" if name != "year" and years > 1 else ""
-            when = when.replace("in 1 of", "in one year of").removesuffix(
-                " years" * (seen[level] == 1)
-            )
+        groups = hauls.groupby(name)
+        once = (groups.size() == 1) & (name != "year") & (years > 2)
+        stray = (groups.max() < few) | once
+        kept = [level for level in scene.levels(name) if not stray[level]]
+        for level in stray.index[stray] if kept else ():
+            when = ", in one year" if once[level] else ""
             warn(
-                f"{period_text({name: level})} has only {len(groups[level]):,} hauls{when}, so "
+                f"{period_text({name: level})} has only {groups.sum()[level]:,} hauls{when}, so "
                 f"little is known of it. {_remedy(name, level, kept)}"
             )
 

@@ -11,8 +11,8 @@ from overlap.survey.species import APHIA_OF_TSN, STANDARD, aphia_ids
 
 CREDIT = "Trawl data: ICES Database of Trawl Surveys (DATRAS), ICES, Copenhagen"
 _KEPT = (
-    "haul year quarter lon lat depth rectangle effort vessel gear country survey month day hour "
-    "daynight"
+    "haul year quarter season lon lat depth rectangle effort vessel gear country survey month "
+    "day hour daynight"
 )
 
 
