@@ -8,9 +8,15 @@ import warnings
 from pathlib import Path
 
 import overlap
+from overlap.parallel import Workers
+from overlap.storage import Checkpoints
+from overlap.surface.fit import with_draws
+from overlap.surface.resampling import Resampling
+from overlap.surface.settings import Uncertainty
 
 warnings.simplefilter("ignore", overlap.OverlapWarning)
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+DRAWS = 200
 FORMULA = "te(x, y, k=12) + te(x, y, year, k=4) + s(log(depth), k=8) + f(year) + f(quarter)"
 PREY = {
     "cod_immature": {"species": "cod", "length_cm": [0, 50]},
@@ -55,6 +61,15 @@ def timed(function, *arguments, **options):
     start = time.perf_counter()
     result = function(*arguments, **options)
     return time.perf_counter() - start, result
+
+
+def refit_seconds(surfaces, patch):
+    """One bootstrap refit of both stages on one thread: a mean over many, with their set-up."""
+    scene, settings = surfaces.scene, Uncertainty(draws=DRAWS)
+    resampling = Resampling.of(scene.records, settings, scene.time)
+    workers = Workers(1, progress=False)
+    arguments = (scene, [patch], resampling, settings, 1, workers, Checkpoints())
+    return timed(with_draws, *arguments)[0] / DRAWS
 
 
 def watched(command):

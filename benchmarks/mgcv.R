@@ -1,4 +1,5 @@
-# mgcv's side of surface_speed.py and cross_validation.py. Usage: Rscript mgcv.R TASK FOLDER PREY...
+# mgcv's side of surface_speed.py, field_speed.py and cross_validation.py.
+# Usage: Rscript mgcv.R TASK FOLDER PREY...
 suppressMessages(library(mgcv))
 arguments <- commandArgs(TRUE)
 hauls <- read.csv(file.path(arguments[2], "hauls.csv"))
@@ -14,17 +15,25 @@ delta_gamma <- function(data, like = NULL) suppressWarnings(list(
                  discrete = TRUE, sp = like$positive$sp)
 ))
 
+resampled <- function(data) {
+  data[unlist(lapply(split(seq_len(nrow(data)), data[c("year", "quarter")]), sample, replace = TRUE)), ]
+}
+
 set.seed(1)
 for (prey in arguments[-(1:2)]) {
   data <- transform(hauls, catch = hauls[[prey]], present = as.numeric(hauls[[prey]] > 0))
   data <- data[!is.na(data$catch), ]
   if (arguments[1] == "speed") {
     first <- system.time(fit <- delta_gamma(data))[["elapsed"]]
-    refits <- replicate(3, {
-      rows <- unlist(lapply(split(seq_len(nrow(data)), data[c("year", "quarter")]), sample, replace = TRUE))
-      system.time(delta_gamma(data[rows, ], fit))[["elapsed"]]
-    })
+    refits <- replicate(3, system.time(delta_gamma(resampled(data), fit))[["elapsed"]])
     cat(prey, first, median(refits), "\n")
+  } else if (arguments[1] == "periods") {
+    # A lasting smooth and one for each year, as large as our fields. One refit, at penalties of 1.
+    terms <- ~ fyear + s(log(depth), k = 8, bs = "ps") + te(x, y, k = 20, bs = "ps") +
+      te(x, y, by = fyear, k = 16, bs = "ps")
+    fixed <- list(sp = rep(1, 3 + 2 * nlevels(data$fyear)))
+    like <- list(presence = fixed, positive = fixed)
+    cat(prey, system.time(delta_gamma(resampled(data), like))[["elapsed"]], "\n")
   } else {
     data$presence <- data$amount <- NA
     for (fold in unique(data$fold)) {

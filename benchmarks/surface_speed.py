@@ -7,17 +7,14 @@ import tempfile
 from dataclasses import replace
 
 import pandas as pd
-from common import north_sea, run_r, timed
+from common import DRAWS, north_sea, refit_seconds, run_r, timed
 
 import overlap
 from overlap.availability import availabilities
 from overlap.gam.basis import Basis
 from overlap.parallel import Workers, one_thread
-from overlap.surface.draws import BATCH, Job, Resampling, draw_batch
 from overlap.surface.model import fit_model
-from overlap.surface.settings import Uncertainty
 
-DRAWS = 200
 SITES = pd.DataFrame(
     {
         "site": ["ork", "fm", "fm", "dn"],
@@ -34,32 +31,17 @@ weights = [
     overlap.predator_weights(surfaces, SITES[2:3], kernel="range", range_km=30),
     overlap.rectangle_weights(surfaces),
 ]
-resampling, rows = Resampling.of(records, Uncertainty(), []), []
-
-
-def all_draws(job):
-    return [draw_batch(job, range(first, first + BATCH)) for first in range(0, DRAWS, BATCH)]
-
+rows = []
 
 with tempfile.TemporaryDirectory() as folder:
     records.to_csv(f"{folder}/hauls.csv", index=False)
     for patch in surfaces.patches:
-        sample, own = (
-            surfaces.sample(patch),
-            replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows]),
-        )
+        sample = surfaces.sample(patch)
         # Each of our times includes its set-up: bases, factorisations and resampling.
         with one_thread():
-            first = timed(fit_model, sample, Basis.of(patch.model.formula, sample), "delta-gamma")[
-                0
-            ]
-            refit = (
-                timed(
-                    all_draws,
-                    Job(patch.prey, patch.prey, patch.model, sample, own, Uncertainty(), 1),
-                )[0]
-                / DRAWS
-            )
+            basis = Basis.of(patch.model.formula, sample)
+            first = timed(fit_model, sample, basis, "delta-gamma")[0]
+        refit = refit_seconds(surfaces, patch)
         alone = replace(surfaces, patches=[patch], units={patch.prey: ""}, _predictors={})
         predict = timed(availabilities, alone, weights, Workers(1, progress=False))[0] / DRAWS
         theirs = map(float, run_r("mgcv.R", "speed", folder, patch.prey).split()[1:])

@@ -31,6 +31,13 @@ with tempfile.TemporaryDirectory() as scratch:
         "highest density over largest catch:",
         (highest / pd.read_csv(out / "hauls.csv")[highest.index].max()).round(2).to_dict(),
     )
+    moran = pd.read_csv(out / "checks/models.csv").set_index("prey")["moran_i"]
+    print("Moran's I of the residuals:", moran.round(3).to_dict())
+    for file in [*sorted(out.glob("availability/*.nc")), *out.glob("rectangles.nc")]:
+        found = xr.load_dataset(file)
+        low, high = found["availability"].quantile([0.25, 0.75], "draw")
+        central = ((low <= found["estimate"]) & (found["estimate"] <= high)).mean().item()
+        print(f"{file.stem}: the estimate is in the central half of its draws in {central:.1%}")
     for file in sorted(out.glob("availability/*.csv")):
         table = pd.read_csv(file)
         ratio = (table["upper"] / table["estimate"]).groupby(table["prey"]).max()

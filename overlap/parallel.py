@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import joblib
+from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -76,6 +77,11 @@ class Workers:
             yield from tqdm(
                 results, label, len(tasks), disable=not self.progress, mininterval=pause, delay=0.5
             )
+
+    def release(self) -> None:
+        """End the local worker processes, which keep the memory of their largest task."""
+        if (self.jobs or joblib.cpu_count()) > 1:
+            get_reusable_executor(reuse=True).shutdown()
 
     def _on_cluster(
         self, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]

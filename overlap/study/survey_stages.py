@@ -45,6 +45,7 @@ def models(run: Run) -> Facts:
     run.surfaces = surfaces = fit_prepared(
         setup, study.seed, study.checks, run.cluster, checkpoints
     )
+    run.workers.release()
     run.write(SURFACES_FILE, surfaces.save)
     fitted = [
         {
@@ -166,6 +167,7 @@ def axis_label(name: str, units: dict[str, str]) -> str:
 
 
 def checks(run: Run) -> Facts:
+    run.workers.release()  # they have just drawn the largest figures
     found = check_surfaces(
         run.surfaces, jobs=run.workers.jobs, progress=run.workers.progress, **dict(run.study.checks)
     )

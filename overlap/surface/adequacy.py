@@ -1,5 +1,7 @@
 """Whether a formula follows the hauls from period to period, and which term it lacks."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -19,37 +21,35 @@ _LEVEL_SD_WORTH_A_TERM = 0.1  # of the periods' mean residuals
 _MORAN_WORTH_A_TERM = 0.05
 _RATIO_WORTH_A_WARNING = 1.5
 _FEWEST_CATCHES = 10
+_NO_LEVELS = "The model misses changes in level between periods for {}."
+_NO_FIELDS = (
+    "The model misses patches that move between periods for {}, so intervals are too narrow."
+)
+_OFF_THE_INDEX = "The model disagrees with the hauls' own index for {}."
 
 
 def report_missing_terms(scene: Scene, patches: list[Patch], seed: int) -> None:
     """Test the formulas that have no field for each period."""
-    faults: dict[tuple[str, str], list[str]] = {}
+    faults: dict[tuple[str, str], list[str]] = defaultdict(list)
     for patch in patches:
         model, times = patch.model, varying_times(scene.records.iloc[patch.rows], scene.time)
-        if not times or not model.formula.terms + model.formula.fields:
+        has_fields = set(times) <= set(model.formula.field_times)
+        if has_fields or not (model.formula.terms or model.formula.fields):
             continue
         sample = scene.sample(patch.prey, patch.rows, model.formula.names)
         sample[PERIOD] = sample.groupby(times).ngroup()
-        etas = model.predictors(sample)
+        etas, has_levels = model.predictors(sample), _has_levels(model, times)
         residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {patch.label}"))
-        has_fields = set(times) <= set(model.formula.field_times)
-        has_levels = has_fields or _has_levels(model, times)
         if not has_levels and _levels_differ(sample[PERIOD], residual):
-            fault = "The formula misses changes in level between periods for {}."
-            faults.setdefault((fault, level_term(times)), []).append(patch.label)
-        if not has_fields and _patches_move(sample, residual):
-            fault = (
-                "The formula misses patches that move between periods for {}, so its intervals are "
-                "too narrow."
-            )
-            faults.setdefault((fault, field_term(times)), []).append(patch.label)
+            faults[_NO_LEVELS, level_term(times)].append(patch.label)
+        if _patches_move(sample, residual):
+            faults[_NO_FIELDS, field_term(times)].append(patch.label)
         expected = model.estimate(etas, model.variances(sample))
-        if not has_fields and (worst := _worst_period(model, sample, expected, times)):
-            fault = "The model disagrees with the hauls' own index for {}."
+        if worst := _worst_period(model, sample, expected, times):
             term = field_term(times) if has_levels else level_term(times)
-            faults.setdefault((fault, term), []).append(f"{patch.label} ({worst})")
+            faults[_OFF_THE_INDEX, term].append(f"{patch.label} ({worst})")
     for (fault, term), labels in faults.items():
-        warn(f"{fault.format(listed(labels, 20))} Add {term}, or leave the formula out.")
+        warn(f"{fault.format(listed(labels, 20))} Add {term} to the formula.")
 
 
 def _has_levels(model: Model, times: list[str]) -> bool:

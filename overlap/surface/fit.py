@@ -202,7 +202,7 @@ def fit_prepared(
         # A cruise that the default takes as one is resampled as one.
         times = [t for t in scene.time if t in axes or t in varying_times(records, scene.time)]
         resampling = Resampling.of(records, uncertainty, [*times, *areas])
-        patches = _with_draws(scene, patches, resampling, uncertainty, seed, workers, saved)
+        patches = with_draws(scene, patches, resampling, uncertainty, seed, workers, saved)
     surfaces = Surfaces(
         scene, patches, axes, units, uncertainty.draws, seed, uncertainty.method, setup.hauls.credit
     )
@@ -252,7 +252,7 @@ def _report_extremes(surfaces: Surfaces, workers: Workers) -> None:
             )
 
 
-def _with_draws(
+def with_draws(
     scene: Scene,
     patches: list[Patch],
     resampling: Resampling,
@@ -261,6 +261,7 @@ def _with_draws(
     workers: Workers,
     saved: Checkpoints,
 ) -> list[Patch]:
+    """The patches again, each with its draws."""
     everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
     joint = uncertainty.method != "posterior"
     with one_thread():
