@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from overlap.kernels.shapes import RandomWalk
 from overlap.kernels.weights import Weights
 from overlap.parallel import Workers, one_thread
 from overlap.seeds import generator
+from overlap.settings import MAX_VALUES
 from overlap.summaries import summarise
 from overlap.surface.surfaces import Surfaces, period_table
 
-MAX_VALUES = 500_000_000
 _LOW_COVERAGE = 0.5
 _VAGUE = 100
 _MUCH_EXTRAPOLATED = 0.25
@@ -138,17 +138,23 @@ def availabilities(
     return [_labelled(surfaces, *parts) for parts in each]
 
 
-def _estimates(surfaces: Surfaces, averages: list[_Average]) -> list[np.ndarray]:
-    """For each set, over (2, site, prey, period): the estimate, and its extrapolated part."""
-    found: list[list[Any]] = [[] for _ in averages]
-    for prey in surfaces.prey:
+class _Estimate(NamedTuple):
+    """Over (site, prey, period)."""
+
+    whole: np.ndarray
+    extrapolated: np.ndarray
+
+
+def _estimates(surfaces: Surfaces, averages: list[_Average]) -> list[_Estimate]:
+    shapes = [(len(a.weights.sites), len(surfaces.prey), len(surfaces.periods)) for a in averages]
+    found = [_Estimate(np.empty(shape, "f4"), np.empty(shape, "f4")) for shape in shapes]
+    for number, prey in enumerate(surfaces.prey):
         density = surfaces.matrix(prey).astype(np.float32)
         far = np.any([np.zeros(len(density), bool), *surfaces.extrapolated(prey).values()], axis=0)
-        for mine, average in zip(found, averages, strict=True):
-            mine.append(
-                [average.of(prey, part, None) for part in (density, density * far[:, None])]
-            )
-    return [np.moveaxis(mine, 0, 2) for mine in map(np.array, found)]
+        for estimate, average in zip(found, averages, strict=True):
+            estimate.whole[:, number] = average.of(prey, density, None)
+            estimate.extrapolated[:, number] = average.of(prey, density * far[:, None], None)
+    return found
 
 
 def own_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
@@ -213,7 +219,7 @@ def _report_extrapolation(surfaces: Surfaces, shares: xr.DataArray) -> None:
 def _labelled(
     surfaces: Surfaces,
     average: _Average,
-    estimates: np.ndarray,
+    estimated: _Estimate,
     drawn: np.ndarray,
     wanted: np.ndarray,
 ) -> xr.Dataset:
@@ -222,7 +228,7 @@ def _labelled(
     labels = site | {"prey": surfaces.prey}
     mask = np.where(wanted, np.float32(1), np.float32(np.nan))[:, None]
     drawn *= mask[..., None]
-    estimate, far = estimates * mask
+    estimate, far = estimated.whole * mask, estimated.extrapolated * mask
     share = np.divide(far, estimate, out=estimate * 0, where=estimate > 0)
     about = {"units": surfaces.unit_text()}
     coverage = np.minimum(np.column_stack(list(average.coverage.values())), 1)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import pydantic
 
-from overlap.errors import InputError
+from overlap.errors import InputError, listed, warn
+from overlap.tables import Table, plain
 
 # The dimensions of time that an array can have. It has quarters or seasons, never both.
 TIME = ("year", "quarter", "season")
@@ -20,6 +21,8 @@ def _in_order(seasons: dict[str, list[int]]) -> dict[str, list[int]]:
     months = [month for mine in seasons.values() for month in mine]
     for month in {month for month in months if months.count(month) > 1}:
         raise InputError(f"month {month} is named twice. Give each month to one season.")
+    if len({plain(name) for name in seasons} - {""}) < len(seasons):
+        raise InputError("each season needs a name that differs in more than case or punctuation.")
     ordered = {}
     for name, mine in seasons.items():
         firsts = [month for month in mine if (month - 2) % 12 + 1 not in mine] or mine[:1]
@@ -36,24 +39,61 @@ _Month = Annotated[int, pydantic.Field(ge=1, le=12)]
 Seasons = Annotated[dict[str, list[_Month]], pydantic.AfterValidator(_in_order)]
 
 
-def in_seasons(dates: pd.DataFrame, seasons: Seasons) -> pd.DataFrame:
-    """The `season` of each `month`, with any `year`: that in which the season ends."""
+def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFrame:
+    """Each row's `season`, and any `year`: that in which the season ends.
+
+    `given` has some of time, year, month and season. A date or a month decides, where there is one.
+    """
+    found, blank = given.filter(["year"]), pd.Series(np.nan, given.index, dtype=object)
+    month = given["time"].dt.month if "time" in given else given.get("month", blank)
     name_of = {month: name for name, months in seasons.items() for month in months}
-    found = pd.DataFrame({"season": dates["month"].map(name_of).astype(object)})
-    if "year" in dates:
-        early = [month for months in seasons.values() for month in months if month > months[-1]]
-        found.insert(0, "year", dates["year"] + dates["month"].isin(early))
-    return found
+    dated = month.map(lambda number: name_of.get(number, NO_SEASON), "ignore").astype(object)
+    spelt = {plain(name): name for name in seasons}
+    stated = given.get("season", blank).map(lambda text: spelt.get(plain(text), text), "ignore")
+    if differing := int((dated.notna() & stated.notna() & (dated != stated)).sum()):
+        warn(f"{label}: in {differing:,} rows the month's season replaces the stated one.")
+    early = month.isin([m for months in seasons.values() for m in months if m > months[-1]])
+    if "time" in given:
+        found["year"] = (given["time"].dt.year + early).fillna(found["year"])
+    elif "year" in found:
+        named = early & (stated == dated)
+        found["year"] += early & ~named
+        if named.any():
+            warn(
+                f"{label}: {named.sum():,} rows from before the new year name their season, so "
+                "their year is taken as the one in which it ends. A date would leave no doubt."
+            )
+    return found.assign(season=dated.where(dated.notna(), stated))
+
+
+def periods_of(table: Table, seasons: Seasons) -> pd.DataFrame:
+    """Whichever of year and quarter a table states or implies; or year and season, if any."""
+    periods = table.periods()
+    if not seasons:
+        return periods.drop(columns="time", errors="ignore")
+    if table.find("month") and "time" not in periods:
+        periods["month"] = table.whole("month", 1, 12)
+    if table.find("season"):
+        periods["season"] = table.text("season").astype(object)
+    if {"time", "month", "season"} & set(periods):
+        return in_seasons(periods, seasons, table.label)
+    if "quarter" in periods:
+        raise InputError(
+            f"{table.label} gives quarters, but the survey has the seasons {listed(seasons)}. "
+            "Give a season, a month or a date."
+        )
+    return periods
 
 
 def note_seasons(array: Any, seasons: Seasons) -> None:
-    """Write the months on an array's `season` coordinate, so that dates can be matched to it."""
-    if "season" in array.coords:
-        array["season"].attrs["months"] = json.dumps(seasons)
+    """Write the seasons' months on an array's time, so that dates can be matched to it."""
+    for name in {"year", "season"} & set(array.coords) if seasons else ():
+        array[name].attrs["seasons"] = json.dumps(seasons)
 
 
 def noted_seasons(array: Any) -> Seasons:
-    return json.loads(array["season"].attrs.get("months", "{}")) if "season" in array.coords else {}
+    notes = [array[name].attrs.get("seasons") for name in {"year", "season"} & set(array.coords)]
+    return json.loads(next(filter(None, notes), "{}"))
 
 
 def period_text(period: Mapping[Any, Any]) -> str:

@@ -7,6 +7,7 @@ import pydantic
 
 from overlap.errors import InputError, suggestion
 
+MAX_VALUES = 500_000_000  # in any one array of surfaces, draws or predictions
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, pydantic.Field(ge=0, allow_inf_nan=False)]
 

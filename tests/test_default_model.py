@@ -262,6 +262,8 @@ def test_points_bring_their_own_covariates_or_take_the_reference():
     assert surfaces.predict(places(5, 5))["estimate"].item() == pytest.approx(155, rel=0.02)
     with pytest.raises(InputError, match="the hauls have only GOV, beam"):
         surfaces.predict(points.assign(gear="seine"))
+    with pytest.raises(InputError, match="depth"):
+        surfaces.predict(points.assign(depth=-100))
 
 
 def test_each_point_is_predicted_by_its_own_area():

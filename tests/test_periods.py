@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import QUIET, places
+from conftest import QUIET, fit, places
 from test_default_model import OCEAN, ocean
 
 import overlap
 from overlap import InputError, OverlapWarning
+from overlap.response.diet import read_diet
+from overlap.response.settings import ResponseSettings
 from overlap.survey.simulation import as_exchange
 
 SEASONS = {"summer": [7, 6], "winter": [1, 2, 12]}
@@ -54,6 +56,7 @@ def test_datras_months_give_seasons(survey, tmp_path):
     [
         ({"a": [1, 2], "b": [2, 3]}, "month 2 is named twice"),
         ({"a": [3, 5]}, "one unbroken run"),
+        ({"1-2": [1, 2], "12": [12]}, "differs in more than case"),
         ({"a": []}, "one unbroken run"),
         ({"a": [13]}, "less than or equal to 12"),
     ],
@@ -149,3 +152,44 @@ def test_check_names_a_thin_period_and_the_setting_that_removes_it():
     said = overlap.check_study(study(table[45:]))
     assert "2010 has only 5 hauls" in said
     assert "years = [2011, 2012]" in said
+
+
+def test_two_cruises_in_neighbouring_quarters_are_not_merged_in_silence():
+    def table(first):
+        cruises = [(year, *cruise) for year in (2010, 2011) for cruise in ((first, 5), (10, 50))]
+        return ocean([({"year": year, "month": month}, mean) for year, month, mean in cruises])
+
+    assert "; 4 periods" in overlap.check_study(study(table(8)))
+    with pytest.warns(OverlapWarning, match=r"Add f\(year, quarter\)"):
+        fit(table(9), formula=None, options={"grid": OCEAN})
+
+
+@pytest.fixture(scope="module")
+def winters():
+    months = [(2009, 12, 40), (2010, 1, 40), (2010, 12, 5), (2011, 12, 100)]
+    table = ocean([({"year": year, "month": month}, mean) for year, month, mean in months])
+    hauls = overlap.read_survey(table, ["cod"], seasons={"winter": [12, 1]})
+    return hauls, overlap.fit_surfaces(hauls, grid=OCEAN, uncertainty={"draws": 0}, **QUIET)
+
+
+def test_december_meets_its_own_winter_in_points_and_diets(winters):
+    hauls, surfaces = winters
+    found = surfaces.predict(hauls.table)["estimate"][0].to_series().groupby(hauls.table["year"])
+    np.testing.assert_allclose(found.mean(), [40, 5, 100], rtol=0.2)
+    points = places([0, 0], [0, 0], date=["2010-12-20", None], year=2011, season=[None, "Winter"])
+    np.testing.assert_allclose(surfaces.predict(points)["estimate"][0], 5, rtol=0.3)
+    weights = overlap.predator_weights(surfaces, places(0, 0))
+    available = overlap.compute_availability(surfaces, weights, **QUIET)
+    diet = pd.DataFrame({"site": "s0", "date": ["2010-12-20", "2011-12-10"], "cod": 1})
+    settings = ResponseSettings(model="rate")
+    for source in (available, available.sel(season="winter", drop=True)):
+        joined = read_diet(diet, source, settings)
+        np.testing.assert_allclose(joined.supply.mean[joined.row, 0], [5, 100], rtol=0.3)
+    with pytest.warns(OverlapWarning, match="If a season runs into the new year"):
+        read_diet(diet, overlap.summarise(available), settings)
+
+
+def test_a_point_in_a_period_that_a_lone_survey_lacks_is_named():
+    surfaces = fit(ocean([({"year": 2010}, 10)]), formula="x", options={"grid": OCEAN})
+    with pytest.warns(OverlapWarning, match="no hauls in the year of 1 points"):
+        surfaces.predict(places([0, 0], [0, 0], year=[1990, 2010]))

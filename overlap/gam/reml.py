@@ -14,7 +14,7 @@ from overlap.gam.solver import Problem, Solution, solve
 
 # The penalty and the likelihood are smooth closed forms, and cheap to differentiate numerically.
 _STEP = 1e-4
-_TOLERANCE = 1e-10  # for each coefficient; tight, as the log determinant is not at its optimum
+_TOLERANCE = 1e-7  # for each coefficient
 
 
 class _Effect(NamedTuple):
@@ -80,6 +80,8 @@ class Point:
             log_density = self.likelihood.log_density(self.problem.y, solution.eta)
             misfit = b @ self.precision.times(b) / 2 - log_density.sum()
         log_ratio = solution.hessian.log_determinant - np.log(self.precision.weights).sum()
+        # The log determinant has no minimum at the mode, so even the last small step changes it.
+        log_ratio += 2 * self.skew @ solution.remaining
         return misfit + log_ratio / 2 + self.problem.penalty.surprise(self.of_penalty).sum()
 
     @cached_property

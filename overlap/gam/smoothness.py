@@ -10,7 +10,7 @@ from overlap.gam.solver import TOLERANCE, Problem, Solution
 
 _STEPS = 100
 _FLAT = 0.02  # change in log likelihood per unit of a parameter
-_NEAR = 0.02  # squared distance to the fields' best parameters, in standard errors
+_NEAR = 0.1  # squared distance to the fields' best parameters, in standard errors
 _LONGEST_STEP = 3.0
 
 
@@ -78,7 +78,7 @@ def _fit(point: Point, *, converged: bool) -> Fit:
     coefficients, variance = solution.coefficients, None
     if penalty.fields.terms:
         # A skewed posterior's mean lies off its mode, by the next term of Laplace's expansion.
-        coefficients = coefficients - solution.hessian.solve(point.skew)
+        coefficients = coefficients + solution.remaining - solution.hessian.solve(point.skew)
         variance = solution.hessian.field_variances()
     natural = penalty.unrotated(coefficients)
     return Fit(point.likelihood, point.of_penalty, natural, point.edf, converged, variance)

@@ -51,6 +51,7 @@ class Solution:
     objective: float
     hessian: Hessian
     converged: bool
+    remaining: np.ndarray  # the Newton step that was too small to take
 
     def gaussian(
         self,
@@ -85,22 +86,27 @@ def solve(
 
     The Hessian of a problem `near` this one saves most of the factorisations.
     """
-    design, weights = problem.design, np.broadcast_to(weights, problem.y.shape)
-    if near is not None and design.penalty.fields.terms:
-        pulls = np.broadcast_to(pull, (1, len(start)))
-        arguments = (problem, likelihood, precision, start, near, weights[None], pulls)
-        start = _descend(*arguments, tolerance / 4, _STEPS_WORTH_A_FACTORISATION)[0][0]
-    weights, used = weights / likelihood.scale, weights > 0
+    design, counts = problem.design, np.broadcast_to(weights, problem.y.shape)
+    weights, used = counts / likelihood.scale, counts > 0
+
+    def closer(b: np.ndarray, hessian: Hessian | None) -> np.ndarray:
+        """With fields a factorisation costs many steps without one, so those come first."""
+        if hessian is None or not design.penalty.fields.terms:
+            return b
+        pulls = np.broadcast_to(pull, (1, len(b)))
+        arguments = (problem, likelihood, precision, b, hessian, counts[None], pulls)
+        return _descend(*arguments, tolerance / 4, _STEPS_WORTH_A_FACTORISATION)[0][0]
 
     def evaluate(b: np.ndarray, eta: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = likelihood.loss(problem.y, eta)
         value = weights[used] @ loss[used] + b @ (precision.times(b) / 2 - pull)
         return value, np.where(used, weights * slope, 0)
 
-    b, eta = start, problem.eta(start)
-    value, slope = evaluate(b, eta)
-    hessian = None
+    b, hessian = start, near
     for _ in range(_NEWTON_STEPS):
+        b = closer(b, hessian)
+        eta = problem.eta(b)
+        value, slope = evaluate(b, eta)
         curvature = np.where(used, weights * likelihood.curvature(problem.y, eta)[0], 0)
         gradient = design.transpose_times(slope) + precision.times(b) - pull
         try:
@@ -110,16 +116,17 @@ def solve(
         step = -hessian.solve(gradient)
         decrement = -gradient @ step
         if decrement < max(tolerance, 1e-14 * abs(value)):
-            return Solution(b, eta, value, hessian, True)
+            return Solution(b, eta, value, hessian, True, step)
         change = design.times(step)
         for length in 0.5 ** np.arange(50):
-            trial, slope = evaluate(b + length * step, eta + length * change)
+            trial = evaluate(b + length * step, eta + length * change)[0]
             if trial <= value - 1e-4 * length * decrement:
                 break
         else:
             break
-        b, eta, value = b + length * step, eta + length * change, trial
-    return Solution(b, eta, value, hessian or Hessian.of(design, 0 * problem.y, precision), False)
+        b = b + length * step
+    hessian = hessian or Hessian.of(design, 0 * problem.y, precision)
+    return Solution(b, eta, value, hessian, False, 0 * b)
 
 
 def refit(

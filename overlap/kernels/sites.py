@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.errors import InputError, warn
-from overlap.periods import Seasons
+from overlap.periods import Seasons, periods_of
 from overlap.tables import Source, read_table
 
 
@@ -30,7 +30,7 @@ def read_sites(source: Source, seasons: Seasons | None = None) -> pd.DataFrame:
             f"{table.label} has no column 'animals', so for the population its weights count as "
             "animals."
         )
-    periods = table.periods(seasons).drop(columns="time", errors="ignore")
+    periods = periods_of(table, seasons or {})
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")

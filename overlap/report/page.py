@@ -57,7 +57,8 @@ def _table(
     if last:
         for time in frame.columns.intersection(TIME):
             end = "last" if time == "season" else "max"  # seasons are written in their order
-            own = frame[time].groupby(frame.get("site", frame.index * 0)).transform(end)
+            sites = frame["site"] if "site" in frame else pd.Series("", frame.index)
+            own = frame[time].groupby(sites).transform(end)
             frame = frame[frame[time] == own]
     frame = (frame.filter(columns.split()) if columns else frame).dropna(axis=1, how="all")
     shown = f"The first {_MOST_ROWS} of {len(frame):,} rows. " * (len(frame) > _MOST_ROWS)

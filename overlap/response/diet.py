@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from overlap.errors import InputError, listed, warn
-from overlap.periods import TIME
+from overlap.periods import TIME, periods_of
 from overlap.response.settings import ResponseSettings
 from overlap.response.supply import KEYS, Availability, Supply, read_supply, usual_key
 from overlap.tables import Source, Table, plain, read_table
@@ -168,10 +168,19 @@ def _widened(table: Table, categories: list[str]) -> tuple[Table, np.ndarray]:
 
 
 def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
-    keys = {}
-    for column in supply.keys:
-        usual = usual_key(column) or column
-        if usual in TIME and usual in (periods := table.periods(supply.seasons)):
+    keys, usuals = {}, {column: usual_key(column) or column for column in supply.keys}
+    periods = periods_of(table, supply.seasons) if {*usuals.values()} & {*TIME} else pd.DataFrame()
+    if (
+        "season" in usuals.values()
+        and "year" in periods
+        and not (supply.seasons or table.find("year"))
+    ):
+        warn(
+            f"{table.label}: years are taken from the dates. If a season runs into the new year, "
+            "add a year column with the year that the availability gives it."
+        )
+    for column, usual in usuals.items():
+        if usual in periods:
             labels = periods[usual] if usual == "season" else periods[usual].astype("Int64")
             keys[column] = labels.astype(str)
         elif found := table.find(column) or table.find(usual):

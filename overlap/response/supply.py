@@ -205,7 +205,11 @@ def read_supply(
     sd = cube["sd"].to_numpy() if "sd" in cube else None
     gamma = long and bool(table.find("shape"))
     supply = Supply(rows, prey, cube["mean"].to_numpy(), sd, gamma)
-    return supply.about(cube["estimate"].to_numpy()) if "estimate" in cube else supply
+    if "estimate" not in cube:
+        return supply
+    if not 0.5 < (ratio := (cube["mean"] / cube["estimate"]).median().item()) < 10:
+        warn(f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.")
+    return supply.about(cube["estimate"].to_numpy())
 
 
 def usual_key(column: str) -> str | None:

@@ -32,24 +32,35 @@ def report_missing_terms(scene: Scene, patches: list[Patch], seed: int) -> None:
     """Test the formulas that have no field for each period."""
     faults: dict[tuple[str, str], list[str]] = defaultdict(list)
     for patch in patches:
-        model, times = patch.model, varying_times(scene.records.iloc[patch.rows], scene.time)
-        has_fields = set(times) <= set(model.formula.field_times)
-        if has_fields or not (model.formula.terms or model.formula.fields):
-            continue
-        sample = scene.sample(patch.prey, patch.rows, model.formula.names)
-        sample[PERIOD] = sample.groupby(times).ngroup()
-        etas, has_levels = model.predictors(sample), _has_levels(model, times)
-        residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {patch.label}"))
-        if not has_levels and _levels_differ(sample[PERIOD], residual):
-            faults[_NO_LEVELS, level_term(times)].append(patch.label)
-        if _patches_move(sample, residual):
-            faults[_NO_FIELDS, field_term(times)].append(patch.label)
-        expected = model.estimate(etas, model.variances(sample))
-        if worst := _worst_period(model, sample, expected, times):
-            term = field_term(times) if has_levels else level_term(times)
-            faults[_OFF_THE_INDEX, term].append(f"{patch.label} ({worst})")
+        records = scene.records.iloc[patch.rows]
+        times = varying_times(records, scene.time)
+        found = _faults(scene, patch, times, seed)
+        # What the default takes for one cruise over the end of a quarter may be two.
+        if not found and (finer := [t for t in scene.time if records[t].nunique() > 1]) != times:
+            found = _faults(scene, patch, finer, seed)
+        for fault, term, detail in found:
+            faults[fault, term].append(patch.label + detail)
     for (fault, term), labels in faults.items():
         warn(f"{fault.format(listed(labels, 20))} Add {term} to the formula.")
+
+
+def _faults(scene: Scene, patch: Patch, times: list[str], seed: int) -> list[tuple[str, str, str]]:
+    """Each fault between the periods that `times` make, the term that mends it, and any detail."""
+    model, formula, found = patch.model, patch.model.formula, []
+    if set(times) <= set(formula.field_times) or not (formula.terms or formula.fields):
+        return []
+    sample = scene.sample(patch.prey, patch.rows, formula.names)
+    sample[PERIOD] = sample.groupby(times).ngroup()
+    etas, has_levels = model.predictors(sample), _has_levels(model, times)
+    residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {patch.label}"))
+    if not has_levels and _levels_differ(sample[PERIOD], residual):
+        found.append((_NO_LEVELS, level_term(times), ""))
+    if _patches_move(sample, residual):
+        found.append((_NO_FIELDS, field_term(times), ""))
+    if worst := _worst_period(model, sample, model.estimate(etas, model.variances(sample)), times):
+        term = field_term(times) if has_levels else level_term(times)
+        found.append((_OFF_THE_INDEX, term, f" ({worst})"))
+    return found
 
 
 def _has_levels(model: Model, times: list[str]) -> bool:

@@ -27,9 +27,11 @@ def _one_cruise_a_year(records: pd.DataFrame) -> bool:
     months = months_of(records)
     if months is None or months.isna().any():
         return False
-    moments = records["time"] if "time" in records else pd.to_timedelta(months * 30.5, unit="D")
-    years = moments.groupby(records["year"] if "year" in records else months * 0)
-    brief = (years.max() - years.min()).max() < _LONGEST_CRUISE
+    year = records["year"] if "year" in records else months * 0
+    if "time" in records:
+        brief = records["time"].groupby(year).agg(np.ptp).max() < _LONGEST_CRUISE
+    else:
+        brief = months.groupby(year).agg(np.ptp).max() <= 1
     # The cruises must also be at one time of the year: not in spring one year and autumn the next.
     return brief and np.ptp(records["quarter"]) == 1
 

@@ -11,6 +11,7 @@ import pandas as pd
 from overlap.errors import InputError, suggestion, warn
 from overlap.gam.formula import parse_formula
 from overlap.parallel import Workers, one_thread
+from overlap.settings import MAX_VALUES
 from overlap.storage import Checkpoints
 from overlap.surface.adequacy import report_missing_terms
 from overlap.surface.default import varying_times
@@ -35,7 +36,6 @@ from overlap.surface.surfaces import Surfaces, period_table
 from overlap.surface.validation import fit_candidate, spatial_folds
 from overlap.survey.hauls import Hauls
 
-MAX_VALUES = 500_000_000  # in a cube of prey, periods and cells, or in all draws' coefficients
 Keys = Mapping[str, Any] | None
 
 
@@ -194,9 +194,7 @@ def fit_prepared(
     uncertainty = setup.uncertainty
     with one_thread():
         report_missing_terms(scene, patches, seed)
-    report_clamping(
-        scene, [p.model.basis_of([*p.model.fits][-1]) for p in patches], [p.cells for p in patches]
-    )
+    report_clamping(scene, [p.model.narrowest_basis for p in patches], [p.cells for p in patches])
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         # A cruise that the default takes as one is resampled as one.

@@ -51,6 +51,11 @@ class Model:
         """The amounts say nothing of depths or places beyond those where the prey was caught."""
         return replace(self.basis, limits=self.caught_ranges) if stage == "positive" else self.basis
 
+    @property
+    def narrowest_basis(self) -> Basis:
+        """The last stage's, which clamps whatever any stage does."""
+        return self.basis_of([*self.fits][-1])
+
     def _offsets(self, sample: pd.DataFrame) -> tuple[Variable, ...]:
         counts = self.family == "negative-binomial" and "effort" in sample
         return self.formula.offsets or (PER_EFFORT if counts else ())

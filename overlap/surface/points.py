@@ -1,5 +1,6 @@
 """Predictions at a user's own positions and periods."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from grids.ices import rectangle_names
-from overlap.errors import InputError, listed, warn
+from overlap.errors import InputError, collected, listed, warn
 from overlap.gam.basis import Basis
-from overlap.periods import period_text
+from overlap.periods import period_text, periods_of
+from overlap.settings import MAX_VALUES
 from overlap.surface.plan import level_text
 from overlap.surface.prediction import Patch, Predictor
 from overlap.surface.scene import Scene
@@ -20,7 +22,7 @@ from overlap.tables import Source, Table, read_table
 if TYPE_CHECKING:
     from overlap.surface.surfaces import Surfaces
 
-MAX_VALUES = 500_000_000
+_AVERAGE = object()  # a level of a random effect that no haul has, and so gets no effect
 
 
 def predict_points(surfaces: "Surfaces", source: Source, *, extrapolate: bool) -> xr.Dataset:
@@ -35,33 +37,24 @@ def predict_points(surfaces: "Surfaces", source: Source, *, extrapolate: bool) -
     period = _period_numbers(surfaces, table)
     estimate, presence = np.full((2, len(prey), len(points)), np.nan)
     density = np.full((len(prey), len(points), surfaces.draws), np.nan, np.float32)
-    doubts: dict[str, None] = {}
-    for row, name in enumerate(prey):
-        patches = surfaces.patches_of(name)
-        nearest, supported = _owners(scene, patches, points)
-        if off := int((~supported).sum()):
-            fate = (
-                "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
-            )
-            doubts[
-                f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}."
-            ] = None
-        for number, patch in enumerate(patches):
-            places = _places(scene, patch, table, points, doubts)
-            usable = places.notna().all(axis=1).to_numpy() & (period >= 0)
-            mine = np.flatnonzero(usable & (nearest == number) & (supported | extrapolate))
-            if not len(mine):
-                continue
-            # A place that is asked for in many periods is predicted once, in all of them.
-            place = places.iloc[mine].groupby(list(places), sort=False).ngroup().to_numpy()
-            distinct = places.iloc[mine].drop_duplicates()
-            columns = {column: distinct[column].to_numpy() for column in distinct}
-            predictor = Predictor(patch, columns, surfaces.periods, float)
-            chosen = place, period[mine]
-            estimate[row, mine] = predictor.estimate()[chosen]
-            presence[row, mine] = predictor.presence()[chosen]
-            for draw in range(surfaces.draws):
-                density[row, mine, draw] = predictor.draw(surfaces.seed, draw)[chosen]
+    with collected() as doubts:  # so that what all prey share is said once
+        for row, name in enumerate(prey):
+            for patch, places, mine in _shares(
+                scene, surfaces.patches_of(name), table, points, extrapolate
+            ):
+                mine = mine[period[mine] >= 0]
+                if not len(mine):
+                    continue
+                # A place that is asked for in many periods is predicted once, in all of them.
+                place = places.iloc[mine].groupby(list(places), sort=False).ngroup().to_numpy()
+                distinct = places.iloc[mine].drop_duplicates()
+                columns = {column: distinct[column].to_numpy() for column in distinct}
+                predictor = Predictor(patch, columns, surfaces.periods, float)
+                chosen = place, period[mine]
+                estimate[row, mine] = predictor.estimate()[chosen]
+                presence[row, mine] = predictor.presence()[chosen]
+                for draw in range(surfaces.draws):
+                    density[row, mine, draw] = predictor.draw(surfaces.seed, draw)[chosen]
     for doubt in doubts:
         warn(doubt)
     dims, units = ("prey", "point"), {"units": surfaces.unit_text()}
@@ -99,7 +92,14 @@ def _positions(scene: Scene, table: Table) -> pd.DataFrame:
 
 def _period_numbers(surfaces: "Surfaces", table: Table) -> np.ndarray:
     """Which of the surfaces' periods each point lies in, or -1."""
-    names, stated = list(surfaces.axes), table.periods(surfaces.scene.seasons)
+    scene, names = surfaces.scene, list(surfaces.axes)
+    stated = periods_of(table, scene.seasons)
+    for name in (name for name in scene.time if name in stated and name not in names):
+        if odd := int((~stated[name].dropna().isin(scene.levels(name))).sum()):
+            warn(
+                f"The survey has no hauls in the {name} of {odd:,} points, which take its surfaces "
+                "all the same."
+            )
     if not names:
         return np.zeros(len(stated), dtype=int)
     for name in names:
@@ -108,15 +108,30 @@ def _period_numbers(surfaces: "Surfaces", table: Table) -> np.ndarray:
         stated[name] = stated.get(name, surfaces.axes[name][0])
     known = pd.MultiIndex.from_frame(surfaces.periods)
     number = known.get_indexer(pd.MultiIndex.from_frame(stated[names]))
-    if lost := int((number < 0).sum()):
-        periods = listed(
-            dict.fromkeys(map(period_text, stated[number < 0][names].to_dict("records")))
-        )
-        warn(
-            f"{lost:,} points are NaN, because the surfaces lack their period: {periods}. "
-            "surface.years adds years."
-        )
+    blank = stated[names].isna().any(axis=1).to_numpy()
+    if blank.any():
+        warn(f"{blank.sum():,} points are NaN, because they have no {' or no '.join(names)}.")
+    if len(lost := stated[(number < 0) & ~blank][names]):
+        periods = listed(map(period_text, lost.drop_duplicates().to_dict("records")))
+        warn(f"{len(lost):,} points are NaN, because the surfaces lack their period: {periods}.")
     return number
+
+
+def _shares(
+    scene: Scene, patches: list[Patch], table: Table, points: pd.DataFrame, extrapolate: bool
+) -> Iterator[tuple[Patch, pd.DataFrame, np.ndarray]]:
+    """Each of a prey's patches, its variables at all points, and the points that it predicts."""
+    owner, supported = _owners(scene, patches, points)
+    if off := int((~supported).sum()):
+        fate = "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
+        warn(f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}.")
+    for number, patch in enumerate(patches):
+        places, mine = (
+            _places(scene, patch, table, points),
+            (owner == number) & (supported | extrapolate),
+        )
+        _report_covariates(patch, places[mine])
+        yield patch, places, np.flatnonzero(mine & places.notna().all(axis=1).to_numpy())
 
 
 def _owners(scene: Scene, patches: list[Patch], points: pd.DataFrame) -> tuple[np.ndarray, ...]:
@@ -138,47 +153,44 @@ def _owners(scene: Scene, patches: list[Patch], points: pd.DataFrame) -> tuple[n
     return np.argmin(gaps, axis=0), supported & ~shapely.intersects_xy(grid.land, *km.T * 1e3)
 
 
-def _places(
-    scene: Scene, patch: Patch, table: Table, points: pd.DataFrame, doubts: dict[str, None]
-) -> pd.DataFrame:
+def _places(scene: Scene, patch: Patch, table: Table, points: pd.DataFrame) -> pd.DataFrame:
     """A patch's variables at each point: its own, or else the map's or the reference."""
-    basis, places = patch.model.basis_of([*patch.model.fits][-1]), points[["x", "y"]].copy()
-    names = {margin.variable.name: None for margin in basis.formula.margins}
-    for name in (name for name in names if name not in scene.time):
-        mapped = scene.layers[name][points["cell"]] if name in scene.layers else None
+    basis, places = patch.model.narrowest_basis, points[["x", "y"]].copy()
+    for name in dict.fromkeys(margin.variable.name for margin in basis.formula.margins):
+        mapped = pd.Series(scene.layers[name][points["cell"]]) if name in scene.layers else None
         if name in points.columns.drop("cell"):
             places[name] = points[name]
-        elif table.find(name):
-            own = _own_values(table, name, basis, doubts)
+        elif name not in scene.time and table.find(name):
+            own = _own_values(table, name, basis)
             if blank := int(own.isna().sum()):
                 source = "reference" if mapped is None else "map"
-                doubts[f"{blank:,} points have no {name}, and take it from the {source}."] = None
-            usual = patch.reference.get(name) if mapped is None else pd.Series(mapped)
+                warn(f"{blank:,} points have no {name}, and take it from the {source}.")
+            usual = patch.reference.get(name) if mapped is None else mapped
             places[name] = own.where(own.notna(), _AVERAGE if usual is None else usual)
         elif mapped is not None:
             places[name] = mapped
-        else:
-            continue
-        if blank := int(places[name].isna().sum()):
-            doubts[f"{blank:,} points are NaN, because {name} is unknown or unsampled there."] = (
-                None
-            )
-        if name in basis.ranges and name not in points:
-            low, high = (basis.limits or basis.ranges)[name]
-            if beyond := int(((places[name] < low) | (places[name] > high)).sum()):
-                doubts[
-                    f"{patch.label}: at {beyond:,} points {name} is clamped to the range over "
-                    "which it was caught."
-                ] = None
     return places
 
 
-_AVERAGE = object()  # a level of a random effect that no haul has, and so gets no effect
+def _report_covariates(patch: Patch, places: pd.DataFrame) -> None:
+    basis = patch.model.narrowest_basis
+    for name in places.columns.drop(["x", "y"]):
+        if blank := int(places[name].isna().sum()):
+            warn(f"{blank:,} points are NaN, because {name} is unknown there.")
+        if name in basis.ranges:
+            low, high = (basis.limits or basis.ranges)[name]
+            if beyond := int(((places[name] < low) | (places[name] > high)).sum()):
+                warn(
+                    f"{patch.label}: at {beyond:,} points {name} is clamped to the range over "
+                    "which it was sampled or caught."
+                )
 
 
-def _own_values(table: Table, name: str, basis: Basis, doubts: dict[str, None]) -> pd.Series:
+def _own_values(table: Table, name: str, basis: Basis) -> pd.Series:
     if name in basis.ranges:
-        return table.numbers(name).reset_index(drop=True)
+        downwards = name == "depth" and basis.ranges[name][1] > 0
+        values = table.numbers(name, least=0) if downwards else table.numbers(name)
+        return values.reset_index(drop=True)
     levels: dict[str, Any] = {level_text(level).casefold(): level for level in basis.levels[name]}
     numeric = not isinstance(basis.levels[name][0], str)
     texts = (table.numbers(name) if numeric else table.text(name)).map(level_text, "ignore")
@@ -187,5 +199,5 @@ def _own_values(table: Table, name: str, basis: Basis, doubts: dict[str, None]) 
     if any(m.kind == "factor" and m.variable.name == name for m in basis.formula.margins):
         table.refuse(new, name, f"the hauls have only {listed(basis.levels[name], 20)}")
     elif new.any():
-        doubts[f"{new.sum():,} points have a {name} that no haul has, and get the average."] = None
+        warn(f"{new.sum():,} points have a {name} that no haul has, and get the average.")
     return values.reset_index(drop=True)

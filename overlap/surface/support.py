@@ -67,6 +67,10 @@ def report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -
 def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> dict[str, np.ndarray]:
     """The years and quarters to predict, for those of the two that some model has."""
     dims = [name for name in scene.time if any(name in basis.formula.names for basis in bases)]
+    if (
+        scene.seasons and len(scene.levels("season")) == 1
+    ):  # a lone season still says what year means
+        dims = [name for name in scene.time if name in dims or name == "season"]
     periods = {name: np.array(scene.levels(name)) for name in dims}
     asked = [plan.settings.years for plan in plans if plan.settings.years]
     if asked and "year" not in periods:

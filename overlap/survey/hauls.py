@@ -7,7 +7,7 @@ import pandas as pd
 
 from grids.ices import rectangle_names
 from overlap.errors import InputError, warn
-from overlap.periods import Seasons, in_seasons
+from overlap.periods import NO_SEASON, Seasons, in_seasons
 from overlap.survey.settings import Selection
 from overlap.tables import plain
 
@@ -79,20 +79,17 @@ class Ledger:
         for column in {"year", "quarter"} & set(hauls):
             self.leave_out(hauls[column].isna(), "no year or quarter", loud=True)
         if selection.seasons:
-            if "season" in hauls:
-                warn("The survey's own column season is replaced by the seasons that you set.")
-            dates = hauls.filter(["year"]).assign(month=_months(hauls))
-            if "time" in hauls:  # a stated year may be the season's already
-                dates["year"] = hauls["time"].dt.year
-            self.leave_out(dates["month"].isna(), "no month", loud=True)
-            for name, values in in_seasons(dates, selection.seasons).items():
+            given = hauls.rename(columns=lambda c: "season" if plain(c) == "season" else c)
+            given = given.filter(["time", "year", "season"]).assign(month=_months(hauls))
+            self.leave_out(given["month"].isna(), "no month", loud=True)
+            for name, values in in_seasons(given, selection.seasons, "The survey").items():
                 hauls[name] = values
         if selection.years is not None:
             self.leave_out(~hauls["year"].between(*selection.years), "other year")
         if selection.quarters is not None:
             self.leave_out(~hauls["quarter"].isin(selection.quarters), "other quarter")
         if selection.seasons:
-            self.leave_out(hauls["season"].isna(), "in none of the seasons", loud=True)
+            self.leave_out(hauls["season"] == NO_SEASON, "in none of the seasons", loud=True)
         if selection.gear is not None:
             gear = hauls["gear"].astype(str).str.upper()
             self.leave_out(~gear.isin([name.upper() for name in selection.gear]), "other gear")

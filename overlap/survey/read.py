@@ -41,7 +41,8 @@ def read_survey(files: Source | Sequence[Source], prey: PreyList, **selection: A
         Names of species or columns, or a mapping from each prey's name to its species or to the
         keys of a study's ``[prey]`` entry.
     **selection
-        The keys of a study's ``[survey]`` section: years, quarters, gear, validity, columns.
+        The keys of a study's ``[survey]`` section: years, quarters, seasons, gear, validity,
+        columns.
 
     Examples
     --------

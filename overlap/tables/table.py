@@ -9,7 +9,6 @@ import pandas as pd
 
 from grids.projection import wrap_longitude
 from overlap.errors import InputError, listed, suggestion, warn
-from overlap.periods import NO_SEASON, Seasons, in_seasons
 from overlap.tables import values
 from overlap.tables.names import plain, spellings
 from overlap.tables.write import FORMULA_START
@@ -183,11 +182,8 @@ class Table:
             times = times.dt.normalize() + pd.to_timedelta(full.fillna("0:00:00"))
         return times
 
-    def periods(self, seasons: Seasons | None = None) -> pd.DataFrame:
-        """Whichever of year, quarter and time the table states or implies.
-
-        With `seasons`, it is the season in place of the quarter.
-        """
+    def periods(self) -> pd.DataFrame:
+        """Whichever of year, quarter and time the table states or implies."""
         found = pd.DataFrame(index=self.cells.index)
         times = self.times()
         if times is not None:
@@ -203,26 +199,4 @@ class Table:
             found["quarter"] = numbers.astype(float)
         elif times is None and self.find("month"):
             found["quarter"] = (self.whole("month", 1, 12) + 2) // 3
-        return self._in_seasons(found, seasons) if seasons else found
-
-    def _in_seasons(self, periods: pd.DataFrame, seasons: Seasons) -> pd.DataFrame:
-        found, dates = periods.drop(columns="quarter", errors="ignore"), periods.filter(["year"])
-        if "time" in periods:
-            dates = dates.assign(year=periods["time"].dt.year, month=periods["time"].dt.month)
-        elif self.find("month"):
-            dates["month"] = self.whole("month", 1, 12)
-        if "month" in dates:
-            found = found.assign(**in_seasons(dates, seasons))
-            found["season"] = found["season"].mask(
-                found["season"].isna() & dates["month"].notna(), NO_SEASON
-            )
-        if self.find("season"):
-            names = {plain(name): name for name in seasons}
-            stated = self.text("season").astype(object)
-            found["season"] = stated.map(lambda text: names.get(plain(text), text), "ignore")
-        if "quarter" in periods and "season" not in found:
-            raise InputError(
-                f"{self.label} gives quarters, but the survey has the seasons {listed(seasons)}. "
-                "Give a season, a month or a date."
-            )
         return found
