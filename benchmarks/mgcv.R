@@ -9,10 +9,10 @@ hauls$fquarter <- factor(hauls$quarter)
 terms <- ~ te(x, y, k = 12, bs = "ps") + te(x, y, year, k = 4, bs = "ps") +
   s(log(depth), k = 8, bs = "ps") + fyear + fquarter
 
-delta_gamma <- function(data, like = NULL) suppressWarnings(list(
-  presence = bam(update(terms, present ~ .), binomial, data, discrete = TRUE, sp = like$presence$sp),
+delta_gamma <- function(data, like = NULL, ...) suppressWarnings(list(
+  presence = bam(update(terms, present ~ .), binomial, data, discrete = TRUE, sp = like$presence$sp, ...),
   positive = bam(update(terms, catch ~ .), Gamma(link = "log"), data[data$present > 0, ],
-                 discrete = TRUE, sp = like$positive$sp)
+                 discrete = TRUE, sp = like$positive$sp, ...)
 ))
 
 resampled <- function(data) {
@@ -28,12 +28,13 @@ for (prey in arguments[-(1:2)]) {
     refits <- replicate(3, system.time(delta_gamma(resampled(data), fit))[["elapsed"]])
     cat(prey, first, median(refits), "\n")
   } else if (arguments[1] == "periods") {
-    # A lasting smooth and one for each year, as large as our fields. One refit, at penalties of 1.
-    terms <- ~ fyear + s(log(depth), k = 8, bs = "ps") + te(x, y, k = 20, bs = "ps") +
-      te(x, y, by = fyear, k = 16, bs = "ps")
-    fixed <- list(sp = rep(1, 3 + 2 * nlevels(data$fyear)))
+    # A lasting smooth and one for each year. Both favour bam: it has under half of our
+    # coefficients, and stops after ten steps although its gamma stage needs many more.
+    terms <- ~ fyear + s(log(depth), k = 8, bs = "ps") + te(x, y, k = 14, bs = "ps") +
+      te(x, y, by = fyear, k = 10, bs = "ps")
+    fixed <- list(sp = rep(10, 3 + 2 * nlevels(data$fyear)))
     like <- list(presence = fixed, positive = fixed)
-    cat(prey, system.time(delta_gamma(resampled(data), like))[["elapsed"]], "\n")
+    cat(prey, system.time(delta_gamma(resampled(data), like, control = list(maxit = 10)))[["elapsed"]], "\n")
   } else {
     data$presence <- data$amount <- NA
     for (fold in unique(data$fold)) {

@@ -15,6 +15,13 @@ def test_surfaces_of_format_1_predict_what_they_did_when_saved():
     assert found == pytest.approx([73.34184, 70.55382], rel=1e-4)
 
 
+def test_surfaces_of_format_2_keep_their_fields_and_seasons():
+    surfaces = overlap.load_surfaces(STORED / "surfaces-2.npz")
+    found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
+    assert found == pytest.approx([95.35725, 88.12189], rel=1e-4)
+    assert surfaces.density()["season"].values.tolist() == ["winter", "summer"]
+
+
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():
     fit = overlap.load_response(STORED / "posterior-1.nc")
     assert fit.predict([2]).mean() == pytest.approx(2.79134, rel=1e-4)

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from conftest import QUIET, fit
 
 import overlap
+from overlap.surface.validation import tweedie_deviance
 
 TABLE_4_8 = {
     "a": (
@@ -65,6 +67,24 @@ def test_north_sea(studies, tmp_path):
         fine, overlap.predator_weights(fine, studies / "seal-haulouts.csv")
     )
     np.testing.assert_allclose(overlap.summarise(again)["estimate"], seals["estimate"], rtol=0.05)
+
+
+def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data):
+    prey = ["whiting", "plaice", "sprat"]
+    hauls = overlap.read_survey(data / "ns-ibts/NS-IBTS_200[4-7].zip", prey, quarters=[3]).table
+    table = hauls[["year", "lon", "lat", "depth", *prey]].dropna()
+    held, scores = table.index % 3 == 0, []
+    for formula in ("te(x, y, k=12) + s(log(depth), k=8) + f(year)", None):
+        surfaces = fit(table[~held], prey, formula=formula)
+        found = surfaces.predict(table[held], extrapolate=True)["estimate"].to_numpy()
+        observed = table.loc[held, prey].to_numpy().T
+        scores.append(
+            [tweedie_deviance(*pair).mean() for pair in zip(observed, found, strict=True)]
+        )
+    assert np.log(np.divide(scores[1], scores[0])).mean() < -0.03
+    assert all(surfaces.matrix(name).max() < 2 * table[name].max() for name in prey)
+    checks = overlap.check_surfaces(surfaces, folds=0, retrospective_years=0, **QUIET)
+    assert (checks.models["moran_i"].abs() < 0.05).all()
 
 
 def test_seals_1985(studies, tmp_path):
