@@ -108,11 +108,19 @@ class Point:
         return self.problem.design.transpose_times(by_row)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """The value's exact gradient, and its average information as a stand-in for its Hessian."""
+        """The value's exact gradient, and its Hessian at fixed weights.
+
+        With fields that would need the whole covariance, so the average information stands in.
+        """
         of_penalty, of_likelihood = self._by_penalty(), self._by_likelihood()
         pulls = np.vstack([of_penalty.pulls, of_likelihood.pulls])
         moves = -self.solution.hessian.solve(pulls)
         gradient = np.r_[of_penalty.slopes, of_likelihood.slopes] + moves @ self.skew
+        if not self.problem.penalty.fields.terms:
+            parts = np.exp(self.parameters)[:, None] * self.problem.penalty.spectra
+            shares, covariance = parts / self.precision.weights, self.solution.hessian.covariance
+            traces = shares @ shares.T - parts @ covariance**2 @ parts.T
+            return gradient, np.diag(of_penalty.slopes) + moves @ pulls.T + traces / 2
         information = moves @ pulls.T / 2
         first, rest = slice(len(self.of_penalty)), slice(len(self.of_penalty), None)
         whitened = self.precision.whitened(of_penalty.pulls)

@@ -50,9 +50,9 @@ def choose_smoothness(
             break
         rescaled = None if free else _rescaled(point)
         if rescaled is not None:
-            point, before = point.moved(point.parameters, rescaled), None
+            point = point.moved(point.parameters, rescaled)
         gradient, information = point.derivatives()
-        if before is not None:
+        if has_fields and before is not None:
             move, change = point.parameters - before[0], gradient - before[1]
             information = _secant(information, move, change)
         before = point.parameters, gradient
