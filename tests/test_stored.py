@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import overlap
+from overlap.surface.model import fit_model
 
 STORED = Path(__file__).parent / "stored"
 
@@ -13,6 +14,15 @@ def test_surfaces_of_format_1_predict_what_they_did_when_saved():
     surfaces = overlap.load_surfaces(STORED / "surfaces-1.npz")
     found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
     assert found == pytest.approx([73.34184, 70.55382], rel=1e-4)
+
+
+def test_a_formula_of_format_1_still_gives_the_same_fit():
+    stored = overlap.load_surfaces(STORED / "surfaces-1.npz")
+    for patch in stored.patches:
+        model, sample = patch.model, stored.sample(patch)
+        again = fit_model(sample, model.basis, model.family)
+        now, then = (m.expected(m.predictors(sample)) for m in (again, model))
+        assert now == pytest.approx(then, rel=2e-3)
 
 
 def test_surfaces_of_format_2_keep_their_fields_and_seasons():
