@@ -200,6 +200,16 @@ def test_shallow_water_that_no_haul_saw_is_reported_and_uncertain(formula):
     assert found["upper"][1] / found["lower"][1] < 1.5
 
 
+def test_an_effect_that_falls_towards_the_shallows_does_not_rise_again_there():
+    x, y = np.random.default_rng(1).uniform(-100, 100, (2, 300))
+    depth = 110 + 0.9 * x
+    table = places(x, y, depth=depth, cod=depth**3 * np.random.default_rng(2).gamma(9, size=300))
+    surfaces = fit(table, formula="log(depth)", draws=200, options={"grid": OCEAN})
+    found = overlap.summarise(surfaces.predict(places(0, 0, depth=10))).iloc[0]
+    assert found["lower"] < 9 * 10**3 < found["estimate"] / 5
+    assert found["upper"] < 3 * found["estimate"]
+
+
 def test_a_formula_that_misses_the_changes_is_told_what_to_add(hauls):
     means = {(2010, 2): 30, (2010, 4): 7, (2011, 2): 7, (2011, 4): 30}
     table = ocean([({"year": y, "quarter": q}, mean) for (y, q), mean in means.items()])

@@ -28,7 +28,7 @@ def test_a_formula_of_format_1_still_gives_the_same_fit():
 def test_surfaces_of_format_2_keep_their_fields_and_seasons():
     surfaces = overlap.load_surfaces(STORED / "surfaces-2.npz")
     found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
-    assert found == pytest.approx([95.35725, 88.12189], rel=1e-4)
+    assert found == pytest.approx([95.35725, 74.59989], rel=1e-4)
     assert surfaces.density()["season"].values.tolist() == ["winter", "summer"]
 
 

@@ -11,11 +11,11 @@ from overlap.surface.model import Model
 
 _TAIL = 0.01  # the share of hauls beyond each edge
 _OUTER = 0.25  # the share of hauls at each end over which an effect's slope is taken
-_LEAST_SLOPE = 1.0  # on the link scale, from one edge to the other
+_LEAST_SLOPE = 1.0  # in log density, from one edge to the other
 _MOST_SD = 2.0  # the limit that a smooth's prior has
 _POSITIONS = ("x", "y", "lon", "lat")
 _HAULS_AVERAGED = 200
-# For each covariate: its `edges`, and for each stage the effect's `slopes` at both
+# For each covariate: its `edges`, and the outward `slopes` of log density at both
 Edges = dict[str, dict[str, Any]]
 
 
@@ -37,7 +37,7 @@ def beyond_hauls(
 
 
 def measure_edges(model: Model, sample: pd.DataFrame, mapped: Collection[str]) -> Edges:
-    """How steeply each covariate's effect is changing where the hauls run out."""
+    """How steeply density changes with each covariate where the hauls run out."""
     found: Edges = {}
     some = sample.iloc[:: 1 + len(sample) // _HAULS_AVERAGED]
     for name, variable in covariates_of(model.formula, mapped).items():
@@ -47,33 +47,33 @@ def measure_edges(model: Model, sample: pd.DataFrame, mapped: Collection[str]) -
             continue
         runs = np.maximum(np.diff(places)[::2] / np.ptp(places), _OUTER / 2)
         etas = model.predictors(pd.concat([some.assign(**{name: value}) for value in values]))
-        slopes = {
-            stage: np.hypot(np.diff(eta.reshape(4, -1).mean(axis=1))[::2] / runs, _LEAST_SLOPE)
-            for stage, eta in etas.items()
-        }
+        density = np.maximum(model.expected(etas).reshape(4, -1), 1e-9 * model.unit)
+        slopes = np.diff(np.log(density).mean(axis=1))[::2] / runs * [-1, 1]
         found[name] = {"edges": values.to_numpy()[[0, -1]], "slopes": slopes}
     return found
 
 
-def added_sds(
-    model: Model, edges: Edges, stage: str, places: Mapping[str, np.ndarray], count: int
-) -> np.ndarray:
-    """Over (place, cause): the SD that a stage's predictor gains from being extrapolated.
+def added_sds(model: Model, edges: Edges, places: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Over (2, place, cause): the SDs downwards and upwards that extrapolation gives log density.
 
-    Beyond an edge an effect may go on changing, either way, as fast as it was. Beyond their mesh
-    the fields drift away from their nearest values.
+    Beyond an edge density may go on changing as fast as it was. If rising it may also turn and fall
+    as fast, since a niche has a peak; if falling it can hardly rise again. Beyond their mesh the
+    fields drift away from their nearest values.
     """
-    columns = [np.zeros(count)]
+    causes = [np.zeros((2, len(places["x"])))]
     if model.formula.fields:
-        fields, parameters = model.basis.fields, model.fits[stage].parameters
+        fields, penalty = model.basis.fields, model.basis.penalty
         distance = fields.mesh.beyond(np.column_stack([places["x"], places["y"]]))
-        columns[0] = fields.drift(model.basis.penalty.of_fields(parameters), distance)
+        for fit in model.fits.values():
+            causes[0] = np.hypot(
+                causes[0], fields.drift(penalty.of_fields(fit.parameters), distance)
+            )
     for name, variable in covariates_of(model.formula, edges).items():
         low, high = variable(edges[name]["edges"])
         # A value with no logarithm, such as a depth of 0, is as far below the hauls as can be.
         value = np.nan_to_num(variable(places[name].astype(float)), nan=-1e9, neginf=-1e9)
-        for beyond, slope in zip(
-            (low - value, value - high), edges[name]["slopes"][stage], strict=True
-        ):
-            columns.append(np.clip(beyond / (high - low) * slope, 0, _MOST_SD))
-    return np.column_stack(columns).astype(np.float32)
+        outside = (low - value) / (high - low), (value - high) / (high - low)
+        for beyond, slope in zip(outside, edges[name]["slopes"], strict=True):
+            rates = np.hypot([slope, max(slope, 0)], _LEAST_SLOPE)
+            causes.append(np.clip(np.outer(rates, beyond), 0, _MOST_SD))
+    return np.stack(causes, axis=-1).astype(np.float32)

@@ -67,12 +67,11 @@ class Predictor:
         spatial = {m for m in model.formula.margins if m.variable.name in places}
         when = {name: periods[name].to_numpy() for name in periods}
         when |= {name: np.full(len(periods), value) for name, value in patch.reference.items()}
-        self._designs, self._folds, self._added = {}, {}, {}
+        self._designs, self._folds, self._added = {}, {}, added_sds(model, patch.edges, places)
         for stage in model.fits:
             basis, height = model.basis_of(stage), max(2000, 20_000 // len(periods))
             self._designs[stage] = basis.blocks(places, count, spatial, dtype, height).blocks
             self._folds[stage] = list(_folds(basis, spatial, when, len(periods)))
-            self._added[stage] = added_sds(model, patch.edges, stage, places, count)
         self._rows = [block.rows for block in self._designs[stage]]
         if self._fields.terms:
             self._period = self._fields.period_of(when, len(periods))
@@ -118,16 +117,15 @@ class Predictor:
         return self._fitted(self.patch.model.presence)
 
     def _drawn(self, stage: str, seed: int, draw: int) -> Iterator[np.ndarray]:
-        """Block by block, a draw's linear predictor with what its coefficients leave out.
+        """Block by block, a draw's linear predictor.
 
-        That is the fields' variation at scales finer than their modes, which the fit took for
-        noise in the catches, and the error of extrapolating.
+        It gains the fields' variation at scales finer than their modes, which the fit took for
+        noise in the catches.
         """
         fit, fields = self.patch.model.fits[stage], self._fields
-        b, added = self.patch.draws[stage][:, draw], self._added[stage]
-        random = generator(seed, f"{self.patch.label} {stage} unresolved", draw)
-        astray = added @ random.standard_normal(added.shape[1], np.float32)
+        b = self.patch.draws[stage][:, draw]
         if fields.terms:
+            random = generator(seed, f"{self.patch.label} {stage} unresolved", draw)
             variances = fields.unresolved(self.patch.model.basis.penalty.of_fields(fit.parameters))
             parts = [fields.at_nodes(b[-fields.size :]), fields.noise(variances, random)]
             at_nodes = self._in_periods(np.vstack(parts))
@@ -135,7 +133,6 @@ class Predictor:
             if fields.terms:
                 eta += self._rough[number] @ at_nodes
                 eta -= fit.likelihood.gain_from_noise(eta, float(sum(variances)))
-            eta += astray[self._rows[number], None]
             yield eta
 
     def draw(self, seed: int, draw: int) -> np.ndarray:
@@ -145,6 +142,11 @@ class Predictor:
         result: np.ndarray = np.empty(self._shape, self._dtype)
         for rows in self._rows:
             result[rows] = model.expected({stage: next(etas) for stage, etas in stages.items()})
+        (down, up), random = self._added, generator(seed, f"{self.patch.label} beyond", draw)
+        normal = random.standard_normal(up.shape[1], np.float32)
+        astray = down @ np.minimum(normal, 0) + up @ np.maximum(normal, 0)
+        far = np.flatnonzero(astray)
+        result[far] *= np.exp(astray[far, None])
         return result
 
 
