@@ -188,7 +188,7 @@ def plot_map(
             for name, point in zip(names, points, strict=True):
                 ax.annotate(
                     str(name),
-                    point,
+                    tuple(point),
                     (5, 4),
                     textcoords="offset points",
                     fontsize=7,

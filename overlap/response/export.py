@@ -50,7 +50,7 @@ def export_availability(
     if diet is None:
         files = export_files(read_supply(availability))
     else:
-        model = "energy" if "energy" in settings else "rate"
+        model: Any = "energy" if "energy" in settings else "rate"
         joined = read_diet(diet, availability, ResponseSettings(**{"model": model} | settings))
         files = export_files(joined.supply, joined)
     for name, text in files.items():
