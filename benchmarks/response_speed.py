@@ -8,13 +8,13 @@ import tempfile
 import numpy as np
 import pandas as pd
 from common import run_r, timed
+from overlap.response.diet import read_diet
 
 import overlap
+from overlap.inference.nuts import quietly, sample
 from overlap.parallel import Workers
 from overlap.response.diagnostics import mixing
-from overlap.response.diet import read_diet
 from overlap.response.model import Model
-from overlap.response.sampling import quietly, sample
 from overlap.response.settings import ResponseSettings
 
 diet, availability = map(overlap.published_table, ("seal_diet", "seal_availability"))

@@ -3,6 +3,8 @@ from . import report as report
 from . import response as response
 from .availability import compute_availability as compute_availability
 from .availability import kernel_sensitivity as kernel_sensitivity
+from .diet.export import export_availability as export_availability
+from .diet.thesis import published_table as published_table
 from .errors import InputError as InputError
 from .errors import OverlapWarning as OverlapWarning
 from .kernels.telemetry import estimate_kernel as estimate_kernel
@@ -11,12 +13,10 @@ from .kernels.weights import rectangle_weights as rectangle_weights
 from .metrics import overlap_metrics as overlap_metrics
 from .overlaps import compute_overlap as compute_overlap
 from .overlaps import overlap_map as overlap_map
-from .response.diagnostics import compare_responses as compare_responses
-from .response.export import export_availability as export_availability
+from .response.comparison import compare_responses as compare_responses
 from .response.fit import fit_response as fit_response
 from .response.predict import Response as Response
 from .response.result import load_response as load_response
-from .response.tables import published_table as published_table
 from .study.preview import check_study as check_study
 from .study.run import run_study as run_study
 from .summaries import summarise as summarise

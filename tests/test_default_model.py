@@ -11,8 +11,8 @@ from scipy import stats
 
 import overlap
 from overlap import InputError, OverlapWarning
+from overlap.diet.availability import read_supply
 from overlap.errors import collected
-from overlap.response.supply import read_supply
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 PATCHY = [

@@ -9,7 +9,7 @@ from test_default_model import OCEAN, ocean
 
 import overlap
 from overlap import InputError, OverlapWarning
-from overlap.response.diet import read_diet
+from overlap.diet.samples import read_diet
 from overlap.response.settings import ResponseSettings
 from overlap.survey.simulation import as_exchange
 

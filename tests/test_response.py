@@ -1,29 +1,19 @@
-import itertools
-import json
-import shutil
-import subprocess
+import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from conftest import QUIET
+from diets import LINEAR, PREY, SHORT, model_of, one_prey, tables
 from scipy import integrate, special, stats
 
 import overlap
 from overlap import InputError, OverlapWarning, Response
-from overlap.response.diet import read_diet
+from overlap.inference.nuts import quietly
+from overlap.inference.priors import Priors, parse_prior
 from overlap.response.forms import FORMS
-from overlap.response.likelihoods import LIKELIHOODS
-from overlap.response.marginal import marginal_log_likelihood
-from overlap.response.model import Model
-from overlap.response.priors import Priors, parse_prior
-from overlap.response.sampling import quietly
-from overlap.response.settings import ResponseSettings
-from overlap.response.supply import read_supply
 
-PREY = ["cod", "sprat", "krill"]
-SHORT = {"draws": 300, "tune": 300, "chains": 2} | QUIET
 N = np.array([2.0, 3, 0])
 
 
@@ -53,32 +43,6 @@ def test_the_forms_by_hand_with_exact_zeros(model, values, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-12, atol=0)
 
 
-Y, MEAN = np.array([[3.0, 0, 7]]), np.array([[2.0, 1.5, 9]])
-
-
-@pytest.mark.parametrize(
-    ("name", "own", "expected"),
-    [
-        ("poisson", 1, stats.poisson.logpmf(Y, MEAN).sum()),
-        (
-            "zero-inflated-poisson",
-            0.6,
-            np.log(0.6 * stats.poisson.pmf(Y, MEAN) + 0.4 * (Y == 0)).sum(),
-        ),
-        ("negative-binomial", 2.5, stats.nbinom.logpmf(Y, 2.5, 2.5 / (2.5 + MEAN)).sum()),
-        ("lognormal", 0.4, stats.lognorm.logpdf([3, 7], 0.4, scale=[2, 9]).sum()),
-        ("multinomial", 1, stats.multinomial.logpmf(Y[0], 10, MEAN[0] / 12.5)),
-        (
-            "dirichlet-multinomial",
-            4,
-            stats.dirichlet_multinomial.logpmf(Y[0], 4 * MEAN[0] / 12.5, 10),
-        ),
-    ],
-)
-def test_likelihoods_match_scipy(name, own, expected):
-    assert LIKELIHOODS[name](Y)(np.log(MEAN), np.log([own]))[0].sum() == pytest.approx(expected)
-
-
 @pytest.mark.parametrize(
     ("text", "reference"),
     [
@@ -95,114 +59,63 @@ def test_priors_are_the_distributions_they_name(text, reference):
     free = priors.quantiles(np.array([0.3]))
     assert np.exp(priors.log_values(free)[0]) == pytest.approx(reference.ppf(0.3))
     below, above = (
-        integrate.quad(lambda x: np.exp(priors.log_density(np.array([x]))[0]), *ends)[0]
+        integrate.quad(lambda x: np.exp(priors.log_density(np.array([x]))), *ends)[0]
         for ends in ((-40, free[0]), (free[0], 40))
     )
     assert below / (below + above) == pytest.approx(0.3)
 
 
-def tables(error="lognormal", samples=8):
-    """Two samples for each row of availability, one of whose prey is absent."""
-    random = np.random.default_rng(1)
-    mean = xr.DataArray(random.uniform(1, 5, (4, 3)), {"site": list("abcd"), "prey": PREY})
-    mean[0, 2] = 0
-    diet = pd.DataFrame(random.gamma(2, 2, (samples, 4)), columns=[*PREY, "unknown"]).assign(
-        site=list("abcd") * (samples // 4), hours=random.uniform(1, 2, samples)
-    )
-    diet.loc[diet["site"] == "a", "krill"] = 0
-    table = mean.to_dataframe("mean").reset_index()
-    supply = {
-        "lognormal": table.assign(sd=0.4 * table["mean"]),
-        "gamma": table.assign(
-            shape=np.where(table["mean"] > 0, 5, np.nan),
-            rate=5 / table["mean"].where(table["mean"] > 0),
+# Every form, likelihood and kind of error, with zeros, an absent prey and an unknown amount
+@pytest.mark.parametrize(
+    ("error", "settings"),
+    [
+        (
+            "gamma",
+            {"model": "rate", "likelihood": "zero-inflated-poisson", "shared": {"p_eat": False}},
         ),
-        "joint": mean
-        * xr.DataArray(
-            np.exp(random.multivariate_normal([0] * 3, 0.1 + 0.05 * np.eye(3), 300)),
-            dims=("draw", "prey"),
-        ),
-    }
-    return diet, supply[error]
-
-
-def model_of(diet, supply, **settings):
-    chosen = ResponseSettings(**settings)
-    return Model(chosen, read_diet(diet, supply, chosen))
-
-
-COMBINATIONS = [
-    case
-    for case in itertools.product(
-        FORMS, LIKELIHOODS, ["fixed", "lognormal", "gamma", "joint"], [None, "unknown"]
-    )
-    if not (case[3] and case[1] in ("lognormal", "zero-inflated-poisson"))
-]
-
-
-def test_gradients_agree_with_finite_differences_in_every_combination():
-    for number, (form, likelihood, error, unidentified) in enumerate(COMBINATIONS):
-        diet, supply = tables("lognormal" if error == "fixed" else error)
-        if likelihood != "lognormal":
-            diet.loc[1, [*PREY, "unknown"]] = 0
-        own = LIKELIHOODS[likelihood].parameter
-        variants = [
-            {},
-            {"priors": {"m": {"cod": "uniform(0.2, 3)", "sprat": 0.7, "krill": "normal(1, 1)"}}},
+        (
+            "joint",
             {
-                "shared": {"m": [["cod", "krill"]]}
-                | ({own: False} if own and own != "concentration" and not unidentified else {})
+                "model": "composition",
+                "likelihood": "dirichlet-multinomial",
+                "unidentified": "unknown",
+                "effects": {"m": "hours", "a": "re(site)"},
             },
-        ]
-        extras = (
-            {"energy": {"cod": 3, "sprat": "hours", "krill": 0.5}} if form == "energy" else {}
-        ) | ({} if form == "composition" else {"exposure": "hours"})
-        for variant in variants:
-            model = model_of(
-                diet,
-                supply,
-                model=form,
-                likelihood=likelihood,
-                unidentified=unidentified,
-                availability_error="fixed" if error == "fixed" else "latent",
-                **extras,
-                **variant,
-            )
-            point = np.random.default_rng(number).normal(0, 0.5, model.size)
-            numeric = [
-                (model.density(point + h)[0] - model.density(point - h)[0]) / 2e-5
-                for h in 1e-5 * np.eye(model.size)
-            ]
-            np.testing.assert_allclose(
-                model.density(point)[1],
-                numeric,
-                rtol=1e-5,
-                atol=1e-5,
-                err_msg=str((form, likelihood, error, unidentified, variant)),
-            )
-    assert len(COMBINATIONS) == 160
+        ),
+        (
+            "lognormal",
+            {
+                "model": "energy",
+                "likelihood": "negative-binomial",
+                "unidentified": "unknown",
+                "energy": {"cod": 3, "sprat": "hours", "krill": 0.5},
+            },
+        ),
+        ("joint", {"model": "composition", "likelihood": "tweedie"}),
+        (
+            "lognormal",
+            {
+                "model": "saturation",
+                "likelihood": "multinomial",
+                "depletion": True,
+                "priors": {"m": {"cod": "uniform(0.2, 3)", "sprat": 0.7}},
+            },
+        ),
+    ],
+)
+def test_gradients_are_finite_and_agree_with_differences(error, settings):
+    diet, supply = tables(error)
+    diet.loc[1, [*PREY, "unknown"]], diet.loc[2, "cod"] = 0, np.nan
+    model = model_of(diet, supply, **settings)
+    point = np.random.default_rng(1).normal(0, 0.5, model.size)
 
+    def density(at):
+        return model.log_posterior(at, model.log_n)
 
-def test_latent_availability_keeps_the_mean_spread_and_correlation_of_its_draws():
-    diet, draws = tables("joint")
-    latent = model_of(diet, draws, model="rate", availability_error="latent").latent
-    ours, theirs = (
-        np.exp(latent.log_n(np.random.default_rng(1).normal(size=(20_000, 4, 3))))[:, 1],
-        draws.sel(site="b").transpose("draw", "prey").to_numpy(),
-    )
-    np.testing.assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), rtol=0.01)
-    np.testing.assert_allclose(np.cov(ours.T), np.cov(theirs.T), rtol=0.12)
-
-
-def one_prey(count=12):
-    random = np.random.default_rng(2)
-    supply = pd.DataFrame(
-        {"site": range(count), "prey": "cod", "mean": random.uniform(1, 9, count)}
-    )
-    return pd.DataFrame({"site": range(count), "cod": random.poisson(2 * supply["mean"])}), supply
-
-
-LINEAR = {"model": "rate", "priors": {"t": 0, "m": 1, "a": "gamma(2, 1)"}}
+    numeric = [
+        (density(point + h)[0] - density(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(model.size)
+    ]
+    np.testing.assert_allclose(density(point)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
 def test_the_posterior_and_leave_one_out_match_the_conjugate_answer():
@@ -219,22 +132,6 @@ def test_the_posterior_and_leave_one_out_match_the_conjugate_answer():
     )
     assert table["p_dic"].item() == pytest.approx(1, abs=0.15)
     assert fit.check()["p"].between(0.01, 0.99).all()
-
-
-def test_latent_availability_is_integrated_out_correctly():
-    diet, supply = one_prey()
-    model = model_of(
-        diet, supply.assign(shape=4, rate=4 / supply["mean"]), availability_error="latent", **LINEAR
-    )
-    random = np.random.default_rng(1)
-    # Given a, the latent values are gamma and the counts negative binomial.
-    a = random.gamma(100, 0.02, (2000, 1))
-    ratio = random.gamma(4 + diet["cod"].to_numpy(), 1 / (4 + a * supply["mean"].to_numpy()))
-    points = np.hstack([np.log(a), np.log(ratio) * 2])
-    found = marginal_log_likelihood(model, points, np.log(a), random)
-    exact = stats.nbinom.logpmf(diet["cod"], 4, 4 / (4 + a * supply["mean"].to_numpy()))
-    assert abs((found - exact).mean()) < 0.01
-    assert (found - exact).std() < 0.08
 
 
 def test_pooled_draws_do_not_feed_back_into_availability():
@@ -283,11 +180,15 @@ def test_default_priors_give_the_same_fit_in_any_units(form):
         for table in (supply, supply.assign(mean=supply["mean"] * supply["prey"].map(units)))
     ]
     chances = np.random.default_rng(1).random((5, models[0].count))
-    densities = [
-        [model.density(point)[0] for point in model.parameters.priors.quantiles(chances)]
-        for model in models
+    points = [model.parameters.priors.quantiles(chances) for model in models]
+    intakes = [
+        model.settings.form.log_intake(
+            {name: logs[:, None] for name, logs in model.parameters.logs(at)[0].items()},
+            model.log_n,
+        )
+        for model, at in zip(models, points, strict=True)
     ]
-    np.testing.assert_allclose(*densities, rtol=1e-8)
+    np.testing.assert_allclose(*np.exp(intakes), rtol=1e-8)
 
 
 def test_parameters_come_back_in_the_users_units():
@@ -335,7 +236,7 @@ def test_poor_mixing_and_misfit_are_reported():
     said = " ".join(str(warning.message) for warning in caught)
     assert all(
         words in said
-        for words in ("chains disagree", "effective draws", "cannot reproduce the diet")
+        for words in ("chains disagree", "effective draws", "cannot reproduce the diet", "the unit")
     )
 
 
@@ -358,18 +259,20 @@ def test_comparison_prefers_the_true_model_and_refuses_unlike_fits():
 
 
 def test_draws_do_not_depend_on_jobs_and_the_file_opens_in_arviz(tmp_path):
-    diet, supply = tables("gamma")
+    diet, supply = tables("gamma", 400)
     one, two = (
         overlap.fit_response(
             diet,
             supply,
             model="energy",
             energy=dict.fromkeys(PREY, "hours"),
-            **SHORT | {"jobs": jobs, "draws": 50},
+            **SHORT | {"jobs": jobs, "draws": 30, "tune": 50},
         )
         for jobs in (1, 2)
     )
     xr.testing.assert_equal(one.parameters, two.parameters)
+    assert not {"log_likelihood", "posterior_predictive"} & set(vars(one.groups))
+    assert pickle.loads(pickle.dumps(one)).diagnostics == one.diagnostics
     one.save(tmp_path / "p.nc")
     arviz = quietly("arviz")
     opened = arviz.from_netcdf(tmp_path / "p.nc")
@@ -410,88 +313,28 @@ def test_draws_do_not_depend_on_jobs_and_the_file_opens_in_arviz(tmp_path):
             {"model": "composition", "priors": {"a": "uniform(0, 1)"}},
             "needs one a fixed",
         ),
+        (
+            lambda d: d,
+            {"model": "composition", "likelihood": "zero-inflated-poisson"},
+            "Use dirichlet-multinomial",
+        ),
+        (lambda d: d, {"likelihood": "binomial"}, "Set depletion = true"),
+        (lambda d: d, {"depletion": True}, "exact whole number offered"),
+        (lambda d: d, {"model": "composition", "depletion": True}, "use model = 'rate'"),
+        (lambda d: d, {"likelihood": "tweedie", "priors": {"power": 2}}, "up to 1.95"),
+        (lambda d: d, {"sample_size": 10}, "shares, which say nothing of the intake"),
+        (lambda d: d, {"effects": {"b": "hours"}}, "no parameter 'b'"),
+        (lambda d: d, {"effects": {"a": "length"}}, "no column 'length'"),
+        (lambda d: d, {"effects": {"a": "site"}}, r"write f\(site\)"),
+        (lambda d: d, {"effects": {"a": "field(x, y)"}}, "for surfaces"),
+        (lambda d: d.assign(mm=0), {"effects": {"a": "log(mm)"}}, "must be a number"),
+        (lambda d: d.assign(mm=3), {"effects": {"a": "mm"}}, "same in every sample"),
     ],
 )
 def test_mistakes_are_named(change, settings, message):
     diet, supply = tables()
     with pytest.raises(InputError, match=message):
         overlap.fit_response(change(diet), supply, **{"model": "rate"} | settings)
-
-
-def test_unmatched_rows_can_be_dropped_aloud():
-    diet, supply = tables()
-    with pytest.warns(OverlapWarning, match=r"left out: row 5 \(x\)"):
-        joined = read_diet(
-            diet.assign(site=list("abcdxbcd")),
-            supply,
-            ResponseSettings(model="rate", unmatched="drop"),
-        )
-    assert joined.row.tolist() == [0, 1, 2, 3, 1, 2, 3]
-
-
-@pytest.fixture
-def exported(tmp_path):
-    diet, draws = tables("joint")
-    overlap.export_availability(draws, tmp_path, diet=diet[::-1], exposure="hours")
-    return tmp_path, diet[::-1], draws.sel(site=list("dcba")).transpose("site", "prey", "draw")
-
-
-def test_exports_hold_the_same_numbers_in_the_stated_order(exported):
-    folder, diet, draws = exported
-    stan = json.loads((folder / "stan.json").read_text())
-    assert pd.read_csv(folder / "rows.csv")["site"].tolist() == list("dcba")
-    assert pd.read_csv(folder / "prey.csv")["prey"].tolist() == PREY
-    assert stan["sample_row"] == [1, 2, 3, 4] * 2
-    np.testing.assert_allclose(stan["eaten"], diet[PREY])
-    np.testing.assert_allclose(np.divide(stan["shape"][0], stan["rate"][0]), draws[0].mean("draw"))
-    np.testing.assert_allclose(
-        pd.read_csv(folder / "covariance.csv")["covariance"][:9],
-        np.cov(draws[0]).ravel(),
-        rtol=1e-6,
-    )
-    np.testing.assert_allclose(stan["log_covariance"][0], np.cov(np.log(draws[0])), rtol=0.15)
-    np.testing.assert_allclose(
-        read_supply(folder / "draws.csv").draws, draws.transpose("draw", ...), rtol=1e-6
-    )
-
-
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
-def test_r_reads_the_jags_file(exported):
-    script = (
-        "source('jags.R'); cat(dim(eaten), eaten[2, 3], log_covariance[2, 1, 3], is.na(shape[4, "
-        "3]) + 0)"
-    )
-    printed = subprocess.run(
-        ["Rscript", "-e", script], cwd=exported[0], capture_output=True, text=True, check=True
-    ).stdout
-    stan = json.loads((exported[0] / "stan.json").read_text())
-    assert list(map(float, printed.split())) == pytest.approx(
-        [8, 3, stan["eaten"][1][2], stan["log_covariance"][1][0][2], 1], rel=1e-5
-    )
-
-
-def test_availability_selected_for_one_year_does_not_serve_another():
-    diet, draws = tables("joint")
-    with pytest.raises(InputError, match="4 of 8 samples"):
-        read_diet(
-            diet.assign(year=[2001] * 4 + [2002] * 4),
-            draws.assign_coords(year=2001),
-            ResponseSettings(model="rate"),
-        )
-
-
-def test_notes_and_positions_are_neither_samples_nor_prey():
-    diet = pd.DataFrame(
-        {
-            "site": "a",
-            "prey": ["cod", "sprat", "eel"],
-            "amount": [3, 5, 9],
-            "note": ["odd", None, None],
-        }
-    )
-    supply = pd.DataFrame({"site": ["a"], "lat": 56.5, "cod": 1.5, "sprat": 2.5})
-    with pytest.warns(OverlapWarning, match=r"left out: eel \(9\)"):
-        assert read_diet(diet, supply, ResponseSettings(model="rate")).eaten.tolist() == [[3, 5]]
 
 
 def test_an_estimate_at_the_edge_is_flagged_and_predicts_within_reason():

@@ -12,11 +12,11 @@ from conftest import PREY
 
 import overlap
 from overlap import InputError, OverlapWarning
+from overlap.diet.availability import read_supply
+from overlap.diet.samples import read_diet
 from overlap.kernels.sites import read_sites
 from overlap.kernels.tracks import read_track
-from overlap.response.diet import read_diet
 from overlap.response.settings import ResponseSettings
-from overlap.response.supply import read_supply
 from overlap.surface.covariates import open_covariate
 from overlap.surface.settings import Covariate
 from overlap.survey.simulation import as_exchange, simulate_survey

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.diet.availability import as_array
 from overlap.errors import InputError, listed, warn
 from overlap.labelled import along, along_prey, checked, together
-from overlap.response.predict import Response, as_array
+from overlap.response.predict import Response
 
 BASELINE = "baseline"
 
@@ -23,19 +24,25 @@ def consumption(
     other: Any = 0.0,
     animals: Any = 1.0,
     days: float = 1.0,
+    item_mass: Any = None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
     """The mass of each prey eaten, over (..., prey, draw), when predators meet their need.
 
     Parameters
     ----------
     response
-        Fitted to diet by mass, or the energy model with its energy per item.
+        Fitted to diet by mass or energy; or to counts, with the mass or the energy of an item.
     energy_density
         Energy per unit mass of each prey, such as kcal per kg.
     need, other
         One animal's daily need, and the part of it met by prey outside the model.
     animals
         A number, or one for each site. With the defaults the result is per animal per day.
+    item_mass
+        The mass of one item of each prey, if the response is to counts and does not hold it.
+    covariates
+        The predators' values, if the response has effects.
 
     Examples
     --------
@@ -43,7 +50,7 @@ def consumption(
     >>> consumption(even, [1, 1], energy_density=[500, 1500], need=5000).values.ravel().tolist()
     [2.5, 2.5]
     """
-    diet = response.predict(availability, average=True)
+    diet = response.predict(availability, average=True, covariates=covariates)
     diet, density, need, other, animals = together(
         diet,
         along_prey(energy_density, response.prey, "energy_density", above=0),
@@ -52,9 +59,9 @@ def consumption(
             for name, v in (("need", need), ("other", other), ("animals", animals))
         ),
     )
-    energy = diet * response.parameters.get("energy", density)
+    energy = diet * energy_per_unit(response, density, item_mass)
     total = energy.sum("prey", skipna=False)
-    if starved := int((response.aligned(availability)[0] == 0).all("prey").sum()):
+    if starved := int((response.available(availability) == 0).all("prey").sum()):
         warn(f"In {starved:,} cases no prey at all is available, so consumption is NaN.")
     wanted = checked(need - other, "need less other") * animals * checked(days, "days")
     return (
@@ -62,6 +69,26 @@ def consumption(
         .transpose(..., "prey", "draw")
         .rename("consumption")
     )
+
+
+def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
+    """The energy in one unit of what the response's diet measures."""
+    own, measure = response.parameters, response.measure
+    if item_mass is not None:
+        return along_prey(item_mass, response.prey, "item_mass", above=0) * density
+    if "item_mass" in own or "energy" in own:
+        return own["item_mass"] * density if "item_mass" in own else own["energy"]
+    if measure == "count":
+        raise InputError(
+            "The diet is counts, and a small fish would count for as much as a large one. Give "
+            "item_mass for each prey; or if the numbers are masses, fit with measure = 'mass'."
+        )
+    if measure is None:
+        warn(
+            "Consumption takes the diet to be by mass. Say so with measure = 'mass', or if it is "
+            "counts give item_mass for each prey."
+        )
+    return 1.0 if measure == "energy" else density
 
 
 def _by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
@@ -111,7 +138,7 @@ def scaled(
         along_prey(case, response.prey, f"scenario '{name}'", default=1)
         for name, case in cases.items()
     ]
-    return response.aligned(availability)[0] * xr.concat(
+    return response.available(availability) * xr.concat(
         factors, pd.Index(list(cases), name="scenario")
     )
 

@@ -144,6 +144,10 @@ def _response(settings: dict[str, Any], stages: dict[str, Any]) -> str:
         text += f" by maximum likelihood from {used['starts']} starts, with profile intervals. "
     else:
         text += f" with the No-U-Turn sampler ({stage['draws']:,} draws in all). "
+    for name, formula in used.get("effects", {}).items():
+        text += f"The log of {name} varied with {formula}. "
+    if used.get("depletion"):
+        text += "Prey were depleted over the exposure. "
     text += _ERRORS[used["availability_error"]].format(**used)
     if "consumption" in stages:
         needs = settings["consumption"]

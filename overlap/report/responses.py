@@ -1,5 +1,7 @@
 """Plots of a fitted functional response."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,11 @@ from overlap.response.predict import Response
 from overlap.response.result import ResponseFit
 
 _DRAWS, _MOST_PANELS = 300, 40
+Covariates = Mapping[str, Any] | None
 
 
 def _met(fit: ResponseFit) -> xr.DataArray:
-    return fit.inference.constant_data["availability"]
+    return fit.groups.constant_data["availability"]
 
 
 def _levels(fit: ResponseFit, prey: str, count: int) -> xr.DataArray:
@@ -27,29 +30,43 @@ def _levels(fit: ResponseFit, prey: str, count: int) -> xr.DataArray:
     return xr.DataArray(levels, dims=f"level of {prey}")
 
 
-def _predicted(fit: ResponseFit, quantile: float, varied: dict[str, xr.DataArray]) -> xr.DataArray:
+def _predicted(
+    fit: ResponseFit, quantile: float, varied: dict[str, xr.DataArray], covariates: Covariates
+) -> xr.DataArray:
+    """With the other prey at a quantile, and the other covariates at the average sample's."""
     held: dict[str, Any] = _met(fit).quantile(quantile, "row").to_series().to_dict()
-    return Response(fit.model, paired(fit.parameters, _DRAWS)).predict(held | varied)
+    response = Response(fit.model, paired(fit.parameters, _DRAWS), effects=fit.effects)
+    return replace(response.at(covariates), effects=()).predict(held | varied)
+
+
+def _responding(fit: ResponseFit) -> list[str]:
+    """The prey, without one that stands for all other food at a constant availability."""
+    return [p for p in fit.prey if p != fit.other or (_met(fit).sel(prey=p) != 1).any()]
+
+
+def _titled(title: str, fit: ResponseFit, covariates: Covariates) -> str:
+    given = [f"{name} {value}" for name, value in (covariates or {}).items()]
+    return f"{title}, for {', '.join(given) or 'the average sample'}" if fit.effects else title
 
 
 def _measure(fit: ResponseFit) -> str:
-    return "share of the diet" if fit.model == "composition" else "intake per unit of exposure"
+    return "share of the diet" if fit.form.relative else "intake per unit of exposure"
 
 
 @styled
-def plot_curves(fit: ResponseFit) -> Figure:
+def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
     """Each prey's intake against its availability, with the other prey scarce and plentiful."""
-    figure, axes = panels(len(fit.prey))
+    figure, axes = panels(len(_responding(fit)))
     cases = (
         {"others low (10th percentile)": 0.1, "others high (90th)": 0.9}
-        if len(fit.prey) > 1
+        if len(axes) > 1
         else {"": 0.5}
     )
-    for ax, prey in zip(axes, fit.prey, strict=True):
+    for ax, prey in zip(axes, _responding(fit), strict=True):
         levels = _levels(fit, prey, 80)
         for colour, (name, quantile) in zip(COLOURS, cases.items(), strict=False):
             low, middle, high = np.quantile(
-                _predicted(fit, quantile, {prey: levels}).sel(prey=prey),
+                _predicted(fit, quantile, {prey: levels}, covariates).sel(prey=prey),
                 [0.025, 0.5, 0.975],
                 axis=-1,
             )
@@ -62,13 +79,19 @@ def plot_curves(fit: ResponseFit) -> Figure:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
         ax.xaxis.set_major_formatter(number)
     figure.supylabel(_measure(fit), fontsize=9)
-    return finish(figure, "Functional response", legend_of=axes[0])
+    return finish(figure, _titled("Functional response", fit, covariates), legend_of=axes[0])
 
 
 @styled
-def plot_two_prey(fit: ResponseFit, first: str | None = None, second: str | None = None) -> Figure:
+def plot_two_prey(
+    fit: ResponseFit,
+    first: str | None = None,
+    second: str | None = None,
+    *,
+    covariates: Covariates = None,
+) -> Figure:
     """Mean intake over two prey's availability, by default the most eaten; others at the median."""
-    totals = fit.inference.observed_data["eaten"].sum("sample").to_series()[fit.prey]
+    totals = fit.groups.observed_data["eaten"].sum("sample").to_series()[_responding(fit)]
     pair = list(
         dict.fromkeys(filter(None, (first, second, *totals.sort_values(ascending=False).index)))
     )[:2]
@@ -76,7 +99,7 @@ def plot_two_prey(fit: ResponseFit, first: str | None = None, second: str | None
         raise InputError("A two-prey surface needs a response to two prey or more.")
     levels = {prey: _levels(fit, prey, 41)[1:] for prey in pair}
     intake = (
-        _predicted(fit, 0.5, levels)
+        _predicted(fit, 0.5, levels, covariates)
         .mean("draw")
         .transpose(*(f"level of {prey}" for prey in pair[::-1]), ...)
     )
@@ -95,21 +118,61 @@ def plot_two_prey(fit: ResponseFit, first: str | None = None, second: str | None
             axis.set_major_locator(ticker.MaxNLocator(4))
             axis.set_major_formatter(number)
         figure.colorbar(filled, ax=ax, label=_measure(fit))
-    return finish(figure, "Response to two prey")
+    return finish(figure, _titled("Response to two prey", fit, covariates))
+
+
+def plotted_covariates(fit: ResponseFit) -> list[str]:
+    """Those that have a term of their own on the form, with few enough levels to show."""
+    return list(
+        dict.fromkeys(
+            effect.variables[0]
+            for effect in fit.effects
+            if len(effect.variables) == 1
+            and effect.parameter in fit.form.parameters
+            and len(effect.kept) <= _MOST_PANELS
+        )
+    )
+
+
+@styled
+def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = None) -> Figure:
+    """Each prey's intake against one covariate, at the median availability."""
+    terms = [effect for effect in fit.effects if covariate in effect.variables]
+    if not terms:
+        raise InputError(
+            f"The response has no effect of '{covariate}'. {suggestion(covariate, fit.covariates)}"
+        )
+    span = terms[0].ranges.get(covariate)
+    values = np.linspace(span[0], span[1], 60) if span else terms[0].levels[covariate]
+    intake = _predicted(fit, 0.5, {}, {**(covariates or {}), covariate: values})
+    if covariate not in intake.dims:
+        raise InputError(f"Give the other variables of {terms[0].text} as covariates.")
+    figure, axes = panels(len(fit.prey))
+    for ax, prey in zip(axes, fit.prey, strict=True):
+        low, middle, high = np.quantile(intake.sel(prey=prey), [0.025, 0.5, 0.975], axis=-1)
+        if span:
+            ax.fill_between(values, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+        else:
+            ax.vlines(values, low, high, color=COLOURS[0])
+            ax.tick_params(axis="x", labelrotation=90 * (len(values) > 5))
+        ax.plot(values, middle, "-" if span else "o", color=COLOURS[0], markersize=4)
+        ax.set(title=prey, xlabel=covariate, ylim=(0, None))
+    figure.supylabel(_measure(fit), fontsize=9)
+    return finish(figure, f"Diet against {covariate}")
 
 
 @styled
 def plot_diet(fit: ResponseFit) -> Figure:
     """Observed against predicted diet, with the range that holds 95% of replicate samples."""
-    observed, predictive = fit.inference.observed_data["eaten"], fit.inference.posterior_predictive
+    observed, predictive = fit.groups.observed_data["eaten"], fit.groups.posterior_predictive
     expected, replicated, label = predictive["expected"], predictive["eaten"], "amount"
-    if fit.model == "composition":
+    if fit.form.relative:
         observed, expected, replicated = (
             a / a.sum("category").where(a.sum("category") > 0)
             for a in (observed, expected, replicated)
         )
         label = "share"
-    used = observed.notnull().all("category")
+    used = observed.notnull().any("category")
     observed, expected, replicated = (a.sel(sample=used) for a in (observed, expected, replicated))
     figure, axes = panels(observed.sizes["category"], size=(2.8, 2.5))
     for ax, name in zip(axes, observed["category"].to_numpy(), strict=True):
@@ -117,7 +180,9 @@ def plot_diet(fit: ResponseFit) -> Figure:
         ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
         ax.vlines(
             x,
-            *replicated.sel(category=name).quantile([0.025, 0.975], ("chain", "draw")),
+            *replicated.sel(category=name).quantile(
+                [0.025, 0.975], ("chain", "draw"), skipna=False
+            ),
             alpha=0.25,
             linewidth=2,
             label="95% of replicates",
@@ -135,7 +200,9 @@ def plot_priors(fit: ResponseFit) -> Figure:
     """Each free parameter's posterior over its prior, on a log scale."""
     if "prior" not in fit.inference.groups():
         raise InputError("A maximum-likelihood fit has no priors to plot.")
-    rows = fit.summary().head(_MOST_PANELS)
+    rows = fit.summary()  # the coefficients of effects can be negative, and have plot_effects
+    effects = [effect.name for effect in fit.effects]
+    rows = rows[rows["parameter"].isin(set(fit.inference.prior) - set(effects))].head(_MOST_PANELS)
     figure, axes = panels(len(rows), most_across=4, size=(2.3, 1.5))
     for ax, (name, prey) in zip(axes, rows[["parameter", "prey"]].to_numpy(), strict=True):
         both = [

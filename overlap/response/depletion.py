@@ -1,4 +1,8 @@
-"""Local depletion: predators eating down a closed patch (Smout 2005, section 5.4.6)."""
+"""Predators eating down prey that is not replaced.
+
+Measured in time spent searching, each prey falls on its own, in closed form. Searching and handling
+must add up to the exposure, which leaves one equation in one unknown for any number of prey.
+"""
 
 from typing import Any
 
@@ -6,10 +10,47 @@ import numpy as np
 import xarray as xr
 
 from overlap.errors import InputError
+from overlap.inference.autodiff import Array, compiled, jax, jnp
 from overlap.labelled import checked
+from overlap.response.forms import logged
 from overlap.response.predict import Response
 
-_MOST_VALUES = 100_000_000
+_MOST_VALUES, _MOST_STEPS = 100_000_000, 200
+_LAST = 1e-6  # with m below 1 prey runs out; the last of it is made to dwindle instead
+
+
+def log_survival(
+    log_risk: Array, log_handling: Array, log_n: Array, m: Array, exposure: Array
+) -> Array:
+    """The log of the share left, over (..., prey). Risk is u / N at the start."""
+    risk, workload = jnp.exp(log_risk), jnp.exp(log_handling + log_n)
+
+    def after(searching: Array) -> Array:
+        dose = risk * searching
+        bend = (m - 1) * dose
+        slight = abs(bend) < 1e-4
+        safe = jnp.where(slight, 1, bend)
+        floor = jnp.maximum(safe, _LAST - 1)
+        ratio = (jnp.log1p(floor) + (safe - floor) / _LAST) / safe
+        return -dose * jnp.where(slight, 1 - bend / 2 + bend**2 / 3, ratio)
+
+    def spent(searching: Array) -> Array:
+        return searching - (workload * jnp.expm1(after(searching))).sum(axis=-1, keepdims=True)
+
+    def newton(searching: Array) -> Array:  # `spent` is concave, so steps from 0 never overshoot
+        time, slope = jax.jvp(spent, (searching,), (jnp.ones_like(searching),))
+        return searching + (exposure - time) / slope
+
+    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+        step, before, now = state
+        return (step < _MOST_STEPS) & (now - before > 1e-7 * now).any()
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return state[0] + 1, state[2], jax.lax.stop_gradient(newton(state[2]))
+
+    start = jnp.zeros((*jnp.broadcast_shapes(risk.shape, jnp.shape(exposure))[:-1], 1))
+    root = jax.lax.while_loop(unsettled, advance, (0, start - 1, start))[2]
+    return after(newton(newton(jax.lax.stop_gradient(root))))  # these steps carry the derivatives
 
 
 def deplete(
@@ -25,10 +66,10 @@ def deplete(
     """What is `remaining` and what has been `eaten`, per unit area, over (hour, ..., prey, draw).
 
     Availability must be a true density, in the intake's units per unit of `area`, and the intake
-    must be per hour. Within a step each prey dies at a constant rate, so it never goes below zero.
-    With `average`, as in `Response.predict`, intake allows for animals that are not feeding.
+    must be per hour. The solution is exact, and is given every `step_hours`. With `average`, as in
+    `Response.predict`, intake allows for animals that are not feeding.
     """
-    if response.model == "composition":
+    if response.form.relative:
         raise InputError(
             "A composition gives shares of the diet and no intake, so it cannot deplete."
         )
@@ -36,22 +77,22 @@ def deplete(
         np.ceil(checked(hours, "hours", above=0) / checked(step_hours, "step_hours", above=0))
     )
     pressure = checked(predators, "predators") / checked(area, "area", above=0)
-    first = response.predict(availability)
-    if (steps + 1) * first.size > _MOST_VALUES:
+    stock, values = response.aligned(availability)
+    attack, handling = response.form.natural_pieces(values)
+    feeding = response.average(values) if average else 1.0
+    risk = feeding * attack * stock.where(stock != 0, 1) ** (values["m"] - 1)
+    parts = xr.broadcast(logged(risk), logged(handling / feeding), logged(stock), values["m"])
+    if (steps + 1) * parts[0].size > _MOST_VALUES:
         raise InputError(
             f"{steps:,} steps would hold over {_MOST_VALUES:,} values. Raise step_hours."
         )
-    stock = response.aligned(availability)[0].broadcast_like(first).transpose(*first.dims)
     times = np.minimum(np.arange(steps + 1) * step_hours, hours)
-    remaining, eaten = np.empty((steps + 1, *stock.shape)), np.zeros((steps + 1, *stock.shape))
-    remaining[0] = stock
-    for step, span in enumerate(np.diff(times)):
-        now = remaining[step]
-        intake = response.predict(stock.copy(data=now), average=average).to_numpy()
-        with np.errstate(over="ignore"):
-            meal = -now * np.expm1(-span * pressure * intake / np.where(now > 0, now, 1))
-        remaining[step + 1], eaten[step + 1] = now - meal, eaten[step] + meal
-    dims = ("hour", *stock.dims)
-    return xr.Dataset(
-        {"remaining": (dims, remaining), "eaten": (dims, eaten)}, {**stock.coords, "hour": times}
+    parts = tuple(part.transpose(..., "prey") for part in parts)
+    solve, arrays = compiled(log_survival), [part.to_numpy() for part in parts]
+    logs = xr.DataArray(
+        np.stack([solve(*arrays, float(pressure * time)) for time in times]),
+        {**parts[0].coords, "hour": times},
+        ("hour", *parts[0].dims),
     )
+    result = xr.Dataset({"remaining": np.exp(logs) * stock, "eaten": -np.expm1(logs) * stock})
+    return result.transpose("hour", ..., "prey", "draw")

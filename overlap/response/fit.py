@@ -1,30 +1,33 @@
 """From diet and availability to a fitted functional response."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from overlap import __version__
+from overlap.diet.availability import Availability
+from overlap.diet.samples import Diet, read_diet
 from overlap.errors import InputError, listed, warn
+from overlap.inference.nuts import Length, mixing
 from overlap.parallel import Workers, one_thread
-from overlap.response import diagnostics
-from overlap.response.diet import Diet, read_diet
-from overlap.response.marginal import marginal_log_likelihood
+from overlap.response import adequacy, diagnostics
+from overlap.response.forms import logged
 from overlap.response.maximum import maximise
 from overlap.response.model import Model
-from overlap.response.parameters import Parameters
+from overlap.response.posterior import Posterior
 from overlap.response.result import FORMAT_VERSION, ResponseFit
-from overlap.response.sampling import quietly, sample
 from overlap.response.settings import ResponseSettings
-from overlap.response.supply import Availability
 from overlap.seeds import generator
 from overlap.tables import Source
 
-MAX_VALUES = 100_000_000  # draws times samples times prey
+MAX_VALUES = 250_000_000  # draws times the samples and unknowns
 _COLUMNS = ("mean", "sd", "lower", "upper", "ess", "rhat")
+# Scatter shared by a sample's prey that would make intervals for their ratios a tenth too wide
+_SHARED_SCATTER = 0.17
 
 
 def fit_response(
@@ -41,245 +44,145 @@ def fit_response(
     Parameters
     ----------
     diet
-        A table with key columns and a column per prey, or a row per sample and prey.
+        A table with key columns and a column per prey, or a row per sample and prey item.
     availability
         The result of `compute_availability`, or a table with the same keys.
     **settings
         The keys of a study's ``[response]`` section: model, likelihood, availability_error,
-        method, priors, shared, exposure and so on.
+        method, effects, priors, shared, exposure and so on.
     """
     chosen = ResponseSettings(**settings)
-    return fit_diet(
-        read_diet(diet, availability, chosen), chosen, seed, Workers(jobs, progress=progress)
-    )
+    model = build_model(read_diet(diet, availability, chosen), chosen)
+    return fit_model(model, seed, Workers(jobs, progress=progress))
 
 
-def resolved(settings: ResponseSettings, diet: Diet) -> ResponseSettings:
-    """The settings with the treatment of availability error decided, once they suit the data."""
-    uncertain, error = diet.supply.cv.any(), settings.availability_error
-    if error in ("latent", "draws") and not uncertain:
+def build_model(diet: Diet, settings: ResponseSettings) -> Model:
+    """Everything that can be checked without fitting."""
+    model = Model(settings.resolved(diet), diet)
+    if (size := settings.draws * settings.chains * (len(diet.row) + model.size)) > MAX_VALUES:
         raise InputError(
-            f"availability_error = '{error}' needs availability with sd, shape and rate, or draws. "
-            "Add them, or use 'fixed'."
-        )
-    if error is None:
-        error = "latent" if uncertain and settings.method == "nuts" else "fixed"
-        if uncertain and error == "fixed":
-            warn(
-                "Maximum likelihood uses mean availability, so its intervals leave out that error."
-            )
-    if (size := settings.draws * settings.chains * diet.eaten.size) > MAX_VALUES:
-        raise InputError(
-            f"Draws, samples and prey make {size:,} values; the limit is {MAX_VALUES:,}. Lower "
+            f"Draws, samples and unknowns make {size:,} values; the limit is {MAX_VALUES:,}. Lower "
             "draws, or pool samples."
         )
-    Parameters(settings, diet)
-    return settings.model_copy(update={"availability_error": error})
+    return model
 
 
-@dataclass(frozen=True)
-class _Found:
-    """What a method found: points over (model, chain, draw, ...), and a summary per slot."""
-
-    models: list[Model]
-    points: np.ndarray
-    summary: np.ndarray
-    diagnostics: dict[str, float]
-    sample_stats: dict[str, np.ndarray]
-
-
-def fit_diet(diet: Diet, settings: ResponseSettings, seed: int, workers: Workers) -> ResponseFit:
+def fit_model(model: Model, seed: int, workers: Workers) -> ResponseFit:
     if seed < 0:
         raise InputError(f"seed is {seed}. It must be 0 or more.")
-    settings = resolved(settings, diet)
     with one_thread():
-        found = (
-            _by_likelihood(diet, settings, seed)
-            if settings.method == "ml"
-            else _by_sampling(diet, settings, seed, workers)
-        )
-        fit = ResponseFit.of(_inference(found, seed))
-    diagnostics.report_fit(fit)
-    return fit
+        model = _without_needless_level(model, seed)
+        if model.settings.method == "ml":
+            posterior = _by_likelihood(model, seed)
+        else:
+            posterior = _by_sampling(model, seed, workers)
+        adequacy.report(posterior)
+        return ResponseFit.of(posterior)
 
 
-def _by_sampling(diet: Diet, settings: ResponseSettings, seed: int, workers: Workers) -> _Found:
-    models, chains, draws, tune = (
-        [Model(settings, diet)],
-        settings.chains,
-        settings.draws,
-        settings.tune,
-    )
+def _without_needless_level(model: Model, seed: int) -> Model:
+    """Give samples no level of their own, unless it is much of the scatter or the user asks.
+
+    Without one, shares are those of the total mass, even if large samples hold different prey.
+    """
+    settings, level = model.settings, model.settings.scatter.sample_level
+    if level is None or level in settings.priors:
+        return model
+    fixed = settings.model_copy(update={"priors": settings.priors | {level: 0.0}})
+    plain = Model(fixed, model.diet)
+    point, log_n = plain.peak(plain.log_n, generator(seed, "level"))[1], plain.log_n
+    if plain.latent:
+        log_n = plain.latent.log_n(plain.latent.errors(point[plain.first_latent :]))
+    expected = np.exp(plain.evaluate(point, log_n, 1.0)[1])
+    shared = adequacy.shared_scatter(model.diet.eaten, expected)
+    return model if shared > _SHARED_SCATTER else plain
+
+
+def _by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
+    settings, parameters = model.settings, model.parameters
+    log_n, chains, draws, tune = model.log_n[None], settings.chains, settings.draws, settings.tune
     if settings.availability_error == "draws":
-        imputed = diet.supply.sampled(settings.imputations, generator(seed, "imputations"))
-        models = [Model(settings, diet, availability) for availability in imputed]
+        log_n = _imputed(model.diet, settings.imputations, seed)
         chains, draws, tune = (
             2,
-            max(100, draws * chains // (2 * len(models))),
+            max(100, draws * chains // (2 * len(log_n))),
             max(50, tune * 2 // 3),
         )
-    parameters = models[0].parameters
+    first = Length(chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3)
     # A fit that has not settled gets one more try, longer and with smaller steps.
-    for careful in (False, True):
-        run = sample(
-            models, chains, draws * (1 + careful), tune * (1 + 2 * careful), careful, seed, workers
-        )
-        free = run.points[..., : models[0].count]
-        logs = parameters.of_slots(parameters.logs(free)[0])
-        ess, rhat = diagnostics.mixing(logs)
-        settled = rhat.max() <= diagnostics.RHAT and run.diverging.mean() <= diagnostics.DIVERGENT
-        if settled or "draws" in settings.model_fields_set:
+    for tried in (first, replace(first, draws=2 * draws, tune=3 * tune, careful=True)):
+        random = generator(seed, "chains")
+        shown = tqdm(log_n, "Sampling", disable=len(log_n) == 1 or not workers.progress, delay=0.5)
+        each = replace(workers, progress=workers.progress and len(log_n) == 1)
+        runs = [model.sample(met, tried, random, each) for met in shown]
+        stats = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
+        points, diverging = stats.pop("point"), stats["diverging"]
+        logs = parameters.slot_logs(points[..., : model.count])
+        ess, rhat = mixing(np.stack(np.split(logs, len(runs), axis=1)))
+        if diagnostics.settled(rhat, diverging) or "draws" in settings.model_fields_set:
             break
-    diagnostics.report_sampling(parameters, ess, rhat, run.diverging)
-    diagnostics.report_learning(parameters, free.reshape(-1, free.shape[-1]))
-    values = np.exp(logs).reshape(-1, logs.shape[-1])
-    summary = np.array(
-        [
-            values.mean(axis=0),
-            values.std(axis=0, ddof=1),
-            *np.quantile(values, [0.025, 0.975], axis=0),
-            ess,
-            rhat,
-        ]
-    )
-    figures = {"divergences": int(run.diverging.sum()), "rhat": rhat.max(), "ess": ess.min()}
-    return _Found(
-        models, run.points, summary, figures, {"diverging": run.diverging, "energy": run.energy}
-    )
+    diagnostics.report_sampling(parameters, ess, rhat, diverging, pooled=len(runs) > 1)
+    diagnostics.report_learning(parameters, np.concatenate(points[..., : model.count]))
+    values = np.concatenate(parameters.reported(logs))
+    limits = np.quantile(values, [0.025, 0.975], axis=0)
+    summary = np.array([values.mean(axis=0), values.std(axis=0, ddof=1), *limits, ess, rhat])
+    figures = {"divergences": int(diverging.sum()), "rhat": rhat.max(), "ess": ess.min()}
+    return Posterior(model, points, log_n, seed, _record(model, summary, figures, seed), stats)
 
 
-def _by_likelihood(diet: Diet, settings: ResponseSettings, seed: int) -> _Found:
-    top = maximise(Model(settings, diet), settings.starts, seed)
-    parameters, count = top.model.parameters, top.model.count
+def _imputed(diet: Diet, count: int, seed: int) -> np.ndarray:
+    availability = diet.supply.sampled(count, generator(seed, "imputations"))
+    if ((availability == 0).any(axis=0)[diet.row] & (diet.identified > 0)).any():
+        raise InputError(
+            "In some draws a prey's availability is zero where it was eaten. Use "
+            "availability_error = 'latent', or a surface family whose density is never zero."
+        )
+    return logged(availability)
+
+
+def _by_likelihood(model: Model, seed: int) -> Posterior:
+    top = maximise(model, model.settings.starts, generator(seed, "starts"))
+    parameters, count = model.parameters, model.count
     if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
         warn(
             f"Maximum likelihood uses the priors of {listed(sorted(ignored))} only to choose its "
             "starts."
         )
-    logs, stretch = parameters.priors.log_values(top.estimate)
-    sd = np.exp(logs) * stretch * np.sqrt(np.diag(top.covariance))
-    limits = np.exp(parameters.priors.log_values(top.limits)[0])
-    sd[np.isinf(top.limits).any(axis=0)] = np.nan
-    summary = np.array([np.exp(logs), sd, *limits, *np.full((2, count), np.nan)])
-    normal = generator(seed, "approximation").standard_normal((1, 1, settings.draws, count))
-    points = top.draws(normal)
+
+    def reported(free: np.ndarray) -> np.ndarray:
+        return parameters.reported(parameters.priors.log_values(free))
+
+    stretch = (reported(top.estimate + 1e-6) - reported(top.estimate - 1e-6)) / 2e-6
+    sd = np.where(np.isinf(top.limits).any(axis=0), np.nan, stretch * top.sd)
+    summary = np.array([reported(top.estimate), sd, *reported(top.limits), *[sd * np.nan] * 2])
     figures = {
         "log_likelihood": top.log_likelihood,
         "parameters": count,
         "aic": 2 * count - 2 * top.log_likelihood,
     }
-    return _Found([top.model], points, summary, figures, {})
+    points = top.draws(model.settings.draws, generator(seed, "approximation"))
+    record = _record(model, summary, figures, seed)
+    return Posterior(model, points[None], model.log_n[None], seed, record, peak=top.peak)
 
 
-def _named(
-    parameters: Parameters, free: np.ndarray
-) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-    """Parameters in the user's units, over (chain, draw) and unless shared also prey."""
-    values = np.exp(parameters.logs(free)[0])
-    return {
-        name: (("chain", "draw"), values[..., i, 0])
-        if name in parameters.shared
-        else (("chain", "draw", "prey"), values[..., i, :])
-        for i, name in enumerate(parameters.names)
-    }
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _inference(found: _Found, seed: int) -> Any:
-    model, random = found.models[0], generator(seed, "replicates")
-    diet, settings, parameters = model.diet, model.settings, model.parameters
-
-    def pooled(values: Any) -> np.ndarray:
-        return np.concatenate(list(values), axis=1)
-
-    free, both = pooled(found.points)[..., : model.count], ("chain", "draw")
-    posterior = _named(parameters, free)
-    if model.latent:
-        log_n = model.latent.log_n(model.split(found.points[0])[1])
-        posterior["availability"] = ((*both, "row", "prey"), np.exp(log_n) * (diet.supply.mean > 0))
-        # Replicates meet fresh availability, so that they test the response and not the latent fit.
-        fresh = diet.supply.sampled(free[..., 0].size, random)
-        met = [np.log(np.maximum(random.permutation(fresh), 1e-300)).reshape(log_n.shape)]
-        points = found.points[0].reshape(-1, model.size)
-        at = np.vstack([points[:, : model.count], np.tile(free.mean(axis=(0, 1)), (50, 1))])
-        logs = marginal_log_likelihood(model, points, at, random)
-        pointwise, at_mean = logs[:-50].reshape(*free.shape[:2], -1), logs[-50:].mean(axis=0).sum()
-    else:
-        met, pairs = (
-            [m.log_n for m in found.models],
-            list(zip(found.models, found.points, strict=True)),
-        )
-        pointwise = pooled(m.pointwise(p, m.log_n) for m, p in pairs)
-        at_mean = np.mean([m.pointwise(p.mean(axis=(0, 1)), m.log_n).sum() for m, p in pairs])
-    figures = dict(found.diagnostics)
-    if settings.method == "nuts":
-        deviance = -2 * pointwise.sum(axis=-1).mean()
-        figures |= {"dic": 2 * deviance + 2 * at_mean, "p_dic": deviance + 2 * at_mean}
-    replicates = [
-        m.replicate(p[..., : m.count], n, random)
-        for m, p, n in zip(found.models, found.points, met, strict=True)
-    ]
-    expected, replicated = map(pooled, zip(*replicates, strict=True))
-    diets = (*both, "sample", "category")
-    groups: dict[str, dict[str, Any]] = {
-        "posterior": posterior,
-        "posterior_predictive": {
-            "eaten": (diets, replicated.astype(float)),
-            "expected": (diets, expected),
-        },
-        "log_likelihood": {"eaten": ((*both, "row" if model.latent else "sample"), pointwise)},
-        "observed_data": {"eaten": (diets[2:], diet.eaten)},
-        "constant_data": {
-            "availability": (("row", "prey"), diet.supply.mean),
-            "sample_row": ("sample", diet.row),
-            "exposure": ("sample", diet.exposure),
-            **({} if diet.energy is None else {"energy": (("sample", "prey"), diet.energy)}),
-        },
-    }
-    if settings.method == "nuts":
-        groups["sample_stats"] = {
-            name: (both, pooled(values)) for name, values in found.sample_stats.items()
-        }
-        groups["prior"] = _named(
-            parameters, parameters.priors.quantiles(random.uniform(1e-9, 1, (1, 4000, model.count)))
-        )
-    labels = {
-        "prey": diet.prey,
-        "category": [*diet.prey, *filter(None, [settings.unidentified])],
-        "sample": diet.labels,
-        "row": diet.supply.keys.astype(str).agg(" ".join, axis=1).tolist(),
-    }
-    datasets = {name: xr.Dataset(variables) for name, variables in groups.items()}
-    for name, dataset in datasets.items():
-        datasets[name] = dataset.assign_coords(
-            {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
-        )
-    datasets["posterior"].attrs = _record(found, figures, seed)
-    return quietly("arviz").InferenceData(**datasets)
-
-
-def _record(found: _Found, figures: dict[str, float], seed: int) -> dict[str, Any]:
-    parameters, settings = found.models[0].parameters, found.models[0].settings
-    rows = [
-        {"parameter": slot.name, "prey": prey} | dict(zip(_COLUMNS, values.tolist(), strict=True))
-        for slot, values in zip(parameters.slots, found.summary.T, strict=True)
-        for prey in (
-            [""] if slot.name in parameters.shared else [parameters.prey[i] for i in slot.prey]
-        )
-    ]
-    used = {
-        parameters.label(i): f"{slot.prior}{' by default' * slot.default}"
-        for i, slot in enumerate(parameters.slots)
-    }
+def _record(
+    model: Model, summary: np.ndarray, figures: dict[str, Any], seed: int
+) -> dict[str, Any]:
+    parameters, rows, used = model.parameters, [], {}
+    for number, slot in enumerate(parameters.slots):
+        owners = [""] if slot.name in parameters.shared else [parameters.prey[i] for i in slot.prey]
+        values = dict(zip(_COLUMNS, summary[:, number].tolist(), strict=True))
+        rows += [{"parameter": slot.name, "prey": prey} | values for prey in owners]
+        used[parameters.label(number)] = slot.described
     if parameters.reference is not None:
         used[f"a of {parameters.prey[parameters.reference]}"] = "fixed, as the reference"
+    settings = model.settings.model_dump(include=set(ResponseSettings.model_fields))
     return {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
         "seed": seed,
-        "settings": json.dumps(
-            settings.model_dump(include=set(ResponseSettings.model_fields)) | {"priors_used": used}
-        ),
+        "settings": json.dumps(settings | {"shares": model.diet.shares, "priors_used": used}),
         "summary": json.dumps(rows),
         "diagnostics": json.dumps(figures),
+        "effects": json.dumps([asdict(term.effect) for term in parameters.terms]),
     }

@@ -1,77 +1,184 @@
-"""The four functional responses, which are one family.
+"""The functional responses, which are one family.
 
-With power = m (log N + inner) + outer, the intake of prey i is
-
-    exp(power_i + top_i) / (c + sum_j exp(power_j + bottom_j))
-
-and a form only says which log parameter plays which part, and whether c is 1 or 0.
+With u = attack N^m, the intake of prey i is u_i / (1 + sum_j handling_j u_j). A form says how its
+parameters make those two, and what follows from that.
 """
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
+import xarray as xr
+
+from overlap.errors import InputError, warn
+from overlap.inference.autodiff import Array, jax
+from overlap.inference.priors import Prior
 
 FormName = Literal["rate", "saturation", "composition", "energy"]
 # The log of nothing. Its exponential is exactly 0, and unlike -inf it can be multiplied by 0.
 NOTHING = -1e5
-Logs = Mapping[str, np.ndarray]
+Logs = Mapping[str, Array]
 
 
-def logged(amount: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The log of what is above zero (else 0), and a term to add that is NOTHING where it is not."""
-    zero = np.asarray(amount) == 0
-    return np.log(np.where(zero, 1, amount)), np.where(zero, NOTHING, 0.0)
+def logged(amount: Any) -> Any:
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(amount), NOTHING)
 
 
 @dataclass(frozen=True)
-class Form:
-    parts: Mapping[str, Literal["inner", "outer", "top", "bottom"]]
-    saturates: bool = True
-    shared: tuple[str, ...] = ()
+class Scales:
+    """The logs of typical values in the data, on which default priors are centred."""
 
-    @property
-    def parameters(self) -> list[str]:
-        return [*self.parts, "m"]
+    availability: np.ndarray
+    energy: np.ndarray
+    intake: float
 
-    def log_intake(
-        self, logs: Logs, log_n: np.ndarray, absent: np.ndarray, log_energy: np.ndarray | None
-    ) -> tuple[np.ndarray, Callable[[np.ndarray], dict[str, np.ndarray]]]:
-        """Log intake over (..., prey), and a function that carries a gradient back through it."""
-        part = {
-            role: -logs[name] if name == "nhalf" else logs[name]
-            for name, role in self.parts.items()
+
+class Form(ABC):
+    parameters: ClassVar[tuple[str, ...]]
+    shared: ClassVar[tuple[str, ...]] = ()
+    # The parameter that multiplies N^m, and so depends on the units of N
+    multiplier: ClassVar[str | None] = None
+    relative: ClassVar[bool] = False  # it gives shares of the diet, and no intake
+    takes_energy: ClassVar[bool] = False
+
+    @abstractmethod
+    def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
+        """The logs of attack and handling."""
+
+    @abstractmethod
+    def priors(self, typical: Scales) -> dict[str, Prior]:
+        """The defaults, but for m's."""
+
+    def log_appetite(self, logs: Logs, log_n: Array) -> tuple[Array, Array]:
+        """The logs of u and of handling."""
+        xp = logs["m"].__array_namespace__()
+        m = xp.exp(logs["m"])
+        attack, handling = self.pieces(logs, m)
+        return xp.where(log_n < NOTHING / 2, NOTHING, attack + m * log_n), handling
+
+    def log_intake(self, logs: Logs, log_n: Array) -> Array:
+        """Over (..., prey)."""
+        xp = logs["m"].__array_namespace__()
+        appetite, handling = self.log_appetite(logs, log_n)
+        searching = -np.inf if self.relative else 0.0
+        return appetite - log_sum(appetite + handling, xp, searching)
+
+    def shifted(self, logs: dict[str, Any], shifts: Logs, xp: Any) -> dict[str, Any]:
+        """Log parameters with their effects. One on m turns the curve about the typical N."""
+        moved = logs | {name: logs[name] + shift for name, shift in shifts.items()}
+        if self.multiplier and "m" in shifts:
+            steeper = xp.exp(moved["m"]) - xp.exp(logs["m"])
+            moved[self.multiplier] = moved[self.multiplier] - steeper * logs["typical"]
+        return moved
+
+    def natural_pieces(self, values: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+        """Attack and handling, from parameters in the user's units."""
+        names = [name for name in (*self.parameters, "energy") if name in values]
+        attack, handling = self.pieces({name: logged(values[name]) for name in names}, values["m"])
+        each = xr.ones_like(values["prey"], float)
+        return np.exp(attack) * each, np.exp(handling) * each
+
+    def inverse(
+        self, values: xr.Dataset, eaten: xr.DataArray, known: xr.DataArray | None
+    ) -> xr.DataArray:
+        """The availability that gives an intake; or given one prey's, that gives its shares."""
+        attack, handling = self.natural_pieces(values)
+        if known is not None:
+            scale = (attack * known ** values["m"] / eaten).squeeze("prey", drop=True)
+        elif self.relative:
+            raise InputError(
+                "Diet shares cannot identify the level of availability, only how the prey compare. "
+                "Give one prey's availability, as known={'name': value}."
+            )
+        else:
+            searching = 1 - (eaten * handling).sum("prey", skipna=False)
+            if beyond := int((searching <= 0).sum()):
+                warn(
+                    f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, "
+                    "where no availability fits; they are NaN."
+                )
+            scale = 1 / searching.where(searching > 0)
+        return (eaten * scale / attack) ** (1 / values["m"])
+
+
+def log_sum(logs: Array, xp: Any, extra: float = -np.inf) -> Array:
+    """The log of the sum over the last axis, with one more term, without overflow."""
+    largest = xp.max(logs, axis=-1, keepdims=True, initial=extra)
+    if xp is not np:
+        largest = jax.lax.stop_gradient(largest)
+    total = xp.exp(logs - largest).sum(axis=-1, keepdims=True) + xp.exp(extra - largest)
+    return largest + xp.log(total)
+
+
+class Rate(Form):
+    """u_i / (1 + sum t_j u_j), with u = a N^m."""
+
+    parameters = ("a", "t", "m")
+    multiplier = "a"
+
+    def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
+        return logs["a"], logs["t"]
+
+    def priors(self, typical: Scales) -> dict[str, Prior]:
+        return {
+            "a": Prior("lognormal", typical.intake, 3),
+            "t": Prior("lognormal", -typical.intake, 2, may_be_zero=True),
         }
-        m, inside = np.exp(logs["m"]), log_n + part["inner"] if "inner" in part else log_n
-        if log_energy is not None:
-            inside, part["top"] = inside + log_energy, -log_energy
-        scaled = m * inside
-        power = scaled + (absent + part["outer"] if "outer" in part else absent)
-        below = power + part["bottom"] if "bottom" in part else power
-        largest = below.max(axis=-1, keepdims=True, initial=0 if self.saturates else -np.inf)
-        terms, ones = np.exp(below - largest), np.ones((below.shape[-1], 1))
-        total = terms @ ones  # quicker than a sum over so short an axis
-        if self.saturates:
-            total += np.exp(-largest)
-        log_intake = (power + part["top"] if "top" in part else power) - (largest + np.log(total))
 
-        def back(slope: np.ndarray) -> dict[str, np.ndarray]:
-            bottom = terms * (slope @ ones / -total)
-            outer = slope + bottom
-            by_part = {"top": slope, "bottom": bottom, "outer": outer, "inner": outer * m}
-            found = {
-                name: -by_part[role] if name == "nhalf" else by_part[role]
-                for name, role in self.parts.items()
-            }
-            return found | {"m": outer * scaled, "availability": by_part["inner"]}
 
-        return log_intake, back
+class Saturation(Form):
+    """cmax_i v_i / (1 + sum v_j), with v = (N / nhalf)^m."""
+
+    parameters = ("nhalf", "cmax", "m")
+
+    def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
+        return logs["cmax"] - m * logs["nhalf"], -logs["cmax"]
+
+    def priors(self, typical: Scales) -> dict[str, Prior]:
+        return {
+            "nhalf": Prior("lognormal", typical.availability, 2),
+            "cmax": Prior("lognormal", typical.intake, 2),
+        }
+
+
+class Composition(Form):
+    """u_i / sum u_j, with u = a N^m."""
+
+    parameters = ("a", "m")
+    multiplier = "a"
+    relative = True
+
+    def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
+        return logs["a"], 0.0
+
+    def priors(self, typical: Scales) -> dict[str, Prior]:
+        return {"a": Prior("lognormal", 0, 3)}
+
+
+class Energy(Form):
+    """w_i / (e_i (1 + t sum w_j)), with w = (a e N)^m and e the energy of an item."""
+
+    parameters = ("a", "t", "m")
+    shared = ("m", "t")
+    takes_energy = True
+
+    def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
+        energy = logs.get("energy", 0.0)
+        return m * (logs["a"] + energy) - energy, logs["t"] + energy
+
+    def priors(self, typical: Scales) -> dict[str, Prior]:
+        return {
+            "a": Prior("lognormal", typical.intake - typical.availability - typical.energy, 3),
+            "t": Prior("lognormal", -typical.intake, 2, may_be_zero=True),
+        }
 
 
 FORMS: dict[str, Form] = {
-    "rate": Form({"a": "outer", "t": "bottom"}),
-    "saturation": Form({"nhalf": "inner", "cmax": "top"}),
-    "composition": Form({"a": "outer"}, saturates=False),
-    "energy": Form({"a": "inner", "t": "bottom"}, shared=("m", "t")),
+    "rate": Rate(),
+    "saturation": Saturation(),
+    "composition": Composition(),
+    "energy": Energy(),
 }

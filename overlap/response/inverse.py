@@ -6,19 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.diet.availability import as_array
 from overlap.errors import InputError, suggestion, warn
 from overlap.labelled import along_prey, checked, labels_of, paired, together
-from overlap.response.predict import Response, as_array
-
-
-def _pieces(model: str, p: xr.Dataset) -> tuple[Any, Any, Any]:
-    """With u = attack N^m: intake = u / (1 + sum handling u). Also the energy of a unit eaten."""
-    energy = p.get("energy", 1.0)
-    if model == "saturation":
-        return p["cmax"] / p["nhalf"] ** p["m"], 1 / p["cmax"], energy
-    if model == "energy":
-        return (p["a"] * energy) ** p["m"] / energy, p["t"] * energy, energy
-    return p["a"], p.get("t", 0.0), energy
+from overlap.response.predict import Response
 
 
 def intake_threshold(
@@ -36,18 +27,20 @@ def intake_threshold(
     energy
         Energy per unit eaten of each prey. The energy model has its own; otherwise it is 1.
     """
-    if response.model == "composition":
+    if response.form.relative:
         raise InputError(
             "A composition gives shares of the diet and no intake, so it has no threshold."
         )
     if prey not in response.prey:
         raise InputError(f"The response has no prey '{prey}'. {suggestion(prey, response.prey)}")
-    rest = along_prey(as_array(others), [name for name in response.prey if name != prey], "others")
-    available, p = response.aligned(rest.reindex(prey=response.prey, fill_value=0.0))
+    others = as_array(others)
+    unsaid = (prey, None if response.other in labels_of(others) else response.other)
+    rest = along_prey(others, [name for name in response.prey if name not in unsaid], "others")
+    available, p = response.aligned(rest.reindex(prey=[*rest["prey"].values, prey], fill_value=0.0))
     if energy is not None:
         p["energy"] = paired(along_prey(energy, response.prey, "energy", above=0), p.sizes["draw"])
     p = p.broadcast_like(p["prey"])
-    attack, handling, worth = _pieces(response.model, p)
+    (attack, handling), worth = response.form.natural_pieces(p), p.get("energy", 1.0)
     if (handling == 0).any():
         raise InputError("With a handling time of 0 intake has no maximum, so it has no threshold.")
     target = checked(share, "share", above=0, most=1) * (worth / handling).max("prey")
@@ -71,25 +64,9 @@ def infer_availability(
 
     The draws carry the parameters' uncertainty, and the diet's only if it has draws of its own.
     """
-    eaten, p = response.aligned(diet)
-    p = p.broadcast_like(p["prey"])
-    attack, handling, _ = _pieces(response.model, p)
-    if known is None:
-        if response.model == "composition":
-            raise InputError(
-                "Diet shares cannot identify the level of availability, only how the prey compare. "
-                "Give one prey's availability, as known={'name': value}."
-            )
-        if np.allclose(eaten.sum("prey"), 1) and len(response.prey) > 1:
-            warn("The diet sums to 1 but is read as intake. If it is shares, give known.")
-        searching = 1 - (eaten * handling).sum("prey", skipna=False)
-        if beyond := int((searching <= 0).sum()):
-            warn(
-                f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, "
-                "where no availability fits; they are NaN."
-            )
-        scale = 1 / searching.where(searching > 0)
-    else:
+    eaten, p = response.aligned(along_prey(as_array(diet), response.prey, "diet"))
+    level = None
+    if known is not None:
         names = labels_of(known)
         if len(names) != 1 or names[0] not in response.prey:
             raise InputError(
@@ -102,9 +79,10 @@ def infer_availability(
             )
         level = paired(along_prey(known, names, "known", above=0), p.sizes["draw"])
         eaten, level = together(eaten, level.squeeze("prey", drop=True))
-        scale = (attack * level ** p["m"] / eaten).sel(prey=names[0], drop=True)
-    return (
-        ((eaten * scale / attack) ** (1 / p["m"]))
-        .transpose(..., "prey", "draw")
-        .rename("availability")
-    )
+        level = level.expand_dims(prey=names)
+    elif (
+        np.allclose(eaten.sum("prey"), 1) and len(response.prey) > 1 and not response.form.relative
+    ):
+        warn("The diet sums to 1 but is read as intake. If it is shares, give known.")
+    found = response.form.inverse(p, eaten, level)
+    return found.transpose(..., "prey", "draw").rename("availability")

@@ -1,11 +1,18 @@
-"""How observed amounts scatter around predicted ones. Amounts need not be whole numbers."""
+"""How a diet scatters around its expected amounts."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from scipy.special import digamma, gammaln
+from scipy.special import gammaln
 
-from overlap.response.forms import logged
+from overlap.diet.samples import Diet
+from overlap.errors import InputError, warn
+from overlap.inference.autodiff import Array, jnp, special
+from overlap.inference.priors import Prior
+from overlap.response import tweedie
+from overlap.response.forms import NOTHING, Logs, log_sum
 
 LikelihoodName = Literal[
     "poisson",
@@ -14,150 +21,277 @@ LikelihoodName = Literal[
     "lognormal",
     "negative-binomial",
     "dirichlet-multinomial",
+    "tweedie",
+    "binomial",
 ]
-Result = tuple[np.ndarray, np.ndarray, Any]
+Random = np.random.Generator
 
 
-class Poisson:
-    """A likelihood is bound to the amounts `y`, over (sample, category).
+class Likelihood(ABC):
+    """Bound to a diet's amounts `y`, over (sample, category), which are 0 where not `known`."""
 
-    Called with the log means and the log of its own `parameter`, it gives terms that sum over
-    categories to each sample's log likelihood, and their gradients in those two.
-    """
-
-    parameter: ClassVar[str | None] = None
+    priors: ClassVar[dict[str, Prior]] = {}  # of its own parameters
+    each_prey: ClassVar[tuple[str, ...]] = ()  # parameters that by default are not shared
+    whole_sample: ClassVar[tuple[str, ...]] = ()  # parameters that are always shared
+    counts: ClassVar[bool] = True
     conditional: ClassVar[bool] = False  # on each sample's total
+    pools: ClassVar[bool] = True  # unidentified items
+    needs_depletion: ClassVar[bool] = False
+    fits_total: ClassVar[bool] = False  # a composition's total is a parameter, not the sample's
+    sample_level: ClassVar[str | None] = None  # a parameter for scatter that a sample's prey share
+    # Scaling a composition to each sample's own total suits only some. What to use instead:
+    for_composition: ClassVar[str | None] = None
+    biases_composition: ClassVar[bool] = False
+    wider: ClassVar[str] = "random effects"  # the remedy when the diet scatters more
 
-    def __init__(self, y: np.ndarray) -> None:
-        self.y, self.total = y, y.sum(axis=-1, keepdims=True)
-        self.constant = -gammaln(y + 1)
-        if self.conditional:
-            self.constant += gammaln(self.total + 1) / y.shape[-1]
+    def __init__(self, diet: Diet) -> None:
+        self.known = ~np.isnan(diet.eaten)
+        self.y = np.nan_to_num(diet.eaten)
+        self.total = self.y.sum(axis=-1, keepdims=True)
+        self.hidden = np.where(self.known, 0, NOTHING)
+        self.log_factorial = gammaln(self.y + 1)
+        # Roughly how much each prey's amount says about the log of its mean
+        items = np.nan_to_num(diet.identified) if self.counts else 2.0 * (diet.identified > 0)
+        self.information = np.minimum(items, 3) if self.priors else items
 
-    def __call__(self, log_mean: np.ndarray, own: Any) -> Result:
-        mean = np.exp(log_mean)
-        return self.y * log_mean - mean + self.constant, self.y - mean, None
+    @abstractmethod
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        """Each sample's, given the logs of the expected amounts and of the parameters."""
+
+    @abstractmethod
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        """A replicate diet, given the parameters in natural units."""
 
     @staticmethod
-    def average(own: Any) -> Any:
-        """The mean amount over the predicted one, given the parameter in natural units."""
+    def average(values: Mapping[Any, Any]) -> Any:
+        """The mean amount over the form's value."""
         return 1.0
 
-    def simulate(self, random: np.random.Generator, mean: np.ndarray, own: Any) -> np.ndarray:
-        return random.poisson(np.minimum(mean, 1e15))
+    @classmethod
+    def check(cls, diet: Diet) -> None:
+        """Refuse or doubt a diet that this cannot describe."""
+        if cls.counts and not diet.shares and (diet.eaten % 1 > 0).any():
+            warn(
+                "The diet is not in whole numbers, yet the likelihood takes each unit as one item, "
+                "so the intervals depend on the unit. For mass or energy use likelihood = "
+                "'tweedie'; for shares set shares = true or a sample_size."
+            )
+
+    def _summed(self, cells: Array) -> Array:
+        return jnp.where(self.known, cells, 0).sum(axis=-1)
+
+    def _poisson(self, log_mean: Array) -> Array:
+        return self.y * log_mean - jnp.exp(log_mean) - self.log_factorial
+
+    def _log_rising(self, start: Array) -> Array:
+        """log Gamma(start + y) / Gamma(start). It is costly, and 0 for the many zeros."""
+        eaten = np.nonzero(self.y)
+        start = jnp.broadcast_to(start, self.y.shape)[eaten]
+        rising = special.gammaln(start + self.y[eaten]) - special.gammaln(start)
+        return jnp.zeros(len(self.y)).at[eaten[0]].add(rising)
 
 
-class ZeroInflatedPoisson(Poisson):
+def _counts(random: Random, mean: np.ndarray) -> np.ndarray:
+    return random.poisson(np.minimum(mean, 1e15))
+
+
+class Poisson(Likelihood):
+    wider = "likelihood = 'negative-binomial' (for a composition, 'dirichlet-multinomial')"
+
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        return self._summed(self._poisson(log_mean))
+
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        return _counts(random, mean)
+
+
+class ZeroInflatedPoisson(Likelihood):
     """Each prey is in each stomach with probability p_eat."""
 
-    parameter = "p_eat"
+    priors: ClassVar = {"p_eat": Prior("uniform", 0, 1)}
+    pools = False
+    for_composition, biases_composition = "dirichlet-multinomial", True
+    wider = "likelihood = 'negative-binomial', or 'tweedie' for mass"
 
-    def __call__(self, log_mean: np.ndarray, own: Any) -> Result:
-        fed, slope, _ = super().__call__(log_mean, None)
-        fed = fed + own
-        value = np.where(
-            self.y > 0, fed, np.logaddexp(fed, np.log(np.maximum(-np.expm1(own), 1e-300)))
-        )
-        belief = np.exp(fed - value)
-        return value, belief * slope, belief - (self.y == 0) * np.exp(own - np.maximum(value, -700))
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        fed = self._poisson(log_mean) + logs["p_eat"]
+        unfed = jnp.log(jnp.maximum(-jnp.expm1(logs["p_eat"]), 1e-300))
+        return self._summed(jnp.where(self.y > 0, fed, jnp.logaddexp(fed, unfed)))
+
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        return _counts(random, mean) * (random.random(mean.shape) < values["p_eat"])
 
     @staticmethod
-    def average(own: Any) -> Any:
-        return own
-
-    def simulate(self, random: np.random.Generator, mean: np.ndarray, own: Any) -> np.ndarray:
-        return super().simulate(random, mean, None) * (random.random(mean.shape) < own)
+    def average(values: Mapping[Any, Any]) -> Any:
+        return values.get("p_eat", 1.0)
 
 
-class NegativeBinomial(Poisson):
+class NegativeBinomial(Likelihood):
     """Variance mean + mean^2 / size."""
 
-    parameter = "size"
+    priors: ClassVar = {"size": Prior("lognormal", np.log(5), 2)}
+    for_composition = "dirichlet-multinomial"
 
-    def __call__(self, log_mean: np.ndarray, own: Any) -> Result:
-        size, y = np.exp(own), self.y
-        both = np.logaddexp(log_mean, own)
-        value = gammaln(y + size) - gammaln(size) + size * (own - both) + y * (log_mean - both)
-        slope = y - (y + size) * np.exp(log_mean - both)
-        return (
-            value + self.constant,
-            slope,
-            size * (digamma(y + size) - digamma(size) + own - both) - slope,
-        )
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        size, log_odds = jnp.exp(logs["size"]), log_mean - logs["size"]
+        cells = self.y * log_odds - (self.y + size) * jnp.logaddexp(0, log_odds)
+        return self._summed(cells - self.log_factorial) + self._log_rising(size)
 
-    def simulate(self, random: np.random.Generator, mean: np.ndarray, own: Any) -> np.ndarray:
-        return super().simulate(random, mean * random.gamma(own, 1 / own, mean.shape), None)
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        size = values["size"]
+        return _counts(random, mean * random.gamma(size, 1 / size, mean.shape))
 
 
-class Lognormal(Poisson):
+class Lognormal(Likelihood):
     """The prediction is the median. A prey that was not available, and so not eaten, is skipped."""
 
-    parameter = "sigma"
+    priors: ClassVar = {"sigma": Prior("lognormal", np.log(0.5), 1)}
+    counts = pools = False
+    for_composition = "tweedie"
 
-    def __call__(self, log_mean: np.ndarray, own: Any) -> Result:
-        log_y, seen = logged(self.y)[0], self.y > 0
-        z = seen * (log_y - log_mean) * np.exp(-own)
-        return (
-            -(z**2) / 2 - seen * (own + log_y + np.log(2 * np.pi) / 2),
-            z * np.exp(-own),
-            z**2 - seen,
-        )
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        log_y = np.log(np.where(self.y > 0, self.y, 1))
+        z = (log_y - log_mean) / jnp.exp(logs["sigma"])
+        cells = -(z**2) / 2 - logs["sigma"] - log_y - np.log(2 * np.pi) / 2
+        return self._summed(jnp.where(self.y > 0, cells, 0))
+
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        return mean * random.lognormal(0, values["sigma"], mean.shape)
 
     @staticmethod
-    def average(own: Any) -> Any:
-        return np.exp(own**2 / 2)
+    def average(values: Mapping[Any, Any]) -> Any:
+        return np.exp(values.get("sigma", 0.0) ** 2 / 2)
 
-    def simulate(self, random: np.random.Generator, mean: np.ndarray, own: Any) -> np.ndarray:
-        return mean * random.lognormal(0, own, mean.shape)
+    @classmethod
+    def check(cls, diet: Diet) -> None:
+        if (missed := (diet.identified == 0) & (diet.available > 0)).any():
+            raise InputError(
+                f"A lognormal cannot give the zeros of {diet.named(missed)}. Use tweedie."
+            )
 
 
-class Multinomial(Poisson):
+class Multinomial(Likelihood):
     conditional = True
+    wider = "likelihood = 'dirichlet-multinomial'"
 
-    @staticmethod
-    def _log_shares(log_mean: np.ndarray) -> np.ndarray:
-        moved = log_mean - log_mean.max(axis=-1, keepdims=True)
-        return moved - np.log(np.exp(moved).sum(axis=-1, keepdims=True))
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        log_share = log_mean - log_sum(log_mean + self.hidden, jnp)
+        orders = gammaln(self.total[:, 0] + 1)
+        return self._summed(self.y * log_share - self.log_factorial) + orders
 
-    def __call__(self, log_mean: np.ndarray, own: Any) -> Result:
-        log_share = self._log_shares(log_mean)
-        return self.y * log_share + self.constant, self.y - self.total * np.exp(log_share), None
-
-    def simulate(self, random: np.random.Generator, mean: np.ndarray, own: Any) -> np.ndarray:
-        weight = mean + 1e-300
-        return random.multinomial(
-            self.total[:, 0].round().astype(int), weight / weight.sum(axis=-1, keepdims=True)
-        )
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        return _shared_out(random, self.total, mean * self.known)
 
 
-class DirichletMultinomial(Multinomial):
+def _shared_out(random: Random, total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    weight = weight + 1e-300
+    share = weight / weight.sum(axis=-1, keepdims=True)
+    return random.multinomial(total[:, 0].round().astype(int), share)
+
+
+class DirichletMultinomial(Likelihood):
     """Shares that vary between samples: the less so, the higher the concentration."""
 
-    parameter = "concentration"
+    priors: ClassVar = {"concentration": Prior("lognormal", np.log(20), 2)}
+    whole_sample = ("concentration",)
+    conditional = True
 
-    def __call__(self, log_mean: np.ndarray, own: Any) -> Result:
-        log_share, whole, y = self._log_shares(log_mean), np.exp(own), self.y
-        alpha = np.exp(np.maximum(log_share + own, -300))
-        value = gammaln(y + alpha) - gammaln(alpha)
-        value += (gammaln(whole) - gammaln(self.total + whole)) / y.shape[-1]
-        slope = alpha * (digamma(y + alpha) - digamma(alpha))
-        overall = whole * (digamma(whole) - digamma(self.total + whole)) / y.shape[-1]
-        return (
-            value + self.constant,
-            slope - np.exp(log_share) * slope.sum(axis=-1, keepdims=True),
-            slope + overall,
-        )
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        log_alpha = log_mean - log_sum(log_mean, jnp) + logs["concentration"]
+        alpha = jnp.exp(jnp.maximum(log_alpha, -300))
+        whole, total = self._summed(alpha) + 1e-300, self.total[:, 0]
+        orders = gammaln(total + 1) - self.log_factorial.sum(axis=-1)
+        overall = special.gammaln(whole + total) - special.gammaln(whole)
+        return self._log_rising(alpha) - overall + orders
 
-    def simulate(self, random: np.random.Generator, mean: np.ndarray, own: Any) -> np.ndarray:
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
         share = mean / np.maximum(mean.sum(axis=-1, keepdims=True), 1e-300)
-        return super().simulate(random, random.gamma(share * own) + 1e-200 * share, None)
+        weight = random.gamma(share * values["concentration"]) + 1e-200 * share
+        return _shared_out(random, self.total, weight * self.known)
 
 
-LIKELIHOODS: dict[str, type[Poisson]] = {
+class Tweedie(Likelihood):
+    """A Poisson number of items of gamma mass, in a sample whose size varies by `total_sd`.
+
+    Amounts are in units of their overall mean, where the variance is dispersion mean^power.
+    """
+
+    priors: ClassVar = {
+        "dispersion": Prior("lognormal", 0, 2),
+        "power": Prior("uniform", 1.05, 1.95),
+        "total_sd": Prior("normal", 0, 1, may_be_zero=True),
+    }
+    each_prey, whole_sample = ("dispersion",), ("power", "total_sd")
+    counts = pools = False
+    fits_total, sample_level = True, "total_sd"
+
+    @property
+    def _unit(self) -> float:
+        return self.y[self.known].mean()
+
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        log_density = tweedie.log_density(
+            self.y / self._unit,
+            log_mean + self.hidden - np.log(self._unit),
+            logs["dispersion"],
+            jnp.exp(logs["power"][0]),
+            jnp.exp(logs["total_sd"][..., 0]) if "total_sd" in logs else None,
+        )
+        return log_density - (self.y > 0).sum(axis=-1) * np.log(self._unit)
+
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        sd, power = values.get("total_sd", 0.0), values["power"]
+        mean = mean / self._unit * random.lognormal(-(sd**2) / 2, sd, (*mean.shape[:-1], 1))
+        items = _counts(random, mean ** (2 - power) / (values["dispersion"] * (2 - power)))
+        scale = values["dispersion"] * (power - 1) * mean ** (power - 1)
+        return self._unit * scale * random.gamma(items * (2 - power) / (power - 1))
+
+
+class Binomial(Likelihood):
+    """The number eaten out of those offered, which is the availability."""
+
+    pools, needs_depletion = False, True
+
+    def __init__(self, diet: Diet) -> None:
+        super().__init__(diet)
+        self.offered = diet.available.round().astype(int)
+
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        left = self.offered - self.y
+        orders = gammaln(self.offered + 1) - self.log_factorial - gammaln(left + 1)
+        log_chance = log_mean - np.log(np.maximum(self.offered, 1))
+        return self._summed(self.y * log_chance + left * logs["survival"] + orders)
+
+    def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
+        return random.binomial(self.offered, 1 - values["survival"])
+
+    @classmethod
+    def check(cls, diet: Diet) -> None:
+        offered = diet.available
+        wrong = (offered % 1 > 0) | (diet.identified % 1 > 0) | (diet.identified > offered)
+        if wrong.any() or diet.supply.cv.any() or "correction" in diet.traits:
+            raise InputError(
+                "A binomial needs the exact whole number offered as the availability, and an "
+                f"uncorrected whole number of those eaten. Check {diet.named(wrong) or 'both'}."
+            )
+
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {
     "poisson": Poisson,
     "zero-inflated-poisson": ZeroInflatedPoisson,
     "multinomial": Multinomial,
     "lognormal": Lognormal,
     "negative-binomial": NegativeBinomial,
     "dirichlet-multinomial": DirichletMultinomial,
+    "tweedie": Tweedie,
+    "binomial": Binomial,
 }
+
+
+def natural_choice(diet: Diet, *, depletion: bool, by_weight: bool, sized: bool) -> LikelihoodName:
+    """The likelihood for a fit that names none."""
+    if diet.shares:
+        return "multinomial" if sized else "dirichlet-multinomial"
+    if by_weight:
+        return "tweedie"
+    return "binomial" if depletion else "poisson"

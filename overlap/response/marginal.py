@@ -1,80 +1,81 @@
 """The likelihood with latent availability integrated out.
 
 Leave-one-out and DIC are not valid on the likelihood given the latent values, since each of those
-is fitted to its own few samples. So each row's are integrated out by importance sampling.
+is fitted to its own few samples. So each row's are integrated out, given those of all other rows,
+by importance sampling.
 """
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
+from overlap.inference.autodiff import Array, compiled, jax
+from overlap.response.latent import by_row
 from overlap.response.model import Model
 
 _PROPOSALS, _FROM_PRIOR, _DEGREES = 40, 6, 9
-_VALUES_AT_ONCE = 30_000
 
 
-def _log_t(standard: np.ndarray, log_determinant: np.ndarray | float) -> np.ndarray:
-    k = standard.shape[-1]
-    constant = (
-        special.gammaln((_DEGREES + k) / 2)
-        - special.gammaln(_DEGREES / 2)
-        - k / 2 * np.log(_DEGREES * np.pi)
-    )
-    return (
-        constant
-        - log_determinant
-        - (_DEGREES + k) / 2 * np.log1p(np.einsum("...i,...i->...", standard, standard) / _DEGREES)
-    )
+class RowIntegral:
+    """A row's x is its expected value plus a root times w, and the integral is over w.
 
-
-@np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def marginal_log_likelihood(
-    model: Model, points: np.ndarray, at: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """Over (draw, row), at the parameters `at`. The posterior `points` shape the proposal.
-
-    Most proposals come from a t distribution around the posterior's regression of a row's latent
-    values on the parameters. The rest come from one around the prior, as a safeguard.
+    Most proposals come from a t distribution one Newton step from the posterior's own w. The rest
+    come from one around the prior, as a safeguard.
     """
-    latent = model.latent
-    assert latent is not None
-    free, z = model.split(points)
-    middle, (rows, prey) = free.mean(axis=0), z.shape[1:]
-    slopes = np.linalg.lstsq(free - middle, (z - z.mean(axis=0)).reshape(len(z), -1))[0]
 
-    def expected(free: np.ndarray) -> np.ndarray:
-        return z.mean(axis=0) + ((free - middle) @ slopes).reshape(-1, rows, prey)
+    def __init__(self, model: Model, points: np.ndarray, random: np.random.Generator) -> None:
+        assert model.latent is not None
+        self._model, self._latent, self._random = model, model.latent, random
+        self._points = points.reshape(-1, model.size)
+        x = self._latent.errors(self._points[:, model.first_latent :])
+        self._expected = self._latent.expected(x)
+        w = by_row(np.linalg.inv(self._latent.row_root), x - self._expected)
+        gradient = compiled(jax.grad(lambda *arguments: self._log_joint(*arguments).sum()))
+        each = zip(w, self._points, self._expected, strict=True)
+        slopes = np.array([gradient(*arguments) for arguments in each])
+        # Over a posterior, the gradient's covariance is the mean curvature.
+        curvature = np.einsum("dri,drj->rij", slopes, slopes) / len(w)
+        values, vectors = np.linalg.eigh(curvature)
+        self._root = vectors / np.sqrt(np.maximum(values, 0.5))[:, None]
+        self._centres = w + by_row(self._root @ self._root.transpose(0, 2, 1), slopes)
+        self._at_proposals = compiled(jax.vmap(self._log_joint, (0, None, None)))
 
-    residual = z - expected(free)
-    root = np.linalg.cholesky(
-        np.einsum("dri,drj->rij", residual, residual) / len(z) + 1e-9 * np.eye(prey)
-    )
-    inverse, log_determinant = (
-        np.linalg.inv(root),
-        np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1),
-    )
-    constant = np.sum(latent.constant * np.ones((rows, prey)), axis=1)
-    wide, parts = _FROM_PRIOR / _PROPOSALS, []
-    chunk = max(1, _VALUES_AT_ONCE // (_PROPOSALS * len(model.diet.row) * prey))
-    for first in range(0, len(at), chunk):
-        some = at[first : first + chunk]
-        t = random.standard_normal((_PROPOSALS, rows, prey))
-        t /= np.sqrt(random.chisquare(_DEGREES, (_PROPOSALS, rows, 1)) / _DEGREES)
-        centre = expected(some)[:, None]
-        proposed = centre + np.einsum("rij,krj->kri", root, t)
-        proposed[:, :_FROM_PRIOR] = t[:_FROM_PRIOR]
-        own = np.tile(_log_t(t, log_determinant), (len(some), 1, 1))
-        standard = np.einsum("rij,dkrj->dkri", inverse, t[:_FROM_PRIOR] - centre, optimize=True)
-        own[:, :_FROM_PRIOR] = _log_t(standard, log_determinant)
-        log_q = np.logaddexp(np.log(1 - wide) + own, np.log(wide) + _log_t(proposed, 0))
-        by_sample = model.pointwise(some[:, None], latent.log_n(proposed))
-        log_p = (
-            model.to_rows(by_sample.T).T
-            + latent.log_density(proposed)[0] @ np.ones(prey)
-            + constant
+    def _log_joint(self, w: Array, point: Array, expected: Array) -> Array:
+        """Of each row's samples and its w."""
+        latent, row = self._latent, self._model.diet.row
+        by_sample = self._model.pointwise(
+            point, latent.log_n(expected + by_row(latent.row_root, w))
         )
-        parts.append(
-            special.logsumexp(np.nan_to_num(log_p - log_q, nan=-np.inf), axis=1)
-            - np.log(_PROPOSALS)
-        )
-    return np.concatenate(parts)
+        return latent.log_density(w).sum(axis=-1).at[row].add(by_sample)
+
+    @np.errstate(invalid="ignore")
+    def _integrals(
+        self, points: np.ndarray, expected: np.ndarray, centres: np.ndarray
+    ) -> np.ndarray:
+        rows, prey = self._root.shape[:2]
+        standard = stats.multivariate_t(np.zeros(prey), df=_DEGREES)
+        peak = standard.logpdf(np.zeros(prey))
+
+        def log_t(t: np.ndarray) -> np.ndarray:
+            return peak - (_DEGREES + prey) / 2 * np.log1p((t**2).sum(axis=-1) / _DEGREES)
+
+        inverse, log_volume = np.linalg.inv(self._root), np.linalg.slogdet(self._root)[1]
+        wide, found = _FROM_PRIOR / _PROPOSALS, []
+        for point, mean, centre in zip(points, expected, centres, strict=True):
+            t = self._random.standard_normal((_PROPOSALS, rows, prey))
+            t /= np.sqrt(self._random.chisquare(_DEGREES, (_PROPOSALS, rows, 1)) / _DEGREES)
+            w = np.concatenate([t[:_FROM_PRIOR], centre + by_row(self._root, t[_FROM_PRIOR:])])
+            t[:_FROM_PRIOR] = by_row(inverse, w[:_FROM_PRIOR] - centre)
+            log_q = np.logaddexp(np.log(1 - wide) + log_t(t) - log_volume, np.log(wide) + log_t(w))
+            log_weights = np.nan_to_num(self._at_proposals(w, point, mean) - log_q, nan=-np.inf)
+            found.append(np.logaddexp.reduce(log_weights) - np.log(_PROPOSALS))
+        return np.array(found)
+
+    def pointwise(self) -> np.ndarray:
+        """Over (draw, row)."""
+        return self._integrals(self._points, self._expected, self._centres)
+
+    def at_mean(self) -> float:
+        """The total at the posterior's mean."""
+        parts = (self._points, self._expected, self._centres)
+        repeats = self._integrals(*(np.stack([part.mean(axis=0)] * 50) for part in parts))
+        return (special.logsumexp(repeats, axis=0) - np.log(50)).sum()

@@ -1,55 +1,127 @@
 """Maximum likelihood from many starts, with profile intervals."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import optimize, stats
 
 from overlap.errors import InputError, listed, warn
+from overlap.inference.autodiff import Array, jax, jnp, with_gradient
+from overlap.inference.climbing import climb, curvature, profile_limit
+from overlap.response.latent import by_row
 from overlap.response.model import Model
-from overlap.seeds import generator
 
-_DROP = stats.chi2.ppf(0.95, 1) / 2
 _ROOM = 20.0  # how far a parameter may go from its prior's middle, on the unbounded scale
+_MOST_RANDOM, _MOST_WORK = 3000, 5_000_000
+
+
+class _Marginal:
+    """The log likelihood of the parameters, with random effects integrated out (Laplace)."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.random = model, np.zeros(model.size - model.count)
+        terms = [term for term in model.parameters.terms if term.effect.random]
+        # The levels of a lone random effect share no sample, so each is a block of its own.
+        lone = len(terms) == 1 and terms[0].effect.grouping
+        self._blocks = terms[0].where.shape if lone else (1, self.random.size)
+        work = self._blocks[1] * model.diet.eaten.size
+        if self.random.size > _MOST_RANDOM or work > _MOST_WORK:
+            raise InputError(
+                f"{self.random.size:,} random effects on so many samples are too many for maximum "
+                "likelihood. Use method = 'nuts'."
+            )
+        self.joint = with_gradient(lambda point, shear: model.joint(point, model.log_n, shear))
+        self._laplace = with_gradient(self._integrated)
+
+    def _integrated(self, free: Array, peak: Array, covariance: Array) -> Array:
+        # A Newton step from the peak goes nowhere, but it carries the peak's derivatives.
+        peak += by_row(covariance, jax.grad(self._of_random)(peak, free))
+        root = jnp.linalg.cholesky(self._precision(peak, free))
+        return self._of_random(peak, free) - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
+
+    def _of_random(self, random: Array, free: Array) -> Array:
+        return self.model.joint(jnp.concatenate([free, random.ravel()]), self.model.log_n, 0.0)
+
+    def _precision(self, peak: Array, free: Array) -> Array:
+        """Over (block, value, value)."""
+        slope = jax.grad(self._of_random)
+        return -jax.jacfwd(lambda move: slope(peak + move, free))(jnp.zeros(self._blocks[1]))
+
+    def without_random(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        """In the sampler's coordinates, where a and m are uncorrelated."""
+        value, gradient = self.joint(np.r_[free, np.zeros_like(self.random)], 1.0)
+        return value, gradient[: len(free)]
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+        if not self.random.size:
+            return self.joint(free, 0.0)
+
+        def given_parameters(random: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.joint(np.r_[free, random], 0.0)
+            return value, gradient[len(free) :]
+
+        self.random = climb(given_parameters, self.random, tolerance=1e-11)[1]
+        # The step needs no derivatives of its own curvature, so differences will do for that.
+        count, width = self._blocks
+        moves = np.tile(1e-5 * np.eye(width), count)
+        slopes = [given_parameters(self.random + move)[1] for move in (*moves, *-moves)]
+        up, down = np.reshape(slopes, (2, width, count, width))
+        covariance = np.linalg.pinv((down - up).transpose(1, 0, 2) / 2e-5)
+        return self._laplace(free, self.random.reshape(self._blocks), covariance)
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """On the unbounded scale of `model`, whose numbers are the parameters' own."""
+    """On the unbounded scale, without the shear."""
 
-    model: Model
-    estimate: np.ndarray
+    peak: np.ndarray  # the parameters, then any random effects
     log_likelihood: float
-    covariance: np.ndarray
+    covariance: np.ndarray  # of the parameters
     limits: np.ndarray  # over (2, parameter); infinite where the data set none
+    precision: np.ndarray  # the random effects' rows of the joint curvature
 
-    def draws(self, normal: np.ndarray) -> np.ndarray:
+    @property
+    def estimate(self) -> np.ndarray:
+        return self.peak[: len(self.covariance)]
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
         """The normal approximation. A parameter that is open on one side follows its profile."""
-        steps = normal @ np.linalg.cholesky(self.covariance).T
-        z = steps / np.sqrt(np.diag(self.covariance))
-        open_ended = np.isinf(self.limits)
+
+        def normal(covariance: np.ndarray) -> np.ndarray:
+            return (
+                random.standard_normal((count, len(covariance))) @ np.linalg.cholesky(covariance).T
+            )
+
+        steps, open_ended = normal(self.covariance), np.isinf(self.limits)
         below, above = np.where(open_ended, 3, abs(self.limits - self.estimate))
-        profiled = np.clip(z / 1.96, -1, 1) * np.where(z > 0, above, below)
-        return self.estimate + np.where(open_ended.any(axis=0), profiled, steps)
-
-
-def _climb(model: Model, start: np.ndarray, bounds: np.ndarray) -> tuple[float, np.ndarray]:
-    return model.climb(np.clip(start, *bounds.T), prior=False, bounds=bounds)
+        profiled = np.clip(steps / self.sd / 1.96, -1, 1) * np.where(steps > 0, above, below)
+        steps = np.where(open_ended.any(axis=0), profiled, steps)
+        # Random effects are normal about their peak, which moves with the parameters.
+        with_parameters, own = np.hsplit(self.precision, [len(self.estimate)])
+        covariance = np.linalg.inv(own)
+        moved = normal(covariance) - steps @ (covariance @ with_parameters).T
+        return self.peak + np.hstack([steps, moved])
 
 
 def _bounds(model: Model, middle: np.ndarray) -> np.ndarray:
-    room = np.array(
-        [{"m": 4, "a": 5 * _ROOM}.get(slot.name, _ROOM) for slot in model.parameters.slots]
-    )
+    rooms = {"m": 4, "a": 5 * _ROOM}
+    room = np.array([rooms.get(slot.name, _ROOM) for slot in model.parameters.slots])
     return np.column_stack([middle - room, middle + room])
 
 
-def maximise(model: Model, starts: int, seed: int) -> Maximum:
-    """Search where a and m are uncorrelated, then profile the parameters as they are reported."""
-    priors, plain = model.parameters.priors, Model(model.settings, model.diet, shear=False)
+def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -> np.ndarray:
+    """The highest of many peaks, with random effects left out."""
+    model, priors = marginal.model, marginal.model.parameters.priors
     middle = priors.quantiles(np.full(model.count, 0.5))
-    chances = generator(seed, "starts").uniform(0.05, 0.95, (starts, model.count))
-    peaks = [_climb(model, start, _bounds(model, middle)) for start in priors.quantiles(chances)]
+    bounds = _bounds(model, middle)
+    spreads = [term.sd for term in model.parameters.terms if term.sd is not None]
+    bounds[spreads] = middle[spreads, None]
+    points = priors.quantiles(random.uniform(0.05, 0.95, (starts, model.count)))
+    peaks = [climb(marginal.without_random, np.clip(p, *bounds.T), bounds) for p in points]
     best, point = max(peaks, key=lambda peak: peak[0])
     if best < -1e99:
         raise InputError("The likelihood is zero from every start. Check the fixed parameters.")
@@ -58,72 +130,30 @@ def maximise(model: Model, starts: int, seed: int) -> Maximum:
             f"Only one of {starts} starts reached the highest likelihood. Raise starts to be sure "
             "of it."
         )
+    return point
+
+
+def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
+    """Search where a and m are uncorrelated, then profile the parameters as they are reported."""
+    parameters, marginal = model.parameters, _Marginal(model)
 
     def unsheared(point: np.ndarray) -> np.ndarray:
-        return np.where(
-            priors.bounded, point, model.parameters.of_slots(model.parameters.logs(point)[0])
-        )
+        return np.where(parameters.priors.bounded, point, parameters.slot_logs(point))
 
-    bounds = _bounds(plain, unsheared(middle))
-    bounds = np.column_stack(
-        [np.minimum(bounds[:, 0], unsheared(point)), np.maximum(bounds[:, 1], unsheared(point))]
-    )
-    best, point = _climb(plain, unsheared(point), bounds)
-    values, vectors = np.linalg.eigh(plain.curvature(point, prior=False))
+    point = unsheared(_best_start(marginal, starts, random))
+    low, high = _bounds(model, unsheared(parameters.priors.quantiles(np.full(model.count, 0.5)))).T
+    bounds = np.column_stack([np.minimum(low, point), np.maximum(high, point)])
+    best, point = climb(marginal, point, bounds, tolerance=1e-11)
+    marginal(point)
+    peak = np.r_[point, marginal.random]
+    precision = curvature(lambda at: marginal.joint(at, 0.0), peak)[model.count :]
+    values, vectors = np.linalg.eigh(curvature(marginal, point))
     covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
-    limits = np.array(
-        [
-            [_limit(plain, point, best, covariance, bounds, i, side) for i in range(model.count)]
-            for side in (-1, 1)
-        ]
-    )
-    open_ended = [model.parameters.label(i) for i in np.flatnonzero(np.isinf(limits).any(axis=0))]
-    if open_ended:
+    limit = partial(profile_limit, marginal, point, best, covariance, bounds)
+    limits = np.array([[limit(i, side) for i in range(model.count)] for side in (-1, 1)])
+    if open_ended := [parameters.label(i) for i in np.flatnonzero(np.isinf(limits).any(axis=0))]:
         warn(
             f"The data do not bound {listed(open_ended, 20)} on both sides, so intervals for "
             "predictions are rough. Fix or share parameters, or use method = 'nuts'."
         )
-    return Maximum(plain, point, best, covariance, limits)
-
-
-def _limit(
-    model: Model,
-    point: np.ndarray,
-    best: float,
-    covariance: np.ndarray,
-    bounds: np.ndarray,
-    i: int,
-    side: int,
-) -> float:
-    """Walk one parameter outwards, refitting the rest, until the likelihood has fallen enough."""
-    known = {point[i]: point}
-
-    def excess(value: float) -> float:
-        near = known[min(known, key=lambda other: abs(other - value))]
-        held = bounds.copy()
-        held[i] = value
-        guesses = (
-            near + covariance[i] / covariance[i, i] * (value - near[i]),
-            np.where(held[:, 0] == value, value, near),
-        )
-        with np.errstate(all="ignore"):
-            start = max(
-                guesses,
-                key=lambda g: np.nan_to_num(
-                    model.density(np.clip(g, *held.T), prior=False)[0], nan=-np.inf
-                ),
-            )
-        height, known[value] = _climb(model, start, held)
-        return np.sqrt(max(best - height, 0)) - np.sqrt(_DROP)
-
-    edge, inner, step = bounds[i, int(side > 0)], point[i], min(np.sqrt(covariance[i, i]), 1)
-    while inner != edge:
-        outer = float(np.clip(inner + side * step, *bounds[i]))
-        if excess(outer) > 0:
-            return (
-                optimize.brentq(excess, inner, outer, xtol=1e-3 * step)
-                if excess(inner) < 0
-                else inner
-            )
-        inner, step = outer, step * 1.6
-    return side * np.inf
+    return Maximum(peak, best, covariance, limits, precision)

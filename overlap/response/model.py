@@ -1,200 +1,153 @@
-"""A form, a likelihood and a treatment of availability error, as one density with its gradient."""
+"""A form, a likelihood and a treatment of availability error, as one density.
 
+A *point* holds the free parameters, then the random effects, then any latent availability.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
 
-from overlap.errors import InputError
-from overlap.response.diet import Diet
-from overlap.response.forms import FORMS, logged
-from overlap.response.likelihoods import LIKELIHOODS
-from overlap.response.parameters import Parameters
+from overlap.diet.samples import Diet
+from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
+from overlap.inference.climbing import climb
+from overlap.inference.nuts import Length, sample
+from overlap.parallel import Workers
+from overlap.response.depletion import log_survival
+from overlap.response.forms import log_sum, logged
+from overlap.response.latent import GammaLatent, Latent
+from overlap.response.parameters import Parameters, Term
 from overlap.response.settings import ResponseSettings
-from overlap.response.supply import Supply
 
-
-class Latent:
-    """True availability as log N = centre + root z, with z over (row, prey) near N(0, 1)."""
-
-    def __init__(self, supply: Supply) -> None:
-        self.gamma = supply.gamma
-        self.centre, self.scale = logged(supply.mean)[0], np.maximum(supply.cv, 1e-4)
-        if not self.gamma:
-            meanlog, self.scale = supply.lognormal
-            self.centre = np.where(supply.mean > 0, meanlog, self.centre)
-        self._shape, self._steepness = (
-            np.maximum(self.scale, 1e-4) ** -2,
-            -1 / np.maximum(self.scale, 1e-4),
-        )
-        self.root = None
-        if supply.draws is not None:
-            loosened = supply.correlation * (1 - 1e-6) + 1e-6 * np.eye(len(supply.prey))
-            self.root = self.scale[:, :, None] * np.linalg.cholesky(loosened)
-
-    def log_n(self, z: np.ndarray) -> np.ndarray:
-        return self.centre + (
-            self.scale * z if self.root is None else (self.root @ z[..., None])[..., 0]
-        )
-
-    def back(self, slope: np.ndarray) -> np.ndarray:
-        return self.scale * slope if self.root is None else (slope[:, None] @ self.root)[:, 0]
-
-    def log_density(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Up to `constant`, and its gradient."""
-        if not self.gamma:
-            return -z * z / 2, -z
-        x = self.scale * z
-        excess = np.expm1(x)
-        return (x - excess) * self._shape, excess * self._steepness
-
-    @property
-    def constant(self) -> np.ndarray | float:
-        k = self._shape if self.gamma else None
-        return (
-            -np.log(2 * np.pi) / 2 if k is None else (k - 0.5) * np.log(k) - k - special.gammaln(k)
-        )
+_FEWEST_FOR_THREADS = 1000  # amounts; with fewer, chains only queue for the interpreter
 
 
 class Model:
-    """`availability` replaces the supply's mean, for a fit to one draw of it."""
+    """`shear` is 1 in the sampler's coordinates and 0 in the parameters' own; see `Parameters`."""
 
-    def __init__(
-        self,
-        settings: ResponseSettings,
-        diet: Diet,
-        availability: np.ndarray | None = None,
-        *,
-        shear: bool = True,
-    ) -> None:
+    def __init__(self, settings: ResponseSettings, diet: Diet) -> None:
         self.settings, self.diet = settings, diet
-        self.parameters = Parameters(settings, diet, shear=shear)
-        self.form, self.likelihood = (
-            FORMS[settings.model],
-            LIKELIHOODS[settings.likelihood](diet.eaten),
-        )
-        self.log_n, absent = logged(diet.supply.mean if availability is None else availability)
-        self._absent = absent[diet.row]
-        self._log_energy = None if diet.energy is None else np.log(diet.energy)
-        exposure = diet.eaten.sum(axis=1) if settings.model == "composition" else diet.exposure
-        self._log_exposure = np.add(*logged(exposure))[:, None]
-        self.latent = Latent(diet.supply) if settings.availability_error == "latent" else None
+        self.parameters, self.likelihood = Parameters(settings, diet), settings.scatter(diet)
+        self.latent: Latent | None = None
+        if settings.availability_error == "latent":
+            self.latent = (GammaLatent if diet.supply.gamma else Latent)(diet.supply)
+        self.log_n = logged(diet.supply.mean)
         self.count = len(self.parameters.slots)
-        self.size = self.count + (self.log_n.size if self.latent else 0)
-        self._ones = np.ones(len(diet.row))
-        self._own_rows = len(diet.row) == len(self.log_n)
-        self._own_width = 1 if settings.own_parameter in self.parameters.shared else len(diet.prey)
-        if ((diet.eaten[:, : len(diet.prey)] > 0) & (self._absent < 0)).any():
-            raise InputError(
-                "In some draws a prey's availability is zero where it was eaten. Use "
-                "availability_error = 'latent', or a surface family whose density is never zero."
-            )
+        self.first_latent = self.count + self.parameters.random_count
+        self.size = self.first_latent + (self.log_n.size if self.latent else 0)
+        self.log_traits = {name: np.log(values) for name, values in diet.traits.items()}
 
-    def to_rows(self, by_sample: np.ndarray) -> np.ndarray:
-        """Sum over the samples that share a row of availability, which are on the first axis."""
-        if self._own_rows:
-            return by_sample
-        total = np.zeros((len(self.log_n), *by_sample.shape[1:]))
-        np.add.at(total, self.diet.row, by_sample)
-        return total
+    def coefficients(self, point: Array) -> tuple[list[Array], Array]:
+        """Each term's over (..., level, prey), and the log density of the random ones."""
+        xp, found, log_density = point.__array_namespace__(), [], 0.0
+        for term in self.parameters.terms:
+            if term.sd is None:
+                found.append(point[..., term.where] @ term.serves)
+                continue
+            # In units of its rough posterior SD, a value hardly depends on the SD of its kind.
+            information = (term.columns**2).T @ self.likelihood.information @ term.serves.T
+            sd = xp.exp(point[..., term.sd, None, None])
+            shrinkage = 1 / xp.sqrt(1 + information * sd**2)
+            standard = point[..., self.count + term.where] * shrinkage
+            log_density += (xp.log(shrinkage) - standard**2 / 2).sum(axis=(-2, -1))
+            found.append(sd * standard @ term.serves)
+        return found, log_density
 
-    def _forward(self, logs: np.ndarray, log_n: np.ndarray) -> tuple[np.ndarray, Any, Any]:
-        """Log mean amounts, the likelihood's own log parameter, and the way back for gradients."""
-        named = {name: logs[..., i, None, :] for i, name in enumerate(self.parameters.names)}
-        met = log_n if self._own_rows else log_n[..., self.diet.row, :]
-        log_mean, back = self.form.log_intake(named, met, self._absent, self._log_energy)
-        log_mean = log_mean + self._log_exposure
-        own = named[name][..., : self._own_width] if (name := self.settings.own_parameter) else None
-        if not self.settings.unidentified:
-            return log_mean, own, back
-        log_p = named["p_identified"]
-        missed = log_mean + np.log(np.maximum(-np.expm1(log_p), 1e-300))
-        pooled = np.logaddexp.reduce(missed, axis=-1, keepdims=True)
+    def _logs(self, point: Array, shear: Array) -> dict[str, Array]:
+        """The log of every parameter, over prey, and over samples where it varies."""
+        logs = self.parameters.logs(point[: self.count], shear)[0]
+        shifts: dict[str, Array] = {}
+        for term, values in zip(self.parameters.terms, self.coefficients(point)[0], strict=True):
+            name = term.effect.parameter
+            shifts[name] = shifts.get(name, 0.0) + _by_sample(term, values)
+        logs |= self.log_traits | {"typical": self.parameters.typical.availability}
+        logs = self.settings.form.shifted(logs, shifts, jnp)
+        for name in self.parameters.shared & set(logs) - {*self.settings.form.parameters}:
+            logs[name] = logs[name][..., :1]  # so that it serves unidentified items too
+        return logs
 
-        def back_through_pool(slope: np.ndarray) -> dict[str, np.ndarray]:
-            known, unknown = slope[:, :-1], slope[:, -1:]
-            by_p = known - unknown * np.exp(np.minimum(log_mean + log_p - pooled, 700))
-            return back(known + unknown * np.exp(missed - pooled)) | {"p_identified": by_p}
+    def expected(self, point: Array, log_n: Array, shear: Array) -> tuple[Array, dict[str, Array]]:
+        """The logs of the amounts over (sample, category), and of the likelihood's parameters."""
+        form, likelihood, diet = self.settings.form, self.likelihood, self.diet
+        own_rows = len(diet.row) == len(log_n)
+        logs, met = self._logs(point, shear), log_n if own_rows else log_n[diet.row]
+        own = {name: logs[name] for name in likelihood.priors if name in logs}
+        if self.settings.depletion:
+            appetite, handling = form.log_appetite(logs, met)
+            m, exposure = jnp.exp(logs["m"]), diet.exposure[:, None]
+            own["survival"] = log_survival(appetite - met, handling, met, m, exposure)
+            log_mean = met + jnp.log(-jnp.expm1(own["survival"]))
+        elif own_rows or self.settings.effects or "energy" in logs:
+            log_mean = form.log_intake(logs, met) + np.log(diet.exposure)[:, None]
+        else:  # all samples of a row have one intake
+            log_mean = form.log_intake(logs, log_n)[diet.row] + np.log(diet.exposure)[:, None]
+        log_mean += logs.get("total", 0.0) - logs.get("correction", 0.0)
+        if self.settings.unidentified:
+            chance = logs["p_identified"]
+            missed = log_mean + jnp.log(jnp.maximum(-jnp.expm1(chance), 1e-300))
+            log_mean = jnp.concatenate([log_mean + chance, log_sum(missed, jnp)], axis=-1)
+        if likelihood.conditional or (form.relative and not likelihood.fits_total):
+            if not form.relative or not likelihood.known.all() or "correction" in logs:
+                log_mean -= log_sum(log_mean + likelihood.hidden, jnp)
+            log_mean += logged(likelihood.total)
+        return log_mean, own
 
-        return np.concatenate([log_mean + log_p, pooled], axis=-1), own, back_through_pool
+    def pointwise(self, point: Array, log_n: Array, shear: Array = 1.0) -> Array:
+        """Each sample's log likelihood."""
+        return self.likelihood.log_density(*self.expected(point, log_n, shear))
 
-    def split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters' part of points in the sampler's space, and the latent part."""
-        return point[..., : self.count], point[..., self.count :].reshape(
-            *point.shape[:-1], -1, len(self.diet.prey)
+    def joint(self, point: Array, log_n: Array, shear: Array = 1.0) -> Array:
+        """The log density of the diet and the random effects."""
+        return self.pointwise(point, log_n, shear).sum() + self.coefficients(point)[1]
+
+    def _log_posterior(self, point: Array, log_n: Array) -> Array:
+        log_prior = self.parameters.priors.log_density(point[: self.count])
+        if self.latent:
+            z = point[self.first_latent :]
+            log_prior += self.latent.log_density(z.reshape(log_n.shape)).sum()
+            log_n = self.latent.log_n(self.latent.errors(z))
+        return self.joint(point, log_n) + log_prior
+
+    @cached_property
+    def log_posterior(self) -> Callable[..., tuple[float, np.ndarray]]:
+        """Of a point, given any fixed log availability; with its gradient."""
+        return with_gradient(self._log_posterior)
+
+    def peak(self, log_n: np.ndarray, random: np.random.Generator) -> tuple[float, np.ndarray]:
+        """The height and place of the posterior's peak that is reached from a random start."""
+        free = self.parameters.priors.quantiles(random.uniform(0.25, 0.75, self.count))
+        start = np.concatenate([free, random.uniform(-0.5, 0.5, self.size - self.count)])
+        return climb(lambda point: self.log_posterior(point, log_n), start, steps=150)
+
+    def sample(
+        self, log_n: np.ndarray, length: Length, random: np.random.Generator, workers: Workers
+    ) -> dict[str, np.ndarray]:
+        peaks = [self.peak(log_n, random) for _ in range(length.chains)]
+        if self.diet.eaten.size < _FEWEST_FOR_THREADS:
+            workers = replace(workers, jobs=1)
+        return sample(
+            lambda point: self.log_posterior(point, log_n),
+            peaks,
+            self.count,
+            length,
+            random,
+            workers,
         )
 
-    def density(self, point: np.ndarray, *, prior: bool = True) -> tuple[float, np.ndarray]:
-        """The log posterior, or without `prior` the log likelihood, and its exact gradient."""
-        parameters, free = self.parameters, point[: self.count]
-        logs, stretch = parameters.logs(free)
-        z = point[self.count :].reshape(self.log_n.shape) if self.latent else point
-        log_mean, own, back = self._forward(
-            logs, self.latent.log_n(z) if self.latent else self.log_n
-        )
-        terms, slope, by_own = self.likelihood(log_mean, own)
-        slopes, by_log = back(slope), np.zeros(logs.shape)
-        for i, name in enumerate(parameters.names):
-            if name in slopes:
-                by_log[i] = self._ones @ slopes[name]
-            else:
-                by_log[i, : self._own_width] = by_own.sum(axis=None if self._own_width == 1 else 0)
-        value, gradient = terms.sum(), parameters.gradient(by_log, logs, stretch)
-        if prior:
-            extra, push = parameters.priors.log_density(free)
-            value, gradient = value + extra, gradient + push
-        if not self.latent:
-            return value, gradient
-        terms, by_z = self.latent.log_density(z)
-        by_z += self.latent.back(self.to_rows(slopes["availability"]))
-        return value + terms.sum(), np.concatenate([gradient, by_z.ravel()])
+    @cached_property
+    def evaluate(self) -> Callable[..., Any]:
+        """`pointwise`, and what `expected` gives."""
 
-    def climb(
-        self,
-        start: np.ndarray,
-        *,
-        prior: bool = True,
-        bounds: np.ndarray | None = None,
-        steps: int = 2000,
-    ) -> tuple[float, np.ndarray]:
-        """The height and the place of the peak of `density` that is reached from a start."""
+        def both(point: Array, log_n: Array, shear: Array) -> tuple[Array, ...]:
+            expected = self.expected(point, log_n, shear)
+            return self.likelihood.log_density(*expected), *expected
 
-        @np.errstate(all="ignore")
-        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.density(point, prior=prior)
-            return (
-                (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e100, 0 * point)
-            )
+        return compiled(both)
 
-        options = {"ftol": 1e-13, "gtol": 1e-6, "maxcor": 20, "maxiter": steps}
-        found = optimize.minimize(
-            loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return -found.fun, found.x
 
-    @np.errstate(all="ignore")
-    def curvature(self, point: np.ndarray, *, prior: bool = True) -> np.ndarray:
-        """Minus the Hessian of `density`, from differences of its gradient."""
-        ends = [
-            [self.density(point + side * h, prior=prior)[1] for h in 1e-5 * np.eye(self.size)]
-            for side in (-1, 1)
-        ]
-        slopes = np.nan_to_num(np.subtract(ends[0], ends[1]) / 2e-5, posinf=0, neginf=0)
-        return (slopes + slopes.T) / 2
-
-    def pointwise(self, free: np.ndarray, log_n: np.ndarray) -> np.ndarray:
-        """Each sample's log likelihood over (..., sample)."""
-        log_mean, own, _ = self._forward(self.parameters.logs(free)[0], log_n)
-        return self.likelihood(log_mean, own)[0] @ np.ones(log_mean.shape[-1])
-
-    def replicate(
-        self, free: np.ndarray, log_n: np.ndarray, random: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The expected amounts over (..., sample, category), and a simulated diet."""
-        log_mean, own, _ = self._forward(self.parameters.logs(free)[0], log_n)
-        mean, own = np.exp(log_mean), None if own is None else np.exp(own)
-        if self.likelihood.conditional:
-            mean = (
-                mean * self.likelihood.total / np.maximum(mean.sum(axis=-1, keepdims=True), 1e-300)
-            )
-        return mean * self.likelihood.average(own), self.likelihood.simulate(random, mean, own)
+def _by_sample(term: Term, coefficients: Array) -> Array:
+    if term.effect.grouping:  # one level a sample, out of perhaps thousands
+        return coefficients[term.columns.argmax(axis=1)]
+    return term.columns @ coefficients

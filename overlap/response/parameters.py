@@ -1,79 +1,148 @@
-"""Which parameters are fixed, shared or each prey's own, and their priors."""
+"""Which parameters are fixed, shared or each prey's own, their priors, and their effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from overlap.diet.effects import Effect, parse_effects
+from overlap.diet.samples import Diet
 from overlap.errors import InputError, listed, suggestion
-from overlap.response.diet import Diet
-from overlap.response.forms import FORMS, NOTHING
-from overlap.response.priors import Prior, Priors, parse_prior
+from overlap.inference.autodiff import Array
+from overlap.inference.priors import Prior, Priors, parse_prior
+from overlap.response.forms import Scales, logged
 from overlap.response.settings import Choice, ResponseSettings
 from overlap.tables import plain
 
-_CHANCES = ("p_eat", "p_identified")
+Group = tuple[int, ...]
+_EFFECT_SD = 1.5  # the prior SD of a level's effect, or of a covariate's over one of its own SDs
 
 
 @dataclass(frozen=True)
 class Slot:
-    """One free number, and the prey that share it."""
+    """One free number, and the prey that share it. A `signed` one is reported as its log."""
 
     name: str
-    prey: tuple[int, ...]
+    prey: Group
     prior: Prior
-    default: bool
+    default: bool = True
+    signed: bool = False
+
+    @property
+    def described(self) -> str:
+        prior = str(self.prior).removeprefix("log") if self.signed else str(self.prior)
+        return f"{prior} by default" if self.default else prior
+
+
+@dataclass(frozen=True)
+class Term:
+    """An effect's `columns` over (sample, level), and the prey that each coefficient `serves`.
+
+    `serves` is over (group, prey). `where` finds the coefficients over (level, group): among the
+    slots, or if they are random among the random values, with their `sd` among the slots.
+    """
+
+    effect: Effect
+    columns: np.ndarray
+    serves: np.ndarray
+    where: np.ndarray
+    sd: int | None = None
 
 
 class Parameters:
-    """The map from the sampler's numbers to the log of every parameter, over (name, prey).
+    """The map from the sampler's numbers to the log of every parameter.
 
     Under a default prior the sampler holds log(a N^m) at each prey's typical N in place of log a.
-    That makes the prior, and so the fit, the same in any units of availability.
+    That `shear` makes the prior, and so the fit, the same in any units of availability.
     """
 
-    def __init__(self, settings: ResponseSettings, diet: Diet, *, shear: bool = True) -> None:
-        self.names, self.prey = settings.parameters, diet.prey
-        self._settings, count = settings, len(diet.prey)
-        mean = np.ma.masked_equal(diet.supply.mean, 0)
-        self._log_typical = np.ma.log(mean).mean(axis=0).filled(0)
-        self._log_energy = (
-            np.zeros(count) if diet.energy is None else np.log(diet.energy).mean(axis=0)
-        )
-        per_exposure = diet.eaten[:, :count] * np.exp(self._log_energy) / diet.exposure[:, None]
-        self._log_intake = np.log(per_exposure.sum(axis=1).mean() or 1)
+    def __init__(self, settings: ResponseSettings, diet: Diet) -> None:
+        self.prey, self._settings = diet.prey, settings
+        self.typical = _typical(diet)
         self.slots: list[Slot] = []
-        self.fixed, self.shared = np.zeros((len(self.names), count)), set[str]()
+        self.shared: set[str] = set()
         self.reference: int | None = None
-        for row, name in enumerate(self.names):
-            groups, choices = self._groups(name), self._choices(name)
-            if name == "a" and settings.model == "composition":
-                self.reference = self._anchor(groups, choices, diet)
-            if len(groups) == 1 and (count > 1 or name == settings.own_parameter):
-                self.shared.add(name)
-            # Fixed values first, since a default prior may be relative to one.
-            for group in sorted(groups, key=lambda g: not isinstance(choices[g[0]], float)):
-                self._add(row, group, {choices[i] for i in group})
+        # For each name over prey: its slot or else -1, and its fixed log
+        self._place: dict[str, np.ndarray] = {}
+        self._fixed: dict[str, np.ndarray] = {}
+        defaults = _defaults(settings, self.typical)
+        for name in settings.parameters:
+            self._add_parameter(name, defaults[name], diet)
+        self.terms: list[Term] = []
+        for name, text in settings.effects.items():
+            for term in parse_effects(text).terms:
+                self._add_term(*Effect.of(name, term, diet.table))
         if not self.slots:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
         self.priors = Priors([slot.prior for slot in self.slots])
-        # Dense matrices are the quickest way to scatter and gather so few numbers.
-        self._spread = np.zeros((len(self.slots), self.fixed.size))
-        self._shear = np.zeros((count, count))
-        for number, slot in enumerate(self.slots):
-            members = list(slot.prey)
-            self._spread[number, self.names.index(slot.name) * count + np.array(members)] = 1
-            if (
-                shear
-                and slot.name == "a"
-                and slot.default
-                and FORMS[settings.model].parts["a"] == "outer"
-            ):
-                self._shear[np.ix_(members, members)] = -self._log_typical[members, None] / len(
-                    members
+        self._shear = self._shear_matrix()
+
+    @property
+    def random_count(self) -> int:
+        return sum(term.where.size for term in self.terms if term.effect.random)
+
+    def _add_parameter(self, name: str, default: Prior, diet: Diet) -> None:
+        settings, groups, choices = self._settings, self._groups(name), self._choices(name)
+        if name == settings.form.multiplier and settings.form.relative:
+            self.reference = self._anchor(groups, choices, diet)
+            default = replace(default, first=logged(choices[self.reference]))
+        if name == "m":  # no diet can tell the exponent of an availability that is always 1
+            for group in groups:
+                if (diet.supply.mean[:, group] == 1).all() and choices[group[0]] is None:
+                    choices = [1.0 if i in group else c for i, c in enumerate(choices)]
+        if len(groups) == 1 and (len(self.prey) > 1 or name not in settings.form.parameters):
+            self.shared.add(name)
+        place, fixed = np.full(len(self.prey), -1), np.zeros(len(self.prey))
+        for group in groups:
+            choice = choices[group[0]]
+            if any(choices[i] != choice for i in group):
+                raise InputError(
+                    f"{listed(self.prey[i] for i in group)} share {name}, so they need one prior "
+                    "for it."
                 )
+            if isinstance(choice, float):
+                fixed[list(group)] = _fixed_log(name, choice, default)
+            else:
+                prior = default.of(group) if choice is None else _prior(name, choice, default)
+                place[list(group)] = len(self.slots)
+                self.slots.append(Slot(name, group, prior, choice is None))
+        # A sample's level that is fixed at nothing need not be integrated over.
+        if name != settings.scatter.sample_level or choices[0] != 0:
+            self._place[name], self._fixed[name] = place, fixed
+
+    def _add_term(self, effect: Effect, columns: np.ndarray) -> None:
+        groups, levels = self._groups(effect.parameter), columns.shape[1]
+        anchored = effect.parameter == self._settings.form.multiplier and self.reference is not None
+        if anchored and not effect.grouping:  # others' effects are relative to the reference's
+            groups = [group for group in groups if self.reference not in group]
+        if not groups:
+            raise InputError(f"All prey share {effect.parameter}, so {effect.text} moves no share.")
+        serves = np.array([np.isin(range(len(self.prey)), group) for group in groups], dtype=float)
+        where = np.arange(levels * len(groups)).reshape(levels, len(groups))
+        first = len(self.slots)
+        if effect.random:
+            self.terms.append(Term(effect, columns, serves, where + self.random_count, first))
+            self.shared.add(f"{effect.name} sd")
+            everyone = tuple(range(len(self.prey)))
+            self.slots.append(Slot(f"{effect.name} sd", everyone, Prior("normal", 0, 1)))
+            return
+        self.terms.append(Term(effect, columns, serves, where + first))
+        for label, column in zip(effect.labels, columns.T, strict=True):
+            name = f"{effect.name} {label}".strip()
+            prior = Prior("lognormal", 0, _EFFECT_SD / (column.std() if effect.ranges else 1))
+            self.slots += [Slot(name, group, prior, signed=True) for group in groups]
+            if effect.parameter in self.shared:
+                self.shared.add(name)
+
+    def _shear_matrix(self) -> np.ndarray:
+        """What each prey's m adds to each prey's log multiplier."""
+        shear, typical = np.zeros((len(self.prey),) * 2), self.typical.availability
+        for slot in self.slots:
+            if slot.name == self._settings.form.multiplier and slot.default:
+                members = list(slot.prey)
+                shear[np.ix_(members, members)] = -typical[members, None] / len(members)
                 if self.reference is not None:
-                    self._shear[self.reference, members] += self._log_typical[self.reference]
-        self._m, self._sheared = self.names.index("m"), bool(self._shear.any())
+                    shear[self.reference, members] += typical[self.reference]
+        return shear
 
     def _number(self, name: str, where: str) -> int:
         known = [plain(prey) for prey in self.prey]
@@ -94,15 +163,16 @@ class Parameters:
         }
         return [own.get(i, given.get("default")) for i in range(len(self.prey))]
 
-    def _groups(self, name: str) -> list[tuple[int, ...]]:
-        settings, everyone = self._settings, tuple(range(len(self.prey)))
-        usual = name in (*FORMS[settings.model].shared, settings.own_parameter)
-        shared = settings.shared.get(
-            name, usual and not isinstance(settings.priors.get(name), dict)
+    def _groups(self, name: str) -> list[Group]:
+        settings, kind = self._settings, self._settings.scatter
+        usual = (
+            name in (*settings.form.shared, *kind.priors, "total") and name not in kind.each_prey
         )
+        by_prey = isinstance(settings.priors.get(name), dict)
+        shared = settings.shared.get(name, usual and not by_prey)
         if shared is True:
-            return [everyone]
-        if name == settings.own_parameter and (name == "concentration" or settings.unidentified):
+            return [tuple(range(len(self.prey)))]
+        if name in (*(kind.priors if settings.unidentified else kind.whole_sample), "total"):
             raise InputError(
                 f"{name} belongs to a whole sample here, so it cannot differ between prey."
             )
@@ -114,98 +184,86 @@ class Parameters:
         grouped = [i for group in groups for i in group]
         if len(set(grouped)) < len(grouped):
             raise InputError(f"shared.{name} has a prey in two groups. Put it in one.")
-        return groups + [(i,) for i in everyone if i not in grouped]
+        return groups + [(i,) for i in range(len(self.prey)) if i not in grouped]
 
-    def _anchor(
-        self, groups: list[tuple[int, ...]], choices: list[Choice | None], diet: Diet
-    ) -> int:
+    def _anchor(self, groups: list[Group], choices: list[Choice | None], diet: Diet) -> int:
         """Shares fix only the ratios of a. If none is fixed, the most eaten prey's is 1."""
         fixed = [i for i, choice in enumerate(choices) if isinstance(choice, float)]
         if fixed:
             return fixed[0]
-        if any(isinstance(choice, str) for choice in choices) and None not in choices:
+        if None not in choices:
             raise InputError(
                 "A composition needs one a fixed, as the scale for the others' priors. Write, for "
                 f'instance, a = {{ default = "{choices[0]}", {self.prey[-1]} = 1 }}.'
             )
-        most = max(
-            (i for i, c in enumerate(choices) if c is None), key=lambda i: diet.eaten[:, i].sum()
-        )
+        eaten = np.nansum(diet.eaten, axis=0)
+        most = max((i for i, choice in enumerate(choices) if choice is None), key=eaten.item)
         for i in next(group for group in groups if most in group):
             choices[i] = 1.0
         return most
 
-    def _add(self, row: int, group: tuple[int, ...], choices: set[Choice | None]) -> None:
-        name = self.names[row]
-        if len(choices) > 1:
-            raise InputError(
-                f"{listed(self.prey[i] for i in group)} share {name}, so they need one prior for "
-                "it."
-            )
-        choice = choices.pop()
-        top = 1 if name in _CHANCES else np.inf
-        if isinstance(choice, float):
-            if not (np.isfinite(choice) and (0 < choice <= top or (name == "t" and choice == 0))):
-                raise InputError(
-                    f"{name} is fixed at {choice:g}. It must be above 0{', up to 1' * (top == 1)}."
-                )
-            self.fixed[row, list(group)] = np.log(choice) if choice else NOTHING
-            return
-        prior = self._default(name, list(group)) if choice is None else parse_prior(choice)
-        if prior.bounds[1] > top:
-            raise InputError(
-                f"{name} is a probability, so '{choice}' will not do. Use uniform(0, 1) or beta(a, "
-                "b)."
-            )
-        self.slots.append(Slot(name, group, prior, choice is None))
-
-    def _default(self, name: str, group: list[int]) -> Prior:
-        if name in _CHANCES:
-            return Prior("uniform", 0, 1)
-        typical, intake = self._log_typical[group].mean(), self._log_intake
-        attack = {
-            "rate": intake,
-            "composition": self.fixed[0, self.reference or 0],
-            "energy": intake - typical - self._log_energy[group].mean(),
+    def logs(self, free: Array, shear: Array = 1.0) -> tuple[dict[str, Array], Array]:
+        """Log parameters without their effects, each over (..., prey); and each slot's log."""
+        xp, values = free.__array_namespace__(), self.priors.log_values(free)
+        logs = {
+            name: xp.where(place < 0, self._fixed[name], values[..., place])
+            for name, place in self._place.items()
         }
-        centre, spread = {
-            "a": (attack.get(self._settings.model, 0), 3),
-            "t": (-intake, 2),
-            "nhalf": (typical, 2),
-            "cmax": (intake, 2),
-            "m": (0, 0.6),
-            "sigma": (np.log(0.5), 1),
-            "size": (np.log(5), 2),
-            "concentration": (np.log(20), 2),
-        }[name]
-        return Prior("lognormal", float(centre), spread)
+        if self._shear.any() and (name := self._settings.form.multiplier):
+            logs[name] = logs[name] + shear * xp.exp(logs["m"]) @ self._shear
+        return logs, values
 
-    def logs(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """Log parameters over (..., name, prey), and what `gradient` needs to go back."""
-        values, slope = self.priors.log_values(free)
-        logs = self.fixed + (values @ self._spread).reshape(*free.shape[:-1], *self.fixed.shape)
-        if self._sheared:
-            logs[..., 0, :] += np.exp(logs[..., self._m, :]) @ self._shear
-        return logs, slope
+    def slot_logs(self, free: np.ndarray, shear: float = 1.0) -> np.ndarray:
+        """Each slot's log in the user's units, over (..., slot)."""
+        logs, values = self.logs(free, shear)
+        each = [
+            logs[slot.name][..., slot.prey[0]] if slot.name in logs else values[..., number]
+            for number, slot in enumerate(self.slots)
+        ]
+        return np.stack(each, axis=-1)
 
-    def gradient(
-        self, by_log: np.ndarray, logs: np.ndarray, slope: np.ndarray | float
-    ) -> np.ndarray:
-        if self._sheared:
-            by_log[self._m] += np.exp(logs[self._m]) * (self._shear @ by_log[0])
-        return self._spread @ by_log.ravel() * slope
-
-    def of_slots(self, logs: np.ndarray) -> np.ndarray:
-        """Each slot's log value, from logs over (..., name, prey)."""
-        return np.stack(
-            [logs[..., self.names.index(s.name), s.prey[0]] for s in self.slots], axis=-1
-        )
+    def reported(self, logs: np.ndarray) -> np.ndarray:
+        """From `slot_logs` to the values of a summary."""
+        signed = np.array([slot.signed for slot in self.slots])
+        return np.where(signed, logs, np.exp(np.where(signed, 0, logs)))
 
     def label(self, number: int | np.integer) -> str:
         slot = self.slots[number]
-        owners = (
-            ""
-            if slot.name in self.shared
-            else f" of {' and '.join(self.prey[i] for i in slot.prey)}"
+        if slot.name in self.shared:
+            return slot.name
+        return f"{slot.name} of {' and '.join(self.prey[i] for i in slot.prey)}"
+
+
+def _typical(diet: Diet) -> Scales:
+    availability = np.ma.log(np.ma.masked_equal(diet.supply.mean, 0)).mean(axis=0).filled(0)
+    energy = np.log(diet.traits.get("energy", np.ones((1, len(diet.prey))))).mean(axis=0)
+    intake = np.nansum(diet.identified * np.exp(energy), axis=1) / diet.exposure
+    return Scales(availability, energy, np.log(intake.mean() or 1))
+
+
+def _defaults(settings: ResponseSettings, typical: Scales) -> dict[str, Prior]:
+    return {
+        "m": Prior("lognormal", 0, 0.6),
+        "total": Prior("lognormal", typical.intake, 2),
+        "p_identified": Prior("uniform", 0, 1),
+        **settings.form.priors(typical),
+        **settings.scatter.priors,
+    }
+
+
+def _fixed_log(name: str, value: float, default: Prior) -> float:
+    low, high = default.bounds
+    if not (np.isfinite(value) and (low < value <= high or (default.may_be_zero and value == 0))):
+        limit = f", up to {high:g}" if np.isfinite(high) else ""
+        raise InputError(f"{name} is fixed at {value:g}. It must be above {low:g}{limit}.")
+    return logged(value)
+
+
+def _prior(name: str, text: str, default: Prior) -> Prior:
+    prior, (low, high) = parse_prior(text), default.bounds
+    if prior.bounds[0] < low or prior.bounds[1] > high:
+        raise InputError(
+            f"{name} lies between {low:g} and {high:g}, so '{text}' will not do. Use a prior such "
+            f"as {default}."
         )
-        return slot.name + owners
+    return prior

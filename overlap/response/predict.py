@@ -1,18 +1,20 @@
 """A functional response, and what it predicts at any availability."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from overlap.errors import InputError, listed, suggestion
-from overlap.labelled import along_prey, paired
-from overlap.response.forms import FORMS, logged
+from overlap.diet.availability import as_array
+from overlap.diet.effects import Effect
+from overlap.diet.settings import Measure
+from overlap.errors import InputError, listed, suggestion, warn
+from overlap.labelled import along_prey, labels_of, paired
+from overlap.response.forms import FORMS, Form, logged
 from overlap.response.likelihoods import LIKELIHOODS
-from overlap.response.supply import drawn_or_estimated, read_supply
 
 MOST_DRAWS = 1000
 
@@ -20,6 +22,9 @@ MOST_DRAWS = 1000
 @dataclass(frozen=True, eq=False, repr=False)
 class Response:
     """A form with draws of its parameters, each over (prey, draw).
+
+    `measure` is what its diet measures, if that is known. The prey `other` has an availability of
+    1 wherever none is given.
 
     Examples
     --------
@@ -30,6 +35,10 @@ class Response:
 
     model: str
     parameters: xr.Dataset
+    _: KW_ONLY
+    effects: tuple[Effect, ...] = ()
+    measure: Measure | None = "mass"
+    other: str | None = None
 
     def __repr__(self) -> str:
         return (
@@ -42,7 +51,7 @@ class Response:
         if model not in FORMS:
             raise InputError(f"model is '{model}'. {suggestion(model, FORMS)}")
         needed = set(FORMS[model].parameters)
-        optional = {"p_eat", "sigma"} | ({"energy"} if model == "energy" else set())
+        optional = {"p_eat", "sigma"} | ({"energy"} if FORMS[model].takes_energy else set())
         if not needed <= parameters.keys() <= needed | optional:
             raise InputError(
                 f"The {model} model takes {listed(sorted(needed))}, and perhaps "
@@ -60,16 +69,82 @@ class Response:
     def prey(self) -> list[str]:
         return self.parameters["prey"].to_numpy().tolist()
 
+    @property
+    def form(self) -> Form:
+        return FORMS[self.model]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The variables of its effects."""
+        return list(dict.fromkeys(name for effect in self.effects for name in effect.variables))
+
+    def at(self, covariates: Mapping[str, Any] | None) -> "Response":
+        """The response of predators with these covariates, for any function that takes one.
+
+        Each is a value, a list (which adds a dimension), or a labelled array.
+        """
+        given = {}
+        for name, value in (covariates or {}).items():
+            if name not in self.covariates:
+                raise InputError(
+                    f"The response has no effect of '{name}'. {suggestion(name, self.covariates)}"
+                )
+            listing = np.ndim(value) and not isinstance(value, xr.DataArray)
+            given[name] = xr.DataArray(list(value), {name: list(value)}) if listing else value
+        return self._with(self.parameters, given)
+
+    def _with(self, parameters: xr.Dataset, given: Mapping[str, Any]) -> "Response":
+        shifts: dict[str, Any] = {}
+        met = [effect for effect in self.effects if set(effect.variables) <= set(given)]
+        for effect in met:
+            shift = effect.shift(parameters[effect.name], given)
+            shifts[effect.parameter] = shifts.get(effect.parameter, 0) + shift
+        if shifts:
+            names = {*self.form.parameters, *shifts, "typical"}
+            logs = {name: logged(parameters[name]) for name in names}
+            moved = self.form.shifted(logs, shifts, np)
+            parameters = parameters.assign({name: np.exp(log) for name, log in moved.items()})
+        rest = tuple(effect for effect in self.effects if effect not in met)
+        return Response(
+            self.model, parameters, effects=rest, measure=self.measure, other=self.other
+        )
+
+    def available(self, availability: Any) -> xr.DataArray:
+        """Availability as an array over this response's prey."""
+        array = as_array(availability)
+        named = [name for name in labels_of(array) if name in self.prey] if self.other else []
+        if named and self.other not in named:
+            array = along_prey(array, [p for p in self.prey if p != self.other], "availability")
+            array = array.reindex(prey=self.prey, fill_value=1.0)
+        return along_prey(array, self.prey, "availability")
+
     def aligned(self, availability: Any) -> tuple[xr.DataArray, xr.Dataset]:
-        """Availability as an array over this response's prey, and parameters for its draws."""
-        array = along_prey(as_array(availability), self.prey, "availability")
+        """Availability, and parameters for its draws with the effects of its labels."""
+        array = self.available(availability)
         count = min(self.parameters.sizes["draw"], MOST_DRAWS)
         if array.sizes.get("draw", 1) > 1:
             count = array.sizes["draw"]
-        return paired(array, count), paired(self.parameters, count)
+        labels = {name: array[name] for name in self.covariates if name in array.coords}
+        here = self._with(paired(self.parameters, count), labels)
+        if held := [effect.text for effect in here.effects if not effect.grouping]:
+            warn(
+                f"The response depends on {listed(dict.fromkeys(held))}, and is given for the "
+                "average sample. Give covariates for other predators."
+            )
+        return paired(array, count), here.parameters
+
+    @staticmethod
+    def average(parameters: xr.Dataset) -> Any:
+        """The mean intake of all animals over the form's own value."""
+        return math.prod(kind.average(parameters) for kind in LIKELIHOODS.values())
 
     def predict(
-        self, availability: Any, *, average: bool = False, energy: Any = None
+        self,
+        availability: Any,
+        *,
+        average: bool = False,
+        energy: Any = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
         """Intake per unit of exposure, or a composition's shares, over (..., prey, draw).
 
@@ -83,46 +158,32 @@ class Response:
             lognormal scatter. Otherwise the result is the form's own value.
         energy
             Energy per item for the energy model. By default the median over the samples.
+        covariates
+            As for `at`. Labels of the availability, such as its sites and years, count too.
         """
-        array, parameters = self.aligned(availability)
+        array, parameters = self.at(covariates).aligned(availability)
         if energy is not None:
-            if self.model != "energy":
+            if not self.form.takes_energy:
                 raise InputError(f"energy is for the energy model, not '{self.model}'.")
             parameters["energy"] = paired(
                 along_prey(energy, self.prey, "energy", above=0), parameters.sizes["draw"]
             )
-        names = [n for n in (*FORMS[self.model].parameters, "energy") if n in parameters]
+        names = [name for name in (*self.form.parameters, "energy") if name in parameters]
+
+        @np.errstate(invalid="ignore")
+        def intake_of(log_n: np.ndarray, *logs: np.ndarray) -> np.ndarray:
+            return np.exp(self.form.log_intake(dict(zip(names, logs, strict=True)), log_n))
+
         intake = xr.apply_ufunc(
-            lambda n, *values: intake_of(self.model, n, dict(zip(names, values, strict=True))),
-            array,
-            *(parameters[name].broadcast_like(parameters["prey"]) for name in names),
+            intake_of,
+            logged(array),
+            *(logged(parameters[name].broadcast_like(parameters["prey"])) for name in names),
             input_core_dims=[["prey"]] * (len(names) + 1),
             output_core_dims=[["prey"]],
             keep_attrs=False,
         )
         if average:
-            for kind in LIKELIHOODS.values():
-                if kind.parameter in parameters:
-                    intake = intake * kind.average(parameters[kind.parameter])
-            if self.model == "composition":
-                intake = intake / intake.sum("prey", skipna=False)
+            intake = intake * self.average(parameters)
+        if self.form.relative:
+            intake = (intake / intake.sum("prey", skipna=False)).where((array > 0).any("prey"))
         return intake.transpose(..., "prey", "draw").rename("intake")
-
-
-def intake_of(model: str, availability: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The form on plain arrays, whose last axis is prey."""
-    logs = {name: np.add(*logged(value)) for name, value in values.items()}
-    with np.errstate(invalid="ignore"):
-        intake = np.exp(FORMS[model].log_intake(logs, *logged(availability), logs.get("energy"))[0])
-    if FORMS[model].saturates:
-        return intake
-    return np.where((availability > 0).any(axis=-1, keepdims=True), intake, np.nan)
-
-
-def as_array(availability: Any) -> Any:
-    """Tables and our own datasets as arrays; anything else as it is."""
-    if isinstance(availability, xr.Dataset):
-        return availability[drawn_or_estimated(availability)]
-    if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):
-        return availability
-    return read_supply(availability).array()

@@ -4,9 +4,10 @@ from typing import Any
 
 import xarray as xr
 
+from overlap.diet.availability import as_array
 from overlap.errors import InputError
 from overlap.labelled import along_prey, labels_of, together
-from overlap.response.predict import Response, as_array
+from overlap.response.predict import Response
 
 
 def chesson_index(diet: Any, availability: Any) -> xr.DataArray:

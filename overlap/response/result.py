@@ -2,49 +2,72 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from overlap import storage
+from overlap.diet.effects import Effect
+from overlap.diet.settings import Measure
 from overlap.errors import InputError, existing
+from overlap.inference.nuts import quietly
+from overlap.parallel import one_thread
+from overlap.response.adequacy import predictive_checks
+from overlap.response.likelihoods import LIKELIHOODS, Likelihood
+from overlap.response.posterior import Posterior
 from overlap.response.predict import Response
-from overlap.response.sampling import quietly
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds effects and the measure of the diet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResponseFit(Response):
-    """A response fitted by `fit_response`.
+    """A response fitted by `fit_response`."""
 
-    Attributes
-    ----------
-    inference
-        ArviZ InferenceData. After maximum likelihood its posterior holds draws from the normal
-        approximation on the log scale, which give predictions their intervals.
-    """
-
-    inference: Any
+    groups: Any  # ArviZ's, from a file or from a `Posterior`
 
     @classmethod
-    def of(cls, inference: Any) -> "ResponseFit":
-        posterior = inference.posterior.drop_vars(["availability", "row"], errors="ignore")
-        stacked = posterior.rename(draw="step").stack(draw=("chain", "step"), create_index=False)
-        parameters = stacked.drop_vars(["chain", "step"]).assign_coords(
-            prey=inference.constant_data["prey"]
+    def of(cls, groups: Any) -> "ResponseFit":
+        posterior, constants = groups.posterior, groups.constant_data
+        settings = json.loads(posterior.attrs["settings"])
+        parameters = posterior.drop_vars(["availability", "row"], errors="ignore")
+        parameters = parameters.rename(draw="step").stack(
+            draw=("chain", "step"), create_index=False
         )
-        if "energy" in inference.constant_data:
-            parameters["energy"] = inference.constant_data["energy"].median("sample")
+        parameters = parameters.drop_vars(["chain", "step"]).assign_coords(prey=constants["prey"])
+        for name in {"energy", "item_mass"} & set(constants):
+            parameters[name] = constants[name].median("sample")
+        effects = [Effect(**each) for each in json.loads(posterior.attrs.get("effects", "[]"))]
+        if effects:
+            met = constants["availability"]
+            parameters["typical"] = np.exp(np.log(met.where(met > 0)).mean("row")).fillna(1)
         return cls(
-            json.loads(posterior.attrs["settings"])["model"], parameters.drop_attrs(), inference
+            settings["model"],
+            parameters.drop_attrs(),
+            groups,
+            effects=tuple(effects),
+            measure=_measure(settings, groups.observed_data["eaten"].to_numpy()),
+            other=settings.get("other"),
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ResponseFit.of, (self.inference,)
+
+    @cached_property
+    def inference(self) -> Any:
+        """ArviZ's InferenceData. Its replicates and log likelihoods are worked out on first use.
+
+        After maximum likelihood its posterior holds draws from the normal approximation on the log
+        scale, which give predictions their intervals.
+        """
+        with one_thread():
+            return self.groups.whole() if isinstance(self.groups, Posterior) else self.groups
+
     def _record(self, name: str) -> Any:
-        return json.loads(self.inference.posterior.attrs[name])
+        return json.loads(self.groups.posterior.attrs[name])
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -52,9 +75,15 @@ class ResponseFit(Response):
         return self._record("settings")
 
     @property
+    def scatter(self) -> type[Likelihood]:
+        return LIKELIHOODS[self.settings["likelihood"]]
+
+    @property
     def diagnostics(self) -> dict[str, float]:
         """Divergences, the worst R-hat and effective sample size, and DIC; or the AIC."""
-        return self._record("diagnostics")
+        terms = self.inference.log_likelihood.attrs if self.settings["method"] == "nuts" else {}
+        dic = {name: float(terms[name]) for name in ("dic", "p_dic") if name in terms}
+        return self._record("diagnostics") | dic
 
     def summary(self) -> pd.DataFrame:
         """A row per free parameter and prey: mean, sd, lower, upper, ess and rhat."""
@@ -65,36 +94,24 @@ class ResponseFit(Response):
 
         `p` is the share of replicates above the observed value, counting ties as half.
         """
-        observed = self.inference.observed_data["eaten"]
-        replicated = self.inference.posterior_predictive["eaten"]
-        expected = self.inference.posterior_predictive["expected"].mean(("chain", "draw"))
-        if self.settings["likelihood"] != "lognormal":
-            observed = observed.round()  # as the replicates are whole numbers
-        statistics = {
-            "mean": lambda y: y.mean("sample"),
-            "sd": lambda y: y.std("sample"),
-            "max": lambda y: y.max("sample"),
-            "zeros": lambda y: (y == 0).mean("sample"),
-            "misfit": lambda y: ((np.sqrt(y) - np.sqrt(expected)) ** 2).sum("sample"),
-        }
-        tables, draws = [], ("chain", "draw")
-        for name, statistic in statistics.items():
-            seen, again = xr.broadcast(statistic(observed), statistic(replicated))
-            columns = {
-                "observed": seen.mean(draws),
-                "lower": again.quantile(0.025, draws).drop_vars("quantile"),
-                "upper": again.quantile(0.975, draws).drop_vars("quantile"),
-                "p": ((again > seen) + (again == seen) / 2).mean(draws),
-            }
-            tables.append(
-                xr.Dataset(columns).to_dataframe().rename_axis("prey").assign(statistic=name)
-            )
-        return pd.concat(tables).set_index("statistic", append=True).reset_index()
+        observed, replicates = self.groups.observed_data["eaten"], self.groups.posterior_predictive
+        return predictive_checks(observed, replicates, self.scatter.counts)
 
     def save(self, path: str | Path) -> None:
         """Write one NetCDF file, which ArviZ and `load_response` both open."""
         with storage.atomic(path) as temporary:
             self.inference.to_netcdf(str(temporary), engine="netcdf4")
+
+
+def _measure(settings: dict[str, Any], eaten: np.ndarray) -> Measure | None:
+    """What the diet measures: as stated, or as its likelihood and its numbers show."""
+    if stated := settings.get("measure"):
+        return stated
+    if not LIKELIHOODS[settings["likelihood"]].counts:
+        return "mass"
+    if settings.get("shares"):
+        return "count" if settings["sample_size"] else None
+    return None if (eaten % 1 > 0).any() else "count"
 
 
 def load_response(path: str | Path) -> ResponseFit:

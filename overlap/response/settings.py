@@ -4,26 +4,24 @@ from typing import Literal, Self
 
 import pydantic
 
-from overlap.errors import InputError, suggestion
-from overlap.response.forms import FORMS, FormName
-from overlap.response.likelihoods import LIKELIHOODS, LikelihoodName
-from overlap.response.priors import parse_prior
-from overlap.settings import Positive, Settings
+from overlap.diet.effects import parse_effects
+from overlap.diet.samples import Diet
+from overlap.diet.settings import DietSettings
+from overlap.errors import InputError, suggestion, warn
+from overlap.inference.priors import parse_prior
+from overlap.response.forms import FORMS, Form, FormName
+from overlap.response.likelihoods import LIKELIHOODS, Likelihood, LikelihoodName, natural_choice
 
 Choice = float | str
 
 
-class ResponseSettings(Settings):
+class ResponseSettings(DietSettings):
     model: FormName
-    likelihood: LikelihoodName = "poisson"
+    likelihood: LikelihoodName | None = None
     availability_error: Literal["fixed", "latent", "draws"] | None = None
     method: Literal["nuts", "ml"] = "nuts"
-    prey: list[str] | None = None
-    join_on: list[str] | None = None
-    unmatched: Literal["error", "drop"] = "error"
-    exposure: Positive | str | None = None
-    energy: dict[str, Positive | str] | None = None
-    unidentified: str | None = None
+    depletion: bool = False
+    effects: dict[str, str] = pydantic.Field(default={})
     priors: dict[str, Choice | dict[str, Choice]] = pydantic.Field(default={})
     shared: dict[str, bool | list[list[str]]] = pydantic.Field(default={})
     draws: int = pydantic.Field(default=1000, ge=20, le=100_000)
@@ -38,35 +36,123 @@ class ResponseSettings(Settings):
         return dict.fromkeys(shared, True) if isinstance(shared, list) else shared
 
     @property
-    def own_parameter(self) -> str | None:
-        return LIKELIHOODS[self.likelihood].parameter
+    def form(self) -> Form:
+        return FORMS[self.model]
+
+    @property
+    def scatter(self) -> type[Likelihood]:
+        assert self.likelihood is not None
+        return LIKELIHOODS[self.likelihood]
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for text in self.effects.values() for name in parse_effects(text).names]
 
     @property
     def parameters(self) -> list[str]:
-        others = [self.own_parameter, "p_identified" if self.unidentified else None]
-        return [*FORMS[self.model].parameters, *filter(None, others)]
+        names = [*self.form.parameters, *self.scatter.priors]
+        if self.form.relative and self.scatter.fits_total:
+            names.append("total")
+        return [*names, "p_identified"] if self.unidentified else names
 
     @pydantic.model_validator(mode="after")
     def _parts_fit_together(self) -> Self:
-        for name in (self.priors.keys() | self.shared.keys()) - set(self.parameters):
-            raise InputError(
-                f"this model has no parameter '{name}'. {suggestion(name, self.parameters)}"
-            )
         for given in self.priors.values():
             for choice in given.values() if isinstance(given, dict) else [given]:
                 if isinstance(choice, str):
                     parse_prior(choice)
+        for text in self.effects.values():
+            parse_effects(text)
         if self.method == "ml" and self.availability_error in ("latent", "draws"):
             raise InputError(
                 "method = 'ml' treats availability as known. Set availability_error = 'fixed', or "
                 "carry its error with method = 'nuts'."
             )
-        if self.energy and self.model != "energy":
+        if self.energy and not self.form.takes_energy:
             raise InputError("energy is for model = 'energy'. Remove it, or change the model.")
-        if self.exposure is not None and self.model == "composition":
-            raise InputError("a composition is scaled to each sample's total. Remove exposure.")
-        if self.unidentified and self.likelihood in ("lognormal", "zero-inflated-poisson"):
+        if self.form.relative and (self.exposure or self.predators or self.depletion):
             raise InputError(
-                f"unidentified items are counts, which {self.likelihood} cannot pool. Use poisson."
+                "a composition gives shares and no intake. Remove exposure, predators and "
+                "depletion, or use model = 'rate'."
             )
+        if self.likelihood is not None:
+            self._check_likelihood()
         return self
+
+    def _check_likelihood(self) -> None:
+        kind, name = self.scatter, self.likelihood
+        for odd in {*self.priors, *self.shared, *self.effects} - set(self.parameters):
+            raise InputError(
+                f"this model has no parameter '{odd}'. {suggestion(odd, self.parameters)}"
+            )
+        for whole in set(self.effects) & {*kind.whole_sample, "p_eat", "p_identified"}:
+            raise InputError(f"{whole} cannot take effects. Put them on another parameter.")
+        if self.unidentified and not kind.pools:
+            raise InputError(
+                f"unidentified items are counts, which {name} cannot pool. Use poisson, or make "
+                "them the `other` prey."
+            )
+        if kind.needs_depletion and not self.depletion:
+            raise InputError(
+                f"{name} is for prey that were not replaced. Set depletion = true, or if they "
+                "were replaced use poisson."
+            )
+        if self.form.relative and kind.biases_composition:
+            raise InputError(
+                f"a composition shares out each sample's own total, which {name} would thin a "
+                f"second time. Use {kind.for_composition}, or for mass tweedie."
+            )
+
+    def resolved(self, diet: Diet) -> Self:
+        """With the likelihood and the treatment of error decided, once they suit the diet."""
+        choices = {
+            "likelihood": self._likelihood_for(diet),
+            "availability_error": self._error(diet),
+        }
+        settings = self.model_copy(update=choices)
+        settings._check_likelihood()
+        kind = settings.scatter
+        kind.check(diet)
+        if self.form.relative and kind.for_composition:
+            warn(
+                f"A composition shares out each sample's own total, but {settings.likelihood} lets "
+                f"that total vary, so its intervals are rough. Use {kind.for_composition}."
+            )
+        if self.form.relative or kind.conditional:
+            if len(diet.prey) < 2:
+                raise InputError(
+                    "Shares of the diet need two prey or more. Use model 'saturation' or 'rate'."
+                )
+            if empty := int((~(diet.eaten > 0).any(axis=1)).sum()):
+                warn(f"{empty} samples are empty, and say nothing about the shares of the diet.")
+        elif diet.shares:
+            raise InputError(
+                f"The diet is shares, which say nothing of the intake that '{self.model}' gives. "
+                "Use model = 'composition', or set shares = false if these are amounts."
+            )
+        return settings
+
+    def _likelihood_for(self, diet: Diet) -> LikelihoodName:
+        sized, by_weight = self.sample_size is not None, self.measure in ("mass", "energy")
+        natural = natural_choice(diet, depletion=self.depletion, by_weight=by_weight, sized=sized)
+        if not diet.shares or sized or self.likelihood == natural:
+            return self.likelihood or natural
+        warn(
+            f"The diet is shares without a sample_size, so it is fitted with {natural}"
+            f"{f', not {self.likelihood},' if self.likelihood else ''} and its precision is judged "
+            "from its scatter. Give sample_size if you know how many items each sample held."
+        )
+        return natural
+
+    def _error(self, diet: Diet) -> str:
+        uncertain, error = diet.supply.cv.any(), self.availability_error
+        if error in ("latent", "draws") and not uncertain:
+            raise InputError(
+                f"availability_error = '{error}' needs availability with sd, shape and rate, or "
+                "draws. Add them, or use 'fixed'."
+            )
+        if error is None and uncertain and self.method == "ml":
+            warn(
+                "Maximum likelihood uses mean availability, so its intervals leave out that error."
+            )
+        return error or ("latent" if uncertain and self.method == "nuts" else "fixed")

@@ -15,7 +15,7 @@ from overlap.kernels.weights import Surveyed, Weights, lay_kernel
 from overlap.parallel import Workers
 from overlap.periods import TIME
 from overlap.report.style import render
-from overlap.study.file import Study
+from overlap.study.file import RECTANGLES, Study
 from overlap.study.formats import write_netcdf
 from overlap.study.outputs import WORK, Outputs, file_name
 from overlap.surface.surfaces import Surfaces, load_surfaces
@@ -98,9 +98,10 @@ class Run:
     def availability(self) -> Any:
         """What the response is fitted to."""
         source = self.study.availability
-        if isinstance(source, str):
-            return xr.load_dataset(self.outputs.folder / f"availability/{file_name(source)}.nc")
-        return source
+        if not isinstance(source, str):
+            return source
+        stem = f"availability/{file_name(source)}" if source in self.study.predators else RECTANGLES
+        return xr.load_dataset(self.outputs.folder / f"{stem}.nc")
 
     def write(self, name: str, content: Any) -> None:
         self.before_writing()

@@ -1,6 +1,7 @@
 """The stages from availability and diet to a response, and to what predators take."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,29 @@ import pandas as pd
 import xarray as xr
 
 from overlap import feeding
+from overlap.diet.availability import as_array
+from overlap.diet.export import export_files
+from overlap.diet.samples import read_both, read_diet
 from overlap.errors import warn
 from overlap.feeding.intake import BASELINE, scaled
 from overlap.periods import TIME
-from overlap.report import plot_curves, plot_diet, plot_map, plot_priors, plot_series, plot_two_prey
-from overlap.response.diet import read_both, read_diet
-from overlap.response.export import export_files
-from overlap.response.fit import fit_diet
-from overlap.response.predict import MOST_DRAWS, Response, as_array
+from overlap.report import (
+    plot_curves,
+    plot_diet,
+    plot_effects,
+    plot_map,
+    plot_priors,
+    plot_series,
+    plot_two_prey,
+)
+from overlap.report.responses import plotted_covariates
+from overlap.response.fit import build_model, fit_model
+from overlap.response.predict import MOST_DRAWS, Response
 from overlap.response.result import load_response
 from overlap.seeds import generator
 from overlap.study.context import POSTERIOR_FILE, Facts, Run
 from overlap.study.file import Study
+from overlap.study.outputs import file_name
 from overlap.summaries import summarise
 
 _MOST_SITES_MAPPED = 50
@@ -31,7 +43,7 @@ def response(run: Run) -> Facts:
     diet = read_diet(run.study.diet, run.availability, settings)
     for file, text in export_files(diet.supply, diet).items():
         run.write(f"export/{file}", text)
-    fit = fit_diet(diet, settings, run.study.seed, run.workers)
+    fit = fit_model(build_model(diet, settings), run.study.seed, run.workers)
     run.write("response/parameters.csv", fit.summary())
     run.write("response/checks.csv", fit.check())
     run.write(POSTERIOR_FILE, fit.save)
@@ -41,7 +53,7 @@ def response(run: Run) -> Facts:
         plot_curves,
         fit,
     )
-    if len(fit.prey) > 1:
+    if len(set(fit.prey) - {fit.other}) > 1:
         run.picture(
             "response_two_prey",
             "The response to the two most eaten prey, with the others at their median. Dots are "
@@ -55,6 +67,14 @@ def response(run: Run) -> Facts:
         plot_diet,
         fit,
     )
+    for name in plotted_covariates(fit):
+        run.picture(
+            f"response_effect_{file_name(name)}",
+            f"The predicted diet against {name}, at the median availability, with 95% intervals.",
+            plot_effects,
+            fit,
+            name,
+        )
     if settings.method == "nuts":
         run.picture(
             "response_priors",
@@ -118,7 +138,12 @@ def _total(take: xr.DataArray) -> xr.DataArray:
 
 def consumption(run: Run) -> Facts:
     study, fit = run.study, load_response(run.outputs.folder / POSTERIOR_FILE)
-    weights = run.predators[0][study.availability] if isinstance(study.availability, str) else None
+    weights = (
+        run.predators[0].get(study.availability) if isinstance(study.availability, str) else None
+    )
+    if fit.measure == "count" and fit.settings["measure"] is None:
+        # Whole numbers may be grams. Such a study runs, with the warning for an unknown measure.
+        fit = replace(fit, measure=None)
     available = met_availability(study, run.availability).drop_vars("prey_units", errors="ignore")
     take = scenario_take(
         study, fit, available, 1.0 if weights is None else weights.sites["animals"]
@@ -159,7 +184,7 @@ def consumption(run: Run) -> Facts:
         )
     elif weights is not None:
         usage, tables, maps = weights.usage(by_site=True), [], []
-        for prey in fit.prey:
+        for prey in (name for name in fit.prey if name in run.surfaces.prey):
             eaten = take.sel(scenario=BASELINE, prey=[prey], drop=True).drop_vars(
                 "surveyed", errors="ignore"
             )

@@ -20,6 +20,7 @@ from overlap.survey.settings import Prey, Selection
 from overlap.tables.files import decode
 
 Section = dict[str, Any]
+RECTANGLES = "rectangles"
 _FROM_TRACK = {"power-law": "exponent", "random-walk": "diffusion_km2_per_h"}
 
 
@@ -29,6 +30,8 @@ class Consumption(Settings):
     other: NonNegative = 0.0
     animals: NonNegative | dict[str, NonNegative] | None = None
     days: Positive = 1.0
+    item_mass: dict[str, Positive] | None = None
+    covariates: dict[str, float | str] | None = None
 
 
 class Output(Settings):
@@ -86,7 +89,7 @@ class Study:
     predators: dict[str, Predator]
     overlap: OverlapSettings
     diet: Any
-    availability: Any  # a predator's name as text, or a table
+    availability: Any  # a predator's name or RECTANGLES as text, or a table
     response: ResponseSettings | None
     consumption: Consumption | None
     scenarios: dict[str, dict[str, float]]
@@ -197,18 +200,16 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
     )
     if raw.response is not None:
         source = _needed(tables, "response", "availability")
-        is_predator = isinstance(source, str) and source in raw.predators
-        if (
-            isinstance(source, str)
-            and raw.predators
-            and not is_predator
-            and not Path(source).suffix
-        ):
+        made = [*raw.predators, RECTANGLES] if files else []
+        ours = isinstance(source, str) and source in made
+        if isinstance(source, str) and raw.predators and not ours and not Path(source).suffix:
             raise InputError(
                 f"response.availability is '{source}', which is no predator. "
-                f"{suggestion(source, raw.predators)}"
+                f"{suggestion(source, made)}"
             )
-        tables = located(tables, "diet", *([] if is_predator else ["availability"]))
+        if isinstance(source, str) and source == RECTANGLES and not files:
+            raise InputError(f"availability = '{RECTANGLES}' needs a [survey]. Add one.")
+        tables = located(tables, "diet", *([] if ours else ["availability"]))
     overlap = OverlapSettings.of(raw.overlap, "overlap")
     for key, names, known in (
         ("predators", overlap.predators, [*raw.predators, *prey]),

@@ -1,19 +1,19 @@
 """Everything about a study that can be checked without fitting."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from overlap.availability import wanted_periods
-from overlap.errors import InputError, collected, listed
-from overlap.kernels.weights import Unfitted
+from overlap.diet.samples import Diet, read_diet
+from overlap.errors import InputError, collected, listed, suggestion
+from overlap.kernels.weights import Unfitted, Weights, rectangle_weights
 from overlap.periods import note_seasons
-from overlap.response.diet import Diet, read_diet
-from overlap.response.fit import resolved
+from overlap.response.fit import build_model
 from overlap.response.predict import Response
 from overlap.study.context import lay_predators
 from overlap.study.diet_stages import met_availability, scenario_take
@@ -40,15 +40,21 @@ def preview_diet(study: Study, availability: Any) -> Diet:
     """Join the diet, and try the consumption settings on a response that prefers nothing."""
     assert study.response is not None
     diet = read_diet(study.diet, availability, study.response)
-    resolved(study.response, diet)
+    settings = build_model(diet, study.response).settings
     if study.consumption is not None:
         even = Response.from_parameters("composition", diet.prey, a=1, m=1)
-        try:
-            scenario_take(
-                study,
-                even,
-                met_availability(study, availability).isel(draw=[0], missing_dims="ignore"),
+        converts = diet.traits.keys() & {"energy", "item_mass"}
+        even = replace(even, other=settings.other, measure="mass" if converts else settings.measure)
+        needs = study.consumption.model_copy(update={"covariates": None})
+        for name in set(study.consumption.covariates or ()) - set(settings.covariates):
+            raise InputError(
+                f"consumption.covariates names '{name}', which is in none of the effects. "
+                f"{suggestion(name, settings.covariates)}"
             )
+        try:
+            met = met_availability(study, availability).isel(draw=[0], missing_dims="ignore")
+            with collected():
+                scenario_take(replace(study, consumption=needs), even, met)
         except InputError as error:
             raise InputError(f"consumption: {error}") from None
     return diet
@@ -77,10 +83,11 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
                 f"  {family}: {basis.formula.text} ({basis.size} coefficients)"
                 for family, basis in plan.candidates
             ]
-        for name, weights in lay_predators(
-            study, Unfitted(scene.grid, cells, scene.layers.get("depth"), scene.seasons)
-        )[0].items():
-            wanted, cover = wanted_periods(axes, weights), weights.matrix[:, cells].sum(axis=1)
+        area = Unfitted(scene.grid, cells, scene.layers.get("depth"), scene.seasons)
+        laid = lay_predators(study, area)[0]
+        for name, weights in laid.items():
+            wanted_periods(axes, weights)
+            cover = weights.matrix[:, cells].sum(axis=1)
             covers = listed(
                 f"{site} ({share:.0%})"
                 for site, share in zip(weights.sites.index, cover, strict=True)
@@ -88,11 +95,10 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
             lines.append(
                 f"Predator {name}: {weights.kernel.name} kernel; the survey covers {covers}"
             )
-            if isinstance(availability, str) and name == availability:
-                availability = _stand_in(
-                    weights.sites.index, setup.hauls.prey, axes, wanted, study.uncertainty.draws
-                )
-                note_seasons(availability, scene.seasons)
+        if isinstance(availability, str):
+            met = rectangle_weights(area) if availability not in laid else laid[availability]
+            availability = _stand_in(met, setup.hauls.prey, axes, study.uncertainty.draws)
+            note_seasons(availability, scene.seasons)
     if study.response is not None and diet:
         joined = preview_diet(study, availability)
         lines.append(
@@ -103,11 +109,13 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
 
 
 def _stand_in(
-    sites: pd.Index, prey: list[str], axes: dict[str, np.ndarray], wanted: np.ndarray, draws: int
+    weights: Weights, prey: list[str], axes: dict[str, np.ndarray], draws: int
 ) -> xr.Dataset:
     """Availability with the labels that the real one will have."""
-    ones = np.where(wanted, 1.0, np.nan).reshape(len(sites), *map(len, axes.values()))
-    array = xr.DataArray(ones, {"site": sites.to_numpy(), **axes}).expand_dims(prey=prey)
+    sites = weights.sites.index
+    ones = np.where(wanted_periods(axes, weights), 1.0, np.nan)
+    ones = ones.reshape(len(sites), *map(len, axes.values()))
+    array = xr.DataArray(ones, {sites.name: sites.to_numpy(), **axes}).expand_dims(prey=prey)
     return xr.Dataset(
         {"estimate": array, "availability": array * xr.DataArray([1.0, 2.0][:draws], dims="draw")}
     )

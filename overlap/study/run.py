@@ -36,7 +36,9 @@ _STAGES: dict[str, tuple[Callable[[Run], Facts], str, str]] = {
     "response": (diet_stages.response, "response", "response/parameters.csv response/posterior.nc"),
     "consumption": (diet_stages.consumption, "response", "consumption.csv"),
 }
-_LIBRARIES = "numpy scipy pandas xarray pygam pyproj shapely geopandas nutpie arviz basemap-data"
+_LIBRARIES = (
+    "numpy scipy pandas xarray pygam pyproj shapely geopandas jax nutpie arviz basemap-data"
+)
 
 
 def _keys(study: Study, prints: Fingerprints) -> dict[str, str]:
@@ -66,7 +68,7 @@ def _keys(study: Study, prints: Fingerprints) -> dict[str, str]:
             keys["overlap"] = prints.of(keys["availability"], study.overlap)
     if study.response is not None:
         source = (
-            (keys["models"], study.predators[study.availability])
+            (keys["models"], study.predators.get(study.availability))
             if isinstance(study.availability, str)
             else study.availability
         )
@@ -74,7 +76,7 @@ def _keys(study: Study, prints: Fingerprints) -> dict[str, str]:
             study.diet,
             source,
             study.response,
-            "draws" in study.response.model_fields_set,
+            sorted({"draws", "tune"} & study.response.model_fields_set),
             study.seed,
             look,
         )

@@ -1,12 +1,14 @@
 """Priors for positive parameters, on the unbounded scale that the sampler moves in."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from overlap.errors import InputError, suggestion
+from overlap.inference.autodiff import Array
 
 _ARGUMENTS = {
     "gamma": "shape, rate",
@@ -20,15 +22,33 @@ _ARGUMENTS = {
 
 @dataclass(frozen=True)
 class Prior:
-    """A normal prior is cut off at zero."""
+    """A normal prior is cut off at zero. In a default, `first` may have a value for each prey."""
 
     kind: str
-    first: float
+    first: Any
     second: float
+    may_be_zero: bool = False  # the parameter can be fixed at 0
+
+    def of(self, prey: tuple[int, ...]) -> "Prior":
+        """A default, for the prey that share one value."""
+        first = np.mean(self.first[list(prey)]) if np.ndim(self.first) else self.first
+        return replace(self, first=float(first))
 
     @property
     def bounds(self) -> tuple[float, float]:
         return {"uniform": (self.first, self.second), "beta": (0, 1)}.get(self.kind, (0, np.inf))
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        """The log density of the unbounded value v, in v, v^2, e^v, e^2v and log(1 + e^v)."""
+        a, b = self.first, self.second
+        return {
+            "lognormal": (a / b**2, -0.5 / b**2, 0, 0, 0),
+            "gamma": (a, 0, -b, 0, 0),
+            "normal": (1, 0, a / b**2, -0.5 / b**2, 0),
+            "uniform": (1, 0, 0, 0, -2),
+            "beta": (a, 0, 0, 0, -a - b),
+        }[self.kind]
 
     def free(self, chance: np.ndarray) -> np.ndarray:
         """Quantiles on the unbounded scale: the log, or the logit within bounds."""
@@ -79,43 +99,29 @@ def parse_prior(text: str) -> Prior:
 
 
 class Priors:
-    """Many priors as one vectorised density, with the change of scale included."""
+    """Many priors as one density over their unbounded values."""
 
     def __init__(self, priors: list[Prior]) -> None:
         self.each = priors
-        first, second = np.reshape([(p.first, p.second) for p in priors], (-1, 2)).T
-        kind = {name: np.array([p.kind == name for p in priors], dtype=bool) for name in _ARGUMENTS}
-        self.bounded = kind["uniform"] | kind["beta"]
-        self._any_bounded = bool(self.bounded.any())
-        low, high = np.reshape([p.bounds for p in priors], (-1, 2)).T
-        self.low, self.width = low, np.where(self.bounded, high - low, 1)
-        # With x = exp(free), every log density is a sum of multiples of
-        # free, x, x^2, free^2 and log(1 + x).
-        curve, precision = kind["normal"] / second**2, kind["lognormal"] / second**2
-        power = np.where(kind["gamma"] | kind["beta"], first, ~kind["lognormal"])
-        rate = kind["gamma"] * second - curve * first
-        tail = np.where(kind["beta"], first + second, 2 * kind["uniform"])
-        self._constant = -precision @ first**2 / 2
-        self._linear = power + precision * first
-        self._of_value = np.concatenate([self._linear, -rate, -curve / 2, -precision / 2, -tail])
-        self._of_slope = -np.concatenate([rate, curve, precision, tail])
+        low, high = np.reshape([prior.bounds for prior in priors], (-1, 2)).T
+        self.bounded = np.isfinite(high)
+        self._low, self._width = low, np.where(self.bounded, high - low, 1)
+        self._weights = np.transpose([prior.weights for prior in priors])
 
-    def log_values(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The log of each parameter, and its derivative in the unbounded value."""
-        if not self._any_bounded:
-            return free, 1.0
-        share = special.expit(free)
-        above = self.width * share + 1e-300
-        value = self.low + above
-        slope = above * (1 - share) / value
-        return np.where(self.bounded, np.log(value), free), np.where(self.bounded, slope, 1)
+    def log_values(self, free: Array) -> Array:
+        """The log of each parameter."""
+        if not self.bounded.any():
+            return free
+        xp = free.__array_namespace__()
+        share = 1 / (1 + xp.exp(-xp.clip(free, -300, 300)))
+        return xp.where(self.bounded, xp.log(self._low + self._width * share), free)
 
-    def log_density(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        x = np.exp(np.minimum(free, 300))
-        square = x * x
-        value = self._of_value @ np.concatenate([free, x, square, free * free, np.log1p(x)])
-        slopes = self._of_slope * np.concatenate([x, square, free, x / (1 + x)])
-        return value + self._constant, self._linear + slopes.reshape(4, -1).sum(axis=0)
+    def log_density(self, free: Array) -> Array:
+        """Up to a constant."""
+        xp = free.__array_namespace__()
+        x = xp.exp(xp.minimum(free, 300))
+        terms = (free, free**2, x, x**2, xp.log1p(x))
+        return sum(w * term for w, term in zip(self._weights, terms, strict=True)).sum()
 
     def quantiles(self, chance: np.ndarray) -> np.ndarray:
         """Unbounded values at chances over (..., parameter)."""

@@ -1,156 +1,24 @@
-"""Availability as the response fitter sees it: ours, or a user's own table."""
+"""Reading availability: ours, or a user's own table."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
 
-from overlap.errors import InputError, existing, listed, suggestion, warn
-from overlap.periods import Seasons, noted_seasons
-from overlap.tables import Source, Table, plain, read_table
-from overlap.tables.names import spellings
+from overlap.diet.supply import KEYS, Supply, usual_key
+from overlap.errors import InputError, existing, listed, warn
+from overlap.periods import noted_seasons
+from overlap.tables import Source, Table, read_table
 
 Availability: TypeAlias = Source | xr.Dataset | xr.DataArray
-KEYS = (
-    "site",
-    "year",
-    "quarter",
-    "season",
-    "month",
-    "rectangle",
-    "haul",
-    "sample",
-    "location",
-    "area",
-    "date",
-)
 _SUMMARIES = (
     "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed "
     "meanlog sdlog extrapolated"
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Supply:
-    """Availability over (row, prey), with its error as an SD, a gamma, or draws of it.
-
-    `mean` is the one value that stands for it. For our own availability that is the estimate.
-    """
-
-    keys: pd.DataFrame
-    prey: list[str]
-    mean: np.ndarray
-    sd: np.ndarray | None = None
-    gamma: bool = False
-    draws: np.ndarray | None = None
-    seasons: Seasons = field(default_factory=dict)
-
-    def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "Supply":
-        names = {plain(name): i for i, name in enumerate(self.prey)}
-        for name in (name for name in prey or () if plain(name) not in names):
-            raise InputError(f"There is no availability of '{name}'. {suggestion(name, self.prey)}")
-        columns = [names[plain(name)] for name in prey or self.prey]
-
-        def cut(values: Any) -> Any:
-            return None if values is None else values[..., rows, :][..., columns]
-
-        keys = self.keys.iloc[rows].reset_index(drop=True)
-        return Supply(
-            keys,
-            [self.prey[i] for i in columns],
-            cut(self.mean),
-            cut(self.sd),
-            self.gamma,
-            cut(self.draws),
-            self.seasons,
-        )
-
-    def array(self, draws: np.ndarray | None = None) -> xr.DataArray:
-        """The draws if there are any, else the mean. Several keys label one `sample` dimension."""
-        values = next(v for v in (draws, self.draws, self.mean) if v is not None)
-        array = xr.DataArray(
-            values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
-        )
-        keys: dict[str, Any] = {}
-        for column, labels in self.keys.items():
-            name = usual_key(str(column))
-            if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
-                labels = labels.astype(int)
-            own = name is None or name in keys or (name != column and name in self.keys)
-            keys[str(column if own else name)] = ("sample", np.array(labels.tolist()))
-        array = array.assign_coords(keys)
-        return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
-
-    def complete_draws(self) -> "Supply":
-        """Without the draws in which a refit failed."""
-        if self.draws is None:
-            return self
-        failed = np.isnan(self.draws).any(axis=(1, 2))
-        if (~failed).sum() < 2:
-            raise InputError(
-                "Fewer than two draws of availability are complete. Give every draw for every row."
-            )
-        if failed.any():
-            warn(
-                f"{failed.sum()} of {len(failed)} draws of availability have gaps, and were left "
-                "out."
-            )
-        return replace(self, draws=self.draws[~failed])
-
-    @cached_property
-    def cv(self) -> np.ndarray:
-        sd = np.zeros_like(self.mean) if self.sd is None else self.sd
-        return np.divide(sd, self.mean, out=np.zeros_like(sd), where=self.mean > 0)
-
-    @cached_property
-    def lognormal(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and SD of the log: the draws' own if none is zero, else by the moments."""
-        sdlog = np.sqrt(np.log1p(self.cv**2))
-        meanlog = np.log(np.where(self.mean > 0, self.mean, np.nan)) - sdlog**2 / 2
-        if self.draws is None or len(self.draws) < 2:
-            return meanlog, sdlog
-        positive = (self.draws > 0).all(axis=0)
-        logs = np.log(np.where(positive, self.draws, 1))
-        return (
-            np.where(positive, logs.mean(axis=0), meanlog),
-            np.where(positive, logs.std(axis=0, ddof=1), sdlog),
-        )
-
-    def about(self, estimate: np.ndarray) -> "Supply":
-        """With an estimate in place of the mean, and the same relative error."""
-        return replace(self, mean=estimate, sd=None if self.sd is None else self.cv * estimate)
-
-    @cached_property
-    def correlation(self) -> np.ndarray:
-        """Between prey on the log scale, over (row, prey, prey).
-
-        It comes from the draws' normal scores, which equal their standardised logs if they are
-        lognormal, and cope with zeros if they are not.
-        """
-        identity = np.broadcast_to(np.eye(len(self.prey)), (*self.mean.shape, len(self.prey)))
-        if self.draws is None:
-            return identity
-        scores = special.ndtri(stats.rankdata(self.draws, axis=0) / (len(self.draws) + 1))
-        scores -= scores.mean(axis=0)
-        scores /= np.maximum(np.linalg.norm(scores, axis=0), 1e-9)
-        return np.where(identity, 1, np.einsum("dri,drj->rij", scores, scores))
-
-    def sampled(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Some of the draws, evenly spread; or else draws from the stated distributions."""
-        if self.draws is not None:
-            return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
-        shape = (count, *self.mean.shape)
-        if self.gamma:
-            k = 1 / np.maximum(self.cv, 1e-9) ** 2
-            return self.mean * np.maximum(random.gamma(k, 1 / k, shape), 1e-12)
-        sdlog = self.lognormal[1]
-        return self.mean * random.lognormal(-(sdlog**2) / 2, sdlog, shape)
 
 
 def _from_draws(keys: pd.DataFrame, prey: list[str], draws: np.ndarray) -> Supply:
@@ -210,11 +78,6 @@ def read_supply(
     if not 0.5 < (ratio := (cube["mean"] / cube["estimate"]).median().item()) < 10:
         warn(f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.")
     return supply.about(cube["estimate"].to_numpy())
-
-
-def usual_key(column: str) -> str | None:
-    """The usual name of a key column, if it has one."""
-    return next((key for key in KEYS if plain(column) in spellings(key)), None)
 
 
 def _is_key(table: Table, column: str, diet: Table | None) -> bool:
@@ -317,3 +180,12 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
         supply = supply.about(values.astype(float))
     supply = replace(supply, seasons=noted_seasons(source))
     return supply.take(np.flatnonzero(~np.isnan(supply.mean).all(axis=1)))
+
+
+def as_array(availability: Any) -> Any:
+    """Tables and our own datasets as arrays; anything else as it is."""
+    if isinstance(availability, xr.Dataset):
+        return availability[drawn_or_estimated(availability)]
+    if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):
+        return availability
+    return read_supply(availability).array()

@@ -7,22 +7,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from overlap.diet.availability import Availability, read_supply
+from overlap.diet.samples import Diet, read_diet
+from overlap.diet.settings import DietSettings
+from overlap.diet.supply import Supply
 from overlap.errors import warn
-from overlap.response.diet import Diet, read_diet
-from overlap.response.settings import ResponseSettings
-from overlap.response.supply import Availability, Supply, read_supply
 from overlap.storage import atomic
 from overlap.tables import Source
 from overlap.tables.write import csv_text
 
 _MOST_ROWS = 5_000_000
-_README = """Availability for other fitting packages. Export format version 1.
+_OPTIONAL = {"draws.csv", "loadings.csv", "samples.csv"}
+# So that one set of settings serves both the fit and its export
+_OF_THE_MODEL = {"model", "likelihood", "availability_error", "method", "priors", "shared"}
+_OF_THE_MODEL |= {"effects", "depletion", "draws", "tune", "chains", "imputations", "starts"}
+_README = """Availability for other fitting packages. Export format version 2.
 
 rows.csv        the order of the rows in every array
 prey.csv        the order of the prey in every array
 summary.csv     mean, sd, gamma shape and rate, and lognormal meanlog and sdlog
 covariance.csv  between prey within a row, on the natural and the log scale
 draws.csv       every draw, if there are draws
+loadings.csv    the draws' whole covariance, between rows too; see below
 stan.json       data for Stan
 jags.R          data for JAGS; in R, rjags::read.jagsdata("jags.R")
 
@@ -34,8 +40,17 @@ For availability that overlap made, the mean is its estimate, as in its tables a
 shape, rate and covariance keep the draws' relative error about it. Where there are draws and none
 is zero, meanlog and sdlog are those of their logs.
 
+With draws they hold n_factors, log_loading over [row, prey, factor] and log_own_sd over
+[row, prey]. With u and z standard normal, a joint prior for all rows and prey is
+
+    log N[r, j] = meanlog[r, j] + sum_k log_loading[r, j, k] u[k] + log_own_sd[r, j] z[r, j]
+
+Errors are often shared between rows, so use this in place of independent priors.
+
 With a diet they also hold n_samples, sample_row, exposure and total over [sample], and eaten over
-[sample, prey]; unidentified and energy if given. samples.csv has the order of the samples.
+[sample, prey]; unidentified, energy, correction and item_mass if given.
+An unknown amount is missing, and shares are multiplied by their sample size.
+samples.csv has the order of the samples.
 """
 
 
@@ -50,15 +65,13 @@ def export_availability(
     if diet is None:
         files = export_files(read_supply(availability))
     else:
-        model: Any = "energy" if "energy" in settings else "rate"
-        joined = read_diet(diet, availability, ResponseSettings(**{"model": model} | settings))
+        described = {key: value for key, value in settings.items() if key not in _OF_THE_MODEL}
+        joined = read_diet(diet, availability, DietSettings(**described))
         files = export_files(joined.supply, joined)
     for name, text in files.items():
         with atomic(Path(folder) / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
-    if stale := [
-        name for name in {"draws.csv", "samples.csv"} - set(files) if (Path(folder) / name).exists()
-    ]:
+    if stale := [name for name in _OPTIONAL - set(files) if (Path(folder) / name).exists()]:
         warn(f"{folder} also holds {' and '.join(stale)}, which is not part of this export.")
 
 
@@ -77,8 +90,10 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
         "meanlog": meanlog,
         "sdlog": sdlog,
     }
-    log_covariance = supply.correlation * sdlog[:, :, None] * sdlog[:, None]
-    covariance = supply.correlation * sd[:, :, None] * sd[:, None]
+    between_prey = supply.correlation.power_blocks(1, len(supply.prey))
+    between_prey = np.where(np.eye(len(supply.prey)), 1, between_prey)
+    log_covariance = between_prey * sdlog[:, :, None] * sdlog[:, None]
+    covariance = between_prey * sd[:, :, None] * sd[:, None]
     if supply.draws is not None:
         own_mean = supply.draws.mean(axis=0)
         centred = (supply.draws - own_mean) * mean / np.where(own_mean > 0, own_mean, 1)
@@ -94,21 +109,28 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
             covariance=covariance.ravel(), log_covariance=log_covariance.ravel()
         ),
     }
+    data: dict[str, Any] = {
+        "n_rows": len(mean),
+        "n_prey": len(supply.prey),
+        "log_covariance": log_covariance,
+    }
     if supply.draws is not None and supply.draws.size > _MOST_ROWS:
         warn(
-            f"draws.csv would have {supply.draws.size:,} rows, and is not written. The NetCDF file "
-            "has them."
+            f"draws.csv would have {supply.draws.size:,} rows, so neither it nor the whole "
+            "covariance is written. The NetCDF file has the draws."
         )
     elif supply.draws is not None:
         drawn = long.merge(pd.DataFrame({"draw": np.arange(len(supply.draws))}), how="cross")
         tables["draws.csv"] = drawn.drop(columns="row").assign(
             availability=np.moveaxis(supply.draws, 0, -1).ravel()
         )
-    data: dict[str, Any] = {
-        "n_rows": len(mean),
-        "n_prey": len(supply.prey),
-        "log_covariance": log_covariance,
-    }
+        loading, own_sd = _loadings(supply)
+        factors = pd.DataFrame(loading, columns=np.arange(loading.shape[1]) + 1)
+        tables["loadings.csv"] = long.assign(own_sd=own_sd.ravel()).join(
+            factors.add_prefix("factor_")
+        )
+        data["n_factors"] = loading.shape[1]
+        data |= {"log_loading": loading.reshape(*mean.shape, -1), "log_own_sd": own_sd}
     data |= {
         f"avail_{name}" if name in ("mean", "sd") else name: values
         for name, values in summaries.items()
@@ -116,9 +138,9 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     if diet is not None:
         eaten, rest = np.split(diet.eaten, [len(supply.prey)], axis=1)
         data |= {"n_samples": len(eaten), "sample_row": diet.row + 1, "eaten": eaten}
-        data |= {"total": diet.eaten.sum(axis=1), "exposure": diet.exposure}
+        data |= {"total": np.nansum(diet.eaten, axis=1), "exposure": diet.exposure}
         data |= {"unidentified": rest[:, 0]} if rest.size else {}
-        data |= {} if diet.energy is None else {"energy": diet.energy}
+        data |= diet.traits
         tables["samples.csv"] = pd.DataFrame(
             {"sample": np.arange(len(eaten)) + 1, "label": diet.labels, "row": diet.row + 1}
         )
@@ -130,6 +152,15 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
         "jags.R": "".join(f'"{name}" <- {_r_dump(values)}\n' for name, values in arrays.items()),
         "README.txt": _README,
     }
+
+
+def _loadings(supply: Supply) -> tuple[np.ndarray, np.ndarray]:
+    """Over (cell, factor), with a factor of zeros if errors share nothing; and each own SD."""
+    correlation, sdlog = supply.correlation, supply.lognormal[1]
+    loading = sdlog.reshape(-1, 1) * correlation.vectors * np.sqrt(correlation.values)
+    if not loading.size:
+        loading = np.zeros((sdlog.size, 1))
+    return loading.round(7), sdlog * np.sqrt(correlation.own)
 
 
 def _numbers(values: Any) -> np.ndarray:

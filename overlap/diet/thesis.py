@@ -16,7 +16,7 @@ def published_table(name: str) -> pd.DataFrame:
     >>> published_table("minke_stomachs").shape
     (26, 4)
     """
-    folder = resources.files("overlap.response") / "published"
+    folder = resources.files("overlap.diet") / "published"
     names = sorted(file.name[:-4] for file in folder.iterdir() if file.name.endswith(".csv"))
     if name not in names:
         raise InputError(f"There is no published table '{name}'. {suggestion(name, names)}")

@@ -1,0 +1,1 @@
+"""Diet and availability tables, read into aligned arrays and exported."""

@@ -1,0 +1,147 @@
+"""What each sample holds, from a column per prey or a row per item."""
+
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pandas as pd
+
+from overlap.diet.settings import DietSettings
+from overlap.diet.supply import KEYS
+from overlap.errors import InputError, listed, warn
+from overlap.tables import Table, plain
+
+
+def read_amounts(
+    table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """A table of the samples alone, which rows those were, and amounts over (sample, category)."""
+    for name in settings.groups:
+        if plain(name) not in map(plain, categories):
+            raise InputError(
+                f"The group '{name}' is not among the prey, {listed(categories, 20)}. Give it the "
+                "name that the availability uses."
+            )
+    if table.find("prey") and not all(map(table.find, categories)):
+        return _from_items(table, categories, keys, settings)
+    if isinstance(settings.columns.get("sample"), list):
+        raise InputError("With a column per prey each row is a sample. Remove columns.sample.")
+    sources = _grouped(table.columns, categories, settings, table.label)
+    sources |= {found: name for name in categories if (found := table.find(name))}
+    if lacking := [name for name in categories if name not in sources.values()]:
+        raise InputError(
+            f"{table.label} has no column '{lacking[0]}', which the fit needs. Its columns are "
+            f"{listed(table.columns, 20)}. Add it, or list the ones to fit as prey."
+        )
+    eaten = np.zeros((len(table.cells), len(categories)))
+    for column, name in sources.items():
+        eaten[:, categories.index(name)] += table.numbers(column, least=0)
+    known = [*KEYS, *keys, *settings.sample_columns, "prey", "amount", "time"]
+    spoken_for = {*sources, *map(table.find, known)}
+    if unused := [column for column in table.columns if column not in spoken_for]:
+        warn(
+            f"{table.label}: the columns {listed(unused)} are not used. The prey are "
+            f"{listed(categories, 20)}."
+        )
+    amounts = set(sources) - {table.find(name) for name in settings.sample_columns}
+    samples = replace(table, cells=table.cells.drop(columns=list(amounts)))
+    return samples, np.ones(len(eaten), bool), eaten
+
+
+def _grouped(
+    names: list[str], categories: list[str], settings: DietSettings, label: str
+) -> dict[str, str]:
+    """The category of each name that is in a group. A member may hold * for any letters."""
+    spelt = {plain(name): name for name in categories}
+    found: dict[str, str] = {}
+    for group, members in settings.groups.items():
+        for member in members:
+            pattern = "*".join(map(plain, member.split("*")))
+            matches = [name for name in names if fnmatchcase(plain(name), pattern)]
+            if not matches:
+                warn(f"{label} has no '{member}', which is in the group {group}.")
+            for name in matches:
+                if found.setdefault(name, spelt[plain(group)]) != spelt[plain(group)]:
+                    raise InputError(f"'{name}' is in {found[name]} and {group}. Put it in one.")
+    return found
+
+
+def _from_items(
+    table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    names, amount = table.text("prey"), table.numbers("amount", least=0)
+    table.refuse(names.isna() & (amount > 0), "prey", "an amount needs its prey")
+    sample = _samples(table, names.map(plain), keys, settings)
+    if sample.is_unique and len(categories) > 1 and "sample" not in settings.columns:
+        raise InputError(
+            f"Each row of {table.label} looks like a sample of its own. Name the column that "
+            "tells samples apart, as in columns = { sample = 'stomach' }."
+        )
+    distinct, spelt = names.dropna().unique().tolist(), {plain(name): name for name in categories}
+    category_of = {name: spelt[plain(name)] for name in distinct if plain(name) in spelt}
+    category_of |= _grouped(distinct, categories, settings, table.label)
+    category = names.map(category_of).astype(object)
+    rest = names.notna() & category.isna()
+    if rest.any():
+        totals = amount[rest].groupby(names[rest]).sum().sort_values(ascending=False)
+        most = listed(f"{name} ({total:g})" for name, total in totals.items())
+        if settings.other is None:
+            warn(f"{table.label}: prey that are not in the model were left out: {most}.")
+        else:
+            category[rest] = spelt[plain(settings.other)]
+            warn(f"{table.label}: {len(totals)} kinds of prey count as {settings.other}: {most}.")
+    if never := [name for name in categories if name not in set(category)]:
+        raise InputError(
+            f"{table.label} has no rows of {listed(never)}. Add them, name their species under "
+            "groups, or set prey to the others."
+        )
+    used, column = category.notna(), pd.Index(categories).get_indexer(category)
+    eaten = np.zeros((sample.max() + 1, len(categories)))
+    np.add.at(eaten, (sample[used], column[used]), amount[used])
+    if gaps := eaten.size - len(set(zip(sample[used], column[used], strict=True))):
+        warn(f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.")
+    first = ~sample.duplicated().to_numpy()
+    steady = table.cells.groupby(sample).nunique(dropna=False).max() == 1
+    of_items = table.cells.columns.isin([table.need("prey"), table.need("amount")])
+    return replace(table, cells=table.cells.loc[first, steady & ~of_items]), first, eaten
+
+
+def _samples(
+    table: Table, prey: pd.Series, keys: pd.DataFrame, settings: DietSettings
+) -> pd.Series:
+    """The number of each row's sample, in order of appearance."""
+
+    def numbered(columns: list[str]) -> pd.Series:
+        parts = [table.text(column).astype("string").str.casefold() for column in columns]
+        parts += [keys[key] for key in keys]
+        return prey.groupby(parts, sort=False, dropna=False).ngroup()
+
+    def repeats(sample: pd.Series) -> pd.Series:
+        return pd.concat([sample, prey], axis=1).duplicated()
+
+    if named := settings.columns.get("sample"):
+        return numbered([*([named] if isinstance(named, str) else named), *settings.sample_columns])
+    # A column with gaps, such as one of notes, does not tell samples apart.
+    of_items = (table.need("prey"), table.need("amount"))
+    whole = [c for c in table.columns if c not in of_items and table.text(c).notna().all()]
+    finest = numbered([*whole, *settings.sample_columns])
+    if not table.find("sample"):
+        table.refuse(
+            repeats(finest),
+            "prey",
+            "its sample has that prey already. To sum such rows, name the column that tells "
+            "samples apart, as in columns = { sample = 'stomach' }",
+        )
+        return finest
+    usual = [column for column in whole if column in map(table.find, KEYS)]
+    sample = numbered(["sample", *usual, *settings.sample_columns])
+    differing = [c for c in whole if table.text(c).groupby(sample).nunique().max() > 1]
+    if not differing:
+        return sample
+    apart = not repeats(finest).any() and len(finest) >= 2 * finest.nunique()
+    warn(
+        f"{table.label}: rows of one sample differ in {listed(differing)}, and are "
+        f"{'kept apart' if apart else 'summed all the same'}. To be sure, list the columns that "
+        "tell samples apart, as in columns = { sample = ['haul', 'stomach'] }."
+    )
+    return finest if apart else sample

@@ -1,0 +1,219 @@
+"""Diet samples, joined to the availability that each one met."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from grids.ices import rectangle_names
+from overlap.diet.amounts import read_amounts
+from overlap.diet.availability import Availability, read_supply
+from overlap.diet.settings import DietSettings
+from overlap.diet.shares import are_shares, as_counts
+from overlap.diet.supply import KEYS, Supply, usual_key
+from overlap.errors import InputError, listed, suggestion, warn
+from overlap.periods import TIME, periods_of
+from overlap.tables import Source, Table, plain, read_table
+
+_PARTS = (*KEYS, "prey", "amount", "time", "lon", "lat")
+
+
+@dataclass(frozen=True, eq=False)
+class Diet:
+    """`eaten` is over (sample, category): the prey, then any unidentified items. NaN is unknown.
+
+    `row` is each sample's row of `supply`, which several samples may share. `traits` holds any
+    energy, correction and item_mass over (sample, prey), and `table` what else describes a sample.
+    """
+
+    labels: list[str]
+    eaten: np.ndarray
+    exposure: np.ndarray
+    traits: dict[str, np.ndarray]
+    row: np.ndarray
+    supply: Supply
+    table: Table
+    shares: bool
+
+    @property
+    def prey(self) -> list[str]:
+        return self.supply.prey
+
+    @property
+    def identified(self) -> np.ndarray:
+        """`eaten` over (sample, prey)."""
+        return self.eaten[:, : len(self.prey)]
+
+    @property
+    def available(self) -> np.ndarray:
+        """Over (sample, prey)."""
+        return self.supply.mean[self.row]
+
+    def named(self, cells: np.ndarray) -> str:
+        """The marked cells of (sample, prey), in words."""
+        return listed(f"{self.prey[j]} in sample '{self.labels[i]}'" for i, j in np.argwhere(cells))
+
+    def clusters(self) -> dict[str, np.ndarray]:
+        """For each column that puts the samples into groups, the number of each one's group."""
+        found = {" and ".join(self.supply.keys): self.row}
+        for column in dict.fromkeys(self.table.columns):
+            if self.table.columns.count(column) == 1:
+                found[column] = pd.factorize(self.table.cells[column], use_na_sentinel=False)[0]
+        most = len(self.row) // 2
+        return {name: groups for name, groups in found.items() if 2 <= groups.max() < most}
+
+
+def read_both(
+    diet: Source | xr.DataArray, availability: Availability, settings: DietSettings
+) -> tuple[Table, Supply]:
+    """The diet's table, and all the availability under the keys that they share."""
+    if isinstance(diet, xr.DataArray):
+        rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
+        diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
+    aliases = {part: name for part, name in settings.columns.items() if isinstance(name, str)}
+    for part in settings.columns.keys() - aliases.keys() - {"sample"}:
+        raise InputError(f"columns.{part} is a list. Only sample can take several columns.")
+    expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *aliases.values()]
+    table = replace(read_table(diet, expected, "diet table"), aliases=aliases)
+    supply = read_supply(availability, settings.join_on, table).with_constant(settings.other)
+    parts = [*_PARTS, *supply.prey, *supply.keys, *settings.sample_columns, settings.unidentified]
+    for part in aliases.keys() - set(parts):
+        raise InputError(
+            f"columns names '{part}', which the fit does not use. "
+            f"{suggestion(part, filter(None, parts))}"
+        )
+    return table, supply
+
+
+def read_diet(
+    diet: Source | xr.DataArray, availability: Availability, settings: DietSettings
+) -> Diet:
+    table, supply = read_both(diet, availability, settings)
+    chosen = settings.prey and list(dict.fromkeys(filter(None, [*settings.prey, settings.other])))
+    supply = supply.take(np.arange(len(supply.keys)), chosen)
+    categories = [*supply.prey, *filter(None, [settings.unidentified])]
+    keys = _shared_keys(table, supply)
+    table, first, eaten = read_amounts(table, categories, keys, settings)
+    keys = keys[first]
+    if shares := are_shares(eaten, settings, table.label):
+        sizes = None if settings.sample_size is None else _per_sample(table, settings.sample_size)
+        eaten = as_counts(eaten, sizes, table.label)
+    labels = keys.astype(str).agg(" ".join, axis=1)
+    repeat = labels.groupby(labels).cumcount()
+    labels = labels.mask(repeat > 0, labels + " #" + (repeat + 1).astype(str))
+    row = _rows_met(table, keys, labels, supply, settings)
+    found = row >= 0
+    row, used = pd.factorize(row[found])
+    table, supply = table.rows(found), supply.take(used).complete_draws()
+    exposure = _per_sample(table, settings.exposure) * _per_sample(table, settings.predators)
+    traits = {
+        name: _by_prey(table, supply.prey, name, given)
+        for name in ("energy", "correction", "item_mass")
+        if (given := getattr(settings, name)) is not None
+    }
+    joined = Diet(
+        labels[found].tolist(), eaten[found], exposure, traits, row, supply, table, shares
+    )
+    _check(joined)
+    supply.report_wild_draws()
+    return joined
+
+
+def _rows_met(
+    table: Table, keys: pd.DataFrame, labels: pd.Series, supply: Supply, settings: DietSettings
+) -> np.ndarray:
+    """Each sample's row of availability, or -1 if it has none and may be dropped."""
+    theirs = pd.MultiIndex.from_frame(_comparable(supply.keys[keys.columns]))
+    if theirs.has_duplicates:
+        raise InputError(
+            f"Availability also varies by {listed(c for c in supply.keys if c not in keys)}, which "
+            f"{table.label} lacks. Add that column, or select the availability first."
+        )
+    row = theirs.get_indexer(pd.MultiIndex.from_frame(_comparable(keys)))
+    found = (row >= 0) & ~np.isnan(supply.mean[row]).any(axis=1)
+    if not found.all():
+        lost = [f"row {number} ({label})" for number, label in labels[~found].items()]
+        message = (
+            f"{len(lost)} of {len(found)} samples in {table.label} have no availability of every "
+            f"prey for their {listed(keys)}"
+        )
+        if settings.unmatched == "error" or not found.any():
+            raise InputError(
+                f"{message}: {listed(lost, 40)}. Correct them, or set unmatched = 'drop'."
+            )
+        warn(f"{message}, and were left out: {listed(lost, 40)}.")
+    return np.where(found, row, -1)
+
+
+def _per_sample(table: Table, value: float | str | None) -> np.ndarray:
+    if isinstance(value, str):
+        return table.numbers(value, required=True, above=0).to_numpy()
+    return np.full(len(table.cells), value or 1.0)
+
+
+def _by_prey(
+    table: Table, prey: list[str], name: str, given: Mapping[str, float | str]
+) -> np.ndarray:
+    values = {plain(key): value for key, value in given.items()}
+    if values.keys() != set(map(plain, prey)):
+        raise InputError(f"{name} needs one entry for each of {listed(prey, 30)}, and no other.")
+    return np.column_stack([_per_sample(table, values[plain(one)]) for one in prey])
+
+
+def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
+    keys, usuals = {}, {column: usual_key(column) or column for column in supply.keys}
+    periods = periods_of(table, supply.seasons) if {*usuals.values()} & {*TIME} else pd.DataFrame()
+    if (
+        "season" in usuals.values()
+        and "year" in periods
+        and not (supply.seasons or table.find("year"))
+    ):
+        warn(
+            f"{table.label}: years are taken from the dates. If a season runs into the new year, "
+            "add a year column with the year that the availability gives it."
+        )
+    for column, usual in usuals.items():
+        if usual in periods:
+            labels = periods[usual] if usual == "season" else periods[usual].astype("Int64")
+            keys[column] = labels.astype(str)
+        elif found := table.find(column) or table.find(usual):
+            keys[column] = table.labels(found)
+        elif usual == "rectangle" and table.find("lon") and table.find("lat"):
+            keys[column] = pd.Series(
+                rectangle_names(*table.positions(required=True)), table.cells.index
+            )
+    if not keys:
+        raise InputError(
+            f"{table.label} and the availability share no key column. The availability has "
+            f"{listed(supply.keys) or 'none'}; the diet has {listed(table.columns, 20)}."
+        )
+    return pd.DataFrame(keys)
+
+
+def _comparable(keys: pd.DataFrame) -> pd.DataFrame:
+    return keys.astype(str).apply(
+        lambda column: column.str.casefold().str.replace(r"^q(?=[1-4]$)", "", regex=True)
+    )
+
+
+def _check(diet: Diet) -> None:
+    available, fed = diet.available > 0, (diet.eaten > 0).any(axis=1)
+    impossible = (diet.identified > 0) & ~available
+    impossible |= (fed & ~available.any(axis=1))[:, None]
+    if impossible.any():
+        raise InputError(
+            f"Prey was eaten where its availability is zero: {diet.named(impossible)}. No "
+            "functional response allows that. Correct the availability, or remove the sample."
+        )
+    if not fed.any():
+        raise InputError("Nothing was eaten in any sample. Check the diet table.")
+    if (unknown := np.isnan(diet.eaten)).any():
+        warn(
+            f"{diet.table.label}: {unknown.sum():,} amounts are empty. They count as unknown, not "
+            "as zero, and the rest of their samples is used. Write 0 where none was eaten."
+        )
+    seen = (diet.identified > 0).any(axis=0)
+    if never := [name for name, eaten in zip(diet.prey, seen, strict=True) if not eaten]:
+        warn(f"{listed(never)} was never eaten, so the data only bound its parameters on one side.")

@@ -1,0 +1,192 @@
+"""Availability and its error, as the response fitter sees them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+from overlap.diet.covariance import Correlation
+from overlap.errors import InputError, listed, suggestion, warn
+from overlap.periods import Seasons
+from overlap.tables import plain
+from overlap.tables.names import spellings
+
+KEYS = (
+    "site",
+    "year",
+    "quarter",
+    "season",
+    "month",
+    "rectangle",
+    "haul",
+    "sample",
+    "location",
+    "area",
+    "date",
+)
+
+
+def usual_key(column: str) -> str | None:
+    """The usual name of a key column, if it has one."""
+    return next((key for key in KEYS if plain(column) in spellings(key)), None)
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """Availability over (row, prey), with its error as an SD, a gamma, or draws of it.
+
+    `mean` is the one value that stands for it. For our own availability that is the estimate.
+    """
+
+    keys: pd.DataFrame
+    prey: list[str]
+    mean: np.ndarray
+    sd: np.ndarray | None = None
+    gamma: bool = False
+    draws: np.ndarray | None = None
+    seasons: Seasons = field(default_factory=dict)
+
+    def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "Supply":
+        names = {plain(name): i for i, name in enumerate(self.prey)}
+        for name in (name for name in prey or () if plain(name) not in names):
+            raise InputError(f"There is no availability of '{name}'. {suggestion(name, self.prey)}")
+        columns = [names[plain(name)] for name in prey or self.prey]
+
+        def cut(values: Any) -> Any:
+            return None if values is None else values[..., rows, :][..., columns]
+
+        keys = self.keys.iloc[rows].reset_index(drop=True)
+        return Supply(
+            keys,
+            [self.prey[i] for i in columns],
+            cut(self.mean),
+            cut(self.sd),
+            self.gamma,
+            cut(self.draws),
+            self.seasons,
+        )
+
+    def with_constant(self, name: str | None) -> "Supply":
+        """With one more prey, whose availability is exactly 1, unless it has that prey."""
+        if name is None or plain(name) in map(plain, self.prey):
+            return self
+
+        def widened(values: Any, fill: float) -> Any:
+            if values is None:
+                return None
+            return np.concatenate([values, np.full((*values.shape[:-1], 1), fill)], axis=-1)
+
+        return replace(
+            self,
+            prey=[*self.prey, name],
+            mean=widened(self.mean, 1.0),
+            sd=widened(self.sd, 0.0),
+            draws=widened(self.draws, 1.0),
+        )
+
+    @property
+    def labels(self) -> list[str]:
+        return self.keys.astype(str).agg(" ".join, axis=1).tolist()
+
+    def array(self, draws: np.ndarray | None = None) -> xr.DataArray:
+        """The draws if there are any, else the mean. Several keys label one `sample` dimension."""
+        values = next(v for v in (draws, self.draws, self.mean) if v is not None)
+        array = xr.DataArray(
+            values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
+        )
+        keys: dict[str, Any] = {}
+        for column, labels in self.keys.items():
+            name = usual_key(str(column))
+            if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
+                labels = labels.astype(int)
+            own = name is None or name in keys or (name != column and name in self.keys)
+            keys[str(column if own else name)] = ("sample", np.array(labels.tolist()))
+        array = array.assign_coords(keys)
+        return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
+
+    def complete_draws(self) -> "Supply":
+        """Without the draws in which a refit failed."""
+        if self.draws is None:
+            return self
+        failed = np.isnan(self.draws).any(axis=(1, 2))
+        if (~failed).sum() < 2:
+            raise InputError(
+                "Fewer than two draws of availability are complete. Give every draw for every row."
+            )
+        if failed.any():
+            warn(
+                f"{failed.sum()} of {len(failed)} draws of availability have gaps, and were left "
+                "out."
+            )
+        return replace(self, draws=self.draws[~failed])
+
+    @cached_property
+    def cv(self) -> np.ndarray:
+        sd = np.zeros_like(self.mean) if self.sd is None else self.sd
+        return np.divide(sd, self.mean, out=np.zeros_like(sd), where=self.mean > 0)
+
+    @cached_property
+    def lognormal(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and SD of the log: the draws' own if none is zero, else by the moments."""
+        sdlog = np.sqrt(np.log1p(self.cv**2))
+        meanlog = np.log(np.where(self.mean > 0, self.mean, np.nan)) - sdlog**2 / 2
+        if self.draws is None or len(self.draws) < 2:
+            return meanlog, sdlog
+        positive = (self.draws > 0).all(axis=0)
+        logs = np.log(np.where(positive, self.draws, 1))
+        return (
+            np.where(positive, logs.mean(axis=0), meanlog),
+            np.where(positive, logs.std(axis=0, ddof=1), sdlog),
+        )
+
+    def about(self, estimate: np.ndarray) -> "Supply":
+        """With an estimate in place of the mean, and the same relative error."""
+        return replace(self, mean=estimate, sd=None if self.sd is None else self.cv * estimate)
+
+    @cached_property
+    def correlation(self) -> Correlation:
+        """Of the logs of the draws. Where some are zero, their normal scores stand in."""
+        if self.draws is None:
+            return Correlation.none(self.mean.size)
+        draws = self.draws.reshape(len(self.draws), -1)
+        scores = np.log(np.where(draws > 0, draws, 1))
+        with_zeros = (draws == 0).any(axis=0)
+        ranks = stats.rankdata(draws[:, with_zeros], axis=0)
+        scores[:, with_zeros] = special.ndtri(ranks / (len(draws) + 1))
+        sd = scores.std(axis=0, ddof=1)
+        return Correlation.of((scores - scores.mean(axis=0)) / np.where(sd > 1e-9, sd, np.inf))
+
+    def report_wild_draws(self) -> None:
+        """Warn of a draw that lies far beyond the rest, and makes much of their variance."""
+        if self.draws is None or (count := len(self.draws)) < 4:
+            return
+        logs = np.log(np.where((self.draws > 0).all(axis=0), self.draws, 1))
+        squares = (logs - logs.mean(axis=0)) ** 2
+        share = squares / (squares.sum(axis=0) + 1e-12) * count / (count - 1)
+        # Among normal draws that share has a beta distribution.
+        by_chance = stats.beta.isf(1e-3 / share.size, 0.5, (count - 2) / 2)
+        wild = share > max(by_chance, 0.3)
+        if wild.any():
+            prey = [self.prey[i] for i in np.flatnonzero(wild.any(axis=(0, 1)))]
+            warn(
+                f"Of the {count} draws of availability, counting from 0, number "
+                f"{listed(np.flatnonzero(wild.any(axis=(1, 2))))} is wild for {listed(prey)}: it "
+                f"makes up to {share.max():.0%} of the variance of the log. It is kept, and may "
+                "move the fit. Remove it if it is a failure."
+            )
+
+    def sampled(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Some of the draws, evenly spread; or else draws from the stated distributions."""
+        if self.draws is not None:
+            return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
+        shape = (count, *self.mean.shape)
+        if self.gamma:
+            k = 1 / np.maximum(self.cv, 1e-9) ** 2
+            return self.mean * np.maximum(random.gamma(k, 1 / k, shape), 1e-12)
+        sdlog = self.lognormal[1]
+        return self.mean * random.lognormal(-(sdlog**2) / 2, sdlog, shape)

@@ -1,0 +1,1 @@
+"""Derivatives, priors, peaks, profiles and sampling for any log density over plain arrays."""

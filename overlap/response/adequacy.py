@@ -1,0 +1,177 @@
+"""Whether a model suits its diet, and if not, why."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from overlap.errors import listed, warn
+from overlap.response.model import Model
+from overlap.response.posterior import Posterior
+
+_DRAWS, _BY_CHANCE = 1000, 0.002
+_CONTROLLING_SDS = 2
+_NARROW, _WIDE = 1.7, 0.6  # ratios of variance that are worth a warning
+_NEAR = 0.05  # how far from a maximum to probe it, in SDs
+
+
+def report(posterior: Posterior) -> None:
+    _report_influence(posterior)
+    if _report_depletion(posterior):
+        return
+    steps = posterior.steps(min(_DRAWS, posterior.most_replicates))
+    replicates = posterior.replicates(steps)
+    fitted = posterior.replicates(steps[::4], fresh=False) if posterior.model.latent else replicates
+    if not _report_too_wide(posterior, fitted):
+        _report_misfit(posterior, replicates)
+
+
+def predictive_checks(observed: xr.DataArray, replicates: xr.Dataset, counts: bool) -> pd.DataFrame:
+    """For each prey, statistics of the diet among those of its replicates."""
+    y, again = observed.to_numpy(), np.concatenate(replicates["eaten"].to_numpy())
+    y = y.round() if counts else y  # as the replicates are whole numbers
+    root_mean = np.sqrt(replicates["expected"].to_numpy().mean(axis=(0, 1)))
+    statistics = {
+        "mean": lambda y, _: y.mean(axis=-1),
+        "sd": lambda y, _: y.std(axis=-1),
+        "max": lambda y, _: y.max(axis=-1),
+        "zeros": lambda y, _: (y == 0).mean(axis=-1),
+        "misfit": lambda y, root: ((np.sqrt(y) - root) ** 2).sum(axis=-1),
+    }
+    rows = []
+    for name, statistic in statistics.items():
+        for j, prey in enumerate(observed["category"].to_numpy()):
+            if not (known := ~np.isnan(y[:, j])).any():
+                continue
+            seen, theirs = (statistic(v[..., known, j], root_mean[known, j]) for v in (y, again))
+            p = np.mean(theirs > seen) + np.mean(theirs == seen) / 2
+            rows.append((prey, name, seen, *np.quantile(theirs, [0.025, 0.975]), p))
+    return pd.DataFrame(rows, columns=["prey", "statistic", "observed", "lower", "upper", "p"])
+
+
+def shared_scatter(eaten: np.ndarray, expected: np.ndarray) -> float:
+    """The correlation of residuals between the prey of one sample."""
+    residuals = np.nan_to_num((eaten - expected) / np.maximum(expected, 1e-200) ** 0.75)
+    residuals /= np.maximum(residuals.std(axis=0), 1e-200)
+    squares = (residuals**2).sum()
+    return ((residuals.sum(axis=1) ** 2).sum() - squares) / (squares * max(eaten.shape[1] - 1, 1))
+
+
+def _report_influence(posterior: Posterior) -> None:
+    """Leaving out some samples moves a parameter by its covariance with their log likelihood.
+
+    The squares of those moves sum to the variance that resampling would give (Giordano and
+    Broderick 2023), which is the posterior's own if the model is right.
+    """
+    model, steps, scale = posterior.model, posterior.steps(_DRAWS), 1.0
+    if posterior.peak is not None:
+        scale = _NEAR
+        near = posterior.peak + scale * (posterior.points - posterior.peak)
+        posterior = replace(posterior, points=near)
+    runs = np.tile(posterior.imputation(steps), len(posterior.points))
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - pd.DataFrame(values).groupby(runs).transform("mean").to_numpy()
+
+    free = np.concatenate(posterior.points[:, steps, : model.count])
+    logs = centred(model.parameters.slot_logs(free, posterior.shear))
+    scores = logs / np.maximum(logs.std(axis=0), 1e-12)
+    pointwise = centred(np.array([found[0] for found in posterior.evaluated(steps)])) / scale
+
+    def moves(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In SDs over (group, parameter); and their variance, less the draws' own noise."""
+        summed = pd.DataFrame(pointwise.T).groupby(groups).sum().to_numpy()
+        moved = summed @ scores / len(scores)
+        moved -= moved.mean(axis=0)
+        return moved, (moved**2).sum(axis=0) - summed.var(axis=1).sum() / len(scores)
+
+    alone, variance = moves(np.arange(len(model.diet.row)))
+    controlled = _report_control(model, alone, model.diet.labels, model.diet.row)
+    by_row = np.where(controlled, 0, moves(model.diet.row)[0])
+    controlled |= _report_control(model, by_row, model.diet.supply.labels, np.arange(len(by_row)))
+    clustered = {}
+    for name, groups in model.diet.clusters().items():
+        by_chance = stats.chi2.isf(_BY_CHANCE / model.count, groups.max()) / groups.max()
+        ratio = np.where(controlled, 0, moves(groups)[1] / np.maximum(variance, 1))
+        if ratio.max() > max(by_chance, _NARROW):
+            clustered[name] = ratio
+    if names := sorted(clustered, key=lambda name: -clustered[name].max()):
+        column = next((name for name in names if model.diet.table.find(name)), "group")
+        ratio, first = clustered[names[0]], model.settings.form.parameters[0]
+        warn(
+            f"Samples are clustered by {listed(names, 4)}, but the model takes them as "
+            f"independent. The interval of {model.parameters.label(ratio.argmax())} should be "
+            f"about {np.sqrt(ratio.max()):.1f} times as wide. Add effects = "
+            f'{{ {first} = "re({column})" }}.'
+        )
+
+
+def _report_control(
+    model: Model, moves: np.ndarray, labels: list[str], rows: np.ndarray
+) -> np.ndarray:
+    """Name each part of the diet that moves a parameter far, and more than all the rest."""
+    dominant = moves**2 > (moves**2).sum(axis=0) / 2
+    controls = dominant & (abs(moves) > _CONTROLLING_SDS) & (len(moves) > 4)
+    for i in np.flatnonzero(controls.any(axis=1)):
+        ratio = model.diet.supply.mean[rows[i]] / np.exp(model.parameters.typical.availability)
+        powers = abs(np.log10(np.where(ratio > 0, ratio, 1)))
+        odd = powers.argmax()
+        cause = f" Its availability of {model.diet.prey[odd]} is {ratio[odd]:.2g} times the usual."
+        names = listed(map(model.parameters.label, np.flatnonzero(controls[i])))
+        warn(
+            f"The sample '{labels[i]}' controls {names}: without it the fit moves by "
+            f"{abs(moves[i]).max():.0f} SDs or more.{cause if powers[odd] > 2 else ''} Check it, "
+            "and fit without it too."
+        )
+    return controls.any(axis=0)
+
+
+def _report_depletion(posterior: Posterior) -> bool:
+    """Whole numbers on offer, of which many but never more were eaten, look like a trial."""
+    settings, diet = posterior.model.settings, posterior.model.diet
+    offered, eaten = diet.available, np.nan_to_num(diet.identified)
+    if settings.depletion or settings.form.relative or diet.supply.cv.any():
+        return False
+    if (offered % 1 > 0).any() or (eaten > offered).any() or not (eaten > offered / 3).any():
+        return False
+    warn(
+        f"Up to {(eaten / np.maximum(offered, 1)).max():.0%} of the prey on offer was eaten, and "
+        "never more. If prey were not replaced, attack rates are too low: set depletion = true, "
+        "with likelihood = 'binomial'."
+    )
+    return True
+
+
+def _report_too_wide(posterior: Posterior, replicates: xr.Dataset) -> bool:
+    model = posterior.model
+    y, again = model.diet.eaten, replicates["eaten"].to_numpy()
+    if model.settings.form.relative and not model.likelihood.fits_total:
+        drawn = np.nansum(again, axis=-1, keepdims=True)
+        again = again * model.likelihood.total / np.maximum(drawn, 1e-300)
+    root = np.sqrt(replicates["expected"].to_numpy())
+    seen, theirs = (np.nansum((np.sqrt(v) - root) ** 2, axis=(-2, -1)) for v in (y, again))
+    ratio = np.median(seen) / max(np.median(theirs), 1e-300)
+    if ratio > _WIDE or np.mean(theirs < seen) > _BY_CHANCE:
+        return False
+    warn(
+        f"The diet scatters {1 / np.sqrt(max(ratio, 1e-6)):.2g} times less than the likelihood "
+        "expects, so the intervals are too wide. Check that amounts are single items; for mass use "
+        "likelihood = 'tweedie', and for shares give sample_size."
+    )
+    return True
+
+
+def _report_misfit(posterior: Posterior, replicates: xr.Dataset) -> None:
+    likelihood = posterior.model.likelihood
+    checks = predictive_checks(posterior.observed_data["eaten"], replicates, likelihood.counts)
+    # With few replicates the diet can be the most extreme by chance, so it must also be far out.
+    middle, width = (checks["upper"] + checks["lower"]) / 2, checks["upper"] - checks["lower"]
+    far = abs(checks["observed"] - middle) > 0.85 * width
+    if len(off := checks[far & ~checks["p"].between(_BY_CHANCE, 1 - _BY_CHANCE)]):
+        warn(
+            f"The model cannot reproduce the diet of {listed(off['prey'].unique())} "
+            f"({listed(off['statistic'].unique())} in the predictive checks), so its intervals are "
+            f"likely too narrow. Try {likelihood.wider}."
+        )

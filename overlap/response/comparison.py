@@ -1,0 +1,93 @@
+"""Ranking fits to the same diet."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from overlap.errors import InputError, warn
+from overlap.inference.nuts import quietly
+from overlap.response.result import ResponseFit
+
+_PARETO_K = 0.7
+
+
+def _leave_one_out(fit: ResponseFit, by_row: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """Pointwise expected log predictive density, Pareto k, and the in-sample total."""
+    values = fit.groups.log_likelihood["eaten"]
+    if by_row and "sample" in values.dims:
+        values = values.groupby(fit.groups.constant_data["sample_row"]).sum()
+    count = fit.settings["imputations"] if fit.settings["availability_error"] == "draws" else 1
+    # Pooled fits are no one posterior, so each draw of availability is left out from on its own.
+    logs = np.stack(np.split(values.transpose(..., "chain", "draw").to_numpy(), count, axis=-1))
+    logs = logs.reshape(*logs.shape[:2], -1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        weights, k = quietly("arviz").psislw(-logs)
+    each = special.logsumexp(weights + logs, axis=-1)
+    within = special.logsumexp(logs, axis=(0, 2)) - np.log(count * logs.shape[-1])
+    k = np.where(np.ptp(logs, axis=-1) > 1e-9, k, 0)
+    return special.logsumexp(each, axis=0) - np.log(count), np.median(k, axis=0), within.sum()
+
+
+def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
+    """Rank fits to the same diet by PSIS-LOO, with DIC; or by AIC after maximum likelihood.
+
+    If any fit has latent availability, all fits leave out whole rows of availability with every
+    sample that shares them. A row's latent values are integrated out, given those of the others.
+    """
+    if not fits:
+        raise InputError("Give the fits to compare by name, as {'name': fit}.")
+    first = next(iter(fits.values()))
+
+    def kind(fit: ResponseFit) -> tuple[object, ...]:
+        scatter = fit.scatter
+        scaled_to_total = fit.form.relative and not (scatter.fits_total or scatter.conditional)
+        return fit.settings["method"], scatter.counts, scatter.conditional, scaled_to_total
+
+    for name, fit in fits.items():
+        theirs, ours = (f.groups.observed_data["eaten"].to_numpy() for f in (first, fit))
+        if not np.array_equal(theirs, ours, equal_nan=True):
+            raise InputError(
+                f"'{name}' was fitted to other diet data than the first. Use the same samples and "
+                "prey."
+            )
+        if kind(fit) != kind(first):
+            raise InputError(
+                f"'{name}' cannot be ranked with the first fit. They must share a method, and all "
+                "describe counts, or all amounts, or all shares of each sample's total."
+            )
+    if first.settings["method"] == "ml":
+        table = pd.DataFrame({name: fit.diagnostics for name, fit in fits.items()}).T.sort_values(
+            "aic"
+        )
+        return table.assign(aic_difference=table["aic"] - table["aic"].min()).rename_axis("model")
+    by_row = any(fit.settings["availability_error"] == "latent" for fit in fits.values())
+    found = {name: _leave_one_out(fit, by_row) for name, fit in fits.items()}
+    best, rows = max((points for points, _, _ in found.values()), key=np.sum), {}
+    for name, (points, k, within) in found.items():
+        root = np.sqrt(len(points))
+        rows[name] = {
+            "elpd_loo": points.sum(),
+            "se": points.std() * root,
+            "p_loo": within - points.sum(),
+            "difference": (points - best).sum(),
+            "difference_se": (points - best).std() * root,
+            "high_pareto_k": int((k > _PARETO_K).sum()),
+            "dic": fits[name].diagnostics["dic"],
+            "p_dic": fits[name].diagnostics["p_dic"],
+        }
+        if fits[name].diagnostics["p_dic"] < 0:
+            warn(f"DIC is unreliable for '{name}': its posterior is too far from normal.")
+        if high := rows[name]["high_pareto_k"]:
+            warn(
+                f"Leave-one-out is unreliable for '{name}': {high} of {len(k)} points have a "
+                "Pareto k above 0.7."
+            )
+    return (
+        pd.DataFrame.from_dict(rows, orient="index")
+        .sort_values("elpd_loo", ascending=False)
+        .rename_axis("model")
+    )

@@ -1,0 +1,73 @@
+"""True availability as an unknown, whose prior is the stated error."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+from overlap.diet.supply import Supply
+from overlap.inference.autodiff import Array
+from overlap.response.forms import NOTHING, logged
+
+
+class Latent:
+    """log N = centre + scale x, with x over (row, prey) standard normal and correlated."""
+
+    def __init__(self, supply: Supply) -> None:
+        meanlog, self.scale = supply.lognormal
+        self.centre = np.where(supply.mean > 0, meanlog, NOTHING)
+        self.correlation = supply.correlation
+
+    def _power(self, exponent: float, x: Array) -> Array:
+        flat = self.correlation.power_times(exponent, x.reshape(*x.shape[:-2], -1))
+        return flat.reshape(x.shape)
+
+    def errors(self, z: Array) -> Array:
+        """From the sampler's independent values, over (..., cell), to x."""
+        return self._power(0.5, z.reshape(*z.shape[:-1], *self.centre.shape))
+
+    def log_n(self, x: Array) -> Array:
+        return self.centre + self.scale * x
+
+    def log_density(self, z: Array) -> Array:
+        """Of each of the independent values, over (..., row, prey)."""
+        return -(z**2) / 2 - np.log(2 * np.pi) / 2
+
+    def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
+        return random.standard_normal((count, *self.centre.shape))
+
+    @cached_property
+    def _row_covariance(self) -> np.ndarray:
+        return np.linalg.inv(self.correlation.power_blocks(-1, self.centre.shape[1]))
+
+    @cached_property
+    def row_root(self) -> np.ndarray:
+        """Given all other rows, a row's x is its `expected` value plus this times new values."""
+        return np.linalg.cholesky(self._row_covariance)
+
+    def expected(self, x: np.ndarray) -> np.ndarray:
+        """Each row's x as the other rows alone predict it."""
+        return x - by_row(self._row_covariance, self._power(-1, x))
+
+
+class GammaLatent(Latent):
+    """N has the stated gamma distribution, independently in each cell."""
+
+    def __init__(self, supply: Supply) -> None:
+        super().__init__(supply)
+        self.centre, self.scale = logged(supply.mean), np.maximum(supply.cv, 1e-4)
+        self._shape = self.scale**-2
+
+    def log_density(self, z: Array) -> Array:
+        k, log_ratio = self._shape, self.scale * z
+        constant = (k - 0.5) * np.log(k) - k - gammaln(k)
+        return k * (log_ratio - z.__array_namespace__().expm1(log_ratio)) + constant
+
+    def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
+        ratio = random.gamma(self._shape, 1 / self._shape, (count, *self.centre.shape))
+        return np.log(np.maximum(ratio, 1e-300)) / self.scale
+
+
+def by_row(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Each row's matrix times its vector, for vectors over (..., row, prey)."""
+    return (matrices @ vectors[..., None])[..., 0]

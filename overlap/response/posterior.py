@@ -1,0 +1,182 @@
+"""A fit's draws as ArviZ's groups. The costly ones are worked out when first asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from overlap.inference.nuts import quietly
+from overlap.response.latent import by_row
+from overlap.response.marginal import RowIntegral
+from overlap.response.model import Model
+from overlap.seeds import generator
+
+_DRAWS = ("chain", "draw")
+_MOST_VALUES, _FEWEST_REPLICATES = 5_000_000, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """`points` are over (chain, draw, ...). Equal runs of draws saw each of `log_n` in turn.
+
+    After maximum likelihood they are from the normal approximation around `peak`.
+    """
+
+    model: Model
+    points: np.ndarray
+    log_n: np.ndarray
+    seed: int
+    attrs: dict[str, Any]
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    peak: np.ndarray | None = None
+
+    @property
+    def shear(self) -> float:
+        return float(self.peak is None)
+
+    def steps(self, most: int) -> np.ndarray:
+        """Evenly spread places in the chains, for at most about so many draws in all."""
+        chains, draws = self.points.shape[:2]
+        return np.unique(np.linspace(0, draws - 1, min(draws, -(-most // chains))).astype(int))
+
+    def imputation(self, step: Any) -> Any:
+        return step * len(self.log_n) // self.points.shape[1]
+
+    @property
+    def most_replicates(self) -> int:
+        return max(_MOST_VALUES // self.model.diet.eaten.size, _FEWEST_REPLICATES)
+
+    def evaluated(
+        self, steps: np.ndarray, fresh: np.random.Generator | None = None
+    ) -> Iterator[Any]:
+        """`Model.evaluate` at some steps of each chain in turn.
+
+        With `fresh`, each row meets new latent availability, given that of all the other rows.
+        """
+        latent = self.model.latent
+        for points in self.points[:, steps]:
+            log_n = self.log_n[self.imputation(steps)]
+            if latent:
+                x = latent.errors(points[:, self.model.first_latent :])
+                if fresh:
+                    x = latent.expected(x) + by_row(latent.row_root, latent.sample(fresh, len(x)))
+                log_n = latent.log_n(x)
+            for point, met in zip(points, log_n, strict=True):
+                yield self.model.evaluate(point, met, self.shear)
+
+    def replicates(self, steps: np.ndarray, *, fresh: bool = True) -> xr.Dataset:
+        """Simulated diets. With `fresh` they test the response, and not the latent fit."""
+        random, likelihood = generator(self.seed, "replicates"), self.model.likelihood
+        shape = (len(self.points), len(steps), *likelihood.y.shape)
+        eaten, expected = np.empty((2, shape[0] * shape[1], *shape[2:]))
+        for i, (_, log_mean, logs) in enumerate(self.evaluated(steps, random if fresh else None)):
+            mean, values = np.exp(log_mean), {name: np.exp(log) for name, log in logs.items()}
+            eaten[i] = likelihood.simulate(random, mean, values)
+            expected[i] = mean * likelihood.average(values)
+        eaten[:, ~likelihood.known] = expected[:, ~likelihood.known] = np.nan
+        dims = (*_DRAWS, "sample", "category")
+        diets = {"eaten": (dims, eaten.reshape(shape)), "expected": (dims, expected.reshape(shape))}
+        return self._dataset(diets).assign_coords(draw=steps)
+
+    @cached_property
+    def posterior_predictive(self) -> xr.Dataset:
+        return self.replicates(self.steps(self.most_replicates))
+
+    @cached_property
+    def log_likelihood(self) -> xr.Dataset:
+        """With latent availability integrated out; its attributes hold the DIC."""
+        model, steps = self.model, np.arange(self.points.shape[1])
+        if model.latent:
+            steps = self.steps(max(self.most_replicates, 1000))
+            integral = RowIntegral(model, self.points[:, steps], generator(self.seed, "integral"))
+            logs, at_mean = integral.pointwise(), integral.at_mean()
+        else:
+            logs = np.array([found[0] for found in self.evaluated(steps)])
+            means = [run.mean(axis=(0, 1)) for run in np.split(self.points, len(self.log_n), 1)]
+            pairs = zip(means, self.log_n, strict=True)
+            at_mean = np.mean([model.evaluate(*pair, self.shear)[0].sum() for pair in pairs])
+        dims = (*_DRAWS, "row" if model.latent else "sample")
+        group = self._dataset({"eaten": (dims, logs.reshape(len(self.points), len(steps), -1))})
+        deviance = -2 * logs.sum(axis=-1).mean()
+        if self.peak is None:
+            group.attrs = {"dic": 2 * deviance + 2 * at_mean, "p_dic": deviance + 2 * at_mean}
+        return group.assign_coords(draw=steps)
+
+    @cached_property
+    def posterior(self) -> xr.Dataset:
+        group, model = self._named(self.points), self.model
+        if model.latent:
+            log_n = model.latent.log_n(model.latent.errors(self.points[..., model.first_latent :]))
+            group = group.merge(
+                self._dataset({"availability": ((*_DRAWS, "row", "prey"), np.exp(log_n))})
+            )
+        return group.assign_attrs(self.attrs)
+
+    @cached_property
+    def observed_data(self) -> xr.Dataset:
+        return self._dataset({"eaten": (("sample", "category"), self.model.diet.eaten)})
+
+    @cached_property
+    def constant_data(self) -> xr.Dataset:
+        diet = self.model.diet
+        constants = {
+            "availability": (("row", "prey"), diet.supply.mean),
+            "sample_row": ("sample", diet.row),
+            "exposure": ("sample", diet.exposure),
+        }
+        traits = {name: (("sample", "prey"), values) for name, values in diet.traits.items()}
+        return self._dataset(constants | traits)
+
+    def whole(self) -> Any:
+        """Every group, as ArviZ's InferenceData."""
+        names = ("posterior", "posterior_predictive", "log_likelihood", "observed_data")
+        groups = {name: getattr(self, name) for name in (*names, "constant_data")}
+        if self.peak is None:
+            model, random = self.model, generator(self.seed, "prior")
+            free = model.parameters.priors.quantiles(
+                random.uniform(1e-9, 1, (1, 4000, model.count))
+            )
+            groups["prior"] = self._named(free)
+            groups["sample_stats"] = self._dataset({k: (_DRAWS, v) for k, v in self.stats.items()})
+        return quietly("arviz").InferenceData(**groups)
+
+    def _named(self, points: np.ndarray) -> xr.Dataset:
+        """Parameters in the user's units, and the coefficients of effects that points hold."""
+        parameters, count = self.model.parameters, self.model.count
+        logs, slot_logs = parameters.logs(points[..., :count], self.shear)
+        named: dict[str, Any] = {
+            name: (_DRAWS, np.exp(log[..., 0]))
+            if name in parameters.shared
+            else ((*_DRAWS, "prey"), np.exp(log))
+            for name, log in logs.items()
+        }
+        padded = np.zeros((*points.shape[:2], self.model.first_latent))
+        padded[..., : points.shape[-1]] = points[..., : padded.shape[-1]]
+        levels = {}
+        for term, values in zip(parameters.terms, self.model.coefficients(padded)[0], strict=True):
+            name = term.effect.name
+            if term.sd is not None:
+                named[f"{name} sd"] = (_DRAWS, np.exp(slot_logs[..., term.sd]))
+            if term.sd is None or points.shape[-1] > count:
+                named[name] = ((*_DRAWS, f"{name} level", "prey"), values)
+                levels[f"{name} level"] = term.effect.labels
+        return self._dataset(named).assign_coords(levels)
+
+    def _dataset(self, variables: dict[str, Any]) -> xr.Dataset:
+        diet, dataset = self.model.diet, xr.Dataset(variables)
+        labels = {
+            "prey": diet.prey,
+            "category": [*diet.prey, *filter(None, [self.model.settings.unidentified])],
+            "sample": diet.labels,
+            "row": self._row_labels,
+        }
+        return dataset.assign_coords(
+            {dim: labels.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+        )
+
+    @cached_property
+    def _row_labels(self) -> list[str]:
+        return self.model.diet.supply.labels
