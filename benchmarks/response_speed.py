@@ -12,27 +12,13 @@ from overlap.response.diet import read_diet
 
 import overlap
 from overlap.inference.nuts import quietly, sample
-from overlap.parallel import Workers
-from overlap.response.diagnostics import mixing
-from overlap.response.model import Model
-from overlap.response.settings import ResponseSettings
+from overlap.inference.nuts import mixing, quietly
 
 diet, availability = map(overlap.published_table, ("seal_diet", "seal_availability"))
 priors = {"a": {"default": "uniform(0, 1)", "sandeel": 1}, "m": "gamma(80, 50)"}
-quietly("nutpie")
-settings = ResponseSettings(model="composition", availability_error="latent", priors=priors)
-model = Model(settings, read_diet(diet, availability, settings))
-sampling, _ = timed(
-    sample,
-    [model],
-    settings.chains,
-    settings.draws,
-    settings.tune,
-    False,
-    1,
-    Workers(1, progress=False),
-)
-# The whole fit repeats those very chains, and then works out its checks and LOO terms.
+# Libraries are loaded before the clock starts, as R and JAGS are. Compiling the model is timed.
+for library in ("nutpie", "jax.numpy", "dask.array", "overlap.response.fit"):
+    quietly(library)
 seconds, fit = timed(
     overlap.fit_response,
     diet,
@@ -42,6 +28,8 @@ seconds, fit = timed(
     jobs=1,
     progress=False,
 )
+
+asking, _ = timed(lambda: fit.inference)
 
 with tempfile.TemporaryDirectory() as folder:
     overlap.export_availability(availability, folder, diet=diet)
@@ -62,6 +50,6 @@ print(
 )
 theirs = jags_ess.min() / jags_seconds
 print(f"JAGS: {theirs:.2f} effective draws a second, over {jags_seconds:.0f} s")
-for name, taken in (("our sampling", sampling), ("our whole fit", seconds)):
+for name, taken in (("our whole fit", seconds), ("with leave-one-out terms", seconds + asking)):
     ours = table["ess"].min() / taken
     print(f"{name}: {ours:.0f} a second, over {taken:.1f} s: {ours / theirs:.0f} times")

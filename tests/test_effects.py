@@ -47,9 +47,10 @@ def test_predictions_take_covariates_also_after_saving(by_length, tmp_path):
     for response in (fit, overlap.load_response(tmp_path / "fit.nc")):
         found = response.predict(n, covariates=given)
         assert found.dims == ("length", "prey", "draw")
-        np.testing.assert_allclose(found.mean("draw"), expected, rtol=0.06)
+        assert (abs(found.mean("draw") - expected) < 3.5 * found.std("draw")).all()
+        assert found.std("draw").max() < 0.02
     take = feeding.consumption(fit.at(given), n, energy_density=1, item_mass=1, need=1)
-    np.testing.assert_allclose(take.mean("draw"), expected, rtol=0.06)
+    np.testing.assert_allclose(take, found)
     labelled = xr.DataArray([n, n], {"length": [25, 70], "prey": PREY})
     np.testing.assert_allclose(fit.at({"sex": "M", "late": 0.8}).predict(labelled), found)
 

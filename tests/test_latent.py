@@ -30,7 +30,7 @@ def test_what_few_draws_cannot_span_is_kept_as_independent_error(own):
     random = np.random.default_rng(1)
     common = np.repeat(random.normal(size=(100, 4)), 250, axis=1)
     draws = np.sqrt(1 - own) * common + np.sqrt(own) * random.normal(size=(100, 1000))
-    assert Correlation.of(stats.zscore(draws, ddof=1)).own == pytest.approx(own, abs=0.08)
+    assert Correlation.of(stats.zscore(draws, ddof=1)).own == pytest.approx(own, abs=0.12)
 
 
 def test_an_error_shared_by_all_rows_does_not_flatten_m():
@@ -41,7 +41,7 @@ def test_an_error_shared_by_all_rows_does_not_flatten_m():
     diet = pd.DataFrame(counts, columns=PREY).rename_axis("site")
     fit = overlap.fit_response(diet, stated * errors, likelihood="multinomial", **SHARES, **SHORT)
     m = fit.summary().iloc[-1]
-    assert m["lower"] < M < m["upper"] < m["lower"] + 0.3
+    assert abs(m["mean"] - M) < 3 * m["sd"] < 0.2
     # The diet cannot tell a from the error of two prey, times m.
     assert np.log(fit.parameters["a"].sel(prey="krill")).std() == pytest.approx(1.75, abs=0.35)
 

@@ -243,5 +243,5 @@ def test_one_odd_sample_is_named_with_its_cause():
     counts = 0 * share + random.multinomial(12, share)
     counts.loc[7, "sprat"], available.loc[7, "sprat"] = 3, 1e-8
     text = said(counts, available, model="composition", likelihood="multinomial", **ML)[1]
-    assert "The sample '7' controls m of sprat" in text
+    assert "The sample '7' controls a of sprat, m of sprat" in text
     assert "Its availability of sprat is" in text

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable
-from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,15 +22,25 @@ class _Lazy:
         return value
 
 
-jax, jnp, special = _Lazy("jax"), _Lazy("jax.numpy"), _Lazy("jax.scipy.special")
+jax, jnp = _Lazy("jax"), _Lazy("jax.numpy")
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """Settings for small models, if this version of JAX has them. No result depends on them."""
+    quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    try:
+        # Handing so small a sum to another thread takes longer than the sum.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+        jax.jit(jnp.negative, compiler_options=quick)(1.0)
+    except (AttributeError, RuntimeError):
+        return {}
+    return quick  # which compiles in half the time
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function of NumPy arrays in double precision, whatever the user's own JAX settings."""
-    # Handing so small a sum to another thread takes longer than the sum. No result depends on it.
-    with suppress(AttributeError):
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
-    jitted = jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})
+    jitted = jax.jit(function, compiler_options=_options())
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):
@@ -55,3 +65,27 @@ def with_gradient(function: Callable[..., Any]) -> Callable[..., tuple[float, np
         return both[0], both[1:]
 
     return call
+
+
+def log_gamma(x: Array) -> Array:
+    """For x > 0, by Stirling's series six steps up. It is several times quicker than JAX's own."""
+    z = x + 6
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * z**2)) / z**2) / z
+    climbed = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5)
+    return (z - 0.5) * jnp.log(z) - z + series - jnp.log(climbed) + np.log(2 * np.pi) / 2
+
+
+def elementwise(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """A long chain of steps on each element, differentiated forwards so that none is stored."""
+
+    def with_tangent(
+        values: tuple[Array, Array], moves: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        x, y = values
+        result, by_x = jax.jvp(lambda x: function(x, y), (x,), (jnp.ones_like(x),))
+        by_y = jax.jvp(lambda y: function(x, y), (y,), (jnp.ones_like(y),))[1]
+        return result, by_x * moves[0] + by_y * moves[1]
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(with_tangent)
+    return wrapped

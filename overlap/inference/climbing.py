@@ -1,6 +1,7 @@
 """The peak of a log density, its curvature there, and its profiles."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
@@ -16,20 +17,31 @@ def climb(
     *,
     scale: np.ndarray | float = 1.0,
     steps: int = 2000,
-    tolerance: float = 1e-13,
+    tolerance: float = 1e-10,
 ) -> tuple[float, np.ndarray]:
-    """The height and the place of the peak that is reached from a start, in steps of `scale`."""
+    """The height and the place of the peak that is reached from a start, in steps of `scale`.
 
-    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(scaled * scale)
-        return min(-value, 1e100), -gradient * scale
-
+    L-BFGS-B can stop on a slope after a step into overflow, so it starts again until it stays put.
+    """
     limits = None if bounds is None else (bounds.T / scale).T
-    options = {"ftol": tolerance, "gtol": 1e-6, "maxcor": 20, "maxiter": steps}
-    found = optimize.minimize(
-        loss, start / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options
-    )
-    return -found.fun, found.x * scale
+    place, (height, slope) = start, density(start)
+    while steps > 0 and np.isfinite(height):
+        size = max(np.linalg.norm(slope * scale), 1)  # so that the first step is short
+
+        def loss(scaled: np.ndarray, top: float = height, size: float = size) -> tuple[float, Any]:
+            value, gradient = density(scaled * scale)
+            fall = (top - value) / size
+            return (fall, -gradient * scale / size) if fall < 100 else (100.0, 0 * scaled)
+
+        options = {"ftol": tolerance / size, "gtol": 1e-6 / size, "maxcor": 20, "maxiter": steps}
+        found = optimize.minimize(
+            loss, place / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options
+        )
+        gain, steps = -found.fun * size, steps - max(found.nit, 1)
+        place, height, slope = found.x * scale, height + gain, found.jac * size / scale
+        if gain < 1:
+            break
+    return height, place
 
 
 def curvature(density: Density, point: np.ndarray, count: int | None = None) -> np.ndarray:
@@ -49,7 +61,7 @@ def profile_limit(
     side: int,
 ) -> float:
     """Walk one parameter outwards, refitting the rest, until the likelihood has fallen enough."""
-    known, tolerance = {point[i]: (best, point)}, 1e-5 / max(abs(best), 1)
+    known, tolerance = {point[i]: (best, point)}, 1e-5
     scale = np.minimum(np.diag(np.linalg.inv(covariance)) ** -0.5, 1)
 
     def excess(value: float) -> float:

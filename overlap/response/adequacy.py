@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 from overlap.errors import listed, warn
+from overlap.response.likelihoods import RoughTweedie
 from overlap.response.model import Model
 from overlap.response.posterior import Posterior
 
@@ -51,8 +52,12 @@ def predictive_checks(observed: xr.DataArray, replicates: xr.Dataset, counts: bo
     return pd.DataFrame(rows, columns=["prey", "statistic", "observed", "lower", "upper", "p"])
 
 
-def shared_scatter(eaten: np.ndarray, expected: np.ndarray) -> float:
-    """The correlation of residuals between the prey of one sample."""
+def shared_scatter(model: Model, random: np.random.Generator) -> float:
+    """The correlation of residuals between the prey of one sample, in a rough first fit."""
+    rough, eaten = Model(model.settings, model.diet), model.diet.eaten
+    rough.likelihood = RoughTweedie(model.diet)
+    point = rough.peak(rough.log_n, random)[1]
+    expected = np.exp(rough.evaluate(point, rough.met(point, rough.log_n), 1.0)[1])
     residuals = np.nan_to_num((eaten - expected) / np.maximum(expected, 1e-200) ** 0.75)
     residuals /= np.maximum(residuals.std(axis=0), 1e-200)
     squares = (residuals**2).sum()
@@ -166,9 +171,9 @@ def _report_too_wide(posterior: Posterior, replicates: xr.Dataset) -> bool:
 def _report_misfit(posterior: Posterior, replicates: xr.Dataset) -> None:
     likelihood = posterior.model.likelihood
     checks = predictive_checks(posterior.observed_data["eaten"], replicates, likelihood.counts)
-    # With few replicates the diet can be the most extreme by chance, so it must also be far out.
-    middle, width = (checks["upper"] + checks["lower"]) / 2, checks["upper"] - checks["lower"]
-    far = abs(checks["observed"] - middle) > 0.85 * width
+    # Among few replicates the diet can be the most extreme by chance, so it must also be far out.
+    seen, low, high = (np.sqrt(checks[name]) for name in ("observed", "lower", "upper"))
+    far = (abs(seen - (low + high) / 2) > 0.9 * (high - low)) & (checks["statistic"] != "max")
     if len(off := checks[far & ~checks["p"].between(_BY_CHANCE, 1 - _BY_CHANCE)]):
         warn(
             f"The model cannot reproduce the diet of {listed(off['prey'].unique())} "

@@ -88,14 +88,9 @@ def _without_needless_level(model: Model, seed: int) -> Model:
     settings, level = model.settings, model.settings.scatter.sample_level
     if level is None or level in settings.priors:
         return model
-    fixed = settings.model_copy(update={"priors": settings.priors | {level: 0.0}})
-    plain = Model(fixed, model.diet)
-    point, log_n = plain.peak(plain.log_n, generator(seed, "level"))[1], plain.log_n
-    if plain.latent:
-        log_n = plain.latent.log_n(plain.latent.errors(point[plain.first_latent :]))
-    expected = np.exp(plain.evaluate(point, log_n, 1.0)[1])
-    shared = adequacy.shared_scatter(model.diet.eaten, expected)
-    return model if shared > _SHARED_SCATTER else plain
+    if adequacy.shared_scatter(model, generator(seed, "level")) > _SHARED_SCATTER:
+        return model
+    return Model(settings.model_copy(update={"priors": settings.priors | {level: 0.0}}), model.diet)
 
 
 def _by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from overlap.diet.samples import Diet
 from overlap.errors import InputError, warn
-from overlap.inference.autodiff import Array, jnp, special
+from overlap.inference.autodiff import Array, jnp, log_gamma
 from overlap.inference.priors import Prior
 from overlap.response import tweedie
 from overlap.response.forms import NOTHING, Logs, log_sum
@@ -87,7 +87,7 @@ class Likelihood(ABC):
         """log Gamma(start + y) / Gamma(start). It is costly, and 0 for the many zeros."""
         eaten = np.nonzero(self.y)
         start = jnp.broadcast_to(start, self.y.shape)[eaten]
-        rising = special.gammaln(start + self.y[eaten]) - special.gammaln(start)
+        rising = log_gamma(start + self.y[eaten]) - log_gamma(start)
         return jnp.zeros(len(self.y)).at[eaten[0]].add(rising)
 
 
@@ -201,7 +201,7 @@ class DirichletMultinomial(Likelihood):
         alpha = jnp.exp(jnp.maximum(log_alpha, -300))
         whole, total = self._summed(alpha) + 1e-300, self.total[:, 0]
         orders = gammaln(total + 1) - self.log_factorial.sum(axis=-1)
-        overall = special.gammaln(whole + total) - special.gammaln(whole)
+        overall = log_gamma(whole + total) - log_gamma(whole)
         return self._log_rising(alpha) - overall + orders
 
     def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
@@ -245,6 +245,13 @@ class Tweedie(Likelihood):
         items = _counts(random, mean ** (2 - power) / (values["dispersion"] * (2 - power)))
         scale = values["dispersion"] * (power - 1) * mean ** (power - 1)
         return self._unit * scale * random.gamma(items * (2 - power) / (power - 1))
+
+
+class RoughTweedie(Tweedie):
+    """Its part that depends on the mean, at a power and dispersion of 1. It compiles quickly."""
+
+    def log_density(self, log_mean: Array, logs: Logs) -> Array:
+        return self._summed(self.y * log_mean - jnp.exp(log_mean)) / self._unit
 
 
 class Binomial(Likelihood):

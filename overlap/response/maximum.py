@@ -60,7 +60,7 @@ class _Marginal:
             value, gradient = self.joint(np.r_[free, random], 0.0)
             return value, gradient[len(free) :]
 
-        self.random = climb(given_parameters, self.random, tolerance=1e-11)[1]
+        self.random = climb(given_parameters, self.random, tolerance=1e-7)[1]
         # The step needs no derivatives of its own curvature, so differences will do for that.
         count, width = self._blocks
         moves = np.tile(1e-5 * np.eye(width), count)
@@ -123,7 +123,7 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
     points = priors.quantiles(random.uniform(0.05, 0.95, (starts, model.count)))
     peaks = [climb(marginal.without_random, np.clip(p, *bounds.T), bounds) for p in points]
     best, point = max(peaks, key=lambda peak: peak[0])
-    if best < -1e99:
+    if best == -np.inf:
         raise InputError("The likelihood is zero from every start. Check the fixed parameters.")
     if starts > 1 and sum(value > best - 0.01 for value, _ in peaks) == 1:
         warn(
@@ -143,12 +143,15 @@ def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
     point = unsheared(_best_start(marginal, starts, random))
     low, high = _bounds(model, unsheared(parameters.priors.quantiles(np.full(model.count, 0.5)))).T
     bounds = np.column_stack([np.minimum(low, point), np.maximum(high, point)])
-    best, point = climb(marginal, point, bounds, tolerance=1e-11)
+    best, point = climb(marginal, point, bounds, tolerance=1e-8)
     marginal(point)
     peak = np.r_[point, marginal.random]
     precision = curvature(lambda at: marginal.joint(at, 0.0), peak)[model.count :]
     values, vectors = np.linalg.eigh(curvature(marginal, point))
     covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
+    slope = np.where((point > bounds[:, 0]) & (point < bounds[:, 1]), marginal(point)[1], 0)
+    if slope @ covariance @ slope > 0.1:
+        warn("The search stopped short of a maximum. Do not use this fit; try method = 'nuts'.")
     limit = partial(profile_limit, marginal, point, best, covariance, bounds)
     limits = np.array([[limit(i, side) for i in range(model.count)] for side in (-1, 1)])
     if open_ended := [parameters.label(i) for i in np.flatnonzero(np.isinf(limits).any(axis=0))]:

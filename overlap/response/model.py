@@ -102,13 +102,17 @@ class Model:
         """The log density of the diet and the random effects."""
         return self.pointwise(point, log_n, shear).sum() + self.coefficients(point)[1]
 
+    def met(self, point: Array, log_n: Array) -> Array:
+        """The log availability at a point: its latent values if it has any, else `log_n`."""
+        latent = self.latent
+        return latent.log_n(latent.errors(point[self.first_latent :])) if latent else log_n
+
     def _log_posterior(self, point: Array, log_n: Array) -> Array:
         log_prior = self.parameters.priors.log_density(point[: self.count])
         if self.latent:
-            z = point[self.first_latent :]
-            log_prior += self.latent.log_density(z.reshape(log_n.shape)).sum()
-            log_n = self.latent.log_n(self.latent.errors(z))
-        return self.joint(point, log_n) + log_prior
+            z = point[self.first_latent :].reshape(log_n.shape)
+            log_prior += self.latent.log_density(z).sum()
+        return self.joint(point, self.met(point, log_n)) + log_prior
 
     @cached_property
     def log_posterior(self) -> Callable[..., tuple[float, np.ndarray]]:

@@ -15,7 +15,7 @@ from overlap.response.model import Model
 from overlap.seeds import generator
 
 _DRAWS = ("chain", "draw")
-_MOST_VALUES, _FEWEST_REPLICATES = 5_000_000, 200
+_MOST_VALUES, _FEWEST_REPLICATES = 3_000_000, 100
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from overlap.inference.autodiff import Array, jnp, special
-from overlap.response.forms import log_sum
+from overlap.inference.autodiff import Array, elementwise, jnp, log_gamma
 
 _ITEMS = np.arange(1.0, 25)
 _FEW, _MANY = 6, 9  # likeliest numbers of items between which the sum gives way to an integral
@@ -29,16 +28,23 @@ def _log_series(y: np.ndarray, log_dispersion: Array, power: Array) -> Array:
     """The sum over the unknown number of items in a positive amount."""
     shape = (2 - power) / (power - 1)
     log_peak = (2 - power) * np.log(y) - log_dispersion - jnp.log(2 - power)
-    per_item = (1 + shape) * log_peak + shape * jnp.log(shape)
-    divisors = gammaln(_ITEMS + 1) + special.gammaln(_ITEMS * shape)
-    summed = log_sum(per_item[:, None] * _ITEMS - divisors, jnp)[:, 0]
+    few = elementwise(_summed)(jnp.minimum(log_peak, np.log(_MANY)), shape)
     # Laplace's approximation around the largest term, with Stirling's series for the factorial
-    peak = jnp.exp(jnp.maximum(log_peak, np.log(_FEW)))
-    largest = peak * (per_item + 1 - jnp.log(peak)) - special.gammaln(peak * shape)
-    integrated = largest - jnp.log1p(shape) / 2 - (2 + 1 / (1 + shape)) / (24 * peak)
-    step = jnp.clip((peak - _FEW) / (_MANY - _FEW), 0, 1)
+    log_peak = jnp.maximum(log_peak, np.log(_FEW))
+    peak = jnp.exp(log_peak)
+    largest = peak * (1 + shape * (log_peak + jnp.log(shape))) - log_gamma(peak * shape)
+    many = largest - jnp.log1p(shape) / 2 - (2 + 1 / (1 + shape)) / (24 * peak)
+    step = jnp.minimum((peak - _FEW) / (_MANY - _FEW), 1)
     blend = step**2 * (3 - 2 * step)
-    return (1 - blend) * summed + blend * integrated - np.log(y)
+    return (1 - blend) * few + blend * many - np.log(y)
+
+
+def _summed(log_peak: Array, shape: Array) -> Array:
+    """The first terms, as a polynomial in a number from 0 to 1."""
+    at_many = (1 + shape) * np.log(_MANY) + shape * jnp.log(shape)
+    terms = jnp.exp(_ITEMS * at_many - gammaln(_ITEMS + 1) - log_gamma(_ITEMS * shape))
+    log_ratio = (1 + shape) * (log_peak - np.log(_MANY))
+    return log_ratio + jnp.log(jnp.polyval(terms[::-1], jnp.exp(log_ratio), unroll=4))
 
 
 def _over_levels(too_low: Array, too_high: Array, power: Array, sd: Array) -> Array:
@@ -55,6 +61,6 @@ def _over_levels(too_low: Array, too_high: Array, power: Array, sd: Array) -> Ar
     level = (curvature * unshrunk + precision * centre) / (curvature + precision)
     for _ in range(3):
         _, slope, curvature = at(level)
-        level += (slope - precision * (level - centre)) / (curvature + precision)
+        level += jnp.clip((slope - precision * (level - centre)) / (curvature + precision), -2, 2)
     height, _, curvature = at(level)
     return height - precision * (level - centre) ** 2 / 2 - jnp.log1p(curvature / precision) / 2
