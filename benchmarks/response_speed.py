@@ -8,10 +8,8 @@ import tempfile
 import numpy as np
 import pandas as pd
 from common import run_r, timed
-from overlap.response.diet import read_diet
 
 import overlap
-from overlap.inference.nuts import quietly, sample
 from overlap.inference.nuts import mixing, quietly
 
 diet, availability = map(overlap.published_table, ("seal_diet", "seal_availability"))

@@ -15,6 +15,8 @@ fit = overlap.fit_response(
     overlap.published_table("seal_diet"),
     table,
     model="composition",
+    likelihood="poisson",  # as published; for a diet by mass, "tweedie" has no unit
+    measure="mass",
     availability_error="latent",
     priors={"a": {"default": "uniform(0, 1)", "sandeel": 1}, "m": "gamma(80, 50)"},
 )

@@ -119,6 +119,7 @@ def test_real_stomachs_give_the_ratio_of_their_summed_masses(data):
         other="other",
         model="composition",
         likelihood="tweedie",
+        priors={"m": 1},
         method="ml",
         starts=1,
     )

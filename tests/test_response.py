@@ -322,7 +322,11 @@ def test_draws_do_not_depend_on_jobs_and_the_file_opens_in_arviz(tmp_path):
         (lambda d: d, {"depletion": True}, "exact whole number offered"),
         (lambda d: d, {"model": "composition", "depletion": True}, "use model = 'rate'"),
         (lambda d: d, {"likelihood": "tweedie", "priors": {"power": 2}}, "up to 1.95"),
-        (lambda d: d, {"sample_size": 10}, "shares, which say nothing of the intake"),
+        (
+            lambda d: d,
+            {"sample_size": 10, "likelihood": "poisson"},
+            "shares, which say nothing of the intake",
+        ),
         (lambda d: d, {"effects": {"b": "hours"}}, "no parameter 'b'"),
         (lambda d: d, {"effects": {"a": "length"}}, "no column 'length'"),
         (lambda d: d, {"effects": {"a": "site"}}, r"write f\(site\)"),

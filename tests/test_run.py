@@ -423,6 +423,41 @@ def test_a_cluster_gives_the_same_draws_when_a_worker_is_stopped(survey, monkeyp
         np.testing.assert_array_equal(remote.patches[0].draws[stage], values)
 
 
+def test_stomachs_placed_by_rectangle_give_consumption_at_a_length(study):
+    random = np.random.default_rng(1)
+    stomachs = pd.DataFrame(
+        [
+            (fish, ["41F1", "43F2", "39F3"][fish % 3], YEARS[fish % 2], 20 + fish, item)
+            for fish in range(60)
+            for item in random.choice(["Gadus", "Sprattus", "Crangon", "Pagurus"], 4)
+        ],
+        columns=["fish", "square", "year", "cm", "item"],
+    ).assign(items=1)
+    sections = tomllib.loads(STUDY.replace("hauls.csv", (study.parent / "hauls.csv").as_posix()))
+    del sections["predators"]
+    sections["response"] |= {
+        "diet": stomachs,
+        "availability": "rectangles",
+        "columns": {"sample": "fish", "rectangle": "square", "prey": "item", "amount": "items"},
+        "groups": {"cod": "Gadus", "sprat": "Sprattus"},
+        "other": "rest",
+        "measure": "count",
+        "effects": {"a": "log(cm)"},
+    }
+    densities = {"cod": 1, "sprat": 1, "rest": 1}
+    sections["consumption"] = {"energy_density": densities, "need": 6, "covariates": {"cm": 30}}
+    with pytest.raises(InputError, match="The diet is counts"):
+        overlap.check_study(sections)
+    sections["response"]["item_mass"] = {"cod": 20, "sprat": 5, "rest": 1}
+    out = overlap.run_study(sections, study.parent / "out", **QUIET)
+    met = overlap.load_response(out / "response/posterior.nc").inference.constant_data
+    index = pd.read_csv(out / "rectangles.csv").set_index(["rectangle", "year", "prey"])
+    found = met["availability"].sel(row="43F2 2002", prey="cod")
+    assert found == pytest.approx(index.loc[("43F2", 2002, "cod"), "estimate"], rel=1e-4)
+    take = pd.read_csv(out / "consumption.csv").query("quantity == 'consumption'")
+    np.testing.assert_allclose(take.groupby(["rectangle", "year"])["mean"].sum(), 6, rtol=1e-4)
+
+
 @pytest.mark.parametrize("names", [["a", "b"] * 2, ["a1", "b1", "a2", "b2"]])
 def test_totals_sum_sites_within_a_year_and_average_the_years(names, tmp_path):
     keys = pd.DataFrame({"Colony": names, "Year": [2001, 2001, 2002, 2002]})

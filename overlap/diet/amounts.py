@@ -103,7 +103,7 @@ def _from_items(
     first = ~sample.duplicated().to_numpy()
     steady = table.cells.groupby(sample).nunique(dropna=False).max() == 1
     of_items = table.cells.columns.isin([table.need("prey"), table.need("amount")])
-    return replace(table, cells=table.cells.loc[first, steady & ~of_items]), first, eaten
+    return replace(table, cells=table.cells.loc[first, steady.to_numpy() & ~of_items]), first, eaten
 
 
 def _samples(

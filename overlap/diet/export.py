@@ -40,7 +40,7 @@ For availability that overlap made, the mean is its estimate, as in its tables a
 shape, rate and covariance keep the draws' relative error about it. Where there are draws and none
 is zero, meanlog and sdlog are those of their logs.
 
-With draws they hold n_factors, log_loading over [row, prey, factor] and log_own_sd over
+With draws they also hold n_factors, log_loading over [row, prey, factor], and log_own_sd over
 [row, prey]. With u and z standard normal, a joint prior for all rows and prey is
 
     log N[r, j] = meanlog[r, j] + sum_k log_loading[r, j, k] u[k] + log_own_sd[r, j] z[r, j]
@@ -90,8 +90,7 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
         "meanlog": meanlog,
         "sdlog": sdlog,
     }
-    between_prey = supply.correlation.power_blocks(1, len(supply.prey))
-    between_prey = np.where(np.eye(len(supply.prey)), 1, between_prey)
+    between_prey = supply.correlation_in_rows
     log_covariance = between_prey * sdlog[:, :, None] * sdlog[:, None]
     covariance = between_prey * sd[:, :, None] * sd[:, None]
     if supply.draws is not None:

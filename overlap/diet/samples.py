@@ -201,7 +201,7 @@ def _comparable(keys: pd.DataFrame) -> pd.DataFrame:
 def _check(diet: Diet) -> None:
     available, fed = diet.available > 0, (diet.eaten > 0).any(axis=1)
     impossible = (diet.identified > 0) & ~available
-    impossible |= (fed & ~available.any(axis=1))[:, None]
+    impossible |= np.reshape(fed & ~available.any(axis=1), (-1, 1))
     if impossible.any():
         raise InputError(
             f"Prey was eaten where its availability is zero: {diet.named(impossible)}. No "
@@ -214,6 +214,5 @@ def _check(diet: Diet) -> None:
             f"{diet.table.label}: {unknown.sum():,} amounts are empty. They count as unknown, not "
             "as zero, and the rest of their samples is used. Write 0 where none was eaten."
         )
-    seen = (diet.identified > 0).any(axis=0)
-    if never := [name for name, eaten in zip(diet.prey, seen, strict=True) if not eaten]:
+    if never := [name for j, name in enumerate(diet.prey) if not (diet.eaten[:, j] > 0).any()]:
         warn(f"{listed(never)} was never eaten, so the data only bound its parameters on one side.")

@@ -150,16 +150,31 @@ class Supply:
 
     @cached_property
     def correlation(self) -> Correlation:
-        """Of the logs of the draws. Where some are zero, their normal scores stand in."""
+        """Of the errors of all rows and prey."""
         if self.draws is None:
             return Correlation.none(self.mean.size)
+        return Correlation.of(self._scores)
+
+    @property
+    def correlation_in_rows(self) -> np.ndarray:
+        """Between prey, over (row, prey, prey)."""
+        identity = np.broadcast_to(np.eye(len(self.prey)), (*self.mean.shape, len(self.prey)))
+        if self.draws is None:
+            return identity
+        scores = self._scores.reshape(self.draws.shape)
+        return np.where(identity, 1, np.einsum("dri,drj->rij", scores, scores) / (len(scores) - 1))
+
+    @property
+    def _scores(self) -> np.ndarray:
+        """Standardised logs over (draw, cell). Where some draws are zero, normal scores."""
+        assert self.draws is not None
         draws = self.draws.reshape(len(self.draws), -1)
         scores = np.log(np.where(draws > 0, draws, 1))
         with_zeros = (draws == 0).any(axis=0)
         ranks = stats.rankdata(draws[:, with_zeros], axis=0)
         scores[:, with_zeros] = special.ndtri(ranks / (len(draws) + 1))
         sd = scores.std(axis=0, ddof=1)
-        return Correlation.of((scores - scores.mean(axis=0)) / np.where(sd > 1e-9, sd, np.inf))
+        return (scores - scores.mean(axis=0)) / np.where(sd > 1e-9, sd, np.inf)
 
     def report_wild_draws(self) -> None:
         """Warn of a draw that lies far beyond the rest, and makes much of their variance."""

@@ -26,7 +26,7 @@ def climb(
     limits = None if bounds is None else (bounds.T / scale).T
     place, (height, slope) = start, density(start)
     while steps > 0 and np.isfinite(height):
-        size = max(np.linalg.norm(slope * scale), 1)  # so that the first step is short
+        size = max(float(np.linalg.norm(slope * scale)), 1.0)  # so that the first step is short
 
         def loss(scaled: np.ndarray, top: float = height, size: float = size) -> tuple[float, Any]:
             value, gradient = density(scaled * scale)

@@ -88,7 +88,8 @@ def parse_prior(text: str) -> Prior:
         raise InputError(
             f"The prior '{text}' must be {kind}({_ARGUMENTS[kind]}), with finite numbers."
         )
-    prior = Prior("gamma", 1, numbers[0]) if kind == "exponential" else Prior(kind, *numbers)
+    first, second = numbers[0], numbers[-1]
+    prior = Prior("gamma", 1, second) if kind == "exponential" else Prior(kind, first, second)
     lowest = {"uniform": 0 <= prior.first < prior.second, "lognormal": True, "normal": True}
     if prior.second <= 0 or not lowest.get(kind, prior.first > 0):
         raise InputError(
@@ -121,7 +122,7 @@ class Priors:
         xp = free.__array_namespace__()
         x = xp.exp(xp.minimum(free, 300))
         terms = (free, free**2, x, x**2, xp.log1p(x))
-        return sum(w * term for w, term in zip(self._weights, terms, strict=True)).sum()
+        return xp.sum(sum(w * term for w, term in zip(self._weights, terms, strict=True)))
 
     def quantiles(self, chance: np.ndarray) -> np.ndarray:
         """Unbounded values at chances over (..., parameter)."""

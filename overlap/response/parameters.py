@@ -85,11 +85,11 @@ class Parameters:
         if name == settings.form.multiplier and settings.form.relative:
             self.reference = self._anchor(groups, choices, diet)
             default = replace(default, first=logged(choices[self.reference]))
-        if name == "m":  # no diet can tell the exponent of an availability that is always 1
-            for group in groups:
-                if (diet.supply.mean[:, group] == 1).all() and choices[group[0]] is None:
-                    choices = [1.0 if i in group else c for i, c in enumerate(choices)]
-        if len(groups) == 1 and (len(self.prey) > 1 or name not in settings.form.parameters):
+        if name == "m" and settings.other:  # no diet tells the exponent of a constant
+            i = self._number(settings.other, "other")
+            if (i,) in groups and choices[i] is None and (diet.supply.mean[:, i] == 1).all():
+                choices[i] = 1.0
+        if len(groups) == 1 and (len(self.prey) > 1 or name in settings.scatter.priors):
             self.shared.add(name)
         place, fixed = np.full(len(self.prey), -1), np.zeros(len(self.prey))
         for group in groups:

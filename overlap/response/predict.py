@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from overlap.diet.availability import as_array
@@ -112,8 +113,8 @@ class Response:
     def available(self, availability: Any) -> xr.DataArray:
         """Availability as an array over this response's prey."""
         array = as_array(availability)
-        named = [name for name in labels_of(array) if name in self.prey] if self.other else []
-        if named and self.other not in named:
+        labelled = isinstance(array, Mapping | pd.Series) or "prey" in getattr(array, "coords", ())
+        if self.other and labelled and self.other not in labels_of(array):
             array = along_prey(array, [p for p in self.prey if p != self.other], "availability")
             array = array.reindex(prey=self.prey, fill_value=1.0)
         return along_prey(array, self.prey, "availability")
