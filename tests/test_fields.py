@@ -195,11 +195,13 @@ def test_refits_in_single_precision_reach_their_optima(mesh):
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
 def test_range_sd_and_correlation_are_recovered_from_exact_matern_fields(mesh, correlation):
     random, years, count = np.random.default_rng(1), 12, 300
-    points = random.uniform(-200, 200, (count, 2))
+    points = random.uniform(-200, 200, (6 * count, 2))
     root = linalg.cholesky(matern(np.hypot(*(points - points[:, None]).T), 110) + 1e-9, lower=True)
     in_time = linalg.cholesky(linalg.toeplitz(correlation ** np.arange(years)), lower=True)
-    field = 1.2 * in_time @ random.normal(size=(years, count)) @ root.T
-    x, y = np.tile(points, (years, 1)).T
+    field = 1.2 * in_time @ random.normal(size=(years, len(points))) @ root.T
+    # Hauls move between years. At fixed stations, what the modes miss passes for correlation.
+    fished = np.array([random.permutation(len(points))[:count] for _ in range(years)])
+    field, (x, y) = np.take_along_axis(field, fished, axis=1), points[fished.ravel()].T
     table = pd.DataFrame({"x": x, "y": y, "year": np.repeat(np.arange(years), count)})
     text = f"field(x, y, by=year, k=200, correlated={bool(correlation)})"
     basis = Basis.of(parse_formula(text), table, mesh=mesh)
