@@ -1,9 +1,12 @@
 import runpy
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+import overlap
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -92,6 +95,15 @@ def test_north_sea_overlap(example, data):
     table = example("north_sea_overlap", data / "ns-ibts/*.zip")["table"]
     assert table.groupby("pair").size().tolist() == [120, 120]
     assert table["estimate"].between(table["lower"], table["upper"]).mean() > 0.95
+
+
+def test_the_cod_study_joins_real_stomachs_to_rectangles(data):
+    study = tomllib.loads((EXAMPLES / "cod_stomachs.toml").read_text())
+    study["survey"]["files"] = [data / name for name in study["survey"]["files"]]
+    study["response"]["diet"] = data / study["response"]["diet"]
+    text = overlap.check_study(study)
+    assert "3172 samples of whiting, haddock, herring, pout, sandeel, other" in text
+    assert "joined on rectangle, quarter" in text
 
 
 def test_a_real_track(example, data):

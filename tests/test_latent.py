@@ -30,7 +30,7 @@ def test_what_few_draws_cannot_span_is_kept_as_independent_error(own):
     random = np.random.default_rng(1)
     common = np.repeat(random.normal(size=(100, 4)), 250, axis=1)
     draws = np.sqrt(1 - own) * common + np.sqrt(own) * random.normal(size=(100, 1000))
-    assert Correlation.of(stats.zscore(draws, ddof=1)).own == pytest.approx(own, abs=0.12)
+    assert Correlation.of(stats.zscore(draws, ddof=1)).own == pytest.approx(own, abs=0.06)
 
 
 def test_an_error_shared_by_all_rows_does_not_flatten_m():

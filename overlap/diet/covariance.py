@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 _FOLDS = 5
-_OWN_SHARES = np.geomspace(1e-4, 1, 41)
+_LEAST_OWN = 1e-4  # so that the matrix has an inverse
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,21 @@ class Correlation:
     def of(cls, scores: np.ndarray) -> "Correlation":
         """From standardised draws over (draw, cell).
 
-        A few hundred draws cannot span thousands of cells, and a fit would take the directions
-        that they miss as known. So the share that best predicts held-out draws is independent.
+        Few draws overstate their largest components and miss the smallest, which a fit would then
+        take as known. So each component gets the variance that held-out draws have along it, and
+        what they have across all components is independent.
         """
-        folds = np.arange(len(scores)) % _FOLDS
-        varying = scores[:, scores.any(axis=0)]
-        loss = sum(_loss(varying[folds != k], varying[folds == k]) for k in set(folds))
-        own = float(_OWN_SHARES[np.argmin(loss)])
-        vectors, values = _components(scores)
-        shared = (1 - own) * values
-        kept = shared > own / 100
-        return cls(vectors[:, kept], shared[kept], own)
+        folds, varying = np.arange(len(scores)) % _FOLDS, scores[:, scores.any(axis=0)]
+        if not (size := varying.shape[1]):
+            return cls.none(scores.shape[1])
+        rank = min(size - 1, (folds != 0).sum() - 1)
+        squares = sum(_squares(varying[folds != k], varying[folds == k], rank) for k in set(folds))
+        directions = np.r_[np.ones(rank), size - rank]
+        variances = size * squares / np.sum(squares) / directions
+        ordered = optimize.isotonic_regression(variances, weights=directions, increasing=False).x
+        own = max(float(ordered[-1]), _LEAST_OWN)
+        shared = ordered[ordered > 1.01 * own] - own
+        return cls(_components(scores)[:, : len(shared)], shared, own)
 
     def _excess(self, exponent: float) -> np.ndarray:
         return (self.values + self.own) ** exponent - self.own**exponent
@@ -54,18 +59,13 @@ class Correlation:
         return shared + self.own**exponent * np.eye(width)
 
 
-def _components(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    _, singular, vectors = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
-    return vectors.T, singular**2 / max(len(draws) - 1, 1)
+def _components(draws: np.ndarray) -> np.ndarray:
+    """Over (cell, component), the largest first."""
+    return np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)[2].T
 
 
-def _loss(seen: np.ndarray, held_out: np.ndarray) -> np.ndarray:
-    """The normal deviance of held-out draws at each share of independent error."""
-    vectors, values = _components(seen)
+def _squares(seen: np.ndarray, held_out: np.ndarray, rank: int) -> np.ndarray:
+    """The held-out sum of squares along each of the first components, and then all the rest."""
     moved = held_out - seen.mean(axis=0)
-    along = ((moved @ vectors) ** 2).mean(axis=0)
-    across = (moved**2).sum(axis=1).mean() - along.sum()
-    variances = np.outer(1 - _OWN_SHARES, values) + _OWN_SHARES[:, None]
-    unspanned = len(vectors) - len(values)
-    within = (np.log(variances) + along / variances).sum(axis=1)
-    return within + unspanned * np.log(_OWN_SHARES) + across / _OWN_SHARES
+    along = ((moved @ _components(seen)[:, :rank]) ** 2).sum(axis=0)
+    return np.r_[along, (moved**2).sum() - along.sum()]
