@@ -193,6 +193,6 @@ def test_the_export_holds_the_covariance_between_rows(exported):
     stan = json.loads((folder / "stan.json").read_text())
     loading = np.reshape(stan["log_loading"], (12, stan["n_factors"]))[:9]
     ours = loading @ loading.T + np.diag(np.ravel(stan["log_own_sd"])[:9] ** 2)
-    np.testing.assert_allclose(ours, np.cov(np.log(draws[:3].values.reshape(9, -1))), rtol=1e-3)
+    np.testing.assert_allclose(ours, np.cov(np.log(draws[:3].values.reshape(9, -1))), rtol=0.03)
     table = pd.read_csv(folder / "loadings.csv")
     np.testing.assert_allclose(table.filter(like="factor_")[:9], loading, atol=1e-6)

@@ -21,9 +21,13 @@ def by_length():
     ).rename_axis("site")
     diet["late"] = random.uniform(-1, 1, 150)
 
+    typical = stats.gmean(available)
+
     def truth(n, length, male, late):
         m = M * np.exp(0.2 * late)
-        return shares(A * (length / 50) ** [0, 1.2, 0] * [1, 1, 2] ** male * (n / 100) ** m)
+        return shares(
+            A * (length / 50) ** [0, 1.2, 0] * [1, 1, 2] ** male * n**M * (n / typical) ** (m - M)
+        )
 
     columns = [diet[["length"]].values, diet[["sex"]].values == "M", diet[["late"]].values]
     diet[PREY] = random.multinomial(300, truth(available.values, *columns))

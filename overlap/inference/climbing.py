@@ -37,10 +37,11 @@ def climb(
         found = optimize.minimize(
             loss, place / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options
         )
-        gain, steps = -found.fun * size, steps - max(found.nit, 1)
-        place, height, slope = found.x * scale, height + gain, found.jac * size / scale
+        gain, place = -found.fun * size, found.x * scale
+        height += gain
         if gain < 1:
             break
+        slope, steps = found.jac * size / scale, steps - found.nit
     return height, place
 
 
