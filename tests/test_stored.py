@@ -35,3 +35,13 @@ def test_surfaces_of_format_2_keep_their_fields_and_seasons():
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():
     fit = overlap.load_response(STORED / "posterior-1.nc")
     assert fit.predict([2]).mean() == pytest.approx(2.79134, rel=1e-4)
+    assert fit.diagnostics.keys() >= {"dic", "rhat"}
+    assert len(fit.check()) == 5
+    assert overlap.compare_responses({"stored": fit})["dic"].item() == fit.diagnostics["dic"]
+
+
+def test_a_response_of_format_2_keeps_its_effects_and_conversions():
+    fit = overlap.load_response(STORED / "posterior-2.nc")
+    found = fit.predict({"cod": 1, "sprat": 2}, covariates={"length": 40, "area": "y"})
+    assert found.mean("draw").values == pytest.approx([0.202802, 0.226645, 0.570553], rel=1e-4)
+    assert (fit.measure, fit.parameters["item_mass"].values.tolist()) == ("count", [9, 2, 1])

@@ -67,8 +67,8 @@ def shared_scatter(model: Model, random: np.random.Generator) -> float:
 def _report_influence(posterior: Posterior) -> None:
     """Leaving out some samples moves a parameter by its covariance with their log likelihood.
 
-    The squares of those moves sum to the variance that resampling would give (Giordano and
-    Broderick 2023), which is the posterior's own if the model is right.
+    The squares of those moves sum to the variance that resampling would give (the infinitesimal
+    jackknife), which is the posterior's own if the model is right.
     """
     model, steps, scale = posterior.model, posterior.steps(_DRAWS), 1.0
     if posterior.peak is not None:

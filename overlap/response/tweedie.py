@@ -1,4 +1,4 @@
-"""The Tweedie density in a form that can be differentiated (Dunn and Smyth 2005)."""
+"""The Tweedie density in a form that can be differentiated."""
 
 import numpy as np
 from scipy.special import gammaln
