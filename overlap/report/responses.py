@@ -172,24 +172,19 @@ def plot_diet(fit: ResponseFit) -> Figure:
             for a in (observed, expected, replicated)
         )
         label = "share"
-    used = observed.notnull().any("category")
-    observed, expected, replicated = (a.sel(sample=used) for a in (observed, expected, replicated))
     figure, axes = panels(observed.sizes["category"], size=(2.8, 2.5))
     for ax, name in zip(axes, observed["category"].to_numpy(), strict=True):
-        x = expected.sel(category=name).mean(("chain", "draw"))
+        known = {"category": name, "sample": observed.sel(category=name).notnull().to_numpy()}
+        x = expected.sel(known).mean(("chain", "draw"))
         ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
         ax.vlines(
             x,
-            *replicated.sel(category=name).quantile(
-                [0.025, 0.975], ("chain", "draw"), skipna=False
-            ),
+            *replicated.sel(known).quantile([0.025, 0.975], ("chain", "draw")),
             alpha=0.25,
             linewidth=2,
             label="95% of replicates",
         )
-        ax.plot(
-            x, observed.sel(category=name), "o", color=COLOURS[1], markersize=3, label="observed"
-        )
+        ax.plot(x, observed.sel(known), "o", color=COLOURS[1], markersize=3, label="observed")
         ax.set(title=str(name), xlabel=f"predicted {label}")
     figure.supylabel(f"observed {label}", fontsize=9)
     return finish(figure, "Observed and predicted diet", legend_of=axes[0])

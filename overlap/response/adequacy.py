@@ -96,20 +96,21 @@ def _report_influence(posterior: Posterior) -> None:
     controlled = _report_control(model, alone, model.diet.labels, model.diet.row)
     by_row = np.where(controlled, 0, moves(model.diet.row)[0])
     controlled |= _report_control(model, by_row, model.diet.supply.labels, np.arange(len(by_row)))
-    clustered = {}
+    form, clustered = model.settings.form.parameters, {}
+    judged = ~controlled & [slot.name.split(":")[0] in form for slot in model.parameters.slots]
     for name, groups in model.diet.clusters().items():
         by_chance = stats.chi2.isf(_BY_CHANCE / model.count, groups.max()) / groups.max()
-        ratio = np.where(controlled, 0, moves(groups)[1] / np.maximum(variance, 1))
+        ratio = np.where(judged, moves(groups)[1] / np.maximum(variance, 1), 0)
         if ratio.max() > max(by_chance, _NARROW):
             clustered[name] = ratio
     if names := sorted(clustered, key=lambda name: -clustered[name].max()):
         column = next((name for name in names if model.diet.table.find(name)), "group")
-        ratio, first = clustered[names[0]], model.settings.form.parameters[0]
+        ratio = clustered[names[0]]
         warn(
             f"Samples are clustered by {listed(names, 4)}, but the model takes them as "
             f"independent. The interval of {model.parameters.label(ratio.argmax())} should be "
             f"about {np.sqrt(ratio.max()):.1f} times as wide. Add effects = "
-            f'{{ {first} = "re({column})" }}.'
+            f'{{ {form[0]} = "re({column})" }}.'
         )
 
 
