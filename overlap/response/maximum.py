@@ -144,12 +144,12 @@ def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
     low, high = _bounds(model, unsheared(parameters.priors.quantiles(np.full(model.count, 0.5)))).T
     bounds = np.column_stack([np.minimum(low, point), np.maximum(high, point)])
     best, point = climb(marginal, point, bounds, tolerance=1e-8)
-    marginal(point)
+    gradient = marginal(point)[1]  # this also leaves the random effects at their peak
     peak = np.r_[point, marginal.random]
     precision = curvature(lambda at: marginal.joint(at, 0.0), peak)[model.count :]
     values, vectors = np.linalg.eigh(curvature(marginal, point))
     covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
-    slope = np.where((point > bounds[:, 0]) & (point < bounds[:, 1]), marginal(point)[1], 0)
+    slope = np.where((point > bounds[:, 0]) & (point < bounds[:, 1]), gradient, 0)
     if slope @ covariance @ slope > 0.1:
         warn("The search stopped short of a maximum. Do not use this fit; try method = 'nuts'.")
     limit = partial(profile_limit, marginal, point, best, covariance, bounds)

@@ -86,7 +86,7 @@ def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str
         area = Unfitted(scene.grid, cells, scene.layers.get("depth"), scene.seasons)
         laid = lay_predators(study, area)[0]
         for name, weights in laid.items():
-            wanted_periods(axes, weights)
+            wanted_periods(axes, weights)  # refuses a site whose period the surfaces lack
             cover = weights.matrix[:, cells].sum(axis=1)
             covers = listed(
                 f"{site} ({share:.0%})"
