@@ -8,8 +8,8 @@ import warnings
 from pathlib import Path
 
 import overlap
-from overlap.parallel import Workers
-from overlap.storage import Checkpoints
+from overlap.core.storage import Checkpoints
+from overlap.core.workers import Workers
 from overlap.surface.fit import with_draws
 from overlap.surface.resampling import Resampling
 from overlap.surface.settings import Uncertainty

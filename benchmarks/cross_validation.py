@@ -10,7 +10,7 @@ import pandas as pd
 from common import north_sea, run_r
 
 import overlap
-from overlap.surface.validation import held_out, spatial_folds, tweedie_deviance
+from overlap.surface.checks.validation import held_out, spatial_folds, tweedie_deviance
 
 hauls, settings = north_sea()
 surfaces = overlap.fit_surfaces(hauls, uncertainty={"draws": 0}, **settings)

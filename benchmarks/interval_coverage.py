@@ -11,8 +11,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import overlap
-from overlap.availability import availabilities
-from overlap.parallel import Workers
+from overlap.core.workers import Workers
+from overlap.indices.availability import availabilities
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 YEARS = [2001, 2002, 2003]

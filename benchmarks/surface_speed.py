@@ -10,9 +10,9 @@ import pandas as pd
 from common import DRAWS, north_sea, refit_seconds, run_r, timed
 
 import overlap
-from overlap.availability import availabilities
+from overlap.core.workers import Workers, one_thread
 from overlap.gam.basis import Basis
-from overlap.parallel import Workers, one_thread
+from overlap.indices.availability import availabilities
 from overlap.surface.model import fit_model
 
 SITES = pd.DataFrame(

@@ -33,6 +33,21 @@ def rectangle_names(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
     return names
 
 
+def rectangles_at(lon: ArrayLike, lat: ArrayLike) -> list[str]:
+    """The rectangles that hold some positions, in order; none outside the ICES area."""
+    return sorted(set(rectangle_names(lon, lat)) - {None})
+
+
+def rectangle_numbers(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Number positions by their rectangle, with the rectangles continued over the whole globe.
+
+    >>> rectangle_numbers([150.2, 150.7, 150.7], [0.1, 0.2, 0.6]).tolist()
+    [0, 0, 1]
+    """
+    column, row = np.floor(np.asarray(lon)), np.floor(np.asarray(lat) * 2)
+    return np.unique(column * 1000 + row, return_inverse=True)[1]
+
+
 def rectangle_corner(name: str) -> tuple[float, float]:
     """Longitude and latitude of a rectangle's south-west corner."""
     code = str(name).strip().upper()

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from overlap import __version__
-from overlap.errors import InputError, collected
+from overlap.core.errors import InputError, collected
 
 app = typer.Typer(
     help="How much prey a marine predator can reach, and what it will eat.",

@@ -6,8 +6,8 @@ import xarray as xr
 from conftest import QUIET
 
 import overlap
+from overlap.core.errors import collected
 from overlap.diet.samples import read_diet
-from overlap.errors import collected
 from overlap.response.fit import build_model
 from overlap.response.settings import ResponseSettings
 

@@ -11,8 +11,8 @@ from scipy import stats
 
 import overlap
 from overlap import InputError, OverlapWarning
+from overlap.core.errors import collected
 from overlap.diet.availability import read_supply
-from overlap.errors import collected
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 PATCHY = [

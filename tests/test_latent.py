@@ -9,9 +9,9 @@ from scipy import stats
 
 import overlap
 from overlap import OverlapWarning
+from overlap.core.errors import collected
 from overlap.diet.availability import read_supply
 from overlap.diet.covariance import Correlation
-from overlap.errors import collected
 from overlap.response.marginal import RowIntegral
 
 

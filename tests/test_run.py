@@ -26,8 +26,9 @@ from typer.testing import CliRunner
 
 import overlap
 from grids.grid import Grid
-from overlap import InputError, storage
+from overlap import InputError
 from overlap.cli import app
+from overlap.core import storage
 from overlap.surface import fit as fitting
 from overlap.survey.simulation import simulate_survey
 

@@ -10,7 +10,7 @@ import xarray as xr
 from conftest import QUIET, fit
 
 import overlap
-from overlap.surface.validation import tweedie_deviance
+from overlap.surface.checks.validation import tweedie_deviance
 
 TABLE_4_8 = {
     "a": (

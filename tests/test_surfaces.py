@@ -7,11 +7,12 @@ from scipy import stats
 
 import overlap
 from grids.ices import rectangle_names
-from overlap import InputError, OverlapWarning, storage
+from overlap import InputError, OverlapWarning
+from overlap.core import storage
+from overlap.indices.whole_area import pennington
 from overlap.surface import draws as drawing
-from overlap.surface.indices import pennington
+from overlap.surface.checks.residuals import autocorrelation
 from overlap.surface.resampling import Resampling
-from overlap.surface.residuals import autocorrelation
 from overlap.surface.settings import Uncertainty
 from overlap.survey.simulation import SimulatedPrey, simulate_survey, simulated_depth
 

@@ -6,9 +6,9 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
+from overlap.core.errors import InputError, listed, warn
 from overlap.diet.settings import DietSettings
 from overlap.diet.supply import KEYS
-from overlap.errors import InputError, listed, warn
 from overlap.tables import Table, plain
 
 

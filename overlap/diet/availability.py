@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.errors import InputError, existing, listed, warn
+from overlap.core.periods import noted_seasons
 from overlap.diet.supply import KEYS, Supply, usual_key
-from overlap.errors import InputError, existing, listed, warn
-from overlap.periods import noted_seasons
 from overlap.tables import Source, Table, read_table
 
 Availability: TypeAlias = Source | xr.Dataset | xr.DataArray

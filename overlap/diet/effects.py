@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from overlap.errors import InputError, listed, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.gam.formula import Formula, Term, parse_formula
 from overlap.tables import Table
 

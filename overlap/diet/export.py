@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from overlap.core.errors import warn
+from overlap.core.storage import atomic
 from overlap.diet.availability import Availability, read_supply
 from overlap.diet.samples import Diet, read_diet
 from overlap.diet.settings import DietSettings
 from overlap.diet.supply import Supply
-from overlap.errors import warn
-from overlap.storage import atomic
 from overlap.tables import Source
 from overlap.tables.write import csv_text
 

@@ -8,14 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from grids.ices import rectangle_names
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.periods import TIME
 from overlap.diet.amounts import read_amounts
 from overlap.diet.availability import Availability, read_supply
 from overlap.diet.settings import DietSettings
 from overlap.diet.shares import are_shares, as_counts
 from overlap.diet.supply import KEYS, Supply, usual_key
-from overlap.errors import InputError, listed, suggestion, warn
-from overlap.periods import TIME, periods_of
 from overlap.tables import Source, Table, plain, read_table
+from overlap.tables.periods import periods_of
 
 _PARTS = (*KEYS, "prey", "amount", "time", "lon", "lat")
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 import pydantic
 
-from overlap.settings import Positive, Settings
+from overlap.core.settings import Positive, Settings
 
 Measure = Literal["count", "mass", "energy"]
 PerSample = Positive | str  # a number, or a column of the diet

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from overlap.core.errors import InputError, warn
 from overlap.diet.settings import DietSettings
-from overlap.errors import InputError, warn
 
 _ROUNDING = 0.025  # how far rounded shares may sum from the whole
 _FINEST = 10_000

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.periods import Seasons
 from overlap.diet.covariance import Correlation
-from overlap.errors import InputError, listed, suggestion, warn
-from overlap.periods import Seasons
 from overlap.tables import plain
 from overlap.tables.names import spellings
 

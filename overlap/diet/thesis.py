@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from overlap.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion
 
 
 def published_table(name: str) -> pd.DataFrame:

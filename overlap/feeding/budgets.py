@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from overlap.errors import warn
-from overlap.labelled import checked
+from overlap.core.errors import warn
+from overlap.core.labelled import checked
 
 Activities = Mapping[str, tuple[Any, Any]] | Iterable[tuple[Any, Any]]
 

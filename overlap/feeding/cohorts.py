@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from overlap.errors import InputError, warn
-from overlap.labelled import along, checked, together
+from overlap.core.errors import InputError, warn
+from overlap.core.labelled import along, checked, together
 
 
 def cohort_impact(

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.labelled import along, along_prey, checked, together
 from overlap.diet.availability import as_array
-from overlap.errors import InputError, listed, warn
-from overlap.labelled import along, along_prey, checked, together
 from overlap.response.predict import Response
 
 BASELINE = "baseline"

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from overlap.errors import InputError, warn
-from overlap.labelled import checked, together
+from overlap.core.errors import InputError, warn
+from overlap.core.labelled import checked, together
 
 
 def _arrays(dim: str, **values: Any) -> list[xr.DataArray]:

@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
+from overlap.core.labelled import along_prey, checked, together
+from overlap.core.seeds import generator
 from overlap.kernels.sites import read_sites
 from overlap.kernels.telemetry import home_sites
 from overlap.kernels.tracks import clusters, read_track
-from overlap.labelled import along_prey, checked, together
-from overlap.seeds import generator
 from overlap.tables import Source
 
 _CURVE = ("k", "a0", "a1")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from overlap.errors import InputError, warn
-from overlap.labelled import checked
-from overlap.seeds import generator
+from overlap.core.errors import InputError, warn
+from overlap.core.labelled import checked
+from overlap.core.seeds import generator
 from overlap.tables import Source, read_table
 
 

@@ -6,10 +6,10 @@ import xarray as xr
 from scipy import sparse
 
 from grids.grid import Grid
-from grids.ices import rectangle_names, rectangle_polygons
+from grids.ices import rectangle_polygons, rectangles_at
 from grids.polygons import project_polygons
-from overlap.errors import InputError
-from overlap.labelled import along, along_prey, together
+from overlap.core.errors import InputError
+from overlap.core.labelled import along, along_prey, together
 
 _MOST_VALUES = 200_000_000
 _OUTSIDE = "outside"
@@ -70,7 +70,7 @@ def take_by_rectangle(
     corners = np.vstack(
         [centres + np.array([i, j]) * grid.cell_m / 2 for i in (-1, 0, 1) for j in (-1, 0, 1)]
     )
-    names = sorted(set(rectangle_names(*grid.unproject(corners).T)) - {None})
+    names = rectangles_at(*grid.unproject(corners).T)
     split = sparse.lil_array((len(names), grid.size))
     for row, polygon in enumerate(project_polygons(rectangle_polygons(names), grid.crs)):
         cells, share = grid.shares(polygon)

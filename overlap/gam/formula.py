@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from overlap.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion
 
 MAX_CHARACTERS = 2000
 MAX_TERMS = 40

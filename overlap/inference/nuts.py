@@ -10,8 +10,8 @@ import joblib
 import numpy as np
 from scipy import sparse
 
+from overlap.core.workers import Workers
 from overlap.inference.climbing import Density, curvature
-from overlap.parallel import Workers
 
 _MOST_WHITENED = 600  # dimensions, beyond which a dense map costs more than it saves
 _LEAST_CURVATURE = 0.1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from overlap.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion
 from overlap.inference.autodiff import Array
 
 _ARGUMENTS = {

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from grids.distance import SeaRoutes
 from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
 from overlap.kernels.shapes import DistanceKernel
 
 _FARTHEST_KM = 200.0  # from the nearest surveyed cell, for a kernel without a limit

@@ -8,8 +8,8 @@ import numpy as np
 import pydantic
 import xarray as xr
 
-from overlap.errors import InputError, suggestion
-from overlap.settings import NonNegative, Positive, Settings
+from overlap.core.errors import InputError, suggestion
+from overlap.core.settings import NonNegative, Positive, Settings
 
 
 class Kernel(Settings):

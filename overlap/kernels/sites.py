@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, warn
-from overlap.periods import Seasons, periods_of
+from overlap.core.errors import InputError, warn
+from overlap.core.periods import Seasons
 from overlap.tables import Source, read_table
+from overlap.tables.periods import periods_of
 
 
 def read_sites(source: Source, seasons: Seasons | None = None) -> pd.DataFrame:

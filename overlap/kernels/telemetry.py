@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
+from overlap.core.settings import NonNegative, Positive, Settings
 from overlap.kernels import reach
 from overlap.kernels.shapes import PowerLaw
 from overlap.kernels.sites import read_sites
 from overlap.kernels.tracks import clusters, read_track
-from overlap.settings import NonNegative, Positive, Settings
 from overlap.tables import Source
 
 _FEWEST = 20

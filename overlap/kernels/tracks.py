@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
 from overlap.tables import Source, read_table
 
 _DRY = {"dry": True, "wet": False, "true": True, "false": False, "1": True, "0": False}

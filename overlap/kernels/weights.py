@@ -15,12 +15,12 @@ from grids.grid import Grid
 from grids.ices import rectangle_names, rectangle_polygons
 from grids.polygons import project_polygons, read_polygons
 from grids.rasters import open_raster
-from overlap.errors import InputError, listed, warn
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.periods import TIME, Seasons
+from overlap.core.seeds import generator
 from overlap.kernels import reach
 from overlap.kernels.shapes import DistanceKernel, Kernel, Polygons, Usage, make_kernel
 from overlap.kernels.sites import read_sites
-from overlap.periods import TIME, Seasons
-from overlap.seeds import generator
 from overlap.tables import Source, Table
 
 MAX_WEIGHTS = 250_000_000

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from grids.grid import Grid
-from overlap.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion
 from overlap.report.basemap import Basemap
 from overlap.report.style import COLOURS, finish, number, panels, styled
-from overlap.surface.checks import ModelChecks
+from overlap.surface.checks.tables import ModelChecks
 
 _MOST_POINTS, _MOST_EFFECTS = 20_000, 16
 

@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from grids.grid import Grid
 from grids.ices import rectangle_corner, rectangle_polygons
 from grids.polygons import project_polygons
-from overlap.errors import InputError
-from overlap.periods import TIME, period_text
+from overlap.core.errors import InputError
+from overlap.core.periods import TIME, period_text
 from overlap.report.basemap import Basemap
 from overlap.report.style import log_ticks, styled, with_units
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from overlap.errors import listed
+from overlap.core.errors import listed
 
 _KERNELS = {
     "power-law": "a power law of {distance} distance with exponent {exponent:.3g}, flat within "

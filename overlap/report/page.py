@@ -11,7 +11,7 @@ import jinja2
 import pandas as pd
 from PIL import Image
 
-from overlap.periods import TIME
+from overlap.core.periods import TIME
 from overlap.report.methods import methods_text
 from overlap.report.style import number, unit_text
 

@@ -9,8 +9,8 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from overlap.errors import InputError, suggestion
-from overlap.labelled import paired
+from overlap.core.errors import InputError, suggestion
+from overlap.core.labelled import paired
 from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled
 from overlap.response.predict import Response
 from overlap.response.result import ResponseFit

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from overlap.errors import InputError
+from overlap.core.errors import InputError
 from overlap.kernels.telemetry import KernelEstimate
 from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled, with_units
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from overlap.errors import listed, warn
+from overlap.core.errors import listed, warn
 from overlap.response.likelihoods import RoughTweedie
 from overlap.response.model import Model
 from overlap.response.posterior import Posterior

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
 from overlap.inference.nuts import quietly
 from overlap.response.result import ResponseFit
 

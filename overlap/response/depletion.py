@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from overlap.errors import InputError
+from overlap.core.errors import InputError
+from overlap.core.labelled import checked
 from overlap.inference.autodiff import Array, compiled, jax, jnp
-from overlap.labelled import checked
 from overlap.response.forms import logged
 from overlap.response.predict import Response
 

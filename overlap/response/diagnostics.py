@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from overlap.errors import listed, warn
+from overlap.core.errors import listed, warn
 from overlap.response.parameters import Parameters
 
 RHAT, ESS, DIVERGENT = 1.01, 400, 0.005

@@ -9,11 +9,12 @@ import xarray as xr
 from tqdm import tqdm
 
 from overlap import __version__
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.seeds import generator
+from overlap.core.workers import Workers, one_thread
 from overlap.diet.availability import Availability
 from overlap.diet.samples import Diet, read_diet
-from overlap.errors import InputError, listed, warn
 from overlap.inference.nuts import Length, mixing
-from overlap.parallel import Workers, one_thread
 from overlap.response import adequacy, diagnostics
 from overlap.response.forms import logged
 from overlap.response.maximum import maximise
@@ -21,7 +22,6 @@ from overlap.response.model import Model
 from overlap.response.posterior import Posterior
 from overlap.response.result import FORMAT_VERSION, ResponseFit
 from overlap.response.settings import ResponseSettings
-from overlap.seeds import generator
 from overlap.tables import Source
 
 MAX_VALUES = 250_000_000  # draws times the samples and unknowns

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
 from overlap.inference.autodiff import Array, jax
 from overlap.inference.priors import Prior
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.labelled import along_prey, checked, labels_of, paired, together
 from overlap.diet.availability import as_array
-from overlap.errors import InputError, suggestion, warn
-from overlap.labelled import along_prey, checked, labels_of, paired, together
 from overlap.response.predict import Response
 
 

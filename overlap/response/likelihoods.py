@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from scipy.special import gammaln
 
+from overlap.core.errors import InputError, warn
 from overlap.diet.samples import Diet
-from overlap.errors import InputError, warn
 from overlap.inference.autodiff import Array, jnp, log_gamma
 from overlap.inference.priors import Prior
 from overlap.response import tweedie

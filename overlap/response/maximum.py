@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from overlap.errors import InputError, listed, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.inference.autodiff import Array, jax, jnp, with_gradient
 from overlap.inference.climbing import climb, curvature, profile_limit
 from overlap.response.latent import by_row

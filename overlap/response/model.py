@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from overlap.core.workers import Workers
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
 from overlap.inference.climbing import climb
 from overlap.inference.nuts import Length, sample
-from overlap.parallel import Workers
 from overlap.response.depletion import log_survival
 from overlap.response.forms import log_sum, logged
 from overlap.response.latent import GammaLatent, Latent

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from overlap.core.errors import InputError, listed, suggestion
 from overlap.diet.effects import Effect, parse_effects
 from overlap.diet.samples import Diet
-from overlap.errors import InputError, listed, suggestion
 from overlap.inference.autodiff import Array
 from overlap.inference.priors import Prior, Priors, parse_prior
 from overlap.response.forms import Scales, logged

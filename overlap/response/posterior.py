@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.core.seeds import generator
 from overlap.inference.nuts import quietly
 from overlap.response.latent import by_row
 from overlap.response.marginal import RowIntegral
 from overlap.response.model import Model
-from overlap.seeds import generator
 
 _DRAWS = ("chain", "draw")
 _MOST_VALUES, _FEWEST_REPLICATES = 3_000_000, 100

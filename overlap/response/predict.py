@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.labelled import along_prey, labels_of, paired
 from overlap.diet.availability import as_array
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
-from overlap.errors import InputError, listed, suggestion, warn
-from overlap.labelled import along_prey, labels_of, paired
 from overlap.response.forms import FORMS, Form, logged
 from overlap.response.likelihoods import LIKELIHOODS
 

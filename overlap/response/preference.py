@@ -4,9 +4,9 @@ from typing import Any
 
 import xarray as xr
 
+from overlap.core.errors import InputError
+from overlap.core.labelled import along_prey, labels_of, together
 from overlap.diet.availability import as_array
-from overlap.errors import InputError
-from overlap.labelled import along_prey, labels_of, together
 from overlap.response.predict import Response
 
 

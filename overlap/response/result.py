@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap import storage
+from overlap.core import storage
+from overlap.core.errors import InputError, existing
+from overlap.core.workers import one_thread
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
-from overlap.errors import InputError, existing
 from overlap.inference.nuts import quietly
-from overlap.parallel import one_thread
 from overlap.response.adequacy import predictive_checks
 from overlap.response.likelihoods import LIKELIHOODS, Likelihood
 from overlap.response.posterior import Posterior

@@ -4,10 +4,10 @@ from typing import Literal, Self
 
 import pydantic
 
+from overlap.core.errors import InputError, suggestion, warn
 from overlap.diet.effects import parse_effects
 from overlap.diet.samples import Diet
 from overlap.diet.settings import DietSettings
-from overlap.errors import InputError, suggestion, warn
 from overlap.inference.priors import parse_prior
 from overlap.response.forms import FORMS, Form, FormName
 from overlap.response.likelihoods import LIKELIHOODS, Likelihood, LikelihoodName, natural_choice

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from overlap import storage
-from overlap.errors import InputError
+from overlap.core import storage
+from overlap.core.errors import InputError
+from overlap.core.periods import TIME
+from overlap.core.workers import Workers
 from overlap.kernels.telemetry import KernelEstimate, estimate_kernel
 from overlap.kernels.weights import Surveyed, Weights, lay_kernel
-from overlap.parallel import Workers
-from overlap.periods import TIME
 from overlap.report.style import render
 from overlap.study.file import RECTANGLES, Study
 from overlap.study.formats import write_netcdf

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from grids.grid import Grid
+from overlap.core.seeds import generator
 from overlap.kernels.weights import Unfitted, predator_weights
-from overlap.seeds import generator
 from overlap.study.run import run_study
 from overlap.study.starter import HAULOUTS, template, write_new
 from overlap.surface.scene import Scene

@@ -9,12 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from overlap import feeding
+from overlap.core.errors import warn
+from overlap.core.periods import TIME
+from overlap.core.seeds import generator
+from overlap.core.summaries import summarise
 from overlap.diet.availability import as_array
 from overlap.diet.export import export_files
 from overlap.diet.samples import read_both, read_diet
-from overlap.errors import warn
 from overlap.feeding.intake import BASELINE, scaled
-from overlap.periods import TIME
 from overlap.report import (
     plot_curves,
     plot_diet,
@@ -28,11 +30,9 @@ from overlap.report.responses import plotted_covariates
 from overlap.response.fit import build_model, fit_model
 from overlap.response.predict import MOST_DRAWS, Response
 from overlap.response.result import load_response
-from overlap.seeds import generator
 from overlap.study.context import POSTERIOR_FILE, Facts, Run
 from overlap.study.file import Study
 from overlap.study.outputs import file_name
-from overlap.summaries import summarise
 
 _MOST_SITES_MAPPED = 50
 

@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 import pydantic
 
-from overlap.errors import InputError, existing, suggestion
+from overlap.core.errors import InputError, existing, suggestion
+from overlap.core.settings import NonNegative, Positive, Settings
+from overlap.indices.overlaps import OverlapSettings
 from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
-from overlap.overlaps import OverlapSettings
 from overlap.response.settings import ResponseSettings
-from overlap.settings import NonNegative, Positive, Settings
 from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty
 from overlap.survey.read import matching_files
 from overlap.survey.settings import Prey, Selection

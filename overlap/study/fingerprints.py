@@ -13,9 +13,9 @@ from typing import Any
 import joblib
 
 from overlap import __version__
-from overlap.errors import existing
+from overlap.core.errors import existing
+from overlap.core.settings import Settings
 from overlap.kernels.shapes import Kernel
-from overlap.settings import Settings
 from overlap.tables.files import split_sheet
 
 

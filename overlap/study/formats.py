@@ -9,7 +9,7 @@ import xarray as xr
 
 from grids.grid import Grid
 from grids.rasters import geotiff_library
-from overlap.periods import period_text
+from overlap.core.periods import period_text
 
 _LONG_NAMES = {
     "prey": "prey",

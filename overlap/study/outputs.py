@@ -13,8 +13,8 @@ from typing import Any
 
 import filelock
 
-from overlap import storage
-from overlap.errors import InputError, warn
+from overlap.core import storage
+from overlap.core.errors import InputError, warn
 from overlap.study.fingerprints import file_hash
 
 FORMAT_VERSION = 1

@@ -9,18 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from grids.ices import rectangle_names, rectangle_polygons
-from overlap.availability import availabilities, kernel_variants, sensitivity_table
+from overlap.core.periods import period_text
+from overlap.core.summaries import summarise
 from overlap.diet.availability import read_supply
 from overlap.diet.export import export_files
+from overlap.indices.availability import availabilities, kernel_variants, sensitivity_table
+from overlap.indices.overlaps import POPULATION, overlap_map, overlap_table
 from overlap.kernels.weights import Weights, rectangle_weights
-from overlap.overlaps import POPULATION, overlap_map, overlap_table
-from overlap.periods import period_text
 from overlap.report import plot_kernel_estimate, plot_map, plot_rectangles, plot_series
 from overlap.report.series import plot_distributions
 from overlap.study.context import Facts, Run, recent
 from overlap.study.outputs import file_name
 from overlap.study.survey_stages import axis_label
-from overlap.summaries import summarise
 
 _MOST_SITES, _MOST_PREY = 12, 24
 

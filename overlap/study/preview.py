@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from overlap.availability import wanted_periods
+from overlap.core.errors import InputError, collected, listed, suggestion
+from overlap.core.periods import note_seasons
 from overlap.diet.samples import Diet, read_diet
-from overlap.errors import InputError, collected, listed, suggestion
+from overlap.indices.availability import wanted_periods
 from overlap.kernels.weights import Unfitted, Weights, rectangle_weights
-from overlap.periods import note_seasons
 from overlap.response.fit import build_model
 from overlap.response.predict import Response
 from overlap.study.context import lay_predators

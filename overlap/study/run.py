@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from overlap import __version__
-from overlap.errors import InputError, collected, suggestion, warn
-from overlap.parallel import Workers
+from overlap.core.errors import InputError, collected, suggestion, warn
+from overlap.core.workers import Workers
 from overlap.report.page import report_page
 from overlap.study import diet_stages, predator_stages, survey_stages
 from overlap.study.context import Facts, Run

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 
-from overlap.errors import InputError
-from overlap.storage import atomic
+from overlap.core.errors import InputError
+from overlap.core.storage import atomic
 
 HAULOUTS = """site,lon,lat,animals
 orkney,-2.6,59.0,1000

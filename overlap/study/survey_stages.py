@@ -6,9 +6,10 @@ from importlib.util import find_spec
 
 import pandas as pd
 
-from overlap import storage
-from overlap.errors import collected
-from overlap.periods import period_text
+from overlap.core import storage
+from overlap.core.errors import collected
+from overlap.core.periods import period_text
+from overlap.indices.whole_area import survey_indices
 from overlap.report import plot_map, plot_series
 from overlap.report.checks import plot_effects, plot_residuals, plot_retrospective
 from overlap.report.style import unit_text
@@ -16,10 +17,9 @@ from overlap.study.context import HAULS_FILE, SURFACES_FILE, Facts, Run, latest,
 from overlap.study.formats import write_geotiff
 from overlap.study.outputs import file_name
 from overlap.study.preview import prepared, preview, read_hauls
-from overlap.surface.checks import check_surfaces
-from overlap.surface.effects import field_table
+from overlap.surface.checks.effects import field_table
+from overlap.surface.checks.tables import check_surfaces
 from overlap.surface.fit import fit_prepared
-from overlap.surface.indices import survey_indices
 
 _MOST_DOTS = 4000
 

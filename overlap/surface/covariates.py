@@ -9,7 +9,7 @@ import xarray as xr
 from grids.grid import Grid
 from grids.ices import rectangle_names
 from grids.rasters import RASTER_SUFFIXES, Points, Raster, open_raster
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
 from overlap.surface.settings import Covariate
 from overlap.tables import read_table
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from overlap.core.seeds import generator
 from overlap.gam.families import Lognormal
 from overlap.gam.fields import level_numbers
 from overlap.gam.hessian import Hessian
 from overlap.gam.penalty import Precision
 from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import TOLERANCE, Problem, Solution, refit, solve
-from overlap.seeds import generator
 from overlap.surface.model import ByStage, Model
 from overlap.surface.priors import Streams, standard_normals
 from overlap.surface.resampling import Resampling

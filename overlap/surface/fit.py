@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, suggestion, warn
+from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.settings import MAX_VALUES
+from overlap.core.storage import Checkpoints
+from overlap.core.workers import Workers, one_thread
 from overlap.gam.formula import parse_formula
-from overlap.parallel import Workers, one_thread
-from overlap.settings import MAX_VALUES
-from overlap.storage import Checkpoints
-from overlap.surface.adequacy import report_missing_terms
+from overlap.surface.checks.adequacy import report_missing_terms
+from overlap.surface.checks.validation import fit_candidate, spatial_folds
 from overlap.surface.default import varying_times
 from overlap.surface.draws import BATCH, Job, draw_batch, forget, joined
 from overlap.surface.extrapolation import measure_edges
@@ -33,7 +34,6 @@ from overlap.surface.support import (
     supported_cells,
 )
 from overlap.surface.surfaces import Surfaces, period_table
-from overlap.surface.validation import fit_candidate, spatial_folds
 from overlap.survey.hauls import Hauls
 
 Keys = Mapping[str, Any] | None

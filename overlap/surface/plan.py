@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from grids.mesh import Mesh
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError, warn
+from overlap.core.workers import one_thread
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.gam.formula import Formula, parse_formula
-from overlap.parallel import one_thread
 from overlap.surface.default import LOG_CPUE, default_formula
 from overlap.surface.prediction import patch_label
 from overlap.surface.scene import Scene, adopt_column, complete_depth

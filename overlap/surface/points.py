@@ -10,14 +10,15 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from grids.ices import rectangle_names
-from overlap.errors import InputError, collected, listed, warn
+from overlap.core.errors import InputError, collected, listed, warn
+from overlap.core.periods import period_text
+from overlap.core.settings import MAX_VALUES
 from overlap.gam.basis import Basis
-from overlap.periods import period_text, periods_of
-from overlap.settings import MAX_VALUES
 from overlap.surface.plan import level_text
 from overlap.surface.prediction import Patch, Predictor
 from overlap.surface.scene import Scene
 from overlap.tables import Source, Table, read_table
+from overlap.tables.periods import periods_of
 
 if TYPE_CHECKING:
     from overlap.surface.surfaces import Surfaces

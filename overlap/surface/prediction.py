@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from overlap.core.seeds import generator
 from overlap.gam.basis import Basis, Columns
 from overlap.gam.formula import Margin
-from overlap.seeds import generator
 from overlap.surface.extrapolation import Edges, added_sds
 from overlap.surface.model import ByStage, Model
 

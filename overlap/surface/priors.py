@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from overlap.core.seeds import generator
 from overlap.gam.basis import Basis
-from overlap.seeds import generator
 from overlap.surface.model import Model
 
 _PRIOR_PRECISION = 3  # that of a correlation that could be anything from -1 to 1

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from overlap.errors import warn
-from overlap.seeds import generator
+from grids.ices import rectangle_numbers
+from overlap.core.errors import warn
+from overlap.core.seeds import generator
 from overlap.surface.settings import Uncertainty
 
 _FEW_UNITS = 5
@@ -31,8 +32,8 @@ class Resampling:
             unit = pd.factorize(records[uncertainty.block], use_na_sentinel=False)[0]
         elif uncertainty.block_km:
             unit = square_blocks(records, uncertainty.block_km)
-        elif uncertainty.method == "block-bootstrap":  # ICES rectangles, continued worldwide
-            unit = records.groupby([records["lon"] // 1, records["lat"] // 0.5]).ngroup().to_numpy()
+        elif uncertainty.method == "block-bootstrap":
+            unit = rectangle_numbers(records["lon"], records["lat"])
         by = [records[name] for name in strata] or [unit * 0]
         stratum = records.groupby(by, dropna=False).ngroup().to_numpy()
         pairs, unit = np.unique(stratum * (unit.max() + 1) + unit, return_inverse=True)

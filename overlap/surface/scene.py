@@ -10,8 +10,8 @@ import shapely
 from scipy.spatial import KDTree
 
 from grids.grid import Grid
-from overlap.errors import InputError, suggestion, warn
-from overlap.periods import Seasons
+from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.periods import Seasons
 from overlap.surface.covariates import attach, depth_from_hauls, position_layers
 from overlap.surface.model import RATE
 from overlap.surface.settings import Covariate, GridSettings

@@ -7,10 +7,10 @@ import pandas as pd
 import pydantic
 import xarray as xr
 
-from overlap.errors import InputError
+from overlap.core.errors import InputError
+from overlap.core.settings import NonNegative, Positive, Settings, Years
 from overlap.gam.families import Family
 from overlap.gam.formula import parse_formula
-from overlap.settings import NonNegative, Positive, Settings, Years
 
 MAX_DRAWS = 100_000
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, listed, suggestion, warn
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.periods import period_text
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
-from overlap.periods import period_text
 from overlap.surface.plan import Plan, level_text, smooth_in_year
 from overlap.surface.scene import Scene
 

@@ -16,10 +16,11 @@ import xarray as xr
 from grids.grid import Grid
 from grids.mesh import Mesh
 from grids.polygons import read_polygons
-from overlap import __version__, storage
-from overlap.errors import InputError, suggestion
-from overlap.parallel import Workers, one_thread
-from overlap.periods import Seasons, note_seasons
+from overlap import __version__
+from overlap.core import storage
+from overlap.core.errors import InputError, suggestion
+from overlap.core.periods import Seasons, note_seasons
+from overlap.core.workers import Workers, one_thread
 from overlap.surface.draws import BATCH
 from overlap.surface.extrapolation import beyond_hauls
 from overlap.surface.model import Model

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, listed, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.survey.exchange import KEY, Block
 from overlap.survey.hauls import Hauls, Ledger, assemble
 from overlap.survey.settings import Prey, Selection

@@ -15,8 +15,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from overlap import __version__
-from overlap.errors import InputError, listed, warn
-from overlap.storage import atomic
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.storage import atomic
 from overlap.tables.files import MAX_UNZIPPED_BYTES
 
 SERVICE = "https://datras.ices.dk/Data_products/Download/DATRASDownloadAPI.aspx"

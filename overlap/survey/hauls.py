@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from grids.ices import rectangle_names
-from overlap.errors import InputError, warn
-from overlap.periods import NO_SEASON, Seasons, in_seasons
+from overlap.core.errors import InputError, warn
+from overlap.core.periods import NO_SEASON, Seasons
 from overlap.survey.settings import Selection
 from overlap.tables import plain
+from overlap.tables.periods import in_seasons
 
 COLUMNS = ("haul", "year", "quarter", "lon", "lat", "depth", "rectangle")
 RESERVED = (*COLUMNS, "x", "y", "effort", "time", "vessel", "gear")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from grids.ices import rectangle_corner
-from overlap.errors import InputError, listed, suggestion, warn
+from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.survey.hauls import RESERVED, Hauls, Ledger, assemble
 from overlap.survey.settings import Prey, Selection
 from overlap.survey.species import aphia_ids

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from overlap.errors import InputError, warn
+from overlap.core.errors import InputError
 from overlap.survey.datras import Records, read_datras
 from overlap.survey.exchange import HEADERS, Block
 from overlap.survey.hauls import RESERVED, Hauls
@@ -65,11 +65,8 @@ def read_survey(files: Source | Sequence[Source], prey: PreyList, **selection: A
             else:
                 tables.append(table)
             # ICES serves HH with two names too many, so only uneven rows are worth a word there.
-            if table.short_rows and not (block.kind and table.short_rows == len(table.cells)):
-                warn(
-                    f"{table.label}: {table.short_rows} rows end early; their last cells count as "
-                    "empty."
-                )
+            if not (block.kind and table.short_rows == len(table.cells)):
+                table.report_short_rows()
     if tables and (records.hauls or records.catches):
         raise InputError(
             f"{tables[0].label} is not a DATRAS table, but other files are. Read one kind at a "

@@ -6,9 +6,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import pydantic
 
-from overlap.errors import InputError
-from overlap.periods import Seasons
-from overlap.settings import Positive, Settings, Span, Years
+from overlap.core.errors import InputError
+from overlap.core.periods import Seasons
+from overlap.core.settings import Positive, Settings, Span, Years
 
 Column = Literal[
     "haul",

@@ -10,7 +10,7 @@ import shapely
 from scipy import special
 
 from grids.grid import Grid
-from overlap.seeds import generator
+from overlap.core.seeds import generator
 
 _WEST, _SOUTH, _EAST, _NORTH = -3.5, 53.3, 7.0, 60.3
 _WAVES, _PATCHY_WAVES = 60, 256

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from overlap.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion
 from overlap.tables import plain
 
 # Aphia ID: Latin name, ITIS TSN, English names

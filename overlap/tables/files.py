@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from overlap.errors import InputError, existing, suggestion
+from overlap.core.errors import InputError, existing, suggestion
 
 MAX_UNZIPPED_BYTES = 2_000_000_000
 _DATA_SUFFIXES = (".csv", ".txt", ".tsv", ".dat")

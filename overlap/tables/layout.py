@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, listed, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.tables.files import Text, texts
 from overlap.tables.names import plain, spellings
 from overlap.tables.table import Table
@@ -34,11 +34,12 @@ def read_table(source: Source, expect: Collection[str], what: str = "table") -> 
         )
     if any(table.columns != first.columns for table in tables):
         raise InputError(f"{source} has a second header with other columns. Keep one table.")
-    table = Table(first.label, pd.concat(t.cells for t in tables)) if len(tables) > 1 else first
+    table = Table(
+        first.label, pd.concat(t.cells for t in tables), sum(t.short_rows for t in tables)
+    )
     if table.cells.empty:
         raise InputError(f"{table.label} has a header but no rows.")
-    if table.short_rows:
-        warn(f"{table.label}: {table.short_rows} rows end early; their last cells count as empty.")
+    table.report_short_rows()
     return table
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from grids.projection import wrap_longitude
-from overlap.errors import InputError, listed, suggestion, warn
+from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.tables import values
 from overlap.tables.names import plain, spellings
 from overlap.tables.write import FORMULA_START
@@ -29,6 +29,12 @@ class Table:
 
     def rows(self, keep: np.ndarray | pd.Series) -> "Table":
         return replace(self, cells=self.cells[keep])
+
+    def report_short_rows(self) -> None:
+        if self.short_rows:
+            warn(
+                f"{self.label}: {self.short_rows} rows end early; their last cells count as empty."
+            )
 
     def find(self, name: str, *others: str) -> str | None:
         """The column for a name, whatever its case or synonym; None if there is none."""

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.errors import listed, warn
-from overlap.parallel import Workers, one_thread
-from overlap.seeds import generator
-from overlap.surface.adequacy import report_missing_terms
+from overlap.core.errors import listed, warn
+from overlap.core.seeds import generator
+from overlap.core.workers import Workers, one_thread
+from overlap.surface.checks.adequacy import report_missing_terms
+from overlap.surface.checks.effects import describe
+from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
+from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
-from overlap.surface.effects import describe
 from overlap.surface.model import ByStage, Model, Solved, refit_model
 from overlap.surface.prediction import Patch, Predictor
-from overlap.surface.residuals import autocorrelation, quantile_residuals
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
-from overlap.surface.validation import held_out, scores, spatial_folds
 
 _MORAN_WORTH_A_WARNING = 0.1
 _RHO_WORTH_A_WARNING = 0.3

@@ -11,7 +11,7 @@ from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from overlap.errors import InputError
+from overlap.core.errors import InputError
 
 Result = TypeVar("Result")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from overlap.errors import InputError, listed, suggestion
+from overlap.core.errors import InputError, listed, suggestion
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 

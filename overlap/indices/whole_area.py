@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from grids.ices import rectangle_numbers
 from grids.projection import wrap_longitude
-from overlap.parallel import Workers, one_thread
-from overlap.summaries import mean_of_draws, with_intervals
+from overlap.core.summaries import mean_of_draws, with_intervals
+from overlap.core.workers import Workers, one_thread
 from overlap.surface.surfaces import Surfaces
 
 MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
@@ -73,7 +74,7 @@ def _design_based(surfaces: Surfaces) -> pd.DataFrame:
             )
         hauls = pd.concat(parts)
         for period, group in hauls.groupby(time) if time else [((), hauls)]:
-            box = group.groupby([group["lon"] // 1, group["lat"] // 0.5]).ngroup()
+            box = rectangle_numbers(group["lon"], group["lat"])
             found = {
                 "stratified_mean": stratified_mean(group["rate"], box),
                 "pennington": pennington(group["rate"].to_numpy()),

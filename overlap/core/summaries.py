@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from overlap.errors import InputError
+from overlap.core.errors import InputError
 
 
 def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:

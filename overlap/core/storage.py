@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from overlap.errors import InputError, existing
+from overlap.core.errors import InputError, existing
 
 PARTIAL = ".partial-"
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 import pydantic
 
-from overlap.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion
 
 MAX_VALUES = 500_000_000  # in any one array of surfaces, draws or predictions
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]

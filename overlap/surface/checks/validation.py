@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from overlap.core.seeds import generator
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
-from overlap.seeds import generator
 from overlap.surface.model import RATE, Model, Solved, fit_model, refit_model
 from overlap.surface.resampling import square_blocks
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from overlap.errors import listed, warn
-from overlap.periods import period_text
-from overlap.seeds import generator
+from overlap.core.errors import listed, warn
+from overlap.core.periods import period_text
+from overlap.core.seeds import generator
+from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
 from overlap.surface.default import field_term, level_term, varying_times
 from overlap.surface.model import Model
 from overlap.surface.prediction import Patch
-from overlap.surface.residuals import autocorrelation, quantile_residuals
 from overlap.surface.scene import PERIOD, Scene
 
 # A fault must be both clear and large enough to matter, as a big survey makes any departure clear.

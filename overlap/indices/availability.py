@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from overlap.errors import InputError, listed, warn
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.seeds import generator
+from overlap.core.settings import MAX_VALUES
+from overlap.core.summaries import summarise
+from overlap.core.workers import Workers, one_thread
 from overlap.kernels.shapes import RandomWalk
 from overlap.kernels.weights import Weights
-from overlap.parallel import Workers, one_thread
-from overlap.seeds import generator
-from overlap.settings import MAX_VALUES
-from overlap.summaries import summarise
 from overlap.surface.surfaces import Surfaces, period_table
 
 _LOW_COVERAGE = 0.5

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from overlap.errors import InputError, warn
-from overlap.labelled import together
+from overlap.core.errors import InputError, warn
+from overlap.core.labelled import together
 
 METRICS = [
     "area",

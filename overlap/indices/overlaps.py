@@ -9,13 +9,13 @@ import pandas as pd
 import pydantic
 import xarray as xr
 
-from overlap.availability import check_same_grid, own_periods, wanted_periods
-from overlap.errors import InputError, suggestion, warn
+from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.settings import NonNegative, Settings
+from overlap.core.summaries import mean_of_draws, with_intervals
+from overlap.core.workers import Workers, one_thread
+from overlap.indices.availability import check_same_grid, own_periods, wanted_periods
+from overlap.indices.metrics import METRICS, Spread, between
 from overlap.kernels.weights import Weights
-from overlap.metrics import METRICS, Spread, between
-from overlap.parallel import Workers, one_thread
-from overlap.settings import NonNegative, Settings
-from overlap.summaries import mean_of_draws, with_intervals
 from overlap.surface.surfaces import Surfaces
 
 POPULATION = "all"

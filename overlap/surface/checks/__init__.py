@@ -1,0 +1,1 @@
+"""Whether a fitted surface can be trusted."""
