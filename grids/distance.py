@@ -40,14 +40,7 @@ class SeaRoutes:
         self._points = np.vstack([grid.centres, waypoints])
         self._geocentric = np.vstack([grid.geocentric, geocentric_km(*grid.unproject(waypoints).T)])
         self._source = len(self._points)
-        start, end = np.hstack([self._hops(), self._links(waypoints)], dtype=np.int32)
-        length = arc_km(self._geocentric[start], self._geocentric[end]) + 1e-12
-        # One extra node stands for the starting point; its hops are filled in for each query.
-        spare = np.arange(min(2 * _FIRST_HOPS, self._source), dtype=np.int32)
-        rows = np.concatenate([start, end, np.full_like(spare, self._source)])
-        columns = np.concatenate([end, start, spare])
-        lengths = np.concatenate([length, length, np.ones(len(spare))])
-        self._graph = sparse.csr_array((lengths, (rows, columns)), shape=(self._source + 1,) * 2)
+        self._graph = self._joined([*self._hops(), self._links(waypoints)])
         body = csgraph.connected_components(self._graph, connection="strong")[1]
         rim = np.ones(grid.shape, dtype=bool)
         rim[1:-1, 1:-1] = False
@@ -60,6 +53,30 @@ class SeaRoutes:
         self.open_water = grid.sea & is_open[: grid.size]
         groups = (np.flatnonzero(self.open_water), grid.size + np.flatnonzero(is_open[grid.size :]))
         self._open = [(nodes, KDTree(self._points[nodes])) for nodes in groups if len(nodes)]
+
+    def _joined(self, groups: list[np.ndarray]) -> sparse.csr_array:
+        """The graph of some groups of hops, both ways. It is large, so it is filled in place.
+
+        One extra node stands for the starting point; its hops are filled in for each query.
+        """
+        spare = np.arange(min(2 * _FIRST_HOPS, self._source))
+        degrees = np.zeros(self._source + 1, dtype=np.int64)
+        for group in groups:
+            degrees += np.bincount(group.ravel(), minlength=len(degrees))
+        degrees[-1] = len(spare)
+        starts = np.append(0, np.cumsum(degrees)).astype(np.int32)
+        columns, lengths = np.empty(starts[-1], np.int32), np.ones(starts[-1])
+        columns[starts[-2] :], free = spare, starts[:-1].copy()
+        while groups:
+            start, end = groups.pop()
+            length = arc_km(self._geocentric[start], self._geocentric[end]) + 1e-12
+            for source, target in ((start, end), (end, start)):
+                order = np.argsort(source, kind="stable")
+                rows = source[order]
+                slots = free[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)
+                columns[slots], lengths[slots] = target[order], length[order]
+                free += np.bincount(rows, minlength=len(free)).astype(np.int32)
+        return sparse.csr_array((lengths, columns, starts), shape=(self._source + 1,) * 2)
 
     def _waypoints(self) -> np.ndarray:
         grid, gap = self.grid, _OFFSHORE * self.grid.cell_m
@@ -87,12 +104,14 @@ class SeaRoutes:
         clear = (start != end) & self._in_sight(self._points[start], self._points[end])
         return np.array([start[clear], end[clear]])
 
-    def _hops(self) -> np.ndarray:
+    def _hops(self) -> list[np.ndarray]:
         grid = self.grid
         clearance = np.full(grid.size, np.inf)
         if not grid.land.is_empty:
             shore = shapely.get_coordinates(shapely.segmentize(grid.land, grid.cell_m / 4))
-            clearance = KDTree(shore).query(grid.centres)[0] - grid.cell_m / 8
+            far = 2 * _REACH * grid.cell_m
+            clearance = KDTree(shore).query(grid.centres, distance_upper_bound=far)[0]
+            clearance -= grid.cell_m / 8
         water = np.flatnonzero(grid.sea).astype(np.int32)
         row, column = np.divmod(water, grid.shape[1])
         hops = []
@@ -104,8 +123,8 @@ class SeaRoutes:
             span = np.hypot(down, across) * grid.cell_m
             near = clear & (clearance[start] + clearance[end] < span)
             clear[near] = self._in_sight(grid.centres[start[near]], grid.centres[end[near]])
-            hops.append([start[clear], end[clear]])
-        return np.hstack(hops)
+            hops.append(np.array([start[clear], end[clear]], dtype=np.int32))
+        return hops
 
     def _in_sight(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         lines = shapely.linestrings(np.stack(np.broadcast_arrays(a, b), axis=1))

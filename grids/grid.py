@@ -1,6 +1,6 @@
 """A regular grid of square cells in a projected coordinate system."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ MAX_CELLS = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Square cells whose edges are multiples of the cell size.
+    """Square cells whose edges are multiples of the cell size, moved by any `offset`.
 
     Cells are numbered row by row from the south-west, and per-cell values are flat arrays in
     that order. Projected coordinates are in metres.
@@ -37,6 +37,8 @@ class Grid:
     origin: tuple[int, int]  # the first row and column, counted from the system's own origin
     shape: tuple[int, int]
     coast: Polygons | None = field(default=None, repr=False)
+    offset: tuple[float, float] = (0.0, 0.0)  # east and north
+    wet: np.ndarray | None = field(default=None, repr=False)  # points whose cells count as sea
 
     def __post_init__(self) -> None:
         if self.size > MAX_CELLS:
@@ -55,6 +57,7 @@ class Grid:
         crs: object = None,
         margin_km: float | None = None,
         coast: Polygons | None = None,
+        offset: tuple[float, float] = (0.0, 0.0),
     ) -> "Grid":
         """The grid that holds some positions.
 
@@ -77,23 +80,42 @@ class Grid:
                 f"crs '{crs}' does not suit these positions: it tears or badly stretches their "
                 "area. Leave crs out."
             )
-        margin = min(max(np.ptp(x), np.ptp(y)) / 4, 1e5) if margin_km is None else margin_km * 1e3
-        bounds = (x.min() - margin, y.min() - margin, x.max() + margin, y.max() + margin)
-        return cls._spanning(bounds, system, cell_km, coast)
+        bounds = (x.min(), y.min(), x.max(), y.max())
+        return cls(system, cell_km, (0, 0), (1, 1), coast, offset).over(bounds, margin_km)
 
-    @classmethod
-    def _spanning(
-        cls, bounds: Bounds, crs: pyproj.CRS, cell_km: float, coast: Polygons | None
-    ) -> "Grid":
-        west, south, east, north = (int(np.floor(edge / (cell_km * 1e3))) for edge in bounds)
-        return cls(crs, cell_km, (south, west), (north - south + 1, east - west + 1), coast)
+    def over(self, bounds: Bounds, margin_km: float | None = 0) -> "Grid":
+        """The cells of this lattice that hold the projected bounds, and a margin as in `around`."""
+        low, high = np.array(bounds[:2]), np.array(bounds[2:])
+        margin = min((high - low).max() / 4, 1e5) if margin_km is None else margin_km * 1e3
+        (west, south), (east, north) = (
+            np.floor((corner - self.offset) / self.cell_m).astype(int).tolist()
+            for corner in (low - margin, high + margin)
+        )
+        return replace(self, origin=(south, west), shape=(north - south + 1, east - west + 1))
 
     def covering(self, bounds: Bounds) -> "Grid":
         """This grid, extended if need be to hold the projected bounds."""
         low = np.minimum(bounds[:2], (self.x[0], self.y[0]))
         high = np.maximum(bounds[2:], (self.x[-1], self.y[-1]))
-        grown = self._spanning((*low, *high), self.crs, self.cell_km, self.coast)
+        grown = self.over((*low, *high))
         return self if grown.shape == self.shape else grown
+
+    def with_sea(self, cells: np.ndarray) -> "Grid":
+        """This grid, with some cells counted as sea although their centres may be on land."""
+        ashore = cells[~self.sea[cells]]
+        return replace(self, wet=self.centres[ashore]) if len(ashore) else self
+
+    def same_lattice(self, other: "Grid") -> bool:
+        """Whether the two have the same cells where they meet."""
+        ours, theirs = ((grid.cell_m, *grid.offset) for grid in (self, other))
+        return self.crs == other.crs and np.allclose(ours, theirs, rtol=1e-9, atol=1e-3)
+
+    def same_cells(self, other: "Grid") -> bool:
+        return self.same_lattice(other) and (self.origin, self.shape) == (other.origin, other.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which is large and is soon worked out again."""
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @property
     def size(self) -> int:
@@ -105,11 +127,11 @@ class Grid:
 
     @cached_property
     def x(self) -> np.ndarray:
-        return (self.origin[1] + np.arange(self.shape[1]) + 0.5) * self.cell_m
+        return (self.origin[1] + np.arange(self.shape[1]) + 0.5) * self.cell_m + self.offset[0]
 
     @cached_property
     def y(self) -> np.ndarray:
-        return (self.origin[0] + np.arange(self.shape[0]) + 0.5) * self.cell_m
+        return (self.origin[0] + np.arange(self.shape[0]) + 0.5) * self.cell_m + self.offset[1]
 
     @property
     def bounds(self) -> Bounds:
@@ -150,11 +172,19 @@ class Grid:
     @cached_property
     def sea(self) -> np.ndarray:
         """Whether each cell's centre is in water."""
-        return ~shapely.intersects_xy(self.land, *self.centres.T)
+        sea = ~shapely.intersects_xy(self.land, *self.centres.T)
+        if self.wet is not None:
+            cells = self.locate(self.wet)
+            sea[cells[cells >= 0]] = True
+        return sea
 
     @cached_property
     def _forward(self) -> pyproj.Transformer:
         return transformer(WGS84, self.crs)
+
+    @cached_property
+    def _cf(self) -> dict[str, Any]:
+        return self.crs.to_cf()
 
     def project(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
         """Projected x and y of positions, as two columns."""
@@ -167,11 +197,16 @@ class Grid:
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         """The cell that holds each projected point, or -1 off the grid."""
-        column, row = (np.floor(points / self.cell_m) - self.origin[::-1]).T
+        column, row = (np.floor((points - self.offset) / self.cell_m) - self.origin[::-1]).T
         inside = (row >= 0) & (row < self.shape[0]) & (column >= 0) & (column < self.shape[1])
         cells = np.full(len(points), -1)
         cells[inside] = row[inside] * self.shape[1] + column[inside]
         return cells
+
+    def boxes(self, cells: np.ndarray) -> np.ndarray:
+        """The projected outlines of some cells."""
+        half = self.cell_m / 2
+        return shapely.box(*(self.centres[cells] - half).T, *(self.centres[cells] + half).T)
 
     def shares(self, polygon: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
         """The cells that a projected polygon touches, and the share of each that it covers."""
@@ -180,19 +215,28 @@ class Grid:
         columns = np.flatnonzero((self.x > west - half) & (self.x < east + half))
         rows = np.flatnonzero((self.y > south - half) & (self.y < north + half))
         cells = (rows[:, None] * self.shape[1] + columns).ravel()
-        boxes = shapely.box(*(self.centres[cells] - half).T, *(self.centres[cells] + half).T)
         shapely.prepare(polygon)
-        share = shapely.contains(polygon, boxes).astype(float)
-        cut = (share == 0) & shapely.intersects(polygon, boxes)
-        share[cut] = shapely.area(shapely.intersection(boxes[cut], polygon)) / self.cell_m**2
+        share = shapely.intersects_xy(polygon, *self.centres[cells].T).astype(float)
+        cut = np.isin(cells, self._along(polygon.boundary))
+        share[cut] = shapely.area(shapely.intersection(self.boxes(cells[cut]), polygon))
+        share[cut] /= self.cell_m**2
         return cells[share > 0], share[share > 0]
+
+    def _along(self, lines: shapely.Geometry) -> np.ndarray:
+        """The cells that some projected lines may pass through."""
+        points = shapely.get_coordinates(shapely.segmentize(lines, self.cell_m / 4))
+        corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * self.cell_m / 8
+        return np.unique(self.locate((points[:, None] + corners).reshape(-1, 2)))
 
     def label(self, values: np.ndarray, **leading: Any) -> xr.DataArray:
         """Values over (leading dimensions..., cell) as a CF array over (..., y, x).
 
-        The array carries its coordinate system as the coordinate `crs`.
+        The array carries its coordinate system, and the kind of its coast, as the coordinate `crs`.
         """
-        coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), self.crs.to_cf())}
+        open_water = isinstance(self.coast, str) and self.coast == "none"
+        coast = "built-in" if self.coast is None else "none" if open_water else "own"
+        about = self._cf | {"coast": coast}
+        coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), about)}
         for axis, centres in (("y", self.y), ("x", self.x)):
             name = f"projection_{axis}_coordinate"
             coords[axis] = (
@@ -211,6 +255,17 @@ class Grid:
                 "The array lacks x, y or crs. Open files with decode_coords='all' to keep crs."
             )
         x, y = array["x"].to_numpy(), array["y"].to_numpy()
-        cell_km = round(float(np.ptp(x) + np.ptp(y)) / (len(x) + len(y) - 2) / 1e3, 9)
-        crs = pyproj.CRS.from_cf(array["crs"].attrs)
-        return cls._spanning((x.min(), y.min(), x.max(), y.max()), crs, cell_km, coast)
+        return cls.through(x, y, pyproj.CRS.from_cf(array["crs"].attrs), coast)
+
+    @classmethod
+    def through(
+        cls, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS, coast: Polygons | None = None
+    ) -> "Grid":
+        """The grid whose cells have these evenly spaced centres."""
+        cell_km = float(f"{(np.ptp(x) + np.ptp(y)) / (len(x) + len(y) - 2) / 1e3:.12g}")
+        cell_m = cell_km * 1e3
+        edges = np.array([x.min(), y.min()], dtype=float) / cell_m - 0.5
+        beyond = edges - np.floor(edges + 1e-3)
+        east, north = np.where(abs(beyond) < 1e-3, 0, beyond * cell_m).round(3).tolist()
+        lattice = cls(crs, cell_km, (0, 0), (1, 1), coast, (east, north))
+        return lattice.over((x.min(), y.min(), x.max(), y.max()))

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from grids.coast import land_within
 from grids.errors import InputError
-from grids.polygons import Polygons
+from grids.polygons import Polygons, convex_hull, distinct_points
 
 _NODES_PER_MODE = 5
 _FEWEST_NODES = 1000
@@ -55,12 +55,12 @@ class Mesh:
         coast: Polygons | None = None,
     ) -> "Mesh":
         """`count` modes for the sea inside the points' hull and within `reach` of one."""
-        points = np.unique(points, axis=0)
+        points = distinct_points(points)
         margin = max(_MARGIN * np.ptp(points, axis=0).max(), 0.01)
         low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
         in_metres = land_within((*(low - margin) * 1e3, *(high + margin) * 1e3), crs, coast)
         land = shapely.transform(in_metres, lambda metres: metres / 1e3)
-        hull = shapely.convex_hull(shapely.multipoints(points)).buffer(margin)
+        hull = convex_hull(points).buffer(margin)
         shapely.prepare([land, hull])
         tree = KDTree(points)
 

@@ -44,3 +44,20 @@ def project_polygons(shapes: gpd.GeoSeries, crs: pyproj.CRS) -> np.ndarray:
     dense = shapely.segmentize(shapes.to_numpy(), step)
     moved = shapely.transform(dense, transformer(shapes.crs, crs).transform, interleaved=False)
     return shapely.make_valid(moved, method="structure", keep_collapsed=False)
+
+
+def polygon_outline(shapes: gpd.GeoSeries) -> np.ndarray:
+    """Longitude and latitude, as two rows, of points along the polygons' edges."""
+    return shapely.get_coordinates(project_polygons(shapes, WGS84)).T
+
+
+def distinct_points(points: np.ndarray) -> np.ndarray:
+    """As `np.unique` along the rows of two columns, but far faster."""
+    return np.unique(points[:, 0] + 1j * points[:, 1]).view(float).reshape(-1, 2)
+
+
+def convex_hull(points: np.ndarray) -> shapely.Geometry:
+    """Prepared. One line through the points takes far less memory than a geometry for each."""
+    hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
+    shapely.prepare(hull)
+    return hull

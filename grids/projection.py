@@ -40,16 +40,49 @@ def equal_area_crs(lon: ArrayLike, lat: ArrayLike) -> pyproj.CRS:
     return pyproj.CRS(f"+proj=laea +lat_0={lat_0:.1f} +lon_0={lon_0:.1f} +datum=WGS84 +units=m")
 
 
-def projected_crs(crs: object) -> pyproj.CRS:
-    """Parse a coordinate system, which must be projected and in metres."""
-    remedy = "Give a projected system in metres, such as EPSG:3035, or leave crs out."
+def parse_crs(crs: object) -> pyproj.CRS:
     try:
-        parsed = pyproj.CRS.from_user_input(crs)
+        return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
-        raise InputError(f"crs '{crs}' is not a known coordinate system. {remedy}") from None
-    if not parsed.is_projected or parsed.axis_info[0].unit_conversion_factor != 1:
-        raise InputError(f"crs '{crs}' is in {parsed.axis_info[0].unit_name}. {remedy}")
-    return parsed
+        raise InputError(
+            f"crs '{crs}' is not a known coordinate system. Give a code such as EPSG:3035."
+        ) from None
+
+
+def in_metres(crs: pyproj.CRS) -> tuple[pyproj.CRS, float]:
+    """A projected system with its axes in metres, and the metres in one of its own units.
+
+    >>> in_metres(parse_crs("+proj=utm +zone=9 +units=km"))[1]
+    1000.0
+    """
+    metres = crs.axis_info[0].unit_conversion_factor
+    if not crs.is_projected or metres == 1:
+        return crs, 1.0
+    described = (crs.source_crs if crs.is_bound and crs.source_crs else crs).to_json_dict()
+    described.pop("id", None)
+    for axis in described["coordinate_system"]["axis"]:
+        axis["unit"] = "metre"
+    return pyproj.CRS.from_json_dict(described), metres
+
+
+def projected_crs(crs: object) -> pyproj.CRS:
+    """Parse a coordinate system, which must be projected. The result is in metres."""
+    parsed = parse_crs(crs)
+    if not parsed.is_projected:
+        raise InputError(
+            f"crs '{crs}' is in {parsed.axis_info[0].unit_name}. Give a projected system, such as "
+            "EPSG:3035, or leave crs out."
+        )
+    return in_metres(parsed)[0]
+
+
+def utm_code(lon: float, lat: float) -> str:
+    """The code of a position's UTM zone.
+
+    >>> utm_code(-129.8, 52.3)
+    'EPSG:32609'
+    """
+    return f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
 
 
 @lru_cache(maxsize=16)

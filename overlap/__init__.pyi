@@ -4,17 +4,19 @@ from . import response as response
 from .core.errors import InputError as InputError
 from .core.errors import OverlapWarning as OverlapWarning
 from .core.summaries import summarise as summarise
+from .density.opening import open_density as open_density
 from .diet.export import export_availability as export_availability
 from .diet.thesis import published_table as published_table
+from .indices.areas import area_indices as area_indices
 from .indices.availability import compute_availability as compute_availability
-from .indices.availability import kernel_sensitivity as kernel_sensitivity
 from .indices.metrics import overlap_metrics as overlap_metrics
+from .indices.overlap_maps import overlap_map as overlap_map
 from .indices.overlaps import compute_overlap as compute_overlap
-from .indices.overlaps import overlap_map as overlap_map
+from .indices.sensitivity import kernel_sensitivity as kernel_sensitivity
 from .indices.whole_area import survey_indices as survey_indices
+from .kernels.laying import predator_weights as predator_weights
+from .kernels.laying import rectangle_weights as rectangle_weights
 from .kernels.telemetry import estimate_kernel as estimate_kernel
-from .kernels.weights import predator_weights as predator_weights
-from .kernels.weights import rectangle_weights as rectangle_weights
 from .response.comparison import compare_responses as compare_responses
 from .response.fit import fit_response as fit_response
 from .response.predict import Response as Response
@@ -26,6 +28,7 @@ from .surface.fit import fit_surfaces as fit_surfaces
 from .surface.surfaces import load_surfaces as load_surfaces
 from .survey.fetch import fetch_datras as fetch_datras
 from .survey.read import read_survey as read_survey
+from .survey.simulation import simulated_cube as simulated_cube
+from .survey.simulation import simulated_survey as simulated_survey
 
 __version__: str
-from .survey.simulation import simulated_survey as simulated_survey

@@ -99,9 +99,11 @@ def run(
     draws: Annotated[
         int | None, typer.Option(help="Draws of the surfaces, in place of the study's.")
     ] = None,
-    jobs: Annotated[int | None, typer.Option(help="Cores to use; by default all.")] = None,
+    jobs: Annotated[
+        int | None, typer.Option(help="Cores to use; by default as many as suit the memory.")
+    ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(help="A Dask scheduler to fit and draw on.")
+        str | None, typer.Option(help="A Dask scheduler to fit, draw, check and summarise on.")
     ] = None,
 ) -> None:
     """Run a study, reusing whatever an earlier run in the same folder finished."""

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import overlap
+from overlap.density.interface import ESTIMATE
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 settings.register_profile(
@@ -48,6 +49,13 @@ def fit(table, prey=("cod",), *, draws=0, cell_km=20, formula=FORMULA, options=N
 @pytest.fixture(scope="session")
 def surfaces(survey):
     return fit(survey, ["cod", "sprat"], draws=50)
+
+
+def by_cell(density, prey, draw=None):
+    """The estimate or a draw, over (cell, period)."""
+    return next(
+        density.read(prey, slice(0, len(density.periods)), [ESTIMATE if draw is None else draw])
+    ).T
 
 
 def lonlat(x_km, y_km):

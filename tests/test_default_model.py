@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from conftest import HAULOUTS, PLANE, QUIET, YEARS, fit, lonlat, places
+from conftest import HAULOUTS, PLANE, QUIET, YEARS, by_cell, fit, lonlat, places
 from scipy import stats
 
 import overlap
@@ -77,7 +77,7 @@ def test_the_estimate_agrees_with_its_draws(patchy, rectangles):
     matrix = weights.rows(slice(None))[:, patchy.cells]
     np.testing.assert_allclose(
         found["estimate"].sel(prey="cod"),
-        matrix @ patchy.matrix("cod") / matrix.sum(axis=1, keepdims=True),
+        matrix @ by_cell(patchy, "cod") / matrix.sum(axis=1, keepdims=True),
         rtol=1e-4,
     )
 

@@ -12,7 +12,8 @@ from grids.distance import SeaRoutes
 from grids.errors import InputError
 from grids.grid import Grid
 from grids.ices import rectangle_names, rectangle_polygons
-from grids.rasters import Points, open_raster
+from grids.maps import open_raster
+from grids.rasters import Points
 
 GEOD = pyproj.Geod(ellps="WGS84")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import QUIET, fit
+from conftest import QUIET, by_cell, fit
 
 import overlap
 from overlap.surface.checks.validation import tweedie_deviance
@@ -82,7 +82,7 @@ def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data)
             [tweedie_deviance(*pair).mean() for pair in zip(observed, found, strict=True)]
         )
     assert np.log(np.divide(scores[1], scores[0])).mean() < -0.03
-    assert all(surfaces.matrix(name).max() < 2 * table[name].max() for name in prey)
+    assert all(by_cell(surfaces, name).max() < 2 * table[name].max() for name in prey)
     checks = overlap.check_surfaces(surfaces, folds=0, retrospective_years=0, **QUIET)
     assert (checks.models["moran_i"].abs() < 0.05).all()
 

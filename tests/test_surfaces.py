@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import FORMULA, HAULOUTS, PREY, QUIET, YEARS, fit, places
+from conftest import FORMULA, HAULOUTS, PREY, QUIET, YEARS, by_cell, fit, places
 from scipy import stats
 
 import overlap
@@ -28,10 +28,10 @@ def truth(surfaces, prey, years=YEARS):
 )
 def test_each_family_recovers_the_simulated_density(survey, family):
     surfaces = fit(survey, family=family, formula=None, draws=25)
-    found, known = surfaces.matrix("cod"), truth(surfaces, PREY[0])
+    found, known = by_cell(surfaces, "cod"), truth(surfaces, PREY[0])
     assert np.corrcoef(found.ravel(), known.ravel())[0, 1] > 0.85
     assert found.mean() == pytest.approx(known.mean(), rel=0.15)
-    means = [surfaces.matrix("cod", draw).mean() for draw in range(25)]
+    means = [by_cell(surfaces, "cod", draw).mean() for draw in range(25)]
     assert 0.02 < np.std(means) / np.mean(means) < 0.2
     assert np.mean(means) == pytest.approx(found.mean(), rel=0.15)
 
@@ -68,8 +68,8 @@ def test_prediction_on_the_grid_is_the_model_at_those_places(survey):
 
 def test_results_scale_with_the_units_of_the_catch(survey):
     np.testing.assert_allclose(
-        fit(survey.assign(cod=survey["cod"] * 1e6)).matrix("cod"),
-        1e6 * fit(survey).matrix("cod"),
+        by_cell(fit(survey.assign(cod=survey["cod"] * 1e6)), "cod"),
+        1e6 * by_cell(fit(survey), "cod"),
         rtol=1e-6,
     )
 
@@ -78,23 +78,23 @@ def test_results_scale_with_the_units_of_the_catch(survey):
 def test_an_offset_gives_density_per_unit_of_effort(survey, family):
     effort = np.random.default_rng(1).uniform(0.2, 0.6, len(survey))
     table = survey.assign(effort=effort, cod=survey["cod"] * effort)
-    with_offset = fit(table, family=family, formula=f"{FORMULA} + offset(log(effort))").matrix(
-        "cod"
+    with_offset = by_cell(
+        fit(table, family=family, formula=f"{FORMULA} + offset(log(effort))"), "cod"
     )
-    assert with_offset.mean() == pytest.approx(fit(survey).matrix("cod").mean(), rel=0.06)
+    assert with_offset.mean() == pytest.approx(by_cell(fit(survey), "cod").mean(), rel=0.06)
 
 
 def test_vessels_are_held_at_a_reference_or_left_out(survey):
     vessel = np.where(survey.index % 3, "A", "B")
     table = survey.assign(vessel=vessel, cod=survey["cod"] * np.where(vessel == "B", 4, 1))
     with pytest.warns(OverlapWarning, match="hold it at A"):
-        usual = fit(table, formula=f"{FORMULA} + f(vessel)").matrix("cod").mean()
-    other = (
-        fit(table, formula=f"{FORMULA} + f(vessel)", reference={"vessel": "b"}).matrix("cod").mean()
-    )
+        usual = by_cell(fit(table, formula=f"{FORMULA} + f(vessel)"), "cod").mean()
+    other = by_cell(
+        fit(table, formula=f"{FORMULA} + f(vessel)", reference={"vessel": "b"}), "cod"
+    ).mean()
     assert other / usual == pytest.approx(4, rel=0.2)
-    assert fit(table, formula=f"{FORMULA} + re(vessel)").matrix(
-        "cod"
+    assert by_cell(
+        fit(table, formula=f"{FORMULA} + re(vessel)"), "cod"
     ).mean() / usual == pytest.approx(2, rel=0.15)
     with pytest.raises(InputError, match="'C', which no haul has. The levels are A, B"):
         fit(table, formula="f(vessel)", reference={"vessel": "C"})
@@ -152,12 +152,12 @@ def test_covariates_from_a_raster_and_from_points(survey):
     depth = simulated_depth(lon.ravel(), lat.ravel())
     raster = xr.DataArray(-depth.reshape(lon.shape), {"lat": lat[:, 0], "lon": lon[0]})
     points = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel(), "depth": depth})
-    between_hauls = fit(survey).matrix("cod")
+    between_hauls = by_cell(fit(survey), "cod")
     for table, covariate in (
         (survey, {"file": raster, "scale": -1}),
         (survey.drop(columns="depth"), points),
     ):
-        found = fit(table, options={"covariates": {"depth": covariate}}).matrix("cod")
+        found = by_cell(fit(table, options={"covariates": {"depth": covariate}}), "cod")
         assert np.median(abs(found / between_hauls - 1)) < 0.03
     with pytest.raises(InputError, match="For elevation set scale = -1"):
         fit(survey, options={"covariates": {"depth": raster}})
@@ -195,7 +195,7 @@ def test_draws_do_not_depend_on_the_number_of_jobs(survey, surfaces):
         for stage in ours.draws:
             np.testing.assert_array_equal(ours.draws[stage], theirs.draws[stage])
     assert not np.allclose(
-        fit(survey, draws=2, options={"seed": 2}).matrix("cod", 0), surfaces.matrix("cod", 0)
+        by_cell(fit(survey, draws=2, options={"seed": 2}), "cod", 0), by_cell(surfaces, "cod", 0)
     )
 
 
@@ -209,7 +209,7 @@ def test_one_resample_keeps_the_correlation_between_prey(survey):
             options={"uncertainty": {"draws": 60, "method": method}},
         )
         means = [
-            [surfaces.matrix(prey, draw).mean() for draw in range(60)] for prey in surfaces.prey
+            [by_cell(surfaces, prey, draw).mean() for draw in range(60)] for prey in surfaces.prey
         ]
         assert low < np.corrcoef(means)[0, 1] <= high
 
@@ -227,8 +227,8 @@ def test_the_spread_of_a_plain_mean_is_its_standard_error(survey, settings):
     surfaces = fit(
         survey, formula="1", cell_km=60, options={"uncertainty": {"draws": 150} | settings}
     )
-    spread = np.std([surfaces.matrix("cod", draw)[0, 0] for draw in range(150)])
-    assert surfaces.matrix("cod")[0, 0] == pytest.approx(survey["cod"].mean(), rel=1e-3)
+    spread = np.std([by_cell(surfaces, "cod", draw)[0, 0] for draw in range(150)])
+    assert by_cell(surfaces, "cod")[0, 0] == pytest.approx(survey["cod"].mean(), rel=1e-3)
     assert spread == pytest.approx(survey["cod"].sem(), rel=0.4 if "block_km" in settings else 0.2)
 
 
@@ -246,7 +246,7 @@ def test_blocks_are_resampled_whole_and_within_periods(surfaces):
 
 def test_choosing_smoothness_again_changes_the_draws_but_not_their_level(survey, surfaces):
     again = fit(survey, options={"uncertainty": {"draws": 4, "reselect_smoothness": True}})
-    ratio = np.array([again.matrix("cod", d) / surfaces.matrix("cod", d) for d in range(4)])
+    ratio = np.array([by_cell(again, "cod", d) / by_cell(surfaces, "cod", d) for d in range(4)])
     assert 1e-3 < np.median(abs(ratio - 1)) < 0.2
 
 
@@ -286,7 +286,7 @@ def test_thin_periods_give_finite_answers_and_say_so(family):
         "no survey in 2004",
     ):
         assert cause in said
-    means = np.array([surfaces.matrix("cod", draw).mean(axis=0) for draw in (None, *range(25))])
+    means = np.array([by_cell(surfaces, "cod", draw).mean(axis=0) for draw in (None, *range(25))])
     assert np.isfinite(means).all()
     assert means[0, 0] < 0.05 * means[0, 1]
 
@@ -465,7 +465,7 @@ def test_a_rare_schooling_prey_stays_within_reason():
         table := simulate_survey([SimulatedPrey("cod", schooling=True, depth_power=6)], YEARS, 200),
         formula=None,
     )
-    assert surfaces.matrix("cod").max() < 2 * table["cod"].max()
+    assert by_cell(surfaces, "cod").max() < 2 * table["cod"].max()
 
 
 def test_a_sparse_area_keeps_its_offset_and_its_own_code():

@@ -41,7 +41,7 @@ def supply_values(path):
 
 
 def covariate_values(path):
-    points = open_covariate("mud", Covariate(file=path))
+    points = open_covariate("mud", Covariate(file=path)).mean_of([0])
     return pd.DataFrame([points.lon, points.lat, points.values])
 
 
@@ -53,7 +53,7 @@ KINDS = {
     ),
     "sites": (
         "site,lon,lat,weight\nSkålö,-2.56,56.19,1.5\nSkålö,-1.63,55.63,1\nMay,0.17,53.48,2\n",
-        read_sites,
+        lambda path: read_sites(path).places,
     ),
     "diet": (DIET, lambda path: pd.DataFrame(read_diet(path, frame(SUPPLY), SETTINGS).eaten)),
     "availability": (SUPPLY, supply_values),
@@ -186,7 +186,7 @@ def test_the_clean_files_hold_what_they_say(tmp_path):
         "44F2",
         1200.5,
     ]
-    assert read_sites(saved(tmp_path, KINDS["sites"][0]))["share"].tolist() == [0.6, 0.4, 1]
+    assert read_sites(saved(tmp_path, KINDS["sites"][0])).places["share"].tolist() == [0.6, 0.4, 1]
 
 
 def test_long_and_wide_forms_agree():

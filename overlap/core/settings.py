@@ -40,6 +40,11 @@ class Settings(pydantic.BaseModel):
             raise InputError(_explained(error.errors(), values)) from None
 
     @classmethod
+    def given(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of a function's arguments that are keys of these settings, and not left at None."""
+        return {key: arguments[key] for key in cls.model_fields if arguments.get(key) is not None}
+
+    @classmethod
     def of(cls, values: "Self | Mapping[str, Any] | None", where: str) -> Self:
         """Settings from a mapping, with `where` in front of any complaint."""
         if isinstance(values, cls):

@@ -1,7 +1,9 @@
 """Writing files whole or not at all, and storing arrays and tables without pickle."""
 
+import hashlib
 import json
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,6 +17,19 @@ import pandas as pd
 from overlap.core.errors import InputError, existing
 
 PARTIAL = ".partial-"
+_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+def file_name(name: str) -> str:
+    """A user's name as a file's name on any system. One that had to change gets a mark of its own.
+
+    >>> file_name("grey_seal"), file_name("../cod")
+    ('grey_seal', 'cod-1bf468')
+    """
+    safe = re.sub(r"[^\w-]+", "_", name).strip("_-")[:50]
+    if safe == name and not _RESERVED.fullmatch(name):
+        return name
+    return f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}".lstrip("-")
 
 
 @contextmanager

@@ -1,12 +1,18 @@
 """Running tasks on local cores or a Dask cluster, with the same results either way."""
 
 import sys
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
+import psutil
 from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
@@ -14,6 +20,10 @@ from tqdm import tqdm
 from overlap.core.errors import InputError
 
 Result = TypeVar("Result")
+Tasks = Sequence[tuple[Any, ...]]
+_DEFAULT_BYTES = 2e9  # for all jobs together, however many cores there are
+_PROCESS_BYTES = 0.25e9  # an idle worker with its libraries
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @cache
@@ -28,14 +38,23 @@ def one_thread() -> Any:
     return _libraries().limit(limits=1)
 
 
-def _call(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+def _call(function: Callable[..., Result], arguments: tuple[Any, ...], *shared: Any) -> Result:
     with one_thread():
-        return function(*arguments)
+        return function(*shared, *arguments)
+
+
+def free_bytes() -> float:
+    """The memory that this process can still take, within any container's limit."""
+    free = psutil.virtual_memory().available
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(file).read_text()) - psutil.Process().memory_info().rss)
+    return free
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Where tasks run: `jobs` local cores (all by default), or a Dask `scheduler`."""
+    """Where tasks run: on `jobs` local cores, or a Dask `scheduler`."""
 
     jobs: int | None = None
     scheduler: str | None = None
@@ -43,40 +62,48 @@ class Workers:
 
     def __post_init__(self) -> None:
         if self.jobs is not None and self.jobs < 1:
-            raise InputError(f"jobs is {self.jobs}. Give 1 or more, or leave it out for all cores.")
+            raise InputError(
+                f"jobs is {self.jobs}. Give 1 or more, or leave it out to suit the memory."
+            )
+
+    def count(self, bytes_each: float) -> int:
+        """The jobs that the user asked for; or else as many as fit in a fixed amount of memory."""
+        if self.jobs:
+            return self.jobs
+        fitting = int(min(_DEFAULT_BYTES, free_bytes()) // max(bytes_each, 1))
+        return max(1, min(fitting, joblib.cpu_count()))
 
     def map(
+        self, function: Callable[..., Result], tasks: Tasks, label: str, *, task_bytes: float = 0
+    ) -> Iterator[Result]:
+        """Yield `function(*task)` in order, from other processes. A task needs `task_bytes`."""
+        if self.scheduler:
+            return self._shown(self._on_cluster(function, tasks), label, len(tasks))
+        jobs = self.count(task_bytes + _PROCESS_BYTES) if len(tasks) > 1 else 1
+        return self._shown(_in_processes(function, tasks, jobs), label, len(tasks))
+
+    def map_shared(
         self,
         function: Callable[..., Result],
-        tasks: Sequence[tuple[Any, ...]],
+        shared: Any,
+        tasks: Tasks,
         label: str,
         *,
-        threads: bool = False,
+        task_bytes: float = 0,
     ) -> Iterator[Result]:
-        """Yield `function(*task)` in order. With `threads` they share this process's memory."""
-        if not tasks:
-            return
-        if self.scheduler and not threads:
-            results = self._on_cluster(function, tasks)
-        else:
-            jobs = min(self.jobs or joblib.cpu_count(), len(tasks))
-            run = joblib.Parallel(
-                jobs,
-                backend="threading" if threads else "loky",
-                return_as="generator",
-                batch_size=1,
-            )
-            results = run(
-                joblib.delayed(function)(*task)
-                if threads
-                else joblib.delayed(_call)(function, task)
-                for task in tasks
-            )
+        """Yield `function(shared, *task)` in order, with one copy of `shared` on each machine."""
+        if self.scheduler:
+            return self._shown(self._on_cluster(function, tasks, shared), label, len(tasks))
+        results = _in_threads(partial(function, shared), tasks, self.count(task_bytes))
+        return self._shown(results, label, len(tasks))
+
+    def _shown(self, results: Iterator[Result], label: str, count: int) -> Iterator[Result]:
         pause = 0.2 if sys.stderr.isatty() else 10
         with one_thread():
-            yield from tqdm(
-                results, label, len(tasks), disable=not self.progress, mininterval=pause, delay=0.5
-            )
+            if count:
+                yield from tqdm(
+                    results, label, count, disable=not self.progress, mininterval=pause, delay=0.5
+                )
 
     def release(self) -> None:
         """End the local worker processes, which keep the memory of their largest task."""
@@ -84,9 +111,21 @@ class Workers:
             get_reusable_executor(reuse=True).shutdown()
 
     def _on_cluster(
-        self, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]]
+        self, function: Callable[..., Result], tasks: Tasks, *shared: Any
     ) -> Iterator[Result]:
-        """Each task carries all it needs, so the scheduler can redo a lost worker's share."""
+        """The scheduler holds all that a task needs, so it can redo a lost worker's share."""
+        with self._client() as client:
+
+            def submit(work: Callable[..., Any], *arguments: Any) -> Any:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    return client.submit(work, *arguments, pure=False)
+
+            held = [submit(partial(_itself, value)) for value in shared]
+            futures = (submit(partial(_call, function, task), *held) for task in tasks)
+            yield from _in_order(futures, 8 * max(sum(client.nthreads().values()), 4))
+
+    def _client(self) -> Any:
         try:
             from distributed import Client
         except ImportError:
@@ -100,13 +139,42 @@ class Workers:
                 f"No Dask scheduler answers at {self.scheduler}. Start one with 'dask scheduler', "
                 "or leave the scheduler out to use local cores."
             ) from None
-        with client:
-            try:
-                client.wait_for_workers(1, timeout=60)
-            except TimeoutError:
-                raise InputError(
-                    f"The scheduler has no workers. Start one with 'dask worker {self.scheduler}'."
-                ) from None
-            futures = [client.submit(partial(_call, function, task), pure=False) for task in tasks]
-            while futures:
-                yield futures.pop(0).result()
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            client.close()
+            raise InputError(
+                f"The scheduler has no workers. Start one with 'dask worker {self.scheduler}'."
+            ) from None
+        return client
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _in_processes(function: Callable[..., Result], tasks: Tasks, jobs: int) -> Iterator[Result]:
+    run = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=1)
+    yield from run(joblib.delayed(_call)(function, task) for task in tasks)
+
+
+def _in_threads(function: Callable[..., Result], tasks: Tasks, jobs: int) -> Iterator[Result]:
+    if jobs == 1 or len(tasks) == 1:
+        yield from (function(*task) for task in tasks)
+        return
+    pool = ThreadPoolExecutor(jobs)
+    try:
+        yield from _in_order((pool.submit(function, *task) for task in tasks), jobs + 2)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _in_order(futures: Iterator[Any], most: int) -> Iterator[Any]:
+    """The results of futures, with only so many under way, so that results cannot pile up."""
+    waiting: deque[Any] = deque()
+    for future in futures:
+        waiting.append(future)
+        if len(waiting) >= most:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()

@@ -113,7 +113,7 @@ def estimate_recovery(
         k, a0 and a1 over `draw`, from resampling animals; and the share `observed` and the curve
         `fitted` to all data, over `distance_km`.
     """
-    fixes, places = read_track(track), read_sites(sites)
+    fixes, places = read_track(track), read_sites(sites).places
     if "dry" not in fixes:
         raise InputError("The track has no wet/dry state. Add a column 'dry' of true and false.")
     chances = (np.arange(_PASSAGES) + 0.5) / _PASSAGES

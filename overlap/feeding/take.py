@@ -10,15 +10,17 @@ from grids.ices import rectangle_polygons, rectangles_at
 from grids.polygons import project_polygons
 from overlap.core.errors import InputError
 from overlap.core.labelled import along, along_prey, together
+from overlap.density.opening import AnyDensity, as_maps
 
 _MOST_VALUES = 200_000_000
 _OUTSIDE = "outside"
 
 
-def _shares(
-    consumed: xr.DataArray, usage: xr.DataArray, density: xr.DataArray
-) -> list[xr.DataArray]:
+def _shares(consumed: xr.DataArray, usage: xr.DataArray, given: AnyDensity) -> list[xr.DataArray]:
     """Consumption, and the share of it that falls in each cell."""
+    density = as_maps(given)
+    if "prey" not in density.coords and density.name in np.atleast_1d(consumed["prey"]).tolist():
+        density = density.assign_coords(prey=density.name)
     if "site" in consumed.dims:
         if "site" not in usage.dims:
             raise InputError(
@@ -53,14 +55,14 @@ def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
     return xr.dot(consumed, shares, dim=["site"] if "site" in consumed.dims else []).rename("take")
 
 
-def take_map(consumed: xr.DataArray, usage: xr.DataArray, density: xr.DataArray) -> xr.DataArray:
+def take_map(consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity) -> xr.DataArray:
     """The amount taken in each cell, over (..., y, x). It sums to the consumption."""
     take = _over_sites(*_shares(consumed, usage, density)).transpose(..., "y", "x")
     return take.assign_attrs(long_name="amount taken in each cell")
 
 
 def take_by_rectangle(
-    consumed: xr.DataArray, usage: xr.DataArray, density: xr.DataArray
+    consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity
 ) -> xr.DataArray:
     """The amount taken in each ICES rectangle, or "outside" them all. Cells split by area."""
     consumed, shares = _shares(consumed, usage, density)

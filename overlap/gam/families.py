@@ -55,6 +55,10 @@ class Likelihood:
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
+    def mean_times(self, eta: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """The mean times a factor. This is where draws spend their time, so it may overwrite eta."""
+        return np.multiply(np.exp(eta, out=eta), factor, out=out)
+
     def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray | float:
         """How far normal noise in eta moves the mean, as a change in eta, to second order."""
         return variance / 2
@@ -98,8 +102,16 @@ class Binomial(Likelihood):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return 1 / (1 + np.exp(np.minimum(-eta, 80)))
 
+    @np.errstate(over="ignore")
+    def mean_times(self, eta: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
+        odds_against = np.exp(np.negative(eta, out=eta), out=eta)
+        odds_against += 1
+        return np.divide(factor, odds_against, out=out)
+
     def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray:
-        return np.tanh(eta / 2) * (-variance / 2)
+        gain = np.tanh(eta * 0.5)
+        gain *= -variance / 2
+        return gain
 
 
 class Gamma(Likelihood):
@@ -280,6 +292,9 @@ class RootPoisson(Likelihood):
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.maximum(eta, 0) ** 2
+
+    def mean_times(self, eta: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return np.multiply(self.mean(eta), factor, out=out)
 
     def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray:
         return np.maximum(eta, 0) - np.sqrt(np.maximum(np.maximum(eta, 0) ** 2 - variance, 0))

@@ -1,84 +1,52 @@
 """Availability is weights times density."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
+from overlap.core.periods import TIME
 from overlap.core.seeds import generator
 from overlap.core.settings import MAX_VALUES
-from overlap.core.summaries import summarise
-from overlap.core.workers import Workers, one_thread
+from overlap.core.workers import Workers
+from overlap.density.interface import ESTIMATE, Density
+from overlap.density.maps import any_cause
+from overlap.density.opening import AnyDensity, as_density
+from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
 from overlap.kernels.shapes import RandomWalk
 from overlap.kernels.weights import Weights
-from overlap.surface.surfaces import Surfaces, period_table
 
 _LOW_COVERAGE = 0.5
 _VAGUE = 100
 _MUCH_EXTRAPOLATED = 0.25
 
 
-class _Average:
-    """One set of weights, ready to meet each prey's density."""
-
-    def __init__(self, surfaces: Surfaces, weights: Weights) -> None:
-        self.weights, self.matrix = weights, weights.matrix[:, surfaces.cells]
-        self.coverage, self.area_means = {}, {}
-        for prey in surfaces.prey:
-            numbers = surfaces.area_numbers(prey)
-            member = (numbers[:, None] == np.arange(numbers.max() + 1)).astype(np.float32)
-            by_area = self.matrix @ member
-            self.coverage[prey] = by_area.sum(axis=1)
-            area = member.T * surfaces.grid.area_km2[surfaces.cells]
-            means = (area / area.sum(axis=1, keepdims=True)).astype(np.float32)
-            self.area_means[prey] = means, by_area.argmax(axis=1), np.append(numbers >= 0, False)
-        self.places = self._places(surfaces) if isinstance(weights.kernel, RandomWalk) else None
-
-    def _places(self, surfaces: Surfaces) -> np.ndarray:
-        """The cell where each animal fed in each draw; one past the last if it was none."""
-        matrix, places = sparse.csr_array(self.matrix), []
-        for row, site in enumerate(self.weights.sites.index):
-            part = slice(*matrix.indptr[row : row + 2])
-            chance = generator(surfaces.seed, f"place of {site}").random(surfaces.draws)
-            found = np.searchsorted(np.cumsum(matrix.data[part], dtype=float), chance)
-            places.append(np.append(matrix.indices[part], len(surfaces.cells))[found])
-        return np.array(places)
-
-    def of(self, prey: str, density: np.ndarray, draw: int | None) -> np.ndarray:
-        """Availability over (site, period)."""
-        coverage = self.coverage[prey][:, None]
-        if self.places is None:
-            if not self.weights.kernel.normalise:
-                total = self.weights.sites["total"].to_numpy()[:, None]
-                return self.matrix @ density * np.where(coverage > 0, total, np.nan)
-            return self.matrix @ density / np.where(coverage > 0, coverage, np.nan)
-        means, area, supported = self.area_means[prey]
-        elsewhere = np.where(coverage > 0, (means @ density)[area], np.nan)
-        if draw is None:
-            return self.matrix @ density + np.maximum(1 - coverage, 0) * elsewhere
-        cells = self.places[:, draw]
-        return np.where(supported[cells, None], density.take(cells, axis=0, mode="clip"), elsewhere)
-
-
-def check_same_grid(surfaces: Surfaces, weights: Weights) -> None:
-    if not isinstance(surfaces, Surfaces) or not isinstance(weights, Weights):
-        raise InputError(
-            "Give the surfaces first, then weights from predator_weights or rectangle_weights."
-        )
-    ours, theirs = ((g.crs, g.cell_km, g.origin, g.shape) for g in (surfaces.grid, weights.grid))
-    if ours != theirs:
-        raise InputError("The weights were made for another grid. Make them from these surfaces.")
-
-
+@public()
 def compute_availability(
-    surfaces: Surfaces, weights: Weights, *, jobs: int | None = None, progress: bool = True
+    surfaces: AnyDensity,
+    weights: Weights,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
 ) -> xr.Dataset:
     """The prey available to each site, or the index of each rectangle.
+
+    Parameters
+    ----------
+    surfaces
+        Fitted surfaces, or your own cube.
+    weights
+        From `predator_weights` or `rectangle_weights`, made on the same.
+    jobs, scheduler
+        Local cores, by default as many as suit the memory; or the address of a Dask scheduler.
+    progress
+        Whether to show it.
 
     Returns
     -------
@@ -87,110 +55,190 @@ def compute_availability(
         data, `coverage`, the share of a site's weight at sea that lies on supported cells, and
         `extrapolated`, the share of the estimate from cells beyond 99% of hauls in a covariate.
         `summarise` makes a table of it.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> cube = overlap.simulated_cube()
+    >>> overlap.compute_availability(cube, overlap.rectangle_weights(cube))["availability"].dims
+    ('rectangle', 'prey', 'year', 'draw')
     """
-    return availabilities(surfaces, [weights], Workers(jobs, progress=progress))[0]
+    density = as_density(surfaces)
+    return summarised(density, Availability(density, weights), Workers(jobs, scheduler, progress))
 
 
-def availabilities(
-    surfaces: Surfaces, sets: Sequence[Weights], workers: Workers
-) -> list[xr.Dataset]:
-    """Several sets of weights at the cost of one pass through the draws."""
-    for weights in sets:
-        check_same_grid(surfaces, weights)
-        for name in set(weights.sites) & set(surfaces.scene.records) - set(surfaces.axes):
-            own = weights.sites[name].dropna()
-            if len(odd := own.index[~own.isin(surfaces.scene.records[name])]):
-                warn(
-                    f"The survey has no hauls in the {name} of {listed(odd)}, which take its "
-                    "surfaces all the same."
-                )
-    shapes = [
-        (len(w.sites), len(surfaces.prey), len(surfaces.periods), surfaces.draws) for w in sets
-    ]
-    if (size := sum(int(np.prod(shape)) for shape in shapes)) > MAX_VALUES:
-        raise InputError(
-            f"Sites, prey, periods and draws make {size:,} values; the limit is {MAX_VALUES:,}. "
-            "Ask for fewer draws, or run the sites in groups."
-        )
-    wanted = [wanted_periods(surfaces.axes, weights) for weights in sets]
-    averages = [_Average(surfaces, weights) for weights in sets]
-    with one_thread():
-        estimates = _estimates(surfaces, averages)
-    for average in averages:
-        _report_coverage(average)
-    drawn = [np.empty(shape, np.float32) for shape in shapes]
+class _Mean:
+    """A set of weights, ready to meet each prey's density."""
 
-    def fill(targets: list[tuple[_Average, np.ndarray]], draws: np.ndarray) -> None:
-        for number, prey in enumerate(surfaces.prey):
-            for draw in draws:
-                density = surfaces.matrix(prey, draw)
-                for average, values in targets:
-                    values[:, number, :, draw] = average.of(prey, density, draw)
+    def __init__(self, density: Density, weights: Weights) -> None:
+        self.matrix = weights.matrix[:, density.cells]
+        self.coverage = {
+            prey: self.matrix @ (density.areas[prey] >= 0).astype(np.float32)
+            for prey in density.prey
+        }
+        self._total = None if weights.kernel.normalise else weights.sites["total"].to_numpy()
+        self._used: Any = slice(None)
+        self._compact = self.matrix
+        if sparse.issparse(self.matrix):
+            self._used = np.unique(self.matrix.indices)
+            self._compact = self.matrix[:, self._used]
 
-    pairs = list(zip(averages, drawn, strict=True))
-    if certain := [pair for pair in pairs if not pair[0].weights.kernel.uncertain]:
-        list(surfaces.over_draws(partial(fill, certain), "Availability", workers))
-    for average, values in (pair for pair in pairs if pair[0].weights.kernel.uncertain):
-        for variant, draws in average.weights.variants(surfaces.draws, surfaces.seed):
-            task = partial(fill, [(_Average(surfaces, variant), values)])
-            list(surfaces.over_draws(task, "Availability", workers, draws))
-    each = zip(averages, estimates, drawn, wanted, strict=True)
-    return [_labelled(surfaces, *parts) for parts in each]
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return (self._compact @ values.T[self._used]).T
+
+    def of(self, prey: str, values: np.ndarray) -> np.ndarray:
+        """Availability over (period, site)."""
+        coverage = np.where(self.coverage[prey] > 0, self.coverage[prey], np.nan)
+        if self._total is None:
+            return self._sums(values) / coverage
+        return self._sums(values) * np.where(coverage > 0, self._total, np.nan)
+
+    def drawn(self, frame: Frame, prey: str) -> np.ndarray:
+        return self.of(prey, frame.values[prey])
+
+    def estimated(self, frame: Frame, prey: str) -> np.ndarray:
+        """Over (period, 2, site): the estimate, and the part of it that is extrapolated."""
+        values = frame.values[prey]
+        far = frame.once(("far", prey), lambda: any_cause(frame.density, prey, frame.periods))
+        return np.stack([self.of(prey, values), self.of(prey, values * far)], axis=1)
 
 
-class _Estimate(NamedTuple):
-    """Over (site, prey, period)."""
+class _Walk(_Mean):
+    """An animal that fed at one place. Off the support it takes the mean of its survey area."""
 
-    whole: np.ndarray
-    extrapolated: np.ndarray
+    def __init__(self, density: Density, weights: Weights) -> None:
+        super().__init__(density, weights)
+        self._areas, self._means, self._home = density.areas, {}, {}
+        for prey, numbers in density.areas.items():
+            member = (numbers[:, None] == np.arange(numbers.max() + 1)).astype(np.float32)
+            area = member * density.area_km2[:, None]
+            self._means[prey] = area / np.maximum(area.sum(axis=0, dtype=float), 1e-30).astype("f4")
+            self._home[prey] = (self.matrix @ member).argmax(axis=1)
+        matrix, places = sparse.csr_array(self.matrix), []
+        for row, site in enumerate(weights.sites.index):
+            part = slice(*matrix.indptr[row : row + 2])
+            chance = generator(density.seed, f"place of {site}").random(density.draws)
+            found = np.searchsorted(np.cumsum(matrix.data[part], dtype=float), chance)
+            places.append(np.append(matrix.indices[part], -1)[found])
+        self._places = np.array(places)  # the cell where each fed in each draw, or -1
 
+    def _elsewhere(self, prey: str, values: np.ndarray) -> np.ndarray:
+        means = (values @ self._means[prey])[:, self._home[prey]]
+        return np.where(self.coverage[prey] > 0, means, np.nan)
 
-def _estimates(surfaces: Surfaces, averages: list[_Average]) -> list[_Estimate]:
-    shapes = [(len(a.weights.sites), len(surfaces.prey), len(surfaces.periods)) for a in averages]
-    found = [_Estimate(np.empty(shape, "f4"), np.empty(shape, "f4")) for shape in shapes]
-    for number, prey in enumerate(surfaces.prey):
-        density = surfaces.matrix(prey).astype(np.float32)
-        far = np.any([np.zeros(len(density), bool), *surfaces.extrapolated(prey).values()], axis=0)
-        for estimate, average in zip(found, averages, strict=True):
-            estimate.whole[:, number] = average.of(prey, density, None)
-            estimate.extrapolated[:, number] = average.of(prey, density * far[:, None], None)
-    return found
+    def of(self, prey: str, values: np.ndarray) -> np.ndarray:
+        outside = np.maximum(1 - self.coverage[prey], 0)
+        return self._sums(values) + outside * self._elsewhere(prey, values)
 
-
-def own_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
-    """Over (site, period): a site with a date or period of its own wants only that one."""
-    periods = period_table(axes)
-    wanted = np.ones((len(weights.sites), len(periods)), dtype=bool)
-    for name in set(weights.sites) & set(periods):
-        own = weights.sites[name].to_numpy(dtype=object)[:, None]
-        wanted &= pd.isna(own) | (own == periods[name].to_numpy(dtype=object))
-    return wanted
-
-
-def wanted_periods(axes: dict[str, np.ndarray], weights: Weights) -> np.ndarray:
-    """The sites' own periods, of which each must have one."""
-    wanted = own_periods(axes, weights)
-    if len(lost := weights.sites.index[~wanted.any(axis=1)]):
-        known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in axes.items())
-        raise InputError(
-            f"The sites {listed(lost)} have a period that the surfaces lack. Those have {known}. "
-            "Correct the sites' dates, or remove that column to get every period."
-        )
-    return wanted
+    def drawn(self, frame: Frame, prey: str) -> np.ndarray:
+        cells, values = self._places[:, frame.draw], frame.values[prey]
+        supported = (cells >= 0) & (self._areas[prey][cells] >= 0)
+        return np.where(supported, values[:, cells], self._elsewhere(prey, values))
 
 
-def _report_coverage(average: _Average) -> None:
-    sites = average.weights.sites
-    if sites.index.name == "rectangle":
-        return
-    coverage = pd.DataFrame(average.coverage, index=sites.index)
+class Availability:
+    """The summary that gives the Dataset of `compute_availability`."""
+
+    def __init__(self, density: Density, weights: Weights) -> None:
+        weights.check_grid(density.grid)
+        _report_unsurveyed_times(density, weights)
+        shape = (len(weights.sites), len(density.prey), len(density.periods))
+        if (size := int(np.prod(shape)) * density.draws) > MAX_VALUES:
+            raise InputError(
+                f"Sites, prey, periods and draws make {size:,} values; the limit is "
+                f"{MAX_VALUES:,}. Ask for fewer draws, or run the sites in groups."
+            )
+        self._density, self._weights = density, weights
+        self._wanted = weights.wanted_periods(density.axes)
+        self._kind = _Walk if isinstance(weights.kernel, RandomWalk) else _Mean
+        self._mean = self._kind(density, weights)
+        self._estimate = np.empty((2, *shape), np.float32)
+        self._drawn = np.empty((*shape, density.draws), np.float32)
+        self.coverage = pd.DataFrame(self._mean.coverage, index=weights.sites.index)
+        if self._of_predators:
+            _report_coverage(self.coverage, walks=self._kind is _Walk)
+
+    @property
+    def _of_predators(self) -> bool:
+        return self._weights.sites.index.name == "site"
+
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        density, weights = self._density, self._weights
+        yield Gauge(self._mean.estimated, density.prey, [ESTIMATE]), self._keep_estimate
+        if not weights.kernel.uncertain:
+            yield Gauge(self._mean.drawn, density.prey, range(density.draws)), self._keep_draws
+            return
+        for variant, draws in weights.variants(density.draws, density.seed):
+            read = self._kind(density, variant).drawn
+            yield Gauge(read, density.prey, draws, nbytes=variant.nbytes), self._keep_draws
+
+    def _keep_estimate(self, reading: Reading) -> None:
+        prey = self._density.prey.index(reading.prey)
+        self._estimate[:, :, prey, reading.periods] = np.moveaxis(reading.values[0], 0, -1)
+
+    def _keep_draws(self, reading: Reading) -> None:
+        of_prey = self._drawn[:, self._density.prey.index(reading.prey)]
+        of_prey[:, reading.periods, reading.draws] = reading.values.T
+
+    def result(self) -> xr.Dataset:
+        density, sites = self._density, self._weights.sites.index
+        density.report_no_draws()
+        site = {str(sites.name): sites.to_numpy(dtype=str)}
+        labels = site | {"prey": density.prey}
+        mask = np.where(self._wanted, np.float32(1), np.float32(np.nan))[:, None]
+        self._drawn *= mask[..., None]
+        estimate, far = self._estimate * mask
+        share = np.minimum(np.divide(far, estimate, out=far * 0, where=estimate > 0), 1)
+
+        def described(values: np.ndarray, name: str, units: str, **after: Any) -> xr.DataArray:
+            return density.by_period(values, labels, after).assign_attrs(
+                units=units, long_name=name
+            )
+
+        units, draw = density.unit_text(), np.arange(density.draws)
+        about = {"units": "1", "long_name": "share of the weight at sea on supported cells"}
+        beyond = "share of the estimate from cells beyond 99% of the hauls"
+        variables = {
+            "availability": described(
+                self._drawn, "prey availability in each draw", units, draw=draw
+            ),
+            "estimate": described(estimate, "estimated prey availability", units),
+            "coverage": (tuple(labels), np.minimum(self.coverage.to_numpy(), 1), about),
+            "extrapolated": described(share, beyond, "1"),
+        }
+        if not self._wanted.all():
+            variables["wanted"] = density.by_period(self._wanted, site, {}).assign_attrs(
+                long_name="whether this is the site's own period"
+            )
+        attrs = {"title": "Prey availability", "kernel": self._weights.kernel.name}
+        dataset = xr.Dataset(variables, attrs=attrs | density.provenance)
+        if self._of_predators:
+            _report_extrapolation(density, dataset["extrapolated"])
+        if self._of_predators and density.draws and self._kind is _Mean:
+            _report_vague(self._drawn, estimate, sites, density.prey)
+        return dataset
+
+
+def _report_unsurveyed_times(density: Density, weights: Weights) -> None:
+    names = [name for name in TIME if name in weights.sites and name not in density.axes]
+    hauls = density.catches(density.prey[0]) if names else None
+    for name in (name for name in names if hauls is not None and name in hauls):
+        own = weights.sites[name].dropna()
+        if len(odd := own.index[~own.isin(hauls[name])]):  # type: ignore[index]
+            warn(
+                f"The survey has no hauls in the {name} of {listed(odd)}, which take its surfaces "
+                "all the same."
+            )
+
+
+def _report_coverage(coverage: pd.DataFrame, *, walks: bool) -> None:
     if len(lost := coverage.index[coverage.max(axis=1) == 0]):
         raise InputError(
             f"The sites {listed(lost)} have no weight on any surveyed cell. Check their positions, "
             "widen the kernel, or raise support_km."
         )
     least = coverage.min(axis=1).sort_values()
-    if average.places is not None and len(low := least[least < 0.995]):
+    if walks and len(low := least[least < 0.995]):
         shares = listed(f"{site} ({1 - share:.0%})" for site, share in low.items())
         warn(f"Some feeding places lie outside the survey and take its area's mean: {shares}.")
     elif len(low := least[least < _LOW_COVERAGE]):
@@ -201,13 +249,13 @@ def _report_coverage(average: _Average) -> None:
         )
 
 
-def _report_extrapolation(surfaces: Surfaces, shares: xr.DataArray) -> None:
-    usual = shares.mean(list(surfaces.axes)).to_series().sort_values(ascending=False)
+def _report_extrapolation(density: Density, shares: xr.DataArray) -> None:
+    usual = shares.mean(list(density.axes)).to_series().sort_values(ascending=False)
     if len(large := usual[usual > _MUCH_EXTRAPOLATED]):
-        prey = large.index.unique("prey")
-        names = dict.fromkeys(
-            name for p in prey for name, far in surfaces.extrapolated(p).items() if far.any()
+        each = (
+            density.extrapolated(p, t) for p in large.index.unique("prey") for t in density.tiles()
         )
+        names = dict.fromkeys(n for found in each for n, far in (found or {}).items() if far.any())
         named = listed(f"{p} at {site} ({share:.0%})" for (site, p), share in large.items())
         warn(
             f"Much of the availability is extrapolated, to cells where {' or '.join(names)} is "
@@ -216,91 +264,13 @@ def _report_extrapolation(surfaces: Surfaces, shares: xr.DataArray) -> None:
         )
 
 
-def _labelled(
-    surfaces: Surfaces,
-    average: _Average,
-    estimated: _Estimate,
-    drawn: np.ndarray,
-    wanted: np.ndarray,
-) -> xr.Dataset:
-    weights = average.weights
-    site = {weights.sites.index.name: weights.sites.index.to_numpy(dtype=str)}
-    labels = site | {"prey": surfaces.prey}
-    mask = np.where(wanted, np.float32(1), np.float32(np.nan))[:, None]
-    drawn *= mask[..., None]
-    estimate, far = estimated.whole * mask, estimated.extrapolated * mask
-    share = np.divide(far, estimate, out=estimate * 0, where=estimate > 0)
-    about = {"units": surfaces.unit_text()}
-    coverage = np.minimum(np.column_stack(list(average.coverage.values())), 1)
-    dataset = xr.Dataset(
-        {
-            "availability": surfaces.by_period(
-                drawn, labels, {"draw": np.arange(surfaces.draws)}
-            ).assign_attrs(about, long_name="prey availability in each draw"),
-            "estimate": surfaces.by_period(estimate, labels, {}).assign_attrs(
-                about, long_name="estimated prey availability"
-            ),
-            "coverage": (
-                tuple(labels),
-                coverage,
-                {"units": "1", "long_name": "share of the weight at sea on supported cells"},
-            ),
-            "extrapolated": surfaces.by_period(np.minimum(share, 1), labels, {}).assign_attrs(
-                units="1", long_name="share of the estimate from cells beyond 99% of the hauls"
-            ),
-        },
-        attrs={"title": "Prey availability", "kernel": weights.kernel.name, **surfaces.provenance},
-    )
-    if not wanted.all():
-        dataset["wanted"] = surfaces.by_period(wanted, site, {}).assign_attrs(
-            long_name="whether this is the site's own period"
+def _report_vague(
+    drawn: np.ndarray, estimate: np.ndarray, sites: pd.Index, prey: list[str]
+) -> None:
+    upper = np.quantile(drawn, 0.975, axis=-1)
+    vague = ((upper >= _VAGUE * estimate) & (upper > 0)).any(axis=2) & (estimate > 0).any(axis=2)
+    if named := [f"{prey[j]} at {sites[i]}" for i, j in np.argwhere(vague)]:
+        warn(
+            f"The upper limit is over {_VAGUE} times the estimate for {listed(named)}. The data "
+            "say little there."
         )
-    if "site" in site:
-        _report_extrapolation(surfaces, dataset["extrapolated"])
-    if surfaces.draws and "site" in site and average.places is None:
-        vague = (np.quantile(drawn, 0.975, axis=-1) >= _VAGUE * estimate).any(axis=2) & (
-            estimate > 0
-        ).any(axis=2)
-        if named := [f"{surfaces.prey[j]} at {site['site'][i]}" for i, j in np.argwhere(vague)]:
-            warn(
-                f"The upper limit is over {_VAGUE} times the estimate for {listed(named)}. The "
-                "data say little there."
-            )
-    return dataset
-
-
-def kernel_variants(
-    weights: Weights, values: Mapping[str, Sequence[float]]
-) -> dict[tuple[str, float], Weights]:
-    """The weights again with one setting changed at a time."""
-    return {
-        (name, value): weights.remake(weights.kernel.changed(**{name: value}))
-        for name in values
-        for value in np.atleast_1d(values[name]).tolist()
-    }
-
-
-def sensitivity_table(
-    base: xr.Dataset, variants: dict[tuple[str, float], xr.Dataset]
-) -> pd.DataFrame:
-    reference, tables = summarise(base)["estimate"], []
-    for (name, value), dataset in variants.items():
-        table = summarise(dataset).drop(columns=["mean", "sd", "shape", "rate"])
-        table.insert(0, "value", value)
-        table.insert(0, "parameter", name)
-        tables.append(table.assign(ratio=table["estimate"] / reference))
-    return pd.concat(tables, ignore_index=True)
-
-
-def kernel_sensitivity(
-    surfaces: Surfaces, weights: Weights, **values: Sequence[float]
-) -> pd.DataFrame:
-    """Availability under other settings of the kernel, such as ``exponent=[1.5, 2.5]``.
-
-    Nothing is refitted. `ratio` compares each estimate with that under the weights as given.
-    """
-    variants = kernel_variants(weights, values)
-    if not variants:
-        raise InputError("Name a setting and its values, such as exponent=[1.5, 2.5].")
-    base, *others = availabilities(surfaces, [weights, *variants.values()], Workers(progress=False))
-    return sensitivity_table(base, dict(zip(variants, others, strict=True)))

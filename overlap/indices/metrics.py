@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import together
 
+_ROWS_AT_ONCE = 6
 METRICS = [
     "area",
     "range",
@@ -24,62 +26,102 @@ METRICS = [
 ]
 
 
+class Region:
+    """Some cells, by their areas and their places about their middle."""
+
+    def __init__(self, area: np.ndarray, places: np.ndarray) -> None:
+        self.area, self.size, self.middle = area, area.sum(dtype=float), places.mean(axis=0)
+        about = places - self.middle
+        self.moments = np.column_stack([about, (about**2).sum(axis=1)]).astype(
+            area.dtype, order="F"
+        )
+
+
 class Spread:
-    """Surfaces as rows of density over cells, and what the metrics need of each."""
+    """Rows of density over a region. `mass` is the share of a row's total in each cell."""
 
     @np.errstate(invalid="ignore", divide="ignore")
-    def __init__(
-        self,
-        density: np.ndarray,
-        area: np.ndarray,
-        places: np.ndarray,
-        above: float | None,
-        share: float,
-    ) -> None:
-        total = density @ area
-        self.area = area
-        limit = share * total[:, None] / area.sum() if above is None else above
+    def __init__(self, density: np.ndarray, region: Region) -> None:
+        self.density, self.region, self.total = density, region, density @ region.area
+        self.mass = density * region.area
+        self.mass *= 1 / self.total[:, None]
+        self.square = np.vecdot(self.mass, density) / self.total  # the integral of f squared
+        moments = (self.mass @ region.moments).astype(float)
+        self.centre = moments[:, :2]
+        self.inertia = moments[:, 2] - (self.centre**2).sum(axis=1)
+
+
+class Side:
+    """What the metrics need of a predator or a prey.
+
+    It is present `above` a density, or else above a `share` of its own mean.
+    """
+
+    @np.errstate(invalid="ignore")
+    def __init__(self, spread: Spread, above: float | None, share: float) -> None:
+        density, total, region = spread.density, spread.total, spread.region
+        limit = share * total[:, None] / float(region.size) if above is None else above
+        self.spread, self.root = spread, np.sqrt(spread.mass)
         self.present = (density > limit).astype(density.dtype)
-        self.occupied = np.where(np.isnan(total), np.nan, self.present @ area)
-        self.pdf = density / total[:, None]
-        self.root = np.sqrt(self.pdf)
-        self.square, self.peak = (self.pdf * self.pdf) @ area, self.pdf.max(axis=1)
-        self.centre = self.pdf @ (places * area[:, None])
-        self.inertia = self.pdf @ ((places**2).sum(axis=1) * area) - (self.centre**2).sum(axis=1)
+        self.occupied = np.where(np.isnan(total), np.nan, self.present @ region.area)
+
+
+class Hunter:
+    """A predator's side, kept only in the cells that it uses. If `paired`, a row is a period's."""
+
+    def __init__(self, side: Side, *, paired: bool) -> None:
+        spread, area = side.spread, side.spread.region.area
+        used = np.flatnonzero((spread.density > 0).any(axis=0))
+        self.cells: Any = used if 0 < len(used) < len(area) / 4 else slice(None)
+        self.paired, self.occupied, self.square = paired, side.occupied, spread.square
+        self.centre, self.inertia = spread.centre, spread.inertia
+        self.mass, self.root = spread.mass[:, self.cells], side.root[:, self.cells]
+        self.pdf, self.ground = self.mass / area[self.cells], (side.present * area)[:, self.cells]
+        self.peak = self.pdf.max(axis=1)
+
+    def sums(self, mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        """Over (predator, prey row): the sum of products."""
+        return np.vecdot(mine, theirs)[None] if self.paired else mine @ theirs.T
+
+    def least(self, mass: np.ndarray) -> np.ndarray:
+        """Over (predator, prey row): the sum of the lesser share. Few rows at once stay in cache."""
+        ones = np.ones(mass.shape[1], mass.dtype)
+        if self.paired:
+            return (np.minimum(self.mass, mass) @ ones)[None]
+        groups = [self.mass[i : i + _ROWS_AT_ONCE] for i in range(0, len(self.mass), _ROWS_AT_ONCE)]
+        return np.hstack([[np.minimum(rows, row) @ ones for row in mass] for rows in groups]).T
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def between(x: Spread, y: Spread, *, paired: bool) -> np.ndarray:
-    """Metrics over (predator, prey row, metric). `paired` sets each row against its own."""
-    area = x.area
-
-    def integral(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return ((u * v) @ area)[None] if paired else (u * area) @ v.T
+def between(x: Hunter, prey: Side) -> np.ndarray:
+    """Metrics over (predator, prey row, metric)."""
+    y, size = prey.spread, prey.spread.region.size
 
     def mine(values: np.ndarray) -> np.ndarray:
-        return values[None] if paired else values[:, None]
+        return values[None] if x.paired else values[:, None]
 
-    product, both = integral(x.pdf, y.pdf), integral(x.present, y.present)
-    either = mine(x.occupied) + y.occupied - both
+    mass = y.mass[:, x.cells]
+    product, both = x.sums(x.pdf, mass), x.sums(x.ground, prey.present[:, x.cells])
+    either = mine(x.occupied) + prey.occupied - both
     both = np.where(np.isnan(either), np.nan, both)
-    shared = [np.minimum(rows, y.pdf) @ area for rows in ([x.pdf] if paired else x.pdf)]
     apart = ((mine(x.centre) - y.centre) ** 2).sum(axis=-1)
     spread = np.maximum(mine(x.inertia) + y.inertia, 0)
     values = (
-        both / area.sum(),
-        both / y.occupied,
-        np.array(shared),
-        integral(x.root, y.root),
+        both / size,
+        both / prey.occupied,
+        x.least(mass),
+        x.sums(x.root, prey.root[:, x.cells]),
         product / np.sqrt(mine(x.square) * y.square),
         product / y.square,
         product / mine(x.peak),
         product * np.where(either > 0, either, np.nan),
-        product * area.sum() - 1,
+        product * size - 1,
         np.where(apart + spread == 0, 1, spread / (apart + spread)),
     )
     return np.stack(values, axis=-1)
 
 
+@public()
 def overlap_metrics(
     predator: ArrayLike,
     prey: ArrayLike,
@@ -91,9 +133,22 @@ def overlap_metrics(
 ) -> pd.Series:
     """The ten metrics between two densities on the same cells.
 
-    `x`, `y` and `area` describe the cells. A cell counts only if both densities are known there.
-    `thresholds` are the densities above which the predator and the prey are present.
+    Parameters
+    ----------
+    predator, prey
+        Densities. A cell counts only if both are known there.
+    x, y, area
+        The cells' positions and areas.
+    thresholds
+        The densities above which the predator and the prey are present.
 
+    Returns
+    -------
+    pandas.Series
+        By the metrics' names.
+
+    Examples
+    --------
     >>> overlap_metrics([1, 1, 0], [0, 1, 1], x=[0, 1, 2], y=0)["schoener"].item()
     0.5
     """
@@ -105,7 +160,7 @@ def overlap_metrics(
         given = [next(aligned) if isinstance(a, xr.DataArray) else a for a in given]
     try:
         arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in given))
-    except ValueError:
+    except (TypeError, ValueError):
         raise InputError("predator, prey, x, y and area must describe the same cells.") from None
     cells = np.reshape(arrays, (5, -1))
     known = ~np.isnan(cells[:2])
@@ -121,6 +176,6 @@ def overlap_metrics(
         raise InputError(
             "Densities must be finite and not negative, and areas above 0, in some shared cell."
         )
-    places = cells[2:4].T - cells[2:4].mean(axis=1)
-    sides = (Spread(cells[[i]], cells[4], places, thresholds[i], 0) for i in (0, 1))
-    return pd.Series(between(*sides, paired=True)[0, 0], index=METRICS)
+    region = Region(cells[4], cells[2:4].T)
+    hunter, hunted = (Side(Spread(cells[[i]], region), thresholds[i], 0) for i in (0, 1))
+    return pd.Series(between(Hunter(hunter, paired=True), hunted)[0, 0], index=METRICS)

@@ -1,22 +1,23 @@
-"""Overlap between a predator and modelled prey, by period and with intervals, and its maps."""
+"""Overlap between a predator and its prey, by period and with intervals."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from typing import Literal
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pydantic
-import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion, warn
 from overlap.core.settings import NonNegative, Settings
 from overlap.core.summaries import mean_of_draws, with_intervals
-from overlap.core.workers import Workers, one_thread
-from overlap.indices.availability import check_same_grid, own_periods, wanted_periods
-from overlap.indices.metrics import METRICS, Spread, between
+from overlap.core.workers import Workers
+from overlap.density.interface import ESTIMATE, Density
+from overlap.density.opening import AnyDensity, as_density
+from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.indices.metrics import METRICS, Hunter, Side, Spread, between
+from overlap.indices.regions import Support, supports
 from overlap.kernels.weights import Weights
-from overlap.surface.surfaces import Surfaces
 
 POPULATION = "all"
 _MOST_SITES = 20
@@ -31,9 +32,22 @@ class OverlapSettings(Settings):
     relative_threshold: NonNegative = 0.1
     by_site: bool | Literal["auto"] = "auto"
 
+    def check_names(self, predators: Collection[str], prey: Collection[str]) -> None:
+        for key, known in (
+            ("predators", [*predators, *prey]),
+            ("prey", prey),
+            ("thresholds", [*predators, *prey]),
+        ):
+            for name in set(getattr(self, key) or ()) - set(known):
+                raise InputError(f"overlap.{key} names '{name}'. {suggestion(name, known)}")
 
+    def side(self, name: str, spread: Spread) -> Side:
+        return Side(spread, self.thresholds.get(name), self.relative_threshold)
+
+
+@public(OverlapSettings)
 def compute_overlap(
-    surfaces: Surfaces,
+    surfaces: AnyDensity,
     predator: Weights | str,
     *,
     prey: list[str] | None = None,
@@ -41,13 +55,18 @@ def compute_overlap(
     relative_threshold: float = 0.1,
     by_site: bool | Literal["auto"] = "auto",
     jobs: int | None = None,
+    scheduler: str | None = None,
 ) -> pd.DataFrame:
     """Overlap by site, prey, period and metric, with 95% intervals from joint draws.
 
     Parameters
     ----------
+    surfaces
+        Fitted surfaces, or your own cube.
     predator
-        Weights, or the name of a modelled fish. Site "all" is the whole population.
+        Weights, or the name of a fish among the surfaces. Site "all" is the whole population.
+    prey
+        By default all of them.
     thresholds
         The density above which a prey or a fish predator is present, by name. For weights the
         name is "predator" and the density is in animals per km2.
@@ -55,17 +74,151 @@ def compute_overlap(
         For the rest, present means above this share of the surface's own mean.
     by_site
         Whether to give each site as well as "all". By default, up to 20 sites.
+    jobs, scheduler
+        As for `compute_availability`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With `estimate`, `lower` and `upper`.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.compute_overlap(overlap.simulated_cube(), "cod").columns.tolist()
+    ['site', 'prey', 'year', 'metric', 'estimate', 'lower', 'upper']
     """
-    settings = OverlapSettings(
-        prey=prey,
-        thresholds=dict(thresholds or {}),
-        relative_threshold=relative_threshold,
-        by_site=by_site,
-    )
-    name = predator if isinstance(predator, str) else "predator"
-    return overlap_table(surfaces, {name: predator}, settings, Workers(jobs, progress=False)).drop(
-        columns="predator"
-    )
+    settings = OverlapSettings(**OverlapSettings.given(locals()))
+    density, name = as_density(surfaces), predator if isinstance(predator, str) else "predator"
+    settings.check_names([name], density.prey)
+    summary = Overlap(density, name, predator, settings)
+    return summarised(density, summary, Workers(jobs, scheduler, progress=False))
+
+
+class _Meter:
+    """Reads the metrics between each prey and a fish, which is in the same draw."""
+
+    def __init__(self, name: str, regions: dict[str, Support], settings: OverlapSettings) -> None:
+        self.name, self.regions, self.settings = name, regions, settings
+
+    def _side(self, frame: Frame, name: str, region: Support) -> Side:
+        key = ("side", name, region.key)
+        return frame.once(key, lambda: self.settings.side(name, region.spread(frame, name)))
+
+    def _hunters(self, frame: Frame, region: Support) -> list[Hunter]:
+        return frame.once(
+            ("hunter", self.name, region.key),
+            lambda: [Hunter(self._side(frame, self.name, region), paired=True)],
+        )
+
+    def read(self, frame: Frame, prey: str) -> np.ndarray:
+        """Over (period, site, metric)."""
+        region = self.regions[prey]
+        hunted = self._side(frame, prey, region)
+        found = [between(hunter, hunted) for hunter in self._hunters(frame, region)]
+        return np.vstack(found, dtype=np.float32).swapaxes(0, 1)
+
+
+class _UsageMeter(_Meter):
+    """The same for a predator with weights.
+
+    Each of `mixes` is over (row, site), and says whether its rows are the periods of one hunter.
+    """
+
+    def __init__(self, usage: Any, mixes: list[tuple[np.ndarray, bool]], *rest: Any) -> None:
+        super().__init__(*rest)
+        self._usage, self._mixes = usage, mixes
+        self._made: dict[Any, list[Hunter]] = {}
+
+    def _hunters(self, frame: Frame, region: Support) -> list[Hunter]:
+        timed = any(paired for _, paired in self._mixes)
+        key = region.key, (frame.periods.start, frame.periods.stop) if timed else None
+        if (hunters := self._made.get(key)) is None:
+            hunters = []
+            for mix, paired in self._mixes:
+                rows = mix[frame.periods] if paired else mix
+                animals = (np.nan_to_num(rows) @ self._usage)[:, region.cells] / region.area
+                animals[np.isnan(rows).any(axis=1)] = np.nan
+                side = self.settings.side(self.name, Spread(np.ascontiguousarray(animals), region))
+                hunters.append(Hunter(side, paired=paired))
+            recent = list(self._made.items())[-len(self.regions) :]
+            self._made = dict([*recent, (key, hunters)])
+        return hunters
+
+
+class Overlap:
+    """The summary that gives the table of `compute_overlap`."""
+
+    def __init__(
+        self, density: Density, name: str, predator: Weights | str, settings: OverlapSettings
+    ) -> None:
+        self._density, self._name, self._settings = density, name, settings
+        self._weights = predator if isinstance(predator, Weights) else None
+        fish = predator if isinstance(predator, str) else None
+        self._prey = [prey for prey in settings.prey or density.prey if prey != fish]
+        self._sites = [POPULATION]
+        if self._weights is None:
+            density.check_prey(name)
+        else:
+            self._weights.check_grid(density.grid)
+            self._wanted = self._weights.wanted_periods(density.axes)
+            self._sites = _site_names(self._weights, settings.by_site)
+            self._mixes = self._mixes_of(self._weights)
+        self._regions = supports(density, self._prey, fish)
+        # The estimate comes last, as one more draw.
+        shape = (len(self._prey), len(density.periods), len(METRICS), density.draws + 1)
+        self._values = np.full((len(self._sites), *shape), np.nan, np.float32)
+
+    def _mixes_of(self, weights: Weights) -> list[tuple[np.ndarray, bool]]:
+        index, animals = weights.sites.index, weights.animals(self._density.axes).T.astype("f4")
+        each = np.eye(len(index) if self._sites[0] in index else 0, len(index), dtype="f4")
+        mixes = []
+        if weights.counts is not None and self._name in self._settings.thresholds:
+            mixes += [(np.where(site > 0, animals, 0), True) for site in each]
+        elif len(each):  # a site with no animals still has an overlap
+            mixes.append((each * weights.sites["animals"].replace(0, 1).to_numpy("f4"), False))
+        if len(each) < len(self._sites):
+            constant = bool((animals == animals[0]).all())
+            mixes.append((animals[:1], False) if constant else (animals, True))
+        return mixes
+
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        density, weights, prey = self._density, self._weights, list(self._regions)
+        parts, draws = (self._name, self._regions, self._settings), range(ESTIMATE, density.draws)
+        if weights is None:
+            yield Gauge(_Meter(*parts).read, prey, draws, needs=[self._name]), self._keep
+            return
+
+        def gauge(variant: Weights, some: Any) -> tuple[Gauge, Keep]:
+            meter = _UsageMeter(variant.matrix[:, density.cells], self._mixes, *parts)
+            size = variant.nbytes + 16 * len(self._sites) * len(density.cells)
+            return Gauge(meter.read, prey, some, nbytes=size), self._keep
+
+        yield gauge(weights, [ESTIMATE] if weights.kernel.uncertain else draws)
+        if weights.kernel.uncertain:
+            yield from (gauge(*each) for each in weights.variants(density.draws, density.seed))
+
+    def _keep(self, reading: Reading) -> None:
+        of_prey = self._values[:, self._prey.index(reading.prey), reading.periods]
+        of_prey[..., reading.draws] = reading.values.transpose(2, 1, 3, 0)
+
+    def result(self) -> pd.DataFrame:
+        density, values = self._density, self._values
+        density.report_no_draws()
+        if density.too_smooth and density.draws:  # the estimated surface overlaps too evenly
+            values[..., ESTIMATE] = mean_of_draws(values[..., :-1])
+        array = density.by_period(
+            values,
+            {"site": self._sites, "prey": self._prey},
+            {"metric": METRICS, "draw": range(density.draws + 1)},
+        )
+        table = with_intervals(array.isel(draw=ESTIMATE), array.isel(draw=slice(-1)))
+        if self._weights is None:
+            return table
+        wanted = pd.DataFrame(self._wanted, index=self._weights.sites.index)
+        rows = [wanted.loc[site] if site in wanted.index else wanted.any() for site in self._sites]
+        own = np.broadcast_to(np.array(rows)[:, None, :, None], values.shape[:-1])
+        return table[own.ravel()].reset_index(drop=True)
 
 
 def _site_names(weights: Weights, by_site: bool | str) -> list[str]:
@@ -80,167 +233,3 @@ def _site_names(weights: Weights, by_site: bool | str) -> list[str]:
             f"A site is called '{POPULATION}', which overlap keeps for the population. Rename it."
         )
     return [POPULATION] if not by_site else names + [POPULATION] * (len(names) > 1)
-
-
-def _usage(weights: Weights, sites: list[str], wanted: np.ndarray) -> list[tuple[np.ndarray, bool]]:
-    """Animals per km2 over (site, cell), and whether the rows are instead one for each period.
-
-    They are for a population whose sites have periods of their own.
-    """
-    index, animals = weights.sites.index, weights.sites["animals"]
-    rows = [weights.rows([index.get_loc(s)]) * (animals[s] or 1) for s in sites if s in index]
-    parts = [(np.vstack(rows), False)] if rows else []
-    if len(rows) < len(sites):
-        parts.append(
-            (weights.population()[None], False)
-            if wanted.all()
-            else (weights.population(wanted.T), True)
-        )
-    return [((part / weights.grid.area_km2).astype(np.float32), paired) for part, paired in parts]
-
-
-def overlap_table(
-    surfaces: Surfaces,
-    predators: Mapping[str, Weights | str],
-    settings: OverlapSettings,
-    workers: Workers,
-) -> pd.DataFrame:
-    for name in settings.thresholds.keys() - {*predators, *surfaces.prey}:
-        raise InputError(
-            f"thresholds names '{name}'. {suggestion(name, [*predators, *surfaces.prey])}"
-        )
-    names = settings.prey or surfaces.prey
-    usages = {name: p for name, p in predators.items() if isinstance(p, Weights)}
-    sites = {
-        name: _site_names(usages[name], settings.by_site) if name in usages else [POPULATION]
-        for name in predators
-    }
-    # Draws come last, with the estimate as one more at the end.
-    shape = (len(names), len(surfaces.periods), len(METRICS), surfaces.draws + 1)
-    found = {name: np.full((len(sites[name]), *shape), np.nan, np.float32) for name in predators}
-
-    def fill(group: Mapping[str, Weights | str], draws: Sequence[int]) -> None:
-        for number, prey in enumerate(names):
-            mask = np.all(
-                [
-                    surfaces.area_numbers(n) >= 0
-                    for n in (prey, *(p for p in group.values() if isinstance(p, str)))
-                ],
-                axis=0,
-            )
-            if not mask.any():
-                continue
-            cells = surfaces.cells[mask]
-            area = surfaces.grid.area_km2[cells].astype(np.float32)
-            places = (
-                surfaces.grid.centres[cells] - surfaces.grid.centres[cells].mean(axis=0)
-            ).astype(np.float32) / 1e3
-
-            def spread(
-                name: str, density: np.ndarray, area: np.ndarray = area, places: np.ndarray = places
-            ) -> Spread:
-                return Spread(
-                    density,
-                    area,
-                    places,
-                    settings.thresholds.get(name),
-                    settings.relative_threshold,
-                )
-
-            def modelled(name: str, draw: int, mask: np.ndarray = mask) -> Spread:
-                density = surfaces.matrix(name, None if draw < 0 else draw)
-                return spread(
-                    name,
-                    np.ascontiguousarray((density if mask.all() else density[mask]).T, np.float32),
-                )
-
-            fixed = {
-                name: [
-                    (spread(name, part[:, cells]), paired)
-                    for part, paired in _usage(w, sites[name], wanted_periods(surfaces.axes, w))
-                ]
-                for name, w in group.items()
-                if isinstance(w, Weights)
-            }
-            for draw in draws:
-                eaten = modelled(prey, draw)
-                for name in group:
-                    hunters = fixed.get(name) or [(modelled(name, draw), True)]
-                    found[name][:, number, :, :, draw] = np.vstack(
-                        [between(hunter, eaten, paired=paired) for hunter, paired in hunters]
-                    )
-
-    def passes() -> Iterator[tuple[Mapping[str, Weights | str], np.ndarray]]:
-        """Groups of predators that can share a pass through some draws."""
-        everything = np.arange(-1, surfaces.draws)
-        yield {name: w for name, w in usages.items() if not w.kernel.uncertain}, everything
-        for name, predator in predators.items():
-            if isinstance(predator, str):
-                yield {name: predator}, everything
-            elif predator.kernel.uncertain:
-                yield {name: predator}, everything[:1]
-                yield from (
-                    ({name: w}, draws)
-                    for w, draws in predator.variants(surfaces.draws, surfaces.seed)
-                )
-
-    for weights in usages.values():
-        check_same_grid(surfaces, weights)
-    for group, draws in passes():
-        if group:
-            list(surfaces.over_draws(partial(fill, group), "Overlap", workers, draws))
-    tables = []
-    for name, values in found.items():
-        if surfaces.has_fields and surfaces.draws:  # the estimated surface overlaps too evenly
-            values[..., -1] = mean_of_draws(values[..., :-1])
-        array = surfaces.by_period(
-            values,
-            {"site": sites[name], "prey": names},
-            {"metric": METRICS, "draw": range(shape[-1])},
-        )
-        table = with_intervals(array.isel(draw=-1), array.isel(draw=slice(-1)))
-        keep = (
-            (table["prey"] != predators[name]).to_numpy()
-            if name not in usages
-            else _own_periods(surfaces, usages[name], sites[name], values.shape[:-1])
-        )
-        tables.append(table[keep].assign(predator=name)[["predator", *table]])
-    return pd.concat(tables, ignore_index=True)
-
-
-def _own_periods(
-    surfaces: Surfaces, weights: Weights, sites: list[str], shape: tuple[int, ...]
-) -> np.ndarray:
-    wanted = pd.DataFrame(wanted_periods(surfaces.axes, weights), index=weights.sites.index)
-    rows = [wanted.loc[site] if site in wanted.index else wanted.any() for site in sites]
-    return np.broadcast_to(np.array(rows)[:, None, :, None], shape).ravel()
-
-
-def overlap_map(surfaces: Surfaces, predator: Weights | str, prey: str) -> xr.DataArray:
-    """Where overlap arises: over the cells' areas this sums to Bhattacharyya's coefficient."""
-    names, area = [prey], surfaces.grid.area_km2[surfaces.cells, None]
-    if isinstance(predator, str):
-        names.append(predator)
-    else:
-        check_same_grid(surfaces, predator)
-        animals = predator.population(own_periods(surfaces.axes, predator).T)
-        usage = animals.T[surfaces.cells] / area
-    shared = np.all([surfaces.area_numbers(name) >= 0 for name in names], axis=0)[:, None]
-
-    def share(density: np.ndarray) -> np.ndarray:
-        return density * shared / ((area * shared).T @ density)
-
-    @np.errstate(invalid="ignore", divide="ignore")
-    def overlap_in(draw: int | None) -> np.ndarray:
-        hunter = surfaces.matrix(predator, draw) if isinstance(predator, str) else usage
-        return np.sqrt(share(hunter) * share(surfaces.matrix(prey, draw)))
-
-    failed = np.any([p.failed for name in names for p in surfaces.patches_of(name)], axis=0)
-    draws = np.flatnonzero(~failed).tolist() if surfaces.has_fields and surfaces.draws else []
-    with one_thread():
-        mean = sum(map(overlap_in, draws)) / len(draws) if draws else overlap_in(None)
-    full = np.full((len(surfaces.periods), surfaces.grid.size), np.nan)
-    full[:, surfaces.cells] = np.where(shared, mean, np.nan).T
-    shaped = full.reshape(*map(len, surfaces.axes.values()), -1)
-    result = surfaces.grid.label(shaped, **surfaces.axes).rename("overlap")
-    return result.assign_attrs(long_name="Bhattacharyya overlap", units="km-2")

@@ -1,118 +1,96 @@
-"""Whole-area indices from the surfaces, beside design-based ones from the hauls alone."""
+"""Indices of the whole surveyed area: its mean density, centre of gravity and area occupied."""
+
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from grids.ices import rectangle_numbers
 from grids.projection import wrap_longitude
+from overlap.core.arguments import public
 from overlap.core.summaries import mean_of_draws, with_intervals
-from overlap.core.workers import Workers, one_thread
-from overlap.surface.surfaces import Surfaces
+from overlap.core.workers import Workers
+from overlap.density.interface import ESTIMATE, Density
+from overlap.density.opening import AnyDensity, as_density
+from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.indices.design_based import design_based
+from overlap.indices.regions import Support, supports
 
 MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
 
 
-def survey_indices(surfaces: Surfaces, *, jobs: int | None = None) -> pd.DataFrame:
-    """A row per prey, period and `index`, with `estimate`, `lower` and `upper`.
+@public()
+def survey_indices(
+    surfaces: AnyDensity, *, jobs: int | None = None, scheduler: str | None = None
+) -> pd.DataFrame:
+    """Indices of the whole area, from the density and from the hauls alone.
 
-    From the model: mean_density over its support, the centre of gravity (centre_lon and
-    centre_lat), and effective_area_km2. From the hauls: stratified_mean and pennington.
+    Parameters
+    ----------
+    surfaces
+        Fitted surfaces, or your own cube.
+    jobs, scheduler
+        As for `compute_availability`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per prey, period and `index`, with `estimate`, `lower` and `upper`. From the density
+        come mean_density, the centre of gravity and effective_area_km2; and from any hauls,
+        stratified_mean and pennington.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.survey_indices(overlap.simulated_cube())["index"].unique().tolist()
+    ['mean_density', 'centre_lon', 'centre_lat', 'effective_area_km2']
     """
-    grid, cells = surfaces.grid, surfaces.cells
-    area, middle = grid.area_km2[cells], grid.centres[cells].mean(axis=0)
-    moments = (area[:, None] * np.column_stack([area * 0 + 1, grid.centres[cells] - middle])).T
-    west = -180 if np.ptp(grid.lonlat[cells, 0]) < 180 else 0  # keep intervals whole at 180
-
-    supported = {prey: area[surfaces.area_numbers(prey) >= 0].sum() for prey in surfaces.prey}
-
-    def measure(draw: int | None) -> np.ndarray:
-        found = []
-        for prey in surfaces.prey:
-            density = surfaces.matrix(prey, draw)
-            total, *turning = moments.astype(density.dtype) @ density
-            with np.errstate(invalid="ignore", divide="ignore"):
-                density /= total
-                effective = 1 / (area.astype(density.dtype) @ np.square(density, out=density))
-                lon, lat = grid.unproject((turning / total).T + middle).T
-                found.append(
-                    np.column_stack(
-                        [total / supported[prey], wrap_longitude(lon, west), lat, effective]
-                    )
-                )
-        return np.array(found)
-
-    with one_thread():
-        estimate = measure(None)
-    batches = surfaces.over_draws(
-        lambda draws: [measure(d) for d in draws], "Indices", Workers(jobs, progress=False)
-    )
-    draws = np.reshape([found for batch in batches for found in batch], (-1, *estimate.shape))
-    if surfaces.has_fields and surfaces.draws:  # the estimated surface is too smooth for these
-        estimate[..., 1:] = mean_of_draws(np.moveaxis(draws, 0, -1))[..., 1:]
-    prey, index = {"prey": surfaces.prey}, {"index": MODELLED}
-    table = with_intervals(
-        surfaces.by_period(estimate, prey, index),
-        surfaces.by_period(
-            np.moveaxis(draws, 0, -1), prey, index | {"draw": range(surfaces.draws)}
-        ),
-    )
-    designed = _design_based(surfaces)
-    return pd.concat(
-        [table, designed.assign(surveyed=True).filter(table.columns)], ignore_index=True
-    )
+    density = as_density(surfaces)
+    return summarised(density, WholeArea(density), Workers(jobs, scheduler, progress=False))
 
 
-def _design_based(surfaces: Surfaces) -> pd.DataFrame:
-    records, time, rows = surfaces.scene.records, list(surfaces.axes), []
-    for prey in surfaces.prey:
-        parts = []
-        for patch in surfaces.patches_of(prey):
-            y, offset = patch.model.observed(surfaces.sample(patch))
-            parts.append(
-                records[["lon", "lat", *time]].iloc[patch.rows].assign(rate=y / np.exp(offset))
-            )
-        hauls = pd.concat(parts)
-        for period, group in hauls.groupby(time) if time else [((), hauls)]:
-            box = rectangle_numbers(group["lon"], group["lat"])
-            found = {
-                "stratified_mean": stratified_mean(group["rate"], box),
-                "pennington": pennington(group["rate"].to_numpy()),
-            }
-            for index, (mean, variance) in found.items():
-                # A lognormal interval, since a normal one would reach below zero.
-                reach = np.exp(1.96 * np.sqrt(np.log1p(variance / mean**2))) if mean > 0 else np.nan
-                rows.append((prey, *period, index, mean, mean / reach, mean * reach))
-    return pd.DataFrame(rows, columns=["prey", *time, "index", "estimate", "lower", "upper"])
+def _read(regions: dict[str, Support], frame: Frame, prey: str) -> np.ndarray:
+    """Over (period, index), with the centre as projected km."""
+    region = regions[prey]
+    spread = region.spread(frame, prey)
+    centre = spread.centre + region.middle
+    return np.column_stack([spread.total / region.size, centre, 1 / spread.square])
 
 
-def stratified_mean(rates: pd.Series, strata: pd.Series) -> tuple[float, float]:
-    """The mean of the strata's means, and its variance.
+class WholeArea:
+    """The summary that gives the table of `survey_indices`."""
 
-    A stratum of one haul is given the variance between the strata's means, which errs high.
-    """
-    groups = rates.groupby(strata)
-    means = groups.mean()
-    variances = (groups.var() / groups.size()).fillna(means.var())
-    return means.mean(), variances.sum(skipna=False) / len(means) ** 2
+    def __init__(self, density: Density) -> None:
+        self._density = density
+        # The estimate comes last, as one more draw.
+        self._values = np.empty(
+            (len(density.prey), len(density.periods), len(MODELLED), density.draws + 1)
+        )
 
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        density = self._density
+        read = partial(_read, supports(density, density.prey))
+        yield Gauge(read, density.prey, range(ESTIMATE, density.draws)), self._keep
 
-def pennington(rates: np.ndarray) -> tuple[float, float]:
-    """Pennington's delta-lognormal mean, and its variance.
+    def _keep(self, reading: Reading) -> None:
+        of_prey = self._values[self._density.prey.index(reading.prey), reading.periods]
+        of_prey[..., reading.draws] = np.moveaxis(reading.values, 0, -1)
 
-    >>> pennington(np.array([0, 0, 0, 8.0]))
-    (2.0, 4.0)
-    """
-    logs, n = np.log(rates[rates > 0]), len(rates)
-    m = len(logs)
-    if m < 2:
-        return float(rates.mean()), float(rates.mean() ** 2)
-
-    def finney(t: float) -> float:
-        return special.hyp0f1((m - 1) / 2, (m - 1) ** 2 * t / (2 * m))
-
-    spread, scale = logs.var(ddof=1), m / n * np.exp(logs.mean())
-    second = (m - 1) / (n - 1) * n / m * finney((m - 2) / (m - 1) * spread)
-    return float(scale * finney(spread / 2)), float(
-        scale**2 * max(finney(spread / 2) ** 2 - second, 0)
-    )
+    def result(self) -> pd.DataFrame:
+        density, values = self._density, self._values.copy()
+        density.report_no_draws()
+        east, north = values[:, :, 1], values[:, :, 2]
+        lon, lat = density.grid.unproject(np.column_stack([east.ravel(), north.ravel()]) * 1e3).T
+        across_180 = np.ptp(density.grid.lonlat[density.cells, 0]) >= 180  # keep intervals whole
+        east[:] = wrap_longitude(lon, 0 if across_180 else -180).reshape(east.shape)
+        north[:] = lat.reshape(north.shape)
+        if density.too_smooth and density.draws:
+            values[:, :, 1:, ESTIMATE] = mean_of_draws(values[:, :, 1:, :-1])
+        array = density.by_period(
+            values, {"prey": density.prey}, {"index": MODELLED, "draw": range(density.draws + 1)}
+        )
+        table = with_intervals(array.isel(draw=ESTIMATE), array.isel(draw=slice(-1)))
+        if (designed := design_based(density)).empty:
+            return table
+        designed = designed.assign(surveyed=True).filter(table.columns)
+        return pd.concat([table, designed], ignore_index=True)

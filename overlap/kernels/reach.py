@@ -15,6 +15,7 @@ from overlap.kernels.shapes import DistanceKernel
 
 _FARTHEST_KM = 200.0  # from the nearest surveyed cell, for a kernel without a limit
 _FARTHEST_INLAND_KM = 30.0
+_MOST_CELLS_KEPT = 400_000
 _NEAR_CELLS, _SUBDIVISIONS = 5, 16
 _OFFSETS = np.stack(
     np.meshgrid(*[(np.arange(_SUBDIVISIONS) + 0.5) / _SUBDIVISIONS - 0.5] * 2), -1
@@ -22,8 +23,13 @@ _OFFSETS = np.stack(
 
 
 @lru_cache(maxsize=1)
-def routes_of(grid: Grid) -> SeaRoutes:
+def _kept_routes(grid: Grid) -> SeaRoutes:
     return SeaRoutes(grid)
+
+
+def routes_of(grid: Grid) -> SeaRoutes:
+    """They take 600 bytes a cell, so only those of a modest grid are kept for the next kernel."""
+    return _kept_routes(grid) if grid.size <= _MOST_CELLS_KEPT else SeaRoutes(grid)
 
 
 def check_sites(

@@ -11,6 +11,10 @@ import xarray as xr
 from overlap.core.errors import InputError, suggestion
 from overlap.core.settings import NonNegative, Positive, Settings
 
+KernelName = Literal[
+    "power-law", "range", "exponential", "random-walk", "custom", "usage", "polygons"
+]
+
 
 class Kernel(Settings):
     """What all kernels share. A weight is per unit of area, not per unit of distance."""

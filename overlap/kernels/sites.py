@@ -1,45 +1,102 @@
 """Tables of sites: haul-outs, colonies and capture points."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from overlap.core.errors import InputError, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import Seasons
-from overlap.tables import Source, read_table
+from overlap.tables import Source, Table, read_table
 from overlap.tables.periods import periods_of
 
+_PLACE = ["site", "lon", "lat"]
+_SHIFT_WORTH_A_WARNING = 0.1  # in a position's share of its site's animals
 
-def read_sites(source: Source, seasons: Seasons | None = None) -> pd.DataFrame:
-    """Columns site, lon, lat, share (of its site) and animals, and any period."""
-    table = read_table(source, ["site", "lon", "lat", "weight", "animals"], "table of sites")
+
+class Sites(NamedTuple):
+    """`places` has site, lon, lat, share (of its site) and animals, and any period of its own.
+
+    If sites were counted again and again, `counts` has the animals by site and period.
+    """
+
+    places: pd.DataFrame
+    counts: pd.Series | None
+
+
+def read_sites(source: Source, seasons: Seasons | None = None) -> Sites:
+    table = read_table(source, [*_PLACE, "weight", "animals"], "table of sites")
     lon, lat = table.positions(required=True)
-    sites = pd.DataFrame({"site": table.labels("site"), "lon": lon, "lat": lat})
-    given = {
-        name: table.numbers(column, required=True, least=0)
-        for name, others in (("weight", ()), ("animals", ("count", "population")))
-        if (column := table.find(name, *others))
-    }
-    weight = given.get("weight", given.get("animals", pd.Series(1.0, sites.index)))
-    total = weight.groupby(sites["site"]).transform("sum")
-    if "weight" in given:
+    rows = pd.DataFrame({"site": table.labels("site"), "lon": lon, "lat": lat})
+    periods = periods_of(table, seasons or {})
+    differing = periods.groupby(rows["site"]).transform("nunique", dropna=False) > 1
+    counted_again = bool(differing.any(axis=None))
+    for name, others in (("weight", ()), ("animals", ("count", "population"))):
+        if column := table.find(name, *others):
+            required = name == "weight" or not counted_again
+            rows[name] = table.numbers(column, required=required, least=0)
+    if "weight" in rows:
+        total = rows["weight"].groupby(rows["site"]).transform("sum")
         table.refuse(total == 0, "weight", "some row of each site needs a weight above 0")
+    if counted_again and "animals" not in rows:
+        row, column = np.argwhere(differing.to_numpy())[0]
+        raise InputError(
+            f"{table.label}: the rows of site '{rows['site'].iloc[row]}' differ in "
+            f"{periods.columns[column]}. Give each period's site its own name, or for a site that "
+            "was counted again add the column animals."
+        )
+    if counted_again:
+        return _counted(table, rows, periods)
+    for name in periods:
+        if blank := int(periods[name].isna().sum()):
+            warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
+    return Sites(_with_shares(table, rows).join(periods).reset_index(drop=True), None)
+
+
+def _with_shares(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    weight = rows.get("weight", rows.get("animals", pd.Series(1.0, rows.index)))
+    total = weight.groupby(rows["site"]).transform("sum")
     # A site with no animals still has an availability.
-    sites["share"] = (weight / total).fillna(1 / sites.groupby("site")["site"].transform("size"))
-    sites["animals"] = given.get("animals", given.get("weight", sites["share"]))
-    if given.keys() == {"weight"} and not np.allclose(total, total.iloc[0]):
+    share = (weight / total).fillna(1 / rows.groupby("site")["site"].transform("size"))
+    if "weight" in rows and "animals" not in rows and not np.allclose(total, total.iloc[0]):
         warn(
             f"{table.label} has no column 'animals', so for the population its weights count as "
             "animals."
         )
-    periods = periods_of(table, seasons or {})
+    return rows[_PLACE].assign(share=share, animals=rows.get("animals", rows.get("weight", share)))
+
+
+def _counted(table: Table, rows: pd.DataFrame, periods: pd.DataFrame) -> Sites:
+    """A site keeps one kernel, and has a number of animals in each period that was counted."""
     for name in periods:
         if blank := int(periods[name].isna().sum()):
-            warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
-        differing = periods[name].groupby(sites["site"]).transform("nunique", dropna=False) > 1
-        if differing.any():
-            raise InputError(
-                f"{table.label}: the rows of site '{sites['site'][differing].iloc[0]}' differ in "
-                f"{name}. Give each period's site its own name, or list each site once and give "
-                "yearly counts to feeding.consumption."
-            )
-    return sites.join(periods).reset_index(drop=True)
+            raise InputError(f"{table.label}: {blank} counts have no {name}. Give each its own.")
+    rows = rows.join(periods.astype(dict.fromkeys({"year", "quarter"} & set(periods), int)))
+    times = list(periods)
+    if "year" in periods and not rows.duplicated([*_PLACE, "year"]).any():
+        times = ["year"]  # one count a year stands for the whole year
+    table.refuse(
+        rows.duplicated([*_PLACE, *times]),
+        "site",
+        f"an earlier row counts it at the same place in the same {' and '.join(times)}. Keep one",
+    )
+    by_period = rows.groupby(["site", *times], sort=False)["animals"]
+    positions = rows.drop_duplicates(_PLACE).groupby("site").size()
+    sizes = by_period.size()
+    if len(moving := sizes.index[sizes != positions[sizes.index.get_level_values(0)].to_numpy()]):
+        raise InputError(
+            f"{table.label}: site '{moving[0][0]}' is not at the same positions in every period. "
+            "List each of its positions in each period, with animals empty where unknown; or give "
+            "each position a name of its own."
+        )
+    places = [rows[name] for name in _PLACE]
+    drift = (rows["animals"] / by_period.transform("sum")).groupby(places).agg(["min", "max"])
+    shifting = drift.index[drift["max"] - drift["min"] > _SHIFT_WORTH_A_WARNING]
+    if len(shifting):
+        warn(
+            f"The animals of {listed(shifting.unique('site'))} shift between its positions, but its "
+            "kernel mixes them by their mean. Name the positions apart to follow that."
+        )
+    means = rows.filter(["weight", "animals"]).groupby(places, sort=False).mean()
+    counts = by_period.sum().where(by_period.count() == sizes)
+    return Sites(_with_shares(table, means.fillna(0).reset_index()), counts)

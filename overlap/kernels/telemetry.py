@@ -75,7 +75,9 @@ def estimate_kernel(
         raise InputError(f"kernel is '{kernel}'. A track can give 'power-law' or 'random-walk'.")
     if sites is None:
         raise InputError("The power law needs sites: the haul-outs that distances are taken from.")
-    return _exponent(fixes, read_sites(sites), _Trips.of(settings, "the power law from a track"))
+    return _exponent(
+        fixes, read_sites(sites).places, _Trips.of(settings, "the power law from a track")
+    )
 
 
 def _sandwich(scores: np.ndarray, information: float, animals: pd.Series) -> float:

@@ -1,6 +1,6 @@
 """Plots of a surface model's checks."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,21 @@ from grids.grid import Grid
 from overlap.core.errors import InputError, suggestion
 from overlap.report.basemap import Basemap
 from overlap.report.style import COLOURS, finish, number, panels, styled
-from overlap.surface.checks.tables import ModelChecks
 
 _MOST_POINTS, _MOST_EFFECTS = 20_000, 16
 
 
+class CheckTables(Protocol):
+    """What the figures need of the result of `check_surfaces`."""
+
+    @property
+    def residuals(self) -> pd.DataFrame: ...
+    @property
+    def effects(self) -> pd.DataFrame: ...
+
+
 def plot_checks(
-    checks: ModelChecks,
+    checks: CheckTables,
     prey: str,
     kind: Literal["residuals", "effects"] = "residuals",
     *,
@@ -26,7 +34,11 @@ def plot_checks(
     credit: str = "",
 ) -> Figure:
     """A prey's residuals, as a QQ plot and a map, or the partial effects of its terms."""
-    if prey not in (known := checks.models["prey"].unique()):
+    if not hasattr(checks, "residuals"):
+        raise InputError(f"checks is of type {type(checks).__name__}. Make it with check_surfaces.")
+    if kind not in (kinds := ("residuals", "effects")):
+        raise InputError(f"kind is '{kind}'. {suggestion(kind, kinds)}")
+    if prey not in (known := checks.residuals["prey"].unique()):
         raise InputError(f"There are no checks of '{prey}'. {suggestion(prey, known)}")
     if kind == "residuals":
         return plot_residuals(checks.residuals[checks.residuals["prey"] == prey], coast, credit)

@@ -20,6 +20,7 @@ from grids.ices import rectangle_corner, rectangle_polygons
 from grids.polygons import project_polygons
 from overlap.core.errors import InputError
 from overlap.core.periods import TIME, period_text
+from overlap.density.opening import AnyDensity, as_maps
 from overlap.report.basemap import Basemap
 from overlap.report.style import log_ticks, styled, with_units
 
@@ -117,7 +118,7 @@ def _panel_map(
 
 @styled
 def plot_map(
-    array: xr.DataArray,
+    array: AnyDensity,
     *,
     title: str = "",
     log: bool = True,
@@ -136,6 +137,9 @@ def plot_map(
     coast
         The land, if the grid was made with the user's own.
     """
+    array = as_maps(array)
+    if coast is None and array["crs"].attrs.get("coast") == "none":
+        coast = "none"
     grid = Grid.of(array, coast=coast)
     array = array.drop_vars("crs").sortby(["y", "x"])
     strongest = (

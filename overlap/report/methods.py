@@ -26,6 +26,8 @@ _ERRORS = {
 def methods_text(record: dict[str, Any]) -> list[str]:
     settings, stages = record["settings"], record["stages"]
     paragraphs = [_surfaces(settings, stages)] if "hauls" in stages else []
+    if "density" in stages:
+        paragraphs.append(_own_density(stages["surfaces"]))
     if stages.get("availability", {}).get("predators"):
         paragraphs.append(_availability(settings, stages))
     if "response" in stages:
@@ -35,6 +37,16 @@ def methods_text(record: dict[str, Any]) -> list[str]:
         f"The analysis used prey-overlap {record['versions']['prey-overlap']} with seed "
         f"{record['seed']}.",
     ]
+
+
+def _own_density(facts: dict[str, Any]) -> str:
+    text = (
+        f"The density of {listed(facts['units'], 99)} was given, and was used on "
+        f"{facts['cells']:,} sea cells of {facts['cell_km']:g} km."
+    )
+    if not facts["draws"]:
+        return f"{text} It has no draws, so there are no intervals."
+    return f"{text} Intervals are percentiles of its {facts['draws']:,} draws."
 
 
 def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
@@ -52,6 +64,7 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
         entry.get("support_km", settings["surface"]["support_km"])
         for entry in settings["prey"].values()
     }
+    area = "the records' convex hull" if settings["grid"]["area"] is None else "the given area"
     with_fields = {bool(model["fields"]) for model in stages["models"]["models"]}
     if True in with_fields:
         text += (
@@ -62,8 +75,7 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
     text += (
         " Smooths were P-splines with a ridge penalty, and smoothness was chosen by REML. "
         "Predictions were "
-        f"made on {settings['grid']['cell_km']:g} km sea cells inside the records' convex hull and "
-        "within "
+        f"made on {stages['surfaces']['cell_km']:g} km sea cells inside {area} and within "
         f"{' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with covariates clamped to "
         "their sampled range."
     )

@@ -2,7 +2,9 @@
 
 import base64
 import io
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,11 +15,11 @@ from PIL import Image
 
 from overlap.core.periods import TIME
 from overlap.report.methods import methods_text
+from overlap.report.results import Results
 from overlap.report.style import number, unit_text
 
 _MOST_ROWS = 60
 _WIDEST_PIXELS = 1400
-_TEXT = ("prey", "area", "site", "season", "predator", "scenario", "reason", "parameter")
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ def _cell(value: Any, column: str) -> str:
 
 
 def _table(
-    folder: Path,
+    results: Results,
     file: str,
     caption: str,
     columns: str = "",
@@ -51,9 +53,7 @@ def _table(
     last: bool = False,
     folded: bool = False,
 ) -> _Table:
-    frame = pd.read_csv(
-        folder / file, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""]
-    )
+    frame = results.table(file)
     if last:
         for time in frame.columns.intersection(TIME):
             end = "last" if time == "season" else "max"  # seasons are written in their order
@@ -67,10 +67,7 @@ def _table(
         [_cell(value, name) for name, value in row.items()]
         for row in frame.head(_MOST_ROWS).to_dict("records")
     ]
-    unguarded = [
-        [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in row] for row in rows
-    ]
-    return _Table(f"{caption} {shown}From {file}.", header, unguarded, folded)
+    return _Table(f"{caption} {shown}From {file}.", header, rows, folded)
 
 
 def _picture(folder: Path, figure: dict[str, str]) -> dict[str, Any]:
@@ -85,15 +82,18 @@ def _picture(folder: Path, figure: dict[str, str]) -> dict[str, Any]:
     }
 
 
-def report_page(record: dict[str, Any], folder: Path) -> str:
-    stages, sections = record["stages"], []
+def report_page(results: Results) -> str:
+    record, stages, sections = results.record, results.stages, []
+    shown = [figure for stage in stages.values() for figure in stage["figures"]]
+    with ThreadPoolExecutor(2) as pool:
+        embedded = {p["file"]: p for p in pool.map(partial(_picture, results.folder), shown)}
 
     def section(
         title: str, figures: list[dict[str, str]], tables: list[_Table], text: str = ""
     ) -> None:
         groups: dict[str, list[dict[str, Any]]] = {"": []}
         for figure in figures:
-            groups.setdefault(figure["group"], []).append(_picture(folder, figure))
+            groups.setdefault(figure["group"], []).append(embedded[figure["file"]])
         if figures or tables:
             sections.append(
                 {
@@ -111,11 +111,11 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
         ]
 
     if "hauls" in stages:
-        section("Data", [], [_table(folder, "records.csv", "Records read, used and left out.")])
+        section("Data", [], [_table(results, "records.csv", "Records read, used and left out.")])
     if "checks" in stages:
         tables = [
             _table(
-                folder,
+                results,
                 "checks/models.csv",
                 "Cv explained is the share of deviance explained in blocks held out of the fit. "
                 "Moran's I near 0 means no pattern in the residuals, and Mohn's rho near 0 a "
@@ -123,14 +123,14 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                 "prey area family hauls cv_explained cv_bias moran_i mohn_rho failed_draws",
             ),
             _table(
-                folder,
+                results,
                 "checks/stages.csv",
                 "Each stage's fit.",
                 "prey area stage hauls converged edf deviance_explained",
                 folded=True,
             ),
             _table(
-                folder,
+                results,
                 "checks/terms.csv",
                 "Each term's effective degrees of freedom, and the share of deviance that it "
                 "alone explains.",
@@ -140,7 +140,7 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
         if any(model["fields"] for model in stages["models"]["models"]):
             tables.append(
                 _table(
-                    folder,
+                    results,
                     "checks/fields.csv",
                     "Each field's range, at which its correlation falls to 0.14, and its SD on the "
                     "logit or log scale.",
@@ -148,10 +148,10 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                     folded=True,
                 )
             )
-        if len(pd.read_csv(folder / "checks/candidates.csv")) > len(stages["models"]["models"]):
+        if len(results.table("checks/candidates.csv")) > len(stages["models"]["models"]):
             tables.append(
                 _table(
-                    folder,
+                    results,
                     "checks/candidates.csv",
                     "The candidate models.",
                     "prey area family formula aic cv_deviance chosen",
@@ -159,7 +159,9 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
                 )
             )
         section("Model checks", figures("checks"), tables)
-        units = {model["prey"]: unit_text(model["units"]) for model in stages["models"]["models"]}
+    if "surfaces" in stages:
+        units = {prey: unit_text(unit) for prey, unit in results.units.items()}
+        units = {prey: "no stated unit" if unit == "1" else unit for prey, unit in units.items()}
         text = "Units: " + "; ".join(
             f"{', '.join(p for p in units if units[p] == u)} in {u}"
             for u in dict.fromkeys(units.values())
@@ -168,31 +170,24 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
             "Maps",
             figures("surfaces", "indices", wanted=False),
             [],
-            f"{text}. Blank sea is outside the survey's support.",
+            f"{text}. Blank sea has no density: it is outside the support.",
         )
         rectangles = figures("availability", "rectangles_") if "availability" in stages else []
-        section(
-            "Indices",
-            figures("surfaces", "indices") + rectangles,
-            [
-                _table(
-                    folder,
-                    "indices.csv",
-                    "Whole-area indices in the last period.",
-                    last=True,
-                    folded=True,
-                )
-            ],
-        )
+        caption, areas = "Whole-area indices in the last period.", []
+        tables = [_table(results, "indices.csv", caption, last=True, folded=True)]
+        if "areas" in stages:
+            caption, areas = "Means and totals by area in the last period.", figures("areas")
+            tables.append(_table(results, "areas.csv", caption, last=True, folded=True))
+        section("Indices", figures("surfaces", "indices") + areas + rectangles, tables)
     if "availability" in stages:
         columns = (
             "site prey year quarter season estimate lower upper coverage extrapolated surveyed"
         )
         tables = [
             _table(
-                folder,
+                results,
                 p["file"],
-                f"Availability to {name} in the last period, with 95% intervals.",
+                f"Availability to {name} in the last period{results.intervals}",
                 columns,
                 last=True,
                 folded=True,
@@ -202,7 +197,7 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
         if "sensitivity.csv" in stages["availability"]["files"]:
             tables.append(
                 _table(
-                    folder,
+                    results,
                     "sensitivity.csv",
                     "Availability under other kernels in the last period.",
                     "predator parameter value site prey estimate ratio",
@@ -219,9 +214,9 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
             stages["response"]["settings"]["priors_used"],
         )
         tables = [
-            _table(folder, "response/parameters.csv", "Parameters with 95% intervals."),
+            _table(results, "response/parameters.csv", "Parameters with 95% intervals."),
             _table(
-                folder,
+                results,
                 "response/checks.csv",
                 "Predictive checks; a p near 0 or 1 is a misfit.",
                 folded=True,
@@ -252,15 +247,15 @@ def report_page(record: dict[str, Any], folder: Path) -> str:
             figures("consumption"),
             [
                 _table(
-                    folder,
+                    results,
                     "consumption_totals.csv",
                     caption,
                     "scenario prey estimate lower upper ratio_estimate ratio_lower ratio_upper",
                 )
             ],
         )
-    credits = [record["settings"]["credit"] or stages.get("hauls", {}).get("credit")]
-    if "models" in stages and record["settings"]["grid"]["coast"] is None:
+    credits = [results.credit]
+    if "surfaces" in stages and stages["surfaces"]["coast"] is None:
         credits.append("Shoreline: GSHHG, by Paul Wessel and Walter Smith")
     template = (resources.files("overlap.report") / "page.html").read_text(encoding="utf-8")
     page = jinja2.Environment(

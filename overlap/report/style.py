@@ -100,9 +100,11 @@ def finish(
 
 
 @styled
-def render(draw: Callable[[], Figure], formats: Sequence[str]) -> dict[str, bytes]:
-    """Draw a figure, and give its file's bytes in each format."""
-    figure, files = draw(), {}
+def render(draw: Callable[[], Figure | None], formats: Sequence[str]) -> dict[str, bytes]:
+    """Draw a figure, and give its file's bytes in each format; none if there is no figure."""
+    if (figure := draw()) is None:
+        return {}
+    files = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         if figure.get_layout_engine():  # lay it out once, not again for every format

@@ -3,15 +3,6 @@
 The functions here ask questions of a fitted response, and carry its draws through.
 """
 
-from overlap.response.depletion import deplete
-from overlap.response.inverse import infer_availability, intake_threshold
-from overlap.response.preference import chesson_index, preference, switching
+import lazy_loader
 
-__all__ = [
-    "chesson_index",
-    "deplete",
-    "infer_availability",
-    "intake_threshold",
-    "preference",
-    "switching",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,47 +1,38 @@
 """What the stages of a run share: the study, the folder, and each other's results."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
 
 from overlap.core import storage
 from overlap.core.errors import InputError
-from overlap.core.periods import TIME
+from overlap.core.storage import file_name
 from overlap.core.workers import Workers
+from overlap.density.formats import write_netcdf
+from overlap.density.interface import Density, Sea
+from overlap.density.opening import open_cube
+from overlap.density.sweep import Summary
+from overlap.kernels.laying import lay_kernel
 from overlap.kernels.telemetry import KernelEstimate, estimate_kernel
-from overlap.kernels.weights import Surveyed, Weights, lay_kernel
-from overlap.report.style import render
+from overlap.kernels.weights import Weights
 from overlap.study.file import RECTANGLES, Study
-from overlap.study.formats import write_netcdf
-from overlap.study.outputs import WORK, Outputs, file_name
-from overlap.surface.surfaces import Surfaces, load_surfaces
+from overlap.study.outputs import WORK, Outputs
+from overlap.surface.surfaces import load_surfaces
 from overlap.survey.hauls import Hauls
 from overlap.tables.write import csv_text
 
-HAULS_FILE, SURFACES_FILE, POSTERIOR_FILE = (
-    f"{WORK}/hauls.npz",
-    "models/surfaces.npz",
-    "response/posterior.nc",
-)
+HAULS_FILE = f"{WORK}/hauls.npz"
+SURFACES_FILE = "models/surfaces.npz"
 Facts = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A figure to draw. The report folds those with a `group` away under that heading."""
-
-    name: str
-    caption: str
-    draw: Callable[[], Any]
-    group: str = ""
-
-
 def lay_predators(
-    study: Study, surfaces: Surveyed
+    study: Study, surfaces: Sea
 ) -> tuple[dict[str, Weights], dict[str, KernelEstimate]]:
     weights, estimates = {}, {}
     for name, predator in study.predators.items():
@@ -65,6 +56,16 @@ def lay_predators(
     return weights, estimates
 
 
+def own_density(study: Study) -> Density:
+    """The study's [density], opened."""
+    assert study.density is not None
+    density = open_cube(study.density, study.grid, study.seed)
+    for name in {p.casefold() for p in density.prey} & {p.casefold() for p in study.predators}:
+        raise InputError(f"'{name}' names both a prey and a predator. Rename the predator.")
+    study.overlap.check_names(study.predators, density.prey)
+    return density
+
+
 @dataclass
 class Run:
     """A result that an earlier run finished is read back from its file when first needed."""
@@ -74,25 +75,22 @@ class Run:
     keys: dict[str, str]
     stages: list[str]
     workers: Workers  # local cores
-    cluster: Workers  # where surfaces are fitted and drawn
+    cluster: Workers  # where surfaces are fitted, drawn, checked and summarised
     before_writing: Callable[[], None]
-    pictures: list[Picture] = field(default_factory=list)
 
     @cached_property
     def hauls(self) -> Hauls:
         return Hauls(**storage.load(self.outputs.folder / HAULS_FILE, "hauls", 1))
 
     @cached_property
-    def surfaces(self) -> Surfaces:
+    def density(self) -> Density:
+        if self.study.density is not None:
+            return own_density(self.study)
         return load_surfaces(self.outputs.folder / SURFACES_FILE)
 
     @cached_property
     def predators(self) -> tuple[dict[str, Weights], dict[str, KernelEstimate]]:
-        return lay_predators(self.study, self.surfaces)
-
-    @property
-    def credit(self) -> str:
-        return self.study.credit or (self.hauls.credit if self.study.files else "")
+        return lay_predators(self.study, self.density)
 
     @property
     def availability(self) -> Any:
@@ -111,47 +109,38 @@ class Run:
             content = partial(write_netcdf, content)
         self.outputs.write(name, content)
 
-    def picture(
-        self,
-        name: str,
-        caption: str,
-        plot: Callable[..., Any],
-        *args: Any,
-        group: str = "",
-        **options: Any,
-    ) -> None:
-        if self.study.output.figures:
-            self.pictures.append(Picture(name, caption, partial(plot, *args, **options), group))
 
-    def draw_pictures(self) -> list[dict[str, str]]:
-        """Draw and write the figures that a stage asked for."""
-        pictures, self.pictures = self.pictures, []
-        formats = list(dict.fromkeys(["png", *self.study.output.figures]))
-        for number, files in enumerate(
-            self.workers.map(render, [(p.draw, formats) for p in pictures], "Figures")
-        ):
-            for suffix, content in files.items():
-                self.write(f"maps/{pictures[number].name}.{suffix}", content)
-        return [
-            {"file": f"maps/{p.name}.png", "caption": p.caption, "group": p.group} for p in pictures
-        ]
+class Stage(ABC):
+    """A step that computes and stores. It says here what it depends on, and what it writes.
+
+    `until` is the first value of that option to include it. A stage with `summaries` shares one
+    pass over the draws with all others that have some.
+    """
+
+    name: ClassVar[str]
+    until: ClassVar[str]
+    summarises: ClassVar[bool] = False
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    @staticmethod
+    @abstractmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        """Its settings, files and earlier stages' keys; None if the study has no such stage."""
+
+    @staticmethod
+    @abstractmethod
+    def files(study: Study) -> list[str]:
+        """All that it may write, with * for what the study alone cannot tell."""
+
+    def summaries(self) -> list[Summary[Any]]:
+        return []
+
+    @abstractmethod
+    def store(self) -> Facts:
+        """Write its files, and give the facts for run.json."""
 
 
-def recent(array: xr.DataArray, panels: int = 24) -> xr.DataArray:
-    """The last years of an array, as many as fit in so many panels."""
-    if "year" not in array.dims:
-        return array
-    seasons = array.sizes.get("quarter") or array.sizes.get("season", 1)
-    return array.isel(year=slice(-max(panels // seasons, 1), None))
-
-
-def latest(array: xr.DataArray) -> xr.DataArray:
-    """The last period of an array that had a survey, if any had."""
-    time = [dim for dim in TIME if dim in array.dims]
-    if "surveyed" in array.coords:
-        others = [dim for dim in array["surveyed"].dims if dim not in time]
-        seen = array["surveyed"].astype(bool).any(others).to_series()
-        if seen.any():
-            period = seen.index[seen][-1]
-            return array.sel(dict(zip(time, period if len(time) > 1 else [period], strict=True)))
-    return array.isel(dict.fromkeys(time, -1))
+def density_key(keys: dict[str, str]) -> str | None:
+    return keys.get("models") or keys.get("density")

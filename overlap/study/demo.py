@@ -8,10 +8,11 @@ import pandas as pd
 
 from grids.grid import Grid
 from overlap.core.seeds import generator
-from overlap.kernels.weights import Unfitted, predator_weights
+from overlap.density.interface import Sea
+from overlap.kernels.laying import predator_weights
 from overlap.study.run import run_study
 from overlap.study.starter import HAULOUTS, template, write_new
-from overlap.surface.scene import Scene
+from overlap.surface.scene import near_hauls
 from overlap.survey.simulation import DEMO_PREY, DEMO_YEARS, as_exchange, simulated_survey
 
 _SPECIES = {"cod": (126436, 35), "whiting": (126438, 22), "sandeel": (126751, 14)}
@@ -21,15 +22,9 @@ TRUE_A, TRUE_M = np.array([8.0, 0.2, 1.0]), 1.3
 def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
     """The kernels' mean of the true density over the sea near the hauls."""
     grid = Grid.around(survey["lon"], survey["lat"], cell_km=10)
-    scene = Scene(
-        grid,
-        survey.assign(
-            **dict(zip("xy", grid.project(survey["lon"], survey["lat"]).T / 1e3, strict=True))
-        ),
-        {},
-    )
-    cells = np.flatnonzero(scene.support(np.arange(len(survey)), 50)[0])
-    weights = predator_weights(Unfitted(grid, cells, None), pd.read_csv(io.StringIO(HAULOUTS)))
+    km = grid.project(survey["lon"], survey["lat"]) / 1e3
+    cells = np.flatnonzero(near_hauls(grid, km, None, 50)[0])
+    weights = predator_weights(Sea(grid=grid, cells=cells), pd.read_csv(io.StringIO(HAULOUTS)))
     matrix = weights.rows(slice(None))[:, cells]
     lon, lat = grid.lonlat[cells].T
     means = {

@@ -11,10 +11,12 @@ import pydantic
 
 from overlap.core.errors import InputError, existing, suggestion
 from overlap.core.settings import NonNegative, Positive, Settings
+from overlap.density.settings import CELL_KM, DensitySettings, GridSettings
+from overlap.indices.areas import WHOLE
 from overlap.indices.overlaps import OverlapSettings
 from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
 from overlap.response.settings import ResponseSettings
-from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty
+from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
 from overlap.survey.read import matching_files
 from overlap.survey.settings import Prey, Selection
 from overlap.tables.files import decode
@@ -37,6 +39,14 @@ class Consumption(Settings):
 class Output(Settings):
     figures: list[Literal["png", "pdf", "svg"]] = pydantic.Field(default=["png", "pdf"])
     geotiff: bool | None = None
+    draws: bool = False
+
+
+class Areas(Settings):
+    """Polygons, and the column that names them."""
+
+    file: Any
+    variable: str | None = None
 
 
 class _Sections(Settings):
@@ -44,6 +54,7 @@ class _Sections(Settings):
     credit: str = ""
     seed: int = pydantic.Field(default=1, ge=0, lt=2**63)
     survey: Section | None = None
+    density: Section | None = None
     prey: dict[str, Section | str | int] = pydantic.Field(default={})
     grid: Section = pydantic.Field(default={})
     covariates: dict[str, Section] = pydantic.Field(default={})
@@ -51,6 +62,7 @@ class _Sections(Settings):
     uncertainty: Section = pydantic.Field(default={})
     checks: Section = pydantic.Field(default={})
     predators: dict[str, Section] = pydantic.Field(default={})
+    areas: dict[str, Section] = pydantic.Field(default={})
     overlap: Section = pydantic.Field(default={})
     response: Section | None = None
     consumption: Section | None = None
@@ -94,16 +106,27 @@ class Study:
     consumption: Consumption | None
     scenarios: dict[str, dict[str, float]]
     output: Output
+    density: DensitySettings | None
+    areas: dict[str, Areas]
+
+    @property
+    def spatial(self) -> bool:
+        """Whether it has a density: fitted to a survey, or the user's own."""
+        return bool(self.files) or self.density is not None
 
     def sections(self) -> Section:
         """The settings, defaults included, laid out as in a study file."""
-        spatial = {
+        survey = {
             "survey": {"files": self.files, **dict(self.selection)},
             "prey": {name: dict(entry) | self.overrides[name] for name, entry in self.prey.items()},
-            **{
-                name: getattr(self, name)
-                for name in ("grid", "covariates", "surface", "uncertainty", "checks", "overlap")
-            },
+            **{n: getattr(self, n) for n in ("covariates", "surface", "uncertainty", "checks")},
+        }
+        usual = {"cell_km": CELL_KM} if self.files and self.grid.area is None else {}
+        spatial = {
+            **(survey if self.files else {"density": self.density}),
+            "grid": dict(self.grid) | ({} if self.grid.cell_km else usual),
+            "areas": self.areas,
+            "overlap": self.overlap,
             "predators": {
                 name: {
                     "kernel": p.kernel.name,
@@ -126,7 +149,7 @@ class Study:
                 name: getattr(self, name)
                 for name in ("title", "credit", "seed", "consumption", "scenarios", "output")
             },
-            **(spatial if self.files else {}),
+            **(spatial if self.spatial else {}),
             "response": self.response and tables | dict(self.response),
         }
 
@@ -200,24 +223,23 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
     )
     if raw.response is not None:
         source = _needed(tables, "response", "availability")
-        made = [*raw.predators, RECTANGLES] if files else []
+        made = [*raw.predators, RECTANGLES] if files or raw.density else []
         ours = isinstance(source, str) and source in made
         if isinstance(source, str) and raw.predators and not ours and not Path(source).suffix:
             raise InputError(
                 f"response.availability is '{source}', which is no predator. "
                 f"{suggestion(source, made)}"
             )
-        if isinstance(source, str) and source == RECTANGLES and not files:
-            raise InputError(f"availability = '{RECTANGLES}' needs a [survey]. Add one.")
+        if isinstance(source, str) and source == RECTANGLES and not made:
+            raise InputError(f"availability = '{RECTANGLES}' needs a [survey] or a [density].")
         tables = located(tables, "diet", *([] if ours else ["availability"]))
     overlap = OverlapSettings.of(raw.overlap, "overlap")
-    for key, names, known in (
-        ("predators", overlap.predators, [*raw.predators, *prey]),
-        ("prey", overlap.prey, prey),
-        ("thresholds", overlap.thresholds, [*raw.predators, *prey]),
-    ):
-        for name in set(names or ()) - set(known):
-            raise InputError(f"overlap.{key} names '{name}'. {suggestion(name, known)}")
+    if files:  # a density's prey are known only once it is open
+        overlap.check_names(raw.predators, prey)
+    density = None if raw.density is None else located(raw.density, "file")
+    if density and type(density.get("file")) is dict:
+        density["file"] = located(density["file"], *density["file"])
+    open_water = isinstance(coast := raw.grid.get("coast"), str) and coast == "none"
     return Study(
         raw.title,
         raw.credit,
@@ -226,9 +248,7 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
         files,
         Selection.of(selection, "survey"),
         prey,
-        GridSettings.of(
-            raw.grid if str(raw.grid.get("coast")) == "none" else located(raw.grid, "coast"), "grid"
-        ),
+        GridSettings.of(located(raw.grid, "area", *([] if open_water else ["coast"])), "grid"),
         {
             name: Covariate.of(located(c, "file"), f"covariates.{name}")
             for name, c in raw.covariates.items()
@@ -250,29 +270,33 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
         None if raw.consumption is None else Consumption.of(raw.consumption, "consumption"),
         raw.scenarios,
         Output.of(raw.output, "output"),
+        None if density is None else DensitySettings.of(density, "density"),
+        {name: Areas.of(located(a, "file"), f"areas.{name}") for name, a in raw.areas.items()},
     )
 
 
 def _check_sections(raw: _Sections) -> None:
     present = {name for name in raw.model_fields_set if getattr(raw, name) not in (None, {})}
-    if not present & {"survey", "response"}:
-        raise InputError("there is nothing to do. Add a [survey] with its files, or a [response].")
-    spatial = (
-        "prey",
-        "grid",
-        "covariates",
-        "surface",
-        "uncertainty",
-        "checks",
-        "predators",
-        "overlap",
-    )
-    needs = {"survey": "prey", "consumption": "response", "scenarios": "consumption"}
-    for section, other in (needs | dict.fromkeys(spatial, "survey")).items():
-        if section in present and other not in present:
-            raise InputError(
-                f"[{section}] needs a [{other}] section. Add that, or remove this one."
-            )
+    present |= {"density"} if raw.density is not None else set()
+    if not present & {"survey", "density", "response"}:
+        raise InputError(
+            "there is nothing to do. Add a [survey] with its files, a [density], or a [response]."
+        )
+    if {"survey", "density"} <= present:
+        raise InputError("a [density] takes the place of a [survey]. Keep one of them.")
+    needs = {
+        "survey": ["prey"],
+        "consumption": ["response"],
+        "scenarios": ["consumption"],
+        **{name: ["survey"] for name in ("prey", "covariates", "surface", "uncertainty", "checks")},
+        **{name: ["survey", "density"] for name in ("grid", "predators", "areas", "overlap")},
+    }
+    for section, others in needs.items():
+        if section in present and not present & set(others):
+            wanted = " or ".join(f"[{other}]" for other in others)
+            raise InputError(f"[{section}] needs a {wanted} section. Add that, or remove this one.")
+    if WHOLE in raw.areas:
+        raise InputError(f"areas.{WHOLE}: that name is kept for the whole area. Choose another.")
     names = [name.casefold() for name in (*raw.prey, *raw.predators)]
     for name in (name for name in names if names.count(name) > 1 or not name.strip()):
         raise InputError(

@@ -11,12 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import xarray as xr
 
+from grids.maps import is_zarr
 from overlap import __version__
 from overlap.core.errors import existing
 from overlap.core.settings import Settings
 from overlap.kernels.shapes import Kernel
 from overlap.tables.files import split_sheet
+
+_MOST_BYTES_HASHED = 500_000_000
 
 
 def file_hash(path: Path) -> str:
@@ -39,6 +43,12 @@ class Fingerprints:
 
     def _file(self, source: Path) -> list[Any]:
         path, sheet = split_sheet(source)
+        if is_zarr(path):
+            if path not in self.inputs:
+                files = sorted(file for file in path.rglob("*") if file.is_file())
+                listing = "".join(f"{f.relative_to(path).as_posix()} {file_hash(f)}" for f in files)
+                self.inputs[path] = hashlib.sha256(listing.encode()).hexdigest()
+            return [self.inputs[path]]
         parts = [existing(path)]
         if path.suffix.lower() == ".shp":
             parts += [
@@ -55,7 +65,8 @@ class Fingerprints:
             value = dict(value) | ({"kernel": value.name} if isinstance(value, Kernel) else {})
         elif dataclasses.is_dataclass(value):
             value = vars(value)
-        if isinstance(value, Mapping):
+        labelled = isinstance(value, xr.DataArray | xr.Dataset)
+        if isinstance(value, Mapping) and not labelled:
             return {
                 str(key): self.plain(item, by_content=by_content) for key, item in value.items()
             }
@@ -69,7 +80,9 @@ class Fingerprints:
             return value
         if not by_content:
             return f"<{type(value).__name__}>"
-        return uuid.uuid4().hex if callable(value) else joblib.hash(value)  # code can change unseen
+        if callable(value) or (labelled and value.nbytes > _MOST_BYTES_HASHED):
+            return uuid.uuid4().hex  # code, or the file behind a large array, can change unseen
+        return joblib.hash(value.compute() if labelled else value)
 
     def of(self, *values: Any) -> str:
         text = json.dumps([__version__, self.plain(values, by_content=True)])

@@ -1,9 +1,7 @@
 """A run's folder. It knows which files are its own, and touches no others."""
 
-import hashlib
 import json
 import os
-import re
 import shutil
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -19,19 +17,6 @@ from overlap.study.fingerprints import file_hash
 
 FORMAT_VERSION = 1
 WORK = ".overlap"
-_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
-
-
-def file_name(name: str) -> str:
-    """A user's name as a file's name on any system. One that had to change gets a mark of its own.
-
-    >>> file_name("grey_seal"), file_name("../cod")
-    ('grey_seal', 'cod-1bf468')
-    """
-    safe = re.sub(r"[^\w-]+", "_", name).strip("_-")[:50]
-    if safe == name and not _RESERVED.fullmatch(name):
-        return name
-    return f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}".lstrip("-")
 
 
 @contextmanager

@@ -1,216 +1,146 @@
-"""The stages from surfaces to availability, rectangle indices and overlap."""
+"""The stages from a density to availability, rectangle indices and overlap."""
 
-import io
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
-from grids.ices import rectangle_names, rectangle_polygons
-from overlap.core.periods import period_text
+from grids.ices import rectangle_polygons
+from overlap.core.storage import file_name
 from overlap.core.summaries import summarise
+from overlap.density.formats import write_geopackage
+from overlap.density.sweep import Summary
 from overlap.diet.availability import read_supply
 from overlap.diet.export import export_files
-from overlap.indices.availability import availabilities, kernel_variants, sensitivity_table
-from overlap.indices.overlaps import POPULATION, overlap_map, overlap_table
-from overlap.kernels.weights import Weights, rectangle_weights
-from overlap.report import plot_kernel_estimate, plot_map, plot_rectangles, plot_series
-from overlap.report.series import plot_distributions
-from overlap.study.context import Facts, Run, recent
-from overlap.study.outputs import file_name
-from overlap.study.survey_stages import axis_label
+from overlap.indices.availability import Availability
+from overlap.indices.overlap_maps import OverlapMaps
+from overlap.indices.overlaps import Overlap
+from overlap.indices.sensitivity import Sensitivity, sensitivity_table
+from overlap.kernels.laying import rectangle_weights, rectangles_of
+from overlap.kernels.weights import Weights
+from overlap.report.results import MOST_SITES
+from overlap.study.context import Facts, Run, Stage, density_key
+from overlap.study.file import Study
 
-_MOST_SITES, _MOST_PREY = 12, 24
+_MOST_PREY_MAPPED = 24
 
 
-def availability(run: Run) -> Facts:
-    surfaces, (weights, estimates) = run.surfaces, run.predators
-    variants = {
-        name: kernel_variants(weights[name], p.sensitivity)
-        for name, p in run.study.predators.items()
-    }
-    sets = [*weights.values(), *(w for group in variants.values() for w in group.values())]
-    in_ices = any(rectangle_names(*surfaces.grid.lonlat[surfaces.cells].T))
-    results = iter(
-        availabilities(
-            surfaces, sets + ([rectangle_weights(surfaces)] if in_ices else []), run.workers
-        )
-    )
-    datasets = {name: next(results) for name in weights}
-    for name, dataset in datasets.items():
-        _predator(run, name, weights[name], dataset)
-    tables = {
-        name: sensitivity_table(datasets[name], {key: next(results) for key in group})
-        for name, group in variants.items()
-        if group
-    }
-    if tables:
-        run.write("sensitivity.csv", pd.concat(tables, names=["predator"]).reset_index("predator"))
-    for name, estimate in estimates.items():
-        run.picture(
-            f"track_{file_name(name)}",
-            f"The kernel of {name}, fitted to its track.",
-            plot_kernel_estimate,
-            estimate,
-            group=name,
-        )
-    if in_ices:
-        _rectangles(run, next(results))
-    kernels = {
-        name: {
-            "file": f"availability/{file_name(name)}.csv",
-            "sites": len(w.sites),
-            "from_track": name in estimates,
-            "kernel": w.kernel.name,
+class AvailabilityStage(Stage):
+    name, until, summarises = "availability", "availability", True
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        density, weights = run.density, run.predators[0]
+        self._predators = {name: Availability(density, mine) for name, mine in weights.items()}
+        self._variants = {
+            name: Sensitivity(density, weights[name], predator.sensitivity)
+            for name, predator in run.study.predators.items()
+            if any(predator.sensitivity.values())
+        }
+        in_ices = bool(rectangles_of(density))
+        self._rectangles = [Availability(density, rectangle_weights(density))] if in_ices else []
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        return (key, study.predators) if (key := density_key(keys)) else None
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        each = [
+            "availability/{}.csv",
+            "availability/{}.nc",
+            "export/{}/*",
+            "layers/usage_{}.nc",
+            "layers/sites_{}.csv",
+            "layers/track_{}.csv",
+        ]
+        own = [file.format(file_name(name)) for name in study.predators for file in each]
+        if any(predator.sensitivity for predator in study.predators.values()):
+            own.append("sensitivity.csv")
+        return [*own, "rectangles.csv", "rectangles.nc", "rectangles.gpkg"]
+
+    def summaries(self) -> list[Summary[Any]]:
+        return [*self._predators.values(), *self._variants.values(), *self._rectangles]
+
+    def store(self) -> Facts:
+        run, weights = self.run, self.run.predators[0]
+        datasets = {name: summary.result() for name, summary in self._predators.items()}
+        facts = {name: self._predator(name, weights[name], datasets[name]) for name in datasets}
+        tables = {n: sensitivity_table(datasets[n], s.result()) for n, s in self._variants.items()}
+        if tables:
+            run.write(
+                "sensitivity.csv", pd.concat(tables, names=["predator"]).reset_index("predator")
+            )
+        for dataset in (summary.result() for summary in self._rectangles):
+            table = summarise(dataset)
+            run.write("rectangles.csv", table)
+            run.write("rectangles.nc", dataset)
+            outlines = rectangle_polygons(table["rectangle"].unique())[table["rectangle"]]
+            shapes = gpd.GeoDataFrame(table, geometry=outlines.array)
+            run.write("rectangles.gpkg", partial(write_geopackage, shapes, "rectangles"))
+        return {"predators": facts}
+
+    def _predator(self, name: str, weights: Weights, dataset: xr.Dataset) -> Facts:
+        run, stem, estimate = self.run, file_name(name), self.run.predators[1].get(name)
+        run.write(f"availability/{stem}.csv", summarise(dataset))
+        run.write(f"availability/{stem}.nc", dataset)
+        for file, text in export_files(read_supply(dataset)).items():
+            run.write(f"export/{stem}/{file}", text)
+        usage = {"usage": weights.usage()}
+        if len(weights.sites) <= MOST_SITES:
+            usage["by_site"] = weights.usage(by_site=True)
+        run.write(f"layers/usage_{stem}.nc", xr.Dataset(usage).astype("f4"))
+        if "lon" in weights.places:
+            run.write(f"layers/sites_{stem}.csv", weights.places[["site", "lon", "lat"]])
+        facts: Facts = {
+            "file": f"availability/{stem}.csv",
+            "sites": len(weights.sites),
+            "from_track": estimate is not None,
+            "kernel": weights.kernel.name,
             **{
-                key: value
-                for key, value in w.kernel
-                if isinstance(value, str | float | bool) and key != "file"
+                k: v for k, v in weights.kernel if isinstance(v, str | float | bool) and k != "file"
             },
         }
-        for name, w in weights.items()
-    }
-    return {"predators": kernels}
+        if estimate is not None:
+            run.write(f"layers/track_{stem}.csv", estimate.distances)
+            facts["track"] = {k: v for k, v in vars(estimate).items() if k != "distances"}
+        return facts
 
 
-def _nonzero(usage: xr.DataArray) -> xr.DataArray:
-    return usage.where(usage > 0)
+def _overlapping(study: Study) -> list[str]:
+    chosen = study.overlap.predators
+    return list(study.predators) if chosen is None else chosen
 
 
-def _predator(run: Run, name: str, weights: Weights, dataset: xr.Dataset) -> None:
-    stem, table = file_name(name), summarise(dataset)
-    run.write(f"availability/{stem}.csv", table)
-    run.write(f"availability/{stem}.nc", dataset)
-    for file, text in export_files(read_supply(dataset)).items():
-        run.write(f"export/{stem}/{file}", text)
-    style: Facts = {
-        "log": weights.kernel.name not in ("range", "polygons"),
-        "coast": weights.grid.coast,
-        "sites": weights.places if "lon" in weights.places else None,
-    }
-    few = len(weights.sites) <= _MOST_SITES
-    if few:
-        run.picture(
-            f"kernel_{stem}",
-            f"Where each site of {name} takes its prey from.",
-            plot_map,
-            _nonzero(weights.usage(by_site=True)),
-            title=f"{name}: {weights.kernel.name} kernel",
-            cmap="cividis",
-            **style,
-        )
-    if len(weights.sites) > 1:
-        run.picture(
-            f"usage_{stem}",
-            f"Usage by the whole population of {name}: each kernel times its animals (one a site "
-            "if none are given).",
-            plot_map,
-            _nonzero(weights.usage()),
-            title=f"{name}: usage",
-            cmap="cividis",
-            group=name * few,
-            **style,
-        )
-    if weights.kernel.name == "random-walk" and run.surfaces.draws:
-        run.picture(
-            f"draws_{stem}",
-            f"The prey that each of {name} may have met: its distribution over surface draws and "
-            "feeding places.",
-            plot_distributions,
-            dataset["availability"].isel(site=slice(_MOST_SITES)),
-            f"{name}: distribution of availability",
-            run.credit,
-        )
-    shown = table[table["site"].isin(weights.sites.index[:_MOST_SITES])]
-    run.picture(
-        f"availability_{stem}",
-        f"Prey available to {name}{'' if few else f' at its first {_MOST_SITES} sites'}, with 95% "
-        "intervals.",
-        plot_series,
-        shown,
-        title=f"{name}: availability",
-        label=axis_label("availability", run.surfaces.units),
-        log=True,
-        credit=run.credit,
-    )
+class OverlapStage(Stage):
+    name, until, summarises = "overlap", "availability", True
 
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        density, settings, weights = run.density, run.study.overlap, run.predators[0]
+        self._tables, self._maps = {}, {}
+        for name in _overlapping(run.study):
+            predator = weights.get(name, name)
+            self._tables[name] = Overlap(density, name, predator, settings)
+            if prey := [p for p in settings.prey or density.prey if p != name][:_MOST_PREY_MAPPED]:
+                self._maps[name] = OverlapMaps(density, predator, prey, density.last_surveyed)
 
-def _rectangles(run: Run, dataset: xr.Dataset) -> None:
-    table = summarise(dataset)
-    run.write("rectangles.csv", table)
-    run.write("rectangles.nc", dataset)
-    outlines = rectangle_polygons(table["rectangle"].unique())
-    run.write(
-        "rectangles.gpkg",
-        partial(_geopackage, gpd.GeoDataFrame(table, geometry=outlines[table["rectangle"]].array)),
-    )
-    grid = run.surfaces.grid
-    for prey, units in run.surfaces.units.items():
-        index = recent(dataset["estimate"].sel(prey=prey)).assign_attrs(
-            long_name="mean density", units=units
-        )
-        if index.notnull().any():
-            run.picture(
-                f"rectangles_{file_name(prey)}",
-                f"Mean density of {prey} in the surveyed part of each ICES rectangle.",
-                plot_rectangles,
-                index,
-                title=f"{prey}: rectangle index",
-                crs=grid.crs,
-                coast=grid.coast,
-                credit=run.credit,
-                group=f"ICES rectangles: {prey}",
-            )
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        return (keys["availability"], study.overlap) if _overlapping(study) else None
 
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        return ["overlap.csv", *(f"layers/overlap_{file_name(n)}.nc" for n in _overlapping(study))]
 
-def _geopackage(frame: gpd.GeoDataFrame, path: Path) -> None:
-    # In memory, so that SQLite leaves no journal behind when a run is killed.
-    buffer = io.BytesIO()
-    frame.to_file(buffer, layer="rectangles", driver="GPKG", engine="pyogrio", VERSION="1.3")
-    path.write_bytes(buffer.getvalue())
+    def summaries(self) -> list[Summary[Any]]:
+        return [*self._tables.values(), *self._maps.values()]
 
-
-def overlap(run: Run) -> Facts:
-    settings, weights, surfaces = run.study.overlap, run.predators[0], run.surfaces
-    predators = {name: weights.get(name, name) for name in settings.predators or weights}
-    table = overlap_table(surfaces, predators, settings, run.workers)
-    run.write("overlap.csv", table)
-    last = surfaces.last_survey()
-    for name, predator in predators.items():
-        rows = table[(table["predator"] == name) & (table["metric"] == "bhattacharyya")]
-        if rows.empty:
-            continue
-        if rows["site"].nunique() > _MOST_SITES:
-            rows = rows[rows["site"] == POPULATION]
-        stem, prey = file_name(name), rows["prey"].unique()[:_MOST_PREY]
-        run.picture(
-            f"overlap_{stem}",
-            f"Overlap of {name} with each prey, from 0 (apart) to 1 (alike), with 95% intervals.",
-            plot_series,
-            rows,
-            title=f"{name}: overlap",
-            label="Bhattacharyya's coefficient",
-            credit=run.credit,
-        )
-        maps = xr.concat(
-            [overlap_map(last, predator, p).squeeze(list(last.axes)) for p in prey],
-            pd.Index(prey, name="prey"),
-            coords="minimal",
-            compat="override",
-        )
-        when = period_text(maps.coords)
-        if maps.notnull().any():
-            run.picture(
-                f"overlap_map_{stem}",
-                f"Where the overlap of {name} arises{f' in {when}' * bool(when)}. Each map sums to "
-                "the coefficient.",
-                plot_map,
-                maps,
-                title=f"{name}: where overlap arises",
-                coast=surfaces.grid.coast,
-                credit=run.credit,
-                group=name,
-            )
-    return {}
+    def store(self) -> Facts:
+        tables = {name: summary.result() for name, summary in self._tables.items()}
+        self.run.write("overlap.csv", pd.concat(tables, names=["predator"]).reset_index("predator"))
+        for name, summary in self._maps.items():
+            self.run.write(f"layers/overlap_{file_name(name)}.nc", summary.result().to_dataset())
+        return {"predators": list(self._maps)}

@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, listed, suggestion
-from overlap.core.periods import note_seasons
+from overlap.core.periods import Axes, note_seasons, period_table
+from overlap.density.interface import Sea
 from overlap.diet.samples import Diet, read_diet
-from overlap.indices.availability import wanted_periods
-from overlap.kernels.weights import Unfitted, Weights, rectangle_weights
+from overlap.indices.areas import area_weights
+from overlap.kernels.laying import rectangle_weights
+from overlap.kernels.weights import Weights
 from overlap.response.fit import build_model
 from overlap.response.predict import Response
-from overlap.study.context import lay_predators
-from overlap.study.diet_stages import met_availability, scenario_take
+from overlap.study.context import lay_predators, own_density
 from overlap.study.file import Study, load_study
 from overlap.study.fingerprints import Fingerprints
+from overlap.study.takes import met_availability, scenario_take
 from overlap.surface.fit import Setup, prepare
 from overlap.surface.support import predicted_periods, supported_cells
-from overlap.surface.surfaces import period_table
 from overlap.survey.hauls import Hauls
 from overlap.survey.read import read_survey
 
@@ -60,52 +62,62 @@ def preview_diet(study: Study, availability: Any) -> Diet:
     return diet
 
 
-def preview(study: Study, setup: Setup | None, *, diet: bool = True) -> list[str]:
+def preview(study: Study, setup: Setup, *, diet: bool = True) -> list[str]:
     """Try the stages after the surfaces, so that a mistake there shows before the long wait."""
-    lines, availability = [], study.availability
-    if setup is not None:
-        scene, bases = setup.scene, [plan.candidates[0][1] for plan in setup.plans]
-        cells = np.unique(np.concatenate(supported_cells(scene, setup.plans, bases)))
-        axes = predicted_periods(scene, setup.plans, bases)
+    scene, bases, lines = setup.scene, [plan.candidates[0][1] for plan in setup.plans], []
+    axes = predicted_periods(scene, setup.plans, bases)
+    cells = np.unique(
+        np.concatenate(supported_cells(scene, setup.plans, bases, period_table(axes)))
+    )
+    for plan in setup.plans:
+        rates = scene.records[plan.prey].iloc[plan.rows]
         lines.append(
-            f"Grid: {scene.grid.shape[1]} by {scene.grid.shape[0]} cells of {scene.grid.cell_km:g} "
-            "km, "
-            f"{len(cells):,} of them supported; {len(period_table(axes))} periods; "
-            f"{study.uncertainty.draws} draws"
+            f"Prey {plan.label}: caught in {(rates > 0).sum():,} of {len(rates):,} hauls, mean "
+            f"{rates.mean():.4g} {setup.hauls.units[plan.prey]}"
         )
-        for plan in setup.plans:
-            rates = scene.records[plan.prey].iloc[plan.rows]
-            lines.append(
-                f"Prey {plan.label}: caught in {(rates > 0).sum():,} of {len(rates):,} hauls, mean "
-                f"{rates.mean():.4g} {setup.hauls.units[plan.prey]}"
-            )
-            lines += [
-                f"  {family}: {basis.formula.text} ({basis.size} coefficients)"
-                for family, basis in plan.candidates
-            ]
-        area = Unfitted(scene.grid, cells, scene.layers.get("depth"), scene.seasons)
-        laid = lay_predators(study, area)[0]
-        for name, weights in laid.items():
-            wanted_periods(axes, weights)  # refuses a site whose period the surfaces lack
-            cover = weights.matrix[:, cells].sum(axis=1)
-            covers = listed(
-                f"{site} ({share:.0%})"
-                for site, share in zip(weights.sites.index, cover, strict=True)
-            )
-            lines.append(
-                f"Predator {name}: {weights.kernel.name} kernel; the survey covers {covers}"
-            )
-        if isinstance(availability, str):
-            met = rectangle_weights(area) if availability not in laid else laid[availability]
-            availability = _stand_in(met, setup.hauls.prey, axes, study.uncertainty.draws)
-            note_seasons(availability, scene.seasons)
-    if study.response is not None and diet:
-        joined = preview_diet(study, availability)
-        lines.append(
-            f"Diet: {len(joined.labels)} samples of {listed(joined.prey, 20)}, joined on "
-            f"{listed(joined.supply.keys)}"
-        )
-    return lines
+        lines += [
+            f"  {family}: {basis.formula.text} ({basis.size} coefficients)"
+            for family, basis in plan.candidates
+        ]
+    sea = Sea(grid=scene.grid, cells=cells, depth=scene.layers.get("depth"), seasons=scene.seasons)
+    return lines + preview_on(
+        study, sea, axes, setup.hauls.prey, study.uncertainty.draws, diet=diet
+    )
+
+
+def preview_on(
+    study: Study, sea: Sea, axes: Axes, prey: list[str], draws: int, *, diet: bool = True
+) -> list[str]:
+    """The same for a density with these cells, periods, prey and draws."""
+    lines = [
+        f"Grid: {sea.grid.shape[1]} by {sea.grid.shape[0]} cells of {sea.grid.cell_km:g} km, "
+        f"{len(sea.cells):,} of them supported; {len(period_table(axes))} periods; {draws} draws"
+    ]
+    for name, areas in study.areas.items():
+        try:
+            sites = area_weights(sea, areas.file, areas.variable)[0].sites
+        except InputError as error:
+            raise InputError(f"areas.{name}: {error}") from None
+        lines.append(f"Areas {name}: {listed(sites.index)}")
+    laid, availability = lay_predators(study, sea)[0], study.availability
+    for name, weights in laid.items():
+        weights.wanted_periods(axes)  # refuses a site whose period the surfaces lack
+        weights.animals(axes)  # warns of periods with no count
+        cover = zip(weights.sites.index, weights.matrix[:, sea.cells].sum(axis=1), strict=True)
+        covers = listed(f"{site} ({share:.0%})" for site, share in cover)
+        lines.append(f"Predator {name}: {weights.kernel.name} kernel; the survey covers {covers}")
+    if study.response is None or not diet:
+        return lines
+    if isinstance(availability, str):
+        met = rectangle_weights(sea) if availability not in laid else laid[availability]
+        availability = _stand_in(met, prey, axes, draws)
+        note_seasons(availability, sea.seasons)
+    return [*lines, _diet_line(preview_diet(study, availability))]
+
+
+def _diet_line(diet: Diet) -> str:
+    keys = listed(diet.supply.keys)
+    return f"Diet: {len(diet.labels)} samples of {listed(diet.prey, 20)}, joined on {keys}"
 
 
 def _stand_in(
@@ -113,7 +125,7 @@ def _stand_in(
 ) -> xr.Dataset:
     """Availability with the labels that the real one will have."""
     sites = weights.sites.index
-    ones = np.where(wanted_periods(axes, weights), 1.0, np.nan)
+    ones = np.where(weights.wanted_periods(axes), 1.0, np.nan)
     ones = ones.reshape(len(sites), *map(len, axes.values()))
     array = xr.DataArray(ones, {sites.name: sites.to_numpy(), **axes}).expand_dims(prey=prey)
     return xr.Dataset(
@@ -121,26 +133,43 @@ def _stand_in(
     )
 
 
+@public()
 def check_study(study: str | Path | Mapping[str, Any]) -> str:
-    """Validate a study and summarise its inputs, with any warnings. Nothing is fitted."""
+    """Do what ``overlap check`` does: validate a study and summarise its inputs, with no fitting.
+
+    Parameters
+    ----------
+    study
+        A study file, or the same as a dict, where a DataFrame or an array can stand for any file.
+
+    Returns
+    -------
+    str
+        The summary, with any warnings.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
+    'The study is ready to run.'
+    """
     loaded = load_study(study)
     prints = Fingerprints(loaded.folder)
-    prints.of(
-        loaded.files,
-        loaded.grid,
-        loaded.covariates,
-        loaded.predators,
-        loaded.diet,
-        loaded.availability,
-    )
-    lines, setup = [loaded.title, f"Input files: {len(prints.inputs)}"], None
+    prints.of({name: part for name, part in vars(loaded).items() if name != "folder"})
+    lines = [loaded.title, f"Input files: {len(prints.inputs)}"]
     with collected() as messages:
         if loaded.files:
             hauls = read_hauls(loaded)
             for record, status, reason, count in hauls.records.to_numpy():
                 lines.append(f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}")
-            setup = prepared(loaded, hauls)
-        lines += preview(loaded, setup)
+            lines += preview(loaded, prepared(loaded, hauls))
+        elif loaded.density is not None:
+            density = own_density(loaded)
+            density.report_no_draws()
+            lines.append(repr(density))
+            lines += preview_on(loaded, density, density.axes, density.prey, density.draws)
+        else:
+            lines.append(_diet_line(preview_diet(loaded, loaded.availability)))
     return "\n".join(
         [*lines, *(f"Warning: {message}" for message in messages), "The study is ready to run."]
     )

@@ -1,64 +1,182 @@
-"""Covariates at the hauls and on the grid."""
+"""Covariates at the hauls and on the grid, fixed or by period."""
 
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from grids.grid import Grid
-from grids.ices import rectangle_names
-from grids.rasters import RASTER_SUFFIXES, Points, Raster, open_raster
-from overlap.core.errors import InputError, warn
+from grids.maps import holds_maps, open_layers
+from grids.projection import WGS84, transformer
+from grids.rasters import Points, Raster
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.periods import NO_SEASON, Seasons, period_numbers
+from overlap.density.calendar import (
+    grouped,
+    in_periods,
+    is_monthly,
+    layer_times,
+    table_times,
+    time_dims,
+)
+from overlap.surface.default import varying_times
 from overlap.surface.settings import Covariate
-from overlap.tables import read_table
+from overlap.survey.hauls import months_of
+from overlap.tables import Table, read_table
+from overlap.tables.places import read_places
 
 
-def open_covariate(name: str, covariate: Covariate) -> Raster | Points:
-    source = covariate.file
+@dataclass(frozen=True, eq=False)
+class Layered:
+    """A covariate's source. `times` has a row for each layer, and no columns if it is fixed.
+
+    `mean_of` gives the mean of some layers, to be sampled around some longitudes and latitudes.
+    """
+
+    times: pd.DataFrame
+    mean_of: Callable[[np.ndarray, np.ndarray, np.ndarray], Raster | Points]
+    scale: float = 1.0
+
+
+class Attached(NamedTuple):
+    """A covariate at the hauls, and over cells; or with `periods`, over (period, cell)."""
+
+    at_hauls: pd.Series
+    layer: np.ndarray
+    periods: pd.DataFrame | None
+
+
+def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layered:
+    """`crs` is that of a table's x and y."""
+    source, label = covariate.file, f"The covariate '{name}'"
     variable = None if covariate.variable is None else str(covariate.variable)
-    if isinstance(source, xr.DataArray) or (
-        not isinstance(source, pd.DataFrame) and Path(source).suffix.lower() in RASTER_SUFFIXES
-    ):
-        return open_raster(source, variable)
-    table = read_table(source, ["lon", "lat", variable or name], f"table of {name}")
-    (lon, lat), values = table.positions(required=True), table.covariate(variable or name)
-    known = values.notna().to_numpy()
+    if isinstance(source, pd.DataFrame) or not holds_maps(source):
+        expect = ["lon", "lat", "x", "y", variable or name]
+        table = read_table(source, expect, f"table of {name}")  # type: ignore[arg-type]
+        return from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
+    whole = open_layers(source, variable)
+    raster = Raster(whole.values.squeeze(), whole.crs)
+    dims = time_dims(raster.values)
+    if others := set(raster.values.dims) - {*dims, "y", "x"}:
+        raise InputError(
+            f"{label} has the dimensions {listed(sorted(map(str, others)))}. It may have only space "
+            "and time; select or average over any others first."
+        )
+    shape = [raster.values.sizes[dim] for dim in dims]
+
+    def mean_of(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Raster:
+        places = [dict(zip(dims, np.unravel_index(n, shape), strict=True)) for n in layers]
+        return raster.mean_of(places, lon, lat)  # type: ignore[arg-type]
+
+    times = layer_times(raster.values, label) if dims else pd.DataFrame(index=[0])
+    return Layered(times, mean_of, covariate.scale)
+
+
+def from_table(
+    table: Table, column: str, crs: object, reach_km: float | None = None, scale: float = 1.0
+) -> Layered:
+    """A table varies in time if it has the same places again in other periods."""
+    x, y, system = read_places(table, crs)
+    lon, lat = transformer(system, WGS84).transform(x, y)
+    rows = pd.DataFrame({"lon": lon, "lat": lat, "value": table.covariate(column).to_numpy()})
+    times, layers = pd.DataFrame(index=[0]), [rows.index.to_numpy()]
+    if rows.duplicated(["lon", "lat"], keep=False).mean() > 0.5:
+        stated = table_times(table).reset_index(drop=True)
+        if len(stated.drop_duplicates()) > 1 and not stated.columns.empty:
+            times, layers = grouped(stated)
+    known = rows["value"].notna()
     if known.sum() < 2:
-        raise InputError(f"{table.label} has fewer than two values of {variable or name}.")
+        raise InputError(f"{table.label} has fewer than two values of {column}.")
     if not known.all():
-        warn(f"{table.label}: {(~known).sum():,} points have no {variable or name}; left out.")
-    lon, lat, values = (column.to_numpy()[known] for column in (lon, lat, values))
-    return Points(lon, lat, values, covariate.reach_km)
+        warn(f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
+    numeric = rows["value"].dtype.kind == "f"
+    if len(times) > 1 and not numeric:
+        raise InputError(
+            f"{table.label}: {column} is text, which cannot vary by period. Use numbers."
+        )
+
+    def mean_of(some: np.ndarray, *_: np.ndarray) -> Points:
+        part = rows.loc[np.concatenate([layers[number] for number in some])].dropna()
+        if len(part) < 2:
+            raise InputError(f"{table.label} has fewer than two values of {column} in some period.")
+        if len(some) > 1:
+            part = part.groupby(["lon", "lat"], as_index=False).mean()
+        lon, lat, values = (column.to_numpy() for _, column in part.items())
+        return Points(lon, lat, values, reach_km)
+
+    return Layered(times, mean_of, scale)
 
 
-def position_layers(grid: Grid) -> dict[str, np.ndarray]:
-    """What every cell has by its place alone. In formulas x and y are in km."""
-    (x, y), (lon, lat) = grid.centres.T / 1e3, grid.lonlat.T
-    return {"x": x, "y": y, "lon": lon, "lat": lat, "rectangle": rectangle_names(lon, lat)}
+def _by_period(
+    name: str, times: pd.DataFrame, records: pd.DataFrame, seasons: Seasons, years: list[int]
+) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """A covariate's periods, and for each the layers from the time of year that was surveyed."""
+    label, within = f"The covariate '{name}'", "season" if seasons else "quarter"
+    if len(times) > 1 and name == "depth":
+        raise InputError("The covariate 'depth' cannot vary in time. Give one map of it.")
+    periods, months = in_periods(times, seasons, label), months_of(records)
+    if "year" in periods and "year" not in records:
+        raise InputError(f"{label} varies by year, but the survey has no years. Give it some.")
+    keep = pd.Series(True, periods.index)
+    if "year" in periods:
+        span = [*records["year"].agg(["min", "max"]), *years]
+        keep &= periods["year"].between(min(span), max(span))
+    if within in periods and within in records:
+        keep &= periods[within].isin(records[within]) & (periods[within] != NO_SEASON)
+    elif within in periods:
+        warn(f"{label} varies within the year, but the hauls have no dates, so it is averaged.")
+    if is_monthly(times) and months is not None:
+        keep &= times["month"].isin(months)
+    if not keep.any():
+        raise InputError(f"{label} has no values at the times of the survey. Check its dates.")
+    varying = varying_times(records, [time for time in ("year", within) if time in records])
+    return grouped(periods.loc[keep, [t for t in periods if t == "year" or t in varying]])
 
 
 def attach(
-    records: pd.DataFrame, grid: Grid, name: str, covariate: Covariate, *, categorical: bool
-) -> np.ndarray:
-    """A covariate on the grid. Records keep a value of their own, and otherwise take its."""
-    source = open_covariate(name, covariate)
+    name: str,
+    source: Layered,
+    records: pd.DataFrame,
+    grid: Grid,
+    seasons: Seasons,
+    years: list[int],
+    *,
+    categorical: bool,
+) -> Attached:
+    """Records keep a value of their own, and otherwise take the covariate's in their period.
 
-    def at(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        values = source.at(lon, lat, nearest=categorical)
-        return values * covariate.scale if values.dtype.kind == "f" else values
+    `years` are any that are to be predicted beside the survey's.
+    """
 
-    lon, lat = records["lon"].to_numpy(), records["lat"].to_numpy()
-    sampled = pd.Series(at(lon, lat), index=records.index)
-    if (
-        sampled.isna().mean() > 0.5
-        and (abs(lon) <= 90).all()
-        and pd.notna(at(lat, lon)).mean() > 0.5
-    ):
+    def at(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        values = source.mean_of(layers, lon, lat).at(lon, lat, nearest=categorical)
+        return values * source.scale if values.dtype.kind == "f" else values
+
+    periods, layers = _by_period(name, source.times, records, seasons, years)
+    period, positions = period_numbers(periods, records), records[["lon", "lat"]].to_numpy()
+    parts, maps = [], []
+    for number, mine in enumerate(layers):
+        rows = np.flatnonzero(period == number)
+        values = at(mine, *np.vstack([positions[rows], grid.lonlat]).T)
+        parts.append(pd.Series(values[: len(rows)], records.index[rows]))
+        maps.append(values[len(rows) :])
+    sampled = pd.concat(parts).reindex(records.index)
+    lon, lat = positions.T
+    missed = sampled[period >= 0].isna().mean() > 0.5 and (abs(lon) <= 90).all()
+    if missed and pd.notna(at(layers[0], lat, lon)).mean() > 0.5:
         raise InputError(
             f"The covariate '{name}' misses the hauls, but covers them if longitude and latitude "
             "are swapped. Check those two columns in both."
         )
+    at_hauls = _with_own_values(name, records, sampled)
+    if periods.columns.empty:
+        return Attached(at_hauls, maps[0], None)
+    return Attached(at_hauls, np.array(maps, dtype=np.float32), periods)
+
+
+def _with_own_values(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd.Series:
     if sampled.isna().all():
         raise InputError(
             f"The covariate '{name}' has no finite value at any haul. Check its area and its "
@@ -73,8 +191,7 @@ def attach(
         if filled := int((records[name].isna() & sampled.notna()).sum()):
             warn(f"{filled:,} hauls have no {name} and take it from the covariate's file.")
         sampled = records[name].fillna(sampled)
-    records[name] = sampled
-    return at(*grid.lonlat.T)
+    return sampled
 
 
 def _check_agreement(name: str, own: pd.Series, sampled: pd.Series) -> None:
@@ -90,14 +207,22 @@ def _check_agreement(name: str, own: pd.Series, sampled: pd.Series) -> None:
         )
 
 
-def depth_from_hauls(records: pd.DataFrame, grid: Grid) -> np.ndarray:
-    """Depth on the grid, interpolated between the hauls; also fills the hauls that lack it."""
-    known, lacking = records[records["depth"].notna()], records["depth"].isna()
-    lon, lat, depth = known[["lon", "lat", "depth"]].to_numpy().T
-    points = Points(lon, lat, depth, reach_km=np.inf)
+def completed_depth(
+    records: pd.DataFrame, grid: Grid, layer: np.ndarray | None, cells: np.ndarray
+) -> Attached:
+    """Depth for the hauls and the marked cells that lack it, from between the other hauls."""
+    depth, lacking = records["depth"].copy(), records["depth"].isna()
+    lon, lat, known = records.loc[~lacking, ["lon", "lat", "depth"]].to_numpy().T
+    between = Points(lon, lat, known, reach_km=np.inf)
     if lacking.any():
-        records.loc[lacking, "depth"] = points.at(
-            *records.loc[lacking, ["lon", "lat"]].to_numpy().T
-        )
+        depth[lacking] = between.at(*records.loc[lacking, ["lon", "lat"]].to_numpy().T)
         warn(f"{lacking.sum():,} hauls have no depth, and take it from the hauls around them.")
-    return points.at(*grid.lonlat.T)
+    if layer is None:
+        return Attached(depth, between.at(*grid.lonlat.T), None)
+    layer, gaps = layer.copy(), cells & np.isnan(layer)
+    if gaps.any():
+        layer[gaps] = between.at(*grid.lonlat[gaps].T)
+        warn(
+            f"The depth file misses {gaps.sum():,} surveyed cells. They take depth from the hauls."
+        )
+    return Attached(depth, layer, None)

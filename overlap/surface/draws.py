@@ -18,8 +18,6 @@ from overlap.surface.priors import Streams, standard_normals
 from overlap.surface.resampling import Resampling
 from overlap.surface.settings import Uncertainty
 
-# Draws are made in fixed batches, so their rounding does not depend on who computes them.
-BATCH = 25
 _UNDERSMOOTHING = 3
 _USUAL_LEVEL_SD = 1.0
 _last = threading.local()

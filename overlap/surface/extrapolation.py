@@ -53,8 +53,8 @@ def measure_edges(model: Model, sample: pd.DataFrame, mapped: Collection[str]) -
     return found
 
 
-def added_sds(model: Model, edges: Edges, places: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Over (2, place, cause): the SDs downwards and upwards that extrapolation gives log density.
+def added_sds(model: Model, edges: Edges, places: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """For each cause, over (2, ..., place): the SDs down and up that it gives log density.
 
     Beyond an edge density may go on changing as fast as it was. If rising it may also turn and fall
     as fast, since a niche has a peak; if falling it can hardly rise again. Beyond their mesh the
@@ -75,5 +75,5 @@ def added_sds(model: Model, edges: Edges, places: Mapping[str, np.ndarray]) -> n
         outside = (low - value) / (high - low), (value - high) / (high - low)
         for beyond, slope in zip(outside, edges[name]["slopes"], strict=True):
             rates = np.hypot([slope, max(slope, 0)], _LEAST_SLOPE)
-            causes.append(np.clip(np.outer(rates, beyond), 0, _MOST_SD))
-    return np.stack(causes, axis=-1).astype(np.float32)
+            causes.append(np.clip(np.multiply.outer(rates, beyond), 0, _MOST_SD))
+    return [sds.astype(np.float32) for sds in causes]

@@ -8,23 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.periods import period_table
 from overlap.core.settings import MAX_VALUES
 from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers, one_thread
+from overlap.density.interface import BATCH, ESTIMATE
+from overlap.density.settings import GridSettings
 from overlap.gam.formula import parse_formula
 from overlap.surface.checks.adequacy import report_missing_terms
 from overlap.surface.checks.validation import fit_candidate, spatial_folds
 from overlap.surface.default import varying_times
-from overlap.surface.draws import BATCH, Job, draw_batch, forget, joined
+from overlap.surface.draws import Job, draw_batch, forget, joined
 from overlap.surface.extrapolation import measure_edges
-from overlap.surface.model import PER_EFFORT, Model
+from overlap.surface.layout import Needs, lay_out, require_column
+from overlap.surface.model import PER_EFFORT, ByStage, Model, fitting_bytes
+from overlap.surface.patch import Fitted, Patch
 from overlap.surface.plan import Plan, make_plans
-from overlap.surface.prediction import Patch
 from overlap.surface.priors import prior_streams
 from overlap.surface.resampling import Resampling
-from overlap.surface.scene import Scene, adopt_column, lay_out
-from overlap.surface.settings import Checks, Covariate, GridSettings, SurfaceSettings, Uncertainty
+from overlap.surface.scene import Scene
+from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
 from overlap.surface.support import (
     predicted_periods,
     reference_values,
@@ -33,12 +38,13 @@ from overlap.surface.support import (
     report_stray_periods,
     supported_cells,
 )
-from overlap.surface.surfaces import Surfaces, period_table
+from overlap.surface.surfaces import Surfaces
 from overlap.survey.hauls import Hauls
 
 Keys = Mapping[str, Any] | None
 
 
+@public()
 def fit_surfaces(
     hauls: Hauls,
     *,
@@ -56,20 +62,39 @@ def fit_surfaces(
 
     Parameters
     ----------
-    grid, covariates, surface, uncertainty
-        The keys of the study file's sections of the same names. A covariate's `file` can also be
-        a DataArray or a DataFrame.
+    hauls
+        From `read_survey`.
+    grid
+        The keys cell_km, crs, margin_km, coast, and area: polygons or a table of cell centres.
+    covariates
+        By name, a raster or a table, which may vary by period; or the keys file, variable, scale
+        and reach_km.
+    surface
+        The keys family, formula, select, support_km, areas, reference and years.
     prey
         For some prey, keys that override those of `surface`.
+    uncertainty
+        The keys method, draws, block_km, block and reselect_smoothness.
     seed
         The draws depend on it alone, not on `jobs` or `scheduler`.
-    jobs, scheduler
-        The number of local cores to use (all by default), or the address of a Dask scheduler.
+    jobs, scheduler, progress
+        As for `compute_availability`.
+
+    Returns
+    -------
+    Surfaces
+        With `density`, `cube`, `predict`, `save` and `write_draws`.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> hauls = overlap.read_survey(overlap.simulated_survey(), ["cod"])
+    >>> surfaces = overlap.fit_surfaces(
+    ...     hauls, surface={"formula": "te(x, y, k=5) + f(year)"}, uncertainty={"draws": 5}, jobs=1
+    ... )
+    >>> surfaces.density("cod").dims
+    ('year', 'y', 'x')
     """
-    if not isinstance(hauls, Hauls):
-        raise InputError(
-            f"fit_surfaces takes what read_survey returns, not a {type(hauls).__name__}."
-        )
     setup = prepare(hauls, grid, covariates, surface, prey, uncertainty)
     return fit_prepared(setup, seed, Checks(), Workers(jobs, scheduler, progress), Checkpoints())
 
@@ -102,10 +127,16 @@ def prepare(
     }
     draws = Uncertainty.of(uncertainty, "uncertainty")
     formulas = [parse_formula(text) for s in settings.values() for text in s.formulas if text]
-    factors = {m.variable.name for formula in formulas for m in formula.margins if not m.numeric}
-    scene = lay_out(hauls, GridSettings.of(grid, "grid"), layers, factors)
+    needs = Needs(
+        variables=[name for formula in formulas for name in formula.names],
+        factors={m.variable.name for formula in formulas for m in formula.margins if not m.numeric},
+        columns=list(filter(None, [draws.block, *(s.areas for s in settings.values())])),
+        support_km=max(s.support_km for s in settings.values()),
+        years=[year for s in settings.values() for year in s.years or ()],
+    )
+    scene = lay_out(hauls, GridSettings.of(grid, "grid"), layers, needs)
     if draws.block:
-        adopt_column(scene.records, draws.block, hauls.unreadable)
+        require_column(scene.records, draws.block, hauls.unreadable)
         if scene.records[draws.block].isna().any():
             raise InputError(
                 f"Some hauls have no {draws.block}, so they are in no block. Use block_km."
@@ -118,6 +149,8 @@ def prepare(
     axes = predicted_periods(scene, plans, largest)
     report_stray_periods(scene, axes)
     periods = len(period_table(axes))
+    for name in scene.moving.keys() & {name for basis in largest for name in basis.formula.names}:
+        scene.layer_rows(name, period_table(axes))  # refuses a period that it lacks
     if (size := len(hauls.prey) * periods * scene.grid.size) > MAX_VALUES:
         raise InputError(
             f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make "
@@ -139,11 +172,13 @@ def _resumed(
     label: str,
     workers: Workers,
     saved: Checkpoints,
+    task_bytes: float,
 ) -> dict[str, Any]:
     """The result of each named task, running only those that have no checkpoint."""
     results = {name: saved.get(name) for name in tasks}
     left = [name for name, result in results.items() if result is None]
-    for number, result in enumerate(workers.map(function, [tasks[name] for name in left], label)):
+    found = workers.map(function, [tasks[name] for name in left], label, task_bytes=task_bytes)
+    for number, result in enumerate(found):
         saved.put(left[number], result)
         results[left[number]] = result
     return results
@@ -166,26 +201,27 @@ def fit_prepared(
         for i, plan in enumerate(plans)
         for j, (family, basis) in enumerate(plan.candidates)
     }
-    fitted = _resumed(fit_candidate, tasks, "Fitting", workers, saved)
+    size = max(fitting_bytes(len(p.rows), basis) for p in plans for _, basis in p.candidates)
+    fitted = _resumed(fit_candidate, tasks, "Fitting", workers, saved, size)
     chosen = [
         _choose(plan, [fitted[f"fit-{i}-{j}"] for j in range(len(plan.candidates))])
         for i, plan in enumerate(plans)
     ]
     bases = [model.basis for model, _ in chosen]
     axes = predicted_periods(scene, plans, bases)
-    patches, units = [], dict(setup.hauls.units)
+    periods, patches, units = period_table(axes), [], dict(setup.hauls.units)
     for plan, (model, table), cells in zip(
-        plans, chosen, supported_cells(scene, plans, bases), strict=True
+        plans, chosen, supported_cells(scene, plans, bases, periods), strict=True
     ):
         if not len(cells):
             raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
-        report_periods(scene, plan, period_table(axes), cells)
+        report_periods(scene, plan, periods, cells)
         reference = reference_values(scene, plan, model.family, model.basis)
         with one_thread():
             sample = scene.sample(plan.prey, plan.rows, model.formula.names)
             edges = measure_edges(model, sample, scene.layers)
         patches.append(
-            Patch(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
+            Fitted(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
         )
         if model.formula.offsets not in ((), PER_EFFORT):
             units[plan.prey] = "catch per unit " + " and ".join(
@@ -194,17 +230,28 @@ def fit_prepared(
     uncertainty = setup.uncertainty
     with one_thread():
         report_missing_terms(scene, patches, seed)
-    report_clamping(scene, [p.model.narrowest_basis for p in patches], [p.cells for p in patches])
+    narrowest = [patch.model.narrowest_basis for patch in patches]
+    report_clamping(scene, narrowest, [patch.cells for patch in patches], periods)
+    draws: list[ByStage] = [{} for _ in patches]
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         # A cruise that the default takes as one is resampled as one.
         times = [t for t in scene.time if t in axes or t in varying_times(records, scene.time)]
         resampling = Resampling.of(records, uncertainty, [*times, *areas])
-        patches = with_draws(scene, patches, resampling, uncertainty, seed, workers, saved)
-    surfaces = Surfaces(
-        scene, patches, axes, units, uncertainty.draws, seed, uncertainty.method, setup.hauls.credit
+        draws = draws_of(scene, patches, resampling, uncertainty, seed, workers, saved)
+    surfaces = Surfaces.of(
+        scene,
+        [Patch(**vars(patch), draws=mine) for patch, mine in zip(patches, draws, strict=True)],
+        axes,
+        units,
+        draws=uncertainty.draws,
+        seed=seed,
+        method=uncertainty.method,
+        credit=setup.hauls.credit,
     )
-    _report_extremes(surfaces, workers)
+    _report_failures(surfaces)
+    with one_thread():
+        _report_extremes(surfaces)
     return surfaces
 
 
@@ -228,21 +275,21 @@ def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFra
     return model, table.assign(chosen=table.index == best)
 
 
-def _report_extremes(surfaces: Surfaces, workers: Workers) -> None:
-    def over_largest_catch(prey: str) -> float:
-        observed = (
-            patch.model.observed(surfaces.sample(patch)) for patch in surfaces.patches_of(prey)
-        )
-        return surfaces.matrix(prey).max() / max(
-            (y / np.exp(offset)).max() for y, offset in observed
-        )
+def _report_failures(surfaces: Surfaces) -> None:
+    for patch in surfaces.patches:
+        if failed := int(patch.failed.sum()):
+            warn(
+                f"{patch.label}: {failed} of {surfaces.draws} refits failed. Those draws are empty."
+            )
 
-    ratios = list(
-        workers.map(
-            over_largest_catch, [(prey,) for prey in surfaces.prey], "Predicting", threads=True
+
+def _report_extremes(surfaces: Surfaces) -> None:
+    for prey in surfaces.prey:
+        highest = max(
+            next(surfaces.read(prey, tile, [ESTIMATE])).max() for tile in surfaces.tiles()
         )
-    )
-    for prey, ratio in zip(surfaces.prey, ratios, strict=True):
+        observed = (p.model.observed(surfaces.sample(p)) for p in surfaces.patches_of(prey))
+        ratio = highest / max((y / np.exp(offset)).max() for y, offset in observed)
         if not ratio <= 2:
             warn(
                 f"{prey}: the surface reaches {ratio:.3g} times the largest catch, where "
@@ -250,16 +297,16 @@ def _report_extremes(surfaces: Surfaces, workers: Workers) -> None:
             )
 
 
-def with_draws(
+def draws_of(
     scene: Scene,
-    patches: list[Patch],
+    patches: list[Fitted],
     resampling: Resampling,
     uncertainty: Uncertainty,
     seed: int,
     workers: Workers,
     saved: Checkpoints,
-) -> list[Patch]:
-    """The patches again, each with its draws."""
+) -> list[ByStage]:
+    """Each patch's draws of its coefficients."""
     everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
     joint = uncertainty.method != "posterior"
     with one_thread():
@@ -282,19 +329,16 @@ def with_draws(
         for number, job in enumerate(jobs)
         for first in firsts
     }
+    size = max(fitting_bytes(len(patch.rows), patch.model.basis) for patch in patches)
     try:
-        batches = _resumed(draw_batch, tasks, f"Drawing, in batches of {BATCH}", workers, saved)
+        label = f"Drawing, in batches of {BATCH}"
+        batches = _resumed(draw_batch, tasks, label, workers, saved, size)
     finally:
         forget()
-    drawn = []
-    for number, (patch, job) in enumerate(zip(patches, jobs, strict=True)):
-        mine = [batches.pop(f"draws-{number}-{first}") for first in firsts]
-        drawn.append(replace(patch, draws=joined(job, mine)))
-        if failed := int(drawn[-1].failed.sum()):
-            warn(
-                f"{patch.label}: {failed} of {uncertainty.draws} refits failed. Those draws are "
-                "empty."
-            )
+    drawn = [
+        joined(job, [batches.pop(f"draws-{number}-{first}") for first in firsts])
+        for number, job in enumerate(jobs)
+    ]
     if not joint and len({patch.prey for patch in patches}) > 1:
         warn("Posterior draws are independent between prey. A bootstrap keeps their correlation.")
     return drawn

@@ -121,6 +121,14 @@ class Model:
             result = result * self._mean(stage, etas[stage])
         return result
 
+    def expected_into(self, out: np.ndarray, etas: ByStage, factor: np.ndarray) -> None:
+        """The same times a factor, with no new arrays: the predictors are overwritten."""
+        result = self.unit * factor
+        for stage, fit in self.fits.items():
+            if fit.likelihood.correction:
+                etas[stage] += float(fit.likelihood.correction)
+            result = fit.likelihood.mean_times(etas[stage], result, out)
+
     def estimate(self, etas: ByStage, variances: ByStage) -> np.ndarray:
         """The expected response averaged over the fields, but never set by their tail.
 
@@ -208,6 +216,12 @@ def _average(values: np.ndarray) -> np.ndarray:
 def _caught_ranges(sample: pd.DataFrame, basis: Basis) -> dict[str, list[float]]:
     caught = sample[sample[RATE] > 0]
     return {name: [float(caught[name].min()), float(caught[name].max())] for name in basis.ranges}
+
+
+def fitting_bytes(rows: int, basis: Basis) -> float:
+    """About the most memory that fitting, drawing from or checking a model takes."""
+    terms = basis.slices[-1].stop
+    return 2000 * rows + 150 * terms**2 + 40_000 * basis.fields.size
 
 
 def fit_model(

@@ -14,8 +14,9 @@ from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.gam.formula import Formula, parse_formula
 from overlap.surface.default import LOG_CPUE, default_formula
-from overlap.surface.prediction import patch_label
-from overlap.surface.scene import Scene, adopt_column, complete_depth
+from overlap.surface.layout import require_column
+from overlap.surface.patch import patch_label
+from overlap.surface.scene import Scene
 from overlap.surface.settings import SurfaceSettings
 from overlap.survey.hauls import Hauls
 
@@ -44,15 +45,13 @@ def make_plans(
     records = scene.records
     if "depth" in hauls.unreadable and any(s.formula is None for s in settings.values()):
         raise InputError(hauls.unreadable["depth"])
-    reach = max(s.support_km for s in settings.values())
-    complete_depth(scene, scene.support(np.arange(len(records)), reach)[0])
     asked = [year for s in settings.values() if s.years for year in s.years]
     plans, regions = [], []
     for prey, mine in settings.items():
         _check_caught(prey, records[prey])
         areas = pd.Series("", index=records.index)
         if mine.areas:
-            adopt_column(records, mine.areas, hauls.unreadable)
+            require_column(records, mine.areas, hauls.unreadable)
             areas = records[mine.areas].map(level_text, na_action="ignore")
             if areas.isna().any():
                 warn(f"{areas.isna().sum():,} hauls have no {mine.areas} and were left out.")
@@ -75,6 +74,9 @@ def _on_meshes(scene: Scene, plans: list[Plan], regions: list[np.ndarray]) -> li
         reach, modes = plan.settings.support_km, basis.fields.width
         if (key := (plan.settings.areas, plan.area, reach, modes)) not in meshes:
             points = scene.records[["x", "y"]].to_numpy()[region]
+            if scene.area is not None:  # which may reach beyond the hauls' hull
+                cells = scene.support(np.flatnonzero(region), reach)[0]
+                points = np.vstack([points, scene.grid.centres[cells] / 1e3])
             with one_thread():
                 meshes[key] = Mesh.around(points, reach, modes, scene.grid.crs, scene.grid.coast)
         return replace(basis, mesh=meshes[key])
@@ -134,7 +136,7 @@ def _plan(
     for name in dict.fromkeys(name for _, formula in choices for name in formula.names):
         if name == "quarter" and scene.seasons:
             raise InputError("With seasons set there is no quarter. Write season in the formula.")
-        adopt_column(records, name, hauls.unreadable)
+        require_column(records, name, hauls.unreadable)
         if name == plan.prey:
             raise InputError(f"The formula for {plan.prey} uses its own catch. Remove that term.")
         lacking = records[name].isna().to_numpy()[rows]

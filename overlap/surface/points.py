@@ -1,7 +1,7 @@
 """Predictions at a user's own positions and periods."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,26 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from grids.ices import rectangle_names
+from grids.polygons import convex_hull
 from overlap.core.errors import InputError, collected, listed, warn
-from overlap.core.periods import period_text
+from overlap.core.periods import period_numbers, period_texts
 from overlap.core.settings import MAX_VALUES
+from overlap.density.interface import Density
 from overlap.gam.basis import Basis
+from overlap.surface.patch import Patch
 from overlap.surface.plan import level_text
-from overlap.surface.prediction import Patch, Predictor
+from overlap.surface.prediction import Predictor
 from overlap.surface.scene import Scene
 from overlap.tables import Source, Table, read_table
 from overlap.tables.periods import periods_of
 
-if TYPE_CHECKING:
-    from overlap.surface.surfaces import Surfaces
-
 _AVERAGE = object()  # a level of a random effect that no haul has, and so gets no effect
 
 
-def predict_points(surfaces: "Surfaces", source: Source, *, extrapolate: bool) -> xr.Dataset:
-    scene, prey = surfaces.scene, surfaces.prey
+def predict_points(
+    surfaces: Density, scene: Scene, patches: list[Patch], source: Source, *, extrapolate: bool
+) -> xr.Dataset:
+    prey = surfaces.prey
     table = read_table(source, ["lon", "lat", *surfaces.axes], "table of points")
     points = _positions(scene, table)
     if (size := len(prey) * len(points) * surfaces.draws) > MAX_VALUES:
@@ -35,14 +37,14 @@ def predict_points(surfaces: "Surfaces", source: Source, *, extrapolate: bool) -
             f"Prey, points and draws make {size:,} values; the limit is {MAX_VALUES:,}. Predict "
             "the points in groups."
         )
-    period = _period_numbers(surfaces, table)
+    period = _period_numbers(surfaces, scene, table)
+    mapped = _mapped(scene, patches, points["cell"].to_numpy(), surfaces.periods, period)
     estimate, presence = np.full((2, len(prey), len(points)), np.nan)
     density = np.full((len(prey), len(points), surfaces.draws), np.nan, np.float32)
     with collected() as doubts:  # so that what all prey share is said once
         for row, name in enumerate(prey):
-            for patch, places, mine in _shares(
-                scene, surfaces.patches_of(name), table, points, extrapolate
-            ):
+            own = [patch for patch in patches if patch.prey == name]
+            for patch, places, mine in _shares(scene, own, table, points, mapped, extrapolate):
                 mine = mine[period[mine] >= 0]
                 if not len(mine):
                     continue
@@ -50,12 +52,14 @@ def predict_points(surfaces: "Surfaces", source: Source, *, extrapolate: bool) -
                 place = places.iloc[mine].groupby(list(places), sort=False).ngroup().to_numpy()
                 distinct = places.iloc[mine].drop_duplicates()
                 columns = {column: distinct[column].to_numpy() for column in distinct}
-                predictor = Predictor(patch, columns, surfaces.periods, float)
-                chosen = place, period[mine]
+                predictor = Predictor(patch, columns, surfaces.periods)
+                chosen = period[mine], place
                 estimate[row, mine] = predictor.estimate()[chosen]
                 presence[row, mine] = predictor.presence()[chosen]
-                for draw in range(surfaces.draws):
-                    density[row, mine, draw] = predictor.draw(surfaces.seed, draw)[chosen]
+                for draws in surfaces.batches():
+                    drawn = predictor.draws(patch.draws, surfaces.seed, draws)
+                    for draw, values in zip(draws, drawn, strict=True):
+                        density[row, mine, draw] = values[chosen]
     for doubt in doubts:
         warn(doubt)
     dims, units = ("prey", "point"), {"units": surfaces.unit_text()}
@@ -91,9 +95,20 @@ def _positions(scene: Scene, table: Table) -> pd.DataFrame:
     )
 
 
-def _period_numbers(surfaces: "Surfaces", table: Table) -> np.ndarray:
+def _mapped(
+    scene: Scene, patches: list[Patch], cell: np.ndarray, periods: pd.DataFrame, period: np.ndarray
+) -> pd.DataFrame:
+    """The layers that the models use, in each point's cell and period."""
+    found = {}
+    for name in {name for patch in patches for name in patch.model.formula.names} & {*scene.layers}:
+        rows = [scene.layer_rows(name, periods)[period]] if name in scene.moving else []
+        found[name] = scene.layers[name][(*rows, cell)]
+    return pd.DataFrame(found, index=range(len(cell)))
+
+
+def _period_numbers(surfaces: Density, scene: Scene, table: Table) -> np.ndarray:
     """Which of the surfaces' periods each point lies in, or -1."""
-    scene, names = surfaces.scene, list(surfaces.axes)
+    names = list(surfaces.axes)
     stated = periods_of(table, scene.seasons)
     for name in (name for name in scene.time if name in stated and name not in names):
         if odd := int((~stated[name].dropna().isin(scene.levels(name))).sum()):
@@ -107,19 +122,23 @@ def _period_numbers(surfaces: "Surfaces", table: Table) -> np.ndarray:
         if name not in stated and len(surfaces.axes[name]) > 1:
             raise InputError(f"The surfaces vary by {name}, which {table.label} lacks. Add it.")
         stated[name] = stated.get(name, surfaces.axes[name][0])
-    known = pd.MultiIndex.from_frame(surfaces.periods)
-    number = known.get_indexer(pd.MultiIndex.from_frame(stated[names]))
+    number = period_numbers(surfaces.periods, stated)
     blank = stated[names].isna().any(axis=1).to_numpy()
     if blank.any():
         warn(f"{blank.sum():,} points are NaN, because they have no {' or no '.join(names)}.")
     if len(lost := stated[(number < 0) & ~blank][names]):
-        periods = listed(map(period_text, lost.drop_duplicates().to_dict("records")))
+        periods = period_texts(lost)
         warn(f"{len(lost):,} points are NaN, because the surfaces lack their period: {periods}.")
     return number
 
 
 def _shares(
-    scene: Scene, patches: list[Patch], table: Table, points: pd.DataFrame, extrapolate: bool
+    scene: Scene,
+    patches: list[Patch],
+    table: Table,
+    points: pd.DataFrame,
+    maps: pd.DataFrame,
+    extrapolate: bool,
 ) -> Iterator[tuple[Patch, pd.DataFrame, np.ndarray]]:
     """Each of a prey's patches, its variables at all points, and the points that it predicts."""
     owner, supported = _owners(scene, patches, points)
@@ -127,10 +146,8 @@ def _shares(
         fate = "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
         warn(f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}.")
     for number, patch in enumerate(patches):
-        places, mine = (
-            _places(scene, patch, table, points),
-            (owner == number) & (supported | extrapolate),
-        )
+        places = _places(scene, patch, table, points, maps)
+        mine = (owner == number) & (supported | extrapolate)
         _report_covariates(patch, places[mine])
         yield patch, places, np.flatnonzero(mine & places.notna().all(axis=1).to_numpy())
 
@@ -145,20 +162,25 @@ def _owners(scene: Scene, patches: list[Patch], points: pd.DataFrame) -> tuple[n
     cell, gaps, supported = grid.locate(km * 1e3), [], np.zeros(len(km), dtype=bool)
     for patch in patches:
         hauls = scene.records[["x", "y"]].to_numpy()[patch.rows]
-        among = shapely.intersects_xy(shapely.convex_hull(shapely.multipoints(hauls)), *km.T)
+        among = shapely.intersects_xy(convex_hull(hauls), *km.T)
         to_haul = KDTree(hauls).query(km)[0]
         to_cell = KDTree(grid.centres[patch.cells] / 1e3).query(km)[0]
         inside = np.isin(cell, patch.cells)
         supported |= inside | (to_haul < 1e-6) | (among & (to_cell < 1.5 * grid.cell_km))
         gaps.append(np.where(inside, -1, to_haul))
-    return np.argmin(gaps, axis=0), supported & ~shapely.intersects_xy(grid.land, *km.T * 1e3)
+    ashore = shapely.intersects_xy(grid.land, *km.T * 1e3)
+    if grid.wet is not None:
+        ashore &= ~np.isin(cell, grid.locate(grid.wet))
+    return np.argmin(gaps, axis=0), supported & ~ashore
 
 
-def _places(scene: Scene, patch: Patch, table: Table, points: pd.DataFrame) -> pd.DataFrame:
+def _places(
+    scene: Scene, patch: Patch, table: Table, points: pd.DataFrame, maps: pd.DataFrame
+) -> pd.DataFrame:
     """A patch's variables at each point: its own, or else the map's or the reference."""
     basis, places = patch.model.narrowest_basis, points[["x", "y"]].copy()
     for name in dict.fromkeys(margin.variable.name for margin in basis.formula.margins):
-        mapped = pd.Series(scene.layers[name][points["cell"]]) if name in scene.layers else None
+        mapped = maps.get(name)
         if name in points.columns.drop("cell"):
             places[name] = points[name]
         elif name not in scene.time and table.find(name):

@@ -1,6 +1,6 @@
 """A survey laid on a grid: its records, its layers of covariates, and where it supports a model."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,26 +10,28 @@ import shapely
 from scipy.spatial import KDTree
 
 from grids.grid import Grid
-from overlap.core.errors import InputError, suggestion, warn
-from overlap.core.periods import Seasons
-from overlap.surface.covariates import attach, depth_from_hauls, position_layers
+from grids.polygons import convex_hull, distinct_points
+from overlap.core.errors import InputError
+from overlap.core.periods import Seasons, period_numbers, period_texts
 from overlap.surface.model import RATE
-from overlap.surface.settings import Covariate, GridSettings
-from overlap.survey.hauls import Hauls
-from overlap.tables import plain
 
 PERIOD = "period number"  # the column of a sample that tells its periods apart
-_MOST_ON_LAND = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """`records` are the hauls with x, y and covariates; `layers` hold a value for every cell."""
+    """`records` are the hauls with x, y and covariates; `layers` hold a value for every cell.
+
+    A layer that is named in `moving` has a row for each of the periods there. `area` marks the
+    cells of the user's own area, if there is one.
+    """
 
     grid: Grid
     records: pd.DataFrame
     layers: dict[str, np.ndarray]
     seasons: Seasons = field(default_factory=dict)
+    moving: dict[str, pd.DataFrame] = field(default_factory=dict)
+    area: np.ndarray | None = None
 
     @property
     def time(self) -> list[str]:
@@ -49,75 +51,39 @@ class Scene:
         period = part.groupby(self.time).ngroup() if self.time else 0
         return part.assign(**{RATE: self.records[prey].to_numpy()[rows], PERIOD: period})
 
+    def layer_rows(self, name: str, periods: pd.DataFrame) -> np.ndarray:
+        """The row of a moving layer for each of some periods."""
+        rows = period_numbers(self.moving[name], periods)
+        if (rows < 0).any():
+            lacking = period_texts(periods.loc[rows < 0, list(self.moving[name])])
+            raise InputError(
+                f"The covariate '{name}' has no values for {lacking}, which cannot be predicted "
+                "without it. Extend its file, or set years and quarters to leave those out."
+            )
+        return rows
+
+    def places(
+        self, names: Collection[str], cells: np.ndarray, periods: pd.DataFrame
+    ) -> dict[str, np.ndarray]:
+        """Position and the named layers at some cells; over (period, cell) if they move."""
+        found = {}
+        for name in ("x", "y", *(name for name in names if name in self.layers)):
+            values = self.layers[name][..., cells]
+            found[name] = values[self.layer_rows(name, periods)] if name in self.moving else values
+        return found
+
     def support(self, rows: np.ndarray, within_km: float) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each cell is at sea, in the rows' convex hull and near one; and how near."""
-        points = np.unique(self.records[["x", "y"]].to_numpy()[rows] * 1e3, axis=0)
-        hull = shapely.convex_hull(shapely.multipoints(points))
-        inside = self.grid.sea & shapely.intersects_xy(hull, *self.grid.centres.T)
-        distance = np.full(self.grid.size, 1e9)
-        distance[inside] = KDTree(points).query(self.grid.centres[inside])[0] / 1e3
-        return inside & (distance <= within_km), distance
+        points = self.records[["x", "y"]].to_numpy()[rows]
+        return near_hauls(self.grid, points, self.area, within_km)
 
 
-def lay_out(
-    hauls: Hauls,
-    settings: GridSettings,
-    covariates: Mapping[str, Covariate],
-    factors: Collection[str],
-) -> Scene:
-    """Put hauls on a grid with their covariates. `factors` are not interpolated."""
-    records = hauls.table.copy()
-    taken = {*hauls.prey, "year", "quarter", "x", "y", "lon", "lat", "effort"}
-    for name in covariates.keys() & (taken | {"season"} if hauls.seasons else taken):
-        raise InputError(f"A covariate cannot be called '{name}'. Choose another name.")
-    grid = Grid.around(records["lon"], records["lat"], **dict(settings))
-    points = grid.project(records["lon"], records["lat"])
-    records[["x", "y"]] = points / 1e3
-    ashore = shapely.intersects_xy(grid.land, *points.T)
-    if ashore.mean() > _MOST_ON_LAND:
-        raise InputError(
-            f"{ashore.mean():.0%} of the hauls lie on land. Longitude and latitude may be swapped, "
-            "or a sign lost. For a lake or a narrow inlet, set grid.coast to your own land "
-            "polygons or to 'none'."
-        )
-    if ashore.any():
-        warn(f"{ashore.sum():,} hauls lie on land by the coastline in use. They are kept.")
-    layers = position_layers(grid)
-    for name, covariate in covariates.items():
-        adopt_column(records, name, hauls.unreadable, required=False)
-        layers[name] = attach(records, grid, name, covariate, categorical=name in factors)
-    return Scene(grid, records, layers, hauls.seasons)
-
-
-def adopt_column(
-    records: pd.DataFrame, name: str, unreadable: Mapping[str, str], *, required: bool = True
-) -> None:
-    """Make sure that a column goes by the spelling that the settings use."""
-    if name in records:
-        return
-    for column in records:
-        if plain(column) == plain(name):
-            records[name] = records[column]
-            return
-    for column, complaint in unreadable.items():
-        if plain(column) == plain(name):
-            raise InputError(complaint)
-    if required:
-        raise InputError(
-            f"'{name}' is neither a column of the survey nor a covariate. "
-            f"{suggestion(name, records)}"
-        )
-
-
-def complete_depth(scene: Scene, cells: np.ndarray) -> None:
-    """Give depth to the marked cells that lack it, from the depths of the hauls."""
-    if "depth" not in scene.records or scene.records["depth"].notna().sum() < 2:
-        return
-    layer = scene.layers.get("depth")
-    if layer is None:
-        scene.layers["depth"] = depth_from_hauls(scene.records, scene.grid)
-    elif (gaps := int((cells & np.isnan(layer)).sum())) or scene.records["depth"].isna().any():
-        between = depth_from_hauls(scene.records, scene.grid)
-        scene.layers["depth"] = np.where(cells & np.isnan(layer), between, layer)
-        if gaps:
-            warn(f"The depth file misses {gaps:,} surveyed cells. They take depth from the hauls.")
+def near_hauls(
+    grid: Grid, km: np.ndarray, area: np.ndarray | None, within_km: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each cell is near a haul and in the area, or else their hull's sea; and how near."""
+    points, inside = distinct_points(km * 1e3), area
+    if inside is None:
+        inside = grid.sea & shapely.intersects_xy(convex_hull(points), *grid.centres.T)
+    distance = np.full(grid.size, 1e9)
+    distance[inside] = KDTree(points).query(grid.centres[inside])[0] / 1e3
+    return inside & (distance <= within_km), distance

@@ -1,25 +1,18 @@
 """The settings of the surface stage: the study's [grid], [covariates], [surface] and so on."""
 
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import pandas as pd
 import pydantic
 import xarray as xr
 
 from overlap.core.errors import InputError
-from overlap.core.settings import NonNegative, Positive, Settings, Years
+from overlap.core.settings import Positive, Settings, Years
 from overlap.gam.families import Family
 from overlap.gam.formula import parse_formula
 
 MAX_DRAWS = 100_000
-
-
-class GridSettings(Settings):
-    crs: str | int | None = None
-    cell_km: Positive = 5.0
-    margin_km: NonNegative | None = None
-    coast: Any = None
 
 
 class Covariate(Settings):

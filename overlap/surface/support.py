@@ -16,22 +16,22 @@ _LOG_CPUE_TONNAGE = 200.0
 _FEW_HAULS = 10
 
 
-def supported_cells(scene: Scene, plans: list[Plan], bases: list[Basis]) -> list[np.ndarray]:
+def supported_cells(
+    scene: Scene, plans: list[Plan], bases: list[Basis], periods: pd.DataFrame
+) -> list[np.ndarray]:
     """The cells of each plan. Where a prey's areas overlap, the nearest record decides."""
     nearness = []
     for plan, basis in zip(plans, bases, strict=True):
         names = [name for name in basis.formula.names if name in scene.layers]
         cells, distance = scene.support(plan.rows, plan.settings.support_km)
         if "rectangle" in names and not {"x", "y", "lon", "lat"} & set(names):
-            cells = (
-                scene.grid.sea
-                & pd.Series(scene.layers["rectangle"]).isin(basis.levels["rectangle"]).to_numpy()
-            )
+            sampled = pd.Series(scene.layers["rectangle"]).isin(basis.levels["rectangle"])
+            cells = (scene.grid.sea if scene.area is None else scene.area) & sampled.to_numpy()
+        layers = scene.places(names, np.arange(scene.grid.size), periods)
         for name in names:
-            layer = pd.Series(scene.layers[name])
-            known = (
-                layer.isin(basis.levels[name]) if name in basis.levels else layer.notna()
-            ).to_numpy()
+            values = pd.Series(layers[name].ravel())
+            usable = values.isin(basis.levels[name]) if name in basis.levels else values.notna()
+            known = usable.to_numpy().reshape(-1, scene.grid.size).all(axis=0)
             if lost := int((cells & ~known).sum()):
                 kind = "a level that no haul sampled" if name in basis.levels else "no finite value"
                 warn(f"{lost:,} surveyed cells are not predicted, because {name} has {kind} there.")
@@ -47,16 +47,32 @@ def supported_cells(scene: Scene, plans: list[Plan], bases: list[Basis]) -> list
         rivals = [i for i, other in enumerate(plans) if other.prey == plan.prey]
         nearest = np.argmin([nearness[i] for i in rivals], axis=0)
         result.append(np.flatnonzero(np.isfinite(mine) & (nearest == rivals.index(len(result)))))
+    if scene.area is not None:
+        _report_area(scene.area, plans, result)
     return result
 
 
-def report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -> None:
+def _report_area(area: np.ndarray, plans: list[Plan], cells: list[np.ndarray]) -> None:
+    predicted = pd.Series(map(len, cells)).groupby([plan.prey for plan in plans], sort=False).sum()
+    if len(short := (area.sum() - predicted)[lambda lost: lost > 0]):
+        counts = listed(f"{lost:,} for {prey}" for prey, lost in short.items())
+        warn(
+            f"Of the area's {area.sum():,} cells some are not predicted, and are in no index: "
+            f"{counts}. They lie beyond support_km from any haul, or lack a covariate."
+        )
+
+
+def report_clamping(
+    scene: Scene, bases: list[Basis], cells: list[np.ndarray], periods: pd.DataFrame
+) -> None:
     """Count the cells where some stage of some prey meets a value that it never sampled."""
     clamped: dict[str, set[int]] = {}
     for basis, mine in zip(bases, cells, strict=True):
-        for name in sorted(basis.ranges.keys() & scene.layers.keys()):
-            (low, high), values = (basis.limits or basis.ranges)[name], scene.layers[name][mine]
-            clamped.setdefault(name, set()).update(mine[(values < low) | (values > high)])
+        places = scene.places(basis.ranges, mine, periods)
+        for name in sorted(basis.ranges.keys() & places.keys()):
+            low, high = (basis.limits or basis.ranges)[name]
+            beyond = np.atleast_2d((places[name] < low) | (places[name] > high)).any(axis=0)
+            clamped.setdefault(name, set()).update(mine[beyond].tolist())
     if counts := [f"{name} in {len(where):,}" for name, where in clamped.items() if where]:
         warn(
             "In some cells a covariate is clamped to the range over which a prey was sampled or "
@@ -66,12 +82,12 @@ def report_clamping(scene: Scene, bases: list[Basis], cells: list[np.ndarray]) -
 
 def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> dict[str, np.ndarray]:
     """The years and quarters to predict, for those of the two that some model has."""
-    dims = [name for name in scene.time if any(name in basis.formula.names for basis in bases)]
-    if (
-        scene.seasons and len(scene.levels("season")) == 1
-    ):  # a lone season still says what year means
-        dims = [name for name in scene.time if name in dims or name == "season"]
-    periods = {name: np.array(scene.levels(name)) for name in dims}
+    used = {name for basis in bases for name in basis.formula.names}
+    used |= {time for name in used & scene.moving.keys() for time in scene.moving[name]}
+    if scene.seasons and len(scene.levels("season")) == 1:  # it still says what year means
+        used.add("season")
+    periods = {name: np.array(scene.levels(name)) for name in scene.time if name in used}
+    by_year = [basis.formula for basis in bases if "year" in basis.formula.names]
     asked = [plan.settings.years for plan in plans if plan.settings.years]
     if asked and "year" not in periods:
         raise InputError("surface.years is set, but no formula has year. Add s(year) or f(year).")
@@ -80,14 +96,14 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
         if asked:
             first, last = min(years[0] for years in asked), max(years[1] for years in asked)
         span = np.arange(first, last + 1)
-        if asked or all(smooth_in_year(b.formula) for b in bases if "year" in b.formula.names):
-            if first < periods["year"][0] or last > periods["year"][-1]:
+        if asked or (by_year and all(map(smooth_in_year, by_year))):
+            if by_year and (first < periods["year"][0] or last > periods["year"][-1]):
                 warn(
                     "Trends are not extended. In years beyond the survey's, smooths stay as in "
                     "its first or last year and f(year) takes its average."
                 )
             periods["year"] = span
-        elif gaps := sorted(set(span) - set(periods["year"])):
+        elif by_year and (gaps := sorted(set(span) - set(periods["year"]))):
             warn(
                 f"There was no survey in {listed(gaps)}. Use s(year) in place of f(year) to "
                 "predict them."

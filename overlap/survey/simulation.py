@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 from scipy import special
 
 from grids.grid import Grid
@@ -170,5 +171,41 @@ DEMO_PREY = (
 
 
 def simulated_survey() -> pd.DataFrame:
-    """The demo's simulated North Sea survey: year, lon, lat, depth, cod, whiting and sandeel."""
+    """The demo's simulated North Sea survey.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A plain table for `read_survey`, with a row per haul.
+
+    Examples
+    --------
+    >>> simulated_survey().columns.tolist()
+    ['year', 'lon', 'lat', 'depth', 'cod', 'whiting', 'sandeel']
+    """
     return simulate_survey(DEMO_PREY, DEMO_YEARS, 300)
+
+
+def simulated_cube() -> xr.DataArray:
+    """A small simulated cube off the east of Scotland, such as another package might give.
+
+    Returns
+    -------
+    xarray.DataArray
+        The demo's true densities, times lognormal noise in each draw. Land is NaN.
+
+    Examples
+    --------
+    >>> dict(simulated_cube().sizes)
+    {'prey': 3, 'year': 4, 'draw': 40, 'lat': 16, 'lon': 20}
+    """
+    lon, lat = np.arange(-2.875, 2, 0.25), np.arange(55.0625, 57, 0.125)
+    east, north = (axis.ravel() for axis in np.meshgrid(lon, lat))
+    grid = _north_sea()
+    sea = np.where(shapely.intersects_xy(grid.land, *grid.project(east, north).T), np.nan, 1)
+    truth = np.array([[p.density(east, north, y) * sea for y in DEMO_YEARS] for p in DEMO_PREY])
+    noise = generator(1, "cube").lognormal(-0.02, 0.2, (*truth.shape[:2], 40, 1))
+    values = (truth[:, :, None] * noise).reshape(*noise.shape[:3], len(lat), len(lon))
+    coords = {"prey": [p.name for p in DEMO_PREY], "year": list(DEMO_YEARS), "draw": range(40)}
+    about = {"units": "kg km-2", "acknowledgement": "Simulated data"}
+    return xr.DataArray(values, coords | {"lat": lat, "lon": lon}, name="density", attrs=about)

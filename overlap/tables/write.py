@@ -25,3 +25,10 @@ def csv_text(table: pd.DataFrame) -> str:
     return table.assign(**texts).to_csv(
         index=False, header=header, float_format="%.8g", lineterminator="\n"
     )
+
+
+def unguarded(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that was read from such text, without those apostrophes."""
+    texts = [name for name in table if pd.api.types.infer_dtype(table[name]) == "string"]
+    guard = f"^'({FORMULA_START})"
+    return table.assign(**{n: table[n].str.replace(guard, r"\1", regex=True) for n in texts})

@@ -1,6 +1,7 @@
 """Whether a formula follows the hauls from period to period, and which term it lacks."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from overlap.core.seeds import generator
 from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
 from overlap.surface.default import field_term, level_term, varying_times
 from overlap.surface.model import Model
-from overlap.surface.prediction import Patch
+from overlap.surface.patch import Fitted
 from overlap.surface.scene import PERIOD, Scene
 
 # A fault must be both clear and large enough to matter, as a big survey makes any departure clear.
@@ -28,7 +29,7 @@ _NO_FIELDS = (
 _OFF_THE_INDEX = "The model disagrees with the hauls' own index for {}."
 
 
-def report_missing_terms(scene: Scene, patches: list[Patch], seed: int) -> None:
+def report_missing_terms(scene: Scene, patches: Sequence[Fitted], seed: int) -> None:
     """Test the formulas that have no field for each period."""
     faults: dict[tuple[str, str], list[str]] = defaultdict(list)
     for patch in patches:
@@ -44,7 +45,7 @@ def report_missing_terms(scene: Scene, patches: list[Patch], seed: int) -> None:
         warn(f"{fault.format(listed(labels, 20))} Add {term} to the formula.")
 
 
-def _faults(scene: Scene, patch: Patch, times: list[str], seed: int) -> list[tuple[str, str, str]]:
+def _faults(scene: Scene, patch: Fitted, times: list[str], seed: int) -> list[tuple[str, str, str]]:
     """Each fault between the periods that `times` make, the term that mends it, and any detail."""
     model, formula, found = patch.model, patch.model.formula, []
     if set(times) <= set(formula.field_times) or not (formula.terms or formula.fields):

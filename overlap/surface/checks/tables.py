@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from overlap.core.arguments import public
+from overlap.core.display import Displayed
 from overlap.core.errors import listed, warn
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers, one_thread
@@ -14,8 +16,9 @@ from overlap.surface.checks.effects import describe
 from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
-from overlap.surface.model import ByStage, Model, Solved, refit_model
-from overlap.surface.prediction import Patch, Predictor
+from overlap.surface.model import ByStage, Model, Solved, fitting_bytes, refit_model
+from overlap.surface.patch import Fitted
+from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
 
@@ -23,8 +26,8 @@ _MORAN_WORTH_A_WARNING = 0.1
 _RHO_WORTH_A_WARNING = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class ModelChecks:
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelChecks(Displayed):
     """Tables of checks; each starts with `prey` and `area`. docs/outputs.md lists the columns."""
 
     models: pd.DataFrame
@@ -36,38 +39,67 @@ class ModelChecks:
     candidates: pd.DataFrame
     fields: pd.DataFrame
 
+    def _headline(self) -> str:
+        return f"Checks, with the tables {', '.join(table.name for table in fields(self))}"
 
+    def _overview(self) -> pd.DataFrame:
+        shown = ["prey", "area", "hauls", "cv_explained", "moran_i", "mohn_rho", "failed_draws"]
+        return self.models.filter(shown).replace("", np.nan).dropna(axis=1, how="all")
+
+
+@public(Checks)
 def check_surfaces(
-    surfaces: Surfaces, *, jobs: int | None = None, progress: bool = True, **settings: Any
+    surfaces: Surfaces,
+    *,
+    folds: int = 5,
+    block_km: float | None = None,
+    retrospective_years: int = 3,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
 ) -> ModelChecks:
-    """Check fitted surfaces. `settings` are the keys of a study's ``[checks]`` section."""
-    chosen, records = Checks(**settings), surfaces.scene.records
-    fold = (
-        spatial_folds(records, chosen.folds, chosen.block_km, surfaces.seed)
-        if chosen.folds
-        else None
-    )
+    """Check fitted surfaces: their residuals, terms, held-out predictions and last years.
+
+    Parameters
+    ----------
+    surfaces
+        From `fit_surfaces`.
+    folds, block_km
+        Of the blocked cross-validation; 0 for none. By default twelve blocks span the survey.
+    retrospective_years
+        The last years to peel off; 0 for none.
+    jobs, scheduler, progress
+        As for `compute_availability`.
+
+    Returns
+    -------
+    ModelChecks
+        The tables models, stages, terms, effects, residuals, retrospective, candidates and fields.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> hauls = overlap.read_survey(overlap.simulated_survey(), ["cod"])
+    >>> quick = dict(surface={"formula": "s(depth)"}, uncertainty={"draws": 5}, jobs=1)
+    >>> overlap.check_surfaces(overlap.fit_surfaces(hauls, **quick)).stages["stage"].tolist()
+    ['presence', 'positive']
+    """
+    return checked(surfaces, Checks(**Checks.given(locals())), Workers(jobs, scheduler, progress))
+
+
+def checked(surfaces: Surfaces, chosen: Checks, workers: Workers) -> ModelChecks:
+    records, seed, fold = surfaces.scene.records, surfaces.seed, None
+    if chosen.folds:
+        fold = spatial_folds(records, chosen.folds, chosen.block_km, seed)
     tasks = []
     for patch in surfaces.patches:
-        setting = (
-            patch.places(surfaces.scene.layers),
-            surfaces.periods,
-            surfaces.grid.area_km2[patch.cells],
-        )
+        setting = surfaces.places(patch), surfaces.periods, surfaces.grid.area_km2[patch.cells]
         mine = None if fold is None else fold[patch.rows]
         sample = surfaces.sample(patch)
-        tasks.append(
-            (
-                replace(patch, draws={}),
-                sample,
-                setting,
-                mine,
-                chosen.retrospective_years,
-                surfaces.seed,
-            )
-        )
+        tasks.append((patch.fitted, sample, setting, mine, chosen.retrospective_years, seed))
+    size = max(fitting_bytes(len(patch.rows), patch.model.basis) for patch in surfaces.patches)
     tables: dict[str, list[pd.DataFrame]] = {table.name: [] for table in fields(ModelChecks)}
-    for number, found in enumerate(Workers(jobs, progress=progress).map(_check, tasks, "Checking")):
+    for number, found in enumerate(workers.map(_check, tasks, "Checking", task_bytes=size)):
         patch = surfaces.patches[number]
         where = (
             records[["haul", "lon", "lat", *surfaces.scene.time]]
@@ -120,7 +152,7 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
 
 
 def _check(
-    patch: Patch,
+    patch: Fitted,
     sample: pd.DataFrame,
     setting: tuple[Any, ...],
     fold: np.ndarray | None,
@@ -175,7 +207,7 @@ def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByS
 
 
 def _retrospective(
-    patch: Patch, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int, solved: Solved
+    patch: Fitted, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int, solved: Solved
 ) -> pd.DataFrame:
     """The yearly whole-area index as it stood before each of the last years was surveyed."""
     places, periods, area = setting
@@ -184,8 +216,8 @@ def _retrospective(
         return pd.DataFrame(columns=columns, dtype=float)
 
     def index(model: Model) -> pd.Series:
-        density = Predictor(replace(patch, model=model), places, periods, float).estimate()
-        return pd.Series(area @ density / area.sum()).groupby(periods["year"]).mean()
+        density = Predictor(replace(patch, model=model), places, periods).estimate()
+        return pd.Series(density @ area / area.sum()).groupby(periods["year"]).mean()
 
     years, full, parts = np.unique(sample["year"]), index(patch.model), []
     for last in years[1:][::-1][: peels + 1]:

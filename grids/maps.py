@@ -1,0 +1,167 @@
+"""Opening maps from NetCDF, Zarr, GeoTIFF and xarray, without reading their values."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from grids.errors import InputError, existing, suggestion
+from grids.geotiff import open_geotiff
+from grids.projection import WGS84, in_metres, parse_crs, wrap_longitude
+from grids.rasters import Raster
+
+_GEOTIFF = (".tif", ".tiff")
+_SUFFIXES = (".nc", ".nc4", ".cdf", ".grd", ".zarr", *_GEOTIFF)
+_ZARR_MARKS = ("zarr.json", ".zgroup")
+_AXES = (
+    {"x", "lon", "long", "longitude", "easting", "projection_x_coordinate"},
+    {"y", "lat", "latitude", "northing", "projection_y_coordinate"},
+)
+_KILOMETRES = ("km", "kilometre", "kilometer", "kilometres", "kilometers")
+_CRS_ATTRIBUTES = ("crs_wkt", "crs", "spatial_ref", "proj4", "proj4string", "epsg")
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / mark).is_file() for mark in _ZARR_MARKS)
+
+
+def holds_maps(source: object) -> bool:
+    """Whether a source is for `open_maps`, and so no table."""
+    if isinstance(source, str | Path):
+        return Path(source).suffix.lower() in _SUFFIXES or is_zarr(Path(source))
+    return isinstance(source, xr.DataArray | xr.Dataset)
+
+
+def open_maps(source: str | Path | xr.Dataset, band: str | None = None) -> xr.Dataset:
+    """The variables of a file, each with its coordinate system. `band` picks one of a GeoTIFF's."""
+    if not isinstance(source, xr.Dataset):
+        source = _opened(Path(source), band)
+    # A coordinate system that no variable points to is a scalar.
+    return source.set_coords([name for name, values in source.items() if values.ndim == 0])
+
+
+def _opened(path: Path, band: str | None) -> xr.Dataset:
+    if path.suffix.lower() in _GEOTIFF:
+        return open_geotiff(existing(path), band)
+    options: dict[str, Any] = {"decode_coords": "all", "cache": False}
+    if not is_zarr(path):
+        existing(path)
+    elif find_spec("zarr"):
+        options |= {"engine": "zarr", "consolidated": False}
+    else:
+        raise InputError("Zarr needs its library. In the project's folder: pip install '.[zarr]'")
+    for times in (True, False):  # a time that cannot be decoded matters only if it is used
+        try:
+            return xr.open_dataset(path.resolve(), decode_times=times, **options)
+        except (OSError, ValueError, OverflowError):
+            continue
+    raise InputError(
+        f"{path} is not a readable {'Zarr store' if path.is_dir() else 'NetCDF file'}."
+    )
+
+
+def map_names(dataset: xr.Dataset) -> list[str]:
+    """The variables that lie over two axes of space."""
+    return [str(name) for name, values in dataset.items() if all(_space_dims(values))]
+
+
+def open_layers(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
+    """Open one variable. For a GeoTIFF, `variable` is a band's number or name."""
+    if isinstance(source, xr.DataArray):
+        return as_raster(source, "The array")
+    dataset = open_maps(source, variable)
+    names = [str(name) for name, values in dataset.items() if values.ndim >= 2]
+    if variable is None and len(names) != 1:
+        raise InputError(f"{source} holds {len(names)} rasters. Set variable to one of {names}.")
+    if variable is not None and variable not in names:
+        raise InputError(f"{source} has no variable '{variable}'. {suggestion(variable, names)}")
+    array = dataset[variable or names[0]]
+    return as_raster(array, str(source), stated_crs(array, dataset.attrs))
+
+
+def open_raster(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
+    """The same, for a variable that has space alone."""
+    layers = open_layers(source, variable)
+    values = layers.values.squeeze()
+    if values.ndim != 2:
+        label = "The array" if isinstance(source, xr.DataArray) else source
+        raise InputError(
+            f"{label} has dimensions {values.dims}. A raster needs just longitude and latitude, "
+            "or x and y; select or average over any others first, or set variable to a band."
+        )
+    return Raster(values.transpose("y", "x"), layers.crs)
+
+
+def _space_dims(values: xr.DataArray) -> list[list[Any]]:
+    """The dimensions that could be x, and those that could be y."""
+    labelled = [dim for dim in values.dims if dim in values.coords and values.sizes[dim] > 1]
+    return [
+        [d for d in labelled if {str(d).lower(), values[d].attrs.get("standard_name")} & names]
+        for names in _AXES
+    ]
+
+
+def stated_crs(values: xr.DataArray, more: dict[Any, Any] | None = None) -> pyproj.CRS | None:
+    """The system in an array's coordinates or attributes, or else in `more` attributes."""
+    for name, coord in values.coords.items():
+        if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(coord.attrs):
+            try:
+                return pyproj.CRS.from_cf(coord.attrs)
+            except (pyproj.exceptions.CRSError, KeyError):
+                raise InputError(f"The coordinate system in '{name}' cannot be read.") from None
+        if name == "crs" and coord.ndim == 0 and coord.dtype.kind in "OU":
+            return parse_crs(coord.item())
+    attributes = (more or {}) | values.attrs
+    named = [attributes[name] for name in _CRS_ATTRIBUTES if name in attributes]
+    try:
+        return parse_crs(named[0]) if named else None
+    except InputError:  # such attributes also hold free text
+        return None
+
+
+def in_degrees(values: xr.DataArray) -> bool:
+    """Whether an array's own axes say that they are longitude and latitude."""
+    marks = [
+        f"{dim} {values[dim].attrs.get('standard_name')} {values[dim].attrs.get('units')}".lower()
+        for dim in _space_dims(values)[0]
+    ]
+    return any("lon" in mark or "degree" in mark for mark in marks)
+
+
+def as_raster(values: xr.DataArray, label: str, crs: pyproj.CRS | None = None) -> Raster:
+    """An array with its axes named y and x, and in degrees or metres.
+
+    Its dimensions keep their order, since a transposed array is very slow to read from a file.
+    """
+    across, up = _space_dims(values)
+    if not across or not up:
+        raise InputError(
+            f"{label} has dimensions {values.dims}. A raster needs longitude and latitude, or x "
+            "and y, each with two or more coordinates."
+        )
+    x, y = values[across[0]], values[up[0]]
+    crs = WGS84 if in_degrees(values) else crs or stated_crs(values) or WGS84
+    if crs.is_geographic and (abs(x).max() > 360 or abs(y).max() > 90):
+        raise InputError(f"{label} is not in degrees and states no coordinate system. Add one.")
+    crs, unit = in_metres(crs)
+    if crs.is_projected and str(x.attrs.get("units")).lower() in _KILOMETRES:
+        unit = 1e3
+    axes = {"x": x.to_numpy().astype(float) * unit, "y": y.to_numpy().astype(float) * unit}
+    if crs.is_geographic:
+        axes["x"] = unbroken(axes["x"])
+    placed = [name for name, c in values.coords.items() if {x.name, y.name} & set(c.dims)]
+    values = values.drop_vars(placed).drop_vars(["x", "y"], errors="ignore")
+    values = values.rename({dim: new for dim, new in ((x.name, "x"), (y.name, "y")) if dim != new})
+    return Raster(values.assign_coords(axes), crs)
+
+
+def unbroken(lon: np.ndarray) -> np.ndarray:
+    """Longitudes that run on across 0 or 180 degrees, if the seam had cut them in two."""
+    east = np.unique(lon)
+    gaps = np.diff(east)
+    if len(gaps) and gaps.max() > 2 * max(360 - np.ptp(east), np.median(gaps)):
+        return wrap_longitude(lon, west=east[gaps.argmax() + 1])
+    return lon

@@ -1,0 +1,233 @@
+"""Someone else's cells, in any system, and how they fall on a grid of ours."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyproj
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from grids.errors import InputError
+from grids.grid import Grid
+from grids.maps import unbroken
+from grids.polygons import Polygons
+from grids.projection import (
+    WGS84,
+    arc_km,
+    geocentric_km,
+    projected_crs,
+    transformer,
+    wrap_longitude,
+)
+
+_COARSEST_KM = 5.0  # so that a kernel is resolved within a large pixel
+_MOST_CELLS = 400_000  # beyond which a grid is made coarser than the pixels
+_MOST_SAMPLES = 16_000_000
+_ROUNDING = 0.02  # of the spacing: how far a listed centre may lie from its lattice
+_SPARSEST = 50  # places in a lattice for each listed centre
+
+
+class Pixels(ABC):
+    """Pixels are numbered row by row, in an array of `shape`."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abstractmethod
+    def side_km(self) -> float:
+        """The shorter side of a usual pixel."""
+
+    @abstractmethod
+    def outline(self) -> np.ndarray:
+        """Longitude and latitude, as two rows, of points that span all pixels."""
+
+    @abstractmethod
+    def locate(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+        """The pixel that holds each point of some system, or -1."""
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid whose cells are these very pixels, if there is one."""
+        return None
+
+    def on(self, grid: Grid) -> sparse.csr_array:
+        """Over (cell, pixel): the share of each cell's area that lies in each pixel."""
+        across = 1
+        if self.grid is None or not self.grid.same_lattice(grid):
+            wanted = max(4, math.ceil(2 * grid.cell_km / self.side_km))
+            across = min(wanted, max(2, math.isqrt(_MOST_SAMPLES // grid.size)))
+        steps = ((np.arange(across) + 0.5) / across - 0.5) * grid.cell_m
+        offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+        found = np.column_stack(
+            [self.locate(grid.centres + offset, grid.crs).astype(np.int32) for offset in offsets]
+        )
+        inside = found >= 0
+        starts = np.append(0, np.cumsum(inside.sum(axis=1)))
+        counts = sparse.csr_array(
+            (np.ones(starts[-1], np.float32), found[inside], starts),
+            shape=(grid.size, math.prod(self.shape)),
+        )
+        counts.sum_duplicates()
+        return counts / np.float32(len(offsets))
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice(Pixels):
+    """Pixels around the crossings of two axes, which may run either way and be uneven."""
+
+    x: np.ndarray
+    y: np.ndarray
+    crs: pyproj.CRS
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.y), len(self.x)
+
+    @cached_property
+    def side_km(self) -> float:
+        x, y = np.median(self.x), np.median(self.y)
+        dx, dy = (np.median(np.diff(np.sort(axis))) for axis in (self.x, self.y))
+        corners = transformer(self.crs, WGS84).transform([x, x + dx, x], [y, y, y + dy])
+        points = geocentric_km(*corners)
+        return float(arc_km(points[0], points[1:]).min())
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        steps = np.concatenate([np.diff(np.sort(axis)) for axis in (self.x, self.y)])
+        if self.crs.is_geographic or np.ptp(steps) > 1e-3 * steps.mean():
+            return None
+        try:
+            return Grid.through(self.x, self.y, self.crs)
+        except InputError:  # it has too many cells
+            return None
+
+    def outline(self) -> np.ndarray:
+        edges = (_edges(np.sort(axis)) for axis in (self.x, self.y))
+        x, y = (np.linspace(along[0], along[-1], 21) for along in edges)
+        y = y.clip(-90, 90) if self.crs.is_geographic else y
+        mesh = np.reshape(np.meshgrid(x, y), (2, -1))
+        return np.array(transformer(self.crs, WGS84).transform(*mesh))
+
+    def locate(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+        x, y = points.T if crs == self.crs else transformer(crs, self.crs).transform(*points.T)
+        if self.crs.is_geographic:
+            x = wrap_longitude(x, west=_edges(np.sort(self.x))[0])
+        column, row = _along(self.x, x), _along(self.y, y)
+        return np.where((column >= 0) & (row >= 0), row * len(self.x) + column, -1)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    outer = 2 * centres[[0, -1]] - centres[[1, -2]]
+    extended = np.r_[outer[0], centres, outer[1]]
+    return (extended[1:] + extended[:-1]) / 2
+
+
+def _along(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    order = np.argsort(axis)
+    return np.r_[-1, order, -1][np.searchsorted(_edges(axis[order]), values, side="right")]
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter(Pixels):
+    """One row of pixels at any places. Each takes the sea that is nearest to it, and close."""
+
+    lon: np.ndarray
+    lat: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, len(self.lon)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(geocentric_km(self.lon, self.lat))
+
+    @cached_property
+    def _sides_km(self) -> np.ndarray:
+        """In a lattice the nearest neighbour is a short side away, and the third a long one."""
+        ranks = [2, min(4, self._tree.n)]
+        return np.median(self._tree.query(self._tree.data, ranks)[0], axis=0)
+
+    @property
+    def side_km(self) -> float:
+        return float(self._sides_km[0])
+
+    def outline(self) -> np.ndarray:
+        return np.array([self.lon, self.lat])
+
+    def locate(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+        places = geocentric_km(*transformer(crs, WGS84).transform(*points.T))
+        reach = 1.02 * np.hypot(*self._sides_km) / 2
+        nearest = self._tree.query(places, distance_upper_bound=reach)[1]
+        return np.where(nearest < self._tree.n, nearest, -1)
+
+
+def pixels_at(
+    x: np.ndarray, y: np.ndarray, crs: pyproj.CRS, also: pyproj.CRS | None = None
+) -> tuple[Pixels, np.ndarray]:
+    """The pixels that some listed centres make, and the number of each centre's.
+
+    They are a lattice if they lie on one in their own system, or `also` in another.
+    """
+    distinct, which = np.unique(x + 1j * y, return_inverse=True)
+    if len(distinct) < 4:
+        raise InputError(f"There are only {len(distinct)} distinct positions; a map needs 4.")
+    for system in filter(None, (also, crs)):
+        east, north = transformer(crs, system).transform(distinct.real, distinct.imag)
+        points = np.column_stack([unbroken(east) if system.is_geographic else east, north])
+        if not np.isfinite(points).all():
+            continue
+        spacing = np.median(KDTree(points).query(points, [2])[0])
+        across, up = (_even_axis(values, spacing) for values in points.T)
+        if across and up and len(across[0]) * len(up[0]) <= _SPARSEST * len(points):
+            numbers = up[1] * len(across[0]) + across[1]
+            return Lattice(across[0], up[0], system), numbers[which]
+    return Scatter(*transformer(crs, WGS84).transform(distinct.real, distinct.imag)), which
+
+
+def _even_axis(values: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """An evenly spaced axis that holds all the values, and the place of each on it."""
+    levels, which = np.unique(values, return_inverse=True)
+    gaps = np.diff(levels)
+    steps = gaps[gaps > spacing / 2]
+    if not len(steps):
+        return None
+    step = np.median(steps[steps < 1.5 * steps.min()])
+    places = np.append(0, np.cumsum(np.round(gaps / step))).astype(int)
+    step = float(f"{np.polyfit(places, levels, 1)[0]:.6g}")
+    axis = np.median(levels - step * places) + step * np.arange(places[-1] + 1)
+    return (axis, places[which]) if abs(axis[places] - levels).max() < _ROUNDING * step else None
+
+
+def grid_over(
+    sources: Sequence[Pixels],
+    outline: np.ndarray,
+    *,
+    cell_km: float | None = None,
+    crs: object = None,
+    margin_km: float | None = None,
+    coast: Polygons | None = None,
+) -> Grid:
+    """A grid around an outline: of the first source's own pixels if they can be cells of ours."""
+    own = sources[0].grid
+    if (
+        own is not None
+        and (cell_km is None or math.isclose(cell_km, own.cell_km, rel_tol=1e-4))
+        and (crs is None or projected_crs(crs).equals(own.crs, ignore_axis_order=True))
+    ):
+        points = own.project(*outline)
+        inset = own.cell_m / 100  # so that the pixels' outer edges do not reach into more cells
+        bounds = (*(points.min(axis=0) + inset), *(points.max(axis=0) - inset))
+        return Grid(own.crs, own.cell_km, (0, 0), (1, 1), coast, own.offset).over(bounds, margin_km)
+    if cell_km is None:
+        rough = Grid.around(*outline, cell_km=1e4, crs=crs)
+        area_km2 = np.ptp(rough.project(*outline), axis=0).prod() / 1e6
+        finest = min(_COARSEST_KM, *(source.side_km for source in sources))
+        cell_km = float(f"{max(finest, math.sqrt(area_km2 / _MOST_CELLS)):.2g}")
+    return Grid.around(*outline, cell_km=cell_km, crs=crs, margin_km=margin_km, coast=coast)

@@ -1,0 +1,118 @@
+"""The user's own area: polygons, or a table of cell centres."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from grids.grid import Grid
+from grids.pixels import Pixels, Scatter, pixels_at
+from grids.polygons import polygon_outline, project_polygons, read_polygons
+from grids.projection import projected_crs, utm_code
+from overlap.core.errors import InputError, warn
+from overlap.tables import Table, read_table
+from overlap.tables.places import read_places
+
+_VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml")
+_MOST_INLAND = 0.005  # the share of cells wholly on land in a map that has a coast of its own
+_AREA_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    shapes: gpd.GeoSeries
+
+    def outline(self) -> np.ndarray:
+        return polygon_outline(self.shapes)
+
+    def holds(self, grid: Grid) -> np.ndarray:
+        """Whether each cell's centre is at sea and inside."""
+        whole = shapely.union_all(project_polygons(self.shapes, grid.crs))
+        shapely.prepare(whole)
+        return shapely.intersects_xy(whole, *grid.centres.T) & grid.sea
+
+
+@dataclass(frozen=True, eq=False)
+class Centres:
+    """A table of cells. `numbers` gives each row's pixel."""
+
+    table: Table
+    pixels: Pixels
+    numbers: np.ndarray
+
+    @classmethod
+    def of(
+        cls, table: Table, crs: Any, grid_crs: Any = None, hint: str = "EPSG:32609"
+    ) -> "Centres":
+        x, y, system = read_places(table, crs or grid_crs, hint)
+        pixels, numbers = pixels_at(x, y, system, grid_crs and projected_crs(grid_crs))
+        if isinstance(pixels, Scatter):
+            warn(
+                f"{table.label}: its positions lie on no lattice, so each takes the sea nearest to "
+                "it. If they do in some projection, set that as the grid's crs."
+            )
+        return cls(table, pixels, numbers)
+
+    def outline(self) -> np.ndarray:
+        return self.pixels.outline()
+
+    def holds(self, grid: Grid) -> np.ndarray:
+        """Whether half of each cell or more is among the listed ones."""
+        listed = np.zeros(np.prod(self.pixels.shape), np.float32)
+        listed[self.numbers] = 1
+        held = self.pixels.on(grid) @ listed >= 0.5
+        if column := self.table.find("area_km2", "area"):
+            self._compare_area(column, grid.area_km2[held].sum())
+        return held
+
+    def _compare_area(self, column: str, ours: float) -> None:
+        first_rows = np.unique(self.numbers, return_index=True)[1]
+        stated = self.table.covariate(column).iloc[first_rows]
+        if stated.dtype.kind == "f" and abs(stated.sum() / ours - 1) > _AREA_TOLERANCE:
+            warn(
+                f"{self.table.label}: its column {column} sums to {stated.sum():,.0f}, but totals "
+                f"use whole cells, which make {ours:,.0f} km2."
+            )
+
+
+Area = Outline | Centres
+
+
+def read_area(source: Any, crs: Any, near: tuple[float, float] | None = None) -> Area:
+    """`crs` is the grid's, which a table's x and y are in. `near` is a position in the area."""
+    if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry) or (
+        isinstance(source, str | Path) and Path(source).suffix.lower() in _VECTOR_SUFFIXES
+    ):
+        return Outline(read_polygons(source).geometry)
+    table = read_table(source, ["lon", "lat", "x", "y", "depth"], "area")
+    return Centres.of(table, None, crs, *([utm_code(*near)] if near else []))
+
+
+def at_sea(grid: Grid, marked: np.ndarray, label: str) -> tuple[Grid, np.ndarray]:
+    """A grid and those of the marked cells that count as sea.
+
+    Cells that were cut to some other coast are all kept. Those that take no notice of land are not.
+    """
+    ashore = np.flatnonzero(marked & ~grid.sea)
+    if not len(ashore):
+        return grid, marked
+    inland = shapely.contains(grid.land, grid.boxes(ashore)).sum()
+    if inland <= _MOST_INLAND * marked.sum():
+        warn(
+            f"{label}: the centres of {len(ashore):,} cells lie on land by the coastline in use. "
+            "They count in indices and overlap, but no predator reaches them."
+        )
+        return grid.with_sea(ashore), marked
+    if len(ashore) == marked.sum():
+        raise InputError(
+            f"{label} lies wholly on land. Check its coordinates and their system; or for a lake "
+            "set the grid's coast to 'none'."
+        )
+    warn(
+        f"{label}: {len(ashore):,} of {marked.sum():,} cells lie on land, and were left out. To "
+        "keep them set the grid's coast to your own land polygons, or to 'none'."
+    )
+    return grid, marked & grid.sea

@@ -1,0 +1,156 @@
+"""When each layer of a user's cube is, and which layers make each period."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.periods import NO_SEASON, Seasons
+from overlap.tables import Table, plain
+from overlap.tables.periods import in_seasons
+
+_STATED = {"year": "year", "yr": "year", "quarter": "quarter", "season": "season", "month": "month"}
+_DATED = ("time", "date", "t", "band", "period", "validtime")
+_LIMITS = {"year": (1800, 2200), "quarter": (1, 4), "month": (1, 12)}
+
+
+def time_dims(array: xr.DataArray) -> list[str]:
+    def dated(dim: str) -> bool:
+        return dim in array.coords and array[dim].dtype.kind == "M"
+
+    return [str(d) for d in array.dims if plain(d) in (*_STATED, *_DATED) or dated(str(d))]
+
+
+def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
+    """A row for each combination of the `time_dims`, with some of year, quarter, season and month.
+
+    The one year or quarter that was selected from a larger array counts too.
+    """
+    dims, times = time_dims(array), pd.DataFrame(index=[0])
+    lone = [n for n, c in array.coords.items() if c.ndim == 0 and plain(n) in (*_STATED, "time")]
+    for name in (*dims, *lone):
+        if name in array.coords:
+            found = _read(array[name], f"{label}: {name}")
+            times = times.merge(found.drop(columns=times.columns, errors="ignore"), how="cross")
+        elif array.sizes[name] > 1:
+            raise InputError(f"{label} has no labels along '{name}'. Give it years or dates.")
+    return _simplified(times)
+
+
+def table_times(table: Table) -> pd.DataFrame:
+    """The same for each row of a table."""
+    times = table.periods()
+    if "time" in times:
+        times = times.assign(month=times["time"].dt.month).drop(columns="time")
+    elif table.find("month"):
+        times["month"] = table.whole("month", 1, 12)
+    if table.find("season"):
+        times["season"] = table.text("season")
+    for name in times:
+        if blank := int(times[name].isna().sum()):
+            raise InputError(f"{table.label}: {blank:,} rows have no {name}. Every row needs one.")
+    return _simplified(times.astype(dict.fromkeys(set(times) & set(_LIMITS), int)))
+
+
+def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
+    values, kind = np.atleast_1d(coord.to_numpy()), _STATED.get(plain(coord.name))
+    if values.dtype.kind == "M" or hasattr(values[0], "month"):
+        dates = xr.DataArray(values).dt
+        return pd.DataFrame({"year": dates.year, "month": dates.month}, dtype=int)
+    if kind == "season":
+        return pd.DataFrame({"season": values.astype(str)}, dtype=object)
+    texts = pd.Series(values.astype(str), dtype=object).str.replace(r"\.0$", "", regex=True)
+    if kind:
+        found = pd.DataFrame({kind: texts.str.extract(r"^[Qq]?(\d+)$")[0]})
+    elif values.dtype.kind in "fiu":  # years, unless the units say that they count something else
+        counting = "since" in coord.attrs.get("units", "")
+        found = pd.DataFrame({"year": np.nan if counting else texts}, texts.index)
+    else:
+        found = _in_words(texts)
+    for name in set(found) & set(_LIMITS):
+        numbers = pd.to_numeric(found[name])
+        if (bad := ~numbers.between(*_LIMITS[name]) | (numbers % 1 > 0)).any():
+            raise InputError(
+                f"{label} holds '{texts[bad].iloc[0]}', which gives no {name}. Label it with years, "
+                "dates, or periods such as '2015 Q3'."
+            )
+        found[name] = numbers.astype(int)
+    return found
+
+
+def _in_words(texts: pd.Series) -> pd.DataFrame:
+    """Labels such as "2015 Q3", "cod_2015", "2015-07-01" and "2015 spring"."""
+    found = texts.str.extract(
+        r"(?<!\d)(?P<year>\d{4})(?:[-./](?P<month>\d\d)(?:[-./]\d\d)?)?(?!\d)"
+    )
+    found["quarter"] = texts.str.extract(r"(?<![A-Za-z])[Qq](\d)(?!\d)")[0]
+    words = texts.str.replace(r"\d{4}", "", regex=True).str.strip(" _-")
+    if found[["month", "quarter"]].isna().all(axis=None) and words.nunique() > 1:
+        found["season"] = words
+    return found.dropna(axis=1, how="all")
+
+
+def _simplified(times: pd.DataFrame) -> pd.DataFrame:
+    """One date a year stands for the whole year. Other dates also give their quarter."""
+    if "month" not in times:
+        return times
+    if "year" in times and times.groupby("year")["month"].nunique().max() == 1:
+        return times.drop(columns=["month", "quarter"], errors="ignore")
+    return times.assign(quarter=(times["month"] + 2) // 3)
+
+
+def is_monthly(times: pd.DataFrame) -> bool:
+    """Whether layers are finer than quarters."""
+    return "month" in times and times.groupby("quarter")["month"].nunique().max() > 1
+
+
+def in_periods(times: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFrame:
+    """Each layer's year, and its quarter or else its season, which may be `NO_SEASON`."""
+    if seasons and {"month", "season"} & set(times):
+        periods = in_seasons(times.filter(["year", "month", "season"]), seasons, label)
+        if unknown := set(periods["season"]) - {*seasons, NO_SEASON}:
+            raise InputError(
+                f"{label} has the seasons {listed(sorted(unknown))}, but those in use are "
+                f"{listed(seasons)}. Give them the same names."
+            )
+        return periods
+    if seasons and "quarter" in times:
+        raise InputError(f"{label} is by quarter, but seasons are set. Give it dates or seasons.")
+    if "season" in times and "quarter" not in times:
+        raise InputError(
+            f"{label} has the seasons {listed(times['season'].unique())}, but not their months. "
+            "Set seasons, as in { winter = [12, 1, 2] }."
+        )
+    return times.filter(["year", "quarter"])
+
+
+def grouped(periods: pd.DataFrame) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The distinct periods of some layers, and the labels of the layers in each."""
+    if periods.columns.empty:
+        return pd.DataFrame(index=[0]), [periods.index.to_numpy()]
+    groups = list(periods.groupby(list(periods)))
+    distinct = pd.DataFrame([key for key, _ in groups], columns=periods.columns)
+    return distinct, [rows.index.to_numpy() for _, rows in groups]
+
+
+def density_periods(
+    times: pd.DataFrame, seasons: Seasons, label: str
+) -> tuple[pd.DataFrame, list[np.ndarray]]:
+    """The periods of a density's layers, and the layers whose mean is each."""
+    if (
+        "month" not in times
+        and len(times) > 1
+        and (times.columns.empty or times.duplicated().any())
+    ):
+        raise InputError(f"{label} has several layers for one period. Select one, or average them.")
+    periods = in_periods(times, seasons, label)
+    if "season" in periods and (outside := periods["season"] == NO_SEASON).any():
+        if outside.all():
+            raise InputError(f"{label} has no layer in any of the seasons. Check their months.")
+        warn(f"{label}: {outside.sum():,} layers lie in none of the seasons, and were left out.")
+        periods = periods[~outside]
+    distinct, layers = grouped(periods)
+    if (sizes := set(map(len, layers))) != {1}:
+        counts = f"{min(sizes)} to {max(sizes)}" if len(sizes) > 1 else max(sizes)
+        warn(f"{label} is finer than its periods, so each is the mean of {counts} layers.")
+    return distinct, layers

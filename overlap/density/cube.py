@@ -1,0 +1,82 @@
+"""A user's cube as a density."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from overlap.core.errors import warn
+from overlap.density.interface import ESTIMATE, Density
+from overlap.density.stack import Mix, Stack
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """One prey's stacks, and the periods that are `missing` from them."""
+
+    mix: Mix
+    estimate: Stack | None
+    draws: Stack | None
+    extrapolated: Stack | None
+    missing: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Cube(Density):
+    """Densities from elsewhere, made by `open_density`, which are read only as they are needed.
+
+    The public members are `prey`, `units` and `density`.
+    """
+
+    layers: dict[str, Layers]
+    smoother_than_draws: bool
+
+    @property
+    def too_smooth(self) -> bool:
+        return self.smoother_than_draws
+
+    @property
+    def estimate_is_mean(self) -> bool:
+        return any(layers.estimate is None for layers in self.layers.values())
+
+    @property
+    def map_size(self) -> int:
+        stacks = [s for mine in self.layers.values() for s in (mine.estimate, mine.draws) if s]
+        return max(len(self.cells), *(s.pixels * max(map(len, s.layers)) for s in stacks))
+
+    def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
+        mine = self.layers[prey]
+        if list(draws) != [ESTIMATE]:
+            assert mine.draws is not None
+            yield from mine.draws.onto(mine.mix, periods, draws)
+        elif mine.estimate is not None and not self.estimate_is_mean:
+            yield from mine.estimate.onto(mine.mix, periods)
+        else:
+            yield _mean(self.read(prey, periods, range(self.draws)))
+
+    def extrapolated(self, prey: str, periods: slice) -> dict[str, np.ndarray] | None:
+        mine = self.layers[prey]
+        if mine.extrapolated is None:
+            return None
+        return {"a covariate": next(mine.extrapolated.onto(mine.mix, periods)) > 0.5}
+
+    def report_gaps(self, prey: str, empty: np.ndarray) -> None:
+        known = ~self.layers[prey].missing
+        if gaps := int(empty[known].sum()):
+            warn(
+                f"{prey}: {gaps:,} of {self.draws * known.sum():,} maps of a draw in a period lack "
+                "some or all of their values. Those draws are empty."
+            )
+
+    def report_no_draws(self) -> None:
+        if not self.draws:
+            warn("The density has no draws, so there are no intervals: lower and upper are empty.")
+
+
+def _mean(draws: Iterator[np.ndarray]) -> np.ndarray:
+    """Of the draws that have values, period by period."""
+    total, count = np.zeros((1, 1)), np.zeros((1, 1))
+    for values in draws:
+        good = ~np.isnan(values[:, :1])
+        total, count = total + np.where(good, values, 0), count + good
+    return total / np.where(count > 0, count, np.nan)

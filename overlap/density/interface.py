@@ -1,0 +1,230 @@
+"""What everything after the seam knows of a density, whoever made it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from grids.grid import Grid
+from overlap import __version__
+from overlap.core.arguments import public
+from overlap.core.display import Displayed
+from overlap.core.errors import InputError, suggestion
+from overlap.core.periods import Axes, Seasons, note_seasons, period_table, period_text
+from overlap.core.settings import MAX_VALUES
+from overlap.core.workers import one_thread
+
+ESTIMATE = -1  # stands for the estimate among the numbers of draws
+BATCH = 25  # draws; fixed, so that rounding does not depend on who does the work
+_TILE_VALUES = 2_000_000  # in one draw of the periods that are read together
+_NETCDF_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sea:
+    """All that a kernel needs: a grid, and its `cells` where some prey has a density."""
+
+    grid: Grid
+    cells: np.ndarray
+    depth: np.ndarray | None = None  # of every cell of the grid
+    seasons: Seasons = field(default_factory=dict)
+
+    described_as: ClassVar = "a density, from fit_surfaces or open_density"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Density(Sea, Displayed, ABC):
+    """Prey densities over cells and periods, with any draws. A subclass must give `read`.
+
+    For each prey, `areas` numbers the `cells` by the area that was fitted apart, with -1 off its
+    support, and `surveyed` marks the periods that had data. `method` says how the draws were made.
+    """
+
+    axes: Axes
+    units: dict[str, str]
+    areas: dict[str, np.ndarray]
+    surveyed: dict[str, np.ndarray]
+    draws: int
+    seed: int
+    method: str
+    credit: str
+
+    @abstractmethod
+    def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
+        """Each draw over (period, cell): 0 off the prey's support, and NaN where it failed."""
+
+    @property
+    def too_smooth(self) -> bool:
+        """Whether the estimate is smoother than the fish, so that only draws have their shape."""
+        return False
+
+    @property
+    def estimate_is_mean(self) -> bool:
+        """Whether the estimate can only be had by averaging the draws."""
+        return False
+
+    def presence(self, prey: str, periods: slice) -> np.ndarray | None:
+        """Over (period, cell), the chance of a catch; if that is known."""
+        return None
+
+    def extrapolated(self, prey: str, periods: slice) -> dict[str, np.ndarray] | None:
+        """For each cause, where the density goes beyond its data; None if that is not known."""
+        return None
+
+    def catches(self, prey: str) -> pd.DataFrame | None:
+        """The hauls behind the density, if known: lon, lat, period and `rate`."""
+        return None
+
+    def report_gaps(self, prey: str, empty: np.ndarray) -> None:
+        """Tell the user, unless that was done before, how many draws of each period are `empty`."""
+
+    def report_no_draws(self) -> None:
+        """Tell the user, unless they asked for it, that there can be no intervals."""
+
+    @property
+    def prey(self) -> list[str]:
+        return list(self.units)
+
+    def check_prey(self, prey: str) -> None:
+        if prey not in self.units:
+            raise InputError(f"There is no surface of '{prey}'. {suggestion(prey, self.prey)}")
+
+    @cached_property
+    def periods(self) -> pd.DataFrame:
+        return period_table(self.axes)
+
+    @cached_property
+    def area_km2(self) -> np.ndarray:
+        """Of each of `cells`, in the precision of the draws."""
+        return self.grid.area_km2[self.cells].astype(np.float32)
+
+    @property
+    def map_size(self) -> int:
+        """The values that are read for one period."""
+        return len(self.cells)
+
+    def tiles(self, prey_at_once: int = 1) -> list[slice]:
+        """The periods, in runs that are small enough to hold."""
+        count, step = len(self.periods), max(1, _TILE_VALUES // (self.map_size * prey_at_once))
+        return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+    def batches(self) -> list[range]:
+        """The draws, in runs that are read together."""
+        return [range(self.draws)[first : first + BATCH] for first in range(0, self.draws, BATCH)]
+
+    @property
+    def last_surveyed(self) -> int:
+        """The number of the last period that had data."""
+        seen = np.flatnonzero(np.any(list(self.surveyed.values()), axis=0))
+        return int(seen[-1]) if len(seen) else len(self.periods) - 1
+
+    def unit_text(self) -> str:
+        """The one unit of all prey, or "1" where they differ and `prey_units` must be read."""
+        distinct = set(self.units.values())
+        return distinct.pop() if len(distinct) == 1 else "1"
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return {
+            "Conventions": "CF-1.11",
+            "source": f"prey-overlap {__version__}",
+            "history": f"Made by prey-overlap {__version__}",
+            "package_version": __version__,
+            "format_version": _NETCDF_VERSION,
+            "seed": self.seed,
+            "uncertainty": self.method if self.draws else "none: there are no draws",
+            "crs_wkt": self.grid.crs.to_wkt(),
+            **({"acknowledgement": self.credit} if self.credit else {}),
+        }
+
+    def by_period(
+        self, values: np.ndarray, before: dict[str, Any], after: dict[str, Any]
+    ) -> xr.DataArray:
+        """Label values over (before..., period, after...), with year and quarter for period."""
+        coords = before | self.axes | after
+        shaped = values.reshape([len(labels) for labels in coords.values()])
+        return self._described(xr.DataArray(shaped, coords, tuple(coords)))
+
+    def as_maps(self, values: np.ndarray, prey: list[str]) -> xr.DataArray:
+        """Label values over (prey, period, every cell of the grid)."""
+        shaped = values.reshape(len(prey), *map(len, self.axes.values()), self.grid.size)
+        return self._described(self.grid.label(shaped, prey=prey, **self.axes))
+
+    def on_grid(self, prey: str, values: np.ndarray) -> np.ndarray:
+        """Values over (..., cell) on the whole grid, with NaN off the prey's support."""
+        full = np.full((*values.shape[:-1], self.grid.size), np.nan, np.float32)
+        full[..., self.cells] = np.where(self.areas[prey] >= 0, values, np.nan)
+        return full
+
+    def _described(self, array: xr.DataArray) -> xr.DataArray:
+        """Add the units of each prey and the seasons' months, and mark periods with no hauls."""
+        note_seasons(array, self.seasons)
+        if "prey" not in array.dims:
+            return array
+        prey = array["prey"].to_numpy().tolist()
+        array = array.assign_coords(prey_units=("prey", [self.units[name] for name in prey]))
+        surveyed = np.array([self.surveyed[name] for name in prey])
+        if not surveyed.all():
+            shape = [len(prey), *map(len, self.axes.values())]
+            array = array.assign_coords(surveyed=(("prey", *self.axes), surveyed.reshape(shape)))
+        return array
+
+    @public()
+    def density(self, prey: str | None = None, *, draw: int | None = None) -> xr.DataArray:
+        """The maps of the estimate, or of one draw.
+
+        Parameters
+        ----------
+        prey
+            By default all of them.
+        draw
+            Its number, counted from 0.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (prey, year, quarter, y, x), with NaN off the support.
+
+        Examples
+        --------
+        >>> import overlap
+        >>> overlap.open_density(overlap.simulated_cube()).density("cod", draw=0).dims
+        ('year', 'y', 'x')
+        """
+        if draw is not None and not 0 <= draw < self.draws:
+            raise InputError(f"draw is {draw}, but there are {self.draws} draws, counted from 0.")
+        names = [prey] if prey else self.prey
+        shape = (len(names), len(self.periods), self.grid.size)
+        if np.prod(shape) > MAX_VALUES:
+            raise InputError(
+                f"The maps would hold {np.prod(shape):,} values; the limit is {MAX_VALUES:,}. Ask "
+                "for one prey, or select fewer years."
+            )
+        values = np.empty(shape, np.float32)
+        with one_thread():
+            for row, name in zip(values, names, strict=True):
+                self.check_prey(name)
+                for tile in self.tiles():
+                    (found,) = self.read(name, tile, [ESTIMATE if draw is None else draw])
+                    row[tile] = self.on_grid(name, found)
+        units = self.units[prey] if prey else self.unit_text()
+        array = self.as_maps(values, names).rename("density")
+        array = array.assign_attrs(long_name="expected prey density", units=units)
+        return array.squeeze("prey") if prey else array
+
+    def _headline(self) -> str:
+        ends = [period_text(self.periods.iloc[[row]].to_dict("list")) for row in (0, -1)]
+        when = f"{len(self.periods)} periods, {ends[0]} to {ends[1]}"
+        when = when if len(self.periods) > 1 else ends[0] or "one period"
+        draws = f"{self.draws} draws" if self.draws else "no draws, and so no intervals"
+        cells = f"{len(self.cells):,} cells of {self.grid.cell_km:g} km"
+        return f"{type(self).__name__}: {cells}; {when}; {draws}"
+
+    def _overview(self) -> pd.DataFrame:
+        areas = [float(self.area_km2[self.areas[prey] >= 0].sum()) for prey in self.prey]
+        return pd.DataFrame({"prey": self.prey, "units": self.units.values(), "area_km2": areas})

@@ -1,0 +1,155 @@
+"""A density's maps, as a Dataset or a file: its estimate, presence and CV, or all its draws."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from overlap.core.workers import one_thread
+from overlap.density.formats import Streamed, write_netcdf
+from overlap.density.interface import ESTIMATE, Density
+from overlap.density.sweep import Frame, Gauge, Keep, Reading, the_values
+
+_IN_MEMORY_BYTES = 200_000_000
+Index = tuple[int, ...]
+
+
+def _estimated(frame: Frame, prey: str) -> np.ndarray:
+    """Over (period, layer, cell): the density, and then its presence if it has one."""
+    presence = frame.density.presence(prey, frame.periods)
+    layers = [frame.values[prey], *([] if presence is None else [presence])]
+    return np.stack(layers, axis=1, dtype=np.float32)
+
+
+class Maps:
+    """`density`, `presence` and `cv`. They wait in a temporary file, as they may be large."""
+
+    def __init__(self, density: Density) -> None:
+        self._density = density
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
+        self._places: dict[tuple[str, str, int], int] = {}
+
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        prey, draws = self._density.prey, range(self._density.draws)
+        yield Gauge(_estimated, prey, [ESTIMATE]), self._keep_estimate
+        yield Gauge(the_values, prey, draws, pooled=True), self._keep_variation
+
+    def _keep_estimate(self, reading: Reading) -> None:
+        layers = reading.values[0].swapaxes(0, 1)
+        for name, values in zip(("density", "presence"), layers, strict=False):
+            self._put(name, reading, values)
+
+    def _keep_variation(self, reading: Reading) -> None:
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            self._put("cv", reading, (reading.values.sd() / reading.values.mean()).astype("f4"))
+
+    def _put(self, name: str, reading: Reading, values: np.ndarray) -> None:
+        for period, row in enumerate(values, reading.periods.start):
+            self._places[name, reading.prey, period] = self._file.tell()
+            self._file.write(row.tobytes())
+
+    def _maps(self, name: str) -> Iterator[tuple[Index, np.ndarray]]:
+        """Those that were kept. The rest are NaN."""
+        density = self._density
+        for (variable, prey, period), place in self._places.items():
+            if variable == name:
+                self._file.seek(place)
+                row = np.frombuffer(self._file.read(4 * len(density.cells)), np.float32)
+                yield _placed(density, prey, period, row)
+
+    def result(self) -> dict[str, Streamed]:
+        about = {
+            "density": ("expected prey density", self._density.unit_text()),
+            "presence": ("probability of a catch above zero", "1"),
+            "cv": ("coefficient of variation of density over draws", "1"),
+        }
+        dims = ("prey", *self._density.axes)
+        kept = {"cv", *(name for name, _, _ in self._places)}
+        return {
+            name: Streamed(dims, {"long_name": text, "units": units}, self._maps(name))
+            for name, (text, units) in about.items()
+            if name in kept
+        }
+
+
+def _placed(density: Density, prey: str, period: int, row: np.ndarray) -> tuple[Index, np.ndarray]:
+    when = np.unravel_index(period, [len(labels) for labels in density.axes.values()])
+    index = (density.prey.index(prey), *map(int, when))
+    return index, density.on_grid(prey, row).reshape(density.grid.shape)
+
+
+def _labels(density: Density) -> xr.Dataset:
+    """The coordinates of a density's maps, and its provenance."""
+    shape = (len(density.prey), len(density.periods), density.grid.size)
+    blank = density.as_maps(np.broadcast_to(np.float32(0), shape), density.prey)
+    about = {"title": "Prey density surfaces", **density.provenance}
+    return xr.Dataset(coords=blank.coords, attrs=about)
+
+
+def as_dataset(density: Density, variables: dict[str, Streamed]) -> xr.Dataset:
+    dataset = _labels(density)
+    for name, (dims, attrs, maps) in variables.items():
+        values = np.full([dataset.sizes[dim] for dim in (*dims, "y", "x")], np.nan, np.float32)
+        for index, layer in maps:
+            values[index] = layer
+        dataset[name] = (*dims, "y", "x"), values, attrs
+    return dataset
+
+
+def write_maps(density: Density, variables: dict[str, Streamed], path: Path) -> None:
+    write_netcdf(_labels(density), path, variables)
+
+
+def write_draws(density: Density, path: Path) -> None:
+    """A cube with all that `open_density` needs to give the same results."""
+
+    def each(
+        layers: Callable[[str, slice], Iterable[np.ndarray]], *, by_draw: bool = False
+    ) -> Iterator[tuple[Index, np.ndarray]]:
+        for prey, tile in ((p, t) for p in density.prey for t in density.tiles()):
+            for draw, values in enumerate(layers(prey, tile)):
+                for period, row in enumerate(values, tile.start):
+                    index, layer = _placed(density, prey, period, row)
+                    yield (*index, draw) if by_draw else index, layer
+
+    def drawn(prey: str, tile: slice) -> Iterator[np.ndarray]:
+        for draws in density.batches():
+            yield from density.read(prey, tile, draws)
+
+    def beyond(prey: str, tile: slice) -> list[np.ndarray]:
+        return [any_cause(density, prey, tile)]
+
+    dims, units = ("prey", *density.axes), density.unit_text()
+    estimate = each(partial(density.read, draws=[ESTIMATE]))
+    variables = {
+        "estimate": Streamed(
+            dims, {"long_name": "expected prey density", "units": units}, estimate
+        ),
+        "extrapolated": Streamed(dims, {"long_name": "1 beyond 99% of the hauls"}, each(beyond)),
+    }
+    grid, dataset = density.grid, _labels(density)
+    areas = np.array([density.on_grid(prey, density.areas[prey]) for prey in density.prey])
+    about = {"long_name": "number of the area that was fitted apart"}
+    dataset["fitted_area"] = ("prey", "y", "x"), areas.reshape(-1, *grid.shape), about
+    if density.depth is not None:
+        dataset["depth"] = ("y", "x"), density.depth.reshape(grid.shape), {"units": "m"}
+    if density.draws:
+        dataset = dataset.assign_coords(draw=np.arange(density.draws, dtype=np.int32))
+        about = {"long_name": "prey density in each draw", "units": units}
+        variables["density"] = Streamed((*dims, "draw"), about, each(drawn, by_draw=True))
+    dataset.attrs["estimate_too_smooth"] = int(density.too_smooth)
+    with one_thread():
+        write_netcdf(dataset, path, variables)
+
+
+def any_cause(density: Density, prey: str, periods: slice) -> np.ndarray:
+    """Over (period, cell): 1 where the density is extrapolated, and NaN if that is not known."""
+    causes = density.extrapolated(prey, periods)
+    shape = (periods.stop - periods.start, len(density.cells))
+    found = np.full(shape, np.nan if causes is None else 0, np.float32)
+    for far in (causes or {}).values():
+        np.maximum(found, far, out=found)
+    return found

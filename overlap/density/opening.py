@@ -1,0 +1,346 @@
+"""From a user's files or arrays to a density on a grid of ours."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from grids.grid import Grid
+from grids.maps import holds_maps
+from grids.pixels import grid_over
+from grids.projection import arc_km, geocentric_km
+from overlap.core.arguments import public
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.periods import Axes, Seasons, period_numbers, period_table, period_texts
+from overlap.density.area import at_sea, read_area
+from overlap.density.calendar import density_periods, time_dims
+from overlap.density.cube import Cube, Layers
+from overlap.density.interface import Density, Sea
+from overlap.density.predictions import table_sources
+from overlap.density.settings import DensitySettings, GridSettings
+from overlap.density.sources import Source, map_sources
+from overlap.density.stack import Mix, Stack
+
+Maps: TypeAlias = xr.DataArray | xr.Dataset | str | Path | pd.DataFrame
+AnyDensity: TypeAlias = Density | Maps
+_WIDEST_KM = 9000.0  # that one projection can hold
+_DRAWS_TRIED = 10  # to find one with values
+_FEW_DRAWS = 20
+
+
+@public(DensitySettings)
+def open_density(
+    file: Maps | Mapping[str, Maps],
+    *,
+    variable: str | None = None,
+    prey: str | list[str] | None = None,
+    units: str | Mapping[str, str] | None = None,
+    link: Literal["identity", "log", "logit-log"] | None = None,
+    crs: Any = None,
+    seasons: Mapping[str, list[int]] | None = None,
+    grid: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+) -> Cube:
+    """Open your own density, for any function that takes surfaces.
+
+    Those functions take an array directly too. Open it first to set anything, or to use it twice.
+
+    Parameters
+    ----------
+    file
+        An xarray cube; a NetCDF, Zarr or GeoTIFF; a table of predictions; or one of these for each
+        prey. A cube has (lat, lon), or (y, x) with a CRS, and may have prey, year, quarter, season,
+        time and draw. It need not fit in memory.
+    variable
+        The variable, band or column that holds the density.
+    prey
+        The prey to use, or a name for the only one.
+    units
+        Those of all prey, or of each. By default the cube's own.
+    link
+        The scale of the values, if they are not densities.
+    crs
+        The system of x and y, if the file states none.
+    seasons
+        The months of each season, for a cube by season or by date.
+    grid
+        The keys of a study's ``[grid]``: area, cell_km, coast, crs and margin_km.
+    seed
+        For uncertain kernels and whales' feeding places. By default the file's own, or 1.
+
+    Returns
+    -------
+    Cube
+        With `prey`, `units` and `density`.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.open_density(overlap.simulated_cube(), prey="cod").units
+    {'cod': 'kg km-2'}
+    """
+    settings = DensitySettings(**DensitySettings.given(locals()))
+    return open_cube(settings, GridSettings.of(grid, "grid"), seed)
+
+
+def as_density(given: AnyDensity) -> Density:
+    return given if isinstance(given, Density) else open_density(given)
+
+
+def as_maps(given: AnyDensity) -> xr.DataArray:
+    """An array on a grid of ours as it is; or any other density's estimate, on its grid."""
+    if isinstance(given, xr.DataArray) and "crs" in given.coords and {"y", "x"} <= set(given.dims):
+        about, steps = given["crs"].attrs, np.concatenate([np.diff(given[a]) for a in "yx"])
+        in_metres = given["x"].attrs.get("units") == "m" and np.allclose(abs(steps), abs(steps[0]))
+        if "coast" in about or ("crs_wkt" in about and in_metres):
+            return given
+    return as_density(given).density()
+
+
+def as_sea(given: Sea | Maps) -> Sea:
+    return given if isinstance(given, Sea) else open_density(given)
+
+
+def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None) -> Cube:
+    if seed is not None and seed < 0:
+        raise InputError(f"seed is {seed}. It must be 0 or more.")
+    sources = _sources(settings, lattice)
+    first = next(iter(sources.values()))
+    seasons = settings.seasons or first.seasons
+    axes, layers = _periods(sources, seasons)
+    grid, inside = _grid(list(sources.values()), lattice)
+    shares: dict[Any, sparse.csr_array] = {}  # prey mostly lie on the same pixels
+    placed = {}
+    for prey, source in sources.items():
+        key = source.pixels.shape, source.pixels.outline().tobytes()
+        if key not in shares:
+            shares[key] = source.pixels.on(grid)
+        placed[prey] = _placed(source, shares[key], layers[prey], period_table(axes), prey)
+    valued = np.any([mine.cells for mine in placed.values()], axis=0) & inside
+    if not valued.any():
+        raise InputError(f"{first.label} has no value in any cell of the area. Check both.")
+    grid, valued = at_sea(grid, valued, first.label)
+    cells, depth = np.flatnonzero(valued), _static(next(iter(placed.values())), "depth")
+    for prey in (prey for prey, mine in placed.items() if not mine.cells[cells].any()):
+        raise InputError(f"{prey} has no value in any cell of the area's sea. Leave it out.")
+    ours = first.attrs if "package_version" in first.attrs else {}
+    return Cube(
+        grid=grid,
+        cells=cells,
+        depth=None if depth is None or not (depth > 0).any() else depth,
+        seasons=seasons,
+        axes=axes,
+        units=_units(sources, settings.units),
+        areas={prey: _areas(mine, cells) for prey, mine in placed.items()},
+        surveyed={prey: _surveyed(mine, layers[prey]) for prey, mine in placed.items()},
+        draws=_draw_count(sources),
+        seed=int(ours.get("seed", 1)) if seed is None else seed,
+        method="as given with the density",
+        credit=str(first.attrs.get("acknowledgement", "")),
+        layers={prey: _layers(mine, layers[prey], cells) for prey, mine in placed.items()},
+        smoother_than_draws=bool(ours.get("estimate_too_smooth", first.draws is not None)),
+    )
+
+
+def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Source]:
+    def read(file: Any) -> dict[str, Source]:
+        if not isinstance(file, Maps):
+            raise InputError(
+                f"The density is of type {type(file).__name__}. Give an xarray cube, a table or a path."
+            )
+        if holds_maps(file):
+            return map_sources(file, settings)
+        return table_sources(file, settings, lattice.crs)
+
+    if isinstance(settings.file, Mapping) and not isinstance(settings.file, xr.Dataset):
+        sources = {name: _one_of(read(file), name) for name, file in settings.file.items()}
+    else:
+        sources = read(settings.file)
+    names = list(sources) if settings.prey is None else settings.prey
+    if not names:
+        raise InputError("The density has no prey. Name a file for at least one.")
+    if len(sources) == len(names) == 1 and not (only := next(iter(sources.values()))).named:
+        return {names[0]: only}
+    for name in set(names) - set(sources):
+        raise InputError(f"The density has no prey '{name}'. {suggestion(name, sources)}")
+    return {name: sources[name] for name in names}
+
+
+def _one_of(sources: dict[str, Source], name: str) -> Source:
+    if len(sources) > 1 and name not in sources:
+        raise InputError(f"The file for '{name}' holds {listed(sources)}. Set variable to one.")
+    return replace(sources.get(name) or next(iter(sources.values())), named=True)
+
+
+def _units(sources: dict[str, Source], given: str | dict[str, str] | None) -> dict[str, str]:
+    stated = dict.fromkeys(sources, given) if isinstance(given, str) else given or {}
+    for name in stated.keys() - sources.keys():
+        raise InputError(f"units names '{name}'. {suggestion(name, sources)}")
+    return {prey: stated.get(prey, source.units) for prey, source in sources.items()}
+
+
+def _draw_count(sources: dict[str, Source]) -> int:
+    counts = {p: 0 if s.draws is None else s.draws.sizes["draw"] for p, s in sources.items()}
+    if len(set(counts.values())) > 1:
+        each = listed(f"{prey} {count}" for prey, count in counts.items())
+        raise InputError(f"The prey differ in their number of draws: {each}. Give all the same.")
+    count = max(counts.values())
+    if 0 < count < _FEW_DRAWS:
+        warn(f"The density has only {count} draws, so its 95% intervals are too narrow.")
+    return count
+
+
+def _periods(
+    sources: dict[str, Source], seasons: Seasons
+) -> tuple[Axes, dict[str, list[np.ndarray]]]:
+    """The axes of time, and for each prey the layers in each period."""
+    found = {prey: density_periods(s.times, seasons, s.label) for prey, s in sources.items()}
+    kinds = {prey: " and ".join(table) or "nothing" for prey, (table, _) in found.items()}
+    if len(set(kinds.values())) > 1:
+        each = listed(f"{prey} by {kind}" for prey, kind in kinds.items())
+        raise InputError(f"The prey vary over different times: {each}. Make them the same.")
+    everything = pd.concat(table for table, _ in found.values())
+    axes = {name: np.array(sorted(set(everything[name]))) for name in everything}
+    if "season" in axes:
+        axes["season"] = np.array([name for name in seasons if name in axes["season"]])
+    layers = {}
+    for prey, (table, mine) in found.items():
+        numbers = period_numbers(table, period_table(axes))
+        layers[prey] = [mine[n] if n >= 0 else np.array([], int) for n in numbers]
+    return axes, layers
+
+
+def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarray]:
+    """The grid, and which of its cells lie in the user's area."""
+    coast, margin, noted = settings.coast, settings.margin_km, sources[0].attrs.get("coast")
+    if coast is None and noted == "none":
+        coast = "none"
+    elif coast is None and noted == "own":
+        warn("The density was made with a coast of your own. Give it again as the grid's coast.")
+    area = None if settings.area is None else read_area(settings.area, settings.crs)
+    outline = area.outline() if area else np.hstack([s.pixels.outline() for s in sources])
+    points = geocentric_km(*outline)
+    if not np.isfinite(points).all() or arc_km(points[0], points).max() > _WIDEST_KM:
+        raise InputError(
+            f"{sources[0].label} spans too much of the globe for one projection. Select a region "
+            "of it, or set the grid's area."
+        )
+    if margin is None and noted and not area:  # a map of ours has its margin already
+        margin = 0
+    grid = grid_over(
+        [source.pixels for source in sources],
+        outline,
+        cell_km=settings.cell_km,
+        crs=settings.crs,
+        margin_km=margin,
+        coast=coast,
+    )
+    return grid, area.holds(grid) if area else np.ones(grid.size, dtype=bool)
+
+
+class _Placed(NamedTuple):
+    """A source cut to the pixels on the grid. `known` marks those with a value in every period."""
+
+    source: Source
+    shares: sparse.csr_array
+    known: np.ndarray
+    missing: np.ndarray
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.shares @ self.known.astype(np.float32) >= 0.5
+
+
+def _placed(
+    source: Source,
+    shares: sparse.csr_array,
+    layers: list[np.ndarray],
+    periods: pd.DataFrame,
+    prey: str,
+) -> _Placed:
+    if not shares.nnz:
+        raise InputError(f"{source.label} lies outside the area. Check both, and their systems.")
+    source, shares = _cut(source, shares)
+    array = source.draws if source.estimate is None else source.estimate
+    assert array is not None
+    stack = Stack.of(source.label, array, layers, source.link)
+    ever, always = np.zeros(stack.pixels, bool), np.ones(stack.pixels, bool)
+    missing = np.ones(len(layers), bool)
+    for period in range(len(layers)):
+        for draw in range(min(stack.draws or 1, _DRAWS_TRIED)):
+            (values,) = next(stack.read(slice(period, period + 1), [draw]))
+            if (known := ~np.isnan(values)).any():
+                stack.check(values)
+                ever, always, missing[period] = ever | known, always & known, False
+                break
+    if not (ever & always).any():
+        raise InputError(f"{source.label}: {prey} has no pixel with a value in every period.")
+    if partly := int((ever & ~always).sum()):
+        warn(
+            f"{prey}: {partly:,} of {ever.sum():,} pixels lack a value in some periods. They are "
+            "left out of all, so that periods can be compared. If the prey was absent, write 0."
+        )
+    if missing.any():
+        warn(f"{prey} has no density in {period_texts(periods[missing])}, so those are empty.")
+    return _Placed(source, shares, always, missing)
+
+
+def _cut(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:
+    """Both, for only the box of pixels that the grid meets."""
+    row, column = np.divmod(shares.indices, source.pixels.shape[1])
+    window = {"y": slice(row.min(), row.max() + 1), "x": slice(column.min(), column.max() + 1)}
+    height, width = np.ptp(row) + 1, np.ptp(column) + 1
+    numbers = (row - row.min()) * width + column - column.min()
+    shape = (shares.shape[0], int(height) * int(width))
+
+    def cut(array: xr.DataArray | None) -> Any:
+        return None if array is None else array.isel(window)
+
+    extras = {name: cut(array) for name, array in source.extras.items()}
+    source = replace(source, estimate=cut(source.estimate), draws=cut(source.draws), extras=extras)
+    return source, sparse.csr_array((shares.data, numbers, shares.indptr), shape)
+
+
+def _static(placed: _Placed, name: str) -> np.ndarray | None:
+    """The mean of an extra map in every cell of the grid, if the source has it."""
+    if name not in placed.source.extras:
+        return None
+    values = placed.source.extras[name].variable.compute().transpose("y", "x").to_numpy().ravel()
+    total, weight = placed.shares @ np.nan_to_num(values), placed.shares @ np.isfinite(values)
+    return total / np.where(weight > 0, weight, np.nan)
+
+
+def _areas(placed: _Placed, cells: np.ndarray) -> np.ndarray:
+    numbers = _static(placed, "fitted_area")
+    own = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
+    return np.where(placed.cells[cells], own, -1).astype(np.int16)
+
+
+def _surveyed(placed: _Placed, layers: list[np.ndarray]) -> np.ndarray:
+    array = placed.source.draws if placed.source.estimate is None else placed.source.estimate
+    assert array is not None
+    if "surveyed" not in array.coords:
+        return ~placed.missing
+    marks = array["surveyed"].transpose(*time_dims(array), missing_dims="ignore").to_numpy().ravel()
+    return np.array([marks[mine].any() for mine in layers]) & ~placed.missing
+
+
+def _layers(placed: _Placed, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
+    source = placed.source
+
+    def stack(array: xr.DataArray | None, link: Any = source.link) -> Stack | None:
+        return None if array is None else Stack.of(source.label, array, layers, link)
+
+    shares = placed.shares[cells].multiply(placed.known).multiply(placed.cells[cells, None])
+    return Layers(
+        Mix.of(sparse.csr_array(shares)),
+        stack(source.estimate),
+        stack(source.draws),
+        stack(source.extras.get("extrapolated"), "identity"),
+        placed.missing,
+    )

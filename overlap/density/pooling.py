@@ -1,0 +1,57 @@
+"""The mean and SD over draws of arrays that are too many to keep."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Of arrays over (period, value). `squares` sums the squared departures from the mean."""
+
+    count: np.ndarray  # over (period, 1)
+    total: np.ndarray
+    squares: np.ndarray
+
+    @np.errstate(invalid="ignore", divide="ignore", over="ignore")
+    def joined(self, other: Self) -> "Pool":
+        count = self.count + other.count
+        both = self.count * other.count
+        apart = self.total * other.count - other.total * self.count
+        between = np.square(apart, out=apart)
+        between /= np.maximum(both * count, 1)
+        return Pool(count, self.total + other.total, self.squares + other.squares + between)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def mean(self) -> np.ndarray:
+        return self.total / self.count
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def sd(self) -> np.ndarray:
+        return np.sqrt(self.squares / np.where(self.count > 1, self.count - 1, np.nan))
+
+
+class Pooling:
+    """Sums a few draws in single precision, which departures from the first make safe."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._count = np.zeros((shape[0], 1))
+        self._first, self._sum, self._squares, self._scratch = np.zeros((4, *shape), np.float32)
+
+    @np.errstate(invalid="ignore", over="ignore", under="ignore")
+    def add(self, values: np.ndarray, good: np.ndarray) -> None:
+        """Only the periods that are `good` count."""
+        if (new := good & (self._count[:, 0] == 0)).any():
+            self._first[new] = values[new]
+        self._count[good] += 1
+        departure = np.subtract(values, self._first, out=self._scratch)
+        departure[~good] = 0
+        self._sum += departure
+        self._squares += np.square(departure, out=departure)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def pool(self) -> Pool:
+        departures = self._sum.astype(float)
+        squares = self._squares - departures**2 / np.maximum(self._count, 1)
+        return Pool(self._count, self._first * self._count + departures, np.maximum(squares, 0))

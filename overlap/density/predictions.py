@@ -1,0 +1,158 @@
+"""A tidy table of predictions, such as sdmTMB's, as a density."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from overlap.core.errors import InputError, warn
+from overlap.density.area import Centres
+from overlap.density.calendar import table_times
+from overlap.density.settings import DensitySettings, Link
+from overlap.density.sources import DRAW_NAMES, Source
+from overlap.tables import Source as TableSource
+from overlap.tables import Table, plain, read_table
+
+_VALUES = ("density", "est", "estimate", "prediction", "pred", "fit", "value")
+_WIDE_DRAW = re.compile(r"(?:v|x|sim|draw|iter)?\d+")
+_PARTS = ("est_non_rf", "est_rf")
+_MOST_APART = 3.0  # the factor between an estimate and its draws' median
+
+
+def table_sources(
+    given: TableSource, settings: DensitySettings, grid_crs: object
+) -> dict[str, Source]:
+    expect = ["lon", "lat", "x", "y", "year", *_VALUES, settings.variable or "est1"]
+    table = read_table(given, expect, "table of predictions")
+    if table.find("prey"):
+        labels = table.labels("prey")
+        parts = {name: table.rows(labels == name) for name in labels.unique()}
+        return {name: _source(p, settings, grid_crs, named=True) for name, p in parts.items()}
+    name = settings.variable if settings.variable not in _VALUES else None
+    lone = name or (Path(given).name.partition(".")[0] if isinstance(given, str | Path) else "prey")
+    return {lone: _source(table, settings, grid_crs, named=False)}
+
+
+def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named: bool) -> Source:
+    centres, times = Centres.of(table, settings.crs, grid_crs), table_times(table)
+    layer = times.groupby(list(times)).ngroup().to_numpy() if times.shape[1] else 0
+    distinct = times.drop_duplicates().sort_values(list(times)) if times.shape[1] else times[:1]
+    shape = centres.pixels.shape
+
+    def cube(values: np.ndarray, draw: np.ndarray | int = 0) -> xr.DataArray:
+        """From values over (row, draw); or over (row, 1), with each row's `draw`."""
+        index = np.broadcast_arrays(layer, draw, centres.numbers)
+        table.refuse(
+            pd.MultiIndex.from_arrays(index).duplicated(),
+            table.columns[0],
+            "an earlier row has the same place and period. Keep one; or name the column that tells "
+            "them apart prey, year, quarter or draw",
+        )
+        count = values.shape[1] + np.max(draw)
+        full = np.full((len(distinct), count, np.prod(shape)), np.nan, np.float32)
+        for number, column in enumerate(values.T):
+            full[index[0], index[1] + number, index[2]] = column
+        return xr.DataArray(full.reshape(*full.shape[:2], *shape), dims=("time", "draw", "y", "x"))
+
+    values, link = _values(table, settings)
+    wide = [column for column in table.columns if _WIDE_DRAW.fullmatch(plain(column))]
+    estimate = draws = None
+    if values is not None and (column := table.find(*DRAW_NAMES)):
+        draws = cube(values[:, None], pd.factorize(table.labels(column))[0])
+    elif values is not None:
+        estimate = cube(values[:, None]).isel(draw=0)
+    if draws is None and len(wide) > 2:
+        numbers = np.column_stack([table.numbers(column) for column in wide])
+        draws = cube(_wide_draws(table, numbers, values, settings.link or link))
+    if estimate is None and draws is None:
+        table.need("density", *_VALUES)
+    extras = {}
+    if table.find("depth"):
+        depth = np.full(np.prod(shape), np.nan)
+        depth[centres.numbers] = table.numbers("depth")
+        extras["depth"] = xr.DataArray(depth.reshape(shape), dims=("y", "x"))
+    periods = distinct.reset_index(drop=True)
+    return Source(table.label, centres.pixels, periods, estimate, draws, extras=extras, named=named)
+
+
+def _values(table: Table, settings: DensitySettings) -> tuple[np.ndarray | None, Link | None]:
+    """Each row's density, if there is one column of it; and the link that it was on."""
+    link = settings.link
+    column = table.need(settings.variable) if settings.variable else None
+    # R's tables keep the observed `density` beside the predicted `est`.
+    column = column or table.find("est") or table.find(*_VALUES)
+    if (column is None or link == "logit-log") and table.find("est1") and table.find("est2"):
+        return _delta(table, link), "log"
+    if column is None:
+        return None, link
+    if link == "logit-log":
+        raise InputError(f"link = 'logit-log' needs est1 and est2, which {table.label} lacks.")
+    values = table.numbers(column).to_numpy()
+    link = link or (_link_of(table, values) if plain(column) == "est" else "identity")
+    if link == "identity":
+        rule = "a density cannot be negative. If it is a logarithm, set link = 'log'"
+        table.refuse(values < 0, column, rule)
+    return inverse(link, values, table.label), link
+
+
+def _link_of(table: Table, est: np.ndarray) -> Link:
+    """sdmTMB's `est` is on the link scale unless the user asked otherwise. Its parts tell which."""
+    if all(map(table.find, _PARTS)):
+        eta = sum(table.numbers(part).to_numpy() for part in _PARTS)
+        if np.allclose(est, np.exp(np.minimum(eta, 700)), rtol=1e-3, equal_nan=True):
+            return "identity"
+        if np.allclose(est, eta, atol=1e-3, equal_nan=True):
+            warn(
+                f"{table.label}: est is on the link scale, taken to be the log. Set link to be sure."
+            )
+            return "log"
+    raise InputError(
+        f"{table.label}: est may be a density or its logarithm. Set link = 'log' for sdmTMB's "
+        "default, or link = 'identity' after type = \"response\"."
+    )
+
+
+def _delta(table: Table, link: Link | None) -> np.ndarray:
+    if link is None:
+        raise InputError(
+            f"{table.label} holds the two stages of a delta model. Set link = 'logit-log', or "
+            "'log' for the Poisson-link model, or 'identity' after type = \"response\"."
+        )
+    first, second = (table.numbers(name).to_numpy() for name in ("est1", "est2"))
+    if link == "logit-log":
+        return special.expit(first) * inverse("log", second, table.label)
+    return inverse(link, first, table.label) * inverse(link, second, table.label)
+
+
+def _wide_draws(
+    table: Table, numbers: np.ndarray, estimate: np.ndarray | None, link: Link | None
+) -> np.ndarray:
+    if link is None:
+        raise InputError(
+            f"{table.label}: the draws may be densities or their logarithms. Set link = 'log' for "
+            "sdmTMB's default, or link = 'identity'."
+        )
+    draws = inverse("identity" if link == "identity" else "log", numbers, table.label)
+    if estimate is not None:
+        typical, usual = np.nansum(np.median(draws, axis=1)), np.nansum(estimate)
+        if not usual / _MOST_APART <= typical <= usual * _MOST_APART:
+            raise InputError(
+                f"{table.label}: the estimates sum to {usual:.3g}, but the draws' medians to "
+                f"{typical:.3g}. Put both on one scale."
+            )
+    return draws
+
+
+def inverse(link: Link, values: np.ndarray, label: str) -> np.ndarray:
+    """Densities, from values on the scale of a link."""
+    if link == "identity":
+        return values
+    if (values > 60).any():
+        raise InputError(
+            f"{label} holds {np.nanmax(values):.3g}, which is too large for a logarithm of "
+            "density. Set link = 'identity'."
+        )
+    return np.exp(values)

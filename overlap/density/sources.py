@@ -1,0 +1,164 @@
+"""Finding each prey's density in a user's maps: NetCDF, Zarr, GeoTIFF or xarray."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from grids.maps import as_raster, in_degrees, map_names, open_maps, stated_crs
+from grids.pixels import Lattice, Pixels
+from grids.projection import parse_crs
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.periods import Seasons, noted_seasons
+from overlap.density.calendar import layer_times, time_dims
+from overlap.density.settings import DensitySettings, Link
+from overlap.tables import plain
+from overlap.tables.places import metres_in_a_unit
+
+DRAW_NAMES = ("draw", "draws", "sim", "iter", "iteration", "sample", "replicate", "member")
+_PREY_NAMES = ("prey", "species", "taxon", "category")
+_LOGGED = re.compile(r"(?<![a-z])(log|ln)(?![a-z])", re.IGNORECASE)
+_NO_DENSITIES = ("depth", "presence", "cv", "sd", "se", "mask", "area", "lon", "lat")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One prey's arrays, unread. Each lies over y, x and the dimensions of time behind `times`.
+
+    `draws` has `draw` too. `depth` and `fitted_area`, among the `extras`, have no time. `named`
+    says whether the prey's name was given, and not made up from a file or a generic variable.
+    """
+
+    label: str
+    pixels: Pixels
+    times: pd.DataFrame
+    estimate: xr.DataArray | None
+    draws: xr.DataArray | None
+    units: str = "1"
+    link: Link = "identity"
+    seasons: Seasons = field(default_factory=dict)
+    extras: dict[str, xr.DataArray] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+    named: bool = True
+
+
+def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
+    label = str(given) if isinstance(given, str | Path) else "The cube"
+    wanted = settings.variable
+    if isinstance(given, xr.DataArray):
+        name = "prey" if given.name is None else str(given.name)
+        dataset, wanted = given.to_dataset(name=name), name
+    else:
+        dataset = open_maps(given, wanted)
+    sources = {}
+    for name in _density_names(dataset, wanted, label):
+        for prey, part in _by_prey(dataset, name).items():
+            if prey in sources:
+                raise InputError(f"{label} has several variables for each prey. Set variable.")
+            sources[prey] = _source(part, name, label, settings)
+    return sources
+
+
+def _density_names(dataset: xr.Dataset, wanted: str | None, label: str) -> list[str]:
+    names = map_names(dataset)
+    if not names:
+        raise InputError(
+            f"{label} holds no map: its dimensions are {listed(dataset.dims) or 'none'}. A density "
+            "needs lat and lon, or y and x with a CRS, each with its coordinates."
+        )
+    if wanted is not None and wanted not in names:
+        raise InputError(f"{label} has no map '{wanted}'. {suggestion(wanted, names)}")
+    if wanted is not None:
+        return [wanted]
+    ours: list[str] = [name for name in ("density", "estimate") if name in names]
+    return ours[:1] or [name for name in names if plain(name) not in _NO_DENSITIES] or names
+
+
+def _by_prey(dataset: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
+    array = dataset[name]
+    dim = next((str(d) for d in (*array.dims, *array.coords) if plain(d) in _PREY_NAMES), None)
+    if dim is None:
+        return {name: dataset}
+    if dim not in array.coords:
+        raise InputError(f"The dimension '{dim}' has no labels. Give it the prey's names.")
+    if dim not in array.dims:
+        return {_text(array[dim].item()): dataset}
+    names = [_text(value) for value in array[dim].to_numpy().tolist()]
+    if len(set(names)) < len(names):
+        raise InputError(f"The dimension '{dim}' repeats a name: {listed(names)}.")
+    return {prey: dataset.isel({dim: number}) for number, prey in enumerate(names)}
+
+
+def _text(value: Any) -> str:
+    return value.decode().strip() if isinstance(value, bytes) else str(value)
+
+
+def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySettings) -> Source:
+    array = dataset[name]
+    crs = parse_crs(settings.crs) if settings.crs else stated_crs(array, dataset.attrs)
+    if crs is None and not in_degrees(array):
+        raise InputError(
+            f"{label} has x and y but no coordinate system. Set crs, or give it a 'crs' attribute "
+            "such as 'EPSG:3035'. If they are degrees, call them lon and lat."
+        )
+
+    def opened(variable: str) -> xr.DataArray:
+        return _plain_dims(as_raster(dataset[variable], label, crs).values, label)
+
+    values, raster = opened(name), as_raster(array, label, crs)
+    x, y = values["x"].to_numpy(), values["y"].to_numpy()
+    axes_in_units = any("units" in array[dim].attrs for dim in array.dims if dim in array.coords)
+    if raster.crs.is_projected and not axes_in_units:
+        unit = metres_in_a_unit(x, y[:1], label)
+        x, y = x * unit, y * unit
+    beside = [n for n in map_names(dataset) if n != name]
+    estimate, draws = (None, values) if "draw" in values.dims else (values, None)
+    if draws is not None and name == "density" and "estimate" in beside:
+        estimate = opened("estimate")
+        if set(estimate.dims) != set(draws.dims) - {"draw"}:
+            raise InputError(f"{label}: estimate must have the dimensions of density, less draw.")
+    extras: dict[str, xr.DataArray] = {
+        n: opened(n) for n in ("depth", "fitted_area") if n in beside
+    }
+    extras = {n: extra for n, extra in extras.items() if extra.ndim == 2}
+    if "extrapolated" in beside:
+        extras["extrapolated"] = opened("extrapolated")
+    units = _text(array["prey_units"].item()) if "prey_units" in array.coords else None
+    if settings.link is None and _LOGGED.search(f"{name} {array.attrs.get('units')}"):
+        warn(f"{label}: {name} looks like a logarithm, but is read as it is. Set link = 'log'.")
+    if settings.link == "logit-log":
+        raise InputError("link = 'logit-log' is for a table with est1 and est2.")
+    coast = array["crs"].attrs.get("coast") if "crs" in array.coords else None
+    labelled = set(map(plain, array.coords)) & set(_PREY_NAMES)
+    return Source(
+        label,
+        Lattice(x, y, raster.crs),
+        layer_times(values, label),
+        estimate,
+        draws,
+        units or str(array.attrs.get("units") or "1"),
+        settings.link or "identity",
+        noted_seasons(array),
+        extras,
+        dataset.attrs | array.attrs | {"coast": coast},
+        named=bool(labelled) or name not in ("density", "estimate", "prey", Path(label).stem),
+    )
+
+
+def _plain_dims(values: xr.DataArray, label: str) -> xr.DataArray:
+    """With only y, x, time, and `draw` if there are several."""
+    known = {"y", "x", *time_dims(values)}
+    values = values.isel({d: 0 for d in values.dims if d not in known and values.sizes[d] == 1})
+    values = values.drop_vars(set(values.coords) & {"draw"} - set(values.dims))
+    others = [dim for dim in values.dims if dim not in known]
+    if len(others) > 1 or (others and plain(others[0]) not in DRAW_NAMES):
+        raise InputError(
+            f"{label} has the dimensions {listed(others)}. Beside space it may have prey, year, "
+            "quarter, season, time and draw. Rename the others, or select or sum over them."
+        )
+    if not all(values.sizes.values()):
+        raise InputError(f"{label} is empty: its sizes are {dict(values.sizes)}.")
+    return values.rename({dim: "draw" for dim in others if dim != "draw"})

@@ -1,0 +1,119 @@
+"""Reading a user's layers, a few at a time, onto our cells."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from overlap.core.errors import InputError
+from overlap.density.calendar import time_dims
+from overlap.density.predictions import inverse
+from overlap.density.settings import Link
+
+_MOST_BYTES = 64_000_000  # read at once
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """An unread array. `layers` holds, for each period, the layers of time whose mean it is."""
+
+    label: str
+    variable: xr.Variable
+    time: list[str]
+    layers: list[np.ndarray]
+    link: Link = "identity"
+
+    @classmethod
+    def of(
+        cls, label: str, array: xr.DataArray, layers: list[np.ndarray], link: Link = "identity"
+    ) -> "Stack":
+        return cls(label, array.variable, time_dims(array), layers, link)
+
+    @property
+    def draws(self) -> int:
+        return self.variable.sizes.get("draw", 0)
+
+    @property
+    def pixels(self) -> int:
+        return self.variable.sizes["y"] * self.variable.sizes["x"]
+
+    def read(self, periods: slice, draws: Sequence[int] = (0,)) -> Iterator[np.ndarray]:
+        """Each draw over (period, pixel), as it is stored."""
+        layers = self.layers[periods]
+        wanted = np.concatenate(layers).astype(int)
+        if not len(wanted):
+            yield from (np.full((len(layers), self.pixels), np.nan, np.float32) for _ in draws)
+            return
+        shape = [self.variable.sizes[dim] for dim in self.time]
+        places = np.unravel_index(wanted, shape) if shape else ()
+        chosen = {dim: np.unique(place) for dim, place in zip(self.time, places, strict=True)}
+        box = [len(index) for index in chosen.values()]
+        within = [
+            np.searchsorted(c, place) for c, place in zip(chosen.values(), places, strict=True)
+        ]
+        rows = np.ravel_multi_index(within, box) if shape else wanted
+        step = max(1, _MOST_BYTES // int(np.prod(box) * self.pixels * self.variable.dtype.itemsize))
+        for first in range(0, len(draws), step):
+            some = {"draw": np.array(draws[first : first + step])} if self.draws else {}
+            part = self.variable.isel({dim: _as_slice(i) for dim, i in (chosen | some).items()})
+            loaded = part.compute(scheduler="synchronous").transpose(*some, *self.time, "y", "x")
+            for values in loaded.data if some else [loaded.data]:
+                flat = np.asarray(values, np.float32).reshape(-1, self.pixels)
+                in_order = len(rows) == len(flat) and (rows == np.arange(len(rows))).all()
+                picked = inverse(self.link, flat if in_order else flat[rows], self.label)
+                yield _means(picked, list(map(len, layers)))
+
+    def onto(self, mix: "Mix", periods: slice, draws: Sequence[int] = (0,)) -> Iterator[np.ndarray]:
+        """Each draw over (period, cell). A period with a gap anywhere is NaN everywhere."""
+        for stored in self.read(periods, draws):
+            values = stored.take(mix.pixels, axis=1)
+            self.check(values)
+            found = mix.means(values)
+            found[np.isnan(values.min(axis=1))] = np.nan
+            yield found
+
+    def check(self, values: np.ndarray) -> None:
+        least, most = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        if least < 0 or most > 1e30:
+            raise InputError(
+                f"{self.label} holds {least if least < 0 else most:.4g}, which no density can be. "
+                "If it holds logarithms, set link = 'log'. If that is a code for missing, make it NaN."
+            )
+
+
+def _as_slice(index: np.ndarray) -> slice | np.ndarray:
+    """Files and Dask read an unbroken run much faster as a slice."""
+    return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index
+
+
+def _means(values: np.ndarray, counts: list[int]) -> np.ndarray:
+    """The mean of each run of so many rows; NaN for a run of none."""
+    if set(counts) == {1}:
+        return values
+    runs = np.split(values, np.cumsum(counts)[:-1])
+    blank = np.full(values.shape[1], np.nan, np.float32)
+    return np.array([run.mean(axis=0) if len(run) else blank for run in runs])
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """Each cell's mean over some pixels. Without `weights`, the pixels are the cells."""
+
+    pixels: np.ndarray
+    weights: sparse.csr_array | None
+
+    @classmethod
+    def of(cls, shares: sparse.csr_array) -> "Mix":
+        """From shares over (cell, pixel). A cell with none gets 0."""
+        shares.eliminate_zeros()
+        if (np.diff(shares.indptr) == 1).all():
+            return cls(shares.indices.astype(np.intp), None)
+        pixels = np.unique(shares.indices)
+        scale = 1 / np.maximum(shares.sum(axis=1), 1e-30)
+        return cls(pixels, sparse.csr_array(shares[:, pixels].multiply(scale[:, None]), dtype="f4"))
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """From values over (period, `pixels`)."""
+        return values if self.weights is None else np.array([self.weights @ row for row in values])

@@ -1,0 +1,168 @@
+"""Means and totals over strata, management areas or any other polygons."""
+
+import re
+from collections.abc import Iterator
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+from scipy import sparse
+
+from grids.polygons import Polygons, project_polygons
+from grids.projection import WGS84
+from overlap.core.arguments import public
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.summaries import summarise
+from overlap.core.workers import Workers
+from overlap.density.interface import Density, Sea
+from overlap.density.opening import AnyDensity, as_density
+from overlap.density.sweep import Gauge, Keep, summarised
+from overlap.indices.availability import Availability
+from overlap.kernels import shapes
+from overlap.kernels.laying import named_polygons
+from overlap.kernels.weights import Weights
+
+WHOLE = "all"
+NAMING_COLUMNS = ("area", "stratum", "strata", "division", "area_full", "region", "zone", "label")
+_PER_KM2 = {"km": 1.0, "ha": 100.0, "hectare": 100.0, "nmi": 1 / 1.852**2, "m": 1e6}
+_SQUARED = r"(km|nmi|m)(?:\^?2|²)|(ha|hectare)"
+_INVERSE = r"(km|nmi|m)(?:\^?-2|⁻²)|(ha)(?:\^?-1|⁻¹)"
+_PER_AREA = re.compile(rf"(.+?)(?:\s*(?:/|\bper\b)\s*(?:{_SQUARED})|[ .*](?:{_INVERSE}))")
+_PARTLY = 0.9  # the coverage below which a total is worth a warning
+
+
+@public()
+def area_indices(
+    surfaces: AnyDensity,
+    areas: Polygons | None = None,
+    *,
+    variable: str | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """The mean density and the total in each of some areas.
+
+    Parameters
+    ----------
+    surfaces
+        Fitted surfaces, or your own cube.
+    areas
+        Polygons, as a file or from GeoPandas. By default the whole of the density's own area.
+    variable
+        The column that names them. Polygons of one name are one area.
+    jobs, scheduler
+        As for `compute_availability`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per area, prey, period and `index`, which is "mean" or "total", with `estimate`,
+        `lower`, `upper` and `units`. Both are over `area_km2`, the part that has a density, which
+        is the share `coverage` of the area's sea.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> table = overlap.area_indices(overlap.simulated_cube())
+    >>> dict(zip(table["index"], table["units"]))
+    {'mean': 'kg km-2', 'total': 'kg'}
+    """
+    density = as_density(surfaces)
+    summary = AreaIndices(density, areas, variable)
+    return summarised(density, summary, Workers(jobs, scheduler, progress=False))
+
+
+def total_units(units: str) -> tuple[str, float]:
+    """The units of a density summed over area, and what to multiply density times km2 by.
+
+    >>> total_units("kg/ha"), total_units("count h-1")
+    (('kg', 100.0), ('count h-1 km2', 1.0))
+    """
+    if found := _PER_AREA.fullmatch(units.strip()):
+        amount, area = filter(None, found.groups())
+        return amount.strip(), _PER_KM2[area]
+    return ("density km2" if units == "1" else f"{units} km2"), 1.0
+
+
+def _footprints(
+    density: Sea, areas: Polygons | None, variable: str | None
+) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+    """Each area's name, its cells and its km2 of sea in each, and its km2 beyond the grid."""
+    grid = density.grid
+    if areas is None:
+        yield WHOLE, density.cells, grid.area_km2[density.cells], 0.0
+        return
+    named = named_polygons(areas, variable, *NAMING_COLUMNS)
+    box = shapely.box(*grid.bounds)
+    # A polygon far away may have no place in the grid's projection, so it is left as it is.
+    view = project_polygons(gpd.GeoSeries([box], crs=grid.crs), WGS84)[0]
+    in_degrees = shapely.bounds(project_polygons(named, WGS84))
+    near = (in_degrees[:, 3] >= view.bounds[1] - 1) & (in_degrees[:, 1] <= view.bounds[3] + 1)
+    projected = pd.Series(project_polygons(named[near], grid.crs), named.index[near], dtype=object)
+    for name in named.index.unique():
+        parts = projected[projected.index == name].to_numpy()
+        shape = shapely.union_all(parts[np.isfinite(shapely.area(parts))])
+        inside = shapely.intersection(shape, box)
+        cells, share = grid.shares(inside) if inside.area else (np.array([], int), np.array([]))
+        km2 = share * grid.area_km2[cells] * grid.sea[cells]
+        yield name, cells, km2, (shape.area - inside.area) / 1e6
+
+
+def area_weights(
+    density: Sea, areas: Polygons | None, variable: str | None
+) -> tuple[Weights, pd.Series]:
+    """Even weights in the areas that have some density, and the km2 of each."""
+    rows, sizes, outside = [], {}, []
+    for name, cells, km2, beyond in _footprints(density, areas, variable):
+        if not km2[np.isin(cells, density.cells)].sum() > 0:
+            outside.append(name)
+            continue
+        sizes[name] = km2.sum() + beyond
+        layout = ((km2 / sizes[name]).astype(np.float32), cells, [0, len(cells)])
+        rows.append(sparse.csr_array(layout, shape=(1, density.grid.size)))
+    if not rows:
+        raise InputError(
+            "None of the polygons holds a cell that has a density. Check their system."
+        )
+    if outside:
+        warn(f"{len(outside):,} areas hold no density, and were left out: {listed(outside)}.")
+    sites = pd.DataFrame({"animals": 1.0, "total": 1.0}, pd.Index(list(sizes), name="area"))
+    matrix = sparse.vstack(rows, format="csr")
+    matrix = matrix.toarray() if matrix.nnz > len(rows) * len(density.cells) / 4 else matrix
+    weights = Weights(
+        density.grid, sites, matrix, shapes.Polygons(file=None), sites, lambda _: weights
+    )
+    return weights, pd.Series(sizes)
+
+
+class AreaIndices:
+    """The summary that gives the table of `area_indices`."""
+
+    def __init__(self, density: Density, areas: Polygons | None, variable: str | None) -> None:
+        if areas is None and variable is not None:
+            raise InputError("variable names a column of the areas. Give those too.")
+        weights, self._km2 = area_weights(density, areas, variable)
+        self._density, self._means = density, Availability(density, weights)
+        least = self._means.coverage.min(axis=1)
+        if areas is not None and len(partly := least[least < _PARTLY]):
+            shares = listed(f"{name} ({share:.0%})" for name, share in partly.items())
+            warn(f"The density covers only part of {shares}. Means and totals are of that part.")
+
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        return self._means.gauges()
+
+    def result(self) -> pd.DataFrame:
+        means: xr.Dataset = self._means.result()
+        table = summarise(means).drop(columns=["mean", "sd", "shape", "rate", "extrapolated"])
+        table["area_km2"] = table["coverage"] * table["area"].map(self._km2)
+        table["units"] = table["prey"].map(self._density.units)
+        units, factor = zip(*map(total_units, table["units"]), strict=True)
+        numbers = ["estimate", "lower", "upper"]
+        totals = table.assign(units=units)
+        totals[numbers] = table[numbers].mul(table["area_km2"] * factor, axis=0)
+        both = pd.concat([table.assign(index="mean"), totals.assign(index="total")])
+        first = ["area", "prey", *self._density.axes, "index", *numbers, "units", "area_km2"]
+        columns = [*first, *both.columns.drop(first)]
+        return both.sort_index(kind="stable")[columns].reset_index(drop=True)

@@ -1,0 +1,59 @@
+"""Indices from the hauls alone, to set beside the modelled ones."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from grids.ices import rectangle_numbers
+from overlap.density.interface import Density
+
+
+def design_based(density: Density) -> pd.DataFrame:
+    """The stratified mean and Pennington's, by prey and period; none if the hauls are unknown."""
+    time, rows = list(density.axes), []
+    for prey in density.prey:
+        if (hauls := density.catches(prey)) is None or hauls.empty:
+            continue
+        for period, group in hauls.groupby(time) if time else [((), hauls)]:
+            box = rectangle_numbers(group["lon"], group["lat"])
+            found = {
+                "stratified_mean": stratified_mean(group["rate"], box),
+                "pennington": pennington(group["rate"].to_numpy()),
+            }
+            for index, (mean, variance) in found.items():
+                # A lognormal interval, since a normal one would reach below zero.
+                reach = np.exp(1.96 * np.sqrt(np.log1p(variance / mean**2))) if mean > 0 else np.nan
+                rows.append((prey, *period, index, mean, mean / reach, mean * reach))
+    return pd.DataFrame(rows, columns=["prey", *time, "index", "estimate", "lower", "upper"])
+
+
+def stratified_mean(rates: pd.Series, strata: pd.Series) -> tuple[float, float]:
+    """The mean of the strata's means, and its variance.
+
+    A stratum of one haul is given the variance between the strata's means, which errs high.
+    """
+    groups = rates.groupby(strata)
+    means = groups.mean()
+    variances = (groups.var() / groups.size()).fillna(means.var())
+    return means.mean(), variances.sum(skipna=False) / len(means) ** 2
+
+
+def pennington(rates: np.ndarray) -> tuple[float, float]:
+    """Pennington's delta-lognormal mean, and its variance.
+
+    >>> pennington(np.array([0, 0, 0, 8.0]))
+    (2.0, 4.0)
+    """
+    logs, n = np.log(rates[rates > 0]), len(rates)
+    m = len(logs)
+    if m < 2:
+        return float(rates.mean()), float(rates.mean() ** 2)
+
+    def finney(t: float) -> float:
+        return special.hyp0f1((m - 1) / 2, (m - 1) ** 2 * t / (2 * m))
+
+    spread, scale = logs.var(ddof=1), m / n * np.exp(logs.mean())
+    second = (m - 1) / (n - 1) * n / m * finney((m - 2) / (m - 1) * spread)
+    return float(scale * finney(spread / 2)), float(
+        scale**2 * max(finney(spread / 2) ** 2 - second, 0)
+    )

@@ -1,0 +1,107 @@
+"""Where the overlap of a predator and a prey arises."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from overlap.core.arguments import public
+from overlap.core.workers import Workers
+from overlap.density.interface import ESTIMATE, Density
+from overlap.density.opening import AnyDensity, as_density
+from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.indices.regions import Support, supports
+from overlap.kernels.weights import Weights
+
+
+@public()
+def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.DataArray:
+    """Where overlap arises: over the cells' areas this sums to Bhattacharyya's coefficient.
+
+    Parameters
+    ----------
+    surfaces
+        Fitted surfaces, or your own cube.
+    predator
+        Weights, or the name of a fish among the surfaces.
+    prey
+        Its name.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over (year, quarter, y, x).
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.overlap_map(overlap.simulated_cube(), "cod", "sandeel").dims
+    ('year', 'y', 'x')
+    """
+    density = as_density(surfaces)
+    summary = OverlapMaps(density, predator, [prey])
+    maps = summarised(density, summary, Workers(progress=False))
+    return maps.squeeze("prey", drop=True)
+
+
+def _read(
+    regions: dict[str, Support], predator: str | np.ndarray, first: int, frame: Frame, prey: str
+) -> np.ndarray:
+    """`predator` is a fish, or animals over (period, cell) from the `first` period on."""
+    region = regions[prey]
+    if isinstance(predator, str):
+        mass = region.spread(frame, predator).mass
+    else:
+        periods = slice(frame.periods.start - first, frame.periods.stop - first)
+        animals = (predator if len(predator) == 1 else predator[periods])[:, region.cells]
+        mass = animals / animals.sum(axis=1, keepdims=True)
+    return np.sqrt(mass * region.spread(frame, prey).mass) / region.area
+
+
+class OverlapMaps:
+    """The summary that gives maps over (prey, ..., y, x), in every period or in just one."""
+
+    def __init__(
+        self, density: Density, predator: Weights | str, prey: list[str], period: int | None = None
+    ) -> None:
+        fish = predator if isinstance(predator, str) else None
+        for name in filter(None, (*prey, fish)):
+            density.check_prey(name)
+        self._density, self._prey, self._period = density, prey, period
+        self._periods = (
+            slice(0, len(density.periods)) if period is None else slice(period, period + 1)
+        )
+        self._predator = predator if isinstance(predator, str) else self._animals(predator)
+        self._regions = supports(density, prey, fish)
+        shape = (len(prey), self._periods.stop - self._periods.start, density.grid.size)
+        self._values = np.full(shape, np.nan, np.float32)
+
+    def _animals(self, weights: Weights) -> np.ndarray:
+        weights.check_grid(self._density.grid)
+        counts = weights.animals(self._density.axes).T[self._periods].astype(np.float32)
+        counts = counts[:1] if (counts == counts[0]).all() else counts
+        animals = np.nan_to_num(counts) @ weights.matrix[:, self._density.cells]
+        return np.where(np.isnan(counts).any(axis=1, keepdims=True), np.nan, animals)
+
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        density = self._density
+        draws = range(density.draws) if density.too_smooth and density.draws else [ESTIMATE]
+        read = partial(_read, self._regions, self._predator, self._periods.start)
+        needs = [self._predator] if isinstance(self._predator, str) else []
+        yield Gauge(read, list(self._regions), draws, self._periods, needs, pooled=True), self._keep
+
+    def _keep(self, reading: Reading) -> None:
+        first, cells = self._periods.start, self._density.cells[self._regions[reading.prey].cells]
+        periods = slice(reading.periods.start - first, reading.periods.stop - first)
+        self._values[self._prey.index(reading.prey), periods][:, cells] = reading.values.mean()
+
+    def result(self) -> xr.DataArray:
+        density = self._density
+        if self._period is None:
+            maps = density.as_maps(self._values, self._prey)
+            maps = maps.drop_vars(["prey_units", "surveyed"], errors="ignore")
+        else:
+            when = {name: density.periods[name].iloc[self._period] for name in density.axes}
+            maps = density.grid.label(self._values[:, 0], prey=self._prey).assign_coords(when)
+        return maps.rename("overlap").assign_attrs(long_name="Bhattacharyya overlap", units="km-2")

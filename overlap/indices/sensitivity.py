@@ -1,0 +1,109 @@
+"""Availability under other settings of a kernel."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from overlap.core.arguments import public
+from overlap.core.errors import InputError
+from overlap.core.summaries import summarise
+from overlap.core.workers import Workers
+from overlap.density.interface import Density
+from overlap.density.opening import AnyDensity, as_density
+from overlap.density.sweep import Gauge, Keep, sweep
+from overlap.indices.availability import Availability
+from overlap.kernels.shapes import KERNELS
+from overlap.kernels.weights import Weights
+
+Values = Sequence[float] | float | None
+
+
+@public(*KERNELS.values())
+def kernel_sensitivity(
+    surfaces: AnyDensity,
+    weights: Weights,
+    *,
+    scale_km: Values = None,
+    exponent: Values = None,
+    exponent_sd: Values = None,
+    range_km: Values = None,
+    sigma_km: Values = None,
+    sigma_sd_km: Values = None,
+    diffusion_km2_per_h: Values = None,
+    hours: Values = None,
+    radial: Sequence[bool] | None = None,
+    function: Sequence[Any] | None = None,
+    file: Sequence[Any] | None = None,
+    variable: Sequence[str] | None = None,
+    distance: Sequence[str] | None = None,
+    max_km: Values = None,
+    max_depth_m: Values = None,
+    normalise: Sequence[bool] | None = None,
+) -> pd.DataFrame:
+    """Availability with one setting of the kernel changed at a time. Nothing is refitted.
+
+    Parameters
+    ----------
+    surfaces, weights
+        As for `compute_availability`.
+    scale_km, exponent, exponent_sd, range_km, sigma_km, sigma_sd_km, diffusion_km2_per_h, hours
+        Values to try, of the keywords of `predator_weights`.
+    radial, function, file, variable, distance, max_km, max_depth_m, normalise
+        The same.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By `parameter` and `value`. `ratio` is to the estimate under the weights as given.
+
+    Examples
+    --------
+    >>> import overlap, pandas as pd
+    >>> cube, sites = overlap.simulated_cube(), pd.DataFrame({"site": ["a"], "lon": [0], "lat": [56]})
+    >>> seals = overlap.predator_weights(cube, sites)
+    >>> overlap.kernel_sensitivity(cube, seals, exponent=[1.5, 2.5])["value"].unique().tolist()
+    [1.5, 2.5]
+    """
+    arguments = locals()
+    values = {k: v for kind in KERNELS.values() for k, v in kind.given(arguments).items()}
+    if not any(map(np.size, values.values())):
+        raise InputError("Name a setting and its values, such as exponent=[1.5, 2.5].")
+    density = as_density(surfaces)
+    base, others = Availability(density, weights), Sensitivity(density, weights, values)
+    sweep(density, [base, others], Workers(progress=False))
+    return sensitivity_table(base.result(), others.result())
+
+
+class Sensitivity:
+    """Availability by the setting that was changed, and its value."""
+
+    def __init__(self, density: Density, weights: Weights, values: Mapping[str, Any]) -> None:
+        self._variants = {
+            (name, value): Availability(
+                density, weights.remake(weights.kernel.changed(**{name: value}))
+            )
+            for name in values
+            for value in np.atleast_1d(values[name]).tolist()
+        }
+
+    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+        for variant in self._variants.values():
+            yield from variant.gauges()
+
+    def result(self) -> dict[tuple[str, float], xr.Dataset]:
+        return {key: variant.result() for key, variant in self._variants.items()}
+
+
+def sensitivity_table(
+    base: xr.Dataset, variants: dict[tuple[str, float], xr.Dataset]
+) -> pd.DataFrame:
+    reference, tables = summarise(base)["estimate"], []
+    for (name, value), dataset in variants.items():
+        table = summarise(dataset).drop(columns=["mean", "sd", "shape", "rate"])
+        table.insert(0, "value", value)
+        table.insert(0, "parameter", name)
+        tables.append(table.assign(ratio=table["estimate"] / reference))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,10 @@
+from .checks import plot_checks as plot_checks
+from .maps import plot_map as plot_map
+from .maps import plot_rectangles as plot_rectangles
+from .responses import plot_curves as plot_curves
+from .responses import plot_diet as plot_diet
+from .responses import plot_effects as plot_effects
+from .responses import plot_priors as plot_priors
+from .responses import plot_two_prey as plot_two_prey
+from .series import plot_kernel_estimate as plot_kernel_estimate
+from .series import plot_series as plot_series

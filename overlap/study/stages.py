@@ -1,0 +1,93 @@
+"""The stages in order. Each is reused if it is finished and its inputs are unchanged."""
+
+import sys
+import time
+from fnmatch import fnmatchcase
+from typing import Any
+
+from overlap.core.errors import collected, warn
+from overlap.density.sweep import sweep
+from overlap.study.context import Facts, Run, Stage
+from overlap.study.density_stages import AreasStage, DensityStage, SurfacesStage
+from overlap.study.diet_stages import ConsumptionStage, ResponseStage
+from overlap.study.file import Study
+from overlap.study.fingerprints import Fingerprints
+from overlap.study.predator_stages import AvailabilityStage, OverlapStage
+from overlap.study.survey_stages import ChecksStage, HaulsStage, ModelsStage
+
+_IN_ORDER: list[type[Stage]] = [
+    HaulsStage,
+    ModelsStage,
+    DensityStage,
+    SurfacesStage,
+    AreasStage,
+    ChecksStage,
+    AvailabilityStage,
+    OverlapStage,
+    ResponseStage,
+    ConsumptionStage,
+]
+STAGES = {kind.name: kind for kind in _IN_ORDER}
+
+
+def stage_keys(study: Study, prints: Fingerprints) -> dict[str, str]:
+    """For each stage that the study has, a digest of everything that its results depend on."""
+    keys: dict[str, str] = {}
+    for name, kind in STAGES.items():
+        if (inputs := kind.inputs(study, keys)) is not None:
+            keys[name] = prints.of(*inputs)
+    return keys
+
+
+def run_stages(run: Run) -> dict[str, Facts]:
+    """Do what is not finished, and give each stage's entry in run.json."""
+    records = {name: run.outputs.finished(name, run.keys[name]) for name in run.stages}
+    left = [name for name, record in records.items() if record is None]
+    entries, seconds = {}, dict.fromkeys(run.stages, 0.0)
+    for name in run.stages:
+        if name not in left:
+            _say(run, f"{name}: finished already")
+        elif records[name] is None:
+            sharing = [other for other in left if STAGES[other].summarises]
+            together, started = sharing if name in sharing else [name], time.monotonic()
+            _say(run, f"{', '.join(together)}: working")
+            records |= _work(run, together)
+            seconds[name] = round(time.monotonic() - started, 1)
+        record = records[name] or {}
+        for message in record["warnings"]:
+            warn(message)
+        state = {"reused": name not in left, "seconds": seconds[name], "files": record["files"]}
+        entries[name] = state | record["facts"]
+    return entries
+
+
+def _say(run: Run, text: str) -> None:
+    if run.workers.progress:
+        print(text, file=sys.stderr, flush=True)
+
+
+def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
+    """One stage; or all that summarise the draws, in one pass."""
+    stages, early, records = {}, {}, {}
+    for name in names:
+        with collected() as early[name]:
+            stages[name] = STAGES[name](run)
+    with collected() as shared:
+        if summaries := [summary for stage in stages.values() for summary in stage.summaries()]:
+            sweep(run.density, summaries, run.cluster)
+    for name in names:
+        run.outputs.written.clear()
+        with collected() as late:
+            facts = stages.pop(name).store()
+        files = [file for file in run.outputs.written if file != "run.json"]
+        declared = STAGES[name].files(run.study)
+        assert all(any(fnmatchcase(file, known) for known in declared) for file in files), files
+        messages = list(dict.fromkeys([*early[name], *shared, *late]))
+        records[name] = {
+            "key": run.keys[name],
+            "files": files,
+            "warnings": messages,
+            "facts": facts,
+        }
+        run.outputs.finish(name, records[name])
+    return records

@@ -1,0 +1,60 @@
+"""What a study's predators take, in each scenario and in all."""
+
+import warnings
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from overlap.core.errors import warn
+from overlap.core.periods import TIME
+from overlap.core.seeds import generator
+from overlap.core.summaries import summarise
+from overlap.diet.availability import as_array
+from overlap.diet.samples import read_both
+from overlap.feeding.intake import scenario_consumption
+from overlap.response.predict import MOST_DRAWS, Response
+from overlap.study.file import Study
+
+
+def met_availability(study: Study, source: Any) -> xr.DataArray:
+    """Availability with its error as draws: a predator's own, or ones made from a table's SDs."""
+    if isinstance(source, xr.Dataset):
+        return as_array(source)
+    assert study.response is not None
+    supply = read_both(study.diet, source, study.response)[1]
+    drawn = supply.draws is None and supply.cv.any()
+    return supply.array(
+        supply.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None
+    )
+
+
+def scenario_take(
+    study: Study, fit: Response, available: xr.DataArray, animals: Any = 1.0
+) -> xr.DataArray:
+    assert study.consumption is not None
+    needs = dict(study.consumption)
+    needs["animals"] = animals if needs["animals"] is None else needs["animals"]
+    return scenario_consumption(fit, available, study.scenarios, **needs)
+
+
+def summary(draws: xr.DataArray) -> pd.DataFrame:
+    """With the median as the estimate, which a few wild draws cannot move."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # rows outside a site's period are empty
+        return summarise(xr.Dataset({"draws": draws, "estimate": draws.median("draw")}))
+
+
+def total(take: xr.DataArray) -> xr.DataArray:
+    """Summed within each period, then averaged over periods. A failed draw stays failed."""
+    keys = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
+    flat = take.stack(row=keys).reset_index("row") if keys else take.expand_dims("row")
+    flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
+    time = pd.DataFrame({key: flat[key] for key in (*TIME, "month", "date") if key in flat.coords})
+    sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
+    if sizes.nunique() > 1:
+        warn(
+            f"Periods hold from {sizes.min()} to {sizes.max()} sites, so the totals of consumption "
+            "average unlike things. Use consumption.csv."
+        )
+    return flat.sum("row", skipna=False) / len(sizes)

@@ -1,0 +1,152 @@
+"""Making a scene: the grid, the user's area, and every column and layer that the models need."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from grids.grid import Grid
+from grids.ices import rectangle_names
+from grids.pixels import grid_over
+from overlap.core.errors import InputError, suggestion, warn
+from overlap.density.area import Area, Centres, at_sea, read_area
+from overlap.density.settings import CELL_KM, GridSettings
+from overlap.surface.covariates import attach, completed_depth, from_table, open_covariate
+from overlap.surface.scene import Scene, near_hauls
+from overlap.surface.settings import Covariate
+from overlap.survey.hauls import Hauls
+from overlap.tables import plain
+
+_MOST_ON_LAND = 0.3
+_OWN_NAMES = {"year", "quarter", "x", "y", "lon", "lat", "effort"}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the models will ask of a scene. `factors` are not interpolated."""
+
+    variables: Collection[str]
+    factors: Collection[str]
+    columns: Collection[str]  # of the hauls, beside the variables
+    support_km: float
+    years: list[int]  # the first and last that any prey is to be predicted in
+
+
+def lay_out(
+    hauls: Hauls, settings: GridSettings, covariates: Mapping[str, Covariate], needs: Needs
+) -> Scene:
+    taken = {*hauls.prey, *_OWN_NAMES, *(["season"] if hauls.seasons else [])}
+    for name in covariates.keys() & taken:
+        raise InputError(f"A covariate cannot be called '{name}'. Choose another name.")
+    first = tuple(hauls.table[["lon", "lat"]].median())
+    area = None if settings.area is None else read_area(settings.area, settings.crs, first)
+    grid, inside = _grid(hauls.table, settings, area)
+    records = _placed(hauls.table, grid, inside)
+    records = records.assign(**_respelt(records, [*covariates, *needs.variables, *needs.columns]))
+    sources = {name: open_covariate(name, c, settings.crs) for name, c in covariates.items()}
+    if isinstance(area, Centres):
+        for name in dict.fromkeys(["depth", *needs.variables]):
+            if plain(name) not in map(plain, (*taken, *sources)) and area.table.find(name):
+                sources[name] = from_table(area.table, name, settings.crs)
+    attached = {}
+    for name, source in sources.items():
+        check_readable(name, hauls.unreadable)
+        attached[name] = attach(
+            name,
+            source,
+            records,
+            grid,
+            hauls.seasons,
+            needs.years,
+            categorical=name in needs.factors,
+        )
+    records = records.assign(**{name: found.at_hauls for name, found in attached.items()})
+    layers = _position_layers(grid) | {name: found.layer for name, found in attached.items()}
+    if "depth" in records and records["depth"].notna().sum() >= 2:
+        cells = near_hauls(grid, records[["x", "y"]].to_numpy(), inside, needs.support_km)[0]
+        depth = completed_depth(records, grid, layers.get("depth"), cells)
+        records, layers = records.assign(depth=depth.at_hauls), layers | {"depth": depth.layer}
+    moving = {name: found.periods for name, found in attached.items() if found.periods is not None}
+    return Scene(grid, records, layers, hauls.seasons, moving, inside)
+
+
+def _grid(
+    hauls: pd.DataFrame, settings: GridSettings, area: Area | None
+) -> tuple[Grid, np.ndarray | None]:
+    """The grid that holds the hauls and any area, and the area's cells."""
+    outline = hauls[["lon", "lat"]].to_numpy().T
+    options = settings.model_dump(include={"crs", "margin_km"}) | {"coast": settings.coast}
+    if area is None:
+        return Grid.around(*outline, cell_km=settings.cell_km or CELL_KM, **options), None
+    _check_near(area.outline(), outline)
+    outline = np.hstack([outline, area.outline()])
+    if isinstance(area, Centres):
+        grid = grid_over([area.pixels], outline, cell_km=settings.cell_km, **options)
+    else:
+        grid = Grid.around(*outline, cell_km=settings.cell_km or CELL_KM, **options)
+    inside = area.holds(grid)
+    if not inside.any():
+        raise InputError("The area holds no cell of sea. Check it, or lower cell_km.")
+    return at_sea(grid, inside, "The area")
+
+
+def _check_near(area: np.ndarray, hauls: np.ndarray) -> None:
+    boxes = []
+    for lon, lat in (area, hauls):
+        east = (lon - hauls[0, 0] + 180) % 360
+        boxes.append(shapely.box(east.min(), lat.min(), east.max(), lat.max()))
+    if not boxes[0].intersects(boxes[1]):
+        there, here = (f"lon {np.median(x):.1f}, lat {np.median(y):.1f}" for x, y in (area, hauls))
+        raise InputError(
+            f"The area lies around {there}, but the hauls around {here}. Check its coordinates, "
+            "and the grid's crs."
+        )
+
+
+def _placed(hauls: pd.DataFrame, grid: Grid, area: np.ndarray | None) -> pd.DataFrame:
+    """The hauls with x and y in km."""
+    points = grid.project(hauls["lon"], hauls["lat"])
+    ashore = shapely.intersects_xy(grid.land, *points.T)
+    if ashore.mean() > _MOST_ON_LAND:
+        raise InputError(
+            f"{ashore.mean():.0%} of the hauls lie on land. Longitude and latitude may be swapped, "
+            "or a sign lost. For a lake or a narrow inlet, set grid.coast to your own land "
+            "polygons or to 'none'."
+        )
+    if ashore.any():
+        warn(f"{ashore.sum():,} hauls lie on land by the coastline in use. They are kept.")
+    if area is not None and (outside := int((~area[grid.locate(points)]).sum())):
+        warn(
+            f"{outside:,} of {len(hauls):,} hauls lie outside the area. They inform the model, but "
+            "not the indices from the hauls alone."
+        )
+    return hauls.assign(x=points[:, 0] / 1e3, y=points[:, 1] / 1e3)
+
+
+def _position_layers(grid: Grid) -> dict[str, np.ndarray]:
+    """What every cell has by its place alone. In formulas x and y are in km."""
+    (x, y), (lon, lat) = grid.centres.T / 1e3, grid.lonlat.T
+    return {"x": x, "y": y, "lon": lon, "lat": lat, "rectangle": rectangle_names(lon, lat)}
+
+
+def _respelt(records: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    """Columns again, by the spellings that the settings use."""
+    spelt = {plain(column): column for column in reversed(records.columns)}
+    return {n: records[spelt[plain(n)]] for n in names if n not in records and plain(n) in spelt}
+
+
+def check_readable(name: str, unreadable: Mapping[str, str]) -> None:
+    for column, complaint in unreadable.items():
+        if plain(column) == plain(name):
+            raise InputError(complaint)
+
+
+def require_column(records: pd.DataFrame, name: str, unreadable: Mapping[str, str]) -> None:
+    if name not in records:
+        check_readable(name, unreadable)
+        raise InputError(
+            f"'{name}' is neither a column of the survey nor a covariate. "
+            f"{suggestion(name, records)}"
+        )

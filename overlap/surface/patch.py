@@ -1,0 +1,51 @@
+"""One prey's model in one area."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.surface.extrapolation import Edges
+from overlap.surface.model import ByStage, Model
+
+
+def patch_label(prey: str, area: str) -> str:
+    return f"{prey} in area {area}" if area else prey
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A model, with the records that it used and the cells that it supports.
+
+    `candidates` holds the scores of the models that were compared, if there were several.
+    """
+
+    prey: str
+    area: str
+    model: Model
+    rows: np.ndarray
+    cells: np.ndarray
+    reference: dict[str, Any]
+    candidates: pd.DataFrame
+    edges: Edges
+
+    @property
+    def label(self) -> str:
+        return patch_label(self.prey, self.area)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch(Fitted):
+    """The same with its `draws`: each stage's coefficients, a column per draw."""
+
+    draws: ByStage
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(**{name: value for name, value in vars(self).items() if name != "draws"})
+
+    @property
+    def failed(self) -> np.ndarray:
+        """Whether each draw has a refit that did not converge."""
+        return np.isnan(sum(coefficients[0] for coefficients in self.draws.values()))

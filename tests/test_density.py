@@ -1,0 +1,395 @@
+"""Users' own densities, against closed forms and against our own surfaces."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import shapely
+import xarray as xr
+from conftest import HAULOUTS, PLANE, fit, lonlat, places
+from scipy import special
+
+import overlap
+from grids.projection import WGS84, transformer
+from overlap import InputError, OverlapWarning
+from overlap.core.errors import collected
+from overlap.density import interface, sweep
+
+SLOPE = 0.02
+KM = np.arange(-99.0, 100, 2)
+
+
+def slope_at(x_km):
+    return 10 * np.exp(SLOPE * x_km)
+
+
+def projected(x=KM, y=KM, units="km"):
+    """Exactly 10 exp(SLOPE x), in open ocean."""
+    scale, about = 1e3 if units == "m" else 1, {"units": units} if units else {}
+    coords = {"y": ("y", y * scale, about), "x": ("x", x * scale, about)}
+    values = np.tile(slope_at(x), (len(y), 1))
+    return xr.DataArray(values, coords, name="fish", attrs={"crs": PLANE, "units": "kg km-2"})
+
+
+def in_degrees(turn=0):
+    lon, lat = np.arange(-31.2, -28.8, 0.02), np.arange(40.9, 39.1, -0.025)
+    x = transformer(WGS84, PLANE).transform(*np.meshgrid(lon, lat))[0]
+    return xr.DataArray(slope_at(x / 1e3), {"lat": lat, "lon": lon + turn}, name="fish")
+
+
+def as_table(**columns):
+    x, y = (axis.ravel() for axis in np.meshgrid(KM, KM))
+    return pd.DataFrame({"X": x, "Y": y} | {name: make(x) for name, make in columns.items()})
+
+
+def scattered():
+    """A lattice that is turned by 30 degrees, and known only by longitude and latitude."""
+    points = (KM[:, None] + 1j * KM).ravel() * np.exp(1j * np.pi / 6)
+    return places(points.real, points.imag, density=slope_at(points.real)).drop(columns="site")
+
+
+def geotiff(path, bands):
+    shape = {"width": len(KM), "height": len(KM), "count": len(bands), "dtype": "float32"}
+    place = {"crs": PLANE, "transform": rasterio.Affine(2e3, 0, -1e5, 0, -2e3, 1e5)}
+    with rasterio.open(path, "w", driver="GTiff", **shape, **place) as file:
+        file.write(np.array([projected().values * factor for factor in bands.values()]))
+        file.descriptions = list(bands)
+    return path
+
+
+def in_range(density, **options):
+    """Availability within 30 km of x = 20, over the closed form for a disc."""
+    weights = overlap.predator_weights(density, places(20, 0), kernel="range", range_km=30)
+    found = overlap.compute_availability(density, weights, progress=False, **options)
+    disc = slope_at(20) * 2 * special.i1(SLOPE * 30) / (SLOPE * 30)
+    return found[["estimate", "availability"]].squeeze(["site", "prey"]) / disc
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        projected,
+        lambda: projected(units="m").transpose("x", "y").isel(y=slice(None, None, -1)),
+        lambda: projected(KM + 0.7, KM - 0.3),
+        lambda: projected(units=None),
+        lambda: projected(y=np.arange(-99.0, 100, 3)),
+        lambda: projected(x=np.r_[-99:0:3, 0:100:1.5]),
+        in_degrees,
+        lambda: in_degrees(360).rename(lon="longitude", lat="latitude").to_dataset(),
+        scattered,
+    ],
+)
+def test_a_cube_with_a_closed_form_gives_that_form(make):
+    assert in_range(make())["estimate"].item() == pytest.approx(1, abs=0.004)
+
+
+def test_a_system_in_km_needs_no_units():
+    cube = projected(units=None).assign_attrs(crs=PLANE.replace("units=m", "units=km"))
+    with collected() as said:
+        density = overlap.open_density(cube, grid={"coast": "none"})
+    assert (said, density.grid.cell_km) == ([], 2)
+
+
+def test_square_projected_pixels_are_used_as_they_are():
+    cube = projected(KM + 0.7, KM - 0.3)
+    ours = overlap.open_density(cube).density("fish").dropna("x", how="all").dropna("y", how="all")
+    np.testing.assert_allclose(ours["x"], cube["x"] * 1e3)
+    np.testing.assert_allclose(ours, cube, rtol=1e-6)
+
+
+@pytest.mark.parametrize("make", [projected, lambda: projected(y=np.arange(-98.75, 100, 2.5))])
+def test_means_and_totals_of_polygons_are_the_integrals(make):
+    boxes = [shapely.box(-45e3, -30e3, 11e3, 20e3), shapely.box(50e3, 0, 150e3, 10e3)]
+    boxes.append(shapely.box(900e3, 0, 950e3, 10e3))
+    strata = gpd.GeoDataFrame({"stratum": ["west", "edge", "far"]}, geometry=boxes, crs=PLANE)
+    with collected() as said:
+        table = overlap.area_indices(make(), strata).set_index(["area", "index"])
+    total = (slope_at(11) - slope_at(-45)) / SLOPE * 50
+    found = table.loc["west", "estimate"]
+    assert found.tolist() == pytest.approx([total / 56 / 50, total], rel=2e-3)
+    assert table.loc["west", "units"].tolist() == ["kg km-2", "kg"]
+    edge = table.loc[("edge", "total")]
+    assert edge["estimate"] == pytest.approx((slope_at(100) - slope_at(50)) / SLOPE * 10, rel=0.01)
+    assert edge[["coverage", "area_km2"]].tolist() == pytest.approx([0.5, 500], rel=0.01)
+    assert all(part in " ".join(said) for part in ("left out: far", "edge (50%)"))
+    per_hectare = overlap.area_indices(make().assign_attrs(units="kg/ha"), strata[:1])
+    assert per_hectare["estimate"].iloc[1] == pytest.approx(100 * total, rel=2e-3)
+
+
+def test_overlap_of_two_gaussian_bumps_has_its_closed_form():
+    def bump(centre):
+        return np.exp(-((KM - centre) ** 2 + KM[:, None] ** 2) / (2 * 15**2))
+
+    cube = xr.Dataset(
+        {"cod": projected().copy(data=bump(-10)), "sprat": projected().copy(data=bump(14))}
+    )
+    found = overlap.compute_overlap(cube, "cod").set_index("metric")["estimate"]
+    assert found["bhattacharyya"] == pytest.approx(np.exp(-(24**2) / (8 * 15**2)), rel=1e-4)
+    assert found["schoener"] == pytest.approx(2 * special.ndtr(-12 / 15), rel=2e-3)
+    assert found["global_collocation"] == pytest.approx(900 / (900 + 24**2), rel=1e-4)
+    mapped = overlap.overlap_map(cube, "cod", "sprat")
+    assert mapped.sum().item() * 4 == pytest.approx(found["bhattacharyya"], rel=1e-4)
+
+
+@pytest.fixture(scope="module")
+def with_fields(survey):
+    table = survey.assign(quarter=np.resize([1, 3], len(survey)), side=survey["lon"] > 2)
+    table = table[(table["year"] != 2002) | (table["quarter"] == 1)]
+    formula = "f(year) + f(quarter) + s(log(depth), k=5) + field(x, y, k=30)"
+    options = {"prey": {"sprat": {"areas": "side", "support_km": 30}}, "seed": 4}
+    return fit(table, ["cod", "sprat"], draws=27, cell_km=25, formula=formula, options=options)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        {"exponent_sd": 0.2, "max_depth_m": 90},
+        {"kernel": "random-walk", "sigma_km": 40},
+    ],
+)
+def test_our_draws_written_and_read_back_give_the_same_results(with_fields, tmp_path, kernel):
+    with_fields.write_draws(tmp_path / "draws.nc")
+    results = []
+    for density in (with_fields, xr.open_dataset(tmp_path / "draws.nc")):
+        weights = overlap.predator_weights(density, HAULOUTS, **kernel)
+        results.append(
+            [
+                overlap.compute_availability(density, weights, progress=False),
+                overlap.overlap_map(density, weights, "cod"),
+                overlap.compute_overlap(density, weights),
+                overlap.compute_overlap(density, "cod"),
+                overlap.survey_indices(density).head(48),
+            ]
+        )
+    for ours, again in zip(*results, strict=True):
+        same = (
+            pd.testing.assert_frame_equal
+            if isinstance(ours, pd.DataFrame)
+            else xr.testing.assert_allclose
+        )
+        same(ours, again, rtol=1e-5)
+
+
+def test_our_own_cube_and_arrays_are_densities(surfaces):
+    weights = overlap.predator_weights(surfaces, HAULOUTS)
+    ours = overlap.compute_availability(surfaces, weights)
+    with pytest.warns(OverlapWarning, match="no draws, so there are no intervals"):
+        plain = overlap.compute_availability(surfaces.cube(), weights)
+    np.testing.assert_allclose(plain["estimate"], ours["estimate"], rtol=1e-5)
+    assert overlap.summarise(plain)[["lower", "upper", "extrapolated"]].isna().all(axis=None)
+    assert "no draws" in plain.attrs["uncertainty"]
+    drawn = xr.concat([surfaces.density("sprat", draw=d) for d in range(30)], "draw")
+    found = overlap.compute_availability(drawn.transpose(..., "draw"), weights)
+    wanted = ours["availability"].sel(prey=["sprat"], draw=range(30))
+    np.testing.assert_allclose(found["availability"], wanted, rtol=1e-5)
+    np.testing.assert_allclose(found["estimate"], wanted.mean("draw"), rtol=1e-5)
+
+
+def test_the_cv_is_that_of_the_draws(with_fields):
+    drawn = xr.concat([with_fields.density(draw=d) for d in range(27)], "draw").astype(float)
+    wanted = drawn.std("draw", ddof=1) / drawn.mean("draw")
+    np.testing.assert_allclose(with_fields.cube()["cv"], wanted, rtol=1e-4)
+
+
+FACTORS = xr.DataArray(
+    np.arange(1.0, 121).reshape(2, 2, 30),
+    {"year": [2003, 2001], "quarter": [1, 3], "draw": range(30)},
+)
+
+
+def varying():
+    return (projected() * FACTORS).rename("fish").assign_attrs(crs=PLANE)
+
+
+@pytest.mark.parametrize("kind", ["array", "dask", "nc", "zarr", "tif", "long", "dates"])
+def test_every_form_of_a_cube_gives_each_period_and_draw_its_own(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(interface, "_TILE_VALUES", 3 * len(KM) ** 2)
+    cube, path, options = varying(), tmp_path / f"fish.{kind}", {}
+    if kind == "nc":
+        cube.to_netcdf(path)
+    elif kind == "zarr":
+        cube.chunk(draw=7, x=40).to_zarr(path, consolidated=False)
+    elif kind == "tif":
+        factors = FACTORS.to_series().items()
+        geotiff(path, {f"{y} Q{q} draw {d}": factor for (y, q, d), factor in factors})
+    elif kind == "long":
+        table = cube.sel(x=slice(-14, 54), y=slice(-34, 34)).to_dataframe("value").reset_index()
+        path, options = table.rename(columns={"draw": "sim"}), {"crs": PLANE}
+    elif kind == "dates":
+        stacked = cube.stack(time=["year", "quarter"], create_index=False).rename(draw="sim")
+        path = stacked.drop_vars(["year", "quarter"]).assign_coords(
+            time=pd.to_datetime(["2003-02-01", "2003-08-01", "2001-02-01", "2001-08-01"])
+        )
+    else:
+        path = cube.chunk(year=1, draw=4) if kind == "dask" else cube
+    found = in_range(overlap.open_density(path, **options), jobs=2)
+    wanted = FACTORS.sortby("year")
+    assert found["year"].values.tolist() == [2001, 2003]
+    np.testing.assert_allclose(found["availability"], wanted, rtol=0.004)
+    np.testing.assert_allclose(found["estimate"], wanted.mean("draw"), rtol=0.004)
+
+
+def test_months_are_averaged_into_the_users_seasons():
+    times = pd.date_range("2000-12-01", "2001-11-01", freq="MS")
+    cube = (projected() * xr.DataArray(np.arange(1.0, 13), {"time": times})).rename("fish")
+    with collected() as said:
+        density = overlap.open_density(cube, crs=PLANE, seasons={"winter": [12, 1, 2], "may": [5]})
+    found = in_range(density)["estimate"].sel(year=2001)
+    assert found.to_series().to_dict() == pytest.approx({"winter": 2, "may": 6}, rel=0.004)
+    assert "8 layers lie in none" in said[0] and "mean of 1 to 3 layers" in said[1]
+
+
+def eta(x):
+    return np.log(slope_at(x))
+
+
+PARTS = {"est_non_rf": lambda x: eta(x) - 1, "est_rf": np.ones_like}
+
+
+@pytest.mark.parametrize(
+    ("columns", "link"),
+    [
+        ({"est": eta, "density": np.zeros_like, **PARTS}, None),
+        ({"est": slope_at, **PARTS}, None),
+        ({"est": eta}, "log"),
+        ({"est1": np.zeros_like, "est2": lambda x: eta(x) + np.log(2)}, "logit-log"),
+        ({"est1": np.ones_like, "est2": lambda x: eta(x) - 1}, "log"),
+        ({"est": eta, **PARTS, **{f"V{i}": eta for i in range(1, 5)}}, None),
+    ],
+)
+def test_sdmtmb_predictions_are_read_on_the_right_scale(columns, link, tmp_path):
+    as_table(**columns).assign(year=2004).to_csv(tmp_path / "pcod.csv")
+    density = overlap.open_density(tmp_path / "pcod.csv", crs=PLANE, link=link)
+    found = in_range(density)
+    assert (density.prey, density.draws) == (["pcod"], 4 * ("V1" in columns))
+    np.testing.assert_allclose([*found["estimate"], *found["availability"][0]], 1, atol=0.004)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "message"),
+    [
+        (lambda: as_table(est=eta), {"crs": PLANE}, "may be a density or its logarithm"),
+        (lambda: as_table(est1=eta, est2=eta), {"crs": PLANE}, "two stages of a delta"),
+        (lambda: as_table(density=slope_at), {}, "not their coordinate system"),
+        (
+            lambda: as_table(est=lambda x: 1e3 + x),
+            {"crs": PLANE, "link": "log"},
+            "too large for a log",
+        ),
+        (
+            lambda: pd.concat([as_table(density=slope_at)] * 2),
+            {"crs": PLANE},
+            "same place and period",
+        ),
+        (
+            lambda: as_table(est=slope_at, **PARTS, V1=eta, V2=eta, V3=eta),
+            {"crs": PLANE},
+            "Put both on one scale",
+        ),
+        (lambda: projected().drop_attrs(), {}, "no coordinate system"),
+        (lambda: projected().where(projected() > 2, -9999), {}, "-9999, which no density"),
+        (lambda: projected().expand_dims(depth=[5, 10]), {}, "dimensions depth"),
+        (lambda: projected().expand_dims(time=2), {}, "no labels along 'time'"),
+        (lambda: projected().expand_dims(time=[1.0, 2.0]), {}, "gives no year"),
+        (lambda: projected().expand_dims(year=[2001, 2001]), {}, "several layers for one"),
+        (lambda: projected().expand_dims(season=["a", "b"]), {}, "not their months"),
+        (lambda: projected() * np.nan, {"crs": PLANE}, "no pixel with a value"),
+        (projected, {"prey": "cod"}, "no prey 'cod'"),
+        (lambda: {"cod": varying(), "sprat": varying().isel(draw=[0, 1])}, {}, "number of draws"),
+        (lambda: xr.DataArray([1.0, 2], dims="site"), {}, "holds no map"),
+        (lambda: np.ones((3, 3)), {}, "of type ndarray"),
+    ],
+)
+def test_a_density_that_could_be_misread_is_refused(make, options, message):
+    with pytest.raises(InputError, match=message):
+        overlap.open_density(make(), **options)
+
+
+def test_gaps_are_counted_and_never_taken_for_zeros():
+    cube = varying()
+    cube.loc[{"year": 2001, "quarter": 3}] = np.nan
+    cube.loc[{"year": 2003, "quarter": 1, "x": slice(20, None)}] = np.nan
+    cube.loc[{"year": 2003, "quarter": 3, "draw": 4, "x": -99, "y": -99}] = np.nan
+    with collected() as said:
+        found = overlap.area_indices(cube).query("index == 'mean'")["estimate"].to_numpy()
+    wanted = FACTORS.where(FACTORS != 35).mean("draw").sortby("year").values.ravel()
+    np.testing.assert_allclose(
+        found, slope_at(KM[KM < 20]).mean() * wanted * [1, np.nan, 1, 1], 1e-4
+    )
+    for part in ("4,000 of 10,000 pixels", "no density in 2001 Q3", "1 of 90 maps"):
+        assert part in " ".join(said)
+
+
+def test_values_over_land_count_for_nothing():
+    lon, lat = np.arange(-4, 2, 0.1), np.arange(54.5, 57.5, 0.05)
+    inland = (lon < -2.2) & (lon > -2.8) & (lat[:, None] < 55.4)
+    cube = xr.DataArray(np.where(inland, 1000.0, 3.0), {"lat": lat, "lon": lon}, name="cod")
+    with pytest.warns(OverlapWarning, match="lie on land, and were left out"):
+        assert overlap.area_indices(cube)["estimate"][0] == pytest.approx(3)
+
+
+def test_an_area_cuts_a_region_from_a_global_cube():
+    lon, lat = np.arange(0.5, 360), np.arange(-89.5, 90)
+    cube = xr.DataArray(np.tile(lon, (180, 1)), {"lat": lat, "lon": lon}, name="tuna")
+    with pytest.raises(InputError, match="too much of the globe"):
+        overlap.open_density(cube)
+    density = overlap.open_density(
+        cube, grid={"area": shapely.box(177, -32, 183, -30), "cell_km": 10}
+    )
+    assert overlap.area_indices(density)["estimate"][0] == pytest.approx(180, abs=0.05)
+
+
+def test_summaries_too_large_to_hold_at_once_take_more_passes(surfaces, monkeypatch):
+    weights = overlap.predator_weights(surfaces, HAULOUTS, exponent_sd=0.3)
+    together = overlap.compute_availability(surfaces, weights)
+    monkeypatch.setattr(sweep, "_MOST_GAUGE_BYTES", 3 * weights.nbytes)
+    xr.testing.assert_equal(overlap.compute_availability(surfaces, weights), together)
+
+
+def test_takes_and_maps_come_from_a_cube_in_degrees():
+    cube = in_degrees()
+    usage = overlap.predator_weights(cube, places(20, 0), kernel="range", range_km=30).usage()
+    take = overlap.feeding.take_map(xr.DataArray([7.0], {"prey": ["fish"]}), usage, cube)
+    assert take.sum().item() == pytest.approx(7, rel=1e-5)
+    grid = overlap.open_density(cube).grid
+    centre = [(take * take[axis]).sum().item() / 7 for axis in "xy"]
+    shift = 30 * special.iv(2, SLOPE * 30) / special.i1(SLOPE * 30)  # of a disc's weighted centre
+    np.testing.assert_allclose(centre, grid.project(*lonlat(20 + shift, 0))[0], atol=150)
+    assert overlap.report.plot_map(cube).axes[0].images
+
+
+COUNTS = pd.DataFrame(
+    {"site": ["west", "east"] * 2, "year": [2001, 2001, 2003, 2003], "animals": [90, 10, 20, 80]}
+).join(places([-50, 50] * 2, [0] * 4)[["lon", "lat"]])
+
+
+def test_a_population_follows_its_counts_from_year_to_year():
+    cube = projected().expand_dims(year=[2001, 2002, 2003])
+    weights = overlap.predator_weights(cube, COUNTS, kernel="range", range_km=20)
+    usage = weights.usage()
+    assert (usage.sel(x=slice(0, None)).sum(["y", "x"]) * 4).values == pytest.approx([10, 80], 1e-3)
+    with pytest.warns(OverlapWarning, match="no count of west, east in some of 2002"):
+        table = overlap.compute_overlap(cube, weights).query("metric == 'bhattacharyya'")
+    found = table.pivot(index="year", columns="site", values="estimate")
+    shares = np.array([[0.9, 0.1], [np.nan, np.nan], [0.2, 0.8]])
+    wanted = (np.sqrt(shares) * found[["west", "east"]]).sum(axis=1, skipna=False)
+    np.testing.assert_allclose(found["all"], wanted, rtol=1e-5)
+    assert overlap.compute_availability(cube, weights)["estimate"].notnull().all()
+    # 90 and 20 animals on 1,257 km2 lie either side of this threshold.
+    ranges = overlap.compute_overlap(cube, weights, thresholds={"predator": 0.04})
+    area = ranges.query("site == 'west' and metric == 'area'")["estimate"]
+    np.testing.assert_allclose(area, [np.pi * 400 / 200**2, np.nan, 0], rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (COUNTS.drop(columns="animals"), "differ in year"),
+        (pd.concat([COUNTS, COUNTS[:1]]), "an earlier row counts it"),
+        (COUNTS.assign(lat=[40, 40, 40.1, 40]), "not at the same positions"),
+    ],
+)
+def test_counts_that_could_be_misread_are_refused(table, message):
+    with pytest.raises(InputError, match=message):
+        overlap.predator_weights(projected(), table)

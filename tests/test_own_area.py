@@ -1,0 +1,171 @@
+"""The user's own area and grid, and covariates that vary by period."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import xarray as xr
+from conftest import PLANE, QUIET, by_cell, fit, places
+
+import overlap
+from grids.projection import WGS84, transformer
+from overlap import InputError
+from overlap.core.errors import collected
+
+YEARS = [2001, 2002, 2003, 2004, 2005, 2006]
+FRONT_KM = dict(zip([*YEARS, 2007], [-40, 30, -10, 50, 0, -55, 40], strict=True))
+GRID = {"crs": PLANE, "cell_km": 10}
+
+
+def temperature(x, y, year, month):
+    """A wavy front that moves from year to year. Winter is so cold that no fish would stay."""
+    front = np.vectorize(FRONT_KM.get)(year) + 15 * np.sin(x / 30)
+    return 10 - 4 * np.tanh((y - front) / 40) - 5 * (np.abs(month - 8) > 1)
+
+
+def niche(celsius):
+    return 2 + 60 * np.exp(-(((celsius - 10) / 1.5) ** 2) / 2)
+
+
+@pytest.fixture(scope="module")
+def front():
+    """A simulated summer survey, with patches that the temperature does not explain."""
+    random = np.random.default_rng(1)
+    x, y = random.uniform(-100, 100, (2, 1200))
+    year, month = np.repeat(YEARS, 200), random.choice([7, 8], 1200)
+    mean = niche(temperature(x, y, year, month)) * np.exp(
+        0.3 * np.sin(x / 17 + year) * np.cos(y / 23)
+    )
+    caught = (
+        (random.random(1200) < mean / (mean + 5)) * (mean + 5) * random.gamma(1.2, 1 / 1.2, 1200)
+    )
+    return places(x, y, year=year, month=month, fish=caught).drop(columns="site")
+
+
+@pytest.fixture(scope="module")
+def monthly():
+    lon, lat = np.arange(-31.5, -28.5, 0.05), np.arange(38.9, 41.1, 0.04)
+    x, y = np.divide(transformer(WGS84, PLANE).transform(*np.meshgrid(lon, lat)), 1e3)
+    times = pd.date_range("2001-01-01", "2007-12-01", freq="MS")
+    values = [temperature(x, y, time.year, time.month) for time in times]
+    return xr.DataArray(values, {"time": times, "lat": lat, "lon": lon})
+
+
+def fit_front(table, cube, formula="s(temp, k=8)", **options):
+    covariates = {"grid": GRID, "covariates": {"temp": cube}}
+    return fit(table, ["fish"], formula=formula, options=covariates, **options)
+
+
+def truth(surfaces):
+    x, y = surfaces.grid.centres[surfaces.cells].T[:, :, None] / 1e3
+    return niche(temperature(x, y, surfaces.axes["year"], 8))
+
+
+@pytest.mark.parametrize("formula", [None, "s(temp, k=8)", "te(temp, x, k=[8, 3]) + f(year)"])
+def test_a_prey_that_follows_a_moving_front_is_recovered(front, monthly, formula):
+    surfaces = fit_front(front, monthly, formula, draws=40)
+    found, known = by_cell(surfaces, "fish"), truth(surfaces)
+    assert np.corrcoef(found.ravel(), known.ravel())[0, 1] > 0.93
+    assert found.mean() == pytest.approx(known.mean(), rel=0.12)
+    north = surfaces.grid.centres[surfaces.cells, 1] / 1e3
+    assert north @ found / found.sum(0) == pytest.approx(north @ known / known.sum(0), abs=6)
+    low, high = np.quantile([by_cell(surfaces, "fish", d) for d in range(40)], [0.025, 0.975], 0)
+    assert ((low < found) & (found < high)).mean() > 0.97
+
+
+def test_a_year_with_no_survey_is_predicted_from_its_temperature(front, monthly, tmp_path):
+    monthly.rename("temp").to_netcdf(tmp_path / "temp.nc")
+    fit_front(front, tmp_path / "temp.nc", years=[2001, 2007], draws=2).save(tmp_path / "s.npz")
+    surfaces = overlap.load_surfaces(tmp_path / "s.npz")
+    assert np.corrcoef(by_cell(surfaces, "fish")[:, -1], truth(surfaces)[:, -1])[0, 1] > 0.97
+    cell = surfaces.cells[200]
+    lon, lat = surfaces.grid.lonlat[cell]
+    at_point = surfaces.predict(pd.DataFrame({"lon": lon, "lat": lat, "year": [2002, 2007]}))
+    np.testing.assert_allclose(
+        at_point["estimate"][0], by_cell(surfaces, "fish")[200, [1, 6]], 1e-5
+    )
+    drawn = by_cell(surfaces, "fish", 1)[200, [1, 6]]
+    np.testing.assert_allclose(at_point["density"][0, :, 1], drawn, 1e-4)
+    checks = overlap.check_surfaces(surfaces, folds=2, **QUIET)
+    assert checks.models["cv_explained"].item() > 0.3
+
+
+def test_a_table_by_year_and_an_array_by_quarter_give_the_same(front, monthly):
+    summer = monthly.sel(time=monthly["time"].dt.month == 8)
+    table = summer.to_dataframe("temp").reset_index()
+    table = table.assign(year=table["time"].dt.year).drop(columns="time")
+    quarterly = monthly.resample(time="QS").mean()
+    wanted = by_cell(fit_front(front, monthly), "fish")
+    for source in (table, quarterly, summer):
+        assert np.median(abs(by_cell(fit_front(front, source), "fish") / wanted - 1)) < 0.02
+
+
+def test_a_period_that_the_covariate_lacks_is_refused(front, monthly):
+    with pytest.raises(InputError, match="'temp' has no values for 2001, 2002"):
+        fit_front(front, monthly.sel(time=slice("2003", None)))
+    with pytest.raises(InputError, match="has no values at the times of the survey"):
+        fit_front(front, monthly.sel(time=monthly["time"].dt.month < 7))
+
+
+def hauls_on_a_slope():
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-65, 65, 14)] * 2))
+    return places(x, y, fish=10 * np.exp(0.02 * x), mud=x / 10).drop(columns="site")
+
+
+def test_cell_centres_are_the_grid_and_bring_their_covariates():
+    x, y = (axis.ravel() for axis in np.meshgrid(np.arange(-48.0, 49, 4), np.arange(0.0, 81, 4)))
+    cells = pd.DataFrame({"X": x, "Y": y, "mud": x / 10})[x < y]
+    grid = {"crs": PLANE, "area": cells}
+    surfaces = fit(
+        hauls_on_a_slope(), ["fish"], formula="mud", family="log-cpue", options={"grid": grid}
+    )
+    np.testing.assert_allclose(surfaces.grid.centres[surfaces.cells] / 1e3, cells[["X", "Y"]])
+    wanted = 10 * np.exp(0.02 * cells["X"])
+    np.testing.assert_allclose(by_cell(surfaces, "fish")[:, 0], wanted, rtol=1e-3)
+
+
+def test_polygons_are_the_area_in_place_of_the_hull():
+    area = gpd.GeoSeries([shapely.box(0, 0, 50e3, 120e3)], crs=PLANE)
+    options = {"grid": {"crs": PLANE, "cell_km": 2, "area": area}}
+    with collected() as said:
+        surfaces = fit(
+            hauls_on_a_slope(),
+            ["fish"],
+            formula="x",
+            family="log-cpue",
+            support_km=30,
+            options=options,
+        )
+    total = overlap.area_indices(surfaces).set_index("index").loc["total"]
+    assert total["area_km2"] == pytest.approx(50 * 94.7, rel=0.01)
+    assert total["estimate"] == pytest.approx(500 * (np.e - 1) * 94.7, rel=0.01)
+    assert "Of the area's 1,500 cells some are not predicted" in " ".join(said)
+    hauls_alone = overlap.survey_indices(surfaces).set_index("index").loc["pennington", "estimate"]
+    assert hauls_alone == pytest.approx(10 * (np.e - 1), rel=0.01)
+
+
+def test_an_area_in_the_wrong_system_is_refused():
+    cells = pd.DataFrame({"X": [500.0, 502, 500, 502], "Y": [4400.0, 4400, 4402, 4402]})
+    for grid, message in (({}, "EPSG:32626"), ({"crs": "EPSG:32609"}, "The area lies around")):
+        with pytest.raises(InputError, match=message):
+            fit(hauls_on_a_slope(), ["fish"], formula="x", options={"grid": grid | {"area": cells}})
+
+
+def test_pacific_cod_runs_from_its_two_files_on_its_own_grid(data, tmp_path):
+    hauls, cells = data / "pacific-cod/pcod.csv", data / "pacific-cod/qcs_grid.csv"
+    study = {
+        "survey": {"files": hauls},
+        "prey": {"pacific_cod": {"column": "density", "units": "kg km-2"}},
+        "grid": {"crs": "EPSG:32609", "area": cells},
+        "uncertainty": {"draws": 25},
+        "checks": {"folds": 0, "retrospective_years": 0},
+        "output": {"figures": [], "geotiff": False},
+    }
+    out = overlap.run_study(study, tmp_path, **QUIET)
+    known = xr.load_dataset(out / "surfaces.nc")["density"][0, 0].to_series().dropna().reset_index()
+    listed = pd.read_csv(cells).sort_values(["Y", "X"])
+    np.testing.assert_allclose(known[["x", "y"]], listed[["X", "Y"]] * 1e3)
+    totals = pd.read_csv(out / "areas.csv").query("index == 'total'").set_index("year")
+    assert totals["estimate"].corr(pd.read_csv(hauls).groupby("year")["density"].mean()) > 0.9
+    assert set(totals["units"]) == {"kg"}
