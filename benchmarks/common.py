@@ -10,7 +10,7 @@ from pathlib import Path
 import overlap
 from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers
-from overlap.surface.fit import with_draws
+from overlap.surface.fit import draws_of
 from overlap.surface.resampling import Resampling
 from overlap.surface.settings import Uncertainty
 
@@ -69,7 +69,7 @@ def refit_seconds(surfaces, patch):
     resampling = Resampling.of(scene.records, settings, scene.time)
     workers = Workers(1, progress=False)
     arguments = (scene, [patch], resampling, settings, 1, workers, Checkpoints())
-    return timed(with_draws, *arguments)[0] / DRAWS
+    return timed(draws_of, *arguments)[0] / DRAWS
 
 
 def watched(command):

@@ -100,7 +100,7 @@ class SeaRoutes:
                 )[1]
                 rows, ranks = np.nonzero(found < len(nodes))
                 pairs.append(np.sort(np.column_stack([own[rows], nodes[found[rows, ranks]]])))
-        start, end = np.unique(np.vstack(pairs), axis=0).T
+        start, end = np.divmod(np.unique(np.vstack(pairs) @ [self._source, 1]), self._source)
         clear = (start != end) & self._in_sight(self._points[start], self._points[end])
         return np.array([start[clear], end[clear]])
 

@@ -7,15 +7,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError
 
 
+@public()
 def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     """A row for each combination of labels: mean, sd and the 95% interval over `draw`.
 
     A dataset also gives its estimate, and availability its gamma shape and rate, its coverage and
     its extrapolated share. Failed draws, which are NaN, do not count.
 
+    Parameters
+    ----------
+    draws
+        An array with a `draw` dimension, or a Dataset with one such.
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Examples
+    --------
     >>> summarise(xr.DataArray([[1.0, 3.0]], {"prey": ["cod"]}, ("prey", "draw")))["mean"].item()
     2.0
     """

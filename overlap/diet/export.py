@@ -1,17 +1,20 @@
 """Availability, and perhaps diet, in the forms that R, JAGS and Stan read."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import warn
 from overlap.core.storage import atomic
 from overlap.diet.availability import Availability, read_supply
 from overlap.diet.samples import Diet, read_diet
-from overlap.diet.settings import DietSettings
+from overlap.diet.settings import DietSettings, Measure
 from overlap.diet.supply import Supply
 from overlap.tables import Source
 from overlap.tables.write import csv_text
@@ -54,18 +57,52 @@ samples.csv has the order of the samples.
 """
 
 
+@public(DietSettings, ignoring=_OF_THE_MODEL)
 def export_availability(
-    availability: Availability, folder: str | Path, *, diet: Source | None = None, **settings: Any
+    availability: Availability,
+    folder: str | Path,
+    *,
+    diet: Source | xr.DataArray | None = None,
+    prey: Sequence[str] | None = None,
+    join_on: Sequence[str] | None = None,
+    unmatched: Literal["error", "drop"] = "error",
+    columns: Mapping[str, str | list[str]] | None = None,
+    groups: Mapping[str, str | list[str]] | None = None,
+    other: str | None = None,
+    unidentified: str | None = None,
+    measure: Measure | None = None,
+    shares: bool | None = None,
+    sample_size: float | str | None = None,
+    exposure: float | str | None = None,
+    predators: float | str | None = None,
+    energy: Mapping[str, float | str] | None = None,
+    correction: Mapping[str, float | str] | None = None,
+    item_mass: Mapping[str, float | str] | None = None,
 ) -> None:
     """Write tidy draws, summaries, and Stan and JAGS data into a folder, with a README.
 
-    With a `diet`, only the rows that it meets are written, beside the diet itself. `settings` are
-    the keys of ``[response]`` that describe the data: prey, join_on, unmatched, exposure and so on.
+    Parameters
+    ----------
+    availability
+        The result of `compute_availability`, or a table.
+    folder
+        It is made if need be.
+    diet
+        With one, only the rows that it meets are written, beside the diet itself.
+    prey, join_on, unmatched, columns, groups, other, unidentified, measure, shares, sample_size
+        They describe the diet, as for `fit_response`. Its other keywords are passed over.
+    exposure, predators, energy, correction, item_mass
+        The same.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.export_availability(overlap.published_table("seal_availability"), "export")
     """
+    described = DietSettings.given(locals())
     if diet is None:
         files = export_files(read_supply(availability))
     else:
-        described = {key: value for key, value in settings.items() if key not in _OF_THE_MODEL}
         joined = read_diet(diet, availability, DietSettings(**described))
         files = export_files(joined.supply, joined)
     for name, text in files.items():

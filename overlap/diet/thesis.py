@@ -4,15 +4,28 @@ from importlib import resources
 
 import pandas as pd
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 
 
+@public()
 def published_table(name: str) -> pd.DataFrame:
     """A table from S. Smout's PhD thesis (University of St Andrews, 2005).
 
     The names are seal_diet, seal_daily_consumption, seal_availability, minke_stomachs,
     minke_availability_sigma1.8 and minke_availability_sigma2.5.
 
+    Parameters
+    ----------
+    name
+        One of those.
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Examples
+    --------
     >>> published_table("minke_stomachs").shape
     (26, 4)
     """

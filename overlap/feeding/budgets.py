@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from overlap.core.arguments import public
 from overlap.core.errors import warn
 from overlap.core.labelled import checked
 
@@ -25,6 +26,7 @@ def _day(
     return free, spent + checked(buffer_cost, "buffer_cost") * free + chicks
 
 
+@public()
 def foraging_hours(
     gain_rate: Any,
     *,
@@ -52,6 +54,11 @@ def foraging_hours(
     fixed
         Activities of set length, as (hours, cost per hour).
 
+    Returns
+    -------
+    float or array
+        Of the same kind as the inputs.
+
     Examples
     --------
     >>> gannet = dict(foraging_cost=349, buffer_cost=144, assimilation=0.8, provisioning=1800)
@@ -74,6 +81,7 @@ def foraging_hours(
     return hours
 
 
+@public()
 def gain_rate(
     hours: Any,
     *,
@@ -86,6 +94,24 @@ def gain_rate(
     """The energy caught per hour by a bird that forages `hours` a day: its catch per unit effort.
 
     This is the inverse of `foraging_hours`, and serves as an index of prey abundance.
+
+    Parameters
+    ----------
+    hours
+        Of foraging in a day.
+    foraging_cost, buffer_cost, assimilation, provisioning, fixed
+        As for `foraging_hours`.
+
+    Returns
+    -------
+    float or array
+        In kJ an hour.
+
+    Examples
+    --------
+    >>> gannet = dict(foraging_cost=349, buffer_cost=144, assimilation=0.8, provisioning=1800)
+    >>> round(gain_rate(foraging_hours(1080, **gannet), **gannet))
+    1080
     """
     free, need = _day(buffer_cost, assimilation, provisioning, fixed)
     hours = checked(hours, "hours", above=0)

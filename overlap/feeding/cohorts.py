@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import along, checked, together
 
 
+@public()
 def cohort_impact(
     take_tonnes: Any,
     *,
@@ -25,6 +27,10 @@ def cohort_impact(
 
     Parameters
     ----------
+    take_tonnes, take_age
+        The take, and the age at which it is made.
+    ages
+        Successive years over which to follow the cohort.
     recruits
         The number of fish at the first of `ages`.
     natural_mortality, fishing_mortality
@@ -37,6 +43,12 @@ def cohort_impact(
     xarray.Dataset
         `biomass` at the start of each age and the fishery's `yield` during it (Baranov), in tonnes
         over (case, age); and the shares `peak_biomass_lost` and `yield_lost`.
+
+    Examples
+    --------
+    >>> cohort = dict(recruits=1e6, natural_mortality=0.2, weight_inf_kg=1, growth_rate=0.3)
+    >>> round(cohort_impact(10, take_age=2, **cohort)["peak_biomass_lost"].item(), 3)
+    0.133
     """
     years = list(ages)
     if take_age not in years or np.any(np.diff(years) != 1) or age_zero >= years[0]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.labelled import along, along_prey, checked, together
 from overlap.diet.availability import as_array
@@ -15,6 +16,7 @@ from overlap.response.predict import Response
 BASELINE = "baseline"
 
 
+@public()
 def consumption(
     response: Response,
     availability: Any,
@@ -31,6 +33,10 @@ def consumption(
 
     Parameters
     ----------
+    availability
+        A value for each prey, a table, or an array with a `prey` dimension.
+    days
+        The time over which to sum.
     response
         Fitted to diet by mass or energy; or to counts, with the mass or the energy of an item.
     energy_density
@@ -43,6 +49,10 @@ def consumption(
         The mass of one item of each prey, if the response is to counts and does not hold it.
     covariates
         The predators' values, if the response has effects.
+
+    Returns
+    -------
+    xarray.DataArray
 
     Examples
     --------
@@ -112,20 +122,59 @@ def _by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
     return found if diet["site"].ndim else found.squeeze("site", drop=True)
 
 
+@public()
 def scenario_consumption(
     response: Response,
     availability: Any,
     scenarios: Mapping[str, Mapping[str, float]],
-    **needs: Any,
+    *,
+    energy_density: Any,
+    need: Any,
+    other: Any = 0.0,
+    animals: Any = 1.0,
+    days: float = 1.0,
+    item_mass: Any = None,
+    covariates: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
     """`consumption` over a `scenario` dimension, starting with "baseline".
 
     Each scenario multiplies the availability of the prey that it names. All share the same draws,
     so differences between scenarios have valid intervals.
+
+    Parameters
+    ----------
+    response, availability
+        As for `consumption`.
+    scenarios
+        By name, the factors for some prey.
+    energy_density, need, other, animals, days, item_mass, covariates
+        As for `consumption`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over (scenario, ..., prey, draw).
+
+    Examples
+    --------
+    >>> even = Response.from_parameters("composition", ["cod", "sandeel"], a=1, m=1)
+    >>> poor = {"poor": {"sandeel": 0.25}}
+    >>> take = scenario_consumption(even, [1, 1], poor, energy_density=1, need=10)
+    >>> take.sel(prey="cod").values.round(3).ravel().tolist()
+    [5.0, 8.0]
     """
-    return consumption(response, scaled(response, availability, scenarios), **needs).transpose(
-        "scenario", ...
+    take = consumption(
+        response,
+        scaled(response, availability, scenarios),
+        energy_density=energy_density,
+        need=need,
+        other=other,
+        animals=animals,
+        days=days,
+        item_mass=item_mass,
+        covariates=covariates,
     )
+    return take.transpose("scenario", ...)
 
 
 def scaled(
@@ -143,8 +192,26 @@ def scaled(
     )
 
 
+@public()
 def mortality_index(consumed: xr.DataArray, availability: Any) -> xr.DataArray:
-    """Consumption over availability, which is proportional to the mortality that a prey suffers."""
+    """Consumption over availability, which is proportional to the mortality that a prey suffers.
+
+    Parameters
+    ----------
+    consumed
+        From `consumption`.
+    availability
+        A value for each prey, a table, or an array with a `prey` dimension.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> mortality_index(xr.DataArray([6.0], {"prey": ["cod"]}), {"cod": 3}).item()
+    2.0
+    """
     available = along_prey(
         as_array(availability), consumed["prey"].to_numpy().tolist(), "availability"
     )

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import checked, together
 
@@ -19,9 +20,23 @@ def _arrays(dim: str, **values: Any) -> list[xr.DataArray]:
     return arrays
 
 
+@public()
 def diel_pattern(fresh: Any, old: Any, *, dim: str = "hour") -> xr.DataArray:
     """The share of prey that are fresh at each time of day, over its mean through the day.
 
+    Parameters
+    ----------
+    fresh, old
+        The prey of each kind at each time.
+    dim
+        The dimension that holds the times.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
     >>> diel_pattern([3, 1], [1, 3]).values.tolist()
     [1.5, 0.5]
     """
@@ -32,6 +47,7 @@ def diel_pattern(fresh: Any, old: Any, *, dim: str = "hour") -> xr.DataArray:
     return (share / share.mean(dim).where(share.mean(dim) > 0)).rename("diel_pattern")
 
 
+@public()
 def specialisation_ratio(
     fresh_fish: Any, old_fish: Any, old_other: Any, *, dim: str = "stomach"
 ) -> xr.Dataset:
@@ -40,6 +56,22 @@ def specialisation_ratio(
     The inputs say what each stomach holds. The relative occurrence of old fish is (stomachs with
     old fish + 1) / (stomachs with other old prey + 1). It is given `with_fresh` fish and
     `without_fresh`; a `ratio` well above 1 points to specialists.
+
+    Parameters
+    ----------
+    fresh_fish, old_fish, old_other
+        For each stomach, how much of each it holds.
+    dim
+        The dimension that holds the stomachs.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> specialisation_ratio([1] * 5 + [0] * 5, [1] * 5 + [0] * 5, [0] * 5 + [1] * 5)["ratio"].item()
+    36.0
     """
     fresh, fish, other = _arrays(dim, fresh_fish=fresh_fish, old_fish=old_fish, old_other=old_other)
 
@@ -58,6 +90,7 @@ def specialisation_ratio(
     return xr.Dataset({"with_fresh": fed, "without_fresh": unfed, "ratio": fed / unfed})
 
 
+@public()
 def aggregative_response(
     predator_catch: Any, prey_catch: Any, *, dim: str = "location"
 ) -> xr.Dataset:
@@ -65,6 +98,22 @@ def aggregative_response(
 
     Gives `slope` with its 95% limits `lower` and `upper`, `intercept`, `correlation` and `p`. A
     positive slope means that predators gather where prey is dense.
+
+    Parameters
+    ----------
+    predator_catch, prey_catch
+        At each location.
+    dim
+        The dimension that holds the locations.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> round(aggregative_response([1, 2.1, 3.9, 8], [1, 4, 16, 64])["slope"].item(), 2)
+    0.49
     """
     predator, prey = _arrays(dim, predator_catch=predator_catch, prey_catch=prey_catch)
     usable = (predator > 0) & (prey > 0)
@@ -94,11 +143,27 @@ def aggregative_response(
     )
 
 
+@public()
 def predation_index(
     predator_catch: Any, eaten: Any, prey_catch: Any, *, dim: str = "size"
 ) -> xr.DataArray:
     """The mortality index: the sum over sizes of predator catch times prey eaten, per prey caught.
 
+    Parameters
+    ----------
+    predator_catch, eaten
+        For each size of predator, its catch and the prey that one eats.
+    prey_catch
+        The catch of the prey.
+    dim
+        The dimension that holds the sizes.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
     >>> predation_index([10, 5], [1, 2], 40).item()
     0.5
     """

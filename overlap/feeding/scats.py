@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import along_prey, checked, together
 from overlap.core.seeds import generator
@@ -28,6 +29,15 @@ def published_recovery() -> xr.Dataset:
 
     It prints -0.279 for haddock's a1, with an SD of 0.00561. That looks like a slip, and -0.0279
     is given here.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> published_recovery()["k"].sel(prey="sandeel").item()
+    0.114
     """
     rows = {
         "haddock": (0.279, 0.845, -0.0279, 2.56),
@@ -38,9 +48,23 @@ def published_recovery() -> xr.Dataset:
     return table.rename_axis("prey").to_xarray()
 
 
+@public()
 def recovery(distance_km: Any, curve: Mapping[Any, Any]) -> Any:
     """The chance that a meal eaten at a distance ends in a scat ashore: k logistic(a0 + a1 d).
 
+    Parameters
+    ----------
+    distance_km
+        From the haul-out.
+    curve
+        It has k, a0 and a1.
+
+    Returns
+    -------
+    float or array
+
+    Examples
+    --------
     >>> print(recovery(67.6, {"k": 0.114, "a0": 67.6, "a1": -1.0}))
     0.057
     """
@@ -48,6 +72,7 @@ def recovery(distance_km: Any, curve: Mapping[Any, Any]) -> Any:
     return k * special.expit(curve["a0"] + curve["a1"] * checked(distance_km, "distance_km"))
 
 
+@public()
 def scat_diet(
     density: xr.DataArray, usage: xr.DataArray, distance_km: xr.DataArray, curve: xr.Dataset
 ) -> xr.Dataset:
@@ -55,6 +80,24 @@ def scat_diet(
 
     Prey are taken in proportion to density times usage. The three maps share their cells, and
     `curve` has k, a0 and a1 for each prey. `recovered` is the share of a prey's meals found.
+
+    Parameters
+    ----------
+    density, usage, distance_km
+        Maps of each prey, of the predator, and of the distance to its haul-out.
+    curve
+        From `published_recovery` or `estimate_recovery`.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> km = xr.DataArray([5.0, 150.0], dims="cell")
+    >>> density = xr.DataArray([[1.0, 0], [0, 1]], {"prey": ["plaice", "sandeel"]}, ("prey", "cell"))
+    >>> scat_diet(density, km * 0 + 1, km, published_recovery())["bias"].values.round(2).tolist()
+    [2.0, 0.0]
     """
     prey = density["prey"].to_numpy().tolist()
     for name in _CURVE:
@@ -87,6 +130,7 @@ def scat_diet(
     )
 
 
+@public()
 def estimate_recovery(
     track: Source,
     sites: Source,
@@ -104,6 +148,12 @@ def estimate_recovery(
 
     Parameters
     ----------
+    track, sites
+        Tables as for `estimate_kernel`. The track needs a column dry.
+    passage_cv, ashore_km
+        The spread of passage times, and how near a haul-out a scat is found.
+    draws, seed
+        Of the resampling.
     passage_days
         Observed passage times, or their mean, which is spread as a gamma with `passage_cv`.
 
@@ -112,6 +162,16 @@ def estimate_recovery(
     xarray.Dataset
         k, a0 and a1 over `draw`, from resampling animals; and the share `observed` and the curve
         `fitted` to all data, over `distance_km`.
+
+    Examples
+    --------
+    >>> hour = np.arange(4000)  # simulated: trips of four days, with a day ashore between
+    >>> out = np.maximum(np.sin(np.minimum(hour % 120, 96) / 96 * np.pi), 0)
+    >>> time = pd.Timestamp("2024-01-01") + pd.to_timedelta(hour, "h")
+    >>> track = pd.DataFrame({"time": time, "lon": out, "lat": 56.0, "dry": hour % 120 >= 96})
+    >>> home = pd.DataFrame({"site": ["home"], "lon": [0.0], "lat": [56.0]})
+    >>> estimate_recovery(track, home, passage_days=1.3, draws=3)["k"].shape
+    (3,)
     """
     fixes, places = read_track(track), read_sites(sites).places
     if "dry" not in fixes:

@@ -7,15 +7,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import checked
 from overlap.core.seeds import generator
 from overlap.tables import Source, read_table
 
 
+@public()
 def evacuation_rate(energy_kj_per_g: Any, length_cm: Any = 1.0, temperature_c: Any = 0.0) -> Any:
     """Whiting's rate rho: contents S in grams leave the stomach at rho sqrt(S) an hour.
 
+    Parameters
+    ----------
+    energy_kj_per_g
+        Of the prey.
+    length_cm, temperature_c
+        Of the predator, and of the water.
+
+    Returns
+    -------
+    float or array
+
+    Examples
+    --------
     >>> round(evacuation_rate(3.9), 6)
     0.000397
     """
@@ -27,8 +42,26 @@ def evacuation_rate(energy_kj_per_g: Any, length_cm: Any = 1.0, temperature_c: A
     return 0.00128 * energy**-0.86 * length**1.44 * np.e ** (0.078 * warmth)
 
 
+@public()
 def maximum_ration(energy_kj_per_g: Any, length_cm: Any, temperature_c: Any) -> Any:
-    """The grams a day that a whiting digests if it keeps its stomach as full as it can."""
+    """The grams a day that a whiting digests if it keeps its stomach as full as it can.
+
+    Parameters
+    ----------
+    energy_kj_per_g
+        Of the prey.
+    length_cm, temperature_c
+        Of the predator, and of the water.
+
+    Returns
+    -------
+    float or array
+
+    Examples
+    --------
+    >>> round(maximum_ration(3.9, 30, 10), 1)
+    8.9
+    """
     rate = evacuation_rate(energy_kj_per_g, length_cm, temperature_c)
     fullest = (
         0.0352
@@ -38,6 +71,7 @@ def maximum_ration(energy_kj_per_g: Any, length_cm: Any, temperature_c: Any) -> 
     return 24 * rate * fullest**0.5
 
 
+@public()
 def stomach_intake(
     stomachs: Source,
     *,
@@ -50,6 +84,8 @@ def stomach_intake(
 
     Parameters
     ----------
+    draws, seed
+        Of the resampling.
     stomachs
         A row for each stomach, empty ones too: `hour` since sampling began, `length_cm`,
         `temperature_c`, and the grams of each kind of content.
@@ -63,6 +99,12 @@ def stomach_intake(
     xarray.Dataset
         `estimate` over (*by, prey), and `intake` over `draw` too, from resampling the stomachs
         within each time. `fit_response` takes `estimate` as a diet.
+
+    Examples
+    --------
+    >>> stomachs = pd.DataFrame({"hour": [0, 12], "length_cm": 30, "temperature_c": 10, "sprat": 4.0})
+    >>> round(stomach_intake(stomachs, energy_kj_per_g={"sprat": 3.9})["estimate"].item(), 2)
+    0.23
     """
     keys, prey = [by] if isinstance(by, str) else list(by), list(energy_kj_per_g)
     table = read_table(

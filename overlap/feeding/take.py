@@ -8,6 +8,7 @@ from scipy import sparse
 from grids.grid import Grid
 from grids.ices import rectangle_polygons, rectangles_at
 from grids.polygons import project_polygons
+from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.core.labelled import along, along_prey, together
 from overlap.density.opening import AnyDensity, as_maps
@@ -55,16 +56,66 @@ def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
     return xr.dot(consumed, shares, dim=["site"] if "site" in consumed.dims else []).rename("take")
 
 
+@public()
 def take_map(consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity) -> xr.DataArray:
-    """The amount taken in each cell, over (..., y, x). It sums to the consumption."""
+    """The amount taken in each cell, over (..., y, x). It sums to the consumption.
+
+    Parameters
+    ----------
+    consumed
+        From `consumption`.
+    usage
+        From the weights; by site if consumption is.
+    density
+        Maps of the prey, fitted surfaces, or the cube that the weights were made on.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import overlap, pandas as pd, xarray as xr
+    >>> cube = overlap.simulated_cube().sel(year=2024)
+    >>> sites = pd.DataFrame({"site": ["farnes"], "lon": [-1.6], "lat": [55.6]})
+    >>> usage = overlap.predator_weights(cube, sites).usage()
+    >>> eaten = xr.DataArray([[5.0]], {"prey": ["cod"], "year": [2024]})
+    >>> round(overlap.feeding.take_map(eaten, usage, cube).sum().item(), 3)
+    5.0
+    """
     take = _over_sites(*_shares(consumed, usage, density)).transpose(..., "y", "x")
     return take.assign_attrs(long_name="amount taken in each cell")
 
 
+@public()
 def take_by_rectangle(
     consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity
 ) -> xr.DataArray:
-    """The amount taken in each ICES rectangle, or "outside" them all. Cells split by area."""
+    """The amount taken in each ICES rectangle, or "outside" them all. Cells split by area.
+
+    Parameters
+    ----------
+    consumed
+        From `consumption`.
+    usage
+        From the weights; by site if consumption is.
+    density
+        Maps of the prey, fitted surfaces, or the cube that the weights were made on.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import overlap, pandas as pd, xarray as xr
+    >>> cube = overlap.simulated_cube().sel(year=2024)
+    >>> sites = pd.DataFrame({"site": ["farnes"], "lon": [-1.6], "lat": [55.6]})
+    >>> usage = overlap.predator_weights(cube, sites).usage()
+    >>> eaten = xr.DataArray([[5.0]], {"prey": ["cod"], "year": [2024]})
+    >>> overlap.feeding.take_by_rectangle(eaten, usage, cube).dims
+    ('rectangle', 'prey', 'year')
+    """
     consumed, shares = _shares(consumed, usage, density)
     grid = Grid.of(shares)
     flat = shares.transpose(..., "y", "x").to_numpy().reshape(-1, grid.size)

@@ -1,15 +1,15 @@
-"""A formula bound to data: pyGAM's B-splines and penalties, and the matrices made of them."""
+"""A formula bound to data: P-splines as pyGAM's, and the matrices made of them."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pygam import penalties
-from pygam.utils import b_spline_basis
+from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
 from grids.mesh import Mesh
@@ -25,6 +25,14 @@ _FACTOR_PRECISION = 0.25
 _LINEAR_PRECISION = 0.01
 _BLOCK_ROWS = 400
 Columns = Mapping[str, np.ndarray]
+
+
+@cache
+def _splines(count: int) -> BSpline:
+    """B-splines on even knots from 0 to 1. They are pyGAM's, which SciPy evaluates far faster."""
+    degree = min(3, count - 1)
+    knots = np.arange(-degree, count + 1) / (count - degree)
+    return BSpline(knots, np.eye(count), degree)
 
 
 @dataclass(frozen=True)
@@ -100,26 +108,26 @@ class Basis:
         moved = margin.variable(np.clip(np.asarray(values, dtype=float), *limits))
         return np.clip((moved - low) / ((high - low) or 1), 0, 1)
 
+    @cached_property
+    def _indexes(self) -> dict[str, pd.Index]:
+        return {name: pd.Index(levels) for name, levels in self.levels.items()}
+
     def margin_columns(self, margin: Margin, values: np.ndarray) -> np.ndarray:
         if not margin.numeric:  # a level that was never sampled gets the average effect, zero
-            codes = pd.Index(self.levels[margin.variable.name], dtype=object).get_indexer(values)
+            codes = self._indexes[margin.variable.name].get_indexer(values)
             return (codes[:, None] == np.arange(self.width(margin))).astype(float)
         low, high = (self.limits or self.ranges)[margin.variable.name]
         unit = self._unit(margin, np.clip(np.asarray(values, dtype=float), low, high))
         if margin.kind == "linear":
             return unit[:, None] * 2 - 1
-        order = min(3, margin.k - 1)
-        codes, distinct = pd.factorize(unit)  # years, and the rows and columns of a grid, repeat
-        return b_spline_basis(distinct, [0, 1], margin.k, order, sparse=False, periodic=False)[
-            codes
-        ]
+        return _splines(margin.k)(unit)
 
     def product(self, margins: Sequence[Margin], data: Columns, count: int) -> np.ndarray:
         """The row-wise Kronecker product of some margins' columns."""
-        result = np.ones((count, 1))
-        for margin in margins:
-            columns = self.margin_columns(margin, data[margin.variable.name])
-            result = (result[:, :, None] * columns[:, None, :]).reshape(count, -1)
+        each = [self.margin_columns(margin, data[margin.variable.name]) for margin in margins]
+        result = each[0] if each else np.ones((count, 1))
+        for columns in each[1:]:
+            result = np.einsum("ij,ik->ijk", result, columns).reshape(count, -1)
         return result
 
     def blocks(

@@ -41,10 +41,19 @@ class Period:
         return pooled.take(self.columns, axis=0).take(self.columns, axis=1)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        result = np.zeros((len(self.columns),) * 2)
-        for block in self.blocks:
-            result[block.square] += block.gram(weights[block.rows])
-        return result
+        size = len(self.columns)
+        if len(self.blocks) == 1 and isinstance(self.blocks[0].columns, slice):
+            return self.blocks[0].gram(weights[self.blocks[0].rows])
+        result = np.zeros(size * size)
+        for block, places in zip(self.blocks, self._places, strict=True):
+            np.add.at(result, places, block.gram(weights[block.rows]).ravel())
+        return result.reshape(size, size)
+
+    @cached_property
+    def _places(self) -> list[np.ndarray]:
+        """Where each block's cross-products lie in the flattened whole, which is fast to index."""
+        numbers = np.arange(len(self.columns) ** 2, dtype=np.intp).reshape(len(self.columns), -1)
+        return [numbers[block.square].ravel() for block in self.blocks]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from overlap.gam.families import Likelihood
 from overlap.gam.hessian import Moments
 from overlap.gam.penalty import Precision
-from overlap.gam.solver import Problem, Solution, solve
+from overlap.gam.solver import Problem, Solution, solve, start_near
 
 # The penalty and the likelihood are smooth closed forms, and cheap to differentiate numerically.
 _STEP = 1e-4
@@ -48,14 +48,18 @@ class Point:
         parameters: np.ndarray,
         near: Solution | None = None,
         tolerance: float = _TOLERANCE,
+        eta: np.ndarray | None = None,
     ) -> "Point":
         of_penalty, logs = np.split(parameters, [len(parameters) - len(free)])
         likelihood, precision = _with(likelihood, free, logs), problem.penalty.precision(of_penalty)
+        start = near.coefficients if near else problem.flat(likelihood)
+        if eta is not None:
+            start = start_near(problem, likelihood, precision, eta)
         solution = solve(
             problem,
             likelihood,
             precision,
-            near.coefficients if near else problem.flat(likelihood),
+            start,
             tolerance=tolerance * problem.design.size,
             near=near.hessian if near else None,
         )

@@ -6,11 +6,13 @@ import numpy as np
 
 from overlap.gam.families import Likelihood
 from overlap.gam.reml import Point
-from overlap.gam.solver import TOLERANCE, Problem, Solution
+from overlap.gam.solver import Problem, Solution
 
 _STEPS = 100
 _FLAT = 0.02  # change in log likelihood per unit of a parameter
 _NEAR = 0.1  # squared distance to the fields' best parameters, in standard errors
+# For each coefficient, the squared distance from the mode at which a refit takes its last step
+_NEAR_ENOUGH = 1e-3
 _LONGEST_STEP = 3.0
 
 
@@ -31,9 +33,14 @@ class Fit:
 
 
 def choose_smoothness(
-    problem: Problem, likelihood: Likelihood, start: np.ndarray | None = None
+    problem: Problem,
+    likelihood: Likelihood,
+    start: np.ndarray | None = None,
+    eta: np.ndarray | None = None,
 ) -> Fit:
-    """Fit a stage with its penalty's parameters, scale and shape. `start` guesses the first.
+    """Fit a stage with its penalty's parameters, scale and shape.
+
+    `start` guesses those parameters, and `eta` the linear predictor.
 
     Fields use up so many degrees of freedom that the scale and shape must be chosen along with
     them. Without fields those come from the residuals.
@@ -44,7 +51,7 @@ def choose_smoothness(
     first, low, high = np.vstack([problem.penalty.limits(), np.log(own)]).T
     if start is not None:
         first[: len(start)] = start
-    point, before = Point.of(problem, likelihood, free, first), None
+    point, before = Point.of(problem, likelihood, free, first, eta=eta), None
     for _ in range(_STEPS):
         if not point.solution.converged:
             break
@@ -69,7 +76,7 @@ def choose_smoothness(
 
 def at_smoothness(problem: Problem, like: Fit, near: Solution) -> Fit:
     """Fit a stage with all the parameters of another fit, starting from that one's solution."""
-    point = Point.of(problem, like.likelihood, (), like.parameters, near, 10 * TOLERANCE)
+    point = Point.of(problem, like.likelihood, (), like.parameters, near, _NEAR_ENOUGH)
     return _fit(point, converged=point.solution.converged)
 
 

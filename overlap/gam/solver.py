@@ -129,6 +129,37 @@ def solve(
     return Solution(b, eta, value, hessian, False, 0 * b)
 
 
+def start_near(
+    problem: Problem, likelihood: Likelihood, precision: Precision, eta: np.ndarray
+) -> np.ndarray:
+    """Coefficients one Newton step on from a linear predictor that some other model gave."""
+    slope, curvature = likelihood.loss(problem.y, eta)[1], likelihood.curvature(problem.y, eta)[0]
+    hessian = Hessian.of(problem.design, curvature / likelihood.scale, precision)
+    working = (curvature * (eta - problem.offset) - slope) / likelihood.scale
+    b = hessian.solve(problem.design.transpose_times(working))
+    with np.errstate(all="ignore"):
+        usable = np.isfinite(likelihood.loss(problem.y, problem.eta(b))[0]).all()
+    return b if usable else problem.flat(likelihood)
+
+
+def mode(
+    problem: Problem,
+    likelihood: Likelihood,
+    precision: Precision,
+    start: np.ndarray,
+    tolerance: float,
+) -> np.ndarray:
+    """The coefficients that `solve` gives, mostly for one factorisation in place of several."""
+    curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
+    hessian = Hessian.of(problem.design, curvature, precision)
+    weights, pulls = np.ones((1, len(problem.y))), np.zeros((1, len(start)))
+    arguments = problem, likelihood, precision, start, hessian, weights, pulls, tolerance
+    (b,), slow = _descend(*arguments, 2 * _STEPS_WORTH_A_FACTORISATION)
+    if len(slow):
+        b = solve(problem, likelihood, precision, b, tolerance=tolerance).coefficients
+    return b
+
+
 def refit(
     problem: Problem,
     likelihood: Likelihood,

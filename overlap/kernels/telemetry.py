@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.settings import NonNegative, Positive, Settings
 from overlap.kernels import reach
@@ -53,8 +54,20 @@ class _Trips(PowerLaw):
     coast: Any = None
 
 
+@public(_Trips, _Walk, ignoring=("exponent", "exponent_sd"))
 def estimate_kernel(
-    track: Source, *, kernel: str = "power-law", sites: Source | None = None, **settings: Any
+    track: Source,
+    *,
+    kernel: Literal["power-law", "random-walk"] = "power-law",
+    sites: Source | None = None,
+    scale_km: float | None = None,
+    distance: Literal["sea", "straight"] | None = None,
+    min_km: float | None = None,
+    max_km: float | None = None,
+    coast: Any = None,
+    max_depth_m: float | None = None,
+    normalise: bool | None = None,
+    hours: float | None = None,
 ) -> KernelEstimate:
     """Estimate a power law's exponent, or a random walk's diffusion rate.
 
@@ -62,12 +75,35 @@ def estimate_kernel(
     ----------
     track
         A Movebank CSV, or a table of time, lon, lat and optionally animal, site and dry.
+    kernel
+        Each takes only its own keywords.
     sites
         The haul-outs, for "power-law". A fix belongs to the one that the animal last visited.
-    **settings
-        For "power-law": scale_km, distance and max_km as for the kernel; `coast`; and `min_km`
-        (default 2), within which an animal counts as ashore. For "random-walk": `hours`.
+    scale_km, distance, max_km, coast
+        For "power-law", as for `predator_weights` and the grid.
+    min_km
+        For "power-law": within this, by default 2, an animal counts as ashore.
+    max_depth_m, normalise
+        For "power-law". They play no part in the estimate, and are handed on in its `settings`.
+    hours
+        For "random-walk": the feeding time.
+
+    Returns
+    -------
+    KernelEstimate
+        With `estimate`, `sd`, `distances`, and `settings` for `predator_weights`.
+
+    Examples
+    --------
+    >>> import overlap, numpy as np, pandas as pd
+    >>> steps = np.random.default_rng(1).normal(0, 0.018, (2, 2000))  # simulated, of 2 km
+    >>> time = pd.date_range("2024-01-01", periods=2000, freq="h")
+    >>> track = pd.DataFrame({"time": time, "lon": steps[0].cumsum(), "lat": steps[1].cumsum()})
+    >>> round(overlap.estimate_kernel(track, kernel="random-walk", hours=4).estimate)
+    2
     """
+    arguments = locals()
+    settings = _Trips.given(arguments) | _Walk.given(arguments)
     fixes = read_track(track)
     if kernel == "random-walk":
         return _diffusion(fixes, _Walk.of(settings, "the random walk from a track").hours)

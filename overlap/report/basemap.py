@@ -1,11 +1,12 @@
 """The land, the graticule and the frame that every map panel is drawn on."""
 
+from typing import Any
+
 import numpy as np
 import shapely
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.patches import PathPatch
+from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
 from grids.coast import land_within
@@ -32,6 +33,7 @@ class Basemap:
         self.graticule: list[np.ndarray] = []
         self.ticks: tuple[dict[float, str], dict[float, str]] = ({}, {})
         self._lay_graticule(lines)
+        self._lines = Path.make_compound_path(*map(Path, self.graticule))
 
     def _lay_graticule(self, lines: int) -> None:
         west, south, east, north = self.bounds
@@ -69,16 +71,22 @@ class Basemap:
         ax.add_artist(
             PathPatch(self.land, facecolor="#d9d5cc", edgecolor="0.35", linewidth=0.3, zorder=2)
         )
-        ax.add_collection(
-            LineCollection(self.graticule, colors="0.5", linewidths=0.3, alpha=0.6, zorder=3),
-            autolim=False,
+        ax.add_artist(
+            PathPatch(self._lines, fill=False, edgecolor="0.5", linewidth=0.3, alpha=0.6, zorder=3)
         )
-        for axis, ticks, shown in (
-            (ax.xaxis, self.ticks[0], bottom),
-            (ax.yaxis, self.ticks[1], left),
+        for axis, ticks, shown in zip(
+            (ax.xaxis, ax.yaxis), self.ticks, (bottom, left), strict=True
         ):
-            axis.set_ticks(list(ticks) * shown, list(ticks.values()) * shown, fontsize=7)
-        ax.tick_params(length=2, pad=1.5)
-        ax.spines[:].set_visible(True)
-        ax.spines[:].set(linewidth=0.5, color="0.35")
+            axis.set_visible(shown)  # even one with no ticks is slow to draw
+            if shown:
+                axis.set_ticks(list(ticks), list(ticks.values()), fontsize=7)
+                axis.set_tick_params(length=2, pad=1.5)
+        ax.spines[:].set_visible(False)
+        frame: dict[str, Any] = {
+            "fill": False,
+            "linewidth": 0.5,
+            "edgecolor": "0.35",
+            "clip_on": False,
+        }
+        ax.add_artist(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=3, **frame))
         ax.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect="equal")

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from grids.grid import Grid
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 from overlap.report.basemap import Basemap
 from overlap.report.style import COLOURS, finish, number, panels, styled
@@ -25,6 +26,7 @@ class CheckTables(Protocol):
     def effects(self) -> pd.DataFrame: ...
 
 
+@public()
 def plot_checks(
     checks: CheckTables,
     prey: str,
@@ -33,7 +35,29 @@ def plot_checks(
     coast: Any = None,
     credit: str = "",
 ) -> Figure:
-    """A prey's residuals, as a QQ plot and a map, or the partial effects of its terms."""
+    """A prey's residuals, as a QQ plot and a map, or the partial effects of its terms.
+
+    Parameters
+    ----------
+    checks
+        From `check_surfaces`.
+    prey, kind
+        Whose figure, and which.
+    coast, credit
+        The land, if the grid was made with your own; and the line below.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> hauls = overlap.read_survey(overlap.simulated_survey(), ["cod"])
+    >>> quick = dict(surface={"formula": "s(depth)"}, uncertainty={"draws": 5}, jobs=1)
+    >>> checks = overlap.check_surfaces(overlap.fit_surfaces(hauls, **quick), folds=0)
+    >>> overlap.report.plot_checks(checks, "cod", "effects").savefig("figure.png")
+    """
     if not hasattr(checks, "residuals"):
         raise InputError(f"checks is of type {type(checks).__name__}. Make it with check_surfaces.")
     if kind not in (kinds := ("residuals", "effects")):

@@ -18,11 +18,12 @@ from matplotlib.figure import Figure
 from grids.grid import Grid
 from grids.ices import rectangle_corner, rectangle_polygons
 from grids.polygons import project_polygons
+from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.core.periods import TIME, period_text
 from overlap.density.opening import AnyDensity, as_maps
 from overlap.report.basemap import Basemap
-from overlap.report.style import log_ticks, styled, with_units
+from overlap.report.style import TITLE_SIZE, log_ticks, styled, with_units
 
 MOST_PANELS = 48
 _DECADES = 4
@@ -111,12 +112,13 @@ def _panel_map(
     )
     if isinstance(norm, colors.LogNorm):
         log_ticks(bar.ax.yaxis)
-    figure.text(0.5 / width, 1 - 0.14 / height, title, va="top", fontsize=11, fontweight="bold")
+    figure.text(0.5 / width, 1 - 0.14 / height, title, va="top", fontsize=TITLE_SIZE)
     figure.text(0.5 / width, 0.08 / height, credit, fontsize=7, color="0.35")
     return figure
 
 
 @styled
+@public()
 def plot_map(
     array: AnyDensity,
     *,
@@ -132,10 +134,25 @@ def plot_map(
 
     Parameters
     ----------
+    array
+        Maps of ours; or any density, whose estimate is drawn.
+    log, cmap
+        Whether the colours are on a log scale, and Matplotlib's name for them.
+    title, credit
+        The lines above and below.
     sites, records
         Tables with lon and lat, drawn as markers (named, if they have a site) and as small dots.
     coast
         The land, if the grid was made with the user's own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.report.plot_map(overlap.simulated_cube().sel(year=2024)).savefig("figure.png")
     """
     array = as_maps(array)
     if coast is None and array["crs"].attrs.get("coast") == "none":
@@ -209,6 +226,7 @@ def plot_map(
 
 
 @styled
+@public()
 def plot_rectangles(
     array: xr.DataArray,
     *,
@@ -218,7 +236,30 @@ def plot_rectangles(
     coast: Any = None,
     credit: str = "",
 ) -> Figure:
-    """Map an array over (rectangle, ...), such as one prey's `estimate` from rectangle weights."""
+    """Map an array over (rectangle, ...), such as one prey's `estimate` from rectangle weights.
+
+    Parameters
+    ----------
+    array
+        It gets a panel for each combination of its other dimensions.
+    log
+        Whether the colours are on a log scale.
+    crs, coast
+        As for the grid.
+    title, credit
+        The lines above and below.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> cube = overlap.simulated_cube().sel(prey="cod", year=2024)
+    >>> index = overlap.compute_availability(cube, overlap.rectangle_weights(cube))["estimate"]
+    >>> overlap.report.plot_rectangles(index).savefig("figure.png")
+    """
     array = array.drop_sel(rectangle="outside", errors="ignore")
     names = array["rectangle"].to_numpy().tolist()
     grid = Grid.around(

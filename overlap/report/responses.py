@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 from overlap.core.labelled import paired
 from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled
@@ -54,8 +55,29 @@ def _measure(fit: ResponseFit) -> str:
 
 
 @styled
+@public()
 def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
-    """Each prey's intake against its availability, with the other prey scarce and plentiful."""
+    """Each prey's intake against its availability, with the other prey scarce and plentiful.
+
+    Parameters
+    ----------
+    fit
+        From `fit_response`.
+    covariates
+        The predators' values, if the fit has effects. By default the average sample's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> overlap.report.plot_curves(fit).savefig("figure.png")
+    """
     figure, axes = panels(len(_responding(fit)))
     cases = (
         {"others low (10th percentile)": 0.1, "others high (90th)": 0.9}
@@ -83,6 +105,7 @@ def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
 
 
 @styled
+@public()
 def plot_two_prey(
     fit: ResponseFit,
     first: str | None = None,
@@ -90,7 +113,29 @@ def plot_two_prey(
     *,
     covariates: Covariates = None,
 ) -> Figure:
-    """Mean intake over two prey's availability, by default the most eaten; others at the median."""
+    """Mean intake over two prey's availability, by default the most eaten; others at the median.
+
+    Parameters
+    ----------
+    fit
+        From `fit_response`.
+    first, second
+        The two prey.
+    covariates
+        The predators' values, if the fit has effects. By default the average sample's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> overlap.report.plot_two_prey(fit, "herring", "krill").savefig("figure.png")
+    """
     totals = fit.groups.observed_data["eaten"].sum("sample").to_series()[_responding(fit)]
     pair = list(
         dict.fromkeys(filter(None, (first, second, *totals.sort_values(ascending=False).index)))
@@ -135,8 +180,32 @@ def plotted_covariates(fit: ResponseFit) -> list[str]:
 
 
 @styled
+@public()
 def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = None) -> Figure:
-    """Each prey's intake against one covariate, at the median availability."""
+    """Each prey's intake against one covariate, at the median availability.
+
+    Parameters
+    ----------
+    fit
+        From `fit_response`.
+    covariate
+        The one to vary.
+    covariates
+        The predators' values, if the fit has effects. By default the average sample's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> diet["length"] = range(len(diet))  # made up
+    >>> fit = overlap.fit_response(diet, met, effects={"a": "length"}, **quick)
+    >>> overlap.report.plot_effects(fit, "length").savefig("figure.png")
+    """
     terms = [effect for effect in fit.effects if covariate in effect.variables]
     if not terms:
         raise InputError(
@@ -162,8 +231,27 @@ def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = N
 
 
 @styled
+@public()
 def plot_diet(fit: ResponseFit) -> Figure:
-    """Observed against predicted diet, with the range that holds 95% of replicate samples."""
+    """Observed against predicted diet, with the range that holds 95% of replicate samples.
+
+    Parameters
+    ----------
+    fit
+        From `fit_response`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> overlap.report.plot_diet(fit).savefig("figure.png")
+    """
     observed, predictive = fit.groups.observed_data["eaten"], fit.groups.posterior_predictive
     expected, replicated, label = predictive["expected"], predictive["eaten"], "amount"
     if fit.form.relative:
@@ -191,8 +279,27 @@ def plot_diet(fit: ResponseFit) -> Figure:
 
 
 @styled
+@public()
 def plot_priors(fit: ResponseFit) -> Figure:
-    """Each free parameter's posterior over its prior, on a log scale."""
+    """Each free parameter's posterior over its prior, on a log scale.
+
+    Parameters
+    ----------
+    fit
+        From `fit_response`. It must have been sampled.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", availability_error="fixed", draws=50, chains=2, progress=False)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> overlap.report.plot_priors(fit).savefig("figure.png")
+    """
     if "prior" not in fit.inference.groups():
         raise InputError("A maximum-likelihood fit has no priors to plot.")
     rows = fit.summary()  # the coefficients of effects can be negative, and have plot_effects

@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.kernels.telemetry import KernelEstimate
 from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled, with_units
@@ -17,6 +18,7 @@ _MOST_LINES = 40
 
 
 @styled
+@public()
 def plot_series(
     table: pd.DataFrame,
     *,
@@ -32,6 +34,27 @@ def plot_series(
     There is a panel for each value of the column `panel`, and a line over the years for each
     value of `line`. Seasons get their own panels, or if there is one line, their own dashes.
     Periods without a survey are hollow. With one year or none, each line becomes a point.
+
+    Parameters
+    ----------
+    table
+        From `summarise`, or any with estimate, lower and upper.
+    panel, line
+        The columns that tell panels and lines apart.
+    label, log
+        The vertical axis's name, and whether it is logarithmic.
+    title, credit
+        The lines above and below.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap
+    >>> totals = overlap.area_indices(overlap.simulated_cube()).query("index == 'total'")
+    >>> overlap.report.plot_series(totals, line="area", label="kg").savefig("figure.png")
     """
     if missing := {panel, "lower", "upper"} - set(table):
         raise InputError(f"The table has no column {missing}. Make it with summarise.")
@@ -145,8 +168,28 @@ def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
 
 
 @styled
+@public()
 def plot_kernel_estimate(estimate: KernelEstimate) -> Figure:
-    """The observed and the fitted distribution of distances in a track."""
+    """The observed and the fitted distribution of distances in a track.
+
+    Parameters
+    ----------
+    estimate
+        From `estimate_kernel`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import overlap, numpy as np, pandas as pd
+    >>> steps = np.random.default_rng(1).normal(0, 0.018, (2, 500))  # simulated
+    >>> time = pd.date_range("2024-01-01", periods=500, freq="h")
+    >>> track = pd.DataFrame({"time": time, "lon": steps[0].cumsum(), "lat": steps[1].cumsum()})
+    >>> walk = overlap.estimate_kernel(track, kernel="random-walk", hours=4)
+    >>> overlap.report.plot_kernel_estimate(walk).savefig("figure.png")
+    """
     bands, (figure, (ax,)) = estimate.distances, panels(1)
     edges = np.append(bands["from_km"], bands["to_km"].iloc[-1])
     ax.stairs(bands["observed"], edges, fill=True, color="0.8", label="track")

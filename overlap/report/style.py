@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib as mpl
 from matplotlib import ticker
@@ -26,11 +26,17 @@ _STYLE: Any = {
     "text.parse_math": False,  # users' names are text, whatever signs they hold
     "svg.fonttype": "none",
     "pdf.fonttype": 42,
+    "pdf.compression": 2,
 }
+TITLE_SIZE = 13  # and not bold, since a second font adds a fifth to the time of a PDF
+_QUICK: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def styled(function: Callable[..., Any]) -> Any:
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def styled(function: Function) -> Function:
     return mpl.rc_context(_STYLE)(function)
 
 
@@ -89,7 +95,7 @@ def finish(
 ) -> Figure:
     """Add the title, the data's credit and one legend for all panels."""
     if title:
-        figure.suptitle(title, fontsize=11, fontweight="bold")
+        figure.suptitle(title, fontsize=TITLE_SIZE)
     if credit:
         figure.supxlabel(credit, fontsize=7, color="0.35")
     handles, labels = legend_of.get_legend_handles_labels() if legend_of else ([], [])
@@ -112,6 +118,6 @@ def render(draw: Callable[[], Figure | None], formats: Sequence[str]) -> dict[st
             figure.set_layout_engine(None)
         for name in formats:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=name, dpi=160)
+            figure.savefig(buffer, format=name, dpi=160, **_QUICK.get(name, {}))
             files[name] = buffer.getvalue()
     return files

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.inference.nuts import quietly
 from overlap.response.result import ResponseFit
@@ -32,11 +33,31 @@ def _leave_one_out(fit: ResponseFit, by_row: bool) -> tuple[np.ndarray, np.ndarr
     return special.logsumexp(each, axis=0) - np.log(count), np.median(k, axis=0), within.sum()
 
 
+@public()
 def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
     """Rank fits to the same diet by PSIS-LOO, with DIC; or by AIC after maximum likelihood.
 
     If any fit has latent availability, all fits leave out whole rows of availability with every
     sample that shares them. A row's latent values are integrated out, given those of the others.
+
+    Parameters
+    ----------
+    fits
+        By name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The best first.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> overlap.compare_responses({"rate": fit})["aic_difference"].tolist()
+    [0.0]
     """
     if not fits:
         raise InputError("Give the fits to compare by name, as {'name': fit}.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.core.labelled import checked
 from overlap.inference.autodiff import Array, compiled, jax, jnp
@@ -53,6 +54,7 @@ def log_survival(
     return after(newton(newton(jax.lax.stop_gradient(root))))  # these steps carry the derivatives
 
 
+@public()
 def deplete(
     response: Response,
     availability: Any,
@@ -68,6 +70,30 @@ def deplete(
     Availability must be a true density, in the intake's units per unit of `area`, and the intake
     must be per hour. The solution is exact, and is given every `step_hours`. With `average`, as in
     `Response.predict`, intake allows for animals that are not feeding.
+
+    Parameters
+    ----------
+    response
+        Fitted, or from `Response.from_parameters`.
+    availability
+        A value for each prey, a table, or an array with a `prey` dimension.
+    hours, step_hours
+        How long to go on, and how often to report.
+    predators, area
+        How many feed, and over what area.
+    average
+        As for `Response.predict`.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> import overlap
+    >>> linear = overlap.Response.from_parameters("rate", ["cod"], a=1, t=0, m=1)
+    >>> overlap.response.deplete(linear, [100], hours=1)["remaining"].values.round(1).ravel().tolist()
+    [100.0, 36.8]
     """
     if response.form.relative:
         raise InputError(

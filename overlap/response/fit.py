@@ -1,22 +1,26 @@
 """From diet and availability to a fitted functional response."""
 
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
 from overlap import __version__
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers, one_thread
 from overlap.diet.availability import Availability
 from overlap.diet.samples import Diet, read_diet
+from overlap.diet.settings import Measure
 from overlap.inference.nuts import Length, mixing
 from overlap.response import adequacy, diagnostics
-from overlap.response.forms import logged
+from overlap.response.forms import FormName, logged
+from overlap.response.likelihoods import LikelihoodName
 from overlap.response.maximum import maximise
 from overlap.response.model import Model
 from overlap.response.posterior import Posterior
@@ -30,14 +34,42 @@ _COLUMNS = ("mean", "sd", "lower", "upper", "ess", "rhat")
 _SHARED_SCATTER = 0.17
 
 
+@public(ResponseSettings)
 def fit_response(
     diet: Source | xr.DataArray,
     availability: Availability,
     *,
+    model: FormName | None = None,
+    likelihood: LikelihoodName | None = None,
+    availability_error: Literal["fixed", "latent", "draws"] | None = None,
+    method: Literal["nuts", "ml"] = "nuts",
+    depletion: bool = False,
+    effects: Mapping[str, str] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    shared: Sequence[str] | Mapping[str, bool | list[list[str]]] | None = None,
+    prey: Sequence[str] | None = None,
+    join_on: Sequence[str] | None = None,
+    unmatched: Literal["error", "drop"] = "error",
+    columns: Mapping[str, str | list[str]] | None = None,
+    groups: Mapping[str, str | list[str]] | None = None,
+    other: str | None = None,
+    unidentified: str | None = None,
+    measure: Measure | None = None,
+    shares: bool | None = None,
+    sample_size: float | str | None = None,
+    exposure: float | str | None = None,
+    predators: float | str | None = None,
+    energy: Mapping[str, float | str] | None = None,
+    correction: Mapping[str, float | str] | None = None,
+    item_mass: Mapping[str, float | str] | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    imputations: int = 40,
+    starts: int = 30,
     seed: int = 1,
     jobs: int | None = None,
     progress: bool = True,
-    **settings: Any,
 ) -> ResponseFit:
     """Fit a multi-species functional response.
 
@@ -47,13 +79,57 @@ def fit_response(
         A table with key columns and a column per prey, or a row per sample and prey item.
     availability
         The result of `compute_availability`, or a table with the same keys.
-    **settings
-        The keys of a study's ``[response]`` section: model, likelihood, availability_error,
-        method, effects, priors, shared, exposure and so on.
+    model
+        The form of the response, which must be given.
+    likelihood
+        By default Poisson, or what `measure`, `shares` or `depletion` calls for.
+    availability_error
+        By default "latent" if the availability has any error.
+    method
+        Sample the posterior, or maximise the likelihood.
+    depletion
+        True if prey were not replaced.
+    effects
+        Terms on a parameter's log, such as ``{"a": "log(length) + re(site)"}``.
+    priors
+        By parameter: a prior such as "gamma(2, 1)", a number to fix it, or a mapping by prey.
+    shared
+        The parameters that all prey share; or by name, groups of prey that share one.
+    prey, join_on, unmatched
+        The prey to use, the key columns, and what to do with samples that have no availability.
+    columns, groups, other, unidentified
+        The diet's own column names, the species to pool into each prey, a name for all remaining
+        food, and the column of unidentified items.
+    measure, shares, sample_size
+        What the diet measures, whether it is proportions, and the items behind those.
+    exposure, predators
+        Numbers or columns. Intake is for one predator and one unit of exposure.
+    energy, correction, item_mass
+        For each prey a number or a column: its energy, the items eaten for each found, their mass.
+    draws, tune, chains
+        Of the sampler. By default 1000 and 300, and longer if the fit has not settled.
+    imputations, starts
+        The draws of availability that "draws" fits to, and the starting points of "ml".
+    seed, jobs, progress
+        The random numbers, the cores to use, and whether to show progress.
+
+    Returns
+    -------
+    ResponseFit
+        With `summary`, `predict`, `at`, `check`, `diagnostics`, `inference` and `save`.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> fit.prey
+    ['capelin', 'herring', 'krill']
     """
-    chosen = ResponseSettings(**settings)
-    model = build_model(read_diet(diet, availability, chosen), chosen)
-    return fit_model(model, seed, Workers(jobs, progress=progress))
+    chosen = ResponseSettings(**ResponseSettings.given(locals()))
+    built = build_model(read_diet(diet, availability, chosen), chosen)
+    return fit_model(built, seed, Workers(jobs, progress=progress))
 
 
 def build_model(diet: Diet, settings: ResponseSettings) -> Model:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion, warn
 from overlap.core.labelled import along_prey, checked, labels_of, paired, together
 from overlap.diet.availability import as_array
 from overlap.response.predict import Response
 
 
+@public()
 def intake_threshold(
     response: Response, prey: str, others: Any, *, share: float = 0.75, energy: Any = None
 ) -> xr.DataArray:
@@ -22,10 +24,28 @@ def intake_threshold(
 
     Parameters
     ----------
+    response
+        Fitted, or from `Response.from_parameters`.
+    prey
+        The one whose threshold is wanted.
+    share
+        Of the maximum intake.
     others
         The availability of the other prey. An array of their levels traces the contour.
     energy
         Energy per unit eaten of each prey. The energy model has its own; otherwise it is 1.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over (..., draw).
+
+    Examples
+    --------
+    >>> import overlap
+    >>> holling = overlap.Response.from_parameters("rate", ["cod", "sprat"], a=[2, 1], t=0.5, m=1)
+    >>> round(overlap.response.intake_threshold(holling, "cod", {"sprat": 0}).item(), 3)
+    3.0
     """
     if response.form.relative:
         raise InputError(
@@ -53,6 +73,7 @@ def intake_threshold(
     return abs(level).transpose(..., "draw").rename("threshold")
 
 
+@public()
 def infer_availability(
     response: Response, diet: Any, *, known: Mapping[str, Any] | None = None
 ) -> xr.DataArray:
@@ -63,6 +84,27 @@ def infer_availability(
     shares, or any composition model, `known` must give the availability of one eaten prey.
 
     The draws carry the parameters' uncertainty, and the diet's only if it has draws of its own.
+
+    Parameters
+    ----------
+    response
+        Fitted, or from `Response.from_parameters`.
+    diet
+        The intake or the share of each prey.
+    known
+        One prey's availability, by its name.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import overlap
+    >>> holling = overlap.Response.from_parameters("rate", ["cod", "sprat"], a=[2, 1], t=0.5, m=1)
+    >>> intake = holling.predict([3, 5]).squeeze("draw")
+    >>> overlap.response.infer_availability(holling, intake).values.round(3).ravel().tolist()
+    [3.0, 5.0]
     """
     eaten, p = response.aligned(along_prey(as_array(diet), response.prey, "diet"))
     level = None

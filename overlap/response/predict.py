@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from overlap.core.arguments import public
+from overlap.core.display import Displayed
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.labelled import along_prey, labels_of, paired
 from overlap.diet.availability import as_array
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
-from overlap.response.forms import FORMS, Form, logged
+from overlap.response.forms import FORMS, Form, FormName, logged
 from overlap.response.likelihoods import LIKELIHOODS
 
 MOST_DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Response:
+class Response(Displayed):
     """A form with draws of its parameters, each over (prey, draw).
 
     `measure` is what its diet measures, if that is known. The prey `other` has an availability of
@@ -41,14 +43,55 @@ class Response:
     measure: Measure | None = "mass"
     other: str | None = None
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
+        return f"Response of the {self.model} form: {self.parameters.sizes['draw']:,} draws"
+
+    def _overview(self) -> pd.DataFrame:
+        values = self.parameters[list(self.form.parameters)].broadcast_like(self.parameters["prey"])
         return (
-            f"<{self.model} response to {listed(self.prey)}: {self.parameters.sizes['draw']} draws>"
+            values.median([dim for dim in values.dims if dim != "prey"]).to_pandas().reset_index()
         )
 
     @staticmethod
-    def from_parameters(model: str, prey: Sequence[str], **parameters: Any) -> "Response":
-        """A response with known parameters, each a number, one per prey, or a labelled array."""
+    @public()
+    def from_parameters(
+        model: FormName,
+        prey: Sequence[str],
+        *,
+        a: Any = None,
+        t: Any = None,
+        m: Any = None,
+        nhalf: Any = None,
+        cmax: Any = None,
+        energy: Any = None,
+        p_eat: Any = None,
+        sigma: Any = None,
+    ) -> "Response":
+        """A response with known parameters, each a number, one per prey, or a labelled array.
+
+        Parameters
+        ----------
+        model, prey
+            Its form, and the prey's names.
+        a, t, m
+            The attack rate, the handling time and the exponent.
+        nhalf, cmax
+            For "saturation": the availability at half the most intake, and that intake.
+        energy, p_eat, sigma
+            Optionally the energy per item, the chance of feeding, and the lognormal scatter.
+
+        Returns
+        -------
+        Response
+
+        Examples
+        --------
+        >>> Response.from_parameters("composition", ["cod", "sprat"], a=[1, 2], m=1).prey
+        ['cod', 'sprat']
+        """
+        given = {"a": a, "t": t, "m": m, "nhalf": nhalf, "cmax": cmax}
+        given |= {"energy": energy, "p_eat": p_eat, "sigma": sigma}
+        parameters = {name: value for name, value in given.items() if value is not None}
         if model not in FORMS:
             raise InputError(f"model is '{model}'. {suggestion(model, FORMS)}")
         needed = set(FORMS[model].parameters)
@@ -79,10 +122,25 @@ class Response:
         """The variables of its effects."""
         return list(dict.fromkeys(name for effect in self.effects for name in effect.variables))
 
+    @public()
     def at(self, covariates: Mapping[str, Any] | None) -> "Response":
         """The response of predators with these covariates, for any function that takes one.
 
         Each is a value, a list (which adds a dimension), or a labelled array.
+
+        Parameters
+        ----------
+        covariates
+            By name. Those that are left out stay at the average sample's.
+
+        Returns
+        -------
+        Response
+
+        Examples
+        --------
+        >>> Response.from_parameters("rate", ["cod"], a=2, t=0.5, m=1).at({}).prey
+        ['cod']
         """
         given = {}
         for name, value in (covariates or {}).items():
@@ -139,6 +197,7 @@ class Response:
         """The mean intake of all animals over the form's own value."""
         return math.prod(kind.average(parameters) for kind in LIKELIHOODS.values())
 
+    @public()
     def predict(
         self,
         availability: Any,
@@ -161,6 +220,15 @@ class Response:
             Energy per item for the energy model. By default the median over the samples.
         covariates
             As for `at`. Labels of the availability, such as its sites and years, count too.
+
+        Returns
+        -------
+        xarray.DataArray
+
+        Examples
+        --------
+        >>> Response.from_parameters("rate", ["cod"], a=2, t=0.5, m=1).predict({"cod": 1}).item()
+        1.0
         """
         array, parameters = self.at(covariates).aligned(availability)
         if energy is not None:

@@ -4,17 +4,32 @@ from typing import Any
 
 import xarray as xr
 
+from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.core.labelled import along_prey, labels_of, together
 from overlap.diet.availability import as_array
 from overlap.response.predict import Response
 
 
+@public()
 def chesson_index(diet: Any, availability: Any) -> xr.DataArray:
     """Each prey's share of the diet as it would be if all were equally available.
 
     A prey that is not available has no index, and the rest sum to 1.
 
+    Parameters
+    ----------
+    diet
+        The amount or the share of each prey.
+    availability
+        A value for each prey, a table, or an array with a `prey` dimension.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
     >>> chesson_index({"cod": 2, "sprat": 2}, {"cod": 1, "sprat": 3}).values.round(2).tolist()
     [0.75, 0.25]
     """
@@ -32,17 +47,56 @@ def chesson_index(diet: Any, availability: Any) -> xr.DataArray:
     return (rate / total.where(total > 0)).where(available > 0).rename("preference")
 
 
+@public()
 def preference(response: Response, availability: Any) -> xr.DataArray:
-    """Chesson's index of the predicted diet, over (..., prey, draw)."""
+    """Chesson's index of the predicted diet, over (..., prey, draw).
+
+    Parameters
+    ----------
+    response
+        Fitted, or from `Response.from_parameters`.
+    availability
+        A value for each prey, a table, or an array with a `prey` dimension.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import overlap
+    >>> holling = overlap.Response.from_parameters("rate", ["cod", "sprat"], a=[2, 1], t=0.5, m=1)
+    >>> overlap.response.preference(holling, [1, 1]).values.round(2).ravel().tolist()
+    [0.67, 0.33]
+    """
     return chesson_index(
         response.predict(availability, average=True), response.aligned(availability)[0]
     ).transpose(..., "prey", "draw")
 
 
+@public()
 def switching(response: Response, availability: Any) -> xr.DataArray:
     """The slope of each prey's preference against the log of its own availability.
 
     It is (m - 1) p (1 - p): positive where a predator turns to a prey as that becomes common.
+
+    Parameters
+    ----------
+    response
+        Fitted, or from `Response.from_parameters`.
+    availability
+        A value for each prey, a table, or an array with a `prey` dimension.
+
+    Returns
+    -------
+    xarray.DataArray
+
+    Examples
+    --------
+    >>> import overlap
+    >>> holling = overlap.Response.from_parameters("rate", ["cod", "sprat"], a=[2, 1], t=0.5, m=1)
+    >>> overlap.response.switching(holling, [1, 1]).values.ravel().tolist()
+    [0.0, 0.0]
     """
     index = preference(response, availability)
     return (index * (1 - index) * (response.aligned(availability)[1]["m"] - 1)).rename("switching")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.core import storage
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, existing
 from overlap.core.workers import one_thread
 from overlap.diet.effects import Effect
@@ -52,6 +53,18 @@ class ResponseFit(Response):
             measure=_measure(settings, groups.observed_data["eaten"].to_numpy()),
             other=settings.get("other"),
         )
+
+    def _headline(self) -> str:
+        found, likelihood = self._record("diagnostics"), self.settings["likelihood"]
+        if "rhat" in found:
+            state = f"R-hat at most {found['rhat']:.3f}, {found['divergences']} divergences"
+        else:
+            state = f"maximum likelihood, AIC {found['aic']:.1f}"
+        samples = self.groups.observed_data.sizes["sample"]
+        return f"Fit of the {self.model} form to {samples:,} samples, {likelihood}: {state}"
+
+    def _overview(self) -> pd.DataFrame:
+        return self.summary()[["parameter", "prey", "mean", "lower", "upper"]]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ResponseFit.of, (self.inference,)
@@ -114,8 +127,29 @@ def _measure(settings: dict[str, Any], eaten: np.ndarray) -> Measure | None:
     return None if (eaten % 1 > 0).any() else "count"
 
 
+@public()
 def load_response(path: str | Path) -> ResponseFit:
-    """Open a file written by `ResponseFit.save`, such as a run's response/posterior.nc."""
+    """Open a saved fit.
+
+    Parameters
+    ----------
+    path
+        A file written by a fit's `save`, such as a run's response/posterior.nc.
+
+    Returns
+    -------
+    ResponseFit
+
+    Examples
+    --------
+    >>> import overlap
+    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
+    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> fit = overlap.fit_response(diet, met, **quick)
+    >>> fit.save("posterior.nc")
+    >>> overlap.load_response("posterior.nc").model
+    'rate'
+    """
     arviz, path = quietly("arviz"), existing(path)
     try:
         with arviz.rc_context({"data.load": "eager"}):

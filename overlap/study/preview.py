@@ -11,6 +11,7 @@ import xarray as xr
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, listed, suggestion
 from overlap.core.periods import Axes, note_seasons, period_table
+from overlap.core.workers import Workers
 from overlap.density.interface import Sea
 from overlap.diet.samples import Diet, read_diet
 from overlap.indices.areas import area_weights
@@ -25,11 +26,7 @@ from overlap.study.takes import met_availability, scenario_take
 from overlap.surface.fit import Setup, prepare
 from overlap.surface.support import predicted_periods, supported_cells
 from overlap.survey.hauls import Hauls
-from overlap.survey.read import read_survey
-
-
-def read_hauls(study: Study) -> Hauls:
-    return read_survey(study.files, study.prey, **dict(study.selection))
+from overlap.survey.read import read_hauls
 
 
 def prepared(study: Study, hauls: Hauls) -> Setup:
@@ -159,7 +156,7 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     lines = [loaded.title, f"Input files: {len(prints.inputs)}"]
     with collected() as messages:
         if loaded.files:
-            hauls = read_hauls(loaded)
+            hauls = read_hauls(loaded.files, loaded.prey, loaded.selection, Workers(progress=False))
             for record, status, reason, count in hauls.records.to_numpy():
                 lines.append(f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}")
             lines += preview(loaded, prepared(loaded, hauls))

@@ -8,11 +8,12 @@ from overlap.core import storage
 from overlap.core.errors import collected
 from overlap.study.context import HAULS_FILE, SURFACES_FILE, Facts, Stage
 from overlap.study.file import Study
-from overlap.study.preview import prepared, preview, read_hauls
+from overlap.study.preview import prepared, preview
 from overlap.surface.checks.effects import field_table
 from overlap.surface.checks.tables import ModelChecks, checked
 from overlap.surface.fit import fit_prepared
 from overlap.surface.surfaces import Surfaces
+from overlap.survey.read import read_hauls
 
 
 class HaulsStage(Stage):
@@ -27,8 +28,8 @@ class HaulsStage(Stage):
         return [HAULS_FILE, "hauls.csv", "records.csv"]
 
     def store(self) -> Facts:
-        run = self.run
-        run.hauls = found = read_hauls(run.study)
+        run, study = self.run, self.run.study
+        run.hauls = found = read_hauls(study.files, study.prey, study.selection, run.workers)
         run.write(HAULS_FILE, partial(storage.save, kind="hauls", version=1, content=vars(found)))
         run.write("hauls.csv", found.tidy())
         run.write("records.csv", found.records)

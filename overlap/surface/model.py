@@ -224,34 +224,42 @@ def fitting_bytes(rows: int, basis: Basis) -> float:
     return 2000 * rows + 150 * terms**2 + 40_000 * basis.fields.size
 
 
-def fit_model(
-    sample: pd.DataFrame, basis: Basis, family: Family, like: Model | None = None
-) -> Model:
-    """Fit every stage by REML. A model `like` this one gives the parameters to start from."""
+def _blank(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
     blank = Model(family, basis, 1.0, {}, _caught_ranges(sample, basis))
-    if family != "negative-binomial":
-        blank = replace(blank, unit=float(blank.observed(sample[sample[RATE] > 0])[0].mean()))
-    fits = {}
-    for stage, kind in STAGES[family].items():
-        likelihood = like.fits[stage].likelihood if like else kind()
-        start = like.fits[stage].parameters if like else None
-        fits[stage] = choose_smoothness(blank.problem(stage, sample), likelihood, start)
+    if family == "negative-binomial":
+        return blank
+    return replace(blank, unit=float(blank.observed(sample[sample[RATE] > 0])[0].mean()))
+
+
+def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
+    """Fit every stage by REML."""
+    blank = _blank(sample, basis, family)
+    kinds = STAGES[family].items()
+    fits = {stage: choose_smoothness(blank.problem(stage, sample), kind()) for stage, kind in kinds}
     return replace(blank, fits=fits)
 
 
-def refit_model(model: Model, sample: pd.DataFrame, solved: Solved) -> Model | None:
-    """The same model fitted to part of its data; None if that cannot be done.
+def refit_model(
+    model: Model, whole: pd.DataFrame, kept: np.ndarray, solved: Solved
+) -> Model | None:
+    """The same model fitted to the `kept` part of its data; None if that cannot be done.
 
-    A model with fields keeps its parameters, as the search for them costs several fits.
+    It starts from the fit to the whole. A model with fields also keeps its parameters, as the
+    search for them costs several fits.
     """
+    sample, fits = whole[kept], {}
     if (sample[RATE] > 0).sum() < 3:
         return None
     if model.formula.fields:
-        fits = {
-            stage: at_smoothness(model.problem(stage, sample), fit, solved[stage][1])
-            for stage, fit in model.fits.items()
-        }
-        refitted = replace(model, fits=fits, caught_ranges=_caught_ranges(sample, model.basis))
+        blank = replace(model, caught_ranges=_caught_ranges(sample, model.basis))
     else:
-        refitted = fit_model(sample, Basis.of(model.formula, sample), model.family, model)
+        blank = _blank(sample, Basis.of(model.formula, sample), model.family)
+    for stage, fit in model.fits.items():
+        problem, near = blank.problem(stage, sample), solved[stage][1]
+        if model.formula.fields:
+            fits[stage] = at_smoothness(problem, fit, near)
+        else:
+            eta = near.eta[kept[model.rows(stage, whole)]]
+            fits[stage] = choose_smoothness(problem, fit.likelihood, fit.parameters, eta)
+    refitted = replace(blank, fits=fits)
     return refitted if refitted.converged else None

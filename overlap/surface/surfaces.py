@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ class Surfaces(Density):
     Draws are held as coefficients, and turned into densities one at a time when needed. The public
     members are `prey`, `units`, `grid`, `cube`, `density`, `predict`, `save` and `write_draws`.
     """
+
+    described_as: ClassVar = "surfaces, from fit_surfaces"
 
     scene: Scene
     patches: list[Patch]

@@ -1,5 +1,7 @@
 """From DATRAS records to catch per hour."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -16,31 +18,36 @@ _KEPT = (
 )
 
 
-class Records:
-    """The blocks of some DATRAS files, with their repeated texts held once."""
+class Records(NamedTuple):
+    """One block of a DATRAS file: its hauls and its catch rows, if any, and its count of ages."""
 
-    def __init__(self) -> None:
-        self.hauls: list[pd.DataFrame] = []
-        self.catches: list[pd.DataFrame] = []
-        self.ages = 0
+    hauls: pd.DataFrame | None
+    catches: pd.DataFrame | None
+    ages: int
 
-    def add(self, block: Block) -> None:
+    @classmethod
+    def of(cls, block: Block) -> "Records":
         source = block.table.label.rpartition("#")[0] or block.table.label
-        if block.kind in ("HH", "CPUE"):
-            self.hauls.append(block.hauls().assign(source=source, block=len(self.hauls)))
-        if block.kind in ("HL", "CPUE"):
-            self.catches.append(block.catches().assign(source=source, block=len(self.catches)))
-        if block.kind == "CA":
-            self.ages += len(block.table.cells)
+        return cls(
+            block.hauls().assign(source=source) if block.kind in ("HH", "CPUE") else None,
+            block.catches().assign(source=source) if block.kind in ("HL", "CPUE") else None,
+            len(block.table.cells) if block.kind == "CA" else 0,
+        )
 
 
-def read_datras(records: Records, prey: dict[str, Prey], selection: Selection) -> Hauls:
-    for kind, blocks in (("haul (HH)", records.hauls), ("catch (HL)", records.catches)):
+def read_datras(records: list[Records], prey: dict[str, Prey], selection: Selection) -> Hauls:
+    of_hauls = [block.hauls for block in records if block.hauls is not None]
+    of_catches = [block.catches for block in records if block.catches is not None]
+    for kind, blocks in (("haul (HH)", of_hauls), ("catch (HL)", of_catches)):
         if not sum(map(len, blocks)):
             raise InputError(f"The DATRAS files hold no {kind} records. Give both HH and HL.")
-    key = [part for part in KEY if all(part in b for b in records.hauls + records.catches)]
-    hauls = pd.concat(records.hauls, ignore_index=True)
-    catches = pd.concat(records.catches, ignore_index=True)
+    key = [part for part in KEY if all(part in block for block in of_hauls + of_catches)]
+    hauls, catches = (
+        pd.concat(
+            (block.assign(block=number) for number, block in enumerate(blocks)), ignore_index=True
+        )
+        for blocks in (of_hauls, of_catches)
+    )
     catches = catches.assign(
         **{c: np.nan for c in ("tsn", "total", "category") if c not in catches}
     )
@@ -74,7 +81,7 @@ def read_datras(records: Records, prey: dict[str, Prey], selection: Selection) -
             warn(f"{name}: unknown in {untranslated.nunique():,} hauls that name species by TSN.")
         rates[name] = entry.converted(name, rate, "h-1")
 
-    ages = Ledger("age rows", records.ages)
+    ages = Ledger("age rows", sum(block.ages for block in records))
     ages.leave_out(ages.kept, "ages are not used")
     hauls["effort"] = hauls["minutes"] / 60
     hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
@@ -82,7 +89,7 @@ def read_datras(records: Records, prey: dict[str, Prey], selection: Selection) -
     return assemble(
         table.mask(table == ""),
         rates,
-        [ledger, rows, *[ages] * bool(records.ages)],
+        [ledger, rows, *([ages] if len(ages.kept) else [])],
         selection.seasons,
         CREDIT,
     )

@@ -15,6 +15,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from overlap import __version__
+from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.storage import atomic
 from overlap.tables.files import MAX_UNZIPPED_BYTES
@@ -28,6 +29,7 @@ class _BadReply(Exception):
     pass
 
 
+@public()
 def fetch_datras(
     survey: str,
     years: Iterable[int],
@@ -42,6 +44,28 @@ def fetch_datras(
 
     Files already in `out` are the cache, and are fetched again only with `refresh`. The
     environment variable OVERLAP_DATRAS_URL replaces the service's address.
+
+    Parameters
+    ----------
+    survey
+        ICES's code for it, such as NS-IBTS.
+    years, quarters
+        Every one that is wanted.
+    out
+        The folder to download to.
+    refresh, timeout_s, progress
+        Whether to fetch again, how long to wait for the service, and whether to show progress.
+
+    Returns
+    -------
+    list of pathlib.Path
+
+    Examples
+    --------
+    >>> fetch_datras("NS-IBTS", [24], [1], "data")  # with years=[2024] it downloads two files
+    Traceback (most recent call last):
+        ...
+    grids.errors.InputError: years is 24. Give years in full, as in 2015-2024.
     """
     years, quarters = list(years), list(quarters)
     if not re.fullmatch(r"[A-Za-z0-9][\w -]{0,40}", survey):

@@ -1,11 +1,13 @@
 """Hauls, with an account of every record that was read."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from grids.ices import rectangle_names
+from overlap.core.display import Displayed
 from overlap.core.errors import InputError, warn
 from overlap.core.periods import NO_SEASON, Seasons
 from overlap.survey.settings import Selection
@@ -16,8 +18,8 @@ COLUMNS = ("haul", "year", "quarter", "lon", "lat", "depth", "rectangle")
 RESERVED = (*COLUMNS, "x", "y", "effort", "time", "vessel", "gear")
 
 
-@dataclass(frozen=True, eq=False)
-class Hauls:
+@dataclass(frozen=True, eq=False, repr=False)
+class Hauls(Displayed):
     """A survey, ready to be modelled.
 
     Attributes
@@ -39,8 +41,23 @@ class Hauls:
     units: dict[str, str]
     records: pd.DataFrame
     credit: str = ""
-    unreadable: dict[str, str] = field(default_factory=dict, repr=False)
+    unreadable: dict[str, str] = field(default_factory=dict)
     seasons: Seasons = field(default_factory=dict)
+
+    described_as: ClassVar = "what read_survey returns"
+
+    def _headline(self) -> str:
+        years = sorted(self.table["year"].unique()) if "year" in self.table else []
+        span = (
+            f", {years[0]} to {years[-1]}" if len(years) > 1 else "".join(f", {y}" for y in years)
+        )
+        read = self.records["count"].iloc[0]
+        return f"Hauls: {len(self.table):,} of the {read:,} that were read{span}"
+
+    def _overview(self) -> pd.DataFrame:
+        rates = self.table[self.prey]
+        columns = {"known": rates.count(), "caught": (rates > 0).sum(), "mean": rates.mean()}
+        return pd.DataFrame(columns | {"units": self.units}).reset_index(names="prey")
 
     @property
     def prey(self) -> list[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 from overlap.gam.basis import Basis
 from overlap.gam.formula import Term
 from overlap.gam.smoothness import Fit
-from overlap.gam.solver import Problem, Solution, solve
+from overlap.gam.solver import Problem, Solution, mode, solve
 from overlap.surface.model import Model, Solved
 
 _SHAPED = ("gamma", "tweedie", "negative-binomial")
@@ -75,12 +75,15 @@ def _deviance_without(problem: Problem, fit: Fit, whole: Solution, columns: slic
     precision, start = problem.penalty.precision(fit.parameters), whole.coefficients.copy()
     weights = precision.weights.copy()
     weights[columns], start[columns] = 1e12, 0
-    if not problem.penalty.fields.terms or not start[1:].any():
-        start = problem.flat(fit.likelihood)
-    tolerance = 1e-4 * len(start)
-    held = replace(precision, weights=weights)
-    without = solve(problem, fit.likelihood, held, start, tolerance=tolerance)
-    return fit.likelihood.deviance(problem.y, without.eta).sum()
+    held, tolerance = replace(precision, weights=weights), 1e-4 * len(start)
+    if problem.penalty.fields.terms:
+        start = start if start[1:].any() else problem.flat(fit.likelihood)
+        eta = problem.eta(mode(problem, fit.likelihood, held, start, tolerance))
+    else:
+        eta = solve(
+            problem, fit.likelihood, held, problem.flat(fit.likelihood), tolerance=tolerance
+        ).eta
+    return fit.likelihood.deviance(problem.y, eta).sum()
 
 
 def _partial_effect(

@@ -224,7 +224,7 @@ def _retrospective(
         model = (
             patch.model
             if last == years[-1]
-            else refit_model(patch.model, sample[sample["year"] <= last], solved)
+            else refit_model(patch.model, sample, sample["year"].to_numpy() <= last, solved)
         )
         values = index(model) if model else full * np.nan
         table = pd.DataFrame(

@@ -33,7 +33,7 @@ def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray, solved: Solve
     found = np.full((len(sample), 3), np.nan)
     for number in np.unique(fold):
         test = fold == number
-        if refitted := refit_model(model, sample[~test], solved):
+        if refitted := refit_model(model, sample, ~test, solved):
             known = refitted.predictors(sample[test]), refitted.variances(sample[test])
             expected = refitted.estimate(*known) / effort[test]
             found[test] = np.column_stack(
