@@ -83,7 +83,7 @@ def watched(command):
             peak = max(peak, sum(member.memory_full_info().pss for member in family))
         except psutil.Error:
             pass
-        time.sleep(0.2)
+        time.sleep(1)  # a look at the memory slows the processes
     if process.returncode:
         sys.exit(f"{command} failed")
     return time.perf_counter() - start, peak / 1e9

@@ -1,19 +1,23 @@
 """Running tasks on local cores or a Dask cluster, with the same results either way."""
 
+import io
+import pickle
 import sys
+import tempfile
+import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 import psutil
-from joblib.externals.loky import get_reusable_executor
+from joblib.externals.loky import process_executor
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -23,7 +27,10 @@ Result = TypeVar("Result")
 Tasks = Sequence[tuple[Any, ...]]
 _DEFAULT_BYTES = 2e9  # for all jobs together, however many cores there are
 _PROCESS_BYTES = 0.25e9  # an idle worker with its libraries
+_MOST_COPIED_BYTES = 1e9
+_TASKS_AHEAD = 20  # for each worker
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_kept = threading.local()
 
 
 @cache
@@ -38,9 +45,32 @@ def one_thread() -> Any:
     return _libraries().limit(limits=1)
 
 
+def remembered(key: Hashable, make: Callable[[], Result]) -> Result:
+    """What a worker keeps from one task to the next like it. There is room for one thing."""
+    if getattr(_kept, "key", None) != key:
+        forget()
+        _kept.value, _kept.key = make(), key
+    return _kept.value
+
+
+def forget() -> None:
+    vars(_kept).clear()
+
+
 def _call(function: Callable[..., Result], arguments: tuple[Any, ...], *shared: Any) -> Result:
     with one_thread():
         return function(*shared, *arguments)
+
+
+def _call_locally(label: str, function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
+    # Loky would take what a worker keeps for a leak, and start it again with a warning.
+    vars(process_executor)["_MAX_MEMORY_LEAK_SIZE"] = _DEFAULT_BYTES
+    if getattr(_kept, "label", label) != label:
+        forget()
+    try:
+        return _call(function, task)
+    finally:
+        _kept.label = label
 
 
 def free_bytes() -> float:
@@ -80,7 +110,7 @@ class Workers:
         if self.scheduler:
             return self._shown(self._on_cluster(function, tasks), label, len(tasks))
         jobs = self.count(task_bytes + _PROCESS_BYTES) if len(tasks) > 1 else 1
-        return self._shown(_in_processes(function, tasks, jobs), label, len(tasks))
+        return self._shown(_in_processes(function, tasks, jobs, label), label, len(tasks))
 
     def map_shared(
         self,
@@ -90,12 +120,31 @@ class Workers:
         label: str,
         *,
         task_bytes: float = 0,
+        brief: bool = False,
     ) -> Iterator[Result]:
-        """Yield `function(shared, *task)` in order, with one copy of `shared` on each machine."""
+        """Yield `function(shared, *task)` in order. Each worker gets `shared` only once.
+
+        Work that is `brief` is over before local workers could start.
+        """
         if self.scheduler:
-            return self._shown(self._on_cluster(function, tasks, shared), label, len(tasks))
-        results = _in_threads(partial(function, shared), tasks, self.count(task_bytes))
+            results = self._on_cluster(function, tasks, shared)
+        elif brief or self.count(task_bytes + _PROCESS_BYTES) == 1:
+            results = (function(shared, *task) for task in tasks)
+        else:
+            results = self._locally(function, shared, tasks, task_bytes)
         return self._shown(results, label, len(tasks))
+
+    def _locally(
+        self, function: Callable[..., Result], shared: Any, tasks: Tasks, task_bytes: float
+    ) -> Iterator[Result]:
+        with tempfile.TemporaryDirectory() as folder:
+            file, jobs = Path(folder, "shared"), 1
+            if _copied(shared, file):
+                jobs = self.count(task_bytes + _PROCESS_BYTES + file.stat().st_size)
+            if jobs == 1:
+                yield from (function(shared, *task) for task in tasks)
+            else:
+                yield from _with_copies(function, file, tasks, jobs)
 
     def _shown(self, results: Iterator[Result], label: str, count: int) -> Iterator[Result]:
         pause = 0.2 if sys.stderr.isatty() else 10
@@ -104,11 +153,6 @@ class Workers:
                 yield from tqdm(
                     results, label, count, disable=not self.progress, mininterval=pause, delay=0.5
                 )
-
-    def release(self) -> None:
-        """End the local worker processes, which keep the memory of their largest task."""
-        if (self.jobs or joblib.cpu_count()) > 1:
-            get_reusable_executor(reuse=True).shutdown()
 
     def _on_cluster(
         self, function: Callable[..., Result], tasks: Tasks, *shared: Any
@@ -123,7 +167,7 @@ class Workers:
 
             held = [submit(partial(_itself, value)) for value in shared]
             futures = (submit(partial(_call, function, task), *held) for task in tasks)
-            yield from _in_order(futures, 8 * max(sum(client.nthreads().values()), 4))
+            yield from _in_order(futures, _TASKS_AHEAD * sum(client.nthreads().values()))
 
     def _client(self) -> Any:
         try:
@@ -153,20 +197,46 @@ def _itself(value: Any) -> Any:
     return value
 
 
-def _in_processes(function: Callable[..., Result], tasks: Tasks, jobs: int) -> Iterator[Result]:
+def _in_processes(
+    function: Callable[..., Result], tasks: Tasks, jobs: int, label: str
+) -> Iterator[Result]:
+    """Other processes begin at once. This one does each task only when its result is asked for."""
+    if jobs == 1:
+        return (function(*task) for task in tasks)
     run = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=1)
-    yield from run(joblib.delayed(_call)(function, task) for task in tasks)
+    return run(joblib.delayed(_call_locally)(label, function, task) for task in tasks)
 
 
-def _in_threads(function: Callable[..., Result], tasks: Tasks, jobs: int) -> Iterator[Result]:
-    if jobs == 1 or len(tasks) == 1:
-        yield from (function(*task) for task in tasks)
-        return
-    pool = ThreadPoolExecutor(jobs)
+def _with_copies(
+    function: Callable[..., Result], file: Path, tasks: Tasks, jobs: int
+) -> Iterator[Result]:
+    """In rounds, so that results cannot pile up."""
+    work, size = partial(_on_copy, function, file), _TASKS_AHEAD * jobs
+    for first in range(0, len(tasks), size):
+        yield from _in_processes(work, tasks[first : first + size], jobs, str(file))
+
+
+def _on_copy(function: Callable[..., Result], file: Path, *task: Any) -> Result:
+    return function(remembered(file, lambda: pickle.loads(file.read_bytes())), *task)
+
+
+class _Limited(io.FileIO):
+    """A file that refuses to grow too large for each worker to hold."""
+
+    def write(self, data: Any) -> int:
+        if self.tell() + memoryview(data).nbytes > _MOST_COPIED_BYTES:
+            raise OverflowError
+        return super().write(data)
+
+
+def _copied(shared: Any, file: Path) -> bool:
+    """Whether it could be written for other processes: it may be huge, or hold an open file."""
     try:
-        yield from _in_order((pool.submit(function, *task) for task in tasks), jobs + 2)
-    finally:
-        pool.shutdown(cancel_futures=True)
+        with _Limited(file, "w") as stream:
+            cloudpickle.dump(shared, stream)
+    except (OverflowError, TypeError, OSError, pickle.PicklingError):
+        return False
+    return True
 
 
 def _in_order(futures: Iterator[Any], most: int) -> Iterator[Any]:

@@ -16,6 +16,7 @@ from overlap.density.pooling import Pool, Pooling
 Result = TypeVar("Result", covariant=True)
 _MOST_GAUGE_BYTES = 1e9  # held at once; more make another pass
 _BYTES_PER_VALUE = 120  # that a task needs for each value of one draw
+_VALUES_WORTH_WORKERS = 2e8
 _READING_BYTES = 150e6
 
 
@@ -128,10 +129,15 @@ def _sweep(density: Density, pairs: list[tuple[Gauge, Keep]], workers: Workers) 
         )
         keeps.append(lambda reading: means.update({reading.prey: reading.values.mean()}))
     pieces = list(_pieces(density, gauges))
-    largest = max((len(p.prey) * (p.periods.stop - p.periods.start) for p in pieces), default=0)
-    task_bytes = _BYTES_PER_VALUE * largest * density.map_size + _READING_BYTES
+    sizes = [len(p.prey) * (p.periods.stop - p.periods.start) * density.map_size for p in pieces]
+    values = sum(size * len(piece.draws) for size, piece in zip(sizes, pieces, strict=True))
     results = workers.map_shared(
-        _measure, (density, gauges), [(p,) for p in pieces], "Summarising", task_bytes=task_bytes
+        _measure,
+        (density, gauges),
+        [(piece,) for piece in pieces],
+        "Summarising",
+        task_bytes=_BYTES_PER_VALUE * max(sizes, default=0) + _READING_BYTES,
+        brief=values < _VALUES_WORTH_WORKERS,
     )
     empty = {prey: np.zeros(len(density.periods), int) for prey in density.prey}
     for (_, periods), tile in groupby(zip(pieces, results, strict=True), lambda pair: pair[0][:2]):

@@ -18,11 +18,13 @@ from overlap.density.interface import ESTIMATE, Density
 from overlap.density.maps import any_cause
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.indices.metrics import inner
 from overlap.kernels.shapes import RandomWalk
 from overlap.kernels.weights import Weights
 
 _LOW_COVERAGE = 0.5
 _VAGUE = 100
+_WEIGHTS_WORTH_TRANSPOSING = 4  # in each cell
 _MUCH_EXTRAPOLATED = 0.25
 
 
@@ -71,20 +73,19 @@ class _Mean:
     """A set of weights, ready to meet each prey's density."""
 
     def __init__(self, density: Density, weights: Weights) -> None:
-        self.matrix = weights.matrix[:, density.cells]
+        self.matrix = weights.at(density.cells)
         self.coverage = {
             prey: self.matrix @ (density.areas[prey] >= 0).astype(np.float32)
             for prey in density.prey
         }
         self._total = None if weights.kernel.normalise else weights.sites["total"].to_numpy()
-        self._used: Any = slice(None)
-        self._compact = self.matrix
-        if sparse.issparse(self.matrix):
-            self._used = np.unique(self.matrix.indices)
-            self._compact = self.matrix[:, self._used]
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        return (self._compact @ values.T[self._used]).T
+        if not sparse.issparse(self.matrix):
+            return inner(values, self.matrix)
+        if self.matrix.nnz > _WEIGHTS_WORTH_TRANSPOSING * values.shape[1]:
+            return (self.matrix @ values.T).T
+        return np.array([self.matrix @ row for row in values])
 
     def of(self, prey: str, values: np.ndarray) -> np.ndarray:
         """Availability over (period, site)."""

@@ -11,7 +11,8 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import together
 
-_ROWS_AT_ONCE = 6
+_ROWS_AT_ONCE = 3
+_SMALL_PRODUCT, _SHORTEST_PIECE = 500_000, 500
 METRICS = [
     "area",
     "range",
@@ -26,15 +27,27 @@ METRICS = [
 ]
 
 
+def columns(rows: np.ndarray, cells: slice | np.ndarray) -> np.ndarray:
+    """Some columns, with the rows still contiguous."""
+    return rows[:, cells] if isinstance(cells, slice) else rows.take(cells, axis=1)
+
+
+def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right.T` for a few very long rows, which BLAS does far faster piece by piece."""
+    step = _SMALL_PRODUCT // (len(left) * len(right))
+    if step < _SHORTEST_PIECE:
+        return left @ right.T
+    pieces = [slice(first, first + step) for first in range(0, left.shape[1], step)]
+    return np.sum([left[:, piece] @ right[:, piece].T for piece in pieces], axis=0)
+
+
 class Region:
     """Some cells, by their areas and their places about their middle."""
 
     def __init__(self, area: np.ndarray, places: np.ndarray) -> None:
         self.area, self.size, self.middle = area, area.sum(dtype=float), places.mean(axis=0)
         about = places - self.middle
-        self.moments = np.column_stack([about, (about**2).sum(axis=1)]).astype(
-            area.dtype, order="F"
-        )
+        self.moments = np.array([*about.T, (about**2).sum(axis=1)], dtype=area.dtype)
 
 
 class Spread:
@@ -46,7 +59,7 @@ class Spread:
         self.mass = density * region.area
         self.mass *= 1 / self.total[:, None]
         self.square = np.vecdot(self.mass, density) / self.total  # the integral of f squared
-        moments = (self.mass @ region.moments).astype(float)
+        moments = inner(self.mass, region.moments).astype(float)
         self.centre = moments[:, :2]
         self.inertia = moments[:, 2] - (self.centre**2).sum(axis=1)
 
@@ -75,13 +88,16 @@ class Hunter:
         self.cells: Any = used if 0 < len(used) < len(area) / 4 else slice(None)
         self.paired, self.occupied, self.square = paired, side.occupied, spread.square
         self.centre, self.inertia = spread.centre, spread.inertia
-        self.mass, self.root = spread.mass[:, self.cells], side.root[:, self.cells]
-        self.pdf, self.ground = self.mass / area[self.cells], (side.present * area)[:, self.cells]
+        self.mass, self.root = columns(spread.mass, self.cells), columns(side.root, self.cells)
+        self.pdf, self.ground = (
+            self.mass / area[self.cells],
+            columns(side.present * area, self.cells),
+        )
         self.peak = self.pdf.max(axis=1)
 
     def sums(self, mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
         """Over (predator, prey row): the sum of products."""
-        return np.vecdot(mine, theirs)[None] if self.paired else mine @ theirs.T
+        return np.vecdot(mine, theirs)[None] if self.paired else inner(mine, theirs)
 
     def least(self, mass: np.ndarray) -> np.ndarray:
         """Over (predator, prey row): the sum of the lesser share. Few rows at once stay in cache."""
@@ -100,8 +116,8 @@ def between(x: Hunter, prey: Side) -> np.ndarray:
     def mine(values: np.ndarray) -> np.ndarray:
         return values[None] if x.paired else values[:, None]
 
-    mass = y.mass[:, x.cells]
-    product, both = x.sums(x.pdf, mass), x.sums(x.ground, prey.present[:, x.cells])
+    mass = columns(y.mass, x.cells)
+    product, both = x.sums(x.pdf, mass), x.sums(x.ground, columns(prey.present, x.cells))
     either = mine(x.occupied) + prey.occupied - both
     both = np.where(np.isnan(either), np.nan, both)
     apart = ((mine(x.centre) - y.centre) ** 2).sum(axis=-1)
@@ -110,7 +126,7 @@ def between(x: Hunter, prey: Side) -> np.ndarray:
         both / size,
         both / prey.occupied,
         x.least(mass),
-        x.sums(x.root, prey.root[:, x.cells]),
+        x.sums(x.root, columns(prey.root, x.cells)),
         product / np.sqrt(mine(x.square) * y.square),
         product / y.square,
         product / mine(x.peak),

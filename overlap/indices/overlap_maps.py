@@ -81,7 +81,7 @@ class OverlapMaps:
         weights.check_grid(self._density.grid)
         counts = weights.animals(self._density.axes).T[self._periods].astype(np.float32)
         counts = counts[:1] if (counts == counts[0]).all() else counts
-        animals = np.nan_to_num(counts) @ weights.matrix[:, self._density.cells]
+        animals = np.nan_to_num(counts) @ weights.at(self._density.cells)
         return np.where(np.isnan(counts).any(axis=1, keepdims=True), np.nan, animals)
 
     def gauges(self) -> Iterator[tuple[Gauge, Keep]]:

@@ -190,7 +190,7 @@ class Overlap:
             return
 
         def gauge(variant: Weights, some: Any) -> tuple[Gauge, Keep]:
-            meter = _UsageMeter(variant.matrix[:, density.cells], self._mixes, *parts)
+            meter = _UsageMeter(variant.at(density.cells), self._mixes, *parts)
             size = variant.nbytes + 16 * len(self._sites) * len(density.cells)
             return Gauge(meter.read, prey, some, nbytes=size), self._keep
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from overlap.density.interface import Density
 from overlap.density.sweep import Frame
-from overlap.indices.metrics import Region, Spread
+from overlap.indices.metrics import Region, Spread, columns
 
 
 class Support(Region):
@@ -19,7 +19,8 @@ class Support(Region):
 
     def spread(self, frame: Frame, prey: str) -> Spread:
         return frame.once(
-            ("spread", prey, self.key), lambda: Spread(frame.values[prey][:, self.cells], self)
+            ("spread", prey, self.key),
+            lambda: Spread(columns(frame.values[prey], self.cells), self),
         )
 
 

@@ -63,6 +63,10 @@ class Weights(Displayed):
                 "The weights were made for another grid. Make them from these surfaces."
             )
 
+    def at(self, cells: np.ndarray) -> Any:
+        """Some columns of the matrix, with its rows still contiguous."""
+        return self.matrix[:, cells] if sparse.issparse(self.matrix) else self.matrix.take(cells, 1)
+
     def rows(self, sites: Any) -> np.ndarray:
         """Some rows of the matrix as a dense array."""
         return self.matrix[sites].toarray() if sparse.issparse(self.matrix) else self.matrix[sites]

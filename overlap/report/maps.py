@@ -23,7 +23,7 @@ from overlap.core.errors import InputError
 from overlap.core.periods import TIME, period_text
 from overlap.density.opening import AnyDensity, as_maps
 from overlap.report.basemap import Basemap
-from overlap.report.style import TITLE_SIZE, log_ticks, styled, with_units
+from overlap.report.style import log_ticks, styled, with_units
 
 MOST_PANELS = 48
 _DECADES = 4
@@ -112,7 +112,7 @@ def _panel_map(
     )
     if isinstance(norm, colors.LogNorm):
         log_ticks(bar.ax.yaxis)
-    figure.text(0.5 / width, 1 - 0.14 / height, title, va="top", fontsize=TITLE_SIZE)
+    figure.text(0.5 / width, 1 - 0.14 / height, title, va="top", fontsize=11, fontweight="bold")
     figure.text(0.5 / width, 0.08 / height, credit, fontsize=7, color="0.35")
     return figure
 

@@ -2,9 +2,7 @@
 
 import base64
 import io
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import pandas as pd
 from PIL import Image
 
 from overlap.core.periods import TIME
+from overlap.core.workers import Workers
 from overlap.report.methods import methods_text
 from overlap.report.results import Results
 from overlap.report.style import number, unit_text
@@ -73,7 +72,7 @@ def _table(
 def _picture(folder: Path, figure: dict[str, str]) -> dict[str, Any]:
     with Image.open(folder / figure["file"]) as image:
         small, buffer = image.convert("RGB"), io.BytesIO()
-    small.thumbnail((_WIDEST_PIXELS, 3 * _WIDEST_PIXELS))
+    small.thumbnail((_WIDEST_PIXELS, 3 * _WIDEST_PIXELS), Image.Resampling.HAMMING)
     small.save(buffer, "WEBP", quality=72, method=1)
     return figure | {
         "data": base64.b64encode(buffer.getvalue()).decode(),
@@ -82,11 +81,11 @@ def _picture(folder: Path, figure: dict[str, str]) -> dict[str, Any]:
     }
 
 
-def report_page(results: Results) -> str:
+def report_page(results: Results, workers: Workers) -> str:
     record, stages, sections = results.record, results.stages, []
-    shown = [figure for stage in stages.values() for figure in stage["figures"]]
-    with ThreadPoolExecutor(2) as pool:
-        embedded = {p["file"]: p for p in pool.map(partial(_picture, results.folder), shown)}
+
+    shown = [(results.folder, figure) for stage in stages.values() for figure in stage["figures"]]
+    embedded = {found["file"]: found for found in workers.map(_picture, shown, "The page")}
 
     def section(
         title: str, figures: list[dict[str, str]], tables: list[_Table], text: str = ""

@@ -1,10 +1,8 @@
-"""What all figures share: type, colours, panels, number formats and files."""
+"""What all figures share: type, colours, panels and number formats."""
 
-import io
 import math
 import re
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import matplotlib as mpl
@@ -28,8 +26,6 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "pdf.compression": 2,
 }
-TITLE_SIZE = 13  # and not bold, since a second font adds a fifth to the time of a PDF
-_QUICK: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 2}}}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -95,7 +91,7 @@ def finish(
 ) -> Figure:
     """Add the title, the data's credit and one legend for all panels."""
     if title:
-        figure.suptitle(title, fontsize=TITLE_SIZE)
+        figure.suptitle(title, fontsize=11, fontweight="bold")
     if credit:
         figure.supxlabel(credit, fontsize=7, color="0.35")
     handles, labels = legend_of.get_legend_handles_labels() if legend_of else ([], [])
@@ -103,21 +99,3 @@ def finish(
         figure.legend(handles, labels, loc="outside right center")
         figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.065 * max(map(len, labels)))
     return figure
-
-
-@styled
-def render(draw: Callable[[], Figure | None], formats: Sequence[str]) -> dict[str, bytes]:
-    """Draw a figure, and give its file's bytes in each format; none if there is no figure."""
-    if (figure := draw()) is None:
-        return {}
-    files = {}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        if figure.get_layout_engine():  # lay it out once, not again for every format
-            figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-            figure.set_layout_engine(None)
-        for name in formats:
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=name, dpi=160, **_QUICK.get(name, {}))
-            files[name] = buffer.getvalue()
-    return files

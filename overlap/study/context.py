@@ -113,13 +113,14 @@ class Run:
 class Stage(ABC):
     """A step that computes and stores. It says here what it depends on, and what it writes.
 
-    `until` is the first value of that option to include it. A stage with `summaries` shares one
-    pass over the draws with all others that have some.
+    `until` is the first value of that option to include it. The `joint` stages are done together:
+    their `summaries` share one pass over the draws, and what one can `begin` on the workers goes
+    on while the others store their results.
     """
 
     name: ClassVar[str]
     until: ClassVar[str]
-    summarises: ClassVar[bool] = False
+    joint: ClassVar[bool] = False
 
     def __init__(self, run: Run) -> None:
         self.run = run
@@ -136,6 +137,9 @@ class Stage(ABC):
 
     def summaries(self) -> list[Summary[Any]]:
         return []
+
+    def begin(self) -> None:
+        return
 
     @abstractmethod
     def store(self) -> Facts:

@@ -45,7 +45,7 @@ class DensityStage(Stage):
 
 
 class SurfacesStage(Stage):
-    name, until, summarises = "surfaces", "surfaces", True
+    name, until, joint = "surfaces", "surfaces", True
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -108,7 +108,7 @@ def _own_coast(coast: Any) -> bool:
 
 
 class AreasStage(Stage):
-    name, until, summarises = "areas", "surfaces", True
+    name, until, joint = "areas", "surfaces", True
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)

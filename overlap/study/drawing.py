@@ -5,8 +5,8 @@ from typing import Any
 
 from overlap.core.errors import collected, warn
 from overlap.report.catalogue import pictures_of
+from overlap.report.files import render
 from overlap.report.results import Results
-from overlap.report.style import render
 from overlap.study.context import Facts, Run
 from overlap.study.file import Study
 from overlap.study.fingerprints import Fingerprints

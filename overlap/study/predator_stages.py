@@ -28,7 +28,7 @@ _MOST_PREY_MAPPED = 24
 
 
 class AvailabilityStage(Stage):
-    name, until, summarises = "availability", "availability", True
+    name, until, joint = "availability", "availability", True
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -115,7 +115,7 @@ def _overlapping(study: Study) -> list[str]:
 
 
 class OverlapStage(Stage):
-    name, until, summarises = "overlap", "availability", True
+    name, until, joint = "overlap", "availability", True
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)

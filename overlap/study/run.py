@@ -121,7 +121,7 @@ def run_study(
                 "stages": {name: stage | figures[name] for name, stage in done.items()},
                 "figure_seconds": seconds,
             }
-            outputs.write("report.html", report_page(Results(folder, record)))
+            outputs.write("report.html", report_page(Results(folder, record), workers))
             save_record()
     except OSError as error:
         raise InputError(

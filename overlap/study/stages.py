@@ -21,9 +21,9 @@ _IN_ORDER: list[type[Stage]] = [
     DensityStage,
     SurfacesStage,
     AreasStage,
-    ChecksStage,
     AvailabilityStage,
     OverlapStage,
+    ChecksStage,
     ResponseStage,
     ConsumptionStage,
 ]
@@ -48,7 +48,7 @@ def run_stages(run: Run) -> dict[str, Facts]:
         if name not in left:
             _say(run, f"{name}: finished already")
         elif records[name] is None:
-            sharing = [other for other in left if STAGES[other].summarises]
+            sharing = [other for other in left if STAGES[other].joint]
             together, started = sharing if name in sharing else [name], time.monotonic()
             _say(run, f"{', '.join(together)}: working")
             records |= _work(run, together)
@@ -67,7 +67,7 @@ def _say(run: Run, text: str) -> None:
 
 
 def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
-    """One stage; or all that summarise the draws, in one pass."""
+    """One stage; or the joint ones, with one pass over the draws."""
     stages, early, records = {}, {}, {}
     for name in names:
         with collected() as early[name]:
@@ -75,6 +75,8 @@ def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
     with collected() as shared:
         if summaries := [summary for stage in stages.values() for summary in stage.summaries()]:
             sweep(run.density, summaries, run.cluster)
+    for stage in stages.values():
+        stage.begin()
     for name in names:
         run.outputs.written.clear()
         with collected() as late:

@@ -10,7 +10,7 @@ from overlap.study.context import HAULS_FILE, SURFACES_FILE, Facts, Stage
 from overlap.study.file import Study
 from overlap.study.preview import prepared, preview
 from overlap.surface.checks.effects import field_table
-from overlap.surface.checks.tables import ModelChecks, checked
+from overlap.surface.checks.tables import ModelChecks, begin_checks, gathered
 from overlap.surface.fit import fit_prepared
 from overlap.surface.surfaces import Surfaces
 from overlap.survey.read import read_hauls
@@ -87,7 +87,7 @@ class ModelsStage(Stage):
 
 
 class ChecksStage(Stage):
-    name, until = "checks", "surfaces"
+    name, until, joint = "checks", "surfaces", True
 
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
@@ -97,10 +97,13 @@ class ChecksStage(Stage):
     def files(study: Study) -> list[str]:
         return [f"checks/{table.name}.csv" for table in fields(ModelChecks)]
 
+    def begin(self) -> None:
+        assert isinstance(self.run.density, Surfaces)
+        self._surfaces = self.run.density
+        self._results = begin_checks(self._surfaces, self.run.study.checks, self.run.cluster)
+
     def store(self) -> Facts:
-        run = self.run
-        assert isinstance(run.density, Surfaces)
-        found = checked(run.density, run.study.checks, run.cluster)
+        run, found = self.run, gathered(self._surfaces, self._results)
         for table in fields(found):
             run.write(f"checks/{table.name}.csv", getattr(found, table.name))
         return {}

@@ -1,12 +1,12 @@
 """Draws of a model's coefficients: bootstrap refits, or the Gaussian posterior."""
 
-import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from overlap.core.seeds import generator
+from overlap.core.workers import remembered
 from overlap.gam.families import Lognormal
 from overlap.gam.fields import level_numbers
 from overlap.gam.hessian import Hessian
@@ -20,7 +20,6 @@ from overlap.surface.settings import Uncertainty
 
 _UNDERSMOOTHING = 3
 _USUAL_LEVEL_SD = 1.0
-_last = threading.local()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +48,17 @@ class _Stage:
 
 
 def _prepared(job: Job) -> dict[str, _Stage]:
-    if getattr(_last, "token", None) != job.token:
-        _last.token, _last.stages = None, {}
-        for name, fit in job.model.fits.items():
-            problem = job.model.problem(name, job.sample)
-            precision = _precision(job, fit.parameters)
-            start = problem.penalty.rotated(fit.coefficients)
-            solution = solve(problem, fit.likelihood, precision, start)
-            quick = problem, solution.hessian
-            if job.model.formula.fields:
-                quick = replace(problem, design=problem.design.single()), solution.hessian.single()
-            rows = job.model.rows(name, job.sample)
-            _last.stages[name] = _Stage(problem, rows, precision, solution, quick)
-        _last.token = job.token
-    return _last.stages
+    return remembered(job.token, lambda: {name: _stage(job, name) for name in job.model.fits})
+
+
+def _stage(job: Job, name: str) -> _Stage:
+    fit, problem = job.model.fits[name], job.model.problem(name, job.sample)
+    precision = _precision(job, fit.parameters)
+    solution = solve(problem, fit.likelihood, precision, problem.penalty.rotated(fit.coefficients))
+    quick = problem, solution.hessian
+    if job.model.formula.fields:
+        quick = replace(problem, design=problem.design.single()), solution.hessian.single()
+    return _Stage(problem, job.model.rows(name, job.sample), precision, solution, quick)
 
 
 def _precision(job: Job, parameters: np.ndarray) -> Precision:
@@ -71,11 +67,6 @@ def _precision(job: Job, parameters: np.ndarray) -> Precision:
     if job.uncertainty.method != "posterior" and not job.model.formula.fields:
         parameters = np.maximum(parameters - np.log(_UNDERSMOOTHING), penalty.limits()[:, 1])
     return penalty.precision(parameters)
-
-
-def forget() -> None:
-    """Free the design that this thread kept."""
-    _last.__dict__.clear()
 
 
 def draw_batch(job: Job, draws: range) -> ByStage:

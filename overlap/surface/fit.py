@@ -13,14 +13,14 @@ from overlap.core.errors import InputError, suggestion, warn
 from overlap.core.periods import period_table
 from overlap.core.settings import MAX_VALUES
 from overlap.core.storage import Checkpoints
-from overlap.core.workers import Workers, one_thread
+from overlap.core.workers import Workers, forget, one_thread
 from overlap.density.interface import BATCH, ESTIMATE
 from overlap.density.settings import GridSettings
 from overlap.gam.formula import parse_formula
 from overlap.surface.checks.adequacy import report_missing_terms
 from overlap.surface.checks.validation import fit_candidate, spatial_folds
 from overlap.surface.default import varying_times
-from overlap.surface.draws import Job, draw_batch, forget, joined
+from overlap.surface.draws import Job, draw_batch, joined
 from overlap.surface.extrapolation import measure_edges
 from overlap.surface.layout import Needs, lay_out, require_column
 from overlap.surface.model import PER_EFFORT, ByStage, Model, fitting_bytes

@@ -1,6 +1,5 @@
 """Fitted density surfaces with their draws."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -39,7 +38,6 @@ class Surfaces(Density):
     scene: Scene
     patches: list[Patch]
     _predictors: dict[int, Predictor] = field(default_factory=dict)
-    _building: Any = field(default_factory=threading.Lock)
 
     @classmethod
     def of(
@@ -69,10 +67,8 @@ class Surfaces(Density):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(Surfaces(**state)))
+        """Without what is cached, which is large and is soon worked out again."""
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"_predictors": {}}
 
     def patches_of(self, prey: str) -> list[Patch]:
         self.check_prey(prey)
@@ -85,10 +81,9 @@ class Surfaces(Density):
         return self.scene.places(patch.model.formula.names, patch.cells, self.periods[periods])
 
     def _predictor(self, patch: Patch) -> Predictor:
-        with self._building:
-            if (number := self.patches.index(patch)) not in self._predictors:
-                self._predictors[number] = Predictor(patch, self.places(patch), self.periods)
-            return self._predictors[number]
+        if (number := self.patches.index(patch)) not in self._predictors:
+            self._predictors[number] = Predictor(patch, self.places(patch), self.periods)
+        return self._predictors[number]
 
     def _joined(self, prey: str, parts: Sequence[np.ndarray]) -> np.ndarray:
         """From an array over (..., own cell) for each of a prey's patches."""

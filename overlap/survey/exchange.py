@@ -53,6 +53,11 @@ _CM_PER_UNIT = {".": 0.1, "0": 0.1, "1": 1.0, "2": 1.0, "5": 1.0}
 _CM_PER_CLASS = {".": 0.1, "0": 0.5, "1": 1.0, "2": 2.0, "5": 5.0}
 
 
+def _as_codes(texts: pd.Series) -> pd.Series:
+    known = texts.str.upper().str.replace(r"^-9([.,]0*)?$", "", regex=True)
+    return known.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+
+
 class Block:
     """One header of a DATRAS file and its rows, read with -9 as missing."""
 
@@ -91,12 +96,7 @@ class Block:
         """A column as upper-case text, empty where missing."""
         if name not in self.found:
             return pd.Series("", index=self.table.cells.index, dtype=object)
-        codes, distinct = pd.factorize(self.table.text(name))
-        texts = (
-            pd.Series(distinct, dtype=str).str.upper().str.replace(r"^-9([.,]0*)?$", "", regex=True)
-        )
-        texts = texts.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
-        return pd.Series([*texts, ""], dtype=object).take(codes).set_axis(self.table.cells.index)
+        return self.table.text(name, then=_as_codes).fillna("")
 
     def key(self) -> pd.DataFrame:
         self.require("year", "quarter", "vessel", "number")

@@ -130,7 +130,7 @@ def _block(label: str, lines: list[str], first_line: int, separator: str) -> Tab
     try:
         widths, numbers = _widths(rows, separator, quoted='"' in body or separator == " ")
         cells = pd.read_csv(
-            io.StringIO(body + "\n"),
+            io.BytesIO(f"{body}\n".encode()),
             sep=separator,
             header=None,
             names=range(max(widths.max(initial=1), len(names))),

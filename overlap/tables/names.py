@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 # Only units that change nothing are ignored: "Longitude (W)" and "Depth (ft)" must not match.
 _UNIT = re.compile(
@@ -36,7 +37,12 @@ def plain(name: object) -> str:
     >>> plain(" Shoot_Lat (°N)")
     'shootlat'
     """
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return _plain(str(name))
+
+
+@lru_cache(maxsize=10_000)
+def _plain(name: str) -> str:
+    text = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[^\w<>+]+|_", "", _UNIT.sub("", text))
 
 

@@ -23,7 +23,7 @@ class Table:
     short_rows: int = 0
     aliases: Mapping[str, str] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return list(self.cells.columns)
 
@@ -87,10 +87,19 @@ class Table:
             raise
         return values.expand(parsed, codes, self.cells.index)
 
-    def text(self, name: str, *, required: bool = False) -> pd.Series:
-        """A column as trimmed text."""
-        texts = self._parsed(name, lambda t: t.str.normalize("NFC").astype(object).where(t.notna()))
-        self.refuse(texts.isna() & required, name, "every row needs a value")
+    def text(
+        self,
+        name: str,
+        *,
+        required: bool = False,
+        then: Callable[[pd.Series], pd.Series] = pd.Series.copy,
+    ) -> pd.Series:
+        """A column as trimmed text, or as what a function of its distinct texts makes of them."""
+        texts = self._parsed(
+            name, lambda t: then(t.str.normalize("NFC")).astype(object).where(t.notna())
+        )
+        if required:
+            self.refuse(texts.isna(), name, "every row needs a value")
         return texts
 
     def labels(self, name: str) -> pd.Series:

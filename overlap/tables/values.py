@@ -113,4 +113,4 @@ def parse_times(texts: pd.Series, agrees: Callable[[pd.Series], bool]) -> pd.Ser
 
 def expand(values: pd.Series, codes: np.ndarray, index: pd.Index) -> pd.Series:
     """One value for each row from one for each distinct text; code -1 is missing."""
-    return values.reset_index(drop=True).reindex(codes).set_axis(index)
+    return pd.Series(values.array.take(codes, allow_fill=True), index, values.dtype, copy=False)

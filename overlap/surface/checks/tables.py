@@ -1,5 +1,6 @@
 """The checks that a reviewer of a survey index expects."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
 
+Tables = dict[str, pd.DataFrame]
 _MORAN_WORTH_A_WARNING = 0.1
 _RHO_WORTH_A_WARNING = 0.3
 
@@ -84,10 +86,12 @@ def check_surfaces(
     >>> overlap.check_surfaces(overlap.fit_surfaces(hauls, **quick)).stages["stage"].tolist()
     ['presence', 'positive']
     """
-    return checked(surfaces, Checks(**Checks.given(locals())), Workers(jobs, scheduler, progress))
+    chosen = Checks(**Checks.given(locals()))
+    return gathered(surfaces, begin_checks(surfaces, chosen, Workers(jobs, scheduler, progress)))
 
 
-def checked(surfaces: Surfaces, chosen: Checks, workers: Workers) -> ModelChecks:
+def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterator[Tables]:
+    """Set the workers going, on each patch in turn."""
     records, seed, fold = surfaces.scene.records, surfaces.seed, None
     if chosen.folds:
         fold = spatial_folds(records, chosen.folds, chosen.block_km, seed)
@@ -98,14 +102,14 @@ def checked(surfaces: Surfaces, chosen: Checks, workers: Workers) -> ModelChecks
         sample = surfaces.sample(patch)
         tasks.append((patch.fitted, sample, setting, mine, chosen.retrospective_years, seed))
     size = max(fitting_bytes(len(patch.rows), patch.model.basis) for patch in surfaces.patches)
+    return workers.map(_check, tasks, "Checking", task_bytes=size)
+
+
+def gathered(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks:
     tables: dict[str, list[pd.DataFrame]] = {table.name: [] for table in fields(ModelChecks)}
-    for number, found in enumerate(workers.map(_check, tasks, "Checking", task_bytes=size)):
-        patch = surfaces.patches[number]
-        where = (
-            records[["haul", "lon", "lat", *surfaces.scene.time]]
-            .iloc[patch.rows]
-            .reset_index(drop=True)
-        )
+    hauls = surfaces.scene.records[["haul", "lon", "lat", *surfaces.scene.time]]
+    for patch, found in zip(surfaces.patches, results, strict=True):
+        where = hauls.iloc[patch.rows].reset_index(drop=True)
         found["residuals"] = where.join(found["residuals"])
         found["models"]["failed_draws"] = int(patch.failed.sum())
         for name, table in (found | {"candidates": patch.candidates}).items():
@@ -158,7 +162,7 @@ def _check(
     fold: np.ndarray | None,
     peels: int,
     seed: int,
-) -> dict[str, pd.DataFrame]:
+) -> Tables:
     model = patch.model
     solved = model.solved(sample)
     random = generator(seed, f"residuals {patch.label}")
@@ -167,11 +171,12 @@ def _check(
     moran_i, moran_p = autocorrelation(sample, residual)
     retrospective = _retrospective(patch, sample, setting, peels, solved)
     last = retrospective[retrospective["year"] == retrospective["last_year"]]
+    fitted = model.predictors(sample)
     summary = {
         "family": model.family,
         "formula": model.formula.text,
         "hauls": len(sample),
-        "aic": model.aic(sample),
+        "aic": patch.candidates.loc[patch.candidates["chosen"], "aic"].item(),
         "moran_i": moran_i,
         "moran_p": moran_p,
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
@@ -179,7 +184,7 @@ def _check(
     }
     columns = {
         "observed": model.observed(sample)[0],
-        "expected": model.estimate(model.predictors(sample), model.variances(sample)),
+        "expected": model.estimate(fitted, model.variances(sample)),
         "residual": residual,
     }
     return describe(model, sample, solved) | {
