@@ -19,8 +19,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import shapely
 import xarray as xr
-from conftest import FORMULA, HAULOUTS, PREY, QUIET, YEARS, fit
+from conftest import FORMULA, HAULOUTS, PREY, QUIET, YEARS
 from rasterio.warp import transform
 from typer.testing import CliRunner
 
@@ -28,8 +29,12 @@ import overlap
 from grids.grid import Grid
 from overlap import InputError
 from overlap.cli import app
-from overlap.core import storage
+from overlap.core import storage, workers
+from overlap.core.workers import Workers
+from overlap.density import sweep
+from overlap.study import context
 from overlap.surface import fit as fitting
+from overlap.surface.prediction import Predictor
 from overlap.survey.simulation import simulate_survey
 
 STUDY = f"""
@@ -399,29 +404,128 @@ def test_help_imports_nothing_heavy():
     )
 
 
-def test_a_cluster_gives_the_same_draws_when_a_worker_is_stopped(survey, monkeypatch):
+def test_each_draw_is_predicted_once_and_figures_need_only_the_files(study, monkeypatch):
+    real, predicted = Predictor.draws, []
+
+    def counted(self, coefficients, seed, draws, periods):
+        predicted.extend(draws)
+        return real(self, coefficients, seed, draws, periods)
+
+    monkeypatch.setattr(Predictor, "draws", counted)
+    edit(study, "exponent = 2", "exponent_sd = 0.2\nsensitivity = { exponent = [1.5] }")
+    edit(study, "[output]", '[overlap]\npredators = ["seal", "cod"]\n[output]')
+    run(study, until="availability")
+    assert sorted(predicted) == sorted([*range(30)] * 2)
+    monkeypatch.setattr(context, "load_surfaces", None)
+    edit(study, "figures = []", 'figures = ["png"]')
+    record = run(study, until="surfaces")
+    assert redone(record) == []
+    assert "maps/density_cod.png" in record["stages"]["surfaces"]["files"]
+
+
+def outputs_of(folder):
+    tables = {str(p.relative_to(folder)): p.read_text() for p in folder.rglob("*.csv")}
+    return tables, {str(p.relative_to(folder)): xr.load_dataset(p) for p in folder.rglob("*.nc")}
+
+
+def assert_same_outputs(ours, theirs):
+    (tables, arrays), (their_tables, their_arrays) = outputs_of(ours), outputs_of(theirs)
+    assert tables == their_tables
+    assert len(arrays) == len(their_arrays) > 3
+    for name, dataset in arrays.items():
+        xr.testing.assert_identical(dataset, their_arrays[name])
+
+
+def test_all_outputs_are_the_same_on_many_cores_and_on_a_cluster_that_loses_workers(
+    study, monkeypatch
+):
     distributed = pytest.importorskip("distributed")
-    local, put, stopped = fit(survey, draws=600), storage.Checkpoints.put, []
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": 50,
+    edit(study, "folds = 0\nretrospective_years = 0", "folds = 2\nretrospective_years = 1")
+    options = {"until": "availability", "draws": 250, "progress": False}
+    alone = overlap.run_study(study, study.parent / "alone", jobs=1, **options)
+    monkeypatch.setattr(sweep, "_VALUES_WORTH_WORKERS", 0)
+    assert_same_outputs(alone, overlap.run_study(study, study.parent / "two", jobs=2, **options))
+    shown, killed = Workers._shown, []
+    where = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster:
+
+        def losing_a_worker(self, results, label, count):
+            for number, result in enumerate(shown(self, results, label, count)):
+                if number == 0 and label.startswith(("Drawing", "Summarising", "Checking")):
+                    killed.append(label)
+                    pid = cluster.workers[len(killed) % 2].pid
+                    os.kill(pid, signal.SIGTERM if os.name != "posix" else signal.SIGKILL)
+                yield result
+
+        monkeypatch.setattr(Workers, "_shown", losing_a_worker)
+        address = cluster.scheduler_address
+        remote = overlap.run_study(study, study.parent / "far", scheduler=address, **options)
+    assert len(killed) == 3
+    assert_same_outputs(alone, remote)
+
+
+def test_by_default_more_cores_take_no_more_memory(monkeypatch):
+    monkeypatch.setattr(workers.joblib, "cpu_count", lambda: 64)
+    monkeypatch.setattr(workers, "free_bytes", lambda: 500e9)
+    assert [Workers().count(size) for size in (1e6, 0.5e9, 3e9)] == [64, 4, 1]
+    assert Workers(jobs=16).count(3e9) == 16
+    monkeypatch.setattr(workers, "free_bytes", lambda: 1e9)
+    assert Workers().count(0.5e9) == 2
+
+
+def test_a_study_on_our_own_draws_gives_the_same_tables(study):
+    edit(study, "figures = []", "figures = []\ndraws = true")
+    run(study, until="availability")
+    text = '[density]\nfile = "out/draws.nc"\n' + STUDY[STUDY.index("[predators") :]
+    (again := study.with_name("again.toml")).write_text(text)
+    assert "Diet: 6 samples" in overlap.check_study(again)
+    folder = overlap.run_study(again, study.parent / "again", until="availability", **QUIET)
+    for name in ("availability/seal.csv", "rectangles.csv", "overlap.csv"):
+        ours, theirs = (pd.read_csv(out / name) for out in (study.parent / "out", folder))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-5)
+
+
+def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
+    cube = overlap.simulated_cube().mean("draw", keep_attrs=True).sel(prey=["cod", "sandeel"])
+    cube.to_zarr(tmp_path / "cube.zarr", consolidated=False)
+    halves = [shapely.box(-3, 55, 2, 56), shapely.box(-3, 56, 2, 57)]
+    gpd.GeoDataFrame({"name": ["south", "north"]}, geometry=halves, crs=4326).to_file(
+        tmp_path / "a.gpkg"
+    )
+    counts = pd.DataFrame(
+        {"site": ["farnes"] * 3 + ["may"] * 2, "year": [2021, 2022, 2023, 2021, 2023]}
+    ).assign(lon=[-1.6] * 3 + [-2.5] * 2, lat=[55.6] * 3 + [56.2] * 2, animals=[10, 20, 30, 1, 3])
+    study = {
+        "density": {"file": tmp_path / "cube.zarr"},
+        "areas": {"halves": {"file": tmp_path / "a.gpkg"}},
+        "predators": {"seal": {"sites": counts, "kernel": "power-law"}},
+        "response": {
+            "diet": counts[["site", "year"]].assign(cod=[3, 5, 6, 9, 2], sandeel=7),
+            "availability": "seal",
+            "model": "composition",
+            "method": "ml",
+            "priors": {"m": 1},
+            "starts": 1,
+        },
+        "consumption": {"energy_density": {"cod": 1, "sandeel": 1}, "need": 1},
+        "output": {"figures": ["png"]},
     }
-    with distributed.LocalCluster(**options) as cluster:
-
-        def stop_one_midway(self, name, content):
-            if name == "draws-0-50":
-                stopped.append(cluster.workers[0].pid)
-                os.kill(stopped[0], signal.SIGTERM if os.name != "posix" else signal.SIGKILL)
-            put(self, name, content)
-
-        monkeypatch.setattr(storage.Checkpoints, "put", stop_one_midway)
-        remote = fit(survey, draws=600, options={"scheduler": cluster.scheduler_address})
-    assert stopped
-    for stage, values in local.patches[0].draws.items():
-        np.testing.assert_array_equal(remote.patches[0].draws[stage], values)
+    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    totals = (
+        pd.read_csv(out / "areas.csv").query("index == 'total'").groupby("areas")["estimate"].sum()
+    )
+    assert totals["halves"] == pytest.approx(totals["all"], rel=0.01)
+    take = pd.read_csv(out / "consumption.csv").query("quantity == 'consumption'")
+    assert take.groupby(["site", "year"])["mean"].sum().tolist() == pytest.approx(
+        [10, 20, 30, 1, 3]
+    )
+    assert pd.read_csv(out / "consumption_totals.csv")["mean"].sum() == pytest.approx((11 + 33) / 2)
+    by_year = pd.read_csv(out / "consumption_rectangles.csv").groupby("year")["mean"].sum()
+    assert by_year.to_dict() == pytest.approx({2021: 11, 2023: 33})
+    assert pd.read_csv(out / "availability/seal.csv")["upper"].isna().all()
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Prey available to seal. The density has no draws" in page
+    assert "no count of farnes, may in some of 2022, 2024" in page
 
 
 def test_stomachs_placed_by_rectangle_give_consumption_at_a_length(study):

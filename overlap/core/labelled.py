@@ -1,6 +1,6 @@
 """Users' numbers, mappings and tables as labelled arrays that line up without losing anything."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ def checked(values: Any, name: str, *, above: float | None = None, most: float =
     if isinstance(values, list | tuple):
         values = np.array(values)
     try:
-        numbers = np.asarray(values, dtype=float)
+        numbers = np.asarray("" if values is None else values, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, not {values!r:.60}.") from None
     bad = (
@@ -164,4 +164,6 @@ def labels_of(values: Any) -> list[Any]:
     """The prey that a mapping, a Series or an array names; for a plain list, their numbers."""
     if isinstance(values, xr.DataArray) and "prey" in values.coords:
         return np.atleast_1d(values["prey"]).tolist()
+    if not isinstance(values, Sized):
+        raise InputError(f"Give a value for each prey, not {values!r:.60}.")
     return list(values.keys() if isinstance(values, Mapping | pd.Series) else range(len(values)))

@@ -49,9 +49,12 @@ def render(draw: Callable[[], Figure | None], formats: Sequence[str]) -> dict[st
     """Draw a figure, and give its file's bytes in each format; none if there is no figure."""
     if "pdf" in formats:
         _lean_fonts()
-        mpl.rcParams["font.family"] = [_LEAN_FONT, _FONT, "sans-serif"]
+        mpl.rcParams["font.family"] = [_LEAN_FONT, "sans-serif"]
     if (figure := draw()) is None:
         return {}
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        if not axis.get_label_text():
+            axis.set_label_coords(0, 0)  # even an empty label is slow to find a place for
     files = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ import xarray as xr
 from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 from grids.grid import Grid
 from grids.ices import rectangle_corner, rectangle_polygons
@@ -27,6 +28,7 @@ from overlap.report.style import log_ticks, styled, with_units
 
 MOST_PANELS = 48
 _DECADES = 4
+_SHADES = 24  # of each of red, green and blue
 
 
 def _scale(values: np.ndarray, log: bool) -> tuple[colors.Normalize, str]:
@@ -269,12 +271,19 @@ def plot_rectangles(
         shapely.simplify(project_polygons(rectangle_polygons(names), grid.crs), 200)
     )
     outlines = [shapely.get_coordinates(ring) for ring in rings]
+    paths = [Path(outline, closed=True) for outline in outlines]
 
     def paint(ax: Axes, rgba: np.ndarray, panel: xr.DataArray) -> None:
-        ax.add_collection(
-            PolyCollection(outlines, facecolors=rgba, edgecolors="white", linewidths=0.15),
-            autolim=False,
+        """As one path for each shade that the eye can tell apart, since a PDF is slow by the path."""
+        shade = np.unique(np.round(rgba * _SHADES), axis=0, return_inverse=True)[1]
+        groups = [shade == number for number in range(shade.max() + 1)]
+        shapes = PathCollection(
+            [Path.make_compound_path(*compress(paths, group)) for group in groups],
+            facecolors=[rgba[group].mean(axis=0) for group in groups],
+            edgecolors="white",
+            linewidths=0.15,
         )
+        ax.add_collection(shapes, autolim=False)
 
     def basemap(lines: int) -> Basemap:
         return Basemap(grid, np.vstack(outlines), lines=lines)

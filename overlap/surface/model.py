@@ -21,6 +21,7 @@ RATE = "catch rate"  # the column of a sample that holds the prey's catch per un
 PER_EFFORT = (Variable("effort", "log"),)
 ByStage = dict[str, np.ndarray]
 Solved = dict[str, tuple[Problem, Solution]]
+Starts = dict[str, Solution | np.ndarray]
 
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NORMAL_WEIGHTS = _NORMAL_WEIGHTS / _NORMAL_WEIGHTS.sum()
@@ -89,6 +90,10 @@ class Model:
             start = penalty.rotated(fit.coefficients)
             result[stage] = problem, solve(problem, fit.likelihood, precision, start)
         return result
+
+    def starts(self, solved: Solved) -> Starts:
+        """What refits begin from. Without fields that is the predictor, so the design can go."""
+        return {s: found if self.formula.fields else found.eta for s, (_, found) in solved.items()}
 
     def predictors(self, sample: pd.DataFrame, coefficients: ByStage | None = None) -> ByStage:
         """Each stage's linear predictor at every row, with its own effort, vessel and so on."""
@@ -240,7 +245,7 @@ def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
 
 
 def refit_model(
-    model: Model, whole: pd.DataFrame, kept: np.ndarray, solved: Solved
+    model: Model, whole: pd.DataFrame, kept: np.ndarray, starts: Starts
 ) -> Model | None:
     """The same model fitted to the `kept` part of its data; None if that cannot be done.
 
@@ -255,11 +260,11 @@ def refit_model(
     else:
         blank = _blank(sample, Basis.of(model.formula, sample), model.family)
     for stage, fit in model.fits.items():
-        problem, near = blank.problem(stage, sample), solved[stage][1]
-        if model.formula.fields:
+        problem, near = blank.problem(stage, sample), starts[stage]
+        if isinstance(near, Solution):
             fits[stage] = at_smoothness(problem, fit, near)
         else:
-            eta = near.eta[kept[model.rows(stage, whole)]]
+            eta = near[kept[model.rows(stage, whole)]]
             fits[stage] = choose_smoothness(problem, fit.likelihood, fit.parameters, eta)
     refitted = replace(blank, fits=fits)
     return refitted if refitted.converged else None

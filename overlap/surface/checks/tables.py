@@ -17,7 +17,7 @@ from overlap.surface.checks.effects import describe
 from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
-from overlap.surface.model import ByStage, Model, Solved, fitting_bytes, refit_model
+from overlap.surface.model import ByStage, Model, Solved, Starts, fitting_bytes, refit_model
 from overlap.surface.patch import Fitted
 from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
@@ -164,12 +164,12 @@ def _check(
     seed: int,
 ) -> Tables:
     model = patch.model
-    solved = model.solved(sample)
     random = generator(seed, f"residuals {patch.label}")
-    etas = model.predictors(sample, _plausible(model, solved, random))
+    described, plausible, starts = _from_the_solution(model, sample, random)
+    etas = model.predictors(sample, plausible)
     residual = quantile_residuals(model, sample, etas, random)
     moran_i, moran_p = autocorrelation(sample, residual)
-    retrospective = _retrospective(patch, sample, setting, peels, solved)
+    retrospective = _retrospective(patch, sample, setting, peels, starts)
     last = retrospective[retrospective["year"] == retrospective["last_year"]]
     fitted = model.predictors(sample)
     summary = {
@@ -180,18 +180,26 @@ def _check(
         "moran_i": moran_i,
         "moran_p": moran_p,
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
-        **({} if fold is None else scores(held_out(model, sample, fold, solved))),
+        **({} if fold is None else scores(held_out(model, sample, fold, starts))),
     }
     columns = {
         "observed": model.observed(sample)[0],
         "expected": model.estimate(fitted, model.variances(sample)),
         "residual": residual,
     }
-    return describe(model, sample, solved) | {
+    return described | {
         "models": pd.DataFrame([summary]),
         "residuals": pd.DataFrame(columns),
         "retrospective": retrospective,
     }
+
+
+def _from_the_solution(
+    model: Model, sample: pd.DataFrame, random: np.random.Generator
+) -> tuple[Tables, ByStage, Starts]:
+    """All that needs the design of every haul, which is too large to keep beside the refits'."""
+    solved = model.solved(sample)
+    return describe(model, sample, solved), _plausible(model, solved, random), model.starts(solved)
 
 
 def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByStage:
@@ -212,7 +220,7 @@ def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByS
 
 
 def _retrospective(
-    patch: Fitted, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int, solved: Solved
+    patch: Fitted, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int, starts: Starts
 ) -> pd.DataFrame:
     """The yearly whole-area index as it stood before each of the last years was surveyed."""
     places, periods, area = setting
@@ -229,7 +237,7 @@ def _retrospective(
         model = (
             patch.model
             if last == years[-1]
-            else refit_model(patch.model, sample, sample["year"].to_numpy() <= last, solved)
+            else refit_model(patch.model, sample, sample["year"].to_numpy() <= last, starts)
         )
         values = index(model) if model else full * np.nan
         table = pd.DataFrame(

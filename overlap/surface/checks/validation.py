@@ -6,7 +6,7 @@ import pandas as pd
 from overlap.core.seeds import generator
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
-from overlap.surface.model import RATE, Model, Solved, fit_model, refit_model
+from overlap.surface.model import RATE, Model, Starts, fit_model, refit_model
 from overlap.surface.resampling import square_blocks
 
 _BLOCKS_ACROSS = 12
@@ -27,13 +27,13 @@ def tweedie_deviance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return 4 * (np.sqrt(observed) - root) ** 2 / root
 
 
-def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray, solved: Solved) -> pd.DataFrame:
+def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray, starts: Starts) -> pd.DataFrame:
     """For each haul, what a model fitted to the other folds predicts at the haul's own effort."""
     effort = model.effort(sample)
     found = np.full((len(sample), 3), np.nan)
     for number in np.unique(fold):
         test = fold == number
-        if refitted := refit_model(model, sample, ~test, solved):
+        if refitted := refit_model(model, sample, ~test, starts):
             known = refitted.predictors(sample[test]), refitted.variances(sample[test])
             expected = refitted.estimate(*known) / effort[test]
             found[test] = np.column_stack(
@@ -74,5 +74,5 @@ def fit_candidate(
     }
     row["aic"] = model.aic(sample)
     if fold is not None:
-        row |= scores(held_out(model, sample, fold, model.solved(sample)))
+        row |= scores(held_out(model, sample, fold, model.starts(model.solved(sample))))
     return {"model": model.to_plain(), "scores": row}
