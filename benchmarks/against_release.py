@@ -39,7 +39,8 @@ with tempfile.TemporaryDirectory() as scratch:
     archive = subprocess.run(
         ["git", "archive", REVISION], cwd=ROOT, check=True, stdout=subprocess.PIPE
     )
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / "release", filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / "release", filter="data")
     for name, study in {
         "as written": STUDY,
         "without its formula": without_formula(folder),

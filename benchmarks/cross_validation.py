@@ -34,7 +34,7 @@ with tempfile.TemporaryDirectory() as folder:
                 patch.model,
                 surfaces.sample(patch),
                 fold[patch.rows],
-                patch.model.solved(surfaces.sample(patch)),
+                patch.model.starts(patch.model.solved(surfaces.sample(patch))),
             ),
             pd.read_csv(f"{folder}/{patch.prey}.csv"),
         )

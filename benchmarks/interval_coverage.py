@@ -12,7 +12,8 @@ from joblib import Parallel, delayed
 
 import overlap
 from overlap.core.workers import Workers
-from overlap.indices.availability import availabilities
+from overlap.density.sweep import sweep
+from overlap.indices.availability import Availability
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 YEARS = [2001, 2002, 2003]
@@ -46,7 +47,9 @@ def one_survey(seed):
         "haul-out": overlap.predator_weights(surfaces, HAULOUTS),
         "rectangle": overlap.rectangle_weights(surfaces),
     }
-    results = availabilities(surfaces, list(targets.values()), Workers(1, progress=False))
+    summaries = [Availability(surfaces, weights) for weights in targets.values()]
+    sweep(surfaces, summaries, Workers(1, progress=False))
+    results = [summary.result() for summary in summaries]
     for i, species in enumerate(prey):
         density = np.column_stack([species.density(lon, lat, year) for year in YEARS])
         for (target, weights), found in zip(targets.items(), results, strict=True):

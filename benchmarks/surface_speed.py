@@ -11,8 +11,9 @@ from common import DRAWS, north_sea, refit_seconds, run_r, timed
 
 import overlap
 from overlap.core.workers import Workers, one_thread
+from overlap.density.sweep import sweep
 from overlap.gam.basis import Basis
-from overlap.indices.availability import availabilities
+from overlap.indices.availability import Availability
 from overlap.surface.model import fit_model
 
 SITES = pd.DataFrame(
@@ -43,7 +44,12 @@ with tempfile.TemporaryDirectory() as folder:
             first = timed(fit_model, sample, basis, "delta-gamma")[0]
         refit = refit_seconds(surfaces, patch)
         alone = replace(surfaces, patches=[patch], units={patch.prey: ""}, _predictors={})
-        predict = timed(availabilities, alone, weights, Workers(1, progress=False))[0] / DRAWS
+        predict = (
+            timed(
+                sweep, alone, (Availability(alone, w) for w in weights), Workers(1, progress=False)
+            )[0]
+            / DRAWS
+        )
         theirs = map(float, run_r("mgcv.R", "speed", folder, patch.prey).split()[1:])
         rows.append((patch.prey, first, refit, refit + predict, *theirs))
 

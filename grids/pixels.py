@@ -61,7 +61,8 @@ class Pixels(ABC):
         across = 1
         if self.grid is None or not self.grid.same_lattice(grid):
             wanted = max(4, math.ceil(2 * grid.cell_km / self.side_km))
-            across = min(wanted, max(2, math.isqrt(_MOST_SAMPLES // grid.size)))
+            across = min(wanted, max(2, math.isqrt(_MOST_SAMPLES // grid.size) - 1))
+            across += 1 - across % 2  # odd, so that no cell is exactly half in
         steps = ((np.arange(across) + 0.5) / across - 0.5) * grid.cell_m
         offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
         found = np.column_stack(

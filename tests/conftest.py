@@ -1,4 +1,7 @@
+import io
 import os
+import subprocess
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +33,20 @@ def data():
     if not (folder / "ns-ibts").is_dir():
         pytest.skip("OVERLAP_DATA does not name the folder of real data")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def released():
+    """The manual and the examples of release 0.1.0, by file name."""
+    command = ["git", "archive", "6c1f4dc", "README.md", "docs/*.md", "examples"]
+    try:
+        archive = subprocess.run(
+            command, cwd=Path(__file__).parent.parent, capture_output=True, check=True
+        )
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("the release is not in a git history here")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        return {f.name: files.extractfile(f).read().decode() for f in files if f.isfile()}
 
 
 @pytest.fixture(scope="session")

@@ -29,6 +29,17 @@ def recovered(fit, truth):
     return (abs(table["mean"] - truth) < 3 * table["sd"]).all()
 
 
+def test_every_example_of_the_release_runs_unchanged(released, tmp_path, monkeypatch):
+    """Those that are the same today are run by the tests below."""
+    monkeypatch.chdir(tmp_path)
+    scripts = {name: text for name, text in released.items() if name.endswith(".py")}
+    assert len(scripts) == 10
+    for name, text in scripts.items():
+        if text != (EXAMPLES.parent / name).read_text(encoding="utf-8"):
+            exec(text, {"__name__": "__main__"})
+    assert list(tmp_path.glob("seal*.png"))
+
+
 def test_availability(example):
     results = example("availability")
     assert dict(results["availability"].sizes) == {"site": 2, "prey": 2, "year": 4, "draw": 200}

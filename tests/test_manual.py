@@ -27,6 +27,14 @@ SET_UP = ("python3 start.py", "source ", "pip ", "python benchmarks/")
 posix_only = pytest.mark.skipif(os.name != "posix", reason="the commands are for a POSIX shell")
 
 
+def today(name):
+    return (ROOT / name).read_text(encoding="utf-8")
+
+
+def snippets(text):
+    return re.findall(r"```(\w+)\n(.*?)```", text, re.S)
+
+
 class Datras(BaseHTTPRequestHandler):
     def do_GET(self):
         query = {key: value[0] for key, value in parse_qs(urlparse(self.path).query).items()}
@@ -57,11 +65,9 @@ def follow(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
     monkeypatch.chdir(tmp_path)
 
-    def page(name):
+    def page(text):
         names = {}
-        for language, body in re.findall(
-            r"```(\w+)\n(.*?)```", (ROOT / name).read_text(encoding="utf-8"), re.S
-        ):
+        for language, body in snippets(text):
             if language == "python":
                 exec(body, names)
             elif language == "sh":
@@ -86,13 +92,13 @@ def follow(tmp_path, monkeypatch):
 
 @posix_only
 def test_the_readme(follow):
-    follow("README.md")
+    follow(today("README.md"))
     assert "grey_seal" in Path("results/study/report.html").read_text(encoding="utf-8")
 
 
 @posix_only
 def test_the_tutorial(follow):
-    follow("docs/tutorial.md")
+    follow(today("docs/tutorial.md"))
     assert set(pd.read_csv("seals/results/consumption_totals.csv")["scenario"]) == {
         "baseline",
         "sandeel_halved",
@@ -101,7 +107,27 @@ def test_the_tutorial(follow):
 
 
 def test_the_api_page(follow):
-    assert follow("docs/api.md")["availability"].sizes["draw"] == 50
+    assert follow(today("docs/api.md"))["availability"].sizes["draw"] == 50
+
+
+@posix_only
+def test_every_snippet_of_the_release_runs_unchanged(follow, released):
+    """A page whose snippets all still stand in today's manual is run by the tests above."""
+    pages = {
+        name: text for name, text in released.items() if name.endswith(".md") and snippets(text)
+    }
+    assert {"README.md", "docs/api.md", "docs/tutorial.md"} <= set(pages)
+    for name, text in pages.items():
+        if not set(snippets(text)) <= set(snippets(today(name))):
+            follow(text)
+    assert len(pd.read_csv("seals/results/consumption_totals.csv")) == 4
+
+
+def test_the_page_on_your_own_density(follow):
+    assert follow(today("docs/densities.md"))["totals"]["area"].unique().tolist() == [
+        "south",
+        "north",
+    ]
 
 
 def test_the_demo_recovers_its_truth(tmp_path):

@@ -488,7 +488,7 @@ def test_a_study_on_our_own_draws_gives_the_same_tables(study):
 def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
     cube = overlap.simulated_cube().mean("draw", keep_attrs=True).sel(prey=["cod", "sandeel"])
     cube.to_zarr(tmp_path / "cube.zarr", consolidated=False)
-    halves = [shapely.box(-3, 55, 2, 56), shapely.box(-3, 56, 2, 57)]
+    halves = [shapely.box(-4, 54, 3, 56), shapely.box(-4, 56, 3, 58)]
     gpd.GeoDataFrame({"name": ["south", "north"]}, geometry=halves, crs=4326).to_file(
         tmp_path / "a.gpkg"
     )
@@ -514,7 +514,7 @@ def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
     totals = (
         pd.read_csv(out / "areas.csv").query("index == 'total'").groupby("areas")["estimate"].sum()
     )
-    assert totals["halves"] == pytest.approx(totals["all"], rel=0.01)
+    assert totals["halves"] == pytest.approx(totals["all"], rel=0.003)
     take = pd.read_csv(out / "consumption.csv").query("quantity == 'consumption'")
     assert take.groupby(["site", "year"])["mean"].sum().tolist() == pytest.approx(
         [10, 20, 30, 1, 3]
