@@ -466,8 +466,9 @@ def test_all_outputs_are_the_same_on_many_cores_and_on_a_cluster_that_loses_work
 
 def test_by_default_more_cores_take_no_more_memory(monkeypatch):
     monkeypatch.setattr(workers.joblib, "cpu_count", lambda: 64)
+    monkeypatch.setattr(workers, "own_bytes", lambda: 0.4e9)
     monkeypatch.setattr(workers, "free_bytes", lambda: 500e9)
-    assert [Workers().count(size) for size in (1e6, 0.5e9, 3e9)] == [64, 4, 1]
+    assert [Workers().count(size) for size in (1e6, 0.5e9, 3e9)] == [64, 3, 1]
     assert Workers(jobs=16).count(3e9) == 16
     monkeypatch.setattr(workers, "free_bytes", lambda: 1e9)
     assert Workers().count(0.5e9) == 2

@@ -25,7 +25,8 @@ from overlap.core.errors import InputError
 
 Result = TypeVar("Result")
 Tasks = Sequence[tuple[Any, ...]]
-_DEFAULT_BYTES = 2e9  # for all jobs together, however many cores there are
+_DEFAULT_BYTES = 2e9  # for this process and all its jobs, however many cores there are
+_LEAST_FOR_JOBS = 1.2e9  # however much this process holds
 _PROCESS_BYTES = 0.25e9  # an idle worker with its libraries
 _MOST_COPIED_BYTES = 1e9
 _TASKS_AHEAD = 20  # for each worker
@@ -73,12 +74,16 @@ def _call_locally(label: str, function: Callable[..., Result], task: tuple[Any, 
         _kept.label = label
 
 
+def own_bytes() -> float:
+    return psutil.Process().memory_info().rss
+
+
 def free_bytes() -> float:
     """The memory that this process can still take, within any container's limit."""
     free = psutil.virtual_memory().available
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            free = min(free, int(Path(file).read_text()) - psutil.Process().memory_info().rss)
+            free = min(free, int(Path(file).read_text()) - own_bytes())
     return free
 
 
@@ -100,7 +105,8 @@ class Workers:
         """The jobs that the user asked for; or else as many as fit in a fixed amount of memory."""
         if self.jobs:
             return self.jobs
-        fitting = int(min(_DEFAULT_BYTES, free_bytes()) // max(bytes_each, 1))
+        room = max(_DEFAULT_BYTES - own_bytes(), _LEAST_FOR_JOBS)
+        fitting = int(min(room, free_bytes()) // max(bytes_each, 1))
         return max(1, min(fitting, joblib.cpu_count()))
 
     def map(

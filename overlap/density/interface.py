@@ -21,7 +21,7 @@ from overlap.core.workers import one_thread
 
 ESTIMATE = -1  # stands for the estimate among the numbers of draws
 BATCH = 25  # draws; fixed, so that rounding does not depend on who does the work
-_TILE_VALUES = 2_000_000  # in one draw of the periods that are read together
+_TILE_VALUES = 1_000_000  # in one draw of the periods that are read together
 _NETCDF_VERSION = 1
 
 
