@@ -1,4 +1,4 @@
-"""`overlap run` on simulated surveys: the cost of ten times the size, and the memory of the largest.
+"""`overlap run` on simulated surveys: the cost of ten times the size, and the most memory.
 
 Usage: python benchmarks/scaling.py [ten-times | million | million-splines | sites] ...
 """

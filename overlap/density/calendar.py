@@ -71,8 +71,8 @@ def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
         numbers = pd.to_numeric(found[name])
         if (bad := ~numbers.between(*_LIMITS[name]) | (numbers % 1 > 0)).any():
             raise InputError(
-                f"{label} holds '{texts[bad].iloc[0]}', which gives no {name}. Label it with years, "
-                "dates, or periods such as '2015 Q3'."
+                f"{label} holds '{texts[bad].iloc[0]}', which gives no {name}. Label it with "
+                "years, dates, or periods such as '2015 Q3'."
             )
         found[name] = numbers.astype(int)
     return found

@@ -151,7 +151,7 @@ def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Sour
     def read(file: Any) -> dict[str, Source]:
         if not isinstance(file, Maps):
             raise InputError(
-                f"The density is of type {type(file).__name__}. Give an xarray cube, a table or a path."
+                f"The density is of type {type(file).__name__}. Give a cube, a table or a path."
             )
         if holds_maps(file):
             return map_sources(file, settings)

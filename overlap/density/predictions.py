@@ -105,9 +105,7 @@ def _link_of(table: Table, est: np.ndarray) -> Link:
         if np.allclose(est, np.exp(np.minimum(eta, 700)), rtol=1e-3, equal_nan=True):
             return "identity"
         if np.allclose(est, eta, atol=1e-3, equal_nan=True):
-            warn(
-                f"{table.label}: est is on the link scale, taken to be the log. Set link to be sure."
-            )
+            warn(f"{table.label}: est is on a link's scale, taken as the log. Set link to be sure.")
             return "log"
     raise InputError(
         f"{table.label}: est may be a density or its logarithm. Set link = 'log' for sdmTMB's "

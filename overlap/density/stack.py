@@ -79,7 +79,7 @@ class Stack:
         if least < 0 or most > 1e30:
             raise InputError(
                 f"{self.label} holds {least if least < 0 else most:.4g}, which no density can be. "
-                "If it holds logarithms, set link = 'log'. If that is a code for missing, make it NaN."
+                "If it holds logarithms, set link = 'log'. If it means missing, make it NaN."
             )
 
 

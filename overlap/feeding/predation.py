@@ -70,7 +70,8 @@ def specialisation_ratio(
 
     Examples
     --------
-    >>> specialisation_ratio([1] * 5 + [0] * 5, [1] * 5 + [0] * 5, [0] * 5 + [1] * 5)["ratio"].item()
+    >>> fish, other = [1] * 5 + [0] * 5, [0] * 5 + [1] * 5
+    >>> specialisation_ratio(fish, fish, other)["ratio"].item()
     36.0
     """
     fresh, fish, other = _arrays(dim, fresh_fish=fresh_fish, old_fish=old_fish, old_other=old_other)

@@ -95,7 +95,7 @@ def scat_diet(
     Examples
     --------
     >>> km = xr.DataArray([5.0, 150.0], dims="cell")
-    >>> density = xr.DataArray([[1.0, 0], [0, 1]], {"prey": ["plaice", "sandeel"]}, ("prey", "cell"))
+    >>> density = xr.DataArray(np.eye(2), {"prey": ["plaice", "sandeel"]}, ("prey", "cell"))
     >>> scat_diet(density, km * 0 + 1, km, published_recovery())["bias"].values.round(2).tolist()
     [2.0, 0.0]
     """

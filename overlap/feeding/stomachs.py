@@ -102,7 +102,7 @@ def stomach_intake(
 
     Examples
     --------
-    >>> stomachs = pd.DataFrame({"hour": [0, 12], "length_cm": 30, "temperature_c": 10, "sprat": 4.0})
+    >>> stomachs = pd.DataFrame(dict(hour=[0, 12], length_cm=30, temperature_c=10, sprat=4.0))
     >>> round(stomach_intake(stomachs, energy_kj_per_g={"sprat": 3.9})["estimate"].item(), 2)
     0.23
     """

@@ -56,7 +56,7 @@ class Likelihood:
         return np.exp(eta)
 
     def mean_times(self, eta: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """The mean times a factor. This is where draws spend their time, so it may overwrite eta."""
+        """The mean times a factor. Draws spend their time here, so it may overwrite eta."""
         return np.multiply(np.exp(eta, out=eta), factor, out=out)
 
     def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray | float:

@@ -17,7 +17,7 @@ Part = tuple[Term, slice]
 
 
 class _OverPlaces:
-    """Some products of margins, in blocks of places. A block keeps only the columns that it uses."""
+    """Some products of margins, in blocks of places. Each keeps only the columns that it uses."""
 
     def __init__(
         self,

@@ -100,7 +100,7 @@ class Hunter:
         return np.vecdot(mine, theirs)[None] if self.paired else inner(mine, theirs)
 
     def least(self, mass: np.ndarray) -> np.ndarray:
-        """Over (predator, prey row): the sum of the lesser share. Few rows at once stay in cache."""
+        """Over (predator, prey row): the sum of the lesser share. A few rows stay in cache."""
         ones = np.ones(mass.shape[1], mass.dtype)
         if self.paired:
             return (np.minimum(self.mass, mass) @ ones)[None]

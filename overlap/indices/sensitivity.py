@@ -62,7 +62,8 @@ def kernel_sensitivity(
     Examples
     --------
     >>> import overlap, pandas as pd
-    >>> cube, sites = overlap.simulated_cube(), pd.DataFrame({"site": ["a"], "lon": [0], "lat": [56]})
+    >>> cube = overlap.simulated_cube()
+    >>> sites = pd.DataFrame({"site": ["a"], "lon": [0], "lat": [56]})
     >>> seals = overlap.predator_weights(cube, sites)
     >>> overlap.kernel_sensitivity(cube, seals, exponent=[1.5, 2.5])["value"].unique().tolist()
     [1.5, 2.5]

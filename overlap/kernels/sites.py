@@ -94,8 +94,8 @@ def _counted(table: Table, rows: pd.DataFrame, periods: pd.DataFrame) -> Sites:
     shifting = drift.index[drift["max"] - drift["min"] > _SHIFT_WORTH_A_WARNING]
     if len(shifting):
         warn(
-            f"The animals of {listed(shifting.unique('site'))} shift between its positions, but its "
-            "kernel mixes them by their mean. Name the positions apart to follow that."
+            f"The animals of {listed(shifting.unique('site'))} shift between its positions, but "
+            "its kernel mixes them by their mean. Name the positions apart to follow that."
         )
     means = rows.filter(["weight", "animals"]).groupby(places, sort=False).mean()
     counts = by_period.sum().where(by_period.count() == sizes)

@@ -129,7 +129,8 @@ class Weights(Displayed):
         --------
         >>> import overlap, pandas as pd
         >>> sites = pd.DataFrame({"site": ["may"], "lon": [-2.0], "lat": [56.2], "animals": [80]})
-        >>> birds = overlap.predator_weights(overlap.simulated_cube(), sites, kernel="range", range_km=20)
+        >>> cube = overlap.simulated_cube()
+        >>> birds = overlap.predator_weights(cube, sites, kernel="range", range_km=20)
         >>> round(birds.usage().sum().item() * birds.grid.cell_km**2)
         80
         """

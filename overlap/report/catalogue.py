@@ -50,7 +50,7 @@ def _surfaces(results: Results) -> Iterator[Picture]:
         )
     caption = "The mean density over the whole area"
     if "hauls" in results.stages:
-        caption = "The model's mean density over the surveyed area beside two estimates from the hauls alone"
+        caption = "The model's mean density beside two estimates from the hauls alone"
     yield Picture("indices", caption + results.intervals, partial(stored.mean_indices, results))
     for index, (title, label) in _CENTRES.items() if "year" in last else ():
         yield Picture(

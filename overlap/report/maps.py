@@ -274,7 +274,7 @@ def plot_rectangles(
     paths = [Path(outline, closed=True) for outline in outlines]
 
     def paint(ax: Axes, rgba: np.ndarray, panel: xr.DataArray) -> None:
-        """As one path for each shade that the eye can tell apart, since a PDF is slow by the path."""
+        """As one path for each shade that the eye can tell, since a PDF is slow by the path."""
         shade = np.unique(np.round(rgba * _SHADES), axis=0, return_inverse=True)[1]
         groups = [shade == number for number in range(shade.max() + 1)]
         shapes = PathCollection(

@@ -92,7 +92,8 @@ def deplete(
     --------
     >>> import overlap
     >>> linear = overlap.Response.from_parameters("rate", ["cod"], a=1, t=0, m=1)
-    >>> overlap.response.deplete(linear, [100], hours=1)["remaining"].values.round(1).ravel().tolist()
+    >>> patch = overlap.response.deplete(linear, [100], hours=1)
+    >>> patch["remaining"].values.round(1).ravel().tolist()
     [100.0, 36.8]
     """
     if response.form.relative:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import pandas as pd
 import xarray as xr
@@ -42,7 +42,7 @@ def lay_predators(
                 coast = {"coast": study.grid.coast} if kernel.name == "power-law" else {}
                 estimates[name] = estimate_kernel(
                     predator.track,
-                    kernel=kernel.name,
+                    kernel=cast(Any, kernel.name),
                     sites=predator.sites,
                     **predator.track_settings,
                     **coast,

@@ -77,7 +77,7 @@ class ConsumptionStage(Stage):
         run, study = self.run, self.run.study
         fit = load_response(run.outputs.folder / POSTERIOR_FILE)
         if fit.measure == "count" and fit.settings["measure"] is None:
-            # Whole numbers may be grams. Such a study runs, with the warning for an unknown measure.
+            # Whole numbers may be grams. Such a study runs, and warns of an unknown measure.
             fit = replace(fit, measure=None)
         named = isinstance(study.availability, str)
         weights = run.predators[0].get(study.availability) if named else None

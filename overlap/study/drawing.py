@@ -58,6 +58,6 @@ def draw_figures(run: Run, results: Results) -> tuple[dict[str, Facts], float]:
         record = records[stage] or fresh[stage]
         for message in record["warnings"]:
             warn(message)
-        files = [*results.stages[stage]["files"], *record["files"]]
-        gains[stage] = {"files": files, "figures": record["figures"]}
+        names = [*results.stages[stage]["files"], *record["files"]]
+        gains[stage] = {"files": names, "figures": record["figures"]}
     return gains, round(time.monotonic() - started, 1)

@@ -23,7 +23,7 @@ from overlap.study.context import lay_predators, own_density
 from overlap.study.file import Study, load_study
 from overlap.study.fingerprints import Fingerprints
 from overlap.study.takes import met_availability, scenario_take
-from overlap.surface.fit import Setup, prepare
+from overlap.surface.setup import Setup, prepare
 from overlap.surface.support import predicted_periods, supported_cells
 from overlap.survey.hauls import Hauls
 from overlap.survey.read import read_hauls

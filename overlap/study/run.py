@@ -80,8 +80,8 @@ def run_study(
         raise InputError(f"The study has no survey, so there is nothing to do until '{until}'.")
     if draws is not None and not loaded.files:
         raise InputError(
-            "--draws counts draws of the surfaces, and this study fits none. For a response, set draws under "
-            "[response]."
+            "--draws counts draws of the surfaces, and this study fits none. For a response, "
+            "set draws under [response]."
         )
     folder = Path(out) if out is not None else Path("results", own[0].stem if own else "study")
     record: dict[str, Any] = {

@@ -61,8 +61,8 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
     dims = time_dims(raster.values)
     if others := set(raster.values.dims) - {*dims, "y", "x"}:
         raise InputError(
-            f"{label} has the dimensions {listed(sorted(map(str, others)))}. It may have only space "
-            "and time; select or average over any others first."
+            f"{label} has the dimensions {listed(sorted(map(str, others)))}. It may have only "
+            "space and time; select or average over any others first."
         )
     shape = [raster.values.sizes[dim] for dim in dims]
 

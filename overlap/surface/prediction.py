@@ -108,7 +108,7 @@ class Predictor:
         draw: int,
         periods: slice,
     ) -> Iterator[np.ndarray]:
-        """A draw gains the variation at scales finer than the modes, which the fit took for noise."""
+        """A draw gains the variation finer than the modes, which the fit took for noise."""
         model, fields = self._patch.model, self._fields
         fit, random = (
             model.fits[stage],

@@ -1,0 +1,90 @@
+"""From hauls and settings to a scene and its plans, with every limit checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from overlap.core.errors import InputError, suggestion
+from overlap.core.periods import period_table
+from overlap.core.settings import MAX_VALUES
+from overlap.density.settings import GridSettings
+from overlap.gam.formula import parse_formula
+from overlap.surface.layout import Needs, lay_out, require_column
+from overlap.surface.plan import Plan, make_plans
+from overlap.surface.scene import Scene
+from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
+from overlap.surface.support import (
+    predicted_periods,
+    reference_values,
+    report_stray_periods,
+)
+from overlap.survey.hauls import Hauls
+
+Keys = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """Everything that can be checked without fitting."""
+
+    hauls: Hauls
+    scene: Scene
+    plans: list[Plan]
+    uncertainty: Uncertainty
+
+
+def prepare(
+    hauls: Hauls, grid: Any, covariates: Keys, surface: Any, prey: Keys, uncertainty: Any
+) -> Setup:
+    shared = SurfaceSettings.of(surface, "surface").model_dump(exclude_unset=True)
+    for name in (prey or {}).keys() - set(hauls.prey):
+        raise InputError(f"The survey has no prey '{name}'. {suggestion(name, hauls.prey)}")
+    settings = {
+        name: SurfaceSettings.of(shared | dict((prey or {}).get(name, {})), f"prey.{name}")
+        for name in hauls.prey
+    }
+    layers = {
+        name: Covariate.of(
+            c if isinstance(c, Mapping | Covariate) else {"file": c}, f"covariates.{name}"
+        )
+        for name, c in (covariates or {}).items()
+    }
+    draws = Uncertainty.of(uncertainty, "uncertainty")
+    formulas = [parse_formula(text) for s in settings.values() for text in s.formulas if text]
+    needs = Needs(
+        variables=[name for formula in formulas for name in formula.names],
+        factors={m.variable.name for formula in formulas for m in formula.margins if not m.numeric},
+        columns=list(filter(None, [draws.block, *(s.areas for s in settings.values())])),
+        support_km=max(s.support_km for s in settings.values()),
+        years=[year for s in settings.values() for year in s.years or ()],
+    )
+    scene = lay_out(hauls, GridSettings.of(grid, "grid"), layers, needs)
+    if draws.block:
+        require_column(scene.records, draws.block, hauls.unreadable)
+        if scene.records[draws.block].isna().any():
+            raise InputError(
+                f"Some hauls have no {draws.block}, so they are in no block. Use block_km."
+            )
+    plans = make_plans(scene, hauls, settings, layers)
+    for plan in plans:
+        for family, basis in plan.candidates:
+            reference_values(scene, plan, family, basis)
+    largest = [max((basis for _, basis in plan.candidates), key=lambda b: b.size) for plan in plans]
+    axes = predicted_periods(scene, plans, largest)
+    report_stray_periods(scene, axes)
+    periods = len(period_table(axes))
+    for name in scene.moving.keys() & {name for basis in largest for name in basis.formula.names}:
+        scene.layer_rows(name, period_table(axes))  # refuses a period that it lacks
+    if (size := len(hauls.prey) * periods * scene.grid.size) > MAX_VALUES:
+        raise InputError(
+            f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make "
+            f"{size:,} "
+            f"values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or years at "
+            "once."
+        )
+    if (size := 2 * draws.draws * sum(basis.size for basis in largest)) > MAX_VALUES:
+        raise InputError(
+            f"The draws would hold {size:,} coefficients; the limit is {MAX_VALUES:,}. Ask for "
+            "fewer."
+        )
+    return Setup(hauls, scene, plans, draws)
