@@ -92,13 +92,14 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
             f"{path}: set variable to one of its bands, {list(known)}; or name each band by its "
             "period, as in '2015 Q3'."
         )
+    stem = "density" if path.stem in ("x", "y", "band", "draw") else path.stem
     if band is not None or not distinct:
-        return xr.Dataset({band or path.stem: variable(known[band or "1"])}, coords)
+        return xr.Dataset({band or stem: variable(known[band or "1"])}, coords)
     if not all(re.search(_TIME, name) or re.search(_DRAW, name) for name in names):
         return xr.Dataset({name: variable(known[name]) for name in names}, coords)
     table = _by_period_and_draw(path, pd.Series(names, dtype=object))
     stack = variable(table.to_numpy(dtype=int), "band", "draw")
-    return xr.Dataset({path.stem: stack}, coords | {"band": table.index.to_numpy(dtype=str)})
+    return xr.Dataset({stem: stack}, coords | {"band": table.index.to_numpy(dtype=str)})
 
 
 def _by_period_and_draw(path: Path, names: pd.Series) -> pd.DataFrame:

@@ -64,8 +64,14 @@ def _opened(path: Path, band: str | None) -> xr.Dataset:
 
 
 def map_names(dataset: xr.Dataset) -> list[str]:
-    """The variables that lie over two axes of space."""
-    return [str(name) for name, values in dataset.items() if all(_space_dims(values))]
+    """The numbers that lie over two axes of space."""
+    numeric = (values for values in dataset.values() if values.dtype.kind in "fiub")
+    return [str(values.name) for values in numeric if all(_space_dims(values))]
+
+
+def has_units(values: xr.DataArray) -> bool:
+    """Whether its x axis states its unit."""
+    return any(values[dim].attrs.get("units") for dim in _space_dims(values)[0])
 
 
 def open_layers(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
@@ -143,7 +149,20 @@ def as_raster(values: xr.DataArray, label: str, crs: pyproj.CRS | None = None) -
             "and y, each with two or more coordinates."
         )
     x, y = values[across[0]], values[up[0]]
-    crs = WGS84 if in_degrees(values) else crs or stated_crs(values) or WGS84
+    for axis in (x, y):
+        if axis.dtype.kind not in "fiu" or len(np.unique(axis.dropna(axis.dims[0]))) < axis.size:
+            raise InputError(
+                f"{label}: {axis.name} must be numbers, with none repeated or missing."
+            )
+    crs = crs or stated_crs(values) or WGS84
+    if str(x.name).lower().startswith("lon") or (crs.is_projected and in_degrees(values)):
+        crs = WGS84
+    curved = [n for n, c in values.coords.items() if c.ndim == 2 and "lon" in str(n).lower()]
+    if crs == WGS84 and curved and not in_degrees(values):
+        raise InputError(
+            f"{label} lies on a curved grid, with {curved[0]} over two dimensions. Give it as a "
+            "table with lon and lat, as to_dataframe makes."
+        )
     if crs.is_geographic and (abs(x).max() > 360 or abs(y).max() > 90):
         raise InputError(f"{label} is not in degrees and states no coordinate system. Add one.")
     crs, unit = in_metres(crs)

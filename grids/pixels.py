@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,12 @@ class Pixels(ABC):
     @abstractmethod
     def locate(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
         """The pixel that holds each point of some system, or -1."""
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """The same for pixels that lie in the same places, in the same order."""
+        parts = (getattr(self, part.name) for part in fields(self))  # type: ignore[arg-type]
+        return tuple(part.tobytes() if isinstance(part, np.ndarray) else part for part in parts)
 
     @property
     def grid(self) -> Grid | None:
@@ -124,14 +130,22 @@ class Lattice(Pixels):
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
-    outer = 2 * centres[[0, -1]] - centres[[1, -2]]
-    extended = np.r_[outer[0], centres, outer[1]]
-    return (extended[1:] + extended[:-1]) / 2
+    """The lower and the upper edge of each pixel in turn. Pixels do not stretch over a hole."""
+    gaps = np.diff(centres)
+    beside = np.pad(gaps, 1, mode="reflect" if len(gaps) > 1 else "edge")
+    hole = (gaps > 1.5 * np.maximum(beside[:-2], beside[2:])) | (gaps > 4 * np.median(gaps))
+    sides = np.where(hole, np.minimum(np.minimum(beside[:-2], beside[2:]), np.median(gaps)), gaps)
+    middles = centres[:-1] + gaps / 2
+    uppers = np.where(hole, centres[:-1] + sides / 2, middles)
+    lowers = np.where(hole, centres[1:] - sides / 2, middles)
+    inner = np.column_stack([uppers, lowers]).ravel()
+    return np.r_[centres[0] - sides[0] / 2, inner, centres[-1] + sides[-1] / 2]
 
 
 def _along(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
     order = np.argsort(axis)
-    return np.r_[-1, order, -1][np.searchsorted(_edges(axis[order]), values, side="right")]
+    pixel, inside = np.divmod(np.searchsorted(_edges(axis[order]), values, side="right"), 2)
+    return np.where(inside, np.append(order, -1)[pixel], -1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,9 +41,15 @@ def read_polygons(source: Polygons) -> gpd.GeoDataFrame:
 def project_polygons(shapes: gpd.GeoSeries, crs: pyproj.CRS) -> np.ndarray:
     """Project polygons, with edges that stay straight in the system they were drawn in."""
     step = 0.05 if shapes.crs.is_geographic else 5000
-    dense = shapely.segmentize(shapes.to_numpy(), step)
+    dense = shapely.segmentize(_valid(shapes.to_numpy()), step)
     moved = shapely.transform(dense, transformer(shapes.crs, crs).transform, interleaved=False)
-    return shapely.make_valid(moved, method="structure", keep_collapsed=False)
+    return _valid(moved)
+
+
+def _valid(shapes: np.ndarray) -> np.ndarray:
+    mended, broken = shapes.copy(), ~shapely.is_valid(shapes)
+    mended[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
+    return mended
 
 
 def polygon_outline(shapes: gpd.GeoSeries) -> np.ndarray:

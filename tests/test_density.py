@@ -75,6 +75,15 @@ def in_range(density, **options):
         lambda: projected(units=None),
         lambda: projected(y=np.arange(-99.0, 100, 3)),
         lambda: projected(x=np.r_[-99:0:3, 0:100:1.5]),
+        lambda: (
+            projected(units=None)
+            .expand_dims(year=[2001])
+            .assign_coords(year=("year", [2001], {"units": "year"}))
+        ),
+        lambda: projected().expand_dims(time=pd.period_range("2001", periods=1, freq="Y")),
+        lambda: xr.Dataset(
+            {"fish": projected(), "fish_sd": projected(), "note": projected().astype(str)}
+        ),
         in_degrees,
         lambda: in_degrees(360).rename(lon="longitude", lat="latitude").to_dataset(),
         scattered,
@@ -253,6 +262,8 @@ PARTS = {"est_non_rf": lambda x: eta(x) - 1, "est_rf": np.ones_like}
         ({"est": eta, "density": np.zeros_like, **PARTS}, None),
         ({"est": slope_at, **PARTS}, None),
         ({"est": eta}, "log"),
+        ({"est1": np.zeros_like, "est2": eta, "density": np.zeros_like}, "log"),
+        ({"density": slope_at, "x1": np.abs, "x2": np.abs, "x3": np.abs}, None),
         ({"est1": np.zeros_like, "est2": lambda x: eta(x) + np.log(2)}, "logit-log"),
         ({"est1": np.ones_like, "est2": lambda x: eta(x) - 1}, "log"),
         ({"est": eta, **PARTS, **{f"V{i}": eta for i in range(1, 5)}}, None),
@@ -287,6 +298,32 @@ def test_sdmtmb_predictions_are_read_on_the_right_scale(columns, link, tmp_path)
             {"crs": PLANE},
             "Put both on one scale",
         ),
+        (lambda: projected().rename("est"), {}, "may be a density or its logarithm"),
+        (
+            lambda: as_table(log_cod=np.abs),
+            {"crs": PLANE, "variable": "log_cod"},
+            "or its logarithm",
+        ),
+        (lambda: as_table(est=slope_at, **PARTS), {"crs": PLANE, "link": "log"}, "density already"),
+        (
+            lambda: as_table(X2015=eta, X2016=eta),
+            {"crs": PLANE, "link": "log"},
+            "If they are years",
+        ),
+        (
+            lambda: pd.concat(as_table(value=slope_at).assign(sim=i) for i in (1, 2)),
+            {"crs": PLANE},
+            "same in every draw",
+        ),
+        (lambda: projected().where(projected() > 2, 1e20), {}, "which no density"),
+        (lambda: projected(x=np.r_[KM, 99]), {}, "none repeated"),
+        (lambda: projected().expand_dims(time=pd.to_datetime(["2001", None])), {}, "missing value"),
+        (lambda: varying().stack(time=["year", "quarter"]), {}, "Unstack"),
+        (
+            lambda: projected().expand_dims(band=["cod 2015 Q1", "dab 2015 Q3"]),
+            {},
+            "more than time",
+        ),
         (lambda: projected().drop_attrs(), {}, "no coordinate system"),
         (lambda: projected().where(projected() > 2, -9999), {}, "-9999, which no density"),
         (lambda: projected().expand_dims(depth=[5, 10]), {}, "dimensions depth"),
@@ -304,6 +341,43 @@ def test_sdmtmb_predictions_are_read_on_the_right_scale(columns, link, tmp_path)
 def test_a_density_that_could_be_misread_is_refused(make, options, message):
     with pytest.raises(InputError, match=message):
         overlap.open_density(make(), **options)
+
+
+def test_prey_on_the_same_pixels_in_another_order_keep_their_places():
+    cubes = {"cod": projected(), "sprat": projected().isel(x=slice(None, None, -1))}
+    maps = overlap.open_density(cubes).density()
+    np.testing.assert_array_equal(maps.sel(prey="cod"), maps.sel(prey="sprat"))
+
+
+def test_pixels_do_not_stretch_over_a_hole_in_an_axis():
+    blocks = xr.ones_like(projected(KM[abs(KM) > 50], np.delete(KM, [60, 70])))
+    assert overlap.area_indices(blocks)["estimate"][1] == pytest.approx(100 * 196, rel=0.01)
+
+
+def test_an_estimate_beside_draws_is_not_taken_for_them():
+    parts = [as_table(est=eta, value=slope_at).assign(draw=i) for i in (1, 2, 3)]
+    table = pd.concat(part.assign(value=part["value"] * part["draw"]) for part in parts)
+    found = in_range(overlap.open_density(table, crs=PLANE))["availability"]
+    np.testing.assert_allclose(found, [1, 2, 3], rtol=0.004)
+    both = xr.Dataset({"density": varying(), "estimate": varying().isel(draw=0, drop=True).T})
+    np.testing.assert_allclose(
+        in_range(both)["estimate"], FACTORS.sortby("year")[..., 0], rtol=0.004
+    )
+
+
+def test_awkward_polygons_keep_their_names_and_areas():
+    bow_tie = shapely.Polygon([(0, 0), (40e3, 40e3), (40e3, 0), (0, 40e3)])
+    shapes = [gpd.GeoSeries([bow_tie], crs=PLANE).to_crs(4326)[0], shapely.box(-180, -90, 180, 90)]
+    areas = gpd.GeoDataFrame({"AREA": 1.5, "STRATUM": ["tie", "globe"]}, geometry=shapes, crs=4326)
+    table = overlap.area_indices(projected(), areas).groupby("area")["area_km2"].first()
+    assert table.to_dict() == pytest.approx({"tie": 800, "globe": 200**2}, rel=0.005)
+
+
+def test_stated_areas_and_repeated_counts_are_not_passed_over_in_silence():
+    with pytest.warns(OverlapWarning, match="areas sums to 25,000"):
+        overlap.open_density(as_table(density=slope_at).assign(Area_km2=2.5), crs=PLANE)
+    with pytest.warns(OverlapWarning, match="animals are added up"):
+        overlap.predator_weights(projected(), COUNTS.drop(columns="year"))
 
 
 def test_gaps_are_counted_and_never_taken_for_zeros():

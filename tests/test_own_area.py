@@ -102,10 +102,22 @@ def test_a_table_by_year_and_an_array_by_quarter_give_the_same(front, monthly):
 
 
 def test_a_period_that_the_covariate_lacks_is_refused(front, monthly):
-    with pytest.raises(InputError, match="'temp' has no values for 2001, 2002"):
+    with pytest.raises(InputError, match="'temp' lacks some or all of 2001, 2002"):
         fit_front(front, monthly.sel(time=slice("2003", None)))
+    with pytest.raises(InputError, match="'temp' lacks some or all of 2006"):
+        fit_front(front, monthly.sel(time=slice("2006-07")))
+    with pytest.raises(InputError, match="in every cell temp lacks a usable value"):
+        fit_front(front, monthly.where(monthly["time"] != np.datetime64("2003-08-01")))
     with pytest.raises(InputError, match="has no values at the times of the survey"):
         fit_front(front, monthly.sel(time=monthly["time"].dt.month < 7))
+
+
+def test_a_covariate_whose_time_is_lost_says_so(front, monthly):
+    summers = monthly.sel(time=monthly["time"].dt.month == 8)
+    table = summers[:2].to_dataframe("temp").reset_index().rename(columns={"time": "cruise"})
+    for source, message in ((summers[:1], "only one time"), (table, "several values of temp")):
+        with pytest.warns(overlap.OverlapWarning, match=message):
+            assert fit_front(front, source).axes == {}
 
 
 def hauls_on_a_slope():

@@ -11,7 +11,7 @@ import shapely
 from grids.grid import Grid
 from grids.pixels import Pixels, Scatter, pixels_at
 from grids.polygons import polygon_outline, project_polygons, read_polygons
-from grids.projection import projected_crs, utm_code
+from grids.projection import in_metres, parse_crs, utm_code
 from overlap.core.errors import InputError, warn
 from overlap.tables import Table, read_table
 from overlap.tables.places import read_places
@@ -48,11 +48,12 @@ class Centres:
         cls, table: Table, crs: Any, grid_crs: Any = None, hint: str = "EPSG:32609"
     ) -> "Centres":
         x, y, system = read_places(table, crs or grid_crs, hint)
-        pixels, numbers = pixels_at(x, y, system, grid_crs and projected_crs(grid_crs))
+        also = in_metres(parse_crs(crs or grid_crs))[0] if crs or grid_crs else None
+        pixels, numbers = pixels_at(x, y, system, also)
         if isinstance(pixels, Scatter):
             warn(
                 f"{table.label}: its positions lie on no lattice, so each takes the sea nearest to "
-                "it. If they do in some projection, set that as the grid's crs."
+                "it. If they do in some projection, set that as the crs."
             )
         return cls(table, pixels, numbers)
 
@@ -64,18 +65,24 @@ class Centres:
         listed = np.zeros(np.prod(self.pixels.shape), np.float32)
         listed[self.numbers] = 1
         held = self.pixels.on(grid) @ listed >= 0.5
-        if column := self.table.find("area_km2", "area"):
-            self._compare_area(column, grid.area_km2[held].sum())
+        compare_area(self.table.label, self.stated_km2, grid.area_km2[held].sum())
         return held
 
-    def _compare_area(self, column: str, ours: float) -> None:
-        first_rows = np.unique(self.numbers, return_index=True)[1]
-        stated = self.table.covariate(column).iloc[first_rows]
-        if stated.dtype.kind == "f" and abs(stated.sum() / ours - 1) > _AREA_TOLERANCE:
-            warn(
-                f"{self.table.label}: its column {column} sums to {stated.sum():,.0f}, but totals "
-                f"use whole cells, which make {ours:,.0f} km2."
-            )
+    @property
+    def stated_km2(self) -> float | None:
+        """The sum of the cells' own areas, if the table has them."""
+        if (column := self.table.find("area_km2", "area")) is None:
+            return None
+        stated = self.table.covariate(column).iloc[np.unique(self.numbers, return_index=True)[1]]
+        return stated.sum() if stated.dtype.kind == "f" else None
+
+
+def compare_area(label: str, stated_km2: float | None, ours: float) -> None:
+    if stated_km2 is not None and abs(stated_km2 - ours) > _AREA_TOLERANCE * ours:
+        warn(
+            f"{label}: its column of areas sums to {stated_km2:,.0f}, but totals use whole cells, "
+            f"which make {ours:,.0f} km2."
+        )
 
 
 Area = Outline | Centres

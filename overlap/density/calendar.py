@@ -11,6 +11,8 @@ from overlap.tables.periods import in_seasons
 
 _STATED = {"year": "year", "yr": "year", "quarter": "quarter", "season": "season", "month": "month"}
 _DATED = ("time", "date", "t", "band", "period", "validtime")
+_DATE = r"(?<!\d)(?P<year>\d{4})(?:[-./_](?P<month>\d\d)(?:[-./_]\d\d)?)?(?!\d)"
+_QUARTER = r"(?<![A-Za-z])[Qq](\d)(?!\d)"
 _LIMITS = {"year": (1800, 2200), "quarter": (1, 4), "month": (1, 12)}
 
 
@@ -44,6 +46,8 @@ def table_times(table: Table) -> pd.DataFrame:
         times = times.assign(month=times["time"].dt.month).drop(columns="time")
     elif table.find("month"):
         times["month"] = table.whole("month", 1, 12)
+    if "year" not in times and (column := table.find("time", "fyear")):  # as VAST and R have it
+        times["year"] = table.whole(column, *_LIMITS["year"])
     if table.find("season"):
         times["season"] = table.text("season")
     for name in times:
@@ -54,9 +58,14 @@ def table_times(table: Table) -> pd.DataFrame:
 
 def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
     values, kind = np.atleast_1d(coord.to_numpy()), _STATED.get(plain(coord.name))
-    if values.dtype.kind == "M" or hasattr(values[0], "month"):
-        dates = xr.DataArray(values).dt
-        return pd.DataFrame({"year": dates.year, "month": dates.month}, dtype=int)
+    if pd.isna(values).any():
+        raise InputError(f"{label} has a missing value. Give every layer its time.")
+    if isinstance(values[0], tuple):
+        raise InputError(f"{label} is stacked. Unstack it first.")
+    if values.dtype.kind == "M":
+        values = pd.DatetimeIndex(values).astype(object).to_numpy()
+    if hasattr(values[0], "month"):
+        return pd.DataFrame([(date.year, date.month) for date in values], columns=["year", "month"])
     if kind == "season":
         return pd.DataFrame({"season": values.astype(str)}, dtype=object)
     texts = pd.Series(values.astype(str), dtype=object).str.replace(r"\.0$", "", regex=True)
@@ -66,7 +75,7 @@ def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
         counting = "since" in coord.attrs.get("units", "")
         found = pd.DataFrame({"year": np.nan if counting else texts}, texts.index)
     else:
-        found = _in_words(texts)
+        found = _in_words(texts, label)
     for name in set(found) & set(_LIMITS):
         numbers = pd.to_numeric(found[name])
         if (bad := ~numbers.between(*_LIMITS[name]) | (numbers % 1 > 0)).any():
@@ -78,14 +87,15 @@ def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
     return found
 
 
-def _in_words(texts: pd.Series) -> pd.DataFrame:
+def _in_words(texts: pd.Series, label: str) -> pd.DataFrame:
     """Labels such as "2015 Q3", "cod_2015", "2015-07-01" and "2015 spring"."""
-    found = texts.str.extract(
-        r"(?<!\d)(?P<year>\d{4})(?:[-./](?P<month>\d\d)(?:[-./]\d\d)?)?(?!\d)"
-    )
-    found["quarter"] = texts.str.extract(r"(?<![A-Za-z])[Qq](\d)(?!\d)")[0]
-    words = texts.str.replace(r"\d{4}", "", regex=True).str.strip(" _-")
-    if found[["month", "quarter"]].isna().all(axis=None) and words.nunique() > 1:
+    found = texts.str.extract(_DATE).assign(quarter=texts.str.extract(_QUARTER)[0])
+    words = texts.str.replace(f"{_DATE}|{_QUARTER}", "", regex=True).str.strip(" _-.")
+    if words.nunique() > 1 and found[["month", "quarter"]].notna().any(axis=None):
+        raise InputError(
+            f"{label} differs in more than time: {listed(words.unique())}. Give a file for each."
+        )
+    if words.nunique() > 1:
         found["season"] = words
     return found.dropna(axis=1, how="all")
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,19 @@ from grids.pixels import grid_over
 from grids.projection import arc_km, geocentric_km
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.core.periods import Axes, Seasons, period_numbers, period_table, period_texts
-from overlap.density.area import at_sea, read_area
-from overlap.density.calendar import density_periods, time_dims
-from overlap.density.cube import Cube, Layers
+from overlap.core.periods import Axes, Seasons, period_numbers, period_table
+from overlap.density.area import at_sea, compare_area, read_area
+from overlap.density.calendar import density_periods
+from overlap.density.cube import Cube
 from overlap.density.interface import Density, Sea
+from overlap.density.placing import areas_of, layers_of, place, static, surveyed_of
 from overlap.density.predictions import table_sources
 from overlap.density.settings import DensitySettings, GridSettings
 from overlap.density.sources import Source, map_sources
-from overlap.density.stack import Mix, Stack
 
 Maps: TypeAlias = xr.DataArray | xr.Dataset | str | Path | pd.DataFrame
 AnyDensity: TypeAlias = Density | Maps
 _WIDEST_KM = 9000.0  # that one projection can hold
-_DRAWS_TRIED = 10  # to find one with values
 _FEW_DRAWS = 20
 
 
@@ -117,15 +116,17 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
     shares: dict[Any, sparse.csr_array] = {}  # prey mostly lie on the same pixels
     placed = {}
     for prey, source in sources.items():
-        key = source.pixels.shape, source.pixels.outline().tobytes()
+        key = source.pixels.key
         if key not in shares:
             shares[key] = source.pixels.on(grid)
-        placed[prey] = _placed(source, shares[key], layers[prey], period_table(axes), prey)
+        placed[prey] = place(source, shares[key], layers[prey], period_table(axes), prey)
+        if lattice.area is None:
+            compare_area(source.label, source.stated_km2, grid.area_km2[placed[prey].cells].sum())
     valued = np.any([mine.cells for mine in placed.values()], axis=0) & inside
     if not valued.any():
         raise InputError(f"{first.label} has no value in any cell of the area. Check both.")
     grid, valued = at_sea(grid, valued, first.label)
-    cells, depth = np.flatnonzero(valued), _static(next(iter(placed.values())), "depth")
+    cells, depth = np.flatnonzero(valued), static(next(iter(placed.values())), "depth")
     for prey in (prey for prey, mine in placed.items() if not mine.cells[cells].any()):
         raise InputError(f"{prey} has no value in any cell of the area's sea. Leave it out.")
     ours = first.attrs if "package_version" in first.attrs else {}
@@ -136,13 +137,13 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
         seasons=seasons,
         axes=axes,
         units=_units(sources, settings.units),
-        areas={prey: _areas(mine, cells) for prey, mine in placed.items()},
-        surveyed={prey: _surveyed(mine, layers[prey]) for prey, mine in placed.items()},
+        areas={prey: areas_of(mine, cells) for prey, mine in placed.items()},
+        surveyed={prey: surveyed_of(mine, layers[prey]) for prey, mine in placed.items()},
         draws=_draw_count(sources),
         seed=int(ours.get("seed", 1)) if seed is None else seed,
         method="as given with the density",
         credit=str(first.attrs.get("acknowledgement", "")),
-        layers={prey: _layers(mine, layers[prey], cells) for prey, mine in placed.items()},
+        layers={prey: layers_of(mine, layers[prey], cells) for prey, mine in placed.items()},
         smoother_than_draws=bool(ours.get("estimate_too_smooth", first.draws is not None)),
     )
 
@@ -241,106 +242,3 @@ def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarr
         coast=coast,
     )
     return grid, area.holds(grid) if area else np.ones(grid.size, dtype=bool)
-
-
-class _Placed(NamedTuple):
-    """A source cut to the pixels on the grid. `known` marks those with a value in every period."""
-
-    source: Source
-    shares: sparse.csr_array
-    known: np.ndarray
-    missing: np.ndarray
-
-    @property
-    def cells(self) -> np.ndarray:
-        return self.shares @ self.known.astype(np.float32) >= 0.5
-
-
-def _placed(
-    source: Source,
-    shares: sparse.csr_array,
-    layers: list[np.ndarray],
-    periods: pd.DataFrame,
-    prey: str,
-) -> _Placed:
-    if not shares.nnz:
-        raise InputError(f"{source.label} lies outside the area. Check both, and their systems.")
-    source, shares = _cut(source, shares)
-    array = source.draws if source.estimate is None else source.estimate
-    assert array is not None
-    stack = Stack.of(source.label, array, layers, source.link)
-    ever, always = np.zeros(stack.pixels, bool), np.ones(stack.pixels, bool)
-    missing = np.ones(len(layers), bool)
-    for period in range(len(layers)):
-        for draw in range(min(stack.draws or 1, _DRAWS_TRIED)):
-            (values,) = next(stack.read(slice(period, period + 1), [draw]))
-            if (known := ~np.isnan(values)).any():
-                stack.check(values)
-                ever, always, missing[period] = ever | known, always & known, False
-                break
-    if not (ever & always).any():
-        raise InputError(f"{source.label}: {prey} has no pixel with a value in every period.")
-    if partly := int((ever & ~always).sum()):
-        warn(
-            f"{prey}: {partly:,} of {ever.sum():,} pixels lack a value in some periods. They are "
-            "left out of all, so that periods can be compared. If the prey was absent, write 0."
-        )
-    if missing.any():
-        warn(f"{prey} has no density in {period_texts(periods[missing])}, so those are empty.")
-    return _Placed(source, shares, always, missing)
-
-
-def _cut(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:
-    """Both, for only the box of pixels that the grid meets."""
-    row, column = np.divmod(shares.indices, source.pixels.shape[1])
-    window = {"y": slice(row.min(), row.max() + 1), "x": slice(column.min(), column.max() + 1)}
-    height, width = np.ptp(row) + 1, np.ptp(column) + 1
-    numbers = (row - row.min()) * width + column - column.min()
-    shape = (shares.shape[0], int(height) * int(width))
-
-    def cut(array: xr.DataArray | None) -> Any:
-        return None if array is None else array.isel(window)
-
-    extras = {name: cut(array) for name, array in source.extras.items()}
-    source = replace(source, estimate=cut(source.estimate), draws=cut(source.draws), extras=extras)
-    return source, sparse.csr_array((shares.data, numbers, shares.indptr), shape)
-
-
-def _static(placed: _Placed, name: str) -> np.ndarray | None:
-    """The mean of an extra map in every cell of the grid, if the source has it."""
-    if name not in placed.source.extras:
-        return None
-    values = placed.source.extras[name].variable.compute().transpose("y", "x").to_numpy().ravel()
-    total, weight = placed.shares @ np.nan_to_num(values), placed.shares @ np.isfinite(values)
-    return total / np.where(weight > 0, weight, np.nan)
-
-
-def _areas(placed: _Placed, cells: np.ndarray) -> np.ndarray:
-    numbers = _static(placed, "fitted_area")
-    own = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
-    return np.where(placed.cells[cells], own, -1).astype(np.int16)
-
-
-def _surveyed(placed: _Placed, layers: list[np.ndarray]) -> np.ndarray:
-    array = placed.source.draws if placed.source.estimate is None else placed.source.estimate
-    assert array is not None
-    if "surveyed" not in array.coords:
-        return ~placed.missing
-    marks = array["surveyed"].transpose(*time_dims(array), missing_dims="ignore").to_numpy().ravel()
-    return np.array([marks[mine].any() for mine in layers]) & ~placed.missing
-
-
-def _layers(placed: _Placed, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
-    source = placed.source
-
-    def stack(array: xr.DataArray | None, link: Any = source.link) -> Stack | None:
-        return None if array is None else Stack.of(source.label, array, layers, link)
-
-    shares = placed.shares[cells].multiply(placed.known).multiply(placed.cells[cells, None])
-    return Layers(
-        Mix.of(sparse.csr_array(shares)),
-        stack(source.estimate),
-        stack(source.draws),
-        stack(source.extras.get("extrapolated"), "identity"),
-        placed.missing,
-    )

@@ -2,22 +2,24 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
-from overlap.core.errors import InputError, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.density.area import Centres
 from overlap.density.calendar import table_times
 from overlap.density.settings import DensitySettings, Link
-from overlap.density.sources import DRAW_NAMES, Source
+from overlap.density.sources import DRAW_NAMES, Source, refuse_unknown_scale
 from overlap.tables import Source as TableSource
 from overlap.tables import Table, plain, read_table
 
-_VALUES = ("density", "est", "estimate", "prediction", "pred", "fit", "value")
-_WIDE_DRAW = re.compile(r"(?:v|x|sim|draw|iter)?\d+")
+_VALUES = ("est", "density", "estimate", "prediction", "pred", "fit", "value")
+_WIDE_DRAW = re.compile(r"(v|x|sim|draw|iter|)(\d+)")
+_FEWEST_UNCLEAR = 10
 _PARTS = ("est_non_rf", "est_rf")
 _MOST_APART = 3.0  # the factor between an estimate and its draws' median
 
@@ -57,14 +59,14 @@ def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named:
             full[index[0], index[1] + number, index[2]] = column
         return xr.DataArray(full.reshape(*full.shape[:2], *shape), dims=("time", "draw", "y", "x"))
 
-    values, link = _values(table, settings)
-    wide = [column for column in table.columns if _WIDE_DRAW.fullmatch(plain(column))]
+    long = table.find(*DRAW_NAMES)
+    values, link = _values(table, settings, [layer, centres.numbers] if long else None)
     estimate = draws = None
-    if values is not None and (column := table.find(*DRAW_NAMES)):
-        draws = cube(values[:, None], pd.factorize(table.labels(column))[0])
+    if values is not None and long:
+        draws = cube(values[:, None], pd.factorize(table.labels(long))[0])
     elif values is not None:
         estimate = cube(values[:, None]).isel(draw=0)
-    if draws is None and len(wide) > 2:
+    if draws is None and (wide := _wide_columns(table, beside_estimate=values is not None)):
         numbers = np.column_stack([table.numbers(column) for column in wide])
         draws = cube(_wide_draws(table, numbers, values, settings.link or link))
     if estimate is None and draws is None:
@@ -75,42 +77,85 @@ def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named:
         depth[centres.numbers] = table.numbers("depth")
         extras["depth"] = xr.DataArray(depth.reshape(shape), dims=("y", "x"))
     periods = distinct.reset_index(drop=True)
-    return Source(table.label, centres.pixels, periods, estimate, draws, extras=extras, named=named)
+    arrays = centres.pixels, periods, estimate, draws
+    return Source(table.label, *arrays, extras=extras, named=named, stated_km2=centres.stated_km2)
 
 
-def _values(table: Table, settings: DensitySettings) -> tuple[np.ndarray | None, Link | None]:
-    """Each row's density, if there is one column of it; and the link that it was on."""
+def _wide_columns(table: Table, *, beside_estimate: bool) -> list[str]:
+    """Those that each hold a draw. They are numbered in turn from 0 or 1."""
+    found = {c: match for c in table.columns if (match := _WIDE_DRAW.fullmatch(plain(c)))}
+    numbers = sorted(int(match[2]) for match in found.values())
+    if len(numbers) < 2:
+        return []
+    if numbers[0] > 1 and not beside_estimate:
+        raise InputError(
+            f"{table.label} has the columns {listed(found, 3)}, which are not draws. If they are "
+            "years, make it long, with one column year and one density."
+        )
+    unclear = all(match[1] in ("", "x") for match in found.values())  # they may be covariates
+    few = beside_estimate and unclear and len(numbers) < _FEWEST_UNCLEAR
+    return [] if few or numbers[0] > 1 else list(found)
+
+
+def _values(
+    table: Table, settings: DensitySettings, places: list[Any] | None
+) -> tuple[np.ndarray | None, Link | None]:
+    """Each row's density, if the table has one; and the link that it was on.
+
+    If rows are draws, `places` tells which are of one place and period.
+    """
     link = settings.link
-    column = table.need(settings.variable) if settings.variable else None
-    # R's tables keep the observed `density` beside the predicted `est`.
-    column = column or table.find("est") or table.find(*_VALUES)
-    if (column is None or link == "logit-log") and table.find("est1") and table.find("est2"):
-        return _delta(table, link), "log"
-    if column is None:
+    # R's tables keep the observed `density` beside the predictions, so those come first.
+    columns = [column for name in _VALUES if (column := table.find(name))]
+    columns = [table.need(settings.variable)] if settings.variable else columns
+    delta = not settings.variable and table.find("est1") and table.find("est2")
+    if delta and (link == "logit-log" or not table.find("est")):
+        return _delta(table, link), "log" if link == "logit-log" else link
+    if places is not None and columns:
+        columns = [_drawn_column(table, columns, places)]
+    if not columns:
         return None, link
     if link == "logit-log":
         raise InputError(f"link = 'logit-log' needs est1 and est2, which {table.label} lacks.")
-    values = table.numbers(column).to_numpy()
-    link = link or (_link_of(table, values) if plain(column) == "est" else "identity")
-    if link == "identity":
+    column, values = columns[0], table.numbers(columns[0]).to_numpy()
+    if plain(column) == "est":
+        link = _link_of(table, values, link)
+    if link is None:
+        refuse_unknown_scale(table.label, column)
+    if link != "log":
         rule = "a density cannot be negative. If it is a logarithm, set link = 'log'"
         table.refuse(values < 0, column, rule)
-    return inverse(link, values, table.label), link
+    return inverse(link or "identity", values, table.label), link or "identity"
 
 
-def _link_of(table: Table, est: np.ndarray) -> Link:
-    """sdmTMB's `est` is on the link scale unless the user asked otherwise. Its parts tell which."""
-    if all(map(table.find, _PARTS)):
-        eta = sum(table.numbers(part).to_numpy() for part in _PARTS)
-        if np.allclose(est, np.exp(np.minimum(eta, 700)), rtol=1e-3, equal_nan=True):
-            return "identity"
-        if np.allclose(est, eta, atol=1e-3, equal_nan=True):
-            warn(f"{table.label}: est is on a link's scale, taken as the log. Set link to be sure.")
-            return "log"
+def _drawn_column(table: Table, columns: list[str], places: list[Any]) -> str:
+    """The first that differs between draws. The others may repeat an estimate."""
+    keys = list(np.broadcast_arrays(*places))
+    for column in columns:
+        distinct = table.numbers(column).groupby(keys).agg(["nunique", "size"])
+        if (distinct["nunique"] > 1).any() or (distinct["size"] == 1).all():
+            return column
     raise InputError(
-        f"{table.label}: est may be a density or its logarithm. Set link = 'log' for sdmTMB's "
-        "default, or link = 'identity' after type = \"response\"."
+        f"{table.label}: {listed(columns)} is the same in every draw. Set variable to the column "
+        "that holds the draws."
     )
+
+
+def _link_of(table: Table, est: np.ndarray, stated: Link | None) -> Link | None:
+    """sdmTMB's `est` is on the link scale unless the user asked otherwise. Its parts tell which."""
+    if not all(map(table.find, _PARTS)):
+        return stated
+    eta = sum(table.numbers(part).to_numpy() for part in _PARTS)
+    if np.allclose(est, np.exp(np.minimum(eta, 700)), rtol=1e-3, equal_nan=True):
+        if stated == "log":
+            raise InputError(
+                f"{table.label}: by its parts est is a density already. Leave link out."
+            )
+        return "identity"
+    if stated is None and np.allclose(est, eta, atol=1e-3, equal_nan=True):
+        warn(f"{table.label}: est is on a link's scale, taken as the log. Set link to be sure.")
+        return "log"
+    return stated
 
 
 def _delta(table: Table, link: Link | None) -> np.ndarray:

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from grids.maps import as_raster, in_degrees, map_names, open_maps, stated_crs
+from grids.maps import as_raster, has_units, in_degrees, map_names, open_maps, stated_crs
 from grids.pixels import Lattice, Pixels
 from grids.projection import parse_crs
-from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.errors import InputError, listed, suggestion
 from overlap.core.periods import Seasons, noted_seasons
 from overlap.density.calendar import layer_times, time_dims
 from overlap.density.settings import DensitySettings, Link
@@ -20,8 +20,10 @@ from overlap.tables.places import metres_in_a_unit
 
 DRAW_NAMES = ("draw", "draws", "sim", "iter", "iteration", "sample", "replicate", "member")
 _PREY_NAMES = ("prey", "species", "taxon", "category")
-_LOGGED = re.compile(r"(?<![a-z])(log|ln)(?![a-z])", re.IGNORECASE)
-_NO_DENSITIES = ("depth", "presence", "cv", "sd", "se", "mask", "area", "lon", "lat")
+_LOGGED = re.compile(r"(?<![a-z])(log|logit|ln)(?![a-z])", re.IGNORECASE)
+_NO_DENSITY = re.compile(
+    r"(?i)^(depth|bathy|mask|area|lon|lat|presence)(itude|o)?(_|$)|(^|_)(cv|sd|se)$"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,14 @@ class Source:
     extras: dict[str, xr.DataArray] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     named: bool = True
+    stated_km2: float | None = None
+
+    @property
+    def main(self) -> xr.DataArray:
+        """The array whose dimensions of time are in the order of `times`."""
+        array = self.estimate if self.draws is None else self.draws
+        assert array is not None
+        return array
 
 
 def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
@@ -73,8 +83,8 @@ def _density_names(dataset: xr.Dataset, wanted: str | None, label: str) -> list[
         raise InputError(f"{label} has no map '{wanted}'. {suggestion(wanted, names)}")
     if wanted is not None:
         return [wanted]
-    ours: list[str] = [name for name in ("density", "estimate") if name in names]
-    return ours[:1] or [name for name in names if plain(name) not in _NO_DENSITIES] or names
+    ours: list[str] = [name for name in ("density", "estimate", "est") if name in names]
+    return ours[:1] or [name for name in names if not _NO_DENSITY.search(name)] or names
 
 
 def _by_prey(dataset: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
@@ -110,8 +120,7 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
 
     values, raster = opened(name), as_raster(array, label, crs)
     x, y = values["x"].to_numpy(), values["y"].to_numpy()
-    axes_in_units = any("units" in array[dim].attrs for dim in array.dims if dim in array.coords)
-    if raster.crs.is_projected and not axes_in_units:
+    if raster.crs.is_projected and not has_units(array):
         unit = metres_in_a_unit(x, y[:1], label)
         x, y = x * unit, y * unit
     beside = [n for n in map_names(dataset) if n != name]
@@ -124,11 +133,11 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
         n: opened(n) for n in ("depth", "fitted_area") if n in beside
     }
     extras = {n: extra for n, extra in extras.items() if extra.ndim == 2}
-    if "extrapolated" in beside:
+    if "extrapolated" in beside and {*opened("extrapolated").dims} == {*values.dims} - {"draw"}:
         extras["extrapolated"] = opened("extrapolated")
     units = _text(array["prey_units"].item()) if "prey_units" in array.coords else None
-    if settings.link is None and _LOGGED.search(f"{name} {array.attrs.get('units')}"):
-        warn(f"{label}: {name} looks like a logarithm, but is read as it is. Set link = 'log'.")
+    if settings.link is None:
+        refuse_unknown_scale(label, name, str(array.attrs.get("units")))
     if settings.link == "logit-log":
         raise InputError("link = 'logit-log' is for a table with est1 and est2.")
     coast = array["crs"].attrs.get("coast") if "crs" in array.coords else None
@@ -144,8 +153,18 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
         noted_seasons(array),
         extras,
         dataset.attrs | array.attrs | {"coast": coast},
-        named=bool(labelled) or name not in ("density", "estimate", "prey", Path(label).stem),
+        named=bool(labelled)
+        or name not in ("density", "estimate", "est", "prey", Path(label).stem),
     )
+
+
+def refuse_unknown_scale(label: str, name: str, units: str = "") -> None:
+    """For values with no stated link, whose name suggests that they have one."""
+    if plain(name) in ("est", "est1", "est2") or _LOGGED.search(f"{name} {units}"):
+        raise InputError(
+            f"{label}: {name} may be a density or its logarithm. Set link = 'log', which is "
+            "sdmTMB's default; or link = 'identity', as after type = \"response\"."
+        )
 
 
 def _plain_dims(values: xr.DataArray, label: str) -> xr.DataArray:

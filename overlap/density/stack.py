@@ -8,11 +8,11 @@ import xarray as xr
 from scipy import sparse
 
 from overlap.core.errors import InputError
-from overlap.density.calendar import time_dims
 from overlap.density.predictions import inverse
 from overlap.density.settings import Link
 
 _MOST_BYTES = 64_000_000  # read at once
+_FILL_VALUES_FROM = 1e19
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +24,6 @@ class Stack:
     time: list[str]
     layers: list[np.ndarray]
     link: Link = "identity"
-
-    @classmethod
-    def of(
-        cls, label: str, array: xr.DataArray, layers: list[np.ndarray], link: Link = "identity"
-    ) -> "Stack":
-        return cls(label, array.variable, time_dims(array), layers, link)
 
     @property
     def draws(self) -> int:
@@ -76,7 +70,7 @@ class Stack:
 
     def check(self, values: np.ndarray) -> None:
         least, most = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-        if least < 0 or most > 1e30:
+        if least < 0 or most > _FILL_VALUES_FROM:
             raise InputError(
                 f"{self.label} holds {least if least < 0 else most:.4g}, which no density can be. "
                 "If it holds logarithms, set link = 'log'. If it means missing, make it NaN."

@@ -25,11 +25,14 @@ from overlap.kernels.laying import named_polygons
 from overlap.kernels.weights import Weights
 
 WHOLE = "all"
-NAMING_COLUMNS = ("area", "stratum", "strata", "division", "area_full", "region", "zone", "label")
+NAMING_COLUMNS = ("stratum", "strata", "division", "area_full", "region", "zone", "label", "area")
 _PER_KM2 = {"km": 1.0, "ha": 100.0, "hectare": 100.0, "nmi": 1 / 1.852**2, "m": 1e6}
 _SQUARED = r"(km|nmi|m)(?:\^?2|²)|(ha|hectare)"
 _INVERSE = r"(km|nmi|m)(?:\^?-2|⁻²)|(ha)(?:\^?-1|⁻¹)"
-_PER_AREA = re.compile(rf"(.+?)(?:\s*(?:/|\bper\b)\s*(?:{_SQUARED})|[ .*](?:{_INVERSE}))")
+_PER_AREA = re.compile(
+    rf"(.*?[^\d\s]|.*?[A-Za-z]-?\d)(?:\s*(?:/|\bper\b)\s*(?:{_SQUARED})|[ .*](?:{_INVERSE}))"
+)
+_VIEW = 30  # degrees around the grid within which polygons are measured
 _PARTLY = 0.9  # the coverage below which a total is worth a warning
 
 
@@ -96,11 +99,16 @@ def _footprints(
         return
     named = named_polygons(areas, variable, *NAMING_COLUMNS)
     box = shapely.box(*grid.bounds)
-    # A polygon far away may have no place in the grid's projection, so it is left as it is.
-    view = project_polygons(gpd.GeoSeries([box], crs=grid.crs), WGS84)[0]
-    in_degrees = shapely.bounds(project_polygons(named, WGS84))
-    near = (in_degrees[:, 3] >= view.bounds[1] - 1) & (in_degrees[:, 1] <= view.bounds[3] + 1)
-    projected = pd.Series(project_polygons(named[near], grid.crs), named.index[near], dtype=object)
+    # What is far away may have no place in the grid's projection, so it is cut off first.
+    west, south, east, north = project_polygons(gpd.GeoSeries([box], crs=grid.crs), WGS84)[0].bounds
+    windows = [
+        shapely.box(west + turn - _VIEW, south - _VIEW, east + turn + _VIEW, north + _VIEW)
+        for turn in (-360, 0, 360)
+    ]
+    near = shapely.intersection(project_polygons(named, WGS84), shapely.union_all(windows))
+    projected = pd.Series(
+        project_polygons(gpd.GeoSeries(near, crs=WGS84), grid.crs), named.index, object
+    )
     for name in named.index.unique():
         parts = projected[projected.index == name].to_numpy()
         shape = shapely.union_all(parts[np.isfinite(shapely.area(parts))])
@@ -161,7 +169,7 @@ class AreaIndices:
         units, factor = zip(*map(total_units, table["units"]), strict=True)
         numbers = ["estimate", "lower", "upper"]
         totals = table.assign(units=units)
-        totals[numbers] = table[numbers].mul(table["area_km2"] * factor, axis=0)
+        totals[numbers] = table[numbers].mul(table["area_km2"] * np.array(factor), axis=0)
         both = pd.concat([table.assign(index="mean"), totals.assign(index="total")])
         first = ["area", "prey", *self._density.axes, "index", *numbers, "units", "area_km2"]
         columns = [*first, *both.columns.drop(first)]

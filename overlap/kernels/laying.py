@@ -171,6 +171,9 @@ def named_polygons(source: Any, variable: str | None, *others: str) -> gpd.GeoSe
     """Polygons by the names in a column: `variable`, or else site or any `others`; or numbered."""
     frame = read_polygons(source)
     columns = pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str)
+    if variable is None:  # measurements, such as an area in km2, name nothing
+        measured = columns.select_dtypes(float)
+        columns = columns.drop(columns=measured.columns[(measured % 1 > 0).any()])
     table = Table("the polygons", columns.reset_index(drop=True))
     named = variable or table.find("site", *others)
     names = table.labels(named) if named else pd.Series(range(1, len(frame) + 1)).astype(str)

@@ -47,6 +47,12 @@ def read_sites(source: Source, seasons: Seasons | None = None) -> Sites:
         )
     if counted_again:
         return _counted(table, rows, periods)
+    if "animals" in rows and (again := rows.duplicated(_PLACE)).any():
+        warn(
+            f"{table.label} lists {listed(rows['site'][again].unique())} again at the same place, "
+            "and their animals are added up. If those are repeated counts, give each its year or "
+            "quarter."
+        )
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")

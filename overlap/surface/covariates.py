@@ -64,13 +64,16 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
             f"{label} has the dimensions {listed(sorted(map(str, others)))}. It may have only "
             "space and time; select or average over any others first."
         )
+    if lone := [dim for dim in time_dims(whole.values) if dim not in dims and dim != "band"]:
+        warn(f"{label} has only one {lone[0]}, whose map is used for every {lone[0]}.")
     shape = [raster.values.sizes[dim] for dim in dims]
 
     def mean_of(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Raster:
         places = [dict(zip(dims, np.unravel_index(n, shape), strict=True)) for n in layers]
         return raster.mean_of(places, lon, lat)  # type: ignore[arg-type]
 
-    times = layer_times(raster.values, label) if dims else pd.DataFrame(index=[0])
+    varying = raster.values.reset_coords(drop=True)
+    times = layer_times(varying, label) if dims else pd.DataFrame(index=[0])
     return Layered(times, mean_of, covariate.scale)
 
 
@@ -86,6 +89,11 @@ def from_table(
         stated = table_times(table).reset_index(drop=True)
         if len(stated.drop_duplicates()) > 1 and not stated.columns.empty:
             times, layers = grouped(stated)
+        elif rows.groupby(["lon", "lat"])["value"].nunique().median() > 1:
+            warn(
+                f"{table.label} has several values of {column} at each place, and they are pooled. "
+                "If they are of different periods, give it a column year or date."
+            )
     known = rows["value"].notna()
     if known.sum() < 2:
         raise InputError(f"{table.label} has fewer than two values of {column}.")
@@ -132,7 +140,12 @@ def _by_period(
     if not keep.any():
         raise InputError(f"{label} has no values at the times of the survey. Check its dates.")
     varying = varying_times(records, [time for time in ("year", within) if time in records])
-    return grouped(periods.loc[keep, [t for t in periods if t == "year" or t in varying]])
+    kept = periods.loc[keep, [time for time in periods if time == "year" or time in varying]]
+    if is_monthly(times) and "year" in kept:  # a period that lacks some months is left out
+        counts = times["month"][keep].groupby([kept[time] for time in kept]).transform("nunique")
+        usual = counts.groupby(kept[within]).transform("max") if within in kept else counts.max()
+        kept = kept[counts == usual]
+    return grouped(kept)
 
 
 def attach(

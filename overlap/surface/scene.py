@@ -57,7 +57,7 @@ class Scene:
         if (rows < 0).any():
             lacking = period_texts(periods.loc[rows < 0, list(self.moving[name])])
             raise InputError(
-                f"The covariate '{name}' has no values for {lacking}, which cannot be predicted "
+                f"The covariate '{name}' lacks some or all of {lacking}, which cannot be predicted "
                 "without it. Extend its file, or set years and quarters to leave those out."
             )
         return rows

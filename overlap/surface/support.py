@@ -32,6 +32,11 @@ def supported_cells(
             values = pd.Series(layers[name].ravel())
             usable = values.isin(basis.levels[name]) if name in basis.levels else values.notna()
             known = usable.to_numpy().reshape(-1, scene.grid.size).all(axis=0)
+            if cells.any() and not (cells & known).any():
+                raise InputError(
+                    f"{plan.label} cannot be predicted anywhere: in every cell {name} lacks a "
+                    "usable value, at least in some period. Check its file."
+                )
             if lost := int((cells & ~known).sum()):
                 kind = "a level that no haul sampled" if name in basis.levels else "no finite value"
                 warn(f"{lost:,} surveyed cells are not predicted, because {name} has {kind} there.")

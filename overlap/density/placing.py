@@ -1,0 +1,122 @@
+"""One prey's source on a grid: which cells it supports, and how to read it onto them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from overlap.core.errors import InputError, warn
+from overlap.core.periods import period_texts
+from overlap.density.calendar import time_dims
+from overlap.density.cube import Layers
+from overlap.density.sources import Source
+from overlap.density.stack import Mix, Stack
+
+_DRAWS_TRIED = 10  # to find one with values
+
+
+class Placed(NamedTuple):
+    """A source cut to the pixels on the grid. `known` marks those with a value in every period."""
+
+    source: Source
+    shares: sparse.csr_array
+    known: np.ndarray
+    missing: np.ndarray
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.shares @ self.known.astype(np.float32) >= 0.5
+
+
+def _stack(source: Source, array: xr.DataArray, layers: list[np.ndarray]) -> Stack:
+    return Stack(source.label, array.variable, time_dims(source.main), layers, source.link)
+
+
+def place(
+    source: Source,
+    shares: sparse.csr_array,
+    layers: list[np.ndarray],
+    periods: pd.DataFrame,
+    prey: str,
+) -> Placed:
+    if not shares.nnz:
+        raise InputError(f"{source.label} lies outside the area. Check both, and their systems.")
+    source, shares = _cut(source, shares)
+    stack = _stack(source, source.main if source.estimate is None else source.estimate, layers)
+    ever, always = np.zeros(stack.pixels, bool), np.ones(stack.pixels, bool)
+    missing = np.ones(len(layers), bool)
+    for period in range(len(layers)):
+        for draw in range(min(stack.draws or 1, _DRAWS_TRIED)):
+            (values,) = next(stack.read(slice(period, period + 1), [draw]))
+            if (known := ~np.isnan(values)).any():
+                stack.check(values)
+                ever, always, missing[period] = ever | known, always & known, False
+                break
+    if not (ever & always).any():
+        raise InputError(f"{source.label}: {prey} has no pixel with a value in every period.")
+    if partly := int((ever & ~always).sum()):
+        warn(
+            f"{prey}: {partly:,} of {ever.sum():,} pixels lack a value in some periods. They are "
+            "left out of all, so that periods can be compared. If the prey was absent, write 0."
+        )
+    if missing.any():
+        warn(f"{prey} has no density in {period_texts(periods[missing])}, so those are empty.")
+    return Placed(source, shares, always, missing)
+
+
+def _cut(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:
+    """Both, for only the box of pixels that the grid meets."""
+    row, column = np.divmod(shares.indices, source.pixels.shape[1])
+    window = {"y": slice(row.min(), row.max() + 1), "x": slice(column.min(), column.max() + 1)}
+    height, width = np.ptp(row) + 1, np.ptp(column) + 1
+    numbers = (row - row.min()) * width + column - column.min()
+    shape = (shares.shape[0], int(height) * int(width))
+
+    def cut(array: xr.DataArray | None) -> Any:
+        return None if array is None else array.isel(window)
+
+    extras = {name: cut(array) for name, array in source.extras.items()}
+    source = replace(source, estimate=cut(source.estimate), draws=cut(source.draws), extras=extras)
+    return source, sparse.csr_array((shares.data, numbers, shares.indptr), shape)
+
+
+def static(placed: Placed, name: str) -> np.ndarray | None:
+    """The mean of an extra map in every cell of the grid, if the source has it."""
+    if name not in placed.source.extras:
+        return None
+    values = placed.source.extras[name].variable.compute().transpose("y", "x").to_numpy().ravel()
+    total, weight = placed.shares @ np.nan_to_num(values), placed.shares @ np.isfinite(values)
+    return total / np.where(weight > 0, weight, np.nan)
+
+
+def areas_of(placed: Placed, cells: np.ndarray) -> np.ndarray:
+    numbers = static(placed, "fitted_area")
+    own = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
+    return np.where(placed.cells[cells], own, -1).astype(np.int16)
+
+
+def surveyed_of(placed: Placed, layers: list[np.ndarray]) -> np.ndarray:
+    array = placed.source.main
+    if "surveyed" not in array.coords:
+        return ~placed.missing
+    marks = array["surveyed"].transpose(*time_dims(array), missing_dims="ignore").to_numpy().ravel()
+    return np.array([marks[mine].any() for mine in layers]) & ~placed.missing
+
+
+def layers_of(placed: Placed, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
+    source = placed.source
+
+    def stack(array: xr.DataArray | None, of: Source = source) -> Stack | None:
+        return None if array is None else _stack(of, array, layers)
+
+    shares = placed.shares[cells].multiply(placed.known).multiply(placed.cells[cells, None])
+    return Layers(
+        Mix.of(sparse.csr_array(shares)),
+        stack(source.estimate),
+        stack(source.draws),
+        stack(source.extras.get("extrapolated"), replace(source, link="identity")),
+        placed.missing,
+    )
