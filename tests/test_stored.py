@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import overlap
@@ -30,6 +31,15 @@ def test_surfaces_of_format_2_keep_their_fields_and_seasons():
     found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
     assert found == pytest.approx([95.35725, 74.59989], rel=1e-4)
     assert surfaces.density()["season"].values.tolist() == ["winter", "summer"]
+
+
+def test_surfaces_of_format_3_keep_their_own_cells_and_moving_covariate():
+    surfaces = overlap.load_surfaces(STORED / "surfaces-3.npz")
+    found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
+    assert found == pytest.approx([22.23879, 23.27291], rel=1e-4)
+    assert surfaces.grid.centres[surfaces.cells][0].tolist() == [-48e3, -48e3]
+    points = pd.DataFrame({"lon": -30, "lat": 40, "year": [2001, 2003]})
+    assert surfaces.predict(points)["estimate"][0].values == pytest.approx([10.114, 47.073], 1e-4)
 
 
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():
