@@ -32,7 +32,7 @@ def _lean_fonts() -> tempfile.TemporaryDirectory:
     options = subset.Options(layout_features=[], legacy_kern=True, notdef_outline=True)
     options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
     for weight in ("normal", "bold"):
-        whole = font_manager.findfont(font_manager.FontProperties([_FONT], weight=weight))
+        whole = font_manager.findfont(font_manager.FontProperties(family=[_FONT], weight=weight))
         with ttLib.TTFont(whole) as font:
             cutter = subset.Subsetter(options)
             cutter.populate(unicodes=_LEAN_LETTERS)
