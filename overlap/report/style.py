@@ -43,7 +43,7 @@ def number(value: float, _: object = None) -> str:
     >>> number(12000), number(0.25), number(1e-6)
     ('12,000', '0.25', '1e-06')
     """
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e10 else f"{value:.4g}"
 
 
 def unit_text(units: str) -> str:
