@@ -13,7 +13,7 @@ from overlap.density.formats import Streamed, write_netcdf
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.sweep import Frame, Gauge, Keep, Reading, the_values
 
-_IN_MEMORY_BYTES = 200_000_000
+_IN_MEMORY_BYTES = 10_000_000
 Index = tuple[int, ...]
 
 

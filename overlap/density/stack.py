@@ -11,7 +11,7 @@ from overlap.core.errors import InputError
 from overlap.density.predictions import inverse
 from overlap.density.settings import Link
 
-_MOST_BYTES = 64_000_000  # read at once
+_MOST_BYTES = 16_000_000  # read at once
 _FILL_VALUES_FROM = 1e19
 
 
