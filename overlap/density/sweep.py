@@ -16,6 +16,7 @@ from overlap.density.pooling import Pool, Pooling
 Result = TypeVar("Result", covariant=True)
 _MOST_GAUGE_BYTES = 1e9  # held at once; more make another pass
 _BYTES_PER_VALUE = 120  # that a task needs for each value of one draw
+_BYTES_PER_CELL = 250  # for a worker's arrays over the grid, and its maps that wait to be pooled
 _VALUES_WORTH_WORKERS = 2e8
 _READING_BYTES = 150e6
 
@@ -131,12 +132,13 @@ def _sweep(density: Density, pairs: list[tuple[Gauge, Keep]], workers: Workers) 
     pieces = list(_pieces(density, gauges))
     sizes = [len(p.prey) * (p.periods.stop - p.periods.start) * density.map_size for p in pieces]
     values = sum(size * len(piece.draws) for size, piece in zip(sizes, pieces, strict=True))
+    fixed_bytes = _READING_BYTES + _BYTES_PER_CELL * len(density.cells)
     results = workers.map_shared(
         _measure,
         (density, gauges),
         [(piece,) for piece in pieces],
         "Summarising",
-        task_bytes=_BYTES_PER_VALUE * max(sizes, default=0) + _READING_BYTES,
+        task_bytes=_BYTES_PER_VALUE * max(sizes, default=0) + fixed_bytes,
         brief=values < _VALUES_WORTH_WORKERS,
     )
     empty = {prey: np.zeros(len(density.periods), int) for prey in density.prey}
