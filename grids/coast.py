@@ -2,6 +2,7 @@
 
 from functools import cache, lru_cache
 from importlib import resources
+from typing import Literal
 
 import geopandas as gpd
 import numpy as np
@@ -17,9 +18,15 @@ _SEAM_DEGREES = 1e-3
 _MANY_POINTS = 10_000
 
 
+def coast_kind(coast: Polygons | None) -> Literal["built-in", "none", "own"]:
+    if coast is None:
+        return "built-in"
+    return "none" if isinstance(coast, str) and coast == "none" else "own"
+
+
 def land_within(bounds: Bounds, crs: pyproj.CRS, coast: Polygons | None = None) -> shapely.Geometry:
     """The land inside projected bounds. `coast` is polygons of land, or "none" for open water."""
-    if isinstance(coast, str) and coast == "none":
+    if coast_kind(coast) == "none":
         return shapely.Polygon()
     if coast is None:
         return _built_in(bounds, crs)

@@ -10,7 +10,7 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from grids.coast import Bounds, land_within
+from grids.coast import Bounds, coast_kind, land_within
 from grids.errors import InputError
 from grids.polygons import Polygons
 from grids.projection import WGS84, equal_area_crs, geocentric_km, projected_crs, transformer
@@ -233,8 +233,7 @@ class Grid:
 
         The array carries its coordinate system, and the kind of its coast, as the coordinate `crs`.
         """
-        open_water = isinstance(self.coast, str) and self.coast == "none"
-        coast = "built-in" if self.coast is None else "none" if open_water else "own"
+        coast = coast_kind(self.coast)
         about = self._cf | {"coast": coast}
         coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), about)}
         for axis, centres in (("y", self.y), ("x", self.x)):

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from grids.coast import coast_kind
 from grids.polygons import read_polygons
 from overlap.core.errors import InputError, collected, warn
 from overlap.core.storage import file_name
@@ -59,7 +60,7 @@ class SurfacesStage(Stage):
     @staticmethod
     def files(study: Study) -> list[str]:
         draws = ["draws.nc"] if study.output.draws else []
-        coast = [COAST_FILE] if _own_coast(study.grid.coast) else []
+        coast = [COAST_FILE] if coast_kind(study.grid.coast) == "own" else []
         return ["surfaces.nc", "indices.csv", "geotiff/*.tif", *draws, *coast]
 
     def summaries(self) -> list[Summary[Any]]:
@@ -73,7 +74,7 @@ class SurfacesStage(Stage):
             self._geotiffs(run.outputs.folder / "surfaces.nc")
         if run.study.output.draws:
             run.write("draws.nc", partial(write_draws, density))
-        if _own_coast(coast):
+        if own_coast := coast_kind(coast) == "own":
             run.write(COAST_FILE, partial(write_geopackage, read_polygons(coast).geometry, "land"))
         last = density.periods.iloc[[density.last_surveyed]].to_dict("list")
         return {
@@ -82,7 +83,7 @@ class SurfacesStage(Stage):
             "cell_km": density.grid.cell_km,
             "cells": len(density.cells),
             "last_period": {name: values[0] for name, values in last.items()},
-            "coast": COAST_FILE if _own_coast(coast) else density.grid.coast,
+            "coast": COAST_FILE if own_coast else density.grid.coast,
         }
 
     def _wants_geotiff(self) -> bool:
@@ -101,10 +102,6 @@ class SurfacesStage(Stage):
                     self.run.write(
                         f"geotiff/{file_name(prey)}_{name}.tif", partial(write_geotiff, layers)
                     )
-
-
-def _own_coast(coast: Any) -> bool:
-    return coast is not None and not (isinstance(coast, str) and coast == "none")
 
 
 class AreasStage(Stage):

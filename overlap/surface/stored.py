@@ -7,6 +7,7 @@ from typing import Any
 import geopandas as gpd
 import pyproj
 
+from grids.coast import coast_kind
 from grids.grid import Grid
 from grids.mesh import Mesh
 from grids.polygons import read_polygons
@@ -23,7 +24,7 @@ _OF_THE_SCENE = ("records", "layers", "seasons", "moving", "area")
 
 def write_surfaces(path: str | Path, density: Density, scene: Scene, patches: list[Patch]) -> None:
     grid, coast = scene.grid, scene.grid.coast
-    if coast is not None and not (isinstance(coast, str) and coast == "none"):
+    if coast_kind(coast) == "own":
         land = read_polygons(coast)
         coast = {"crs": land.crs.to_wkt(), "wkb": land.geometry.to_wkb(hex=True).tolist()}
     meshes = list(dict.fromkeys(patch.model.basis.mesh for patch in patches))
