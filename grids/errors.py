@@ -1,6 +1,7 @@
 """The one exception that a user's mistake raises."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -32,6 +33,11 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def existing(path: str | Path) -> Path:
     """The path, if it is a file."""
     path = Path(path)
+    if not path.is_file() and re.search(r"[\\\x00-\x1f]", path.as_posix()):
+        raise InputError(
+            f"{str(path)!r} does not exist. It has a backslash, which in a study file can also "
+            "turn \\t into a tab. Write paths with forward slashes."
+        )
     if not path.is_file():
         cause = "is a folder, not a file" if path.is_dir() else "does not exist"
         raise InputError(

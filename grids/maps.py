@@ -1,5 +1,6 @@
 """Opening maps from NetCDF, Zarr, GeoTIFF and xarray, without reading their values."""
 
+from collections.abc import Collection
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,17 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from grids.axes import in_degrees, is_degrees, metres_in, projected_unit, space_dims
+from grids.curved import positions_of, straightened
 from grids.errors import InputError, existing, suggestion
 from grids.geotiff import open_geotiff
-from grids.projection import WGS84, in_metres, parse_crs, wrap_longitude
+from grids.lazy import masked
+from grids.projection import WGS84, in_metres, parse_crs, unbroken
 from grids.rasters import Raster
 
 _GEOTIFF = (".tif", ".tiff")
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".grd", ".zarr", *_GEOTIFF)
 _ZARR_MARKS = ("zarr.json", ".zgroup")
-_AXES = (
-    {"x", "lon", "long", "longitude", "easting", "projection_x_coordinate"},
-    {"y", "lat", "latitude", "northing", "projection_y_coordinate"},
-)
-_KILOMETRES = ("km", "kilometre", "kilometer", "kilometres", "kilometers")
 _CRS_ATTRIBUTES = ("crs_wkt", "crs", "spatial_ref", "proj4", "proj4string", "epsg")
 
 
@@ -40,7 +39,11 @@ def open_maps(source: str | Path | xr.Dataset, band: str | None = None) -> xr.Da
     if not isinstance(source, xr.Dataset):
         source = _opened(Path(source), band)
     # A coordinate system that no variable points to is a scalar.
-    return source.set_coords([name for name, values in source.items() if values.ndim == 0])
+    scalars = [name for name, values in source.items() if values.ndim == 0]
+    places = [
+        n for n, v in source.items() if v.ndim <= 2 and (is_degrees(v, 0) or is_degrees(v, 1))
+    ]
+    return source.set_coords(scalars + places)
 
 
 def _opened(path: Path, band: str | None) -> xr.Dataset:
@@ -66,18 +69,17 @@ def _opened(path: Path, band: str | None) -> xr.Dataset:
 def map_names(dataset: xr.Dataset) -> list[str]:
     """The numbers that lie over two axes of space."""
     numeric = (values for values in dataset.values() if values.dtype.kind in "fiub")
-    return [str(values.name) for values in numeric if all(_space_dims(values))]
+    return [
+        str(values.name) for values in numeric if all(space_dims(values)) or positions_of(values)
+    ]
 
 
-def has_units(values: xr.DataArray) -> bool:
-    """Whether its x axis states its unit."""
-    return any(values[dim].attrs.get("units") for dim in _space_dims(values)[0])
-
-
-def open_layers(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
+def open_layers(
+    source: str | Path | xr.DataArray, variable: str | None = None, crs: pyproj.CRS | None = None
+) -> Raster:
     """Open one variable. For a GeoTIFF, `variable` is a band's number or name."""
     if isinstance(source, xr.DataArray):
-        return as_raster(source, "The array")
+        return as_raster(source, "The array", crs)
     dataset = open_maps(source, variable)
     names = [str(name) for name, values in dataset.items() if values.ndim >= 2]
     if variable is None and len(names) != 1:
@@ -85,7 +87,7 @@ def open_layers(source: str | Path | xr.DataArray, variable: str | None = None) 
     if variable is not None and variable not in names:
         raise InputError(f"{source} has no variable '{variable}'. {suggestion(variable, names)}")
     array = dataset[variable or names[0]]
-    return as_raster(array, str(source), stated_crs(array, dataset.attrs))
+    return as_raster(array, str(source), crs or stated_crs(array, dataset.attrs))
 
 
 def open_raster(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
@@ -99,15 +101,6 @@ def open_raster(source: str | Path | xr.DataArray, variable: str | None = None) 
             "or x and y; select or average over any others first, or set variable to a band."
         )
     return Raster(values.transpose("y", "x"), layers.crs)
-
-
-def _space_dims(values: xr.DataArray) -> list[list[Any]]:
-    """The dimensions that could be x, and those that could be y."""
-    labelled = [dim for dim in values.dims if dim in values.coords and values.sizes[dim] > 1]
-    return [
-        [d for d in labelled if {str(d).lower(), values[d].attrs.get("standard_name")} & names]
-        for names in _AXES
-    ]
 
 
 def stated_crs(values: xr.DataArray, more: dict[Any, Any] | None = None) -> pyproj.CRS | None:
@@ -128,13 +121,15 @@ def stated_crs(values: xr.DataArray, more: dict[Any, Any] | None = None) -> pypr
         return None
 
 
-def in_degrees(values: xr.DataArray) -> bool:
-    """Whether an array's own axes say that they are longitude and latitude."""
-    marks = [
-        f"{dim} {values[dim].attrs.get('standard_name')} {values[dim].attrs.get('units')}".lower()
-        for dim in _space_dims(values)[0]
-    ]
-    return any("lon" in mark or "degree" in mark for mark in marks)
+def on_axes(
+    values: xr.DataArray, label: str, crs: pyproj.CRS | None, codes: Collection[float] = ()
+) -> xr.DataArray:
+    """An array with its missing values as NaN, and on a straight grid if it was on a curved one."""
+    projected = crs is not None and crs.is_projected and all(space_dims(values))
+    gappy = masked(values, codes)
+    if projected or positions_of(values) is None:
+        return gappy
+    return straightened(gappy, label, str(values.encoding.get("coordinates", "")).split())
 
 
 def as_raster(values: xr.DataArray, label: str, crs: pyproj.CRS | None = None) -> Raster:
@@ -142,7 +137,9 @@ def as_raster(values: xr.DataArray, label: str, crs: pyproj.CRS | None = None) -
 
     Its dimensions keep their order, since a transposed array is very slow to read from a file.
     """
-    across, up = _space_dims(values)
+    crs = crs or stated_crs(values)
+    values = on_axes(values, label, crs)
+    across, up = space_dims(values)
     if not across or not up:
         raise InputError(
             f"{label} has dimensions {values.dims}. A raster needs longitude and latitude, or x "
@@ -154,33 +151,18 @@ def as_raster(values: xr.DataArray, label: str, crs: pyproj.CRS | None = None) -
             raise InputError(
                 f"{label}: {axis.name} must be numbers, with none repeated or missing."
             )
-    crs = crs or stated_crs(values) or WGS84
-    if str(x.name).lower().startswith("lon") or (crs.is_projected and in_degrees(values)):
+    if crs is None or is_degrees(x, 0) or (crs.is_projected and in_degrees(values)):
         crs = WGS84
-    curved = [n for n, c in values.coords.items() if c.ndim == 2 and "lon" in str(n).lower()]
-    if crs == WGS84 and curved and not in_degrees(values):
-        raise InputError(
-            f"{label} lies on a curved grid, with {curved[0]} over two dimensions. Give it as a "
-            "table with lon and lat, as to_dataframe makes."
-        )
-    if crs.is_geographic and (abs(x).max() > 360 or abs(y).max() > 90):
-        raise InputError(f"{label} is not in degrees and states no coordinate system. Add one.")
+    if crs.is_geographic and (metres_in(x) or abs(x).max() > 360 or abs(y).max() > 90):
+        raise InputError(f"{label} is not in degrees and states no coordinate system. Set crs.")
     crs, unit = in_metres(crs)
-    if crs.is_projected and str(x.attrs.get("units")).lower() in _KILOMETRES:
-        unit = 1e3
-    axes = {"x": x.to_numpy().astype(float) * unit, "y": y.to_numpy().astype(float) * unit}
+    axes = {"x": x.to_numpy().astype(float), "y": y.to_numpy().astype(float)}
+    if crs.is_projected:
+        across_m = projected_unit(x, unit, label)
+        axes = {"x": axes["x"] * across_m, "y": axes["y"] * projected_unit(y, across_m, label)}
     if crs.is_geographic:
         axes["x"] = unbroken(axes["x"])
     placed = [name for name, c in values.coords.items() if {x.name, y.name} & set(c.dims)]
     values = values.drop_vars(placed).drop_vars(["x", "y"], errors="ignore")
     values = values.rename({dim: new for dim, new in ((x.name, "x"), (y.name, "y")) if dim != new})
     return Raster(values.assign_coords(axes), crs)
-
-
-def unbroken(lon: np.ndarray) -> np.ndarray:
-    """Longitudes that run on across 0 or 180 degrees, if the seam had cut them in two."""
-    east = np.unique(lon)
-    gaps = np.diff(east)
-    if len(gaps) and gaps.max() > 2 * max(360 - np.ptp(east), np.median(gaps)):
-        return wrap_longitude(lon, west=east[gaps.argmax() + 1])
-    return lon

@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from grids.errors import InputError
 from grids.grid import Grid
-from grids.maps import unbroken
 from grids.polygons import Polygons
 from grids.projection import (
     WGS84,
@@ -21,6 +20,7 @@ from grids.projection import (
     geocentric_km,
     projected_crs,
     transformer,
+    unbroken,
     wrap_longitude,
 )
 

@@ -96,3 +96,12 @@ def wrap_longitude(lon: ArrayLike, west: float = -180.0) -> np.ndarray:
     values = np.asarray(lon, dtype=float)
     inside = (values >= west) & (values < west + 360)
     return np.where(inside, values, (values - west) % 360 + west)
+
+
+def unbroken(lon: np.ndarray) -> np.ndarray:
+    """Longitudes that run on across 0 or 180 degrees, if the seam had cut them in two."""
+    east = np.unique(lon)
+    gaps = np.diff(east)
+    if len(gaps) and gaps.max() > 2 * max(360 - np.ptp(east), np.median(gaps)):
+        return wrap_longitude(lon, west=east[gaps.argmax() + 1])
+    return lon

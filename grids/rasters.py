@@ -1,6 +1,7 @@
 """Values at positions, from a raster or from scattered points."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyproj
@@ -16,11 +17,12 @@ from grids.projection import WGS84, geocentric_km, transformer, wrap_longitude
 class Raster:
     """Values over y and x, in degrees or metres. The axes may be unevenly spaced.
 
-    Only one that lies over (y, x) alone can be sampled.
+    Only one that lies over (y, x) alone can be sampled. `clean` sees all values as they are read.
     """
 
     values: xr.DataArray
     crs: pyproj.CRS
+    clean: Callable[[np.ndarray], np.ndarray] = field(default_factory=lambda: np.asarray)
 
     def _own_coordinates(self, lon: np.ndarray, lat: np.ndarray) -> dict[str, np.ndarray]:
         x, y = transformer(WGS84, self.crs).transform(np.asarray(lon), np.asarray(lat))
@@ -44,7 +46,8 @@ class Raster:
     def mean_of(self, layers: list[dict[str, int]], lon: np.ndarray, lat: np.ndarray) -> "Raster":
         """The mean of some layers, each by its place in the other dimensions, around positions."""
         window = self._window(self._own_coordinates(lon, lat))
-        total = sum(window.variable.isel(layer).compute().astype(float) for layer in layers)
+        read = (window.variable.isel(layer).compute().astype(float) for layer in layers)
+        total = sum(values.copy(data=self.clean(values.to_numpy())) for values in read)
         mean = xr.DataArray(total / len(layers), {name: window[name].variable for name in "yx"})
         return Raster(mean.transpose("y", "x"), self.crs)
 
@@ -59,6 +62,7 @@ class Raster:
             points.append(np.clip(np.nan_to_num(wanted), axis[0], axis[-1]))
         window = self._window(dict(zip(own, points, strict=True)))
         window = window.load().sortby(["y", "x"]).astype(float)
+        window = window.copy(data=self.clean(window.to_numpy()))
         known = np.isfinite(window.to_numpy())
         total, weight = RegularGridInterpolator(
             (window["y"].to_numpy().astype(float), window["x"].to_numpy().astype(float)),
@@ -89,7 +93,7 @@ class Raster:
             )
             cells, values = (
                 grid.locate(np.stack(places, axis=-1).reshape(-1, 2)),
-                window.to_numpy().ravel(),
+                self.clean(window.to_numpy().astype(float)).ravel(),
             )
         else:
             offsets = np.stack(

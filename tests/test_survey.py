@@ -291,7 +291,7 @@ def test_catch_per_hour_matches_the_product_of_ices(data):
     ("pattern", "hauls"),
     [
         ("ns-ibts-1980s/*.gz", 2902),
-        ("datras-layouts/BITS*", 518),
+        ("datras-layouts/BITS*", 555),
         ("datras-layouts/NS-IBTS*", 398),
         ("datras-layouts/new-*", 2),
     ],

@@ -21,6 +21,7 @@ from overlap.surface.covariates import open_covariate
 from overlap.surface.settings import Covariate
 from overlap.survey.simulation import as_exchange, simulate_survey
 from overlap.tables import files, read_table
+from overlap.tables.times import read_times
 from overlap.tables.write import csv_text
 
 SUPPLY = (
@@ -244,9 +245,9 @@ def test_what_cannot_be_read_is_refused_with_the_cause(text, message, tmp_path):
 
 def test_day_and_month_come_from_another_column_or_are_refused(tmp_path):
     with pytest.raises(InputError, match="either way round"):
-        column(tmp_path, "date\n01/08/2001\n", "date").times()
-    assert column(tmp_path, "date,quarter\n01/08/2001,3\n", "date").times().dt.month.item() == 8
-    assert column(tmp_path, "date,month\n01/08/2001,1\n", "date").times().dt.day.item() == 8
+        read_times(column(tmp_path, "date\n01/08/2001\n", "date"))
+    assert read_times(column(tmp_path, "date,quarter\n01/08/2001,3\n", "date")).dt.month.item() == 8
+    assert read_times(column(tmp_path, "date,month\n01/08/2001,1\n", "date")).dt.day.item() == 8
     for spelling in (
         "01.08.2001",
         "1 Aug 2001",
@@ -255,14 +256,14 @@ def test_day_and_month_come_from_another_column_or_are_refused(tmp_path):
         "2001/08/01",
         "2001-08-01T01:00:00+01:00",
     ):
-        assert column(tmp_path, f"k,date\na,{spelling}\n", "date").times().item() == pd.Timestamp(
-            "2001-08-01"
-        )
-    assert column(tmp_path, "date,time\n2001-08-01,9:30\n", "date").times().item() == pd.Timestamp(
-        "2001-08-01 09:30"
-    )
+        assert read_times(
+            column(tmp_path, f"k,date\na,{spelling}\n", "date")
+        ).item() == pd.Timestamp("2001-08-01")
+    assert read_times(
+        column(tmp_path, "date,time\n2001-08-01,9:30\n", "date")
+    ).item() == pd.Timestamp("2001-08-01 09:30")
     with pytest.raises(InputError, match="year in full"):
-        column(tmp_path, "k,date\na,01/08/01\n", "date").times()
+        read_times(column(tmp_path, "k,date\na,01/08/01\n", "date"))
 
 
 def test_codes_stay_text(tmp_path):

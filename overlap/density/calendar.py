@@ -8,6 +8,7 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import NO_SEASON, Seasons
 from overlap.tables import Table, plain
 from overlap.tables.periods import in_seasons
+from overlap.tables.times import stated_periods
 
 _STATED = {"year": "year", "yr": "year", "quarter": "quarter", "season": "season", "month": "month"}
 _DATED = ("time", "date", "t", "band", "period", "validtime")
@@ -41,7 +42,7 @@ def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
 
 def table_times(table: Table) -> pd.DataFrame:
     """The same for each row of a table."""
-    times = table.periods()
+    times = stated_periods(table)
     if "time" in times:
         times = times.assign(month=times["time"].dt.month).drop(columns="time")
     elif table.find("month"):

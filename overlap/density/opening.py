@@ -21,7 +21,7 @@ from overlap.density.area import at_sea, compare_area, read_area
 from overlap.density.calendar import density_periods
 from overlap.density.cube import Cube
 from overlap.density.interface import Density, Sea
-from overlap.density.placing import areas_of, layers_of, place, static, surveyed_of
+from overlap.density.placing import areas_of, layers_of, place, refuse_codes, static, surveyed_of
 from overlap.density.predictions import table_sources
 from overlap.density.settings import DensitySettings, GridSettings
 from overlap.density.sources import Source, map_sources
@@ -41,6 +41,7 @@ def open_density(
     units: str | Mapping[str, str] | None = None,
     link: Literal["identity", "log", "logit-log"] | None = None,
     crs: Any = None,
+    missing: list[float | str] | None = None,
     seasons: Mapping[str, list[int]] | None = None,
     grid: Mapping[str, Any] | None = None,
     seed: int | None = None,
@@ -65,6 +66,8 @@ def open_density(
         The scale of the values, if they are not densities.
     crs
         The system of x and y, if the file states none.
+    missing
+        Codes for a missing value, beside those that the file declares.
     seasons
         The months of each season, for a cube by season or by date.
     grid
@@ -112,6 +115,13 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
     first = next(iter(sources.values()))
     seasons = settings.seasons or first.seasons
     axes, layers = _periods(sources, seasons)
+    if settings.seasons and "season" not in axes:
+        raise InputError(
+            f"seasons needs a density by season or by date, which {first.label} is not."
+        )
+    if settings.missing != []:
+        for source in sources.values():
+            refuse_codes(source)
     grid, inside = _grid(list(sources.values()), lattice)
     shares: dict[Any, sparse.csr_array] = {}  # prey mostly lie on the same pixels
     placed = {}

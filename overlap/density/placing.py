@@ -14,6 +14,7 @@ from overlap.density.calendar import time_dims
 from overlap.density.cube import Layers
 from overlap.density.sources import Source
 from overlap.density.stack import Mix, Stack
+from overlap.tables.missing import codes_among
 
 _DRAWS_TRIED = 10  # to find one with values
 
@@ -65,6 +66,16 @@ def place(
     if missing.any():
         warn(f"{prey} has no density in {period_texts(periods[missing])}, so those are empty.")
     return Placed(source, shares, always, missing)
+
+
+def refuse_codes(source: Source) -> None:
+    """A code such as -9999 would pass for a logarithm, and 9999 for a density."""
+    first = source.main.variable.isel({dim: 0 for dim in source.main.dims if dim not in ("y", "x")})
+    if codes := [code for code in codes_among(first.to_numpy()) if abs(code) >= 999]:
+        raise InputError(
+            f"{source.label} holds {codes[0]:.6g}, which no density can be. If it means missing, "
+            f"set missing = [{codes[0]:.6g}]; if it is real, missing = []."
+        )
 
 
 def _cut(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:

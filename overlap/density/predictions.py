@@ -16,6 +16,8 @@ from overlap.density.settings import DensitySettings, Link
 from overlap.density.sources import DRAW_NAMES, Source, refuse_unknown_scale
 from overlap.tables import Source as TableSource
 from overlap.tables import Table, plain, read_table
+from overlap.tables.reading import described
+from overlap.tables.settings import Reading
 
 _VALUES = ("est", "density", "estimate", "prediction", "pred", "fit", "value")
 _WIDE_DRAW = re.compile(r"(v|x|sim|draw|iter|)(\d+)")
@@ -29,6 +31,8 @@ def table_sources(
 ) -> dict[str, Source]:
     expect = ["lon", "lat", "x", "y", "year", *_VALUES, settings.variable or "est1"]
     table = read_table(given, expect, "table of predictions")
+    if settings.missing is not None:
+        table = described(Reading(missing=settings.missing), table)
     if table.find("prey"):
         labels = table.labels("prey")
         parts = {name: table.rows(labels == name) for name in labels.unique()}
@@ -113,10 +117,10 @@ def _values(
         return _delta(table, link), "log" if link == "logit-log" else link
     if places is not None and columns:
         columns = [_drawn_column(table, columns, places)]
-    if not columns:
-        return None, link
     if link == "logit-log":
         raise InputError(f"link = 'logit-log' needs est1 and est2, which {table.label} lacks.")
+    if not columns:
+        return None, link
     column, values = columns[0], table.numbers(columns[0]).to_numpy()
     if plain(column) == "est":
         link = _link_of(table, values, link)

@@ -6,6 +6,7 @@ import pydantic
 
 from overlap.core.periods import Seasons
 from overlap.core.settings import NonNegative, Positive, Settings
+from overlap.tables.settings import Codes
 
 Link = Literal["identity", "log", "logit-log"]
 CELL_KM = 5.0  # of surfaces, unless an area has cells of its own
@@ -28,6 +29,7 @@ class DensitySettings(Settings):
     units: str | dict[str, str] | None = None
     link: Link | None = None
     crs: Any = None
+    missing: Codes | None = None
     seasons: Seasons = pydantic.Field(default={})
 
     @pydantic.field_validator("prey", mode="before")

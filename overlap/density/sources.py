@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from grids.maps import as_raster, has_units, in_degrees, map_names, open_maps, stated_crs
+from grids.axes import has_units, in_degrees
+from grids.maps import as_raster, map_names, on_axes, open_maps, stated_crs
 from grids.pixels import Lattice, Pixels
 from grids.projection import parse_crs
-from overlap.core.errors import InputError, listed, suggestion
+from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import Seasons, noted_seasons
 from overlap.density.calendar import layer_times, time_dims
 from overlap.density.settings import DensitySettings, Link
@@ -59,6 +60,8 @@ def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
     label = str(given) if isinstance(given, str | Path) else "The cube"
     wanted = settings.variable
     if isinstance(given, xr.DataArray):
+        if wanted not in (None, given.name):
+            warn(f"variable = '{wanted}' has no effect, since the cube is a single array.")
         name = "prey" if given.name is None else str(given.name)
         dataset, wanted = given.to_dataset(name=name), name
     else:
@@ -109,6 +112,10 @@ def _text(value: Any) -> str:
 def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySettings) -> Source:
     array = dataset[name]
     crs = parse_crs(settings.crs) if settings.crs else stated_crs(array, dataset.attrs)
+    codes = [code for code in settings.missing or () if not isinstance(code, str)]
+    array = on_axes(array, label, crs, codes)
+    if settings.crs and crs and crs.is_projected and in_degrees(array):
+        warn(f"{label} is in degrees, so crs has no effect. For the maps' system set grid.crs.")
     if crs is None and not in_degrees(array):
         raise InputError(
             f"{label} has x and y but no coordinate system. Set crs, or give it a 'crs' attribute "
@@ -116,7 +123,8 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
         )
 
     def opened(variable: str) -> xr.DataArray:
-        return _plain_dims(as_raster(dataset[variable], label, crs).values, label)
+        straight = on_axes(dataset[variable], label, crs, codes)
+        return _plain_dims(as_raster(straight, label, crs).values, label)
 
     values, raster = opened(name), as_raster(array, label, crs)
     x, y = values["x"].to_numpy(), values["y"].to_numpy()

@@ -9,7 +9,7 @@ import pandas as pd
 from overlap.core.errors import InputError, listed, warn
 from overlap.diet.settings import DietSettings
 from overlap.diet.supply import KEYS
-from overlap.tables import Table, plain
+from overlap.tables import Table, label_key, plain
 
 
 def read_amounts(
@@ -112,7 +112,7 @@ def _samples(
     """The number of each row's sample, in order of appearance."""
 
     def numbered(columns: list[str]) -> pd.Series:
-        parts = [table.text(column).astype("string").str.casefold() for column in columns]
+        parts = [table.codes(column).map(label_key, "ignore") for column in columns]
         parts += [keys[key] for key in keys]
         return prey.groupby(parts, sort=False, dropna=False).ngroup()
 

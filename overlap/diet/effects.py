@@ -12,7 +12,7 @@ import xarray as xr
 
 from overlap.core.errors import InputError, listed, warn
 from overlap.gam.formula import Formula, Term, parse_formula
-from overlap.tables import Table
+from overlap.tables import Table, label_key
 
 
 def parse_effects(text: str) -> Formula:
@@ -138,12 +138,12 @@ class Effect:
                     "are held at the nearer end."
                 )
             return numbers
-        spelt = {level.casefold(): level for level in self.levels[name]}
+        spelt = {label_key(level): level for level in self.levels[name]}
         texts = [str(value).removesuffix(".0") for value in values]
-        if new := sorted({text for text in texts if text.casefold() not in spelt}):
+        if new := sorted({text for text in texts if label_key(text) not in spelt}):
             if not self.grouping:
                 raise InputError(
                     f"No sample has {name} {listed(new)}. Use {listed(spelt.values())}."
                 )
             warn(f"No sample has {name} {listed(new)}. These get a typical one's response.")
-        return np.array([spelt.get(text.casefold()) for text in texts], dtype=object)
+        return np.array([spelt.get(label_key(text)) for text in texts], dtype=object)

@@ -67,6 +67,7 @@ def export_availability(
     join_on: Sequence[str] | None = None,
     unmatched: Literal["error", "drop"] = "error",
     columns: Mapping[str, str | list[str]] | None = None,
+    missing: Sequence[float | str] | Mapping[str, Any] | None = None,
     groups: Mapping[str, str | list[str]] | None = None,
     other: str | None = None,
     unidentified: str | None = None,

@@ -1,7 +1,7 @@
 """Diet samples, joined to the availability that each one met."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from overlap.diet.availability import Availability, read_supply
 from overlap.diet.settings import DietSettings
 from overlap.diet.shares import are_shares, as_counts
 from overlap.diet.supply import KEYS, Supply, usual_key
-from overlap.tables import Source, Table, plain, read_table
+from overlap.tables import Source, Table, label_key, plain, read_table
 from overlap.tables.periods import periods_of
+from overlap.tables.places import read_positions
+from overlap.tables.reading import applied
+from overlap.tables.settings import Reading
 
 _PARTS = (*KEYS, "prey", "amount", "time", "lon", "lat")
 
@@ -73,11 +76,13 @@ def read_both(
     if isinstance(diet, xr.DataArray):
         rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
         diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
-    aliases = {part: name for part, name in settings.columns.items() if isinstance(name, str)}
-    for part in settings.columns.keys() - aliases.keys() - {"sample"}:
+    lists = {part for part, name in settings.columns.items() if not isinstance(name, str)}
+    for part in lists - {"sample", "lon", "lat"}:
         raise InputError(f"columns.{part} is a list. Only sample can take several columns.")
-    expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *aliases.values()]
-    table = replace(read_table(diet, expected, "diet table"), aliases=aliases)
+    aliases = {p: name for p, name in settings.columns.items() if p not in lists & {"sample"}}
+    reading = Reading(columns=aliases, missing=settings.missing)
+    expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *reading.named_columns]
+    (table,) = applied(reading, [read_table(diet, expected, "diet table")], aliases)
     supply = read_supply(availability, settings.join_on, table).with_constant(settings.other)
     parts = [*_PARTS, *supply.prey, *supply.keys, *settings.sample_columns, settings.unidentified]
     for part in aliases.keys() - set(parts):
@@ -181,9 +186,9 @@ def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
             keys[column] = labels.astype(str)
         elif found := table.find(column) or table.find(usual):
             keys[column] = table.labels(found)
-        elif usual == "rectangle" and table.find("lon") and table.find("lat"):
+        elif usual == "rectangle" and table.each("lon") and table.each("lat"):
             keys[column] = pd.Series(
-                rectangle_names(*table.positions(required=True)), table.cells.index
+                rectangle_names(*read_positions(table, required=True)), table.cells.index
             )
     if not keys:
         raise InputError(
@@ -195,7 +200,7 @@ def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
 
 def _comparable(keys: pd.DataFrame) -> pd.DataFrame:
     return keys.astype(str).apply(
-        lambda column: column.str.casefold().str.replace(r"^q(?=[1-4]$)", "", regex=True)
+        lambda column: column.map(label_key).str.replace(r"^q(?=[1-4]$)", "", regex=True)
     )
 
 

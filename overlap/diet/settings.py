@@ -5,6 +5,7 @@ from typing import Literal
 import pydantic
 
 from overlap.core.settings import Positive, Settings
+from overlap.tables.settings import Missing
 
 Measure = Literal["count", "mass", "energy"]
 PerSample = Positive | str  # a number, or a column of the diet
@@ -15,6 +16,7 @@ class DietSettings(Settings):
     join_on: list[str] | None = None
     unmatched: Literal["error", "drop"] = "error"
     columns: dict[str, str | list[str]] = pydantic.Field(default={})
+    missing: Missing = None
     groups: dict[str, list[str]] = pydantic.Field(default={})
     other: str | None = None
     unidentified: str | None = None

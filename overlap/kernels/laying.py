@@ -1,6 +1,6 @@
 """Laying a kernel, a raster or polygons over a density's grid, to give weights."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from overlap.core.periods import TIME
 from overlap.density.interface import Sea
 from overlap.density.opening import Maps, as_sea
 from overlap.kernels import reach
+from overlap.kernels.inputs import predator_tables
 from overlap.kernels.shapes import (
     KERNELS,
     DistanceKernel,
@@ -35,13 +36,15 @@ from overlap.kernels.shapes import (
 from overlap.kernels.sites import Sites, read_sites
 from overlap.kernels.weights import Weights
 from overlap.tables import Source, Table
+from overlap.tables.missing import cleaner
+from overlap.tables.settings import Missing, Reading
 
 MAX_WEIGHTS = 250_000_000
 _THESIS_CELL_KM2 = 25.0
 Footprint = tuple[np.ndarray, np.ndarray]  # cells, and the weight per unit area in each
 
 
-@public(*KERNELS.values())
+@public(Reading, *KERNELS.values())
 def predator_weights(
     surfaces: Sea | Maps,
     sites: Source | None = None,
@@ -63,6 +66,11 @@ def predator_weights(
     max_km: float | None = None,
     max_depth_m: float | None = None,
     normalise: bool | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    crs: Any = None,
+    xy_units: Literal["m", "km"] | None = None,
 ) -> Weights:
     """Lay a kernel over a density's grid.
 
@@ -92,6 +100,8 @@ def predator_weights(
         There is no weight farther or deeper than these.
     normalise
         False gives the sum over units of 25 km2, in place of the mean.
+    columns, where, missing, crs, xy_units
+        How to read the sites, as for `read_survey`. `missing` is for a usage raster too.
 
     Returns
     -------
@@ -107,14 +117,22 @@ def predator_weights(
     """
     arguments = locals()
     stated = {k: v for kind in KERNELS.values() for k, v in kind.given(arguments).items()}
-    return lay_kernel(as_sea(surfaces), sites, make_kernel(kernel, stated))
+    sea, shape = as_sea(surfaces), make_kernel(kernel, stated)
+    reading = Reading(**Reading.given(arguments))
+    with predator_tables(reading, sites) as (table, _):
+        return lay_kernel(sea, table, shape, reading.missing)
 
 
-def lay_kernel(surfaces: Sea, sites: Source | None, kernel: Kernel) -> Weights:
+def lay_kernel(
+    surfaces: Sea, sites: Table | None, kernel: Kernel, missing: Missing = None
+) -> Weights:
+    """`missing` are the codes of a usage raster."""
     if isinstance(kernel, Usage | Polygons) and sites is not None:
         raise InputError(f"The {kernel.name} kernel takes a file, not sites.")
     if isinstance(kernel, Usage):
-        return _from_raster(surfaces, kernel)
+        return _from_raster(surfaces, missing, kernel)
+    if isinstance(kernel, Polygons) and missing is not None:
+        raise InputError("The polygons kernel has no use for missing. Remove it.")
     if not isinstance(kernel, DistanceKernel):
         return _from_polygons(surfaces, kernel)
     if sites is None:
@@ -201,9 +219,10 @@ def _from_polygons(surfaces: Sea, kernel: Any) -> Weights:
     )
 
 
-def _from_raster(surfaces: Sea, kernel: Any) -> Weights:
+def _from_raster(surfaces: Sea, missing: Missing, kernel: Any) -> Weights:
     grid = surfaces.grid
     raster = open_raster(kernel.file, None if kernel.variable is None else str(kernel.variable))
+    raster = replace(raster, clean=cleaner("The usage raster", missing))
     cells, means = np.flatnonzero(grid.sea), raster.cell_means(grid)
     if (means < 0).any():
         raise InputError(f"The usage raster holds {np.nanmin(means):g}. Usage cannot be negative.")
@@ -212,7 +231,7 @@ def _from_raster(surfaces: Sea, kernel: Any) -> Weights:
     usage = np.nan_to_num(means[cells])
     places = pd.DataFrame({"site": ["all"], "share": 1.0, "animals": usage @ grid.area_km2[cells]})
     return _gather(
-        surfaces, grid, places, [(cells, usage)], kernel, lambda k: _from_raster(surfaces, k)
+        surfaces, grid, places, [(cells, usage)], kernel, partial(_from_raster, surfaces, missing)
     )
 
 

@@ -1,5 +1,6 @@
 """Tables of sites: haul-outs, colonies and capture points."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,16 @@ import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import Seasons
-from overlap.tables import Source, Table, read_table
+from overlap.tables import Source, Table, plain, read_table
 from overlap.tables.periods import periods_of
+from overlap.tables.places import read_positions
 
 _PLACE = ["site", "lon", "lat"]
+EXPECTED = (*_PLACE, "weight", "animals")
+PARTS = (*EXPECTED, "x", "y", "time", "date", "year", "quarter", "month", "season")
+_COUNT_LIKE = (
+    r"^(n|no|aon|size)$|count(?!r|y)|number|^num|pairs|nests|pups|seals|birds|abund|pop|total"
+)
 _SHIFT_WORTH_A_WARNING = 0.1  # in a position's share of its site's animals
 
 
@@ -24,9 +31,9 @@ class Sites(NamedTuple):
     counts: pd.Series | None
 
 
-def read_sites(source: Source, seasons: Seasons | None = None) -> Sites:
-    table = read_table(source, [*_PLACE, "weight", "animals"], "table of sites")
-    lon, lat = table.positions(required=True)
+def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
+    table = read_table(source, EXPECTED, "table of sites")
+    lon, lat = read_positions(table, required=True)
     rows = pd.DataFrame({"site": table.labels("site"), "lon": lon, "lat": lat})
     periods = periods_of(table, seasons or {})
     differing = periods.groupby(rows["site"]).transform("nunique", dropna=False) > 1
@@ -34,7 +41,8 @@ def read_sites(source: Source, seasons: Seasons | None = None) -> Sites:
     for name, others in (("weight", ()), ("animals", ("count", "population"))):
         if column := table.find(name, *others):
             required = name == "weight" or not counted_again
-            rows[name] = table.numbers(column, required=required, least=0)
+            rows[name] = table.taking(name, column).numbers(name, required=required, least=0)
+    _report_unread_counts(table, rows)
     if "weight" in rows:
         total = rows["weight"].groupby(rows["site"]).transform("sum")
         table.refuse(total == 0, "weight", "some row of each site needs a weight above 0")
@@ -57,6 +65,17 @@ def read_sites(source: Source, seasons: Seasons | None = None) -> Sites:
         if blank := int(periods[name].isna().sum()):
             warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
     return Sites(_with_shares(table, rows).join(periods).reset_index(drop=True), None)
+
+
+def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
+    """Without a count every site weighs the same in the population."""
+    if {"weight", "animals"} & {*rows, *table.aliases} or rows["site"].nunique() < 2:
+        return
+    if alike := [c for c in table.columns if re.search(_COUNT_LIKE, plain(c))]:
+        warn(
+            f"{table.label} has no column 'animals', so each site counts as one animal. If "
+            f"{listed(alike)} holds their numbers, set columns.animals."
+        )
 
 
 def _with_shares(table: Table, rows: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Kernels estimated from tracks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,10 +15,13 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.settings import NonNegative, Positive, Settings
 from overlap.kernels import reach
+from overlap.kernels.inputs import predator_tables
 from overlap.kernels.shapes import PowerLaw
 from overlap.kernels.sites import read_sites
+from overlap.kernels.speeds import FASTEST_KM_H
 from overlap.kernels.tracks import clusters, read_track
-from overlap.tables import Source
+from overlap.tables import Source, Table, label_key
+from overlap.tables.settings import Reading
 
 _FEWEST = 20
 _NEVER_NEAR_KM = 25
@@ -46,15 +49,17 @@ class KernelEstimate:
 
 
 class _Walk(Settings):
+    max_speed_km_h: Positive = FASTEST_KM_H
     hours: Positive
 
 
 class _Trips(PowerLaw):
     min_km: NonNegative = 2.0
     coast: Any = None
+    max_speed_km_h: Positive = FASTEST_KM_H
 
 
-@public(_Trips, _Walk, ignoring=("exponent", "exponent_sd"))
+@public(_Trips, _Walk, Reading, ignoring=("exponent", "exponent_sd"))
 def estimate_kernel(
     track: Source,
     *,
@@ -68,6 +73,12 @@ def estimate_kernel(
     max_depth_m: float | None = None,
     normalise: bool | None = None,
     hours: float | None = None,
+    max_speed_km_h: float | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    crs: Any = None,
+    xy_units: Literal["m", "km"] | None = None,
 ) -> KernelEstimate:
     """Estimate a power law's exponent, or a random walk's diffusion rate.
 
@@ -87,6 +98,10 @@ def estimate_kernel(
         For "power-law". They play no part in the estimate, and are handed on in its `settings`.
     hours
         For "random-walk": the feeding time.
+    max_speed_km_h
+        Fixes that need more, by default 200, are left out.
+    columns, where, missing, crs, xy_units
+        How to read the track and the sites, as for `read_survey`.
 
     Returns
     -------
@@ -104,16 +119,27 @@ def estimate_kernel(
     """
     arguments = locals()
     settings = _Trips.given(arguments) | _Walk.given(arguments)
-    fixes = read_track(track)
+    if kernel == "random-walk" and sites is not None:
+        warn("sites has no effect on the estimate of a random walk.")
+        sites = None
+    with predator_tables(Reading(**Reading.given(arguments)), sites, track) as tables:
+        return kernel_from_track(kernel, *tables, settings)
+
+
+def kernel_from_track(
+    kernel: str, sites: Table | None, track: Table | None, settings: Mapping[str, Any]
+) -> KernelEstimate:
+    if track is None:
+        raise InputError("The track is None. Give a path or a DataFrame.")
     if kernel == "random-walk":
-        return _diffusion(fixes, _Walk.of(settings, "the random walk from a track").hours)
+        walk = _Walk.of(settings, "the random walk from a track")
+        return _diffusion(read_track(track, walk.max_speed_km_h), walk.hours)
     if kernel != "power-law":
         raise InputError(f"kernel is '{kernel}'. A track can give 'power-law' or 'random-walk'.")
     if sites is None:
         raise InputError("The power law needs sites: the haul-outs that distances are taken from.")
-    return _exponent(
-        fixes, read_sites(sites).places, _Trips.of(settings, "the power law from a track")
-    )
+    trips = _Trips.of(settings, "the power law from a track")
+    return _exponent(read_track(track, trips.max_speed_km_h), read_sites(sites).places, trips)
 
 
 def _sandwich(scores: np.ndarray, information: float, animals: pd.Series) -> float:
@@ -143,7 +169,7 @@ def _diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
     """From displacements over about `hours`, end to end: their mean square is 4 D t."""
     clock = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 3600
     pairs = []
-    for rows in fixes.groupby("animal").indices.values():
+    for rows in fixes.groupby(["animal", fixes["leap"].cumsum()]).indices.values():
         times, i = clock[rows], 0
         while i < len(rows) - 1:
             after = min(int(np.searchsorted(times, times[i] + hours)), len(rows) - 1)
@@ -184,7 +210,7 @@ def home_sites(
     if "site" in fixes:
         nearest = nearest.copy()
         for site, rows in fixes.groupby("site").indices.items():
-            own = np.flatnonzero(places["site"].str.casefold() == str(site).casefold())
+            own = np.flatnonzero(places["site"].map(label_key) == label_key(site))
             if not len(own):
                 raise InputError(f"The track names the site '{site}', which the sites table lacks.")
             nearest[rows] = own[KDTree(homes[own]).query(points[rows])[1]]
@@ -272,7 +298,9 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
     bands = _bands(
         edges[::20], km, (np.bincount(which) @ fitted).reshape(-1, 20).sum(axis=1) / len(km)
     )
-    given: Mapping[str, Any] = kernel.model_dump(exclude_unset=True, exclude={"min_km", "coast"})
+    given: Mapping[str, Any] = kernel.model_dump(
+        exclude_unset=True, exclude={"min_km", "coast", "max_speed_km_h"}
+    )
     settings = {"kernel": "power-law", **given, "exponent": exponent, "exponent_sd": sd}
     return KernelEstimate("exponent", exponent, sd, len(km), settings, bands)
 

@@ -1,57 +1,162 @@
 """Telemetry, in Movebank's CSV form or as a plain table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, warn
-from overlap.tables import Source, read_table
+from overlap.kernels.speeds import FASTEST_KM_H, Steps, wild_fixes
+from overlap.tables import Source, Table, plain, read_table
+from overlap.tables.names import one_spelling
+from overlap.tables.places import read_positions
+from overlap.tables.times import read_times
+from overlap.tables.usage import Usage
 
+EXPECTED = ("animal", "time", "lon", "lat")
+PARTS = (*EXPECTED, "x", "y", "date", "site", "dry", "wet", "state", "visible", "lc")
 _DRY = {"dry": True, "wet": False, "true": True, "false": False, "1": True, "0": False}
+_CLASSES = ("argoslc", "locationclass", "locclass", "argosclass", "locquality", "quality", "lq")
+_MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier", "outlier")
 _FEW_ANIMALS, _STRETCHES = 5, 10
+_FIXES_AN_ANIMAL = 5  # at least, on average, in a column that could name animals
+_MOST_TOO_FAST = 0.2  # of the steps of a track that is only marred by some
 
 
-def read_track(source: Source) -> pd.DataFrame:
+def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd.DataFrame:
     """Columns animal, time, lon and lat in order of time, and any site and dry.
 
-    The wet/dry state is a column `dry` or `wet` of true and false, or `state` of wet and dry.
+    `leap` marks a fix that the animal cannot have reached from the one before.
     """
-    table = read_table(source, ["animal", "time", "lon", "lat"], "track")
-    times, (lon, lat) = table.times(), table.positions()
+    table = read_table(source, EXPECTED, "track")
+    times, (lon, lat) = read_times(table), read_positions(table)
     if times is None:
-        raise InputError(f"{table.label} has no column of dates and times. Add one called time.")
-    track = pd.DataFrame({"time": times, "lon": lon, "lat": lat})
-    track.insert(0, "animal", table.labels("animal") if table.find("animal") else "1")
-    if column := table.find("haulout", "site", "colony"):
-        track["site"] = table.labels(column)
-    if column := table.find("dry", "wet", "state", "wetdry"):
-        texts = table.text(column, required=True).str.lower()
-        table.refuse(
-            ~texts.isin(list(_DRY)), column, "it must be wet or dry, true or false, or 1 or 0"
+        raise InputError(
+            f"{table.label} has no column of dates and times. Add one called time, or name it in "
+            "columns."
         )
-        if not table.find("dry", "wet"):
-            table.refuse(~texts.isin(["wet", "dry"]), column, "it must be wet or dry")
-        flipped = not table.find("dry") and ~texts.isin(["wet", "dry"])
-        track["dry"] = texts.map(_DRY).astype(bool) ^ flipped
-    hidden = (
-        table.text("visible").astype(str).str.lower().isin(["false", "0"])
-        if table.find("visible")
-        else False
-    )
-    reasons = {
-        "are marked as outliers": hidden,
-        "have no time or position": track.isna().any(axis=1),
-        "repeat an animal's time": track.assign(
-            hidden=hidden | track.isna().any(axis=1)
-        ).duplicated(["animal", "time", "hidden"]),
-    }
+    track = pd.DataFrame({"time": times, "lon": lon, "lat": lat})
+    track.insert(0, "animal", _animals(table, track))
     kept = pd.Series(True, index=track.index)
-    for reason, bad in reasons.items():
+
+    def leave_out(bad: pd.Series, reason: str) -> None:
         if count := int((kept & bad).sum()):
             warn(f"{table.label}: {count:,} of {len(track):,} fixes {reason}, and were left out.")
-            kept &= ~bad
-    if kept.sum() < 2:
-        raise InputError(f"{table.label} has fewer than two usable fixes.")
-    return track[kept].sort_values(["animal", "time"]).reset_index(drop=True)
+            kept[bad] = False
+        if kept.sum() < 2:
+            raise InputError(f"{table.label} has fewer than two usable fixes.")
+
+    nowhere = (lon == 0) & (lat == 0) & bool(np.hypot(lon, lat).median() > 3)
+    leave_out(_marked(table), "are marked as outliers")
+    leave_out(_of_class_z(table), "are of Argos class Z")
+    leave_out(track["animal"].isna() | _undeployed(table, times), "are of a tag on no animal")
+    leave_out(track.isna().any(axis=1) | nowhere, "have no time or position")
+    track = track.join(_states(table.rows(kept)))
+    # The order of the rows must not decide which of two fixes stays.
+    track = track.sort_values(["animal", "time", "lon", "lat"], kind="stable")
+    repeats = track[kept[track.index]].duplicated(["animal", "time"])
+    leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time")
+    track = track[kept[track.index]]
+    _check_speeds(table, track, fastest_km_h)
+    wild = track.index[wild_fixes(track, fastest_km_h)]
+    leave_out(kept.index.to_series().isin(wild), "need an impossible speed")
+    track = track.drop(wild).reset_index(drop=True)
+    leaps = np.roll(Steps.of(track).over(fastest_km_h), 1)
+    if leaps.any():
+        warn(f"{table.label}: {leaps.sum():,} steps of over {fastest_km_h:g} km/h are not used.")
+    return track.assign(leap=leaps).astype({"dry": bool} if "dry" in track else {})
+
+
+def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
+    """From the column for them; or else from one under which the track is far shorter."""
+    if table.find("animal"):
+        names = table.codes("animal")
+        if "animal" in table.aliases or names.nunique() < len(names) or len(names) < 10:
+            return one_spelling(names, table.about("animal")) if names.notna().any() else "1"
+    if "animal" in table.aliases:
+        return "1"
+    known = fixes.notna().all(axis=1)
+
+    def length(animal: pd.Series | str) -> float:
+        ordered = fixes.assign(animal=animal)[known].sort_values(["animal", "time"])
+        return np.nansum(Steps.of(ordered).km())
+
+    aside, lengths = replace(table, aliases={}, usage=Usage()), {}
+    for column in table.columns:
+        if column not in table.usage.parts and table.columns.count(column) == 1:
+            names = aside.codes(column).fillna("")
+            if 2 <= names.nunique() <= known.sum() / _FIXES_AN_ANIMAL:
+                lengths[column] = length(names)
+    if not lengths or min(lengths.values()) > length("1") / 2:
+        return "1"
+    # Finer columns, such as the trip, shorten it a little more.
+    alike = [column for column in lengths if lengths[column] <= 1.2 * min(lengths.values())]
+    column = min(alike, key=lambda column: table.cells[column].nunique())
+    warn(
+        f"{table.label} has no column 'animal'. {column} is taken for it, since as one animal's "
+        "the track jumps to and fro. Set columns.animal to say which it is."
+    )
+    return one_spelling(table.taking("animal", column).codes("animal"), table.about(column))
+
+
+def _is_among(table: Table, column: str, values: list[str]) -> pd.Series:
+    return table.codes(column).astype(str).str.lower().isin(values)
+
+
+def _marked(table: Table) -> pd.Series:
+    hidden = pd.Series(False, table.cells.index)
+    if table.find("visible"):
+        return _is_among(table, "visible", ["false", "0"])  # which sums up Movebank's other marks
+    for column in (column for column in table.columns if plain(column) in _MARKS):
+        hidden |= _is_among(table, column, ["true", "1"])
+    return hidden
+
+
+def _of_class_z(table: Table) -> pd.Series:
+    """Argos's class for a fix that failed. Some files write it as -9."""
+    failed = pd.Series(False, table.cells.index)
+    for column in table.each("lc") or [c for c in table.columns if plain(c) in _CLASSES]:
+        failed |= _is_among(table.taking("lc", column), "lc", ["z", "-9"])
+    return failed
+
+
+def _undeployed(table: Table, times: pd.Series) -> pd.Series:
+    outside = pd.Series(False, table.cells.index)
+    for end, beyond in (("on", times.lt), ("off", times.gt)):
+        if column := table.find(f"deploy_{end}_timestamp", f"deploy_{end}_date"):
+            limit = read_times(replace(table, aliases={"time": [column], "year": []}))
+            outside |= False if limit is None else beyond(limit)
+    return outside
+
+
+def _states(table: Table) -> pd.DataFrame:
+    """Any site, and any column `dry` or `wet` of true and false, or `state` of wet and dry."""
+    found = pd.DataFrame(index=table.cells.index)
+    if column := (
+        table.find("site") if "site" in table.aliases else table.find("haulout", "site", "colony")
+    ):
+        found["site"] = table.labels(column)
+    parts = sorted(("dry", "wet", "state", "wetdry"), key=lambda part: part not in table.aliases)
+    if part := next((part for part in parts if table.find(part)), None):
+        texts = table.codes(part, required=True).str.lower()
+        table.refuse(
+            ~texts.isin(list(_DRY)), part, "it must be wet or dry, true or false, or 1 or 0"
+        )
+        if part not in ("dry", "wet"):
+            table.refuse(~texts.isin(["wet", "dry"]), part, "it must be wet or dry")
+        flipped = part != "dry" and ~texts.isin(["wet", "dry"])
+        found["dry"] = texts.map(_DRY).astype(bool) ^ flipped
+    return found
+
+
+def _check_speeds(table: Table, track: pd.DataFrame, fastest_km_h: float) -> None:
+    too_fast = Steps.of(track).over(fastest_km_h)
+    if too_fast.sum() > max(_MOST_TOO_FAST * len(track), 10):
+        raise InputError(
+            f"{table.label}: {too_fast.mean():.0%} of the steps are faster than {fastest_km_h:g} "
+            "km/h. If several animals are mixed, name their column as columns.animal. Otherwise "
+            "check the times, and max_speed_km_h."
+        )
 
 
 def clusters(animals: pd.Series) -> np.ndarray:

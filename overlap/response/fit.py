@@ -51,6 +51,7 @@ def fit_response(
     join_on: Sequence[str] | None = None,
     unmatched: Literal["error", "drop"] = "error",
     columns: Mapping[str, str | list[str]] | None = None,
+    missing: Sequence[float | str] | Mapping[str, Any] | None = None,
     groups: Mapping[str, str | list[str]] | None = None,
     other: str | None = None,
     unidentified: str | None = None,
@@ -97,6 +98,8 @@ def fit_response(
         The parameters that all prey share; or by name, groups of prey that share one.
     prey, join_on, unmatched
         The prey to use, the key columns, and what to do with samples that have no availability.
+    missing
+        The diet's own codes for a missing value, in every column or by column.
     columns, groups, other, unidentified
         The diet's own column names, the species to pool into each prey, a name for all remaining
         food, and the column of unidentified items.

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
@@ -17,8 +17,9 @@ from overlap.density.formats import write_netcdf
 from overlap.density.interface import Density, Sea
 from overlap.density.opening import open_cube
 from overlap.density.sweep import Summary
+from overlap.kernels.inputs import predator_tables
 from overlap.kernels.laying import lay_kernel
-from overlap.kernels.telemetry import KernelEstimate, estimate_kernel
+from overlap.kernels.telemetry import KernelEstimate, kernel_from_track
 from overlap.kernels.weights import Weights
 from overlap.study.file import RECTANGLES, Study
 from overlap.study.outputs import WORK, Outputs
@@ -38,19 +39,15 @@ def lay_predators(
     for name, predator in study.predators.items():
         kernel = predator.kernel
         try:
-            if predator.track is not None:
-                coast = {"coast": study.grid.coast} if kernel.name == "power-law" else {}
-                estimates[name] = estimate_kernel(
-                    predator.track,
-                    kernel=cast(Any, kernel.name),
-                    sites=predator.sites,
-                    **predator.track_settings,
-                    **coast,
-                )
-                kernel = kernel.changed(
-                    **{k: v for k, v in estimates[name].settings.items() if k != "kernel"}
-                )
-            weights[name] = lay_kernel(surfaces, predator.sites, kernel)
+            with predator_tables(predator.reading, predator.sites, predator.track) as tables:
+                if predator.track is not None:
+                    coast = {"coast": study.grid.coast} if kernel.name == "power-law" else {}
+                    found = kernel_from_track(kernel.name, *tables, predator.track_settings | coast)
+                    kernel = kernel.changed(
+                        **{key: value for key, value in found.settings.items() if key != "kernel"}
+                    )
+                    estimates[name] = found
+                weights[name] = lay_kernel(surfaces, tables[0], kernel, predator.reading.missing)
         except InputError as error:
             raise InputError(f"predators.{name}: {error}") from None
     return weights, estimates

@@ -1,7 +1,6 @@
 """The study file: its sections, and its paths made absolute."""
 
 import glob
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,13 +15,15 @@ from overlap.indices.areas import WHOLE
 from overlap.indices.overlaps import OverlapSettings
 from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
 from overlap.response.settings import ResponseSettings
+from overlap.study.syntax import read_toml
 from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
 from overlap.survey.read import matching_files
 from overlap.survey.settings import Prey, Selection
-from overlap.tables.files import decode
+from overlap.tables.settings import Reading
 
 Section = dict[str, Any]
 RECTANGLES = "rectangles"
+_OF_A_TRACK = ("min_km", "max_speed_km_h")
 _FROM_TRACK = {"power-law": "exponent", "random-walk": "diffusion_km2_per_h"}
 
 
@@ -79,6 +80,7 @@ class Predator:
     track: Any
     track_settings: Section
     sensitivity: dict[str, list[float]]
+    reading: Reading
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,7 @@ class Study:
     seed: int
     folder: Path
     files: list[Any]
+    catches: list[Any]
     selection: Selection
     prey: dict[str, Prey]
     grid: GridSettings
@@ -117,7 +120,7 @@ class Study:
     def sections(self) -> Section:
         """The settings, defaults included, laid out as in a study file."""
         survey = {
-            "survey": {"files": self.files, **dict(self.selection)},
+            "survey": {"files": self.files, "catches": self.catches, **dict(self.selection)},
             "prey": {name: dict(entry) | self.overrides[name] for name, entry in self.prey.items()},
             **{n: getattr(self, n) for n in ("covariates", "surface", "uncertainty", "checks")},
         }
@@ -134,6 +137,7 @@ class Study:
                     "sites": p.sites,
                     "track": p.track,
                     "sensitivity": p.sensitivity,
+                    **{key: getattr(p.reading, key) for key in p.reading.reading_keys},
                 }
                 | (
                     {}
@@ -158,13 +162,7 @@ def load_study(source: str | Path | Mapping[str, Any], *, draws: int | None = No
     if isinstance(source, Mapping):
         return _build(_Sections(**source), Path(), draws)
     path = existing(source)
-    try:
-        sections = tomllib.loads(decode(path.read_bytes(), str(path)).body)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in straight quotes, and write paths with "
-            "forward slashes."
-        ) from None
+    sections = read_toml(path)
     try:
         return _build(_Sections(**sections), path.parent, draws)
     except InputError as error:
@@ -185,6 +183,19 @@ def _needed(section: Section, where: str, key: str) -> Any:
     return section[key]
 
 
+def _files(given: Any, folder: Path) -> list[Any]:
+    """Those that some paths or patterns name. A DataFrame stays as it is."""
+    files: list[Any] = []
+    for pattern in given if isinstance(given, list) else [given]:
+        if not isinstance(pattern, str | Path):
+            files.append(pattern)
+        elif glob.has_magic(str(pattern)) and not (folder / pattern).exists():
+            files += map(Path, matching_files(Path(glob.escape(str(folder))) / pattern))
+        else:
+            files.append(folder / pattern)
+    return files
+
+
 def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
     def located(section: Mapping[str, Any], *keys: str) -> Section:
         return {
@@ -193,20 +204,10 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
         }
 
     _check_sections(raw)
-    where, selection = _split(raw.survey or {}, "survey", ["files"], Selection.model_fields)
-    given = _needed(where, "survey", "files") if raw.survey is not None else []
-    files: list[Any] = []
-    for pattern in given if isinstance(given, list) else [given]:
-        if not isinstance(pattern, str | Path):
-            files.append(pattern)
-        else:
-            wild = glob.has_magic(str(pattern)) and not (folder / pattern).exists()
-            files += map(
-                Path,
-                matching_files(Path(glob.escape(str(folder))) / pattern)
-                if wild
-                else [folder / pattern],
-            )
+    where, selection = _split(
+        raw.survey or {}, "survey", ["files", "catches"], Selection.model_fields
+    )
+    files = _files(_needed(where, "survey", "files") if raw.survey is not None else [], folder)
     if raw.survey is not None and not files:
         raise InputError("survey.files is empty. Name the survey's files.")
     surface = SurfaceSettings.of(raw.surface, "surface")
@@ -246,6 +247,7 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
         raw.seed,
         folder,
         files,
+        _files(where.get("catches", []), folder),
         Selection.of(selection, "survey"),
         prey,
         GridSettings.of(located(raw.grid, "area", *([] if open_water else ["coast"])), "grid"),
@@ -309,11 +311,12 @@ def _predator(name: str, entry: Section) -> Predator:
     where, kind = f"predators.{name}", _needed(entry, f"predators.{name}", "kernel")
     if not isinstance(kind, str) or kind not in KERNELS:
         raise InputError(f"{where}: kernel is {kind!r}. {suggestion(kind, KERNELS)}")
-    own, keys = _split(
+    own, keys, reading = _split(
         entry,
         where,
-        ["kernel", "sites", "track", "min_km", "sensitivity"],
+        ["kernel", "sites", "track", *_OF_A_TRACK, "sensitivity"],
         KERNELS[kind].model_fields,
+        Reading.model_fields,
     )
     from_track = {}
     try:
@@ -331,13 +334,14 @@ def _predator(name: str, entry: Section) -> Predator:
             from_track = {
                 k: v
                 for k, v in (keys | own).items()
-                if k in ("scale_km", "distance", "max_km", "min_km")
+                if k in ("scale_km", "distance", "max_km", *_OF_A_TRACK)
             }
             if kind == "random-walk":
-                from_track = {"hours": _needed(keys, "with a track", "hours")}
+                from_track = {key: own[key] for key in _OF_A_TRACK if key in own}
+                from_track["hours"] = _needed(keys, "with a track", "hours")
                 keys["diffusion_km2_per_h"] = 1.0
-        elif "min_km" in own:
-            raise InputError("min_km is for a track. Remove it, or add one.")
+        elif stray := own.keys() & set(_OF_A_TRACK):
+            raise InputError(f"{stray.pop()} is for a track. Remove it, or add one.")
         kernel, sensitivity = make_kernel(kind, keys), own.get("sensitivity", {})
         if not isinstance(sensitivity, dict) or not all(
             isinstance(v, list) for v in sensitivity.values()
@@ -352,4 +356,11 @@ def _predator(name: str, entry: Section) -> Predator:
         raise InputError(f"{where}: {error}") from None
     if "file" not in keys:
         _needed(own, where, "sites")
-    return Predator(kernel, own.get("sites"), own.get("track"), from_track, sensitivity)
+    return Predator(
+        kernel,
+        own.get("sites"),
+        own.get("track"),
+        from_track,
+        sensitivity,
+        Reading.of(reading, where),
+    )

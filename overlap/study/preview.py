@@ -156,7 +156,9 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     lines = [loaded.title, f"Input files: {len(prints.inputs)}"]
     with collected() as messages:
         if loaded.files:
-            hauls = read_hauls(loaded.files, loaded.prey, loaded.selection, Workers(progress=False))
+            hauls = read_hauls(
+                loaded.files, loaded.catches, loaded.prey, loaded.selection, Workers(progress=False)
+            )
             for record, status, reason, count in hauls.records.to_numpy():
                 lines.append(f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}")
             lines += preview(loaded, prepared(loaded, hauls))

@@ -21,7 +21,7 @@ class HaulsStage(Stage):
 
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
-        return (study.files, study.selection, study.prey) if study.files else None
+        return (study.files, study.catches, study.selection, study.prey) if study.files else None
 
     @staticmethod
     def files(study: Study) -> list[str]:
@@ -29,7 +29,9 @@ class HaulsStage(Stage):
 
     def store(self) -> Facts:
         run, study = self.run, self.run.study
-        run.hauls = found = read_hauls(study.files, study.prey, study.selection, run.workers)
+        run.hauls = found = read_hauls(
+            study.files, study.catches, study.prey, study.selection, run.workers
+        )
         run.write(HAULS_FILE, partial(storage.save, kind="hauls", version=1, content=vars(found)))
         run.write("hauls.csv", found.tidy())
         run.write("records.csv", found.records)

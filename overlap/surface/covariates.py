@@ -9,7 +9,7 @@ import pandas as pd
 
 from grids.grid import Grid
 from grids.maps import holds_maps, open_layers
-from grids.projection import WGS84, transformer
+from grids.projection import WGS84, parse_crs, transformer
 from grids.rasters import Points, Raster
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import NO_SEASON, Seasons, period_numbers
@@ -25,7 +25,11 @@ from overlap.surface.default import varying_times
 from overlap.surface.settings import Covariate
 from overlap.survey.hauls import months_of
 from overlap.tables import Table, read_table
-from overlap.tables.places import read_places
+from overlap.tables.missing import cleaner
+from overlap.tables.places import PARTS, read_places
+from overlap.tables.reading import applied, check_read, filtered
+
+_TIMES = ("time", "date", "year", "quarter", "month", "season")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +57,17 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
     source, label = covariate.file, f"The covariate '{name}'"
     variable = None if covariate.variable is None else str(covariate.variable)
     if isinstance(source, pd.DataFrame) or not holds_maps(source):
-        expect = ["lon", "lat", "x", "y", variable or name]
+        expect = [*PARTS, variable or name, *covariate.named_columns]
         table = read_table(source, expect, f"table of {name}")  # type: ignore[arg-type]
-        return from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
-    whole = open_layers(source, variable)
-    raster = Raster(whole.values.squeeze(), whole.crs)
+        table = filtered(*applied(covariate, [table], [*PARTS, *_TIMES]))
+        found = from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
+        check_read(covariate, [table.usage])
+        return found
+    for_tables = {*covariate.reading_keys, *(["reach_km"] if covariate.reach_km else [])}
+    if keys := for_tables - {"missing", "crs"}:
+        raise InputError(f"{label} is a raster, and {listed(sorted(keys))} is for a table.")
+    whole = open_layers(source, variable, covariate.crs and parse_crs(covariate.crs))
+    raster = Raster(whole.values.squeeze(), whole.crs, cleaner(label, covariate.missing))
     dims = time_dims(raster.values)
     if others := set(raster.values.dims) - {*dims, "y", "x"}:
         raise InputError(
@@ -100,6 +110,8 @@ def from_table(
     if not known.all():
         warn(f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
     numeric = rows["value"].dtype.kind == "f"
+    if scale != 1 and not numeric:
+        raise InputError(f"{table.label}: {column} is text, which has no scale. Remove that key.")
     if len(times) > 1 and not numeric:
         raise InputError(
             f"{table.label}: {column} is text, which cannot vary by period. Use numbers."

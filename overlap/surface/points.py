@@ -20,8 +20,9 @@ from overlap.surface.patch import Patch
 from overlap.surface.plan import level_text
 from overlap.surface.prediction import Predictor
 from overlap.surface.scene import Scene
-from overlap.tables import Source, Table, read_table
+from overlap.tables import Source, Table, label_key, read_table
 from overlap.tables.periods import periods_of
+from overlap.tables.places import read_positions
 
 _AVERAGE = object()  # a level of a random effect that no haul has, and so gets no effect
 
@@ -84,7 +85,7 @@ def _positions(scene: Scene, table: Table) -> pd.DataFrame:
     """What each point has by its place alone, with its `cell` or else the grid's nearest."""
     if table.cells.empty:
         raise InputError(f"{table.label} has no rows.")
-    grid, (lon, lat) = scene.grid, (c.to_numpy() for c in table.positions(required=True))
+    grid, (lon, lat) = scene.grid, (c.to_numpy() for c in read_positions(table, required=True))
     metres = grid.project(lon, lat)
     if lost := int((~np.isfinite(metres).all(axis=1)).sum()):
         raise InputError(f"{lost:,} points lie beyond the grid's projection. Check lon and lat.")
@@ -214,10 +215,10 @@ def _own_values(table: Table, name: str, basis: Basis) -> pd.Series:
         downwards = name == "depth" and basis.ranges[name][1] > 0
         values = table.numbers(name, least=0) if downwards else table.numbers(name)
         return values.reset_index(drop=True)
-    levels: dict[str, Any] = {level_text(level).casefold(): level for level in basis.levels[name]}
+    levels: dict[str, Any] = {label_key(level_text(level)): level for level in basis.levels[name]}
     numeric = not isinstance(basis.levels[name][0], str)
     texts = (table.numbers(name) if numeric else table.text(name)).map(level_text, "ignore")
-    values = texts.map(lambda text: levels.get(text.casefold(), _AVERAGE), "ignore").astype(object)
+    values = texts.map(lambda text: levels.get(label_key(text), _AVERAGE), "ignore").astype(object)
     new = values.map(lambda value: value is _AVERAGE)
     if any(m.kind == "factor" and m.variable.name == name for m in basis.formula.margins):
         table.refuse(new, name, f"the hauls have only {listed(basis.levels[name], 20)}")

@@ -11,6 +11,7 @@ from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.surface.plan import Plan, level_text, smooth_in_year
 from overlap.surface.scene import Scene
+from overlap.tables import label_key
 
 _LOG_CPUE_TONNAGE = 200.0
 _FEW_HAULS = 10
@@ -236,8 +237,8 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
                     "Set a value within that range."
                 )
         else:
-            levels = {level_text(level).casefold(): level for level in basis.levels[name]}
-            if (wanted := level_text(given[name]).casefold()) not in levels:
+            levels = {label_key(level_text(level)): level for level in basis.levels[name]}
+            if (wanted := label_key(level_text(given[name]))) not in levels:
                 raise InputError(
                     f"reference.{name} is '{given[name]}', which no haul has. The levels are "
                     f"{listed(basis.levels[name], 20)}."

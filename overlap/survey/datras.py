@@ -1,28 +1,38 @@
-"""From DATRAS records to catch per hour."""
+"""From DATRAS records to catch per hour, or per area swept."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
-from overlap.survey.exchange import KEY, Block
+from overlap.survey import species
+from overlap.survey.exchange import AREAS, FIELDS, KEY, Block
 from overlap.survey.hauls import Hauls, Ledger, assemble
+from overlap.survey.raising import caught
+from overlap.survey.recording import CLOSED_LIST, recorded, standard_lists
+from overlap.survey.repeats import hauls_of_catches, with_areas
 from overlap.survey.settings import Prey, Selection
-from overlap.survey.species import APHIA_OF_TSN, STANDARD, aphia_ids
+from overlap.survey.swept import effort_of
+from overlap.tables import plain
 
 CREDIT = "Trawl data: ICES Database of Trawl Surveys (DATRAS), ICES, Copenhagen"
 _KEPT = (
     "haul year quarter season lon lat depth rectangle effort vessel gear country survey month "
     "day hour daynight"
 )
+_OPTIONAL = ("tsn", "total", "sampled", "category", "sex", "measured", "unraised")
+_NO_OXYGEN = "N"
+_OFTEN = 0.05  # of the hauls that caught a species, for those that name only its genus or family
 
 
 class Records(NamedTuple):
-    """One block of a DATRAS file: its hauls and its catch rows, if any, and its count of ages."""
+    """One block of a DATRAS file: any hauls, catch rows or swept areas, and its count of ages."""
 
     hauls: pd.DataFrame | None
     catches: pd.DataFrame | None
+    areas: pd.DataFrame | None
     ages: int
 
     @classmethod
@@ -31,11 +41,105 @@ class Records(NamedTuple):
         return cls(
             block.hauls().assign(source=source) if block.kind in ("HH", "CPUE") else None,
             block.catches().assign(source=source) if block.kind in ("HL", "CPUE") else None,
+            block.areas() if block.kind == "FL" else None,
             len(block.table.cells) if block.kind == "CA" else 0,
         )
 
 
+def check_settings(selection: Selection) -> None:
+    """Refuse the keys that mean nothing for DATRAS."""
+    for part in selection.columns.keys() - {"lon", "lat", "depth", "effort", "catch"}:
+        raise InputError(
+            f"columns.{part} does not apply to DATRAS files, whose columns may name only lon, lat, "
+            "depth, effort and catch. Remove it."
+        )
+    if selection.crs is not None:
+        raise InputError("crs does not apply to DATRAS files, which are in degrees. Remove it.")
+    weights = FIELDS["grams"].split()
+    if plain(selection.columns.get("catch", weights[0])) not in map(plain, weights):
+        raise InputError(
+            f"For DATRAS files columns.catch can only be {' or '.join(weights)}, which gives "
+            "weights. Remove it for numbers."
+        )
+    if selection.columns.get("effort") == "":
+        raise InputError("A DATRAS catch is always divided by an effort. Remove columns.effort.")
+    if selection.swept_area and "effort" in selection.columns:
+        raise InputError("swept_area and columns.effort both give the effort. Keep one.")
+
+
 def read_datras(records: list[Records], prey: dict[str, Prey], selection: Selection) -> Hauls:
+    hauls, catches, key = _stacked(records)
+    ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(catches))
+    # Files that give both codes for a species translate for those that give only the TSN.
+    both = catches[["tsn", "aphia"]].dropna().drop_duplicates("tsn")
+    aphia_of_tsn = dict(both.to_numpy()) | species.APHIA_OF_TSN
+    catches["aphia"] = catches["aphia"].fillna(catches["tsn"].map(aphia_of_tsn))
+    catches["haul"] = hauls_of_catches(hauls, catches, key, ledger, rows)
+    flex = [block.areas.filter([*key, *AREAS]) for block in records if block.areas is not None]
+    hauls = with_areas(hauls, [hauls.filter([*key, *AREAS]), *flex], key)
+
+    hauls["haul"] = hauls[key].agg(":".join, axis=1)
+    for part in ("year", "quarter"):
+        hauls[part] = pd.to_numeric(hauls[part], errors="coerce")
+    hauls["barren"] = hauls["validity"] == _NO_OXYGEN
+    _select(hauls, catches["haul"][rows.kept].to_numpy(), selection, ledger)
+    effort, per = effort_of(hauls, ledger.kept, selection)
+    if per != "h-1":
+        lacking = ~((effort > 0) & (hauls["minutes"] > 0)) & ~hauls["barren"]
+        ledger.leave_out(lacking, "no swept area" if per == "km-2" else "no effort", loud=True)
+    hauls["effort"] = _with_barren(effort, hauls["barren"] & ledger.kept, ledger.kept)
+    rows.leave_out(~ledger.kept[catches["haul"]], "their haul was left out")
+    rows.leave_out(hauls["barren"].to_numpy()[catches["haul"]], "their haul had no oxygen")
+    rows.leave_out_unwanted(catches["unwanted"])
+
+    named = catches.loc[catches["latin"] != "", ["aphia", "latin"]].dropna().drop_duplicates()
+    names = {int(aphia): latin.capitalize() for aphia, latin in named.to_numpy()}
+    taxa = {name: _taxa(name, entry, names, catches[rows.kept]) for name, entry in prey.items()}
+    untranslated = catches["haul"][rows.kept & catches["aphia"].isna() & catches["tsn"].notna()]
+    rows.leave_out(~catches["aphia"].isin(set().union(*taxa.values())), "other species")
+    catches = catches[rows.kept]
+    surveys = hauls.get("survey", pd.Series("", hauls.index)).fillna("")
+    lists = standard_lists(set(surveys), selection.standard_species, names)
+    # DataType C has been raised to an hour already.
+    towed = (hauls["minutes"] / 60).where(hauls["data_type"] == "C", 1)
+    per_effort = towed / hauls["effort"]
+    if per == "h-1":
+        per_effort = per_effort.mask(hauls["data_type"] == "C", 1)
+    rates = {}
+    for name, entry in prey.items():
+        mine = catches[catches["aphia"].isin(taxa[name])]
+        speaks = recorded(hauls.assign(survey=surveys), taxa[name], lists, names)
+        # ICES's product writes its zeros out, so a haul without a row there says nothing.
+        speaks = np.where(hauls["product"], hauls.index.isin(mine["haul"]), speaks)
+        _report_recording(name, hauls[ledger.kept], speaks[ledger.kept], mine["haul"])
+        mine = mine[speaks[mine["haul"]]]
+        rate = np.where(speaks, caught(name, entry, mine, len(hauls)) * per_effort, np.nan)
+        if len(untranslated) and not _translatable(entry.taxa(name), names, aphia_of_tsn):
+            rate[untranslated] = np.nan
+            warn(f"{name}: unknown in {untranslated.nunique():,} hauls that name species by TSN.")
+        amount = "kg" if "grams" in mine or entry.length_weight else "count"
+        rates[name] = entry.converted(name, np.where(hauls["barren"], 0, rate), f"{amount} {per}")
+
+    ages = Ledger("age rows", sum(block.ages for block in records))
+    ages.leave_out(ages.kept, "ages are not used")
+    hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
+    table = hauls[[column for column in _KEPT.split() if column in hauls]]
+    return assemble(
+        table.mask(table == ""),
+        rates,
+        [ledger, rows, *([ages] if len(ages.kept) else [])],
+        selection.seasons,
+        _credit(set(surveys[ledger.kept])),
+    )
+
+
+def _credit(surveys: set[str]) -> str:
+    simulated = {survey.startswith("SIMULATED") for survey in surveys}
+    return ". ".join("Simulated data" if made_up else CREDIT for made_up in sorted(simulated))
+
+
+def _stacked(records: list[Records]) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """All hauls, all catch rows, and the parts of the key that every block has."""
     of_hauls = [block.hauls for block in records if block.hauls is not None]
     of_catches = [block.catches for block in records if block.catches is not None]
     for kind, blocks in (("haul (HH)", of_hauls), ("catch (HL)", of_catches)):
@@ -48,135 +152,93 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
         )
         for blocks in (of_hauls, of_catches)
     )
-    catches = catches.assign(
-        **{c: np.nan for c in ("tsn", "total", "category") if c not in catches}
-    )
-    ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(catches))
-    # Files that give both codes for a species translate for those that give only the TSN.
-    both = catches[["tsn", "aphia"]].dropna().drop_duplicates("tsn")
-    aphia_of_tsn = dict(both.to_numpy()) | APHIA_OF_TSN
-    catches["aphia"] = catches["aphia"].fillna(catches["tsn"].map(aphia_of_tsn))
-    catches["haul"] = _join(hauls, catches, key, ledger, rows)
-
-    hauls["haul"] = hauls[key].agg(":".join, axis=1)
-    for part in ("year", "quarter"):
-        hauls[part] = pd.to_numeric(hauls[part], errors="coerce")
-    _select(hauls, catches["haul"][rows.kept].to_numpy(), selection, ledger)
-    rows.leave_out(~ledger.kept[catches["haul"]], "their haul was left out")
-
-    named = catches.loc[catches["latin"] != "", ["latin", "aphia"]].dropna().drop_duplicates()
-    names = {latin.capitalize(): int(aphia) for latin, aphia in named.to_numpy()}
-    taxa = {
-        name: set().union(*(aphia_ids(species, names) for species in entry.taxa(name)))
-        for name, entry in prey.items()
-    }
-    untranslated = catches["haul"][rows.kept & catches["aphia"].isna() & catches["tsn"].notna()]
-    rows.leave_out(~catches["aphia"].isin(set().union(*taxa.values())), "other species")
-    catches = catches[rows.kept]
-    rates = {}
-    for name, entry in prey.items():
-        rate = _per_hour(hauls, catches[catches["aphia"].isin(taxa[name])], entry, taxa[name])
-        if not taxa[name] <= set(aphia_of_tsn.values()) and len(untranslated):
-            rate[untranslated] = np.nan
-            warn(f"{name}: unknown in {untranslated.nunique():,} hauls that name species by TSN.")
-        rates[name] = entry.converted(name, rate, "h-1")
-
-    ages = Ledger("age rows", sum(block.ages for block in records))
-    ages.leave_out(ages.kept, "ages are not used")
-    hauls["effort"] = hauls["minutes"] / 60
-    hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
-    table = hauls[[column for column in _KEPT.split() if column in hauls]]
-    return assemble(
-        table.mask(table == ""),
-        rates,
-        [ledger, rows, *([ages] if len(ages.kept) else [])],
-        selection.seasons,
-        CREDIT,
-    )
-
-
-def _join(
-    hauls: pd.DataFrame, catches: pd.DataFrame, key: list[str], ledger: Ledger, rows: Ledger
-) -> np.ndarray:
-    """The haul of each catch row, counting once a haul or a catch that two files repeat."""
-
-    def numbered(parts: list[str]) -> tuple[np.ndarray, np.ndarray]:
-        ids = pd.concat([hauls[parts], catches[parts]]).groupby(parts).ngroup().to_numpy()
-        return ids[: len(hauls)], ids[len(hauls) :]
-
-    haul_ids, catch_ids = numbered(key)
-    hauls["id"] = haul_ids
-    distinct = hauls.drop_duplicates(["id", "block", "lon", "lat"])
-    clashes = distinct["id"][distinct.duplicated(["id", "block"])]
-    ledger.leave_out(hauls["id"].isin(clashes), "two hauls share one key", loud=True)
-    # ICES renames ships and corrects positions, so a repeat is also known by its time and place.
-    renamed = pd.Series(False, hauls.index)
-    for same in (["lon", "lat"], ["number"]):
-        groups = hauls.groupby(["year", "month", "day", "hour", *same], dropna=False)
-        away = (hauls[["lon", "lat"]] - groups[["lon", "lat"]].transform("first")).abs().max(axis=1)
-        renamed |= (hauls["block"] > groups["block"].transform("min")) & (away < 0.5)
-    repeated = hauls.duplicated("id") | (renamed & hauls[["day", "hour"]].notna().all(axis=1))
-    ledger.leave_out(repeated, "repeated", loud=True)
-
-    first = hauls.drop_duplicates("id")
-    haul = pd.Series(first.index, index=first["id"]).reindex(catch_ids).to_numpy(copy=True)
-    if "station" in key and np.isnan(haul).any():
-        loose_hauls, loose_catches = numbered([part for part in key if part != "station"])
-        free = first.index[~first["id"].isin(catch_ids)]
-        candidates = pd.Series(free, index=loose_hauls[free])
-        candidates = candidates[~candidates.index.duplicated(keep=False)]
-        lost = np.isnan(haul)
-        stations = pd.Series(catch_ids[lost]).groupby(loose_catches[lost]).transform("nunique")
-        haul[lost] = np.where(stations == 1, candidates.reindex(loose_catches[lost]), np.nan)
-        if found := len(set(haul[lost & ~np.isnan(haul)])):
-            warn(f"{found} hauls have another station name in HL than in HH; joined without it.")
-    rows.leave_out(np.isnan(haul), "no haul (HH) record", loud=True)
-    haul = np.nan_to_num(haul).astype(int)
-
-    own = pd.MultiIndex.from_arrays([catch_ids, catches["source"]])
-    copies = hauls[repeated & (hauls["source"] != hauls.groupby("id")["source"].transform("first"))]
-    rows.leave_out(own.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated")
-    blocks = catches["block"].where(rows.kept)
-    earliest = blocks.groupby([haul, catches["aphia"]]).transform("min")
-    rows.leave_out(blocks > earliest, "an earlier file has their haul and species", loud=True)
-    return haul
+    return hauls, catches.assign(**{c: np.nan for c in _OPTIONAL if c not in catches}), key
 
 
 def _select(
     hauls: pd.DataFrame, with_rows: np.ndarray, selection: Selection, ledger: Ledger
 ) -> None:
-    calendar = hauls.filter(["survey", "year", "quarter"])
+    calendar, fished = hauls.filter(["survey", "year", "quarter"]), ~hauls["barren"]
+    ledger.leave_out_unwanted(hauls["unwanted"])
     ledger.select(hauls, selection)
     validity = [code.upper() for code in selection.validity]
     ledger.leave_out(~hauls["validity"].isin(validity), "not valid (HaulVal)")
-    ledger.leave_out(~hauls["data_type"].isin(list("CRSP")), "unknown DataType")
-    ledger.leave_out(~(hauls["minutes"] > 0) & ~hauls["product"], "no positive duration")
+    ledger.leave_out(fished & ~hauls["data_type"].isin(list("CRSP")), "unknown DataType")
+    ledger.leave_out(fished & ~(hauls["minutes"] > 0) & ~hauls["product"], "no positive duration")
     has_rows = pd.Series(hauls.index.isin(with_rows))
     period = [calendar[part] for part in calendar]
     unreported = has_rows.groupby(period, dropna=False).transform("sum") == 0
     periods = calendar.loc[unreported & ledger.kept, ["year", "quarter"]].drop_duplicates()
     gaps = listed(f"{year:.0f} Q{quarter:.0f}" for year, quarter in periods.to_numpy())
     ledger.leave_out(unreported, f"no catch (HL) records for {gaps}", loud=True)
-    if empty := int((ledger.kept & ~has_rows).sum()):
+    if empty := int((ledger.kept & fished & ~has_rows).sum()):
         warn(f"{empty:,} valid hauls have no catch rows at all, and count as empty nets.")
 
 
-def _per_hour(hauls: pd.DataFrame, rows: pd.DataFrame, prey: Prey, taxa: set[int]) -> np.ndarray:
-    """One prey's catch per hour in every haul; NaN where any part of it is unknown."""
-    # TotalNo repeats on every row of its category.
-    rows = rows[~(rows["total"].notna() & rows.duplicated(["haul", "aphia", "category", "total"]))]
-    number = rows["count"].fillna(rows["total"]).to_numpy(dtype=float)
-    length = rows["length_cm"].to_numpy()
-    amount = np.where(number == 0, 0, number * prey.worth(length, rows["class_cm"].to_numpy()))
-    if prey.needs_length:
-        amount[np.isnan(length) & (number != 0)] = np.nan
-    caught = np.bincount(rows["haul"], weights=amount, minlength=len(hauls))
-    hours = hauls["minutes"].where(hauls["minutes"] > 0).div(60).mask(hauls["data_type"] == "C", 1)
-    recorded = pd.Series(True, index=hauls.index)
-    if taxa & STANDARD:
-        recorded &= hauls["standard"] == 1
-    if taxa - STANDARD:
-        recorded &= hauls["bycatch"].isin([1, 6])
-    # ICES's product writes its zeros out, so a haul without a row there says nothing.
-    known = (recorded & ~hauls["product"]) | hauls.index.isin(rows["haul"])
-    return np.where(known, caught / hours, np.nan)
+def _with_barren(effort: pd.Series, barren: pd.Series, kept: np.ndarray) -> pd.Series:
+    """Stations with no oxygen were not fished. A model of counts still needs an effort there."""
+    if barren.any():
+        warn(
+            f"{barren.sum():,} stations had no oxygen (HaulVal N), and count as empty hauls of the "
+            "usual effort. To leave them out, set validity = ['V']."
+        )
+    fished = effort[kept & ~barren]
+    return effort.mask(barren, fished.median() if len(fished) else np.nan)
+
+
+def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -> set[int]:
+    """A prey's Aphia IDs, with a word on any of its members that could be missed."""
+    known = {**names, **species.LATIN}
+    present = set(rows["aphia"].dropna().unique().astype(int).tolist())
+    taxa = set().union(*(species.aphia_ids(taxon, names) for taxon in prey.taxa(name)))
+    for taxon in prey.taxa(name):
+        given = known.get(int(taxon)) if str(taxon).isdecimal() else str(taxon)
+        unplaced = present - set(species.LATIN if given and species.is_family(given) else known)
+        if given is None and len(present - taxa):
+            warn(
+                f"{name}: overlap does not know Aphia ID {taxon}, so only its own rows count. If "
+                "it is a genus or a family, its members are not pooled: list their IDs too."
+            )
+        elif given and _is_group(given) and not species.is_complete(given) and unplaced - taxa:
+            members = sorted(known[aphia] for aphia in species.aphia_ids(taxon, names) & present)
+            warn(
+                f"{name} pools {listed(members, 20) or 'nothing'}. Any other members of {given} "
+                f"are not pooled, since overlap cannot place {len(unplaced - taxa):,} of the "
+                "files' species. List the Aphia IDs of those that belong."
+            )
+    above = set().union(*(species.lineage(known.get(aphia, aphia)) for aphia in taxa))
+    wider = {a for a in present - taxa if a in known and species.key_of(known[a]) in above}
+    vague, exact = (rows["haul"][rows["aphia"].isin(ids)].nunique() for ids in (wider, taxa))
+    if vague > _OFTEN * exact:
+        groups = listed(sorted(known[aphia] for aphia in wider))
+        warn(
+            f"{name}: {vague:,} hauls have fish named only as {groups}, which are not counted. To "
+            "count them, take that as the species."
+        )
+    return taxa
+
+
+def _is_group(name: str) -> bool:
+    return " " not in (species.latin_name(name) or name).strip()
+
+
+def _translatable(
+    taxa: list[str | int], names: Mapping[int, str], aphia_of_tsn: Mapping[int, int]
+) -> bool:
+    return all(species.aphia_ids(taxon, names) & set(aphia_of_tsn.values()) for taxon in taxa)
+
+
+def _report_recording(name: str, hauls: pd.DataFrame, speaks: np.ndarray, rows: pd.Series) -> None:
+    silent = ~speaks & ~hauls["product"] & ~hauls["barren"]
+    if silent.any():
+        warn(
+            f"{name}: unknown in {silent.sum():,} of {len(hauls):,} hauls, which by their "
+            "StdSpecRecCode and BycSpecRecCode did not record it. If it is a standard species of "
+            "this survey, list those in standard_species."
+        )
+    closed = hauls.index[speaks & (hauls["bycatch"] == CLOSED_LIST)]
+    if len(closed) and not closed.isin(rows).any():
+        warn(
+            f"{name}: {len(closed):,} hauls recorded a closed list of species, and none has it. "
+            "They count as zeros, which is wrong if it was not on the list."
+        )

@@ -5,8 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from overlap.survey.settings import Selection
 from overlap.survey.species import APHIA_OF_TSN
+from overlap.survey.swept import GEOMETRY
 from overlap.tables import Table
+from overlap.tables.places import read_positions
+from overlap.tables.reading import described, first_failing
+from overlap.tables.settings import Reading
 
 # Our name, then ICES's names for it, old and new.
 FIELDS = {
@@ -25,12 +30,21 @@ FIELDS = {
     "daynight": "DayNight",
     "lat": "ShootLat ShootLatitude",
     "lon": "ShootLong ShootLon ShootLongitude",
+    "end_lat": "HaulLat HaulLatitude",
+    "end_lon": "HaulLong HaulLongitude",
     "rectangle": "StatRec StatisticalRectangle SubArea",
     "depth": "Depth BottomDepth",
     "validity": "HaulVal HaulValidity",
     "standard": "StdSpecRecCode StandardSpeciesCode",
     "bycatch": "BycSpecRecCode BySpecRecCode BycatchSpeciesCode",
     "data_type": "DataType",
+    "distance": "Distance",
+    "knots": "GroundSpeed SpeedGround",
+    "wings": "WingSpread",
+    "doors": "DoorSpread",
+    "wings_km2": "SweptAreaWSKM2",
+    "doors_km2": "SweptAreaDSKM2",
+    "beam_km2": "SweptAreaBWKM2",
     "code_type": "SpecCodeType SpeciesCodeType",
     "code": "SpecCode SpeciesCode",
     "aphia": "ValidAphiaID Valid_Aphia AphiaID aphia",
@@ -39,7 +53,9 @@ FIELDS = {
     "sex": "Sex SpeciesSex",
     "category": "CatIdentifier SpeciesCategory",
     "total": "TotalNo TotalNumber",
+    "sampled": "NoMeas SubsampledNumber",
     "factor": "SubFactor SubsamplingFactor",
+    "grams": "CatCatchWgt SpeciesCategoryWeight",
     "length_code": "LngtCode LengthCode",
     "length": "LngtClass LngtClas LengthClass length_mm",
     "count": "HLNoAtLngt NumberAtLength",
@@ -48,9 +64,12 @@ FIELDS = {
 }
 HEADERS = [name for names in FIELDS.values() for name in names.split()]
 KEY = ["survey", "year", "quarter", "country", "vessel", "gear", "station", "number"]
+AREAS = ["wings_km2", "doors_km2", "own_effort"]
+MEASURED, TOTAL_ONLY, NOT_RELEASED = (1, 2, 10), (4, 7), 9  # by SpecVal
 # LngtCode: centimetres in one unit of LngtClass, and in one class
 _CM_PER_UNIT = {".": 0.1, "0": 0.1, "1": 1.0, "2": 1.0, "5": 1.0}
 _CM_PER_CLASS = {".": 0.1, "0": 0.5, "1": 1.0, "2": 2.0, "5": 5.0}
+_AS_WRITTEN = Reading(missing=[])
 
 
 def _as_codes(texts: pd.Series) -> pd.Series:
@@ -58,75 +77,126 @@ def _as_codes(texts: pd.Series) -> pd.Series:
     return known.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
 
 
+def _fields_of(table: Table) -> dict[str, str]:
+    found = {name: table.find(*spelt.split()) for name, spelt in FIELDS.items()}
+    return {name: column for name, column in found.items() if column}
+
+
+def kind_of(table: Table) -> str | None:
+    """HH, HL, CA, CPUE, or FL for a FlexFile; None for a table that is not from DATRAS."""
+    found = _fields_of(table).keys()
+    if not found & {"number", "station"}:
+        return None
+    if "per_hour" in found:
+        return "CPUE"
+    if {"age", "code"} <= found:
+        return "CA"
+    if found & {"count", "measured", "factor"}:
+        return "HL"
+    if found & {"wings_km2", "doors_km2", "beam_km2"} and "standard" not in found:
+        return "FL" if not table.find("prey") and found >= {"number", "vessel", "quarter"} else None
+    return "HH" if found & {"validity", "data_type", "standard"} else None
+
+
 class Block:
     """One header of a DATRAS file and its rows, read with -9 as missing."""
 
-    def __init__(self, table: Table) -> None:
-        found = {name: table.find(*spelt.split()) for name, spelt in FIELDS.items()}
-        self.found = {name: column for name, column in found.items() if column}
-        self.table = replace(table, aliases={name: self.found.get(name, "") for name in FIELDS})
+    def __init__(self, table: Table, kind: str, chosen: Selection) -> None:
+        self.kind, self.chosen = kind, chosen
+        own = {name: (column,) for name, column in _fields_of(table).items()}
+        table = described(chosen, table)
+        named = {
+            "own_effort" if part == "effort" else part: columns
+            for part, columns in table.aliases.items()
+        }
+        self.table = replace(table, aliases=dict.fromkeys([*FIELDS, *AREAS], ()) | own | named)
 
-    @property
-    def kind(self) -> str | None:
-        """HH, HL, CA or CPUE; None for a table that is not from DATRAS."""
-        if "per_hour" in self.found:
-            return "CPUE"
-        if "age" in self.found and "code" in self.found:
-            return "CA"
-        if self.found.keys() & {"count", "measured", "factor"}:
-            return "HL"
-        return "HH" if self.found.keys() & {"validity", "data_type", "standard"} else None
+    def has(self, name: str) -> bool:
+        return bool(self.table.aliases[name])
 
     def require(self, *names: str) -> None:
         for name in names:
-            self.table.need(*FIELDS[name].split())
+            if not self.has(name):
+                self.table.need(*FIELDS[name].split())
 
     def numbers(self, name: str) -> pd.Series:
-        if name not in self.found:
+        if not self.has(name):
             return pd.Series(np.nan, index=self.table.cells.index)
-        numbers = self.table.numbers(name)
+        numbers = self.table.as_written(name)
         return numbers.mask(numbers == -9)
 
-    def amounts(self, name: str) -> pd.Series:
+    def measures(self, name: str, least: float = -np.inf) -> pd.Series:
+        """Numbers, without the codes for missing that other programs may have put in."""
         numbers = self.numbers(name)
+        return self.table.screened(numbers, name, (least, np.inf)) if self.has(name) else numbers
+
+    def amounts(self, name: str) -> pd.Series:
+        numbers = self.measures(name, 0)
         self.table.refuse(numbers < 0, name, "it cannot be negative, except -9 for missing")
         return numbers
 
     def codes(self, name: str) -> pd.Series:
         """A column as upper-case text, empty where missing."""
-        if name not in self.found:
+        if not self.has(name):
             return pd.Series("", index=self.table.cells.index, dtype=object)
         return self.table.text(name, then=_as_codes).fillna("")
 
     def key(self) -> pd.DataFrame:
         self.require("year", "quarter", "vessel", "number")
-        return pd.DataFrame({name: self.codes(name) for name in KEY if name in self.found})
+        key = pd.DataFrame({name: self.codes(name) for name in KEY if self.has(name)})
+        if self.kind == "CPUE":  # it has no station, so only a position tells some hauls apart
+            self.require("lon", "lat")
+            places = pd.concat(self._positions(), axis=1).groupby([0, 1], dropna=False).ngroup()
+            turn = places.groupby([key[part] for part in key]).rank(method="dense").astype(int)
+            key["number"] += ("/" + turn.astype(str)).where(turn > 1, "")
+        return key
+
+    def _positions(self) -> tuple[pd.Series, pd.Series]:
+        lon, lat = read_positions(replace(self.table, reading=_AS_WRITTEN))
+        # 9 degrees west is a real longitude, unless the stated rectangle lies elsewhere.
+        elsewhere = self.codes("rectangle").str.fullmatch(r"\d\d(?!E[01])[A-M]\d")
+        missing = (lat == -9) | ((lon == -9) & elsewhere)
+        return lon.mask(missing).rename(0), lat.mask(missing).rename(1)
+
+    def areas(self) -> pd.DataFrame:
+        """Each haul's key, with whatever the chosen effort needs."""
+        names = [*GEOMETRY] if self.chosen.swept_area else []
+        return self.key().assign(**{name: self.measures(name) for name in [*names, "own_effort"]})
 
     def hauls(self) -> pd.DataFrame:
         self.require("lon", "lat")
         if self.kind == "HH":
             self.require("minutes", "validity", "data_type", "standard")
-        lon, lat = self.table.positions()
-        # 9 degrees west is a real longitude, unless the stated rectangle lies elsewhere.
-        elsewhere = self.codes("rectangle").str.fullmatch(r"\d\d(?!E[01])[A-M]\d")
-        missing = (lat == -9) | ((lon == -9) & elsewhere)
-        hauls = self.key().assign(lon=lon.mask(missing), lat=lat.mask(missing))
-        for name in ("minutes", "depth", "month", "day", "standard"):
+        lon, lat = self._positions()
+        hauls = self.areas().assign(lon=lon, lat=lat)
+        for name in ("minutes", "depth"):
+            hauls[name] = self.measures(name)
+        for name in ("month", "day", "standard"):
             hauls[name] = self.numbers(name)
         for name in ("validity", "data_type", "daynight", "rectangle"):
             hauls[name] = self.codes(name)
         shot = pd.to_numeric(self.codes("shot").str.replace(":", ""), errors="coerce")
         hauls["hour"] = shot // 100 + shot % 100 / 60
-        hauls["bycatch"] = self.numbers("bycatch") if "bycatch" in self.found else 1.0
-        hauls["product"] = self.kind == "CPUE"
+        hauls["bycatch"] = self.numbers("bycatch") if self.has("bycatch") else 1.0
+        hauls["product"], hauls["unwanted"] = self.kind == "CPUE", first_failing(self.table)
         if self.kind == "CPUE":
-            hauls = hauls.assign(validity="V", data_type="C", standard=1.0).drop_duplicates()
+            hauls = hauls.assign(validity="V", data_type="C", standard=1.0)
+            # A haul is wanted if any of its rows is.
+            hauls = hauls.sort_values("unwanted", kind="stable")
+            hauls = hauls.drop_duplicates(hauls.columns.drop("unwanted")).sort_index()
         return hauls
 
     def catches(self) -> pd.DataFrame:
         """Catch rows. `count` and `total` are NaN where the row does not give them."""
-        rows = self.key().assign(aphia=self.numbers("aphia"), latin=self.codes("latin"))
+        rows = self.key().assign(
+            aphia=self.numbers("aphia"),
+            latin=self.codes("latin"),
+            unwanted=first_failing(self.table),
+        )
         length = self.amounts("length")
+        if self.chosen.columns.get("catch"):
+            self.require("grams")
+            rows["grams"] = self.amounts("grams")
         if self.kind == "CPUE":
             self.require("aphia", "length")
             count = self.amounts("per_hour")
@@ -137,21 +207,25 @@ class Block:
                 length_cm=(length / 10).mask(unmeasured), class_cm=1 - halves / 2, count=count
             )
         self.require("measured", "length", "length_code", "count", "factor")
-        if "aphia" not in self.found:
+        if not self.has("aphia"):
             self.require("code", "code_type")
         code, code_type = self.numbers("code"), self.codes("code_type")
         rows["tsn"] = code.where(code_type == "T")
         from_code = code.where(code_type == "W").fillna(rows["tsn"].map(APHIA_OF_TSN))
         rows["aphia"] = rows["aphia"].fillna(from_code)
         measured, length_code = self.numbers("measured"), self.codes("length_code")
-        factor = self.amounts("factor").fillna(1)
+        factor = self.amounts("factor")
         self.table.refuse(factor == 0, "factor", "it must be above 0, or -9 for missing")
-        count = (self.amounts("count") * factor).where(measured.isin([1, 10]))
-        whole = measured.isin([4, 7])
+        whole, unraised = measured.isin(TOTAL_ONLY), factor.isna() & measured.isin(MEASURED)
+        if unraised.any():
+            rows["sampled"] = self.amounts("sampled").where(unraised)
         return rows.assign(
+            measured=measured,
             length_cm=(length * length_code.map(_CM_PER_UNIT)).round(6).mask(whole),
             class_cm=length_code.map(_CM_PER_CLASS),
-            count=count,
-            total=self.amounts("total").where(whole),
-            category=(self.codes("category") + " " + self.codes("sex")).where(whole),
+            count=(self.amounts("count") * factor.fillna(1)).where(measured.isin(MEASURED)),
+            unraised=unraised,
+            total=self.amounts("total").where(whole | unraised),
+            category=self.codes("category"),
+            sex=self.codes("sex"),
         )

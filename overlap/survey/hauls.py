@@ -1,5 +1,6 @@
 """Hauls, with an account of every record that was read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -8,14 +9,16 @@ import pandas as pd
 
 from grids.ices import rectangle_names
 from overlap.core.display import Displayed
-from overlap.core.errors import InputError, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import NO_SEASON, Seasons
+from overlap.survey.plausible import at_null_island, report_odd_hauls
 from overlap.survey.settings import Selection
-from overlap.tables import plain
+from overlap.tables import label_key, plain
 from overlap.tables.periods import in_seasons
 
 COLUMNS = ("haul", "year", "quarter", "lon", "lat", "depth", "rectangle")
 RESERVED = (*COLUMNS, "x", "y", "effort", "time", "vessel", "gear")
+_UNWANTED = "where, by {}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +79,20 @@ class Ledger:
     def __init__(self, record: str, count: int) -> None:
         self.record, self.kept = record, np.ones(count, dtype=bool)
         self.reasons: dict[str, int] = {}
+        self._unread, self._notes = 0, list[tuple[str, str, str, int]]()
+
+    def note(self, record: str, status: str, reason: str, count: int) -> None:
+        self._notes.append((record, status, reason, count))
+
+    def note_unwanted(self, counts: Mapping[str, int]) -> None:
+        """Count, by the column that ruled them out, records that were dropped before this began."""
+        self.reasons |= {_UNWANTED.format(column): count for column, count in counts.items()}
+        self._unread += sum(counts.values())
+
+    def leave_out_unwanted(self, columns: np.ndarray | pd.Series) -> None:
+        """The same for its own records. `columns` is empty for those that are wanted."""
+        for column in filter(None, pd.unique(columns)):
+            self.leave_out(columns == column, _UNWANTED.format(column))
 
     def leave_out(self, bad: np.ndarray | pd.Series, reason: str, *, loud: bool = False) -> None:
         count = int((self.kept & np.asarray(bad)).sum())
@@ -109,15 +126,19 @@ class Ledger:
         if selection.seasons:
             self.leave_out(hauls["season"] == NO_SEASON, "in none of the seasons", loud=True)
         if selection.gear is not None:
-            gear = hauls["gear"].astype(str).str.upper()
-            self.leave_out(~gear.isin([name.upper() for name in selection.gear]), "other gear")
+            gear = hauls["gear"].map({name: label_key(name) for name in hauls["gear"].unique()})
+            if absent := [name for name in selection.gear if label_key(name) not in set(gear)]:
+                warn(f"gear: no haul has {listed(absent)}.")
+            self.leave_out(~gear.isin(list(map(label_key, selection.gear))), "other gear")
         self.leave_out(hauls["lon"].isna() | hauls["lat"].isna(), "no position", loud=True)
+        self.leave_out(at_null_island(hauls), "0, 0 in place of a position", loud=True)
 
     def rows(self) -> list[tuple[str, str, str, int]]:
         return [
-            (self.record, "read", "", len(self.kept)),
+            (self.record, "read", "", len(self.kept) + self._unread),
             (self.record, "used", "", int(self.kept.sum())),
             *((self.record, "left out", reason, n) for reason, n in self.reasons.items()),
+            *self._notes,
         ]
 
 
@@ -170,6 +191,7 @@ def assemble(
                 "fall in their stated ICES rectangles. Swap the two columns' names."
             )
     table["rectangle"] = names
+    report_odd_hauls(table)
     rows = [row for ledger in ledgers for row in ledger.rows()]
     for name, (rate, _) in catches.items():
         table[name] = rate[kept]

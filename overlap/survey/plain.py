@@ -1,181 +1,246 @@
-"""Plain survey tables: a column per prey, or a row per haul and prey."""
+"""Plain survey tables: a column per prey, a row per haul and prey, or hauls and catches apart."""
 
 import re
-from dataclasses import replace
+from collections import Counter
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from grids.ices import rectangle_corner
-from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.survey.hauls import RESERVED, Hauls, Ledger, assemble
-from overlap.survey.settings import Prey, Selection
-from overlap.survey.species import aphia_ids
+from overlap.core.errors import InputError, listed, warn
+from overlap.survey.hauls import Hauls, Ledger, assemble
+from overlap.survey.joining import join
+from overlap.survey.labels import labels_of
+from overlap.survey.numbering import number_hauls
+from overlap.survey.plausible import report_lost_hauls
+from overlap.survey.rows import Catches, describe_hauls, is_long, read_catches, read_covariates
+from overlap.survey.settings import PARTS, Prey, Selection
 from overlap.tables import Table, plain
+from overlap.tables.names import one_spelling
+from overlap.tables.reading import applied, first_failing, unwanted
 
 _EFFORT_LIKE = "effort|duration|hauldur|hours|minutes|swept"
+_DIFFERS = "differs between the rows of one haul. Make it the same."
+_OF_A_HAUL = ("haul", "lon", "lat", "x", "y", "time", "date", "year", "quarter", "vessel", "gear")
 
 
-def read_plain(tables: list[Table], prey: dict[str, Prey], selection: Selection) -> Hauls:
-    unreadable: dict[str, str] = {}
-    tables = [replace(table, aliases=dict[str, str](**selection.columns)) for table in tables]
-    _check_named(tables, prey)
-    parts = [_read(table, prey, unreadable) for table in tables]
-    parts = [part.drop(columns=list(unreadable), errors="ignore") for part in parts]
-    if len({"effort" in part for part in parts}) > 1:
-        raise InputError("Only some survey tables have an effort column. Give it in all or none.")
-    source = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    hauls = pd.concat(parts, ignore_index=True)
-    ledger = Ledger("hauls", len(hauls))
-    if len(parts) > 1:
-        earliest = pd.Series(source).groupby(
-            pd.util.hash_pandas_object(pd.concat(parts, join="inner"), index=False).to_numpy()
+@dataclass(frozen=True)
+class Gathered:
+    """Hauls, and the catch rows with the `haul` of each. `rows` has left out those with none."""
+
+    hauls: pd.DataFrame
+    ledger: Ledger
+    catches: Catches
+    haul: np.ndarray
+    rows: Ledger
+    unreadable: dict[str, str] = field(default_factory=dict)
+
+
+def read_plain(
+    tables: list[Table], of_catches: list[Table], prey: dict[str, Prey], selection: Selection
+) -> Hauls:
+    for key in selection.model_fields_set & {"validity", "standard_species", "swept_area"}:
+        if key != "validity" or not set(selection.validity) <= {"V", "N"}:
+            raise InputError(
+                f"{key} is for DATRAS files, and {tables[0].label} is a plain table. Choose its "
+                "rows with where, and name its effort in columns."
+            )
+    everything = applied(selection, [*tables, *of_catches], PARTS)
+    tables, of_catches = everything[: len(tables)], everything[len(tables) :]
+    for table in (t for t in of_catches if t.find("effort") and not tables[0].find("effort")):
+        raise InputError(
+            f"{table.about('effort')} belongs with the hauls, since those that caught nothing need "
+            "it too. Move it; or if the catches are rates already, set columns.effort = ''."
         )
-        ledger.leave_out(source > earliest.transform("min"), "repeated in another file", loud=True)
+    if len({table.find("effort") is None for table in tables}) > 1:
+        raise InputError("Only some survey tables have an effort column. Give it in all or none.")
+    found = _joined(tables, of_catches, prey) if of_catches else _together(tables, prey)
+    hauls, ledger = found.hauls, found.ledger
     if "haul" not in hauls or hauls["haul"].isna().any():
         hauls["haul"] = (hauls.index + 1).astype(str)
     ledger.select(hauls, selection)
-    per = ""
-    if "effort" in hauls:
-        per = "per unit effort"
-        ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
-        warn("Catches were divided by effort. If they are rates already, set columns.effort = ''.")
-    elif "effort" not in selection.columns and (
-        unused := [c for c in hauls if re.search(_EFFORT_LIKE, plain(c))]
-    ):
-        warn(
-            f"Catches were not divided by {listed(unused)}. If that is their effort, set "
-            "columns.effort."
-        )
-    for name, complaint in unreadable.items():
-        warn(f"The column {name} is not used. {complaint}")
+    per = _per_effort(tables, hauls, ledger, selection)
+    for name, complaint in found.unreadable.items():
+        if name == "depth" or not complaint.endswith(_DIFFERS):  # as sex and size rightly do
+            warn(f"The column {name} is not used. {complaint}")
+    found.rows.leave_out(~ledger.kept[found.haul], "their haul was left out")
+    long = [table for table in of_catches or tables if is_long(table, prey)]
+    totals = _totals(found, prey, joined=bool(of_catches))
+    if not of_catches:
+        some = np.bincount(found.haul, found.catches.some, len(hauls)) > 0
+        kinds = found.catches.kinds["prey"].nunique() if long else len(prey)
+        report_lost_hauls(hauls[ledger.kept], totals[ledger.kept], some[ledger.kept], kinds)
     effort = hauls["effort"].where(hauls["effort"] > 0) if per else 1.0
     rates = {}
     for name, entry in prey.items():
-        if entry.units is None and entry.length_weight is None:
-            entry = entry.model_copy(update={"units": f"catch {per}".strip()})
-        rates[name] = entry.converted(name, (hauls[name] / effort).to_numpy(), per)
-        if unknown := int((hauls[name].isna() & ledger.kept).sum()):
-            warn(f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.")
-    return assemble(hauls, rates, [ledger], selection.seasons, unreadable=unreadable)
+        units = f"{'kg' if entry.length_weight else 'catch'} {per}".strip()
+        rates[name] = entry.converted(name, (totals[name] / effort).to_numpy(), units)
+    ledgers = [ledger, found.rows] if long or of_catches else [ledger]
+    return assemble(hauls, rates, ledgers, selection.seasons, unreadable=found.unreadable)
 
 
-def _check_named(tables: list[Table], prey: dict[str, Prey]) -> None:
-    """A prey that no long table names is more likely misspelt than never caught."""
-    labels = {
-        label for table in tables if table.find("prey") for label in table.text("prey").dropna()
-    }
-    for taxon in (taxon for name, entry in prey.items() for taxon in entry.taxa(name)):
-        has_column = any(table.find(str(taxon)) for table in tables)
-        if (
-            labels
-            and not has_column
-            and not any(_meaning(label) <= _meaning(taxon) for label in labels)
-        ):
-            raise InputError(
-                f"The survey has no rows of '{taxon}'. {suggestion(taxon, sorted(labels))}"
-            )
+def _stacked(tables: list[Table], parts: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts, keys=list(enumerate(table.label for table in tables)))
 
 
-def _read(table: Table, prey: dict[str, Prey], unreadable: dict[str, str]) -> pd.DataFrame:
-    """One row per haul, with its catches not yet divided by effort."""
-    wide = {name: [table.find(str(t)) for t in entry.taxa(name)] for name, entry in prey.items()}
-    long = not all(map(all, wide.values())) and table.find("prey") is not None
-    hauls = pd.concat([_positions(table), table.periods()], axis=1)
-    for name in ("haul", "vessel", "gear", "rectangle"):
-        if table.find(name):
-            hauls[name] = table.text(name)
-    if table.find("effort"):
-        hauls["effort"] = table.numbers("effort", least=0)
-    identity = list(hauls)
-    taken = {table.find(name) for name in (*RESERVED, "date")}
-    taken |= {column for columns in wide.values() for column in columns}
-    taken |= {table.find(name) for name in ("prey", "catch", "length_cm")} if long else set()
-    covariates = {column: column for column in table.columns if column not in taken}
-    for name, column in (covariates | {"depth": table.find("depth") or ""}).items():
-        if column and plain(name) not in map(plain, prey):
-            try:
-                hauls[name] = (
-                    table.numbers(name, least=0) if name == "depth" else table.covariate(name)
-                )
-            except InputError as error:
-                unreadable[name] = str(error)
-    if long:
-        return _widen(table, hauls, identity, prey, unreadable)
-    for name, entry in prey.items():
-        if entry.needs_length:
-            raise InputError(
-                f"Prey '{name}' needs lengths, but {table.label} has a column per prey."
-            )
-        hauls[name] = sum(table.numbers(str(taxon), least=0) for taxon in entry.taxa(name))
-    return hauls
-
-
-def _positions(table: Table) -> pd.DataFrame:
-    """Positions, or for catches reported by ICES rectangle alone, the rectangles' centres."""
-    if table.find("lon") or table.find("lat") or not table.find("rectangle"):
-        return pd.concat(table.positions(), axis=1, keys=["lon", "lat"])
-    names = table.labels("rectangle")
-    table.refuse(
-        ~names.str.fullmatch(r"\d\d[A-Ma-m]\d"),
-        "rectangle",
-        "a rectangle is named like 41E7. If a spreadsheet made a number of it, import it as text",
-    )
-    corners = {name: rectangle_corner(name) for name in names.unique()}
-    centres = np.array(names.map(corners).tolist()) + np.array([0.5, 0.25])
-    warn(f"{table.label} has no positions, so its records stand at their rectangles' centres.")
-    return pd.DataFrame(centres, columns=["lon", "lat"], index=names.index)
-
-
-def _meaning(label: object) -> set[int] | set[str]:
-    try:
-        return aphia_ids(str(label))
-    except InputError:
-        return {plain(label)}
-
-
-def _widen(
-    table: Table,
-    rows: pd.DataFrame,
-    identity: list[str],
-    prey: dict[str, Prey],
-    unreadable: dict[str, str],
+def _haul_rows(
+    tables: list[Table], prey: dict[str, Prey], unreadable: dict[str, str]
 ) -> pd.DataFrame:
-    """Sum the rows of each haul and prey. A haul with no row for a prey caught none."""
-    haul = rows.groupby(identity, dropna=False, sort=False).ngroup().to_numpy()
-    constant = rows.groupby(haul).nunique().max() <= 1
+    parts = [describe_hauls(t).join(read_covariates(t, prey, unreadable)) for t in tables]
+    rows = _stacked(tables, parts).drop(columns=list(unreadable), errors="ignore")
+    for name in rows.columns[[dtype.kind == "O" for dtype in rows.dtypes]]:
+        rows[name] = one_spelling(rows[name], f"The survey's {name}")
+    return rows
+
+
+def _catch_rows(tables: list[Table], prey: dict[str, Prey]) -> Catches:
+    long = [table for table in tables if is_long(table, prey)]
+    labels = {label for table in long for label in table.text("prey").dropna().unique()}
+    if long and len(long) < len(tables):  # a prey with a column need not have rows too
+        labels |= {str(taxon) for name, entry in prey.items() for taxon in entry.taxa(name)}
+    mine = labels_of(prey, labels) if long else {}
+    parts = [read_catches(table, prey, mine) for table in tables]
+    return Catches(*(_stacked(tables, list(each)) for each in zip(*parts, strict=True)))
+
+
+def _filter_hauls(table: Table, prey: dict[str, Prey]) -> tuple[Table, Counter[str], np.ndarray]:
+    """A table without the hauls that `where` rules out, their counts, and its unwanted catches.
+
+    A haul whose only catch is ruled out, by sex or size for instance, stays as an empty haul.
+    """
+    failing = unwanted(table)
+    if not failing:
+        return table, Counter(), first_failing(table, {})
+    haul, of_catches = np.arange(len(table.cells)), {}
+    if is_long(table, prey) or table.find("layer"):
+        columns = [column for part in _OF_A_HAUL for column in table.each(part)]
+        haul = table.cells.groupby(columns or haul, dropna=False).ngroup().to_numpy()
+        own = {table.find(part) for part in ("prey", "catch", "length_cm", "layer")}
+        for column, out in failing.items():
+            if column in own or pd.Series(out).groupby(haul).nunique().max() > 1:
+                of_catches[column] = out
+    reason = first_failing(table, {c: out for c, out in failing.items() if c not in of_catches})
+    counts = Counter(reason[(reason != "") & ~pd.Series(haul).duplicated().to_numpy()].tolist())
+    return table.rows(reason == ""), counts, first_failing(table, of_catches)[reason == ""]
+
+
+def _together(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
+    """From tables whose rows hold both a haul and its catch."""
+    filtered, counts, ruled_out = zip(*(_filter_hauls(t, prey) for t in tables), strict=True)
+    tables, unreadable = _some_left(list(filtered)), dict[str, str]()
+    described, catches = _haul_rows(tables, prey, unreadable), _catch_rows(tables, prey)
+    long = np.repeat([is_long(t, prey) for t in tables], [len(t.cells) for t in tables])
+    repeated = _repeated_in_files(described, catches) & ~long
+    haul = np.full(len(described), -1)
+    haul[~repeated] = number_hauls(described[~repeated], catches.kinds[~repeated], long[~repeated])
+    haul[repeated] = haul.max() + 1 + np.arange(repeated.sum())
+    constant = described.groupby(haul).nunique().max() <= 1
     for name in constant.index[~constant]:
-        unreadable[name] = (
-            f"{table.label}: {name} differs between the rows of one haul. Make it the same."
-        )
-    hauls = rows.loc[:, constant].groupby(haul).first()
-    labels, catch = table.text("prey"), table.numbers("catch", least=0).to_numpy()
-    if "haul" not in identity:
-        sizes = table.text("length_cm") if table.find("length_cm") else ""
-        again = pd.DataFrame({"haul": haul, "prey": labels, "size": sizes}).duplicated()
-        table.refuse(
-            again,
-            "prey",
-            "an earlier row has it at the same place and time. Name the column that tells hauls "
-            "apart as columns.haul",
-        )
-    elif copies := int(table.cells.duplicated().sum()):
-        warn(f"{table.label}: {copies:,} rows are exact copies of others, and were added to them.")
-    meanings = {label: _meaning(label) for label in labels.dropna().unique()}
-    for name, entry in prey.items():
-        mine = np.zeros(len(rows), dtype=bool)
-        for taxon in entry.taxa(name):
-            matches = [label for label, ids in meanings.items() if ids <= _meaning(taxon)]
-            mine |= labels.isin(matches).to_numpy()
-        amount = catch[mine]
-        if entry.needs_length:
-            length = table.rows(mine).numbers("length_cm", least=0).to_numpy()
-            amount = amount * np.where(
-                np.isnan(length) & (amount != 0), np.nan, entry.worth(np.nan_to_num(length), 0)
-            )
-        hauls[name] = np.bincount(haul[mine], weights=amount, minlength=len(hauls))
-        if absent := len(hauls) - len(set(haul[mine])):
+        unreadable[name] = f"{name} {_DIFFERS}"
+    hauls = described.loc[:, constant].groupby(haul).first().reset_index(drop=True)
+    ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(haul))
+    ledger.note_unwanted(sum(counts, Counter()))
+    ledger.leave_out(hauls.index.isin(haul[repeated]), "repeated in another file", loud=True)
+    rows.leave_out_unwanted(np.concatenate(ruled_out))
+    _leave_out_repeats([t for t in tables if is_long(t, prey)], catches, haul, rows)
+    return Gathered(hauls, ledger, catches, haul, rows, unreadable)
+
+
+def _joined(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey]) -> Gathered:
+    """From tables of hauls, and others of their catches."""
+    copies, haul = join(tables, of_catches)
+    reasons = [first_failing(table) for table in tables]
+    wanted = _some_left([t.rows(r == "") for t, r in zip(tables, reasons, strict=True)])
+    reason, unreadable = np.concatenate(reasons), dict[str, str]()
+    hauls = _haul_rows(wanted, prey, unreadable).reset_index(drop=True)
+    ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(haul))
+    ledger.note_unwanted(Counter(reason[reason != ""].tolist()))
+    ledger.leave_out(copies[reason == ""], "repeated", loud=True)
+    rows.leave_out(haul < 0, "the table of hauls lacks theirs", loud=True)
+    rows.leave_out(reason[haul] != "", "their haul was left out")
+    haul = np.where(rows.kept, np.cumsum(reason == "")[haul] - 1, 0)
+    has_rows = pd.Series(hauls.index.isin(haul[rows.kept]))
+    if "year" in hauls:
+        unreported = has_rows.groupby(hauls["year"]).transform("sum") == 0
+        years = listed(f"{year:.0f}" for year in sorted(hauls["year"][unreported].unique()))
+        ledger.leave_out(unreported, f"no catch rows at all for {years}", loud=True)
+    if empty := int((ledger.kept & ~has_rows).sum()):
+        warn(f"{empty:,} of {len(hauls):,} hauls have no catch rows, and count as empty nets.")
+    catches = _catch_rows(of_catches, prey)
+    failing = [first_failing(table) for table in of_catches]
+    rows.leave_out_unwanted(np.concatenate(failing))
+    _leave_out_repeats(of_catches, catches, haul, rows)
+    return Gathered(hauls, ledger, catches, haul, rows, unreadable)
+
+
+def _some_left(tables: list[Table]) -> list[Table]:
+    if all(table.cells.empty for table in tables):
+        raise InputError("No haul is left to use: where rules them all out. Check its values.")
+    return tables
+
+
+def _repeated_in_files(described: pd.DataFrame, catches: Catches) -> np.ndarray:
+    """Rows that an earlier file has too, in every column that all the files have."""
+    file = pd.Series(described.index.get_level_values(0))
+    if file.nunique() == 1:
+        return np.zeros(len(file), dtype=bool)
+    everywhere = described.notna().groupby(level=0).any().all()
+    whole = pd.concat([described.loc[:, everywhere], catches.amounts, catches.kinds], axis=1)
+    same = pd.util.hash_pandas_object(whole, index=False).to_numpy()
+    return (file > file.groupby(same).transform("min")).to_numpy()
+
+
+def _leave_out_repeats(
+    summed: list[Table], catches: Catches, haul: np.ndarray, rows: Ledger
+) -> None:
+    """Rows of one haul and species are added within a file, but not from one file to the next."""
+    file = pd.Series(catches.kinds.index.get_level_values(0)).where(rows.kept)
+    kinds = [haul, *(catches.kinds[name].to_numpy() for name in catches.kinds)]
+    later = file > file.groupby(kinds).transform("min")
+    rows.leave_out(later, "an earlier file has their haul and species", loud=True)
+    for table in summed:
+        if copies := int(table.cells.duplicated().sum()):
+            warn(f"{table.label}: {copies:,} rows are exact copies of others, and were added.")
+
+
+def _totals(found: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataFrame:
+    """Each haul's catch of each prey. A haul with no row for one caught none."""
+    kept, size = found.rows.kept, len(found.hauls)
+    totals = {}
+    for name in prey:
+        amounts = found.catches.amounts[name].to_numpy()[kept]
+        totals[name] = np.bincount(found.haul[kept], weights=amounts, minlength=size)
+        if unknown := int((np.isnan(totals[name]) & found.ledger.kept).sum()):
+            warn(f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.")
+        has_row = found.hauls.index.isin(found.haul[kept & found.catches.mine[name].to_numpy()])
+        if absent := int((~has_row & found.ledger.kept).sum()):
+            found.ledger.note(f"catches of {name}", "used", "no row, so zero", absent)
+            if not joined:
+                warn(f"{name}: {absent:,} hauls have no row for it, and count as zero.")
+    return pd.DataFrame(totals)
+
+
+def _per_effort(
+    tables: list[Table], hauls: pd.DataFrame, ledger: Ledger, selection: Selection
+) -> str:
+    """The units of effort, as in "per ha"; or nothing if the catches are not divided."""
+    if "effort" not in hauls:
+        unused = [c for c in hauls if re.search(_EFFORT_LIKE, plain(c)) and not _is_angle(c)]
+        if unused and "effort" not in selection.columns:
             warn(
-                f"{name}: {absent:,} hauls of {table.label} have no row for it, and count as zero."
+                f"Catches were not divided by {listed(unused)}. If that is their effort, set "
+                "columns.effort."
             )
-    return hauls
+        return ""
+    ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
+    if "effort" not in selection.columns:
+        warn("Catches were divided by effort. If they are rates already, set columns.effort = ''.")
+    stated = [t.text(c) for t in tables if (c := t.find("effort_units", "effort_unit"))]
+    units = sorted({unit.lower() for texts in stated for unit in texts.dropna().unique()})
+    if len(units) > 1:
+        raise InputError(f"Effort is in several units: {listed(units)}. Bring it into one.")
+    return f"per {units[0] if units else 'unit effort'}"
+
+
+def _is_angle(column: str) -> bool:
+    return plain(column).startswith(("lat", "lon"))

@@ -3,19 +3,22 @@
 import glob
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, warn
 from overlap.core.workers import Workers
-from overlap.survey.datras import Records, read_datras
-from overlap.survey.exchange import HEADERS, Block
+from overlap.survey.datras import Records, check_settings, read_datras
+from overlap.survey.exchange import HEADERS, Block, kind_of
 from overlap.survey.hauls import RESERVED, Hauls
 from overlap.survey.plain import read_plain
 from overlap.survey.settings import Prey, PreyList, Selection, prey_entries
 from overlap.tables import Source, Table, read_tables
 from overlap.tables.files import split_sheet
+from overlap.tables.reading import check_named, check_read
+from overlap.tables.usage import Usage, announce, watched
 
 _BYTES_WORTH_SHARING = 3e6  # between workers, which take seconds to start
 _MEMORY_PER_BYTE = 250  # of a zipped file, while it is read
@@ -44,7 +47,14 @@ def read_survey(
     seasons: Mapping[str, Sequence[int]] | None = None,
     gear: Sequence[str] | None = None,
     validity: Sequence[str] | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    catches: Source | Sequence[Source] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    crs: Any = None,
+    xy_units: Literal["m", "km"] | None = None,
+    standard_species: Sequence[str | int] | Mapping[str, Sequence[str | int]] | None = None,
+    swept_area: Literal["wings", "doors"] | None = None,
 ) -> Hauls:
     """Read DATRAS files or plain tables as catch per unit of effort.
 
@@ -62,9 +72,22 @@ def read_survey(
     seasons
         The months of each of your own, in place of quarters.
     validity
-        The DATRAS HaulVal codes to use; by default V.
+        The DATRAS HaulVal codes to use; by default V, and N for no oxygen.
     columns
-        A plain table's own names, such as ``{"effort": "hours"}``.
+        A table's own names, such as ``{"effort": "hours"}``. For the weights in DATRAS,
+        ``{"catch": "CatCatchWgt"}``.
+    catches
+        Tables of catches, to join to the hauls in `files`. A haul without a row caught none.
+    where
+        The rows to use, such as ``{"leg": [1, 2], "performance": {"min": 0}}``.
+    missing
+        Your own codes for a missing value, in every column or by column.
+    crs, xy_units
+        The system of positions that are given as x and y, and their unit.
+    standard_species
+        Those of a DATRAS survey, or of each by its name.
+    swept_area
+        Gives DATRAS catches per km2, swept between the wings or the doors, in place of per hour.
 
     Returns
     -------
@@ -78,55 +101,82 @@ def read_survey(
     [['41F1', 0.0], ['43F2', 12.0]]
     """
     chosen = Selection(**Selection.given(locals()))
-    return read_hauls(files, prey_entries(prey), chosen, Workers(1, progress=False))
+    return read_hauls(files, catches, prey_entries(prey), chosen, Workers(1, progress=False))
 
 
-def _read_one(
-    source: Source, expect: list[str], what: str
-) -> tuple[list[Records], list[Table], list[str]]:
-    """A source's DATRAS blocks, its other tables, and the warnings that reading them gave."""
+class _Opened(NamedTuple):
+    """A source's DATRAS blocks and its other tables, with the logs and warnings of both."""
+
+    records: list[Records]
+    tables: list[Table]
+    logs: list[Usage]
+    messages: list[str]
+
+
+def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -> _Opened:
     records, tables = [], []
-    with collected() as messages:
+    with collected() as messages, watched() as logs:
         for table in read_tables(source, expect, what):
-            block = Block(table)
-            if block.kind and block.found.keys() & {"number", "station"}:
-                records.append(Records.of(block))
+            if kind := kind_of(table):
+                check_settings(chosen)
+                records.append(Records.of(Block(table, kind, chosen)))
             else:
+                table.usage.sought.clear()
                 tables.append(table)
             # ICES serves HH with two names too many, so only uneven rows are worth a word there.
-            if not (block.kind and table.short_rows == len(table.cells)):
+            if not (kind and table.short_rows == len(table.cells)):
                 table.report_short_rows()
-    return records, tables, messages
+    return _Opened(records, tables, logs, messages)
+
+
+def _sources(files: Source | Sequence[Source] | None) -> list[Source]:
+    sources: list[Source] = []
+    for given in [files] if isinstance(files, str | Path | pd.DataFrame) else files or ():
+        sources += matching_files(given) if isinstance(given, str | Path) else [given]
+    return sources
 
 
 def read_hauls(
-    files: Source | Sequence[Source], entries: dict[str, Prey], chosen: Selection, workers: Workers
+    files: Source | Sequence[Source],
+    catches: Source | Sequence[Source] | None,
+    entries: dict[str, Prey],
+    chosen: Selection,
+    workers: Workers,
 ) -> Hauls:
-    sources: list[Source] = []
-    for given in [files] if isinstance(files, str | Path | pd.DataFrame) else files:
-        sources += matching_files(given) if isinstance(given, str | Path) else [given]
-    expect = [*HEADERS, *RESERVED, "prey", *chosen.columns.values()]
+    first, second = _sources(files), _sources(catches)
+    expect = [*HEADERS, *RESERVED, "prey", "catch", *chosen.named_columns]
     expect += [str(taxon) for name, entry in entries.items() for taxon in entry.taxa(name)]
-    paths = [split_sheet(source)[0] for source in sources if isinstance(source, str | Path)]
+    paths = [split_sheet(source)[0] for source in first + second if isinstance(source, str | Path)]
     sizes = [path.stat().st_size for path in paths if path.is_file()]
     if sum(sizes) < _BYTES_WORTH_SHARING:
         workers = Workers(1, progress=False)
-    tasks = [(source, expect, f"survey table {n}") for n, source in enumerate(sources, 1)]
-    records, tables = list[Records](), list[Table]()
+    tasks = [
+        (source, expect, f"{what} {number}", chosen)
+        for what, sources in (("survey table", first), ("table of catches", second))
+        for number, source in enumerate(sources, 1)
+    ]
     task_bytes = _MEMORY_PER_BYTE * max(sizes, default=0)
-    for blocks, others, messages in workers.map(_read_one, tasks, "Reading", task_bytes=task_bytes):
-        records += blocks
-        tables += others
-        for message in messages:
-            warn(message)
-    if tables and any(block.hauls is not None or block.catches is not None for block in records):
-        raise InputError(
-            f"{tables[0].label} is not a DATRAS table, but other files are. Read one kind at a "
-            "time."
-        )
-    if not tables:
-        return read_datras(records, entries, chosen)
-    for table in tables:
+    opened = list(workers.map(_read_one, tasks, "Reading", task_bytes=task_bytes))
+    logs = [announce(log) for one in opened for log in one.logs]
+    for message in (message for one in opened for message in one.messages):
+        warn(message)
+    records = [block for one in opened for block in one.records]
+    tables = [table for one in opened[: len(first)] for table in one.tables]
+    of_catches = [table for one in opened[len(first) :] for table in one.tables]
+    for table in (*tables, *of_catches):
+        if not tables or any(b.hauls is not None or b.catches is not None for b in records):
+            raise InputError(
+                f"{table.label} is not a DATRAS table, but other files are. Read them apart."
+            )
         if table.cells.empty:
             raise InputError(f"{table.label} has a header but no rows.")
-    return read_plain(tables, entries, chosen)
+    if tables:
+        hauls = read_plain(tables, of_catches, entries, chosen)
+        check_read(chosen, logs)
+        return hauls
+    # The weights go by either of ICES's names for them, whichever the files have.
+    columns = {part: name for part, name in chosen.columns.items() if part != "catch"}
+    named = chosen.model_copy(update={"columns": columns})
+    check_named(named, [log.columns for log in logs])
+    check_read(named, logs)
+    return read_datras(records, entries, chosen)

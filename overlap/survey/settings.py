@@ -9,21 +9,13 @@ import pydantic
 from overlap.core.errors import InputError
 from overlap.core.periods import Seasons
 from overlap.core.settings import Positive, Settings, Span, Years
+from overlap.survey.units import conversion
+from overlap.tables.settings import Reading
 
-Column = Literal[
-    "haul",
-    "lon",
-    "lat",
-    "time",
-    "year",
-    "quarter",
-    "depth",
-    "effort",
-    "vessel",
-    "gear",
-    "prey",
-    "catch",
-]
+PARTS = (
+    *("haul", "lon", "lat", "x", "y", "rectangle", "time", "date", "year", "quarter", "month"),
+    *("depth", "layer", "effort", "vessel", "gear", "prey", "catch", "length_cm"),
+)
 
 
 class Prey(Settings):
@@ -51,18 +43,22 @@ class Prey(Settings):
     def needs_length(self) -> bool:
         return self.length_weight is not None or self.length_cm not in (None, (0, np.inf))
 
+    def within(self, length_cm: np.ndarray) -> np.ndarray:
+        low, high = self.length_cm or (0, np.inf)
+        return ~((length_cm < low) | (length_cm >= high))
+
     def worth(self, length_cm: np.ndarray, class_cm: np.ndarray | float) -> np.ndarray:
         """What one fish of each length class adds: 1, or its kg, or 0 outside the limits."""
-        low, high = self.length_cm or (0, np.inf)
         each = np.ones(len(length_cm))
         if self.length_weight is not None:
             a, b = self.length_weight
             each = a * (length_cm + class_cm / 2) ** b / 1000
-        return np.where((length_cm < low) | (length_cm >= high), 0, each)
+        return np.where(self.within(length_cm), each, 0)
 
-    def converted(self, name: str, rate: np.ndarray, per: str) -> tuple[np.ndarray, str]:
-        """A rate in its final measure, and its units. `per` is the unit of effort."""
-        units = self.units or f"{'kg' if self.length_weight else 'count'} {per}".strip()
+    def converted(self, name: str, rate: np.ndarray, read_as: str) -> tuple[np.ndarray, str]:
+        """A rate in its final measure, and its units, from the units that it was read in."""
+        units = self.units or read_as
+        rate = rate * conversion(name, read_as, units)
         if self.energy_kj_per_g is None:
             return rate, units
         if not units.startswith("kg"):
@@ -73,15 +69,16 @@ class Prey(Settings):
         return rate * self.energy_kj_per_g * 1000, "kJ" + units[2:]
 
 
-class Selection(Settings):
-    """Which records of a survey to use, and what a plain table calls its columns."""
+class Selection(Reading):
+    """How to read a survey, and which of its records to use."""
 
     years: Years | None = None
     quarters: list[Literal[1, 2, 3, 4]] | None = None
     seasons: Seasons = pydantic.Field(default={})
     gear: list[str] | None = None
-    validity: list[str] = pydantic.Field(default=["V"])
-    columns: dict[Column, str] = pydantic.Field(default={})
+    validity: list[str] = pydantic.Field(default=["V", "N"])
+    standard_species: list[str | int] | dict[str, list[str | int]] | None = None
+    swept_area: Literal["wings", "doors"] | None = None
 
 
 PreyList = Mapping[str, Prey | Mapping[str, Any] | str | int] | list[str] | str

@@ -1,71 +1,111 @@
-"""Species by Latin name, English name or WoRMS Aphia ID."""
+"""Species by Latin name, English name or WoRMS Aphia ID, and the genera and families they are in.
 
-from collections.abc import Mapping
+taxa.csv has the codes of WoRMS and ITIS. Its `limit_cm` is a length that no fish of the taxon
+reaches, set generously above the largest on record.
+"""
 
-from overlap.core.errors import InputError, suggestion
+import csv
+import re
+from collections.abc import Iterable, Mapping
+from importlib.resources import files
+
+import numpy as np
+
+from overlap.core.errors import InputError, suggestion, warn
 from overlap.tables import plain
 
-# Aphia ID: Latin name, ITIS TSN, English names
-TAXA: dict[int, tuple[str, int | None, str]] = {
-    126436: ("Gadus morhua", 164712, "cod, Atlantic cod"),
-    126438: ("Merlangius merlangus", 164758, "whiting"),
-    126437: ("Melanogrammus aeglefinus", 164744, "haddock"),
-    127143: ("Pleuronectes platessa", 172902, "plaice, European plaice"),
-    126441: ("Pollachius virens", 164727, "saithe"),
-    126425: ("Sprattus sprattus", 161789, "sprat, European sprat"),
-    126417: ("Clupea harengus", 161722, "herring, Atlantic herring"),
-    126444: ("Trisopterus esmarkii", 164756, "Norway pout"),
-    127023: ("Scomber scombrus", 172414, "mackerel, Atlantic mackerel"),
-    126461: ("Molva molva", 164760, "ling"),
-    126735: ("Mallotus villosus", None, "capelin"),
-    125516: ("Ammodytidae", 171670, "sandeel, sandeels, sand lance"),
-    125909: ("Ammodytes", 171671, ""),
-    126751: ("Ammodytes marinus", 171677, "Raitt's sandeel"),
-    126752: ("Ammodytes tobianus", 171676, "small sandeel"),
-    125911: ("Hyperoplus", 171681, ""),
-    126756: ("Hyperoplus lanceolatus", 171682, "greater sandeel, great sandeel"),
-    126755: ("Hyperoplus immaculatus", 171683, "Corbin's sandeel"),
-    126754: ("Gymnammodytes semisquamatus", 171680, "smooth sandeel"),
-    127139: ("Limanda limanda", 172881, "dab"),
-    127137: ("Hippoglossoides platessoides", 172877, "long rough dab"),
-    127140: ("Microstomus kitt", 172888, "lemon sole"),
-    127141: ("Platichthys flesus", 172894, "flounder"),
-    127160: ("Solea solea", 173001, "sole"),
-    126446: ("Trisopterus minutus", 164754, "poor cod"),
-    126445: ("Trisopterus luscus", 164755, "bib"),
-    126484: ("Merluccius merluccius", 164795, "hake"),
-    126822: ("Trachurus trachurus", 168588, "horse mackerel"),
-    126426: ("Engraulis encrasicolus", 161831, "anchovy"),
-    150637: ("Eutrigla gurnardus", 167044, "grey gurnard"),
-    126792: ("Callionymus lyra", 171698, "dragonet"),
+_TAXA = list(csv.DictReader(files(__package__).joinpath("taxa.csv").read_text().splitlines()))
+LATIN = {int(row["aphia"]): row["latin"] for row in _TAXA}
+APHIA_OF_TSN = {
+    int(tsn): int(row["aphia"]) for row in _TAXA for tsn in row["tsn"].split(";") if tsn
 }
-STANDARD = frozenset(list(TAXA)[:9])
-APHIA_OF_TSN = {tsn: aphia for aphia, (_, tsn, _) in TAXA.items() if tsn}
-_BELOW = {
-    125516: (125909, 125911, 126754),
-    125909: (126751, 126752),
-    125911: (126755, 126756),
-}
+_FAMILY = {row["latin"].split()[0]: row["family"] for row in _TAXA if row["family"]}
+_LIMIT_CM = {row["latin"]: float(row["limit_cm"]) for row in _TAXA}
 _NAMES = {
-    name: aphia
-    for aphia, (latin, _, english) in TAXA.items()
-    for name in (latin, *filter(None, english.split(", ")))
+    **{name: name for name in (*_FAMILY, *_FAMILY.values())},
+    **{n: row["latin"] for row in _TAXA for n in (row["latin"], *row["english"].split(";")) if n},
 }
+_BY_SPELLING = {plain(name): latin for name, latin in _NAMES.items()}
+_BINOMIAL = re.compile(r"([a-z]{3,})[ _]+([a-z]+)\.?(?:[ ,].*)?", re.IGNORECASE)
+# For a species with no limit: the factor between one length and the next, and a length
+_LEAP, _LONGEST_CM = 3, 250
 
 
-def aphia_ids(species: str | int, named_in_files: Mapping[str, int] | None = None) -> set[int]:
-    """The Aphia IDs of a taxon and of every rank below it.
+def latin_name(name: object) -> str | None:
+    """That of a taxon in the built-in list, however it is named.
 
-    >>> sorted(aphia_ids("Hyperoplus")), aphia_ids("Cod")
+    >>> latin_name("Cod"), latin_name(125516), latin_name("hoki")
+    ('Gadus morhua', 'Ammodytidae', None)
+    """
+    text = str(name).strip()
+    return LATIN.get(int(text)) if text.isdecimal() else _BY_SPELLING.get(plain(text))
+
+
+def key_of(name: object) -> str:
+    """What all the names of one taxon share."""
+    return plain(latin_name(name) or re.sub(r"[ _]+spp?\.?$", "", str(name).strip()))
+
+
+def lineage(name: object) -> set[str]:
+    """The keys of a taxon, and of its genus and family as far as its name tells them.
+
+    >>> sorted(lineage("Ammodytes hexapterus"))
+    ['ammodytes', 'ammodyteshexapterus', 'ammodytidae']
+    """
+    latin = latin_name(name) or str(name).strip()
+    binomial = _BINOMIAL.fullmatch(latin)
+    genus = (binomial[1] if binomial else latin).capitalize()
+    return {key_of(name), plain(genus), plain(_FAMILY.get(genus, genus))}
+
+
+def is_family(name: object) -> bool:
+    """Or any other rank above the genus, by its ending."""
+    return key_of(name).endswith(("idae", "inae", "oidei", "iformes"))
+
+
+def is_complete(name: object) -> bool:
+    """Whether the list has all its members that the surveys in DATRAS catch."""
+    return "ammodytidae" in lineage(name)
+
+
+def aphia_ids(taxon: str | int, named_in_files: Mapping[int, str]) -> set[int]:
+    """The Aphia IDs of a taxon and of every known rank below it.
+
+    >>> sorted(aphia_ids("Hyperoplus", {})), aphia_ids("Cod", {})
     ([125911, 126755, 126756], {126436})
     """
-    names = {**(named_in_files or {}), **_NAMES}
-    text = str(species).strip()
-    by_spelling = {plain(name): aphia for name, aphia in names.items()}
-    aphia = int(text) if text.isdecimal() else by_spelling.get(plain(text))
-    if aphia is None:
+    names = {**named_in_files, **LATIN}
+    own = {int(taxon)} if str(taxon).strip().isdecimal() else set()
+    key = key_of(next((names[aphia] for aphia in own if aphia in names), taxon))
+    found = own | {aphia for aphia, name in names.items() if key in lineage(name)}
+    if not found:
+        known = [*_NAMES, *named_in_files.values()]
         raise InputError(
-            f"Unknown species '{species}'. {suggestion(species, names)} Any other species can be "
+            f"Unknown species '{taxon}'. {suggestion(taxon, known)} Any other species can be "
             "given by its WoRMS Aphia ID."
         )
-    return {aphia}.union(*map(aphia_ids, _BELOW.get(aphia, ())))
+    return found
+
+
+def possible_lengths(prey: str, cm: np.ndarray, taxa: Iterable[object]) -> np.ndarray:
+    """Lengths, each of one of some taxa, with NaN for those that it cannot reach."""
+    taxa = np.asarray(list(taxa), dtype=object)
+    impossible = np.zeros(len(cm), dtype=bool)
+    for taxon in set(taxa.tolist()):
+        mine = taxa == taxon
+        if (latin := latin_name(taxon)) in _LIMIT_CM:
+            impossible |= mine & (cm > _LIMIT_CM[latin])
+            continue
+        lengths = np.unique(cm[mine & (cm >= 5)])
+        leaps = np.flatnonzero(lengths[1:] > _LEAP * lengths[:-1])
+        if len(leaps) and lengths[leaps[0] + 1] > 50:
+            below, above = lengths[leaps[0] : leaps[0] + 2]
+            warn(f"{prey}: lengths leap from {below:g} to {above:g} cm. Are some in millimetres?")
+        elif len(lengths) and lengths[-1] > _LONGEST_CM:
+            warn(f"{prey}: lengths reach {lengths[-1]:g} cm. Are they in millimetres?")
+    if impossible.any():
+        warn(
+            f"{prey}: {impossible.sum():,} rows give a length that it cannot reach, up to "
+            f"{cm[impossible].max():g} cm. They may be millimetres. Their hauls' catch is unknown."
+        )
+    return np.where(impossible, np.nan, cm)

@@ -1,7 +1,7 @@
 """The one reader behind every input table, however it was saved."""
 
 from overlap.tables.layout import Source, read_table, read_tables
-from overlap.tables.names import plain
+from overlap.tables.names import label_key, plain
 from overlap.tables.table import Table
 
-__all__ = ["Source", "Table", "plain", "read_table", "read_tables"]
+__all__ = ["Source", "Table", "label_key", "plain", "read_table", "read_tables"]

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from overlap.core.errors import InputError, existing, suggestion
+from overlap.core.errors import InputError, existing, suggestion, warn
+from overlap.tables.r_files import R_SUFFIXES
 
 MAX_UNZIPPED_BYTES = 2_000_000_000
 _DATA_SUFFIXES = (".csv", ".txt", ".tsv", ".dat")
@@ -31,11 +32,18 @@ class Text:
     body: str
     guessed: bool = False
 
+    def report_guess(self) -> None:
+        if self.guessed:
+            warn(
+                f"{self.label} is not UTF-8 and was read as Windows-1252. If names look wrong, "
+                "save it as UTF-8."
+            )
+
 
 def split_sheet(source: str | Path) -> tuple[Path, str | None]:
-    """Separate "book.xlsx#Sheet" into the file and the sheet."""
+    """Separate "book.xlsx#Sheet" into the file and the sheet; or R's file and its table."""
     file, mark, sheet = str(source).rpartition("#")
-    if mark and file.lower().endswith((".xlsx", ".xlsm")):
+    if mark and file.lower().endswith((".xlsx", ".xlsm", *R_SUFFIXES)):
         return Path(file), sheet
     return Path(source), None
 

@@ -3,17 +3,20 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
-from overlap.tables.files import Text, texts
+from overlap.tables.files import Text, split_sheet, texts
 from overlap.tables.names import plain, spellings
+from overlap.tables.r_files import R_SUFFIXES, r_frames
 from overlap.tables.table import Table
+from overlap.tables.usage import Usage, announce
 from overlap.tables.values import MISSING
 
 Source: TypeAlias = str | Path | pd.DataFrame
@@ -23,20 +26,21 @@ _NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
-def read_table(source: Source, expect: Collection[str], what: str = "table") -> Table:
+def read_table(source: Source | Table, expect: Collection[str], what: str = "table") -> Table:
     """Read the one table in a source. `expect` names columns by which to know its header."""
+    if isinstance(source, Table):
+        return source
     tables = list(read_tables(source, expect, what))
     first = tables[0]
     if len({table.label for table in tables}) > 1:
         raise InputError(
-            f"{source} holds several tables: {listed(t.label for t in tables)}. Name a sheet as "
-            "book.xlsx#Sheet, or save the table alone."
+            f"{source} holds several tables: {listed(t.label for t in tables)}. Name one after a "
+            "#, as in book.xlsx#Sheet, or save the table alone."
         )
     if any(table.columns != first.columns for table in tables):
         raise InputError(f"{source} has a second header with other columns. Keep one table.")
-    table = Table(
-        first.label, pd.concat(t.cells for t in tables), sum(t.short_rows for t in tables)
-    )
+    cells, short_rows = pd.concat(t.cells for t in tables), sum(t.short_rows for t in tables)
+    table = replace(first, cells=cells, short_rows=short_rows)
     if table.cells.empty:
         raise InputError(f"{table.label} has a header but no rows.")
     table.report_short_rows()
@@ -45,26 +49,40 @@ def read_table(source: Source, expect: Collection[str], what: str = "table") -> 
 
 def read_tables(source: Source, expect: Collection[str], what: str = "table") -> Iterator[Table]:
     """Read every sheet, archive member and stacked block that has some expected columns."""
-    if isinstance(source, pd.DataFrame):
-        named = any(name is not None and name not in source for name in source.index.names)
-        cells = source.reset_index(drop=not named)
-        yield Table(f"the {what}", cells.set_axis(cells.index + 1).rename(columns=str))
-        return
-    if not isinstance(source, str | Path):
-        raise InputError(f"The {what} is a {type(source).__name__}. Give a path or a DataFrame.")
     known = {spelling for name in expect for spelling in spellings(name)}
-    found = [(text, *_find_header(text.body, known)) for text in texts(source)]
-    best = max((matches for _, matches, _, _ in found), default=0)
-    if not any(text.body.strip() for text, *_ in found):
+    tables: Iterable[Table]
+    if isinstance(source, pd.DataFrame):
+        tables = [_from_frame(source, f"the {what}")]
+    elif not isinstance(source, str | Path):
+        raise InputError(f"The {what} is a {type(source).__name__}. Give a path or a DataFrame.")
+    elif split_sheet(source)[0].suffix.lower() in R_SUFFIXES:
+        frames = [_from_frame(f, label) for label, f in r_frames(*split_sheet(source)).items()]
+        tables = _likely(frames, [len(known.intersection(map(plain, f.columns))) for f in frames])
+    else:
+        tables = _from_texts(source, known)
+    for table in tables:
+        yield replace(table, usage=announce(Usage(table.label, table.columns)))
+
+
+def _from_frame(frame: pd.DataFrame, label: str) -> Table:
+    named = any(name is not None and name not in frame for name in frame.index.names)
+    cells = frame.reset_index(drop=not named)
+    return Table(label, cells.set_axis(cells.index + 1).rename(columns=str))
+
+
+def _likely(candidates: list[Any], matches: list[int]) -> list[Any]:
+    """Those with enough of the expected columns, which a disclaimer or a sheet of notes lacks."""
+    enough = min(max(matches), max(2, max(matches) // 3))
+    return [one for one, count in zip(candidates, matches, strict=True) if count >= enough]
+
+
+def _from_texts(source: str | Path, known: set[str]) -> Iterator[Table]:
+    found = [(text, *_find_header(text.body, known)) for text in texts(source) if text.body.strip()]
+    if not found:
         raise InputError(f"{source} is empty: it holds no table.")
-    for text, matches, separator, line in found:
-        if text.body.strip() and matches >= min(best, max(2, best // 3)):
-            if text.guessed:
-                warn(
-                    f"{text.label} is not UTF-8 and was read as Windows-1252. If names look "
-                    "wrong, save it as UTF-8."
-                )
-            yield from _blocks(text, separator, line)
+    for text, _, separator, line in _likely(found, [matches for _, matches, _, _ in found]):
+        text.report_guess()
+        yield from _blocks(text, separator, line)
 
 
 def _fields(line: str, separator: str) -> list[str]:

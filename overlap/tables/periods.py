@@ -7,6 +7,7 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import NO_SEASON, Seasons
 from overlap.tables.names import plain
 from overlap.tables.table import Table
+from overlap.tables.times import stated_periods
 
 
 def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFrame:
@@ -38,7 +39,7 @@ def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFram
 
 def periods_of(table: Table, seasons: Seasons) -> pd.DataFrame:
     """Whichever of year and quarter a table states or implies; or year and season, if any."""
-    periods = table.periods()
+    periods = stated_periods(table)
     if not seasons:
         return periods.drop(columns="time", errors="ignore")
     if table.find("month") and "time" not in periods:

@@ -8,6 +8,7 @@ import pandas as pd
 MISSING = frozenset({"", "na", "n/a", "nan", "nat", "null", "#n/a", "<na>"})
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _DAY_AND_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?!\d)(.*)$"
+Agrees = Callable[[pd.Series, tuple[str, ...]], bool]
 
 
 class Unreadable(Exception):
@@ -52,7 +53,11 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
         if len(own) != 1:
             raise Unreadable(unsure, "the comma could mark decimals or thousands. Use a point")
     elif not own and unsure.any() and table_marks() == {","}:
-        raise Unreadable(unsure, "other columns have decimal commas, so the point is ambiguous")
+        raise Unreadable(
+            unsure,
+            "other columns have decimal commas, so the point is ambiguous. Save the numbers "
+            "without marks for thousands: 12500, or 12,5",
+        )
     mark, group = ",." if own == {","} else ".,"
     grouped = texts.str.fullmatch(
         rf"[-+]?[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?", na=False
@@ -66,16 +71,33 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
     return texts.astype(float)
 
 
-def parse_times(texts: pd.Series, agrees: Callable[[pd.Series], bool]) -> pd.Series:
-    """Read dates as UTC. `agrees` says whether other columns bear out a reading.
+def _from_day_numbers(texts: pd.Series, agrees: Agrees) -> pd.Series:
+    """A spreadsheet counts days from 1900, and R from 1970: 18300 is in 1950, or in 2020."""
+    days = pd.to_timedelta(texts.str.replace(",", ".").astype(float), unit="D").dt.round("s")
+    readings = [pd.Timestamp("1899-12-30") + days]
+    if (by_r := pd.Timestamp("1970-01-01") + days).max().year <= pd.Timestamp.now().year + 1:
+        readings.append(by_r)
+    borne_out = [times for times in readings if agrees(times, ("year",))]
+    if len(readings) == 1 or len(borne_out) == 1:
+        return (borne_out or readings)[0]
+    spreadsheet, r = (times.dropna().iloc[0].year for times in readings)
+    raise Unreadable(
+        texts.notna(),
+        f"that day number is in {r} as R counts, and in {spreadsheet} as a spreadsheet does. "
+        "Write dates as 2024-01-31, or add a year column",
+    )
 
-    >>> parse_times(pd.Series(["01/02/2024", "13/02/2024"]), bool).dt.month.tolist()
+
+def parse_times(texts: pd.Series, agrees: Agrees) -> pd.Series:
+    """Read dates as UTC. `agrees` says whether some other columns bear out a reading.
+
+    >>> parse_times(pd.Series(["01/02/2024", "13/02/2024"]), print).dt.month.tolist()
     [2, 2]
     """
+    texts = texts.mask(texts.str.fullmatch(r"-9+(?:\.0+)?", na=False))
     known = texts.notna()
-    if (texts.str.fullmatch(r"[1-6]\d{4}(?:[.,]\d+)?", na=True)).all():  # spreadsheet days
-        days = texts.str.replace(",", ".").astype(float)
-        return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s")
+    if (texts.str.fullmatch(r"[1-6]\d{4}(?:[.,]\d+)?", na=True)).all():
+        return _from_day_numbers(texts, agrees)
     whole = texts.str.match(r"\d{4}[-/.]\d\d?[-/.]\d|(?:19|20)\d{6}(?!\d)", na=True)
     whole |= texts.str.contains(r"[A-Za-z]{3}.*\d{4}|\d{4}\W+[A-Za-z]{3}", na=False)
     parts = texts.str.extract(_DAY_AND_MONTH)
@@ -102,7 +124,7 @@ def parse_times(texts: pd.Series, agrees: Callable[[pd.Series], bool]) -> pd.Ser
         best = min(readings, key=lambda times: times.isna().sum())
         raise Unreadable(best.isna() & known, "it must be a real date, such as 2024-01-31")
     if len(valid) == 2 and not valid[0].equals(valid[1]):
-        valid = [times for times in valid if agrees(times)]
+        valid = [times for times in valid if agrees(times, ("month", "quarter", "day"))]
         if len(valid) != 1:
             raise Unreadable(
                 short & (readings[0] != readings[1]),

@@ -1,0 +1,115 @@
+"""Changes to an array that are made only as its values are read, so it need not fit in memory."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+_FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata")
+_RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+# What NetCDF leaves where nothing was written, unless the variable has a _FillValue
+_UNWRITTEN = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+}
+
+
+class _Derived(BackendArray):
+    def __init__(self, source: xr.Variable, shape: tuple[int, ...]) -> None:
+        self.source, self.shape = source, shape
+        self.dtype = np.result_type(source.dtype, np.float32)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        outer = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, outer, self.read)
+
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
+        raise NotImplementedError
+
+    def variable(self, dims: tuple[Any, ...]) -> xr.Variable:
+        applied = (*_FILL_ATTRIBUTES, *_RANGE_ATTRIBUTES)
+        attrs = {key: value for key, value in self.source.attrs.items() if key not in applied}
+        return xr.Variable(dims, indexing.LazilyIndexedArray(self), attrs)
+
+
+def _loaded(part: xr.Variable) -> xr.Variable:
+    return part.compute(scheduler="synchronous")
+
+
+class _Masked(_Derived):
+    def __init__(
+        self, source: xr.Variable, limits: tuple[float, float], fills: list[float]
+    ) -> None:
+        super().__init__(source, source.shape)
+        self.limits, self.fills = limits, fills
+
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
+        values = _loaded(self.source[key]).to_numpy().astype(self.dtype)
+        bad = (values < self.limits[0]) | (values > self.limits[1])
+        for fill in self.fills:
+            bad |= abs(values - self.dtype.type(fill)) <= 1e-6 * abs(fill)
+        return np.where(bad, np.nan, values).astype(self.dtype)
+
+
+def masked(values: xr.DataArray, codes: Collection[float] = ()) -> xr.DataArray:
+    """With NaN for some codes, for its own fill values, and outside its valid range."""
+    about, stored = values.attrs, values.encoding
+    scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
+    packing = np.dtype(stored.get("dtype", values.dtype))
+    fills = [*codes, *(x for key in _FILL_ATTRIBUTES for x in _numbers(about.get(key)))]
+    if "dtype" in stored and stored.get("_FillValue") is None and packing.str[1:] in _UNWRITTEN:
+        fills.append(_UNWRITTEN[packing.str[1:]] * scale + offset)
+    both, least, most = (_numbers(about.get(key)) for key in _RANGE_ATTRIBUTES)
+    limits = both if len(both) == 2 else np.array([(*least, -np.inf)[0], (*most, np.inf)[0]])
+    # CF gives the range of packed values in their own type; some files give it unpacked.
+    if all(stated.dtype.kind in "iu" for stated in (both, least, most) if len(stated)):
+        limits = limits * scale + offset
+    fills = [float(fill) for fill in fills if np.isfinite(fill)]
+    if not fills and np.isinf(limits).all():
+        return values
+    low, high = sorted(map(float, limits))
+    margin = 1e-6  # for rounding in the unpacking
+    lazy = _Masked(values.variable, (low - margin * abs(low), high + margin * abs(high)), fills)
+    return xr.DataArray(lazy.variable(values.dims), values.coords, name=values.name)
+
+
+def _numbers(attribute: Any) -> np.ndarray:
+    """An attribute's numbers, even if they were written as text; none if it has none."""
+    if isinstance(attribute, str):
+        try:
+            return np.array(attribute.replace(",", " ").split(), dtype=float)
+        except ValueError:
+            return np.array([])
+    return np.array([]) if attribute is None else np.ravel(attribute)
+
+
+class _Gathered(_Derived):
+    def __init__(self, source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> None:
+        self.others = tuple(dim for dim in source.dims if dim not in dims)
+        super().__init__(source, (*(source.sizes[dim] for dim in self.others), *nearest.shape))
+        self.space, self.nearest = dims, nearest
+
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
+        nearest = self.nearest[key[-2]][..., key[-1]]
+        inside = nearest >= 0
+        numbers = np.where(inside, nearest, nearest.max(initial=0))  # so that -1 widens no window
+        rows, columns = np.divmod(numbers, self.source.sizes[self.space[1]])
+        top, left = (place.min() if place.size else 0 for place in (rows, columns))
+        window = slice(top, rows.max(initial=0) + 1), slice(left, columns.max(initial=0) + 1)
+        wanted = dict(zip(self.others + self.space, key[:-2] + window, strict=True))
+        part = self.source.isel(wanted)
+        stored = _loaded(part).transpose(..., *self.space).to_numpy()
+        found = stored[..., rows - top, columns - left]
+        return np.where(inside, found, np.nan).astype(self.dtype)
+
+
+def gathered(source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> xr.Variable:
+    """Over (..., lat, lon): the source's pixels over two `dims`, by number; -1 is none."""
+    lazy = _Gathered(source, dims, nearest)
+    return lazy.variable((*lazy.others, "lat", "lon"))

@@ -1,0 +1,79 @@
+"""Fixes that an animal cannot have reached in the time."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from grids.projection import arc_km, geocentric_km
+
+FASTEST_KM_H = 200.0  # a seabird before a gale
+_ERROR_KM = 5.0  # of a fix: no step as short as this is too fast
+_LONGEST_RUN = 5  # of wrong fixes
+# A lone fix is a spike if it is reached and left at this many times the track's own high speed.
+_SPIKE, _SLOWEST_SPIKE_KM_H = 10, 20.0
+
+
+class Steps(NamedTuple):
+    """Of one or more animals' fixes, in order of animal and time."""
+
+    points: np.ndarray
+    hours: np.ndarray
+    animal: np.ndarray
+
+    @classmethod
+    def of(cls, fixes: pd.DataFrame) -> "Steps":
+        hours = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 3600
+        return cls(
+            geocentric_km(fixes["lon"], fixes["lat"]), hours, pd.factorize(fixes["animal"])[0]
+        )
+
+    def km(self, span: int = 1) -> np.ndarray:
+        """From each fix to the one `span` later; NaN if the same animal has none."""
+        same = self.animal[:-span] == self.animal[span:]
+        km = np.where(same, arc_km(self.points[:-span], self.points[span:]), np.nan)
+        return np.append(km, np.full(len(self.hours) - len(km), np.nan))
+
+    def speeds(self, span: int = 1) -> np.ndarray:
+        lag = np.maximum(np.roll(self.hours, -span) - self.hours, 1e-6)
+        return self.km(span) / lag
+
+    def over(self, km_h: float, span: int = 1) -> np.ndarray:
+        return (self.speeds(span) > km_h) & (self.km(span) > _ERROR_KM)
+
+
+def wild_fixes(fixes: pd.DataFrame, fastest: float) -> np.ndarray:
+    """Short runs that lie too fast a step from the track on either side, or at its end."""
+    steps = Steps.of(fixes)
+    wild = np.zeros(len(fixes), dtype=bool)
+    speeds = steps.speeds()
+    if np.isnan(speeds).all():
+        return wild
+    spike = min(max(_SPIKE * np.nanquantile(speeds, 0.9), _SLOWEST_SPIKE_KM_H), fastest)
+    for limit, longest in ((fastest, _LONGEST_RUN), (spike, 1)):
+        kept = np.flatnonzero(~wild)
+        wild[kept] = _runs(Steps(*(part[kept] for part in steps)), limit, longest)
+    return wild
+
+
+def _runs(steps: Steps, limit: float, longest: int) -> np.ndarray:
+    fast, size = steps.over(limit), len(steps.hours)
+    wild = np.zeros(size, dtype=bool)
+    if not fast.any():
+        return wild
+    place = pd.Series(steps.animal).groupby(steps.animal)
+    from_start, to_end = place.cumcount().to_numpy(), place.cumcount(ascending=False).to_numpy()
+    for run in range(1, min(longest, size - 2) + 1):
+        # The track goes out, comes back, and could have gone straight on instead.
+        back = steps.km(run + 1) < steps.km() / 2
+        detour = fast & np.roll(fast, -run) & back & ~steps.over(limit, run + 1)
+        for before in np.flatnonzero(detour):
+            if not (wild[before] or wild[before + run + 1]):
+                wild[before + 1 : before + run + 1] = True
+    unexplained = np.flatnonzero(fast & ~wild & ~np.roll(wild, -1))
+    for step in unexplained:
+        if from_start[step] < longest <= to_end[step] - 2:
+            wild[step - from_start[step] : step + 1] = True
+        elif to_end[step] <= longest <= from_start[step] - 1:
+            wild[step + 1 : step + 1 + to_end[step]] = True
+    return wild

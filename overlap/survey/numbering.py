@@ -1,0 +1,106 @@
+"""Which rows of a plain table are one haul. A row is not always a haul, nor an effort a new one."""
+
+import numpy as np
+import pandas as pd
+
+from grids.projection import arc_km, geocentric_km
+from overlap.core.errors import InputError, listed, warn
+from overlap.survey.rows import IDENTITY
+
+_LONGEST_TOW_KM = 20
+_MOSTLY = 0.8  # of the names, which stand for one haul each if the names are meant to
+
+
+def _groups(rows: pd.DataFrame, columns: list[str]) -> np.ndarray:
+    return rows.groupby(columns, dropna=False, sort=False).ngroup().to_numpy()
+
+
+def _place(rows: pd.DataFrame, marked: np.ndarray) -> str:
+    """The file and row of the first that is marked."""
+    label, row = rows.index[marked][0][1:]
+    return f"{label}, row {row}"
+
+
+def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> np.ndarray:
+    """Each row's haul. Both tables are indexed by the number and label of a file, and its row.
+
+    Rows make one haul only if they are species in a `long` table, or layers of the water.
+    """
+    identity = [name for name in IDENTITY if name in rows]
+    same = _groups(rows, identity)
+    layered = ~long & (kinds["layer"].groupby(same).transform("nunique") > 1).to_numpy()
+    again = kinds.assign(haul=same, file=rows.index.get_level_values(0)).duplicated().to_numpy()
+    unnamed = rows["haul"].isna().to_numpy() if "haul" in rows else True
+    if (twice := again & (layered | (long & unnamed))).any():
+        raise InputError(
+            f"{_place(rows, twice)}: an earlier row has that species and layer at the same place "
+            "and time. Name the column that tells hauls apart as columns.haul."
+        )
+    if layered.any():
+        warn(
+            f"{layered.sum():,} rows are layers of {len(set(same[layered])):,} records, and were "
+            "summed over depth. If they are hauls of their own, set columns.layer = ''."
+        )
+    own = np.where(long | layered, -1, np.arange(len(rows)))
+    haul = _groups(pd.DataFrame({"same": same, "own": own}), ["same", "own"])
+    if (pooled := long | layered).any():
+        _refuse_split_hauls(rows[pooled], kinds[pooled], haul[pooled])
+    _report_repeats(rows[~pd.Series(haul).duplicated().to_numpy()], identity)
+    return haul
+
+
+def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarray) -> None:
+    """Two tows at a station catch some of the same species. The two halves of one tow do not."""
+    named = "haul" in rows and rows["haul"].notna().all()
+    loose = rows.filter(["year", "quarter", "vessel", "gear"])
+    loose = loose.assign(**rows.filter(["haul"] if named else ["lon", "lat", "time"]))
+    if named and "time" in rows:
+        loose["day"] = rows["time"].dt.normalize()
+    station = _groups(loose, list(loose))
+    several = (pd.Series(haul).groupby(station).transform("nunique") > 1).to_numpy()
+    if not several.any():
+        return
+    rows, kinds, haul, station = rows[several], kinds[several], haul[several], station[several]
+
+    def anywhere(marked: np.ndarray | pd.Series) -> np.ndarray:
+        return pd.Series(np.asarray(marked)).groupby(station).transform("any").to_numpy()
+
+    catches = kinds.assign(station=station, haul=haul).drop_duplicates()
+    shared = np.isin(station, catches["station"][catches.duplicated([*kinds, "station"])])
+    first = rows[["lon", "lat"]].groupby(station).transform("first")
+    km = arc_km(geocentric_km(rows["lon"], rows["lat"]), geocentric_km(*first.to_numpy().T))
+    split = ~shared & ("time" in rows or ~anywhere(km > _LONGEST_TOW_KM))
+    if named:
+        moment = [
+            station,
+            *(rows[name].to_numpy() for name in ("lon", "lat", "time") if name in rows),
+        ]
+        split |= anywhere(pd.Series(haul).groupby(moment, dropna=False).transform("nunique") > 1)
+    if split.any():
+        one = rows[station == station[split][0]]
+        name = next(name for name in IDENTITY if name in one and one[name].nunique(False) > 1)
+        raise InputError(
+            f"{_place(rows, split)}: {name} differs within one haul ({listed(one[name].unique())})"
+            f", and {len(set(station[split])):,} hauls are like that. Give each haul one {name}; "
+            "or if they are separate hauls, name what tells them apart in columns.haul."
+        )
+
+
+def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
+    """`hauls` has the first row of each."""
+    placed = hauls["lon"].notna() & hauls["lat"].notna()
+    twins = (hauls.duplicated([name for name in identity if name != "effort"]) & placed).to_numpy()
+    if twins.any():
+        warn(
+            f"{twins.sum():,} of {len(hauls):,} rows repeat the position and time of another, as "
+            f"does {_place(hauls, twins)}. Each counts as a haul. If they are parts of one, such "
+            "as depths or sizes, name the column that tells them apart as columns.layer."
+        )
+    if "haul" in hauls:
+        names = hauls[~twins].filter(["haul", "year", "quarter"]).dropna()
+        reused = names.duplicated(keep=False)
+        if reused.any() and reused.mean() < 1 - _MOSTLY:
+            warn(
+                f"The hauls {listed(names['haul'][reused].unique())} each have more than one "
+                "position, time, vessel or gear, and so count as more than one haul."
+            )

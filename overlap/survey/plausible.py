@@ -1,0 +1,112 @@
+"""Looking over a survey as a whole, for what can hardly be true."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from grids.projection import geocentric_km
+from overlap.core.errors import listed, warn
+
+_FEWEST = 20  # hauls, from which to say what is usual
+_NEIGHBOURS = 5  # a few hauls can share one mistake
+_EFFORT_APART = {"group": 8, "haul": 30}  # hours and minutes differ by 60, ha and km2 by 100
+_FEW_SPECIES = 5  # with more, a haul without any is rare anyway
+_EXPECTED_EMPTY = 5  # for which none at all is a chance of under 1%
+
+
+def at_null_island(hauls: pd.DataFrame) -> pd.Series:
+    """Hauls at exactly 0, 0 in a survey that lies elsewhere."""
+    there = (hauls["lon"] == 0) & (hauls["lat"] == 0)
+    nearest = np.hypot(hauls["lon"], hauls["lat"])[~there].min()
+    return there & bool(nearest > 3)
+
+
+def report_odd_hauls(hauls: pd.DataFrame) -> None:
+    if "year" in hauls and (late := hauls["year"] > pd.Timestamp.now().year).any():
+        years = listed(sorted(hauls["year"][late].unique()))
+        warn(f"{late.sum():,} hauls are dated in the future: {years}. They are kept.")
+    if "effort" in hauls:
+        _report_effort(hauls)
+    if len(hauls) >= _FEWEST / 2:
+        _report_far(hauls)
+        _report_shared_positions(hauls)
+
+
+def _report_far(hauls: pd.DataFrame) -> None:
+    """Far means ten times the usual spacing, and half the survey's own radius."""
+    places, which = np.unique(hauls["lon"] + 1j * hauls["lat"], return_inverse=True)
+    if len(places) < _FEWEST / 2:
+        return
+    points = geocentric_km(places.real, places.imag)
+    rank = int(np.clip(len(places) // _FEWEST, 1, _NEIGHBOURS))
+    gap = KDTree(points).query(points, [rank + 1])[0][:, 0]
+    radius = np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1))
+    far = ((gap > 10 * np.median(gap)) & (gap > radius / 2) | (gap > 3 * radius))[which]
+    if far.any():
+        shown = [
+            f"{haul} (lon {lon:g}, lat {lat:g})"
+            for haul, lon, lat in hauls.loc[far, ["haul", "lon", "lat"]].to_numpy()
+        ]
+        warn(
+            f"{far.sum():,} hauls lie far from all the rest, up to {gap.max():,.0f} km: "
+            f"{listed(shown, 4)}. They are kept, and widen the map. Correct any wrong position, or "
+            "leave it out with where."
+        )
+
+
+def _report_shared_positions(hauls: pd.DataFrame) -> None:
+    """Fixed stations come back in every cruise, but not again and again within one."""
+    visits = hauls.filter(["lon", "lat", "year", "quarter", "season", "vessel", "gear"])
+    if (again := visits.duplicated()).mean() > 0.4:
+        warn(
+            f"{len(hauls):,} hauls stand on only {(~again).sum():,} positions, counting each "
+            "period apart. If the positions have lost their minutes, or the rows are parts of "
+            "hauls, mend that; repeated positions make the intervals too narrow."
+        )
+
+
+def _report_effort(hauls: pd.DataFrame) -> None:
+    effort = hauls["effort"].where(hauls["effort"] > 0)
+    for name in hauls.filter(["year", "vessel", "survey"]):
+        medians = effort.groupby(hauls[name]).median().dropna()
+        if (ratio := medians.max() / medians.min()) > _EFFORT_APART["group"]:
+            warn(
+                f"Effort jumps {ratio:.3g}-fold: its median is {medians.min():.4g} for {name} "
+                f"{medians.idxmin()} and {medians.max():.4g} for {medians.idxmax()}. If its units "
+                "change, as from hours to minutes, the catch rates are wrong by that factor."
+            )
+            return
+    apart = abs(np.log(effort / effort.median())) > np.log(_EFFORT_APART["haul"])
+    if apart.any():
+        warn(
+            f"{apart.sum():,} hauls have an effort over {_EFFORT_APART['haul']} times above or "
+            f"below the median of {effort.median():.4g}, such as {effort[apart].iloc[0]:.4g} in "
+            f"haul {hauls['haul'][apart].iloc[0]}. Check its units."
+        )
+
+
+def report_lost_hauls(
+    hauls: pd.DataFrame, totals: pd.DataFrame, some: np.ndarray, species: int
+) -> None:
+    """A table that was cut to the catches of a few species has lost the hauls without any.
+
+    `some` is whether each haul caught any of the table's `species`.
+    """
+    if len(hauls) < _FEWEST or species >= _FEW_SPECIES:
+        return
+    remedy = (
+        "If the empty hauls are missing, every mean is too high. Give all the hauls as files, and "
+        "this table as catches."
+    )
+    absent = (totals == 0).mean()
+    by_chance = len(hauls) * absent.prod() if species == totals.shape[1] else 0
+    if some.all() and ((absent == 0).all() or by_chance >= _EXPECTED_EMPTY):
+        kind = "zeros at all" if (absent == 0).all() else "haul that caught nothing"
+        warn(f"The survey has no {kind} for {listed(totals)}. {remedy}")
+    elif "year" in hauls and not some.all():
+        empty = pd.Series(~some, hauls.index).groupby(hauls["year"])
+        elsewhere = (empty.sum().sum() - empty.sum()) / (len(hauls) - empty.size())
+        odd = (empty.sum() == 0) & (empty.size() * elsewhere >= 3 * _EXPECTED_EMPTY)
+        if odd.any():
+            years = listed(f"{year:.0f}" for year in odd.index[odd])
+            warn(f"The survey has no empty hauls in {years}, but many in other years. {remedy}")

@@ -1,0 +1,102 @@
+"""From a prey's DATRAS rows to its number or weight in each haul."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import InputError, collected, warn
+from overlap.survey.exchange import MEASURED, NOT_RELEASED, TOTAL_ONLY
+from overlap.survey.settings import Prey
+from overlap.survey.species import LATIN, possible_lengths
+
+_CATEGORY = ["haul", "aphia", "category", "sex"]
+# Grams for each cubic cm of length. Cod have 0.009 and sandeels 0.003, so these limits catch
+# weights in kg, or in units of 100 g as in older files. Pipefish and crabs are not in our list.
+_CONDITION = {"listed": (5e-4, 0.1), "other": (1e-4, np.inf)}
+_ROUNDING_G = 20
+
+
+def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
+    """Each haul's number, or its kg; NaN where any part of that is unknown."""
+    weighed = "grams" in rows
+    if held_back := rows["haul"][rows["measured"] == NOT_RELEASED].nunique():
+        warn(
+            f"{name}: unknown in {held_back:,} hauls, whose records are not released for products "
+            "(SpecVal 9)."
+        )
+    rows = rows.assign(number=_numbers(name, rows))
+    with nullcontext() if prey.needs_length else collected():  # unused lengths need no warning
+        stated, taxa = rows["length_cm"].to_numpy(), rows["aphia"].astype(int)
+        rows["length_cm"] = possible_lengths(name, stated, taxa)
+    number, length = rows["number"].to_numpy(), rows["length_cm"].to_numpy()
+    amount = np.where(number == 0, 0, number * prey.worth(length, rows["class_cm"].to_numpy()))
+    if prey.needs_length:
+        amount[np.isnan(length) & (number != 0)] = np.nan
+    if weighed:
+        amount = _weights(name, prey, rows, amount)
+    return np.bincount(rows["haul"], weights=amount, minlength=hauls)
+
+
+def _numbers(name: str, rows: pd.DataFrame) -> np.ndarray:
+    """The fish that each row stands for."""
+    number = rows["count"].astype(float)
+    if (unraised := rows["unraised"].eq(True)).any():
+        counted = number.groupby([rows[part] for part in _CATEGORY]).transform("sum")
+        factor = (rows["total"] / rows["sampled"]).where(lambda f: np.isfinite(f) & (f > 0))
+        factor = factor.mask(np.isclose(counted, rows["total"], rtol=0.01), 1)  # raised already
+        number = number.mask(unraised, number * factor.fillna(1))
+        from_totals = int((unraised & factor.notna()).sum())
+        ways = {"TotalNo / NoMeas": from_totals, "1": unraised.sum() - from_totals}
+        taken = " and ".join(f"as {way} in {count:,}" for way, count in ways.items() if count)
+        warn(f"{name}: {unraised.sum():,} rows have no SubFactor. It is taken {taken}.")
+    whole = rows["measured"].isin(TOTAL_ONLY)
+    # TotalNo repeats on every row of its category.
+    again = rows[[*_CATEGORY, "total"]].assign(whole=whole).duplicated()
+    return number.mask(whole, rows["total"].mask(again & rows["total"].notna(), 0)).to_numpy()
+
+
+def _weights(name: str, prey: Prey, rows: pd.DataFrame, by_length: np.ndarray) -> np.ndarray:
+    """The kg of each row: its share of its category's weight, which every row of that repeats."""
+    group = rows.groupby(["haul", "aphia", "category", "grams"], dropna=False).ngroup().to_numpy()
+
+    def summed(values: pd.Series) -> np.ndarray:
+        return np.bincount(group, weights=values.to_numpy(dtype=float))[group]
+
+    cubes = rows["number"] * (rows["length_cm"] + rows["class_cm"] / 2) ** 3
+    cubes = cubes.mask(rows["number"] == 0, 0)
+    grams = rows["grams"].where(rows["measured"].isin([*MEASURED, *TOTAL_ONLY]))
+    grams = grams.mask(summed(rows["number"]) == 0, grams.fillna(0))
+    limits = np.where(rows["aphia"].isin(list(LATIN)).to_numpy()[:, None], *_CONDITION.values())
+    with np.errstate(invalid="ignore"):
+        least, most = limits.T * summed(cubes)
+        impossible = (summed(cubes) > 0) & ((grams + 1 < least) | (grams - _ROUNDING_G > most))
+        share = 1 / np.bincount(group)[group]
+        if prey.length_cm not in (None, (0, np.inf)):
+            within = prey.within(rows["length_cm"].to_numpy())
+            share = np.where(grams == 0, 0, (cubes * within / summed(cubes)).to_numpy())
+    kg = (grams.mask(impossible) * share / 1e3).to_numpy()
+    gaps = (grams.isna() | impossible).to_numpy() & rows["number"].notna().to_numpy()
+    _report_gaps(name, prey, rows["haul"], gaps, impossible.to_numpy())
+    return np.where(gaps, by_length, kg) if prey.length_weight else kg
+
+
+def _report_gaps(
+    name: str, prey: Prey, haul: pd.Series, gaps: np.ndarray, impossible: np.ndarray
+) -> None:
+    if not gaps.any():
+        return
+    unweighed, wrong = haul[gaps & ~impossible].nunique(), haul[impossible].nunique()
+    found = (
+        f"{name}: of {haul.nunique():,} hauls that caught it, {unweighed:,} have no weight, and "
+        f"{wrong:,} one that its lengths rule out"
+    )
+    if prey.length_weight:
+        warn(f"{found}. They take it from length_weight.")
+    elif haul[gaps].nunique() > haul.nunique() / 2 > 5:
+        raise InputError(f"{found}. Older files weigh in units of 100 g. Give its length_weight.")
+    else:
+        warn(
+            f"{found}. Their catch is unknown while the empty hauls stay, so the mean is too low. "
+            "Give its length_weight to fill those gaps."
+        )

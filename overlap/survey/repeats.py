@@ -1,0 +1,70 @@
+"""Joining DATRAS catch rows to their hauls, in files that may repeat or rename them."""
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import warn
+from overlap.survey.hauls import Ledger
+
+
+def hauls_of_catches(
+    hauls: pd.DataFrame, catches: pd.DataFrame, key: list[str], ledger: Ledger, rows: Ledger
+) -> np.ndarray:
+    """The haul of each catch row, counting once a haul or a catch that two files repeat."""
+
+    def numbered(parts: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        ids = pd.concat([hauls[parts], catches[parts]]).groupby(parts).ngroup().to_numpy()
+        return ids[: len(hauls)], ids[len(hauls) :]
+
+    haul_ids, catch_ids = numbered(key)
+    hauls["id"] = haul_ids
+    distinct = hauls.drop_duplicates(["id", "block", "lon", "lat"])
+    clashes = distinct["id"][distinct.duplicated(["id", "block"])]
+    ledger.leave_out(hauls["id"].isin(clashes), "two hauls share one key", loud=True)
+    # ICES renames ships and corrects positions, so a repeat is also known by its time and place.
+    renamed = pd.Series(False, hauls.index)
+    for same in (["lon", "lat"], ["number"]):
+        groups = hauls.groupby(["year", "month", "day", "hour", *same], dropna=False)
+        away = (hauls[["lon", "lat"]] - groups[["lon", "lat"]].transform("first")).abs().max(axis=1)
+        renamed |= (hauls["block"] > groups["block"].transform("min")) & (away < 0.5)
+    repeated = hauls.duplicated("id") | (renamed & hauls[["day", "hour"]].notna().all(axis=1))
+    ledger.leave_out(repeated, "repeated", loud=True)
+
+    first = hauls.drop_duplicates("id")
+    haul = pd.Series(first.index, index=first["id"]).reindex(catch_ids).to_numpy(copy=True)
+    if "station" in key and np.isnan(haul).any():
+        loose_hauls, loose_catches = numbered([part for part in key if part != "station"])
+        free = first.index[~first["id"].isin(catch_ids)]
+        candidates = pd.Series(free, index=loose_hauls[free])
+        candidates = candidates[~candidates.index.duplicated(keep=False)]
+        lost = np.isnan(haul)
+        stations = pd.Series(catch_ids[lost]).groupby(loose_catches[lost]).transform("nunique")
+        haul[lost] = np.where(stations == 1, candidates.reindex(loose_catches[lost]), np.nan)
+        if found := len(set(haul[lost & ~np.isnan(haul)])):
+            warn(f"{found} hauls have another station name in HL than in HH; joined without it.")
+    rows.leave_out(np.isnan(haul), "no haul (HH) record", loud=True)
+    haul = np.nan_to_num(haul).astype(int)
+
+    own = pd.MultiIndex.from_arrays([catch_ids, catches["source"]])
+    copies = hauls[repeated & (hauls["source"] != hauls.groupby("id")["source"].transform("first"))]
+    rows.leave_out(own.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated")
+    blocks = catches["block"].where(rows.kept)
+    earliest = blocks.groupby([haul, catches["aphia"]]).transform("min")
+    rows.leave_out(blocks > earliest, "an earlier file has their haul and species", loud=True)
+    return haul
+
+
+def with_areas(hauls: pd.DataFrame, sources: list[pd.DataFrame], key: list[str]) -> pd.DataFrame:
+    """Hauls whose gaps in some columns are filled from other records of them, such as a FlexFile.
+
+    Each source has those columns and some parts of the key.
+    """
+    for source in sources:
+        parts = [part for part in key if part in source]
+        source = source.dropna(how="all", subset=source.columns.difference(key)).drop_duplicates()
+        single = source.drop_duplicates(parts, keep=False)
+        found = hauls[parts].merge(single, how="left", on=parts).set_axis(hauls.index)
+        # Without the station, one record may fit two hauls.
+        alone = hauls.groupby(parts)["id"].transform("nunique") == 1
+        hauls = hauls.fillna(found.drop(columns=key, errors="ignore").where(alone))
+    return hauls

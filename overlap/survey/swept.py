@@ -1,0 +1,49 @@
+"""The effort of each DATRAS haul: its hours, the area that it swept, or a column of the user's."""
+
+import numpy as np
+import pandas as pd
+
+from grids.projection import arc_km, geocentric_km
+from overlap.core.errors import InputError, warn
+from overlap.survey.settings import Selection
+from overlap.tables import plain
+
+GEOMETRY = ("distance", "knots", "end_lon", "end_lat", "wings", "doors", "wings_km2", "doors_km2")
+_KNOTS = (1.0, 8.0)  # beyond which a trawl cannot have been towed
+_METRES = {"wings": (2, 100), "doors": (4, 300)}  # the same, for its spread
+
+
+def effort_of(hauls: pd.DataFrame, kept: np.ndarray, chosen: Selection) -> tuple[pd.Series, str]:
+    """Effort, NaN where unknown, and the units of a rate per unit of it."""
+    named = plain(chosen.columns.get("effort") or "HaulDur")
+    if chosen.swept_area:
+        return _swept_km2(hauls, kept, chosen.swept_area), "km-2"
+    if named in ("hauldur", "haulduration"):
+        return hauls["minutes"] / 60, "h-1"
+    return hauls["own_effort"], "km-2" if named.endswith("km2") else "per unit effort"
+
+
+def _swept_km2(hauls: pd.DataFrame, kept: np.ndarray, between: str) -> pd.Series:
+    """The FlexFile's area where there is one, and otherwise distance times spread."""
+    stated = hauls[f"{between}_km2"].where(hauls[f"{between}_km2"] > 0)
+    spread = hauls[between].where(hauls[between].between(*_METRES[between]))
+    if not (kept & (stated.notna() | spread.notna())).any():
+        raise InputError(
+            f"No haul gives its spread between the {between}, so none has a swept area. Add the "
+            "survey's FlexFile to the files."
+        )
+    ends = (geocentric_km(hauls[f"{end}lon"], hauls[f"{end}lat"]) for end in ("", "end_"))
+    nautical_km = hauls["minutes"] / 60 * 1.852  # towed at one knot
+    sources = {
+        "Distance": hauls["distance"] / 1e3,
+        "speed and duration": hauls["knots"] * nautical_km,
+        "their two positions": pd.Series(arc_km(*ends), hauls.index),
+    }
+    km, counts = pd.Series(np.nan, hauls.index), {}
+    for source, towed in sources.items():
+        taken = km.isna() & (towed / nautical_km).between(*_KNOTS)
+        km, counts[source] = km.mask(taken, towed), (taken & kept & stated.isna() & spread.notna())
+    others = [f"{n.sum():,} from {source}" for source, n in list(counts.items())[1:] if n.any()]
+    if others:
+        warn(f"Hauls with no possible Distance take it from elsewhere: {' and '.join(others)}.")
+    return stated.fillna(km * spread / 1e3)

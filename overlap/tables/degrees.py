@@ -1,0 +1,127 @@
+"""A longitude or a latitude, whether decimal or in degrees and minutes."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import InputError, listed, warn
+from overlap.tables.names import plain
+from overlap.tables.table import Table
+from overlap.tables.values import Unreadable
+
+_LIMIT = {"lon": 360, "lat": 90}
+_SIDES = {"lon": "EW", "lat": "NS"}
+_STEMS = {"lon": ["lon", "long", "longitude"], "lat": ["lat", "latitude"]}
+_MINUTES = ("min", "mins", "minute", "minutes", "decmin", "m", "mm")
+_SECONDS = ("sec", "secs", "second", "seconds", "s", "ss")
+_HEMISPHERE = ("hem", "hemi", "hemisphere", "dir", "direction", "ns", "ew", "h")
+_NUMBER = r"(\d+(?:[.,]\d+)?)"
+_WRITTEN = (
+    rf"^([NSEW]?)\s*([-+\u2212]?){_NUMBER}(?:(?:\s*[°º:D]\s*|\s+){_NUMBER}"
+    rf"(?:(?:\s*['\u2032\u2019:M]\s*|\s+){_NUMBER})?)?[\s°º'\"\u2032\u2033\u2019]*([NSEW]?)$"
+)
+_FEWEST_FRACTIONS = 25  # all of them under 0.6 by chance: three times in a million
+
+
+def read_degrees(table: Table, axis: str) -> pd.Series:
+    """Decimal degrees of "lon" or "lat", from one column or from several beside each other."""
+    first, *named = table.each(axis) or [table.need(axis)]
+    table = table.taking(axis, first)
+    degrees = _one_column(table, axis)
+    whole = bool((degrees.dropna() % 1 == 0).all())
+    if named and (not whole or len(named) > 2):
+        raise InputError(
+            f"{table.label}: columns.{axis} names {listed([first, *named])}. Give one column, or "
+            "whole degrees, minutes and any seconds."
+        )
+    finer = named or (_finer_columns(table, axis, first) if whole else [])
+    side = _beside(table, axis, first, _HEMISPHERE) or table.find(_SIDES[axis])
+    if finer:
+        degrees = _with_minutes(table, axis, degrees, finer, signed=side is not None)
+    else:
+        _report_hidden_minutes(table, axis, degrees)
+    if side is not None:
+        letters = table.taking("hemisphere", side).text("hemisphere", then=lambda t: t.str[0])
+        letters = letters.astype("string").str.upper()
+        if letters.dropna().isin(list(_SIDES[axis])).all():
+            table.refuse(letters.isna() & (degrees > 0), side, "it must give the hemisphere")
+            degrees = degrees.mask(letters.isin([_SIDES[axis][1]]), -degrees.abs())
+    return degrees
+
+
+def _one_column(table: Table, axis: str) -> pd.Series:
+    cells, limit = table.raw(axis), _LIMIT[axis]
+    if cells.dtype.kind not in "fiub":
+        distinct = pd.Series(cells.dropna().unique(), dtype=str).str.strip().str.upper()
+        if distinct.str.contains(r"[°º:]|\d\s+\d|^[NSEW]\s*\d|\d\W*[NSEW]$").any():
+            return table.parsed(axis, lambda texts: _from_text(texts, axis))
+    return table.screened(table.as_written(axis), axis, (-limit, limit))
+
+
+def _from_text(texts: pd.Series, axis: str) -> pd.Series:
+    """
+    >>> _from_text(pd.Series(["2°30.6'W", "E 3 15 36", "-0 30"]), "lon").tolist()
+    [-2.51, 3.26, -0.5]
+    """
+    parts = texts.str.upper().str.extract(_WRITTEN)
+    side, negative = (parts[0] + parts[5]).fillna(""), ~parts[1].fillna("").isin(["", "+"])
+    degrees, minutes, seconds = (parts[n].str.replace(",", ".").astype(float) for n in (2, 3, 4))
+    bad = degrees.isna() | (minutes > 60) | (seconds > 60) | ~side.isin(["", *_SIDES[axis]])
+    bad |= (minutes.notna() & (degrees % 1 > 0)) | (negative & side.isin([_SIDES[axis][0]]))
+    if (bad & texts.notna()).any():
+        example = f"55.322 or 55°19.3'{_SIDES[axis][0]}"
+        raise Unreadable(bad & texts.notna(), f"it must be written like {example}")
+    size = degrees + minutes.fillna(0) / 60 + seconds.fillna(0) / 3600
+    return size.mask(negative | side.isin([_SIDES[axis][1]]), -size)
+
+
+def _beside(table: Table, axis: str, first: str, words: tuple[str, ...]) -> str | None:
+    """The column whose name is that of the degrees, with one of some words before or after it."""
+    stems = [re.sub(r"deg(rees)?$|(?<=[tneg])dd?$", "", plain(first)), *_STEMS[axis]]
+    return table.find(*(n for stem in stems for word in words for n in (stem + word, word + stem)))
+
+
+def _finer_columns(table: Table, axis: str, first: str) -> list[str]:
+    minutes = _beside(table, axis, first, _MINUTES)
+    if minutes is None or _beside(table, axis, first, ("max",)):  # which makes it a minimum
+        return []
+    return [minutes, *filter(None, [_beside(table, axis, first, _SECONDS)])]
+
+
+def _with_minutes(
+    table: Table, axis: str, degrees: pd.Series, columns: list[str], *, signed: bool
+) -> pd.Series:
+    size, negative = degrees.abs(), pd.Series(np.signbit(degrees), degrees.index)
+    for column, unit, per_degree in zip(columns, ("minutes", "seconds"), (60, 3600), strict=False):
+        part = f"{unit} of {axis}"
+        own = table.taking(part, column)
+        numbers = own.screened(own.as_written(part), part, (-60, 60))
+        own.refuse(numbers.abs() > 60, part, f"{unit} run from 0 to 60")
+        size, negative = size + numbers.abs() / per_degree, negative | (numbers < 0)
+    at_zero = degrees == 0
+    if not signed and at_zero.any() and (degrees < 0).any() and not negative[at_zero].any():
+        warn(
+            f"{table.about(axis)} is 0 with no sign in {at_zero.sum():,} rows, which count as "
+            f"{_SIDES[axis][0]}. If some are {_SIDES[axis][1]}, make their minutes negative."
+        )
+    return size.mask(negative, -size)
+
+
+def _report_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
+    fractions = (degrees.dropna().abs() % 1).round(6)
+    wide = degrees.max() - degrees.min() > 1.5
+    if wide and fractions.max() < 0.6 and fractions.nunique() >= _FEWEST_FRACTIONS:
+        warn(
+            f"{table.about(axis)} never has decimals above .6, so they may be minutes. They are "
+            "read as decimals of a degree; write minutes as in 55°19.3', or in their own column."
+        )
+    elif fractions.max() == 0 and len(fractions) >= 3:
+        alike = rf"^(?:{axis}|min)|min(?:s|utes)?$"
+        others = (column for column in table.columns if column != table.need(axis))
+        words = [column for column in others if re.search(alike, plain(column))]
+        if words and table.reading is not None:
+            warn(
+                f"{table.about(axis)} has whole degrees only. If its minutes are in "
+                f"{listed(words)}, set columns.{axis} to a list of both columns."
+            )

@@ -1,0 +1,101 @@
+"""Numbers that stand for a missing value, such as -9999."""
+
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import InputError, warn
+from overlap.tables.settings import Missing
+
+_NINES = [float("9" * digits + end) for digits in range(1, 8) for end in ("", ".9", ".99", ".999")]
+_OTHERS = [888, 7777, 8888, 9998, 999.25, 32767, 32768, 65535, 2**31 - 1, 99999999, 1e9, 1e10]
+_CODES = np.array([sign * size for size in _NINES + _OTHERS for sign in (-1, 1)], np.float32)
+_CODES = np.append(_CODES[(_CODES < 0) | (_CODES >= 99)], np.float32(255))
+_FILLS_FROM = 1e19  # files fill their gaps with 1e20, 1e30, 9.97e36 and the like
+_ANY = (-np.inf, np.inf)
+_FEWEST_OTHERS = 10  # against which a value that could be real is judged
+
+
+def without_codes(
+    values: np.ndarray,
+    where: str,
+    declared: Collection[float | str] | None = None,
+    legal: tuple[float, float] = _ANY,
+) -> np.ndarray:
+    """The values with NaN for each `declared` code, and for each usual one that stands out.
+
+    A usual code is a real number where its neighbours are: -999 among depths of 800 to 1,200 m.
+    An empty list of codes leaves every value as it is.
+
+    >>> without_codes(np.array([5.5, -9999, 7]), "temp"), without_codes(np.r_[-1e3, -999, -998], "")
+    (array([5.5, nan, 7. ]), array([-1000.,  -999.,  -998.]))
+    """
+    if declared is not None and not declared:
+        return values
+    if numbers := [code for code in declared or () if not isinstance(code, str)]:
+        values = np.where(np.isin(_single(values), _single(np.array(numbers))), np.nan, values)
+    for code, count, others in _suspects(values):
+        held = f"{where} holds {code:g} " + ("once" if count == 1 else f"{count:,} times")
+        if _is_code(code, count, others, legal):
+            values = np.where(values == code, np.nan, values)
+            warn(f"{held}, which counts as missing. If that value is real, set missing = [].")
+        elif _is_odd(code, count, others):
+            warn(f"{held}, which is kept. If it means missing, set missing = [{code:g}].")
+    return values
+
+
+def cleaner(label: str, missing: Missing) -> Callable[[np.ndarray], np.ndarray]:
+    """The same for each part of a raster, as it is read."""
+    if isinstance(missing, dict):
+        raise InputError(f"{label} is a raster, which has no columns. Give missing as a list.")
+    return partial(without_codes, where=label, declared=missing)
+
+
+def codes_among(values: np.ndarray) -> list[float]:
+    """Those that `without_codes` would take for missing."""
+    return [found[0] for found in _suspects(values) if _is_code(*found, _ANY)]
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    """In single precision, so that -99.9 matches however it was stored."""
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32)
+
+
+def _suspects(values: np.ndarray) -> Iterator[tuple[float, int, np.ndarray]]:
+    """Each usual code among some values, its count, and all the values that are no such code."""
+    flat = values[np.isfinite(values)]
+    suspect = pd.Index(_single(flat)).isin(_CODES) | (abs(flat) >= _FILLS_FROM)
+    if suspect.any():
+        others = flat[~suspect].astype(float)
+        for code, count in zip(*np.unique(flat[suspect], return_counts=True), strict=True):
+            yield float(code), int(count), others
+
+
+def _gap(code: float, others: np.ndarray) -> float:
+    """How far a value lies beyond the others, in units of their range."""
+    beyond = max(others.min() - code, code - others.max(), 0)
+    return beyond / max(np.ptp(others), 1e-9)
+
+
+def _is_code(code: float, count: int, others: np.ndarray, legal: tuple[float, float]) -> bool:
+    if abs(code) >= _FILLS_FROM or not legal[0] <= code <= legal[1]:
+        return True
+    if not len(others):
+        return code <= -999
+    if code <= -99 and legal[0] == -np.inf:  # a longitude of -99 is nothing odd
+        return others.min() >= 0 or _gap(code, others) > (0.25 if code <= -999 else 1)
+    if len(others) < _FEWEST_OTHERS:
+        return False
+    return _gap(code, others) > (1 if count > 1 or code >= 9999 else 10)
+
+
+def _is_odd(code: float, count: int, others: np.ndarray) -> bool:
+    """Whether it lies apart, or is far commoner than any value but zero."""
+    if len(others) < _FEWEST_OTHERS:
+        return False
+    if _gap(code, others) > 1:
+        return True
+    return count >= 5 and count > 4 * pd.Series(others[others != 0]).value_counts().max()

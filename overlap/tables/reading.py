@@ -1,0 +1,182 @@
+"""Applying a user's settings to a section's tables: names of columns, codes and filters."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from grids.projection import parse_crs
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.tables.names import label_key, plain
+from overlap.tables.places import xy_columns
+from overlap.tables.settings import Codes, Condition, Reading, Value
+from overlap.tables.table import Table
+from overlap.tables.times import read_times
+from overlap.tables.usage import Usage
+
+
+def applied(reading: Reading, tables: Sequence[Table], parts: Collection[str]) -> list[Table]:
+    """The tables as the user describes them. `parts` are those that `columns` may name."""
+    for part in reading.columns.keys() - set(parts):
+        raise InputError(f"columns names '{part}', which is not used. {suggestion(part, parts)}")
+    tables = [described(reading, table) for table in tables]
+    check_named(reading, [table.columns for table in tables])
+    projected = reading.crs is not None and parse_crs(reading.crs).is_projected
+    if projected and tables and not any(map(xy_columns, tables)):
+        raise InputError(
+            f"crs is for positions given as x and y, which {tables[0].label} lacks. Name them in "
+            "columns, or remove crs."
+        )
+    return tables
+
+
+def described(reading: Reading, table: Table) -> Table:
+    """One of those tables, before it is known what the others hold."""
+    aliases = {}
+    for part, given in reading.columns.items():
+        names = list(filter(None, [given] if isinstance(given, str) else given))
+        found = list(filter(None, (_named(table.columns, name) for name in names)))
+        if found or not names:
+            aliases[part] = found
+    return _without_declared(replace(table, aliases=aliases, reading=reading), reading)
+
+
+def check_named(reading: Reading, headers: Sequence[Sequence[str]]) -> None:
+    """Refuse a column that the settings name and no table has."""
+    columns = list(dict.fromkeys(column for header in headers for column in header))
+    by_column = reading.missing if isinstance(reading.missing, dict) else {}
+    for name in (*reading.named_columns, *by_column):
+        if _named(columns, name) is None:
+            raise InputError(
+                f"The settings name the column '{name}', but there is no column '{name}' among "
+                f"{listed(columns, 30)}. {suggestion(name, columns).partition('Choose')[0]}".strip()
+            )
+
+
+def check_read(reading: Reading, logs: Sequence[Usage]) -> None:
+    """Once the tables are read: refuse a column that played no part, and name values never met."""
+    read = [column for log in logs for column in log.parts]
+    for part, given in reading.columns.items():
+        for name in filter(None, [given] if isinstance(given, str) else given):
+            if _named(read, name) is None:
+                raise InputError(
+                    f"columns.{part} names '{name}', but nothing here takes a column for {part}. "
+                    "Remove that key."
+                )
+    for name, condition in reading.where.items():
+        absent = [v for v in condition.among or () if not any(v in log.met for log in logs)]
+        if absent:
+            shown = [f"{value:g}" if isinstance(value, float) else value for value in absent]
+            warn(f"where: no row has {listed(shown)} as its {name}.")
+
+
+def _named(columns: Collection[str], name: str) -> str | None:
+    """A column by its own name, give or take case and punctuation."""
+    alike = (column for column in columns if plain(column) == plain(name))
+    return name if name in columns else next(alike, None)
+
+
+def _holds(cells: pd.Series, wanted: Sequence[Value]) -> np.ndarray:
+    """Over (row, value): whether a cell has it, as the same number or the same label."""
+    codes, distinct = pd.factorize(cells)
+    keys = pd.Series([label_key(cell) for cell in distinct], dtype=object)
+    numbers = pd.to_numeric(keys.str.replace(",", ".").str.replace("\u2212", "-"), errors="coerce")
+    found = np.zeros((len(distinct) + 1, len(wanted)), dtype=bool)
+    for place, value in enumerate(wanted):
+        if isinstance(value, bool):
+            found[:-1, place] = keys.isin([str(value).lower(), str(int(value)), f"{value:.1f}"])
+        elif isinstance(value, str):
+            found[:-1, place] = keys == label_key(value)
+        elif cells.dtype == np.float32:
+            found[:-1, place] = np.asarray(distinct) == np.float32(value)
+        else:
+            found[:-1, place] = numbers == value
+    return found[codes]
+
+
+def _without_declared(table: Table, reading: Reading) -> Table:
+    if not reading.missing:
+        return table
+    by_column: dict[str | None, Codes] = (
+        {_named(table.columns, name): codes for name, codes in reading.missing.items()}
+        if isinstance(reading.missing, dict)
+        else dict.fromkeys(table.columns, reading.missing)
+    )
+    cells, counts = table.cells.copy(), []
+    for place, column in enumerate(table.columns):
+        if column in by_column:
+            coded = _holds(cells.iloc[:, place], by_column[column]).any(axis=1)
+            if coded.any():
+                cells.isetitem(place, cells.iloc[:, place].mask(coded))
+                counts.append(f"{coded.sum():,} in {column}")
+    if counts:
+        warn(f"{table.label}: cells that hold your codes count as missing: {listed(counts)}.")
+    return replace(table, cells=cells)
+
+
+def unwanted(table: Table) -> dict[str, np.ndarray]:
+    """For each column of a table that `where` names, the rows that fail its condition."""
+    conditions = table.reading.where if table.reading else {}
+    return {
+        column: ~_meets(table, column, condition)
+        for name, condition in conditions.items()
+        if (column := _named(table.columns, name))
+    }
+
+
+def first_failing(table: Table, failing: dict[str, np.ndarray] | None = None) -> np.ndarray:
+    """The first column by which each row is ruled out, or "". By default any of `unwanted`."""
+    failing = unwanted(table) if failing is None else failing
+    if not failing:
+        return np.full(len(table.cells), "")
+    return np.select(list(failing.values()), list(failing), "")
+
+
+def _meets(table: Table, column: str, condition: Condition) -> np.ndarray:
+    cells = table.cells.iloc[:, table.columns.index(column)]
+    met = ~_holds(cells, condition.but).any(axis=1)
+    if condition.among is not None:
+        among = _holds(cells, condition.among)
+        met &= among.any(axis=1)
+        table.usage.met |= {
+            v for v, seen in zip(condition.among, among.sum(0), strict=True) if seen
+        }
+    limits = [limit for limit in (condition.min, condition.max) if limit is not None]
+    if limits:
+        alone = Table(table.label, cells.to_frame(), aliases={"time": [column]})
+        dated = any(isinstance(limit, str) for limit in limits)
+        values = read_times(alone) if dated else table.taking("filter", column).numbers("filter")
+        low, high = condition.min, condition.max
+        if dated:
+            low, high = _moment(low, column, end=False), _moment(high, column, end=True)
+        if values is None:
+            raise InputError(f"where: {column} holds no dates. Give its limits as numbers.")
+        met &= (low is None or values >= low) & (high is None or values <= high)
+    table.usage.sought.setdefault(column, "filter")
+    table.usage.parts.setdefault(column, table.usage.sought[column])
+    return np.asarray(met)
+
+
+def _moment(limit: float | str | None, column: str, *, end: bool) -> pd.Timestamp | None:
+    """A limit as a time. A last day lasts until its midnight."""
+    try:
+        period = None if limit is None else pd.Period(str(limit))
+    except ValueError:
+        raise InputError(
+            f"where: the limit '{limit}' of {column} must be a number, or a date like 2024-01-31."
+        ) from None
+    return period and (period.end_time if end else period.start_time)
+
+
+def filtered(table: Table) -> Table:
+    """A table without the rows that `where` rules out, which are counted aloud."""
+    failing = unwanted(table)
+    if not failing:
+        return table
+    out = np.any(list(failing.values()), axis=0)
+    if out.all():
+        raise InputError(f"where leaves no row of {table.label}. Check {listed(failing)}.")
+    if out.any():
+        warn(f"{table.label}: where left out {out.sum():,} of {len(out):,} rows.")
+    return table.rows(~out)

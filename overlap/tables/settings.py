@@ -1,0 +1,86 @@
+"""The keys that say how to read a section's tables."""
+
+import datetime
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+from grids.projection import parse_crs
+from overlap.core.errors import InputError
+from overlap.core.settings import Settings
+
+Codes = list[float | str]
+Value = bool | float | str
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | set) else [value]
+
+
+def _as_codes(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {column: _as_list(codes) for column, codes in value.items()}
+    return None if value is None else _as_list(value)
+
+
+Missing = Annotated[Codes | dict[str, Codes] | None, pydantic.BeforeValidator(_as_codes)]
+
+
+class Condition(Settings):
+    """What a row must hold in one column, if it is to be used. Limits are inclusive."""
+
+    among: list[Value] | None = None
+    but: list[Value] = pydantic.Field(default=[])
+    min: float | str | None = None
+    max: float | str | None = None
+
+    @pydantic.field_validator("among", "but", mode="before")
+    @classmethod
+    def _one_value_is_a_list(cls, value: Any) -> Any:
+        return None if value is None else _as_list(value)
+
+    @pydantic.field_validator("min", "max", mode="before")
+    @classmethod
+    def _a_date_is_text(cls, value: Any) -> Any:
+        return value.isoformat() if isinstance(value, datetime.date) else value
+
+
+class Reading(Settings):
+    """Each column that is named must be in one of the section's tables, and counts wherever it is.
+
+    Without `missing`, or beside those it lists, the usual codes are recognised; `[]` stops that.
+    """
+
+    columns: dict[str, str | list[str]] = pydantic.Field(default={})
+    missing: Missing = None
+    where: dict[str, Condition] = pydantic.Field(default={})
+    crs: Any = None
+    xy_units: Literal["m", "km"] | None = None
+
+    @pydantic.field_validator("where", mode="before")
+    @classmethod
+    def _conditions(cls, where: Any) -> Any:
+        if not isinstance(where, dict):
+            return where
+        return {
+            column: Condition.of(c if isinstance(c, dict | Condition) else {"among": c}, column)
+            for column, c in where.items()
+        }
+
+    @pydantic.model_validator(mode="after")
+    def _units_need_a_projection(self) -> "Reading":
+        projected = self.crs is not None and parse_crs(self.crs).is_projected
+        if self.xy_units and not projected:
+            raise InputError("xy_units is for projected positions. Give their crs too.")
+        return self
+
+    @property
+    def named_columns(self) -> list[str]:
+        """Those by which a table's header can be known."""
+        named = [name for names in self.columns.values() for name in _as_list(names)]
+        return [name for name in (*named, *self.where) if name]
+
+    @property
+    def reading_keys(self) -> list[str]:
+        """Those of this class's own keys that were given."""
+        return [key for key in Reading.model_fields if getattr(self, key) not in (None, {})]

@@ -1,0 +1,80 @@
+"""The dates of a table's rows, and the years and quarters that it states beside them."""
+
+import pandas as pd
+
+from overlap.core.errors import warn
+from overlap.tables import values
+from overlap.tables.table import Table
+
+_CLOCK = r"\d\d?:\d\d(?::[\d.]+)?|\d{1,4}"
+
+
+def read_times(table: Table) -> pd.Series | None:
+    """Times from a column of dates and times, or one of each; None if there is neither."""
+    has_time = table.find("time") is not None
+    # Naming the column of times, or none, overrules a column that happens to be called date.
+    has_date = table.find("date") is not None and (has_time or "time" not in table.aliases)
+    clock = table.text("time") if has_time else None
+    if clock is not None and not clock.dropna().astype(str).str.fullmatch(_CLOCK).all():
+        return _dates(table, "time")
+    if not has_date:
+        return None
+    dates = _dates(table, "date")
+    if clock is None:
+        return dates
+    hhmm = clock.astype("string").str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
+    full = hhmm.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
+    if blank := int((clock.isna() & dates.notna()).sum()):
+        warn(f"{table.label}: {blank:,} rows have a date but no time, and count as midnight.")
+    return dates.dt.normalize() + pd.to_timedelta(full.fillna("0:00:00"))
+
+
+def _dates(table: Table, name: str) -> pd.Series:
+    codes = pd.factorize(table.raw(name))[0]
+
+    def agrees(distinct: pd.Series, parts: tuple[str, ...]) -> bool:
+        dates = values.expand(distinct, codes, table.cells.index).dt
+        stated = {part: table.numbers(part) for part in parts if table.find(part)}
+        apart = {part: abs(getattr(dates, part) - numbers) for part, numbers in stated.items()}
+        # A winter's survey may be named after either of its years.
+        return all(not (gap > int(part == "year")).any() for part, gap in apart.items())
+
+    return table.parsed(name, lambda texts: values.parse_times(texts, agrees))
+
+
+def stated_periods(table: Table) -> pd.DataFrame:
+    """Whichever of year, quarter and time the table states or implies."""
+    found = pd.DataFrame(index=table.cells.index)
+    times = read_times(table)
+    if times is not None:
+        found = found.assign(time=times, year=times.dt.year, quarter=times.dt.quarter)
+    if table.find("year"):
+        found["year"] = table.whole("year", 1000, 9999)
+    if table.find("quarter"):
+        texts = table.text("quarter").astype("string")
+        numbers = texts.str.replace(r"^[Qq]|[.,]0+$", "", regex=True)
+        bad = numbers.notna() & ~numbers.isin(list("1234"))
+        table.refuse(bad, "quarter", "it must be 1, 2, 3 or 4")
+        found["quarter"] = numbers.astype(float)
+    elif times is None and table.find("month"):
+        found["quarter"] = (table.whole("month", 1, 12) + 2) // 3
+    if times is not None:
+        _compare(table, found, times)
+    return found
+
+
+def _compare(table: Table, stated: pd.DataFrame, times: pd.Series) -> None:
+    """A cruise may run over into the next quarter or year, but no further."""
+    years_apart = abs(stated["year"] - times.dt.year)
+    if (far := years_apart > 1).any():
+        rule = f"its date is {times[far].iloc[0]:%Y-%m-%d}. Correct the one that is wrong"
+        table.refuse(far, "year", rule)
+    for part in ("year", "quarter"):
+        differing = abs(stated[part] - getattr(times.dt, part)) > 0
+        if differing.any():
+            first = differing.to_numpy().argmax()
+            warn(
+                f"{table.label}: in {differing.sum():,} rows the date contradicts the {part}, as "
+                f"in row {stated.index[first]} ({times.iloc[first]:%Y-%m-%d} in {part} "
+                f"{stated[part].iloc[first]:.0f}). The stated {part} is used."
+            )

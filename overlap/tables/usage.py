@@ -1,0 +1,68 @@
+"""Which columns of a table were read, and as what."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from overlap.core.errors import listed
+from overlap.tables.names import plain
+
+
+@dataclass(eq=False)
+class Usage:
+    """A log. `sought` has the part that each column was last found for, read or not.
+
+    `met` holds those values of the user's filters that some row has.
+    """
+
+    label: str = ""
+    columns: list[str] = field(default_factory=list)
+    sought: dict[str, str] = field(default_factory=dict)
+    parts: dict[str, str] = field(default_factory=dict)
+    met: set[object] = field(default_factory=set)
+
+    def note_read(self, column: str) -> None:
+        self.parts.setdefault(column, self.sought.get(column, column))
+
+
+_WATCHER: ContextVar[list[Usage] | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watched() -> Iterator[list[Usage]]:
+    """Gather the logs of the tables that are opened."""
+    logs: list[Usage] = []
+    token = _WATCHER.set(logs)
+    try:
+        yield logs
+    finally:
+        _WATCHER.reset(token)
+
+
+def announce(usage: Usage) -> Usage:
+    if (logs := _WATCHER.get()) is not None:
+        logs.append(usage)
+    return usage
+
+
+def described(logs: list[Usage], modelled: Collection[str] = ()) -> list[str]:
+    """Each table's parts and ignored columns. `modelled` are the names that formulas use."""
+    spelt = {plain(name) for name in modelled}
+    merged: dict[tuple[str, tuple[str, ...]], dict[str, str]] = {}
+    for log in logs:
+        covariates = {column: "covariate" for column in log.columns if plain(column) in spelt}
+        parts = merged.setdefault((log.label, tuple(log.columns)), {})
+        parts |= covariates | log.parts
+    labels: dict[tuple[str, str], list[str]] = {}
+    for (label, columns), parts in merged.items():
+        if parts:
+            read = [c if parts[c] == c else f"{c} as {parts[c]}" for c in columns if c in parts]
+            ignored = [column for column in columns if column not in parts]
+            labels.setdefault((listed(read, 80), listed(ignored, 80)), []).append(label)
+    return [
+        line
+        for (read, ignored), same in labels.items()
+        for line in (f"Columns of {listed(same, 1)}", f"  read: {read}")
+        + (f"  ignored: {ignored}",) * bool(ignored)
+    ]
