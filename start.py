@@ -31,7 +31,7 @@ def install(extra: str) -> None:
 
 def main(arguments: list) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
-        sys.exit("overlap needs Python 3.11 or newer.")
+        sys.exit("overlap needs Python 3.11, 3.12 or 3.13.")
     if arguments[:1] == ["test"]:
         install("test")
         return subprocess.call(

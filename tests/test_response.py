@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import overlap
 from overlap import InputError, OverlapWarning, Response
-from overlap.inference.nuts import quietly
+from overlap.inference.libraries import quietly
 from overlap.inference.priors import Priors, parse_prior
 from overlap.response.forms import FORMS
 

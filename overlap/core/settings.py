@@ -1,11 +1,11 @@
 """The base of every group of settings, shared by the study file and the Python API."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
 import pydantic
 
-from overlap.core.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion, warn
 
 MAX_VALUES = 500_000_000  # in any one array of surfaces, draws or predictions
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
@@ -55,6 +55,16 @@ class Settings(pydantic.BaseModel):
             return cls(**(values or {}))
         except InputError as error:
             raise InputError(f"{where}: {error}") from None
+
+
+def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:
+    """Say which of some keys were given although they change nothing.
+
+    Results are the same without them, so a study that has them still runs.
+    """
+    given = [key for key in keys if key in settings.model_fields_set]
+    for key in (key for key in given if getattr(settings, key) is not None):
+        warn(f"{key} has no effect {when}.")
 
 
 def _explained(problems: list[Any], values: Mapping[str, Any]) -> str:

@@ -12,7 +12,7 @@ import xarray as xr
 from overlap.core.errors import InputError, existing, listed, warn
 from overlap.core.periods import noted_seasons
 from overlap.diet.supply import KEYS, Supply, usual_key
-from overlap.tables import Source, Table, read_table
+from overlap.tables import Source, Table, plain, read_table
 
 Availability: TypeAlias = Source | xr.Dataset | xr.DataArray
 _SUMMARIES = (
@@ -37,7 +37,9 @@ def read_supply(
         except (OSError, ValueError) as error:
             raise InputError(f"{source} cannot be read as NetCDF. {error}"[:300]) from None
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return _from_array(source)
+        supply = _from_array(source)
+        _check_join(supply, keys)
+        return supply
     table = read_table(
         source, ["prey", "mean", "sd", "shape", "rate", "draw", *KEYS], "availability table"
     )
@@ -78,6 +80,20 @@ def read_supply(
     if not 0.5 < (ratio := (cube["mean"] / cube["estimate"]).median().item()) < 10:
         warn(f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.")
     return supply.about(cube["estimate"].to_numpy())
+
+
+def _check_join(supply: Supply, keys: Collection[str] | None) -> None:
+    """An array's keys are its dimensions, so `join_on` can only agree with them."""
+    if keys is None:
+        return
+    own = {plain(usual_key(name) or name): name for name in supply.keys}
+    asked = {plain(usual_key(name) or name) for name in keys}
+    varying = {key for key, name in own.items() if supply.keys[name].nunique() > 1}
+    if not varying <= asked <= set(own):
+        raise InputError(
+            f"join_on is {listed(keys)}, but the availability goes by {listed(supply.keys)}. Name "
+            "those, or remove join_on."
+        )
 
 
 def _is_key(table: Table, column: str, diet: Table | None) -> bool:

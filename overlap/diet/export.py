@@ -11,6 +11,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import warn
+from overlap.core.settings import report_idle
 from overlap.core.storage import atomic
 from overlap.diet.availability import Availability, read_supply
 from overlap.diet.samples import Diet, read_diet
@@ -92,7 +93,7 @@ def export_availability(
         With one, only the rows that it meets are written, beside the diet itself.
     prey, join_on, unmatched, columns, groups, other, unidentified, measure, shares, sample_size
         They describe the diet, as for `fit_response`. Its other keywords are passed over.
-    exposure, predators, energy, correction, item_mass
+    missing, exposure, predators, energy, correction, item_mass
         The same.
 
     Examples
@@ -102,6 +103,7 @@ def export_availability(
     """
     described = DietSettings.given(locals())
     if diet is None:
+        report_idle(DietSettings(**described), described.keys() - {"unmatched"}, "without a diet")
         files = export_files(read_supply(availability))
     else:
         joined = read_diet(diet, availability, DietSettings(**described))

@@ -84,6 +84,11 @@ def consumption(
 def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
     """The energy in one unit of what the response's diet measures."""
     own, measure = response.parameters, response.measure
+    if item_mass is not None and measure in ("mass", "energy"):
+        warn(
+            f"The diet was fitted as {measure}, but item_mass takes it for counts. Unless it is, "
+            "remove item_mass."
+        )
     if item_mass is not None:
         return along_prey(item_mass, response.prey, "item_mass", above=0) * density
     if "item_mass" in own or "energy" in own:

@@ -1,7 +1,7 @@
 """Spatial bias in scats: meals eaten far out are mostly voided at sea (Smout 2005, chapter 3)."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,12 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import along_prey, checked, together
 from overlap.core.seeds import generator
+from overlap.kernels.inputs import predator_tables
 from overlap.kernels.sites import read_sites
 from overlap.kernels.telemetry import home_sites
 from overlap.kernels.tracks import clusters, read_track
 from overlap.tables import Source
+from overlap.tables.settings import Reading
 
 _CURVE = ("k", "a0", "a1")
 _BANDS, _PASSAGES, _FEWEST_MEALS = 30, 40, 50
@@ -130,7 +132,7 @@ def scat_diet(
     )
 
 
-@public()
+@public(Reading)
 def estimate_recovery(
     track: Source,
     sites: Source,
@@ -140,6 +142,11 @@ def estimate_recovery(
     ashore_km: float = 10.0,
     draws: int = 200,
     seed: int = 1,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    crs: Any = None,
+    xy_units: Literal["m", "km"] | None = None,
 ) -> xr.Dataset:
     """Fit the recovery curve by feeding an animal at every wet fix of its track.
 
@@ -156,6 +163,8 @@ def estimate_recovery(
         Of the resampling.
     passage_days
         Observed passage times, or their mean, which is spread as a gamma with `passage_cv`.
+    columns, where, missing, crs, xy_units
+        How to read both tables, as for `read_survey`.
 
     Returns
     -------
@@ -173,7 +182,9 @@ def estimate_recovery(
     >>> estimate_recovery(track, home, passage_days=1.3, draws=3)["k"].shape
     (3,)
     """
-    fixes, places = read_track(track), read_sites(sites).places
+    with predator_tables(Reading(**Reading.given(locals())), sites, track) as (homes_table, table):
+        assert table is not None and homes_table is not None
+        fixes, places = read_track(table), read_sites(homes_table).places
     if "dry" not in fixes:
         raise InputError("The track has no wet/dry state. Add a column 'dry' of true and false.")
     chances = (np.arange(_PASSAGES) + 0.5) / _PASSAGES

@@ -46,13 +46,18 @@ def _shares(consumed: xr.DataArray, usage: xr.DataArray, given: AnyDensity) -> l
     return [consumed, met / total.where(total > 0, 1)]
 
 
-def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
-    size = np.prod([n for dim, n in {**consumed.sizes, **shares.sizes}.items() if dim != "site"])
+def check_map_size(size: int) -> None:
     if size > _MOST_VALUES:
         raise InputError(
-            f"The map would hold {size:,} values; the limit is {_MOST_VALUES:,}. Map "
-            "consumption.mean('draw'), or use take_by_rectangle."
+            f"The map of the take would hold {size:,} values; the limit is {_MOST_VALUES:,}. Raise "
+            "cell_km, or take fewer years. In Python map consumption.mean('draw'), or use "
+            "take_by_rectangle."
         )
+
+
+def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
+    sizes = {**consumed.sizes, **shares.sizes}
+    check_map_size(int(np.prod([size for dim, size in sizes.items() if dim != "site"])))
     return xr.dot(consumed, shares, dim=["site"] if "site" in consumed.dims else []).rename("take")
 
 

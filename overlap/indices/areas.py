@@ -32,6 +32,7 @@ _INVERSE = r"(km|nmi|m)(?:\^?-2|⁻²)|(ha)(?:\^?-1|⁻¹)"
 _PER_AREA = re.compile(
     rf"(.*?[^\d\s]|.*?[A-Za-z]-?\d)(?:\s*(?:/|\bper\b)\s*(?:{_SQUARED})|[ .*](?:{_INVERSE}))"
 )
+_TONNES = {"g": 1e-6, "kg": 1e-3, "t": 1.0, "tonnes": 1.0}
 _VIEW = 30  # degrees around the grid within which polygons are measured
 _PARTLY = 0.9  # the coverage below which a total is worth a warning
 
@@ -61,9 +62,9 @@ def area_indices(
     Returns
     -------
     pandas.DataFrame
-        A row per area, prey, period and `index`, which is "mean" or "total", with `estimate`,
-        `lower`, `upper` and `units`. Both are over `area_km2`, the part that has a density, which
-        is the share `coverage` of the area's sea.
+        A row per area, prey, period and `index`, with `estimate`, `lower`, `upper` and `units`.
+        `index` is "mean", "total", or for a mass "tonnes". All are over `area_km2`, the part that
+        has a density, which is the share `coverage` of the area's sea.
 
     Examples
     --------
@@ -75,6 +76,10 @@ def area_indices(
     density = as_density(surfaces)
     summary = AreaIndices(density, areas, variable)
     return summarised(density, summary, Workers(jobs, scheduler, progress=False))
+
+
+def is_per_area(units: str) -> bool:
+    return _PER_AREA.fullmatch(units.strip()) is not None
 
 
 def total_units(units: str) -> tuple[str, float]:
@@ -170,7 +175,16 @@ class AreaIndices:
         numbers = ["estimate", "lower", "upper"]
         totals = table.assign(units=units)
         totals[numbers] = table[numbers].mul(table["area_km2"] * np.array(factor), axis=0)
-        both = pd.concat([table.assign(index="mean"), totals.assign(index="total")])
+        tonnes = totals[totals["units"].isin(list(_TONNES))]
+        in_tonnes = tonnes[numbers].mul(tonnes["units"].map(_TONNES), axis=0)
+        tonnes = tonnes.assign(index="tonnes", units="t", **in_tonnes)
+        both = pd.concat([table.assign(index="mean"), totals.assign(index="total"), tonnes])
+        fitted = self._density.catches(self._density.prey[0]) is not None
+        if fitted and any(map(is_per_area, self._density.units.values())):
+            warn(
+                "Totals are what the gear would catch from the whole area. Its catchability is "
+                "unknown, so they are not the size of the stock."
+            )
         first = ["area", "prey", *self._density.axes, "index", *numbers, "units", "area_km2"]
         columns = [*first, *both.columns.drop(first)]
         return both.sort_index(kind="stable")[columns].reset_index(drop=True)

@@ -137,6 +137,15 @@ class _Walk(_Mean):
         return np.where(supported, values[:, cells], self._elsewhere(prey, values))
 
 
+def check_size(shape: tuple[int, int, int], draws: int) -> None:
+    """`shape` counts the sites, the prey and the periods."""
+    if (size := int(np.prod(shape)) * draws) > MAX_VALUES:
+        raise InputError(
+            f"Sites, prey, periods and draws make {size:,} values; the limit is {MAX_VALUES:,}. "
+            "Ask for fewer draws, or run the sites in groups."
+        )
+
+
 class Availability:
     """The summary that gives the Dataset of `compute_availability`."""
 
@@ -144,11 +153,7 @@ class Availability:
         weights.check_grid(density.grid)
         _report_unsurveyed_times(density, weights)
         shape = (len(weights.sites), len(density.prey), len(density.periods))
-        if (size := int(np.prod(shape)) * density.draws) > MAX_VALUES:
-            raise InputError(
-                f"Sites, prey, periods and draws make {size:,} values; the limit is "
-                f"{MAX_VALUES:,}. Ask for fewer draws, or run the sites in groups."
-            )
+        check_size(shape, density.draws)
         self._density, self._weights = density, weights
         self._wanted = weights.wanted_periods(density.axes)
         self._kind = _Walk if isinstance(weights.kernel, RandomWalk) else _Mean
@@ -232,12 +237,16 @@ def _report_unsurveyed_times(density: Density, weights: Weights) -> None:
             )
 
 
-def _report_coverage(coverage: pd.DataFrame, *, walks: bool) -> None:
-    if len(lost := coverage.index[coverage.max(axis=1) == 0]):
+def check_covered(sites: pd.Index, coverage: np.ndarray) -> None:
+    if len(lost := sites[coverage == 0]):
         raise InputError(
             f"The sites {listed(lost)} have no weight on any surveyed cell. Check their positions, "
             "widen the kernel, or raise support_km."
         )
+
+
+def _report_coverage(coverage: pd.DataFrame, *, walks: bool) -> None:
+    check_covered(coverage.index, coverage.max(axis=1).to_numpy())
     least = coverage.min(axis=1).sort_values()
     if walks and len(low := least[least < 0.995]):
         shares = listed(f"{site} ({1 - share:.0%})" for site, share in low.items())

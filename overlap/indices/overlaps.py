@@ -40,6 +40,8 @@ class OverlapSettings(Settings):
         ):
             for name in set(getattr(self, key) or ()) - set(known):
                 raise InputError(f"overlap.{key} names '{name}'. {suggestion(name, known)}")
+        for fish in (name for name in self.predators or () if {name} == set(self.prey or prey)):
+            warn(f"{fish} is its own only prey, so it has no overlap to measure.")
 
     def side(self, name: str, spread: Spread) -> Side:
         return Side(spread, self.thresholds.get(name), self.relative_threshold)
@@ -162,7 +164,7 @@ class Overlap:
         else:
             self._weights.check_grid(density.grid)
             self._wanted = self._weights.wanted_periods(density.axes)
-            self._sites = _site_names(self._weights, settings.by_site)
+            self._sites = site_names(self._weights, settings.by_site)
             self._mixes = self._mixes_of(self._weights)
         self._regions = supports(density, self._prey, fish)
         # The estimate comes last, as one more draw.
@@ -221,7 +223,7 @@ class Overlap:
         return table[own.ravel()].reset_index(drop=True)
 
 
-def _site_names(weights: Weights, by_site: bool | str) -> list[str]:
+def site_names(weights: Weights, by_site: bool | str) -> list[str]:
     names = list(weights.sites.index)
     if by_site == "auto" and len(names) > _MOST_SITES:
         warn(

@@ -1,10 +1,7 @@
 """Posterior draws by NUTS, through nutpie."""
 
-import importlib
 import sys
-import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import joblib
 import numpy as np
@@ -12,18 +9,12 @@ from scipy import sparse
 
 from overlap.core.workers import Workers
 from overlap.inference.climbing import Density, curvature
+from overlap.inference.libraries import mass_matrix, quietly
 
 _MOST_WHITENED = 600  # dimensions, beyond which a dense map costs more than it saves
 _LEAST_CURVATURE = 0.1
 # The error of the normal approximation's log density, over that density's own SD
 _NEAR_NORMAL = 0.38
-
-
-def quietly(library: str) -> Any:
-    """Import ArviZ, or something that imports it, without its notice of a coming release."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        return importlib.import_module(library)
 
 
 @dataclass(frozen=True)
@@ -108,7 +99,7 @@ def _nuts(
         cores=min(length.chains, workers.jobs or joblib.cpu_count()),
         seed=int(random.integers(1, 2**62)),
         target_accept=0.7 if easy else 0.97 if length.careful else 0.87,
-        low_rank_modified_mass_matrix=not easy and size <= _MOST_WHITENED,
+        **mass_matrix(low_rank=not easy and size <= _MOST_WHITENED),
         save_warmup=False,
         progress_bar=workers.progress and sys.stderr.isatty(),
     )

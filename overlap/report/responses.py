@@ -300,7 +300,7 @@ def plot_priors(fit: ResponseFit) -> Figure:
     >>> fit = overlap.fit_response(diet, met, **quick)
     >>> overlap.report.plot_priors(fit).savefig("figure.png")
     """
-    if "prior" not in fit.inference.groups():
+    if not hasattr(fit.inference, "prior"):
         raise InputError("A maximum-likelihood fit has no priors to plot.")
     rows = fit.summary()  # the coefficients of effects can be negative, and have plot_effects
     effects = [effect.name for effect in fit.effects]

@@ -166,7 +166,7 @@ def overlap_map(results: Results, name: str) -> Figure | None:
 
 
 def consumption(results: Results) -> Figure:
-    table = results.table("consumption_totals.csv")
+    table = _first(results.table("consumption_totals.csv"), "scenario")
     return _series(results, table, line="scenario", title="Consumption", label="mass eaten")
 
 

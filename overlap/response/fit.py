@@ -21,7 +21,7 @@ from overlap.inference.nuts import Length, mixing
 from overlap.response import adequacy, diagnostics
 from overlap.response.forms import FormName, logged
 from overlap.response.likelihoods import LikelihoodName
-from overlap.response.maximum import maximise
+from overlap.response.maximum import integration_blocks, maximise
 from overlap.response.model import Model
 from overlap.response.posterior import Posterior
 from overlap.response.result import FORMAT_VERSION, ResponseFit
@@ -143,6 +143,10 @@ def build_model(diet: Diet, settings: ResponseSettings) -> Model:
             f"Draws, samples and unknowns make {size:,} values; the limit is {MAX_VALUES:,}. Lower "
             "draws, or pool samples."
         )
+    if settings.method == "ml":
+        integration_blocks(model)
+    if model.settings.availability_error == "draws" and diet.supply.draws is not None:
+        _check_never_zero(diet, diet.supply.draws)
     return model
 
 
@@ -206,12 +210,16 @@ def _by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
 
 def _imputed(diet: Diet, count: int, seed: int) -> np.ndarray:
     availability = diet.supply.sampled(count, generator(seed, "imputations"))
-    if ((availability == 0).any(axis=0)[diet.row] & (diet.identified > 0)).any():
+    _check_never_zero(diet, availability)
+    return logged(availability)
+
+
+def _check_never_zero(diet: Diet, draws: np.ndarray) -> None:
+    if ((draws == 0).any(axis=0)[diet.row] & (diet.identified > 0)).any():
         raise InputError(
             "In some draws a prey's availability is zero where it was eaten. Use "
             "availability_error = 'latent', or a surface family whose density is never zero."
         )
-    return logged(availability)
 
 
 def _by_likelihood(model: Model, seed: int) -> Posterior:

@@ -57,6 +57,8 @@ def intake_threshold(
     unsaid = (prey, None if response.other in labels_of(others) else response.other)
     rest = along_prey(others, [name for name in response.prey if name not in unsaid], "others")
     available, p = response.aligned(rest.reindex(prey=[*rest["prey"].values, prey], fill_value=0.0))
+    if energy is not None and not response.form.takes_energy:
+        raise InputError("energy is for model = 'energy'. Remove it.")
     if energy is not None:
         p["energy"] = paired(along_prey(energy, response.prey, "energy", above=0), p.sizes["draw"])
     p = p.broadcast_like(p["prey"])

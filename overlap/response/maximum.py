@@ -15,21 +15,26 @@ _ROOM = 20.0  # how far a parameter may go from its prior's middle, on the unbou
 _MOST_RANDOM, _MOST_WORK = 3000, 5_000_000
 
 
+def integration_blocks(model: Model) -> tuple[int, ...]:
+    """The number of blocks of random effects and the size of each, unless they are too many."""
+    count = model.size - model.count
+    terms = [term for term in model.parameters.terms if term.effect.random]
+    # The levels of a lone random effect share no sample, so each is a block of its own.
+    blocks = terms[0].where.shape if len(terms) == 1 and terms[0].effect.grouping else (1, count)
+    if count > _MOST_RANDOM or blocks[1] * model.diet.eaten.size > _MOST_WORK:
+        raise InputError(
+            f"{count:,} random effects on so many samples are too many for maximum likelihood. Use "
+            "method = 'nuts'."
+        )
+    return blocks
+
+
 class _Marginal:
     """The log likelihood of the parameters, with random effects integrated out (Laplace)."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.random = model, np.zeros(model.size - model.count)
-        terms = [term for term in model.parameters.terms if term.effect.random]
-        # The levels of a lone random effect share no sample, so each is a block of its own.
-        lone = len(terms) == 1 and terms[0].effect.grouping
-        self._blocks = terms[0].where.shape if lone else (1, self.random.size)
-        work = self._blocks[1] * model.diet.eaten.size
-        if self.random.size > _MOST_RANDOM or work > _MOST_WORK:
-            raise InputError(
-                f"{self.random.size:,} random effects on so many samples are too many for maximum "
-                "likelihood. Use method = 'nuts'."
-            )
+        self._blocks = integration_blocks(model)
         self.joint = with_gradient(lambda point, shear: model.joint(point, model.log_n, shear))
         self._laplace = with_gradient(self._integrated)
 

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from overlap.core.seeds import generator
-from overlap.inference.nuts import quietly
 from overlap.response.latent import by_row
 from overlap.response.marginal import RowIntegral
 from overlap.response.model import Model
@@ -130,8 +129,8 @@ class Posterior:
         traits = {name: (("sample", "prey"), values) for name, values in diet.traits.items()}
         return self._dataset(constants | traits)
 
-    def whole(self) -> Any:
-        """Every group, as ArviZ's InferenceData."""
+    def whole(self) -> dict[str, xr.Dataset]:
+        """Every group, by ArviZ's names."""
         names = ("posterior", "posterior_predictive", "log_likelihood", "observed_data")
         groups = {name: getattr(self, name) for name in (*names, "constant_data")}
         if self.peak is None:
@@ -141,7 +140,7 @@ class Posterior:
             )
             groups["prior"] = self._named(free)
             groups["sample_stats"] = self._dataset({k: (_DRAWS, v) for k, v in self.stats.items()})
-        return quietly("arviz").InferenceData(**groups)
+        return groups
 
     def _named(self, points: np.ndarray) -> xr.Dataset:
         """Parameters in the user's units, and the coefficients of effects that points hold."""

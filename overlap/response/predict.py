@@ -1,5 +1,6 @@
 """A functional response, and what it predicts at any availability."""
 
+import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -150,6 +151,13 @@ class Response(Displayed):
                 )
             listing = np.ndim(value) and not isinstance(value, xr.DataArray)
             given[name] = xr.DataArray(list(value), {name: list(value)}) if listing else value
+        for effect in self.effects:
+            lacking = [name for name in effect.variables if name not in given]
+            if 0 < len(lacking) < len(effect.variables):
+                warn(
+                    f"{effect.text} needs {listed(lacking)} too. Without that it is left out, and "
+                    "stays at the average sample's."
+                )
         return self._with(self.parameters, given)
 
     def _with(self, parameters: xr.Dataset, given: Mapping[str, Any]) -> "Response":
@@ -173,6 +181,9 @@ class Response(Displayed):
         array = as_array(availability)
         labelled = isinstance(array, Mapping | pd.Series) or "prey" in getattr(array, "coords", ())
         if self.other and labelled and self.other not in labels_of(array):
+            unknown = [str(label) for label in labels_of(array) if label not in self.prey]
+            for label in difflib.get_close_matches(self.other, unknown, cutoff=0.75):
+                raise InputError(f"The availability has '{label}'. Did you mean '{self.other}'?")
             array = along_prey(array, [p for p in self.prey if p != self.other], "availability")
             array = array.reindex(prey=self.prey, fill_value=1.0)
         return along_prey(array, self.prey, "availability")

@@ -4,10 +4,12 @@ import json
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from overlap.core import storage
 from overlap.core.arguments import public
@@ -15,7 +17,7 @@ from overlap.core.errors import InputError, existing
 from overlap.core.workers import one_thread
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
-from overlap.inference.nuts import quietly
+from overlap.inference.libraries import for_arviz
 from overlap.response.adequacy import predictive_checks
 from overlap.response.likelihoods import LIKELIHOODS, Likelihood
 from overlap.response.posterior import Posterior
@@ -28,7 +30,7 @@ FORMAT_VERSION = 2  # which adds effects and the measure of the diet
 class ResponseFit(Response):
     """A response fitted by `fit_response`."""
 
-    groups: Any  # ArviZ's, from a file or from a `Posterior`
+    groups: Any  # with a Dataset for each of ArviZ's groups: a `Posterior`, or those of a file
 
     @classmethod
     def of(cls, groups: Any) -> "ResponseFit":
@@ -67,17 +69,23 @@ class ResponseFit(Response):
         return self.summary()[["parameter", "prey", "mean", "lower", "upper"]]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ResponseFit.of, (self.inference,)
+        return ResponseFit.of, (SimpleNamespace(**self._every_group),)
+
+    @cached_property
+    def _every_group(self) -> dict[str, xr.Dataset]:
+        with one_thread():
+            return self.groups.whole() if isinstance(self.groups, Posterior) else vars(self.groups)
 
     @cached_property
     def inference(self) -> Any:
-        """ArviZ's InferenceData. Its replicates and log likelihoods are worked out on first use.
+        """All of it for ArviZ. Its replicates and log likelihoods are worked out on first use.
+
+        It is an InferenceData, or with ArviZ 1 installed a DataTree.
 
         After maximum likelihood its posterior holds draws from the normal approximation on the log
         scale, which give predictions their intervals.
         """
-        with one_thread():
-            return self.groups.whole() if isinstance(self.groups, Posterior) else self.groups
+        return for_arviz(self._every_group)
 
     def _record(self, name: str) -> Any:
         return json.loads(self.groups.posterior.attrs[name])
@@ -150,12 +158,12 @@ def load_response(path: str | Path) -> ResponseFit:
     >>> overlap.load_response("posterior.nc").model
     'rate'
     """
-    arviz, path = quietly("arviz"), existing(path)
+    path = existing(path)
     try:
-        with arviz.rc_context({"data.load": "eager"}):
-            inference = arviz.from_netcdf(str(path), engine="netcdf4")
-        version = inference.posterior.attrs["format_version"]
+        with xr.open_datatree(path, engine="netcdf4") as file:
+            groups = SimpleNamespace(**{name: file[name].to_dataset().load() for name in file})
+        version = groups.posterior.attrs["format_version"]
     except (OSError, ValueError, KeyError, AttributeError):
         raise InputError(f"{path} does not hold a saved response, or it is damaged.") from None
     storage.check_version(path, version, FORMAT_VERSION)
-    return ResponseFit.of(inference)
+    return ResponseFit.of(groups)

@@ -5,6 +5,7 @@ from typing import Literal, Self
 import pydantic
 
 from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.settings import report_idle
 from overlap.diet.effects import parse_effects
 from overlap.diet.samples import Diet
 from overlap.diet.settings import DietSettings
@@ -70,6 +71,10 @@ class ResponseSettings(DietSettings):
             )
         if self.energy and not self.form.takes_energy:
             raise InputError("energy is for model = 'energy'. Remove it, or change the model.")
+        if self.item_mass and self.measure in ("mass", "energy"):
+            raise InputError(
+                f"item_mass is for a diet of counts, not of {self.measure}. Remove it."
+            )
         if self.form.relative and (self.exposure or self.predators or self.depletion):
             raise InputError(
                 "a composition gives shares and no intake. Remove exposure, predators and "
@@ -111,6 +116,12 @@ class ResponseSettings(DietSettings):
         }
         settings = self.model_copy(update=choices)
         settings._check_likelihood()
+        if self.method == "ml":
+            report_idle(self, ["tune", "chains"], "on maximum likelihood")
+        else:
+            report_idle(self, ["starts"], "on method = 'nuts'")
+        if settings.availability_error != "draws":
+            report_idle(self, ["imputations"], "unless availability_error = 'draws'")
         kind = settings.scatter
         kind.check(diet)
         if self.form.relative and kind.for_composition:

@@ -16,7 +16,7 @@ from overlap.density.formats import write_geopackage, write_geotiff
 from overlap.density.interface import Density
 from overlap.density.maps import Maps, write_draws, write_maps
 from overlap.density.sweep import Summary
-from overlap.indices.areas import WHOLE, AreaIndices
+from overlap.indices.areas import WHOLE, AreaIndices, is_per_area
 from overlap.indices.whole_area import WholeArea
 from overlap.report.results import COAST_FILE
 from overlap.study.context import Facts, Run, Stage, density_key
@@ -114,7 +114,10 @@ class AreasStage(Stage):
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
         own = study.areas or study.grid.area is not None or study.density is not None
-        return (density_key(keys), study.areas) if own else None
+        per_area = study.selection.per_km2 or any(
+            is_per_area(prey.units or "") for prey in study.prey.values()
+        )
+        return (density_key(keys), study.areas) if own or per_area else None
 
     @staticmethod
     def files(study: Study) -> list[str]:

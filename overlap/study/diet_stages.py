@@ -18,9 +18,8 @@ from overlap.response.fit import build_model, fit_model
 from overlap.response.result import load_response
 from overlap.study.context import Facts, Stage, density_key
 from overlap.study.file import Study
+from overlap.study.limits import MOST_SITES_MAPPED
 from overlap.study.takes import met_availability, scenario_take, summary, total
-
-_MOST_SITES_MAPPED = 50
 
 
 class ResponseStage(Stage):
@@ -100,9 +99,9 @@ class ConsumptionStage(Stage):
         if not np.any(counted):
             raise InputError("In no period were all sites counted. Set consumption.animals.")
         self._totals(total(take.where(counted)).transpose("scenario", "prey", "draw"))
-        if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
+        if weights is not None and len(weights.sites) > MOST_SITES_MAPPED:
             warn(
-                f"The take is not mapped for over {_MOST_SITES_MAPPED} sites. Use feeding.take_map "
+                f"The take is not mapped for over {MOST_SITES_MAPPED} sites. Use feeding.take_map "
                 "on groups of them."
             )
         elif weights is not None:

@@ -350,6 +350,8 @@ def _predator(name: str, entry: Section) -> Predator:
                 "sensitivity must give lists of values, as in { exponent = [1.5, 2.5] }."
             )
         for key, values in sensitivity.items():
+            if key not in type(kernel).model_fields:
+                kernel.changed(**{key: None})  # which refuses it, even with no values
             for value in values:
                 kernel.changed(**{key: value})
     except InputError as error:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from grids.projection import unbroken
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, collected, listed, suggestion
+from overlap.core.errors import InputError, collected, listed, suggestion, warn
 from overlap.core.periods import Axes, note_seasons, period_table
 from overlap.core.workers import Workers
 from overlap.density.interface import Sea
@@ -18,15 +19,19 @@ from overlap.indices.areas import area_weights
 from overlap.kernels.laying import rectangle_weights
 from overlap.kernels.weights import Weights
 from overlap.response.fit import build_model
+from overlap.response.model import Model
 from overlap.response.predict import Response
 from overlap.study.context import lay_predators, own_density
 from overlap.study.file import Study, load_study
 from overlap.study.fingerprints import Fingerprints
+from overlap.study.idle import report_idle_keys
+from overlap.study.limits import check_outputs, check_predator, check_sizes
 from overlap.study.takes import met_availability, scenario_take
 from overlap.surface.setup import Setup, prepare
 from overlap.surface.support import predicted_periods, supported_cells
-from overlap.survey.hauls import Hauls
+from overlap.survey.hauls import Hauls, date_range
 from overlap.survey.read import read_hauls
+from overlap.tables.usage import note_covariates, summary_lines, watched
 
 
 def prepared(study: Study, hauls: Hauls) -> Setup:
@@ -39,7 +44,8 @@ def preview_diet(study: Study, availability: Any) -> Diet:
     """Join the diet, and try the consumption settings on a response that prefers nothing."""
     assert study.response is not None
     diet = read_diet(study.diet, availability, study.response)
-    settings = build_model(diet, study.response).settings
+    model = build_model(diet, study.response)
+    settings = model.settings
     if study.consumption is not None:
         even = Response.from_parameters("composition", diet.prey, a=1, m=1)
         converts = diet.traits.keys() & {"energy", "item_mass"}
@@ -50,13 +56,25 @@ def preview_diet(study: Study, availability: Any) -> Diet:
                 f"consumption.covariates names '{name}', which is in none of the effects. "
                 f"{suggestion(name, settings.covariates)}"
             )
+        for key in ("energy_density", "item_mass"):
+            if odd := set(getattr(study.consumption, key) or ()) - set(diet.prey):
+                warn(f"consumption.{key} has no effect for {listed(sorted(odd))}: not in the diet.")
         try:
+            _try_covariates(model, study.consumption.covariates or {})
             met = met_availability(study, availability).isel(draw=[0], missing_dims="ignore")
             with collected():
                 scenario_take(replace(study, consumption=needs), even, met)
         except InputError as error:
             raise InputError(f"consumption: {error}") from None
     return diet
+
+
+def _try_covariates(model: Model, given: Mapping[str, Any]) -> None:
+    for term in model.parameters.terms:
+        if set(term.effect.variables) <= set(given):
+            shape = (len(term.effect.labels), len(model.diet.prey))
+            nil = xr.DataArray(np.zeros(shape), dims=(f"{term.effect.name} level", "prey"))
+            term.effect.shift(nil, given)
 
 
 def preview(study: Study, setup: Setup, *, diet: bool = True) -> list[str]:
@@ -66,11 +84,16 @@ def preview(study: Study, setup: Setup, *, diet: bool = True) -> list[str]:
     cells = np.unique(
         np.concatenate(supported_cells(scene, setup.plans, bases, period_table(axes)))
     )
+    with collected():  # any other candidate may be the one that is chosen
+        for turn in range(1, max(len(plan.candidates) for plan in setup.plans)):
+            others = [plan.candidates[turn % len(plan.candidates)][1] for plan in setup.plans]
+            periods = period_table(predicted_periods(scene, setup.plans, others))
+            supported_cells(scene, setup.plans, others, periods)
     for plan in setup.plans:
         rates = scene.records[plan.prey].iloc[plan.rows]
         lines.append(
             f"Prey {plan.label}: caught in {(rates > 0).sum():,} of {len(rates):,} hauls, mean "
-            f"{rates.mean():.4g} {setup.hauls.units[plan.prey]}"
+            f"{rates.mean():.5g} {setup.hauls.units[plan.prey]}; {(rates == 0).mean():.0%} zeros"
         )
         lines += [
             f"  {family}: {basis.formula.text} ({basis.size} coefficients)"
@@ -90,17 +113,23 @@ def preview_on(
         f"Grid: {sea.grid.shape[1]} by {sea.grid.shape[0]} cells of {sea.grid.cell_km:g} km, "
         f"{len(sea.cells):,} of them supported; {len(period_table(axes))} periods; {draws} draws"
     ]
+    counts = []
     for name, areas in study.areas.items():
         try:
             sites = area_weights(sea, areas.file, areas.variable)[0].sites
         except InputError as error:
             raise InputError(f"areas.{name}: {error}") from None
+        counts.append(len(sites))
         lines.append(f"Areas {name}: {listed(sites.index)}")
     laid, availability = lay_predators(study, sea)[0], study.availability
+    counts += [len(weights.sites) for weights in laid.values()]
+    check_sizes(sea, counts, len(prey), axes, draws)
     for name, weights in laid.items():
-        weights.wanted_periods(axes)  # refuses a site whose period the surfaces lack
-        weights.animals(axes)  # warns of periods with no count
-        cover = zip(weights.sites.index, weights.matrix[:, sea.cells].sum(axis=1), strict=True)
+        try:
+            shares = check_predator(study, name, weights, sea, axes, draws)
+        except InputError as error:
+            raise InputError(f"predators.{name}: {error}") from None
+        cover = zip(weights.sites.index, shares, strict=True)
         covers = listed(f"{site} ({share:.0%})" for site, share in cover)
         lines.append(f"Predator {name}: {weights.kernel.name} kernel; the survey covers {covers}")
     if study.response is None or not diet:
@@ -150,25 +179,42 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
     'The study is ready to run.'
     """
-    loaded = load_study(study)
-    prints = Fingerprints(loaded.folder)
-    prints.of({name: part for name, part in vars(loaded).items() if name != "folder"})
-    lines = [loaded.title, f"Input files: {len(prints.inputs)}"]
-    with collected() as messages:
+    with collected() as messages, watched() as logs:
+        loaded = load_study(study)
+        prints = Fingerprints(loaded.folder)
+        prints.of({name: part for name, part in vars(loaded).items() if name != "folder"})
+        check_outputs(loaded)
+        report_idle_keys(loaded)
         if loaded.files:
-            hauls = read_hauls(
-                loaded.files, loaded.catches, loaded.prey, loaded.selection, Workers(progress=False)
-            )
-            for record, status, reason, count in hauls.records.to_numpy():
-                lines.append(f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}")
-            lines += preview(loaded, prepared(loaded, hauls))
+            workers = Workers(progress=False)
+            hauls = read_hauls(loaded.files, loaded.catches, loaded.prey, loaded.selection, workers)
+            of_survey, setup = list(logs), prepared(loaded, hauls)
+            note_covariates(of_survey, setup.modelled)
+            lines = [*_survey_lines(hauls), *preview(loaded, setup)]
         elif loaded.density is not None:
             density = own_density(loaded)
             density.report_no_draws()
-            lines.append(repr(density))
+            lines = [repr(density)]
             lines += preview_on(loaded, density, density.axes, density.prey, density.draws)
         else:
-            lines.append(_diet_line(preview_diet(loaded, loaded.availability)))
-    return "\n".join(
-        [*lines, *(f"Warning: {message}" for message in messages), "The study is ready to run."]
-    )
+            lines = [_diet_line(preview_diet(loaded, loaded.availability))]
+    report = [
+        loaded.title,
+        f"Input files: {len(prints.inputs)}",
+        *summary_lines(logs),
+        *lines,
+    ]
+    report += [f"Warning: {message}" for message in messages]
+    return "\n".join([*report, "The study is ready to run."])
+
+
+def _survey_lines(hauls: Hauls) -> list[str]:
+    lines = [
+        f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}"
+        for record, status, reason, count in hauls.records.to_numpy()
+    ]
+    lon, lat = hauls.table["lon"], hauls.table["lat"]
+    east = unbroken(lon.to_numpy())
+    span = f"{lon[east.argmin()]:.2f} to {lon[east.argmax()]:.2f}"
+    lines.append(f"Positions: longitude {span}, latitude {lat.min():.2f} to {lat.max():.2f}")
+    return [*lines, f"Dates: {date_range(hauls.table)}"]

@@ -18,6 +18,8 @@ from overlap.study.context import Run
 from overlap.study.drawing import draw_figures, figure_keys
 from overlap.study.file import load_study
 from overlap.study.fingerprints import Fingerprints
+from overlap.study.idle import report_idle_keys
+from overlap.study.limits import check_outputs
 from overlap.study.outputs import FORMAT_VERSION, opened
 from overlap.study.preview import preview_diet
 from overlap.study.stages import STAGES, run_stages, stage_keys
@@ -68,7 +70,10 @@ def run_study(
     """
     if until is not None and until not in UNTIL:
         raise InputError(f"until is '{until}'. {suggestion(until, UNTIL)}")
-    loaded = load_study(study, draws=draws)
+    with collected() as early:
+        loaded = load_study(study, draws=draws)
+        check_outputs(loaded)
+        report_idle_keys(loaded)
     workers, cluster = Workers(jobs, None, progress), Workers(jobs, scheduler, progress)
     own = [] if isinstance(study, Mapping) else [Path(study)]
     prints = Fingerprints(loaded.folder)
@@ -97,6 +102,7 @@ def run_study(
     messages: list[str] = []
     try:
         with opened(folder, prints.inputs) as outputs, collected() as messages:
+            messages += early
             declared = [name for stage in stages for name in STAGES[stage].files(loaded)]
             for name in (name for name in (*_OWN_FILES, *declared) if "*" not in name):
                 outputs.check_free(name)

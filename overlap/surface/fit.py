@@ -140,8 +140,6 @@ def fit_prepared(
     for plan, (model, table), cells in zip(
         plans, chosen, supported_cells(scene, plans, bases, periods), strict=True
     ):
-        if not len(cells):
-            raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
         report_periods(scene, plan, periods, cells)
         reference = reference_values(scene, plan, model.family, model.basis)
         with one_thread():

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from overlap.core.errors import InputError, suggestion
+from overlap.core.errors import InputError, suggestion, warn
 from overlap.core.periods import period_table
-from overlap.core.settings import MAX_VALUES
+from overlap.core.settings import MAX_VALUES, report_idle
 from overlap.density.settings import GridSettings
 from overlap.gam.formula import parse_formula
 from overlap.surface.layout import Needs, lay_out, require_column
@@ -19,6 +19,7 @@ from overlap.surface.support import (
     report_stray_periods,
 )
 from overlap.survey.hauls import Hauls
+from overlap.tables import plain
 
 Keys = Mapping[str, Any] | None
 
@@ -32,6 +33,37 @@ class Setup:
     plans: list[Plan]
     uncertainty: Uncertainty
 
+    @property
+    def modelled(self) -> set[str]:
+        """The columns and covariates that some model may use."""
+        formulas = [basis.formula for plan in self.plans for _, basis in plan.candidates]
+        others = [self.uncertainty.block, *(plan.settings.areas for plan in self.plans)]
+        return {name for formula in formulas for name in formula.names} | set(filter(None, others))
+
+
+def _own(shared: dict[str, Any], keys: Mapping[str, Any], prey: str) -> SurfaceSettings:
+    """A prey's settings. Its own `reference` adds to the shared one, as far as its formula goes."""
+    own = SurfaceSettings.of(shared | dict(keys), f"prey.{prey}")
+    if "reference" not in keys:
+        return own
+    names = {name for text in own.formulas if text for name in parse_formula(text).names}
+    inherited = shared.get("reference", {}).items()
+    kept = {name: value for name, value in inherited if name in names or None in own.formulas}
+    return own.model_copy(update={"reference": kept | own.reference})
+
+
+def _report_idle_keys(setup: Setup, covariates: Mapping[str, Covariate]) -> None:
+    plans, draws = setup.plans, setup.uncertainty
+    for name in covariates:
+        if plain(name) not in map(plain, ["depth", *setup.modelled]):
+            warn(f"The covariate '{name}' has no effect, since no formula has it. Add s({name}).")
+    if all(len(plan.settings.families) * len(plan.settings.formulas) == 1 for plan in plans):
+        report_idle(plans[0].settings, ["select"], "with one family and one formula")
+    if not draws.draws:
+        report_idle(draws, ["block", "block_km", "reselect_smoothness"], "with no draws")
+    if len({plan.settings.years for plan in plans}) > 1:
+        warn("The prey ask for different years. All are predicted in every year that any asks for.")
+
 
 def prepare(
     hauls: Hauls, grid: Any, covariates: Keys, surface: Any, prey: Keys, uncertainty: Any
@@ -39,10 +71,7 @@ def prepare(
     shared = SurfaceSettings.of(surface, "surface").model_dump(exclude_unset=True)
     for name in (prey or {}).keys() - set(hauls.prey):
         raise InputError(f"The survey has no prey '{name}'. {suggestion(name, hauls.prey)}")
-    settings = {
-        name: SurfaceSettings.of(shared | dict((prey or {}).get(name, {})), f"prey.{name}")
-        for name in hauls.prey
-    }
+    settings = {name: _own(shared, (prey or {}).get(name, {}), name) for name in hauls.prey}
     layers = {
         name: Covariate.of(
             c if isinstance(c, Mapping | Covariate) else {"file": c}, f"covariates.{name}"
@@ -87,4 +116,6 @@ def prepare(
             f"The draws would hold {size:,} coefficients; the limit is {MAX_VALUES:,}. Ask for "
             "fewer."
         )
-    return Setup(hauls, scene, plans, draws)
+    setup = Setup(hauls, scene, plans, draws)
+    _report_idle_keys(setup, layers)
+    return setup

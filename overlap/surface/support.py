@@ -53,6 +53,8 @@ def supported_cells(
         rivals = [i for i, other in enumerate(plans) if other.prey == plan.prey]
         nearest = np.argmin([nearness[i] for i in rivals], axis=0)
         result.append(np.flatnonzero(np.isfinite(mine) & (nearest == rivals.index(len(result)))))
+    for plan in (plan for plan, cells in zip(plans, result, strict=True) if not len(cells)):
+        raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
     if scene.area is not None:
         _report_area(scene.area, plans, result)
     return result
@@ -100,6 +102,7 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
     if "year" in periods:
         first, last = periods["year"][[0, -1]]
         if asked:
+            asked += [(first, last)] * (len(asked) < len(plans))  # some prey keep the survey's
             first, last = min(years[0] for years in asked), max(years[1] for years in asked)
         span = np.arange(first, last + 1)
         if asked or (by_year and all(map(smooth_in_year, by_year))):
@@ -216,6 +219,11 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
         )
     for name in given.keys() & {*scene.layers, *scene.time}:
         raise InputError(f"reference cannot hold '{name}', which varies over the grid or in time.")
+    in_terms = {m.variable.name for _, b in plan.candidates for m in b.formula.margins}
+    for name in given.keys() & {v.name for v in basis.formula.offsets} - in_terms:
+        raise InputError(
+            f"reference cannot hold '{name}': predictions are for one unit of an offset."
+        )
     if family == "log-cpue":
         given.setdefault("tonnage", _LOG_CPUE_TONNAGE)
     held: dict[str, Any] = {}

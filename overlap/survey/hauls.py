@@ -150,6 +150,18 @@ def months_of(hauls: pd.DataFrame) -> pd.Series | None:
     return stated if stated is not None and stated.dropna().isin(range(1, 13)).all() else None
 
 
+def date_range(hauls: pd.DataFrame) -> str:
+    """The first and the last date, or failing dates the years."""
+    times = hauls.get("time")
+    if times is None and {"year", "month", "day"} <= set(hauls) and "quarter" in hauls:
+        times = pd.to_datetime(hauls[["year", "month", "day"]], errors="coerce")
+    if times is not None and times.notna().any():
+        return f"{times.min():%Y-%m-%d} to {times.max():%Y-%m-%d}"
+    if "year" in hauls:
+        return f"the years {hauls['year'].min()} to {hauls['year'].max()}"
+    return "none"
+
+
 def _months(hauls: pd.DataFrame) -> pd.Series:
     months = months_of(hauls)
     if months is None:

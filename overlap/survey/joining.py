@@ -31,7 +31,8 @@ def _values(table: Table, name: str) -> pd.Series:
         texts = times.dt.strftime("%Y-%m-%d")
     else:
         column = next(column for column in table.columns if plain(column) == name)
-        texts = table.taking("key", column).codes("key")
+        part = "haul" if column in table.each("haul") else column
+        texts = table.taking(part, column).codes(part)
     return texts.map({text: label_key(text) for text in texts.dropna().unique()}).fillna("")
 
 

@@ -239,7 +239,8 @@ def _per_effort(
     units = sorted({unit.lower() for texts in stated for unit in texts.dropna().unique()})
     if len(units) > 1:
         raise InputError(f"Effort is in several units: {listed(units)}. Bring it into one.")
-    return f"per {units[0] if units else 'unit effort'}"
+    unstated = "km2" if selection.per_km2 else "unit effort"
+    return f"per {units[0] if units else unstated}"
 
 
 def _is_angle(column: str) -> bool:

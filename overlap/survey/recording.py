@@ -13,16 +13,6 @@ _FLATFISH_SURVEY = ["dab", "sole", "plaice", "whiting"]
 # DATRAS does not store these lists.
 _STANDARD: dict[str, list[str]] = {
     "NS-IBTS": [*_ROUNDFISH, "plaice", "sprat", "herring", "mackerel"],
-        "cod",
-        "whiting",
-        "haddock",
-        "plaice",
-        "saithe",
-        "sprat",
-        "herring",
-        "Norway pout",
-        "mackerel",
-    ],
     "BITS": ["cod", "flounder", "herring", "sprat"],
     "NSSS": ["Ammodytidae"],
     "BTS": _FLATFISH_SURVEY,

@@ -10,6 +10,7 @@ from overlap.core.errors import InputError
 from overlap.core.periods import Seasons
 from overlap.core.settings import Positive, Settings, Span, Years
 from overlap.survey.units import conversion
+from overlap.tables import plain
 from overlap.tables.settings import Reading
 
 PARTS = (
@@ -79,6 +80,11 @@ class Selection(Reading):
     validity: list[str] = pydantic.Field(default=["V", "N"])
     standard_species: list[str | int] | dict[str, list[str | int]] | None = None
     swept_area: Literal["wings", "doors"] | None = None
+
+    @property
+    def per_km2(self) -> bool:
+        """Whether the effort is an area swept, in km2."""
+        return bool(self.swept_area) or plain(self.columns.get("effort", "")).endswith("km2")
 
 
 PreyList = Mapping[str, Prey | Mapping[str, Any] | str | int] | list[str] | str

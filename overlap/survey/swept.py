@@ -20,7 +20,7 @@ def effort_of(hauls: pd.DataFrame, kept: np.ndarray, chosen: Selection) -> tuple
         return _swept_km2(hauls, kept, chosen.swept_area), "km-2"
     if named in ("hauldur", "haulduration"):
         return hauls["minutes"] / 60, "h-1"
-    return hauls["own_effort"], "km-2" if named.endswith("km2") else "per unit effort"
+    return hauls["own_effort"], "km-2" if chosen.per_km2 else "per unit effort"
 
 
 def _swept_km2(hauls: pd.DataFrame, kept: np.ndarray, between: str) -> pd.Series:

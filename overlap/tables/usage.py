@@ -46,23 +46,29 @@ def announce(usage: Usage) -> Usage:
     return usage
 
 
-def described(logs: list[Usage], modelled: Collection[str] = ()) -> list[str]:
-    """Each table's parts and ignored columns. `modelled` are the names that formulas use."""
+def note_covariates(logs: list[Usage], modelled: Collection[str]) -> None:
+    """Count as read the columns that formulas use, in those tables that were read at all."""
     spelt = {plain(name) for name in modelled}
+    for log in (log for log in logs if log.parts):
+        log.parts = {c: "covariate" for c in log.columns if plain(c) in spelt} | log.parts
+
+
+def summary_lines(logs: list[Usage]) -> list[str]:
+    """Each table's parts and ignored columns. Tables that are alike are listed once."""
     merged: dict[tuple[str, tuple[str, ...]], dict[str, str]] = {}
-    for log in logs:
-        covariates = {column: "covariate" for column in log.columns if plain(column) in spelt}
-        parts = merged.setdefault((log.label, tuple(log.columns)), {})
-        parts |= covariates | log.parts
+    for log in (log for log in logs if log.parts):
+        merged.setdefault((log.label, tuple(log.columns)), {}).update(log.parts)
     labels: dict[tuple[str, str], list[str]] = {}
     for (label, columns), parts in merged.items():
-        if parts:
-            read = [c if parts[c] == c else f"{c} as {parts[c]}" for c in columns if c in parts]
-            ignored = [column for column in columns if column not in parts]
-            labels.setdefault((listed(read, 80), listed(ignored, 80)), []).append(label)
-    return [
-        line
-        for (read, ignored), same in labels.items()
-        for line in (f"Columns of {listed(same, 1)}", f"  read: {read}")
-        + (f"  ignored: {ignored}",) * bool(ignored)
-    ]
+        read = [
+            c if plain(parts[c]) == plain(c) else f"{c} as {parts[c]}"
+            for c in columns
+            if c in parts
+        ]
+        ignored = [column for column in columns if column not in parts]
+        labels.setdefault((listed(read, 80), listed(ignored, 80)), []).append(label)
+    lines = []
+    for (read_text, ignored_text), alike in labels.items():
+        lines += [f"Columns of {listed(alike, 1)}", f"  read: {read_text}"]
+        lines += [f"  ignored: {ignored_text}"] if ignored_text else []
+    return lines

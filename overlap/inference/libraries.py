@@ -1,0 +1,44 @@
+"""What differs between the releases of ArviZ and nutpie that each version of Python gets."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+def quietly(library: str) -> Any:
+    """Import ArviZ, or something that imports it, without its notice of a coming release."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        return importlib.import_module(library)
+
+
+def _arviz_1() -> bool:
+    return not quietly("arviz").__version__.startswith("0.")
+
+
+def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Groups as ArviZ holds them: a DataTree, or before its release 1 an InferenceData."""
+    return xr.DataTree.from_dict(groups) if _arviz_1() else quietly("arviz").InferenceData(**groups)
+
+
+def left_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed log weights of the draws on the last axis, and each Pareto shape.
+
+    >>> left_out_weights(np.linspace(0, 1, 100)[None])[0][0].argmax().item()
+    0
+    """
+    if _arviz_1():
+        return quietly("arviz_stats.base").array_stats.psislw(log_likelihood)
+    return quietly("arviz").psislw(-log_likelihood)
+
+
+def mass_matrix(*, low_rank: bool) -> dict[str, Any]:
+    """The keyword by which the installed nutpie is told how to adapt."""
+    if "adaptation" in inspect.signature(quietly("nutpie").sample).parameters:
+        return {"adaptation": "low_rank" if low_rank else "diag"}
+    return {"low_rank_modified_mass_matrix": low_rank}
