@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from exchanges import exchange
 from hypothesis import settings
 
 import overlap
+from overlap.core.errors import collected
 from overlap.density.interface import ESTIMATE
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
@@ -49,6 +51,22 @@ def released():
         return {f.name: files.extractfile(f).read().decode() for f in files if f.isfile()}
 
 
+@pytest.fixture
+def read(tmp_path):
+    def reader(hauls, catches, prey="cod", **selection):
+        (tmp_path / "x.csv").write_text(exchange(hauls, catches))
+        return overlap.read_survey(tmp_path / "x.csv", {"p": prey}, **selection)
+
+    return reader
+
+
+@pytest.fixture
+def said():
+    """The package's warnings so far, as one text."""
+    with collected() as messages:
+        yield lambda: "\n".join(messages)
+
+
 @pytest.fixture(scope="session")
 def survey():
     return simulate_survey(PREY, YEARS, 250)
@@ -73,6 +91,21 @@ def by_cell(density, prey, draw=None):
     return next(
         density.read(prey, slice(0, len(density.periods)), [ESTIMATE if draw is None else draw])
     ).T
+
+
+def stations(count=60, **columns):
+    """Invented hauls with a catch of cod, a third of them empty."""
+    random = np.random.default_rng(count)
+    table = pd.DataFrame(
+        {
+            "haul": np.arange(count) + 1,
+            "year": 2015 + np.arange(count) % 2,
+            "lon": random.uniform(1, 5, count).round(3),
+            "lat": random.uniform(54.5, 57.5, count).round(3),
+            "cod": random.integers(1, 50, count) * 2.0 * (np.arange(count) % 3 > 0),
+        }
+    )
+    return table.assign(**columns)
 
 
 def lonlat(x_km, y_km):

@@ -3,64 +3,12 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from exchanges import DAB, HH, HL, exchange
 from hypothesis import given
 from hypothesis import strategies as st
 
 import overlap
 from overlap import InputError, OverlapWarning
-
-KEY = {
-    "Survey": "S",
-    "Quarter": 1,
-    "Country": "XX",
-    "Ship": "A",
-    "Gear": "GOV",
-    "StNo": "0094",
-    "HaulNo": 1,
-    "Year": 2001,
-}
-HH = KEY | {
-    "HaulDur": 30,
-    "ShootLat": 56.19,
-    "ShootLong": -2.56,
-    "StatRec": "41E7",
-    "Depth": 50,
-    "HaulVal": "V",
-    "StdSpecRecCode": 1,
-    "BycSpecRecCode": 1,
-    "DataType": "R",
-}
-HL = KEY | {
-    "SpecCodeType": "W",
-    "SpecCode": 126436,
-    "SpecVal": 1,
-    "Sex": -9,
-    "TotalNo": 99,
-    "CatIdentifier": 1,
-    "SubFactor": 1,
-    "LngtCode": 1,
-    "LngtClass": 30,
-    "HLNoAtLngt": 5,
-    "ValidAphiaID": -9,
-}
-DAB = {"SpecCode": 127139}
-
-
-def exchange(hauls, catches):
-    return "".join(
-        pd.DataFrame([{"RecordType": kind} | base | row for row in rows]).to_csv(index=False)
-        for kind, base, rows in (("HL", HL, catches), ("HH", HH, hauls))
-    )
-
-
-@pytest.fixture
-def read(tmp_path):
-    def reader(hauls, catches, prey="cod", **selection):
-        (tmp_path / "x.csv").write_text(exchange(hauls, catches))
-        return overlap.read_survey(tmp_path / "x.csv", {"p": prey}, **selection)
-
-    return reader
-
 
 SMALL = {"species": "cod", "length_cm": [0, 50]}
 TOTAL = {"SpecVal": 4, "LngtClass": -9, "HLNoAtLngt": -9}

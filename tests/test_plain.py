@@ -1,0 +1,247 @@
+"""What the rows of a plain survey table mean."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import QUIET, stations
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import overlap
+from overlap import InputError, read_survey
+from overlap.core.errors import collected
+
+HAULS = stations(vessel=np.tile(["Sea Wren", "Tern", "Tern"], 20))
+WIDE = HAULS.assign(dab=np.arange(60) % 4 * 2.0)
+OF_HAULS = ["haul", "year", "lon", "lat", "vessel"]
+LONG = WIDE.melt(OF_HAULS, var_name="species", value_name="catch")
+CATCHES = LONG.loc[LONG["catch"] > 0, ["haul", "species", "catch"]]
+BARE = HAULS.drop(columns="cod")
+
+
+def cod(*files, **options):
+    return read_survey(list(files), "cod", **options).table["cod"].tolist()
+
+
+def test_ordinary_tables_get_no_warning(said):
+    assert cod(WIDE) == cod(LONG) == HAULS["cod"].tolist()
+    assert not said()
+
+
+def test_catches_join_their_hauls_and_the_rest_are_zeros(said):
+    hauls = BARE.assign(effort=2.0, effort_units="ha")
+    stray = pd.DataFrame({"haul": [999], "species": "cod", "catch": 5})
+    found = read_survey(hauls, {"cod": {"units": "kg km-2"}}, catches=[CATCHES[::-1], stray])
+    np.testing.assert_allclose(found.table["cod"], HAULS["cod"] / 0.02)
+    assert "1 of 86 catch rows were left out: the table of hauls lacks theirs" in said()
+    assert found.records.query("reason == 'no row, so zero'")["count"].item() == 20
+    assert cod(BARE, catches=HAULS.loc[HAULS["cod"] > 0, ["haul", "cod"]]) == cod(WIDE)
+
+
+def test_the_key_of_the_join():
+    again = {"haul": lambda t: (t["haul"] - 1) // 2}  # the numbers start again each year
+    rows = LONG.query("catch > 0")[["haul", "year", "species", "catch"]]
+    assert cod(BARE.assign(**again), catches=rows.assign(**again)) == cod(WIDE)
+    with pytest.raises(InputError, match="different hauls with the same haul"):
+        cod(BARE.assign(**again), catches=CATCHES)
+    ours, theirs = BARE.rename(columns={"haul": "a"}), CATCHES.rename(columns={"haul": "b"})
+    assert cod(ours, catches=theirs, columns={"haul": ["a", "b"]}) == cod(WIDE)
+    with pytest.raises(InputError, match="share no column"):
+        cod(ours, catches=theirs)
+    by_station = CATCHES.assign(station=61 - CATCHES["haul"]).drop(columns="haul")
+    assert cod(BARE.assign(station=61 - BARE["haul"]), catches=by_station) == cod(WIDE)
+
+
+def test_a_year_without_catches_is_not_a_year_of_zeros(said):
+    assert len(cod(BARE, catches=CATCHES[CATCHES["haul"] % 2 == 1])) == 30
+    assert "no catch rows at all for 2016" in said()
+
+
+def test_where_drops_hauls_but_keeps_those_whose_catch_it_drops():
+    sexed = LONG.assign(sex=np.where(LONG["haul"] % 5 == 0, "M", "F"))
+    sexed.loc[sexed["species"] == "dab", "sex"] = "U"
+    found = read_survey(sexed, "cod", where={"sex": "f", "vessel": {"but": "sea wren"}})
+    wanted = HAULS[HAULS["vessel"] == "Tern"]
+    assert found.table["cod"].tolist() == wanted["cod"].where(wanted["haul"] % 5 > 0, 0).tolist()
+    assert found.records.iloc[:3]["count"].tolist() == [60, 40, 20]
+    junk = BARE.assign(lat=BARE["lat"].where(BARE["haul"] > 10, 555))
+    assert cod(junk, catches=CATCHES, where={"haul": {"min": 11}}) == cod(WIDE)[10:]
+
+
+@pytest.mark.parametrize("layer", ["upper_m", "DepthBin", "z"])
+def test_depth_layers_are_summed(layer, said):
+    layers = pd.concat([HAULS.assign(**{layer: top, "cod": HAULS["cod"] / 2}) for top in (0, 10)])
+    layers = layers.drop(columns="haul")
+    if layer == "z":
+        assert len(cod(layers)) == 120
+        assert "60 of 120 rows repeat the position and time" in said()
+    assert cod(layers, columns={"layer": "z"} if layer == "z" else None) == cod(WIDE)
+    assert "120 rows are layers of 60 records" in said()
+
+
+@pytest.mark.parametrize(("column", "step"), [("effort", 0.01), ("lat", 0.001), ("lon", np.nan)])
+def test_one_haul_cannot_have_two_efforts_or_positions(column, step):
+    rows = LONG.assign(effort=1.0)
+    rows.loc[(rows["species"] == "dab") & (rows["haul"] == 8), column] += step
+    with pytest.raises(InputError, match=f"{column} differs within one haul"):
+        cod(rows)
+
+
+def test_a_station_that_is_fished_twice_is_two_hauls():
+    rows = pd.concat([LONG.assign(date=f"2015-{day}", year=2015) for day in ("02-01", "02-20")])
+    assert cod(rows.rename(columns={"haul": "station"})) == cod(WIDE) * 2
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (LONG.query("species == 'cod' and catch > 0"), "no zeros at all for cod"),
+        (
+            WIDE.query("cod > 0 or year == 2015").pipe(lambda t: pd.concat([t] * 3)),
+            "no empty hauls in 2016",
+        ),
+        (HAULS.assign(lat=HAULS["lat"].where(HAULS["haul"] != 7, 65.2)), "far from all the rest"),
+        (HAULS.assign(lon=HAULS["lon"].where(HAULS["haul"] > 2, -23)), "2 hauls lie far"),
+        (HAULS.assign(effort=np.where(HAULS["year"] == 2016, 30, 0.5)), "Effort jumps 60-fold"),
+        (HAULS.assign(effort=np.where(HAULS["haul"] == 9, 30, 0.5)), "such as 30 in haul 9"),
+        (HAULS.assign(year=HAULS["year"].where(HAULS["haul"] != 3, 2150)), "in the future: 2150"),
+        (HAULS.assign(lon=HAULS["lon"] // 1, lat=HAULS["lat"] // 2 * 2), "60 hauls stand on only"),
+        (
+            HAULS.mask(HAULS.eq(HAULS.iloc[4]) & HAULS.columns.str.startswith("l"), 0),
+            "0, 0 in place",
+        ),
+        (HAULS.assign(vessel=HAULS["vessel"].where(HAULS["haul"] > 9, "TERN")), "'Tern' = 'TERN'"),
+    ],
+)
+def test_what_can_hardly_be_true_is_named(table, words, said):
+    cod(table)
+    assert words in said()
+
+
+def test_hauls_that_caught_none_of_several_species_may_be_lost(said):
+    rows = stations(200).assign(dab=np.arange(200) % 2).melt(OF_HAULS[:4], None, "species", "catch")
+    read_survey(rows.query("catch > 0"), ["cod", "dab"])
+    assert "no haul that caught nothing" in said()
+
+
+def test_labels_pool_by_genus_and_near_misses_are_named(said):
+    names = ["Sebastes alutus", "sebastes  ALUTUS", "Sebastes sp.", "Ammodytes hexapterus"]
+    names += ["Gadus chalcogrammus", "Gadus chalcogramma", "cod", "cod roe"]
+    rows = pd.DataFrame({"haul": 1, "lon": 1.5, "lat": 56.5, "species": names})
+    prey = ["Sebastes", "Sebastes alutus", "sandeel", "Gadus chalcogrammus", "cod"]
+    found = read_survey(rows.assign(catch=2 ** np.arange(8)), prey)
+    assert found.table[prey].to_numpy().tolist() == [[7, 3, 8, 16, 64]]
+    assert "the rows of 'Gadus chalcogramma' are not counted" in said()
+    with pytest.raises(InputError, match="cannot tell which species are in it"):
+        read_survey(rows.assign(catch=1), "Sebastidae")
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (WIDE, {"validity": ["I"]}, "validity is for DATRAS"),
+        (WIDE, {"swept_area": "wings"}, "swept_area is for DATRAS"),
+        (WIDE, {"columns": {"catch": "dab"}}, "nothing here takes a column for catch"),
+        (WIDE, {"columns": {"efort": "dab"}}, "Did you mean 'effort'"),
+        (WIDE, {"columns": {"effort": "hours"}}, "no column 'hours'"),
+        (WIDE, {"missing": {"temp": [0]}}, "no column 'temp'"),
+        (WIDE, {"crs": "EPSG:32631"}, "crs is for positions given as x and y"),
+        (WIDE, {"xy_units": "km"}, "Give their crs"),
+        (WIDE, {"where": {"vessel": "Gull"}}, "where rules them all out"),
+        (WIDE.assign(effort=1, effort_units=["ha", "km2"] * 30), {}, "several units: ha, km2"),
+        (LONG.rename(columns={"catch": "catch_kg"}), {}, "Set columns.catch to one of catch_kg"),
+    ],
+)
+def test_no_setting_is_accepted_and_ignored(table, options, message):
+    with pytest.raises(InputError, match=message):
+        cod(table, **options)
+
+
+def outcome(files, **options):
+    with collected() as messages:
+        table = read_survey(files, ["cod", "dab"], **options).table
+    table = table.sort_values(["lon", "lat"])[[*OF_HAULS[1:], "cod", "dab"]]
+    vessels = table.pop("vessel").str.casefold().str.replace(r"\s", "", regex=True)
+    return (table.to_numpy().tolist(), vessels.tolist()), set(messages)
+
+
+RESPELLINGS = [str.upper, str.lower, str.title, " {} ".format, lambda s: s.replace(" ", "\xa0 ")]
+SEEDS = st.integers(0, 2**32 - 1)
+
+
+def respelt(table, random):
+    def some(label):
+        return RESPELLINGS[random.integers(len(RESPELLINGS))](label)
+
+    labels = {name: table[name].map(some) for name in ("vessel", "species") if name in table}
+    return table.assign(**labels)
+
+
+def halved(table, random, amounts):
+    """Some rows as two, each with half the catch."""
+    parted = random.random(len(table)) < random.choice([0.03, 0.5])
+    halves = table[parted].assign(**table[parted][amounts] / 2)
+    return pd.concat([table[~parted], halves, halves])
+
+
+def scattered(table, random):
+    """The rows in another order, and over up to three files."""
+    table = table.sample(frac=1, random_state=random)
+    return [
+        part for _, part in table.groupby(random.integers(random.integers(1, 4), size=len(table)))
+    ]
+
+
+@settings(max_examples=25)
+@given(SEEDS, st.sampled_from(["wide", "long", "joined"]))
+def test_order_files_and_spelling_change_nothing(seed, form):
+    random = np.random.default_rng(seed)
+    table = {"wide": WIDE, "long": LONG, "joined": BARE}[form]
+    catches = scattered(respelt(CATCHES, random), random) if form == "joined" else None
+    assert (
+        outcome(scattered(respelt(table, random), random), catches=catches)[0] == outcome(WIDE)[0]
+    )
+
+
+@settings(max_examples=25)
+@given(SEEDS, st.sampled_from(["wide", "long", "joined"]), st.booleans())
+def test_splitting_rows_never_changes_a_result_in_silence(seed, form, named):
+    random = np.random.default_rng(seed)
+    whole = {"wide": WIDE, "long": LONG, "joined": CATCHES}[form]
+    whole = whole if named or form == "joined" else whole.drop(columns="haul")
+
+    def read(parts):
+        return outcome(BARE, catches=parts) if form == "joined" else outcome(parts)
+
+    before, warned = read([whole])
+    split = halved(whole, random, ["cod", "dab"] if form == "wide" else ["catch"])
+    try:
+        after, messages = read(scattered(split, random))
+    except InputError as error:
+        assert "columns.haul" in str(error)
+    else:
+        told = "\n".join(messages - warned)
+        assert after == before or "repeat" in told or "an earlier file has" in told
+
+
+def test_the_bering_sea_runs_through_to_maps(data, tmp_path):
+    folder, units = data / "bering-sea", {"units": "kg ha-1"}
+    study = {
+        "survey": {"files": folder / "haul.csv", "catches": folder / "catch.csv"},
+        "prey": {"Atheresthes stomias": units, "Gadus chalcogrammus": units},
+        "grid": {"cell_km": 25},
+        "surface": {"formula": "te(x, y, k=6) + s(log(depth), k=5) + f(year)"},
+        "uncertainty": {"draws": 25},
+        "checks": {"folds": 0, "retrospective_years": 0},
+        "output": {"figures": ["png"], "geotiff": False},
+    }
+    study["survey"]["columns"] = {"catch": "catch_weight"}
+    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    hauls = pd.read_csv(out / "hauls.csv")
+    assert len(hauls) == 1128
+    assert hauls[list(study["prey"])].mean().round(3).tolist() == [10.393, 92.755]
+    totals = pd.read_csv(out / "areas.csv").query("index == 'tonnes' and prey.str.startswith('G')")
+    by_hand = hauls["Gadus chalcogrammus"].mean() * totals["area_km2"].mean() * 100 / 1000
+    assert totals["estimate"].mean() == pytest.approx(by_hand, rel=0.15)
+    assert "catchability is unknown" in (out / "report.html").read_text()
+    assert len(list(out.glob("figures/density_*.png"))) == 2
