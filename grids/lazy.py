@@ -59,24 +59,42 @@ class _Masked(_Derived):
 
 def masked(values: xr.DataArray, codes: Collection[float] = ()) -> xr.DataArray:
     """With NaN for some codes, for its own fill values, and outside its valid range."""
-    about, stored = values.attrs, values.encoding
+    stored = values.encoding
     scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
     packing = np.dtype(stored.get("dtype", values.dtype))
-    fills = [*codes, *(x for key in _FILL_ATTRIBUTES for x in _numbers(about.get(key)))]
-    if "dtype" in stored and stored.get("_FillValue") is None and packing.str[1:] in _UNWRITTEN:
-        fills.append(_UNWRITTEN[packing.str[1:]] * scale + offset)
-    both, least, most = (_numbers(about.get(key)) for key in _RANGE_ATTRIBUTES)
-    limits = both if len(both) == 2 else np.array([(*least, -np.inf)[0], (*most, np.inf)[0]])
-    # CF gives the range of packed values in their own type; some files give it unpacked.
-    if all(stated.dtype.kind in "iu" for stated in (both, least, most) if len(stated)):
-        limits = limits * scale + offset
-    fills = [float(fill) for fill in fills if np.isfinite(fill)]
-    if not fills and np.isinf(limits).all():
+    fills = [*codes, *(x for key in _FILL_ATTRIBUTES for x in _numbers(values.attrs.get(key)))]
+    as_stored = [fill for fill in fills if abs(fill) >= 127]  # a small code is a packed value too
+    if "dtype" in stored and stored.get("_FillValue") is None:
+        as_stored += [_UNWRITTEN[packing.str[1:]]] if packing.str[1:] in _UNWRITTEN else []
+        if packing.kind == "i" and packing.itemsize > 1:
+            as_stored += [np.iinfo(packing).min, np.iinfo(packing).max]
+    fills = [float(x) for x in (*fills, *(x * scale + offset for x in as_stored)) if np.isfinite(x)]
+    low, high = _valid_range(values, packing, scale, offset)
+    if not fills and np.isinf([low, high]).all():
         return values
-    low, high = sorted(map(float, limits))
     margin = 1e-6  # for rounding in the unpacking
     lazy = _Masked(values.variable, (low - margin * abs(low), high + margin * abs(high)), fills)
     return xr.DataArray(lazy.variable(values.dims), values.coords, name=values.name)
+
+
+def _valid_range(
+    values: xr.DataArray, packing: np.dtype, scale: float, offset: float
+) -> list[float]:
+    """CF gives it in packed units and their type, but files do either in either type."""
+    both, least, most = (_numbers(values.attrs.get(key)) for key in _RANGE_ATTRIBUTES)
+    limits = np.array(both if len(both) == 2 else [(*least, -np.inf)[0], (*most, np.inf)[0]], float)
+    if str(values.encoding.get("_Unsigned")).lower() == "true":
+        limits[np.isfinite(limits) & (limits < 0)] += 2 ** (8 * packing.itemsize)
+    readings = [sorted(limits * scale + offset), sorted(limits)]
+    if readings[0] == readings[1] or packing.kind not in "iu":
+        return readings[0]
+    largest = abs(scale) * 2 ** (8 * packing.itemsize - 1) + abs(offset)
+    whole = all(stated.dtype.kind in "iu" for stated in (both, least, most) if len(stated))
+    if not whole and not (abs(limits[np.isfinite(limits)]) > 2 * largest).any():
+        readings.reverse()
+    first = _loaded(values.variable[(0,) * (values.ndim - 2)]).to_numpy()
+    within = [((first >= low) & (first <= high)).sum() for low, high in readings]
+    return readings[1] if within[0] < within[1] / 10 else readings[0]
 
 
 def _numbers(attribute: Any) -> np.ndarray:

@@ -75,11 +75,14 @@ def map_names(dataset: xr.Dataset) -> list[str]:
 
 
 def open_layers(
-    source: str | Path | xr.DataArray, variable: str | None = None, crs: pyproj.CRS | None = None
+    source: str | Path | xr.DataArray,
+    variable: str | None = None,
+    crs: pyproj.CRS | None = None,
+    codes: Collection[float] = (),
 ) -> Raster:
     """Open one variable. For a GeoTIFF, `variable` is a band's number or name."""
     if isinstance(source, xr.DataArray):
-        return as_raster(source, "The array", crs)
+        return as_raster(source, "The array", crs, codes)
     dataset = open_maps(source, variable)
     names = [str(name) for name, values in dataset.items() if values.ndim >= 2]
     if variable is None and len(names) != 1:
@@ -87,12 +90,14 @@ def open_layers(
     if variable is not None and variable not in names:
         raise InputError(f"{source} has no variable '{variable}'. {suggestion(variable, names)}")
     array = dataset[variable or names[0]]
-    return as_raster(array, str(source), crs or stated_crs(array, dataset.attrs))
+    return as_raster(array, str(source), crs or stated_crs(array, dataset.attrs), codes)
 
 
-def open_raster(source: str | Path | xr.DataArray, variable: str | None = None) -> Raster:
+def open_raster(
+    source: str | Path | xr.DataArray, variable: str | None = None, codes: Collection[float] = ()
+) -> Raster:
     """The same, for a variable that has space alone."""
-    layers = open_layers(source, variable)
+    layers = open_layers(source, variable, codes=codes)
     values = layers.values.squeeze()
     if values.ndim != 2:
         label = "The array" if isinstance(source, xr.DataArray) else source
@@ -132,13 +137,15 @@ def on_axes(
     return straightened(gappy, label, str(values.encoding.get("coordinates", "")).split())
 
 
-def as_raster(values: xr.DataArray, label: str, crs: pyproj.CRS | None = None) -> Raster:
+def as_raster(
+    values: xr.DataArray, label: str, crs: pyproj.CRS | None = None, codes: Collection[float] = ()
+) -> Raster:
     """An array with its axes named y and x, and in degrees or metres.
 
     Its dimensions keep their order, since a transposed array is very slow to read from a file.
     """
     crs = crs or stated_crs(values)
-    values = on_axes(values, label, crs)
+    values = on_axes(values, label, crs, codes)
     across, up = space_dims(values)
     if not across or not up:
         raise InputError(

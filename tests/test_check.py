@@ -27,7 +27,7 @@ def test_it_prints_what_it_understood():
     assert "  read: site, lon, lat" in lines
     assert "Dates: 2015-03-09 to 2016-03-09" in lines
     assert any(line.startswith("Prey cod") and line.endswith("33% zeros") for line in lines)
-    assert any("(3 coefficients)" in line for line in lines)  # two vessels, not three
+    assert any("'TERN'" in line and "count as one" in line for line in lines)
 
 
 MANY = pd.DataFrame({"site": range(2600), "lon": 3.0, "lat": np.linspace(55, 57, 2600)})

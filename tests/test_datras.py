@@ -233,3 +233,17 @@ def test_weights_agree_with_lengths_in_the_north_sea(data, said):
     assert weighed.sum() == pytest.approx(by_length.sum(), rel=0.1)
     with pytest.raises(InputError, match="units of 100 g"):
         overlap.read_survey(data / "NS-IBTS_1991.zip", "cod", **WEIGHED)
+
+
+def test_a_filter_takes_no_code_for_a_number_and_makes_no_zero_of_the_unknown(read):
+    hauls = [{}, {"HaulNo": 2, "Depth": -9}]
+    assert len(read(hauls, [{}], where={"Depth": {"max": 60}}).table) == 1
+    with pytest.raises(InputError, match="where cannot choose by SpecVal"):
+        read(hauls, [{}], where={"SpecVal": 1})
+
+
+def test_downloads_that_were_stacked_twice_count_once(read, said):
+    rows = [{"LngtClass": cm} for cm in (20, 21, 22)]
+    assert read([{}, {}], rows * 2).table["p"].tolist() == [30]
+    assert "3 of 6 catch rows were left out" in said()
+    assert read([{}], [*rows, rows[0]]).table["p"].tolist() == [40]

@@ -178,7 +178,7 @@ def test_the_dates_in_a_file_of_r(tmp_path, kind, number):
 
 def test_sites_take_columns_and_say_when_their_counts_were_not_found(said):
     x, y = pyproj.Transformer.from_crs(4326, 27700, always_xy=True).transform(
-        [-1.6, 0.2], [55.6, 53.5]
+        [-1.6, -1.4], [55.6, 55.2]
     )
     sites = pd.DataFrame({"rock": ["a", "b"], "E": x, "N": y, "pups": [30, 10], "kind": "grey"})
     cube, columns = overlap.simulated_cube(), {"site": "rock", "x": "E", "y": "N"}
@@ -197,3 +197,17 @@ def test_thousands_beside_decimal_commas_get_a_remedy(tmp_path):
     (tmp_path / "s.csv").write_text("site;lon;lat;animals\nMay;-2,5;56,2;2.300\n")
     with pytest.raises(InputError, match="without marks for thousands"):
         read_sites(tmp_path / "s.csv")
+
+
+@pytest.mark.parametrize("clock", ["14", "1400", "140000", "2:00 PM", "14:00:00.0"])
+def test_times_of_day(clock):
+    table = HAULS[:2].assign(date="2015-12-31", year=2015, time=[clock, "9999"])
+    assert read(table)["time"].astype(str).tolist() == [
+        "2015-12-31 14:00:00",
+        "2015-12-31 00:00:00",
+    ]
+
+
+def test_a_large_catch_is_not_lost_for_being_99(said):
+    assert read(HAULS.assign(cod=[99, 99, *range(29), *range(29)]))["cod"].max() == 99
+    assert "holds 99 2 times, which is kept" in said()

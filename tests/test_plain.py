@@ -244,4 +244,46 @@ def test_the_bering_sea_runs_through_to_maps(data, tmp_path):
     by_hand = hauls["Gadus chalcogrammus"].mean() * totals["area_km2"].mean() * 100 / 1000
     assert totals["estimate"].mean() == pytest.approx(by_hand, rel=0.15)
     assert "catchability is unknown" in (out / "report.html").read_text()
-    assert len(list(out.glob("figures/density_*.png"))) == 2
+    assert len(list(out.glob("maps/density_*.png"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("effort", "units", "factor"),
+    [("area_ha", "kg km-2", 100), ("Tow (min)", "kg/h", 60), ("hours", "n per 30 min", 0.5)],
+)
+def test_the_unit_in_an_efforts_name_is_converted(effort, units, factor):
+    table = HAULS.assign(**{effort: 4.0})
+    found = read_survey(table, {"cod": {"units": units}}, columns={"effort": effort})
+    np.testing.assert_allclose(found.table["cod"], HAULS["cod"] / 4 * factor)
+
+
+def test_the_join_knows_a_year_or_a_vessel_under_any_name():
+    rows = LONG.query("catch > 0").drop(columns=["lon", "lat"]).rename(columns={"vessel": "Ship"})
+    others = [rows.assign(year=2001), rows.assign(Ship="Gull")]
+    dated = BARE.assign(date=BARE["year"].astype(str) + "-05-01").drop(columns="year")
+    assert cod(dated, catches=pd.concat([rows, *others])) == cod(WIDE)
+
+
+def test_a_key_holds_for_every_file_of_its_kind_and_no_other():
+    weighed = CATCHES.rename(columns={"catch": "kg"})
+    with pytest.raises(InputError, match="table of catches 2 lacks but other files have"):
+        cod(BARE, catches=[weighed[:30], CATCHES[30:]], columns={"catch": "kg"})
+    hauls, rows = BARE.assign(status="valid"), CATCHES.assign(status="sorted")
+    assert cod(hauls, catches=rows, where={"status": "valid"}) == cod(WIDE)
+
+
+def test_layers_with_positions_of_their_own_are_one_interval():
+    layers = [HAULS.assign(Layer=n, lat=HAULS["lat"] + n * 1e-5) for n in (0, 1)]
+    assert cod(pd.concat(layers).rename(columns={"haul": "Interval"})) == [2 * c for c in cod(WIDE)]
+
+
+def test_rows_that_may_not_be_parts_of_a_catch(said):
+    cod(pd.concat([LONG.assign(khz=38), LONG.assign(khz=120)]))
+    assert "were added up over khz" in said()
+    cod(pd.concat([LONG.assign(length_cm=cm) for cm in (10, 20, 30)]))
+    assert "is the same on every length" in said()
+    with pytest.raises(InputError, match="has g, kg for one species"):
+        cod(LONG.assign(unit=["g", "kg"] * 60))
+    small, named = {"cod": {"length_cm": [0, 15]}}, {"length_cm": "length_mm"}
+    found = read_survey(LONG.assign(length_mm=120), small, columns=named)
+    assert found.table["cod"].tolist() == cod(WIDE)

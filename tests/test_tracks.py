@@ -44,7 +44,7 @@ def test_a_clean_track_gives_the_truth_and_loses_nothing(said):
 @pytest.mark.parametrize("name", ["DeployID", "ptt", "critter"])
 def test_the_animals_column_is_found(name, said):
     track = TRACK.rename(columns={"animal": name}).assign(sex=np.repeat(["f", "m"], 300))
-    assert rate(track) == rate(TRACK)
+    assert rate(track.assign(individual=np.nan, state="foraging")) == rate(TRACK)
     assert ("critter is taken for it" in said()) == (name == "critter")
     assert rate(track.assign(id=range(600)), columns={"animal": name}) == rate(TRACK)
 
@@ -67,6 +67,7 @@ IS_BAD = TRACK.index.isin(BAD)
             "4 of 600 fixes are of Argos class Z",
         ),
         (moved(BAD, 0.1, **{"argos:lc": np.where(IS_BAD, -9, 2)}), BAD, "Argos class Z"),
+        (moved(BAD, 0.1, LocationQuality=np.where(IS_BAD, "z", "A")), BAD, "Argos class Z"),
         (moved(BAD, 0.1, animal=TRACK["animal"].mask(IS_BAD)), BAD, "a tag on no animal"),
         (moved(BAD, 0.1, **{"manually-marked-outlier": IS_BAD}), BAD, "marked as outliers"),
         (moved([0], 0.1, **{"deploy-on-timestamp": "2021-06-01 00:01"}), [0], "on no animal"),

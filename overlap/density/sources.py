@@ -17,6 +17,7 @@ from overlap.core.periods import Seasons, noted_seasons
 from overlap.density.calendar import layer_times, time_dims
 from overlap.density.settings import DensitySettings, Link
 from overlap.tables import plain
+from overlap.tables.missing import raster_codes
 from overlap.tables.places import metres_in_a_unit
 
 DRAW_NAMES = ("draw", "draws", "sim", "iter", "iteration", "sample", "replicate", "member")
@@ -112,7 +113,7 @@ def _text(value: Any) -> str:
 def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySettings) -> Source:
     array = dataset[name]
     crs = parse_crs(settings.crs) if settings.crs else stated_crs(array, dataset.attrs)
-    codes = [code for code in settings.missing or () if not isinstance(code, str)]
+    codes = raster_codes(label, settings.missing)
     array = on_axes(array, label, crs, codes)
     if settings.crs and crs and crs.is_projected and in_degrees(array):
         warn(f"{label} is in degrees, so crs has no effect. For the maps' system set grid.crs.")

@@ -36,7 +36,7 @@ from overlap.kernels.shapes import (
 from overlap.kernels.sites import Sites, read_sites
 from overlap.kernels.weights import Weights
 from overlap.tables import Source, Table
-from overlap.tables.missing import cleaner
+from overlap.tables.missing import cleaner, raster_codes
 from overlap.tables.settings import Missing, Reading
 
 MAX_WEIGHTS = 250_000_000
@@ -221,8 +221,9 @@ def _from_polygons(surfaces: Sea, kernel: Any) -> Weights:
 
 def _from_raster(surfaces: Sea, missing: Missing, kernel: Any) -> Weights:
     grid = surfaces.grid
-    raster = open_raster(kernel.file, None if kernel.variable is None else str(kernel.variable))
-    raster = replace(raster, clean=cleaner("The usage raster", missing))
+    label, variable = "The usage raster", None if kernel.variable is None else str(kernel.variable)
+    raster = open_raster(kernel.file, variable, raster_codes(label, missing))
+    raster = replace(raster, clean=cleaner(label, missing))
     cells, means = np.flatnonzero(grid.sea), raster.cell_means(grid)
     if (means < 0).any():
         raise InputError(f"The usage raster holds {np.nanmin(means):g}. Usage cannot be negative.")

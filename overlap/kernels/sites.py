@@ -16,7 +16,8 @@ _PLACE = ["site", "lon", "lat"]
 EXPECTED = (*_PLACE, "weight", "animals")
 PARTS = (*EXPECTED, "x", "y", "time", "date", "year", "quarter", "month", "season")
 _COUNT_LIKE = (
-    r"^(n|no|aon|size)$|count(?!r|y)|number|^num|pairs|nests|pups|seals|birds|abund|pop|total"
+    r"^(n|no|aon|size)$|count(?!r|y)|number|^num|abund|pop|total|indiv|adult|males"
+    r"|pairs|nests|pups|seals|birds"
 )
 _SHIFT_WORTH_A_WARNING = 0.1  # in a position's share of its site's animals
 
@@ -61,10 +62,22 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
             "and their animals are added up. If those are repeated counts, give each its year or "
             "quarter."
         )
+    elif "animals" in rows:
+        _report_other_times(table, rows["site"])
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
     return Sites(_with_shares(table, rows).join(periods).reset_index(drop=True), None)
+
+
+def _report_other_times(table: Table, site: pd.Series) -> None:
+    """Rows of a site are added up, which is wrong if they count the same animals again."""
+    for column in (c for c in table.columns if re.search("date|time|year|day|visit", plain(c))):
+        if table.cells.iloc[:, table.columns.index(column)].groupby(site).nunique().max() > 1:
+            warn(
+                f"{table.label}: rows of one site differ in {column}, and their animals are added "
+                "up. If they are repeated counts, keep one, or name the column as columns.year."
+            )
 
 
 def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:

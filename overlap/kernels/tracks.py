@@ -1,5 +1,7 @@
 """Telemetry, in Movebank's CSV form or as a plain table."""
 
+import re
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -8,15 +10,16 @@ import pandas as pd
 from overlap.core.errors import InputError, warn
 from overlap.kernels.speeds import FASTEST_KM_H, Steps, wild_fixes
 from overlap.tables import Source, Table, plain, read_table
-from overlap.tables.names import one_spelling
+from overlap.tables.names import one_spelling, spellings
 from overlap.tables.places import read_positions
 from overlap.tables.times import read_times
 from overlap.tables.usage import Usage
+from overlap.tables.values import FALSE, TRUE
 
 EXPECTED = ("animal", "time", "lon", "lat")
 PARTS = (*EXPECTED, "x", "y", "date", "site", "dry", "wet", "state", "visible", "lc")
-_DRY = {"dry": True, "wet": False, "true": True, "false": False, "1": True, "0": False}
-_CLASSES = ("argoslc", "locationclass", "locclass", "argosclass", "locquality", "quality", "lq")
+_DRY = dict.fromkeys(("dry", *TRUE), True) | dict.fromkeys(("wet", *FALSE), False)
+_CLASS_LIKE = r"class$|quality|^(argos)?l[cq]\d?$"
 _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier", "outlier")
 _FEW_ANIMALS, _STRETCHES = 5, 10
 _FIXES_AN_ANIMAL = 5  # at least, on average, in a column that could name animals
@@ -54,6 +57,8 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
     track = track.join(_states(table.rows(kept)))
     # The order of the rows must not decide which of two fixes stays.
     track = track.sort_values(["animal", "time", "lon", "lat"], kind="stable")
+    if "site" in track:
+        track = _with_every_site(table, track)
     repeats = track[kept[track.index]].duplicated(["animal", "time"])
     leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time")
     track = track[kept[track.index]]
@@ -69,12 +74,16 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
 
 def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
     """From the column for them; or else from one under which the track is far shorter."""
-    if table.find("animal"):
-        names = table.codes("animal")
-        if "animal" in table.aliases or names.nunique() < len(names) or len(names) < 10:
-            return one_spelling(names, table.about("animal")) if names.notna().any() else "1"
-    if "animal" in table.aliases:
+    if "animal" in table.aliases and not table.find("animal"):
         return "1"
+    usual = [
+        column for name in spellings("animal") for column in table.columns if plain(column) == name
+    ]
+    for column in table.aliases.get("animal") or usual:
+        names = table.taking("animal", column).codes("animal")
+        numbers_rows = names.nunique() == len(names) >= 10 and "animal" not in table.aliases
+        if names.notna().any() and not numbers_rows:
+            return one_spelling(names, table.about(column))
     known = fixes.notna().all(axis=1)
 
     def length(animal: pd.Series | str) -> float:
@@ -99,23 +108,25 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
     return one_spelling(table.taking("animal", column).codes("animal"), table.about(column))
 
 
-def _is_among(table: Table, column: str, values: list[str]) -> pd.Series:
-    return table.codes(column).astype(str).str.lower().isin(values)
+def _is_among(table: Table, column: str, values: Collection[str]) -> pd.Series:
+    return table.codes(column).astype(str).str.lower().isin(list(values))
 
 
 def _marked(table: Table) -> pd.Series:
     hidden = pd.Series(False, table.cells.index)
     if table.find("visible"):
-        return _is_among(table, "visible", ["false", "0"])  # which sums up Movebank's other marks
+        return _is_among(table, "visible", FALSE)  # which sums up Movebank's other marks
     for column in (column for column in table.columns if plain(column) in _MARKS):
-        hidden |= _is_among(table, column, ["true", "1"])
+        hidden |= _is_among(table, column, TRUE)
     return hidden
 
 
 def _of_class_z(table: Table) -> pd.Series:
     """Argos's class for a fix that failed. Some files write it as -9."""
     failed = pd.Series(False, table.cells.index)
-    for column in table.each("lc") or [c for c in table.columns if plain(c) in _CLASSES]:
+    for column in table.each("lc") or [
+        c for c in table.columns if re.search(_CLASS_LIKE, plain(c))
+    ]:
         failed |= _is_among(table.taking("lc", column), "lc", ["z", "-9"])
     return failed
 
@@ -135,9 +146,12 @@ def _states(table: Table) -> pd.DataFrame:
     if column := (
         table.find("site") if "site" in table.aliases else table.find("haulout", "site", "colony")
     ):
-        found["site"] = table.labels(column)
+        found["site"] = one_spelling(table.codes(column), table.about(column))
     parts = sorted(("dry", "wet", "state", "wetdry"), key=lambda part: part not in table.aliases)
-    if part := next((part for part in parts if table.find(part)), None):
+    part = next((part for part in parts if table.find(part)), None)
+    if part == "state" and part not in table.aliases and not _is_among(table, part, _DRY).any():
+        part = None  # of behaviour, such as foraging
+    if part:
         texts = table.codes(part, required=True).str.lower()
         table.refuse(
             ~texts.isin(list(_DRY)), part, "it must be wet or dry, true or false, or 1 or 0"
@@ -147,6 +161,20 @@ def _states(table: Table) -> pd.DataFrame:
         flipped = part != "dry" and ~texts.isin(["wet", "dry"])
         found["dry"] = texts.map(_DRY).astype(bool) ^ flipped
     return found
+
+
+def _with_every_site(table: Table, track: pd.DataFrame) -> pd.DataFrame:
+    """A site that is named only while ashore holds until the next one."""
+    sites = track["site"].groupby(track["animal"])
+    filled = sites.ffill().where(sites.ffill().notna(), sites.bfill())
+    if filled[track["animal"].notna()].isna().any():
+        warn(
+            f"{table.label}: some animals have no site, so every fix goes by the haul-out visited."
+        )
+        return track.drop(columns="site")
+    if blank := int((track["site"].isna() & filled.notna()).sum()):
+        warn(f"{table.label}: {blank:,} fixes name no site, and take their animal's last one.")
+    return track.assign(site=filled)
 
 
 def _check_speeds(table: Table, track: pd.DataFrame, fastest_km_h: float) -> None:

@@ -25,7 +25,7 @@ from overlap.surface.default import varying_times
 from overlap.surface.settings import Covariate
 from overlap.survey.hauls import months_of
 from overlap.tables import Table, read_table
-from overlap.tables.missing import cleaner
+from overlap.tables.missing import cleaner, raster_codes
 from overlap.tables.places import PARTS, read_places
 from overlap.tables.reading import applied, check_read, filtered
 
@@ -66,7 +66,8 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
     for_tables = {*covariate.reading_keys, *(["reach_km"] if covariate.reach_km else [])}
     if keys := for_tables - {"missing", "crs"}:
         raise InputError(f"{label} is a raster, and {listed(sorted(keys))} is for a table.")
-    whole = open_layers(source, variable, covariate.crs and parse_crs(covariate.crs))
+    stated = covariate.crs and parse_crs(covariate.crs)
+    whole = open_layers(source, variable, stated, raster_codes(label, covariate.missing))
     raster = Raster(whole.values.squeeze(), whole.crs, cleaner(label, covariate.missing))
     dims = time_dims(raster.values)
     if others := set(raster.values.dims) - {*dims, "y", "x"}:

@@ -1,5 +1,6 @@
 """From DATRAS records to catch per hour, or per area swept."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from overlap.survey.repeats import hauls_of_catches, with_areas
 from overlap.survey.settings import Prey, Selection
 from overlap.survey.swept import effort_of
 from overlap.tables import plain
+from overlap.tables.usage import Usage
 
 CREDIT = "Trawl data: ICES Database of Trawl Surveys (DATRAS), ICES, Copenhagen"
 _KEPT = (
@@ -34,6 +36,8 @@ class Records(NamedTuple):
     catches: pd.DataFrame | None
     areas: pd.DataFrame | None
     ages: int
+    kind: str
+    log: Usage
 
     @classmethod
     def of(cls, block: Block) -> "Records":
@@ -43,6 +47,8 @@ class Records(NamedTuple):
             block.catches().assign(source=source) if block.kind in ("HL", "CPUE") else None,
             block.areas() if block.kind == "FL" else None,
             len(block.table.cells) if block.kind == "CA" else 0,
+            block.kind,
+            block.table.usage,
         )
 
 
@@ -61,8 +67,11 @@ def check_settings(selection: Selection) -> None:
             f"For DATRAS files columns.catch can only be {' or '.join(weights)}, which gives "
             "weights. Remove it for numbers."
         )
-    if selection.columns.get("effort") == "":
-        raise InputError("A DATRAS catch is always divided by an effort. Remove columns.effort.")
+    if not re.search("hauldur|swept|area|km2", plain(selection.columns.get("effort", "HaulDur"))):
+        raise InputError(
+            "For DATRAS files columns.effort must name HaulDur or a swept area, such as "
+            "SweptAreaWSKM2. For distance times spread, set swept_area."
+        )
     if selection.swept_area and "effort" in selection.columns:
         raise InputError("swept_area and columns.effort both give the effort. Keep one.")
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from overlap.core.errors import InputError
 from overlap.survey.settings import Selection
 from overlap.survey.species import APHIA_OF_TSN
 from overlap.survey.swept import GEOMETRY
 from overlap.tables import Table
 from overlap.tables.places import read_positions
-from overlap.tables.reading import described, first_failing
+from overlap.tables.reading import described, first_failing, unwanted
 from overlap.tables.settings import Reading
 
 # Our name, then ICES's names for it, old and new.
@@ -69,6 +70,8 @@ MEASURED, TOTAL_ONLY, NOT_RELEASED = (1, 2, 10), (4, 7), 9  # by SpecVal
 # LngtCode: centimetres in one unit of LngtClass, and in one class
 _CM_PER_UNIT = {".": 0.1, "0": 0.1, "1": 1.0, "2": 1.0, "5": 1.0}
 _CM_PER_CLASS = {".": 0.1, "0": 0.5, "1": 1.0, "2": 2.0, "5": 5.0}
+# These would turn unknown catches into zeros, or give a few rows their whole category's weight.
+_NO_FILTERS = ("measured", "factor", "total", "grams", "length", "length_code", "count")
 _AS_WRITTEN = Reading(missing=[])
 
 
@@ -141,6 +144,17 @@ class Block:
             return pd.Series("", index=self.table.cells.index, dtype=object)
         return self.table.text(name, then=_as_codes).fillna("")
 
+    def _unwanted(self) -> np.ndarray:
+        """The column by which `where` rules each row out, if any."""
+        failing = unwanted(self.table, codes=[-9])
+        for part in _NO_FILTERS + (("sex",) if self.chosen.columns.get("catch") else ()):
+            for column in failing.keys() & set(self.table.aliases[part]):
+                raise InputError(
+                    f"where cannot choose by {column}: the catches that it left would be wrong. "
+                    "Choose lengths by a prey's length_cm."
+                )
+        return first_failing(self.table, failing)
+
     def key(self) -> pd.DataFrame:
         self.require("year", "quarter", "vessel", "number")
         key = pd.DataFrame({name: self.codes(name) for name in KEY if self.has(name)})
@@ -178,7 +192,7 @@ class Block:
         shot = pd.to_numeric(self.codes("shot").str.replace(":", ""), errors="coerce")
         hauls["hour"] = shot // 100 + shot % 100 / 60
         hauls["bycatch"] = self.numbers("bycatch") if self.has("bycatch") else 1.0
-        hauls["product"], hauls["unwanted"] = self.kind == "CPUE", first_failing(self.table)
+        hauls["product"], hauls["unwanted"] = self.kind == "CPUE", self._unwanted()
         if self.kind == "CPUE":
             hauls = hauls.assign(validity="V", data_type="C", standard=1.0)
             # A haul is wanted if any of its rows is.
@@ -191,7 +205,7 @@ class Block:
         rows = self.key().assign(
             aphia=self.numbers("aphia"),
             latin=self.codes("latin"),
-            unwanted=first_failing(self.table),
+            unwanted=self._unwanted(),
         )
         length = self.amounts("length")
         if self.chosen.columns.get("catch"):
@@ -204,7 +218,10 @@ class Block:
             halves = (length % 10 > 0).groupby(rows["aphia"]).transform("any").astype(float)
             unmeasured = (length == 0) & (count > 0)
             return rows.assign(
-                length_cm=(length / 10).mask(unmeasured), class_cm=1 - halves / 2, count=count
+                length_cm=(length / 10).mask(unmeasured),
+                class_cm=1 - halves / 2,
+                count=count,
+                sex=self.codes("sex"),
             )
         self.require("measured", "length", "length_code", "count", "factor")
         if not self.has("aphia"):

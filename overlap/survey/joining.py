@@ -11,8 +11,9 @@ from overlap.tables import Table, label_key, plain
 from overlap.tables.names import spellings
 from overlap.tables.times import read_times
 
+_PARTS = ("vessel", "gear", "quarter")
 _IDENTIFYING = {
-    *(name for part in ("haul", "year", "quarter", "vessel", "gear") for name in spellings(part)),
+    *spellings("haul"),
     *(
         word + end
         for word in ("survey", "cruise", "trip", "leg")
@@ -22,18 +23,30 @@ _IDENTIFYING = {
 _OWN_NAMES = "haul's name"
 
 
+def _has_year(table: Table) -> bool:
+    return table.find("year") is not None or read_times(table) is not None
+
+
 def _values(table: Table, name: str) -> pd.Series:
     """A column in a form that does not depend on how either table writes it."""
     if name == _OWN_NAMES:
         texts = haul_names(table)
         assert texts is not None
+    elif name == "year" and not table.find("year") and (times := read_times(table)) is not None:
+        texts = times.dt.strftime("%Y")
+    elif name in (*_PARTS, "year") and table.find(name):
+        texts = table.codes(name)
     elif name in (*spellings("time"), "date") and (times := read_times(table)) is not None:
         texts = times.dt.strftime("%Y-%m-%d")
     else:
         column = next(column for column in table.columns if plain(column) == name)
         part = "haul" if column in table.each("haul") else column
         texts = table.taking(part, column).codes(part)
-    return texts.map({text: label_key(text) for text in texts.dropna().unique()}).fillna("")
+    return (
+        texts.map({text: label_key(text) for text in texts.dropna().unique()})
+        .astype("string")
+        .fillna("")
+    )
 
 
 def _keys(tables: Sequence[Table], names: list[str]) -> pd.DataFrame:
@@ -53,8 +66,12 @@ def key_names(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[list[st
     named = all("haul" in table.aliases for table in tables)
     if all(own) and (named or not set().union(*own) & set(shared)):
         names = [_OWN_NAMES, *(name for name in names if name not in spellings("haul"))]
-    rest = [name for name in shared if name not in names and name not in set().union(*own)]
-    if not names or len(_keys(hauls, names).drop_duplicates()) < _distinct_rows(hauls):
+    has_own = bool(names)
+    names += [part for part in _PARTS if all(table.find(part) for table in tables)]
+    names += ["year"] if all(map(_has_year, tables)) else []
+    spoken_for = {*names, *(plain(tables[0].find(part)) for part in (*_PARTS, "year"))}
+    rest = [name for name in shared if name not in spoken_for.union(*own)]
+    if not has_own or len(_keys(hauls, names).drop_duplicates()) < _distinct_rows(hauls):
         names, rest = names + rest, []
     if not names:
         raise InputError(
@@ -91,7 +108,9 @@ def join(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[np.ndarray, 
         stated = _keys(hauls, [name])[name].to_numpy()[haul]
         again = _keys(catches, [name])[name].to_numpy()
         numbers = [pd.to_numeric(texts, errors="coerce") for texts in (stated, again)]
-        if differing := int(((stated != again) & ~np.isclose(*numbers) & (haul >= 0)).sum()):
+        if differing := int(
+            ((stated != again) & ~np.isclose(*numbers) & (haul >= 0) & (again != "")).sum()
+        ):
             warn(
                 f"{differing:,} catch rows differ from their haul in {name}; the haul's is used. "
                 "If it tells hauls apart, list it in columns.haul."

@@ -6,19 +6,42 @@ import pandas as pd
 from grids.projection import arc_km, geocentric_km
 from overlap.core.errors import InputError, listed, warn
 from overlap.survey.rows import IDENTITY
+from overlap.tables import Table
 
-_LONGEST_TOW_KM = 20
+_LONGEST_TOW_KM, _LAYERS_APART_KM = 20, 2
 _MOSTLY = 0.8  # of the names, which stand for one haul each if the names are meant to
 
 
-def _groups(rows: pd.DataFrame, columns: list[str]) -> np.ndarray:
-    return rows.groupby(columns, dropna=False, sort=False).ngroup().to_numpy()
+def _groups(rows: pd.DataFrame, columns: list[str] | None) -> np.ndarray:
+    return rows.groupby(columns or list(rows), dropna=False, sort=False).ngroup().to_numpy()
 
 
 def _place(rows: pd.DataFrame, marked: np.ndarray) -> str:
     """The file and row of the first that is marked."""
     label, row = rows.index[marked][0][1:]
     return f"{label}, row {row}"
+
+
+def with_layers_aligned(rows: pd.DataFrame, kinds: pd.DataFrame) -> pd.DataFrame:
+    """Acoustic exports give each layer of an interval a position and a time of its own."""
+    if kinds["layer"].nunique() < 2:
+        return rows
+    if "haul" in rows:
+        loose = rows.filter(["haul", "year", "quarter", "vessel", "gear"])
+        interval = _groups(loose.assign(day=rows["time"].dt.date if "time" in rows else 0), None)
+        first = rows.filter(["lon", "lat", "time"]).groupby(interval).transform("min")
+        km = arc_km(*(geocentric_km(table["lon"], table["lat"]) for table in (rows, first)))
+        if not (
+            kinds.assign(interval=interval).duplicated().any() or (km > _LAYERS_APART_KM).any()
+        ):
+            rows = rows.assign(**first)
+    places = _groups(rows, [name for name in IDENTITY if name in rows])
+    if kinds["layer"].groupby(places).nunique().max() < 2:
+        warn(
+            "The survey has a column of depth layers, but no two of them share a place and time, "
+            "so none are summed. If they should be, name the interval as columns.haul."
+        )
+    return rows
 
 
 def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> np.ndarray:
@@ -56,7 +79,7 @@ def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarra
     loose = loose.assign(**rows.filter(["haul"] if named else ["lon", "lat", "time"]))
     if named and "time" in rows:
         loose["day"] = rows["time"].dt.normalize()
-    station = _groups(loose, list(loose))
+    station = _groups(loose, None)
     several = (pd.Series(haul).groupby(station).transform("nunique") > 1).to_numpy()
     if not several.any():
         return
@@ -103,4 +126,38 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
             warn(
                 f"The hauls {listed(names['haul'][reused].unique())} each have more than one "
                 "position, time, vessel or gear, and so count as more than one haul."
+            )
+
+
+def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
+    """Say so if rows of one haul and species are added that may not be parts of its catch."""
+    if (column := table.find("catch_units", "units", "unit")) and table.find("catch"):
+        units = table.text(column).groupby(kinds["prey"].to_numpy()).unique()
+        for several in (mine for mine in units if len({str(unit).lower() for unit in mine}) > 1):
+            raise InputError(
+                f"{table.about(column)} has {listed(several)} for one species. Use one."
+            )
+    parts = _groups(kinds.assign(haul=haul), None)
+    added = pd.Series(parts).duplicated(keep=False).to_numpy()
+    if copies := int(table.cells[added].duplicated().sum()):
+        warn(f"{table.label}: {copies:,} rows are exact copies of others, and were added to them.")
+    elif added.any():
+        varying = table.cells[added].astype(str).groupby(parts[added]).nunique().max() > 1
+        others = [name for name in varying.index[varying] if name not in table.usage.parts]
+        warn(
+            f"{table.label}: {added.sum():,} rows share their haul and species with another, and "
+            f"were added up{f' over {listed(others)}' * bool(others)}. If some are totals, repeats "
+            "or other measures of the same fish, choose among them with where."
+        )
+    if table.find("length_cm") and table.find("catch"):
+        sizes = (
+            table.raw("catch")
+            .groupby([haul, kinds["prey"].to_numpy()])
+            .agg(["size", "nunique", "first"])
+        )
+        several = sizes[(sizes["size"] >= 3) & (sizes["first"].astype(str) != "1")]
+        if len(several) >= 5 and (several["nunique"] == 1).mean() > _MOSTLY:
+            warn(
+                f"{table.about('catch')} is the same on every length of a haul, and was added up. "
+                "If it is the haul's total, keep one row for each haul and species."
             )

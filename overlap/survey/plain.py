@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,14 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.survey.hauls import Hauls, Ledger, assemble
 from overlap.survey.joining import join
 from overlap.survey.labels import labels_of
-from overlap.survey.numbering import number_hauls
+from overlap.survey.numbering import number_hauls, report_sums, with_layers_aligned
 from overlap.survey.plausible import report_lost_hauls
 from overlap.survey.rows import Catches, describe_hauls, is_long, read_catches, read_covariates
 from overlap.survey.settings import PARTS, Prey, Selection
+from overlap.survey.units import UNNAMED_EFFORT, unit_in_name
 from overlap.tables import Table, plain
 from overlap.tables.names import one_spelling
-from overlap.tables.reading import applied, first_failing, unwanted
+from overlap.tables.reading import applied, check_alike, first_failing, unwanted
 
 _EFFORT_LIKE = "effort|duration|hauldur|hours|minutes|swept"
 _DIFFERS = "differs between the rows of one haul. Make it the same."
@@ -47,6 +48,9 @@ def read_plain(
             )
     everything = applied(selection, [*tables, *of_catches], PARTS)
     tables, of_catches = everything[: len(tables)], everything[len(tables) :]
+    for alike in (tables, of_catches):
+        check_alike(selection, [table.usage for table in alike])
+    of_catches = [_own_filters(table, tables[0]) for table in of_catches]
     for table in (t for t in of_catches if t.find("effort") and not tables[0].find("effort")):
         raise InputError(
             f"{table.about('effort')} belongs with the hauls, since those that caught nothing need "
@@ -59,7 +63,7 @@ def read_plain(
     if "haul" not in hauls or hauls["haul"].isna().any():
         hauls["haul"] = (hauls.index + 1).astype(str)
     ledger.select(hauls, selection)
-    per = _per_effort(tables, hauls, ledger, selection)
+    per, label = _per_effort(tables, hauls, ledger, selection)
     for name, complaint in found.unreadable.items():
         if name == "depth" or not complaint.endswith(_DIFFERS):  # as sex and size rightly do
             warn(f"The column {name} is not used. {complaint}")
@@ -73,10 +77,20 @@ def read_plain(
     effort = hauls["effort"].where(hauls["effort"] > 0) if per else 1.0
     rates = {}
     for name, entry in prey.items():
-        units = f"{'kg' if entry.length_weight else 'catch'} {per}".strip()
+        units = (
+            f"{'kg' if entry.length_weight else 'catch'} {per if entry.units else label}".strip()
+        )
         rates[name] = entry.converted(name, (totals[name] / effort).to_numpy(), units)
     ledgers = [ledger, found.rows] if long or of_catches else [ledger]
     return assemble(hauls, rates, ledgers, selection.seasons, unreadable=found.unreadable)
+
+
+def _own_filters(catches: Table, hauls: Table) -> Table:
+    """A column that both tables have filters the hauls, which take their catches with them."""
+    assert catches.reading is not None
+    theirs = set(map(plain, hauls.columns))
+    where = {name: c for name, c in catches.reading.where.items() if plain(name) not in theirs}
+    return replace(catches, reading=catches.reading.model_copy(update={"where": where}))
 
 
 def _stacked(tables: list[Table], parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -130,6 +144,7 @@ def _together(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
     tables, unreadable = _some_left(list(filtered)), dict[str, str]()
     described, catches = _haul_rows(tables, prey, unreadable), _catch_rows(tables, prey)
     long = np.repeat([is_long(t, prey) for t in tables], [len(t.cells) for t in tables])
+    described = with_layers_aligned(described, catches.kinds)
     repeated = _repeated_in_files(described, catches) & ~long
     haul = np.full(len(described), -1)
     haul[~repeated] = number_hauls(described[~repeated], catches.kinds[~repeated], long[~repeated])
@@ -142,7 +157,7 @@ def _together(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
     ledger.note_unwanted(sum(counts, Counter()))
     ledger.leave_out(hauls.index.isin(haul[repeated]), "repeated in another file", loud=True)
     rows.leave_out_unwanted(np.concatenate(ruled_out))
-    _leave_out_repeats([t for t in tables if is_long(t, prey)], catches, haul, rows)
+    _leave_out_repeats(tables, prey, catches, haul, rows)
     return Gathered(hauls, ledger, catches, haul, rows, unreadable)
 
 
@@ -169,7 +184,7 @@ def _joined(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey])
     catches = _catch_rows(of_catches, prey)
     failing = [first_failing(table) for table in of_catches]
     rows.leave_out_unwanted(np.concatenate(failing))
-    _leave_out_repeats(of_catches, catches, haul, rows)
+    _leave_out_repeats(of_catches, prey, catches, haul, rows)
     return Gathered(hauls, ledger, catches, haul, rows, unreadable)
 
 
@@ -191,16 +206,18 @@ def _repeated_in_files(described: pd.DataFrame, catches: Catches) -> np.ndarray:
 
 
 def _leave_out_repeats(
-    summed: list[Table], catches: Catches, haul: np.ndarray, rows: Ledger
+    tables: list[Table], prey: dict[str, Prey], catches: Catches, haul: np.ndarray, rows: Ledger
 ) -> None:
     """Rows of one haul and species are added within a file, but not from one file to the next."""
     file = pd.Series(catches.kinds.index.get_level_values(0)).where(rows.kept)
     kinds = [haul, *(catches.kinds[name].to_numpy() for name in catches.kinds)]
     later = file > file.groupby(kinds).transform("min")
     rows.leave_out(later, "an earlier file has their haul and species", loud=True)
-    for table in summed:
-        if copies := int(table.cells.duplicated().sum()):
-            warn(f"{table.label}: {copies:,} rows are exact copies of others, and were added.")
+    for number, table in enumerate(tables):
+        counted = (file == number).to_numpy() & catches.mine.any(axis=1).to_numpy()
+        if counted.any():
+            own = counted[catches.kinds.index.get_level_values(0) == number]
+            report_sums(table.rows(own), haul[counted], catches.kinds[counted])
 
 
 def _totals(found: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataFrame:
@@ -222,8 +239,11 @@ def _totals(found: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataF
 
 def _per_effort(
     tables: list[Table], hauls: pd.DataFrame, ledger: Ledger, selection: Selection
-) -> str:
-    """The units of effort, as in "per ha"; or nothing if the catches are not divided."""
+) -> tuple[str, str]:
+    """The units of effort, as in "per ha", and their label if the user gives none.
+
+    Both are empty if the catches are not divided.
+    """
     if "effort" not in hauls:
         unused = [c for c in hauls if re.search(_EFFORT_LIKE, plain(c)) and not _is_angle(c)]
         if unused and "effort" not in selection.columns:
@@ -231,16 +251,17 @@ def _per_effort(
                 f"Catches were not divided by {listed(unused)}. If that is their effort, set "
                 "columns.effort."
             )
-        return ""
+        return "", ""
     ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
     if "effort" not in selection.columns:
         warn("Catches were divided by effort. If they are rates already, set columns.effort = ''.")
     stated = [t.text(c) for t in tables if (c := t.find("effort_units", "effort_unit"))]
-    units = sorted({unit.lower() for texts in stated for unit in texts.dropna().unique()})
+    units = {unit.lower() for texts in stated for unit in texts.dropna().unique()}
+    units = units or {unit_in_name(table.need("effort")) or UNNAMED_EFFORT for table in tables}
     if len(units) > 1:
-        raise InputError(f"Effort is in several units: {listed(units)}. Bring it into one.")
-    unstated = "km2" if selection.per_km2 else "unit effort"
-    return f"per {units[0] if units else unstated}"
+        raise InputError(f"Effort is in several units: {listed(sorted(units))}. Bring it into one.")
+    unit = units.pop()
+    return f"per {unit}", f"per {unit if stated or unit == 'km2' else UNNAMED_EFFORT}"
 
 
 def _is_angle(column: str) -> bool:

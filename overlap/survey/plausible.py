@@ -8,6 +8,7 @@ from grids.projection import geocentric_km
 from overlap.core.errors import listed, warn
 
 _FEWEST = 20  # hauls, from which to say what is usual
+_YEARS_APART = 20
 _NEIGHBOURS = 5  # a few hauls can share one mistake
 _EFFORT_APART = {"group": 8, "haul": 30}  # hours and minutes differ by 60, ha and km2 by 100
 _FEW_SPECIES = 5  # with more, a haul without any is rare anyway
@@ -25,11 +26,22 @@ def report_odd_hauls(hauls: pd.DataFrame) -> None:
     if "year" in hauls and (late := hauls["year"] > pd.Timestamp.now().year).any():
         years = listed(sorted(hauls["year"][late].unique()))
         warn(f"{late.sum():,} hauls are dated in the future: {years}. They are kept.")
+    if "year" in hauls:
+        _report_lone_years(hauls["year"])
     if "effort" in hauls:
         _report_effort(hauls)
     if len(hauls) >= _FEWEST / 2:
         _report_far(hauls)
         _report_shared_positions(hauls)
+
+
+def _report_lone_years(year: pd.Series) -> None:
+    """Programs write an empty date as a day in 1900 or 1970."""
+    usual = year.quantile([0.1, 0.9], interpolation="nearest").to_numpy()
+    apart = ~year.between(usual[0] - _YEARS_APART, usual[1] + _YEARS_APART)
+    if apart.any():
+        years = listed(sorted(year[apart].unique()))
+        warn(f"{apart.sum():,} hauls are dated {years}, long apart from the rest. They are kept.")
 
 
 def _report_far(hauls: pd.DataFrame) -> None:

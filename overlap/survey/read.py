@@ -17,7 +17,7 @@ from overlap.survey.plain import read_plain
 from overlap.survey.settings import Prey, PreyList, Selection, prey_entries
 from overlap.tables import Source, Table, read_tables
 from overlap.tables.files import split_sheet
-from overlap.tables.reading import check_named, check_read
+from overlap.tables.reading import check_alike, check_named, check_read
 from overlap.tables.usage import Usage, announce, watched
 
 _BYTES_WORTH_SHARING = 3e6  # between workers, which take seconds to start
@@ -179,4 +179,7 @@ def read_hauls(
     named = chosen.model_copy(update={"columns": columns})
     check_named(named, [log.columns for log in logs])
     check_read(named, logs)
+    filters = named.model_copy(update={"columns": {}})  # a swept area's gaps are counted instead
+    for kind in ("HH", "HL", "CPUE"):
+        check_alike(filters, [block.log for block in records if block.kind == kind])
     return read_datras(records, entries, chosen)

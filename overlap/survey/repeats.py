@@ -51,7 +51,19 @@ def hauls_of_catches(
     blocks = catches["block"].where(rows.kept)
     earliest = blocks.groupby([haul, catches["aphia"]]).transform("min")
     rows.leave_out(blocks > earliest, "an earlier file has their haul and species", loud=True)
+    rows.leave_out(_copies(catches, haul), "their haul's rows all stand twice", loud=True)
     return haul
+
+
+def _copies(catches: pd.DataFrame, haul: np.ndarray) -> np.ndarray:
+    """As when overlapping downloads are stacked: hauls whose every row stands more than once."""
+    told_by = ["block", "aphia", "tsn", "category", "sex", "length_cm", "count", "total"]
+    rows = pd.util.hash_pandas_object(catches[told_by].assign(haul=haul), index=False)
+    alike = rows.groupby(rows, sort=False)
+    sizes = alike.transform("size")
+    times = sizes.groupby([haul, catches["block"]]).transform("min")
+    copies = (alike.cumcount() >= sizes / times).to_numpy()
+    return copies & (copies.sum() > 2)  # a lone row can have a twin that differs in nothing we read
 
 
 def with_areas(hauls: pd.DataFrame, sources: list[pd.DataFrame], key: list[str]) -> pd.DataFrame:

@@ -135,7 +135,8 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
         amount = catch.to_numpy()[mine]
         if entry.needs_length:
             stated = table.rows(mine).numbers("length_cm", least=0).to_numpy()
-            length = possible_lengths(name, stated, species[mine])
+            in_mm = plain(table.need("length_cm")).endswith("mm")
+            length = possible_lengths(name, stated / (10 if in_mm else 1), species[mine])
             unmeasured = np.isnan(length) & (amount != 0)
             amount = amount * np.where(unmeasured, np.nan, entry.worth(np.nan_to_num(length), 0))
         amounts.loc[mine, name] = amount

@@ -2,23 +2,43 @@
 
 import re
 
-from overlap.core.errors import InputError
+from overlap.core.errors import InputError, warn
+
+
+def _table(kind: str, sizes: dict[str, float]) -> dict[str, tuple[str, float]]:
+    return {word: (kind, size) for words, size in sizes.items() for word in words.split()}
+
 
 _COUNTS = "count counts n no nr num number numbers ind inds individuals fish abundance #"
-_AMOUNTS = {
-    **dict.fromkeys(_COUNTS.split(), ("count", 1.0)),
-    **dict.fromkeys(("g", "gram", "grams"), ("mass", 1e-3)),
-    **dict.fromkeys(("kg", "kilogram", "kilograms"), ("mass", 1.0)),
-    **dict.fromkeys(("t", "tonne", "tonnes"), ("mass", 1e3)),
-}
-_EFFORTS = {
-    **dict.fromkeys(("h", "hr", "hour", "hours"), ("time", 1.0)),
-    **dict.fromkeys(("min", "minute", "minutes"), ("time", 1 / 60)),
-    **dict.fromkeys(("ha", "hectare", "hectares"), ("area", 0.01)),
-    "km2": ("area", 1.0),
-    "nmi2": ("area", 1.852**2),
-    "m2": ("area", 1e-6),
-}
+_AMOUNTS = _table("count", {_COUNTS: 1, "thousands": 1e3, "millions": 1e6}) | _table(
+    "mass",
+    {
+        "g gram grams": 1e-3,
+        "lb lbs": 0.45359237,
+        "kg kgs kilogram kilograms": 1,
+        "t mt ton tons tonne tonnes": 1e3,
+    },
+)
+_EFFORTS = _table("time", {"h hr hrs hour hours": 1, "min mins minute minutes": 1 / 60}) | _table(
+    "area",
+    {
+        "m2 sqm": 1e-6,
+        "ha hectare hectares": 0.01,
+        "km2 sqkm squarekm": 1,
+        "nmi2 nm2 sqnm sqnmi": 1.852**2,
+    },
+)
+UNNAMED_EFFORT = "unit effort"
+
+
+def unit_in_name(column: str) -> str | None:
+    """The unit of effort that a column's name ends in.
+
+    >>> [unit_in_name(name) for name in ("area_swept_ha", "SweptAreaWSKM2", "Dur (min)", "width")]
+    ['ha', 'km2', 'min', None]
+    """
+    last = re.findall(r"[A-Z]?[a-z]+\d?|[A-Z]+\d?|$", column.replace("²", "2"))[-2:][0].lower()
+    return "km2" if last.endswith("km2") else last if last in _EFFORTS else None
 
 
 def _split(units: str) -> tuple[str, str]:
@@ -35,20 +55,37 @@ def _split(units: str) -> tuple[str, str]:
 def conversion(prey: str, ours: str, theirs: str) -> float:
     """The factor from our units into theirs. What we cannot name ourselves is theirs to name.
 
-    >>> conversion("cod", "kg km-2", "g ha-1"), conversion("cod", "catch per tow", "g km-2")
-    (10.0, 1.0)
+    >>> conversion("cod", "kg km-2", "g ha-1"), conversion("cod", "catch per min", "n/30 min")
+    (10.0, 30.0)
     """
-    factors = []
-    for known, own, wanted in zip((_AMOUNTS, _EFFORTS), _split(ours), _split(theirs), strict=True):
-        only_a_name = not wanted or (known is _AMOUNTS and wanted.isalpha() and wanted not in known)
-        if own not in known or only_a_name:
-            factors.append(1.0)
-        elif wanted in known and known[own][0] == known[wanted][0]:
-            factors.append(known[own][1] / known[wanted][1])
-        else:
-            raise InputError(
-                f"Prey '{prey}' is read as {ours}, which cannot be given in units '{theirs}'. "
-                "Weights come from length_weight or columns.catch, and areas from swept_area or "
-                "columns.effort."
-            )
-    return factors[0] / factors[1]
+    (our_amount, our_effort), (amount, effort) = _split(ours), _split(theirs)
+    unit = effort.lstrip("0123456789")  # as in "per 30 min"
+    number = effort.removesuffix(unit)
+    factor, efforts = 1.0, (_EFFORTS.get(our_effort), _EFFORTS.get(unit))
+    if our_amount in _AMOUNTS and (amount in _AMOUNTS or not amount.isalpha()):
+        factor *= _ratio(prey, ours, theirs, _AMOUNTS[our_amount], _AMOUNTS.get(amount))
+    if efforts[0] and effort:
+        factor *= float(number or 1) / _ratio(prey, ours, theirs, *efforts)
+    unknown_amount = our_amount in _AMOUNTS and amount not in _AMOUNTS and effort
+    unknown_effort = our_effort not in ("", "uniteffort", effort) and efforts[1] and not efforts[0]
+    if unknown_amount or unknown_effort:
+        warn(
+            f"{prey} is read as {ours}. overlap does not know all of '{theirs}', and takes it "
+            "as a name."
+        )
+    return factor
+
+
+def _ratio(
+    prey: str,
+    ours: str,
+    theirs: str,
+    own: tuple[str, float] | None,
+    wanted: tuple[str, float] | None,
+) -> float:
+    if own is None or wanted is None or own[0] != wanted[0]:
+        raise InputError(
+            f"Prey '{prey}' is read as {ours}, which cannot be given in units '{theirs}'. Weights "
+            "come from length_weight or columns.catch, and areas from swept_area or columns.effort."
+        )
+    return own[1] / wanted[1]

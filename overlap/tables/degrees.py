@@ -12,6 +12,7 @@ from overlap.tables.values import Unreadable
 
 _LIMIT = {"lon": 360, "lat": 90}
 _SIDES = {"lon": "EW", "lat": "NS"}
+_SIDE_NAMES = {"lon": ("ew", "eastwest", "hemisphere"), "lat": ("ns", "northsouth", "hemisphere")}
 _STEMS = {"lon": ["lon", "long", "longitude"], "lat": ["lat", "latitude"]}
 _MINUTES = ("min", "mins", "minute", "minutes", "decmin", "m", "mm")
 _SECONDS = ("sec", "secs", "second", "seconds", "s", "ss")
@@ -36,7 +37,7 @@ def read_degrees(table: Table, axis: str) -> pd.Series:
             "whole degrees, minutes and any seconds."
         )
     finer = named or (_finer_columns(table, axis, first) if whole else [])
-    side = _beside(table, axis, first, _HEMISPHERE) or table.find(_SIDES[axis])
+    side = _beside(table, axis, first, _HEMISPHERE) or table.find(*_SIDE_NAMES[axis])
     if finer:
         degrees = _with_minutes(table, axis, degrees, finer, signed=side is not None)
     else:
@@ -44,8 +45,10 @@ def read_degrees(table: Table, axis: str) -> pd.Series:
     if side is not None:
         letters = table.taking("hemisphere", side).text("hemisphere", then=lambda t: t.str[0])
         letters = letters.astype("string").str.upper()
-        if letters.dropna().isin(list(_SIDES[axis])).all():
-            table.refuse(letters.isna() & (degrees > 0), side, "it must give the hemisphere")
+        stated = letters.isin(list(_SIDES[axis]))
+        if stated.any() and stated.sum() >= letters.notna().sum() / 2:
+            rule = f"it must be {' or '.join(_SIDES[axis])}"
+            table.refuse(~stated & (degrees > 0), side, rule)
             degrees = degrees.mask(letters.isin([_SIDES[axis][1]]), -degrees.abs())
     return degrees
 

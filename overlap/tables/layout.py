@@ -22,6 +22,7 @@ from overlap.tables.values import MISSING
 Source: TypeAlias = str | Path | pd.DataFrame
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 60
+_FEWEST_IN_A_BLOCK = 8  # columns
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
@@ -124,10 +125,19 @@ def _blocks(text: Text, separator: str, header: int) -> Iterator[Table]:
     again = re.compile(
         rf"\W*{re.escape(plain(lead)) or '(?!)'}\W*?{re.escape(mark)}", re.IGNORECASE
     )
-    starts = [header] + [
+    starts = [
         number
-        for number in range(header + 1, len(lines))
-        if again.match(lines[number]) and not _has_number(lines[number], separator)
+        for number, line in enumerate(lines)
+        if number == header
+        or (
+            again.match(line)
+            and not _has_number(line, separator)
+            # Above the likeliest header there may be a short block, or only a title.
+            and (
+                number > header
+                or (mark.strip(" ") and sum(map(bool, _fields(line, mark))) >= _FEWEST_IN_A_BLOCK)
+            )
+        )
     ]
     for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
         yield _block(text.label, lines[start:end], start + 1, separator)

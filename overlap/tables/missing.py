@@ -1,6 +1,6 @@
 """Numbers that stand for a missing value, such as -9999."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -21,21 +21,15 @@ _FEWEST_OTHERS = 10  # against which a value that could be real is judged
 def without_codes(
     values: np.ndarray,
     where: str,
-    declared: Collection[float | str] | None = None,
     legal: tuple[float, float] = _ANY,
 ) -> np.ndarray:
-    """The values with NaN for each `declared` code, and for each usual one that stands out.
+    """The values with NaN for each usual code that stands out.
 
     A usual code is a real number where its neighbours are: -999 among depths of 800 to 1,200 m.
-    An empty list of codes leaves every value as it is.
 
     >>> without_codes(np.array([5.5, -9999, 7]), "temp"), without_codes(np.r_[-1e3, -999, -998], "")
     (array([5.5, nan, 7. ]), array([-1000.,  -999.,  -998.]))
     """
-    if declared is not None and not declared:
-        return values
-    if numbers := [code for code in declared or () if not isinstance(code, str)]:
-        values = np.where(np.isin(_single(values), _single(np.array(numbers))), np.nan, values)
     for code, count, others in _suspects(values):
         held = f"{where} holds {code:g} " + ("once" if count == 1 else f"{count:,} times")
         if _is_code(code, count, others, legal):
@@ -46,11 +40,21 @@ def without_codes(
     return values
 
 
-def cleaner(label: str, missing: Missing) -> Callable[[np.ndarray], np.ndarray]:
-    """The same for each part of a raster, as it is read."""
+def raster_codes(label: str, missing: Missing) -> list[float]:
+    """The user's own codes for a raster."""
     if isinstance(missing, dict):
         raise InputError(f"{label} is a raster, which has no columns. Give missing as a list.")
-    return partial(without_codes, where=label, declared=missing)
+    try:
+        return [float(code) for code in missing or ()]
+    except ValueError:
+        raise InputError(
+            f"{label} is a raster, so its codes for missing must be numbers."
+        ) from None
+
+
+def cleaner(label: str, missing: Missing) -> Callable[[np.ndarray], np.ndarray]:
+    """What takes the usual codes out of each part of a raster, unless the user wants none."""
+    return np.asarray if missing == [] else partial(without_codes, where=label)
 
 
 def codes_among(values: np.ndarray) -> list[float]:
@@ -89,6 +93,10 @@ def _is_code(code: float, count: int, others: np.ndarray, legal: tuple[float, fl
         return others.min() >= 0 or _gap(code, others) > (0.25 if code <= -999 else 1)
     if len(others) < _FEWEST_OTHERS:
         return False
+    if code >= 999 and count > 1:  # a largest value is seldom met twice
+        return _gap(code, others) > 0
+    if legal[0] == 0 and code < 9999:  # one catch can be far larger than the rest
+        return False
     return _gap(code, others) > (1 if count > 1 or code >= 9999 else 10)
 
 
@@ -96,6 +104,6 @@ def _is_odd(code: float, count: int, others: np.ndarray) -> bool:
     """Whether it lies apart, or is far commoner than any value but zero."""
     if len(others) < _FEWEST_OTHERS:
         return False
-    if _gap(code, others) > 1:
+    if _gap(code, others) > (0 if code >= 999 else 1):
         return True
     return count >= 5 and count > 4 * pd.Series(others[others != 0]).value_counts().max()

@@ -1,6 +1,8 @@
 """Applying a user's settings to a section's tables: names of columns, codes and filters."""
 
+import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +16,9 @@ from overlap.tables.settings import Codes, Condition, Reading, Value
 from overlap.tables.table import Table
 from overlap.tables.times import read_times
 from overlap.tables.usage import Usage
+from overlap.tables.values import FALSE, TRUE
+
+_DAY = r"\d{4}-\d\d-\d\d"
 
 
 def applied(reading: Reading, tables: Sequence[Table], parts: Collection[str]) -> list[Table]:
@@ -54,6 +59,21 @@ def check_named(reading: Reading, headers: Sequence[Sequence[str]]) -> None:
             )
 
 
+def check_alike(reading: Reading, logs: Sequence[Usage]) -> None:
+    """Of tables that hold the same kind of record, all or none must have what a key names."""
+    keys = {f"where names {name}": [name] for name in reading.where}
+    for part, given in reading.columns.items():
+        names = [given] if isinstance(given, str) else given
+        keys[f"columns.{part} names {listed(names)}"] = list(filter(None, names))
+    for key, names in keys.items():
+        lacking = [log for log in logs if not any(_named(log.columns, name) for name in names)]
+        if 0 < len(lacking) < len(logs):
+            raise InputError(
+                f"{key}, which {lacking[0].label} lacks but other files have. Give it to them all; "
+                "or for columns, list what each file calls it."
+            )
+
+
 def check_read(reading: Reading, logs: Sequence[Usage]) -> None:
     """Once the tables are read: refuse a column that played no part, and name values never met."""
     read = [column for log in logs for column in log.parts]
@@ -65,7 +85,8 @@ def check_read(reading: Reading, logs: Sequence[Usage]) -> None:
                     "Remove that key."
                 )
     for name, condition in reading.where.items():
-        absent = [v for v in condition.among or () if not any(v in log.met for log in logs)]
+        values = [*(condition.among or ()), *condition.but]
+        absent = [value for value in values if not any(value in log.met for log in logs)]
         if absent:
             shown = [f"{value:g}" if isinstance(value, float) else value for value in absent]
             warn(f"where: no row has {listed(shown)} as its {name}.")
@@ -85,7 +106,9 @@ def _holds(cells: pd.Series, wanted: Sequence[Value]) -> np.ndarray:
     found = np.zeros((len(distinct) + 1, len(wanted)), dtype=bool)
     for place, value in enumerate(wanted):
         if isinstance(value, bool):
-            found[:-1, place] = keys.isin([str(value).lower(), str(int(value)), f"{value:.1f}"])
+            found[:-1, place] = keys.isin(TRUE if value else FALSE)
+        elif isinstance(value, str) and re.fullmatch(_DAY, value):  # at any time of that day
+            found[:-1, place] = keys.str.startswith(value)
         elif isinstance(value, str):
             found[:-1, place] = keys == label_key(value)
         elif cells.dtype == np.float32:
@@ -115,11 +138,14 @@ def _without_declared(table: Table, reading: Reading) -> Table:
     return replace(table, cells=cells)
 
 
-def unwanted(table: Table) -> dict[str, np.ndarray]:
-    """For each column of a table that `where` names, the rows that fail its condition."""
+def unwanted(table: Table, codes: Sequence[float] = ()) -> dict[str, np.ndarray]:
+    """For each column of a table that `where` names, the rows that fail its condition.
+
+    `codes` stand for missing in this kind of file, and are within no limits.
+    """
     conditions = table.reading.where if table.reading else {}
     return {
-        column: ~_meets(table, column, condition)
+        column: ~_meets(table, column, condition, codes)
         for name, condition in conditions.items()
         if (column := _named(table.columns, name))
     }
@@ -133,26 +159,25 @@ def first_failing(table: Table, failing: dict[str, np.ndarray] | None = None) ->
     return np.select(list(failing.values()), list(failing), "")
 
 
-def _meets(table: Table, column: str, condition: Condition) -> np.ndarray:
+def _meets(table: Table, column: str, condition: Condition, codes: Sequence[float]) -> np.ndarray:
     cells = table.cells.iloc[:, table.columns.index(column)]
-    met = ~_holds(cells, condition.but).any(axis=1)
-    if condition.among is not None:
-        among = _holds(cells, condition.among)
-        met &= among.any(axis=1)
-        table.usage.met |= {
-            v for v, seen in zip(condition.among, among.sum(0), strict=True) if seen
-        }
+    values = [*(condition.among or ()), *condition.but]
+    holds = _holds(cells, values)
+    table.usage.met |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
+    among, but = np.split(holds, [len(condition.among or ())], axis=1)
+    met = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
     limits = [limit for limit in (condition.min, condition.max) if limit is not None]
     if limits:
         alone = Table(table.label, cells.to_frame(), aliases={"time": [column]})
         dated = any(isinstance(limit, str) for limit in limits)
-        values = read_times(alone) if dated else table.taking("filter", column).numbers("filter")
+        stated = read_times(alone) if dated else table.taking("filter", column).numbers("filter")
         low, high = condition.min, condition.max
         if dated:
             low, high = _moment(low, column, end=False), _moment(high, column, end=True)
-        if values is None:
+        if stated is None:
             raise InputError(f"where: {column} holds no dates. Give its limits as numbers.")
-        met &= (low is None or values >= low) & (high is None or values <= high)
+        met &= (low is None or stated >= low) & (high is None or stated <= high)
+        met &= ~_holds(cells, codes).any(axis=1)
     table.usage.sought.setdefault(column, "filter")
     table.usage.parts.setdefault(column, table.usage.sought[column])
     return np.asarray(met)
@@ -160,13 +185,15 @@ def _meets(table: Table, column: str, condition: Condition) -> np.ndarray:
 
 def _moment(limit: float | str | None, column: str, *, end: bool) -> pd.Timestamp | None:
     """A limit as a time. A last day lasts until its midnight."""
-    try:
-        period = None if limit is None else pd.Period(str(limit))
-    except ValueError:
-        raise InputError(
-            f"where: the limit '{limit}' of {column} must be a number, or a date like 2024-01-31."
-        ) from None
-    return period and (period.end_time if end else period.start_time)
+    if limit is None:
+        return None
+    with suppress(ValueError):
+        if re.match(_DAY, str(limit)):
+            period = pd.Period(str(limit))
+            return period.end_time if end else period.start_time
+    raise InputError(
+        f"where: the limit '{limit}' of {column} must be a number, or a date like 2024-01-31."
+    )
 
 
 def filtered(table: Table) -> Table:

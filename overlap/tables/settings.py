@@ -17,6 +17,10 @@ def _as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set) else [value]
 
 
+def _date_as_text(value: Any) -> Any:
+    return value.isoformat() if isinstance(value, datetime.date) else value
+
+
 def _as_codes(value: Any) -> Any:
     if isinstance(value, dict):
         return {column: _as_list(codes) for column, codes in value.items()}
@@ -37,12 +41,12 @@ class Condition(Settings):
     @pydantic.field_validator("among", "but", mode="before")
     @classmethod
     def _one_value_is_a_list(cls, value: Any) -> Any:
-        return None if value is None else _as_list(value)
+        return None if value is None else list(map(_date_as_text, _as_list(value)))
 
     @pydantic.field_validator("min", "max", mode="before")
     @classmethod
     def _a_date_is_text(cls, value: Any) -> Any:
-        return value.isoformat() if isinstance(value, datetime.date) else value
+        return _date_as_text(value)
 
 
 class Reading(Settings):

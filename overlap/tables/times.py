@@ -6,7 +6,7 @@ from overlap.core.errors import warn
 from overlap.tables import values
 from overlap.tables.table import Table
 
-_CLOCK = r"\d\d?:\d\d(?::[\d.]+)?|\d{1,4}"
+_CLOCK = r"(?i)-?\d{1,6}|\d\d?:\d\d(?::\d\d?(?:\.\d+)?)? ?(?:[AP]M|Z|UTC)?"
 
 
 def read_times(table: Table) -> pd.Series | None:
@@ -14,19 +14,42 @@ def read_times(table: Table) -> pd.Series | None:
     has_time = table.find("time") is not None
     # Naming the column of times, or none, overrules a column that happens to be called date.
     has_date = table.find("date") is not None and (has_time or "time" not in table.aliases)
-    clock = table.text("time") if has_time else None
-    if clock is not None and not clock.dropna().astype(str).str.fullmatch(_CLOCK).all():
-        return _dates(table, "time")
+    if has_time:
+        texts = pd.Series(table.codes("time").dropna().unique(), dtype=str)
+        day_numbers = not has_date and len(texts) and texts.str.fullmatch(r"\d{5}").all()
+        if day_numbers or not texts.str.fullmatch(_CLOCK).all():
+            return _dates(table, "time")
     if not has_date:
         return None
     dates = _dates(table, "date")
-    if clock is None:
+    if not has_time:
         return dates
-    hhmm = clock.astype("string").str.zfill(4).str.replace(r"^(\d\d)(\d\d)$", r"\1:\2", regex=True)
-    full = hhmm.str.replace(r"^(\d+:\d+)$", r"\1:00", regex=True)
+    clock = table.parsed("time", _times_of_day)
     if blank := int((clock.isna() & dates.notna()).sum()):
         warn(f"{table.label}: {blank:,} rows have a date but no time, and count as midnight.")
-    return dates.dt.normalize() + pd.to_timedelta(full.fillna("0:00:00"))
+    return dates.dt.normalize() + clock.fillna(pd.Timedelta(0))
+
+
+def _times_of_day(texts: pd.Series) -> pd.Series:
+    """Digits alone are hours if none passes 24, and otherwise hhmm or hhmmss.
+
+    >>> _times_of_day(pd.Series(["930", "1:30 PM", "9999"])).dt.total_seconds().tolist()
+    [34200.0, 48600.0, nan]
+    """
+    texts = texts.str.removesuffix(".0").mask(texts.str.fullmatch(r"-9+|9{4,}", na=False))
+    digits = texts.where(texts.str.fullmatch(r"\d+", na=False)).astype(float)
+    if digits.max() <= 24:
+        digits *= 100
+    if not digits.max() >= 10000:
+        digits *= 100
+    parts = texts.str.upper().str.extract(r"^(\d+):(\d+)(?::([\d.]+))? ?([AP]?)")
+    hours = parts[0].astype(float).fillna(digits // 10000)
+    minutes = parts[1].astype(float).fillna(digits // 100 % 100)
+    seconds = parts[2].astype(float).fillna(digits % 100).fillna(0)
+    hours = hours.mask(parts[3].isin(["A", "P"]), hours % 12 + 12 * parts[3].isin(["P"]))
+    if (bad := texts.notna() & ~((hours <= 24) & (minutes < 60) & (seconds <= 60))).any():
+        raise values.Unreadable(bad, "it must be a time of day, such as 14:30")
+    return pd.to_timedelta(hours * 3600 + minutes * 60 + seconds, unit="s")
 
 
 def _dates(table: Table, name: str) -> pd.Series:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 MISSING = frozenset({"", "na", "n/a", "nan", "nat", "null", "#n/a", "<na>"})
+TRUE, FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _DAY_AND_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?!\d)(.*)$"
 Agrees = Callable[[pd.Series, tuple[str, ...]], bool]
