@@ -114,6 +114,37 @@ def run(
     print(f"Open {folder / 'report.html'}")
 
 
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The results of a finished run.")],
+    figures: Annotated[
+        str | None, typer.Option(help="Formats, as in png,pdf,svg; or none.")
+    ] = None,
+    figure_width_cm: Annotated[
+        float | None, typer.Option(help="The width of every figure.")
+    ] = None,
+    font: Annotated[str | None, typer.Option(help="An installed font's name.")] = None,
+    font_size: Annotated[float | None, typer.Option(help="In points.")] = None,
+    jobs: Annotated[int | None, typer.Option(help="Cores to use.")] = None,
+) -> None:
+    """Draw the figures and the page again. Needs neither the study nor its inputs."""
+    from overlap.study.redraw import redraw_report
+
+    formats = (
+        None if figures is None else [f for f in figures.replace(",", " ").split() if f != "none"]
+    )
+    with _reported():
+        page = redraw_report(
+            folder,
+            figures=formats,
+            figure_width_cm=figure_width_cm,
+            font=font,
+            font_size=font_size,
+            jobs=jobs,
+        )
+    print(f"Open {page}")
+
+
 def _numbers(text: str, option: str) -> list[int]:
     """Read a list such as "2015-2017,2020"."""
     numbers: list[int] = []

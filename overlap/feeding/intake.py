@@ -65,7 +65,7 @@ def consumption(
         diet,
         along_prey(energy_density, response.prey, "energy_density", above=0),
         *(
-            _by_site(v, name, diet)
+            by_site(v, name, diet)
             for name, v in (("need", need), ("other", other), ("animals", animals))
         ),
     )
@@ -106,7 +106,7 @@ def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -
     return 1.0 if measure == "energy" else density
 
 
-def _by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
+def by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
     """A number or a labelled array as it is; a list or a mapping as a value for each site."""
     if (
         isinstance(value, pd.Series)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from grids.projection import wrap_longitude
 from overlap.core.arguments import public
@@ -75,6 +76,17 @@ class WholeArea:
     def _keep(self, reading: Reading) -> None:
         of_prey = self._values[self._density.prey.index(reading.prey), reading.periods]
         of_prey[..., reading.draws] = np.moveaxis(reading.values, 0, -1)
+
+    def mean_density(self) -> xr.Dataset:
+        """Its estimate and draws, in the form of an availability with one site."""
+        density, means = self._density, self._values[None, :, :, 0].astype(np.float32)
+        labels = {"area": ["all"], "prey": density.prey}
+        draws = density.by_period(means[..., :-1], labels, {"draw": np.arange(density.draws)})
+        variables = {
+            "estimate": density.by_period(means[..., ESTIMATE], labels, {}),
+            "availability": draws,
+        }
+        return xr.Dataset(variables, attrs={"title": "Mean density"} | density.provenance)
 
     def result(self) -> pd.DataFrame:
         density, values = self._density, self._values.copy()

@@ -170,7 +170,11 @@ def rectangle_weights(surfaces: Sea | Maps) -> Weights:
     sea = as_sea(surfaces)
     if not (names := rectangles_of(sea)):
         raise InputError("The survey lies outside the ICES rectangles. Use the kernel 'polygons'.")
-    shapes = rectangle_polygons(names).rename_axis("site").reset_index(name="geometry")
+    return box_weights(sea, rectangle_polygons(names))
+
+
+def box_weights(sea: Sea, boxes: gpd.GeoSeries) -> Weights:
+    shapes = boxes.rename_axis("site").reset_index(name="geometry")
     weights = _from_polygons(sea, Polygons(file=shapes))
     return replace(weights, sites=weights.sites.rename_axis("rectangle"))
 

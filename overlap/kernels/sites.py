@@ -14,7 +14,7 @@ from overlap.tables.places import read_positions
 
 _PLACE = ["site", "lon", "lat"]
 EXPECTED = (*_PLACE, "weight", "animals")
-PARTS = (*EXPECTED, "x", "y", "time", "date", "year", "quarter", "month", "season")
+PARTS = (*EXPECTED, "x", "y", "time", "date", "year", "quarter", "month", "season", "label")
 _COUNT_LIKE = (
     r"^(n|no|aon|size)$|count(?!r|y)|number|^num|abund|pop|total|indiv|adult|males"
     r"|pairs|nests|pups|seals|birds"
@@ -55,7 +55,8 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
             "was counted again add the column animals."
         )
     if counted_again:
-        return _counted(table, rows, periods)
+        places, counts = _counted(table, rows, periods)
+        return Sites(_with_labels(table, rows["site"], places), counts)
     if "animals" in rows and (again := rows.duplicated(_PLACE)).any():
         warn(
             f"{table.label} lists {listed(rows['site'][again].unique())} again at the same place, "
@@ -67,7 +68,17 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
-    return Sites(_with_shares(table, rows).join(periods).reset_index(drop=True), None)
+    places = _with_shares(table, rows).join(periods).reset_index(drop=True)
+    return Sites(_with_labels(table, rows["site"], places), None)
+
+
+def _with_labels(table: Table, site: pd.Series, places: pd.DataFrame) -> pd.DataFrame:
+    """With each site's full name, if the table has a column of them that tells sites apart."""
+    column = table.find("label", "place", "fullname", "sitename")
+    if column is None or column == table.find("site"):
+        return places
+    names = table.text(column).dropna().groupby(site).unique().map(" and ".join)
+    return places.assign(label=places["site"].map(names)) if names.is_unique else places
 
 
 def _report_other_times(table: Table, site: pd.Series) -> None:

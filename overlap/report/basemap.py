@@ -12,24 +12,34 @@ from matplotlib.path import Path
 from grids.coast import land_within
 from grids.grid import Grid
 from grids.projection import wrap_longitude
+from overlap.report.overlay import overlay_of
+
+_MOST_NAMES = 40
 
 
 class Basemap:
     """A view of a grid around some projected points, worked out once for all panels."""
 
-    def __init__(self, grid: Grid, points: np.ndarray, *, lines: int = 5) -> None:
+    def __init__(
+        self, grid: Grid, points: np.ndarray, *, lines: int = 5, overlay: Any = None
+    ) -> None:
         low, high = points.min(axis=0), points.max(axis=0)
         half = np.maximum(high - low, (high - low).max() * 0.6) * 0.54 + grid.cell_m
         self.grid, self.bounds = grid, (*((low + high) / 2 - half), *((low + high) / 2 + half))
         self.aspect = half[1] / half[0]
-        detail = half.max() / (100 * lines)
+        detail = half.max() / (
+            12 * lines**2
+        )  # small panels have few lines, and need less of the coast
         land = shapely.get_parts(land_within(self.bounds, grid.crs, grid.coast))
         land = shapely.orient_polygons(
             shapely.simplify(land[shapely.area(land) > (2 * detail) ** 2], detail)
         )
-        self.land = Path.make_compound_path(
-            *(Path(shapely.get_coordinates(r), closed=True) for r in shapely.get_rings(land))
-        )
+        self.rings = list(map(shapely.get_coordinates, shapely.get_rings(land)))
+        self.land = Path.make_compound_path(*(Path(ring, closed=True) for ring in self.rings))
+        self.overlay = overlay_of(overlay, grid.crs)
+        self._boundaries = Path.make_compound_path(*map(Path, self.overlay.lines))
+        names = self.overlay.labels(self.bounds)
+        self._names = names if lines > 3 and len(names) <= _MOST_NAMES else []
         self.graticule: list[np.ndarray] = []
         self.ticks: tuple[dict[float, str], dict[float, str]] = ({}, {})
         self._lay_graticule(lines)
@@ -74,12 +84,17 @@ class Basemap:
         ax.add_artist(
             PathPatch(self._lines, fill=False, edgecolor="0.5", linewidth=0.3, alpha=0.6, zorder=3)
         )
+        if self.overlay.lines:  # under the land, which hides the ends of lines
+            ax.add_artist(PathPatch(self._boundaries, fill=False, linewidth=0.7, zorder=1.5))
+        plate = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.8}
+        for name, x, y in self._names:
+            ax.text(x, y, name, ha="center", va="center", fontsize="small", bbox=plate, zorder=5)
         for axis, ticks, shown in zip(
             (ax.xaxis, ax.yaxis), self.ticks, (bottom, left), strict=True
         ):
             axis.set_visible(shown)  # even one with no ticks is slow to draw
             if shown:
-                axis.set_ticks(list(ticks), list(ticks.values()), fontsize=7)
+                axis.set_ticks(list(ticks), list(ticks.values()), fontsize="small")
                 axis.set_tick_params(length=2, pad=1.5)
         ax.spines[:].set_visible(False)
         frame: dict[str, Any] = {

@@ -12,7 +12,8 @@ from grids.grid import Grid
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 from overlap.report.basemap import Basemap
-from overlap.report.style import COLOURS, finish, number, panels, styled
+from overlap.report.style import COLOURS, finish, panels, styled
+from overlap.report.words import number
 
 _MOST_POINTS, _MOST_EFFECTS = 20_000, 16
 
@@ -70,7 +71,7 @@ def plot_checks(
 
 
 @styled
-def plot_residuals(rows: pd.DataFrame, coast: Any, credit: str) -> Figure:
+def plot_residuals(rows: pd.DataFrame, coast: Any, credit: str, overlay: Any = None) -> Figure:
     figure, (qq, ax) = panels(2, size=(4.2, 3.9))
     ordered, step = np.sort(rows["residual"]), max(1, len(rows) // _MOST_POINTS)
     normal = special.ndtri((np.arange(len(rows)) + 0.5) / len(rows))
@@ -99,7 +100,7 @@ def plot_residuals(rows: pd.DataFrame, coast: Any, credit: str) -> Figure:
         zorder=4,
         rasterized=True,
     )
-    Basemap(grid, points).draw(ax)
+    Basemap(grid, points, lines=4, overlay=overlay).draw(ax)
     figure.colorbar(dots, ax=ax, label="residual", extend="both", shrink=0.8)
     return finish(figure, f"{rows['prey'].iloc[0]}: residuals", credit)
 
@@ -143,10 +144,15 @@ def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
                 )
                 ax.set_xticks(places[::every], curve["value"].astype(str)[::every])
         ax.axhline(0, color="0.6", linewidth=0.5)
-        ax.set_title(str(term), fontsize=8.5)
+        ax.set_title(str(term))
         ax.set_xlabel(f"{variable} (km)" if variable in ("x", "y") else str(variable))
-    figure.supylabel("effect on the link scale", fontsize=9)
-    return finish(figure, f"{rows['prey'].iloc[0]}: partial effects", credit, axes[0])
+    return finish(
+        figure,
+        f"{rows['prey'].iloc[0]}: partial effects",
+        credit,
+        axes[0],
+        label="effect on the link scale",
+    )
 
 
 @styled
@@ -168,5 +174,4 @@ def plot_retrospective(table: pd.DataFrame, credit: str) -> Figure:
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
         ax.xaxis.set_major_formatter("{x:.0f}")
         ax.yaxis.set_major_formatter(number)
-    figure.supylabel("mean density", fontsize=9)
-    return finish(figure, "Retrospective analysis", credit, axes[0])
+    return finish(figure, "Retrospective analysis", credit, axes[0], label="mean density")

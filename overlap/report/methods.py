@@ -3,6 +3,7 @@
 from typing import Any
 
 from overlap.core.errors import listed
+from overlap.report.results import Results
 
 _KERNELS = {
     "power-law": "a power law of {distance} distance with exponent {exponent:.3g}, flat within "
@@ -21,19 +22,28 @@ _ERRORS = {
     "draws": "The model was fitted to each of {imputations} draws of availability, and the results "
     "were pooled.",
 }
+_FINDINGS = (
+    "A change is the ratio of the last surveyed year to the first, in the same season, and an "
+    "anomaly that of a year to the mean of all. Their intervals come from that ratio within each "
+    "draw, and a change is called clear only if its interval excludes one. It compares two years, "
+    "and is no fitted trend. A place is called the highest if it is so in 90% of the draws."
+)
 
 
-def methods_text(record: dict[str, Any]) -> list[str]:
+def methods_text(results: Results) -> list[str]:
+    record = results.record
     settings, stages = record["settings"], record["stages"]
     paragraphs = [_surfaces(settings, stages)] if "hauls" in stages else []
     if "density" in stages:
         paragraphs.append(_own_density(stages["surfaces"]))
     if stages.get("availability", {}).get("predators"):
         paragraphs.append(_availability(settings, stages))
+    if "surfaces" in stages:
+        paragraphs.append(_FINDINGS)
     if "response" in stages:
         paragraphs.append(_response(settings, stages))
     return [
-        *paragraphs,
+        *map(results.names.in_text, paragraphs),
         f"The analysis used prey-overlap {record['versions']['prey-overlap']} with seed "
         f"{record['seed']}.",
     ]
@@ -65,7 +75,7 @@ def _surfaces(settings: dict[str, Any], stages: dict[str, Any]) -> str:
         for entry in settings["prey"].values()
     }
     area = "the records' convex hull" if settings["grid"]["area"] is None else "the given area"
-    with_fields = {bool(model["fields"]) for model in stages["models"]["models"]}
+    with_fields = {bool(model.get("fields")) for model in stages["models"]["models"]}
     if True in with_fields:
         text += (
             " Fields were Matern fields of smoothness 1 on the modes of the sea's own Laplacian, "

@@ -1,7 +1,9 @@
 """Plots of a fitted functional response."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from matplotlib.figure import Figure
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 from overlap.core.labelled import paired
-from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled
+from overlap.report.style import COLOURS, finish, log_ticks, panels, styled
+from overlap.report.words import number, with_units
 from overlap.response.predict import Response
 from overlap.response.result import ResponseFit
 
@@ -38,6 +41,44 @@ def _predicted(
     held: dict[str, Any] = _met(fit).quantile(quantile, "row").to_series().to_dict()
     response = Response(fit.model, paired(fit.parameters, _DRAWS), effects=fit.effects)
     return replace(response.at(covariates), effects=()).predict(held | varied)
+
+
+def doubling(fit: ResponseFit, prey: str) -> np.ndarray:
+    """In each draw, the factor on a prey's intake if its availability doubles from its median."""
+    met = _met(fit).sel(prey=prey)
+    usual = met.where(met > 0).median().item()
+    levels = xr.DataArray([usual, 2 * usual] if usual > 0 else [1.0, 2.0], dims="level")
+    intake = _predicted(fit, 0.5, {prey: levels}, None).sel(prey=prey)
+    return (intake.isel(level=1) / intake.isel(level=0)).to_numpy()
+
+
+def renamed(fit: ResponseFit, name: Callable[[str], str], units: Mapping[str, str]) -> ResponseFit:
+    """A fit for drawing only, whose prey have other names, and whose availability has units."""
+    names = {code: name(code) for code in fit.groups.observed_data["category"].to_numpy().tolist()}
+    if len(set(names.values())) < len(names):
+        names = {code: code for code in names}
+    groups = {
+        title: group.assign_coords(
+            {
+                dim: [names[code] for code in group[dim].values]
+                for dim in ("prey", "category")
+                if dim in group.dims
+            }
+        )
+        for title, group in vars(fit.groups).items()
+    }
+    settings, summary = fit.settings, fit.summary()
+    settings["other"] = names.get(fit.other)
+    summary["prey"] = summary["prey"].map(names).fillna("")
+    texts = {"settings": json.dumps(settings), "summary": json.dumps(summary.to_dict("records"))}
+    groups["posterior"] = groups["posterior"].assign_attrs(texts)
+    known = {names[code]: unit for code, unit in units.items() if code in names}
+    groups["constant_data"] = groups["constant_data"].assign_attrs(units=known)
+    return ResponseFit.of(SimpleNamespace(**groups))
+
+
+def _availability(fit: ResponseFit, prey: str) -> str:
+    return with_units("availability", fit.groups.constant_data.attrs.get("units", {}).get(prey))
 
 
 def _responding(fit: ResponseFit) -> list[str]:
@@ -97,11 +138,15 @@ def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
         ax.plot(
             _met(fit).sel(prey=prey), 0 * _met(fit).sel(prey=prey), "|", color="0.3", markersize=5
         )
-        ax.set(title=prey, xlabel="availability")
+        ax.set(title=prey, xlabel=_availability(fit, prey))
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
         ax.xaxis.set_major_formatter(number)
-    figure.supylabel(_measure(fit), fontsize=9)
-    return finish(figure, _titled("Functional response", fit, covariates), legend_of=axes[0])
+    return finish(
+        figure,
+        _titled("Functional response", fit, covariates),
+        legend_of=axes[0],
+        label=_measure(fit),
+    )
 
 
 @styled
@@ -158,7 +203,11 @@ def plot_two_prey(
             markeredgecolor="black",
             markeredgewidth=0.4,
         )
-        ax.set(title=prey, xlabel=f"availability of {pair[0]}", ylabel=f"availability of {pair[1]}")
+        ax.set(
+            title=prey,
+            xlabel=f"{pair[0]}: {_availability(fit, pair[0])}",
+            ylabel=f"{pair[1]}: availability",
+        )
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_locator(ticker.MaxNLocator(4))
             axis.set_major_formatter(number)
@@ -226,8 +275,7 @@ def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = N
             ax.tick_params(axis="x", labelrotation=90 * (len(values) > 5))
         ax.plot(values, middle, "-" if span else "o", color=COLOURS[0], markersize=4)
         ax.set(title=prey, xlabel=covariate, ylim=(0, None))
-    figure.supylabel(_measure(fit), fontsize=9)
-    return finish(figure, f"Diet against {covariate}")
+    return finish(figure, f"Diet against {covariate}", label=_measure(fit))
 
 
 @styled
@@ -274,8 +322,9 @@ def plot_diet(fit: ResponseFit) -> Figure:
         )
         ax.plot(x, observed.sel(known), "o", color=COLOURS[1], markersize=3, label="observed")
         ax.set(title=str(name), xlabel=f"predicted {label}")
-    figure.supylabel(f"observed {label}", fontsize=9)
-    return finish(figure, "Observed and predicted diet", legend_of=axes[0])
+    return finish(
+        figure, "Observed and predicted diet", legend_of=axes[0], label=f"observed {label}"
+    )
 
 
 @styled
@@ -325,4 +374,4 @@ def plot_priors(fit: ResponseFit) -> Figure:
         ax.set(title=f"{name} {prey}".strip(), xscale="log", yticks=[])
         ax.spines["left"].set_visible(False)
         log_ticks(ax.xaxis, most=3)
-    return finish(figure, "Priors and posteriors", legend_of=axes[0])
+    return finish(figure, "Priors and posteriors, on log scales", legend_of=axes[0])

@@ -1,20 +1,33 @@
 """A run's folder of results, as the figures and the page read it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from grids.grid import Grid
+from overlap.core.periods import TIME
+from overlap.core.storage import file_name
+from overlap.report.names import Names
+from overlap.report.words import joined, months_words, quarters_words, span_words
 from overlap.tables.write import unguarded
 
 POSTERIOR_FILE = "response/posterior.nc"
 TAKE_FILE = "layers/take.nc"
 COAST_FILE = "layers/coast.gpkg"
-MOST_SITES = 12  # in one figure
+OVERLAY_FILE = "layers/overlay.gpkg"
+MEAN_FILE = "layers/mean_density.nc"
+BOXES_FILE = "layers/boxes.nc"
+MOST_SITES = 12  # that each get a panel of their own
 _TEXT = ["prey", "area", "areas", "site", "season", "predator", "scenario", "reason", "parameter"]
-_TEXT += ["rectangle", "haul", "units"]
+_TEXT += ["rectangle", "haul", "units", "label"]
+
+
+def population_file(predator: str) -> str:
+    return f"layers/population_{file_name(predator)}.csv"
 
 
 @dataclass(frozen=True)
@@ -38,20 +51,85 @@ class Results:
         return self.stages["surfaces"]["units"]
 
     @property
+    def draws(self) -> int:
+        return self.stages["surfaces"]["draws"]
+
+    @property
+    def last_period(self) -> dict[str, Any]:
+        return self.stages["surfaces"]["last_period"]
+
+    @property
     def intervals(self) -> str:
         """The end of a sentence about anything made from the density's draws."""
-        if self.stages["surfaces"]["draws"]:
+        if self.draws:
             return ", with 95% intervals."
         return ". The density has no draws, so there are no intervals."
+
+    @cached_property
+    def names(self) -> Names:
+        predators = self.stages.get("availability", {}).get("predators", {})
+        places = {name: self.population(name)["label"].dropna().to_dict() for name in predators}
+        return Names(self.record["settings"], places)
+
+    def population(self, predator: str) -> pd.DataFrame:
+        """By site: its mean number of animals, and any full name as its label."""
+        if not self.has(population_file(predator)):
+            return pd.DataFrame({"animals": pd.Series(dtype=float), "label": None})
+        return self.table(population_file(predator)).set_index("site")
+
+    @cached_property
+    def _times(self) -> dict[str, list[Any]]:
+        """The years, and the quarters or seasons, that the survey or the density has."""
+        if "hauls" in self.stages:
+            hauls = self.table("hauls.csv", [*TIME, "lon"]).drop(columns="lon")
+            return {name: sorted(hauls[name].unique().tolist()) for name in hauls}
+        if "surfaces" not in self.stages:
+            return {}
+        with xr.open_dataset(self.folder / "surfaces.nc") as maps:
+            return {name: maps[name].to_numpy().tolist() for name in TIME if name in maps.dims}
+
+    @property
+    def when(self) -> str:
+        """Those in words, as in "quarter 1 (January to March) of 2004 to 2015"."""
+        times, settings = self._times, self.record["settings"]
+        months = (settings.get("survey") or settings.get("density") or {}).get("seasons", {})
+        seasons = [
+            f"{s} ({months_words(months[s])})" if s in months else s
+            for s in times.get("season", ())
+        ]
+        within = quarters_words(times["quarter"]) if "quarter" in times else joined(seasons)
+        return " of ".join(filter(None, [within, span_words(times.get("year", []))]))
+
+    def in_full(self, period: dict[str, Any]) -> dict[str, Any]:
+        """A period of the results, with the one year or season that the survey had, if so."""
+        return {
+            name: values[0] for name, values in self._times.items() if len(values) == 1
+        } | period
+
+    @property
+    def coast(self) -> Any:
+        coast = self.stages["surfaces"]["coast"]
+        return self.folder / coast if coast == COAST_FILE else coast
+
+    @property
+    def overlay(self) -> str | Path | None:
+        given = self.record["settings"]["output"].get("overlay")
+        return self.folder / OVERLAY_FILE if self.has(OVERLAY_FILE) else given
 
     @property
     def style(self) -> dict[str, Any]:
         """What every map is drawn with."""
-        coast = self.stages["surfaces"]["coast"]
-        return {
-            "coast": self.folder / coast if coast == COAST_FILE else coast,
-            "credit": self.credit,
-        }
+        return {"coast": self.coast, "credit": self.credit, "overlay": self.overlay}
+
+    @cached_property
+    def grid(self) -> Grid:
+        with xr.open_dataset(self.folder / "surfaces.nc", decode_coords="all") as maps:
+            return Grid.of(maps["density"], coast=self.coast)
+
+    @property
+    def boxes_file(self) -> str | None:
+        """The file of mean densities by ICES rectangle, or elsewhere by boxes like them."""
+        return next(filter(self.has, ("rectangles.nc", BOXES_FILE)), None)
 
     def has(self, file: str) -> bool:
         return any(file in stage["files"] for stage in self.stages.values())

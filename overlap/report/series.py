@@ -1,20 +1,27 @@
 """Estimates with their intervals, over time or side by side."""
 
+import textwrap
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.kernels.telemetry import KernelEstimate
-from overlap.report.style import COLOURS, finish, log_ticks, number, panels, styled, with_units
+from overlap.report.style import COLOURS, finish, log_ticks, panels, styled
+from overlap.report.words import number, with_units
 
-_MOST_LINES = 40
+_MOST_COLOURED, _MOST_WITH_BANDS, _MOST_NAMED = 8, 4, 16
+Entries = list[tuple[Artist, str]]
 
 
 @styled
@@ -34,6 +41,7 @@ def plot_series(
     There is a panel for each value of the column `panel`, and a line over the years for each
     value of `line`. Seasons get their own panels, or if there is one line, their own dashes.
     Periods without a survey are hollow. With one year or none, each line becomes a point.
+    Over four lines lose their intervals, and over eight are grey around their median.
 
     Parameters
     ----------
@@ -59,8 +67,6 @@ def plot_series(
     if missing := {panel, "lower", "upper"} - set(table):
         raise InputError(f"The table has no column {missing}. Make it with summarise.")
     table = table.assign(_line=table.get(line, ""), _y=table.get("estimate", table.get("mean")))
-    if table["_line"].nunique() > _MOST_LINES:
-        raise InputError(f"The table has over {_MOST_LINES} values of {line}. Select some first.")
     timed = "year" in table and table.groupby("_line")["year"].nunique().max() > 1
     apart = timed and table["_line"].nunique() > 1 and len(_by_season(table)) > 1
     if apart:
@@ -69,16 +75,22 @@ def plot_series(
     figure, axes = (
         panels(len(groups), most_across=4, size=(2.4, 1.9)) if apart else panels(len(groups))
     )
+    lines, entries, logged = list(table["_line"].unique()), dict[str, Artist](), False
+    draw = (
+        _side_by_side if not timed else _over_years if len(lines) <= _MOST_COLOURED else _as_a_crowd
+    )
     for ax, (name, rows) in zip(axes, groups, strict=True):
-        (_over_years if timed else _side_by_side)(ax, rows)
-        ax.set_title(str(name))
         if log and (rows["_y"] > 0).any():
             ax.set_yscale("log", nonpositive="mask")
-            log_ticks(ax.yaxis)
+        entries |= {text: handle for handle, text in draw(ax, rows, lines) if text}
+        ax.set_title(str(name))
+        if ax.get_yscale() == "log":
+            logged = True
+            log_ticks(ax.yaxis, most=5)
         else:
             ax.yaxis.set_major_formatter(number)
-    figure.supylabel(label, fontsize=9)
-    return finish(figure, title, credit, axes[0])
+    label = ", ".join(filter(None, [label, "log scale" * logged]))
+    return finish(figure, title, credit, label=label, entries=[(h, t) for t, h in entries.items()])
 
 
 def _season_names(rows: pd.DataFrame) -> pd.Series:
@@ -94,55 +106,133 @@ def _by_season(rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return list(rows.groupby(names.to_numpy(), sort="quarter" in rows))
 
 
-def _over_years(ax: Axes, rows: pd.DataFrame) -> None:
-    for i, (name, mine) in enumerate(rows.groupby("_line", sort=False)):
-        colour = COLOURS[i % len(COLOURS)]
-        for dashes, (season, part) in zip(cycle(("-", "--", ":", "-.")), _by_season(mine)):
-            part = part.set_index("year").reindex(range(part["year"].min(), part["year"].max() + 1))
-            ax.fill_between(
-                part.index, part["lower"], part["upper"], color=colour, alpha=0.14, linewidth=0
-            )
-            ax.plot(
-                part["_y"],
-                dashes,
-                marker="o",
-                markersize=2.5,
-                linewidth=1.1,
-                color=colour,
-                label=f"{name} {season}".strip(),
-            )
-            if "surveyed" in part:
-                ax.plot(
-                    part["_y"][part["surveyed"].eq(False)],
-                    "o",
-                    color=colour,
-                    markerfacecolor="white",
-                    markersize=5,
-                )
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
+def _every_year(rows: pd.DataFrame) -> pd.DataFrame:
+    """With a gap in the line for each year that is missing."""
+    return rows.set_index("year").reindex(range(rows["year"].min(), rows["year"].max() + 1))
+
+
+def _years_along(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(3, integer=True))
     ax.xaxis.set_major_formatter("{x:.0f}")
 
 
-def _side_by_side(ax: Axes, rows: pd.DataFrame) -> None:
-    names, parts = pd.Index(rows["_line"].unique()), _by_season(rows)
+def _hollow(ax: Axes, values: pd.Series, surveyed: pd.Series | None, colour: str) -> Entries:
+    if surveyed is None or not (unsurveyed := surveyed.eq(False)).any():
+        return []
+    style: dict[str, Any] = {
+        "marker": "o",
+        "linestyle": "",
+        "markerfacecolor": "white",
+        "markersize": 5,
+    }
+    ax.plot(values[unsurveyed], color=colour, **style)
+    return [(Line2D([], [], color="0.3", **style), "no survey: from the model alone")]
+
+
+def _over_years(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+    entries, notes = [], []
+    for name, mine in rows.groupby("_line", sort=False):
+        colour = COLOURS[lines.index(name) % len(COLOURS)]
+        for dashes, (season, rest) in zip(cycle(("-", "--", ":", "-.")), _by_season(mine)):
+            part = _every_year(rest)
+            if len(lines) <= _MOST_WITH_BANDS:
+                band = part.index, part["lower"], part["upper"]
+                ax.fill_between(*band, color=colour, alpha=0.14, linewidth=0)
+            style: dict[str, Any] = {
+                "marker": "o",
+                "markersize": 2.5,
+                "linewidth": 1.1,
+                "color": colour,
+            }
+            (drawn,) = ax.plot(part["_y"], dashes, **style)
+            entries.append((drawn, f"{name} {season}".strip()))
+            notes += _hollow(ax, part["_y"], part.get("surveyed"), colour)
+    _years_along(ax)
+    return [*entries, *notes]
+
+
+def _as_a_crowd(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+    """Too many to tell by colour: all in grey, with the highest and the lowest named."""
+    wide = _every_year(rows.pivot_table("_y", "year", "_line", sort=False).reset_index())
+    paths = [np.column_stack([wide.index, wide[name]]) for name in wide]
+    ax.add_collection(
+        LineCollection(paths, colors="0.6", linewidths=0.5, alpha=min(1, 8 / len(paths) ** 0.7))
+    )
+    middle, means = wide.median(axis=1), wide.mean()
+    (median,) = ax.plot(middle, color="black", linewidth=1.8)
+    for name, colour, side in (
+        (means.idxmax(), COLOURS[1], "bottom"),
+        (means.idxmin(), COLOURS[0], "top"),
+    ):
+        values = wide[name].dropna()
+        ax.plot(wide[name], color=colour, linewidth=1.1)
+        ax.text(
+            values.index[-1],
+            values.iloc[-1],
+            str(name),
+            color=colour,
+            fontsize="small",
+            ha="right",
+            va=side,
+        )
+    ax.margins(y=0.15)
+    _years_along(ax)
+    surveyed = (
+        rows.groupby("year")["surveyed"].first().reindex(wide.index) if "surveyed" in rows else None
+    )
+    grey = Line2D([], [], color="0.6", linewidth=0.5)
+    return [
+        (grey, f"each of {len(lines):,}"),
+        (median, "their median"),
+        *_hollow(ax, middle, surveyed, "black"),
+    ]
+
+
+def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+    """Many are put in order, and only the ends are named."""
+    names, parts, entries = pd.Index(lines), _by_season(rows), list[tuple[Artist, str]]()
+    many = len(names) > _MOST_NAMED
+    if many:
+        names = rows.groupby("_line")["_y"].mean().sort_values(ascending=False).index
     for i, (season, part) in enumerate(parts):
         x = names.get_indexer(part["_line"]) + 0.15 * (i - (len(parts) - 1) / 2)
-        ax.vlines(x, part["lower"], part["upper"], color=COLOURS[i % len(COLOURS)])
-        ax.plot(x, part["_y"], "o", color=COLOURS[i % len(COLOURS)], markersize=4, label=season)
-    slanted = sum(len(str(name)) for name in names) > 28
-    ax.set_xticks(
-        range(len(names)),
-        names.astype(str),
-        rotation=35 * slanted,
-        ha="right" if slanted else "center",
-    )
-    ax.set_xlim(-0.6, len(names) - 0.4)
+        colour = COLOURS[i % len(COLOURS)]
+        ax.vlines(x, part["lower"], part["upper"], color=colour, linewidth=0.5 if many else 1.5)
+        entries += [
+            (ax.plot(x, part["_y"], "o", color=colour, markersize=2 if many else 4)[0], season)
+        ]
+    places = [0, len(names) - 1] if many else list(range(len(names)))
+    shown = [textwrap.shorten(str(names[place]), 40, placeholder="…") for place in places]
+    slanted = sum(map(len, shown)) > 24
+    ax.set_xticks(places, shown, rotation=40 * slanted, ha="right" if slanted else "center")
+    ax.set(xlim=(-0.6, len(names) - 0.4), xlabel=f"all {len(names):,}, in order" * many)
+    return entries
+
+
+@styled
+def plot_ranges(
+    table: pd.DataFrame, panel: str, *, title: str, label: str, credit: str, ratios: bool
+) -> Figure:
+    """Each prey's estimate and interval on a row of its own. Ratios are against a line at one."""
+    groups, count = table.groupby(panel, sort=False), table["prey"].nunique()
+    figure, axes = panels(len(groups), most_across=2, size=(4.2, 0.9 + 0.26 * count))
+    limits = table[["estimate", "lower", "upper"]].to_numpy()
+    for ax, (name, rows) in zip(axes, groups, strict=True):
+        ax.hlines(range(len(rows)), rows["lower"], rows["upper"], color=COLOURS[0])
+        ax.plot(rows["estimate"], range(len(rows)), "o", color=COLOURS[0], markersize=4)
+        ax.set_yticks(range(len(rows)), [textwrap.fill(prey, 22) for prey in rows["prey"]])
+        ax.set(title=str(name), ylim=(len(rows) - 0.4, -0.6), xlabel=label)
+        ax.set_xlim(0, 1.08 * max(limits[np.isfinite(limits)].max(initial=0), float(ratios)) or 1)
+        ax.xaxis.set_major_formatter(number)
+        if ratios:
+            ax.axvline(1, color="0.5", linewidth=0.8)
+    return finish(figure, title, credit)
 
 
 @styled
 def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
     """A panel for each prey, with each site's histogram over its draws and periods."""
-    figure, axes = panels(draws.sizes["prey"])
+    (figure, axes), entries = panels(draws.sizes["prey"]), {}
     for ax, prey in zip(axes, draws["prey"].to_numpy(), strict=True):
         values = draws.sel(prey=prey)
         positive = values.to_numpy()[values.to_numpy() > 0]
@@ -151,20 +241,19 @@ def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
         for site in values["site"].to_numpy():
             own = values.sel(site=site).to_numpy().ravel()
             own = np.clip(own[~np.isnan(own)], edges[0], edges[-1])
-            ax.stairs(
+            entries[str(site)] = ax.stairs(
                 np.histogram(own, edges)[0] / max(len(own), 1),
                 edges,
                 linewidth=1.4,
-                label=str(site),
             )
         ax.set(
             title=str(prey),
             xscale="log",
-            xlabel=with_units("availability", values["prey_units"].item()),
+            xlabel=with_units("availability", values["prey_units"].item()) + ", log scale",
             ylabel="share of draws",
         )
         log_ticks(ax.xaxis)
-    return finish(figure, title, credit, axes[0])
+    return finish(figure, title, credit, entries=[(h, site) for site, h in entries.items()])
 
 
 @styled
@@ -202,7 +291,11 @@ def plot_kernel_estimate(estimate: KernelEstimate) -> Figure:
         label="fitted kernel",
     )
     if estimate.parameter == "exponent":
-        ax.set(xscale="log", xlabel="distance from the haul-out (km)", ylabel="share of fixes")
+        ax.set(
+            xscale="log",
+            xlabel="distance from the haul-out (km), log scale",
+            ylabel="share of fixes",
+        )
         log_ticks(ax.xaxis)
     else:
         ax.set(

@@ -1,22 +1,31 @@
-"""What all figures share: type, colours, panels and number formats."""
+"""What all figures share: type, colours, panels and axes."""
 
 import math
-import re
-from collections.abc import Callable
-from typing import Any, TypeVar
+import textwrap
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import matplotlib as mpl
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.rcsetup import cycler
+
+from overlap.report.words import number
 
 # Okabe and Ito's colours, which readers with colour-blindness can tell apart
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444", "#999933")
+USUAL_POINTS = 9.0
 _STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9.5,
+    "axes.titlesize": "medium",
     "axes.titley": 1.0,  # finding a place for a title is slow
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -27,36 +36,70 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "pdf.compression": 2,
 }
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LONGEST_ENTRY = 28  # letters in a line of a legend
 
 
+@dataclass(frozen=True)
+class Look:
+    """A study's own choices. `width` is in inches, and by default each figure has its own."""
+
+    width: float | None = None
+    points: float = USUAL_POINTS
+    families: tuple[str, ...] = ("sans-serif",)
+
+
+_LOOK: ContextVar[Look | None] = ContextVar("look", default=None)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def look() -> Look:
+    return _LOOK.get() or Look()
+
+
+@contextmanager
+def looking(chosen: Look) -> Iterator[None]:
+    token = _LOOK.set(chosen)
+    try:
+        with mpl.rc_context(_STYLE | {"font.size": chosen.points, "font.family": chosen.families}):
+            yield
+    finally:
+        _LOOK.reset(token)
+
+
 def styled(function: Function) -> Function:
-    return mpl.rc_context(_STYLE)(function)
+    """In the look of the study that is being drawn, or else in the user's font."""
+
+    @wraps(function)
+    def drawn(*values: Any, **keywords: Any) -> Any:
+        with looking(_LOOK.get() or Look(families=tuple(mpl.rcParams["font.family"]))):
+            return function(*values, **keywords)
+
+    return cast(Function, drawn)
 
 
-def number(value: float, _: object = None) -> str:
-    """A number as a reader would write it.
-
-    >>> number(12000), number(0.25), number(1e-6)
-    ('12,000', '0.25', '1e-06')
-    """
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e10 else f"{value:.4g}"
+def em() -> float:
+    """The size of the type in inches, by which all margins go."""
+    return look().points / 72
 
 
-def unit_text(units: str) -> str:
-    """Units with raised powers.
+def text_width(text: str) -> float:
+    """About how many inches its longest line takes. Measuring it would take longer than drawing."""
 
-    >>> unit_text("m2 nmi-2")
-    'm² nmi⁻²'
-    """
-    return re.sub(r"(?<=[A-Za-z])-?\d\b", lambda power: power[0].translate(_RAISED), units)
+    def letters(line: str) -> float:
+        return sum(1.0 if unicodedata.east_asian_width(c) in "WF" else 0.6 for c in line)
+
+    return max(map(letters, text.split("\n"))) * em()
 
 
-def with_units(name: str, units: object) -> str:
-    return f"{name} ({unit_text(str(units))})" if units not in (None, "", "1") else name
+def wrapped(text: str, inches: float, size: float = 1.0) -> str:
+    """On as many lines as it needs, in type of some size against the usual."""
+    if text_width(text) * size <= inches:
+        return text
+    return textwrap.fill(text, max(int(len(text) * inches / size / text_width(text)), 8))
+
+
+def lines_in(text: str) -> int:
+    return text.count("\n") + 1 if text else 0
 
 
 def log_ticks(axis: Axis, most: int = 6) -> None:
@@ -79,24 +122,99 @@ def log_ticks(axis: Axis, most: int = 6) -> None:
 def panels(
     count: int, *, most_across: int = 3, size: tuple[float, float] = (3.0, 2.3)
 ) -> tuple[Figure, list[Axes]]:
+    """A figure that `finish` will lay out. Each panel is about `size` inches in the usual type."""
+    wide, tall = (side * look().points / USUAL_POINTS for side in size)
+    if width := look().width:
+        most_across = max(min(most_across, round(width / wide)), 1)
     across = math.ceil(count / math.ceil(count / most_across))
     down = math.ceil(count / across)
-    figure = Figure(
-        (max(size[0] * across, 5.5), max(size[1] * down + 0.6, 3.6)), layout="constrained"
-    )
-    return figure, [figure.add_subplot(down, across, i + 1) for i in range(count)]
+    figure = Figure((width or max(wide * across, 44 * em()), max(tall * down, 24 * em())))
+    cells = figure.add_gridspec(down, across)
+    axes = [figure.add_subplot(cells[place]) for place in range(count)]
+    for ax in axes:
+        ax.locator_params(nbins=4)
+    return figure, axes
+
+
+def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], **options: Any) -> Legend:
+    """Matplotlib itself would skip a label that starts with an underscore."""
+    made = figure.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
+    for text, (_, label) in zip(made.get_texts(), entries, strict=True):
+        text.set_text(label)
+    return made
+
+
+def _tick_room(axis: Axis) -> float:
+    """The inches that its tick labels take, away from the axis."""
+    low, high = sorted(axis.get_view_interval())
+    places = [place for place in axis.get_majorticklocs() if low <= place <= high]
+    if not axis.get_visible() or not places:
+        return 0.0
+    widest = max(map(text_width, axis.get_major_formatter().format_ticks(places)))
+    if axis.axis_name == "y":  # type: ignore[attr-defined]
+        return widest + 0.8 * em()
+    slant = math.radians(axis.majorTicks[0].label1.get_rotation())
+    return widest * math.sin(slant) + 1.9 * em()
 
 
 def finish(
-    figure: Figure, title: str = "", credit: str = "", legend_of: Axes | None = None
+    figure: Figure,
+    title: str = "",
+    credit: str = "",
+    legend_of: Axes | None = None,
+    *,
+    label: str = "",
+    entries: Sequence[tuple[Artist, str]] = (),
 ) -> Figure:
-    """Add the title, the data's credit and one legend for all panels."""
-    if title:
-        figure.suptitle(title, fontsize=11, fontweight="bold")
-    if credit:
-        figure.supxlabel(credit, fontsize=7, color="0.35")
-    handles, labels = legend_of.get_legend_handles_labels() if legend_of else ([], [])
-    if handles:
-        figure.legend(handles, labels, loc="outside right center")
-        figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.065 * max(map(len, labels)))
+    """Add the title, the data's credit, the vertical `label` and one legend, and lay all of it out.
+
+    The layout is by hand, since an automatic one takes longer than the drawing.
+    """
+    own = zip(*legend_of.get_legend_handles_labels(), strict=True) if legend_of else ()
+    entries = [(handle, textwrap.fill(text, _LONGEST_ENTRY)) for handle, text in (*own, *entries)]
+    axes, (width, height) = figure.axes, figure.get_size_inches()
+    down, across = axes[0].get_subplotspec().get_topmost_subplotspec().get_geometry()[:2]  # type: ignore[union-attr]
+    title, credit = wrapped(title, width - 2 * em(), 1.35), wrapped(credit, width - 2 * em(), 0.8)
+    label = wrapped(label, height - 2 * em())
+    charts = [ax for ax in axes if ax.get_label() != "<colorbar>"]
+    for ax in charts:
+        ax.set_title(wrapped(ax.get_title(), width / across - 3 * em()))
+        ax.set_xlabel(wrapped(ax.get_xlabel(), width / across - 3 * em()))
+    beside = max(_tick_room(ax.yaxis) + 1.6 * em() * lines_in(ax.get_ylabel()) for ax in charts)
+    under = max(_tick_room(ax.xaxis) + 1.4 * em() * lines_in(ax.get_xlabel()) for ax in charts)
+    over = (0.7 + 1.25 * max(lines_in(ax.get_title()) for ax in charts)) * em()
+    bars = 5 * em() * (len(charts) < len(axes))
+    entry = max((text_width(text) + 4.5 * em() for _, text in entries), default=0)
+    per_row = max(min(int(width / entry), len(entries)), 1) if entries else 1
+    rows = math.ceil(len(entries) / per_row) * max(
+        (lines_in(text) for _, text in entries), default=0
+    )
+    below_legend = (0.5 + 1.1 * lines_in(credit)) * em()
+    foot = below_legend + (1.55 * rows + 0.6 * bool(rows)) * em() + under
+    head = (0.6 + 1.6 * lines_in(title)) * em() + over
+    left, right = (0.6 + 1.3 * lines_in(label)) * em() + beside, 1.8 * em() + bars
+    tall = max(height / down - 4.2 * em(), 6 * em())
+    gaps = beside + 1.2 * em() + bars, under + over + 0.3 * em()
+    wide = max((width - left - right - gaps[0] * (across - 1)) / across, 2 * em())
+    height = head + down * tall + (down - 1) * gaps[1] + foot
+    figure.set_figheight(height)
+    right = min(right, width - left - em())
+    box = left / width, foot / height, 1 - right / width, 1 - head / height
+    figure.subplots_adjust(*box, gaps[0] / wide, gaps[1] / tall)
+    margin = 0.5 * em()
+    figure.suptitle(title, y=1 - margin / height, fontsize="large", fontweight="bold")
+    figure.supxlabel(credit, y=margin / height, fontsize="small", color="0.35")
+    figure.supylabel(
+        label, x=margin / width, y=(box[1] + box[3]) / 2, fontsize="medium", ma="center"
+    )
+    if entries:
+        place = (0.5, below_legend / height)
+        legend(
+            figure,
+            entries,
+            loc="lower center",
+            bbox_to_anchor=place,
+            ncols=per_row,
+            borderaxespad=0,
+        )
     return figure

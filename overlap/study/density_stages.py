@@ -16,11 +16,13 @@ from overlap.density.formats import write_geopackage, write_geotiff
 from overlap.density.interface import Density
 from overlap.density.maps import Maps, write_draws, write_maps
 from overlap.density.sweep import Summary
-from overlap.indices.areas import WHOLE, AreaIndices, is_per_area
+from overlap.indices.areas import NAMING_COLUMNS, WHOLE, AreaIndices, is_per_area
 from overlap.indices.whole_area import WholeArea
-from overlap.report.results import COAST_FILE
+from overlap.kernels.laying import named_polygons
+from overlap.report.results import COAST_FILE, MEAN_FILE, OVERLAY_FILE
 from overlap.study.context import Facts, Run, Stage, density_key
 from overlap.study.file import Study
+from overlap.study.limits import own_overlay
 from overlap.study.preview import preview_on
 
 _MOST_GEOTIFF_VALUES = 100_000_000  # of one prey, unless the study asks for GeoTIFF
@@ -61,7 +63,7 @@ class SurfacesStage(Stage):
     def files(study: Study) -> list[str]:
         draws = ["draws.nc"] if study.output.draws else []
         coast = [COAST_FILE] if coast_kind(study.grid.coast) == "own" else []
-        return ["surfaces.nc", "indices.csv", "geotiff/*.tif", *draws, *coast]
+        return ["surfaces.nc", "indices.csv", MEAN_FILE, "geotiff/*.tif", *draws, *coast]
 
     def summaries(self) -> list[Summary[Any]]:
         return [self._maps, self._indices]
@@ -70,6 +72,7 @@ class SurfacesStage(Stage):
         run, density, coast = self.run, self.run.density, self.run.study.grid.coast
         run.write("surfaces.nc", partial(write_maps, density, self._maps.result()))
         run.write("indices.csv", self._indices.result())
+        run.write(MEAN_FILE, self._indices.mean_density())
         if self._wants_geotiff():
             self._geotiffs(run.outputs.folder / "surfaces.nc")
         if run.study.output.draws:
@@ -102,6 +105,26 @@ class SurfacesStage(Stage):
                     self.run.write(
                         f"geotiff/{file_name(prey)}_{name}.tif", partial(write_geotiff, layers)
                     )
+
+
+class OverlayStage(Stage):
+    """Keeps a copy of the user's polygons, so that the folder alone can give the figures."""
+
+    name, until = "overlay", "surfaces"
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        return (study.output.overlay,) if own_overlay(study) else None
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        return [OVERLAY_FILE]
+
+    def store(self) -> Facts:
+        named = named_polygons(self.run.study.output.overlay, None, *NAMING_COLUMNS)
+        shapes = named.rename_axis("site").reset_index(name="geometry")
+        self.run.write(OVERLAY_FILE, partial(write_geopackage, shapes, "overlay"))
+        return {}
 
 
 class AreasStage(Stage):

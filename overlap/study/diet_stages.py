@@ -19,7 +19,7 @@ from overlap.response.result import load_response
 from overlap.study.context import Facts, Stage, density_key
 from overlap.study.file import Study
 from overlap.study.limits import MOST_SITES_MAPPED
-from overlap.study.takes import met_availability, scenario_take, summary, total
+from overlap.study.takes import met_availability, population, scenario_take, summary, total
 
 
 class ResponseStage(Stage):
@@ -106,7 +106,7 @@ class ConsumptionStage(Stage):
             )
         elif weights is not None:
             self._places(take.sel(scenario=BASELINE, drop=True), weights, counted)
-        return {}
+        return {"animals": float(population(study, take.where(counted), animals))}
 
     def _animals(self, weights: Weights | None) -> Any:
         stated = self.run.study.consumption

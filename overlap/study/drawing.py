@@ -3,61 +3,93 @@
 import time
 from typing import Any
 
-from overlap.core.errors import collected, warn
+from overlap.core.errors import collected, listed, warn
+from overlap.core.workers import Workers
 from overlap.report.catalogue import pictures_of
 from overlap.report.files import render
+from overlap.report.fonts import USUAL
 from overlap.report.results import Results
-from overlap.study.context import Facts, Run
+from overlap.report.style import USUAL_POINTS, Look
+from overlap.study.context import Facts
 from overlap.study.file import Study
 from overlap.study.fingerprints import Fingerprints
+from overlap.study.outputs import Outputs
 
 _FIGURE_BYTES = 200e6
 _BYTES_PER_CELL = 600  # of a map of many periods
+_OF_THE_LOOK = {"figures", "figure_width_cm", "font", "font_size", "names", "overlay"}
 
 
-def _entry(stage: str) -> str:
+def figures_entry(stage: str) -> str:
     return f"figures of {stage}"
 
 
 def figure_keys(study: Study, keys: dict[str, str], prints: Fingerprints) -> dict[str, str]:
-    look = study.output.figures, study.credit
-    return {_entry(stage): prints.of(key, look) for stage, key in keys.items()}
+    look = {key: value for key, value in study.output if key in _OF_THE_LOOK}
+    shared = look, study.credit, study.consumption and study.consumption.units
+    return {figures_entry(stage): prints.of(key, shared) for stage, key in keys.items()}
 
 
-def draw_figures(run: Run, results: Results) -> tuple[dict[str, Facts], float]:
+def _look(output: dict[str, Any]) -> Look:
+    width = output.get("figure_width_cm")
+    points, font = output.get("font_size", USUAL_POINTS), output.get("font") or USUAL
+    return Look(width and width / 2.54, points, (font,))
+
+
+def draw_figures(
+    outputs: Outputs, results: Results, keys: dict[str, str], workers: Workers
+) -> tuple[dict[str, Facts], float]:
     """What each stage's entry in run.json gains, and the seconds that it took."""
-    started, wanted = time.monotonic(), run.study.output.figures
-    records = {s: run.outputs.finished(_entry(s), run.keys[_entry(s)]) for s in run.stages}
+    started, output = time.monotonic(), results.record["settings"]["output"]
+    records = {
+        s: outputs.finished(figures_entry(s), keys[figures_entry(s)]) for s in results.stages
+    }
     fresh: dict[str, dict[str, Any]] = {
-        stage: {"key": run.keys[_entry(stage)], "files": [], "figures": [], "warnings": []}
+        stage: {
+            "key": keys[figures_entry(stage)],
+            "files": [],
+            "figures": [],
+            "warnings": [],
+            "lost": [],
+        }
         for stage, record in records.items()
         if record is None
     }
-    pictures = [(s, picture) for s in fresh if wanted for picture in pictures_of(results, s)]
-    formats = list(dict.fromkeys(["png", *wanted]))
+    pictures = [(s, p) for s in fresh if output["figures"] for p in pictures_of(results, s)]
+    formats = list(dict.fromkeys(["png", *output["figures"]]))
     cells = results.stages.get("surfaces", {}).get("cells", 0)
-    drawn = run.workers.map(
+    drawn = workers.map(
         render,
-        [(picture.draw, formats) for _, picture in pictures],
+        [(picture.draw, formats, _look(output)) for _, picture in pictures],
         "Figures",
         task_bytes=_FIGURE_BYTES + _BYTES_PER_CELL * cells,
     )
-    for (stage, picture), files in zip(pictures, drawn, strict=True):
+    for (stage, picture), (files, lost) in zip(pictures, drawn, strict=True):
         with collected() as messages:
-            for suffix, content in files.items():
-                run.write(f"maps/{picture.name}.{suffix}", content)
-                fresh[stage]["files"].append(f"maps/{picture.name}.{suffix}")
+            for kind, content in files.items():
+                outputs.write(f"maps/{picture.name}.{kind}", content)
+        fresh[stage]["files"] += [f"maps/{picture.name}.{kind}" for kind in files]
         fresh[stage]["warnings"] += messages
+        fresh[stage]["lost"] += sorted(lost)
         if files:
             about = {"caption": picture.caption, "group": picture.group}
             fresh[stage]["figures"].append({"file": f"maps/{picture.name}.png", **about})
-    gains = {}
-    for stage in run.stages:
+    gains, words = {}, set()
+    for stage in results.stages:
         if stage in fresh:
-            run.outputs.finish(_entry(stage), fresh[stage])
+            outputs.finish(figures_entry(stage), fresh[stage])
         record = records[stage] or fresh[stage]
         for message in record["warnings"]:
             warn(message)
-        names = [*results.stages[stage]["files"], *record["files"]]
-        gains[stage] = {"files": names, "figures": record["figures"]}
+        words |= set(record.get("lost", ()))
+        gains[stage] = {
+            "files": [*results.stages[stage]["files"], *record["files"]],
+            "figures": record["figures"],
+        }
+    if words:
+        warn(
+            f"The words {listed(sorted(words))} cannot be drawn properly in figures. Install a "
+            "font for their script, such as Noto Sans, and Matplotlib 3.11 if it joins its "
+            "letters; or give other names under output.names."
+        )
     return gains, round(time.monotonic() - started, 1)

@@ -14,6 +14,7 @@ from overlap.density.settings import CELL_KM, DensitySettings, GridSettings
 from overlap.indices.areas import WHOLE
 from overlap.indices.overlaps import OverlapSettings
 from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
+from overlap.report.overlay import DIVISIONS
 from overlap.response.settings import ResponseSettings
 from overlap.study.syntax import read_toml
 from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
@@ -35,12 +36,18 @@ class Consumption(Settings):
     days: Positive = 1.0
     item_mass: dict[str, Positive] | None = None
     covariates: dict[str, float | str] | None = None
+    units: str | None = None
 
 
 class Output(Settings):
     figures: list[Literal["png", "pdf", "svg"]] = pydantic.Field(default=["png", "pdf"])
     geotiff: bool | None = None
     draws: bool = False
+    figure_width_cm: float | None = pydantic.Field(default=None, ge=7, le=60)
+    font: str | None = None
+    font_size: float = pydantic.Field(default=9.0, ge=4, le=24)
+    names: dict[str, str] = pydantic.Field(default={})
+    overlay: Any = None
 
 
 class Areas(Settings):
@@ -241,6 +248,7 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
     if density and type(density.get("file")) is dict:
         density["file"] = located(density["file"], *density["file"])
     open_water = isinstance(coast := raw.grid.get("coast"), str) and coast == "none"
+    divisions = isinstance(overlay := raw.output.get("overlay"), str) and overlay == DIVISIONS
     return Study(
         raw.title,
         raw.credit,
@@ -271,7 +279,7 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
         None if raw.response is None else ResponseSettings.of(response, "response"),
         None if raw.consumption is None else Consumption.of(raw.consumption, "consumption"),
         raw.scenarios,
-        Output.of(raw.output, "output"),
+        Output.of(located(raw.output, *([] if divisions else ["overlay"])), "output"),
         None if density is None else DensitySettings.of(density, "density"),
         {name: Areas.of(located(a, "file"), f"areas.{name}") for name, a in raw.areas.items()},
     )

@@ -11,7 +11,7 @@ def report_idle_keys(study: Study) -> None:
     elif not study.checks.folds:
         report_idle(study.checks, ["block_km"], "with no folds")
     if not study.spatial:
-        report_idle(study.output, ["geotiff", "draws"], "in a study with no maps")
+        report_idle(study.output, ["geotiff", "draws", "overlay"], "in a study with no maps")
     chosen = study.overlap.predators
     if chosen == [] or not (chosen or study.predators):
         keys = ["prey", "thresholds", "relative_threshold", "by_site"]

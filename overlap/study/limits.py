@@ -7,10 +7,12 @@ from overlap.core.errors import InputError
 from overlap.core.periods import Axes, period_table
 from overlap.density.interface import Sea
 from overlap.feeding.take import check_map_size
+from overlap.indices.areas import NAMING_COLUMNS
 from overlap.indices.availability import check_covered, check_size
 from overlap.indices.overlaps import site_names
-from overlap.kernels.laying import rectangles_of
+from overlap.kernels.laying import named_polygons, rectangles_of
 from overlap.kernels.weights import Weights
+from overlap.report.fonts import check_font
 from overlap.study.file import Study
 
 MOST_SITES_MAPPED = 50  # in a map of the take
@@ -20,6 +22,14 @@ _WIDEST_Z = 2.1  # of the variants of an uncertain kernel
 def check_outputs(study: Study) -> None:
     if study.spatial and study.output.geotiff:
         geotiff_library()
+    if study.output.font:
+        check_font(study.output.font)
+    if own_overlay(study):
+        named_polygons(study.output.overlay, None, *NAMING_COLUMNS)
+
+
+def own_overlay(study: Study) -> bool:
+    return study.spatial and not isinstance(study.output.overlay, str | None)
 
 
 def check_sizes(sea: Sea, counts: list[int], prey: int, axes: Axes, draws: int) -> None:

@@ -7,6 +7,7 @@ import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
+from grids.boxes import boxes_around
 from grids.ices import rectangle_polygons
 from overlap.core.storage import file_name
 from overlap.core.summaries import summarise
@@ -18,13 +19,15 @@ from overlap.indices.availability import Availability
 from overlap.indices.overlap_maps import OverlapMaps
 from overlap.indices.overlaps import Overlap
 from overlap.indices.sensitivity import Sensitivity, sensitivity_table
-from overlap.kernels.laying import rectangle_weights, rectangles_of
+from overlap.kernels.laying import box_weights, rectangles_of
 from overlap.kernels.weights import Weights
-from overlap.report.results import MOST_SITES
+from overlap.report.boxes import SIDES
+from overlap.report.results import BOXES_FILE, MOST_SITES, population_file
 from overlap.study.context import Facts, Run, Stage, density_key
 from overlap.study.file import Study
 
 _MOST_PREY_MAPPED = 24
+_MOST_BOX_VALUES = 50_000_000
 
 
 class AvailabilityStage(Stage):
@@ -39,8 +42,17 @@ class AvailabilityStage(Stage):
             for name, predator in run.study.predators.items()
             if any(predator.sensitivity.values())
         }
-        in_ices = bool(rectangles_of(density))
-        self._rectangles = [Availability(density, rectangle_weights(density))] if in_ices else []
+        codes = rectangles_of(density)
+        self._in_ices = bool(codes)
+        self._boxes = (
+            rectangle_polygons(codes) if codes else boxes_around(density.grid.lonlat[density.cells])
+        )
+        size = len(self._boxes) * len(density.prey) * len(density.periods) * density.draws
+        # Boxes serve only the report, which can do without.
+        wanted = self._in_ices or size <= _MOST_BOX_VALUES
+        self._rectangles = (
+            [Availability(density, box_weights(density, self._boxes))] if wanted else []
+        )
 
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
@@ -54,12 +66,13 @@ class AvailabilityStage(Stage):
             "export/{}/*",
             "layers/usage_{}.nc",
             "layers/sites_{}.csv",
+            "layers/population_{}.csv",
             "layers/track_{}.csv",
         ]
         own = [file.format(file_name(name)) for name in study.predators for file in each]
         if any(predator.sensitivity for predator in study.predators.values()):
             own.append("sensitivity.csv")
-        return [*own, "rectangles.csv", "rectangles.nc", "rectangles.gpkg"]
+        return [*own, "rectangles.csv", "rectangles.nc", "rectangles.gpkg", BOXES_FILE]
 
     def summaries(self) -> list[Summary[Any]]:
         return [*self._predators.values(), *self._variants.values(), *self._rectangles]
@@ -74,10 +87,16 @@ class AvailabilityStage(Stage):
                 "sensitivity.csv", pd.concat(tables, names=["predator"]).reset_index("predator")
             )
         for dataset in (summary.result() for summary in self._rectangles):
+            if not self._in_ices:
+                sides = zip(SIDES, self._boxes.bounds.to_numpy().T, strict=True)
+                run.write(
+                    BOXES_FILE, dataset.assign({side: ("rectangle", at) for side, at in sides})
+                )
+                continue
             table = summarise(dataset)
             run.write("rectangles.csv", table)
             run.write("rectangles.nc", dataset)
-            outlines = rectangle_polygons(table["rectangle"].unique())[table["rectangle"]]
+            outlines = self._boxes[table["rectangle"]]
             shapes = gpd.GeoDataFrame(table, geometry=outlines.array)
             run.write("rectangles.gpkg", partial(write_geopackage, shapes, "rectangles"))
         return {"predators": facts}
@@ -92,6 +111,10 @@ class AvailabilityStage(Stage):
         if len(weights.sites) <= MOST_SITES:
             usage["by_site"] = weights.usage(by_site=True)
         run.write(f"layers/usage_{stem}.nc", xr.Dataset(usage).astype("f4"))
+        labels = weights.places.reindex(columns=["site", "label"]).groupby("site")["label"].first()
+        run.write(
+            population_file(name), weights.sites[["animals"]].assign(label=labels).reset_index()
+        )
         if "lon" in weights.places:
             run.write(f"layers/sites_{stem}.csv", weights.places[["site", "lon", "lat"]])
         facts: Facts = {

@@ -12,6 +12,7 @@ from overlap import __version__
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, suggestion, warn
 from overlap.core.workers import Workers
+from overlap.report.causes import gravest_first
 from overlap.report.page import report_page
 from overlap.report.results import Results
 from overlap.study.context import Run
@@ -116,7 +117,8 @@ def run_study(
 
             run = Run(loaded, outputs, keys, stages, workers, cluster, cache(save_record))
             done = run_stages(run)
-            figures, seconds = draw_figures(run, Results(folder, record | {"stages": done}))
+            results = Results(folder, prints.plain(record | {"stages": done}))
+            figures, seconds = draw_figures(outputs, results, keys, workers)
             outputs.remove_stale(keys, _OWN_FILES)
             if "models" in stages:
                 outputs.clear_checkpoints()
@@ -127,7 +129,9 @@ def run_study(
                 "stages": {name: stage | figures[name] for name, stage in done.items()},
                 "figure_seconds": seconds,
             }
-            outputs.write("report.html", report_page(Results(folder, record), workers))
+            outputs.write(
+                "report.html", report_page(Results(folder, prints.plain(record)), workers)
+            )
             save_record()
     except OSError as error:
         raise InputError(
@@ -135,6 +139,6 @@ def run_study(
             "Free some space or correct the permissions, then run again: finished stages and "
             "draws are kept."
         ) from None
-    for message in messages:
+    for message in gravest_first(messages):
         warn(message)
     return folder

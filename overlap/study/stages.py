@@ -8,7 +8,7 @@ from typing import Any
 from overlap.core.errors import collected, warn
 from overlap.density.sweep import sweep
 from overlap.study.context import Facts, Run, Stage
-from overlap.study.density_stages import AreasStage, DensityStage, SurfacesStage
+from overlap.study.density_stages import AreasStage, DensityStage, OverlayStage, SurfacesStage
 from overlap.study.diet_stages import ConsumptionStage, ResponseStage
 from overlap.study.file import Study
 from overlap.study.fingerprints import Fingerprints
@@ -19,6 +19,7 @@ _IN_ORDER: list[type[Stage]] = [
     HaulsStage,
     ModelsStage,
     DensityStage,
+    OverlayStage,
     SurfacesStage,
     AreasStage,
     AvailabilityStage,

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from overlap.core.errors import warn
+from overlap.core.errors import collected, warn
 from overlap.core.periods import TIME
 from overlap.core.seeds import generator
 from overlap.core.summaries import summarise
 from overlap.diet.availability import as_array
 from overlap.diet.samples import read_both
-from overlap.feeding.intake import scenario_consumption
+from overlap.feeding.intake import by_site, scenario_consumption
 from overlap.response.predict import MOST_DRAWS, Response
 from overlap.study.file import Study
 
@@ -33,7 +33,7 @@ def scenario_take(
     study: Study, fit: Response, available: xr.DataArray, animals: Any = 1.0
 ) -> xr.DataArray:
     assert study.consumption is not None
-    needs = dict(study.consumption)
+    needs = {key: value for key, value in study.consumption if key != "units"}
     needs["animals"] = animals if needs["animals"] is None else needs["animals"]
     return scenario_consumption(fit, available, study.scenarios, **needs)
 
@@ -58,3 +58,15 @@ def total(take: xr.DataArray) -> xr.DataArray:
             "average unlike things. Use consumption.csv."
         )
     return flat.sum("row", skipna=False) / len(sizes)
+
+
+def population(study: Study, take: xr.DataArray, animals: Any) -> float:
+    """The number of animals behind `total`: those of every row, in the mean period."""
+    assert study.consumption is not None
+    stated = animals if study.consumption.animals is None else study.consumption.animals
+    each = (
+        take.notnull().any(["scenario", "prey", "draw"]).expand_dims(["scenario", "prey", "draw"])
+    )
+    with collected():  # the take itself has warned
+        numbers = by_site(stated, "animals", take)
+        return total((each * numbers).where(each)).item()

@@ -21,6 +21,7 @@ APHIA_OF_TSN = {
 }
 _FAMILY = {row["latin"].split()[0]: row["family"] for row in _TAXA if row["family"]}
 _LIMIT_CM = {row["latin"]: float(row["limit_cm"]) for row in _TAXA}
+_ENGLISH = {row["latin"]: row["english"].split(";")[0] for row in _TAXA}
 _NAMES = {
     **{name: name for name in (*_FAMILY, *_FAMILY.values())},
     **{n: row["latin"] for row in _TAXA for n in (row["latin"], *row["english"].split(";")) if n},
@@ -39,6 +40,14 @@ def latin_name(name: object) -> str | None:
     """
     text = str(name).strip()
     return LATIN.get(int(text)) if text.isdecimal() else _BY_SPELLING.get(plain(text))
+
+
+def english_name(name: object) -> str | None:
+    """
+    >>> english_name("Gadus morhua"), english_name("Ammodytes")
+    ('cod', None)
+    """
+    return _ENGLISH.get(latin_name(name) or "") or None
 
 
 def key_of(name: object) -> str:

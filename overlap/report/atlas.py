@@ -1,0 +1,176 @@
+"""Laying maps out as panels on one colour scale."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import xarray as xr
+from matplotlib import colors, ticker
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from overlap.core.errors import InputError
+from overlap.core.periods import TIME, period_text
+from overlap.report.basemap import Basemap
+from overlap.report.style import em, legend, lines_in, log_ticks, look, text_width, wrapped
+from overlap.report.words import with_units
+
+MOST_PANELS = 48
+_DECADES = 4
+_RATIOS = (1.5, 2, 4, 8)  # at which a scale of ratios may end
+
+
+@dataclass(frozen=True)
+class Scale:
+    """`ratio` centres a log scale on one."""
+
+    cmap: str = "viridis"
+    log: bool = True
+    ratio: bool = False
+
+    def shading(self, values: np.ndarray) -> tuple[ScalarMappable, str]:
+        """The colours, and which of their ends some values pass."""
+        known = values[np.isfinite(values)]
+        if not known.size:
+            raise InputError("There is nothing to map: every value is missing.")
+        positive, norm = known[known > 0], colors.Normalize()
+        if self.ratio:
+            usual = np.exp(np.quantile(abs(np.log(positive)), 0.95)) if positive.size else 1
+            high = next((end for end in _RATIOS if end >= usual), _RATIOS[-1])
+            low, norm = 1 / high, colors.LogNorm(1 / high, high, clip=True)
+        elif self.log and positive.size and positive.max() > 3 * positive.min():
+            high = positive.max()
+            low = min(max(np.quantile(positive, 0.01), high / 10**_DECADES), high / 3)
+            norm = colors.LogNorm(low, high, clip=True)
+        else:
+            low, high = min(known.min(), 0), np.quantile(known, 0.99)
+            high = high if high > known.min() else known.max()
+            norm = colors.Normalize(low, high or 1)
+        passed = bool(known.min() < low), bool(known.max() > high)
+        ends = {(True, True): "both", (True, False): "min", (False, True): "max"}
+        return ScalarMappable(norm, self.cmap), ends.get(passed, "neither")
+
+
+def _across(count: int) -> int:
+    if count <= 4:
+        return count if count <= 3 else 2
+    return 3 if count in (5, 6, 9) else min(6, 2 * math.ceil(math.sqrt(count * 1.2) / 2))
+
+
+def _panel_title(panel: xr.DataArray, dims: list) -> str:
+    names = [str(panel[dim].item()) for dim in dims if dim not in TIME]
+    label = " ".join([*names, period_text(panel.coords)]).strip()
+    if panel.isnull().all():
+        return f"{label} ({panel.attrs.get('if_empty', 'no data')})"
+    return label + " (no survey)" * (not panel.coords.get("surveyed", True))
+
+
+def panel_map(
+    array: xr.DataArray,
+    space: tuple[str, ...],
+    basemap: Callable[[int], Basemap],
+    paint: Callable[[Axes, np.ndarray, xr.DataArray], None],
+    scale: Scale,
+    *,
+    title: str,
+    credit: str,
+    key: Sequence[tuple[Artist, str]] = (),
+    rim: float = 0,
+) -> Figure:
+    """`key` explains any marks, and `rim` is room above and right of each panel, in ems."""
+    dims = [dim for dim in array.dims if dim not in space]
+    count = math.prod(array.sizes[dim] for dim in dims)
+    if count > MOST_PANELS:
+        raise InputError(
+            f"{dims} would make {count} panels; the limit is {MOST_PANELS}. Select some first."
+        )
+    # The layout is set by hand, in inches, since an automatic one takes longer than the drawing.
+    left, right, gap = 4 * em(), 9.5 * em(), (0.65 + rim) * em()
+    across, chosen = _across(count), look().width
+    if chosen:
+        across = max(min(across, int((chosen - left - right) / (6.5 * em()))), 1)
+    down, view = math.ceil(count / across), basemap(6 if count == 1 else 4 if across < 4 else 3)
+    wide = min(9.0 / across, 5.5 / max(view.aspect, 1), 3.6 if count > 1 else 9)
+    if chosen:
+        wide = max((chosen - left - right) / across - gap, 2 * em())
+    tall, width = wide * view.aspect, chosen or left + across * (wide + gap) + right
+    indices = product(*(range(array.sizes[dim]) for dim in dims))
+    maps = [array.isel(dict(zip(dims, index, strict=True))) for index in indices]
+    titles = [wrapped(_panel_title(panel, dims), wide) for panel in maps]
+    title, credit = wrapped(title, width - left, 1.35), wrapped(credit, width - left, 0.8)
+    head, over = (
+        (1.2 + 1.6 * lines_in(title)) * em(),
+        (0.6 + rim + 1.2 * max(map(lines_in, titles))) * em(),
+    )
+    per_row = max(
+        int((width - left) / max((text_width(t) * 0.85 + 3.2 * em() for _, t in key), default=1)), 1
+    )
+    below_key = (0.8 + 1.1 * lines_in(credit)) * em()
+    foot = below_key + (2 + 1.9 * math.ceil(len(key) / per_row)) * em()
+    height = head + down * (tall + over) + foot
+    figure = Figure((width, height))
+    shading, beyond = scale.shading(array.to_numpy())
+    lowest = shading.norm.vmin or 0
+    for number, (panel, name) in enumerate(zip(maps, titles, strict=True)):
+        row, column = divmod(number, across)
+        x, y = left + column * (wide + gap), height - head - (row + 1) * (tall + over)
+        ax = figure.add_axes((x / width, y / height, wide / width, tall / height))
+        values = panel.transpose(*space).to_numpy()
+        rgba = shading.to_rgba(np.fmax(values, lowest).ravel(), bytes=True)
+        rgba[np.isnan(values).ravel()] = (255, 255, 255, 0)
+        view.draw(ax, left=column == 0, bottom=number + across >= count)
+        paint(ax, rgba.reshape(*values.shape, 4), panel)
+        ax.set_title(name, pad=3 + rim * look().points, y=1)
+    room = height - head - foot - over
+    length = min(room, 3.5)
+    box = (width - right + 0.6 * em(), foot + (room - length) / 2, 1.1 * em(), length)
+    bar = figure.add_axes(tuple(np.divide(box, (width, height) * 2)))
+    _colour_bar(figure, bar, shading, beyond, array, max(room, 12 * em()), ratio=scale.ratio)
+    figure.text(
+        left / width, 1 - em() / height, title, va="top", fontsize="large", fontweight="bold"
+    )
+    figure.text(left / width, 0.6 * em() / height, credit, fontsize="small", color="0.35")
+    if key:
+        place = (left / width, below_key / height)
+        options = {
+            "fontsize": "small",
+            "borderaxespad": 0,
+            "handletextpad": 0.3,
+            "columnspacing": 1.2,
+        }
+        legend(figure, key, loc="lower left", bbox_to_anchor=place, ncols=per_row, **options)
+    return figure
+
+
+def _colour_bar(
+    figure: Figure,
+    ax: Axes,
+    shading: ScalarMappable,
+    beyond: str,
+    array: xr.DataArray,
+    room: float,
+    *,
+    ratio: bool,
+) -> None:
+    bar = figure.colorbar(shading, ax, extend=beyond)
+    label = with_units(
+        str(array.attrs.get("long_name", array.name or "")), array.attrs.get("units")
+    )
+    logged = isinstance(shading.norm, colors.LogNorm)
+    bar.set_label(wrapped(label + ", log scale" * logged, room))
+    if ratio:
+        high = float(np.max(shading.norm.vmax or 1))
+        steps = [step for step in (1.2, 1.5, 2, 4, 8) if high / 4 <= step <= high]
+        ticks = (
+            {1.0: "same"}
+            | {s: f"\u00d7{s:g}" for s in steps}
+            | {1 / s: f"\u00f7{s:g}" for s in steps}
+        )
+        bar.set_ticks(list(ticks), labels=list(ticks.values()))
+        ax.yaxis.set_minor_locator(ticker.NullLocator())
+    elif logged:
+        log_ticks(ax.yaxis)

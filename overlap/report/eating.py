@@ -1,0 +1,142 @@
+"""What the diet model and the scenarios found, in words."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from overlap.report.changes import Interval, interval
+from overlap.report.results import POSTERIOR_FILE, Results
+from overlap.report.words import capital, counted, joined, rounded
+
+_MOST_SCENARIOS, _MOST_LISTED = 4, 4
+_ONLY_THE_PRIOR = r"only repeats its prior for (.*, )?m\b"
+_KG_IN_TONNES_FROM = 10_000
+_LEAST_PER_KG = 100  # an energy density in kcal or kJ; a smaller one may be per gram
+
+
+class Eaten(NamedTuple):
+    """A prey's share of all the samples, and the factor on that if it were twice as common."""
+
+    share: float
+    doubled: Interval | None
+
+
+def eaten(results: Results) -> dict[str, Eaten]:
+    from overlap.report.responses import doubling  # only these need the fitter
+    from overlap.response.result import load_response
+
+    fit = load_response(results.folder / POSTERIOR_FILE)
+    amounts = fit.groups.observed_data["eaten"].sum("sample").to_series()
+    ratios = {prey: doubling(fit, prey) for prey in fit.prey if prey != fit.other}
+    doubled = {prey: interval(np.nanmedian(draws), draws) for prey, draws in ratios.items()}
+    return {prey: Eaten(amounts[prey] / amounts.sum(), doubled.get(prey)) for prey in fit.prey}
+
+
+_SWITCHING = {
+    1: "They switch to {}, eating disproportionately more when it is plentiful",
+    -1: "They hold on to {}, eating disproportionately more when it is scarce",
+    0: "There is no clear switching to {}",
+}
+
+
+def switching(results: Results) -> str:
+    """From the exponent m, which is above 1 if a predator turns to whatever is plentiful."""
+    rows = results.table("response/parameters.csv").fillna({"prey": ""})
+    other = results.stages["response"]["settings"].get("other")
+    rows = rows[(rows["parameter"] == "m") & (rows["prey"] != other)]
+    if rows.empty:
+        return "Switching between prey was fixed by the study, and not estimated."
+    each = {row.prey: Interval(row.mean, row.lower, row.upper) for row in rows.itertuples()}
+    if list(each) == [""]:
+        m = each[""]
+        limits = m.limits(2).strip("()")
+        claim = _SWITCHING[int(m.side)].format("any prey" if m.side < 1 else "common prey")
+        sentences = [f"{claim} (exponent {rounded(m.estimate, 2)}, {limits}; 1 is no switching)."]
+    else:
+        groups = {side: [p for p, m in each.items() if m.side == side] for side in _SWITCHING}
+        sentences = [
+            _SWITCHING[side].format(joined(map(results.names, prey))) + "."
+            for side, prey in groups.items()
+            if prey
+        ]
+    if any(re.search(_ONLY_THE_PRIOR, message) for message in results.record["warnings"]):
+        sentences.append("That rests on what was assumed beforehand more than on the samples.")
+    return " ".join(sentences)
+
+
+class Take(NamedTuple):
+    """Baseline consumption by prey, in `unit`. `basis` says by whom, and over what time."""
+
+    amounts: dict[str, Interval]
+    unit: str
+    basis: str
+    assumed: str
+
+
+def mass_unit(results: Results) -> tuple[str, str]:
+    """The unit of consumption, and any assumption behind it."""
+    needs = results.record["settings"]["consumption"]
+    if needs.get("units"):
+        return needs["units"], ""
+    if min(needs["energy_density"].values()) < _LEAST_PER_KG:
+        return (
+            "units of mass",
+            "Masses are in the unit that energy_density is per: name it as consumption.units.",
+        )
+    return "kg", "Masses assume that energy densities are per kg; if not, set consumption.units."
+
+
+def take_basis(results: Results) -> str:
+    needs, facts = results.record["settings"]["consumption"], results.stages["consumption"]
+    days = {1: "a day", 365: "a year", 365.25: "a year"}.get(
+        needs["days"], f"in {needs['days']:g} days"
+    )
+    who = f" by {counted(facts['animals'], 'animal')}" if "animals" in facts else ""
+    return f"{days}{who}"
+
+
+def take(results: Results) -> Take:
+    rows = results.table("consumption_totals.csv").query("scenario == 'baseline'").set_index("prey")
+    (unit, assumed), numbers = mass_unit(results), rows[["estimate", "lower", "upper"]]
+    if unit == "kg" and numbers["estimate"].max() >= _KG_IN_TONNES_FROM:
+        unit, numbers = "tonnes", numbers / 1000
+    amounts = {prey: Interval(*row) for prey, row in numbers.iterrows()}
+    return Take(amounts, unit, take_basis(results), assumed)
+
+
+def take_sentence(results: Results, found: Take) -> str:
+    most = sorted(found.amounts, key=lambda prey: -found.amounts[prey].estimate)[:2]
+    parts = [
+        f"{rounded(found.amounts[p].estimate)} {found.unit} {found.amounts[p].limits()} of "
+        f"{results.names(p)}"
+        for p in most
+    ]
+    rest = ", and less of the rest" if len(found.amounts) > 2 else ""
+    return f"Eaten {found.basis}: {joined(parts)}{rest}."
+
+
+def scenario_sentences(results: Results) -> list[tuple[str, str]]:
+    """For each scenario: what it changes, and each prey's consumption against the baseline."""
+    table, names = results.table("consumption_totals.csv"), results.names
+    scenarios, found = results.record["settings"]["scenarios"], []
+    for name, factors in list(scenarios.items())[:_MOST_SCENARIOS]:
+        changes = joined(f"{names(prey)} \u00d7{factor:g}" for prey, factor in factors.items())
+        found.append(
+            (
+                capital(names(name)),
+                f"With {changes}, {_ratios(results, table[table['scenario'] == name])}.",
+            )
+        )
+    if more := len(scenarios) - len(found):
+        found.append(("Other scenarios", f"{more} more are under Consumption."))
+    return found
+
+
+def _ratios(results: Results, rows: pd.DataFrame) -> str:
+    limits = rows.set_index("prey")[["ratio_estimate", "ratio_lower", "ratio_upper"]]
+    ratios = {prey: Interval(*row) for prey, row in limits.iterrows()}
+    largest = sorted(ratios, key=lambda prey: -abs(np.log(ratios[prey].estimate + 1e-9)))
+    texts = [f"{results.names(prey)} \u00d7{ratios[prey].text(2)}" for prey in largest]
+    return f"the amounts eaten become {joined(texts, _MOST_LISTED)}"

@@ -1,0 +1,135 @@
+"""What the page's explorer shows: outlines in km, and values by place, prey and period."""
+
+import base64
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from grids.grid import Grid
+from overlap.core.periods import period_text
+from overlap.core.storage import file_name
+from overlap.report.basemap import Basemap
+from overlap.report.boxes import box_outlines
+from overlap.report.changes import FEWEST_DRAWS, Series
+from overlap.report.overlay import overlay_of
+from overlap.report.results import Results
+from overlap.report.words import capital, unit_words
+
+_MOST_VALUES = 60_000  # of each of the ten numbers, which keeps them within 3.2 MB of the page
+_MOST_SITES = 200
+
+
+def _km(points: np.ndarray) -> list[list[float]]:
+    """As a list of x and one of y."""
+    return np.round(np.asarray(points).reshape(-1, 2).T / 1e3, 2).tolist()
+
+
+def _numbers(series: Series) -> np.ndarray:
+    """Over (number, place, prey, year, season), in the order that explorer.js expects."""
+    return np.array(
+        [*series.values(), series.variation(), *series.anomaly(), *series.change()], "<f4"
+    )
+
+
+def _all_prey(results: Results, file: str, **chosen: Any) -> tuple[list[Series], np.ndarray]:
+    """One prey at a time, so that all the draws need not be in memory."""
+    labels, numbers = [], []
+    for prey in range(len(results.units)):
+        series = Series.read(results, file, prey=[prey], **chosen)
+        numbers.append(_numbers(series))
+        labels.append(replace(series, draws=np.empty(0)))
+    return labels, np.concatenate(numbers, axis=2)
+
+
+def explorer_data(results: Results) -> dict[str, Any] | None:
+    """None if the run has no availability."""
+    if results.boxes_file is None:
+        return None
+    grid, names = results.grid, results.names
+    each, values = _all_prey(results, results.boxes_file)
+    series, outlines = each[0], box_outlines(results, grid)
+    kind = "ICES rectangle" if results.boxes_file == "rectangles.nc" else "box"
+    places = [
+        {"kind": kind, "code": code, "name": code, "outline": _km(outlines[code])}
+        | {"at": _km(shapely.get_coordinates(shapely.Polygon(outlines[code]).centroid))}
+        for code in series.places
+    ]
+    numbers, notes = [values], []
+    for predator, facts in results.stages["availability"]["predators"].items():
+        file = f"availability/{file_name(predator)}.nc"
+        sites, values = _all_prey(results, file, site=slice(_MOST_SITES))
+        places += _sites(results, grid, predator, sites[0].places)
+        numbers.append(values)
+        if facts["sites"] > _MOST_SITES:
+            notes.append(f"Only the first {_MOST_SITES} sites of {names(predator)} are here.")
+    values = np.concatenate(numbers, axis=1)
+    years, seasons = values.shape[-2:]
+    first = max(years - max(_MOST_VALUES // (values[0].size // years), 1), 0)
+    if first:
+        notes.append(f"To keep the page small it starts in {series.axes['year'][first]}.")
+    periods = [(year, season) for year in range(first, years) for season in range(seasons)]
+    last = series.position(results.last_period)
+    return {
+        "prey": [_prey(results, one, periods) for one in each],
+        "periods": [
+            {
+                "name": period_text(results.in_full(series.period(*p))) or "all records",
+                "labels": series.period(*p),
+            }
+            for p in periods
+        ],
+        "latest": periods.index(last) if last in periods else len(periods) - 1,
+        "seasons": seasons,
+        "overYears": years > 1,
+        "drawn": results.draws > 0,
+        "enoughDraws": results.draws >= FEWEST_DRAWS,
+        "places": places,
+        "numbers": base64.b64encode(values[..., first:, :].tobytes()).decode(),
+        "notes": notes,
+        **_background(results, grid, places),
+    }
+
+
+def _prey(results: Results, series: Series, periods: list[tuple[int, int]]) -> dict[str, Any]:
+    code, years = series.prey[0], series.axes.get("year", [None])
+    return {
+        "code": code,
+        "name": capital(results.names(code)),
+        "units": unit_words(results.units[code]),
+        "surveyed": [bool(series.surveyed[0, year, season]) for year, season in periods],
+        "since": [years[number] for number in series.first_years()[0]],
+    }
+
+
+def _sites(results: Results, grid: Grid, predator: str, codes: list[str]) -> list[dict[str, Any]]:
+    """Sites that are polygons or a raster have no position, and are only in the list."""
+    file, points = f"layers/sites_{file_name(predator)}.csv", {}
+    if results.has(file):
+        groups = results.table(file).groupby("site")
+        points = {code: grid.project(rows["lon"], rows["lat"]) for code, rows in groups}
+    summed = not results.stages["availability"]["predators"][predator]["normalise"]
+    return [
+        {
+            "kind": f"site of {results.names(predator)}",
+            "code": code,
+            "name": results.names.site(code, predator),
+            "at": _km(points.get(code, np.empty((0, 2)))),
+            "summed": summed,
+        }
+        for code in codes
+    ]
+
+
+def _background(results: Results, grid: Grid, places: list[dict[str, Any]]) -> dict[str, Any]:
+    points = np.hstack([place.get("outline", place["at"]) for place in places]).T * 1e3
+    view = Basemap(grid, points, lines=4)
+    overlay = overlay_of(results.overlay, grid.crs)
+    return {
+        "bounds": np.round(np.divide(view.bounds, 1e3), 2).tolist(),
+        "land": [_km(ring) for ring in view.rings],
+        "graticule": [_km(line) for line in view.graticule],
+        "ticks": [[[at / 1e3 for at in axis], list(axis.values())] for axis in view.ticks],
+        "overlay": [_km(line) for line in overlay.lines],
+    }

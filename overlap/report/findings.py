@@ -1,0 +1,221 @@
+"""The first screen: what was found, and how sure it is."""
+
+from dataclasses import dataclass, field
+
+from overlap.report import eating
+from overlap.report.causes import CARE, DOUBT, NOTE
+from overlap.report.changes import FEWEST_DRAWS
+from overlap.report.levels import Level, Levels, levels_of
+from overlap.report.results import Results
+from overlap.report.trust import Verdict, density_verdict, diet_verdict
+from overlap.report.words import capital, counted, joined, period_words, rounded, unit_words
+
+_TIMES = "\u00d7"
+_SIDES = {1: "higher", -1: "lower", 0: "no clear change"}
+_MOST_COLUMNS = 4  # of results, beside the prey and its verdict
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A value with its limits, and a line of `detail` below. `mark` is for its style."""
+
+    value: str = ""
+    limits: str = ""
+    detail: str = ""
+    mark: str = ""
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    detail: str
+    cells: dict[str, Cell]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Each of `points` has a lead and a sentence. Each of `tables` has a row for each of `prey`."""
+
+    scope: str
+    points: list[tuple[str, str]] = field(default_factory=list)
+    prey: dict[str, Cell] = field(default_factory=dict)
+    tables: list[list[Column]] = field(default_factory=list)
+    verdicts: dict[str, Verdict] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def findings_of(results: Results) -> Findings:
+    stages, names = results.stages, results.names
+    levels = levels_of(results) if "surfaces" in stages else []
+    points = [_level_point(results, of) for of in levels]
+    columns = [column for of in levels for column in _level_columns(results, of)]
+    verdicts = {
+        prey: density_verdict(results, prey, [of.by_prey[prey].reach for of in levels])
+        for prey in (results.units if levels else ())
+    }
+    notes = [_what_it_measures(results, levels)] if levels else []
+    if "response" in stages:
+        eaten, verdict = eating.eaten(results), diet_verdict(results)
+        verdicts |= {prey: diet_verdict(results, prey) for prey in eaten if prey not in verdicts}
+        sureness = f" {verdict.word}: {verdict.reason[0].lower()}{verdict.reason[1:]}."
+        points.append(("Diet", _diet_sentence(results, eaten) + sureness * bool(levels)))
+        columns += _diet_columns(
+            results, eaten, with_doubling=len(columns) + ("consumption" in stages) < 3
+        )
+    if "consumption" in stages:
+        take = eating.take(results)
+        points += [("Consumption", eating.take_sentence(results, take))]
+        points += eating.scenario_sentences(results)
+        cells = {prey: Cell(rounded(a.estimate), a.limits()) for prey, a in take.amounts.items()}
+        columns.append(Column("Eaten", f"{take.unit} {take.basis}", cells))
+        notes += ["Consumption is the mean over the periods.", take.assumed]
+    if not verdicts:
+        return Findings(_scope(results))
+    points.append(("How sure", _sureness(results, verdicts)))
+    units = results.units if levels else {}
+    prey = {
+        code: Cell(
+            capital(names(code)),
+            names.taxon(code),
+            unit_words(units[code]) if code in units else "",
+        )
+        for code in verdicts
+    }
+    tables = [columns[n : n + _MOST_COLUMNS] for n in range(0, len(columns), _MOST_COLUMNS)]
+    return Findings(_scope(results), points, prey, tables, verdicts, list(filter(None, notes)))
+
+
+def _scope(results: Results) -> str:
+    stages, parts = results.stages, []
+    if "hauls" in stages:
+        parts.append(counted(stages["hauls"]["hauls"], "survey record"))
+    elif "density" in stages:
+        parts.append("a given prey density")
+    if parts and results.when:
+        parts[0] += f" from {results.when}"
+    if "response" in stages:
+        parts.append(counted(stages["response"]["samples"], "diet sample"))
+    bracketed = "response" in stages or ("surfaces" in stages and results.draws)
+    return f"Based on {', and '.join(parts)}." + " Brackets hold 95% intervals." * bool(bracketed)
+
+
+def _when(results: Results, level: Level) -> str:
+    if level.when is None:
+        return "at each site's own time"
+    words = period_words(results.in_full(level.when))
+    return f"in {words}" if words else ""
+
+
+def _level_point(results: Results, of: Levels) -> tuple[str, str]:
+    names, levels = results.names, of.by_prey
+    lead = f"Prey within reach of {names(of.predator)}" if of.predator else "Prey in the whole area"
+    first = next(iter(levels.values()))
+    changed = {prey: level for prey, level in levels.items() if level.change}
+    if not changed or results.draws < FEWEST_DRAWS:
+        amounts = [
+            f"{names(prey)} {level.latest.text()} {unit_words(results.units[prey])}"
+            for prey, level in levels.items()
+        ]
+        text = capital(f"{_when(results, first)}: {joined(amounts, 2)}.".removeprefix(": "))
+        if len(levels) == 1 and first.highest:
+            doubt = "" if first.clearly_highest else ", but not clearly"
+            text += f" It is highest at {first.highest}{doubt}."
+        return lead, text + " There are too few draws to tell a change." * bool(changed)
+    by_side = {
+        side: [names(p) for p, one in changed.items() if one.side == side] for side in _SIDES
+    }
+    parts = [
+        f"{word} {joined(by_side[side])}"
+        for side, word in ((1, "more"), (-1, "less"))
+        if by_side[side]
+    ]
+    if by_side[0]:
+        unclear = joined(by_side[0]) if len(by_side[0]) <= 3 else f"the other {len(by_side[0])}"
+        parts.append(f"no clear change in {unclear}" if parts else "no clear change in any prey")
+    since = joined(sorted({str(level.since) for level in changed.values()}))
+    return lead, f"{capital(_when(results, first))} against {since}: {'; '.join(parts)}."
+
+
+def _level_columns(results: Results, of: Levels) -> list[Column]:
+    first = next(iter(of.by_prey.values()))
+    who = capital(results.names(of.predator)) if of.predator else "Density"
+    latest, changes = {}, {}
+    for prey, level in of.by_prey.items():
+        where = f"{'' if level.clearly_highest else 'perhaps '}highest at {level.highest}"
+        details = [where * bool(level.highest), _when(results, level) * (level.when != first.when)]
+        latest[prey] = Cell(
+            rounded(level.latest.estimate), level.latest.limits(), "; ".join(filter(None, details))
+        )
+        if level.change:
+            word = _SIDES[level.side] if results.draws >= FEWEST_DRAWS else "too few draws to tell"
+            word += f" since {level.since}" * (level.since != first.since)
+            value = _TIMES + rounded(level.change.estimate, 2)
+            changes[prey] = Cell(
+                value, level.change.limits(2), word, {1: "up", -1: "down"}.get(level.side, "")
+            )
+    title = f"{who}: prey in reach" if of.predator else who
+    columns = [Column(title, ", ".join(filter(None, [_when(results, first), of.basis])), latest)]
+    if changes:
+        since = next(level.since for level in of.by_prey.values() if level.since)
+        columns.append(Column(f"{who}: change", f"as a multiple of {since}", changes))
+    return columns
+
+
+def _what_it_measures(results: Results, levels: list[Levels]) -> str:
+    text = ""
+    if levels[0].predator:
+        text = "Prey in reach, or availability, is the mean density where the predator feeds. "
+        for name, kernel in results.stages["availability"]["predators"].items():
+            if not kernel["normalise"]:
+                text += f"For {results.names(name)} it is a sum over units of 25 km², not a mean. "
+    if "hauls" in results.stages:
+        text += "Density is what the survey would record, so compare places and years, not species."
+    return text.strip()
+
+
+def _diet_sentence(results: Results, eaten: dict[str, eating.Eaten]) -> str:
+    modelled = [prey for prey in eaten if eaten[prey].doubled]  # and so not all other food
+    most = max(modelled, key=lambda prey: eaten[prey].share)
+    share = eaten[most].share
+    main = f"Of these prey {results.names(most)} was eaten most, at {share:.0%} of the diet. "
+    return main * (len(eaten) > 1) + eating.switching(results)
+
+
+def _diet_columns(
+    results: Results, eaten: dict[str, eating.Eaten], *, with_doubling: bool
+) -> list[Column]:
+    shares = {prey: Cell(f"{one.share:.1%}") for prey, one in eaten.items()}
+    columns = [Column("Share of the diet", "in all samples together", shares)]
+    if with_doubling:
+        relative = results.stages["response"]["settings"]["model"] == "composition"
+        cells = {
+            prey: Cell(_TIMES + rounded(one.doubled.estimate, 2), one.doubled.limits(2))
+            for prey, one in eaten.items()
+            if one.doubled
+        }
+        detail = f"the factor on its {'share' if relative else 'intake'}, from its usual level"
+        columns.append(Column("If it were twice as common", detail, cells))
+    return columns
+
+
+def _sureness(results: Results, verdicts: dict[str, Verdict]) -> str:
+    phrases = {NOTE: "sound", CARE: "to be used with care", DOUBT: "too weak to rely on"}
+    groups = {g: [results.names(p) for p, v in verdicts.items() if v.gravity == g] for g in phrases}
+    groups = {gravity: prey for gravity, prey in groups.items() if prey}
+    if len(groups) == 1:
+        gravity = next(iter(groups))
+        reasons = {verdict.reason for verdict in verdicts.values()}
+        why = (
+            f": {reason[0].lower()}{reason[1:]}"
+            if len(reasons) == 1 and (reason := reasons.pop())
+            else ""
+        )
+        return f"The results{' for every prey' * (len(verdicts) > 1)} are {phrases[gravity]}{why}."
+    largest = max(groups, key=lambda gravity: len(groups[gravity]))
+    parts = [f"{phrases[g]} for {joined(prey, 4)}" for g, prey in groups.items() if g != largest]
+    rest = (
+        joined(groups[largest])
+        if len(groups[largest]) <= 2
+        else f"the other {len(groups[largest])}"
+    )
+    return f"The results are {'; '.join(parts)}; and {phrases[largest]} for {rest}."

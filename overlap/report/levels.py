@@ -1,0 +1,130 @@
+"""Each prey's latest level, where it is highest, and its change: by predator, or in all."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.storage import file_name
+from overlap.report.changes import FEWEST_DRAWS, Interval, Series, interval
+from overlap.report.results import MEAN_FILE, Results
+from overlap.report.trust import Reach
+from overlap.report.words import counted
+
+_CLEARLY = 0.9  # the share of draws in which a place must be the highest
+
+
+@dataclass(frozen=True)
+class Level:
+    """`change` is the latest over the same season of the year `since`, if there is an earlier one.
+
+    `side` is 1 or -1 if the change is clearly up or down.
+    """
+
+    latest: Interval
+    when: dict[str, Any] | None  # None if each site has a period of its own
+    highest: str
+    clearly_highest: bool
+    change: Interval | None
+    since: int | None
+    side: int
+    reach: Reach
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Of one predator, or with no `predator` of the whole area. `basis` says how sites mix."""
+
+    predator: str | None
+    basis: str
+    by_prey: dict[str, Level]
+
+
+def levels_of(results: Results) -> list[Levels]:
+    predators = results.stages.get("availability", {}).get("predators", {})
+    if predators:
+        return [_of_predator(results, name) for name in predators]
+    return [_of_area(results)] if results.has(MEAN_FILE) else []
+
+
+def _of_predator(results: Results, name: str) -> Levels:
+    stem, found = f"availability/{file_name(name)}", {}
+    columns = ["site", "prey", "coverage", "extrapolated", *results.last_period]
+    table, population = results.table(f"{stem}.csv", columns), results.population(name)
+    for number, prey in enumerate(results.units):
+        sites = Series.read(results, f"{stem}.nc", prey=[number])
+        animals = population["animals"].reindex(sites.places).fillna(0).to_numpy()
+        weights = animals if animals.sum() > 0 else np.ones(len(animals))
+        labels = [results.names.site(site, name) for site in sites.places]
+        rows = table[table["prey"] == prey].drop_duplicates("site", keep="last").set_index("site")
+        shares = {
+            column: _weighted(rows[column].reindex(sites.places), weights)
+            for column in rows.columns.intersection(["coverage", "extrapolated"])
+        }
+        whose = f"around {results.names(name)}"
+        found[prey] = _level(results, sites, weights, sites, labels, whose, shares)
+    basis = f"mean of {counted(len(labels), 'site')}" if len(labels) > 1 else f"at {labels[0]}"
+    return Levels(name, basis + ", weighted by animals" * bool(np.ptp(weights)), found)
+
+
+def _weighted(values: pd.Series, weights: np.ndarray) -> float:
+    return float(values.to_numpy() @ weights / weights.sum())
+
+
+def _of_area(results: Results) -> Levels:
+    found, file = {}, results.boxes_file
+    for number, prey in enumerate(results.units):
+        whole = Series.read(results, MEAN_FILE, prey=[number])
+        boxes = Series.read(results, file, prey=[number]) if file else whole
+        labels = [f"rectangle {code}" if file == "rectangles.nc" else code for code in boxes.places]
+        found[prey] = _level(results, whole, np.ones(1), boxes, labels, "", {})
+    return Levels(None, "mean of the whole area", found)
+
+
+def _level(
+    results: Results,
+    series: Series,
+    weights: np.ndarray,
+    places: Series,
+    labels: list[str],
+    whose: str,
+    shares: dict[str, float],
+) -> Level:
+    """Of the one prey in a series. The highest is sought among `places`."""
+    year, season = series.position(results.last_period)
+    if not series.surveyed[0, year, season] and series.surveyed.any():
+        year, season = np.argwhere(series.surveyed[0])[-1]
+    own_periods = len(weights) > 1 and np.isnan(series.estimate[:, 0, year, season]).any()
+    change, since, when = None, None, None if own_periods else series.period(year, season)
+    if own_periods:  # such as whales, each met once
+        estimate, draws = _last_known(series)
+        share = np.where(np.isnan(estimate), 0, weights)
+        share = share / share.sum()
+        latest = interval(share @ np.nan_to_num(estimate), share[share > 0] @ draws[share > 0])
+    else:
+        mean = series.mean(weights)
+        latest = mean.values().at(0, 0, year, season)
+        estimate, draws = places.estimate[:, 0, year, season], places.draws[:, 0, year, season]
+        first = series.first_years()[0, season]
+        if first < year and not np.isnan(series.estimate[:, 0, first, season]).any():
+            change, since = mean.change().at(0, 0, year, season), series.axes["year"][first]
+    highest, clearly = "", False
+    if np.isfinite(estimate).sum() > 1:
+        best, enough = int(np.nanargmax(estimate)), draws.shape[-1] >= FEWEST_DRAWS
+        winners = np.nan_to_num(draws, nan=-1).argmax(axis=0)
+        highest, clearly = labels[best], bool(enough and (winners == best).mean() >= _CLEARLY)
+    side = int(change.side) if change and results.draws >= FEWEST_DRAWS else 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = Reach(whose, float(np.divide(latest.upper, latest.lower)), **shares)
+    return Level(latest, when, highest, clearly, change, since, side, reach)
+
+
+def _last_known(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each place's estimate and draws in the last period that it has."""
+    estimate = series.estimate.reshape(len(series.places), -1)
+    last = estimate.shape[1] - 1 - np.isfinite(estimate)[:, ::-1].argmax(axis=1)
+    rows = np.arange(len(estimate))
+    return estimate[rows, last], series.draws.reshape(*estimate.shape, series.draws.shape[-1])[
+        rows, last
+    ]

@@ -1,0 +1,105 @@
+"""What is drawn over a map: sites, hauls and their catches, and the codes of rectangles."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from overlap.report.style import look
+from overlap.report.words import number
+
+Style = dict[str, Any]
+Key = list[tuple[Artist, str]]
+_MOST_NAMED = 12
+_CLASSES = 4  # of catches, each ten times the last
+_CIRCLE: Style = {"marker": "o", "linestyle": "", "markerfacecolor": "none", "markeredgewidth": 0.6}
+_EMPTY: Style = {"marker": "x", "linestyle": "", "markersize": 2.2, "markeredgewidth": 0.5}
+_CATCH_COLOUR = "#e8251a"  # which no colour of the scale comes near
+DOT: Style = {
+    "marker": ".",
+    "linestyle": "",
+    "color": "black",
+    "markersize": 2.5,
+    "markeredgewidth": 0,
+}
+
+
+def draw_sites(ax: Axes, points: np.ndarray, names: list[str]) -> None:
+    style: Style = {"color": "#ff5533", "markeredgecolor": "white", "markeredgewidth": 0.6}
+    ax.plot(*points.T, "^", markersize=6 if len(points) <= 50 else 3, zorder=5, **style)
+    plate = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
+    for name, point in zip(names, points, strict=False) if len(points) <= _MOST_NAMED else ():
+        where: Style = {"xytext": (5, 4), "textcoords": "offset points"}
+        ax.annotate(name, tuple(point), fontsize="small", bbox=plate, zorder=6, **where)
+
+
+def draw_records(ax: Axes, points: np.ndarray) -> None:
+    style = DOT | {"color": "white", "markersize": 1.6}
+    ax.plot(*points.T, zorder=4, rasterized=len(points) > 5000, **style)
+
+
+def catch_classes(catches: np.ndarray) -> list[tuple[np.ndarray, Style, str]]:
+    """Which catches each marker stands for, its style, and its words. Circles grow tenfold."""
+    classes: list[tuple[np.ndarray, Style, str]] = [
+        (catches == 0, _EMPTY | {"color": "0.6"}, "none caught")
+    ]
+    if (catches > 0).any():
+        powers = np.floor(np.log10(np.where(catches > 0, catches, np.nan)))
+        top = np.nanmax(powers)
+        lowest = max(np.nanmin(powers), top - _CLASSES + 1)
+        for step, power in enumerate(np.arange(lowest, top + 1)):
+            mine = powers <= power if power == lowest else powers == power
+            words = (
+                f"under {number(10 ** (power + 1))}"
+                if power == lowest
+                else f"from {number(10**power)}"
+            )
+            style = _CIRCLE | {"markersize": 2 * 1.8**step, "color": _CATCH_COLOUR}
+            classes.append((mine, style, words))
+    return classes
+
+
+def draw_catches(ax: Axes, points: np.ndarray, catches: np.ndarray) -> None:
+    for mine, style, _ in catch_classes(catches):
+        ax.plot(*points[mine].T, zorder=4, **style)
+
+
+def catch_key(catches: np.ndarray) -> Key:
+    return [(Line2D([], [], **style), words) for _, style, words in catch_classes(catches)]
+
+
+def draw_codes(ax: Axes, centres: np.ndarray, codes: list[str], side: float) -> None:
+    """Within each rectangle if there is room. Otherwise as ICES does: rows and columns at the rim.
+
+    `side` is the width of one, in the map's own units.
+    """
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi  # type: ignore[union-attr]
+    points_across = 72 * inches * side / np.ptp(ax.get_xlim())
+    size = 0.7 * look().points
+    if points_across > 3 * size:
+        plate = {"facecolor": "white", "alpha": 0.6, "linewidth": 0, "pad": 0.4}
+        for code, (x, y) in zip(codes, centres, strict=True):
+            ax.text(x, y, code, ha="center", va="center", fontsize=size, bbox=plate, zorder=4)
+        return
+    every = int(np.ceil(1.5 * size / points_across))
+    for part, along, edge in (
+        (slice(2, 4), 0, ax.get_ylim()[1]),
+        (slice(0, 2), 1, ax.get_xlim()[1]),
+    ):
+        names = np.array([code[part] for code in codes])
+        for name in np.unique(names)[::every]:
+            line, lean = centres[names == name], centres[names == name][:, 1 - along]
+            # Rows and columns lean in a projection, so each is carried on to the rim.
+            if np.ptp(lean) > 0:
+                at = np.polyval(np.polyfit(lean, line[:, along], 1), edge)
+            else:
+                at = line[0, along]
+            limits = ax.get_ylim() if along else ax.get_xlim()
+            if limits[0] <= at <= limits[1]:
+                x, y = map(float, (edge, at) if along else (at, edge))
+                align: Style = (
+                    {"ha": "left", "va": "center"} if along else {"ha": "center", "va": "bottom"}
+                )
+                ax.text(x, y, f" {name}" if along else name, fontsize=size, color="0.25", **align)

@@ -1,0 +1,50 @@
+"""Boundaries to draw over a map: the ICES divisions, or a user's polygons."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyproj
+import shapely
+
+from grids import divisions
+from grids.polygons import project_polygons
+from grids.projection import WGS84, transformer
+from overlap.indices.areas import NAMING_COLUMNS
+from overlap.kernels.laying import named_polygons
+
+DIVISIONS = "ices-divisions"
+
+
+class Overlay(NamedTuple):
+    """Projected lines, and where each name may stand: at a point, or anywhere within a shape."""
+
+    lines: list[np.ndarray]
+    names: list[tuple[str, shapely.Geometry]]
+
+    def labels(self, bounds: tuple[float, ...]) -> list[tuple[str, float, float]]:
+        """The names that are in view, and their places."""
+        view = shapely.box(*bounds)
+        view = view.buffer(-0.03 * min(bounds[2] - bounds[0], bounds[3] - bounds[1]))
+        seen = [(name, shape.intersection(view).point_on_surface()) for name, shape in self.names]
+        return [(name, point.x, point.y) for name, point in seen if not point.is_empty]
+
+
+def overlay_of(source: Any, crs: pyproj.CRS) -> Overlay:
+    if source is None:
+        return Overlay([], [])
+    if isinstance(source, str) and source == DIVISIONS:
+        project = transformer(WGS84, crs).transform
+        lines = [
+            np.column_stack(project(*divisions.along_the_graticule(line).T))
+            for line in divisions.LINES
+        ]
+        names = [(name, shapely.Point(project(*at))) for name, at in divisions.LABELS.items()]
+        return Overlay([line for line in lines if np.isfinite(line).all()], names)
+    named = named_polygons(source, None, *NAMING_COLUMNS)
+    shapes = project_polygons(named, crs)
+    drawable = np.isfinite(shapely.area(shapes))
+    shapes = shapely.simplify(
+        shapes[drawable], np.sqrt(np.median(shapely.area(shapes[drawable]))) / 300
+    )
+    lines = list(map(shapely.get_coordinates, shapely.get_rings(shapely.get_parts(shapes))))
+    return Overlay(lines, list(zip(named.index[drawable], shapes, strict=True)))

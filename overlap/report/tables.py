@@ -1,0 +1,86 @@
+"""A run's CSV files as tables for the page, with names for their codes and columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from overlap.core.periods import TIME
+from overlap.report.results import Results
+from overlap.report.words import number
+
+_MOST_ROWS = 60
+_HEADINGS = {
+    "cv_explained": "explained in held-back hauls",
+    "cv_bias": "bias there",
+    "cv_deviance": "deviance in held-back hauls",
+    "moran_i": "likeness of neighbours",
+    "mohn_rho": "shift as years are added",
+    "edf": "degrees of freedom",
+    "lower": "lower 95%",
+    "upper": "upper 95%",
+    "ratio_estimate": "times the baseline",
+    "ratio_lower": "its lower 95%",
+    "ratio_upper": "its upper 95%",
+    "coverage": "share surveyed",
+    "extrapolated": "share extrapolated",
+    "ess": "effective draws",
+    "rhat": "R-hat",
+    "sd": "SD",
+    "aic": "AIC",
+    "area_km2": "area (km²)",
+    "range_km": "range (km)",
+}
+_SHARES = ("cv_explained", "cv_bias", "mohn_rho", "coverage", "extrapolated", "deviance_explained")
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    header: list[tuple[str, bool]]  # each name, and whether its column is numeric
+    rows: list[list[str]]
+    folded: bool
+
+
+def _cell(value: Any, column: str) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
+    if column in ("year", "quarter"):
+        return str(int(value))
+    if column in _SHARES:
+        return f"{value:.0%}"
+    if column == "rhat":
+        return f"{value:.3f}"
+    return number(value if abs(value) >= 100 else float(f"{value:.3g}"))
+
+
+def last_period(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the last period, which is each site's own if there are sites."""
+    for time in frame.columns.intersection(TIME):
+        end = "last" if time == "season" else "max"  # seasons are written in their order
+        sites = frame["site"] if "site" in frame else pd.Series("", frame.index)
+        frame = frame[frame[time] == frame[time].groupby(sites).transform(end)]
+    return frame
+
+
+def tabled(frame: pd.DataFrame, caption: str, file: str = "", *, folded: bool = True) -> Table:
+    frame = frame.dropna(axis=1, how="all")
+    shown = f" The first {_MOST_ROWS} of {len(frame):,} rows." * (len(frame) > _MOST_ROWS)
+    header = [(_HEADINGS.get(c, c.replace("_", " ")), frame[c].dtype.kind in "fi") for c in frame]
+    rows = [
+        [_cell(value, name) for name, value in row.items()]
+        for row in frame.head(_MOST_ROWS).to_dict("records")
+    ]
+    return Table(caption + shown + f" From {file}." * bool(file), header, rows, folded)
+
+
+def from_file(
+    results: Results, file: str, caption: str, columns: str = "", *, folded: bool = True
+) -> Table:
+    frame = results.table(file)
+    frame = results.names.shown(frame.filter(columns.split()) if columns else frame)
+    return tabled(frame, caption, file, folded=folded)

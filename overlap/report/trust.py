@@ -1,0 +1,110 @@
+"""A plain verdict on how far to trust each prey's results, with its reason."""
+
+import re
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from overlap.report.causes import CARE, DOUBT, NOTE, by_cause
+from overlap.report.changes import FEWEST_DRAWS
+from overlap.report.results import Results
+from overlap.report.words import capital, counted
+
+WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
+# The values from which each measure calls for care, and puts a result in doubt
+_SPREAD = (3, 10)  # the upper limit over the lower
+_EXTRAPOLATED = (0.25, 0.5)
+_UNCOVERED = (0.25, 0.5)
+_BIAS = (0.3, 1.0)  # of the log of predicted over caught, in hauls that were held back
+Doubt = tuple[int, str]
+
+
+class Verdict(NamedTuple):
+    gravity: int
+    reason: str
+
+    @property
+    def word(self) -> str:
+        return WORDS[self.gravity]
+
+
+class Reach(NamedTuple):
+    """What is behind one prey's latest value, for one predator or for the whole area."""
+
+    whose: str
+    spread: float
+    extrapolated: float = np.nan
+    coverage: float = np.nan
+
+
+def _graded(value: float, limits: tuple[float, float], reason: str) -> list[Doubt]:
+    return [(DOUBT if value >= limits[1] else CARE, reason)] if value >= limits[0] else []
+
+
+def _verdict(doubts: list[Doubt], otherwise: str) -> Verdict:
+    if not doubts:
+        return Verdict(NOTE, otherwise)
+    ordered = list(dict.fromkeys(sorted(doubts, key=lambda doubt: doubt[0])))
+    return Verdict(ordered[0][0], capital("; ".join(reason for _, reason in ordered[:2])))
+
+
+def _warned(
+    results: Results, about: Literal["density", "diet"], prey: str | None, known: Collection[str]
+) -> list[Doubt]:
+    """From the warnings that name this prey, or none at all; with no prey, from any."""
+    longest_first = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
+    doubts = []
+    for cause, messages in by_cause(results.record["warnings"]).items():
+        named = [set(re.findall(rf"(?<![\w./])(?:{longest_first})(?!\w)", m)) for m in messages]
+        if getattr(cause, about) and any(prey in (None, *names) or not names for names in named):
+            doubts.append((cause.gravity, getattr(cause, about)))
+    return doubts
+
+
+def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdict:
+    doubts, draws = _warned(results, "density", prey, results.units), results.draws
+    for reach in reaches:
+        doubts += _graded(
+            reach.extrapolated,
+            _EXTRAPOLATED,
+            f"{reach.extrapolated:.0%} of it {reach.whose} is from waters hardly fished",
+        )
+        doubts += _graded(
+            1 - reach.coverage,
+            _UNCOVERED,
+            f"the survey covers only {reach.coverage:.0%} of the sea {reach.whose}",
+        )
+    spread = max((reach.spread for reach in reaches if reach.spread > 0), default=np.nan)
+    wide = (
+        f"its interval spans a factor of {spread:,.0f}" if spread < 1e3 else "its interval is vast"
+    )
+    doubts += _graded(spread, _SPREAD, wide)
+    if draws < FEWEST_DRAWS:
+        doubts.append((CARE, f"only {draws} draws" if draws else "no uncertainty was measured"))
+    if "checks" not in results.stages:
+        doubts.append((CARE, "overlap cannot check the model behind this density"))
+        return _verdict(doubts, "")
+    models = [model for model in results.stages["models"]["models"] if model["prey"] == prey]
+    if not all(all(model["converged"].values()) for model in models):
+        doubts.append((DOUBT, "its model did not converge"))
+    checks = results.table("checks/models.csv").query("prey == @prey")
+    if "cv_bias" not in checks or checks["cv_bias"].isna().all():
+        doubts.append((CARE, "its map was not tested on held-back hauls"))
+    else:
+        ratio = 1 + checks["cv_bias"].loc[checks["cv_bias"].abs().idxmax()]
+        reason = (
+            f"it predicts held-back hauls {abs(ratio - 1):.0%} too {'high' if ratio > 1 else 'low'}"
+        )
+        doubts += _graded(abs(np.log(max(ratio, 1e-9))), _BIAS, reason)
+    hauls = counted(sum(model["hauls"] for model in models), "record")
+    return _verdict(doubts, f"Passed every check, on {hauls}")
+
+
+def diet_verdict(results: Results, prey: str | None = None) -> Verdict:
+    """On one prey's part in the diet model, or on the model as a whole."""
+    facts = results.stages["response"]
+    doubts = _warned(results, "diet", prey, facts["prey"])
+    if facts["samples"] < 10:
+        doubts.append((CARE, f"only {counted(facts['samples'], 'diet sample')}"))
+    return _verdict(doubts, f"Passed every check, on {counted(facts['samples'], 'diet sample')}")

@@ -1,0 +1,126 @@
+"""Drawing the figures and the page again from a finished folder, with no study and no inputs."""
+
+import json
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from overlap.core import storage
+from overlap.core.arguments import public
+from overlap.core.errors import InputError, collected, warn
+from overlap.core.periods import TIME
+from overlap.core.storage import file_name
+from overlap.core.workers import Workers
+from overlap.report.fonts import check_font
+from overlap.report.page import report_page
+from overlap.report.results import Results
+from overlap.study.drawing import draw_figures, figures_entry
+from overlap.study.file import Output
+from overlap.study.outputs import FORMAT_VERSION, opened
+
+
+@public(Output)
+def redraw_report(
+    folder: str | Path,
+    *,
+    figures: Sequence[str] | None = None,
+    figure_width_cm: float | None = None,
+    font: str | None = None,
+    font_size: float | None = None,
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Path:
+    """Do what ``overlap report`` does: draw a finished run's figures and page again.
+
+    Parameters
+    ----------
+    folder
+        The results of a run. Its study and inputs are not needed.
+    figures, figure_width_cm, font, font_size
+        The keys of a study's ``[output]``, in place of those that the run had.
+    jobs, progress
+        As for `compute_availability`.
+
+    Returns
+    -------
+    pathlib.Path
+        The page.
+
+    Examples
+    --------
+    >>> import overlap, pandas as pd
+    >>> study = {"survey": {"files": overlap.simulated_survey()}, "prey": {"cod": {}}}
+    >>> overlap.redraw_report(overlap.run_study(study, "out", until="hauls", progress=False)).name
+    'report.html'
+    """
+    changes = Output(**Output.given(locals())).model_dump(exclude_unset=True)
+    folder, workers = Path(folder), Workers(jobs, None, progress)
+    record = _finished_record(folder)
+    record["settings"]["output"] |= changes
+    if font := record["settings"]["output"].get("font"):
+        check_font(font)
+    with opened(folder, ()) as outputs, collected() as messages:
+        # No key matches these, so the next run draws in its own study's look.
+        keys = {figures_entry(stage): uuid.uuid4().hex for stage in record["stages"]}
+        gains, record["figure_seconds"] = draw_figures(
+            outputs, Results(folder, record), keys, workers
+        )
+        record["stages"] = {name: stage | gains[name] for name, stage in record["stages"].items()}
+        kept = [message for message in record["warnings"] if "cannot be drawn" not in message]
+        record["warnings"] = list(dict.fromkeys([*kept, *messages]))
+        outputs.write("report.html", report_page(Results(folder, record), workers))
+        outputs.write("run.json", json.dumps(record, indent=1, ensure_ascii=False))
+    for message in messages:
+        warn(message)
+    return folder / "report.html"
+
+
+def _finished_record(folder: Path) -> dict[str, Any]:
+    """run.json, without its figures."""
+    try:
+        record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+        version, status = record["format_version"], record["status"]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder} holds no readable run.json. Give the folder that overlap run wrote."
+        ) from None
+    storage.check_version(folder / "run.json", version, FORMAT_VERSION)
+    if status != "complete":
+        raise InputError(f"The run in {folder} is not finished. Give overlap run its study again.")
+    for stage in record["stages"].values():
+        stage["files"] = [name for name in stage["files"] if not name.startswith("maps/")]
+        for name in (
+            n for n in stage["files"] if n.endswith((".csv", ".nc")) and "export/" not in n
+        ):
+            if not (folder / name).is_file():
+                raise InputError(f"{folder / name} is missing. Run the study again to restore it.")
+    if "surfaces" in record["stages"] and "units" not in record["stages"]["surfaces"]:
+        _add_facts(folder, record)
+    return record
+
+
+def _add_facts(folder: Path, record: dict[str, Any]) -> None:
+    """Release 0.1.0 drew as it went, and so did not record what figures need."""
+    stages, settings = record["stages"], record["settings"]
+    with xr.open_dataset(folder / "surfaces.nc") as maps:
+        prey, units = (maps[name].to_numpy().tolist() for name in ("prey", "prey_units"))
+        last = {name: maps[name].to_numpy().tolist()[-1] for name in TIME if name in maps.dims}
+        cells = int(maps["density"].isel(prey=0).sel(last).count())
+    stages["surfaces"] |= {
+        "units": dict(zip(prey, units, strict=True)),
+        "draws": settings["uncertainty"]["draws"],
+        "cell_km": settings["grid"]["cell_km"],
+        "cells": cells,
+        "last_period": last,
+        "coast": "none" if settings["grid"]["coast"] == "none" else None,
+    }
+    settings["grid"].setdefault("area", None)
+    for name, facts in stages.get("availability", {}).get("predators", {}).items():
+        facts.setdefault("file", f"availability/{file_name(name)}.csv")
+        facts.setdefault("sites", Results(folder, record).table(facts["file"])["site"].nunique())
+    if "overlap" in stages:
+        measured = Results(folder, record).table("overlap.csv")["predator"]
+        stages["overlap"]["predators"] = measured.unique().tolist()
