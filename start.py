@@ -1,7 +1,8 @@
 """Set the project up in .venv, then run its tests or an `overlap` command.
 
 python3 start.py demo
-python3 start.py test
+python3 start.py test          # all but the slow tests
+python3 start.py test -m slow
 """
 
 import hashlib
@@ -34,9 +35,8 @@ def main(arguments: list) -> int:
         sys.exit("overlap needs Python 3.11, 3.12 or 3.13.")
     if arguments[:1] == ["test"]:
         install("test")
-        return subprocess.call(
-            [PYTHON, "-m", "pytest", "-n", "2", "--dist", "worksteal", *arguments[1:]], cwd=ROOT
-        )
+        options = ["-n", "2", "--dist", "worksteal", "-m", "not slow", *arguments[1:]]
+        return subprocess.call([PYTHON, "-m", "pytest", *options], cwd=ROOT)
     install("geotiff")
     return subprocess.call([PYTHON, "-m", "overlap", *arguments])
 

@@ -217,9 +217,10 @@ def test_the_netcdf_files_pass_a_cf_checker(full):
 
 def test_users_text_stays_text(full):
     class Page(HTMLParser):
-        tags, links, text = set(), [], ""
+        tags, links, text, scripts = set(), [], "", 0
 
         def handle_starttag(self, tag, attributes):
+            self.scripts += tag == "script"
             self.tags.add(tag)
             self.links += [value for name, value in attributes if name in ("src", "href")]
 
@@ -228,11 +229,13 @@ def test_users_text_stays_text(full):
 
     page = Page()
     page.feed((full / "report.html").read_text(encoding="utf-8"))
-    assert not page.tags & {"script", "b"}
+    assert "b" not in page.tags
+    assert page.scripts == 5  # the explorer's data, and two each of Bokeh's and ours
     assert NASTY in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert (
-        page.text.index("Warnings")
+        page.text.index("How sure")
+        < page.text.index("Warnings")
         < page.text.index("Records read")
         < page.text.index("30 bootstrap refits")
     )
@@ -525,7 +528,7 @@ def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
     assert by_year.to_dict() == pytest.approx({2021: 11, 2023: 33})
     assert pd.read_csv(out / "availability/seal.csv")["upper"].isna().all()
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "Prey available to seal. The density has no draws" in page
+    assert "Availability to seal in the last period. The density has no draws" in page
     assert "no count of farnes, may in some of 2022, 2024" in page
 
 

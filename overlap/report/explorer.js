@@ -1,5 +1,5 @@
 // The explorer: a map of places for one prey, period and quantity, and one place's series.
-// Names come from the user, so they reach the page only as text, and Plotly only escaped.
+// Names come from the user, so they reach the page only as text.
 (() => {
   "use strict";
   const byId = (id) => document.getElementById(id);
@@ -15,6 +15,7 @@
   const DIVERGING = ["#8c510a", "#bf812d", "#dfc27d", "#f6e8c3", "#f5f5f5", "#c7eae5", "#80cdc1", "#35978f", "#01665e"];
   const LINES = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"];
   const WIDEST_RATIO = 4.5;
+  const NEAR_PIXELS = 12; // to a site, for the pointer to be on it
   // `rows` are where a quantity's value, lower limit and upper limit stand among the numbers.
   const QUANTITIES = {
     density: { name: "Density", rows: [0, 1, 2], colours: VIRIDIS, offered: true },
@@ -28,17 +29,27 @@
   const everyPlace = places.map((_, place) => place);
   const everyPeriod = periods.map((_, period) => period);
   const boxes = everyPlace.filter((place) => places[place].outline);
+  const sites = everyPlace.filter((place) => !places[place].outline);
+  byId("explorer").hidden = false;
+  const map = Charts.map(byId("map"), data, boxes.map((place) => places[place].outline), sites.map((place) => places[place].at));
+  const series = Charts.series(byId("series"));
 
   function valuesOf(place, period, rows = quantity().rows) {
     const at = (row) => ((row * places.length + place) * prey.length + chosen("prey")) * periods.length + period;
     return [0, 1, 2].map((n) => (n < rows.length ? numbers[at(rows[n])] : NaN));
   }
 
+  const least = (some, cost) => some.reduce((best, one) => (cost(one) < (best === undefined ? Infinity : cost(best)) ? one : best), undefined);
+
   // Words
 
   const rounded = (value) => value.toLocaleString("en-GB", { maximumSignificantDigits: 3 });
-  const escaped = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
   const fullName = ({ name, code }) => (name === code ? code : `${name} (${code})`);
+  const made = (tag, text, style) => {
+    const element = Object.assign(document.createElement(tag), { textContent: text });
+    Object.assign(element.style, style);
+    return element;
+  };
   const seasonOf = ({ labels }) => labels.season ?? (labels.quarter ? `Q${labels.quarter}` : "");
 
   function unitsOf(period, place) {
@@ -88,118 +99,99 @@
     return high - low < 0.01 ? [low - 0.1, high + 0.1] : [Math.max(low, high - 4), high];
   }
 
-  function ticksWithin([low, high]) {
-    if (quantity() === QUANTITIES.uncertainty) return {};
-    let values = [0.25, 0.5, 1, 2, 4];
-    if (!quantity().ratio) {
-      const steps = high - low > 2.5 ? [1] : high - low > 0.8 ? [1, 3] : [1, 1.2, 1.5, 2, 3, 5, 7];
-      values = [];
-      for (let power = Math.floor(low); power <= high; power++) values.push(...steps.map((step) => step * 10 ** power));
+  // Round values within a range, which is of their logarithms if `logged`
+  function ticksWithin([low, high], logged) {
+    const from = (first, last) => Array.from({ length: Math.max(last - first + 1, 0) }, (_, n) => first + n);
+    const [lowest, highest] = logged ? [10 ** low, 10 ** high] : [low, high];
+    const power = 10 ** Math.floor(Math.log10((highest - lowest) / 5));
+    const step = [1, 2, 5, 10].map((times) => times * power).find((size) => (highest - lowest) / size <= 6);
+    let values = from(Math.ceil(lowest / step), Math.floor(highest / step)).map((n) => n * step);
+    if (logged && high - low > 0.7) {
+      const steps = high - low > 2.8 ? [1] : high - low > 1.8 ? [1, 3] : [1, 2, 5];
+      const powers = from(Math.floor(low), Math.floor(high)).filter((n) => n % Math.ceil((high - low) / 7) === 0);
+      values = powers.flatMap((n) => steps.map((times) => times * 10 ** n)).filter((value) => lowest <= value && value <= highest);
     }
-    return { tickvals: values.map(Math.log10), ticktext: values.map((v) => (quantity().ratio ? "×" : "") + rounded(v)) };
+    const label = (value) => (value >= 1e6 || (value > 0 && value < 1e-3) ? Number(value.toPrecision(3)).toExponential() : rounded(value));
+    return { range: [low, high], ticks: logged ? values.map(Math.log10) : values, labels: values.map((v) => (quantity().ratio ? "×" : "") + label(v)) };
   }
 
-  function lines(paths, style) {
-    const along = (axis) => paths.flatMap((path) => [...path[axis], null]);
-    return { type: "scatter", mode: "lines", x: along(0), y: along(1), hoverinfo: "skip", ...style };
+  function drawKey(colours, { range: [low, high], ticks, labels }) {
+    const numbers = ticks.map((tick, n) => made("small", labels[n], { left: `${(100 * (tick - low)) / (high - low)}%` }));
+    byId("map-key").replaceChildren(...colours.map((background) => made("span", "", { background })), ...numbers);
   }
-
-  function marks(some, marker) {
-    const along = (axis) => some.flatMap((place) => places[place].at[axis]);
-    const customdata = some.flatMap((place) => places[place].at[0].map(() => place));
-    const text = customdata.map((place) =>
-      `<b>${escaped(fullName(places[place]))}</b><br>${escaped(valueText(place, chosen("period"))).replaceAll("; ", "<br>")}`);
-    return { type: "scatter", mode: "markers", x: along(0), y: along(1), customdata, text, hoverinfo: "text", marker };
-  }
-
-  const LAYOUT = {
-    font: { family: "system-ui, sans-serif", size: 12, color: "#1d2429" },
-    hoverlabel: { bgcolor: "#fff", bordercolor: "#4b565e", font: { color: "#1d2429" }, align: "left" },
-    hovermode: "closest",
-    dragmode: false,
-  };
-  const CONFIG = { displayModeBar: false, responsive: true };
 
   function drawMap() {
     const { colours, ratio } = quantity();
     const [low, high] = colourRange();
-    const value = (place) => valuesOf(place, chosen("period"))[0];
-    const shade = (place) =>
-      Math.min(Math.max(Math.floor(((scaled(value(place)) - low) / (high - low)) * colours.length), 0), colours.length - 1);
-    const filled = colours.map((fillcolor, n) =>
-      lines(boxes.filter((place) => shade(place) === n).map((place) => places[place].outline),
-        { fill: "toself", fillcolor, line: { color: "#fff", width: 0.4 } }));
-    const colorscale = colours.flatMap((colour, n) => [[n / colours.length, colour], [(n + 1) / colours.length, colour]]);
-    const colorbar = { orientation: "h", y: -0.07, yanchor: "top", thickness: 12, outlinewidth: 0, ...ticksWithin([low, high]) };
+    const logged = quantity() !== QUANTITIES.uncertainty;
+    const colour = (place) => {
+      const share = (scaled(valuesOf(place, chosen("period"))[0]) - low) / (high - low);
+      return colours[Math.min(Math.max(Math.floor(share * colours.length), 0), colours.length - 1)] ?? "#fff";
+    };
     const clear = boxes.filter((place) => ratio && isClear(valuesOf(place, chosen("period"))));
-    const picked = places[chosen("place")];
-    const traces = [
-      ...filled,
-      lines(data.overlay, { line: { color: "#222", width: 1 } }),
-      lines(data.land, { fill: "toself", fillcolor: "#d9d5cc", line: { color: "#666", width: 0.5 } }),
-      lines(data.graticule, { line: { color: "rgba(120,120,120,.35)", width: 0.5 } }),
-      { ...marks(clear, { size: 3.5, color: "#111" }), hoverinfo: "skip" },
-      picked.outline
-        ? lines([picked.outline], { line: { color: "#e6007e", width: 2.5 } })
-        : { ...marks([chosen("place")], { size: 24, symbol: "circle-open", color: "#e6007e", line: { width: 2.5 } }), hoverinfo: "skip" },
-      marks(boxes, { size: 2, opacity: 0, color: boxes.map(() => low), cmin: low, cmax: high, colorscale, colorbar }),
-      marks(everyPlace.filter((place) => !places[place].outline),
-        { size: 12, symbol: "triangle-up", color: "#ff5533", line: { color: "#fff", width: 1 } }),
-    ];
-    const axis = (n) => ({
-      range: [data.bounds[n], data.bounds[n + 2]], tickvals: data.ticks[n][0], ticktext: data.ticks[n][1],
-      showgrid: false, zeroline: false, fixedrange: true, constrain: "domain", showline: true, mirror: true, linecolor: "#888",
-    });
-    const layout = { xaxis: axis(0), yaxis: { ...axis(1), scaleanchor: "x" }, margin: { l: 46, r: 8, t: 6, b: 70 } };
+    map.draw(boxes.map(colour), clear.map((place) => places[place].at), places[chosen("place")]);
+    drawKey(colours, ticksWithin([low, high], logged));
     const dots = ratio && data.enoughDraws ? " Dots mark where the 95% interval excludes no difference." : "";
-    const scale = quantity() === QUANTITIES.uncertainty ? "" : " Colours are on a log scale.";
     byId("map-title").textContent =
       `${prey[chosen("prey")].name}, ${periods[chosen("period")].name}: ${quantity().name.toLowerCase()} (${unitsOf(chosen("period"))}).`;
-    byId("map-note").textContent = (scale + dots).trim();
-    return Plotly.react("map", traces, { ...LAYOUT, ...layout, showlegend: false, hoverdistance: 40 }, CONFIG);
+    byId("map-note").textContent = ((logged ? "Colours are on a log scale." : "") + dots).trim();
+  }
+
+  // A site that is near, or else the box that the pointer is in
+  function placeAt(event) {
+    const offsets = ([xs, ys]) => xs.map((x, n) => map.offset(event, x, ys[n]));
+    const distances = places.map(({ at }) => Math.min(...offsets(at).map((offset) => Math.hypot(...offset))));
+    const [site, box] = [sites, boxes].map((some) => least(some, (place) => distances[place]));
+    if (distances[site] < NEAR_PIXELS) return site;
+    const corners = offsets(places[box].outline);
+    const within = [0, 1].every((axis) => corners.some((c) => c[axis] <= 0) && corners.some((c) => c[axis] >= 0));
+    return within ? box : undefined;
   }
 
   // The series
 
+  const groups = data.overYears
+    ? Array.from({ length: data.seasons }, (_, season) => everyPeriod.filter((period) => period % data.seasons === season))
+    : [everyPeriod];
+
+  // Seasons stand a little apart within their year.
+  function timeOf(period) {
+    return data.overYears ? periods[period].labels.year + 0.12 * ((period % data.seasons) - (data.seasons - 1) / 2) : period;
+  }
+
+  function timeAxis() {
+    const shown = groups[0].filter((_, n) => n % Math.ceil(groups[0].length / 6) === 0);
+    return {
+      range: [timeOf(0) - 0.5, timeOf(periods.length - 1) + 0.5],
+      ticks: shown.map((period) => Math.round(timeOf(period))),
+      labels: shown.map((period) => String(data.overYears ? periods[period].labels.year : periods[period].name)),
+    };
+  }
+
   function drawSeries() {
     const place = chosen("place");
-    const groups = data.overYears
-      ? Array.from({ length: data.seasons }, (_, season) => everyPeriod.filter((period) => period % data.seasons === season))
-      : [everyPeriod];
-    const traces = groups.map((group, n) => {
-      const values = group.map((period) => valuesOf(place, period));
-      const known = (value) => (Number.isFinite(value) ? value : null);
-      const color = LINES[n % LINES.length];
-      const shift = 0.12 * (n - (groups.length - 1) / 2);
-      return {
-        type: "scatter", mode: "lines+markers", name: escaped(seasonOf(periods[group[0]])), customdata: group,
-        x: group.map((period) => (data.overYears ? periods[period].labels.year + shift : escaped(periods[period].name))),
-        y: values.map(([value]) => known(value)),
-        error_y: {
-          array: values.map(([value, , upper]) => known(upper - value)),
-          arrayminus: values.map(([value, lower]) => known(value - lower)),
-          symmetric: false, width: 0, thickness: 1.3, color,
-        },
-        marker: {
-          color, size: group.map((period) => (period === chosen("period") ? 12 : 6)),
-          symbol: group.map((period) => (prey[chosen("prey")].surveyed[period] ? "circle" : "circle-open")),
-        },
-        line: { color, width: 1.3 }, hoverinfo: "text",
-        text: group.map((period) => escaped(`${periods[period].name}: ${valueText(place, period)}`).replaceAll("; ", "<br>")),
-      };
-    });
-    const logged = quantity() !== QUANTITIES.uncertainty;
-    const layout = {
-      xaxis: { fixedrange: true, showgrid: false, ...(data.overYears ? { tickformat: "d", dtick: Math.ceil(groups[0].length / 6) } : { type: "category" }) },
-      yaxis: { fixedrange: true, automargin: true, exponentformat: "none", minorloglabels: "complete", type: logged ? "log" : "linear", rangemode: "tozero" },
-      shapes: quantity().ratio ? [{ type: "line", xref: "paper", x0: 0, x1: 1, y0: 1, y1: 1, line: { color: "#888", width: 1 } }] : [],
-      showlegend: groups.length > 1, legend: { orientation: "h", y: 1.02, yanchor: "bottom" }, margin: { l: 46, r: 8, t: 26, b: 30 },
-    };
-    const hollow = prey[chosen("prey")].surveyed.includes(false) ? " Hollow markers had no survey." : "";
-    byId("series-title").textContent = `${fullName(places[place])}: ${quantity().name.toLowerCase()} of ${prey[chosen("prey")].name} (${unitsOf(chosen("period"), place)}).`;
-    byId("series-note").textContent = (logged ? "The axis is on a log scale." + (data.drawn ? " Bars are 95% intervals." : "") : "") + hollow;
-    return Plotly.react("series", traces, { ...LAYOUT, ...layout }, CONFIG);
+    const { within, surveyed } = prey[chosen("prey")];
+    const known = everyPeriod.flatMap((period) => valuesOf(place, period)).filter(Number.isFinite);
+    const logged = quantity() !== QUANTITIES.uncertainty && known.length > 0 && known.every((value) => value > 0);
+    const height = logged ? Math.log10 : Number;
+    const heights = [...known, ...(quantity().ratio || !known.length ? [1] : []), ...(logged ? [] : [0])].map(height);
+    const [low, high] = [Math.min(...heights), Math.max(...heights)];
+    const room = 0.06 * (high - low) || 0.1;
+    const lines = groups.map((group, n) => group.map((period) => {
+      const [y, lower, upper] = valuesOf(place, period).map(height);
+      const colour = LINES[n % LINES.length];
+      return { x: timeOf(period), y, lower, upper, colour, fill: surveyed[period] ? colour : "#fff", size: period === chosen("period") ? 12 : 6 };
+    }));
+    series.draw(lines, timeAxis(), ticksWithin([low - room, high + room], logged));
+    byId("series-title").textContent = `${fullName(places[place])}: ${quantity().name.toLowerCase()} of ${within} (${unitsOf(chosen("period"), place)}).`;
+    byId("series-note").textContent = [
+      logged && "The axis is on a log scale.",
+      data.drawn && quantity().rows.length > 1 && "Bars are 95% intervals.",
+      surveyed.includes(false) && "Hollow markers had no survey.",
+    ].filter(Boolean).join(" ");
   }
+
+  const periodAt = (event) => least(everyPeriod, (period) => Math.abs(series.offset(event, timeOf(period), 0)[0]));
 
   // Downloads
 
@@ -226,10 +218,26 @@
 
   function update() {
     describe(chosen("place"));
-    return Promise.all([drawMap(), drawSeries()]);
+    drawMap();
+    drawSeries();
+  }
+
+  // Beside the pointer, within the chart's width
+  function point(event, title, text) {
+    const tip = byId("tip");
+    tip.hidden = false;
+    tip.replaceChildren(made("strong", title), ...text.split("; ").map((line) => made("div", line)));
+    const left = Math.min(event.clientX + 14, document.documentElement.clientWidth - tip.offsetWidth - 4);
+    Object.assign(tip.style, { left: `${Math.max(left, 0)}px`, top: `${event.clientY + 18}px` });
+  }
+
+  function leave() {
+    byId("tip").hidden = true;
+    describe(chosen("place"));
   }
 
   function pick(name, value) {
+    if (value === undefined) return;
     pickers[name].value = value;
     update();
   }
@@ -245,7 +253,7 @@
       const [ahead, aside] = [east * way[0] + north * way[1], Math.abs(east * way[1] - north * way[0])];
       return ahead > aside / 2 ? ahead + 3 * aside : Infinity;
     });
-    if (Number.isFinite(Math.min(...costs))) pick("place", costs.indexOf(Math.min(...costs)));
+    pick("place", least(everyPlace, (place) => costs[place]));
   }
 
   prey.forEach(({ name }, n) => pickers.prey.add(new Option(name, n)));
@@ -266,12 +274,22 @@
   byId("map").addEventListener("keydown", step);
   byId("save-map").addEventListener("click", () => download("map", everyPlace.map((place) => [place, chosen("period")])));
   byId("save-series").addEventListener("click", () => download("series", everyPeriod.map((period) => [chosen("place"), period])));
-  byId("explorer").hidden = false;
-  update().then(() => {
-    byId("map").on("plotly_hover", ({ points }) => describe(points[0].customdata));
-    byId("map").on("plotly_unhover", () => describe(chosen("place")));
-    byId("map").on("plotly_click", ({ points }) => pick("place", points[0].customdata));
-    byId("series").on("plotly_click", ({ points }) => pick("period", points[0].customdata));
+  if (groups.length > 1) {
+    byId("series-key").append(...groups.map(([period], n) => made("span", `● ${seasonOf(periods[period])}`, { color: LINES[n % LINES.length] })));
+  }
+  update();
+  Promise.all([map.show(), series.show()]).then(() => {
+    byId("map").addEventListener("pointermove", (event) => {
+      const place = placeAt(event);
+      if (place === undefined) return leave();
+      describe(place);
+      point(event, fullName(places[place]), valueText(place, chosen("period")));
+    });
+    byId("series").addEventListener("pointermove", (event) =>
+      point(event, periods[periodAt(event)].name, valueText(chosen("place"), periodAt(event))));
+    byId("map").addEventListener("click", (event) => pick("place", placeAt(event)));
+    byId("series").addEventListener("click", (event) => pick("period", periodAt(event)));
+    for (const id of ["map", "series"]) byId(id).addEventListener("pointerleave", leave);
     byId("explorer").dataset.ready = Math.round(performance.now());
   });
 })();

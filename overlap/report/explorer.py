@@ -97,6 +97,7 @@ def _prey(results: Results, series: Series, periods: list[tuple[int, int]]) -> d
     return {
         "code": code,
         "name": capital(results.names(code)),
+        "within": results.names(code),  # a sentence
         "units": unit_words(results.units[code]),
         "surveyed": [bool(series.surveyed[0, year, season]) for year, season in periods],
         "since": [years[number] for number in series.first_years()[0]],

@@ -12,6 +12,13 @@ from overlap.report.words import capital, counted, joined, period_words, rounded
 
 _TIMES = "\u00d7"
 _SIDES = {1: "higher", -1: "lower", 0: "no clear change"}
+_IN_A_SENTENCE = {
+    "higher": "more",
+    "lower": "less",
+    "perhaps higher": "perhaps more",
+    "perhaps lower": "perhaps less",
+    "no clear change": "no clear change in",
+}
 _MOST_COLUMNS = 4  # of results, beside the prey and its verdict
 
 
@@ -47,12 +54,13 @@ class Findings:
 def findings_of(results: Results) -> Findings:
     stages, names = results.stages, results.names
     levels = levels_of(results) if "surfaces" in stages else []
-    points = [_level_point(results, of) for of in levels]
-    columns = [column for of in levels for column in _level_columns(results, of)]
     verdicts = {
         prey: density_verdict(results, prey, [of.by_prey[prey].reach for of in levels])
         for prey in (results.units if levels else ())
     }
+    weak = {prey for prey, verdict in verdicts.items() if verdict.gravity == DOUBT}
+    points = [_level_point(results, of, weak) for of in levels]
+    columns = [column for of in levels for column in _level_columns(results, of, weak)]
     notes = [_what_it_measures(results, levels)] if levels else []
     if "response" in stages:
         eaten, verdict = eating.eaten(results), diet_verdict(results)
@@ -106,7 +114,12 @@ def _when(results: Results, level: Level) -> str:
     return f"in {words}" if words else ""
 
 
-def _level_point(results: Results, of: Levels) -> tuple[str, str]:
+def _claim(prey: str, level: Level, weak: set[str]) -> str:
+    """A change in a prey whose results are weak is only a perhaps."""
+    return "perhaps " * bool(level.side and prey in weak) + _SIDES[level.side]
+
+
+def _level_point(results: Results, of: Levels, weak: set[str]) -> tuple[str, str]:
     names, levels = results.names, of.by_prey
     lead = f"Prey within reach of {names(of.predator)}" if of.predator else "Prey in the whole area"
     first = next(iter(levels.values()))
@@ -121,22 +134,17 @@ def _level_point(results: Results, of: Levels) -> tuple[str, str]:
             doubt = "" if first.clearly_highest else ", but not clearly"
             text += f" It is highest at {first.highest}{doubt}."
         return lead, text + " There are too few draws to tell a change." * bool(changed)
-    by_side = {
-        side: [names(p) for p, one in changed.items() if one.side == side] for side in _SIDES
-    }
-    parts = [
-        f"{word} {joined(by_side[side])}"
-        for side, word in ((1, "more"), (-1, "less"))
-        if by_side[side]
-    ]
-    if by_side[0]:
-        unclear = joined(by_side[0]) if len(by_side[0]) <= 3 else f"the other {len(by_side[0])}"
-        parts.append(f"no clear change in {unclear}" if parts else "no clear change in any prey")
+    claims = {prey: _claim(prey, level, weak) for prey, level in changed.items()}
+    groups = {c: [names(prey) for prey in claims if claims[prey] == c] for c in _IN_A_SENTENCE}
+    parts = [f"{_IN_A_SENTENCE[claim]} {joined(prey)}" for claim, prey in groups.items() if prey]
+    if len(groups[_SIDES[0]]) > 3:
+        rest = f"the other {len(groups[_SIDES[0]])}" if len(parts) > 1 else "any prey"
+        parts[-1] = f"no clear change in {rest}"
     since = joined(sorted({str(level.since) for level in changed.values()}))
     return lead, f"{capital(_when(results, first))} against {since}: {'; '.join(parts)}."
 
 
-def _level_columns(results: Results, of: Levels) -> list[Column]:
+def _level_columns(results: Results, of: Levels, weak: set[str]) -> list[Column]:
     first = next(iter(of.by_prey.values()))
     who = capital(results.names(of.predator)) if of.predator else "Density"
     latest, changes = {}, {}
@@ -147,7 +155,8 @@ def _level_columns(results: Results, of: Levels) -> list[Column]:
             rounded(level.latest.estimate), level.latest.limits(), "; ".join(filter(None, details))
         )
         if level.change:
-            word = _SIDES[level.side] if results.draws >= FEWEST_DRAWS else "too few draws to tell"
+            enough = results.draws >= FEWEST_DRAWS
+            word = _claim(prey, level, weak) if enough else "too few draws to tell"
             word += f" since {level.since}" * (level.since != first.since)
             value = _TIMES + rounded(level.change.estimate, 2)
             changes[prey] = Cell(

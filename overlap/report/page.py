@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import io
-from importlib import resources
+from importlib import metadata, resources
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,8 +41,15 @@ def _embedded(file: Path, widest: int) -> _Image:
     return _Image(base64.b64encode(buffer.getvalue()).decode(), width, height, wide)
 
 
-def _text(package: str, name: str) -> Markup:
-    return Markup((resources.files(package) / name).read_text(encoding="utf-8"))
+def _text(name: str) -> Markup:
+    return Markup((resources.files("overlap.report") / name).read_text(encoding="utf-8"))
+
+
+def _scripts() -> list[Markup]:
+    """BokehJS comes from Bokeh's own files, and none of its Python is imported."""
+    folder = Path(str(metadata.distribution("bokeh").locate_file("bokeh/server/static/js")))
+    library = [(folder / f"{name}.min.js").read_text("utf-8") for name in ("bokeh", "bokeh-api")]
+    return [*map(Markup, library), _text("charts.js"), _text("explorer.js")]
 
 
 def _allowed(scripts: list[Markup]) -> str:
@@ -63,17 +70,17 @@ def report_page(results: Results, workers: Workers) -> str:
     if "surfaces" in results.stages and results.stages["surfaces"]["coast"] is None:
         credits.append("Shoreline: GSHHG, by Paul Wessel and Walter Smith")
     if explorer:
-        scripts = [_text("plotly", "package_data/plotly.min.js"), _text(__package__, "explorer.js")]
-        credits.append("The explorer draws with plotly.js, which is under the MIT licence.")
+        scripts = _scripts()
+        credits.append("The explorer draws with BokehJS, which is under the BSD licence.")
     causes = [
         (cause, list(map(results.names.in_text, messages)))
         for cause, messages in by_cause(results.record["warnings"]).items()
     ]
     engine = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     engine.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    return engine.from_string(str(_text(__package__, "page.html"))).render(
+    return engine.from_string(str(_text("page.html"))).render(
         record=results.record,
-        style=_text(__package__, "page.css"),
+        style=_text("page.css"),
         findings=findings,
         simulated="simulated" in results.credit.lower(),
         explorer=explorer,

@@ -71,6 +71,19 @@ class Results:
         places = {name: self.population(name)["label"].dropna().to_dict() for name in predators}
         return Names(self.record["settings"], places)
 
+    @property
+    def codes(self) -> set[str]:
+        """Of all that a study may give a name to."""
+        settings, found = self.record["settings"], set()
+        for section in ("prey", "predators", "scenarios", "areas"):
+            found |= set(settings.get(section) or ())
+        for predator in self.stages.get("availability", {}).get("predators", ()):
+            found |= set(self.population(predator).index)
+        if "areas" in self.stages:
+            found |= set(self.table("areas.csv", ["area"])["area"])
+        prey = self.stages.get("surfaces", {}).get("units", ())
+        return found | {*prey, *self.stages.get("response", {}).get("prey", ())}
+
     def population(self, predator: str) -> pd.DataFrame:
         """By site: its mean number of animals, and any full name as its label."""
         if not self.has(population_file(predator)):

@@ -89,8 +89,16 @@ def density(results: Results, prey: str) -> Figure | None:
     return _mapped(results, array, _dated(results, results.names(prey), array))
 
 
+def _last_year(results: Results, file: str, variable: str, prey: str) -> xr.DataArray:
+    with xr.open_dataset(results.folder / file, decode_coords="all") as dataset:
+        array = dataset[variable].isel(prey=list(results.units).index(prey))
+        if "year" in array.dims:
+            array = array.sel(year=results.last_period["year"])
+        return array.load()
+
+
 def variation(results: Results, prey: str) -> Figure | None:
-    array = _recent(results, "surfaces.nc", "cv", prey).assign_attrs(long_name="SD over mean")
+    array = _last_year(results, "surfaces.nc", "cv", prey).assign_attrs(long_name="SD over mean")
     title = _dated(results, f"{results.names(prey)}: uncertainty", array)
     return _mapped(results, array, title, Scale("magma"))
 
@@ -209,10 +217,7 @@ def track(results: Results, name: str) -> Figure:
 
 
 def rectangles(results: Results, prey: str) -> Figure | None:
-    """In the last year."""
-    index = results.array("rectangles.nc", "estimate", prey=list(results.units).index(prey))
-    if "year" in index.dims:
-        index = index.sel(year=results.last_period["year"])
+    index = _last_year(results, "rectangles.nc", "estimate", prey)
     index = index.assign_attrs(long_name="mean density", units=results.units[prey])
     if not index.notnull().any():
         return None

@@ -76,9 +76,8 @@ def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdic
             f"the survey covers only {reach.coverage:.0%} of the sea {reach.whose}",
         )
     spread = max((reach.spread for reach in reaches if reach.spread > 0), default=np.nan)
-    wide = (
-        f"its interval spans a factor of {spread:,.0f}" if spread < 1e3 else "its interval is vast"
-    )
+    times = f"{spread:,.0f}" if spread < 1e3 else "over 1,000"
+    wide = f"an upper limit is {times} times the lower"
     doubts += _graded(spread, _SPREAD, wide)
     if draws < FEWEST_DRAWS:
         doubts.append((CARE, f"only {draws} draws" if draws else "no uncertainty was measured"))

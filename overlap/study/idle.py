@@ -1,7 +1,13 @@
 """Keys that are valid where they stand, but that the rest of a study leaves with nothing to do."""
 
+from overlap.core.errors import listed, suggestion, warn
 from overlap.core.settings import report_idle
 from overlap.study.file import Study
+
+
+def report_idle_names(study: Study, codes: set[str]) -> None:
+    if idle := sorted(set(study.output.names) - codes):
+        warn(f"output.names has no effect for {listed(idle)}. {suggestion(idle[0], sorted(codes))}")
 
 
 def report_idle_keys(study: Study) -> None:

@@ -19,7 +19,7 @@ from overlap.study.context import Run
 from overlap.study.drawing import draw_figures, figure_keys
 from overlap.study.file import load_study
 from overlap.study.fingerprints import Fingerprints
-from overlap.study.idle import report_idle_keys
+from overlap.study.idle import report_idle_keys, report_idle_names
 from overlap.study.limits import check_outputs
 from overlap.study.outputs import FORMAT_VERSION, opened
 from overlap.study.preview import preview_diet
@@ -118,6 +118,8 @@ def run_study(
             run = Run(loaded, outputs, keys, stages, workers, cluster, cache(save_record))
             done = run_stages(run)
             results = Results(folder, prints.plain(record | {"stages": done}))
+            if until is None:
+                report_idle_names(loaded, results.codes)
             figures, seconds = draw_figures(outputs, results, keys, workers)
             outputs.remove_stale(keys, _OWN_FILES)
             if "models" in stages:

@@ -1,0 +1,270 @@
+"""What the report says, and how its figures look, against studies with known answers."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import xarray as xr
+from conftest import FORMULA, HAULOUTS, QUIET
+from PIL import Image
+from reports import ODD, SITES, YEARS, cube, first_screen, study, text_of
+from typer.testing import CliRunner
+
+import overlap
+from grids import divisions
+from overlap import InputError
+from overlap.cli import app
+from overlap.report import causes, fonts
+from overlap.report.findings import findings_of
+from overlap.report.names import Names
+from overlap.report.results import Results
+from overlap.report.words import rounded
+
+TIMES = "\u00d7"
+
+
+def results_of(folder):
+    return Results(folder, json.loads((folder / "run.json").read_text(encoding="utf-8")))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return overlap.run_study(study(), tmp_path_factory.mktemp("report"), **QUIET)
+
+
+def test_the_findings_give_the_latest_level_and_where_it_is_highest(folder):
+    latest = findings_of(results_of(folder)).tables[0][0]
+    assert latest.detail == "in quarter 3 of 2003, mean of 2 sites, weighted by animals"
+    stored = xr.load_dataset(folder / "availability/grey_seal.nc")
+    shares = xr.DataArray([0.75, 0.25], {"site": SITES["site"]})
+    mean = stored.sel(prey="cod", year=2003, quarter=3).weighted(shares).mean("site")
+    lower, upper = np.quantile(mean["availability"], [0.025, 0.975])
+    cell = latest.cells["cod"]
+    assert cell.value == rounded(mean["estimate"].item())
+    assert cell.limits == f"({rounded(lower)} to {rounded(upper)})"
+    assert cell.detail == f"highest at {ODD}"
+    truth = cube().sel(prey="cod", year=2003, quarter=3).mean("draw")
+    at_sites = [truth.interp(lon=s.lon, lat=s.lat).item() for s in SITES.itertuples()]
+    assert float(cell.value) == pytest.approx(np.dot(at_sites, shares), rel=0.03)
+
+
+def test_a_change_is_taken_within_draws_and_claimed_only_if_its_interval_supports_it(folder):
+    changes = findings_of(results_of(folder)).tables[0][1].cells
+    assert [(changes[p].value, changes[p].limits, changes[p].detail) for p in ("cod", ODD)] == [
+        (f"{TIMES}2", "(2 to 2)", "higher"),
+        (f"{TIMES}0.5", "(0.5 to 0.5)", "lower"),
+    ]
+    assert changes["sprat"].detail == "no clear change"
+    said = first_screen(folder)
+    assert (
+        f"In quarter 3 of 2003 against 2001: more cod; less {ODD}; no clear change in sprat" in said
+    )
+    assert all(words in said for words in ("quarters 1 and 3 of 2001 to 2003", "kg per km²"))
+    assert "The data are simulated" in said
+    assert "grey_seal" not in said
+
+
+@pytest.mark.parametrize(("draws", "reason"), [(5, "nly 5 draws"), (0, "o uncertainty was")])
+def test_with_few_draws_no_change_is_claimed(tmp_path, draws, reason):
+    few = cube([1]).isel(draw=slice(draws)) if draws else cube([1]).mean("draw", keep_attrs=True)
+    said = first_screen(overlap.run_study(study(few), tmp_path, **QUIET))
+    assert "too few draws to tell a change" in said
+    assert reason in said
+    assert "quarter 1 (January to March)" in said
+    assert "more cod" not in said
+
+
+def test_a_study_with_no_predator_reports_the_whole_area(tmp_path):
+    sections = study(cube([1]).sel(prey=["cod"]), predators={})
+    said = first_screen(overlap.run_study(sections, tmp_path, **QUIET))
+    assert "Prey in the whole area. In quarter 1 of 2003 against 2001: more cod." in said
+    assert "highest at rectangle 42F4" in said
+
+
+def test_a_verdict_is_lowered_only_for_the_prey_that_a_warning_names(folder):
+    record = results_of(folder).record
+    record["warnings"] = ["sprat: the maps predict worse than a plain mean."]
+    verdicts = findings_of(Results(folder, record)).verdicts
+    assert [verdicts[prey].word for prey in ("cod", "sprat")] == ["Use with care", "Weak"]
+    assert verdicts["sprat"].reason.startswith("Its map fails to predict held-back hauls")
+    record["warnings"] = ["cod: the maps predict worse than a plain mean."]
+    assert "perhaps more cod" in findings_of(Results(folder, record)).points[0][1]
+
+
+def test_warnings_are_gathered_by_cause_with_the_gravest_first():
+    messages = ["3 hauls were left out.", "Do not use this fit.", "2 sites were left out."]
+    found = causes.by_cause(messages)
+    assert list(found.values()) == [[messages[1]], [messages[0], messages[2]]]
+    gravities = [cause.gravity for cause in causes.CAUSES]
+    assert gravities == sorted(gravities)
+    assert all(cause.title and cause.advice for cause in causes.CAUSES)
+
+
+def test_names_say_the_species_and_its_lengths():
+    prey = {
+        "cod_small": {"species": "Gadus morhua", "length_cm": [0, 50]},
+        "cod_large": {"species": "cod", "length_cm": [50, "inf"]},
+        "flat_fish": {"species": ["plaice", "dab"]},
+        "own": {},
+    }
+    names = Names({"prey": prey, "output": {"names": {"own": "Krill"}}}, {})
+    assert list(map(names, prey)) == [
+        "cod under 50 cm",
+        "cod of 50 cm and over",
+        "flat fish",
+        "Krill",
+    ]
+    assert names.taxon("cod_small") == "Gadus morhua"
+    assert names.in_text("cod_small in 'cod_small'") == "cod under 50 cm in 'cod_small'"
+
+
+def test_a_name_for_nothing_is_reported(tmp_path, said):
+    names = {"cod": "codling", "_west": "Fladen", "sprats": "brisling"}
+    sections = study(cube([1]), output={"figures": [], "names": names})
+    assert "more codling" in first_screen(overlap.run_study(sections, tmp_path, **QUIET))
+    assert "output.names has no effect for sprats." in said()
+
+
+def test_the_diet_its_switching_and_consumption_in_units(tmp_path):
+    """The diet follows the square of availability exactly, so that m is 2."""
+    cod = np.linspace(0.5, 3, 12)
+    keys = pd.DataFrame({"site": "bay", "year": 2000 + np.arange(12)})
+    share = cod**2 / (cod**2 + 1)
+    sections = {
+        "response": {
+            "diet": keys.assign(cod=np.round(4000 * share), sprat=np.round(4000 * (1 - share))),
+            "availability": keys.assign(cod=cod, sprat=1.0),
+            "model": "composition",
+            "likelihood": "multinomial",
+            "shared": ["m"],
+            "method": "ml",
+            "starts": 1,
+        },
+        "consumption": {
+            "energy_density": {"cod": 1000, "sprat": 1000},
+            "need": 5000,
+            "days": 365,
+            "animals": 100,
+        },
+        "scenarios": {"poor_year": {"cod": 0.5}},
+        "output": {"figures": []},
+    }
+    said = first_screen(overlap.run_study(sections, tmp_path, **QUIET))
+    assert re.search(r"They switch to common prey.*\(exponent 2,", said)
+    assert f"Eaten a year by 100 animals: {rounded(182.5 * share.mean())} tonnes" in said
+    poorer = (cod**2 / (cod**2 + 4)).mean() / share.mean()
+    assert re.search(rf"Poor year\. With cod {TIMES}0\.5, .*cod {TIMES}{rounded(poorer, 2)} ", said)
+
+
+def words_of(figure):
+    return {text.get_text().replace("\n", " ") for text in fonts._texts(figure)}
+
+
+def test_series_name_every_line_and_explain_their_axes_and_markers():
+    table = pd.DataFrame(
+        [(site, year) for site in ("_north", "$x$") for year in YEARS], columns=["site", "year"]
+    ).assign(prey="cod", estimate=[1, 10, 100] * 2, lower=0.5, upper=200, surveyed=[1, 0, 1] * 2)
+    table["surveyed"] = table["surveyed"].astype(bool)
+    words = words_of(overlap.report.plot_series(table, label="kg", log=True))
+    assert {"_north", "$x$", "kg, log scale", "no survey: from the model alone"} <= words
+    many = pd.concat(table[:3].assign(site=f"s{n}", estimate=n + 1.0) for n in range(40))
+    words = words_of(overlap.report.plot_series(many))
+    assert {"each of 40", "their median", "s0", "s39"} <= words
+    assert "s20" not in words
+
+
+def test_maps_carry_codes_divisions_polygons_and_catches(folder):
+    index = xr.load_dataset(folder / "rectangles.nc")["estimate"].isel(prey=0, year=0, quarter=0)
+    words = words_of(overlap.report.plot_rectangles(index, overlay="ices-divisions"))
+    assert {"41F2", "4.b"} <= words
+    assert "4.a" not in words
+    zone = gpd.GeoDataFrame({"name": ["Closure"]}, geometry=[shapely.box(1, 55, 2, 56)], crs=4326)
+    hauls = pd.DataFrame({"lon": [1, 2, 3], "lat": 56, "catch": [0, 5, 500]})
+    density = cube([1]).isel(prey=0, year=0, quarter=0, draw=0, drop=True)
+    words = words_of(overlap.report.plot_map(density, overlay=zone, records=hauls))
+    assert {"Closure", "none caught", "under 10", "from 100"} <= words
+
+
+def test_a_line_parts_every_two_divisions():
+    lines = shapely.MultiLineString(divisions.LINES)
+    for one, other in (
+        ("4.a", "4.b"),
+        ("4.b", "4.c"),
+        ("4.b", "3.a"),
+        ("7.d", "7.e"),
+        ("8.a", "8.b"),
+    ):
+        assert shapely.LineString([divisions.LABELS[one], divisions.LABELS[other]]).crosses(lines)
+
+
+@pytest.fixture(scope="module")
+def drawn(tmp_path_factory):
+    density = cube([1]).sel(prey=["cod"])
+    sections = study(density, output={"figures": ["svg"], "geotiff": False, "figure_width_cm": 8})
+    sections["output"]["names"] = {"cod": "cod \U00010d50"}  # a script too new for most fonts
+    return overlap.run_study(sections, tmp_path_factory.mktemp("drawn"), **QUIET)
+
+
+def sizes_of(folder):
+    """The widths in cm that the figures have."""
+    images = map(Image.open, folder.glob("maps/*.png"))
+    return {round(2.54 * image.width / image.info["dpi"][0], 1) for image in images}
+
+
+def test_figures_take_the_studys_size_and_warn_of_letters_that_no_font_has(drawn):
+    assert sizes_of(drawn) == {8}
+    assert ">anomaly: against" in (drawn / "maps/change_cod.svg").read_text("utf-8")
+    lacking = fonts._family_for("\U00010d50", (fonts.USUAL,)) is None
+    assert ("cannot be drawn properly" in text_of(drawn)) == lacking
+
+
+def test_the_report_command_draws_again_from_the_folder_alone(drawn, tmp_path):
+    moved = Path(shutil.copytree(drawn, tmp_path / "moved"))
+    options = ["--figure-width-cm", "17", "--font", "DejaVu Serif", "--font-size", "11"]
+    result = CliRunner().invoke(app, ["report", str(moved), "--jobs", "1", *options])
+    assert result.exit_code == 0, result.output
+    assert sizes_of(moved) == {17}
+    assert re.search("11px[^>]*'DejaVu Serif'", (moved / "maps/change_cod.svg").read_text("utf-8"))
+    assert first_screen(moved) == first_screen(drawn)
+    assert (moved / "rectangles.csv").read_bytes() == (drawn / "rectangles.csv").read_bytes()
+    with pytest.raises(InputError, match="No font 'DejaVu Sarif'.*DejaVu Serif"):
+        overlap.redraw_report(moved, font="DejaVu Sarif")
+    (moved / "rectangles.nc").unlink()
+    with pytest.raises(InputError, match=r"rectangles\.nc is missing"):
+        overlap.redraw_report(moved)
+    with pytest.raises(InputError, match=r"holds no readable run\.json"):
+        overlap.redraw_report(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_folder_of_the_first_release_gets_todays_report(released, survey, tmp_path):
+    archive = tmp_path / "release.tar"
+    command = ["git", "archive", "-o", archive, "6c1f4dc", "overlap", "grids"]
+    subprocess.run(command, cwd=Path(__file__).parent.parent, check=True)
+    with tarfile.open(archive) as files:
+        files.extractall(tmp_path)
+    survey.to_csv(tmp_path / "hauls.csv", index=False)
+    HAULOUTS.to_csv(tmp_path / "sites.csv", index=False)
+    (tmp_path / "s.toml").write_text(
+        f'survey.files = ["hauls.csv"]\nprey.cod = {{}}\nsurface.formula = "{FORMULA}"\n'
+        'grid.cell_km = 25\nuncertainty.draws = 25\noutput.figures = ["png"]\n'
+        'predators.seal = { sites = "sites.csv", kernel = "power-law" }\n'
+    )
+    command = [sys.executable, "-m", "overlap", "run", "s.toml", "--out", "out", "--jobs", "1"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    out = tmp_path / "out"
+    assert 'id="findings"' not in (out / "report.html").read_text(encoding="utf-8")
+    before = set(out.glob("maps/*"))
+    overlap.redraw_report(out, **QUIET)
+    latest = pd.read_csv(out / "availability/seal.csv").query("year == 2003")["estimate"].mean()
+    assert f" {rounded(latest)} " in first_screen(out)
+    assert before < set(out.glob("maps/*"))
