@@ -15,10 +15,13 @@ from common import watched
 with tempfile.TemporaryDirectory() as scratch:
     out = Path(sys.argv[2] if len(sys.argv) > 2 else scratch)
     seconds, peak = watched([sys.executable, "-m", "overlap", "run", sys.argv[1], "--out", out])
-    stages = json.loads((out / "run.json").read_text())["stages"]
+    record = json.loads((out / "run.json").read_text())
+    stages = record["stages"]
     models = stages["models"]["models"]
     print(f"{seconds:.0f} s, and at most {peak:.2f} GB over all processes")
     print("seconds by stage:", {name: stage["seconds"] for name, stage in stages.items()})
+    page_mb = (out / "report.html").stat().st_size / 1e6
+    print(f"figures take {record['figure_seconds'] / seconds:.0%}; the page is {page_mb:.1f} MB")
     converged = [flag for model in models for flag in model["converged"].values()]
     print(f"{sum(converged)} of {len(converged)} stages converged")
     print(

@@ -127,6 +127,7 @@ def test_checks_report_the_fields_and_find_no_pattern(patchy):
     assert fields.loc["period", "range_km"] == pytest.approx(150, rel=0.5)
 
 
+@pytest.mark.slow
 def test_fields_depend_on_neither_the_cells_nor_the_jobs(hauls, patchy, tmp_path):
     other = fit(hauls, ["cod", "sprat"], formula=None, draws=100, cell_km=7, options={"jobs": 2})
     other.save(tmp_path / "surfaces.npz")

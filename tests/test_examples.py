@@ -8,6 +8,7 @@ import pytest
 
 import overlap
 
+pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 

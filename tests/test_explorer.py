@@ -197,6 +197,9 @@ def test_the_keyboard_works_everything(visit):
 def test_it_fits_a_phone_and_answers_a_touch(visit):
     page = visit(390, has_touch=True, is_mobile=True)
     assert page.evaluate("document.documentElement.scrollWidth") == 390
+    for width in (40, 390):  # as when a window is dragged
+        page.set_viewport_size({"width": width, "height": 800})
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
     page.touchscreen.tap(*point_at(page, "39F3"))
     playwright.expect(page.locator("#series-title")).to_contain_text("39F3")
 

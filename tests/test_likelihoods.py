@@ -89,6 +89,7 @@ def test_a_samples_level_is_integrated_out():
     assert ours(1.0).item() == pytest.approx(exact, abs=0.01)
 
 
+@pytest.mark.slow
 def test_mass_gives_one_fit_in_any_unit_even_if_samples_differ_in_size():
     random = np.random.default_rng(1)
     available, share = sites(60, random)

@@ -15,6 +15,7 @@ from urllib.parse import parse_qs, urlparse
 
 import pandas as pd
 import pytest
+from reports import first_screen
 
 import overlap
 from overlap.kernels.shapes import KERNELS
@@ -65,9 +66,9 @@ def follow(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.path.dirname(sys.executable), prepend=os.pathsep)
     monkeypatch.chdir(tmp_path)
 
-    def page(text):
+    def page(text, count=None):
         names = {}
-        for language, body in snippets(text):
+        for language, body in snippets(text)[:count]:
             if language == "python":
                 exec(body, names)
             elif language == "sh":
@@ -91,45 +92,57 @@ def follow(tmp_path, monkeypatch):
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_readme(follow):
     follow(today("README.md"))
     assert "grey_seal" in Path("results/study/report.html").read_text(encoding="utf-8")
 
 
 @posix_only
+@pytest.mark.slow
 def test_the_tutorial(follow):
     follow(today("docs/tutorial.md"))
     assert set(pd.read_csv("seals/results/consumption_totals.csv")["scenario"]) == {
         "baseline",
         "sandeel_halved",
     }
+    said = first_screen(Path("seals/results"))
+    assert all(words in said for words in ("od under 50 cm", "quarter 1", "Sandeel halved"))
     assert overlap.load_surfaces("seals/more/models/surfaces.npz").draws == 500
 
 
+@pytest.mark.slow
 def test_the_api_page(follow):
     assert follow(today("docs/api.md"))["availability"].sizes["draw"] == 50
 
 
 @posix_only
+@pytest.mark.slow
 def test_every_snippet_of_the_release_runs_unchanged(follow, released):
-    """A page whose snippets all still stand in today's manual is run by the tests above."""
+    """Each page up to the snippet after its last changed one. The tests above run the rest."""
     pages = {
         name: text for name, text in released.items() if name.endswith(".md") and snippets(text)
     }
     assert {"README.md", "docs/api.md", "docs/tutorial.md"} <= set(pages)
     for name, text in pages.items():
-        if not set(snippets(text)) <= set(snippets(today(name))):
-            follow(text)
+        gone = [n for n, part in enumerate(snippets(text)) if part not in snippets(today(name))]
+        if gone:
+            follow(text, gone[-1] + 2)
     assert len(pd.read_csv("seals/results/consumption_totals.csv")) == 4
 
 
+@posix_only
+@pytest.mark.slow
 def test_the_page_on_your_own_density(follow):
-    assert follow(today("docs/densities.md"))["totals"]["area"].unique().tolist() == [
-        "south",
-        "north",
-    ]
+    assert follow(today("docs/densities.md"))["availability"].sizes["site"] == 1
+    assert "Prey within reach of grey seal" in first_screen(Path("results/cube"))
 
 
+def test_the_page_on_areas(follow):
+    assert follow(today("docs/areas.md"))["totals"]["area"].unique().tolist() == ["south", "north"]
+
+
+@pytest.mark.slow
 def test_the_demo_recovers_its_truth(tmp_path):
     subprocess.run([sys.executable, "-m", "overlap", "demo"], cwd=tmp_path, check=True)
     folder = tmp_path / "overlap-demo"
@@ -168,4 +181,4 @@ def test_links_lead_somewhere(page):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

@@ -165,6 +165,7 @@ def test_an_area_in_the_wrong_system_is_refused():
 
 
 @pytest.mark.parametrize("formula", [None, "f(year) + te(x, y, k=10) + s(log(depth), k=8)"])
+@pytest.mark.slow
 def test_pacific_cod_runs_from_its_two_files_on_its_own_grid(data, tmp_path, formula):
     hauls, cells = data / "pacific-cod/pcod.csv", data / "pacific-cod/qcs_grid.csv"
     study = {

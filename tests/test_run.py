@@ -142,6 +142,7 @@ def full(tmp_path_factory):
     return overlap.run_study(sections, tmp_path_factory.mktemp("full") / "out", **QUIET)
 
 
+@pytest.mark.slow
 def test_the_outputs_have_the_stated_form(full):
     def header(name):
         return " ".join(pd.read_csv(next(full.glob(name))).columns)
@@ -180,6 +181,7 @@ def test_the_outputs_have_the_stated_form(full):
     )
 
 
+@pytest.mark.slow
 def test_the_studys_consumption_adds_up(full):
     table = pd.read_csv(full / "consumption.csv").query("quantity == 'consumption'")
     kcal = (
@@ -193,6 +195,7 @@ def test_the_studys_consumption_adds_up(full):
     )
 
 
+@pytest.mark.slow
 def test_gdal_puts_the_netcdf_and_the_geotiff_in_the_right_place(full):
     density = (
         overlap.load_surfaces(full / "models/surfaces.npz").density("cod").isel(year=0, quarter=0)
@@ -205,6 +208,7 @@ def test_gdal_puts_the_netcdf_and_the_geotiff_in_the_right_place(full):
         assert found == pytest.approx(density.sel(x=x, y=y, method="nearest").item())
 
 
+@pytest.mark.slow
 def test_the_netcdf_files_pass_a_cf_checker(full):
     pytest.importorskip("compliance_checker")
     checker = shutil.which("compliance-checker", path=os.path.dirname(sys.executable))
@@ -215,6 +219,7 @@ def test_the_netcdf_files_pass_a_cf_checker(full):
     )
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(full):
     class Page(HTMLParser):
         tags, links, text, scripts = set(), [], "", 0
@@ -246,6 +251,7 @@ def test_users_text_stays_text(full):
         assert not cells.str.match("[=@]").any(), file
 
 
+@pytest.mark.slow
 def test_only_what_a_change_touches_is_redone(study):
     assert redone(run(study, until="surfaces")) == ["hauls", "models", "surfaces", "checks"]
     first = run(study)
@@ -314,6 +320,7 @@ def test_a_full_disk_loses_no_finished_draws(study, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process group")
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
     out, moments, killed = study.parent / "out", random.Random(1), 0
     command = [sys.executable, "-m", "overlap", "run", study, "--draws", "500", "--out"]
@@ -439,6 +446,7 @@ def assert_same_outputs(ours, theirs):
         xr.testing.assert_identical(dataset, their_arrays[name])
 
 
+@pytest.mark.slow
 def test_all_outputs_are_the_same_on_many_cores_and_on_a_cluster_that_loses_workers(
     study, monkeypatch
 ):
@@ -489,6 +497,7 @@ def test_a_study_on_our_own_draws_gives_the_same_tables(study):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
     cube = overlap.simulated_cube().mean("draw", keep_attrs=True).sel(prey=["cod", "sandeel"])
     cube.to_zarr(tmp_path / "cube.zarr", consolidated=False)

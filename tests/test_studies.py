@@ -12,6 +12,7 @@ from conftest import QUIET, by_cell, fit
 import overlap
 from overlap.surface.checks.validation import tweedie_deviance
 
+pytestmark = pytest.mark.slow
 TABLE_4_8 = {
     "a": (
         [0.00502, 0.00529, 0.00126, 0.000596, 0.0094, 0.0482],

@@ -26,6 +26,7 @@ def truth(surfaces, prey, years=YEARS):
 @pytest.mark.parametrize(
     "family", ["delta-gamma", "delta-lognormal", "tweedie", "negative-binomial", "quasi-poisson"]
 )
+@pytest.mark.slow
 def test_each_family_recovers_the_simulated_density(survey, family):
     surfaces = fit(survey, family=family, formula=None, draws=25)
     found, known = by_cell(surfaces, "cod"), truth(surfaces, PREY[0])

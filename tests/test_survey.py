@@ -151,6 +151,7 @@ TOKENS = st.sampled_from(
 
 
 @given(st.lists(st.tuples(st.integers(0, 200), TOKENS), max_size=4), st.integers(0, 3000))
+@pytest.mark.slow
 def test_any_damage_ends_in_a_result_or_our_own_error(tmp_path_factory, edits, length):
     cells = exchange([{}, {"HaulNo": 2}], [{}, TOTAL | {"HaulNo": 2}]).split(",")
     for place, token in edits:
@@ -211,6 +212,7 @@ NINE = [
 ]
 
 
+@pytest.mark.slow
 def test_catch_per_hour_matches_the_product_of_ices(data):
     with zipfile.ZipFile(data / "ices-cpue-product.zip") as archive:
         product = pd.read_csv(archive.open(archive.namelist()[0]), dtype={"SubArea": str})

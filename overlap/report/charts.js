@@ -28,7 +28,8 @@ const Charts = (() => {
     const [xAxis, yAxis] = [figure.below[0], figure.left[0]];
     for (const axis of [xAxis, yAxis]) axis.setv({ axis_line_color: null, major_tick_in: 0, major_tick_out: 3, major_label_text_font_size: "12px" });
     const fit = () => {
-      const [frame_width, frame_height] = sizeWithin(element.clientWidth - EDGES.left - EDGES.right).map(Math.round);
+      const room = Math.max(element.clientWidth - EDGES.left - EDGES.right, 100);
+      const [frame_width, frame_height] = sizeWithin(room).map(Math.round);
       figure.setv({ frame_width, frame_height });
     };
     fit();

@@ -142,7 +142,8 @@ def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
                     linewidth=0.8,
                     label=name,
                 )
-                ax.set_xticks(places[::every], curve["value"].astype(str)[::every])
+                levels = curve["value"].astype(str).str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+                ax.set_xticks(places[::every], levels[::every])
         ax.axhline(0, color="0.6", linewidth=0.5)
         ax.set_title(str(term))
         ax.set_xlabel(f"{variable} (km)" if variable in ("x", "y") else str(variable))
