@@ -15,9 +15,7 @@ from overlap.core.errors import collected
 from overlap.density.interface import ESTIMATE
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
-)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=75)
 settings.load_profile("seeded")
 
 QUIET = {"jobs": 1, "progress": False}

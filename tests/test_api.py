@@ -173,6 +173,7 @@ def test_imports_point_one_way():
     assert wrong == []
 
 
+@pytest.mark.slow
 def test_nothing_after_the_seam_loads_the_gam():
     script = """if True:
         import sys, overlap, overlap.report.catalogue, overlap.report.page

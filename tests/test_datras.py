@@ -33,6 +33,7 @@ APHIA = {"cod": 126436, "herring": 126417, "plaice": 127143, "bib": 126445, "san
         ("EVHOE", 1, 2, "cod herring plaice bib sandeel"),
     ],
 )
+@pytest.mark.slow
 def test_the_codes_decide_what_a_haul_speaks_for_and_never_its_catch(
     read, survey, standard, bycatch, known
 ):
@@ -91,6 +92,7 @@ def test_a_length_that_the_species_cannot_reach_is_unknown(read, said):
     assert "leap from 30 to 310 cm" in said()
 
 
+@pytest.mark.slow
 def test_genera_and_families_pool_their_members_or_say_that_they_cannot(read, said):
     def rate(codes, prey, **row):
         return read([{}], [{"SpecCode": code} | row for code in codes], prey).table["p"].item()
@@ -225,6 +227,7 @@ def test_the_baltic_survey(data):
     assert table["plaice"][all_fish].notna().all()
 
 
+@pytest.mark.slow
 def test_weights_agree_with_lengths_in_the_north_sea(data, said):
     path, fulton = data / "ns-ibts/NS-IBTS_2012.zip", {"cod": {"length_weight": [0.0079, 3.05]}}
     by_length = overlap.read_survey(path, fulton).table["cod"]

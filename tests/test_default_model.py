@@ -116,6 +116,7 @@ def test_the_fitter_and_the_export_take_the_estimate(patchy, tmp_path):
     np.testing.assert_allclose(summary["meanlog"], logs.mean("draw").values.ravel(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_checks_report_the_fields_and_find_no_pattern(patchy):
     with collected() as said:
         checks = overlap.check_surfaces(patchy, folds=2, retrospective_years=1, **QUIET)
@@ -135,6 +136,7 @@ def test_fields_depend_on_neither_the_cells_nor_the_jobs(hauls, patchy, tmp_path
     xr.testing.assert_identical(again.predict(hauls[:40]), patchy.predict(hauls[:40]))
 
 
+@pytest.mark.slow
 def test_prey_that_move_together_have_draws_that_do(hauls):
     table = hauls.assign(twin=hauls["cod"] * 2)[hauls["year"] == 2001]
     surfaces = fit(table, ["cod", "twin", "sprat"], formula=None, draws=75)
@@ -158,6 +160,7 @@ def test_a_year_with_no_catch_is_small_in_every_draw(formula):
     assert empty["upper"] < 7
 
 
+@pytest.mark.slow
 def test_a_season_that_was_missed_is_like_that_season_in_other_years():
     means = {(y, q): 100 if q == 1 else 2 for y in (2010, 2011, 2012, 2013) for q in (1, 3)}
     del means[2012, 3]
@@ -181,6 +184,7 @@ def test_density_does_not_leak_through_a_peninsula():
 
 
 @pytest.mark.parametrize("formula", [None, "s(log(depth), k=5)"])
+@pytest.mark.slow
 def test_shallow_water_that_no_haul_saw_is_reported_and_uncertain(formula):
     def depth(x, y):
         return np.clip(np.hypot(x, y) * 0.8, 4, 80)

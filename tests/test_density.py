@@ -89,6 +89,7 @@ def in_range(density, **options):
         scattered,
     ],
 )
+@pytest.mark.slow
 def test_a_cube_with_a_closed_form_gives_that_form(make):
     assert in_range(make())["estimate"].item() == pytest.approx(1, abs=0.004)
 
@@ -116,8 +117,8 @@ def test_means_and_totals_of_polygons_are_the_integrals(make):
         table = overlap.area_indices(make(), strata).set_index(["area", "index"])
     total = (slope_at(11) - slope_at(-45)) / SLOPE * 50
     found = table.loc["west", "estimate"]
-    assert found.tolist() == pytest.approx([total / 56 / 50, total], rel=2e-3)
-    assert table.loc["west", "units"].tolist() == ["kg km-2", "kg"]
+    assert found.tolist() == pytest.approx([total / 56 / 50, total, total / 1000], rel=2e-3)
+    assert table.loc["west", "units"].tolist() == ["kg km-2", "kg", "t"]
     edge = table.loc[("edge", "total")]
     assert edge["estimate"] == pytest.approx((slope_at(100) - slope_at(50)) / SLOPE * 10, rel=0.01)
     assert edge[["coverage", "area_km2"]].tolist() == pytest.approx([0.5, 500], rel=0.01)
@@ -157,6 +158,7 @@ def with_fields(survey):
         {"kernel": "random-walk", "sigma_km": 40},
     ],
 )
+@pytest.mark.slow
 def test_our_draws_written_and_read_back_give_the_same_results(with_fields, tmp_path, kernel):
     with_fields.write_draws(tmp_path / "draws.nc")
     results = []
@@ -212,6 +214,7 @@ def varying():
 
 
 @pytest.mark.parametrize("kind", ["array", "dask", "nc", "zarr", "tif", "long", "dates"])
+@pytest.mark.slow
 def test_every_form_of_a_cube_gives_each_period_and_draw_its_own(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(interface, "_TILE_VALUES", 3 * len(KM) ** 2)
     cube, path, options = varying(), tmp_path / f"fish.{kind}", {}
@@ -269,6 +272,7 @@ PARTS = {"est_non_rf": lambda x: eta(x) - 1, "est_rf": np.ones_like}
         ({"est": eta, **PARTS, **{f"V{i}": eta for i in range(1, 5)}}, None),
     ],
 )
+@pytest.mark.slow
 def test_sdmtmb_predictions_are_read_on_the_right_scale(columns, link, tmp_path):
     as_table(**columns).assign(year=2004).to_csv(tmp_path / "pcod.csv")
     density = overlap.open_density(tmp_path / "pcod.csv", crs=PLANE, link=link)
@@ -421,6 +425,7 @@ def test_summaries_too_large_to_hold_at_once_take_more_passes(surfaces, monkeypa
     xr.testing.assert_equal(overlap.compute_availability(surfaces, weights), together)
 
 
+@pytest.mark.slow
 def test_takes_and_maps_come_from_a_cube_in_degrees():
     cube = in_degrees()
     usage = overlap.predator_weights(cube, places(20, 0), kernel="range", range_km=30).usage()

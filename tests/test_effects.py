@@ -84,6 +84,7 @@ def test_plots_take_covariates(by_length):
     assert (long[1:] > short[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_random_effect_matches_the_analysis_of_variance():
     random, groups, each = np.random.default_rng(1), 12, 6
     logs = random.normal(0, 0.7, (groups, 1)) + random.normal(0, 0.4, (groups, each))
@@ -105,6 +106,7 @@ def test_a_random_effect_matches_the_analysis_of_variance():
     assert found == pytest.approx(shrunk, abs=0.02)
 
 
+@pytest.mark.slow
 def test_clustered_scats_are_named_and_their_effect_mends_the_intervals():
     random = np.random.default_rng(1)
     available, share = sites(16, random)

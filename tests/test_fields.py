@@ -154,6 +154,7 @@ def test_correlated_fields_fade_with_the_time_between_periods(mesh):
     ids=lambda likelihood: likelihood.name,
 )
 @pytest.mark.parametrize("text", FORMULAS[-2:])
+@pytest.mark.slow
 def test_the_gradient_in_ranges_sds_and_scale_is_exact(mesh, text, likelihood):
     problem, parameters, _, _ = make_problem(mesh, text)
     free = tuple(likelihood.free)
@@ -193,6 +194,7 @@ def test_refits_in_single_precision_reach_their_optima(mesh):
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
+@pytest.mark.slow
 def test_range_sd_and_correlation_are_recovered_from_exact_matern_fields(mesh, correlation):
     random, years, count = np.random.default_rng(1), 12, 300
     points = random.uniform(-200, 200, (6 * count, 2))

@@ -197,6 +197,7 @@ def test_places_outside_the_survey_take_its_mean(sloping):
     assert found["estimate"].item() == pytest.approx(found["availability"].mean().item(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_an_uncertain_exponent_reaches_the_draws_and_the_sensitivity_table(sloping):
     site = places(0, 0)
     weights = overlap.predator_weights(sloping, site, exponent=2)
@@ -255,6 +256,7 @@ def test_a_site_with_a_date_gets_its_own_period_only(surfaces):
         )
 
 
+@pytest.mark.slow
 def test_halving_the_cells_hardly_moves_availability(survey):
     coarse, fine = (
         overlap.compute_availability(s, overlap.predator_weights(s, HAULOUTS), **QUIET)["estimate"]
@@ -318,6 +320,7 @@ def test_a_power_law_is_recovered_beside_a_coast(exponent):
     np.testing.assert_allclose(found.distances["observed"], found.distances["fitted"], atol=0.015)
 
 
+@pytest.mark.slow
 def test_a_diffusion_rate_is_recovered_with_an_honest_error(flat):
     found = [
         overlap.estimate_kernel(

@@ -33,6 +33,7 @@ def test_what_few_draws_cannot_span_is_kept_as_independent_error(own):
     assert Correlation.of(stats.zscore(draws, ddof=1)).own == pytest.approx(own, abs=0.06)
 
 
+@pytest.mark.slow
 def test_an_error_shared_by_all_rows_does_not_flatten_m():
     random = np.random.default_rng(1)
     stated = xr.DataArray(random.lognormal(0, 0.8, (24, 3)), {"site": range(24), "prey": PREY})

@@ -108,6 +108,7 @@ def test_mass_gives_one_fit_in_any_unit_even_if_samples_differ_in_size():
     assert "intervals are too wide" in said(grams / 1e3, available, **SHARES, **ML)[1]
 
 
+@pytest.mark.slow
 def test_real_stomachs_give_the_ratio_of_their_summed_masses(data):
     items = pd.read_csv(data / "cod-stomachs-1991.csv.gz", low_memory=False)
     groups = {"whiting": "Merlangius*", "herring": "Clupea harengus", "pout": "*esmarkii"}
@@ -129,6 +130,7 @@ def test_real_stomachs_give_the_ratio_of_their_summed_masses(data):
     assert found == pytest.approx([0.203, 0.163, 0.254], abs=0.004)
 
 
+@pytest.mark.slow
 def test_shares_without_a_sample_size_find_their_own_precision():
     random = np.random.default_rng(2)
     available, share = sites(40, random)
@@ -216,6 +218,7 @@ def test_a_trial_without_replacement_matches_rogers_equation():
         (None, [0.02588, 0.03720, 0.3292, 0.6223, 842.099]),
     ],
 )
+@pytest.mark.slow
 def test_published_feeding_trials(data, species, published):
     if species:
         trials = pd.read_csv(data / "feeding-trials/gammarus.csv").query("spp == @species")

@@ -68,6 +68,7 @@ def test_thresholds_and_bad_input():
 
 
 @pytest.mark.parametrize("fish", [False, True])
+@pytest.mark.slow
 def test_the_table_is_the_metrics_of_the_maps_and_their_draws(surfaces, fish):
     predator = (
         "cod" if fish else overlap.predator_weights(surfaces, HAULOUTS.assign(animals=[900, 100]))

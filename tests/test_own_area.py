@@ -63,6 +63,7 @@ def truth(surfaces):
 
 
 @pytest.mark.parametrize("formula", [None, "s(temp, k=8)", "te(temp, x, k=[8, 3]) + f(year)"])
+@pytest.mark.slow
 def test_a_prey_that_follows_a_moving_front_is_recovered(front, monthly, formula):
     surfaces = fit_front(front, monthly, formula, draws=40)
     found, known = by_cell(surfaces, "fish"), truth(surfaces)

@@ -144,6 +144,7 @@ def test_one_cruise_over_the_end_of_a_quarter_is_one_period(column):
 
 def test_check_names_a_thin_period_and_the_setting_that_removes_it():
     table = ocean([({"year": year, "quarter": 3}, 10) for year in (2010, 2011, 2012)])
+    table.loc[::5, "cod"] = 0
     assert "Warning" not in overlap.check_study(study(table))
     stray = table.assign(quarter=np.where(table.index < 3, 4, 3))
     said = overlap.check_study(study(stray))

@@ -224,6 +224,7 @@ def test_splitting_rows_never_changes_a_result_in_silence(seed, form, named):
         assert after == before or "repeat" in told or "an earlier file has" in told
 
 
+@pytest.mark.slow
 def test_the_bering_sea_runs_through_to_maps(data, tmp_path):
     folder, units = data / "bering-sea", {"units": "kg ha-1"}
     study = {

@@ -85,6 +85,7 @@ def curved(**names):
 
 
 @pytest.mark.parametrize("layout", ["by name", "by units", "rotated"])
+@pytest.mark.slow
 def test_a_curved_grid(tmp_path, layout):
     maps = curved(lon="lon_rho", lat="lat_rho")
     if layout == "by units":

@@ -227,6 +227,7 @@ def test_figures_take_the_studys_size_and_warn_of_letters_that_no_font_has(drawn
     assert ("cannot be drawn properly" in text_of(drawn)) == lacking
 
 
+@pytest.mark.slow
 def test_the_report_command_draws_again_from_the_folder_alone(drawn, tmp_path):
     moved = Path(shutil.copytree(drawn, tmp_path / "moved"))
     options = ["--figure-width-cm", "17", "--font", "DejaVu Serif", "--font-size", "11"]

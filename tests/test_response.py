@@ -103,6 +103,7 @@ def test_priors_are_the_distributions_they_name(text, reference):
         ),
     ],
 )
+@pytest.mark.slow
 def test_gradients_are_finite_and_agree_with_differences(error, settings):
     diet, supply = tables(error)
     diet.loc[1, [*PREY, "unknown"]], diet.loc[2, "cod"] = 0, np.nan
@@ -214,6 +215,7 @@ def test_parameters_come_back_in_the_users_units():
     )
 
 
+@pytest.mark.slow
 def test_the_seal_rate_model_is_reported_as_not_identified():
     with pytest.warns(OverlapWarning, match="only repeats its prior for t of"):
         overlap.fit_response(
@@ -240,6 +242,7 @@ def test_poor_mixing_and_misfit_are_reported():
     )
 
 
+@pytest.mark.slow
 def test_comparison_prefers_the_true_model_and_refuses_unlike_fits():
     diet, supply = one_prey(25)
     supply = supply.assign(sd=0.1 * supply["mean"])
@@ -258,6 +261,7 @@ def test_comparison_prefers_the_true_model_and_refuses_unlike_fits():
         )
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_jobs_and_the_file_opens_in_arviz(tmp_path):
     diet, supply = tables("gamma", 400)
     one, two = (

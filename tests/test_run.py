@@ -295,6 +295,7 @@ def draws_of(folder):
     return xr.load_dataset(folder / "availability/seal.nc")["availability"]
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_no_finished_draws(study, monkeypatch):
     real_save, real_draw, calls = storage.Checkpoints.put, fitting.draw_batch, []
 
@@ -414,6 +415,7 @@ def test_help_imports_nothing_heavy():
     )
 
 
+@pytest.mark.slow
 def test_each_draw_is_predicted_once_and_figures_need_only_the_files(study, monkeypatch):
     real, predicted = Predictor.draws, []
 
@@ -485,6 +487,7 @@ def test_by_default_more_cores_take_no_more_memory(monkeypatch):
     assert Workers().count(0.5e9) == 2
 
 
+@pytest.mark.slow
 def test_a_study_on_our_own_draws_gives_the_same_tables(study):
     edit(study, "figures = []", "figures = []\ndraws = true")
     run(study, until="availability")
@@ -541,6 +544,7 @@ def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
     assert "no count of farnes, may in some of 2022, 2024" in page
 
 
+@pytest.mark.slow
 def test_stomachs_placed_by_rectangle_give_consumption_at_a_length(study):
     random = np.random.default_rng(1)
     stomachs = pd.DataFrame(
@@ -577,6 +581,7 @@ def test_stomachs_placed_by_rectangle_give_consumption_at_a_length(study):
 
 
 @pytest.mark.parametrize("names", [["a", "b"] * 2, ["a1", "b1", "a2", "b2"]])
+@pytest.mark.slow
 def test_totals_sum_sites_within_a_year_and_average_the_years(names, tmp_path):
     keys = pd.DataFrame({"Colony": names, "Year": [2001, 2001, 2002, 2002]})
     available = (

@@ -190,6 +190,7 @@ def test_cells_of_an_unsampled_level_are_not_predicted(survey):
     assert set(surfaces.scene.layers["seabed"][surfaces.cells]) == {"mud", "sand"}
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_number_of_jobs(survey, surfaces):
     again = fit(survey, ["cod", "sprat"], draws=50, options={"jobs": 2})
     for ours, theirs in zip(surfaces.patches, again.patches, strict=True):
@@ -224,6 +225,7 @@ def test_one_resample_keeps_the_correlation_between_prey(survey):
         {"reselect_smoothness": True},
     ],
 )
+@pytest.mark.slow
 def test_the_spread_of_a_plain_mean_is_its_standard_error(survey, settings):
     surfaces = fit(
         survey, formula="1", cell_km=60, options={"uncertainty": {"draws": 150} | settings}
@@ -272,6 +274,7 @@ def test_a_failed_refit_is_counted_and_left_empty(survey, monkeypatch):
 @pytest.mark.parametrize(
     "family", ["delta-gamma", "delta-lognormal", "tweedie", "negative-binomial", "quasi-poisson"]
 )
+@pytest.mark.slow
 def test_thin_periods_give_finite_answers_and_say_so(family):
     table = simulate_survey(PREY, [2001, 2002, 2003, 2005, 2006], 120)
     table.loc[table["year"] == 2001, "cod"] = 0
@@ -355,6 +358,7 @@ def test_saved_surfaces_predict_the_same_without_pickle(surfaces, tmp_path):
 
 
 @pytest.mark.parametrize("select", ["aic", "cv"])
+@pytest.mark.slow
 def test_the_better_candidate_is_chosen(survey, select):
     surfaces = fit(
         survey,
@@ -367,6 +371,7 @@ def test_the_better_candidate_is_chosen(survey, select):
     assert select == "cv" or surfaces.patches[0].model.family == "delta-gamma"
 
 
+@pytest.mark.slow
 def test_checks_pass_a_good_model_and_catch_a_poor_one(survey):
     good, poor = (
         overlap.check_surfaces(fit(survey, formula=formula), **QUIET)
@@ -433,6 +438,7 @@ def test_penningtons_estimator_and_its_variance_are_unbiased():
     assert found[:, 1].mean() == pytest.approx(found[:, 0].var(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_survey_across_the_antimeridian():
     random = np.random.default_rng(1)
     lon, lat = random.uniform(177, 183, 500), random.uniform(-60, -57, 500)
@@ -461,6 +467,7 @@ def test_a_survey_across_the_antimeridian():
     assert {"178°E", "180°", "178°W"} <= set(labels)
 
 
+@pytest.mark.slow
 def test_a_rare_schooling_prey_stays_within_reason():
     surfaces = fit(
         table := simulate_survey([SimulatedPrey("cod", schooling=True, depth_power=6)], YEARS, 200),

@@ -253,6 +253,7 @@ def test_every_layout(data, pattern, hauls):
     assert table["poor cod"].sum() > 0
 
 
+@pytest.mark.slow
 def test_two_releases_of_one_survey_agree_and_count_once(data):
     files = [
         data / "ns-ibts/NS-IBTS_2009.zip",

@@ -144,6 +144,7 @@ def saved(folder, content, name="table.csv"):
 
 @pytest.mark.parametrize("how", SAVED)
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_any_table_in_any_form(kind, how, tmp_path):
     text, read = KINDS[kind]
     clean = read(saved(tmp_path, text, "clean.csv"))

@@ -62,9 +62,12 @@ def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:
 
     Results are the same without them, so a study that has them still runs.
     """
-    given = [key for key in keys if key in settings.model_fields_set]
-    for key in (key for key in given if getattr(settings, key) is not None):
-        warn(f"{key} has no effect {when}.")
+    for key in (key for key in keys if key in settings.model_fields_set):
+        value, default = getattr(settings, key), type(settings).model_fields[key].default
+        # A function passes its own defaults on, as if they had been given.
+        usual = value is None or (isinstance(value, int | str) and value == default)
+        if not usual:
+            warn(f"{key} has no effect {when}.")
 
 
 def _explained(problems: list[Any], values: Mapping[str, Any]) -> str:

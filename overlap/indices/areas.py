@@ -71,7 +71,7 @@ def area_indices(
     >>> import overlap
     >>> table = overlap.area_indices(overlap.simulated_cube())
     >>> dict(zip(table["index"], table["units"]))
-    {'mean': 'kg km-2', 'total': 'kg'}
+    {'mean': 'kg km-2', 'total': 'kg', 'tonnes': 't'}
     """
     density = as_density(surfaces)
     summary = AreaIndices(density, areas, variable)
@@ -176,7 +176,7 @@ class AreaIndices:
         totals = table.assign(units=units)
         totals[numbers] = table[numbers].mul(table["area_km2"] * np.array(factor), axis=0)
         tonnes = totals[totals["units"].isin(list(_TONNES))]
-        in_tonnes = tonnes[numbers].mul(tonnes["units"].map(_TONNES), axis=0)
+        in_tonnes = tonnes[numbers].mul(tonnes["units"].map(_TONNES).astype(float), axis=0)
         tonnes = tonnes.assign(index="tonnes", units="t", **in_tonnes)
         both = pd.concat([table.assign(index="mean"), totals.assign(index="total"), tonnes])
         fitted = self._density.catches(self._density.prey[0]) is not None

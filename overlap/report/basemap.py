@@ -8,7 +8,6 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
-from matplotlib.transforms import offset_copy
 
 from grids.coast import land_within
 from grids.grid import Grid
@@ -16,13 +15,6 @@ from grids.projection import wrap_longitude
 from overlap.report.overlay import overlay_of
 
 _MOST_NAMES = 40
-
-
-def _beside(
-    ax: Axes, text: str, at: tuple[float, float], points: tuple[float, float], **align: Any
-) -> None:
-    moved = offset_copy(ax.transData, ax.get_figure(), *points, units="points")  # type: ignore[arg-type]
-    ax.text(*at, text, transform=moved, fontsize="small", **align)
 
 
 class Basemap:
@@ -97,13 +89,14 @@ class Basemap:
         plate = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.8}
         for name, x, y in self._names:
             ax.text(x, y, name, ha="center", va="center", fontsize="small", bbox=plate, zorder=5)
-        ax.set_axis_off()  # since ticks take longer than the map, the degrees are plain text
-        if bottom:
-            for x, degrees in self.ticks[0].items():
-                _beside(ax, degrees, (x, self.bounds[1]), (0, -3), ha="center", va="top")
-        if left:
-            for y, degrees in self.ticks[1].items():
-                _beside(ax, degrees, (self.bounds[0], y), (-2, 0), ha="right", va="center")
+        for axis, ticks, shown in zip(
+            (ax.xaxis, ax.yaxis), self.ticks, (bottom, left), strict=True
+        ):
+            axis.set_visible(shown)  # even one with no ticks is slow to draw
+            if shown:
+                axis.set_ticks(list(ticks), list(ticks.values()), fontsize="small")
+                axis.set_tick_params(length=2, pad=1.5)
+        ax.spines[:].set_visible(False)
         frame: dict[str, Any] = {
             "fill": False,
             "linewidth": 0.5,

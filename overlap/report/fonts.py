@@ -98,6 +98,10 @@ def _family_for(letter: str, families: tuple[str, ...]) -> str | None:
     return None
 
 
+def _has_shape(letter: str) -> bool:
+    return not letter.isspace() and unicodedata.category(letter) not in ("Cc", "Cf")
+
+
 def _needs_shaping(letters: Iterable[str]) -> bool:
     kinds = {unicodedata.bidirectional(letter) for letter in letters}
     return bool(kinds & {"R", "AL"}) or any(0x900 <= ord(letter) < 0xE00 for letter in letters)
@@ -107,7 +111,7 @@ def find_letters(figure: Figure, families: tuple[str, ...]) -> set[str]:
     """Give each text the fonts that its script needs. Returns the words that cannot be drawn."""
     lost = set()
     for text in (text for text in _texts(figure) if not text.get_text().isascii()):
-        letters = [c for c in text.get_text() if not c.isascii() and c.isprintable()]
+        letters = [c for c in text.get_text() if not c.isascii() and _has_shape(c)]
         found = {letter: _family_for(letter, families) for letter in letters}
         text.set_fontfamily(list(dict.fromkeys([*families, *filter(None, found.values())])))
         for word in text.get_text().split():

@@ -36,7 +36,7 @@ def draw_sites(ax: Axes, points: np.ndarray, names: list[str]) -> None:
 
 
 def draw_records(ax: Axes, points: np.ndarray) -> None:
-    style = DOT | {"color": "white", "markersize": 1.6}
+    style: Style = DOT | {"color": "white", "markersize": 1.6}
     ax.plot(*points.T, zorder=4, rasterized=len(points) > 5000, **style)
 
 
@@ -98,7 +98,7 @@ def draw_codes(ax: Axes, centres: np.ndarray, codes: list[str], side: float) -> 
                 at = line[0, along]
             limits = ax.get_ylim() if along else ax.get_xlim()
             if limits[0] <= at <= limits[1]:
-                x, y = map(float, (edge, at) if along else (at, edge))
+                x, y = (edge, float(at)) if along else (float(at), edge)
                 align: Style = (
                     {"ha": "left", "va": "center"} if along else {"ha": "center", "va": "bottom"}
                 )
