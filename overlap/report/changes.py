@@ -33,16 +33,28 @@ class Interval(NamedTuple):
         below = (self.upper < 1) & (self.estimate < 1)
         return np.asarray(above, int) - below
 
-    def limits(self, digits: int = 3) -> str:
-        """As text in brackets, with as many digits as tell the limits from one."""
-        if np.isnan(self.lower):
-            return ""
+    def _enough(self, digits: int) -> int:
+        """As many digits as tell the limits from one."""
         while digits < 5 and any(x != 1 and rounded(x, digits) == "1" for x in self[1:]):
             digits += 1
-        return f"({rounded(self.lower, digits)} to {rounded(self.upper, digits)})"
+        return digits
+
+    def value(self, digits: int = 3) -> str:
+        return rounded(self.estimate, self._enough(digits))
+
+    def limits(self, digits: int = 3) -> str:
+        """As text in brackets.
+
+        >>> Interval(1.021, 1.011, 1.04).text(2)
+        '1.02 (1.01 to 1.04)'
+        """
+        if np.isnan(self.lower):
+            return ""
+        lower, upper = (rounded(limit, self._enough(digits)) for limit in self[1:])
+        return f"({lower} to {upper})"
 
     def text(self, digits: int = 3) -> str:
-        return f"{rounded(self.estimate, digits)} {self.limits(digits)}".strip()
+        return f"{self.value(digits)} {self.limits(digits)}".strip()
 
 
 def interval(estimate: np.ndarray, draws: np.ndarray) -> Interval:

@@ -67,7 +67,7 @@ const Charts = (() => {
     figure.multi_line({ ...paths(overlay), line_color: "#222" });
     figure.patches({ ...paths(land), fill_color: "#d9d5cc", line_color: "#666", line_width: 0.5 });
     figure.multi_line({ ...paths(graticule), line_color: "#787878", line_alpha: 0.35, line_width: 0.5 });
-    figure.scatter({ ...points, source: dots, size: 3, color: "#111" });
+    figure.scatter({ ...points, source: dots, size: 4, fill_color: "#111", line_color: "#fff", line_width: 0.5 });
     figure.multi_line({ ...lines, source: outline, line_color: PICKED, line_width: 2.5 });
     figure.scatter({ ...points, source: ring, size: 24, fill_color: null, line_color: PICKED, line_width: 2.5 });
     const together = (some) => ({ x: some.flatMap(([x]) => x), y: some.flatMap(([, y]) => y) });

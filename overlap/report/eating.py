@@ -34,9 +34,18 @@ def eaten(results: Results) -> dict[str, Eaten]:
     return {prey: Eaten(amounts[prey] / amounts.sum(), doubled.get(prey)) for prey in fit.prey}
 
 
+def share_basis(results: Results) -> str:
+    settings = results.record["settings"]
+    masses = settings["response"].get("item_mass") or (settings.get("consumption") or {}).get(
+        "item_mass"
+    )
+    measure = settings["response"].get("measure") or ("count" if masses else None)
+    return {None: "as recorded", "count": "by number"}.get(measure, f"by {measure}")
+
+
 _SWITCHING = {
     1: "They switch to {}, eating disproportionately more when it is plentiful",
-    -1: "They hold on to {}, eating disproportionately more when it is scarce",
+    -1: "They do not switch to {}: the amount eaten changes less than its availability",
     0: "There is no clear switching to {}",
 }
 
@@ -53,7 +62,7 @@ def switching(results: Results) -> str:
         m = each[""]
         limits = m.limits(2).strip("()")
         claim = _SWITCHING[int(m.side)].format("any prey" if m.side < 1 else "common prey")
-        sentences = [f"{claim} (exponent {rounded(m.estimate, 2)}, {limits}; 1 is no switching)."]
+        sentences = [f"{claim} (exponent {m.value(2)}, {limits}; 1 is no switching)."]
     else:
         groups = {side: [p for p, m in each.items() if m.side == side] for side in _SWITCHING}
         sentences = [
@@ -61,6 +70,8 @@ def switching(results: Results) -> str:
             for side, prey in groups.items()
             if prey
         ]
+        if len(groups[0]) == len(each) > 1:
+            sentences = [_SWITCHING[0].format("any prey") + "."]
     if any(re.search(_ONLY_THE_PRIOR, message) for message in results.record["warnings"]):
         sentences.append("That rests on what was assumed beforehand more than on the samples.")
     return " ".join(sentences)

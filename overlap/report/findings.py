@@ -158,7 +158,7 @@ def _level_columns(results: Results, of: Levels, weak: set[str]) -> list[Column]
             enough = results.draws >= FEWEST_DRAWS
             word = _claim(prey, level, weak) if enough else "too few draws to tell"
             word += f" since {level.since}" * (level.since != first.since)
-            value = _TIMES + rounded(level.change.estimate, 2)
+            value = _TIMES + level.change.value(2)
             changes[prey] = Cell(
                 value, level.change.limits(2), word, {1: "up", -1: "down"}.get(level.side, "")
             )
@@ -185,8 +185,10 @@ def _what_it_measures(results: Results, levels: list[Levels]) -> str:
 def _diet_sentence(results: Results, eaten: dict[str, eating.Eaten]) -> str:
     modelled = [prey for prey in eaten if eaten[prey].doubled]  # and so not all other food
     most = max(modelled, key=lambda prey: eaten[prey].share)
-    share = eaten[most].share
-    main = f"Of these prey {results.names(most)} was eaten most, at {share:.0%} of the diet. "
+    share, basis = eaten[most].share, eating.share_basis(results)
+    main = (
+        f"Of these prey {results.names(most)} was eaten most, at {share:.0%} of the diet {basis}. "
+    )
     return main * (len(eaten) > 1) + eating.switching(results)
 
 
@@ -194,11 +196,13 @@ def _diet_columns(
     results: Results, eaten: dict[str, eating.Eaten], *, with_doubling: bool
 ) -> list[Column]:
     shares = {prey: Cell(f"{one.share:.1%}") for prey, one in eaten.items()}
-    columns = [Column("Share of the diet", "in all samples together", shares)]
+    columns = [
+        Column("Share of the diet", f"{eating.share_basis(results)}, in all samples", shares)
+    ]
     if with_doubling:
         relative = results.stages["response"]["settings"]["model"] == "composition"
         cells = {
-            prey: Cell(_TIMES + rounded(one.doubled.estimate, 2), one.doubled.limits(2))
+            prey: Cell(_TIMES + one.doubled.value(2), one.doubled.limits(2))
             for prey, one in eaten.items()
             if one.doubled
         }

@@ -21,8 +21,9 @@ DOT: Style = {
     "marker": ".",
     "linestyle": "",
     "color": "black",
-    "markersize": 2.5,
-    "markeredgewidth": 0,
+    "markersize": 4,
+    "markeredgecolor": "white",
+    "markeredgewidth": 0.3,
 }
 
 
@@ -36,7 +37,7 @@ def draw_sites(ax: Axes, points: np.ndarray, names: list[str]) -> None:
 
 
 def draw_records(ax: Axes, points: np.ndarray) -> None:
-    style: Style = DOT | {"color": "white", "markersize": 1.6}
+    style: Style = DOT | {"color": "white", "markersize": 1.6, "markeredgewidth": 0}
     ax.plot(*points.T, zorder=4, rasterized=len(points) > 5000, **style)
 
 

@@ -26,6 +26,16 @@ def _spaced(code: str) -> str:
     return code.replace("_", " ") if re.fullmatch(r"[^\W_]+(_[^\W_]+)*", code) else code
 
 
+def _place(code: str) -> str:
+    """
+    >>> _place("isle_of_may"), _place("ork"), _place("whale_1")
+    ('Isle of May', 'ork', 'whale 1')
+    """
+    if not re.fullmatch(r"[a-z]{4,}(_[a-z]+)*", code):
+        return _spaced(code)
+    return " ".join(word.title() if len(word) > 2 else word for word in code.split("_"))
+
+
 def _species(code: str, entry: Mapping[str, Any]) -> list[str]:
     given = entry.get("species") or code
     return list(map(str, given if isinstance(given, list) else [given]))
@@ -59,7 +69,7 @@ class Names:
         return self._own.get(code) or self._prey.get(code) or _spaced(code)
 
     def site(self, code: str, predator: str) -> str:
-        return self._own.get(code) or self._places.get(predator, {}).get(code) or _spaced(code)
+        return self._own.get(code) or self._places.get(predator, {}).get(code) or _place(code)
 
     def taxon(self, prey: str) -> str:
         """What it is in the survey, as far as its name does not say."""

@@ -77,7 +77,7 @@ def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdic
         )
     spread = max((reach.spread for reach in reaches if reach.spread > 0), default=np.nan)
     times = f"{spread:,.0f}" if spread < 1e3 else "over 1,000"
-    wide = f"an upper limit is {times} times the lower"
+    wide = f"its level is imprecise, with limits {times} times apart"
     doubts += _graded(spread, _SPREAD, wide)
     if draws < FEWEST_DRAWS:
         doubts.append((CARE, f"only {draws} draws" if draws else "no uncertainty was measured"))
