@@ -73,7 +73,7 @@ def switching(results: Results) -> str:
         if len(groups[0]) == len(each) > 1:
             sentences = [_SWITCHING[0].format("any prey") + "."]
     if any(re.search(_ONLY_THE_PRIOR, message) for message in results.record["warnings"]):
-        sentences.append("That rests on what was assumed beforehand more than on the samples.")
+        sentences.append("On switching, assumptions weigh more than the samples do.")
     return " ".join(sentences)
 
 

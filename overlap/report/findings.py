@@ -179,6 +179,8 @@ def _what_it_measures(results: Results, levels: list[Levels]) -> str:
                 text += f"For {results.names(name)} it is a sum over units of 25 km², not a mean. "
     if "hauls" in results.stages:
         text += "Density is what the survey would record, so compare places and years, not species."
+    if "m2 nmi-2" in results.units.values():
+        text += " A value in m² per square nautical mile is the strength of an echo, not a mass."
     return text.strip()
 
 
@@ -206,7 +208,7 @@ def _diet_columns(
             for prey, one in eaten.items()
             if one.doubled
         }
-        detail = f"the factor on its {'share' if relative else 'intake'}, from its usual level"
+        detail = f"the factor on its {'share' if relative else 'intake'}, from median prey levels"
         columns.append(Column("If it were twice as common", detail, cells))
     return columns
 

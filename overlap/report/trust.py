@@ -68,17 +68,17 @@ def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdic
         doubts += _graded(
             reach.extrapolated,
             _EXTRAPOLATED,
-            f"{reach.extrapolated:.0%} of it {reach.whose} is from waters hardly fished",
+            f"{reach.extrapolated:.0%} of it {reach.whose} is from hardly surveyed waters",
         )
         doubts += _graded(
             1 - reach.coverage,
             _UNCOVERED,
             f"the survey covers only {reach.coverage:.0%} of the sea {reach.whose}",
         )
-    spread = max((reach.spread for reach in reaches if reach.spread > 0), default=np.nan)
-    times = f"{spread:,.0f}" if spread < 1e3 else "over 1,000"
-    wide = f"its level is imprecise, with limits {times} times apart"
-    doubts += _graded(spread, _SPREAD, wide)
+    for widest in sorted((r for r in reaches if r.spread > 0), key=lambda r: -r.spread)[:1]:
+        times = f"{widest.spread:,.0f}" if widest.spread < 1e3 else "over 1,000"
+        level = f"its level {widest.whose}".strip()
+        doubts += _graded(widest.spread, _SPREAD, f"{level} is uncertain by a factor of {times}")
     if draws < FEWEST_DRAWS:
         doubts.append((CARE, f"only {draws} draws" if draws else "no uncertainty was measured"))
     if "checks" not in results.stages:
