@@ -90,6 +90,7 @@ def test_the_estimate_is_the_lognormal_mean_until_the_tail_would_set_it(patchy):
     np.testing.assert_allclose(stats.lognorm(sd[2:]).cdf(found[2:]), stats.norm.cdf(0.5), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_overlap_and_area_occupied_are_not_those_of_the_smoothed_map(patchy):
     seals = overlap.predator_weights(patchy, HAULOUTS)
     table = overlap.compute_overlap(patchy, seals, by_site=False, jobs=1)
@@ -145,6 +146,7 @@ def test_prey_that_move_together_have_draws_that_do(hauls):
     assert abs((cod * sprat).mean()) < 0.2
 
 
+@pytest.mark.slow
 def test_each_season_of_each_year_has_its_own_level():
     means = {(2010, 2): 30, (2010, 4): 7, (2011, 2): 7, (2011, 4): 30}
     found = at_sites(ocean([({"year": y, "quarter": q}, mean) for (y, q), mean in means.items()]))
@@ -153,6 +155,7 @@ def test_each_season_of_each_year_has_its_own_level():
 
 
 @pytest.mark.parametrize("formula", [None, "te(x, y, k=4) + f(year)"])
+@pytest.mark.slow
 def test_a_year_with_no_catch_is_small_in_every_draw(formula):
     table = ocean([({"year": 2010}, 20), ({"year": 2011}, 0), ({"year": 2012}, 30)])
     empty = at_sites(table, formula=formula, draws=200).set_index("year").loc[2011]
@@ -170,6 +173,7 @@ def test_a_season_that_was_missed_is_like_that_season_in_other_years():
     assert 5 < missed["upper"] / missed["lower"] < 50
 
 
+@pytest.mark.slow
 def test_density_does_not_leak_through_a_peninsula():
     land = gpd.GeoSeries([shapely.box(-4e3, -80e3, 4e3, 200e3)], crs=PLANE)
     table = ocean([({}, lambda x, y: np.where(x < 0, 60, 3))], 220)
@@ -233,6 +237,7 @@ def test_a_formula_that_misses_the_changes_is_told_what_to_add(hauls):
     assert not advice(hauls, "f(year) + field(x, y, by=year, k=100)")
 
 
+@pytest.mark.slow
 def test_predictions_at_the_cells_are_the_maps(patchy):
     some = patchy.cells[::40]
     points = pd.DataFrame(patchy.grid.lonlat[some], columns=["Longitude", "Latitude"])
@@ -246,6 +251,7 @@ def test_predictions_at_the_cells_are_the_maps(patchy):
         np.testing.assert_allclose(ours, mapped.sel(year=2002).values.ravel()[some], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_points_off_the_support_are_nan_unless_extrapolated(hauls, patchy):
     points = pd.DataFrame(
         {"lon": [2, 2, -4, 2], "lat": [57, 64, 57, 57], "year": [2001, 2001, 2001, 1990]}

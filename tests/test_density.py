@@ -418,6 +418,7 @@ def test_an_area_cuts_a_region_from_a_global_cube():
     assert overlap.area_indices(density)["estimate"][0] == pytest.approx(180, abs=0.05)
 
 
+@pytest.mark.slow
 def test_summaries_too_large_to_hold_at_once_take_more_passes(surfaces, monkeypatch):
     weights = overlap.predator_weights(surfaces, HAULOUTS, exponent_sd=0.3)
     together = overlap.compute_availability(surfaces, weights)

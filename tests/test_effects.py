@@ -43,6 +43,7 @@ def test_coefficients_are_per_unit_and_against_the_first_level(by_length):
     assert (abs(table["mean"] - [1.2, 0, 0, np.log(2), 0.2]) < 3 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_predictions_take_covariates_also_after_saving(by_length, tmp_path):
     fit, truth = by_length
     fit.save(tmp_path / "fit.nc")
@@ -124,6 +125,7 @@ def test_clustered_scats_are_named_and_their_effect_mends_the_intervals():
     assert "clustered" not in text
 
 
+@pytest.mark.slow
 def test_a_smooth_follows_a_hump():
     random = np.random.default_rng(1)
     day = random.uniform(0, 3, 200)

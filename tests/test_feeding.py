@@ -183,6 +183,7 @@ def test_scat_diet_over_a_density_cube(surfaces):
     assert ((found["recovered"] > 0) & (found["recovered"] < curve["k"])).all()
 
 
+@pytest.mark.slow
 def test_recovery_is_estimated_from_a_track_with_a_known_answer():
     """Trips of 100 hours out and back, then 20 ashore. A meal passes in exactly 30 hours."""
     hour = np.arange(120 * 30)

@@ -135,6 +135,7 @@ def test_a_limit_on_diving_depth(flat):
     assert (usage * usage["x"]).sum() * 4 / 1e3 == pytest.approx(-4 * 40 / (3 * np.pi), rel=0.03)
 
 
+@pytest.mark.slow
 def test_polygons_and_usage_rasters(tmp_path):
     surfaces, exact = plane(SLOPE), 10 * (np.exp(SLOPE * 51) - np.exp(SLOPE * 11)) / (SLOPE * 40)
     gpd.GeoDataFrame(
@@ -152,6 +153,7 @@ def test_polygons_and_usage_rasters(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_whales_draws_are_densities_at_sampled_places(sloping):
     for radial, reference in (
         (False, stats.norm(0, 10).rvs(20_000, 1)),
@@ -306,6 +308,7 @@ def track(x, y, animals, step="1h"):
 
 
 @pytest.mark.parametrize("exponent", [1.5, 2.4])
+@pytest.mark.slow
 def test_a_power_law_is_recovered_beside_a_coast(exponent):
     random = np.random.default_rng(1)
     # Over distances the density has one more power of d than over cells.

@@ -70,6 +70,7 @@ def test_gamma_availability_is_integrated_out_correctly():
     assert (found - exact).std() < 0.1
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_exact_with_errors_that_rows_share():
     """With everything normal on the log scale, each row has a closed form given the others."""
     random, count = np.random.default_rng(1), 12

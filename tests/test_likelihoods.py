@@ -143,6 +143,7 @@ def test_shares_without_a_sample_size_find_their_own_precision():
     np.testing.assert_allclose(fit.summary()["sd"][:3], exact.summary()["sd"], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_otoliths_are_corrected_and_counts_need_a_mass():
     diet = pd.DataFrame({"site": "a", "cod": [60, 40], "sprat": [25, 15]})
     lost = {"cod": 1, "sprat": 5}
@@ -190,6 +191,7 @@ def test_depletion_matches_the_differential_equation():
     np.testing.assert_allclose(ours.squeeze().T, exact, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_trial_without_replacement_matches_rogers_equation():
     def share_eaten(a, t):
         return 1 - special.lambertw(a * t * n * np.exp(-a * (1 - t * n))).real / (a * t * n)

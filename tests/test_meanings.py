@@ -24,6 +24,7 @@ def read(table, **options):
     "code", [-9999, -999, -99.9, -9, 999, 9999, 99.9, -32768, 1e20, 9.96921e36]
 )
 @pytest.mark.parametrize("kind", [float, np.float32, str])
+@pytest.mark.slow
 def test_codes_for_missing_are_not_values(code, kind, said):
     temp = pd.Series(np.r_[code, code, TEMPERATURE[2:]]).astype(kind)
     np.testing.assert_allclose(

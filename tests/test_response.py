@@ -119,6 +119,7 @@ def test_gradients_are_finite_and_agree_with_differences(error, settings):
     np.testing.assert_allclose(density(point)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_posterior_and_leave_one_out_match_the_conjugate_answer():
     diet, supply = one_prey()
     fit, y, n = overlap.fit_response(diet, supply, **LINEAR, **QUIET), diet["cod"], supply["mean"]
@@ -135,6 +136,7 @@ def test_the_posterior_and_leave_one_out_match_the_conjugate_answer():
     assert fit.check()["p"].between(0.01, 0.99).all()
 
 
+@pytest.mark.slow
 def test_pooled_draws_do_not_feed_back_into_availability():
     diet, supply = one_prey()
     scale = np.exp(0.4 * special.ndtri((np.arange(12) + 0.5) / 12))
@@ -227,6 +229,7 @@ def test_the_seal_rate_model_is_reported_as_not_identified():
         )
 
 
+@pytest.mark.slow
 def test_poor_mixing_and_misfit_are_reported():
     with pytest.warns(OverlapWarning) as caught:
         overlap.fit_response(

@@ -271,6 +271,7 @@ def test_reml_for_a_random_effect_is_the_analysis_of_variance():
 
 
 @each_likelihood
+@pytest.mark.slow
 def test_every_family_recovers_its_truth(likelihood):
     problem, _, truth = make_problem(likelihood, 6000)
     fit = choose_smoothness(problem, type(likelihood)())
@@ -281,6 +282,7 @@ def test_every_family_recovers_its_truth(likelihood):
 
 
 @each_likelihood
+@pytest.mark.slow
 def test_batched_refits_are_the_optima_of_their_own_problems(likelihood):
     problem, random = make_problem(likelihood)[0], np.random.default_rng(5)
     precision = problem.penalty.precision(np.zeros(5))

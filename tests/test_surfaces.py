@@ -148,6 +148,7 @@ def test_areas_are_fitted_apart():
     )
 
 
+@pytest.mark.slow
 def test_covariates_from_a_raster_and_from_points(survey):
     lon, lat = np.meshgrid(np.arange(-5, 9, 0.1), np.arange(52, 62, 0.1))
     depth = simulated_depth(lon.ravel(), lat.ravel())

@@ -98,6 +98,7 @@ def test_filters_and_unused_keys():
 
 @settings(max_examples=10)
 @given(st.integers(0, 2**32 - 1))
+@pytest.mark.slow
 def test_order_and_spelling_change_nothing(seed):
     random = np.random.default_rng(seed)
     track = pd.concat([TRACK, moved(range(600), 0.01)[::50]], ignore_index=True)

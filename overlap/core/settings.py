@@ -64,8 +64,8 @@ def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:
     """
     for key in (key for key in keys if key in settings.model_fields_set):
         value, default = getattr(settings, key), type(settings).model_fields[key].default
-        # A function passes its own defaults on, as if they had been given.
-        usual = value is None or (isinstance(value, int | str) and value == default)
+        # A function passes its default counts on, as if they had been given.
+        usual = value is None or (isinstance(value, int) and value == default)
         if not usual:
             warn(f"{key} has no effect {when}.")
 

@@ -44,7 +44,7 @@
   // Words
 
   const rounded = (value) => value.toLocaleString("en-GB", { maximumSignificantDigits: 3 });
-  const fullName = ({ name, code }) => (name === code ? code : `${name} (${code})`);
+  const fullName = ({ name, code }) => (name.toLowerCase() === code.toLowerCase().replaceAll("_", " ") || name === code ? name : `${name} (${code})`);
   const made = (tag, text, style) => {
     const element = Object.assign(document.createElement(tag), { textContent: text });
     Object.assign(element.style, style);
