@@ -23,7 +23,8 @@ import overlap
 from grids import divisions
 from overlap import InputError
 from overlap.cli import app
-from overlap.report import causes, fonts
+from overlap.report import causes, fonts, stored
+from overlap.report.explorer import explorer_data
 from overlap.report.findings import findings_of
 from overlap.report.names import Names
 from overlap.report.results import Results
@@ -44,9 +45,9 @@ def folder(tmp_path_factory):
 def test_the_findings_give_the_latest_level_and_where_it_is_highest(folder):
     latest = findings_of(results_of(folder)).tables[0][0]
     assert latest.detail == "in quarter 3 of 2003, mean of 2 sites, weighted by animals"
-    stored = xr.load_dataset(folder / "availability/grey_seal.nc")
+    written = xr.load_dataset(folder / "availability/grey_seal.nc")
     shares = xr.DataArray([0.75, 0.25], {"site": SITES["site"]})
-    mean = stored.sel(prey="cod", year=2003, quarter=3).weighted(shares).mean("site")
+    mean = written.sel(prey="cod", year=2003, quarter=3).weighted(shares).mean("site")
     lower, upper = np.quantile(mean["availability"], [0.025, 0.975])
     cell = latest.cells["cod"]
     assert cell.value == rounded(mean["estimate"].item())
@@ -193,6 +194,16 @@ def test_maps_carry_codes_divisions_polygons_and_catches(folder):
     density = cube([1]).isel(prey=0, year=0, quarter=0, draw=0, drop=True)
     words = words_of(overlap.report.plot_map(density, overlay=zone, records=hauls))
     assert {"Closure", "none caught", "under 10", "from 100"} <= words
+
+
+def test_a_studys_own_overlay_is_kept_in_its_folder(tmp_path):
+    zone = gpd.GeoDataFrame({"name": ["Closure"]}, geometry=[shapely.box(1, 55, 2, 56)], crs=4326)
+    zone.to_file(file := tmp_path / "zone.gpkg")
+    sections = study(cube([1]).sel(prey=["cod"]), output={"figures": [], "overlay": file})
+    out = overlap.run_study(sections, tmp_path / "out", **QUIET)
+    file.unlink()
+    assert len(explorer_data(results_of(out))["overlay"]) == 1
+    assert "Closure" in words_of(stored.last_density(results_of(out), "cod"))
 
 
 def test_a_line_parts_every_two_divisions():

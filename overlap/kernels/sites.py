@@ -95,8 +95,8 @@ def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
     """Without a count every site weighs the same in the population."""
     if {"weight", "animals"} & {*rows, *table.aliases} or rows["site"].nunique() < 2:
         return
-    named = {column for columns in table.aliases.values() for column in columns}
-    if alike := [c for c in table.columns if c not in named and re.search(_COUNT_LIKE, plain(c))]:
+    free = [column for column in table.columns if column not in table.spoken_for]
+    if alike := [column for column in free if re.search(_COUNT_LIKE, plain(column))]:
         warn(
             f"{table.label} has no column 'animals', so each site counts as one animal. If "
             f"{listed(alike)} holds their numbers, set columns.animals."

@@ -13,7 +13,6 @@ from overlap.core.storage import file_name
 from overlap.report.basemap import Basemap
 from overlap.report.boxes import box_outlines
 from overlap.report.changes import FEWEST_DRAWS, Series
-from overlap.report.overlay import overlay_of
 from overlap.report.results import Results
 from overlap.report.words import capital, unit_words
 
@@ -125,12 +124,11 @@ def _sites(results: Results, grid: Grid, predator: str, codes: list[str]) -> lis
 
 def _background(results: Results, grid: Grid, places: list[dict[str, Any]]) -> dict[str, Any]:
     points = np.hstack([place.get("outline", place["at"]) for place in places]).T * 1e3
-    view = Basemap(grid, points, lines=4)
-    overlay = overlay_of(results.overlay, grid.crs)
+    view = Basemap(grid, points, lines=4, overlay=results.overlay)
     return {
         "bounds": np.round(np.divide(view.bounds, 1e3), 2).tolist(),
         "land": [_km(ring) for ring in view.rings],
         "graticule": [_km(line) for line in view.graticule],
         "ticks": [[[at / 1e3 for at in axis], list(axis.values())] for axis in view.ticks],
-        "overlay": [_km(line) for line in overlay.lines],
+        "overlay": [_km(line) for line in view.overlay.lines],
     }

@@ -12,7 +12,6 @@ from overlap.indices.availability import check_covered, check_size
 from overlap.indices.overlaps import site_names
 from overlap.kernels.laying import named_polygons, rectangles_of
 from overlap.kernels.weights import Weights
-from overlap.report.fonts import check_font
 from overlap.study.file import Study
 
 MOST_SITES_MAPPED = 50  # in a map of the take
@@ -23,6 +22,8 @@ def check_outputs(study: Study) -> None:
     if study.spatial and study.output.geotiff:
         geotiff_library()
     if study.output.font:
+        from overlap.report.fonts import check_font  # which loads Matplotlib
+
         check_font(study.output.font)
     if own_overlay(study):
         named_polygons(study.output.overlay, None, *NAMING_COLUMNS)

@@ -45,6 +45,11 @@ class Table:
     def rows(self, keep: np.ndarray | pd.Series) -> "Table":
         return replace(self, cells=self.cells[keep])
 
+    @property
+    def spoken_for(self) -> set[str]:
+        """The columns that were named for some part."""
+        return {column for named in self.aliases.values() for column in named}
+
     def taking(self, part: str, *columns: str) -> "Table":
         """The same table, with these columns for a part."""
         return replace(self, aliases={**self.aliases, part: columns})
@@ -69,7 +74,7 @@ class Table:
             return named[0] if named else None
         if self.columns.count(name) == 1:
             return name
-        spoken_for = {column for named in self.aliases.values() for column in named}
+        spoken_for = self.spoken_for
         for spelling in [*spellings(name), *map(plain, others)]:
             found = [column for column in self._spelt.get(spelling, ()) if column not in spoken_for]
             if len(found) > 1:
