@@ -8,7 +8,9 @@ import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
 from overlap.diet.settings import DietSettings
+from overlap.diet.stomachs import ITEM_PARTS, unit_factors
 from overlap.diet.supply import KEYS
+from overlap.survey.species import key_of, latin_name, lineage
 from overlap.tables import Table, label_key, plain
 
 
@@ -24,7 +26,9 @@ def read_amounts(
             )
     if table.find("prey") and not all(map(table.find, categories)):
         return _from_items(table, categories, keys, settings)
-    if isinstance(settings.columns.get("sample"), list):
+    if len(categories) == 1 and table.aliases.get("amount"):
+        table = table.taking(categories[0], table.need("amount"))
+    if isinstance(settings.columns.get("sample"), list) and settings.samples is None:
         raise InputError("With a column per prey each row is a sample. Remove columns.sample.")
     sources = _grouped(table.columns, categories, settings, table.label)
     sources |= {found: name for name in categories if (found := table.find(name))}
@@ -36,8 +40,9 @@ def read_amounts(
     eaten = np.zeros((len(table.cells), len(categories)))
     for column, name in sources.items():
         eaten[:, categories.index(name)] += table.numbers(column, least=0)
-    known = [*KEYS, *keys, *settings.sample_columns, "prey", "amount", "time"]
-    spoken_for = {*sources, *map(table.find, known)}
+    eaten *= unit_factors(table, (eaten > 0).any(axis=1))[:, None]
+    known = [*KEYS, *keys, *settings.sample_columns, *ITEM_PARTS, "time", *settings.where]
+    spoken_for = {*sources, *map(table.find, known), *table.usage.parts}
     if unused := [column for column in table.columns if column not in spoken_for]:
         warn(
             f"{table.label}: the columns {listed(unused)} are not used. The prey are "
@@ -54,23 +59,40 @@ def _grouped(
     """The category of each name that is in a group. A member may hold * for any letters."""
     spelt = {plain(name): name for name in categories}
     found: dict[str, str] = {}
+    related: dict[str, str] = {}
     for group, members in settings.groups.items():
         for member in members:
             pattern = "*".join(map(plain, member.split("*")))
             matches = [name for name in names if fnmatchcase(plain(name), pattern)]
-            if not matches:
+            kin = _by_aphia_id(member, names)
+            related |= dict.fromkeys(kin, spelt[plain(group)])
+            if not matches and not kin:
                 warn(f"{label} has no '{member}', which is in the group {group}.")
             for name in matches:
                 if found.setdefault(name, spelt[plain(group)]) != spelt[plain(group)]:
                     raise InputError(f"'{name}' is in {found[name]} and {group}. Put it in one.")
-    return found
+    return related | found
+
+
+def _by_aphia_id(member: str, names: list[str]) -> list[str]:
+    """The names of a taxon and the ranks below it, where it or they are given as Aphia IDs."""
+    pattern = "*".join(map(plain, member.split("*")))
+    return [
+        name
+        for name in names
+        if (member.isdecimal() or name.isdecimal())
+        and (
+            key_of(member) in lineage(name) or fnmatchcase(plain(latin_name(name) or name), pattern)
+        )
+    ]
 
 
 def _from_items(
     table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
 ) -> tuple[Table, np.ndarray, np.ndarray]:
-    names, amount = table.text("prey"), table.numbers("amount", least=0)
-    table.refuse(names.isna() & (amount > 0), "prey", "an amount needs its prey")
+    names, amount = table.codes("prey"), table.numbers("amount", least=0)
+    amount *= unit_factors(table, (amount > 0).to_numpy())
+    names = names.mask(names.isna() & (amount > 0), settings.unidentified or "unidentified")
     sample = _samples(table, names.map(plain), keys, settings)
     if sample.is_unique and len(categories) > 1 and "sample" not in settings.columns:
         raise InputError(
@@ -80,6 +102,9 @@ def _from_items(
     distinct, spelt = names.dropna().unique().tolist(), {plain(name): name for name in categories}
     category_of = {name: spelt[plain(name)] for name in distinct if plain(name) in spelt}
     category_of |= _grouped(distinct, categories, settings, table.label)
+    ungrouped = [name for name in categories if plain(name) not in map(plain, settings.groups)]
+    for name in ungrouped:
+        category_of = dict.fromkeys(_by_aphia_id(name, distinct), name) | category_of
     category = names.map(category_of).astype(object)
     rest = names.notna() & category.isna()
     if rest.any():
@@ -97,12 +122,20 @@ def _from_items(
         )
     used, column = category.notna(), pd.Index(categories).get_indexer(category)
     eaten = np.zeros((sample.max() + 1, len(categories)))
-    np.add.at(eaten, (sample[used], column[used]), amount[used])
-    if gaps := eaten.size - len(set(zip(sample[used], column[used], strict=True))):
+    cells = (
+        amount[used].groupby([sample[used].to_numpy(), column[used]]).agg(["sum", "count", "size"])
+    )
+    eaten[tuple(np.transpose(cells.index.tolist()))] = cells["sum"].where(cells["count"] > 0)
+    if partly := int(((cells["count"] > 0) & (cells["count"] < cells["size"])).sum()):
+        warn(
+            f"{table.label}: in {partly:,} pairs of sample and prey some items have no amount. "
+            "They are left out of its sum, which is then too low."
+        )
+    if gaps := eaten.size - len(cells):
         warn(f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.")
     first = ~sample.duplicated().to_numpy()
     steady = table.cells.groupby(sample).nunique(dropna=False).max() == 1
-    of_items = table.cells.columns.isin([table.need("prey"), table.need("amount")])
+    of_items = table.cells.columns.isin(list(map(table.find, ITEM_PARTS)))
     return replace(table, cells=table.cells.loc[first, steady.to_numpy() & ~of_items]), first, eaten
 
 
@@ -122,7 +155,7 @@ def _samples(
     if named := settings.columns.get("sample"):
         return numbered([*([named] if isinstance(named, str) else named), *settings.sample_columns])
     # A column with gaps, such as one of notes, does not tell samples apart.
-    of_items = (table.need("prey"), table.need("amount"))
+    of_items = list(map(table.find, ITEM_PARTS))
     whole = [c for c in table.columns if c not in of_items and table.text(c).notna().all()]
     finest = numbered([*whole, *settings.sample_columns])
     if not table.find("sample"):

@@ -21,14 +21,8 @@ _SUMMARIES = (
 )
 
 
-def _from_draws(keys: pd.DataFrame, prey: list[str], draws: np.ndarray) -> Supply:
-    masked = np.ma.masked_invalid(draws.astype(float))
-    mean, sd = masked.mean(axis=0).filled(np.nan), masked.std(axis=0, ddof=1).filled(0)
-    return Supply(keys, prey, mean, sd, draws=masked.filled(np.nan))
-
-
 def read_supply(
-    source: Availability, keys: Collection[str] | None = None, diet: Table | None = None
+    source: Availability | Table, keys: Collection[str] | None = None, diet: Table | None = None
 ) -> Supply:
     """Read availability in long or wide form. `diet` helps to tell keys from prey in the wide."""
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".nc":
@@ -71,7 +65,7 @@ def read_supply(
     prey, rows = list(frame["prey"].unique()), rows[~row.duplicated()].reset_index(drop=True)
     cube = frame.set_index(index).to_xarray().sel(prey=prey)
     if "draw" in cube.dims:
-        return _from_draws(rows, prey, cube["mean"].to_numpy())
+        return Supply.from_draws(rows, prey, cube["mean"].to_numpy())
     sd = cube["sd"].to_numpy() if "sd" in cube else None
     gamma = long and bool(table.find("shape"))
     supply = Supply(rows, prey, cube["mean"].to_numpy(), sd, gamma)
@@ -188,7 +182,9 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
     prey = [str(name) for name in array["prey"].to_numpy()]
     values = values.reshape(-1, len(keys), len(prey)).astype(float)
     supply = (
-        _from_draws(keys, prey, values) if "draw" in array.dims else Supply(keys, prey, values[0])
+        Supply.from_draws(keys, prey, values)
+        if "draw" in array.dims
+        else Supply(keys, prey, values[0])
     )
     if isinstance(source, xr.Dataset) and "estimate" in source and "draw" in array.dims:
         estimate = source["estimate"].broadcast_like(array.isel(draw=0, drop=True))

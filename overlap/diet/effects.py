@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,8 @@ class Effect:
     """One term, bound to the samples' `ranges` and `levels`.
 
     Its `kept` columns are taken about their `centre` in the samples, so that the parameter itself
-    is that of an average sample. The coefficients of a `random` term share an SD.
+    is that of an average sample. The coefficients of a `random` term share an SD. A `grouping`
+    has no columns: each sample is in one of the `kept` combinations of levels.
     """
 
     parameter: str
@@ -42,7 +42,7 @@ class Effect:
 
     @classmethod
     def of(cls, parameter: str, term: Term, table: Table) -> tuple["Effect", np.ndarray]:
-        """A term of a formula, and its columns for the samples."""
+        """A term of a formula, and the samples' columns; or for a grouping, their groups."""
         data, ranges, levels = {}, {}, {}
         for margin in term.margins:
             name = margin.variable.name
@@ -58,15 +58,28 @@ class Effect:
                 ranges[name] = [float(data[name].min()), float(data[name].max())]
             if len(set(data[name])) < 2:
                 raise InputError(f"{name} is the same in every sample. Remove {term.label}.")
+        if term.margins[0].kind == "random":
+            effect, groups = cls.by_labels(parameter, data)
+            in_order = sorted(effect.kept)
+            groups = np.searchsorted(in_order, effect.kept)[groups]
+            return replace(effect, text=term.label, kept=in_order), groups
         effect = cls(parameter, term.label, ranges, levels, [], [])
         columns = effect._all_columns(data)
         kept = np.flatnonzero(columns.any(axis=0))
-        if not (ranges or effect.random):
+        if not ranges:
             kept = kept[1:]  # the others are differences from the first level
-        centre = columns[:, kept].mean(axis=0) * (not effect.grouping)
-        return replace(effect, kept=kept.tolist(), centre=centre.tolist()), columns[
-            :, kept
-        ] - centre
+        centre = columns[:, kept].mean(axis=0)
+        effect = replace(effect, kept=kept.tolist(), centre=centre.tolist())
+        return effect, columns[:, kept] - centre
+
+    @classmethod
+    def by_labels(cls, parameter: str, labels: Mapping[str, Any]) -> tuple["Effect", np.ndarray]:
+        """The grouping by some columns of labels, and each row's group in order of appearance."""
+        found = {name: np.unique(_texts(of), return_inverse=True) for name, of in labels.items()}
+        levels = {name: distinct.tolist() for name, (distinct, _) in found.items()}
+        numbers = [number for _, number in found.values()]
+        groups, kept = pd.factorize(np.ravel_multi_index(numbers, list(map(len, levels.values()))))
+        return cls(parameter, f"re({', '.join(levels)})", {}, levels, kept.tolist(), []), groups
 
     @property
     def name(self) -> str:
@@ -82,11 +95,11 @@ class Effect:
 
     @property
     def grouping(self) -> bool:
-        return any(margin.kind == "random" for margin in self.term.margins)
+        return self.text.startswith("re(")
 
     @property
     def smooth(self) -> bool:
-        return any(margin.kind == "spline" for margin in self.term.margins)
+        return not self.grouping and any(margin.kind == "spline" for margin in self.term.margins)
 
     @property
     def random(self) -> bool:
@@ -96,8 +109,20 @@ class Effect:
     def labels(self) -> list[str]:
         if self.smooth:
             return [str(number) for number in self.kept]
-        names = [" ".join(levels) for levels in product(*self.levels.values())]
-        return [names[number] for number in self.kept]
+        return (
+            list(map(" ".join, zip(*self.members.values(), strict=True))) if self.levels else [""]
+        )
+
+    @property
+    def members(self) -> dict[str, np.ndarray]:
+        """For each variable, its level in each of the kept combinations."""
+        numbers = np.unravel_index(self.kept, self._shape)
+        pairs = zip(self.levels.items(), numbers, strict=True)
+        return {name: np.array(levels)[number] for (name, levels), number in pairs}
+
+    @property
+    def _shape(self) -> list[int]:
+        return [len(levels) for levels in self.levels.values()]
 
     def _all_columns(self, data: Mapping[str, np.ndarray]) -> np.ndarray:
         from overlap.gam.basis import Basis  # pyGAM is slow to load
@@ -115,15 +140,40 @@ class Effect:
                 columns = columns * np.ptp(limits) / 2
         return columns
 
+    def _values(self, given: Mapping[str, Any]) -> tuple[xr.DataArray, ...]:
+        return xr.broadcast(*(xr.DataArray(given[name]) for name in self.variables))
+
+    def groups(self, given: Mapping[str, Any]) -> xr.DataArray:
+        """Which of a grouping's groups some labels name, or -1 for one that had no samples."""
+        arrays, numbers = self._values(given), []
+        for levels, array in zip(self.levels.values(), arrays, strict=True):
+            number_of = {label_key(level): number for number, level in enumerate(levels)}
+            numbers.append([number_of.get(label_key(text), -1) for text in _texts(array)])
+        combined = np.ravel_multi_index(numbers, self._shape, mode="clip")
+        found = np.where(np.min(numbers, axis=0) < 0, -1, pd.Index(self.kept).get_indexer(combined))
+        return arrays[0].copy(data=found.reshape(arrays[0].shape))
+
+    def report_new_groups(self, given: Mapping[str, Any]) -> None:
+        if self.grouping and (new := self.groups(given).to_numpy() < 0).any():
+            parts = [_texts(values.to_numpy()[new]) for values in self._values(given)]
+            names = dict.fromkeys(map(" ".join, zip(*parts, strict=True)))
+            warn(
+                f"No sample has {' and '.join(self.levels)} {listed(names)}. These get a typical "
+                "one's response, or in an average the mean over all."
+            )
+
     def shift(self, coefficients: xr.DataArray, given: Mapping[str, Any]) -> xr.DataArray:
         """What the term adds to the parameter's log at some values of its variables."""
-        arrays = xr.broadcast(*(xr.DataArray(given[name]) for name in self.variables))
+        level = f"{self.name} level"
+        if self.grouping:
+            groups = self.groups(given)
+            return coefficients.isel({level: groups}).drop_vars(level).where(groups >= 0, 0)
+        arrays = self._values(given)
         data = {
             name: self._checked(name, array.to_numpy().ravel())
             for name, array in zip(self.variables, arrays, strict=True)
         }
         columns = self._all_columns(data)[:, self.kept] - self.centre
-        level = f"{self.name} level"
         design = arrays[0].expand_dims({level: len(self.kept)}, -1)
         return xr.dot(design.copy(data=columns.reshape(design.shape)), coefficients, dim=level)
 
@@ -139,11 +189,11 @@ class Effect:
                 )
             return numbers
         spelt = {label_key(level): level for level in self.levels[name]}
-        texts = [str(value).removesuffix(".0") for value in values]
+        texts = _texts(values)
         if new := sorted({text for text in texts if label_key(text) not in spelt}):
-            if not self.grouping:
-                raise InputError(
-                    f"No sample has {name} {listed(new)}. Use {listed(spelt.values())}."
-                )
-            warn(f"No sample has {name} {listed(new)}. These get a typical one's response.")
-        return np.array([spelt.get(label_key(text)) for text in texts], dtype=object)
+            raise InputError(f"No sample has {name} {listed(new)}. Use {listed(spelt.values())}.")
+        return np.array([spelt[label_key(text)] for text in texts], dtype=object)
+
+
+def _texts(labels: Any) -> list[str]:
+    return [str(label).removesuffix(".0") for label in np.ravel(labels)]

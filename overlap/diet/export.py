@@ -25,6 +25,7 @@ _OPTIONAL = {"draws.csv", "loadings.csv", "samples.csv"}
 # So that one set of settings serves both the fit and its export
 _OF_THE_MODEL = {"model", "likelihood", "availability_error", "method", "priors", "shared"}
 _OF_THE_MODEL |= {"effects", "depletion", "draws", "tune", "chains", "imputations", "starts"}
+_OF_THE_MODEL |= {"scatter", "scales_km"}
 _README = """Availability for other fitting packages. Export format version 2.
 
 rows.csv        the order of the rows in every array
@@ -69,7 +70,11 @@ def export_availability(
     unmatched: Literal["error", "drop"] = "error",
     columns: Mapping[str, str | list[str]] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
-    groups: Mapping[str, str | list[str]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    crs: Any = None,
+    xy_units: Literal["m", "km"] | None = None,
+    samples: Source | None = None,
+    groups: Mapping[str, str | int | Sequence[str | int]] | None = None,
     other: str | None = None,
     unidentified: str | None = None,
     measure: Measure | None = None,
@@ -93,7 +98,7 @@ def export_availability(
         With one, only the rows that it meets are written, beside the diet itself.
     prey, join_on, unmatched, columns, groups, other, unidentified, measure, shares, sample_size
         They describe the diet, as for `fit_response`. Its other keywords are passed over.
-    missing, exposure, predators, energy, correction, item_mass
+    missing, where, crs, xy_units, samples, exposure, predators, energy, correction, item_mass
         The same.
 
     Examples
@@ -196,10 +201,10 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
 def _loadings(supply: Supply) -> tuple[np.ndarray, np.ndarray]:
     """Over (cell, factor), with a factor of zeros if errors share nothing; and each own SD."""
     correlation, sdlog = supply.correlation, supply.lognormal[1]
-    loading = sdlog.reshape(-1, 1) * correlation.vectors * np.sqrt(correlation.values)
+    loading = sdlog.reshape(-1, 1) * correlation.loadings
     if not loading.size:
         loading = np.zeros((sdlog.size, 1))
-    return loading.round(7), sdlog * np.sqrt(correlation.own)
+    return loading.round(7), sdlog * correlation.own_sd.reshape(sdlog.shape)
 
 
 def _numbers(values: Any) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,18 +12,22 @@ import xarray as xr
 from grids.ices import rectangle_names
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import TIME
+from overlap.core.settings import report_idle
+from overlap.density.interface import Density
 from overlap.diet.amounts import read_amounts
-from overlap.diet.availability import Availability, read_supply
+from overlap.diet.availability import read_supply
+from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
 from overlap.diet.shares import are_shares, as_counts
-from overlap.diet.supply import KEYS, Supply, usual_key
+from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predators
+from overlap.diet.supply import KEYS, Supply, period_labels, usual_key
+from overlap.diet.trials import as_trials
 from overlap.tables import Source, Table, label_key, plain, read_table
-from overlap.tables.periods import periods_of
 from overlap.tables.places import read_positions
-from overlap.tables.reading import applied
+from overlap.tables.reading import applied, check_read, filtered
 from overlap.tables.settings import Reading
 
-_PARTS = (*KEYS, "prey", "amount", "time", "lon", "lat")
+_PARTS = (*KEYS, *ITEM_PARTS, "time", "lon", "lat", "x", "y")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,34 +75,69 @@ class Diet:
         return {name: groups for name, groups in found.items() if 2 <= groups.max() < most}
 
 
-def read_both(
-    diet: Source | xr.DataArray, availability: Availability, settings: DietSettings
-) -> tuple[Table, Supply]:
-    """The diet's table, and all the availability under the keys that they share."""
+def _same(diet: Any, availability: Any) -> bool:
+    paths = isinstance(diet, str | Path) and isinstance(availability, str | Path)
+    return diet is availability or (paths and Path(diet).resolve() == Path(availability).resolve())
+
+
+def _read_table(
+    diet: Source | xr.DataArray, settings: DietSettings, *, with_offered: bool
+) -> tuple[Table, DietSettings]:
+    """The wanted rows, joined to any predators; and the settings, with the key of that join."""
     if isinstance(diet, xr.DataArray):
         rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
         diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
     lists = {part for part, name in settings.columns.items() if not isinstance(name, str)}
-    for part in lists - {"sample", "lon", "lat"}:
+    for part in lists - {"sample", "lon", "lat", *(("amount", "mean") if with_offered else ())}:
         raise InputError(f"columns.{part} is a list. Only sample can take several columns.")
     aliases = {p: name for p, name in settings.columns.items() if p not in lists & {"sample"}}
-    reading = Reading(columns=aliases, missing=settings.missing)
-    expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *reading.named_columns]
-    (table,) = applied(reading, [read_table(diet, expected, "diet table")], aliases)
-    supply = read_supply(availability, settings.join_on, table).with_constant(settings.other)
+    reading = Reading(**{key: getattr(settings, key) for key in Reading.model_fields})
+    reading = reading.model_copy(update={"columns": aliases})
+    expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *settings.named_columns]
+    tables = [read_table(diet, expected, "diet table")]
+    if settings.samples is not None:
+        tables.append(read_table(settings.samples, expected, "table of samples"))
+    items, *predators = applied(reading, tables, aliases)
+    items = with_item_columns(items, settings)
+    if predators:
+        table, key = with_predators(items, predators[0], settings)
+        settings = settings.model_copy(update={"columns": {"sample": key} | settings.columns})
+    else:
+        table = filtered(items)
+    check_read(reading.model_copy(update={"columns": {}}), [each.usage for each in tables])
+    return table, settings
+
+
+def read_both(
+    diet: Source | xr.DataArray, availability: Any, settings: DietSettings
+) -> tuple[Table, Supply, DietSettings]:
+    """The diet's table, all the availability under the keys that they share, and the settings."""
+    one_table = _same(diet, availability)
+    table, settings = _read_table(diet, settings, with_offered=one_table)
+    if isinstance(availability, Density):
+        availability = Coverage.of(availability)
+    if isinstance(availability, Coverage):
+        report_idle(settings, ["join_on"], "on availability at the samples' positions")
+        table, supply = availability.keyed(table)
+    elif one_table and not (table.find("prey") and any(map(table.find, KEYS))):
+        table, supply = as_trials(table, settings)
+    elif one_table and "mean" in table.aliases:  # a row for each trial and prey
+        supply = read_supply(table, settings.join_on or ["sample"], table)
+    else:
+        supply = read_supply(availability, settings.join_on, table)
+    supply = supply.with_constant(settings.other)
     parts = [*_PARTS, *supply.prey, *supply.keys, *settings.sample_columns, settings.unidentified]
-    for part in aliases.keys() - set(parts):
+    for part in settings.columns.keys() - {*parts, *["mean"] * one_table}:
         raise InputError(
             f"columns names '{part}', which the fit does not use. "
             f"{suggestion(part, filter(None, parts))}"
         )
-    return table, supply
+    return table, supply, settings
 
 
-def read_diet(
-    diet: Source | xr.DataArray, availability: Availability, settings: DietSettings
-) -> Diet:
-    table, supply = read_both(diet, availability, settings)
+def read_diet(diet: Source | xr.DataArray, availability: Any, settings: DietSettings) -> Diet:
+    """`availability` is any `Availability`; or a `Density` or its `Coverage`, for positions."""
+    table, supply, settings = read_both(diet, availability, settings)
     chosen = settings.prey and list(dict.fromkeys(filter(None, [*settings.prey, settings.other])))
     supply = supply.take(np.arange(len(supply.keys)), chosen)
     categories = [*supply.prey, *filter(None, [settings.unidentified])]
@@ -133,9 +174,10 @@ def _rows_met(
     """Each sample's row of availability, or -1 if it has none and may be dropped."""
     theirs = pd.MultiIndex.from_frame(_comparable(supply.keys[keys.columns]))
     if theirs.has_duplicates:
+        lacking = [c for c in supply.keys if c not in keys and supply.keys[c].nunique() > 1]
         raise InputError(
-            f"Availability also varies by {listed(c for c in supply.keys if c not in keys)}, which "
-            f"{table.label} lacks. Add that column, or select the availability first."
+            f"Availability also varies by {listed(lacking)}, which {table.label} lacks. Add that "
+            f"column, or {_how_to_select(supply, lacking)}."
         )
     row = theirs.get_indexer(pd.MultiIndex.from_frame(_comparable(keys)))
     found = (row >= 0) & ~np.isnan(supply.mean[row]).any(axis=1)
@@ -151,6 +193,18 @@ def _rows_met(
             )
         warn(f"{message}, and were left out: {listed(lost, 40)}.")
     return np.where(found, row, -1)
+
+
+def _how_to_select(supply: Supply, keys: list[str]) -> str:
+    if "quarter" in keys:
+        first = supply.keys["quarter"].iloc[0]
+        return f"keep one quarter in the availability: in a study, quarters = [{first}] in [survey]"
+    if "year" in keys:
+        first = supply.keys["year"].iloc[0]
+        return (
+            f"keep one year in the availability: in a study, years = [{first}, {first}] in [survey]"
+        )
+    return f"keep one {listed(keys)} in the availability"
 
 
 def _per_sample(table: Table, value: float | str | None) -> np.ndarray:
@@ -170,7 +224,8 @@ def _by_prey(
 
 def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
     keys, usuals = {}, {column: usual_key(column) or column for column in supply.keys}
-    periods = periods_of(table, supply.seasons) if {*usuals.values()} & {*TIME} else pd.DataFrame()
+    timed = {*usuals.values()} & {*TIME}
+    periods = period_labels(table, supply.seasons) if timed else pd.DataFrame()
     if (
         "season" in usuals.values()
         and "year" in periods
@@ -182,8 +237,7 @@ def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
         )
     for column, usual in usuals.items():
         if usual in periods:
-            labels = periods[usual] if usual == "season" else periods[usual].astype("Int64")
-            keys[column] = labels.astype(str)
+            keys[column] = periods[usual]
         elif found := table.find(column) or table.find(usual):
             keys[column] = table.labels(found)
         elif usual == "rectangle" and table.each("lon") and table.each("lat"):
@@ -204,7 +258,7 @@ def _comparable(keys: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _check(diet: Diet) -> None:
+def check_available(diet: Diet) -> None:
     available, fed = diet.available > 0, (diet.eaten > 0).any(axis=1)
     impossible = (diet.identified > 0) & ~available
     impossible |= np.reshape(fed & ~available.any(axis=1), (-1, 1))
@@ -213,7 +267,11 @@ def _check(diet: Diet) -> None:
             f"Prey was eaten where its availability is zero: {diet.named(impossible)}. No "
             "functional response allows that. Correct the availability, or remove the sample."
         )
-    if not fed.any():
+
+
+def _check(diet: Diet) -> None:
+    check_available(diet)
+    if not (diet.eaten > 0).any():
         raise InputError("Nothing was eaten in any sample. Check the diet table.")
     if (unknown := np.isnan(diet.eaten)).any():
         warn(

@@ -1,22 +1,22 @@
 """The keys of a study's [response] section that describe the data."""
 
-from typing import Literal
+from numbers import Integral
+from typing import Any, Literal
 
 import pydantic
 
-from overlap.core.settings import Positive, Settings
-from overlap.tables.settings import Missing
+from overlap.core.settings import Positive
+from overlap.tables.settings import Reading, as_list
 
 Measure = Literal["count", "mass", "energy"]
 PerSample = Positive | str  # a number, or a column of the diet
 
 
-class DietSettings(Settings):
+class DietSettings(Reading):
     prey: list[str] | None = None
     join_on: list[str] | None = None
     unmatched: Literal["error", "drop"] = "error"
-    columns: dict[str, str | list[str]] = pydantic.Field(default={})
-    missing: Missing = None
+    samples: Any = None
     groups: dict[str, list[str]] = pydantic.Field(default={})
     other: str | None = None
     unidentified: str | None = None
@@ -31,10 +31,13 @@ class DietSettings(Settings):
 
     @pydantic.field_validator("groups", mode="before")
     @classmethod
-    def _one_name_is_a_list(cls, groups: object) -> object:
+    def _lists_of_names(cls, groups: object) -> object:
         if not isinstance(groups, dict):
             return groups
-        return {name: [them] if isinstance(them, str) else them for name, them in groups.items()}
+        return {
+            name: [str(one) if isinstance(one, Integral) else one for one in as_list(them)]
+            for name, them in groups.items()
+        }
 
     @property
     def covariates(self) -> list[str]:

@@ -11,10 +11,11 @@ import xarray as xr
 from scipy import special, stats
 
 from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.core.periods import Seasons
+from overlap.core.periods import TIME, Seasons
 from overlap.diet.covariance import Correlation
-from overlap.tables import plain
+from overlap.tables import Table, plain
 from overlap.tables.names import spellings
+from overlap.tables.periods import periods_of
 
 KEYS = (
     "site",
@@ -36,6 +37,12 @@ def usual_key(column: str) -> str | None:
     return next((key for key in KEYS if plain(column) in spellings(key)), None)
 
 
+def period_labels(table: Table, seasons: Seasons) -> pd.DataFrame:
+    """Whichever of year, quarter and season a diet states or implies, as text."""
+    periods = periods_of(table, seasons).filter(TIME)
+    return periods.astype({name: "Int64" for name in periods if name != "season"}).astype(str)
+
+
 @dataclass(frozen=True, eq=False)
 class Supply:
     """Availability over (row, prey), with its error as an SD, a gamma, or draws of it.
@@ -50,6 +57,13 @@ class Supply:
     gamma: bool = False
     draws: np.ndarray | None = None
     seasons: Seasons = field(default_factory=dict)
+    complete: np.ndarray | None = None  # which of the draws that were given are among `draws`
+
+    @classmethod
+    def from_draws(cls, keys: pd.DataFrame, prey: list[str], draws: np.ndarray) -> "Supply":
+        masked = np.ma.masked_invalid(draws.astype(float))
+        mean, sd = masked.mean(axis=0).filled(np.nan), masked.std(axis=0, ddof=1).filled(0)
+        return cls(keys, prey, mean, sd, draws=masked.filled(np.nan))
 
     def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "Supply":
         names = {plain(name): i for i, name in enumerate(self.prey)}
@@ -93,19 +107,25 @@ class Supply:
     def labels(self) -> list[str]:
         return self.keys.astype(str).agg(" ".join, axis=1).tolist()
 
+    @cached_property
+    def coords(self) -> dict[str, np.ndarray]:
+        """The keys under their usual names, as an array is labelled."""
+        keys: dict[str, np.ndarray] = {}
+        for column, labels in self.keys.items():
+            name = usual_key(str(column))
+            if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
+                labels = labels.astype(int)
+            own = name is None or name in keys or (name != column and name in self.keys)
+            keys[str(column if own else name)] = np.array(labels.tolist())
+        return keys
+
     def array(self, draws: np.ndarray | None = None) -> xr.DataArray:
         """The draws if there are any, else the mean. Several keys label one `sample` dimension."""
         values = next(v for v in (draws, self.draws, self.mean) if v is not None)
         array = xr.DataArray(
             values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
         )
-        keys: dict[str, Any] = {}
-        for column, labels in self.keys.items():
-            name = usual_key(str(column))
-            if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
-                labels = labels.astype(int)
-            own = name is None or name in keys or (name != column and name in self.keys)
-            keys[str(column if own else name)] = ("sample", np.array(labels.tolist()))
+        keys = {name: ("sample", labels) for name, labels in self.coords.items()}
         array = array.assign_coords(keys)
         return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
 
@@ -123,7 +143,7 @@ class Supply:
                 f"{failed.sum()} of {len(failed)} draws of availability have gaps, and were left "
                 "out."
             )
-        return replace(self, draws=self.draws[~failed])
+        return replace(self, draws=self.draws[~failed], complete=~failed)
 
     @cached_property
     def cv(self) -> np.ndarray:
@@ -165,6 +185,15 @@ class Supply:
         return np.where(identity, 1, np.einsum("dri,drj->rij", scores, scores) / (len(scores) - 1))
 
     @property
+    def factor_scores(self) -> np.ndarray:
+        """Over (draw, factor), for all the draws that were given: 0 for one that had gaps."""
+        assert self.complete is not None
+        scores = self.correlation.factor_scores(self._scores)
+        found = np.zeros((len(self.complete), scores.shape[1]))
+        found[self.complete] = scores / scores.std(axis=0, ddof=1)
+        return found
+
+    @property
     def _scores(self) -> np.ndarray:
         """Standardised logs over (draw, cell). Where some draws are zero, normal scores."""
         assert self.draws is not None
@@ -199,9 +228,17 @@ class Supply:
         """Some of the draws, evenly spread; or else draws from the stated distributions."""
         if self.draws is not None:
             return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
-        shape = (count, *self.mean.shape)
+        chances = (np.arange(count) + 0.5) / count
+        each = np.broadcast_to(chances[:, None, None], (count, *self.mean.shape))
+        return self._quantiles(random.permuted(each, axis=0))
+
+    @property
+    def median(self) -> np.ndarray:
+        return self._quantiles(0.5) if self.draws is None else np.median(self.draws, axis=0)
+
+    def _quantiles(self, chance: np.ndarray | float) -> np.ndarray:
         if self.gamma:
-            k = 1 / np.maximum(self.cv, 1e-9) ** 2
-            return self.mean * np.maximum(random.gamma(k, 1 / k, shape), 1e-12)
+            k = 1 / np.maximum(self.cv, 1e-4) ** 2
+            return self.mean * np.maximum(special.gammaincinv(k, chance) / k, 1e-12)
         sdlog = self.lognormal[1]
-        return self.mean * random.lognormal(-(sdlog**2) / 2, sdlog, shape)
+        return self.mean * np.exp(sdlog * special.ndtri(chance) - sdlog**2 / 2)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.labelled import along, along_prey, checked, together
+from overlap.core.seeds import generator
 from overlap.diet.availability import as_array
-from overlap.response.predict import Response
+from overlap.response.predict import MOST_DRAWS, Response
 
 BASELINE = "baseline"
 
@@ -28,8 +30,13 @@ def consumption(
     days: float = 1.0,
     item_mass: Any = None,
     covariates: Mapping[str, Any] | None = None,
+    need_sd: Any = None,
+    animals_sd: Any = None,
+    seed: int = 1,
 ) -> xr.DataArray:
     """The mass of each prey eaten, over (..., prey, draw), when predators meet their need.
+
+    Their diet is the mean over any scatter and random effects, but for groups that were sampled.
 
     Parameters
     ----------
@@ -49,6 +56,11 @@ def consumption(
         The mass of one item of each prey, if the response is to counts and does not hold it.
     covariates
         The predators' values, if the response has effects.
+    need_sd, animals_sd
+        The standard errors of `need` and `animals`, which are then lognormal. One number is an
+        error that all sites share; one for each site gives independent errors.
+    seed
+        Of those errors.
 
     Returns
     -------
@@ -73,12 +85,31 @@ def consumption(
     total = energy.sum("prey", skipna=False)
     if starved := int((response.available(availability) == 0).all("prey").sum()):
         warn(f"In {starved:,} cases no prey at all is available, so consumption is NaN.")
-    wanted = checked(need - other, "need less other") * animals * checked(days, "days")
+    each = _with_error(checked(need - other, "need less other"), need_sd, "need_sd", diet, seed)
+    animals = _with_error(animals, animals_sd, "animals_sd", diet, seed)
+    energy, total, each, animals, density = together(energy, total, each, animals, density)
+    wanted = each * animals * checked(days, "days")
     return (
         (energy / total.where(total > 0) * wanted / density)
         .transpose(..., "prey", "draw")
         .rename("consumption")
     )
+
+
+def _with_error(
+    mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
+) -> xr.DataArray:
+    """Lognormal draws with that mean and SD, at evenly spaced quantiles in a random order."""
+    if sd is None:
+        return mean
+    count = diet.sizes["draw"] if diet.sizes["draw"] > 1 else MOST_DRAWS
+    sd = by_site(sd, name, diet)
+    quantiles = special.ndtri((np.arange(count) + 0.5) / count)
+    shuffled = generator(seed, name).permuted(np.tile(quantiles, (*sd.shape, 1)), axis=-1)
+    z = xr.DataArray(shuffled, sd.coords, (*sd.dims, "draw"))
+    _, mean, sd, z = together(diet, mean, sd, z)
+    sdlog = np.sqrt(np.log1p((sd / mean.where(mean != 0, np.inf)) ** 2))
+    return mean * np.exp(sdlog * z - sdlog**2 / 2)
 
 
 def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
@@ -140,6 +171,9 @@ def scenario_consumption(
     days: float = 1.0,
     item_mass: Any = None,
     covariates: Mapping[str, Any] | None = None,
+    need_sd: Any = None,
+    animals_sd: Any = None,
+    seed: int = 1,
 ) -> xr.DataArray:
     """`consumption` over a `scenario` dimension, starting with "baseline".
 
@@ -152,7 +186,7 @@ def scenario_consumption(
         As for `consumption`.
     scenarios
         By name, the factors for some prey.
-    energy_density, need, other, animals, days, item_mass, covariates
+    energy_density, need, other, animals, days, item_mass, covariates, need_sd, animals_sd, seed
         As for `consumption`.
 
     Returns
@@ -178,6 +212,9 @@ def scenario_consumption(
         days=days,
         item_mass=item_mass,
         covariates=covariates,
+        need_sd=need_sd,
+        animals_sd=animals_sd,
+        seed=seed,
     )
     return take.transpose("scenario", ...)
 

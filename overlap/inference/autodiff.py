@@ -26,31 +26,53 @@ jax, jnp = _Lazy("jax"), _Lazy("jax.numpy")
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """Settings for small models, if this version of JAX has them. No result depends on them."""
-    quick = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+def _supported(**options: Any) -> dict[str, Any]:
+    """Some options of the compiler, if this version of JAX has them. No result depends on them."""
     try:
         # Handing so small a sum to another thread takes longer than the sum.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
-        jax.jit(jnp.negative, compiler_options=quick)(1.0)
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
     except (AttributeError, RuntimeError):
         return {}
-    return quick  # which compiles in half the time
+    return options
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of NumPy arrays in double precision, whatever the user's own JAX settings."""
-    jitted = jax.jit(function, compiler_options=_options())
+def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """XLA shares a function's many small steps among threads, which takes several times longer."""
+
+    def whole(*arguments: Any) -> Any:
+        marked = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
+        with marked(xla_cpu_small_call="true", inlineable="false"):
+            return jax.jit(function)(*arguments)
+
+    return whole
+
+
+def compiled(function: Callable[..., Any], *, one_kernel: bool = True) -> Callable[..., Any]:
+    """A function of NumPy arrays in double precision, whatever the user's own JAX settings.
+
+    One that calls a library, as for a Cholesky factor, cannot be `one_kernel`.
+    """
+    quick = _supported(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
+    ways = [jax.jit(function, compiler_options=quick)]
+    if one_kernel and quick and (unaided := _supported(xla_cpu_experimental_ynn_fusion_type="")):
+        ways.append(jax.jit(_as_one_kernel(function), compiler_options=quick | unaided))
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):
-            result = jitted(*arguments)
+            try:
+                result = ways[-1](*arguments)
+            except (ImportError, jax.errors.JaxRuntimeError):  # a JAX that cannot make that kernel
+                del ways[1:]
+                result = ways[0](*arguments)
         return jax.tree.map(np.asarray, result) if type(result) is tuple else np.asarray(result)
 
     return call
 
 
-def with_gradient(function: Callable[..., Any]) -> Callable[..., tuple[float, np.ndarray]]:
+def with_gradient(
+    function: Callable[..., Any], *, one_kernel: bool = True
+) -> Callable[..., tuple[float, np.ndarray]]:
     """A compiled value, and its gradient in the first argument. Overflow gives minus infinity."""
 
     def packed(*arguments: Any) -> Array:  # one array is quicker to fetch than two
@@ -58,7 +80,7 @@ def with_gradient(function: Callable[..., Any]) -> Callable[..., tuple[float, np
         both = jnp.concatenate([value[None], gradient])
         return jnp.where(jnp.isfinite(both.sum()), both, np.r_[-np.inf, np.zeros(len(gradient))])
 
-    evaluate = compiled(packed)
+    evaluate = compiled(packed, one_kernel=one_kernel)
 
     def call(*arguments: Any) -> tuple[float, np.ndarray]:
         both = evaluate(*arguments)

@@ -39,7 +39,8 @@ def sample(
     """`point`, `diverging` and `energy` over (chain, draw, ...), the same for any number of jobs.
 
     Chains move in coordinates where the density is near standard normal around the highest of its
-    `peaks`. If it has very many values, that holds for the `leading` ones only.
+    `peaks`. If it has very many values, that holds for the `leading` ones only. The others should
+    be near standard normal as they are.
     """
     centre = max(peaks, key=lambda found: found[0])[1]
     dense = len(centre) if len(centre) <= _MOST_WHITENED else leading
@@ -56,7 +57,7 @@ def sample(
         value, gradient = log_density(centre + spread @ white)
         return value, back @ gradient
 
-    run = _nuts(density, starts, length, random, workers)
+    run = _nuts(density, starts, length, random, workers, few=leading == len(centre))
     return run | {"point": np.stack([centre + chain @ back for chain in run["point"]])}
 
 
@@ -73,9 +74,12 @@ def _nuts(
     length: Length,
     random: np.random.Generator,
     workers: Workers,
+    *,
+    few: bool,
 ) -> dict[str, np.ndarray]:
+    """Unless there are `few` values, the many normal ones would hide those that are not."""
     size = starts.shape[1]
-    easy = _near_normal(density, size, random) and not length.careful
+    easy = few and _near_normal(density, size, random) and not length.careful
 
     def start(seed: int) -> np.ndarray:
         """Near any of the peaks, so that chains can disagree if there are several."""
@@ -99,7 +103,7 @@ def _nuts(
         cores=min(length.chains, workers.jobs or joblib.cpu_count()),
         seed=int(random.integers(1, 2**62)),
         target_accept=0.7 if easy else 0.97 if length.careful else 0.87,
-        **mass_matrix(low_rank=not easy and size <= _MOST_WHITENED),
+        **mass_matrix(low_rank=few and not easy),
         save_warmup=False,
         progress_bar=workers.progress and sys.stderr.isatty(),
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 from overlap.core.storage import file_name
 from overlap.report import stored
-from overlap.report.results import MOST_SITES, POSTERIOR_FILE, TAKE_FILE, Results
+from overlap.report.results import MOST_SITES, POSTERIOR_FILE, SCALES_FILE, TAKE_FILE, Results
 from overlap.report.words import period_words, unit_words
 
 _CENTRES = {
@@ -173,10 +173,18 @@ def _response(results: Results) -> Iterator[Picture]:
     ours = "surfaces" in results.stages and source in (
         *results.record["settings"]["predators"],
         "rectangles",
+        "positions",
     )
     fit = load_response(results.folder / POSTERIOR_FILE)
     fit = responses.renamed(fit, results.names, results.units if ours else {})
     met = "its estimate" if ours else "as the table gives it"
+    if results.has(SCALES_FILE) and len(scales := results.table(SCALES_FILE)) > 1:
+        yield Picture(
+            "response_scales",
+            "How well availability predicts diets that were held back, by the distance over which "
+            "prey are averaged. Bars span two SEs each way.",
+            partial(responses.plot_scales, scales),
+        )
     yield Picture(
         "response_curves",
         "The fitted response with 95% intervals. Ticks mark the availability that the samples "

@@ -1,17 +1,16 @@
 """What the diet model and the scenarios found, in words."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from overlap.report.changes import Interval, interval
+from overlap.report.evidence import responding
 from overlap.report.results import POSTERIOR_FILE, Results
 from overlap.report.words import capital, counted, joined, rounded
 
 _MOST_SCENARIOS, _MOST_LISTED = 4, 4
-_ONLY_THE_PRIOR = r"only repeats its prior for (.*, )?m\b"
 _KG_IN_TONNES_FROM = 10_000
 _LEAST_PER_KG = 100  # an energy density in kcal or kJ; a smaller one may be per gram
 
@@ -41,40 +40,6 @@ def share_basis(results: Results) -> str:
     )
     measure = settings["response"].get("measure") or ("count" if masses else None)
     return {None: "as recorded", "count": "by number"}.get(measure, f"by {measure}")
-
-
-_SWITCHING = {
-    1: "They switch to {}, eating disproportionately more when it is plentiful",
-    -1: "They do not switch to {}: the amount eaten changes less than its availability",
-    0: "There is no clear switching to {}",
-}
-
-
-def switching(results: Results) -> str:
-    """From the exponent m, which is above 1 if a predator turns to whatever is plentiful."""
-    rows = results.table("response/parameters.csv").fillna({"prey": ""})
-    other = results.stages["response"]["settings"].get("other")
-    rows = rows[(rows["parameter"] == "m") & (rows["prey"] != other)]
-    if rows.empty:
-        return "Switching between prey was fixed by the study, and not estimated."
-    each = {row.prey: Interval(row.mean, row.lower, row.upper) for row in rows.itertuples()}
-    if list(each) == [""]:
-        m = each[""]
-        limits = m.limits(2).strip("()")
-        claim = _SWITCHING[int(m.side)].format("any prey" if m.side < 1 else "common prey")
-        sentences = [f"{claim} (exponent {m.value(2)}, {limits}; 1 is no switching)."]
-    else:
-        groups = {side: [p for p, m in each.items() if m.side == side] for side in _SWITCHING}
-        sentences = [
-            _SWITCHING[side].format(joined(map(results.names, prey))) + "."
-            for side, prey in groups.items()
-            if prey
-        ]
-        if len(groups[0]) == len(each) > 1:
-            sentences = [_SWITCHING[0].format("any prey") + "."]
-    if any(re.search(_ONLY_THE_PRIOR, message) for message in results.record["warnings"]):
-        sentences.append("On switching, assumptions weigh more than the samples do.")
-    return " ".join(sentences)
 
 
 class Take(NamedTuple):
@@ -132,14 +97,16 @@ def scenario_sentences(results: Results) -> list[tuple[str, str]]:
     """For each scenario: what it changes, and each prey's consumption against the baseline."""
     table, names = results.table("consumption_totals.csv"), results.names
     scenarios, found = results.record["settings"]["scenarios"], []
+    shown = responding(results)
     for name, factors in list(scenarios.items())[:_MOST_SCENARIOS]:
         changes = joined(f"{names(prey)} \u00d7{factor:g}" for prey, factor in factors.items())
-        found.append(
-            (
-                capital(names(name)),
-                f"With {changes}, {_ratios(results, table[table['scenario'] == name])}.",
+        text = f"With {changes}, {_ratios(results, table[table['scenario'] == name])}."
+        if unshown := [names(prey) for prey in factors if prey not in shown]:
+            text = (
+                f"The diets show no response to {joined(unshown)}, so they cannot tell what "
+                f"{changes} would do. The model's own figures are under Consumption."
             )
-        )
+        found.append((capital(names(name)), text))
     if more := len(scenarios) - len(found):
         found.append(("Other scenarios", f"{more} more are under Consumption."))
     return found

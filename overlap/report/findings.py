@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from overlap.report import eating
+import pandas as pd
+
+from overlap.report import eating, evidence
 from overlap.report.causes import CARE, DOUBT, NOTE
 from overlap.report.changes import FEWEST_DRAWS
 from overlap.report.levels import Level, Levels, levels_of
@@ -66,9 +68,11 @@ def findings_of(results: Results) -> Findings:
         eaten, verdict = eating.eaten(results), diet_verdict(results)
         verdicts |= {prey: diet_verdict(results, prey) for prey in eaten if prey not in verdicts}
         sureness = f" {verdict.word}: {verdict.reason[0].lower()}{verdict.reason[1:]}."
-        points.append(("Diet", _diet_sentence(results, eaten) + sureness * bool(levels)))
+        sentences = [*evidence.sentences(results), _most_eaten(results, eaten)]
+        points.append(("Diet", " ".join(filter(None, sentences)) + sureness * bool(levels)))
+        points += [("Distance", text) for text in evidence.scale_sentences(results)]
         columns += _diet_columns(
-            results, eaten, with_doubling=len(columns) + ("consumption" in stages) < 3
+            results, eaten, with_doubling=len(columns) + ("consumption" in stages) < 2
         )
     if "consumption" in stages:
         take = eating.take(results)
@@ -184,33 +188,44 @@ def _what_it_measures(results: Results, levels: list[Levels]) -> str:
     return text.strip()
 
 
-def _diet_sentence(results: Results, eaten: dict[str, eating.Eaten]) -> str:
+def _most_eaten(results: Results, eaten: dict[str, eating.Eaten]) -> str:
     modelled = [prey for prey in eaten if eaten[prey].doubled]  # and so not all other food
     most = max(modelled, key=lambda prey: eaten[prey].share)
     share, basis = eaten[most].share, eating.share_basis(results)
-    main = (
-        f"Of these prey {results.names(most)} was eaten most, at {share:.0%} of the diet {basis}. "
+    text = (
+        f"Of these prey {results.names(most)} was eaten most, at {share:.0%} of the diet {basis}."
     )
-    return main * (len(eaten) > 1) + eating.switching(results)
+    return text * (len(eaten) > 1)
 
 
 def _diet_columns(
     results: Results, eaten: dict[str, eating.Eaten], *, with_doubling: bool
 ) -> list[Column]:
-    shares = {prey: Cell(f"{one.share:.1%}") for prey, one in eaten.items()}
+    skills = {
+        row.prey: Cell(
+            evidence.percent(row.skill),
+            f"(SE {evidence.percent(row.skill_se)})" if pd.notna(row.skill_se) else "",
+            "responds" if row.responds else "no response shown",
+        )
+        for row in evidence.rows(results)
+    }
+    shares = {prey: Cell(f"{one.share:.1%}") for prey, one in eaten.items() if len(eaten) > 1}
+    doubled = {
+        prey: Cell(_TIMES + one.doubled.value(2), one.doubled.limits(2))
+        for prey, one in eaten.items()
+        if one.doubled and with_doubling and prey in evidence.responding(results)
+    }
+    of = "share" if results.stages["response"]["settings"]["model"] == "composition" else "intake"
     columns = [
-        Column("Share of the diet", f"{eating.share_basis(results)}, in all samples", shares)
+        Column("Explained by availability", "in diets that were held back", skills),
+        Column("Share of the diet", f"{eating.share_basis(results)}, in all samples", shares),
+        Column(
+            "If it were twice as common",
+            f"the factor on its {of}, from median prey levels",
+            doubled,
+        ),
     ]
-    if with_doubling:
-        relative = results.stages["response"]["settings"]["model"] == "composition"
-        cells = {
-            prey: Cell(_TIMES + one.doubled.value(2), one.doubled.limits(2))
-            for prey, one in eaten.items()
-            if one.doubled
-        }
-        detail = f"the factor on its {'share' if relative else 'intake'}, from median prey levels"
-        columns.append(Column("If it were twice as common", detail, cells))
-    return columns
+    return [column for column in columns if column.cells]
 
 
 def _sureness(results: Results, verdicts: dict[str, Verdict]) -> str:

@@ -1,9 +1,10 @@
 """A methods paragraph made from the settings that a run used."""
 
+import re
 from typing import Any
 
 from overlap.core.errors import listed
-from overlap.report.results import Results
+from overlap.report.results import EVIDENCE_FILE, SCALES_FILE, Results
 
 _KERNELS = {
     "power-law": "a power law of {distance} distance with exponent {exponent:.3g}, flat within "
@@ -22,6 +23,12 @@ _ERRORS = {
     "draws": "The model was fitted to each of {imputations} draws of availability, and the results "
     "were pooled.",
 }
+_EVIDENCE = (
+    " Skill is the share of deviance explained in cross-validation by whole groups, against the "
+    "same form at constant availability. A response was claimed if skill was positive and the "
+    "exponent m clearly above 0, and switching if m also differed from 1, in a model with scatter "
+    "between rows of availability and a weak prior on m."
+)
 _FINDINGS = (
     "A change is the ratio of the last surveyed year to the first, in the same season, and an "
     "anomaly that of a year to the mean of all. Their intervals come from that ratio within each "
@@ -171,6 +178,16 @@ def _response(settings: dict[str, Any], stages: dict[str, Any]) -> str:
     if used.get("depletion"):
         text += "Prey were depleted over the exposure. "
     text += _ERRORS[used["availability_error"]].format(**used)
+    if SCALES_FILE in stage["files"]:
+        text += (
+            " Each sample met the density in its own period, averaged over a Gaussian around its "
+            "position, at the scale that best predicted held-out diets."
+        )
+    if scattered := re.findall(r"scatter:re\((.*?)\) sd", " ".join(used["priors_used"])):
+        by = "; ".join(name.replace(", ", " and ") for name in scattered)
+        text += f" Each prey also had lognormal random effects, by each of: {by}."
+    if EVIDENCE_FILE in stage["files"]:
+        text += _EVIDENCE
     if "consumption" in stages:
         needs = settings["consumption"]
         text += (
@@ -178,4 +195,6 @@ def _response(settings: dict[str, Any], stages: dict[str, Any]) -> str:
             f"{needs['other']:g} for other prey, by the predicted diet, over {needs['days']:g} "
             "days."
         )
+        if uncertain := [key for key in ("need", "animals") if needs.get(f"{key}_sd")]:
+            text += f" The stated error of the {' and the '.join(uncertain)} is in the intervals."
     return text

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.figure import Figure
@@ -88,7 +89,8 @@ def _responding(fit: ResponseFit) -> list[str]:
 
 def _titled(title: str, fit: ResponseFit, covariates: Covariates) -> str:
     given = [f"{name} {value}" for name, value in (covariates or {}).items()]
-    return f"{title}, for {', '.join(given) or 'the average sample'}" if fit.effects else title
+    usual = "a typical group" if fit.effects == fit.random else "the average sample"
+    return f"{title}, for {', '.join(given) or usual}" if fit.effects else title
 
 
 def _measure(fit: ResponseFit) -> str:
@@ -213,6 +215,21 @@ def plot_two_prey(
             axis.set_major_formatter(number)
         figure.colorbar(filled, ax=ax, label=_measure(fit))
     return finish(figure, _titled("Response to two prey", fit, covariates))
+
+
+@styled
+def plot_scales(scales: pd.DataFrame) -> Figure:
+    """The table of `ResponseFit.scales`."""
+    figure, (ax,) = panels(1, size=(5.5, 3))
+    names = {0: "own place", np.inf: "whole area"}
+    labels = [names.get(km, f"{km:g}") for km in scales["scale_km"]]
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.errorbar(labels, scales["skill"], 2 * scales["skill_se"], fmt="o", color=COLOURS[0])
+    chosen = scales[scales["chosen"]]
+    ax.plot(chosen.index, chosen["skill"], "o", color=COLOURS[1], zorder=3, label="fitted")
+    ax.set(xlabel="SD of the surroundings (km)")
+    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    return finish(figure, "At what distance prey matter", legend_of=ax, label="held-out skill")
 
 
 def plotted_covariates(fit: ResponseFit) -> list[str]:

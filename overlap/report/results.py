@@ -16,6 +16,8 @@ from overlap.report.words import joined, months_words, quarters_words, span_word
 from overlap.tables.write import unguarded
 
 POSTERIOR_FILE = "response/posterior.nc"
+EVIDENCE_FILE = "response/evidence.csv"
+SCALES_FILE = "response/scales.csv"
 TAKE_FILE = "layers/take.nc"
 COAST_FILE = "layers/coast.gpkg"
 OVERLAY_FILE = "layers/overlay.gpkg"

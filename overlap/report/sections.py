@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from overlap.report.eating import mass_unit, take_basis
-from overlap.report.results import Results
+from overlap.report.results import EVIDENCE_FILE, SCALES_FILE, Results
 from overlap.report.tables import Table, from_file, last_period, tabled
 from overlap.report.words import unit_words
 
@@ -14,7 +14,7 @@ Figure = dict[str, str]  # its file, caption and group
 _INDEX_UNITS = {"centre_lon": "°E", "centre_lat": "°N", "effective_area_km2": "km²"}
 _PARAMETERS = {
     "a": "attack rate, or preference",
-    "m": "switching exponent",
+    "m": "exponent of availability",
     "t": "handling time",
     "cmax": "greatest intake",
     "nhalf": "availability at half of that",
@@ -117,13 +117,26 @@ def _overlap(results: Results) -> Iterator[Section]:
 def _response(results: Results) -> Iterator[Section]:
     facts, file = results.stages["response"], "response/parameters.csv"
     parameters, found = results.names.shown(results.table(file)), facts["diagnostics"]
-    parameters.insert(1, "meaning", parameters["parameter"].map(_PARAMETERS))
+    meanings = parameters["parameter"].map(_PARAMETERS)
+    of_scatter = parameters["parameter"].str.startswith("scatter:")
+    parameters.insert(1, "meaning", meanings.mask(of_scatter, "differences for other reasons"))
     checks = "Predictive checks; a p near 0 or 1 is a misfit."
+    evidence = {
+        EVIDENCE_FILE: "What the diets show, allowing for scatter and with m free. Skill is the "
+        "share of held-out deviance that availability explains.",
+        SCALES_FILE: "Skill by the distance over which prey are averaged: 0 is the sample's own "
+        "place, and inf the whole area.",
+    }
     tables = [
+        *(
+            from_file(results, name, caption, folded=False)
+            for name, caption in evidence.items()
+            if results.has(name)
+        ),
         tabled(parameters, "Parameters with 95% intervals.", file),
         from_file(results, "response/checks.csv", checks),
     ]
-    text = "How the diet follows the availability of each prey. "
+    text = "The curves are the model's: trust them only for prey that respond. "
     if "rhat" in found:
         priors = pd.DataFrame(
             facts["settings"]["priors_used"].items(), None, ["parameter", "prior"]

@@ -27,6 +27,9 @@ _HEADINGS = {
     "ess": "effective draws",
     "rhat": "R-hat",
     "sd": "SD",
+    "skill_se": "its SE",
+    "difference_se": "SE of its shortfall",
+    "scale_km": "scale (km)",
     "aic": "AIC",
     "area_km2": "area (km²)",
     "range_km": "range (km)",
@@ -53,6 +56,8 @@ def _cell(value: Any, column: str) -> str:
         return str(int(value))
     if column in _SHARES:
         return f"{value:.0%}"
+    if column in ("skill", "skill_se", "difference_se"):
+        return f"{value:.1%}"
     if column == "rhat":
         return f"{value:.3f}"
     return number(value if abs(value) >= 100 else float(f"{value:.3g}"))

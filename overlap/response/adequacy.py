@@ -24,9 +24,17 @@ def report(posterior: Posterior) -> None:
         return
     steps = posterior.steps(min(_DRAWS, posterior.most_replicates))
     replicates = posterior.replicates(steps)
-    fitted = posterior.replicates(steps[::4], fresh=False) if posterior.model.latent else replicates
-    if not _report_too_wide(posterior, fitted):
-        _report_misfit(posterior, replicates)
+    unknowns = posterior.model.size > posterior.model.count
+    fitted = posterior.replicates(steps[::2], fresh=False) if unknowns else replicates
+    ratio = _scatter_ratio(posterior.model, fitted)
+    if ratio < _WIDE:
+        warn(
+            f"The diet scatters {1 / np.sqrt(max(ratio, 1e-6)):.2g} times less than the likelihood "
+            "expects, so the intervals are too wide. Check that amounts are single items; for mass "
+            "use likelihood = 'tweedie', and for shares give sample_size."
+        )
+    else:
+        _report_misfit(posterior, replicates, within_groups=unknowns and ratio > 1 / _WIDE**0.5)
 
 
 def predictive_checks(observed: xr.DataArray, replicates: xr.Dataset, counts: bool) -> pd.DataFrame:
@@ -54,10 +62,11 @@ def predictive_checks(observed: xr.DataArray, replicates: xr.Dataset, counts: bo
 
 def shared_scatter(model: Model, random: np.random.Generator) -> float:
     """The correlation of residuals between the prey of one sample, in a rough first fit."""
-    rough, eaten = Model(model.settings, model.diet), model.diet.eaten
+    settings = model.settings.model_copy(update={"scatter": False})
+    rough, eaten = Model(settings, model.diet), model.diet.eaten
     rough.likelihood = RoughTweedie(model.diet)
-    point = rough.peak(rough.log_n, random)[1]
-    expected = np.exp(rough.evaluate(point, rough.met(point, rough.log_n), 1.0)[1])
+    point = rough.points(rough.peak(rough.log_n, random)[1], rough.log_n)
+    expected = np.exp(rough.evaluate(point, rough.met(point, rough.log_n))[1])
     residuals = np.nan_to_num((eaten - expected) / np.maximum(expected, 1e-200) ** 0.75)
     residuals /= np.maximum(residuals.std(axis=0), 1e-200)
     squares = (residuals**2).sum()
@@ -81,7 +90,7 @@ def _report_influence(posterior: Posterior) -> None:
         return values - pd.DataFrame(values).groupby(runs).transform("mean").to_numpy()
 
     free = np.concatenate(posterior.points[:, steps, : model.count])
-    logs = centred(model.parameters.slot_logs(free, posterior.shear))
+    logs = centred(model.parameters.slot_logs(free))
     scores = logs / np.maximum(logs.std(axis=0), 1e-12)
     pointwise = centred(np.array([found[0] for found in posterior.evaluated(steps)])) / scale
 
@@ -150,26 +159,19 @@ def _report_depletion(posterior: Posterior) -> bool:
     return True
 
 
-def _report_too_wide(posterior: Posterior, replicates: xr.Dataset) -> bool:
-    model = posterior.model
+def _scatter_ratio(model: Model, replicates: xr.Dataset) -> float:
+    """The diet's squared residuals over its replicates', draw by draw; 1 if chance explains it."""
     y, again = model.diet.eaten, replicates["eaten"].to_numpy()
     if model.settings.form.relative and not model.likelihood.fits_total:
         drawn = np.nansum(again, axis=-1, keepdims=True)
         again = again * model.likelihood.total / np.maximum(drawn, 1e-300)
     root = np.sqrt(replicates["expected"].to_numpy())
     seen, theirs = (np.nansum((np.sqrt(v) - root) ** 2, axis=(-2, -1)) for v in (y, again))
-    ratio = np.median(seen) / max(np.median(theirs), 1e-300)
-    if ratio > _WIDE or np.mean(theirs < seen) > _BY_CHANCE:
-        return False
-    warn(
-        f"The diet scatters {1 / np.sqrt(max(ratio, 1e-6)):.2g} times less than the likelihood "
-        "expects, so the intervals are too wide. Check that amounts are single items; for mass use "
-        "likelihood = 'tweedie', and for shares give sample_size."
-    )
-    return True
+    by_chance = _BY_CHANCE < np.mean(theirs < seen) < 1 - _BY_CHANCE
+    return 1.0 if by_chance else np.median(seen) / max(np.median(theirs), 1e-300)
 
 
-def _report_misfit(posterior: Posterior, replicates: xr.Dataset) -> None:
+def _report_misfit(posterior: Posterior, replicates: xr.Dataset, *, within_groups: bool) -> None:
     likelihood = posterior.model.likelihood
     checks = predictive_checks(posterior.observed_data["eaten"], replicates, likelihood.counts)
     # Among few replicates the diet can be the most extreme by chance, so it must also be far out.
@@ -180,4 +182,9 @@ def _report_misfit(posterior: Posterior, replicates: xr.Dataset) -> None:
             f"The model cannot reproduce the diet of {listed(off['prey'].unique())} "
             f"({listed(off['statistic'].unique())} in the predictive checks), so its intervals are "
             f"likely too narrow. Try {likelihood.wider}."
+        )
+    elif within_groups:
+        warn(
+            "The model cannot reproduce the diet: samples that share their availability and group "
+            f"differ more than it expects, so its intervals are rough. Try {likelihood.wider}."
         )

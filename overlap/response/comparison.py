@@ -37,8 +37,8 @@ def _leave_one_out(fit: ResponseFit, by_row: bool) -> tuple[np.ndarray, np.ndarr
 def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
     """Rank fits to the same diet by PSIS-LOO, with DIC; or by AIC after maximum likelihood.
 
-    If any fit has latent availability, all fits leave out whole rows of availability with every
-    sample that shares them. A row's latent values are integrated out, given those of the others.
+    If any fit has latent availability or scatter between rows, all fits leave out whole rows of
+    availability with every sample that shares them. A row's own unknowns are integrated out.
 
     Parameters
     ----------
@@ -64,9 +64,9 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
     first = next(iter(fits.values()))
 
     def kind(fit: ResponseFit) -> tuple[object, ...]:
-        scatter = fit.scatter
-        scaled_to_total = fit.form.relative and not (scatter.fits_total or scatter.conditional)
-        return fit.settings["method"], scatter.counts, scatter.conditional, scaled_to_total
+        family = fit.family
+        scaled_to_total = fit.form.relative and not (family.fits_total or family.conditional)
+        return fit.settings["method"], family.counts, family.conditional, scaled_to_total
 
     for name, fit in fits.items():
         theirs, ours = (f.groups.observed_data["eaten"].to_numpy() for f in (first, fit))
@@ -85,7 +85,7 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
             "aic"
         )
         return table.assign(aic_difference=table["aic"] - table["aic"].min()).rename_axis("model")
-    by_row = any(fit.settings["availability_error"] == "latent" for fit in fits.values())
+    by_row = any("row" in fit.groups.log_likelihood.dims for fit in fits.values())
     found = {name: _leave_one_out(fit, by_row) for name, fit in fits.items()}
     best, rows = max((points for points, _, _ in found.values()), key=np.sum), {}
     for name, (points, k, within) in found.items():

@@ -20,6 +20,7 @@ FormName = Literal["rate", "saturation", "composition", "energy"]
 # The log of nothing. Its exponential is exactly 0, and unlike -inf it can be multiplied by 0.
 NOTHING = -1e5
 Logs = Mapping[str, Array]
+SCATTER = "scatter"  # a factor on u, which is 1 but for its random effects
 
 
 def logged(amount: Any) -> Any:
@@ -43,6 +44,8 @@ class Form(ABC):
     multiplier: ClassVar[str | None] = None
     relative: ClassVar[bool] = False  # it gives shares of the diet, and no intake
     takes_energy: ClassVar[bool] = False
+    # If it cannot give unlike prey at an m of 0, the nearest form that can
+    free_form: ClassVar[FormName | None] = None
 
     @abstractmethod
     def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
@@ -57,7 +60,8 @@ class Form(ABC):
         xp = logs["m"].__array_namespace__()
         m = xp.exp(logs["m"])
         attack, handling = self.pieces(logs, m)
-        return xp.where(log_n < NOTHING / 2, NOTHING, attack + m * log_n), handling
+        appetite = attack + logs.get(SCATTER, 0.0) + m * log_n
+        return xp.where(log_n < NOTHING / 2, NOTHING, appetite), handling
 
     def log_intake(self, logs: Logs, log_n: Array) -> Array:
         """Over (..., prey)."""
@@ -68,7 +72,7 @@ class Form(ABC):
 
     def shifted(self, logs: dict[str, Any], shifts: Logs, xp: Any) -> dict[str, Any]:
         """Log parameters with their effects. One on m turns the curve about the typical N."""
-        moved = logs | {name: logs[name] + shift for name, shift in shifts.items()}
+        moved = logs | {name: logs.get(name, 0.0) + shift for name, shift in shifts.items()}
         if self.multiplier and "m" in shifts:
             steeper = xp.exp(moved["m"]) - xp.exp(logs["m"])
             moved[self.multiplier] = moved[self.multiplier] - steeper * logs["typical"]
@@ -79,7 +83,7 @@ class Form(ABC):
         names = [name for name in (*self.parameters, "energy") if name in values]
         attack, handling = self.pieces({name: logged(values[name]) for name in names}, values["m"])
         each = xr.ones_like(values["prey"], float)
-        return np.exp(attack) * each, np.exp(handling) * each
+        return np.exp(attack) * values.get(SCATTER, 1.0) * each, np.exp(handling) * each
 
     def inverse(
         self, values: xr.Dataset, eaten: xr.DataArray, known: xr.DataArray | None
@@ -163,7 +167,7 @@ class Energy(Form):
 
     parameters = ("a", "t", "m")
     shared = ("m", "t")
-    takes_energy = True
+    takes_energy, free_form = True, "rate"
 
     def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
         energy = logs.get("energy", 0.0)

@@ -108,7 +108,7 @@ def infer_availability(
     >>> overlap.response.infer_availability(holling, intake).values.round(3).ravel().tolist()
     [3.0, 5.0]
     """
-    eaten, p = response.aligned(along_prey(as_array(diet), response.prey, "diet"))
+    eaten, p = response.with_parameters(along_prey(as_array(diet), response.prey, "diet"))
     level = None
     if known is not None:
         names = labels_of(known)

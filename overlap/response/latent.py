@@ -18,14 +18,6 @@ class Latent:
         self.centre = np.where(supply.mean > 0, meanlog, NOTHING)
         self.correlation = supply.correlation
 
-    def _power(self, exponent: float, x: Array) -> Array:
-        flat = self.correlation.power_times(exponent, x.reshape(*x.shape[:-2], -1))
-        return flat.reshape(x.shape)
-
-    def errors(self, z: Array) -> Array:
-        """From the sampler's independent values, over (..., cell), to x."""
-        return self._power(0.5, z.reshape(*z.shape[:-1], *self.centre.shape))
-
     def log_n(self, x: Array) -> Array:
         return self.centre + self.scale * x
 
@@ -38,7 +30,7 @@ class Latent:
 
     @cached_property
     def _row_covariance(self) -> np.ndarray:
-        return np.linalg.inv(self.correlation.power_blocks(-1, self.centre.shape[1]))
+        return np.linalg.inv(self.correlation.inverse_blocks(self.centre.shape[1]))
 
     @cached_property
     def row_root(self) -> np.ndarray:
@@ -47,7 +39,8 @@ class Latent:
 
     def expected(self, x: np.ndarray) -> np.ndarray:
         """Each row's x as the other rows alone predict it."""
-        return x - by_row(self._row_covariance, self._power(-1, x))
+        pull = self.correlation.solve(x.reshape(*x.shape[:-2], -1)).reshape(x.shape)
+        return x - by_row(self._row_covariance, pull)
 
 
 class GammaLatent(Latent):

@@ -12,7 +12,7 @@ from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, jnp, log_gamma
 from overlap.inference.priors import Prior
 from overlap.response import tweedie
-from overlap.response.forms import NOTHING, Logs, log_sum
+from overlap.response.forms import NOTHING, Logs, log_sum, logged
 
 LikelihoodName = Literal[
     "poisson",
@@ -35,6 +35,8 @@ class Likelihood(ABC):
     whole_sample: ClassVar[tuple[str, ...]] = ()  # parameters that are always shared
     counts: ClassVar[bool] = True
     conditional: ClassVar[bool] = False  # on each sample's total
+    overdispersed: ClassVar[bool] = False  # it has a parameter for the scatter between samples
+    deviance_power: ClassVar[float] = 1  # of the mean, in the variance by which skill is judged
     pools: ClassVar[bool] = True  # unidentified items
     needs_depletion: ClassVar[bool] = False
     fits_total: ClassVar[bool] = False  # a composition's total is a parameter, not the sample's
@@ -50,9 +52,11 @@ class Likelihood(ABC):
         self.total = self.y.sum(axis=-1, keepdims=True)
         self.hidden = np.where(self.known, 0, NOTHING)
         self.log_factorial = gammaln(self.y + 1)
-        # Roughly how much each prey's amount says about the log of its mean
-        items = np.nan_to_num(diet.identified) if self.counts else 2.0 * (diet.identified > 0)
-        self.information = np.minimum(items, 3) if self.priors else items
+        self.identified = np.nan_to_num(diet.identified)
+
+    def information(self, logs: Logs) -> Array:
+        """Over (sample, prey): roughly the precision that an amount gives the log of its mean."""
+        return self.identified
 
     @abstractmethod
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
@@ -130,7 +134,11 @@ class NegativeBinomial(Likelihood):
     """Variance mean + mean^2 / size."""
 
     priors: ClassVar = {"size": Prior("lognormal", np.log(5), 2)}
+    overdispersed = True
     for_composition = "dirichlet-multinomial"
+
+    def information(self, logs: Logs) -> Array:
+        return self.identified / (1 + self.identified / jnp.exp(logs["size"]))
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         size, log_odds = jnp.exp(logs["size"]), log_mean - logs["size"]
@@ -147,7 +155,11 @@ class Lognormal(Likelihood):
 
     priors: ClassVar = {"sigma": Prior("lognormal", np.log(0.5), 1)}
     counts = pools = False
+    overdispersed, deviance_power = True, 2
     for_composition = "tweedie"
+
+    def information(self, logs: Logs) -> Array:
+        return (self.identified > 0) * jnp.exp(-2 * logs["sigma"])
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         log_y = np.log(np.where(self.y > 0, self.y, 1))
@@ -160,7 +172,7 @@ class Lognormal(Likelihood):
 
     @staticmethod
     def average(values: Mapping[Any, Any]) -> Any:
-        return np.exp(values.get("sigma", 0.0) ** 2 / 2)
+        return np.e ** (values.get("sigma", 0.0) ** 2 / 2)
 
     @classmethod
     def check(cls, diet: Diet) -> None:
@@ -194,7 +206,11 @@ class DirichletMultinomial(Likelihood):
 
     priors: ClassVar = {"concentration": Prior("lognormal", np.log(20), 2)}
     whole_sample = ("concentration",)
-    conditional = True
+    conditional = overdispersed = True
+
+    def information(self, logs: Logs) -> Array:
+        concentration = jnp.exp(logs["concentration"])
+        return self.identified * (1 + concentration) / (self.total + concentration + 1)
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         log_alpha = log_mean - log_sum(log_mean, jnp) + logs["concentration"]
@@ -223,11 +239,16 @@ class Tweedie(Likelihood):
     }
     each_prey, whole_sample = ("dispersion",), ("power", "total_sd")
     counts = pools = False
+    overdispersed, deviance_power = True, 1.5
     fits_total, sample_level = True, "total_sd"
 
     @property
     def _unit(self) -> float:
         return self.y[self.known].mean()
+
+    def information(self, logs: Logs) -> Array:
+        log_y = logged(self.identified / self._unit)
+        return jnp.exp((2 - jnp.exp(logs["power"])) * log_y - logs["dispersion"])
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         log_density = tweedie.log_density(

@@ -1,14 +1,14 @@
-"""The likelihood with latent availability integrated out.
+"""The likelihood with each row's own unknowns integrated out: its scatter and latent availability.
 
-Leave-one-out and DIC are not valid on the likelihood given the latent values, since each of those
-is fitted to its own few samples. So each row's are integrated out, given those of all other rows,
-by importance sampling.
+Leave-one-out and DIC are not valid on the likelihood given those, since each is fitted to its own
+few samples. So each row's are integrated out, given those of all other rows, by importance
+sampling.
 """
 
 import numpy as np
 from scipy import special, stats
 
-from overlap.inference.autodiff import Array, compiled, jax
+from overlap.inference.autodiff import Array, compiled, jax, jnp
 from overlap.response.latent import by_row
 from overlap.response.model import Model
 
@@ -16,19 +16,25 @@ _PROPOSALS, _FROM_PRIOR, _DEGREES = 40, 6, 9
 
 
 class RowIntegral:
-    """A row's x is its expected value plus a root times w, and the integral is over w.
+    """The integral is over w, which holds a row's scatter and then any latent error.
 
-    Most proposals come from a t distribution one Newton step from the posterior's own w. The rest
-    come from one around the prior, as a safeguard.
+    A row's x is its expected value plus a root times that part of w. Most proposals come from a t
+    distribution one Newton step from the posterior's own w. The rest come from one around the
+    prior, as a safeguard.
     """
 
-    def __init__(self, model: Model, points: np.ndarray, random: np.random.Generator) -> None:
-        assert model.latent is not None
-        self._model, self._latent, self._random = model, model.latent, random
-        self._points = points.reshape(-1, model.size)
-        x = self._latent.errors(self._points[:, model.first_latent :])
-        self._expected = self._latent.expected(x)
-        w = by_row(np.linalg.inv(self._latent.row_root), x - self._expected)
+    def __init__(
+        self, model: Model, points: np.ndarray, log_n: np.ndarray, random: np.random.Generator
+    ) -> None:
+        """`points` are over (draw, value), and the `log_n` that each met over (draw, row, prey)."""
+        self._model, self._points, self._random = model, points, random
+        self._scatter, self._expected = model.row_scatter, log_n
+        w = points[:, self._scatter]
+        if latent := model.latent:
+            x = model.errors(points)
+            expected = latent.expected(x)
+            self._expected = latent.log_n(expected)
+            w = np.dstack([w, by_row(np.linalg.inv(latent.row_root), x - expected)])
         gradient = compiled(jax.grad(lambda *arguments: self._log_joint(*arguments).sum()))
         each = zip(w, self._points, self._expected, strict=True)
         slopes = np.array([gradient(*arguments) for arguments in each])
@@ -37,31 +43,33 @@ class RowIntegral:
         values, vectors = np.linalg.eigh(curvature)
         self._root = vectors / np.sqrt(np.maximum(values, 0.5))[:, None]
         self._centres = w + by_row(self._root @ self._root.transpose(0, 2, 1), slopes)
-        self._at_proposals = compiled(jax.vmap(self._log_joint, (0, None, None)))
+        self._at_proposals = compiled(jax.vmap(self._log_joint, (0, None, None)), one_kernel=False)
 
     def _log_joint(self, w: Array, point: Array, expected: Array) -> Array:
         """Of each row's samples and its w."""
-        latent, row = self._latent, self._model.diet.row
-        by_sample = self._model.pointwise(
-            point, latent.log_n(expected + by_row(latent.row_root, w))
-        )
-        return latent.log_density(w).sum(axis=-1).at[row].add(by_sample)
+        model, (scatter, errors) = self._model, jnp.split(w, [self._scatter.shape[1]], axis=1)
+        log_prior = -(scatter**2 + np.log(2 * np.pi)).sum(axis=-1) / 2
+        if latent := model.latent:
+            expected += latent.scale * (latent.row_root * errors[:, None]).sum(axis=-1)
+            log_prior += latent.log_density(errors).sum(axis=-1)
+        by_sample = model.pointwise(point.at[self._scatter].set(scatter), expected)
+        return log_prior.at[model.diet.row].add(by_sample)
 
     @np.errstate(invalid="ignore")
     def _integrals(
         self, points: np.ndarray, expected: np.ndarray, centres: np.ndarray
     ) -> np.ndarray:
-        rows, prey = self._root.shape[:2]
-        standard = stats.multivariate_t(np.zeros(prey), df=_DEGREES)
-        peak = standard.logpdf(np.zeros(prey))
+        rows, width = self._root.shape[:2]
+        standard = stats.multivariate_t(np.zeros(width), df=_DEGREES)
+        peak = standard.logpdf(np.zeros(width))
 
         def log_t(t: np.ndarray) -> np.ndarray:
-            return peak - (_DEGREES + prey) / 2 * np.log1p((t**2).sum(axis=-1) / _DEGREES)
+            return peak - (_DEGREES + width) / 2 * np.log1p((t**2).sum(axis=-1) / _DEGREES)
 
         inverse, log_volume = np.linalg.inv(self._root), np.linalg.slogdet(self._root)[1]
         wide, found = _FROM_PRIOR / _PROPOSALS, []
         for point, mean, centre in zip(points, expected, centres, strict=True):
-            t = self._random.standard_normal((_PROPOSALS, rows, prey))
+            t = self._random.standard_normal((_PROPOSALS, rows, width))
             t /= np.sqrt(self._random.chisquare(_DEGREES, (_PROPOSALS, rows, 1)) / _DEGREES)
             w = np.concatenate([t[:_FROM_PRIOR], centre + by_row(self._root, t[_FROM_PRIOR:])])
             t[:_FROM_PRIOR] = by_row(inverse, w[:_FROM_PRIOR] - centre)

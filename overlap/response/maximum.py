@@ -13,12 +13,13 @@ from overlap.response.model import Model
 
 _ROOM = 20.0  # how far a parameter may go from its prior's middle, on the unbounded scale
 _MOST_RANDOM, _MOST_WORK = 3000, 5_000_000
+_SURELY_BOUNDED = 0.5  # an SD on the log scale
 
 
 def integration_blocks(model: Model) -> tuple[int, ...]:
     """The number of blocks of random effects and the size of each, unless they are too many."""
     count = model.size - model.count
-    terms = [term for term in model.parameters.terms if term.effect.random]
+    terms = model.random_terms
     # The levels of a lone random effect share no sample, so each is a block of its own.
     blocks = terms[0].where.shape if len(terms) == 1 and terms[0].effect.grouping else (1, count)
     if count > _MOST_RANDOM or blocks[1] * model.diet.eaten.size > _MOST_WORK:
@@ -36,33 +37,30 @@ class _Marginal:
         self.model, self.random = model, np.zeros(model.size - model.count)
         self._blocks = integration_blocks(model)
         self.joint = with_gradient(lambda point, shear: model.joint(point, model.log_n, shear))
-        self._laplace = with_gradient(self._integrated)
+        self._laplace = with_gradient(self._integrated, one_kernel=False)
 
-    def _integrated(self, free: Array, peak: Array, covariance: Array) -> Array:
+    def _integrated(self, free: Array, peak: Array, covariance: Array, shear: Array) -> Array:
+        def of_random(random: Array) -> Array:
+            return self.model.joint(jnp.r_[free, random.ravel()], self.model.log_n, shear)
+
+        slope = jax.grad(of_random)
         # A Newton step from the peak goes nowhere, but it carries the peak's derivatives.
-        peak += by_row(covariance, jax.grad(self._of_random)(peak, free))
-        root = jnp.linalg.cholesky(self._precision(peak, free))
-        return self._of_random(peak, free) - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
-
-    def _of_random(self, random: Array, free: Array) -> Array:
-        return self.model.joint(jnp.concatenate([free, random.ravel()]), self.model.log_n, 0.0)
-
-    def _precision(self, peak: Array, free: Array) -> Array:
-        """Over (block, value, value)."""
-        slope = jax.grad(self._of_random)
-        return -jax.jacfwd(lambda move: slope(peak + move, free))(jnp.zeros(self._blocks[1]))
+        peak += by_row(covariance, slope(peak))
+        precision = -jax.jacfwd(lambda move: slope(peak + move))(jnp.zeros(self._blocks[1]))
+        root = jnp.linalg.cholesky(precision)
+        return of_random(peak) - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
 
     def without_random(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """In the sampler's coordinates, where a and m are uncorrelated."""
+        """With random effects at their rough peak, which is 0 in the sampler's coordinates."""
         value, gradient = self.joint(np.r_[free, np.zeros_like(self.random)], 1.0)
         return value, gradient[: len(free)]
 
-    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray]:
+    def __call__(self, free: np.ndarray, shear: float = 1.0) -> tuple[float, np.ndarray]:
         if not self.random.size:
-            return self.joint(free, 0.0)
+            return self.joint(free, shear)
 
         def given_parameters(random: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.joint(np.r_[free, random], 0.0)
+            value, gradient = self.joint(np.r_[free, random], shear)
             return value, gradient[len(free) :]
 
         self.random = climb(given_parameters, self.random, tolerance=1e-7)[1]
@@ -72,18 +70,19 @@ class _Marginal:
         slopes = [given_parameters(self.random + move)[1] for move in (*moves, *-moves)]
         up, down = np.reshape(slopes, (2, width, count, width))
         covariance = np.linalg.pinv((down - up).transpose(1, 0, 2) / 2e-5)
-        return self._laplace(free, self.random.reshape(self._blocks), covariance)
+        return self._laplace(free, self.random.reshape(self._blocks), covariance, shear)
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """On the unbounded scale, without the shear."""
+    """In the sampler's coordinates, which no unit of availability changes; but for `summary`."""
 
     peak: np.ndarray  # the parameters, then any random effects
     log_likelihood: float
     covariance: np.ndarray  # of the parameters
     limits: np.ndarray  # over (2, parameter); infinite where the data set none
     precision: np.ndarray  # the random effects' rows of the joint curvature
+    summary: np.ndarray  # the estimate, SD and limits of each parameter as it is reported
 
     @property
     def estimate(self) -> np.ndarray:
@@ -119,7 +118,7 @@ def _bounds(model: Model, middle: np.ndarray) -> np.ndarray:
 
 
 def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -> np.ndarray:
-    """The highest of many peaks, with random effects left out."""
+    """The highest of many peaks, with the SDs of random effects held."""
     model, priors = marginal.model, marginal.model.parameters.priors
     middle = priors.quantiles(np.full(model.count, 0.5))
     bounds = _bounds(model, middle)
@@ -141,27 +140,56 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
 def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
     """Search where a and m are uncorrelated, then profile the parameters as they are reported."""
     parameters, marginal = model.parameters, _Marginal(model)
+    middle = parameters.priors.quantiles(np.full(model.count, 0.5))
 
     def unsheared(point: np.ndarray) -> np.ndarray:
         return np.where(parameters.priors.bounded, point, parameters.slot_logs(point))
 
-    point = unsheared(_best_start(marginal, starts, random))
-    low, high = _bounds(model, unsheared(parameters.priors.quantiles(np.full(model.count, 0.5)))).T
-    bounds = np.column_stack([np.minimum(low, point), np.maximum(high, point)])
+    point = _best_start(marginal, starts, random)
+    bounds = _bounds(model, middle)
     best, point = climb(marginal, point, bounds, tolerance=1e-8)
     gradient = marginal(point)[1]  # this also leaves the random effects at their peak
     peak = np.r_[point, marginal.random]
-    precision = curvature(lambda at: marginal.joint(at, 0.0), peak)[model.count :]
+    precision = curvature(lambda at: marginal.joint(at, 1.0), peak)[model.count :]
     values, vectors = np.linalg.eigh(curvature(marginal, point))
     covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
     slope = np.where((point > bounds[:, 0]) & (point < bounds[:, 1]), gradient, 0)
     if slope @ covariance @ slope > 0.1:
         warn("The search stopped short of a maximum. Do not use this fit; try method = 'nuts'.")
-    limit = partial(profile_limit, marginal, point, best, covariance, bounds)
-    limits = np.array([[limit(i, side) for i in range(model.count)] for side in (-1, 1)])
-    if open_ended := [parameters.label(i) for i in np.flatnonzero(np.isinf(limits).any(axis=0))]:
+    steps = 1e-6 * np.eye(model.count)
+    stretch = (unsheared(point + steps) - unsheared(point - steps)) / 2e-6
+    own, own_covariance = unsheared(point), stretch.T @ covariance @ stretch
+    low, high = _bounds(model, unsheared(middle)).T
+    own_bounds = np.column_stack([np.minimum(low, own), np.maximum(high, own)])
+    limit = partial(profile_limit, partial(marginal, shear=0.0), own, best, own_covariance)
+    own_limits = np.array(
+        [[limit(own_bounds, i, side) for i in range(model.count)] for side in (-1, 1)]
+    )
+    limits, sd = own_limits.copy(), np.sqrt(np.diag(covariance))
+    for i in np.flatnonzero(parameters.sheared):
+        limits[:, i] = [
+            profile_limit(marginal, point, best, covariance, bounds, i, side)
+            if sd[i] > _SURELY_BOUNDED
+            else point[i] + 1.96 * side * sd[i]
+            for side in (-1, 1)
+        ]
+    summary = _summary(model, own, np.sqrt(np.diag(own_covariance)), own_limits)
+    return Maximum(peak, best, covariance, limits, precision, summary)
+
+
+def _summary(model: Model, estimate: np.ndarray, sd: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """From the unbounded scale, without the shear."""
+    parameters, open_ended = model.parameters, np.isinf(limits).any(axis=0)
+    if open_ended.any():
+        names = listed(map(parameters.label, np.flatnonzero(open_ended)), 20)
         warn(
-            f"The data do not bound {listed(open_ended, 20)} on both sides, so intervals for "
-            "predictions are rough. Fix or share parameters, or use method = 'nuts'."
+            f"The data do not bound {names} on both sides, so intervals for predictions are rough. "
+            "Fix or share parameters, or use method = 'nuts'."
         )
-    return Maximum(peak, best, covariance, limits, precision)
+
+    def reported(free: np.ndarray) -> np.ndarray:
+        return parameters.reported(parameters.priors.log_values(free))
+
+    stretch = (reported(estimate + 1e-6) - reported(estimate - 1e-6)) / 2e-6
+    sd = np.where(open_ended, np.nan, stretch * sd)
+    return np.array([reported(estimate), sd, *reported(limits)])

@@ -1,6 +1,7 @@
 """Which parameters are fixed, shared or each prey's own, their priors, and their effects."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from overlap.diet.effects import Effect, parse_effects
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array
 from overlap.inference.priors import Prior, Priors, parse_prior
-from overlap.response.forms import Scales, logged
+from overlap.response.forms import SCATTER, Scales, logged
+from overlap.response.scatter import scatter_groupings
 from overlap.response.settings import Choice, ResponseSettings
 from overlap.tables import plain
 
 Group = tuple[int, ...]
+FREE_M = Prior("normal", 1, 1.5)
 _EFFECT_SD = 1.5  # the prior SD of a level's effect, or of a covariate's over one of its own SDs
 
 
@@ -33,19 +36,35 @@ class Slot:
         return f"{prior} by default" if self.default else prior
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
-    """An effect's `columns` over (sample, level), and the prey that each coefficient `serves`.
+    """An effect's `design`, and the prey that each coefficient `serves`.
 
-    `serves` is over (group, prey). `where` finds the coefficients over (level, group): among the
-    slots, or if they are random among the random values, with their `sd` among the slots.
+    `design` is over (sample, level), or for a grouping holds each sample's level. `serves` is over
+    (set of prey, prey). `where` finds the coefficients in a point, over (level, set of prey). If
+    they are random, `sd` is the slot of their SD, and they are in units of it.
     """
 
     effect: Effect
-    columns: np.ndarray
+    design: np.ndarray
     serves: np.ndarray
     where: np.ndarray
     sd: int | None = None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.where.min(), self.where.max() + 1)
+
+    def coefficients(self, point: Array) -> Array:
+        """Over (..., level, prey)."""
+        xp, values = point.__array_namespace__(), point[..., self.span]
+        if self.sd is not None:
+            values = values * xp.exp(point[..., self.sd, None])
+        values = values.reshape(*values.shape[:-1], *self.where.shape)
+        return values[..., self.serves.argmax(axis=0)] * self.serves.any(axis=0)
+
+    def by_sample(self, coefficients: Array) -> Array:
+        return coefficients[self.design] if self.effect.grouping else self.design @ coefficients
 
 
 class Parameters:
@@ -71,14 +90,28 @@ class Parameters:
         for name, text in settings.effects.items():
             for term in parse_effects(text).terms:
                 self._add_term(*Effect.of(name, term, diet.table))
+        if settings.scatter:
+            taken = [term.design for term in self.terms if self.on_attack(term)]
+            for grouping in scatter_groupings(settings, diet, taken):
+                self._add_term(*grouping)
+        self.terms = [  # random values come after all the slots
+            replace(term, where=term.where + len(self.slots) * term.effect.random)
+            for term in self.terms
+        ]
         if not self.slots:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
         self.priors = Priors([slot.prior for slot in self.slots])
+        self.sheared = [s.name == settings.form.multiplier and s.default for s in self.slots]
         self._shear = self._shear_matrix()
 
     @property
     def random_count(self) -> int:
         return sum(term.where.size for term in self.terms if term.effect.random)
+
+    def on_attack(self, term: Term) -> bool:
+        """Whether it is a random effect that multiplies each prey's u by a factor of its own."""
+        of_u = term.effect.parameter in (SCATTER, self._settings.form.multiplier)
+        return term.effect.grouping and of_u and len(term.serves) == len(self.prey)
 
     def _add_parameter(self, name: str, default: Prior, diet: Diet) -> None:
         settings, groups, choices = self._settings, self._groups(name), self._choices(name)
@@ -89,7 +122,7 @@ class Parameters:
             i = self._number(settings.other, "other")
             if (i,) in groups and choices[i] is None and (diet.supply.mean[:, i] == 1).all():
                 choices[i] = 1.0
-        if len(groups) == 1 and (len(self.prey) > 1 or name in settings.scatter.priors):
+        if len(groups) == 1 and (len(self.prey) > 1 or name in settings.family.priors):
             self.shared.add(name)
         place, fixed = np.full(len(self.prey), -1), np.zeros(len(self.prey))
         for group in groups:
@@ -106,11 +139,11 @@ class Parameters:
                 place[list(group)] = len(self.slots)
                 self.slots.append(Slot(name, group, prior, choice is None))
         # A sample's level that is fixed at nothing need not be integrated over.
-        if name != settings.scatter.sample_level or choices[0] != 0:
+        if name != settings.family.sample_level or choices[0] != 0:
             self._place[name], self._fixed[name] = place, fixed
 
-    def _add_term(self, effect: Effect, columns: np.ndarray) -> None:
-        groups, levels = self._groups(effect.parameter), columns.shape[1]
+    def _add_term(self, effect: Effect, design: np.ndarray) -> None:
+        groups, levels = self._groups(effect.parameter), len(effect.kept)
         anchored = effect.parameter == self._settings.form.multiplier and self.reference is not None
         if anchored and not effect.grouping:  # others' effects are relative to the reference's
             groups = [group for group in groups if self.reference not in group]
@@ -120,13 +153,13 @@ class Parameters:
         where = np.arange(levels * len(groups)).reshape(levels, len(groups))
         first = len(self.slots)
         if effect.random:
-            self.terms.append(Term(effect, columns, serves, where + self.random_count, first))
+            self.terms.append(Term(effect, design, serves, where + self.random_count, first))
             self.shared.add(f"{effect.name} sd")
             everyone = tuple(range(len(self.prey)))
             self.slots.append(Slot(f"{effect.name} sd", everyone, Prior("normal", 0, 1)))
             return
-        self.terms.append(Term(effect, columns, serves, where + first))
-        for label, column in zip(effect.labels, columns.T, strict=True):
+        self.terms.append(Term(effect, design, serves, where + first))
+        for label, column in zip(effect.labels, design.T, strict=True):
             name = f"{effect.name} {label}".strip()
             prior = Prior("lognormal", 0, _EFFECT_SD / (column.std() if effect.ranges else 1))
             self.slots += [Slot(name, group, prior, signed=True) for group in groups]
@@ -136,12 +169,11 @@ class Parameters:
     def _shear_matrix(self) -> np.ndarray:
         """What each prey's m adds to each prey's log multiplier."""
         shear, typical = np.zeros((len(self.prey),) * 2), self.typical.availability
-        for slot in self.slots:
-            if slot.name == self._settings.form.multiplier and slot.default:
-                members = list(slot.prey)
-                shear[np.ix_(members, members)] = -typical[members, None] / len(members)
-                if self.reference is not None:
-                    shear[self.reference, members] += typical[self.reference]
+        for slot in compress(self.slots, self.sheared):
+            members = list(slot.prey)
+            shear[np.ix_(members, members)] = -typical[members, None] / len(members)
+            if self.reference is not None:
+                shear[self.reference, members] += typical[self.reference]
         return shear
 
     def _number(self, name: str, where: str) -> int:
@@ -164,7 +196,7 @@ class Parameters:
         return [own.get(i, given.get("default")) for i in range(len(self.prey))]
 
     def _groups(self, name: str) -> list[Group]:
-        settings, kind = self._settings, self._settings.scatter
+        settings, kind = self._settings, self._settings.family
         usual = (
             name in (*settings.form.shared, *kind.priors, "total") and name not in kind.each_prey
         )
@@ -213,9 +245,9 @@ class Parameters:
             logs[name] = logs[name] + shear * xp.exp(logs["m"]) @ self._shear
         return logs, values
 
-    def slot_logs(self, free: np.ndarray, shear: float = 1.0) -> np.ndarray:
+    def slot_logs(self, free: np.ndarray) -> np.ndarray:
         """Each slot's log in the user's units, over (..., slot)."""
-        logs, values = self.logs(free, shear)
+        logs, values = self.logs(free)
         each = [
             logs[slot.name][..., slot.prey[0]] if slot.name in logs else values[..., number]
             for number, slot in enumerate(self.slots)
@@ -243,11 +275,12 @@ def _typical(diet: Diet) -> Scales:
 
 def _defaults(settings: ResponseSettings, typical: Scales) -> dict[str, Prior]:
     return {
-        "m": Prior("lognormal", 0, 0.6),
+        # Only with scatter can a diet that ignores availability be fitted, at an m near 0.
+        "m": FREE_M if settings.scatter else Prior("lognormal", 0, 0.6),
         "total": Prior("lognormal", typical.intake, 2),
         "p_identified": Prior("uniform", 0, 1),
         **settings.form.priors(typical),
-        **settings.scatter.priors,
+        **settings.family.priors,
     }
 
 

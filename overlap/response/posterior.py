@@ -9,12 +9,16 @@ import numpy as np
 import xarray as xr
 
 from overlap.core.seeds import generator
+from overlap.core.workers import Workers
+from overlap.response.fitted_rows import ERROR_FACTORS
 from overlap.response.latent import by_row
 from overlap.response.marginal import RowIntegral
 from overlap.response.model import Model
 
+FORMAT_VERSION = 3  # which adds scatter, the keys of the rows, and the evidence
 _DRAWS = ("chain", "draw")
 _MOST_VALUES, _FEWEST_REPLICATES = 3_000_000, 100
+_FEWEST_LEFT_OUT = 400  # draws, for leave-one-out with an integral in each
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +35,7 @@ class Posterior:
     attrs: dict[str, Any]
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     peak: np.ndarray | None = None
-
-    @property
-    def shear(self) -> float:
-        return float(self.peak is None)
+    workers: Workers = field(default_factory=Workers)
 
     def steps(self, most: int) -> np.ndarray:
         """Evenly spread places in the chains, for at most about so many draws in all."""
@@ -48,26 +49,33 @@ class Posterior:
     def most_replicates(self) -> int:
         return max(_MOST_VALUES // self.model.diet.eaten.size, _FEWEST_REPLICATES)
 
+    def met(self, steps: np.ndarray) -> np.ndarray:
+        """The log availability at some steps, over (chain, step, row, prey)."""
+        points, given = self.points[:, steps], self.log_n[self.imputation(steps)]
+        return np.broadcast_to(self.model.met(points, given), (len(points), *given.shape))
+
     def evaluated(
         self, steps: np.ndarray, fresh: np.random.Generator | None = None
     ) -> Iterator[Any]:
         """`Model.evaluate` at some steps of each chain in turn.
 
-        With `fresh`, each row meets new latent availability, given that of all the other rows.
+        With `fresh`, each group gets new random effects, and each row new latent availability,
+        given that of all the other rows.
         """
-        latent = self.model.latent
+        model, latent = self.model, self.model.latent
         for points in self.points[:, steps]:
-            log_n = self.log_n[self.imputation(steps)]
-            if latent:
-                x = latent.errors(points[:, self.model.first_latent :])
-                if fresh:
-                    x = latent.expected(x) + by_row(latent.row_root, latent.sample(fresh, len(x)))
-                log_n = latent.log_n(x)
-            for point, met in zip(points, log_n, strict=True):
-                yield self.model.evaluate(point, met, self.shear)
+            for term in model.random_terms:
+                if fresh and term.effect.grouping:
+                    points[:, term.span] = fresh.standard_normal((len(points), term.where.size))
+            if fresh and latent:
+                own = by_row(latent.row_root, latent.sample(fresh, len(points)))
+                x = latent.expected(model.errors(points)) + own
+                points[:, model.first_latent :] = x.reshape(len(points), -1)
+            for point, given in zip(points, self.imputation(steps), strict=True):
+                yield model.evaluate(point, model.met(point, self.log_n[given]))
 
     def replicates(self, steps: np.ndarray, *, fresh: bool = True) -> xr.Dataset:
-        """Simulated diets. With `fresh` they test the response, and not the latent fit."""
+        """Simulated diets. With `fresh` they test the response, and not its unknowns."""
         random, likelihood = generator(self.seed, "replicates"), self.model.likelihood
         shape = (len(self.points), len(steps), *likelihood.y.shape)
         eaten, expected = np.empty((2, shape[0] * shape[1], *shape[2:]))
@@ -86,18 +94,19 @@ class Posterior:
 
     @cached_property
     def log_likelihood(self) -> xr.Dataset:
-        """With latent availability integrated out; its attributes hold the DIC."""
+        """With each row's own unknowns integrated out; its attributes hold the DIC."""
         model, steps = self.model, np.arange(self.points.shape[1])
-        if model.latent:
-            steps = self.steps(max(self.most_replicates, 1000))
-            integral = RowIntegral(model, self.points[:, steps], generator(self.seed, "integral"))
+        if in_rows := model.latent or model.row_scatter.size:
+            steps = self.steps(max(self.most_replicates, _FEWEST_LEFT_OUT))
+            points, met = np.concatenate(self.points[:, steps]), np.concatenate(self.met(steps))
+            integral = RowIntegral(model, points, met, generator(self.seed, "integral"))
             logs, at_mean = integral.pointwise(), integral.at_mean()
         else:
             logs = np.array([found[0] for found in self.evaluated(steps)])
             means = [run.mean(axis=(0, 1)) for run in np.split(self.points, len(self.log_n), 1)]
             pairs = zip(means, self.log_n, strict=True)
-            at_mean = np.mean([model.evaluate(*pair, self.shear)[0].sum() for pair in pairs])
-        dims = (*_DRAWS, "row" if model.latent else "sample")
+            at_mean = np.mean([model.evaluate(*pair)[0].sum() for pair in pairs])
+        dims = (*_DRAWS, "row" if in_rows else "sample")
         group = self._dataset({"eaten": (dims, logs.reshape(len(self.points), len(steps), -1))})
         deviance = -2 * logs.sum(axis=-1).mean()
         if self.peak is None:
@@ -106,13 +115,24 @@ class Posterior:
 
     @cached_property
     def posterior(self) -> xr.Dataset:
-        group, model = self._named(self.points), self.model
-        if model.latent:
-            log_n = model.latent.log_n(model.latent.errors(self.points[..., model.first_latent :]))
-            group = group.merge(
-                self._dataset({"availability": ((*_DRAWS, "row", "prey"), np.exp(log_n))})
-            )
-        return group.assign_attrs(self.attrs)
+        model, supply, learnt = self.model, self.model.diet.supply, {}
+        met = self.log_n[:, None]
+        if model.settings.availability_error != "fixed":
+            met = self.met(np.arange(self.points.shape[1]))
+            learnt["availability"] = ((*_DRAWS, "row", "prey"), np.exp(met))
+        if self._shares_errors:
+            meanlog, sdlog = supply.lognormal
+            x = np.nan_to_num((met - meanlog) / np.where(sdlog > 1e-9, sdlog, np.inf))
+            scores = supply.correlation.factor_scores(x.reshape(*x.shape[:2], -1))
+            every_draw = np.broadcast_to(scores, (*self.points.shape[:2], scores.shape[-1]))
+            learnt[ERROR_FACTORS] = ((*_DRAWS, "factor"), every_draw)
+        return self._named(self.points).merge(self._dataset(learnt)).assign_attrs(self.attrs)
+
+    @cached_property
+    def _shares_errors(self) -> bool:
+        supply = self.model.diet.supply
+        drawn = self.model.settings.learns_rows and supply.draws is not None
+        return drawn and bool(supply.factor_scores.size)
 
     @cached_property
     def observed_data(self) -> xr.Dataset:
@@ -121,11 +141,15 @@ class Posterior:
     @cached_property
     def constant_data(self) -> xr.Dataset:
         diet = self.model.diet
-        constants = {
+        constants: dict[str, Any] = {
             "availability": (("row", "prey"), diet.supply.mean),
             "sample_row": ("sample", diet.row),
             "exposure": ("sample", diet.exposure),
         }
+        if self.model.settings.learns_rows:
+            constants["median"] = (("row", "prey"), diet.supply.median)
+        if self._shares_errors:
+            constants[ERROR_FACTORS] = (("given_draw", "factor"), diet.supply.factor_scores)
         traits = {name: (("sample", "prey"), values) for name, values in diet.traits.items()}
         return self._dataset(constants | traits)
 
@@ -145,22 +169,20 @@ class Posterior:
     def _named(self, points: np.ndarray) -> xr.Dataset:
         """Parameters in the user's units, and the coefficients of effects that points hold."""
         parameters, count = self.model.parameters, self.model.count
-        logs, slot_logs = parameters.logs(points[..., :count], self.shear)
+        logs, slot_logs = parameters.logs(points[..., :count])
         named: dict[str, Any] = {
             name: (_DRAWS, np.exp(log[..., 0]))
             if name in parameters.shared
             else ((*_DRAWS, "prey"), np.exp(log))
             for name, log in logs.items()
         }
-        padded = np.zeros((*points.shape[:2], self.model.first_latent))
-        padded[..., : points.shape[-1]] = points[..., : padded.shape[-1]]
         levels = {}
-        for term, values in zip(parameters.terms, self.model.coefficients(padded)[0], strict=True):
+        for term in parameters.terms:
             name = term.effect.name
             if term.sd is not None:
                 named[f"{name} sd"] = (_DRAWS, np.exp(slot_logs[..., term.sd]))
             if term.sd is None or points.shape[-1] > count:
-                named[name] = ((*_DRAWS, f"{name} level", "prey"), values)
+                named[name] = ((*_DRAWS, f"{name} level", "prey"), term.coefficients(points))
                 levels[f"{name} level"] = term.effect.labels
         return self._dataset(named).assign_coords(levels)
 

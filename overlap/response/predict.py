@@ -17,10 +17,13 @@ from overlap.core.labelled import along_prey, labels_of, paired
 from overlap.diet.availability import as_array
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
-from overlap.response.forms import FORMS, Form, FormName, logged
+from overlap.response.fitted_rows import FittedRows
+from overlap.response.forms import FORMS, SCATTER, Form, FormName, logged
 from overlap.response.likelihoods import LIKELIHOODS
+from overlap.response.population import intake_over_groups, unknown_variances
 
 MOST_DRAWS = 1000
+_WIDE_VARIANCE = 0.25  # of the log, at which a mean is 13% above the typical value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +31,8 @@ class Response(Displayed):
     """A form with draws of its parameters, each over (prey, draw).
 
     `measure` is what its diet measures, if that is known. The prey `other` has an availability of
-    1 wherever none is given.
+    1 wherever none is given. `effects` are those whose variables have not been given yet. `random`
+    are all its groupings, whose SD is 0 wherever the group is known. `rows` were fitted.
 
     Examples
     --------
@@ -41,6 +45,8 @@ class Response(Displayed):
     parameters: xr.Dataset
     _: KW_ONLY
     effects: tuple[Effect, ...] = ()
+    random: tuple[Effect, ...] = ()
+    rows: FittedRows | None = None
     measure: Measure | None = "mass"
     other: str | None = None
 
@@ -153,7 +159,9 @@ class Response(Displayed):
             given[name] = xr.DataArray(list(value), {name: list(value)}) if listing else value
         for effect in self.effects:
             lacking = [name for name in effect.variables if name not in given]
-            if 0 < len(lacking) < len(effect.variables):
+            if not lacking:
+                effect.report_new_groups(given)
+            elif len(lacking) < len(effect.variables) and effect.parameter != SCATTER:
                 warn(
                     f"{effect.text} needs {listed(lacking)} too. Without that it is left out, and "
                     "stays at the average sample's."
@@ -166,15 +174,17 @@ class Response(Displayed):
         for effect in met:
             shift = effect.shift(parameters[effect.name], given)
             shifts[effect.parameter] = shifts.get(effect.parameter, 0) + shift
+            if effect.grouping:
+                sd = f"{effect.name} sd"
+                parameters = parameters.assign({sd: parameters[sd] * (effect.groups(given) < 0)})
         if shifts:
             names = {*self.form.parameters, *shifts, "typical"}
-            logs = {name: logged(parameters[name]) for name in names}
+            logs = {name: logged(parameters[name]) for name in names if name in parameters}
             moved = self.form.shifted(logs, shifts, np)
             parameters = parameters.assign({name: np.exp(log) for name, log in moved.items()})
         rest = tuple(effect for effect in self.effects if effect not in met)
-        return Response(
-            self.model, parameters, effects=rest, measure=self.measure, other=self.other
-        )
+        same = {name: getattr(self, name) for name in ("random", "rows", "measure", "other")}
+        return Response(self.model, parameters, effects=rest, **same)
 
     def available(self, availability: Any) -> xr.DataArray:
         """Availability as an array over this response's prey."""
@@ -189,12 +199,22 @@ class Response(Displayed):
         return along_prey(array, self.prey, "availability")
 
     def aligned(self, availability: Any) -> tuple[xr.DataArray, xr.Dataset]:
-        """Availability, and parameters for its draws with the effects of its labels."""
-        array = self.available(availability)
+        """Availability as the fit has learnt it, and the parameters that go with its draws."""
+        array, parameters = self.with_parameters(availability)
+        if self.rows is not None:
+            array = self.rows.updated(array, parameters.sizes["draw"])
+        return array, parameters
+
+    def with_parameters(self, values: Any) -> tuple[xr.DataArray, xr.Dataset]:
+        """Values by prey, and parameters for their draws with the effects of their labels."""
+        array = self.available(values)
         count = min(self.parameters.sizes["draw"], MOST_DRAWS)
         if array.sizes.get("draw", 1) > 1:
             count = array.sizes["draw"]
         labels = {name: array[name] for name in self.covariates if name in array.coords}
+        for effect in self.effects:
+            if effect.parameter != SCATTER and set(effect.variables) <= set(labels):
+                effect.report_new_groups(labels)
         here = self._with(paired(self.parameters, count), labels)
         if held := [effect.text for effect in here.effects if not effect.grouping]:
             warn(
@@ -223,10 +243,11 @@ class Response(Displayed):
         ----------
         availability
             A value for each prey, a table as for `fit_response`, or an array with a `prey`
-            dimension. If it has draws, each meets one draw of the parameters.
+            dimension. If it has draws, each meets one draw of the parameters. Where its labels are
+            those of a row that was fitted, that row's own latent error and scatter are used.
         average
-            Give the mean over all animals, which allows for empty stomachs (`p_eat`) and for
-            lognormal scatter. Otherwise the result is the form's own value.
+            Give the mean over all animals: over scatter and random effects, empty stomachs
+            (`p_eat`) and lognormal amounts. Otherwise the result is for a typical group.
         energy
             Energy per item for the energy model. By default the median over the samples.
         covariates
@@ -248,20 +269,13 @@ class Response(Displayed):
             parameters["energy"] = paired(
                 along_prey(energy, self.prey, "energy", above=0), parameters.sizes["draw"]
             )
-        names = [name for name in (*self.form.parameters, "energy") if name in parameters]
-
-        @np.errstate(invalid="ignore")
-        def intake_of(log_n: np.ndarray, *logs: np.ndarray) -> np.ndarray:
-            return np.exp(self.form.log_intake(dict(zip(names, logs, strict=True)), log_n))
-
-        intake = xr.apply_ufunc(
-            intake_of,
-            logged(array),
-            *(logged(parameters[name].broadcast_like(parameters["prey"])) for name in names),
-            input_core_dims=[["prey"]] * (len(names) + 1),
-            output_core_dims=[["prey"]],
-            keep_attrs=False,
-        )
+        variances = unknown_variances(self.form, self.random, parameters)
+        if not average and any((v.median("draw") > _WIDE_VARIANCE).any() for _, _, v in variances):
+            warn(
+                "Diets differ widely between groups, and this is a typical one's. A rare prey is "
+                "more of the mean diet: use average=True for that."
+            )
+        intake = intake_over_groups(self.form, array, parameters, variances if average else [])
         if average:
             intake = intake * self.average(parameters)
         if self.form.relative:

@@ -1,5 +1,6 @@
 """Chesson's preference, and how it shifts with availability."""
 
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -49,7 +50,7 @@ def chesson_index(diet: Any, availability: Any) -> xr.DataArray:
 
 @public()
 def preference(response: Response, availability: Any) -> xr.DataArray:
-    """Chesson's index of the predicted diet, over (..., prey, draw).
+    """Chesson's index of a typical group's predicted diet, over (..., prey, draw).
 
     Parameters
     ----------
@@ -69,9 +70,8 @@ def preference(response: Response, availability: Any) -> xr.DataArray:
     >>> overlap.response.preference(holling, [1, 1]).values.round(2).ravel().tolist()
     [0.67, 0.33]
     """
-    return chesson_index(
-        response.predict(availability, average=True), response.aligned(availability)[0]
-    ).transpose(..., "prey", "draw")
+    typical = replace(response, random=()).predict(availability, average=True)
+    return chesson_index(typical, response.aligned(availability)[0]).transpose(..., "prey", "draw")
 
 
 @public()

@@ -13,17 +13,17 @@ import xarray as xr
 
 from overlap.core import storage
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, existing
+from overlap.core.errors import InputError, collected, existing, warn
 from overlap.core.workers import one_thread
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
 from overlap.inference.libraries import for_arviz
 from overlap.response.adequacy import predictive_checks
+from overlap.response.evidence import evidence_of
+from overlap.response.fitted_rows import ERROR_FACTORS, FittedRows
 from overlap.response.likelihoods import LIKELIHOODS, Likelihood
-from overlap.response.posterior import Posterior
+from overlap.response.posterior import FORMAT_VERSION, Posterior
 from overlap.response.predict import Response
-
-FORMAT_VERSION = 2  # which adds effects and the measure of the diet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,11 +36,10 @@ class ResponseFit(Response):
     def of(cls, groups: Any) -> "ResponseFit":
         posterior, constants = groups.posterior, groups.constant_data
         settings = json.loads(posterior.attrs["settings"])
-        parameters = posterior.drop_vars(["availability", "row"], errors="ignore")
-        parameters = parameters.rename(draw="step").stack(
-            draw=("chain", "step"), create_index=False
-        )
-        parameters = parameters.drop_vars(["chain", "step"]).assign_coords(prey=constants["prey"])
+        draws = posterior.rename(draw="step").stack(draw=("chain", "step"), create_index=False)
+        draws = draws.drop_vars(["chain", "step"]).assign_coords(prey=constants["prey"])
+        of_rows = ["availability", "row", ERROR_FACTORS, "factor"]
+        parameters = draws.drop_vars(of_rows, errors="ignore")
         for name in {"energy", "item_mass"} & set(constants):
             parameters[name] = constants[name].median("sample")
         effects = [Effect(**each) for each in json.loads(posterior.attrs.get("effects", "[]"))]
@@ -52,6 +51,8 @@ class ResponseFit(Response):
             parameters.drop_attrs(),
             groups,
             effects=tuple(effects),
+            random=tuple(effect for effect in effects if effect.grouping),
+            rows=FittedRows.of(draws, constants),
             measure=_measure(settings, groups.observed_data["eaten"].to_numpy()),
             other=settings.get("other"),
         )
@@ -69,7 +70,22 @@ class ResponseFit(Response):
         return self.summary()[["parameter", "prey", "mean", "lower", "upper"]]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ResponseFit.of, (SimpleNamespace(**self._every_group),)
+        return ResponseFit.of, (SimpleNamespace(**self._stored_groups()),)
+
+    def _stored_groups(self) -> dict[str, xr.Dataset]:
+        groups = self._every_group
+        if self._evidence is None:
+            return groups
+        return groups | {"posterior": groups["posterior"].assign_attrs(evidence=self._evidence)}
+
+    @cached_property
+    def _evidence(self) -> str | None:
+        """Its table and its warnings, as JSON."""
+        if not isinstance(self.groups, Posterior):
+            return self.groups.posterior.attrs.get("evidence")
+        with one_thread(), collected() as messages:
+            table = evidence_of(self.groups)
+        return json.dumps({"table": table.to_dict("records"), "warnings": messages})
 
     @cached_property
     def _every_group(self) -> dict[str, xr.Dataset]:
@@ -96,7 +112,7 @@ class ResponseFit(Response):
         return self._record("settings")
 
     @property
-    def scatter(self) -> type[Likelihood]:
+    def family(self) -> type[Likelihood]:
         return LIKELIHOODS[self.settings["likelihood"]]
 
     @property
@@ -110,18 +126,47 @@ class ResponseFit(Response):
         """A row per free parameter and prey: mean, sd, lower, upper, ess and rhat."""
         return pd.DataFrame(self._record("summary"))
 
+    def evidence(self) -> pd.DataFrame:
+        """What the diets show about each prey, allowing for scatter and with m free.
+
+        It is worked out on first use, with a second fit if this one is not of that kind, and warns
+        if this fit claims otherwise. A row per prey holds:
+
+        - `skill` and `skill_se`: the share of held-out deviance that availability explains,
+          against a diet that ignores it;
+        - `responds`: whether m is clearly above 0, and the skill is above 0;
+        - `switching`: "positive" or "negative" if it responds and m is clearly above or below 1,
+          or else "unclear". A rough index of availability also lowers m;
+        - `m`, `m_lower` and `m_upper`: the mean and 95% interval of the exponent.
+        """
+        if self._evidence is None:
+            raise InputError("This fit was saved before release 0.3.0. Fit it again for evidence.")
+        found = json.loads(self._evidence)
+        for message in found["warnings"]:
+            warn(message)
+        return pd.DataFrame(found["table"])
+
+    def scales(self) -> pd.DataFrame:
+        """After a fit to surfaces: each scale's held-out `skill`, and which was `chosen`.
+
+        `difference_se` is the SE of a scale's shortfall from the chosen one.
+        """
+        if "scales" not in self.groups.posterior.attrs:
+            raise InputError("Only a fit to surfaces has scales. Give those as the availability.")
+        return pd.DataFrame(self._record("scales"))
+
     def check(self) -> pd.DataFrame:
         """Posterior predictive checks: for each prey, a statistic of the diet among replicates.
 
         `p` is the share of replicates above the observed value, counting ties as half.
         """
         observed, replicates = self.groups.observed_data["eaten"], self.groups.posterior_predictive
-        return predictive_checks(observed, replicates, self.scatter.counts)
+        return predictive_checks(observed, replicates, self.family.counts)
 
     def save(self, path: str | Path) -> None:
-        """Write one NetCDF file, which ArviZ and `load_response` both open."""
+        """Write one NetCDF file with the evidence, which ArviZ and `load_response` both open."""
         with storage.atomic(path) as temporary:
-            self.inference.to_netcdf(str(temporary), engine="netcdf4")
+            for_arviz(self._stored_groups()).to_netcdf(str(temporary), engine="netcdf4")
 
 
 def _measure(settings: dict[str, Any], eaten: np.ndarray) -> Measure | None:

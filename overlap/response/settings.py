@@ -1,6 +1,6 @@
 """The settings of a functional-response fit: the study's [response] section."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import pydantic
 
@@ -20,6 +20,10 @@ class ResponseSettings(DietSettings):
     model: FormName
     likelihood: LikelihoodName | None = None
     availability_error: Literal["fixed", "latent", "draws"] | None = None
+    scatter: bool | None = None
+    scales_km: list[Annotated[float, pydantic.Field(ge=0)]] | None = pydantic.Field(
+        default=None, min_length=1, max_length=30
+    )
     method: Literal["nuts", "ml"] = "nuts"
     depletion: bool = False
     effects: dict[str, str] = pydantic.Field(default={})
@@ -41,9 +45,14 @@ class ResponseSettings(DietSettings):
         return FORMS[self.model]
 
     @property
-    def scatter(self) -> type[Likelihood]:
+    def family(self) -> type[Likelihood]:
         assert self.likelihood is not None
         return LIKELIHOODS[self.likelihood]
+
+    @property
+    def learns_rows(self) -> bool:
+        """Whether a draw of the parameters belongs with its own values of each row."""
+        return bool(self.scatter) or self.availability_error != "fixed"
 
     @property
     def covariates(self) -> list[str]:
@@ -51,8 +60,8 @@ class ResponseSettings(DietSettings):
 
     @property
     def parameters(self) -> list[str]:
-        names = [*self.form.parameters, *self.scatter.priors]
-        if self.form.relative and self.scatter.fits_total:
+        names = [*self.form.parameters, *self.family.priors]
+        if self.form.relative and self.family.fits_total:
             names.append("total")
         return [*names, "p_identified"] if self.unidentified else names
 
@@ -85,7 +94,7 @@ class ResponseSettings(DietSettings):
         return self
 
     def _check_likelihood(self) -> None:
-        kind, name = self.scatter, self.likelihood
+        kind, name = self.family, self.likelihood
         for odd in {*self.priors, *self.shared, *self.effects} - set(self.parameters):
             raise InputError(
                 f"this model has no parameter '{odd}'. {suggestion(odd, self.parameters)}"
@@ -109,10 +118,12 @@ class ResponseSettings(DietSettings):
             )
 
     def resolved(self, diet: Diet) -> Self:
-        """With the likelihood and the treatment of error decided, once they suit the diet."""
+        """With the likelihood, the treatment of error and the scatter decided for this diet."""
+        by_default = self.availability_error is None and self.method == "nuts"
         choices = {
             "likelihood": self._likelihood_for(diet),
             "availability_error": self._error(diet),
+            "scatter": by_default if self.scatter is None else self.scatter,
         }
         settings = self.model_copy(update=choices)
         settings._check_likelihood()
@@ -122,7 +133,7 @@ class ResponseSettings(DietSettings):
             report_idle(self, ["starts"], "on method = 'nuts'")
         if settings.availability_error != "draws":
             report_idle(self, ["imputations"], "unless availability_error = 'draws'")
-        kind = settings.scatter
+        kind = settings.family
         kind.check(diet)
         if self.form.relative and kind.for_composition:
             warn(

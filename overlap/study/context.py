@@ -95,6 +95,8 @@ class Run:
         source = self.study.availability
         if not isinstance(source, str):
             return source
+        if self.study.at_positions:
+            return self.density
         stem = f"availability/{file_name(source)}" if source in self.study.predators else RECTANGLES
         return xr.load_dataset(self.outputs.folder / f"{stem}.nc")
 

@@ -7,19 +7,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from overlap.core.errors import InputError, warn
+from overlap.core.errors import InputError, collected, warn
 from overlap.diet.export import export_files
-from overlap.diet.samples import read_diet
 from overlap.feeding.intake import BASELINE, mortality_index, scaled
 from overlap.feeding.take import take_by_rectangle, take_map
 from overlap.kernels.weights import Weights
-from overlap.report.results import POSTERIOR_FILE, TAKE_FILE
-from overlap.response.fit import build_model, fit_model
+from overlap.report.results import EVIDENCE_FILE, POSTERIOR_FILE, SCALES_FILE, TAKE_FILE
+from overlap.response.fit import fit_diet
 from overlap.response.result import load_response
 from overlap.study.context import Facts, Stage, density_key
 from overlap.study.file import Study
 from overlap.study.limits import MOST_SITES_MAPPED
-from overlap.study.takes import met_availability, population, scenario_take, summary, total
+from overlap.study.takes import (
+    mean_of_places,
+    met_availability,
+    population,
+    sampled_availability,
+    scenario_take,
+    summary,
+    total,
+)
 
 
 class ResponseStage(Stage):
@@ -37,15 +44,19 @@ class ResponseStage(Stage):
 
     @staticmethod
     def files(study: Study) -> list[str]:
-        return ["response/parameters.csv", "response/checks.csv", POSTERIOR_FILE, "export/*"]
+        tables = ["response/parameters.csv", "response/checks.csv", EVIDENCE_FILE]
+        return [*tables, *[SCALES_FILE] * study.at_positions, POSTERIOR_FILE, "export/*"]
 
     def store(self) -> Facts:
         run, settings = self.run, self.run.study.response
         assert settings is not None
-        diet = read_diet(run.study.diet, run.availability, settings)
+        fit = fit_diet(run.study.diet, run.availability, settings, run.study.seed, run.workers)
+        diet = fit.groups.model.diet
         for file, text in export_files(diet.supply, diet).items():
             run.write(f"export/{file}", text)
-        fit = fit_model(build_model(diet, settings), run.study.seed, run.workers)
+        run.write(EVIDENCE_FILE, fit.evidence())
+        if run.study.at_positions:
+            run.write(SCALES_FILE, fit.scales())
         run.write("response/parameters.csv", fit.summary())
         run.write("response/checks.csv", fit.check())
         run.write(POSTERIOR_FILE, fit.save)
@@ -80,13 +91,21 @@ class ConsumptionStage(Stage):
             fit = replace(fit, measure=None)
         named = isinstance(study.availability, str)
         weights = run.predators[0].get(study.availability) if named else None
-        available = met_availability(study, run.availability)
+        available = (
+            sampled_availability(fit)
+            if study.at_positions
+            else met_availability(study, run.availability)
+        )
         available = available.drop_vars("prey_units", errors="ignore")
         animals = self._animals(weights)
         take = scenario_take(study, fit, available, animals)
+        with collected():  # the take has warned already
+            met = fit.aligned(scaled(fit, available, study.scenarios))[0]
+        if study.at_positions:
+            take, met = mean_of_places(take), mean_of_places(met)
         quantities = {
             "consumption": take,
-            "mortality_index": mortality_index(take, scaled(fit, available, study.scenarios)),
+            "mortality_index": mortality_index(take, met),
             "ratio_to_baseline": take / take.sel(scenario=BASELINE, drop=True),
         }
         tables = {

@@ -23,7 +23,7 @@ from overlap.survey.settings import Prey, Selection
 from overlap.tables.settings import Reading
 
 Section = dict[str, Any]
-RECTANGLES = "rectangles"
+RECTANGLES, POSITIONS = "rectangles", "positions"
 _OF_A_TRACK = ("min_km", "max_speed_km_h")
 _FROM_TRACK = {"power-law": "exponent", "random-walk": "diffusion_km2_per_h"}
 
@@ -33,6 +33,8 @@ class Consumption(Settings):
     need: Positive
     other: NonNegative = 0.0
     animals: NonNegative | dict[str, NonNegative] | None = None
+    need_sd: NonNegative | None = None
+    animals_sd: NonNegative | dict[str, NonNegative] | None = None
     days: Positive = 1.0
     item_mass: dict[str, Positive] | None = None
     covariates: dict[str, float | str] | None = None
@@ -111,7 +113,7 @@ class Study:
     predators: dict[str, Predator]
     overlap: OverlapSettings
     diet: Any
-    availability: Any  # a predator's name or RECTANGLES as text, or a table
+    availability: Any  # a predator's name, RECTANGLES or POSITIONS as text, or a table
     response: ResponseSettings | None
     consumption: Consumption | None
     scenarios: dict[str, dict[str, float]]
@@ -123,6 +125,12 @@ class Study:
     def spatial(self) -> bool:
         """Whether it has a density: fitted to a survey, or the user's own."""
         return bool(self.files) or self.density is not None
+
+    @property
+    def at_positions(self) -> bool:
+        """Whether each diet sample meets the density at its own place."""
+        named = isinstance(self.availability, str) and self.availability not in self.predators
+        return named and self.availability == POSITIONS
 
     def sections(self) -> Section:
         """The settings, defaults included, laid out as in a study file."""
@@ -231,15 +239,15 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
     )
     if raw.response is not None:
         source = _needed(tables, "response", "availability")
-        made = [*raw.predators, RECTANGLES] if files or raw.density else []
+        made = [*raw.predators, RECTANGLES, POSITIONS] if files or raw.density else []
         ours = isinstance(source, str) and source in made
         if isinstance(source, str) and raw.predators and not ours and not Path(source).suffix:
             raise InputError(
                 f"response.availability is '{source}', which is no predator. "
                 f"{suggestion(source, made)}"
             )
-        if isinstance(source, str) and source == RECTANGLES and not made:
-            raise InputError(f"availability = '{RECTANGLES}' needs a [survey] or a [density].")
+        if isinstance(source, str) and source in (RECTANGLES, POSITIONS) and not made:
+            raise InputError(f"availability = '{source}' needs a [survey] or a [density].")
         tables = located(tables, "diet", *([] if ours else ["availability"]))
     overlap = OverlapSettings.of(raw.overlap, "overlap")
     if files:  # a density's prey are known only once it is open
@@ -276,7 +284,9 @@ def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
         overlap,
         None if raw.response is None else _needed(tables, "response", "diet"),
         tables.get("availability"),
-        None if raw.response is None else ResponseSettings.of(response, "response"),
+        None
+        if raw.response is None
+        else ResponseSettings.of(located(response, "samples"), "response"),
         None if raw.consumption is None else Consumption.of(raw.consumption, "consumption"),
         raw.scenarios,
         Output.of(located(raw.output, *([] if divisions else ["overlay"])), "output"),

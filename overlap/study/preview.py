@@ -14,6 +14,7 @@ from overlap.core.errors import InputError, collected, listed, suggestion, warn
 from overlap.core.periods import Axes, note_seasons, period_table
 from overlap.core.workers import Workers
 from overlap.density.interface import Sea
+from overlap.diet.positions import Coverage
 from overlap.diet.samples import Diet, read_diet
 from overlap.indices.areas import area_weights
 from overlap.kernels.laying import rectangle_weights
@@ -61,7 +62,10 @@ def preview_diet(study: Study, availability: Any) -> Diet:
                 warn(f"consumption.{key} has no effect for {listed(sorted(odd))}: not in the diet.")
         try:
             _try_covariates(model, study.consumption.covariates or {})
-            met = met_availability(study, availability).isel(draw=[0], missing_dims="ignore")
+            met = (
+                diet.supply.array() if study.at_positions else met_availability(study, availability)
+            )
+            met = met.isel(draw=[0], missing_dims="ignore")
             with collected():
                 scenario_take(replace(study, consumption=needs), even, met)
         except InputError as error:
@@ -134,7 +138,10 @@ def preview_on(
         lines.append(f"Predator {name}: {weights.kernel.name} kernel; the survey covers {covers}")
     if study.response is None or not diet:
         return lines
-    if isinstance(availability, str):
+    if study.at_positions:
+        uncertain = bool(draws) and study.response.availability_error in ("latent", "draws")
+        availability = Coverage(sea, axes, dict.fromkeys(prey, sea.cells), uncertain)
+    elif isinstance(availability, str):
         met = rectangle_weights(sea) if availability not in laid else laid[availability]
         availability = _stand_in(met, prey, axes, draws)
         note_seasons(availability, sea.seasons)

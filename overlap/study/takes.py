@@ -13,7 +13,9 @@ from overlap.core.summaries import summarise
 from overlap.diet.availability import as_array
 from overlap.diet.samples import read_both
 from overlap.feeding.intake import by_site, scenario_consumption
+from overlap.response.fitted_rows import row_keys
 from overlap.response.predict import MOST_DRAWS, Response
+from overlap.response.result import ResponseFit
 from overlap.study.file import Study
 
 
@@ -29,13 +31,33 @@ def met_availability(study: Study, source: Any) -> xr.DataArray:
     )
 
 
+def sampled_availability(fit: ResponseFit) -> xr.DataArray:
+    """That of each sampled place, in a fit to positions."""
+    keys = row_keys(fit.groups.posterior).members
+    met = fit.groups.constant_data["availability"].drop_vars("row").rename(row="sample")
+    return met.assign_coords({name: ("sample", labels) for name, labels in keys.items()})
+
+
+def mean_of_places(values: xr.DataArray) -> xr.DataArray:
+    """From each sampled place to each period's mean over them."""
+    periods = pd.DataFrame({name: values[name] for name in TIME if name in values.coords})
+    if periods.columns.empty:
+        return values.mean("sample")
+    groups = periods.groupby(list(periods))
+    period = xr.DataArray(groups.ngroup().to_numpy(), dims="sample", name="period")
+    means = values.groupby(period).mean()
+    labels = groups.size().index.to_frame(index=False)
+    means = means.drop_vars("period").rename(period="sample")
+    return means.assign_coords({n: ("sample", labels[n].to_numpy(str)) for n in labels})
+
+
 def scenario_take(
     study: Study, fit: Response, available: xr.DataArray, animals: Any = 1.0
 ) -> xr.DataArray:
     assert study.consumption is not None
     needs = {key: value for key, value in study.consumption if key != "units"}
     needs["animals"] = animals if needs["animals"] is None else needs["animals"]
-    return scenario_consumption(fit, available, study.scenarios, **needs)
+    return scenario_consumption(fit, available, study.scenarios, seed=study.seed, **needs)
 
 
 def summary(draws: xr.DataArray) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import re
 
 from overlap.core.errors import InputError, warn
+from overlap.tables import plain
 
 
 def _table(kind: str, sizes: dict[str, float]) -> dict[str, tuple[str, float]]:
@@ -13,6 +14,8 @@ _COUNTS = "count counts n no nr num number numbers ind inds individuals fish abu
 _AMOUNTS = _table("count", {_COUNTS: 1, "thousands": 1e3, "millions": 1e6}) | _table(
     "mass",
     {
+        "ug \u03bcg microgram micrograms": 1e-9,
+        "mg milligram milligrams": 1e-6,
         "g gram grams": 1e-3,
         "lb lbs": 0.45359237,
         "kg kgs kilogram kilograms": 1,
@@ -29,6 +32,16 @@ _EFFORTS = _table("time", {"h hr hrs hour hours": 1, "min mins minute minutes": 
     },
 )
 UNNAMED_EFFORT = "unit effort"
+
+
+def kilograms_in(unit: str) -> float:
+    """NaN if it is no unit of mass.
+
+    >>> kilograms_in("G"), kilograms_in("mm")
+    (0.001, nan)
+    """
+    kind, size = _AMOUNTS.get(plain(unit), ("", 0))
+    return size if kind == "mass" else float("nan")
 
 
 def unit_in_name(column: str) -> str | None:

@@ -24,6 +24,9 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 60
 _FEWEST_IN_A_BLOCK = 8  # columns
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
+_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d")
+# A limit, a rough number, a spreadsheet's error, infinity or a trace
+_NO_UNIT = re.compile(r"[<>~\u2264\u2265]|#[A-Z]{3}|[-+]?inf(inity)?$|tr(ace)?\.?$", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -216,6 +219,16 @@ def _has_row_names(cells: pd.DataFrame, widths: np.ndarray, named: int, body: st
     return bool((widths == named + 1).all() and first.is_unique and (counted or body[0] == '"'))
 
 
+def _holds_data(cells: pd.DataFrame, top: list[str], wordy: list[str]) -> bool:
+    """Whether a first row with words where numbers belong is a record, and not their units."""
+    if any(_NUMBER.fullmatch(cell) or _DATE.match(cell) for cell in top):
+        return True
+    below = cells.iloc[1:].astype(str)
+    labels = [(n, cell) for n, cell in enumerate(top) if cell.lower() not in MISSING]
+    recurs = any((below.iloc[:, n].str.strip() == cell).any() for n, cell in labels)
+    return recurs or any(map(_NO_UNIT.match, wordy))
+
+
 def _without_margins(label: str, cells: pd.DataFrame) -> pd.DataFrame:
     """Leave out a row of units under the header and a row of totals at the foot."""
     if len(cells) < 2:
@@ -223,7 +236,7 @@ def _without_margins(label: str, cells: pd.DataFrame) -> pd.DataFrame:
     top, second, foot = ([str(cell).strip() for cell in cells.iloc[row]] for row in (0, 1, -1))
     above = [a for a, b in zip(top, second, strict=True) if _NUMBER.fullmatch(b)]
     wordy = [cell for cell in above if cell.lower() not in MISSING and not cell[0].isdigit()]
-    if len(wordy) >= max(1, len(above) / 2) and not any(map(_NUMBER.fullmatch, top)):
+    if len(wordy) >= max(1, len(above) / 2) and not _holds_data(cells, top, wordy):
         warn(f"{label}, row {cells.index[0]}: left out as a row of units ({listed(wordy)}).")
         cells = cells.iloc[1:]
     if _TOTAL.fullmatch(next(filter(None, foot), "")):

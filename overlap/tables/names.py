@@ -38,7 +38,7 @@ SYNONYMS = {
     "depthfrom fromm",
     "rectangle": "statrec icesrectangle statisticalrectangle icesrect icesname rect",
     "site": "sitename siteid colony haulout whale name id",
-    "prey": "species taxon preyspecies scientificname",
+    "prey": "species taxon preyspecies scientificname aphiaidprey",
     "catch": "cpue count number amount value density",
     "amount": "eaten count number mass consumed value",
     "mean": "availability value estimate",

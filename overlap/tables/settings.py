@@ -13,7 +13,7 @@ Codes = list[float | str]
 Value = bool | float | str
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set) else [value]
 
 
@@ -23,8 +23,8 @@ def _date_as_text(value: Any) -> Any:
 
 def _as_codes(value: Any) -> Any:
     if isinstance(value, dict):
-        return {column: _as_list(codes) for column, codes in value.items()}
-    return None if value is None else _as_list(value)
+        return {column: as_list(codes) for column, codes in value.items()}
+    return None if value is None else as_list(value)
 
 
 Missing = Annotated[Codes | dict[str, Codes] | None, pydantic.BeforeValidator(_as_codes)]
@@ -41,7 +41,7 @@ class Condition(Settings):
     @pydantic.field_validator("among", "but", mode="before")
     @classmethod
     def _one_value_is_a_list(cls, value: Any) -> Any:
-        return None if value is None else list(map(_date_as_text, _as_list(value)))
+        return None if value is None else list(map(_date_as_text, as_list(value)))
 
     @pydantic.field_validator("min", "max", mode="before")
     @classmethod
@@ -81,7 +81,7 @@ class Reading(Settings):
     @property
     def named_columns(self) -> list[str]:
         """Those by which a table's header can be known."""
-        named = [name for names in self.columns.values() for name in _as_list(names)]
+        named = [name for names in self.columns.values() for name in as_list(names)]
         return [name for name in (*named, *self.where) if name]
 
     @property

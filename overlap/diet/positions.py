@@ -1,0 +1,218 @@
+"""Availability around each diet sample's own position, in its own period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.spatial import KDTree
+
+from grids.grid import Grid
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.periods import Axes, period_table, period_texts
+from overlap.core.workers import Workers
+from overlap.density.interface import ESTIMATE, Density, Sea
+from overlap.density.sweep import Frame, Gauge, Keep, Reading, sweep
+from overlap.diet.supply import Supply, period_labels
+from overlap.tables import Table
+from overlap.tables.places import read_positions
+
+POSITION, BLOCK = "lon_lat", "map_block"  # keys, beside those of time
+_BLOCKS_ACROSS = 6
+_NEAR_CELLS, _NEAR_KM = 1.5, 10  # from a sample to the centre of a cell that may stand for its own
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """Where and when there is a density, which is all that a diet needs to be joined to it."""
+
+    sea: Sea
+    axes: Axes
+    cells: dict[str, np.ndarray]  # of the grid, for each prey
+    uncertain: bool = False  # whether the availability that stands in should have an error
+
+    @classmethod
+    def of(cls, density: Density) -> "Coverage":
+        cells = {prey: density.cells[density.areas[prey] >= 0] for prey in density.prey}
+        return cls(density, density.axes, cells)
+
+    def keyed(self, table: Table) -> tuple[Table, Supply]:
+        """A diet with keys for its places, and an availability of 1 wherever there is a density.
+
+        A sample's block is one of some squares that cover all the samples. Diets may differ by
+        block for reasons of their own, and skill is judged on whole blocks.
+        """
+        lon, lat = read_positions(table)
+        labels = lon.map("{:.5f}".format) + " " + lat.map("{:.5f}".format)
+        points = _projected(self.sea.grid, labels)
+        found = {prey: _nearest(self.sea.grid, cells, points) for prey, cells in self.cells.items()}
+        met = np.column_stack([np.isfinite(near[:, 0]) for near in found.values()])
+        if not met.any():
+            raise InputError(
+                f"No sample in {table.label} lies where there is a density. Check the positions, "
+                "and whether longitude and latitude are swapped or lack a sign."
+            )
+        inside = met.any(axis=1)
+        side = np.ptp(points[inside], axis=0).max() * 1.001 / _BLOCKS_ACROSS or 1.0
+        squares = np.where(inside[:, None], points - points[inside].min(axis=0), 0) // side
+        keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f} {y:.0f}" for x, y in squares]})
+        table = replace(table, cells=table.cells.assign(**keys))
+        periods = period_labels(table, self.sea.seasons)
+        for name, known in self.axes.items():
+            if name in periods:
+                keys[name] = periods[name]
+                met &= keys[name].isin(list(map(str, known))).to_numpy()[:, None]
+            elif len(known) > 1:
+                raise InputError(
+                    f"The density varies by {name}, which {table.label} lacks. Add that column or "
+                    f"a date, or fit only one {name}."
+                )
+        first = ~keys.duplicated().to_numpy()
+        ones = np.where(met[first], 1.0, np.nan)
+        keys = keys[first].reset_index(drop=True)
+        sd = ones if self.uncertain else None
+        return table, Supply(keys, list(self.cells), ones, sd, seasons=self.sea.seasons)
+
+
+def _projected(grid: Grid, labels: pd.Series) -> np.ndarray:
+    lon, lat = labels.str.split(expand=True).astype(float).to_numpy().T
+    points = grid.project(lon, lat)
+    return np.where(np.isfinite(points), points, 1e12)  # unknown, and so far from every cell
+
+
+def _nearest(grid: Grid, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each point if it is in one of some cells; else the centre of one nearby; else NaN."""
+    limit = max(_NEAR_CELLS * grid.cell_m, _NEAR_KM * 1e3)
+    distance, number = KDTree(grid.centres[cells]).query(points)
+    centres = np.where(distance[:, None] <= limit, grid.centres[cells[number]], np.nan)
+    return np.where(np.isin(grid.locate(points), cells)[:, None], points, centres)
+
+
+class _Surroundings:
+    """The mean of one prey's density around some points, each in its own period.
+
+    A Gaussian is a weight by row times a weight by column, so no weights over cells are formed.
+    """
+
+    def __init__(
+        self, density: Density, prey: str, points: np.ndarray, period: np.ndarray, km: float
+    ) -> None:
+        grid = density.grid
+        self.members = [np.flatnonzero(period == each) for each in range(len(density.periods))]
+        self._cells, self._shape = density.cells, grid.shape
+        self._area = density.area_km2 * (density.areas[prey] >= 0)
+        # The grid's metres need not be true ones.
+        metres = km * 1e3 * grid.cell_km / np.sqrt(grid.area_km2[grid.locate(points)])
+        self._by_x, self._by_y = (
+            _gaussian_shares(centres, grid.cell_m, at, metres)
+            for centres, at in zip((grid.x, grid.y), points.T, strict=True)
+        )
+        self._total = self._sums(self._area, np.arange(len(points)))
+
+    def _sums(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+        whole = np.zeros(self._shape, np.float32)
+        whole.flat[self._cells] = values
+        return ((self._by_y[members] @ whole) * self._by_x[members]).sum(axis=1)
+
+    def read(self, frame: Frame, prey: str) -> np.ndarray:
+        """Over (period, member), padded at the end."""
+        maps = frame.values[prey]
+        means = np.zeros((len(maps), max(map(len, self.members))))
+        for row, values, members in zip(means, maps, self.members[frame.periods], strict=True):
+            row[: len(members)] = self._sums(values * self._area, members) / self._total[members]
+        return means
+
+    def keep(self, into: np.ndarray, reading: Reading) -> None:
+        """`into` is over (draw, point), with the estimate last."""
+        for number, members in enumerate(self.members[reading.periods]):
+            into[np.ix_(reading.draws, members)] = reading.values[:, number, : len(members)]
+
+
+def _gaussian_shares(
+    centres: np.ndarray, width: float, at: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """Over (point, cell) along one axis: the weight in each cell, with the greatest at 1."""
+    edges = np.r_[centres - width / 2, centres[-1] + width / 2] - at[:, None]
+    shares = np.diff(special.erf(edges / (np.sqrt(2) * np.clip(sd, 1e-3, 1e13)[:, None])))
+    shares /= shares.max(axis=1, keepdims=True)
+    return np.where(shares > 1e-12, shares, 0).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class _Gauges:
+    pairs: list[tuple[Gauge, Keep]]
+
+    def gauges(self) -> list[tuple[Gauge, Keep]]:
+        return self.pairs
+
+    def result(self) -> None:
+        """The readings are kept where each gauge was told to."""
+
+
+def around_samples(
+    density: Density,
+    joined: Supply,
+    scales_km: Sequence[float],
+    workers: Workers,
+    *,
+    drawn: bool = False,
+) -> list[Supply]:
+    """For each scale, the availability at the rows that `Coverage.keyed` gave."""
+    grid, cells = density.grid, Coverage.of(density).cells
+    points, period = _projected(grid, joined.keys[POSITION]), _periods(density, joined.keys)
+    draws = range(ESTIMATE, density.draws if drawn else 0)
+    values = np.ones((len(scales_km), len(draws), *joined.mean.shape))
+    pairs, moved = [], np.zeros(len(points), bool)
+    for column, prey in enumerate(joined.prey):
+        if prey not in cells:  # other food
+            continue
+        near = _nearest(grid, cells[prey], points)
+        moved |= (near != points).any(axis=1)
+        for into, km in zip(values[..., column], scales_km, strict=True):
+            around = _Surroundings(density, prey, near, period, km)
+            pairs.append((Gauge(around.read, [prey], draws), partial(around.keep, into)))
+    sweep(density, [_Gauges(pairs)], workers)
+    if (gaps := np.isnan(values[:, ESTIMATE]).any(axis=(0, 2))).any():
+        when = period_texts(density.periods.iloc[period[gaps]])
+        raise InputError(
+            f"The density of some prey is missing in {when}. Leave out those samples with where, "
+            "or that prey."
+        )
+    if not drawn:
+        _report_stand_ins(density, joined.prey, period, moved)
+        return [replace(joined, mean=each[ESTIMATE]) for each in values]
+    return [
+        Supply.from_draws(joined.keys, joined.prey, each[:-1])
+        .about(each[ESTIMATE])
+        .complete_draws()
+        for each in values
+    ]
+
+
+def _periods(density: Density, keys: pd.DataFrame) -> np.ndarray:
+    """The number of each row's period. A key that it lacks has only one value."""
+    periods = period_table(density.axes).astype(str).filter(keys.columns)
+    if periods.columns.empty:
+        return np.zeros(len(keys), int)
+    known = pd.MultiIndex.from_frame(periods)
+    return known.get_indexer(pd.MultiIndex.from_frame(keys[periods.columns]))
+
+
+def _report_stand_ins(
+    density: Density, prey: list[str], period: np.ndarray, moved: np.ndarray
+) -> None:
+    if moved.any():
+        warn(
+            f"{moved.sum():,} of {len(moved):,} sampled places lie just off the density's cells, "
+            "and take it from the nearest."
+        )
+    unseen = {p: ~density.surveyed[p][period] for p in prey if p in density.surveyed}
+    if named := [name for name, rows in unseen.items() if rows.any()]:
+        rows = np.any(list(unseen.values()), axis=0)
+        when = period_texts(density.periods.iloc[period[rows]])
+        warn(
+            f"There was no survey of {listed(named)} in {when}, so the availability of "
+            f"{rows.sum():,} sampled places is only predicted."
+        )

@@ -1,0 +1,165 @@
+"""Stomach data as they are published: a table of predators, and weights in several units."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import InputError, listed, warn
+from overlap.diet.settings import DietSettings
+from overlap.survey.units import kilograms_in
+from overlap.tables import Table, label_key, plain
+from overlap.tables.reading import filtered
+from overlap.tables.usage import Usage, announce
+from overlap.tables.values import FALSE
+
+ITEM_PARTS = ("prey", "amount", "units")
+_WEIGHTS = ("weight", "preyweight", "wetweight", "preymass", "wetmass")
+_UNITS = ("unitwgt", "weightunit", "weightunits", "unitweight", "massunit", "massunits", "unit")
+_A_COUNT = re.compile(r"count|number|^no?$")
+
+
+def with_item_columns(table: Table, settings: DietSettings) -> Table:
+    """With the columns of the amount and its units settled, before any others join them."""
+    if settings.measure == "mass" and "amount" not in (*table.aliases, *map(plain, table.columns)):
+        weight = table.find("mass", *_WEIGHTS)
+        table = table.taking("amount", weight) if weight else table
+    if "units" not in table.aliases:
+        column = table.find("units", *_UNITS)
+        counted = _A_COUNT.search(plain(table.each("amount"))) and settings.measure != "mass"
+        weighed = column and not counted and settings.measure != "count"
+        if not (weighed and table.text(str(column)).map(kilograms_in, "ignore").notna().any()):
+            return table.taking("units")
+        table = table.taking("units", str(column))
+    return table
+
+
+def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
+    """What brings each row into the table's commonest unit. `weighed` rows need to have one."""
+    if not table.find("units"):
+        return np.ones(len(weighed))
+    names = table.text("units").where(weighed)
+    if names.dropna().map(plain).nunique() < 2:
+        if names.notna().any() and (lacking := int((names.isna() & weighed).sum())):
+            usual = names.dropna().iloc[0]
+            warn(f"{table.about('units')} is empty for {lacking:,} amounts, taken as {usual}.")
+        return np.ones(len(weighed))
+    sizes = names.map(kilograms_in, "ignore").astype(float)
+    table.refuse(
+        sizes.isna() & weighed, "units", "where units differ each needs one such as g or mg"
+    )
+    usual = names.mode().iloc[0]
+    factors = (sizes / kilograms_in(usual)).fillna(1).to_numpy()
+    if (changed := factors != 1).any():
+        warn(
+            f"{table.about('units')}: {changed.sum():,} amounts in "
+            f"{listed(names[changed].unique())} were converted to {usual}."
+        )
+    return factors
+
+
+def with_predators(
+    items: Table, predators: Table, settings: DietSettings
+) -> tuple[Table, list[str]]:
+    """Each item beside its predator, a blank row for each predator with none, and the join's keys.
+
+    Of a column that both tables have, the predator's counts, unless it describes the item.
+    """
+    own = {part: column for part in ITEM_PARTS if (column := items.find(part))}
+    theirs = {plain(column): column for column in predators.columns}
+    both = {c: theirs[plain(c)] for c in items.columns if plain(c) in theirs}
+    predators = _without(predators, [both.pop(c) for c in own.values() if c in both])
+    # A column that is only compared does not count as read.
+    compared = replace(items, usage=Usage()), replace(predators, usage=Usage())
+    keys = _join_keys(*compared, both, settings)
+    row = _identities(predators, [both[key] for key in keys]).get_indexer(_identities(items, keys))
+    items.refuse(
+        row < 0, keys[0], f"{predators.label} has no such predator. Add it, or remove this"
+    )
+    _report_conflicts(*compared, both, row)
+    row = pd.Series(row, items.cells.index)
+    items, wanted = filtered(_without(items, list(both))), filtered(predators)
+    _report_regurgitated(wanted, settings)
+    kept = predators.cells.index.isin(wanted.cells.index)
+    row = row[items.cells.index].loc[lambda number: kept[number]]
+    cells = items.cells.loc[row.index].join(predators.cells.iloc[row].set_axis(row.index))
+    empty = predators.cells[kept & ~np.isin(np.arange(len(kept)), row)]
+    if len(empty):
+        warn(
+            f"{predators.label}: {len(empty):,} of {kept.sum():,} predators have no items, and "
+            "their stomachs count as zero."
+        )
+        if "prey" not in own:  # a column per prey
+            described = set(map(items.find, settings.sample_columns))
+            empty = empty.assign(**{c: "0" for c in items.columns if c not in described})
+        cells = pd.concat([cells, empty.rename(lambda number: f"{number} of {predators.label}")])
+    aliases = {**items.aliases, **predators.aliases} | {
+        part: [own[part]] if part in own else [] for part in ITEM_PARTS
+    }
+    label = f"{items.label} (with {predators.label})"
+    usage = announce(Usage(label, list(cells.columns)))
+    return Table(label, cells, 0, aliases, items.reading, usage), [both[key] for key in keys]
+
+
+def _without(table: Table, columns: list[str]) -> Table:
+    return replace(table, cells=table.cells.drop(columns=columns))
+
+
+def _identities(table: Table, columns: list[str]) -> pd.Index:
+    return pd.MultiIndex.from_arrays([table.codes(c).map(label_key, "ignore") for c in columns])
+
+
+def _join_keys(
+    items: Table, predators: Table, both: dict[str, str], settings: DietSettings
+) -> list[str]:
+    """The items' columns that name a predator: those given as the sample's, if they do."""
+
+    def tell_apart(columns: list[str]) -> bool:
+        return bool(columns) and _identities(predators, [both[c] for c in columns]).is_unique
+
+    named = settings.columns.get("sample", "sample")
+    spelt = {plain(name) for name in ([named] if isinstance(named, str) else named)}
+    if tell_apart(given := [column for column in both if plain(column) in spelt]):
+        return given
+    whole = [
+        c for c in both if predators.text(both[c]).notna().all() and items.text(c).notna().all()
+    ]
+    found = [column for column in whole if tell_apart([column])] or whole
+    if not tell_apart(found):
+        raise InputError(
+            f"{predators.label} must have one row for each predator, but the columns that it "
+            f"shares with {items.label} ({listed(both) or 'none'}) do not tell its rows apart. "
+            "Remove any repeats, and name the key, as in columns = { sample = 'stomach' }."
+        )
+    warn(f"{items.label} is joined to {predators.label} on {listed(found, 20)}.")
+    return found
+
+
+def _report_conflicts(
+    items: Table, predators: Table, both: dict[str, str], row: np.ndarray
+) -> None:
+    differing = []
+    for ours, theirs in both.items():
+        one = items.codes(ours).map(label_key, "ignore").to_numpy(object)
+        other = predators.codes(theirs).map(label_key, "ignore").to_numpy(object)
+        if count := int((pd.notna(one) & (one != other[row])).sum()):
+            differing.append(f"{ours} ({count:,} rows)")
+    if differing:
+        warn(
+            f"{items.label} differs from {predators.label} in {listed(differing)}. The predator's "
+            "value is used, and the item's is not used."
+        )
+
+
+def _report_regurgitated(predators: Table, settings: DietSettings) -> None:
+    column = predators.find("regurgitated")
+    if column is None or plain(column) in map(plain, settings.where):
+        return
+    marks = predators.codes(column).dropna().map(label_key)
+    if count := int((~marks.isin(FALSE)).sum()):
+        warn(
+            f"{predators.label}: {count:,} predators had regurgitated, and are used as they are, "
+            f"so their intake is too low. To leave them out, set where = {{ {column} = "
+            f"{{ but = [{', '.join(map(repr, sorted(set(marks) - set(FALSE))))}] }} }}."
+        )

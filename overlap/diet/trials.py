@@ -1,0 +1,34 @@
+"""A feeding trial in one table: each row has the numbers offered and the numbers eaten."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import InputError, listed
+from overlap.diet.settings import DietSettings
+from overlap.diet.supply import Supply
+from overlap.tables import Table
+
+_TRIAL = "table_row"
+
+
+def as_trials(table: Table, settings: DietSettings) -> tuple[Table, Supply]:
+    """The table with a key for each row and a column for each prey; and what was offered."""
+    eaten = table.each("amount")
+    offered = table.each("mean") or list(filter(None, [table.find("offered", "density")]))
+    if not eaten or len(eaten) != len(offered) or set(eaten) & set(offered):
+        raise InputError(
+            f"{table.label} is both the diet and the availability, as in a feeding trial. Name its "
+            "columns, as in columns = { amount = 'eaten', mean = 'offered' }, with a list in each "
+            f"for several prey. Its columns are {listed(table.columns, 20)}."
+        )
+    prey = settings.prey or (eaten if len(eaten) > 1 else ["prey"])
+    if len(prey) != len(eaten):
+        raise InputError(f"prey must have one name for each of {listed(eaten)}, in that order.")
+    table = table.taking("amount").taking("mean").taking("prey")
+    mean = np.column_stack([table.numbers(c, required=True, least=0) for c in offered])
+    keys = pd.DataFrame({_TRIAL: list(map(str, table.cells.index))})
+    cells = table.cells.drop(columns=offered).assign(**{_TRIAL: keys[_TRIAL].to_numpy()})
+    aliases = {**table.aliases, **{name: [c] for name, c in zip(prey, eaten, strict=True)}}
+    return replace(table, cells=cells, aliases=aliases), Supply(keys, list(prey), mean)

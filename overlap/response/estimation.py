@@ -1,0 +1,125 @@
+"""From a model to its draws: by sampling the posterior, or by maximum likelihood."""
+
+import json
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from overlap import __version__
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.seeds import generator
+from overlap.core.workers import Workers
+from overlap.diet.effects import Effect
+from overlap.diet.samples import Diet
+from overlap.inference.nuts import Length, mixing
+from overlap.response import diagnostics
+from overlap.response.forms import logged
+from overlap.response.maximum import maximise
+from overlap.response.model import Model
+from overlap.response.posterior import FORMAT_VERSION, Posterior
+from overlap.response.settings import ResponseSettings
+
+_COLUMNS = ("mean", "sd", "lower", "upper", "ess", "rhat")
+_USUAL_VALUES, _FEWEST_DRAWS = 30_000_000, 1000  # in all chains together
+
+
+def usual_draws(model: Model, chains: int) -> int:
+    """For each chain: fewer if the model has so many unknowns that they would fill the memory."""
+    in_all = max(_USUAL_VALUES // model.size, _FEWEST_DRAWS)
+    return min(ResponseSettings.model_fields["draws"].default, -(-in_all // chains))
+
+
+def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
+    settings, parameters = model.settings, model.parameters
+    log_n, chains, draws, tune = model.log_n[None], settings.chains, settings.draws, settings.tune
+    if "draws" not in settings.model_fields_set:
+        draws = usual_draws(model, chains)
+    if settings.availability_error == "draws":
+        log_n = _imputed(model.diet, settings.imputations, seed)
+        chains, draws, tune = (
+            2,
+            max(100, draws * chains // (2 * len(log_n))),
+            max(50, tune * 2 // 3),
+        )
+    first = Length(chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3)
+    # A fit that has not settled gets one more try, longer and with smaller steps.
+    for tried in (first, replace(first, draws=2 * draws, tune=3 * tune, careful=True)):
+        random = generator(seed, "chains")
+        shown = tqdm(log_n, "Sampling", disable=len(log_n) == 1 or not workers.progress, delay=0.5)
+        each = replace(workers, progress=workers.progress and len(log_n) == 1)
+        runs = [model.sample(met, tried, random, each) for met in shown]
+        stats = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
+        points, diverging = stats.pop("point"), stats["diverging"]
+        logs = parameters.slot_logs(points[..., : model.count])
+        ess, rhat = mixing(np.stack(np.split(logs, len(runs), axis=1)))
+        if diagnostics.settled(rhat, diverging) or "draws" in settings.model_fields_set:
+            break
+    diagnostics.report_sampling(parameters, ess, rhat, diverging, pooled=len(runs) > 1)
+    diagnostics.report_learning(parameters, np.concatenate(points[..., : model.count]))
+    values = np.concatenate(parameters.reported(logs))
+    limits = np.quantile(values, [0.025, 0.975], axis=0)
+    summary = np.array([values.mean(axis=0), values.std(axis=0, ddof=1), *limits, ess, rhat])
+    figures = {"divergences": int(diverging.sum()), "rhat": rhat.max(), "ess": ess.min()}
+    record = _record(model, summary, figures, seed)
+    return Posterior(model, points, log_n, seed, record, stats, None, workers)
+
+
+def _imputed(diet: Diet, count: int, seed: int) -> np.ndarray:
+    availability = diet.supply.sampled(count, generator(seed, "imputations"))
+    check_never_zero(diet, availability)
+    return logged(availability)
+
+
+def check_never_zero(diet: Diet, draws: np.ndarray) -> None:
+    if ((draws == 0).any(axis=0)[diet.row] & (diet.identified > 0)).any():
+        raise InputError(
+            "In some draws a prey's availability is zero where it was eaten. Use "
+            "availability_error = 'latent', or a surface family whose density is never zero."
+        )
+
+
+def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
+    top = maximise(model, model.settings.starts, generator(seed, "starts"))
+    parameters, count = model.parameters, model.count
+    if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
+        warn(
+            f"Maximum likelihood uses the priors of {listed(sorted(ignored))} only to choose its "
+            "starts."
+        )
+    summary = np.vstack([top.summary, np.full((2, count), np.nan)])
+    figures = {
+        "log_likelihood": top.log_likelihood,
+        "parameters": count,
+        "aic": 2 * count - 2 * top.log_likelihood,
+    }
+    drawn = top.draws(model.settings.draws, generator(seed, "approximation"))
+    points, peak = (model.points(sampled, model.log_n) for sampled in (drawn, top.peak))
+    record = _record(model, summary, figures, seed)
+    return Posterior(model, points[None], model.log_n[None], seed, record, {}, peak, workers)
+
+
+def _record(
+    model: Model, summary: np.ndarray, figures: dict[str, Any], seed: int
+) -> dict[str, Any]:
+    parameters, rows, used = model.parameters, [], {}
+    for number, slot in enumerate(parameters.slots):
+        owners = [""] if slot.name in parameters.shared else [parameters.prey[i] for i in slot.prey]
+        values = dict(zip(_COLUMNS, summary[:, number].tolist(), strict=True))
+        rows += [{"parameter": slot.name, "prey": prey} | values for prey in owners]
+        used[parameters.label(number)] = slot.described
+    if parameters.reference is not None:
+        used[f"a of {parameters.prey[parameters.reference]}"] = "fixed, as the reference"
+    settings = model.settings.model_dump(include=set(ResponseSettings.model_fields) - {"samples"})
+    settings |= {"shares": model.diet.shares, "priors_used": used}
+    return {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "seed": seed,
+        "settings": json.dumps(settings, default=str),
+        "summary": json.dumps(rows),
+        "diagnostics": json.dumps(figures),
+        "effects": json.dumps([asdict(term.effect) for term in parameters.terms]),
+        "rows": json.dumps(asdict(Effect.by_labels("row", model.diet.supply.coords)[0])),
+    }

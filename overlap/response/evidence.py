@@ -1,0 +1,156 @@
+"""What the diets show: whether they respond to availability, and whether predators switch."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from overlap.core.errors import collected, listed, warn
+from overlap.diet.samples import Diet
+from overlap.response.estimation import by_sampling, usual_draws
+from overlap.response.model import Model
+from overlap.response.posterior import Posterior
+from overlap.response.settings import ResponseSettings
+from overlap.response.skill import HeldOut
+
+_TAIL = 0.025  # the chance of a false claim on each side, over all of a fit's exponents
+_CHAINS, _UNSETTLED = 2, 1.05
+
+
+def impartial(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings, Diet]:
+    """The nearest model that has scatter, and in which nothing but the diets decides m."""
+    form, priors = settings.form, dict(settings.priors)
+    shared = dict.fromkeys(form.shared, True) | settings.shared
+    if isinstance(priors.pop("m", None), float):
+        shared["m"] = True
+    changes: dict[str, Any] = {"scatter": True, "method": "nuts"}
+    if settings.availability_error == "draws":
+        changes["availability_error"] = "latent"
+    # a is in units of availability to the power m, so a prior on it is one on m too.
+    if form.free_form or not (form.relative and _only_anchors(priors.get("a"))):
+        priors.pop("a", None)
+    if form.free_form:
+        changes["model"] = form.free_form
+        priors = {name: prior for name, prior in priors.items() if name != "t" or prior == 0}
+        shared["t"] = False
+        diet = replace(diet, traits={n: v for n, v in diet.traits.items() if n != "energy"})
+    return settings.model_copy(update=changes | {"priors": priors, "shared": shared}), diet
+
+
+def _only_anchors(prior: Any) -> bool:
+    """Whether it fixes one prey's a and no more."""
+    named = isinstance(prior, dict) and "default" not in prior
+    return named and [type(choice) for choice in prior.values()] == [float]
+
+
+def evidence_of(asked: Posterior) -> pd.DataFrame:
+    """A row for each prey whose availability is known, as `ResponseFit.evidence` describes."""
+    settings, diet = impartial(asked.model.settings, asked.model.diet)
+    fair = asked if settings == asked.model.settings else _refitted(asked, settings, diet)
+    held_out = HeldOut(settings, diet, asked.seed)
+    gains, exponents = held_out.null - held_out.deviances(diet.supply.mean), _exponents(fair)
+    tail = _TAIL / sum(slot.name == "m" for slot in fair.model.parameters.slots)
+    scales_tried = len(json.loads(asked.attrs.get("scales", "[0]")))
+    rows = []
+    for number, (prey, m) in enumerate(zip(diet.prey, exponents, strict=True)):
+        if prey == settings.other and (diet.supply.mean[:, number] == 1).all():
+            continue
+        skill, se = held_out.share_of_null(gains[:, number], held_out.null[:, number])
+        varies = len(np.unique(diet.supply.mean, axis=0)) > 1
+        responds = varies and skill > 0 and _clear_of_zero(m, tail / scales_tried)
+        side = _side(*np.quantile(m, [tail, 1 - tail]))
+        switching = side if responds and len(diet.prey) > 1 else "unclear"
+        limits = np.quantile(m, [0.025, 0.975])
+        rows.append((prey, skill, se, bool(responds), switching, m.mean(), *limits))
+    columns = ["prey", "skill", "skill_se", "responds", "switching", "m", "m_lower", "m_upper"]
+    table = pd.DataFrame(rows, columns=columns)
+    _report_no_response(table, tested=bool(held_out.groups))
+    if fair is not asked:
+        _report_disagreement(table, asked)
+    return table
+
+
+def _refitted(asked: Posterior, settings: ResponseSettings, diet: Diet) -> Posterior:
+    draws = usual_draws(Model(settings, diet), _CHAINS)
+    length = {"chains": _CHAINS, "draws": draws, "tune": 300}
+    model = Model(settings.model_copy(update=length), diet)
+    with collected():
+        fair = by_sampling(model, asked.seed, asked.workers)
+    if (rhat := _summary(fair)["rhat"].max()) > _UNSETTLED:
+        warn(
+            f"The fit behind the evidence has not settled (R-hat {rhat:.2f} for m), so its claims "
+            "are rough. Share m between the prey, or choose a simpler form."
+        )
+    return fair
+
+
+def _summary(posterior: Posterior) -> pd.DataFrame:
+    table = pd.DataFrame(json.loads(posterior.attrs["summary"]))
+    return table[table["parameter"] == "m"].set_index("prey")
+
+
+def _exponents(posterior: Posterior) -> np.ndarray:
+    """Over (prey, draw)."""
+    free = np.concatenate(posterior.points[..., : posterior.model.count])
+    return np.exp(posterior.model.parameters.logs(free)[0]["m"]).T
+
+
+def _clear_of_zero(draws: np.ndarray, tail: float) -> bool:
+    """No interval of a positive parameter holds 0, so look at the shape of its lower half.
+
+    It must be narrower, against the median, than for a normal that is cut off at 0 and has `tail`
+    of its mass there.
+    """
+    z, chances = stats.norm.isf(tail), [0.1, 0.5]
+    low, median = np.quantile(draws, chances)
+    cut_low, cut_median = stats.truncnorm.ppf(chances, -z, np.inf, z)
+    return bool(low / median > cut_low / cut_median)
+
+
+def _side(lower: float, upper: float) -> str:
+    return "positive" if lower > 1 else "negative" if upper < 1 else "unclear"
+
+
+def _report_no_response(table: pd.DataFrame, *, tested: bool) -> None:
+    if not tested:
+        warn(
+            "With under four rows of availability none can be held out, so no response to "
+            "availability can be shown. Add diets from more places or times."
+        )
+    elif not table["responds"].any():
+        warn(
+            "Availability does not clearly predict these diets. Do not use the fit to say how "
+            "diet would change with prey. More places and years, or a finer index, may show more."
+        )
+    elif not table["responds"].all():
+        warn(
+            f"No response to availability is shown for {listed(table['prey'][~table['responds']])}."
+            " How that part of the diet would change with prey rests on the model's form."
+        )
+
+
+def _report_disagreement(table: pd.DataFrame, asked: Posterior) -> None:
+    """Name the prey whose m, in the fit that was asked for, says what the evidence does not."""
+    summary = _summary(asked)
+    values = dict(zip(asked.model.diet.prey, _exponents(asked)[:, 0], strict=True))
+    odd = {}
+    for row in table.itertuples():
+        label = next((name for name in (row.prey, "") if name in summary.index), None)
+        if label is None:
+            m = lower = upper = values[row.prey]
+        else:
+            m, lower, upper = summary.loc[label, ["mean", "lower", "upper"]]
+        claim = "unclear" if label is None else _side(lower, upper)
+        unsupported = claim not in ("unclear", _side(row.m_lower, row.m_upper))
+        if unsupported or not row.m_lower <= m <= row.m_upper:
+            text = f"{m:.2g} against {row.m:.2g} ({row.m_lower:.2g} to {row.m_upper:.2g})"
+            odd.setdefault(text, []).append(str(row.prey))
+    if odd:
+        warn(
+            "The fit and the evidence disagree on m, which the evidence estimates freely and with "
+            f"scatter: {'; '.join(f'{text} for {listed(prey)}' for text, prey in odd.items())}. "
+            "Quote the evidence, or fit with scatter = true and the default priors."
+        )

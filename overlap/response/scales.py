@@ -1,0 +1,59 @@
+"""The distance at which prey matter: that whose availability best predicts held-out diets."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from overlap.core.errors import InputError, collected, warn
+from overlap.core.workers import Workers, one_thread
+from overlap.density.interface import Density
+from overlap.diet.positions import around_samples
+from overlap.diet.samples import Diet, check_available
+from overlap.response.evidence import impartial
+from overlap.response.settings import ResponseSettings
+from overlap.response.skill import HeldOut
+
+_MOST_LATENT = 3000  # values of availability that are unknowns by default
+
+
+def at_best_scale(
+    diet: Diet, density: Density, settings: ResponseSettings, seed: int, workers: Workers
+) -> tuple[Diet, pd.DataFrame]:
+    """A diet that was joined to positions, with its availability; and the table of scales."""
+    scales = sorted(set(settings.scales_km or [0.0]))
+    supplies = around_samples(density, diet.supply, scales, workers)
+    with collected():  # the fit itself gives these warnings
+        resolved = settings.model_copy(update={"availability_error": "fixed"}).resolved(diet)
+    with one_thread():
+        held_out = HeldOut(*impartial(resolved, replace(diet, supply=supplies[-1])), seed)
+        deviances = [held_out.deviances(supply.mean).sum(axis=1) for supply in supplies]
+        null = held_out.null.sum(axis=1)
+    if len(scales) > 1 and not held_out.groups:
+        raise InputError("Scales cannot be compared on under four places. Give one in scales_km.")
+    best = int(np.argmin(np.sum(deviances, axis=1)))
+    skills = [held_out.share_of_null(null - deviance, null) for deviance in deviances]
+    table = pd.DataFrame(skills, columns=["skill", "skill_se"]).assign(
+        chosen=np.arange(len(scales)) == best,
+        difference_se=[held_out.share_of_null(d - deviances[best], null)[1] for d in deviances],
+    )
+    table.insert(0, "scale_km", scales)
+    supply = supplies[best]
+    if _carries_error(density, settings, supply.mean.size):
+        (supply,) = around_samples(density, diet.supply, [scales[best]], workers, drawn=True)
+    diet = replace(diet, supply=supply)
+    check_available(diet)
+    return diet, table
+
+
+def _carries_error(density: Density, settings: ResponseSettings, values: int) -> bool:
+    if not density.draws or settings.availability_error == "fixed":
+        return False
+    if settings.availability_error is None and values > _MOST_LATENT:
+        warn(
+            f"With {values:,} values of availability, each is held at its estimate, and its error "
+            "counts as scatter. Then a is on the survey's scale. Set availability_error = 'latent' "
+            "and scatter = true to make them unknowns, which takes much longer."
+        )
+        return False
+    return True
