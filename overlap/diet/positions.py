@@ -15,11 +15,10 @@ from overlap.core.periods import Axes, period_table, period_texts
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density, Sea
 from overlap.density.sweep import Frame, Gauge, Keep, Reading, sweep
-from overlap.diet.supply import Supply, period_labels
+from overlap.diet.supply import BLOCK, POSITION, Supply, period_labels
 from overlap.tables import Table
 from overlap.tables.places import read_positions
 
-POSITION, BLOCK = "lon_lat", "map_block"  # keys, beside those of time
 _BLOCKS_ACROSS = 6
 _NEAR_CELLS, _NEAR_KM = 1.5, 10  # from a sample to the centre of a cell that may stand for its own
 
@@ -57,7 +56,7 @@ class Coverage:
         inside = met.any(axis=1)
         side = np.ptp(points[inside], axis=0).max() * 1.001 / _BLOCKS_ACROSS or 1.0
         squares = np.where(inside[:, None], points - points[inside].min(axis=0), 0) // side
-        keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f} {y:.0f}" for x, y in squares]})
+        keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f}-{y:.0f}" for x, y in squares]})
         table = replace(table, cells=table.cells.assign(**keys))
         periods = period_labels(table, self.sea.seasons)
         for name, known in self.axes.items():

@@ -20,7 +20,7 @@ from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
 from overlap.diet.shares import are_shares, as_counts
 from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predators
-from overlap.diet.supply import KEYS, Supply, period_labels, usual_key
+from overlap.diet.supply import KEYS, POSITION, Supply, period_labels, row_labels, usual_key
 from overlap.diet.trials import as_trials
 from overlap.tables import Source, Table, label_key, plain, read_table
 from overlap.tables.places import read_positions
@@ -147,7 +147,7 @@ def read_diet(diet: Source | xr.DataArray, availability: Any, settings: DietSett
     if shares := are_shares(eaten, settings, table.label):
         sizes = None if settings.sample_size is None else _per_sample(table, settings.sample_size)
         eaten = as_counts(eaten, sizes, table.label)
-    labels = keys.astype(str).agg(" ".join, axis=1)
+    labels = row_labels(keys)
     repeat = labels.groupby(labels).cumcount()
     labels = labels.mask(repeat > 0, labels + " #" + (repeat + 1).astype(str))
     row = _rows_met(table, keys, labels, supply, settings)
@@ -183,15 +183,16 @@ def _rows_met(
     found = (row >= 0) & ~np.isnan(supply.mean[row]).any(axis=1)
     if not found.all():
         lost = [f"row {number} ({label})" for number, label in labels[~found].items()]
+        by, most = ("place and period", 8) if POSITION in keys else (listed(keys), 40)
         message = (
             f"{len(lost)} of {len(found)} samples in {table.label} have no availability of every "
-            f"prey for their {listed(keys)}"
+            f"prey for their {by}"
         )
         if settings.unmatched == "error" or not found.any():
             raise InputError(
-                f"{message}: {listed(lost, 40)}. Correct them, or set unmatched = 'drop'."
+                f"{message}: {listed(lost, most)}. Correct them, or set unmatched = 'drop'."
             )
-        warn(f"{message}, and were left out: {listed(lost, 40)}.")
+        warn(f"{message}, and were left out: {listed(lost, most)}.")
     return np.where(found, row, -1)
 
 

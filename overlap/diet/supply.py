@@ -30,11 +30,16 @@ KEYS = (
     "area",
     "date",
 )
+POSITION, BLOCK = "lon_lat", "map_block"  # the keys of place, for samples at their own positions
 
 
 def usual_key(column: str) -> str | None:
     """The usual name of a key column, if it has one."""
     return next((key for key in KEYS if plain(column) in spellings(key)), None)
+
+
+def row_labels(keys: pd.DataFrame) -> pd.Series:
+    return keys.drop(columns=BLOCK, errors="ignore").astype(str).agg(" ".join, axis=1)
 
 
 def period_labels(table: Table, seasons: Seasons) -> pd.DataFrame:
@@ -105,7 +110,7 @@ class Supply:
 
     @property
     def labels(self) -> list[str]:
-        return self.keys.astype(str).agg(" ".join, axis=1).tolist()
+        return row_labels(self.keys).tolist()
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:

@@ -12,9 +12,9 @@ from overlap.core.seeds import generator
 from overlap.core.workers import Workers, one_thread
 from overlap.density.interface import Density
 from overlap.diet.availability import Availability
-from overlap.diet.positions import POSITION
 from overlap.diet.samples import Diet, read_diet
 from overlap.diet.settings import Measure
+from overlap.diet.supply import POSITION
 from overlap.response import adequacy
 from overlap.response.estimation import by_likelihood, by_sampling, check_never_zero, usual_draws
 from overlap.response.forms import FormName

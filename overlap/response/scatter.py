@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from overlap.diet.effects import Effect
-from overlap.diet.positions import POSITION
 from overlap.diet.samples import Diet
+from overlap.diet.supply import POSITION
 from overlap.response.forms import SCATTER
 from overlap.response.settings import ResponseSettings
 

@@ -4,8 +4,8 @@ Both predictions are of the mean diet in a group that was never seen, over its e
 the form is fitted straight to that mean, by quasi-likelihood, which takes a fraction of a second.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from overlap.response.model import Model
 from overlap.response.parameters import FREE_M
 from overlap.response.settings import ResponseSettings
 
-_FOLDS, _FEWEST_GROUPS = 5, 4
+_FOLDS, _REPEATS, _FEWEST_GROUPS = 5, 8, 4
 _TIMES = (*TIME, "month", "date")
 _LEAST_LOG_MEAN = -40.0  # against the mean amount
 
@@ -66,11 +66,7 @@ class HeldOut:
             Model(_for_the_mean(settings), diet),
             settings.family.deviance_power,
         )
-        self.groups, self._random = held_out_groups(diet), generator(seed, "folds")
-        self._folds = [
-            self._random.permutation(groups.max() + 1)[groups] % _FOLDS
-            for groups in self.groups.values()
-        ]
+        self.groups, self._seed = held_out_groups(diet), seed
         self._unit = np.nanmean(diet.eaten)
         self._y = np.nan_to_num(diet.eaten) / self._unit
         self._counted = ~np.isnan(diet.eaten) & ((self._y > 0) | (self._power < 2))
@@ -108,13 +104,19 @@ class HeldOut:
         start = np.zeros(model.size)
         start[: model.count] = model.parameters.priors.quantiles(np.full(model.count, 0.5))
         start = self._fitted(log_n, np.ones(len(self._y)), start)
-        found = np.full(self._y.shape, np.nan)
-        for numbers in product(*map(np.unique, self._folds)) if self._folds else ():
-            alike = np.equal(self._folds, np.array(numbers)[:, None])
-            held, seen = alike.all(axis=0), ~alike.any(axis=0)
-            if held.any():
-                found[held] = self._each(self._fitted(log_n, seen, start), log_n)[0][held]
-        return found[:, : log_n.shape[1]]
+        found = np.full(self._y.shape, 0.0 if self.groups else np.nan)
+        for held, seen in self._splits():
+            found[held] += self._each(self._fitted(log_n, seen, start), log_n)[0][held]
+        return found[:, : log_n.shape[1]] / _REPEATS
+
+    def _splits(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The samples to predict, and those to fit. Repeats take out the luck of the folds."""
+        random = generator(self._seed, "folds")
+        for _ in range(_REPEATS if self.groups else 0):
+            folds = [random.permutation(of.max() + 1)[of] % _FOLDS for of in self.groups.values()]
+            for numbers in np.unique(folds, axis=1).T:
+                alike = np.equal(folds, numbers[:, None])
+                yield alike.all(axis=0), ~alike.any(axis=0)
 
     @cached_property
     def null(self) -> np.ndarray:
