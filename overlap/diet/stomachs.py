@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -97,7 +98,7 @@ def with_predators(
     aliases = {**items.aliases, **predators.aliases} | {
         part: [own[part]] if part in own else [] for part in ITEM_PARTS
     }
-    label = f"{items.label} (with {predators.label})"
+    label = f"{items.label} (with {Path(predators.label).name})"
     usage = announce(Usage(label, list(cells.columns)))
     return Table(label, cells, 0, aliases, items.reading, usage), [both[key] for key in keys]
 
