@@ -3,18 +3,15 @@
 Usage: python benchmarks/against_release.py STUDY [REVISION]
 """
 
-import io
 import os
 import re
-import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
-from common import watched
+from common import ROOT, unpack_release, watched
 
-ROOT, STUDY = Path(__file__).resolve().parent.parent, Path(sys.argv[1]).resolve()
+STUDY = Path(sys.argv[1]).resolve()
 REVISION = sys.argv[2] if len(sys.argv) > 2 else "6c1f4dc"  # release 0.1.0
 
 
@@ -36,11 +33,7 @@ def run(code, study, out):
 
 with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch)
-    archive = subprocess.run(
-        ["git", "archive", REVISION], cwd=ROOT, check=True, stdout=subprocess.PIPE
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / "release", filter="data")
+    unpack_release(REVISION, folder / "release")
     for name, study in {
         "as written": STUDY,
         "without its formula": without_formula(folder),

@@ -1,8 +1,10 @@
 """What the benchmarks share: the real data, R, clocks and memory."""
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import time
 import warnings
 from pathlib import Path
@@ -15,6 +17,7 @@ from overlap.surface.resampling import Resampling
 from overlap.surface.settings import Uncertainty
 
 warnings.simplefilter("ignore", overlap.OverlapWarning)
+ROOT = Path(__file__).resolve().parent.parent
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 DRAWS = 200
 FORMULA = "te(x, y, k=12) + te(x, y, year, k=4) + s(log(depth), k=8) + f(year) + f(quarter)"
@@ -46,6 +49,13 @@ def north_sea():
         "surface": {"formula": FORMULA},
         "progress": False,
     }
+
+
+def unpack_release(revision, folder):
+    command = ["git", "archive", revision]
+    archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
 
 
 def run_r(script, *arguments):

@@ -22,6 +22,7 @@ seconds, fit = timed(
     diet,
     availability,
     model="composition",
+    availability_error="latent",
     priors=priors,
     jobs=1,
     progress=False,

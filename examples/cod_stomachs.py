@@ -18,7 +18,7 @@ study["response"]["diet"] = folder / study["response"]["diet"]
 results = overlap.run_study(study, "cod_stomachs")
 
 fit = overlap.load_response(results / "response/posterior.nc")
-print(fit.summary())
+print(fit.summary(), fit.evidence(), sep="\n")
 typical = fit.inference.constant_data["availability"].median("row")
 shares = fit.predict(typical, covariates={"length": [200, 400, 600, 900]})  # mm
 print(overlap.summarise(shares))

@@ -51,7 +51,7 @@ def one_prey(count=12):
     return pd.DataFrame({"site": range(count), "cod": random.poisson(2 * supply["mean"])}), supply
 
 
-LINEAR = {"model": "rate", "priors": {"t": 0, "m": 1, "a": "gamma(2, 1)"}}
+LINEAR = {"model": "rate", "priors": {"t": 0, "m": 1, "a": "gamma(2, 1)"}, "scatter": False}
 
 
 def model_of(diet, supply, **settings):

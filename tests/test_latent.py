@@ -19,7 +19,7 @@ def test_the_prior_has_the_log_mean_and_whole_covariance_of_the_draws():
     diet, draws = tables("joint")
     latent = model_of(diet, draws, model="rate").latent
     z = np.random.default_rng(1).normal(size=(20_000, 12))
-    ours = latent.log_n(latent.errors(z))[:, 1:].reshape(-1, 9)
+    ours = latent.log_n(latent.correlation.correlated(z).reshape(-1, 4, 3))[:, 1:].reshape(-1, 9)
     theirs = np.log(draws.transpose("draw", "site", "prey")[:, 1:]).values.reshape(-1, 9)
     np.testing.assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), atol=0.01)
     np.testing.assert_allclose(np.cov(ours.T), np.cov(theirs.T), rtol=0.05)
@@ -30,7 +30,23 @@ def test_what_few_draws_cannot_span_is_kept_as_independent_error(own):
     random = np.random.default_rng(1)
     common = np.repeat(random.normal(size=(100, 4)), 250, axis=1)
     draws = np.sqrt(1 - own) * common + np.sqrt(own) * random.normal(size=(100, 1000))
-    assert Correlation.of(stats.zscore(draws, ddof=1)).own == pytest.approx(own, abs=0.06)
+    found = Correlation.of(stats.zscore(draws, ddof=1))
+    assert np.mean(found.own_sd**2) == pytest.approx(own, abs=0.06)
+
+
+@pytest.mark.parametrize("count", [40, 200])
+def test_each_value_keeps_its_own_variance_and_its_own_part_of_it(count):
+    """One prey's error is shared by all sites, and the other's by none."""
+    random = np.random.default_rng(1)
+    draws = random.normal(size=(count, 200, 2))
+    draws[..., 0] = 0.05**0.5 * draws[..., 0] + 0.95**0.5 * random.normal(size=(count, 1))
+    found = Correlation.of(stats.zscore(draws.reshape(count, -1), ddof=1))
+    root = found.correlated(np.eye(400))
+    matrix = root.T @ root
+    np.testing.assert_allclose(np.diag(matrix), 1)
+    np.testing.assert_allclose(found.own_sd.reshape(-1, 2).mean(axis=0) ** 2, [0.05, 1], atol=0.04)
+    np.testing.assert_allclose(found.solve(matrix), np.eye(400), atol=1e-8)
+    np.testing.assert_allclose(found.inverse_blocks(2)[3], np.linalg.inv(matrix)[6:8, 6:8])
 
 
 @pytest.mark.slow
@@ -64,7 +80,8 @@ def test_gamma_availability_is_integrated_out_correctly():
     # Given a, the latent values are gamma and the counts negative binomial.
     a = random.gamma(100, 0.02, (500, 1))
     ratio = random.gamma(4 + diet["cod"].to_numpy(), 1 / (4 + a * supply["mean"].to_numpy()))
-    found = RowIntegral(model, np.hstack([np.log(a), np.log(ratio) * 2]), random).pointwise()
+    points = np.hstack([np.log(a), np.log(ratio) * 2])
+    found = RowIntegral(model, points, model.met(points, None), random).pointwise()
     exact = stats.nbinom.logpmf(diet["cod"], 4, 4 / (4 + a * supply["mean"].to_numpy()))
     assert abs((found - exact).mean()) < 0.015
     assert (found - exact).std() < 0.1
@@ -85,6 +102,7 @@ def test_leave_one_out_is_exact_with_errors_that_rows_share():
         model="rate",
         likelihood="lognormal",
         priors=priors,
+        availability_error="latent",
         **SHORT,
     )
     precision = np.linalg.inv(np.cov(logs.T) + 0.5**2 + 0.3**2 * np.eye(count))

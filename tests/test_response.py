@@ -108,14 +108,13 @@ def test_gradients_are_finite_and_agree_with_differences(error, settings):
     diet, supply = tables(error)
     diet.loc[1, [*PREY, "unknown"]], diet.loc[2, "cod"] = 0, np.nan
     model = model_of(diet, supply, **settings)
-    point = np.random.default_rng(1).normal(0, 0.5, model.size)
+    size = model.centring.size
+    point = np.random.default_rng(1).normal(0, 0.5, size)
 
     def density(at):
         return model.log_posterior(at, model.log_n)
 
-    numeric = [
-        (density(point + h)[0] - density(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(model.size)
-    ]
+    numeric = [(density(point + h)[0] - density(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(size)]
     np.testing.assert_allclose(density(point)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
@@ -236,6 +235,7 @@ def test_poor_mixing_and_misfit_are_reported():
             overlap.published_table("seal_diet"),
             overlap.published_table("seal_availability"),
             model="composition",
+            scatter=False,
             **SHORT | {"draws": 20, "tune": 50},
         )
     said = " ".join(str(warning.message) for warning in caught)

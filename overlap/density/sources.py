@@ -63,7 +63,8 @@ def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
     if isinstance(given, xr.DataArray):
         if wanted not in (None, given.name):
             warn(f"variable = '{wanted}' has no effect, since the cube is a single array.")
-        name = "prey" if given.name is None else str(given.name)
+        unnamed = "density" if "prey" in given.coords else "prey"
+        name = unnamed if given.name is None else str(given.name)
         dataset, wanted = given.to_dataset(name=name), name
     else:
         dataset = open_maps(given, wanted)

@@ -126,7 +126,13 @@ def _join_keys(
     whole = [
         c for c in both if predators.text(both[c]).notna().all() and items.text(c).notna().all()
     ]
-    found = [column for column in whole if tell_apart([column])] or whole
+    # A weight or a length may be unique by chance, but the items will not share it.
+    matched = {
+        c: _identities(items, [c]).isin(_identities(predators, [both[c]])).mean() for c in whole
+    }
+    whole = [column for column in whole if matched[column] > 0.5]
+    alone = [column for column in whole if tell_apart([column])]
+    found = sorted(alone, key=matched.__getitem__, reverse=True)[:1] or whole
     if not tell_apart(found):
         raise InputError(
             f"{predators.label} must have one row for each predator, but the columns that it "
@@ -158,9 +164,10 @@ def _report_regurgitated(predators: Table, settings: DietSettings) -> None:
     if column is None or plain(column) in map(plain, settings.where):
         return
     marks = predators.codes(column).dropna().map(label_key)
-    if count := int((~marks.isin(FALSE)).sum()):
+    if count := len(marked := marks[~marks.isin(FALSE)]):
+        values = ", ".join(mark if mark.isdecimal() else repr(mark) for mark in marked.unique())
         warn(
             f"{predators.label}: {count:,} predators had regurgitated, and are used as they are, "
             f"so their intake is too low. To leave them out, set where = {{ {column} = "
-            f"{{ but = [{', '.join(map(repr, sorted(set(marks) - set(FALSE))))}] }} }}."
+            f"{{ but = [{values}] }} }}."
         )

@@ -35,12 +35,15 @@ def sample(
     length: Length,
     random: np.random.Generator,
     workers: Workers,
+    *,
+    few: bool,
 ) -> dict[str, np.ndarray]:
     """`point`, `diverging` and `energy` over (chain, draw, ...), the same for any number of jobs.
 
     Chains move in coordinates where the density is near standard normal around the highest of its
     `peaks`. If it has very many values, that holds for the `leading` ones only. The others should
-    be near standard normal as they are.
+    be near standard normal as they are. Unless there are `few` values, the many normal ones would
+    hide those that are not, so the posterior is never taken as easy.
     """
     centre = max(peaks, key=lambda found: found[0])[1]
     dense = len(centre) if len(centre) <= _MOST_WHITENED else leading
@@ -57,7 +60,7 @@ def sample(
         value, gradient = log_density(centre + spread @ white)
         return value, back @ gradient
 
-    run = _nuts(density, starts, length, random, workers, few=leading == len(centre))
+    run = _nuts(density, starts, length, random, workers, few=few)
     return run | {"point": np.stack([centre + chain @ back for chain in run["point"]])}
 
 
@@ -77,7 +80,6 @@ def _nuts(
     *,
     few: bool,
 ) -> dict[str, np.ndarray]:
-    """Unless there are `few` values, the many normal ones would hide those that are not."""
     size = starts.shape[1]
     easy = few and _near_normal(density, size, random) and not length.careful
 

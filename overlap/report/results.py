@@ -17,6 +17,7 @@ from overlap.tables.write import unguarded
 
 POSTERIOR_FILE = "response/posterior.nc"
 EVIDENCE_FILE = "response/evidence.csv"
+SCATTER_FILE = "response/scatter.csv"
 SCALES_FILE = "response/scales.csv"
 TAKE_FILE = "layers/take.nc"
 COAST_FILE = "layers/coast.gpkg"

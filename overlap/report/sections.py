@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from overlap.report.eating import mass_unit, take_basis
-from overlap.report.results import EVIDENCE_FILE, SCALES_FILE, Results
+from overlap.report.results import EVIDENCE_FILE, SCALES_FILE, SCATTER_FILE, Results
 from overlap.report.tables import Table, from_file, last_period, tabled
 from overlap.report.words import unit_words
 
@@ -117,9 +117,7 @@ def _overlap(results: Results) -> Iterator[Section]:
 def _response(results: Results) -> Iterator[Section]:
     facts, file = results.stages["response"], "response/parameters.csv"
     parameters, found = results.names.shown(results.table(file)), facts["diagnostics"]
-    meanings = parameters["parameter"].map(_PARAMETERS)
-    of_scatter = parameters["parameter"].str.startswith("scatter:")
-    parameters.insert(1, "meaning", meanings.mask(of_scatter, "differences for other reasons"))
+    parameters.insert(1, "meaning", parameters["parameter"].map(_PARAMETERS))
     checks = "Predictive checks; a p near 0 or 1 is a misfit."
     evidence = {
         EVIDENCE_FILE: "What the diets show, allowing for scatter and with m free. Skill is the "
@@ -136,6 +134,9 @@ def _response(results: Results) -> Iterator[Section]:
         tabled(parameters, "Parameters with 95% intervals.", file),
         from_file(results, "response/checks.csv", checks),
     ]
+    if results.has(SCATTER_FILE):
+        caption = "Scatter: how much diets differ for other reasons, as SDs on the log scale."
+        tables.insert(-1, from_file(results, SCATTER_FILE, caption))
     text = "The curves are the model's: trust them only for prey that respond. "
     if "rhat" in found:
         priors = pd.DataFrame(

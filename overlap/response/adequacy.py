@@ -93,6 +93,8 @@ def _report_influence(posterior: Posterior) -> None:
     logs = centred(model.parameters.slot_logs(free))
     scores = logs / np.maximum(logs.std(axis=0), 1e-12)
     pointwise = centred(np.array([found[0] for found in posterior.evaluated(steps)])) / scale
+    # More weight on all samples alike loosens the random effects, and is no difference of groups.
+    pointwise -= pointwise.mean(axis=1, keepdims=True)
 
     def moves(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """In SDs over (group, parameter); and their variance, less the draws' own noise."""

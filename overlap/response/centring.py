@@ -19,7 +19,7 @@ from overlap.response.parameters import Term
 if TYPE_CHECKING:
     from overlap.response.model import Model
 
-_TINY = 1e-9
+_TINY, _MOST_LEADING = 1e-9, 250
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,11 @@ class Centring:
     def __init__(self, model: "Model") -> None:
         self._model, diet = model, model.diet
         self._loadings = model.latent.correlation.loadings if model.latent else np.zeros((0, 0))
-        self.leading = model.count + self._loadings.shape[1]
-        self.size = model.size + self._loadings.shape[1]
+        factors = self._loadings.shape[1]
+        self._splits, self.size = [model.count, model.count + factors], model.size + factors
+        # So much is known of the effects with few groups that they stay tied to the parameters.
+        ends = [term.span.stop for term in model.random_terms if term.span.stop <= _MOST_LEADING]
+        self.leading = max(ends, default=model.count) + factors
         layers: list[tuple[Term | None, np.ndarray]] = [
             (term, term.design) for term in model.random_terms if model.parameters.on_attack(term)
         ]
@@ -75,7 +78,7 @@ class Centring:
     def __call__(self, sampled: Array, log_n: Array, shear: Array) -> tuple[Array, Array]:
         """The point, and the log density of all but its parameters in the sampler's coordinates."""
         model, latent = self._model, self._model.latent
-        free, factors, rest = jnp.split(sampled, [model.count, self.leading])
+        free, factors, rest = jnp.split(sampled, self._splits)
         raw, point = jnp.concatenate([free, rest]), jnp.concatenate([free, jnp.zeros_like(rest)])
         logs = model.parameters.logs(free, shear)[0]
         information = model.likelihood.information(logs)

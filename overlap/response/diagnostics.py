@@ -3,6 +3,7 @@
 import numpy as np
 
 from overlap.core.errors import listed, warn
+from overlap.response.forms import SCATTER
 from overlap.response.parameters import Parameters
 
 RHAT, ESS, DIVERGENT = 1.01, 400, 0.005
@@ -42,6 +43,7 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
     before = parameters.priors.quantiles(np.tile(chances, (free.shape[1], 1)).T)
     after, width = np.quantile(free, chances, axis=0), before[2] - before[0]
     idle = (after[2] - after[0] > 0.75 * width) & (abs(after[1] - before[1]) < 0.3 * width)
+    idle &= [not slot.name.startswith(f"{SCATTER}:") for slot in parameters.slots]  # no finding
     if idle.any():
         warn(
             "The posterior only repeats its prior for "

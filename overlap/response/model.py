@@ -147,6 +147,7 @@ class Model:
             length,
             random,
             workers,
+            few=self.size == self.count,
         )
         return run | {"point": self.points(run["point"], log_n)}
 

@@ -21,6 +21,7 @@ from overlap.inference.libraries import for_arviz
 from overlap.response.adequacy import predictive_checks
 from overlap.response.evidence import evidence_of
 from overlap.response.fitted_rows import ERROR_FACTORS, FittedRows
+from overlap.response.forms import SCATTER
 from overlap.response.likelihoods import LIKELIHOODS, Likelihood
 from overlap.response.posterior import FORMAT_VERSION, Posterior
 from overlap.response.predict import Response
@@ -122,9 +123,14 @@ class ResponseFit(Response):
         dic = {name: float(terms[name]) for name in ("dic", "p_dic") if name in terms}
         return self._record("diagnostics") | dic
 
-    def summary(self) -> pd.DataFrame:
-        """A row per free parameter and prey: mean, sd, lower, upper, ess and rhat."""
-        return pd.DataFrame(self._record("summary"))
+    def summary(self, *, scatter: bool = False) -> pd.DataFrame:
+        """A row per free parameter and prey: mean, sd, lower, upper, ess and rhat.
+
+        With `scatter`, the rows are those of the SDs of scatter instead.
+        """
+        table = pd.DataFrame(self._record("summary"))
+        wanted = table["parameter"].str.startswith(f"{SCATTER}:") == scatter
+        return table[wanted].reset_index(drop=True)
 
     def evidence(self) -> pd.DataFrame:
         """What the diets show about each prey, allowing for scatter and with m free.

@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.8  # groups for each member, at which the members are mostly alo
 def scatter_groupings(
     settings: ResponseSettings, diet: Diet, taken: list[np.ndarray]
 ) -> list[tuple[Effect, np.ndarray]]:
-    """Those that can be told apart, each with the samples' groups; but none that is `taken`."""
+    """Those that can be told apart and are not `taken`, coarsest first, with each sample's group."""
     keys, rows = diet.supply.coords, len(diet.supply.keys)
     coarser = [[name for name in keys if name != POSITION], *([name] for name in keys)]
     found, taken = [], list(taken)
@@ -30,7 +30,7 @@ def scatter_groupings(
         if count > 1 and apart and not any(same_groups(groups, other) for other in taken):
             found.append((effect, groups))
             taken.append(groups)
-    return found
+    return sorted(found, key=lambda grouping: len(grouping[0].kept))
 
 
 def same_groups(one: np.ndarray, other: np.ndarray) -> bool:

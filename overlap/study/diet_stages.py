@@ -12,7 +12,13 @@ from overlap.diet.export import export_files
 from overlap.feeding.intake import BASELINE, mortality_index, scaled
 from overlap.feeding.take import take_by_rectangle, take_map
 from overlap.kernels.weights import Weights
-from overlap.report.results import EVIDENCE_FILE, POSTERIOR_FILE, SCALES_FILE, TAKE_FILE
+from overlap.report.results import (
+    EVIDENCE_FILE,
+    POSTERIOR_FILE,
+    SCALES_FILE,
+    SCATTER_FILE,
+    TAKE_FILE,
+)
 from overlap.response.fit import fit_diet
 from overlap.response.result import load_response
 from overlap.study.context import Facts, Stage, density_key
@@ -44,7 +50,7 @@ class ResponseStage(Stage):
 
     @staticmethod
     def files(study: Study) -> list[str]:
-        tables = ["response/parameters.csv", "response/checks.csv", EVIDENCE_FILE]
+        tables = ["response/parameters.csv", "response/checks.csv", EVIDENCE_FILE, SCATTER_FILE]
         return [*tables, *[SCALES_FILE] * study.at_positions, POSTERIOR_FILE, "export/*"]
 
     def store(self) -> Facts:
@@ -58,6 +64,8 @@ class ResponseStage(Stage):
         if run.study.at_positions:
             run.write(SCALES_FILE, fit.scales())
         run.write("response/parameters.csv", fit.summary())
+        if len(scatter := fit.summary(scatter=True)):
+            run.write(SCATTER_FILE, scatter.drop(columns="prey"))
         run.write("response/checks.csv", fit.check())
         run.write(POSTERIOR_FILE, fit.save)
         return {
