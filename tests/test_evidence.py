@@ -159,3 +159,27 @@ def test_skill_is_that_of_a_poisson_regression_with_each_site_left_out():
     np.testing.assert_allclose(held_out.null.ravel(), deviance(np.ones((5, 1))), rtol=0.01)
     ours = held_out.deviances(n[:, None]).ravel()
     np.testing.assert_allclose(ours, deviance(np.c_[np.ones(5), np.log(n)]), rtol=0.01)
+
+
+def test_a_rare_preys_skill_does_not_depend_on_how_much_of_another_is_eaten():
+    random = np.random.default_rng(1)
+    supply = pd.DataFrame(random.lognormal(0, 0.8, (40, 2)), columns=PREY[:2]).rename_axis("site")
+    cod, skills = random.poisson(2 * supply["cod"]), []
+    for many in (2, 2000):
+        diet = supply.assign(cod=cod, sprat=random.poisson(many * supply["sprat"]))
+        model = model_of(diet, supply, model="rate", priors={"t": 0})
+        held_out = HeldOut(model.settings, model.diet, 1)
+        skills.append(1 - held_out.deviances(supply.values)[:, 0].sum() / held_out.null[:, 0].sum())
+    assert skills[1] == pytest.approx(skills[0], abs=0.02)
+    assert skills[0] > 0.4
+
+
+@pytest.mark.slow
+def test_no_response_is_claimed_to_a_prey_that_never_varies():
+    random = np.random.default_rng(1)
+    supply = pd.DataFrame(random.lognormal(0, 0.8, (30, 3)), columns=PREY).rename_axis("site")
+    supply["krill"] = 1.5
+    diet = 0 * supply + random.multinomial(50, shares(supply**2))
+    _, table, text = evidence(diet, supply, **COUNTS, **SHORT)
+    assert table["switching"].tolist() == ["positive", "positive", "unclear"]
+    assert "No response to availability is shown for krill" in text

@@ -149,3 +149,18 @@ def test_bering_sea_cod_eat_the_pollock_around_them(data, tmp_path):
     assert 0.03 < skill[0] < 0.1
     assert skill[np.inf] < 0.01
     assert fit.evidence()["responds"].item()
+
+
+@pytest.mark.slow
+def test_a_sample_that_a_scale_cannot_explain_is_named():
+    study = patchy_study(0)
+    values, diet = study["density"]["file"].copy(), study["response"]["diet"][:150]
+    x, y = pyproj.Proj(PLANE)(*diet.loc[0, ["lon", "lat"]])
+    cell = {"prey": "cod", "year": 2001, "x": round(x), "y": round(y)}
+    settings = {"model": "composition", "measure": "mass", "method": "ml", "starts": 1}
+    values.loc[cell] = 0
+    with pytest.raises(InputError, match="At a scale of 0 km: Prey was eaten where"):
+        overlap.fit_response(diet, opened(values), scales_km=[0, 25], **settings)
+    values.loc[cell] = 1e-20
+    with pytest.warns(OverlapWarning, match="controls the choice of scale"):
+        overlap.fit_response(diet, opened(values), scales_km=[0, 25], **settings)

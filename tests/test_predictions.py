@@ -122,9 +122,27 @@ def test_the_errors_of_the_need_and_the_count_are_carried():
         return found.mean().item(), (found.std() / found.mean()).item()
 
     assert total(need_sd=2) == pytest.approx((2000, 0.2), rel=0.01)
-    assert total(animals_sd=30) == pytest.approx((2000, 0.3), rel=0.01)
+    assert total(animals_sd=60) == pytest.approx((2000, 0.3), rel=0.01)
     assert total(animals_sd={"a": 30, "b": 30}) == pytest.approx((2000, 0.3 / 2**0.5), rel=0.05)
     both = np.sqrt(1.04 * 1.09 - 1)
-    assert total(need_sd=2, animals_sd=30) == pytest.approx((2000, both), rel=0.05)
+    assert total(need_sd=2, animals_sd=60) == pytest.approx((2000, both), rel=0.05)
     taken = feeding.scenario_consumption(even, met, {"poor": {"cod": 0.25}}, **given, need_sd=2)
     np.testing.assert_allclose((taken[1] / taken[0]).sel(prey="cod"), 0.4)
+
+
+@pytest.mark.slow
+def test_spread_beyond_the_stated_error_is_kept_at_a_fitted_row(shared_error):
+    fit, draws, _, _ = shared_error
+    doubt = xr.DataArray(np.random.default_rng(1).lognormal(0, 2, 300), dims="draw")
+    usual, doubted = (fit.aligned(given.sel(year=2001))[0] for given in (draws, draws * doubt))
+    assert np.log(doubted / usual).std("draw").mean() == pytest.approx(2, rel=0.15)
+
+
+def test_each_group_meets_its_own_need_whatever_it_could_eat():
+    rate = Response.from_parameters("rate", PREY[:2], a=[0.05, 1], t=0, m=1)
+    variance = ("scatter", (0, 1), xr.DataArray([1.2**2], dims="draw"))
+    worth = xr.DataArray([2.0, 1.0], {"prey": PREY[:2]})
+    found = intake_over_groups(rate.form, *rate.aligned([1, 1]), [variance], worth).squeeze()
+    z, weights = special.roots_hermitenorm(60)
+    rare = weights @ special.expit(np.log(0.1) + 2**0.5 * 1.2 * z) / weights.sum()
+    np.testing.assert_allclose(found, [rare, 1 - rare], rtol=0.02)

@@ -193,3 +193,35 @@ def test_a_row_of_units_holds_no_date_and_no_label_of_the_data(first, rows, tmp_
     text = f"prey,date,amount\n{first}\ncod,2020-02-01,2\ndab,2020-02-02,3\n"
     (tmp_path / "a.csv").write_text(text)
     assert len(read_table(tmp_path / "a.csv", ["prey", "amount"]).cells) == rows
+
+
+def test_a_predators_weight_is_never_the_amount_nor_are_its_units():
+    wide = pd.DataFrame({"year": [2020, 2021], "herring": [3, 4], "weight": [1.2, 900]})
+    settings = {"samples": None, "other": None, "prey": ["herring"]}
+    assert read(wide.assign(unit=["kg", "g"]), **settings).eaten.tolist() == [[3], [4]]
+    long = wide.rename(columns={"herring": "eaten"}).assign(prey="herring")
+    assert read(long, **settings).eaten.tolist() == [[3], [4]]
+    assert read(long.rename(columns={"eaten": "PreyWeight"}), **settings).eaten.sum() == 7
+
+
+def test_a_column_that_both_tables_have_can_be_the_predators(said):
+    diet = read(where={"predator_Weight": {"max": 1000}}, exposure="predator_Weight")
+    assert diet.exposure.tolist() == [900, 300, 90]
+    read(where={"Weight": {"max": 1000}})
+    assert "write predator_Weight" in said()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_nearest_taxon_has_a_species_in_any_order(order):
+    prey = ["Ammodytidae", "Ammodytes"][::order]
+    diet = read(supply=SUPPLY.set_axis(["year", *prey], axis=1))
+    assert diet.eaten[:2, :2][:, ::order].tolist() == [[0, 1], [3, 0]]
+
+
+def test_one_table_is_not_taken_for_trials_of_one_prey_when_it_has_several():
+    long = pd.DataFrame({"run": [1, 1, 2, 2], "prey": ["a", "b"] * 2, "n": 5, "e": [1, 2, 3, 4]})
+    with pytest.raises(InputError, match="no column 'sample'"):
+        trials(long, columns={"amount": "e", "mean": "n"})
+    wide = TRIALS.assign(site=list("abc")).drop(columns="tank")
+    found = trials(wide, prey=["n1", "n2"], join_on=["site"], columns={"n1": "e1", "n2": "e2"})
+    assert found[1:] == ([[2, 8], [4, 4], [8, 2]], [[1, 4], [2, 3], [3, 0]])

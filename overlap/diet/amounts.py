@@ -10,7 +10,7 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.diet.settings import DietSettings
 from overlap.diet.stomachs import ITEM_PARTS, unit_factors
 from overlap.diet.supply import KEYS
-from overlap.survey.species import key_of, latin_name, lineage
+from overlap.survey.species import is_family, key_of, latin_name, lineage
 from overlap.tables import Table, label_key, plain
 
 
@@ -59,32 +59,44 @@ def _grouped(
     """The category of each name that is in a group. A member may hold * for any letters."""
     spelt = {plain(name): name for name in categories}
     found: dict[str, str] = {}
-    related: dict[str, str] = {}
     for group, members in settings.groups.items():
         for member in members:
             pattern = "*".join(map(plain, member.split("*")))
             matches = [name for name in names if fnmatchcase(plain(name), pattern)]
-            kin = _by_aphia_id(member, names)
-            related |= dict.fromkeys(kin, spelt[plain(group)])
-            if not matches and not kin:
+            if not matches and not any(_kinship(member, name) for name in names):
                 warn(f"{label} has no '{member}', which is in the group {group}.")
             for name in matches:
                 if found.setdefault(name, spelt[plain(group)]) != spelt[plain(group)]:
                     raise InputError(f"'{name}' is in {found[name]} and {group}. Put it in one.")
-    return related | found
+    return found
 
 
-def _by_aphia_id(member: str, names: list[str]) -> list[str]:
-    """The names of a taxon and the ranks below it, where it or they are given as Aphia IDs."""
+def _kinship(member: str, name: str) -> int:
+    """If either is an Aphia ID: 3 for the same taxon, 2 for its genus, 1 for its family; or 0."""
+    if not (member.isdecimal() or name.isdecimal()):
+        return 0
+    if key_of(member) == key_of(name):
+        return 3
+    if key_of(member) in lineage(name):
+        return 1 if is_family(member) else 2
     pattern = "*".join(map(plain, member.split("*")))
-    return [
-        name
-        for name in names
-        if (member.isdecimal() or name.isdecimal())
-        and (
-            key_of(member) in lineage(name) or fnmatchcase(plain(latin_name(name) or name), pattern)
-        )
-    ]
+    return 2 * fnmatchcase(plain(latin_name(name) or name), pattern)
+
+
+def _by_aphia_id(names: list[str], categories: list[str], settings: DietSettings) -> dict[str, str]:
+    """The category that has each name's nearest kin, as a member or as its own name."""
+    groups = {plain(group): members for group, members in settings.groups.items()}
+    found = {}
+    for name in names:
+        nearest = {
+            category: max(
+                (_kinship(m, name) for m in groups.get(plain(category), [category])), default=0
+            )
+            for category in categories
+        }
+        if any(nearest.values()):
+            found[name] = max(nearest, key=nearest.__getitem__)
+    return found
 
 
 def _from_items(
@@ -102,9 +114,7 @@ def _from_items(
     distinct, spelt = names.dropna().unique().tolist(), {plain(name): name for name in categories}
     category_of = {name: spelt[plain(name)] for name in distinct if plain(name) in spelt}
     category_of |= _grouped(distinct, categories, settings, table.label)
-    ungrouped = [name for name in categories if plain(name) not in map(plain, settings.groups)]
-    for name in ungrouped:
-        category_of = dict.fromkeys(_by_aphia_id(name, distinct), name) | category_of
+    category_of = _by_aphia_id(distinct, categories, settings) | category_of
     category = names.map(category_of).astype(object)
     rest = names.notna() & category.isna()
     if rest.any():

@@ -166,7 +166,10 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
         source.get(drawn_or_estimated(source)) if isinstance(source, xr.Dataset) else source
     )
     if array is None or "prey" not in array.dims:
-        raise InputError("Availability needs a 'prey' dimension, as from compute_availability.")
+        raise InputError(
+            "Availability needs a 'prey' dimension, as from compute_availability. For samples to "
+            "meet a cube at their own positions, pass it through open_density."
+        )
     # What was selected away still says which diet samples this availability is for.
     array = array.expand_dims([key for key in KEYS if key in array.coords and not array[key].ndim])
     dims = [dim for dim in array.dims if dim not in ("prey", "draw")]

@@ -19,9 +19,9 @@ from overlap.diet.availability import read_supply
 from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
 from overlap.diet.shares import are_shares, as_counts
-from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predators
+from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predator_names, with_predators
 from overlap.diet.supply import KEYS, POSITION, Supply, period_labels, row_labels, usual_key
-from overlap.diet.trials import as_trials
+from overlap.diet.trials import as_trials, has_trial_rows
 from overlap.tables import Source, Table, label_key, plain, read_table
 from overlap.tables.places import read_positions
 from overlap.tables.reading import applied, check_read, filtered
@@ -97,6 +97,7 @@ def _read_table(
     tables = [read_table(diet, expected, "diet table")]
     if settings.samples is not None:
         tables.append(read_table(settings.samples, expected, "table of samples"))
+        tables[1] = with_predator_names(tables[1], settings)
     items, *predators = applied(reading, tables, aliases)
     items = with_item_columns(items, settings)
     if predators:
@@ -119,7 +120,7 @@ def read_both(
     if isinstance(availability, Coverage):
         report_idle(settings, ["join_on"], "on availability at the samples' positions")
         table, supply = availability.keyed(table)
-    elif one_table and not (table.find("prey") and any(map(table.find, KEYS))):
+    elif one_table and has_trial_rows(table):
         table, supply = as_trials(table, settings)
     elif one_table and "mean" in table.aliases:  # a row for each trial and prey
         supply = read_supply(table, settings.join_on or ["sample"], table)

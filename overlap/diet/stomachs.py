@@ -16,24 +16,45 @@ from overlap.tables.usage import Usage, announce
 from overlap.tables.values import FALSE
 
 ITEM_PARTS = ("prey", "amount", "units")
-_WEIGHTS = ("weight", "preyweight", "wetweight", "preymass", "wetmass")
+_WEIGHTS = ("preyweight", "preymass", "wetweight", "wetmass", "mass", "weight")
 _UNITS = ("unitwgt", "weightunit", "weightunits", "unitweight", "massunit", "massunits", "unit")
 _A_COUNT = re.compile(r"count|number|^no?$")
 
 
 def with_item_columns(table: Table, settings: DietSettings) -> Table:
     """With the columns of the amount and its units settled, before any others join them."""
-    if settings.measure == "mass" and "amount" not in (*table.aliases, *map(plain, table.columns)):
-        weight = table.find("mass", *_WEIGHTS)
-        table = table.taking("amount", weight) if weight else table
-    if "units" not in table.aliases:
-        column = table.find("units", *_UNITS)
-        counted = _A_COUNT.search(plain(table.each("amount"))) and settings.measure != "mass"
-        weighed = column and not counted and settings.measure != "count"
-        if not (weighed and table.text(str(column)).map(kilograms_in, "ignore").notna().any()):
-            return table.taking("units")
-        table = table.taking("units", str(column))
-    return table
+    weights = [c for name in _WEIGHTS for c in table.columns if plain(c) == name]
+    amount = next(iter(table.each("amount")), None)
+    counted = amount is not None and bool(_A_COUNT.search(plain(amount)))
+    of_items = [c for c in weights if c not in map(table.find, settings.sample_columns)]
+    by_mass = settings.measure == "mass" and table.find("prey") and "amount" not in table.aliases
+    if by_mass and of_items and (amount is None or counted):
+        warn(f"{table.label}: the amount is {of_items[0]}. For another, set columns.amount.")
+        table, amount, counted = table.taking("amount", of_items[0]), of_items[0], False
+    if "units" in table.aliases:
+        return table
+    column = table.find("units", *_UNITS)
+    # Beside some other weight, such as the predator's, the units may be those of that.
+    if not column or counted or settings.measure == "count" or (weights and amount not in weights):
+        return table.taking("units")
+    of_mass = table.text(column).map(_kilograms, "ignore").notna().any()
+    return table.taking("units", *[column] * bool(of_mass))
+
+
+def _kilograms(unit: str) -> float:
+    return kilograms_in(unit.split()[0])  # as in "g wet"
+
+
+def with_predator_names(predators: Table, settings: DietSettings) -> Table:
+    """With a copy of each column that the settings call predator_NAME."""
+    spelt = {f"predator{plain(column)}": column for column in predators.columns}
+    named = [*settings.named_columns, *settings.sample_columns]
+    copies = {
+        name: predators.cells[spelt[plain(name)]]
+        for name in named
+        if plain(name) in spelt and not predators.find(name)
+    }
+    return replace(predators, cells=predators.cells.assign(**copies))
 
 
 def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
@@ -46,12 +67,15 @@ def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
             usual = names.dropna().iloc[0]
             warn(f"{table.about('units')} is empty for {lacking:,} amounts, taken as {usual}.")
         return np.ones(len(weighed))
-    sizes = names.map(kilograms_in, "ignore").astype(float)
+    sizes = names.map(_kilograms, "ignore").astype(float)
     table.refuse(
-        sizes.isna() & weighed, "units", "where units differ each needs one such as g or mg"
+        sizes.isna() & weighed,
+        "units",
+        "where units differ each needs one such as g or mg. "
+        "If these are not the amount's, set columns.units to ''",
     )
     usual = names.mode().iloc[0]
-    factors = (sizes / kilograms_in(usual)).fillna(1).to_numpy()
+    factors = (sizes / _kilograms(usual)).fillna(1).to_numpy()
     if (changed := factors != 1).any():
         warn(
             f"{table.about('units')}: {changed.sum():,} amounts in "
@@ -70,7 +94,14 @@ def with_predators(
     own = {part: column for part in ITEM_PARTS if (column := items.find(part))}
     theirs = {plain(column): column for column in predators.columns}
     both = {c: theirs[plain(c)] for c in items.columns if plain(c) in theirs}
-    predators = _without(predators, [both.pop(c) for c in own.values() if c in both])
+    clashing = [both.pop(column) for column in own.values() if column in both]
+    for name in {*settings.where, *settings.sample_columns}:
+        if plain(name) in map(plain, clashing):
+            warn(
+                f"Both tables have {name}, and the item's is used. For the other, write "
+                f"predator_{name}."
+            )
+    predators = _without(predators, clashing)
     # A column that is only compared does not count as read.
     compared = replace(items, usage=Usage()), replace(predators, usage=Usage())
     keys = _join_keys(*compared, both, settings)

@@ -237,11 +237,13 @@ class Supply:
         each = np.broadcast_to(chances[:, None, None], (count, *self.mean.shape))
         return self._quantiles(random.permuted(each, axis=0))
 
-    @property
-    def median(self) -> np.ndarray:
-        return self._quantiles(0.5) if self.draws is None else np.median(self.draws, axis=0)
+    def quantiles(self, chances: Sequence[float]) -> np.ndarray:
+        """Over (chance, row, prey)."""
+        if self.draws is not None:
+            return np.quantile(self.draws, chances, axis=0)
+        return self._quantiles(np.reshape(chances, (-1, 1, 1)))
 
-    def _quantiles(self, chance: np.ndarray | float) -> np.ndarray:
+    def _quantiles(self, chance: np.ndarray) -> np.ndarray:
         if self.gamma:
             k = 1 / np.maximum(self.cv, 1e-4) ** 2
             return self.mean * np.maximum(special.gammaincinv(k, chance) / k, 1e-12)

@@ -13,6 +13,16 @@ from overlap.tables import Table
 _TRIAL = "table_row"
 
 
+def has_trial_rows(table: Table) -> bool:
+    """Whether a table that is both diet and availability has one row for each trial."""
+    if table.find("prey"):
+        return table.text("prey").nunique() < 2 and (
+            "mean" in table.aliases or not table.find("mean")
+        )
+    names_prey = set(table.aliases) - {"amount", "mean", "prey", "sample", "units"}
+    return "mean" in table.aliases or not names_prey
+
+
 def as_trials(table: Table, settings: DietSettings) -> tuple[Table, Supply]:
     """The table with a key for each row and a column for each prey; and what was offered."""
     eaten = table.each("amount")

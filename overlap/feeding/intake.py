@@ -1,5 +1,6 @@
 """Consumption from a functional response and an energy need (Smout 2005, section 4.2.5)."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,7 +59,8 @@ def consumption(
         The predators' values, if the response has effects.
     need_sd, animals_sd
         The standard errors of `need` and `animals`, which are then lognormal. One number is an
-        error that all sites share; one for each site gives independent errors.
+        error that all sites share, and for animals by site is that of their total. One for each
+        site gives independent errors.
     seed
         Of those errors.
 
@@ -72,44 +74,41 @@ def consumption(
     >>> consumption(even, [1, 1], energy_density=[500, 1500], need=5000).values.ravel().tolist()
     [2.5, 2.5]
     """
-    diet = response.predict(availability, average=True, covariates=covariates)
-    diet, density, need, other, animals = together(
-        diet,
-        along_prey(energy_density, response.prey, "energy_density", above=0),
-        *(
-            by_site(v, name, diet)
-            for name, v in (("need", need), ("other", other), ("animals", animals))
-        ),
+    density = along_prey(energy_density, response.prey, "energy_density", above=0)
+    worth = xr.ones_like(density) * energy_per_unit(response, density, item_mass)
+    diet = response.at(covariates).mean_shares(availability, worth)
+    need, other, animals = (
+        by_site(value, name, diet)
+        for name, value in (("need", need), ("other", other), ("animals", animals))
     )
-    energy = diet * energy_per_unit(response, density, item_mass)
-    total = energy.sum("prey", skipna=False)
+    _, need, other = together(diet, need, other)
     if starved := int((response.available(availability) == 0).all("prey").sum()):
         warn(f"In {starved:,} cases no prey at all is available, so consumption is NaN.")
-    each = _with_error(checked(need - other, "need less other"), need_sd, "need_sd", diet, seed)
-    animals = _with_error(animals, animals_sd, "animals_sd", diet, seed)
-    energy, total, each, animals, density = together(energy, total, each, animals, density)
-    wanted = each * animals * checked(days, "days")
-    return (
-        (energy / total.where(total > 0) * wanted / density)
-        .transpose(..., "prey", "draw")
-        .rename("consumption")
-    )
+    each = checked(need - other, "need less other")
+    each_error = _error(each, need_sd, "need_sd", diet, seed)
+    of_total = "site" in animals.dims and np.isscalar(animals_sd)
+    stated = animals.sum("site") if of_total else animals
+    count_error = _error(stated, animals_sd, "animals_sd", diet, seed)
+    diet, density, *factors = together(diet, density, each, each_error, animals, count_error)
+    wanted = math.prod(factors) * checked(days, "days")
+    return (diet * wanted / density).transpose(..., "prey", "draw").rename("consumption")
 
 
-def _with_error(
-    mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
-) -> xr.DataArray:
-    """Lognormal draws with that mean and SD, at evenly spaced quantiles in a random order."""
+def _error(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int) -> xr.DataArray:
+    """Lognormal factors that give a mean its SD, at evenly spaced quantiles in a random order."""
     if sd is None:
-        return mean
+        return xr.DataArray(1.0)
     count = diet.sizes["draw"] if diet.sizes["draw"] > 1 else MOST_DRAWS
     sd = by_site(sd, name, diet)
     quantiles = special.ndtri((np.arange(count) + 0.5) / count)
     shuffled = generator(seed, name).permuted(np.tile(quantiles, (*sd.shape, 1)), axis=-1)
     z = xr.DataArray(shuffled, sd.coords, (*sd.dims, "draw"))
     _, mean, sd, z = together(diet, mean, sd, z)
-    sdlog = np.sqrt(np.log1p((sd / mean.where(mean != 0, np.inf)) ** 2))
-    return mean * np.exp(sdlog * z - sdlog**2 / 2)
+    cv = sd / mean.where(mean != 0, np.inf)
+    if (cv > 1).any():
+        warn(f"{name} is up to {cv.max().item():.2g} times its mean. Check that it is an SD.")
+    sdlog = np.sqrt(np.log1p(cv**2))
+    return np.exp(sdlog * z - sdlog**2 / 2)
 
 
 def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:

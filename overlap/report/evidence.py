@@ -64,7 +64,8 @@ def _names(results: Results, some: list[Any]) -> str:
 def _switching(results: Results, shown: list[Any]) -> list[str]:
     def exponent(some: list[Any], at_one: str) -> str:
         texts = {f"{row.m:.2g}, {row.m_lower:.2g} to {row.m_upper:.2g}" for row in some}
-        return f" (exponent {texts.pop()}; 1 is {at_one})" if len(texts) == 1 else ""
+        name = "shared exponent" if len(some) > 1 else "exponent"
+        return f" ({name} {texts.pop()}; 1 is {at_one})" if len(texts) == 1 else ""
 
     if len(results.stages["response"]["prey"]) == 1:
         flat = f", but {_ROUGH_INDEX}" * (shown[0].m_lower < 1)

@@ -179,6 +179,7 @@ def _report_misfit(posterior: Posterior, replicates: xr.Dataset, *, within_group
     # Among few replicates the diet can be the most extreme by chance, so it must also be far out.
     seen, low, high = (np.sqrt(checks[name]) for name in ("observed", "lower", "upper"))
     far = (abs(seen - (low + high) / 2) > 0.9 * (high - low)) & (checks["statistic"] != "max")
+    far &= ~(checks["statistic"].isin(["sd", "misfit"]) & (checks["p"] > 0.5))  # not too narrow
     if len(off := checks[far & ~checks["p"].between(_BY_CHANCE, 1 - _BY_CHANCE)]):
         warn(
             f"The model cannot reproduce the diet of {listed(off['prey'].unique())} "

@@ -24,8 +24,7 @@ def impartial(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings,
     """The nearest model that has scatter, and in which nothing but the diets decides m."""
     form, priors = settings.form, dict(settings.priors)
     shared = dict.fromkeys(form.shared, True) | settings.shared
-    if isinstance(priors.pop("m", None), float):
-        shared["m"] = True
+    priors.pop("m", None)
     changes: dict[str, Any] = {"scatter": True, "method": "nuts"}
     if settings.availability_error == "draws":
         changes["availability_error"] = "latent"
@@ -54,14 +53,15 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
     gains, exponents = held_out.null - held_out.deviances(diet.supply.mean), _exponents(fair)
     tail = _TAIL / sum(slot.name == "m" for slot in fair.model.parameters.slots)
     scales_tried = len(json.loads(asked.attrs.get("scales", "[0]")))
-    rows = []
+    rows, ranges = [], {}
     for number, (prey, m) in enumerate(zip(diet.prey, exponents, strict=True)):
         if prey == settings.other and (diet.supply.mean[:, number] == 1).all():
             continue
         skill, se = held_out.share_of_null(gains[:, number], held_out.null[:, number])
-        varies = len(np.unique(diet.supply.mean, axis=0)) > 1
+        varies = np.ptp(diet.supply.mean[:, number]) > 0
         responds = varies and skill > 0 and _clear_of_zero(m, tail / scales_tried)
-        side = _side(*np.quantile(m, [tail, 1 - tail]))
+        ranges[prey] = np.quantile(m, [tail, 1 - tail])
+        side = _side(*ranges[prey])
         switching = side if responds and len(diet.prey) > 1 else "unclear"
         limits = np.quantile(m, [0.025, 0.975])
         rows.append((prey, skill, se, bool(responds), switching, m.mean(), *limits))
@@ -69,7 +69,7 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=columns)
     _report_no_response(table, tested=bool(held_out.groups))
     if fair is not asked:
-        _report_disagreement(table, asked)
+        _report_disagreement(table, ranges, asked)
     return table
 
 
@@ -132,11 +132,16 @@ def _report_no_response(table: pd.DataFrame, *, tested: bool) -> None:
         )
 
 
-def _report_disagreement(table: pd.DataFrame, asked: Posterior) -> None:
-    """Name the prey whose m, in the fit that was asked for, says what the evidence does not."""
+def _report_disagreement(
+    table: pd.DataFrame, ranges: dict[Any, np.ndarray], asked: Posterior
+) -> None:
+    """Name the prey whose m, in the fit that was asked for, says what the evidence does not.
+
+    The `ranges` of m hold for all the prey at once.
+    """
     summary = _summary(asked)
     values = dict(zip(asked.model.diet.prey, _exponents(asked)[:, 0], strict=True))
-    odd = {}
+    odd: dict[str, list[str]] = {}
     for row in table.itertuples():
         label = next((name for name in (row.prey, "") if name in summary.index), None)
         if label is None:
@@ -145,7 +150,7 @@ def _report_disagreement(table: pd.DataFrame, asked: Posterior) -> None:
             m, lower, upper = summary.loc[label, ["mean", "lower", "upper"]]
         claim = "unclear" if label is None else _side(lower, upper)
         unsupported = claim not in ("unclear", _side(row.m_lower, row.m_upper))
-        if unsupported or not row.m_lower <= m <= row.m_upper:
+        if unsupported or not ranges[row.prey][0] <= m <= ranges[row.prey][1]:
             text = f"{m:.2g} against {row.m:.2g} ({row.m_lower:.2g} to {row.m_upper:.2g})"
             odd.setdefault(text, []).append(str(row.prey))
     if odd:

@@ -14,6 +14,8 @@ from overlap.core.labelled import paired
 from overlap.diet.effects import Effect
 
 ERROR_FACTORS = "error_factors"  # how far availability lies along the errors that rows share
+CHANCES = (0.16, 0.5, 0.84)  # of the quantiles by which the stated error is known again
+_SAME_SPREAD = 1.1
 
 
 def row_keys(posterior: xr.Dataset) -> Effect:
@@ -32,17 +34,17 @@ class FittedRows:
     @classmethod
     def of(cls, draws: xr.Dataset, constants: xr.Dataset) -> "FittedRows | None":
         """None if the fit took availability as the whole truth, or is of an older format."""
-        if "median" not in constants:
+        if "quantiles" not in constants:
             return None
         learnt = xr.Dataset({n: draws.get(n, constants.get(n)) for n in _held(constants)})
-        stated = constants[["median", *_held(constants)]]
+        stated = constants[["quantiles", *_held(constants)]]
         return cls(row_keys(draws), stated.drop_vars("row"), learnt.drop_vars("row"))
 
     def updated(self, array: xr.DataArray, count: int) -> xr.DataArray:
         """Availability for each of so many draws of the parameters.
 
         At a fitted row it is that draw's own, times any factor by which `array` differs from what
-        was stated. So a scenario keeps its meaning.
+        was stated. So a scenario keeps its meaning, and so does any spread beyond the stated one.
         """
         learnt, drawn = paired(self.draws, count), array.sizes.get("draw", 1) > 1
         moved = array
@@ -53,11 +55,16 @@ class FittedRows:
         row = self.keys.groups(array.coords)
         if (row < 0).all():
             return moved
-        stated = self.stated["median" if drawn else "availability"]
-        correction = (learnt["availability"] / stated.where(stated > 0)).isel(row=row)
-        centre = array.fillna(0) if "draw" not in array.dims else _median(array)
-        fitted = (row >= 0) & correction.notnull() & array.notnull()
-        return xr.where(fitted, centre * correction, moved).transpose(*array.dims, ...)
+        stated, own = (
+            self.stated.drop_vars(ERROR_FACTORS, errors="ignore").isel(row=row),
+            learnt["availability"].isel(row=row),
+        )
+        if drawn:
+            factor = _factor_on_draws(array, stated["quantiles"])
+        else:
+            factor = array / stated["availability"].where(stated["availability"] > 0)
+        fitted = (row >= 0) & factor.notnull()
+        return xr.where(fitted, own * factor, moved).transpose(*array.dims, ...)
 
     def _with_shared_errors(self, array: xr.DataArray, learnt: xr.DataArray) -> xr.DataArray:
         """Move each draw along the errors that it shares with the fitted rows, to the fit's own."""
@@ -72,6 +79,12 @@ def _held(constants: xr.Dataset) -> list[str]:
     return [name for name in ("availability", ERROR_FACTORS) if name in constants]
 
 
-def _median(array: xr.DataArray) -> xr.DataArray:
-    """Of the draws that did not fail; 0 if all did."""
-    return array.where(array.notnull().any("draw"), 0).median("draw")
+def _factor_on_draws(draws: xr.DataArray, stated: xr.DataArray) -> xr.DataArray:
+    """The ratio of the medians, with whatever spread the draws have beyond the stated `CHANCES`."""
+    complete = draws.where(draws.notnull().any("draw"), 0)
+    given = complete.quantile(CHANCES, "draw").rename(quantile="chance").drop_vars("chance")
+    given, stated = given.where(given > 0), stated.where(stated > 0)
+    width, known = (np.log(q.isel(chance=-1) / q.isel(chance=0)) for q in (given, stated))
+    beyond = np.sqrt((1 - (_SAME_SPREAD * known / width.where(width > 0)) ** 2).clip(0)).fillna(0)
+    median = given.isel(chance=1)
+    return (median / stated.isel(chance=1) * (draws / median) ** beyond).where(draws.notnull())

@@ -31,16 +31,23 @@ def unknown_variances(
 
 
 def intake_over_groups(
-    form: Form, availability: xr.DataArray, parameters: xr.Dataset, variances: list[Variance]
+    form: Form,
+    availability: xr.DataArray,
+    parameters: xr.Dataset,
+    variances: list[Variance],
+    worth: xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """The form's mean over normal effects on its parameters' logs, by quasi-Monte Carlo."""
+    """The form's mean over normal effects on its parameters' logs, by quasi-Monte Carlo.
+
+    Given each prey's `worth`, it is the mean of each group's shares of worth times intake.
+    """
     names = [n for n in (*form.parameters, "energy", SCATTER, "typical") if n in parameters]
     width, count = parameters.sizes["prey"], _NODES if variances else 1
     chances = stats.qmc.Sobol(width * len(variances) or 1, scramble=False).random(count)
     nodes = special.ndtri(chances + 0.5 / count)  # every column holds the same values
 
     @np.errstate(invalid="ignore")
-    def mean_intake(log_n: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+    def mean_intake(log_n: np.ndarray, weights: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
         logs, sds = dict(zip(names, arrays, strict=False)), arrays[len(names) :]
         # The nodes miss the far tail. With this much more, a factor has its exact mean.
         tails = [sd**2 / 2 - np.log(sum(np.exp(sd * z) for z in nodes[:, 0]) / count) for sd in sds]
@@ -50,15 +57,17 @@ def intake_over_groups(
             for number, (name, sharing, _) in enumerate(variances):
                 shift = sds[number] * node[number * width + np.array(sharing)] + tails[number]
                 shifts[name] = shifts.get(name, 0) + shift
-            total = total + np.exp(form.log_intake(form.shifted(logs, shifts, np), log_n))
+            intake = weights * np.exp(form.log_intake(form.shifted(logs, shifts, np), log_n))
+            total = total + (intake if worth is None else intake / intake.sum(-1, keepdims=True))
         return total / count
 
     return xr.apply_ufunc(
         mean_intake,
         logged(availability),
+        xr.ones_like(parameters["prey"], float) if worth is None else worth,
         *(logged(parameters[name].broadcast_like(parameters["prey"])) for name in names),
         *(np.sqrt(variance).expand_dims("all prey") for _, _, variance in variances),
-        input_core_dims=[["prey"]] * (len(names) + 1) + [["all prey"]] * len(variances),
+        input_core_dims=[["prey"]] * (len(names) + 2) + [["all prey"]] * len(variances),
         output_core_dims=[["prey"]],
         keep_attrs=False,
     )

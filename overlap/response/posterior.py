@@ -10,7 +10,7 @@ import xarray as xr
 
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers
-from overlap.response.fitted_rows import ERROR_FACTORS
+from overlap.response.fitted_rows import CHANCES, ERROR_FACTORS
 from overlap.response.latent import by_row
 from overlap.response.marginal import RowIntegral
 from overlap.response.model import Model
@@ -147,7 +147,7 @@ class Posterior:
             "exposure": ("sample", diet.exposure),
         }
         if self.model.settings.learns_rows:
-            constants["median"] = (("row", "prey"), diet.supply.median)
+            constants["quantiles"] = (("chance", "row", "prey"), diet.supply.quantiles(CHANCES))
         if self._shares_errors:
             constants[ERROR_FACTORS] = (("given_draw", "factor"), diet.supply.factor_scores)
         traits = {name: (("sample", "prey"), values) for name, values in diet.traits.items()}

@@ -13,7 +13,7 @@ import xarray as xr
 from overlap.core.arguments import public
 from overlap.core.display import Displayed
 from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.core.labelled import along_prey, labels_of, paired
+from overlap.core.labelled import along_prey, labels_of, paired, together
 from overlap.diet.availability import as_array
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
@@ -227,6 +227,17 @@ class Response(Displayed):
     def average(parameters: xr.Dataset) -> Any:
         """The mean intake of all animals over the form's own value."""
         return math.prod(kind.average(parameters) for kind in LIKELIHOODS.values())
+
+    def mean_shares(self, availability: Any, worth: xr.DataArray) -> xr.DataArray:
+        """Each prey's share of intake times `worth`, averaged over groups. NaN with no prey."""
+        array, parameters = self.aligned(availability)
+        array, worth = together(array, worth * self.average(parameters))
+        parameters = paired(
+            parameters, max(part.sizes.get("draw", 1) for part in (array, worth, parameters))
+        )
+        variances = unknown_variances(self.form, self.random, parameters)
+        shares = intake_over_groups(self.form, array, parameters, variances, worth)
+        return shares.where((array > 0).any("prey"))
 
     @public()
     def predict(

@@ -15,6 +15,7 @@ from overlap.response.settings import ResponseSettings
 from overlap.response.skill import HeldOut
 
 _MOST_LATENT = 3000  # values of availability that are unknowns by default
+_MUCH_DEVIANCE = 0.03  # of the null's, for one sample
 
 
 def at_best_scale(
@@ -23,6 +24,11 @@ def at_best_scale(
     """A diet that was joined to positions, with its availability; and the table of scales."""
     scales = sorted(set(settings.scales_km or [0.0]))
     supplies = around_samples(density, diet.supply, scales, workers)
+    for km, supply in zip(scales, supplies, strict=True):
+        try:
+            check_available(replace(diet, supply=supply))
+        except InputError as error:
+            raise InputError(f"At a scale of {km:g} km: {error}") from None
     with collected():  # the fit itself gives these warnings
         resolved = settings.model_copy(update={"availability_error": "fixed"}).resolved(diet)
     with one_thread():
@@ -32,6 +38,7 @@ def at_best_scale(
     if len(scales) > 1 and not held_out.groups:
         raise InputError("Scales cannot be compared on under four places. Give one in scales_km.")
     best = int(np.argmin(np.sum(deviances, axis=1)))
+    _report_deciding_sample(diet, scales, np.array(deviances) - deviances[best], null)
     skills = [held_out.share_of_null(null - deviance, null) for deviance in deviances]
     table = pd.DataFrame(skills, columns=["skill", "skill_se"]).assign(
         chosen=np.arange(len(scales)) == best,
@@ -41,9 +48,19 @@ def at_best_scale(
     supply = supplies[best]
     if _carries_error(density, settings, supply.mean.size):
         (supply,) = around_samples(density, diet.supply, [scales[best]], workers, drawn=True)
-    diet = replace(diet, supply=supply)
-    check_available(diet)
-    return diet, table
+    return replace(diet, supply=supply), table
+
+
+def _report_deciding_sample(
+    diet: Diet, scales: list[float], excess: np.ndarray, null: np.ndarray
+) -> None:
+    """`excess` is each scale's deviance over the best one's, by sample."""
+    for km, each in zip(scales, excess, strict=True):
+        if each.max() > max(each.sum(), _MUCH_DEVIANCE * null.sum()):
+            warn(
+                f"The sample '{diet.labels[each.argmax()]}' controls the choice of scale: without "
+                f"it {km:g} km would do better. Check it, and fit without it too."
+            )
 
 
 def _carries_error(density: Density, settings: ResponseSettings, values: int) -> bool:

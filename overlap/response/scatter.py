@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.8  # groups for each member, at which the members are mostly alo
 def scatter_groupings(
     settings: ResponseSettings, diet: Diet, taken: list[np.ndarray]
 ) -> list[tuple[Effect, np.ndarray]]:
-    """Those that can be told apart and are not `taken`, coarsest first, with each sample's group."""
+    """Those that can be told apart and are not `taken`, coarsest first, and samples' groups."""
     keys, rows = diet.supply.coords, len(diet.supply.keys)
     coarser = [[name for name in keys if name != POSITION], *([name] for name in keys)]
     found, taken = [], list(taken)

@@ -72,8 +72,9 @@ class HeldOut:
         self._counted = ~np.isnan(diet.eaten) & ((self._y > 0) | (self._power < 2))
         self._best = self._quasi_likelihood(np.maximum(logged(self._y), _LEAST_LOG_MEAN))
         means = np.log(self._y.mean(axis=0) + 1e-9)
-        spread = 2 * (self._best - self._quasi_likelihood(means))[self._counted].mean()
-        self._dispersion = max(spread, 1e-6)
+        spread = 2 * (self._best - self._quasi_likelihood(means)) * self._counted
+        # Each prey's own, or the data on a rare one would count for less than the priors.
+        self._dispersion = np.maximum(spread.mean(axis=0), 1e-6 * self._y.mean(axis=0) + 1e-12)
         self._objective, self._each = with_gradient(self._log_posterior), compiled(self._of_point)
 
     def _quasi_likelihood(self, log_mean: Array) -> Array:
@@ -92,7 +93,7 @@ class HeldOut:
     def _log_posterior(self, sampled: Array, log_n: Array, seen: Array) -> Array:
         deviance, log_density = self._of_point(sampled, log_n)
         log_prior = self._model.parameters.priors.log_density(sampled[: self._model.count])
-        return log_prior + log_density - (seen[:, None] * deviance).sum() / (2 * self._dispersion)
+        return log_prior + log_density - (seen[:, None] * deviance / self._dispersion).sum() / 2
 
     def _fitted(self, log_n: np.ndarray, seen: np.ndarray, start: np.ndarray) -> np.ndarray:
         weights = seen.astype(float)
