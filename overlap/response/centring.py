@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from overlap.inference.autodiff import Array, jnp
-from overlap.response.forms import log_sum
+from overlap.inference.autodiff import Array, jax, jnp
+from overlap.response.forms import log_sum, logged
 from overlap.response.parameters import Term
 
 if TYPE_CHECKING:
     from overlap.response.model import Model
 
-_TINY, _MOST_LEADING = 1e-9, 250
+_TINY, _MOST_LEADING, _LEAST_LOG_MEAN = 1e-9, 250, -100
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Centring:
         free, factors, rest = jnp.split(sampled, self._splits)
         raw, point = jnp.concatenate([free, rest]), jnp.concatenate([free, jnp.zeros_like(rest)])
         logs = model.parameters.logs(free, shear)[0]
-        information = model.likelihood.information(logs)
+        information = model.likelihood.information(logged(model.likelihood.identified), logs)
         log_density = -(factors**2).sum() / 2
         for term in model.random_terms:
             if not model.parameters.on_attack(term):
@@ -103,7 +103,10 @@ class Centring:
             _with_level(jnp.broadcast_to(sd, (groups.count, len(model.diet.prey))), 0.0)
             for sd, groups in zip(sds, self._groups, strict=True)
         ]
-        residuals, weights = self._working_data(point, model.met(point, log_n), shear, information)
+        variance = sum(groups.spread(sd**2) for sd, groups in zip(sds, self._groups, strict=True))
+        residuals, weights = self._working_data(
+            point, model.met(point, log_n), shear, variance[:, :-1]
+        )
         for term, groups, sd, weight in zip(
             self._terms, self._groups, sds, self._weights_by_layer(weights, sds), strict=True
         ):
@@ -123,22 +126,36 @@ class Centring:
         return point, log_density
 
     def _working_data(
-        self, point: Array, log_n: Array, shear: Array, information: Array
+        self, point: Array, log_n: Array, shear: Array, variance: Array
     ) -> tuple[Array, Array]:
         """Over (unit, prey): what the layers must add to each log u, and the precision of that.
 
+        They describe the likelihood near each unit's peak, under the layers' summed `variance`.
         A busy predator's intake hardly shows a change that all prey share, and shares do not show
         it at all. A last column, with nothing to add, has the precision of that common level.
         """
         model, diet, units = self._model, self._model.diet, self._units
         known = ~np.isnan(diet.identified) & (diet.available > 0)
-        log_mean, own = model.expected(point, log_n, shear)
-        average = model.likelihood.average({name: jnp.exp(log) for name, log in own.items()})
-        expected = (jnp.exp(log_mean) * average)[:, : len(diet.prey)]
-        seen = pd.DataFrame(np.nan_to_num(diet.identified)).groupby(units.of).sum().to_numpy()
-        least = np.where(seen > 0, seen, seen.max()).min(axis=0) / 2
-        residuals = np.log(seen + least) - jnp.log(units.sums(known * expected) + least)
-        weights = units.sums(known * information) + _TINY
+        logs = model.parameters.logs(point[: model.count], shear)[0]
+        log_mean = jnp.maximum(model.expected(point, log_n, shear)[0], _LEAST_LOG_MEAN)
+        log_mean, likelihood = log_mean[:, : len(diet.prey)], model.likelihood
+        each, slope = jax.jvp(
+            lambda at: known * likelihood.information(at, logs), [log_mean], [0 * log_mean + 1]
+        )
+        # The score is seen less expected, both in units of information, which goes as mean^power.
+        seen = units.sums(each * likelihood.identified * jnp.exp(-log_mean))
+        expected = units.sums(each) + _TINY
+        power = (units.sums(slope) + _TINY) / expected
+
+        def score_and_curvature(shift: Array) -> tuple[Array, Array]:
+            above, below = seen * jnp.exp((power - 1) * shift), expected * jnp.exp(power * shift)
+            return above - below, (1 - power) * above + power * below + _TINY
+
+        shift = jnp.log1p(variance * seen) - jnp.log1p(variance * expected)
+        score, weights = score_and_curvature(shift)
+        shift += jnp.tanh((variance * score - shift) / (variance * weights + 1))
+        score, weights = score_and_curvature(shift)
+        residuals = shift + score / weights
         if model.settings.form.relative or model.likelihood.conditional:
             return _with_level(residuals, 0.0), _with_level(weights, 0.0)
         appetite, handling = model.settings.form.log_appetite(

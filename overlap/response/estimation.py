@@ -43,9 +43,9 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
             max(100, draws * chains // (2 * len(log_n))),
             max(50, tune * 2 // 3),
         )
-    first = Length(chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3)
-    # A fit that has not settled gets one more try, longer and with smaller steps.
-    for tried in (first, replace(first, draws=2 * draws, tune=3 * tune, careful=True)):
+    tried = Length(chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3)
+    # A fit that has not settled gets one more try: longer, and if it diverged with smaller steps.
+    for _ in range(2):
         random = generator(seed, "chains")
         shown = tqdm(log_n, "Sampling", disable=len(log_n) == 1 or not workers.progress, delay=0.5)
         each = replace(workers, progress=workers.progress and len(log_n) == 1)
@@ -56,6 +56,8 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
         ess, rhat = mixing(np.stack(np.split(logs, len(runs), axis=1)))
         if diagnostics.settled(rhat, diverging) or "draws" in settings.model_fields_set:
             break
+        careful = bool(diverging.mean() > diagnostics.DIVERGENT)
+        tried = Length(chains, 2 * draws, 3 * tune, 3 * tune, careful)
     diagnostics.report_sampling(parameters, ess, rhat, diverging, pooled=len(runs) > 1)
     diagnostics.report_learning(parameters, np.concatenate(points[..., : model.count]))
     values = np.concatenate(parameters.reported(logs))

@@ -12,7 +12,7 @@ from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, jnp, log_gamma
 from overlap.inference.priors import Prior
 from overlap.response import tweedie
-from overlap.response.forms import NOTHING, Logs, log_sum, logged
+from overlap.response.forms import NOTHING, Logs, log_sum
 
 LikelihoodName = Literal[
     "poisson",
@@ -54,9 +54,9 @@ class Likelihood(ABC):
         self.log_factorial = gammaln(self.y + 1)
         self.identified = np.nan_to_num(diet.identified)
 
-    def information(self, logs: Logs) -> Array:
-        """Over (sample, prey): roughly the precision that an amount gives the log of its mean."""
-        return self.identified
+    def information(self, log_mean: Array, logs: Logs) -> Array:
+        """Over (sample, prey): the precision that an amount gives the log of its mean."""
+        return jnp.exp(log_mean)
 
     @abstractmethod
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
@@ -117,6 +117,9 @@ class ZeroInflatedPoisson(Likelihood):
     for_composition, biases_composition = "dirichlet-multinomial", True
     wider = "likelihood = 'negative-binomial', or 'tweedie' for mass"
 
+    def information(self, log_mean: Array, logs: Logs) -> Array:
+        return jnp.exp(log_mean) * (self.identified > 0)
+
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         fed = self._poisson(log_mean) + logs["p_eat"]
         unfed = jnp.log(jnp.maximum(-jnp.expm1(logs["p_eat"]), 1e-300))
@@ -137,8 +140,8 @@ class NegativeBinomial(Likelihood):
     overdispersed = True
     for_composition = "dirichlet-multinomial"
 
-    def information(self, logs: Logs) -> Array:
-        return self.identified / (1 + self.identified / jnp.exp(logs["size"]))
+    def information(self, log_mean: Array, logs: Logs) -> Array:
+        return jnp.exp(log_mean) / (1 + jnp.exp(log_mean - logs["size"]))
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         size, log_odds = jnp.exp(logs["size"]), log_mean - logs["size"]
@@ -158,7 +161,7 @@ class Lognormal(Likelihood):
     overdispersed, deviance_power = True, 2
     for_composition = "tweedie"
 
-    def information(self, logs: Logs) -> Array:
+    def information(self, log_mean: Array, logs: Logs) -> Array:
         return (self.identified > 0) * jnp.exp(-2 * logs["sigma"])
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
@@ -172,7 +175,7 @@ class Lognormal(Likelihood):
 
     @staticmethod
     def average(values: Mapping[Any, Any]) -> Any:
-        return np.e ** (values.get("sigma", 0.0) ** 2 / 2)
+        return np.exp(values.get("sigma", 0.0) ** 2 / 2)
 
     @classmethod
     def check(cls, diet: Diet) -> None:
@@ -208,9 +211,9 @@ class DirichletMultinomial(Likelihood):
     whole_sample = ("concentration",)
     conditional = overdispersed = True
 
-    def information(self, logs: Logs) -> Array:
+    def information(self, log_mean: Array, logs: Logs) -> Array:
         concentration = jnp.exp(logs["concentration"])
-        return self.identified * (1 + concentration) / (self.total + concentration + 1)
+        return jnp.exp(log_mean) * (1 + concentration) / (self.total + concentration + 1)
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         log_alpha = log_mean - log_sum(log_mean, jnp) + logs["concentration"]
@@ -246,9 +249,9 @@ class Tweedie(Likelihood):
     def _unit(self) -> float:
         return self.y[self.known].mean()
 
-    def information(self, logs: Logs) -> Array:
-        log_y = logged(self.identified / self._unit)
-        return jnp.exp((2 - jnp.exp(logs["power"])) * log_y - logs["dispersion"])
+    def information(self, log_mean: Array, logs: Logs) -> Array:
+        exponent = 2 - jnp.exp(logs["power"][0])
+        return jnp.exp(exponent * (log_mean - np.log(self._unit)) - logs["dispersion"])
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         log_density = tweedie.log_density(
