@@ -160,7 +160,7 @@ def test_the_diet_its_switching_and_consumption_in_units(tmp_path):
         "output": {"figures": []},
     }
     said = first_screen(overlap.run_study(sections, tmp_path, **QUIET))
-    assert re.search(r"They switch to cod and sprat.*exponent 2,", said)
+    assert re.search(r"They switch to common prey.*\(exponent 2,", said)
     assert f"Eaten a year by 100 animals: {rounded(182.5 * share.mean())} tonnes" in said
     poorer = (cod**2 / (cod**2 + 4)).mean() / share.mean()
     assert re.search(rf"Poor year\. With cod {TIMES}0\.5, .*cod {TIMES}{rounded(poorer, 2)} ", said)

@@ -40,7 +40,7 @@ def read_amounts(
     eaten = np.zeros((len(table.cells), len(categories)))
     for column, name in sources.items():
         eaten[:, categories.index(name)] += table.numbers(column, least=0)
-    eaten *= unit_factors(table, (eaten > 0).any(axis=1))[:, None]
+    eaten *= unit_factors(table, np.nansum(eaten, axis=1) > 0)[:, None]
     known = [*KEYS, *keys, *settings.sample_columns, *ITEM_PARTS, "time", *settings.where]
     spoken_for = {*sources, *map(table.find, known), *table.usage.parts}
     if unused := [column for column in table.columns if column not in spoken_for]:

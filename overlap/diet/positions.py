@@ -53,7 +53,7 @@ class Coverage:
                 f"No sample in {table.label} lies where there is a density. Check the positions, "
                 "and whether longitude and latitude are swapped or lack a sign."
             )
-        inside = met.any(axis=1)
+        inside = met.sum(axis=1) > 0
         side = np.ptp(points[inside], axis=0).max() * 1.001 / _BLOCKS_ACROSS or 1.0
         squares = np.where(inside[:, None], points - points[inside].min(axis=0), 0) // side
         keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f}-{y:.0f}" for x, y in squares]})
@@ -126,7 +126,9 @@ class _Surroundings:
     def keep(self, into: np.ndarray, reading: Reading) -> None:
         """`into` is over (draw, point), with the estimate last."""
         for number, members in enumerate(self.members[reading.periods]):
-            into[np.ix_(reading.draws, members)] = reading.values[:, number, : len(members)]
+            into[np.ix_(np.array(reading.draws), members)] = reading.values[
+                :, number, : len(members)
+            ]
 
 
 def _gaussian_shares(
@@ -163,7 +165,8 @@ def around_samples(
     points, period = _projected(grid, joined.keys[POSITION]), _periods(density, joined.keys)
     draws = range(ESTIMATE, density.draws if drawn else 0)
     values = np.ones((len(scales_km), len(draws), *joined.mean.shape))
-    pairs, moved = [], np.zeros(len(points), bool)
+    pairs: list[tuple[Gauge, Keep]] = []
+    moved = np.zeros(len(points), bool)
     for column, prey in enumerate(joined.prey):
         if prey not in cells:  # other food
             continue

@@ -15,6 +15,7 @@ _SWITCHING = {
     f"negative switching: {_ROUGH_INDEX}.",
     "unclear": f"There is no clear switching to {{}}{{}}, though {_ROUGH_INDEX}.",
 }
+_JOINTLY = {"positive": "common prey", "negative": "a prey", "unclear": "any prey"}
 
 
 def rows(results: Results) -> list[Any]:
@@ -54,25 +55,29 @@ def sentences(results: Results) -> list[str]:
         f"{' to '.join(ends)} of the differences between diets that were held back."
     )
     first += f" No response is shown for {_names(results, rest)}." if rest else ""
-    return [first, *_switching(results, shown)]
+    shared = len(every) > 1 and len({row.m for row in every}) == 1
+    return [first, *_switching(results, shown, shared=shared)]
 
 
 def _names(results: Results, some: list[Any]) -> str:
     return joined(results.names(row.prey) for row in some)
 
 
-def _switching(results: Results, shown: list[Any]) -> list[str]:
+def _switching(results: Results, shown: list[Any], *, shared: bool) -> list[str]:
+    """A `shared` exponent makes one claim, and none about any one prey."""
+
     def exponent(some: list[Any], at_one: str) -> str:
         texts = {f"{row.m:.2g}, {row.m_lower:.2g} to {row.m_upper:.2g}" for row in some}
-        name = "shared exponent" if len(some) > 1 else "exponent"
-        return f" ({name} {texts.pop()}; 1 is {at_one})" if len(texts) == 1 else ""
+        return f" (exponent {texts.pop()}; 1 is {at_one})" if len(texts) == 1 else ""
 
     if len(results.stages["response"]["prey"]) == 1:
         flat = f", but {_ROUGH_INDEX}" * (shown[0].m_lower < 1)
         return [f"Intake rises with it{exponent(shown, 'in proportion')}{flat}."]
     kinds = {kind: [row for row in shown if row.switching == kind] for kind in _SWITCHING}
     return [
-        _SWITCHING[kind].format(_names(results, some), exponent(some, "no switching"))
+        _SWITCHING[kind].format(
+            _JOINTLY[kind] if shared else _names(results, some), exponent(some, "no switching")
+        )
         for kind, some in kinds.items()
         if some
     ]

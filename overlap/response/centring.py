@@ -6,6 +6,7 @@ rough conditional SDs. However rough those are, this is only a change of variabl
 speed, and never the posterior.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ import pandas as pd
 
 from overlap.inference.autodiff import Array, jax, jnp
 from overlap.response.forms import log_sum, logged
+from overlap.response.latent import Latent
 from overlap.response.parameters import Term
 
 if TYPE_CHECKING:
@@ -48,81 +50,98 @@ class _Groups:
         return len(set(zip(self.of, other.of, strict=True))) == self.count
 
 
+@dataclass(frozen=True)
+class _Layer:
+    """Unknowns that add to the log of every prey's u, in groups of samples.
+
+    `sd` gives their SD from the free parameters and m. A point holds them at `span`, in standard
+    units times `scale`.
+    """
+
+    of_samples: np.ndarray
+    span: slice
+    sd: Callable[[Array, Array], Array]
+    log_prior: Callable[[Array], Array]
+    scale: np.ndarray | float = 1.0
+
+    @classmethod
+    def of_effect(cls, term: Term) -> "_Layer":
+        return cls(term.design, term.span, lambda free, _: jnp.exp(free[term.sd]), _log_normal)
+
+    @classmethod
+    def of_own_errors(cls, latent: Latent, row: np.ndarray, first: int) -> "_Layer":
+        own_sd = latent.correlation.own_sd.reshape(latent.scale.shape)
+        sdlog = latent.scale * own_sd
+        return cls(row, slice(first, None), lambda _, m: m * sdlog, latent.log_density, own_sd)
+
+
+def _log_normal(standard: Array) -> Array:
+    return -(standard**2) / 2
+
+
 class Centring:
     """From the sampler's coordinates to a model's point.
 
     Those hold the parameters, the factors that latent errors share, the random effects, and each
-    latent value's own error. A *layer* is a set of these that adds to the log of every prey's u in
-    groups of samples. A *unit* is the samples that share their group in every layer.
+    latent value's own error. A *unit* is the samples that share their group in every layer.
     """
 
     def __init__(self, model: "Model") -> None:
-        self._model, diet = model, model.diet
-        self._loadings = model.latent.correlation.loadings if model.latent else np.zeros((0, 0))
+        self._model, latent, on_attack = model, model.latent, model.parameters.on_attack
+        self._loadings = latent.correlation.loadings if latent else np.zeros((0, 0))
         factors = self._loadings.shape[1]
         self._splits, self.size = [model.count, model.count + factors], model.size + factors
         # So much is known of the effects with few groups that they stay tied to the parameters.
         ends = [term.span.stop for term in model.random_terms if term.span.stop <= _MOST_LEADING]
         self.leading = max(ends, default=model.count) + factors
-        layers: list[tuple[Term | None, np.ndarray]] = [
-            (term, term.design) for term in model.random_terms if model.parameters.on_attack(term)
-        ]
-        layers += [(None, diet.row)] if model.latent else []
-        layers.sort(key=lambda layer: (layer[1].max(), layer[0] is not None))  # coarse to fine
-        self._terms = [term for term, _ in layers]
+        self._others = [term for term in model.random_terms if not on_attack(term)]
+        layers = (
+            [_Layer.of_own_errors(latent, model.diet.row, model.first_latent)] if latent else []
+        )
+        layers += map(_Layer.of_effect, filter(on_attack, model.random_terms))
+        self._layers = sorted(layers, key=lambda layer: layer.of_samples.max())  # coarse to fine
         if layers:
-            unit = pd.MultiIndex.from_arrays([groups for _, groups in layers]).factorize()[0]
+            each = [layer.of_samples for layer in self._layers]
+            unit = pd.MultiIndex.from_arrays(each).factorize()[0]
             self._units, self._first = _Groups(unit), np.unique(unit, return_index=True)[1]
-            self._groups = [_Groups(groups[self._first]) for _, groups in layers]
+            self._groups = [_Groups(groups[self._first]) for groups in each]
 
     def __call__(self, sampled: Array, log_n: Array, shear: Array) -> tuple[Array, Array]:
         """The point, and the log density of all but its parameters in the sampler's coordinates."""
-        model, latent = self._model, self._model.latent
+        model = self._model
         free, factors, rest = jnp.split(sampled, self._splits)
         raw, point = jnp.concatenate([free, rest]), jnp.concatenate([free, jnp.zeros_like(rest)])
         logs = model.parameters.logs(free, shear)[0]
         information = model.likelihood.information(logged(model.likelihood.identified), logs)
-        log_density = -(factors**2).sum() / 2
-        for term in model.random_terms:
-            if not model.parameters.on_attack(term):
-                known = jnp.exp(2 * free[term.sd]) * _information_on(term, information)
-                standard = raw[term.span] / jnp.sqrt(1 + known)
-                point = point.at[term.span].set(standard)
-                log_density -= (jnp.log1p(known) + standard**2).sum() / 2
-        if not self._terms:
+        log_density = _log_normal(factors).sum()
+        for term in self._others:  # which are only scaled
+            known = jnp.exp(2 * free[term.sd]) * _information_on(term, information)
+            standard = raw[term.span] / jnp.sqrt(1 + known)
+            point = point.at[term.span].set(standard)
+            log_density += (_log_normal(standard) - jnp.log1p(known) / 2).sum()
+        if not self._layers:
             return point, log_density
-        own = slice(model.first_latent, None)
         if self._loadings.size:
-            point = point.at[own].set(self._loadings @ factors)
-        own_sd = latent.correlation.own_sd.reshape(model.log_n.shape) if latent else 0.0
-        sds = [
-            jnp.exp(free[term.sd]) if term else jnp.exp(logs["m"]) * latent.scale * own_sd
-            for term in self._terms
-        ]
-        sds = [
-            _with_level(jnp.broadcast_to(sd, (groups.count, len(model.diet.prey))), 0.0)
-            for sd, groups in zip(sds, self._groups, strict=True)
-        ]
-        variance = sum(groups.spread(sd**2) for sd, groups in zip(sds, self._groups, strict=True))
-        residuals, weights = self._working_data(
-            point, model.met(point, log_n), shear, variance[:, :-1]
-        )
-        for term, groups, sd, weight in zip(
-            self._terms, self._groups, sds, self._weights_by_layer(weights, sds), strict=True
+            point = point.at[model.first_latent :].set(self._loadings @ factors)
+        m, variance, sds = jnp.exp(logs["m"]), 0.0, []
+        for layer, groups in zip(self._layers, self._groups, strict=True):
+            sd = jnp.broadcast_to(layer.sd(free, m), (groups.count, len(m)))
+            variance += groups.spread(sd**2)
+            sds.append(_with_level(sd, 0.0))
+        residuals, weights = self._working_data(point, model.met(point, log_n), shear, variance)
+        for layer, groups, sd, weight in zip(
+            self._layers, self._groups, sds, self._weights_by_layer(weights, sds), strict=True
         ):
-            span = term.span if term else own
             level = (weight * residuals).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
             standard, log_jacobian = _conditional(
-                _with_level(raw[span].reshape(groups.count, -1), 0.0),
+                _with_level(raw[layer.span].reshape(groups.count, -1), 0.0),
                 sd,
                 groups.sums(weight),
                 groups.sums(weight * (residuals - level)),
             )
             residuals -= groups.spread(sd * standard)
-            standard = standard[:, :-1]
-            prior = -(standard**2) / 2 if term else latent.log_density(standard)
-            point = point.at[span].add((standard if term else standard * own_sd).ravel())
-            log_density += prior.sum() + log_jacobian
+            point = point.at[layer.span].add((standard[:, :-1] * layer.scale).ravel())
+            log_density += layer.log_prior(standard[:, :-1]).sum() + log_jacobian
         return point, log_density
 
     def _working_data(

@@ -52,7 +52,7 @@ class FittedRows:
             moved = self._with_shared_errors(array, learnt[ERROR_FACTORS])
         if not set(self.keys.variables) <= set(array.coords):
             return moved
-        row = self.keys.groups(array.coords)
+        row = self.keys.groups({name: array[name] for name in self.keys.variables})
         if (row < 0).all():
             return moved
         stated, own = (
@@ -69,7 +69,7 @@ class FittedRows:
     def _with_shared_errors(self, array: xr.DataArray, learnt: xr.DataArray) -> xr.DataArray:
         """Move each draw along the errors that it shares with the fitted rows, to the fit's own."""
         given = self.stated[ERROR_FACTORS].rename(given_draw="draw")
-        logs = np.log(array.where(array > 0))
+        logs = xr.ufuncs.log(array.where(array > 0))
         errors = (logs - logs.sum("draw") / logs.count("draw").clip(1)).fillna(0)
         slopes = xr.dot(errors, given, dim="draw", optimize=True) / (given**2).sum("draw")
         return array * np.exp(xr.dot(slopes, learnt - given, dim="factor", optimize=True))
@@ -84,7 +84,9 @@ def _factor_on_draws(draws: xr.DataArray, stated: xr.DataArray) -> xr.DataArray:
     complete = draws.where(draws.notnull().any("draw"), 0)
     given = complete.quantile(CHANCES, "draw").rename(quantile="chance").drop_vars("chance")
     given, stated = given.where(given > 0), stated.where(stated > 0)
-    width, known = (np.log(q.isel(chance=-1) / q.isel(chance=0)) for q in (given, stated))
-    beyond = np.sqrt((1 - (_SAME_SPREAD * known / width.where(width > 0)) ** 2).clip(0)).fillna(0)
+    width, known = (xr.ufuncs.log(q.isel(chance=-1) / q.isel(chance=0)) for q in (given, stated))
+    beyond = xr.ufuncs.sqrt(
+        (1 - (_SAME_SPREAD * known / width.where(width > 0)) ** 2).clip(0)
+    ).fillna(0)
     median = given.isel(chance=1)
     return (median / stated.isel(chance=1) * (draws / median) ** beyond).where(draws.notnull())

@@ -166,7 +166,7 @@ def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
         [[limit(own_bounds, i, side) for i in range(model.count)] for side in (-1, 1)]
     )
     limits, sd = own_limits.copy(), np.sqrt(np.diag(covariance))
-    for i in np.flatnonzero(parameters.sheared):
+    for i in np.flatnonzero(parameters.sheared).tolist():
         limits[:, i] = [
             profile_limit(marginal, point, best, covariance, bounds, i, side)
             if sd[i] > _SURELY_BOUNDED

@@ -66,7 +66,7 @@ def intake_over_groups(
         logged(availability),
         xr.ones_like(parameters["prey"], float) if worth is None else worth,
         *(logged(parameters[name].broadcast_like(parameters["prey"])) for name in names),
-        *(np.sqrt(variance).expand_dims("all prey") for _, _, variance in variances),
+        *((variance**0.5).expand_dims("all prey") for _, _, variance in variances),
         input_core_dims=[["prey"]] * (len(names) + 2) + [["all prey"]] * len(variances),
         output_core_dims=[["prey"]],
         keep_attrs=False,

@@ -115,7 +115,8 @@ class Posterior:
 
     @cached_property
     def posterior(self) -> xr.Dataset:
-        model, supply, learnt = self.model, self.model.diet.supply, {}
+        model, supply = self.model, self.model.diet.supply
+        learnt: dict[str, Any] = {}
         met = self.log_n[:, None]
         if model.settings.availability_error != "fixed":
             met = self.met(np.arange(self.points.shape[1]))
