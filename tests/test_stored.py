@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import xarray as xr
 
 import overlap
 from overlap.surface.model import fit_model
@@ -55,3 +56,21 @@ def test_a_response_of_format_2_keeps_its_effects_and_conversions():
     found = fit.predict({"cod": 1, "sprat": 2}, covariates={"length": 40, "area": "y"})
     assert found.mean("draw").values == pytest.approx([0.202802, 0.226645, 0.570553], rel=1e-4)
     assert (fit.measure, fit.parameters["item_mass"].values.tolist()) == ("count", [9, 2, 1])
+
+
+def test_a_response_of_format_3_keeps_its_scatter_its_rows_and_its_evidence():
+    fit = overlap.load_response(STORED / "posterior-3.nc")
+    met = xr.DataArray([1.0, 2.0], {"prey": fit.prey})
+    fitted_row = fit.predict(met.assign_coords(site="a", year=2001))
+    assert fitted_row.mean("draw").values == pytest.approx([14.83125, 20.14963], rel=1e-4)
+    population = fit.predict(met, average=True)
+    assert population.mean("draw").values == pytest.approx([12.16418, 17.57774], rel=1e-4)
+    assert fit.evidence()["skill"].tolist() == pytest.approx([0.486947, 0.448253], rel=1e-4)
+    threshold = overlap.response.intake_threshold(fit, "cod", {"sprat": 1})
+    assert threshold.dims == ("draw",)
+
+
+def test_an_older_response_saves_again_and_says_that_it_has_no_evidence(tmp_path):
+    overlap.load_response(STORED / "posterior-2.nc").save(tmp_path / "again.nc")
+    with pytest.raises(overlap.InputError, match="Fit it again"):
+        overlap.load_response(tmp_path / "again.nc").evidence()

@@ -61,6 +61,7 @@ def intake_threshold(
         raise InputError("energy is for model = 'energy'. Remove it.")
     if energy is not None:
         p["energy"] = paired(along_prey(energy, response.prey, "energy", above=0), p.sizes["draw"])
+    p = p.drop_dims([dim for dim in p.dims if str(dim).endswith(" level")])  # of effects
     p = p.broadcast_like(p["prey"])
     (attack, handling), worth = response.form.natural_pieces(p), p.get("energy", 1.0)
     if (handling == 0).any():
@@ -72,7 +73,8 @@ def intake_threshold(
     gain, m = surplus.sel(prey=prey, drop=True), p["m"].sel(prey=prey, drop=True)
     level = (lacking.clip(min=0) / gain.where(gain > 0)) ** (1 / m)
     level = level.where(gain > 0, xr.where(lacking > 0, np.inf, lacking * 0))
-    return abs(level).transpose(..., "draw").rename("threshold")
+    labels = [dim for dim in available.dims if dim not in ("prey", "draw")]
+    return abs(level).transpose(..., *labels, "draw").rename("threshold")
 
 
 @public()

@@ -221,7 +221,8 @@ class Response(Displayed):
                 f"The response depends on {listed(dict.fromkeys(held))}, and is given for the "
                 "average sample. Give covariates for other predators."
             )
-        return paired(array, count), here.parameters
+        in_order = here.parameters.transpose(*array.dims, ..., missing_dims="ignore")
+        return paired(array, count), in_order
 
     @staticmethod
     def average(parameters: xr.Dataset) -> Any:
