@@ -198,7 +198,10 @@ def test_a_row_of_units_holds_no_date_and_no_label_of_the_data(first, rows, tmp_
 def test_a_predators_weight_is_never_the_amount_nor_are_its_units():
     wide = pd.DataFrame({"year": [2020, 2021], "herring": [3, 4], "weight": [1.2, 900]})
     settings = {"samples": None, "other": None, "prey": ["herring"]}
-    assert read(wide.assign(unit=["kg", "g"]), **settings).eaten.tolist() == [[3], [4]]
+    mixed = wide.assign(unit=["kg", "g"])
+    with pytest.warns(OverlapWarning, match="set columns.units = 'unit'"):
+        assert read(mixed, **settings).eaten.tolist() == [[3], [4]]
+    assert read(mixed, columns={"units": "unit"}, **settings).eaten.tolist() == [[3000], [4]]
     long = wide.rename(columns={"herring": "eaten"}).assign(prey="herring")
     assert read(long, **settings).eaten.tolist() == [[3], [4]]
     assert read(long.rename(columns={"eaten": "PreyWeight"}), **settings).eaten.sum() == 7

@@ -34,11 +34,16 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
     if "units" in table.aliases:
         return table
     column = table.find("units", *_UNITS)
-    # Beside some other weight, such as the predator's, the units may be those of that.
-    if not column or counted or settings.measure == "count" or (weights and amount not in weights):
+    if not column or counted or settings.measure == "count":
         return table.taking("units")
-    of_mass = table.text(column).map(_kilograms, "ignore").notna().any()
-    return table.taking("units", *[column] * bool(of_mass))
+    sizes = table.text(column).map(_kilograms, "ignore").dropna().nunique()
+    of_another = bool(weights) and amount not in weights
+    if of_another and sizes > 1:
+        warn(
+            f"{table.about(column)} has several units, which are taken as those of {weights[0]}. If "
+            f"they are the amount's, set columns.units = '{column}'."
+        )
+    return table.taking("units", *[column] * (sizes > 0 and not of_another))
 
 
 def _kilograms(unit: str) -> float:

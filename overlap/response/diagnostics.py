@@ -3,14 +3,18 @@
 import numpy as np
 
 from overlap.core.errors import listed, warn
-from overlap.response.forms import SCATTER
 from overlap.response.parameters import Parameters
 
 RHAT, ESS, DIVERGENT = 1.01, 400, 0.005
+_NUISANCE_RHAT = 1.05  # for the SDs of scatter, whose intervals are no finding
 
 
-def settled(rhat: np.ndarray, diverging: np.ndarray) -> bool:
-    return bool(rhat.max() <= RHAT and diverging.mean() <= DIVERGENT)
+def _disagreeing(parameters: Parameters, rhat: np.ndarray) -> np.ndarray:
+    return rhat > np.where(parameters.of_scatter, _NUISANCE_RHAT, RHAT)
+
+
+def settled(parameters: Parameters, rhat: np.ndarray, diverging: np.ndarray) -> bool:
+    return not _disagreeing(parameters, rhat).any() and bool(diverging.mean() <= DIVERGENT)
 
 
 def report_sampling(
@@ -19,12 +23,12 @@ def report_sampling(
     def named(bad: np.ndarray) -> str:
         return listed(map(parameters.label, np.flatnonzero(bad)))
 
-    if (rhat > RHAT).any():
+    if (disagreeing := _disagreeing(parameters, rhat)).any():
         warn(
-            f"The chains disagree (R-hat up to {rhat.max():.3f}) on {named(rhat > RHAT)}. Do not "
+            f"The chains disagree (R-hat up to {rhat.max():.3f}) on {named(disagreeing)}. Do not "
             "use this fit: raise draws and tune, give firmer priors, or share parameters."
         )
-    if (scarce := ess < (ESS / 4 if pooled else ESS)).any():
+    if (scarce := ess < np.where(pooled | parameters.of_scatter, ESS / 4, ESS)).any():
         warn(
             f"There are as few as {ess.min():.0f} effective draws of {named(scarce)}. Raise "
             f"{'imputations' if pooled else 'draws'}."
@@ -43,7 +47,7 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
     before = parameters.priors.quantiles(np.tile(chances, (free.shape[1], 1)).T)
     after, width = np.quantile(free, chances, axis=0), before[2] - before[0]
     idle = (after[2] - after[0] > 0.75 * width) & (abs(after[1] - before[1]) < 0.3 * width)
-    idle &= [not slot.name.startswith(f"{SCATTER}:") for slot in parameters.slots]  # no finding
+    idle &= ~parameters.of_scatter
     if idle.any():
         warn(
             "The posterior only repeats its prior for "

@@ -54,7 +54,7 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
         points, diverging = stats.pop("point"), stats["diverging"]
         logs = parameters.slot_logs(points[..., : model.count])
         ess, rhat = mixing(np.stack(np.split(logs, len(runs), axis=1)))
-        if diagnostics.settled(rhat, diverging) or "draws" in settings.model_fields_set:
+        if diagnostics.settled(parameters, rhat, diverging) or "draws" in settings.model_fields_set:
             break
         careful = bool(diverging.mean() > diagnostics.DIVERGENT)
         tried = Length(chains, 2 * draws, 3 * tune, 3 * tune, careful)
@@ -63,6 +63,7 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
     values = np.concatenate(parameters.reported(logs))
     limits = np.quantile(values, [0.025, 0.975], axis=0)
     summary = np.array([values.mean(axis=0), values.std(axis=0, ddof=1), *limits, ess, rhat])
+    ess, rhat = ess[~parameters.of_scatter], rhat[~parameters.of_scatter]
     figures = {"divergences": int(diverging.sum()), "rhat": rhat.max(), "ess": ess.min()}
     record = _record(model, summary, figures, seed)
     return Posterior(model, points, log_n, seed, record, stats, None, workers)

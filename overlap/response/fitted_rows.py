@@ -55,10 +55,7 @@ class FittedRows:
         row = self.keys.groups({name: array[name] for name in self.keys.variables})
         if (row < 0).all():
             return moved
-        stated, own = (
-            self.stated.drop_vars(ERROR_FACTORS, errors="ignore").isel(row=row),
-            learnt["availability"].isel(row=row),
-        )
+        stated, own = self.stated.isel(row=row), learnt["availability"].isel(row=row)
         if drawn:
             factor = _factor_on_draws(array, stated["quantiles"])
         else:
@@ -85,8 +82,7 @@ def _factor_on_draws(draws: xr.DataArray, stated: xr.DataArray) -> xr.DataArray:
     given = complete.quantile(CHANCES, "draw").rename(quantile="chance").drop_vars("chance")
     given, stated = given.where(given > 0), stated.where(stated > 0)
     width, known = (xr.ufuncs.log(q.isel(chance=-1) / q.isel(chance=0)) for q in (given, stated))
-    beyond = xr.ufuncs.sqrt(
-        (1 - (_SAME_SPREAD * known / width.where(width > 0)) ** 2).clip(0)
-    ).fillna(0)
+    share_known = (_SAME_SPREAD * known / width.where(width > 0)) ** 2  # of the variance
+    beyond = (1 - share_known).clip(0).fillna(0) ** 0.5
     median = given.isel(chance=1)
     return (median / stated.isel(chance=1) * (draws / median) ** beyond).where(draws.notnull())

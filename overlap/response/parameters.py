@@ -90,6 +90,8 @@ class Parameters:
         for name, text in settings.effects.items():
             for term in parse_effects(text).terms:
                 self._add_term(*Effect.of(name, term, diet.table))
+        if not self.slots:
+            raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
         if settings.scatter:
             taken = [term.design for term in self.terms if self.on_attack(term)]
             for grouping in scatter_groupings(settings, diet, taken):
@@ -98,11 +100,14 @@ class Parameters:
             replace(term, where=term.where + len(self.slots) * term.effect.random)
             for term in self.terms
         ]
-        if not self.slots:
-            raise InputError("Every parameter is fixed, so there is nothing to fit. Free one.")
         self.priors = Priors([slot.prior for slot in self.slots])
         self.sheared = [s.name == settings.form.multiplier and s.default for s in self.slots]
         self._shear = self._shear_matrix()
+
+    @property
+    def of_scatter(self) -> np.ndarray:
+        """Which slots are the SDs of scatter."""
+        return np.array([slot.name.startswith(f"{SCATTER}:") for slot in self.slots])
 
     @property
     def random_count(self) -> int:
