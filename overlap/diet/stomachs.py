@@ -40,8 +40,8 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
     of_another = bool(weights) and amount not in weights
     if of_another and sizes > 1:
         warn(
-            f"{table.about(column)} has several units, which are taken as those of {weights[0]}. If "
-            f"they are the amount's, set columns.units = '{column}'."
+            f"{table.about(column)} has several units, which are taken as those of {weights[0]}. "
+            f"If they are the amount's, set columns.units = '{column}'."
         )
     return table.taking("units", *[column] * (sizes > 0 and not of_another))
 
