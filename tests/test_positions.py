@@ -118,9 +118,7 @@ def patchy_study(km):
     }
 
 
-@pytest.mark.parametrize(
-    ("km", "words"), [(25, "at a scale of 25 km"), (np.inf, "over the whole area")]
-)
+@pytest.mark.parametrize(("km", "words"), [(25, "at 25 km"), (np.inf, "over the whole area")])
 @pytest.mark.slow
 def test_a_study_finds_the_distance_at_which_prey_matter(km, words, tmp_path):
     study = patchy_study(km)
@@ -128,7 +126,7 @@ def test_a_study_finds_the_distance_at_which_prey_matter(km, words, tmp_path):
     out = overlap.run_study(study, tmp_path, **QUIET)
     scales = pd.read_csv(out / "response/scales.csv")
     assert scales.query("chosen")["scale_km"].item() == km
-    assert f"best explained by prey {words}" in first_screen(out)
+    assert f"explains the diet best {words}" in first_screen(out)
     evidence = pd.read_csv(out / "response/evidence.csv")
     assert evidence["responds"].all()
     assert set(evidence["switching"]) == {"unclear"}

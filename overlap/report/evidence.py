@@ -51,7 +51,7 @@ def sentences(results: Results) -> list[str]:
     ends = dict.fromkeys(percent(end(row.skill for row in shown)) for end in (min, max))
     rest = [row for row in every if not row.responds]
     first = (
-        f"Availability helps to predict how much is eaten of {_names(results, shown)}: it explains "
+        f"Availability helps to predict how much {_names(results, shown)} is eaten: it explains "
         f"{' to '.join(ends)} of the differences between diets that were held back."
     )
     first += f" No response is shown for {_names(results, rest)}." if rest else ""
@@ -97,13 +97,12 @@ def scale_sentences(results: Results) -> list[str]:
     def named(kms: Any) -> str:
         words = {0: "at the sample's own place", np.inf: "over the whole area"}
         return joined(
-            f"{words.get(km, f'at a scale of {km:g} km')} ({percent(table.loc[km, 'skill'])})"
-            for km in kms
+            f"{words.get(km, f'at {km:g} km')} ({percent(table.loc[km, 'skill'])})" for km in kms
         )
 
-    text = f"The diet is best explained by prey {named([best])}."
+    text = f"Availability explains the diet best {named([best])}."
     if not worse.all():
-        text += f" Prey {named(others.index[~worse])} do not do clearly worse."
+        text += f" It is not clearly worse {named(others.index[~worse])}."
     if worse.any():
-        text += f" Prey {named(others.index[worse])} do worse."
+        text += f" It is worse {named(others.index[worse])}."
     return [text]

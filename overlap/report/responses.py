@@ -228,7 +228,7 @@ def plot_scales(scales: pd.DataFrame) -> Figure:
     chosen = scales[scales["chosen"]]
     ax.plot(chosen.index, chosen["skill"], "o", color=COLOURS[1], zorder=3, label="fitted")
     ax.set(xlabel="SD of the surroundings (km)")
-    ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     return finish(figure, "At what distance prey matter", legend_of=ax, label="held-out skill")
 
 
