@@ -25,7 +25,9 @@ def install(extra: str) -> None:
     print(f"Installing into {ROOT / '.venv'}. This takes a few minutes, once.", file=sys.stderr)
     if not any((ROOT / ".venv").glob("installed-*")):
         venv.create(ROOT / ".venv", with_pip=True, symlinks=os.name != "nt")
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT):
+    # A library's newest release may have no wheel for this machine, and would need a compiler.
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--prefer-binary"]
+    if subprocess.call([*pip, "-e", f".[{extra}]"], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 

@@ -25,7 +25,7 @@ Study = Annotated[Path, typer.Argument(help="A study file (TOML).")]
 def _reported() -> Iterator[None]:
     """Warnings follow a command that worked. A user's mistake is one message and exit code 2."""
     try:
-        with collected() as messages:
+        with collected() as found:
             yield
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -33,8 +33,8 @@ def _reported() -> Iterator[None]:
     except KeyboardInterrupt:
         print("Interrupted. Give the same command again to go on from here.", file=sys.stderr)
         raise typer.Exit(130) from None
-    for message in messages:
-        print(f"Warning: {message}", file=sys.stderr)
+    for warning in found:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
 def _show_version(asked: bool) -> None:

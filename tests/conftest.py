@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from exchanges import exchange
 from hypothesis import settings
+from warned import listening
 
 import overlap
-from overlap.core.errors import collected
 from overlap.density.interface import ESTIMATE
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
@@ -59,10 +59,9 @@ def read(tmp_path):
 
 
 @pytest.fixture
-def said():
-    """The package's warnings so far, as one text."""
-    with collected() as messages:
-        yield lambda: "\n".join(messages)
+def warned():
+    with listening() as so_far:
+        yield so_far
 
 
 @pytest.fixture(scope="session")

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from conftest import QUIET
+from warned import listening
 
 import overlap
-from overlap.core.errors import collected
 from overlap.diet.samples import read_diet
 from overlap.response.fit import build_model
 from overlap.response.settings import ResponseSettings
@@ -69,11 +69,10 @@ def shares(appeal):
     return appeal / np.sum(np.asarray(appeal), axis=-1, keepdims=True)
 
 
-def said(*arguments, **settings):
-    """A fit, and its warnings as one text."""
-    with collected() as messages:
+def fit_and_listen(*arguments, **settings):
+    with listening() as warned:
         fit = overlap.fit_response(*arguments, **settings)
-    return fit, " ".join(messages)
+    return fit, warned
 
 
 def covers(fit, truth):

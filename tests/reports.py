@@ -1,11 +1,14 @@
 """A simulated study whose findings are known without running it."""
 
 import html
+import json
 import re
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from overlap.report.results import Results
 
 ODD = '=<b>x</b></script><img src=x onerror=alert(1)> & "é" $1_'
 YEARS, DRAWS = [2001, 2002, 2003], 60
@@ -49,6 +52,10 @@ def study(density=None, **sections):
         "overlap": {"predators": []},
         "output": {"figures": [], "geotiff": False},
     } | sections
+
+
+def results_of(folder):
+    return Results(folder, json.loads((folder / "run.json").read_text(encoding="utf-8")))
 
 
 def text_of(folder, part=r"<main>(.*)</main>"):

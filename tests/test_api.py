@@ -101,13 +101,15 @@ def test_the_export_passes_over_every_keyword_of_the_fit():
     )
 
 
-@pytest.mark.parametrize("function", FUNCTIONS, ids=named)
+def required(function):
+    return [p.name for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+
+
+@pytest.mark.parametrize("function", list(filter(required, FUNCTIONS)), ids=named)
 @pytest.mark.parametrize("wrong", [object(), None], ids=["object", "None"])
 def test_a_wrong_type_is_an_input_error(function, wrong):
-    parameters = inspect.signature(function).parameters.values()
-    if required := {p.name: wrong for p in parameters if p.default is p.empty}:
-        with pytest.raises(InputError):
-            function(**required)
+    with pytest.raises(InputError):
+        function(**dict.fromkeys(required(function), wrong))
 
 
 def test_a_mistake_names_the_argument_and_the_remedy(surfaces, survey):

@@ -45,55 +45,60 @@ def test_the_codes_decide_what_a_haul_speaks_for_and_never_its_catch(
         np.testing.assert_array_equal(found, [10, 0] if name in known.split() else [NAN, NAN], name)
 
 
-def test_users_give_a_surveys_standard_species(read, said):
+def test_users_give_a_surveys_standard_species(read, warned):
     hauls = [{"BycSpecRecCode": 0}]
     assert read(hauls, [DAB], "hake").table["p"].isna().all()
-    assert "unknown in 1 of 1 hauls" in said()
+    assert warned("counted-as-unknown", "1 of 1", prey=["p"])
     for given in (["hake"], {"s": ["Merluccius"]}):
         assert read(hauls, [DAB], "hake", standard_species=given).table["p"].item() == 0
     with pytest.raises(InputError, match="names the survey EVHOE"):
         read(hauls, [DAB], standard_species={"EVHOE": ["hake"]})
 
 
-def test_a_station_without_oxygen_is_an_empty_haul(read, said):
+def test_a_station_without_oxygen_is_an_empty_haul(read, warned):
     dead = {"HaulNo": 2, "HaulVal": "N", "HaulDur": -9, "DataType": -9, "StdSpecRecCode": 0}
     table = read([{}, dead], [{}]).table
     assert table[["p", "effort"]].to_numpy().tolist() == [[10, 0.5], [0, 0.5]]
-    assert "1 stations had no oxygen" in said()
-    assert "empty nets" not in said()
+    assert warned("counted-as-zero", 1, "HaulVal N")
+    assert len(warned("counted-as-zero")) == 1
     assert len(read([{}, dead], [{}], validity=["V"]).table) == 1
 
 
 @pytest.mark.parametrize(
-    ("haul", "row", "expected", "words"),
+    ("haul", "row", "expected", "warning"),
     [
-        ({}, {"SubFactor": -9, "TotalNo": 35, "NoMeas": 5}, 70, "TotalNo / NoMeas in 1"),
-        ({}, {"SubFactor": -9, "NoMeas": -9}, 10, "as 1 in 1"),
-        ({"DataType": "C"}, {"SubFactor": -9, "TotalNo": 5, "NoMeas": 2}, 5, "no SubFactor"),
-        ({}, {"SpecVal": 2}, 10, ""),
-        ({}, {"SpecVal": 9}, NAN, "SpecVal 9"),
-        ({}, {"HLNoAtLngt": -9999}, NAN, "holds -9999 once"),
+        ({}, {"SubFactor": -9, "TotalNo": 35, "NoMeas": 5}, 70, ("filled", "TotalNo / NoMeas", 1)),
+        ({}, {"SubFactor": -9, "NoMeas": -9}, 10, ("filled", "1 in 1")),
+        (
+            {"DataType": "C"},
+            {"SubFactor": -9, "TotalNo": 5, "NoMeas": 2},
+            5,
+            ("filled", "SubFactor"),
+        ),
+        ({}, {"SpecVal": 2}, 10, None),
+        ({}, {"SpecVal": 9}, NAN, ("counted-as-unknown", "SpecVal 9")),
+        ({}, {"HLNoAtLngt": -9999}, NAN, ("counted-as-unknown", "-9999")),
     ],
 )
-def test_raising(read, said, haul, row, expected, words):
+def test_raising(read, warned, haul, row, expected, warning):
     np.testing.assert_allclose(read([haul], [row]).table["p"], expected)
-    assert words in said()
+    assert warned(*warning) if warning else not warned()
 
 
-def test_a_length_that_the_species_cannot_reach_is_unknown(read, said):
+def test_a_length_that_the_species_cannot_reach_is_unknown(read, warned):
     hauls, rows = [{}, {"HaulNo": 2}], [{}, {"HaulNo": 2, "LngtClass": 310}]
     assert read(hauls, rows).table["p"].tolist() == [10, 10]
-    assert not said()
+    assert not warned()
     found = read(hauls, rows, {"species": "cod", "length_cm": [0, 50]})
     np.testing.assert_array_equal(found.table["p"], [10, NAN])
-    assert "up to 310 cm" in said()
+    assert warned("suspect-records", "310 cm", prey=["p"])
     odd = [row | {"SpecCode": 555} for row in rows]
     read(hauls, odd, {"species": 555, "length_weight": [0.01, 3]})
-    assert "leap from 30 to 310 cm" in said()
+    assert warned("suspect-records", "30 to 310 cm")
 
 
 @pytest.mark.slow
-def test_genera_and_families_pool_their_members_or_say_that_they_cannot(read, said):
+def test_genera_and_families_pool_their_members_or_say_that_they_cannot(read, warned):
     def rate(codes, prey, **row):
         return read([{}], [{"SpecCode": code} | row for code in codes], prey).table["p"].item()
 
@@ -101,13 +106,13 @@ def test_genera_and_families_pool_their_members_or_say_that_they_cannot(read, sa
     assert rate([126444, 126446, 126436], "Trisopterus") == 20
     assert rate([126892, 125999, 126436], "Gobiidae") == 20
     assert rate([173002], "sole", SpecCodeType="T") == 10
-    assert not said()
+    assert not warned()
     assert rate([126892, 777], "Gobiidae") == 10
-    assert "cannot place 1 of the files' species" in said()
+    assert warned("ambiguous-catch", 1, "Aphia IDs")
     assert rate([105711, 105883], 105711) == 10
-    assert "its members are not pooled" in said()
+    assert warned("ambiguous-catch", "genus", "IDs")
     assert rate([125909], "Ammodytes marinus") == 0
-    assert "named only as Ammodytes" in said()
+    assert warned("ambiguous-catch", "Ammodytes")
     names = {105883: "Raja clavata", 105887: "Raja montagui", 126436: "Gadus morhua"}
     rows = [{"SpecCode": code, "ScientificName_WoRMS": name} for code, name in names.items()]
     assert read([{}], rows, "Raja").table["p"].item() == 20
@@ -134,15 +139,15 @@ def test_hauls_of_the_product_that_share_a_key_stay_apart():
         ({}, [{"CatCatchWgt": 14}], {"length_weight": [0.01, 3]}, 0.1 * 30.5**3 / 1000),
     ],
 )
-def test_weights(read, said, haul, rows, prey, kg_per_hour):
+def test_weights(read, warned, haul, rows, prey, kg_per_hour):
     rows = [{"CatCatchWgt": 3000} | row for row in rows]
     found = read([haul], rows, {"species": "cod"} | prey, **WEIGHED)
     np.testing.assert_allclose(found.table["p"], kg_per_hour)
     assert found.units["p"] == prey.get("units", "kg h-1")
-    assert ("the mean is too low" in said()) == np.isnan(kg_per_hour)
+    assert bool(warned("biased-catches", prey=["p"])) == np.isnan(kg_per_hour)
 
 
-def test_swept_area_comes_from_distance_and_spread_with_its_gaps_counted(read, said):
+def test_swept_area_comes_from_distance_and_spread_with_its_gaps_counted(read, warned):
     gear = {"Distance": 4000, "WingSpread": 20, "DoorSpread": 80, "GroundSpeed": -9}
     gear |= {"HaulLat": -9, "HaulLong": -9}
     changes = [
@@ -158,8 +163,8 @@ def test_swept_area_comes_from_distance_and_spread_with_its_gaps_counted(read, s
     km = np.array([4, 4, 2 * 1.852, 0.03 * 111.34])
     np.testing.assert_allclose(found.table["p"], [5, 2.5, 5, 5] / (km * 0.02), rtol=1e-3)
     assert found.units["p"] == "count km-2"
-    assert "1 of 5 hauls were left out: no swept area" in said()
-    assert "1 from speed and duration and 1 from their two positions" in said()
+    assert warned("left-out", "1 of 5", "swept area")
+    assert warned("filled", "1 from speed", "1 from their two positions")
     per_hectare = {"species": "cod", "units": "n/ha"}
     assert read(hauls, rows, per_hectare, swept_area="doors").table["p"][4] == pytest.approx(5 / 32)
 
@@ -228,10 +233,10 @@ def test_the_baltic_survey(data):
 
 
 @pytest.mark.slow
-def test_weights_agree_with_lengths_in_the_north_sea(data, said):
+def test_weights_agree_with_lengths_in_the_north_sea(data, warned):
     path, fulton = data / "ns-ibts/NS-IBTS_2012.zip", {"cod": {"length_weight": [0.0079, 3.05]}}
     by_length = overlap.read_survey(path, fulton).table["cod"]
-    assert not said()
+    assert not warned()
     weighed = overlap.read_survey(path, fulton, **WEIGHED).table["cod"]
     assert weighed.sum() == pytest.approx(by_length.sum(), rel=0.1)
     with pytest.raises(InputError, match="units of 100 g"):
@@ -245,8 +250,8 @@ def test_a_filter_takes_no_code_for_a_number_and_makes_no_zero_of_the_unknown(re
         read(hauls, [{}], where={"SpecVal": 1})
 
 
-def test_downloads_that_were_stacked_twice_count_once(read, said):
+def test_downloads_that_were_stacked_twice_count_once(read, warned):
     rows = [{"LngtClass": cm} for cm in (20, 21, 22)]
     assert read([{}, {}], rows * 2).table["p"].tolist() == [30]
-    assert "3 of 6 catch rows were left out" in said()
+    assert warned("left-out", "3 of 6")
     assert read([{}], [*rows, rows[0]]).table["p"].tolist() == [40]

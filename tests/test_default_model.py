@@ -8,13 +8,14 @@ import shapely
 import xarray as xr
 from conftest import HAULOUTS, PLANE, QUIET, YEARS, by_cell, fit, lonlat, places
 from scipy import stats
+from warned import listening, warns
 
 import overlap
-from overlap import InputError, OverlapWarning
-from overlap.core.errors import collected
+from overlap import InputError
 from overlap.diet.availability import read_supply
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
+FORMULA_FAULTS = ["changes-missed", "intervals-too-narrow", "index-disagrees"]
 PATCHY = [
     SimulatedPrey("cod", patchiness=0.9, patch_km=150),
     SimulatedPrey("sprat", 500, schooling=True, patchiness=1.2, seed=2),
@@ -119,9 +120,9 @@ def test_the_fitter_and_the_export_take_the_estimate(patchy, tmp_path):
 
 @pytest.mark.slow
 def test_checks_report_the_fields_and_find_no_pattern(patchy):
-    with collected() as said:
+    with listening() as warned:
         checks = overlap.check_surfaces(patchy, folds=2, retrospective_years=1, **QUIET)
-    assert not [message for message in said if "Add " in message]
+    assert not any(map(warned, FORMULA_FAULTS))
     assert (checks.models["moran_i"].abs() < 0.05).all()
     assert checks.residuals.query("prey == 'cod'")["residual"].std() == pytest.approx(1, abs=0.07)
     fields = checks.fields.query("prey == 'cod' and stage == 'positive'").set_index("field")
@@ -197,7 +198,7 @@ def test_shallow_water_that_no_haul_saw_is_reported_and_uncertain(formula):
     table = table[np.hypot((table["lon"] + 30) * 85.4, (table["lat"] - 40) * 111) > 30]
     x, y = (a.ravel() for a in np.meshgrid(*[np.arange(-120.0, 121, 3)] * 2))
     covariates = {"depth": places(x, y, depth=depth(x, y))}
-    with pytest.warns(OverlapWarning, match=r"depth is beyond 99% of the hauls: cod at s0 \(100%"):
+    with warns("extrapolated", "depth", "100%", prey=["cod"], sites=["s0"]):
         found = at_sites(
             table, [0, 55], [0, 0], range_km=15, formula=formula, draws=200,
             grid=OCEAN | {"cell_km": 3}, covariates=covariates,
@@ -224,17 +225,16 @@ def test_a_formula_that_misses_the_changes_is_told_what_to_add(hauls):
     table = ocean([({"year": y, "quarter": q}, mean) for (y, q), mean in means.items()])
 
     def advice(table, formula, **options):
-        with collected() as said:
+        with listening() as warned:
             fit(table, formula=formula, **options)
-        return [message for message in said if "Add " in message]
+        return warned
 
-    levels, index = advice(table, "f(year) + f(quarter)", options={"grid": OCEAN})
-    assert "changes in level" in levels
-    assert "hauls' own index" in index
-    assert all("Add f(year, quarter)" in message for message in (levels, index))
-    assert not advice(table, "f(year, quarter)", options={"grid": OCEAN})
-    assert "Add field(x, y, by=year)" in advice(hauls, "te(x, y, k=8) + f(year)")[0]
-    assert not advice(hauls, "f(year) + field(x, y, by=year, k=100)")
+    warned = advice(table, "f(year) + f(quarter)", options={"grid": OCEAN})
+    assert warned("changes-missed", "f(year, quarter)", prey=["cod"])
+    assert warned("index-disagrees", "f(year, quarter)", prey=["cod"])
+    assert not any(map(advice(table, "f(year, quarter)", options={"grid": OCEAN}), FORMULA_FAULTS))
+    assert advice(hauls, "te(x, y, k=8) + f(year)")("intervals-too-narrow", "field(x, y, by=year)")
+    assert not any(map(advice(hauls, "f(year) + field(x, y, by=year, k=100)"), FORMULA_FAULTS))
 
 
 @pytest.mark.slow
@@ -256,12 +256,12 @@ def test_points_off_the_support_are_nan_unless_extrapolated(hauls, patchy):
     points = pd.DataFrame(
         {"lon": [2, 2, -4, 2], "lat": [57, 64, 57, 57], "year": [2001, 2001, 2001, 1990]}
     )
-    with collected() as said:
+    with listening() as warned:
         found = patchy.predict(points)
     assert found["estimate"].notnull().all("prey").values.tolist() == [True, False, False, False]
     assert found["density"].isnull().all(["prey", "draw"]).values.tolist()[1:] == [True] * 3
-    assert "2 of 4 points lie off" in " ".join(said)
-    assert "lack their period: 1990" in " ".join(said)
+    assert warned("conditional-result", "2 of 4", "extrapolate=True")
+    assert warned("counted-as-unknown", periods=[{"year": 1990}])
     spread = np.log(patchy.predict(points[:2], extrapolate=True)["density"]).std("draw")
     assert (spread.sel(point=1) > 1.3 * spread.sel(point=0)).all()
     assert patchy.predict(hauls)["estimate"].notnull().all()

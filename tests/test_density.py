@@ -9,11 +9,11 @@ import shapely
 import xarray as xr
 from conftest import HAULOUTS, PLANE, fit, lonlat, places
 from scipy import special
+from warned import listening, warns
 
 import overlap
 from grids.projection import WGS84, transformer
-from overlap import InputError, OverlapWarning
-from overlap.core.errors import collected
+from overlap import InputError
 from overlap.density import interface, sweep
 
 SLOPE = 0.02
@@ -96,9 +96,9 @@ def test_a_cube_with_a_closed_form_gives_that_form(make):
 
 def test_a_system_in_km_needs_no_units():
     cube = projected(units=None).assign_attrs(crs=PLANE.replace("units=m", "units=km"))
-    with collected() as said:
+    with listening() as warned:
         density = overlap.open_density(cube, grid={"coast": "none"})
-    assert (said, density.grid.cell_km) == ([], 2)
+    assert (warned(), density.grid.cell_km) == ([], 2)
 
 
 def test_square_projected_pixels_are_used_as_they_are():
@@ -113,7 +113,7 @@ def test_means_and_totals_of_polygons_are_the_integrals(make):
     boxes = [shapely.box(-45e3, -30e3, 11e3, 20e3), shapely.box(50e3, 0, 150e3, 10e3)]
     boxes.append(shapely.box(900e3, 0, 950e3, 10e3))
     strata = gpd.GeoDataFrame({"stratum": ["west", "edge", "far"]}, geometry=boxes, crs=PLANE)
-    with collected() as said:
+    with listening() as warned:
         table = overlap.area_indices(make(), strata).set_index(["area", "index"])
     total = (slope_at(11) - slope_at(-45)) / SLOPE * 50
     found = table.loc["west", "estimate"]
@@ -122,7 +122,8 @@ def test_means_and_totals_of_polygons_are_the_integrals(make):
     edge = table.loc[("edge", "total")]
     assert edge["estimate"] == pytest.approx((slope_at(100) - slope_at(50)) / SLOPE * 10, rel=0.01)
     assert edge[["coverage", "area_km2"]].tolist() == pytest.approx([0.5, 500], rel=0.01)
-    assert all(part in " ".join(said) for part in ("left out: far", "edge (50%)"))
+    assert warned("outside-survey", sites=["far"])
+    assert warned("outside-survey", "50%", sites=["edge"])
     per_hectare = overlap.area_indices(make().assign_attrs(units="kg/ha"), strata[:1])
     assert per_hectare["estimate"].iloc[1] == pytest.approx(100 * total, rel=2e-3)
 
@@ -185,7 +186,7 @@ def test_our_draws_written_and_read_back_give_the_same_results(with_fields, tmp_
 def test_our_own_cube_and_arrays_are_densities(surfaces):
     weights = overlap.predator_weights(surfaces, HAULOUTS)
     ours = overlap.compute_availability(surfaces, weights)
-    with pytest.warns(OverlapWarning, match="no draws, so there are no intervals"):
+    with warns("few-draws"):
         plain = overlap.compute_availability(surfaces.cube(), weights)
     np.testing.assert_allclose(plain["estimate"], ours["estimate"], rtol=1e-5)
     assert overlap.summarise(plain)[["lower", "upper", "extrapolated"]].isna().all(axis=None)
@@ -245,11 +246,11 @@ def test_every_form_of_a_cube_gives_each_period_and_draw_its_own(kind, tmp_path,
 def test_months_are_averaged_into_the_users_seasons():
     times = pd.date_range("2000-12-01", "2001-11-01", freq="MS")
     cube = (projected() * xr.DataArray(np.arange(1.0, 13), {"time": times})).rename("fish")
-    with collected() as said:
+    with listening() as warned:
         density = overlap.open_density(cube, crs=PLANE, seasons={"winter": [12, 1, 2], "may": [5]})
     found = in_range(density)["estimate"].sel(year=2001)
     assert found.to_series().to_dict() == pytest.approx({"winter": 2, "may": 6}, rel=0.004)
-    assert "8 layers lie in none" in said[0] and "mean of 1 to 3 layers" in said[1]
+    assert warned("left-out", 8) and warned("filled", "1 to 3")
 
 
 def eta(x):
@@ -378,9 +379,9 @@ def test_awkward_polygons_keep_their_names_and_areas():
 
 
 def test_stated_areas_and_repeated_counts_are_not_passed_over_in_silence():
-    with pytest.warns(OverlapWarning, match="areas sums to 25,000"):
+    with warns("as-read", 25_000):
         overlap.open_density(as_table(density=slope_at).assign(Area_km2=2.5), crs=PLANE)
-    with pytest.warns(OverlapWarning, match="animals are added up"):
+    with warns("repeated-rows", "animals"):
         overlap.predator_weights(projected(), COUNTS.drop(columns="year"))
 
 
@@ -389,21 +390,22 @@ def test_gaps_are_counted_and_never_taken_for_zeros():
     cube.loc[{"year": 2001, "quarter": 3}] = np.nan
     cube.loc[{"year": 2003, "quarter": 1, "x": slice(20, None)}] = np.nan
     cube.loc[{"year": 2003, "quarter": 3, "draw": 4, "x": -99, "y": -99}] = np.nan
-    with collected() as said:
+    with listening() as warned:
         found = overlap.area_indices(cube).query("index == 'mean'")["estimate"].to_numpy()
     wanted = FACTORS.where(FACTORS != 35).mean("draw").sortby("year").values.ravel()
     np.testing.assert_allclose(
         found, slope_at(KM[KM < 20]).mean() * wanted * [1, np.nan, 1, 1], 1e-4
     )
-    for part in ("4,000 of 10,000 pixels", "no density in 2001 Q3", "1 of 90 maps"):
-        assert part in " ".join(said)
+    assert warned("left-out", 4000, 10_000)
+    assert warned("thin-period", periods=[{"year": 2001, "quarter": 3}])
+    assert warned("draws-failed", "1 of 90")
 
 
 def test_values_over_land_count_for_nothing():
     lon, lat = np.arange(-4, 2, 0.1), np.arange(54.5, 57.5, 0.05)
     inland = (lon < -2.2) & (lon > -2.8) & (lat[:, None] < 55.4)
     cube = xr.DataArray(np.where(inland, 1000.0, 3.0), {"lat": lat, "lon": lon}, name="cod")
-    with pytest.warns(OverlapWarning, match="lie on land, and were left out"):
+    with warns("left-out", "land"):
         assert overlap.area_indices(cube)["estimate"][0] == pytest.approx(3)
 
 
@@ -449,7 +451,7 @@ def test_a_population_follows_its_counts_from_year_to_year():
     weights = overlap.predator_weights(cube, COUNTS, kernel="range", range_km=20)
     usage = weights.usage()
     assert (usage.sel(x=slice(0, None)).sum(["y", "x"]) * 4).values == pytest.approx([10, 80], 1e-3)
-    with pytest.warns(OverlapWarning, match="no count of west, east in some of 2002"):
+    with warns("incomplete-counts", sites=["west", "east"], periods=[{"year": 2002}]):
         table = overlap.compute_overlap(cube, weights).query("metric == 'bhattacharyya'")
     found = table.pivot(index="year", columns="site", values="estimate")
     shares = np.array([[0.9, 0.1], [np.nan, np.nan], [0.2, 0.8]])

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from diets import PREY, tables
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 from overlap.diet.availability import read_supply
 from overlap.diet.samples import read_diet
 from overlap.diet.settings import DietSettings
@@ -41,7 +42,7 @@ def read(diet, supply=SUPPLY, **settings):
 
 
 def test_items_are_summed_into_stomachs_and_groups():
-    with pytest.warns(OverlapWarning, match=r"count as rest: Crangon \(6.5\)"):
+    with warns("as-read", "rest", "Crangon (6.5)"):
         diet = read(ITEMS, **STOMACHS, exposure="cm")
     expected = [[5, 1, 0], [0, 4, 0.5], [0, 0, 6], [0, 0, 0], [np.nan, 0, 0]]
     np.testing.assert_array_equal(diet.eaten, expected)
@@ -59,7 +60,7 @@ def test_a_sample_column_is_enough_to_sum_repeated_prey():
         {"sample": [1, 1, 1, 2], "site": "a", "prey": ["cod", "cod", "sandeel", "cod"]}
     ).assign(amount=[2, 3, 1, 7])
     assert read(items).eaten.tolist() == [[5, 1], [7, 0]]
-    with pytest.warns(OverlapWarning, match="differ in item_cm, and are summed"):
+    with warns("repeated-rows", "item_cm", "summed"):
         assert read(items.assign(item_cm=[4, 5, 6, 7])).eaten.tolist() == [[5, 1], [7, 0]]
     with pytest.raises(InputError, match="name the column that tells samples apart"):
         read(items.drop(columns="sample"))
@@ -106,7 +107,7 @@ def test_shares_become_the_same_counts_in_either_unit():
         unsized = read(shares)
         assert unsized.shares
         assert unsized.eaten.tolist() == [[1.125, 1.875], [0, 3]]
-    with pytest.warns(OverlapWarning, match="Set shares = true if these are percentages"):
+    with warns("diet-unit", "shares = true"):
         assert not read(counts.assign(cod=[95, 60])).shares
     with pytest.raises(InputError, match="a sample sums to 400"):
         read(10 * counts, sample_size=20)
@@ -114,7 +115,7 @@ def test_shares_become_the_same_counts_in_either_unit():
 
 def test_unmatched_rows_can_be_dropped_aloud():
     diet, supply = tables()
-    with pytest.warns(OverlapWarning, match=r"left out: row 5 \(x\)"):
+    with warns("unmatched", "row 5 (x)"):
         joined = read_diet(
             diet.assign(site=list("abcdxbcd")),
             supply,
@@ -184,7 +185,7 @@ def test_notes_and_positions_are_neither_samples_nor_prey():
         }
     )
     supply = pd.DataFrame({"site": ["a"], "lat": 56.5, "cod": 1.5, "sprat": 2.5})
-    with pytest.warns(OverlapWarning, match=r"left out: eel \(9\)"):
+    with warns("left-out", "eel (9)"):
         assert read_diet(diet, supply, DietSettings()).eaten.tolist() == [[3, 5]]
 
 
@@ -193,6 +194,11 @@ def test_the_export_holds_the_covariance_between_rows(exported):
     stan = json.loads((folder / "stan.json").read_text())
     loading = np.reshape(stan["log_loading"], (12, stan["n_factors"]))[:9]
     ours = loading @ loading.T + np.diag(np.ravel(stan["log_own_sd"])[:9] ** 2)
-    np.testing.assert_allclose(ours, np.cov(np.log(draws[:3].values.reshape(9, -1))), rtol=0.03)
+    sample = np.cov(np.log(draws[:3].values.reshape(9, -1)))
+    np.testing.assert_allclose(np.diag(ours), np.diag(sample), rtol=1e-3)
+    # Factors get their variance from held-out draws, so covariances are not quite the sample's.
+    variances = np.outer(np.diag(sample), np.diag(sample))
+    standard_error = np.sqrt((variances + sample**2) / draws.sizes["draw"])
+    assert (abs(ours - sample) < standard_error / 4).all()
     table = pd.read_csv(folder / "loadings.csv")
     np.testing.assert_allclose(table.filter(like="factor_")[:9], loading, atol=1e-6)

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from diets import ML, PREY, SHARES, SHORT, A, M, covers, said, shares, sites
+from diets import ML, PREY, SHARES, SHORT, A, M, covers, fit_and_listen, shares, sites
 from scipy import stats
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning, feeding
+from overlap import InputError, feeding
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +33,10 @@ def by_length():
     columns = [diet[["length"]].values, diet[["sex"]].values == "M", diet[["late"]].values]
     diet[PREY] = random.multinomial(300, truth(available.values, *columns))
     effects = {"a": "log(length) + f(sex)", "m": "late"}
-    fit, text = said(diet, available, likelihood="multinomial", effects=effects, **SHARES, **ML)
-    assert not text
+    fit, warned = fit_and_listen(
+        diet, available, likelihood="multinomial", effects=effects, **SHARES, **ML
+    )
+    assert not warned()
     return fit, truth
 
 
@@ -62,11 +65,9 @@ def test_predictions_take_covariates_also_after_saving(by_length, tmp_path):
 
 def test_what_is_not_given_or_was_not_seen_is_said(by_length):
     fit = by_length[0]
-    with pytest.warns(
-        OverlapWarning, match=r"depends on f\(sex\), late, and is given for the average"
-    ):
+    with warns("conditional-result", "f(sex)", "late"):
         fit.predict([1, 1, 1], covariates={"length": 50})
-    with pytest.warns(OverlapWarning, match="1 values of length lie outside"):
+    with warns("clamped", 1, "length"):
         fit.at({"length": [50, 500]})
     with pytest.raises(InputError, match="No sample has sex X"):
         fit.at({"sex": "X"})
@@ -116,13 +117,12 @@ def test_clustered_scats_are_named_and_their_effect_mends_the_intervals():
         0 * share + random.multinomial(10, share),
         SHARES | {"likelihood": "multinomial"},
     )
-    naive, text = said(diet, available, **settings, **ML)
-    assert "clustered by site" in text
-    assert 'effects = { a = "re(site)" }' in text
-    fit, text = said(diet, available, effects={"a": "re(site)"}, **settings, **SHORT)
+    naive, warned = fit_and_listen(diet, available, **settings, **ML)
+    assert warned("clustered-samples", 'effects = { a = "re(site)" }')
+    fit, warned = fit_and_listen(diet, available, effects={"a": "re(site)"}, **settings, **SHORT)
     assert covers(fit, [*A[1:], M, 0.5])
     assert (fit.summary()["sd"][:3] > 2 * naive.summary()["sd"]).all()
-    assert "clustered" not in text
+    assert not warned("clustered-samples")
 
 
 @pytest.mark.slow

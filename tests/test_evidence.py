@@ -10,9 +10,9 @@ from conftest import QUIET
 from diets import ML, PREY, SHORT, A, model_of, shares
 from reports import first_screen
 from scipy import stats
+from warned import listening, warns
 
 import overlap
-from overlap.core.errors import collected
 from overlap.response.evidence import _clear_of_zero, impartial
 from overlap.response.skill import HeldOut, held_out_groups
 
@@ -33,8 +33,8 @@ def simulated(m, taste, count=40, seed=1):
 
 def evidence(*tables, **settings):
     fit = overlap.fit_response(*tables, **settings)
-    with collected() as messages:
-        return fit, fit.evidence(), " ".join(messages)
+    with listening() as warned:
+        return fit, fit.evidence(), warned
 
 
 @pytest.mark.parametrize(
@@ -42,13 +42,13 @@ def evidence(*tables, **settings):
 )
 @pytest.mark.slow
 def test_switching_is_claimed_only_where_there_is_some(m, taste, switching):
-    fit, table, text = evidence(*simulated(m, taste), **COUNTS, **SHORT)
+    fit, table, warned = evidence(*simulated(m, taste), **COUNTS, **SHORT)
     assert table["prey"].tolist() == PREY
     assert table["responds"].all()
     assert set(table["switching"]) == {switching}
     assert table["m_lower"][0] < m < table["m_upper"][0]
     assert table["m"][0] == pytest.approx(fit.summary()["mean"].iloc[-1])  # with no second fit
-    assert not text
+    assert not warned()
 
 
 @pytest.mark.slow
@@ -61,21 +61,21 @@ def test_a_model_without_scatter_invents_switching_and_the_report_does_not(tmp_p
         "scenarios": {"poor": {"cod": 0.5}},
         "output": {"figures": []},
     }
-    with collected() as messages:
+    with listening() as warned:
         out = overlap.run_study(study, tmp_path, **QUIET)
     assert pd.read_csv(out / "response/parameters.csv")["lower"].iloc[-1] > 1
     table = pd.read_csv(out / "response/evidence.csv")
     assert not table["responds"].any()
     assert set(table["switching"]) == {"unclear"}
     assert (table["skill"] < 2 * table["skill_se"]).all()
-    assert any("disagree on m" in message for message in messages)
+    assert warned("evidence-disagrees")
     said = first_screen(out)
     assert "Availability does not predict these diets" in said
     assert "too weak to rely on" in said
     assert not any(claim in said for claim in ("switch to", "every check", "twice", "become"))
     fit = overlap.load_response(out / "response/posterior.nc")
     for stored in (fit, pickle.loads(pickle.dumps(fit))):
-        with pytest.warns(overlap.OverlapWarning, match="does not clearly predict"):
+        with warns("no-response"):
             pd.testing.assert_frame_equal(stored.evidence(), table, atol=1e-6)
 
 
@@ -83,9 +83,9 @@ def test_a_model_without_scatter_invents_switching_and_the_report_does_not(tmp_p
 @pytest.mark.slow
 def test_an_exponent_that_was_fixed_is_tested_all_the_same(fixed, agrees):
     diet, supply = simulated(2, 0.3)
-    _, table, text = evidence(diet, supply[PREY], priors={"m": fixed}, **COUNTS, **ML)
+    _, table, warned = evidence(diet, supply[PREY], priors={"m": fixed}, **COUNTS, **ML)
     assert set(table["switching"]) == {"positive"}
-    assert ("disagree on m" in text) != agrees
+    assert bool(warned("evidence-disagrees")) != agrees
 
 
 @pytest.mark.slow
@@ -180,6 +180,6 @@ def test_no_response_is_claimed_to_a_prey_that_never_varies():
     supply = pd.DataFrame(random.lognormal(0, 0.8, (30, 3)), columns=PREY).rename_axis("site")
     supply["krill"] = 1.5
     diet = 0 * supply + random.multinomial(50, shares(supply**2))
-    _, table, text = evidence(diet, supply, **COUNTS, **SHORT)
+    _, table, warned = evidence(diet, supply, **COUNTS, **SHORT)
     assert table["switching"].tolist() == ["positive", "positive", "unclear"]
-    assert "No response to availability is shown for krill" in text
+    assert warned("no-response-to-prey", prey=["krill"])

@@ -4,10 +4,11 @@ import pytest
 import xarray as xr
 from conftest import HAULOUTS, QUIET, lonlat, places
 from scipy import stats
+from warned import warns
 
 import overlap
 from grids.ices import rectangle_names
-from overlap import InputError, OverlapWarning, Response, feeding, response
+from overlap import InputError, Response, feeding, response
 
 PREY = ["cod", "sprat"]
 KCAL = {"cod": 739, "sprat": 1367}
@@ -120,7 +121,7 @@ def test_availability_is_recovered_from_intake_or_from_shares_and_one_level(fit)
     np.testing.assert_allclose(
         response.infer_availability(fit, intake / intake.sum("prey"), known={"cod": 1.5}), expected
     )
-    with pytest.warns(OverlapWarning, match="at or above saturation"):
+    with warns("implausible-result", "saturation"):
         assert response.infer_availability(fit, [1e3, 1e3]).isnull().all()
 
 
@@ -290,7 +291,7 @@ def test_fixed_activities_balance_the_budget_and_labels_survive():
 
 
 def test_an_impossible_budget_is_flagged():
-    with pytest.warns(OverlapWarning, match="In 2 of 3 cases the bird cannot balance"):
+    with warns("implausible-result", "2 of 3"):
         hours = feeding.foraging_hours(np.array([200, 400, 1080]), **GANNET)
     assert hours[0] == np.inf > hours[1] > 24
     with pytest.raises(InputError, match="assimilation holds 80"):

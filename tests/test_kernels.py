@@ -6,9 +6,10 @@ import shapely
 import xarray as xr
 from conftest import HAULOUTS, PLANE, PREY, QUIET, YEARS, fit, lonlat, places, plane
 from scipy import integrate, special, stats
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 
 SLOPE = 0.02
 
@@ -92,7 +93,7 @@ def test_the_unnormalised_sum_counts_five_kilometre_cells(flat):
 
 
 def test_coverage_counts_weight_beyond_the_grid(flat):
-    with pytest.warns(OverlapWarning, match=r"under half of the weight of s0 \(14%\)"):
+    with warns("outside-survey", "14%", sites=["s0"]):
         found = available(flat, places(0, 0), kernel="range", range_km=300, distance="straight")
     assert found["coverage"].item() == pytest.approx(200**2 / (np.pi * 300**2), rel=0.01)
 
@@ -190,7 +191,7 @@ def test_a_whale_meets_every_prey_at_the_same_place():
 
 
 def test_places_outside_the_survey_take_its_mean(sloping):
-    with pytest.warns(OverlapWarning, match=r"outside the survey.*s0 \(50%\)"):
+    with warns("outside-survey", "50%", sites=["s0"]):
         found = available(sloping, places(100, 0), kernel="random-walk", sigma_km=5)
     area_mean = 10 * np.sinh(100 * SLOPE) / (100 * SLOPE)
     assert np.isclose(found["availability"], area_mean, rtol=2e-3).mean() == pytest.approx(
@@ -360,7 +361,7 @@ def test_movebank_outliers_are_left_out_aloud():
             "animal": "individual-local-identifier",
         }
     )
-    with pytest.warns(OverlapWarning, match="1 of 200 fixes are marked as outliers"):
+    with warns("left-out", "1 of 200", "outliers"):
         assert overlap.estimate_kernel(
             movebank, kernel="random-walk", hours=1
         ).estimate == pytest.approx(0.5, rel=0.25)

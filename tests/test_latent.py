@@ -6,10 +6,9 @@ import pytest
 import xarray as xr
 from diets import LINEAR, PREY, SHARES, SHORT, A, M, model_of, one_prey, shares, tables
 from scipy import stats
+from warned import listening, warns
 
 import overlap
-from overlap import OverlapWarning
-from overlap.core.errors import collected
 from overlap.diet.availability import read_supply
 from overlap.diet.covariance import Correlation
 from overlap.response.marginal import RowIntegral
@@ -65,11 +64,11 @@ def test_an_error_shared_by_all_rows_does_not_flatten_m():
 
 def test_a_wild_draw_is_named():
     draws = tables("joint")[1].transpose("draw", ...).copy()
-    with collected() as messages:
+    with listening() as warned:
         read_supply(draws).report_wild_draws()
-    assert not messages
+    assert not warned()
     draws[17, :, 1] *= 300
-    with pytest.warns(OverlapWarning, match="number 17 is wild for sprat"):
+    with warns("imprecise-fit", 17, prey=["sprat"]):
         read_supply(draws).report_wild_draws()
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from diets import ML, PREY, SHARES, A, M, covers, model_of, said, sites
+from diets import ML, PREY, SHARES, A, M, covers, fit_and_listen, model_of, sites
 from scipy import integrate, optimize, special, stats
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning, feeding
+from overlap import InputError, feeding
 from overlap.inference.autodiff import compiled
 from overlap.response import tweedie
 
@@ -95,17 +96,18 @@ def test_mass_gives_one_fit_in_any_unit_even_if_samples_differ_in_size():
     available, share = sites(60, random)
     grams = 0 * share + random.gamma(2 * random.poisson(15 * share), 10)
     grams *= random.lognormal(0, 1, (60, 1))
-    (one, text), (other, _) = (
-        said(grams * unit, available, measure="mass", **SHARES, **ML) for unit in (1, 1e-3)
+    (one, warned), (other, _) = (
+        fit_and_listen(grams * unit, available, measure="mass", **SHARES, **ML)
+        for unit in (1, 1e-3)
     )
     assert (grams == 0).any().any()
     assert covers(one, [*A[1:], M])
     assert one.summary().set_index("parameter")["mean"]["total_sd"] == pytest.approx(1, abs=0.25)
     columns = ["mean", "lower", "upper"]
     np.testing.assert_allclose(one.summary()[columns][:3], other.summary()[columns][:3], rtol=2e-3)
-    assert "too wide" not in text
-    assert "too narrow" not in text
-    assert "intervals are too wide" in said(grams / 1e3, available, **SHARES, **ML)[1]
+    assert not warned("diet-misfit")
+    _, warned = fit_and_listen(grams / 1e3, available, **SHARES, **ML)
+    assert warned("diet-misfit", "likelihood = 'tweedie'")
 
 
 @pytest.mark.slow
@@ -135,10 +137,10 @@ def test_shares_without_a_sample_size_find_their_own_precision():
     random = np.random.default_rng(2)
     available, share = sites(40, random)
     counts = 0 * share + random.multinomial(30, share)
-    exact, quiet = said(counts, available, likelihood="multinomial", **SHARES, **ML)
-    fit, text = said(counts / 0.3, available, likelihood="multinomial", **SHARES, **ML)
-    assert "shares without a sample_size" in text
-    assert not quiet
+    exact, quiet = fit_and_listen(counts, available, likelihood="multinomial", **SHARES, **ML)
+    fit, warned = fit_and_listen(counts / 0.3, available, likelihood="multinomial", **SHARES, **ML)
+    assert warned("diet-unit", "sample_size")
+    assert not quiet()
     np.testing.assert_allclose(fit.summary()["mean"][:3], exact.summary()["mean"], rtol=0.03)
     np.testing.assert_allclose(fit.summary()["sd"][:3], exact.summary()["sd"], rtol=0.25)
 
@@ -167,7 +169,7 @@ def test_a_diet_by_energy_is_not_weighted_by_energy_again():
     needs = {"energy_density": [1, 4], "need": 8}
     by_energy = overlap.Response(even.model, even.parameters, measure="energy")
     assert feeding.consumption(by_energy, [1, 1], **needs).values.ravel().tolist() == [4, 1]
-    with pytest.warns(OverlapWarning, match="takes the diet to be by mass"):
+    with warns("consumption-assumption", "measure = 'mass'"):
         feeding.consumption(
             overlap.Response(even.model, even.parameters, measure=None), [1, 1], **needs
         )
@@ -205,11 +207,12 @@ def test_a_trial_without_replacement_matches_rogers_equation():
     )
     diet, offered = (pd.DataFrame({"x": values}).rename_axis("sample") for values in (y, n))
     settings = {"model": "rate", "priors": {"m": 1}} | ML
-    fit, text = said(diet, offered, depletion=True, **settings)
+    fit, warned = fit_and_listen(diet, offered, depletion=True, **settings)
     assert fit.summary()["mean"].tolist() == pytest.approx(np.exp(exact.x), rel=1e-3)
     assert fit.diagnostics["log_likelihood"] == pytest.approx(-exact.fun, abs=1e-4)
-    assert not text
-    assert "set depletion = true" in said(diet, offered, **settings)[1]
+    assert not warned()
+    _, warned = fit_and_listen(diet, offered, **settings)
+    assert warned("depletion-ignored", "depletion = true")
 
 
 @pytest.mark.parametrize(
@@ -249,6 +252,7 @@ def test_one_odd_sample_is_named_with_its_cause():
     available, share = sites(60, random)
     counts = 0 * share + random.multinomial(12, share)
     counts.loc[7, "sprat"], available.loc[7, "sprat"] = 3, 1e-8
-    text = said(counts, available, model="composition", likelihood="multinomial", **ML)[1]
-    assert "The sample '7' controls a of sprat, m of sprat" in text
-    assert "Its availability of sprat is" in text
+    _, warned = fit_and_listen(
+        counts, available, model="composition", likelihood="multinomial", **ML
+    )
+    assert warned("influential-sample", "'7'", "availability of sprat", prey=["sprat"])

@@ -25,12 +25,12 @@ def read(table, **options):
 )
 @pytest.mark.parametrize("kind", [float, np.float32, str])
 @pytest.mark.slow
-def test_codes_for_missing_are_not_values(code, kind, said):
+def test_codes_for_missing_are_not_values(code, kind, warned):
     temp = pd.Series(np.r_[code, code, TEMPERATURE[2:]]).astype(kind)
     np.testing.assert_allclose(
         read(HAULS.assign(temp=temp))["temp"], np.r_[[np.nan] * 2, TEMPERATURE[2:]], rtol=1e-6
     )
-    assert "2 times, which counts as missing" in said()
+    assert warned("counted-as-unknown", "2 times")
     assert read(HAULS.assign(temp=temp), missing=[])["temp"].notna().all()
 
 
@@ -44,20 +44,21 @@ def test_codes_for_missing_are_not_values(code, kind, said):
         ("lon", np.r_[-9, -9, np.linspace(-8.9, -5, 58)]),
     ],
 )
-def test_a_real_value_that_looks_like_a_code_stays(column, values, said):
+def test_a_real_value_that_looks_like_a_code_stays(column, values, warned):
     assert read(HAULS.assign(**{column: values}))[column].tolist() == values.tolist()
-    assert "holds" not in said()
+    assert not warned("counted-as-unknown") and not warned("suspect-records", "missing")
 
 
-def test_codes_in_catches_positions_and_labels(said):
+def test_codes_in_catches_positions_and_labels(warned):
     table = HAULS.assign(sediment=["mud", "sand", "-999"] * 20)
     table.loc[0, "cod"], table.loc[1, "lat"], table.loc[2, "year"] = -9, 99.99, -9999
     found = read(table)
     assert (len(found), found["cod"].isna().sum()) == (58, 1)
     assert set(found["sediment"].dropna()) == {"mud", "sand"}
+    assert warned("counted-as-unknown", "sediment", "-999")
 
 
-def test_users_declare_their_own_codes(said):
+def test_users_declare_their_own_codes(warned):
     table = HAULS.astype({"cod": object}).assign(depth=np.r_[0, np.full(59, 40)])
     table.loc[1:2, "cod"] = [-1, "nd"]
     with pytest.raises(InputError, match="finite number"):
@@ -65,7 +66,7 @@ def test_users_declare_their_own_codes(said):
     found = read(table, missing={"cod": [-1, "ND"], "depth": 0})
     assert found[["cod", "depth"]].isna().sum().tolist() == [2, 1]
     assert (found["cod"] == 0).sum() == 20
-    assert "2 in cod, 1 in depth" in said()
+    assert warned("counted-as-unknown", "2 in cod", "1 in depth")
     diet = pd.DataFrame({"site": ["a", "b"], "kg": [-1, 3], "dab": [1, 2]})
     supply = pd.DataFrame({"site": ["A ", "B"], "cod": [1.5, 2.5], "dab": [2.5, 1.5]})
     eaten = read_diet(diet, supply, DietSettings(missing=[-1], columns={"cod": "kg"})).eaten
@@ -90,16 +91,16 @@ def test_degrees_however_they_are_written(columns, options):
     assert found[["lon", "lat"]].to_numpy().tolist() == [[-2.5, 56.25]]
 
 
-def test_signs_that_degrees_can_lose(tmp_path, said):
+def test_signs_that_degrees_can_lose(tmp_path, warned):
     (tmp_path / "a.csv").write_text("lat,lon_deg,lon_min,cod\n56,-0,30,1\n57,0,-15,1\n58,0,30,1\n")
     assert read(tmp_path / "a.csv")["lon"].tolist() == [-0.5, -0.25, 0.5]
     assert read(HAULS.assign(lon=-181 - HAULS["lon"]))["lon"][0] == pytest.approx(
         179 - HAULS["lon"][0]
     )
     read(pd.DataFrame({"lat": 56.5, "lon_deg": [-1, 0], "lon_min": 30, "cod": 1}))
-    assert "is 0 with no sign in 1 rows" in said()
+    assert warned("suspect-records", 0, 1)
     read(HAULS.assign(lat=HAULS["lat"] // 1 + (HAULS["lat"] % 1 * 0.6).round(4)))
-    assert "they may be minutes" in said()
+    assert warned("suspect-units", "minutes")
 
 
 @pytest.mark.parametrize(
@@ -134,9 +135,9 @@ def test_day_numbers_of_r_and_of_spreadsheets():
     assert read(table.assign(date=43169))["time"][0] == pd.Timestamp("2018-03-10")
 
 
-def test_a_date_that_contradicts_its_year(said):
+def test_a_date_that_contradicts_its_year(warned):
     assert set(read(HAULS.assign(date="2014-12-30", year=2015))["year"]) == {2015}
-    assert "in 60 rows the date contradicts the year" in said()
+    assert warned("suspect-records", 60, "year")
     with pytest.raises(InputError, match="row 2: year is '2016', but its date is 2014-12-30"):
         read(HAULS.assign(date="2014-12-30"))
     assert len(read(HAULS.assign(date="2014-12-30"), columns={"date": ""})) == 60
@@ -177,7 +178,7 @@ def test_the_dates_in_a_file_of_r(tmp_path, kind, number):
     assert read(tmp_path / "a.rds")["time"].item() == pd.Timestamp("2018-03-10")
 
 
-def test_sites_take_columns_and_say_when_their_counts_were_not_found(said):
+def test_sites_take_columns_and_say_when_their_counts_were_not_found(warned):
     x, y = pyproj.Transformer.from_crs(4326, 27700, always_xy=True).transform(
         [-1.6, -1.4], [55.6, 55.2]
     )
@@ -185,7 +186,7 @@ def test_sites_take_columns_and_say_when_their_counts_were_not_found(said):
     cube, columns = overlap.simulated_cube(), {"site": "rock", "x": "E", "y": "N"}
     options = {"crs": 27700, "kernel": "range", "range_km": 80, "distance": "straight"}
     overlap.predator_weights(cube, sites, columns=columns, **options)
-    assert "If pups holds their numbers" in said()
+    assert warned("incomplete-counts", "pups", "columns.animals")
     found = overlap.predator_weights(
         cube, sites, columns=columns | {"animals": "pups"}, where={"rock": "A"}, **options
     )
@@ -209,6 +210,6 @@ def test_times_of_day(clock):
     ]
 
 
-def test_a_large_catch_is_not_lost_for_being_99(said):
+def test_a_large_catch_is_not_lost_for_being_99(warned):
     assert read(HAULS.assign(cod=[99, 99, *range(29), *range(29)]))["cod"].max() == 99
-    assert "holds 99 2 times, which is kept" in said()
+    assert warned("suspect-records", "2 times", "missing = [99]")

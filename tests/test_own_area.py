@@ -7,11 +7,11 @@ import pytest
 import shapely
 import xarray as xr
 from conftest import PLANE, QUIET, by_cell, fit, places
+from warned import listening, warns
 
 import overlap
 from grids.projection import WGS84, transformer
 from overlap import InputError
-from overlap.core.errors import collected
 
 YEARS = [2001, 2002, 2003, 2004, 2005, 2006]
 FRONT_KM = dict(zip([*YEARS, 2007], [-40, 30, -10, 50, 0, -55, 40], strict=True))
@@ -116,8 +116,8 @@ def test_a_period_that_the_covariate_lacks_is_refused(front, monthly):
 def test_a_covariate_whose_time_is_lost_says_so(front, monthly):
     summers = monthly.sel(time=monthly["time"].dt.month == 8)
     table = summers[:2].to_dataframe("temp").reset_index().rename(columns={"time": "cruise"})
-    for source, message in ((summers[:1], "only one time"), (table, "several values of temp")):
-        with pytest.warns(overlap.OverlapWarning, match=message):
+    for source, name in ((summers[:1], "time"), (table, "temp")):
+        with warns("filled", name):
             assert fit_front(front, source).axes == {}
 
 
@@ -141,7 +141,7 @@ def test_cell_centres_are_the_grid_and_bring_their_covariates():
 def test_polygons_are_the_area_in_place_of_the_hull():
     area = gpd.GeoSeries([shapely.box(0, 0, 50e3, 120e3)], crs=PLANE)
     options = {"grid": {"crs": PLANE, "cell_km": 2, "area": area}}
-    with collected() as said:
+    with listening() as warned:
         surfaces = fit(
             hauls_on_a_slope(),
             ["fish"],
@@ -153,7 +153,7 @@ def test_polygons_are_the_area_in_place_of_the_hull():
     total = overlap.area_indices(surfaces).set_index("index").loc["total"]
     assert total["area_km2"] == pytest.approx(50 * 94.7, rel=0.01)
     assert total["estimate"] == pytest.approx(500 * (np.e - 1) * 94.7, rel=0.01)
-    assert "Of the area's 1,500 cells some are not predicted" in " ".join(said)
+    assert warned("outside-survey", 1500, "support_km")
     hauls_alone = overlap.survey_indices(surfaces).set_index("index").loc["pennington", "estimate"]
     assert hauls_alone == pytest.approx(10 * (np.e - 1), rel=0.01)
 

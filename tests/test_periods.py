@@ -6,9 +6,10 @@ import pytest
 import xarray as xr
 from conftest import QUIET, fit, places
 from test_default_model import OCEAN, ocean
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 from overlap.diet.samples import read_diet
 from overlap.response.settings import ResponseSettings
 from overlap.survey.simulation import as_exchange
@@ -35,9 +36,7 @@ def test_a_winter_belongs_to_the_year_in_which_it_ends(dated):
         (2011, "summer"): 40,
     }
     assert len(overlap.read_survey(dated, ["cod"], seasons=SEASONS, years=[2011, 2011]).table) == 80
-    with pytest.warns(
-        OverlapWarning, match="80 of 200 hauls were left out: in none of the seasons"
-    ):
+    with warns("left-out", "80 of 200", "seasons"):
         overlap.read_survey(dated, ["cod"], seasons={"winter": [12, 1]})
 
 
@@ -162,7 +161,7 @@ def test_two_cruises_in_neighbouring_quarters_are_not_merged_in_silence():
         return ocean([({"year": year, "month": month}, mean) for year, month, mean in cruises])
 
     assert "; 4 periods" in overlap.check_study(study(table(8)))
-    with pytest.warns(OverlapWarning, match=r"Add f\(year, quarter\)"):
+    with warns("changes-missed", "f(year, quarter)"):
         fit(table(9), formula=None, options={"grid": OCEAN})
 
 
@@ -187,11 +186,11 @@ def test_december_meets_its_own_winter_in_points_and_diets(winters):
     for source in (available, available.sel(season="winter", drop=True)):
         joined = read_diet(diet, source, settings)
         np.testing.assert_allclose(joined.supply.mean[joined.row, 0], [5, 100], rtol=0.3)
-    with pytest.warns(OverlapWarning, match="If a season runs into the new year"):
+    with warns("as-read", "year column"):
         read_diet(diet, overlap.summarise(available), settings)
 
 
 def test_a_point_in_a_period_that_a_lone_survey_lacks_is_named():
     surfaces = fit(ocean([({"year": 2010}, 10)]), formula="x", options={"grid": OCEAN})
-    with pytest.warns(OverlapWarning, match="no hauls in the year of 1 points"):
+    with warns("thin-period", "year", 1):
         surfaces.predict(places([0, 0], [0, 0], year=[1990, 2010]))

@@ -6,10 +6,10 @@ import pytest
 from conftest import QUIET, stations
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from warned import listening
 
 import overlap
 from overlap import InputError, read_survey
-from overlap.core.errors import collected
 
 HAULS = stations(vessel=np.tile(["Sea Wren", "Tern", "Tern"], 20))
 WIDE = HAULS.assign(dab=np.arange(60) % 4 * 2.0)
@@ -23,17 +23,17 @@ def cod(*files, **options):
     return read_survey(list(files), "cod", **options).table["cod"].tolist()
 
 
-def test_ordinary_tables_get_no_warning(said):
+def test_ordinary_tables_get_no_warning(warned):
     assert cod(WIDE) == cod(LONG) == HAULS["cod"].tolist()
-    assert not said()
+    assert not warned()
 
 
-def test_catches_join_their_hauls_and_the_rest_are_zeros(said):
+def test_catches_join_their_hauls_and_the_rest_are_zeros(warned):
     hauls = BARE.assign(effort=2.0, effort_units="ha")
     stray = pd.DataFrame({"haul": [999], "species": "cod", "catch": 5})
     found = read_survey(hauls, {"cod": {"units": "kg km-2"}}, catches=[CATCHES[::-1], stray])
     np.testing.assert_allclose(found.table["cod"], HAULS["cod"] / 0.02)
-    assert "1 of 86 catch rows were left out: the table of hauls lacks theirs" in said()
+    assert warned("left-out", "1 of 86")
     assert found.records.query("reason == 'no row, so zero'")["count"].item() == 20
     assert cod(BARE, catches=HAULS.loc[HAULS["cod"] > 0, ["haul", "cod"]]) == cod(WIDE)
 
@@ -52,9 +52,9 @@ def test_the_key_of_the_join():
     assert cod(BARE.assign(station=61 - BARE["haul"]), catches=by_station) == cod(WIDE)
 
 
-def test_a_year_without_catches_is_not_a_year_of_zeros(said):
+def test_a_year_without_catches_is_not_a_year_of_zeros(warned):
     assert len(cod(BARE, catches=CATCHES[CATCHES["haul"] % 2 == 1])) == 30
-    assert "no catch rows at all for 2016" in said()
+    assert warned("left-out", "2016")
 
 
 def test_where_drops_hauls_but_keeps_those_whose_catch_it_drops():
@@ -69,14 +69,14 @@ def test_where_drops_hauls_but_keeps_those_whose_catch_it_drops():
 
 
 @pytest.mark.parametrize("layer", ["upper_m", "DepthBin", "z"])
-def test_depth_layers_are_summed(layer, said):
+def test_depth_layers_are_summed(layer, warned):
     layers = pd.concat([HAULS.assign(**{layer: top, "cod": HAULS["cod"] / 2}) for top in (0, 10)])
     layers = layers.drop(columns="haul")
     if layer == "z":
         assert len(cod(layers)) == 120
-        assert "60 of 120 rows repeat the position and time" in said()
+        assert warned("repeated-rows", "60 of 120", "columns.layer")
     assert cod(layers, columns={"layer": "z"} if layer == "z" else None) == cod(WIDE)
-    assert "120 rows are layers of 60 records" in said()
+    assert warned("as-read", 120, 60)
 
 
 @pytest.mark.parametrize(("column", "step"), [("effort", 0.01), ("lat", 0.001), ("lon", np.nan)])
@@ -93,45 +93,63 @@ def test_a_station_that_is_fished_twice_is_two_hauls():
 
 
 @pytest.mark.parametrize(
-    ("table", "words"),
+    ("table", "warning"),
     [
-        (LONG.query("species == 'cod' and catch > 0"), "no zeros at all for cod"),
+        (LONG.query("species == 'cod' and catch > 0"), ("biased-catches", "cod")),
         (
             WIDE.query("cod > 0 or year == 2015").pipe(lambda t: pd.concat([t] * 3)),
-            "no empty hauls in 2016",
+            ("biased-catches", "2016"),
         ),
-        (HAULS.assign(lat=HAULS["lat"].where(HAULS["haul"] != 7, 65.2)), "far from all the rest"),
-        (HAULS.assign(lon=HAULS["lon"].where(HAULS["haul"] > 2, -23)), "2 hauls lie far"),
-        (HAULS.assign(effort=np.where(HAULS["year"] == 2016, 30, 0.5)), "Effort jumps 60-fold"),
-        (HAULS.assign(effort=np.where(HAULS["haul"] == 9, 30, 0.5)), "such as 30 in haul 9"),
-        (HAULS.assign(year=HAULS["year"].where(HAULS["haul"] != 3, 2150)), "in the future: 2150"),
-        (HAULS.assign(lon=HAULS["lon"] // 1, lat=HAULS["lat"] // 2 * 2), "60 hauls stand on only"),
+        (
+            HAULS.assign(lat=HAULS["lat"].where(HAULS["haul"] != 7, 65.2)),
+            ("suspect-records", 1, "65.2"),
+        ),
+        (HAULS.assign(lon=HAULS["lon"].where(HAULS["haul"] > 2, -23)), ("suspect-records", 2)),
+        (
+            HAULS.assign(effort=np.where(HAULS["year"] == 2016, 30, 0.5)),
+            ("suspect-units", "60-fold"),
+        ),
+        (
+            HAULS.assign(effort=np.where(HAULS["haul"] == 9, 30, 0.5)),
+            ("suspect-records", 30, "haul 9"),
+        ),
+        (
+            HAULS.assign(year=HAULS["year"].where(HAULS["haul"] != 3, 2150)),
+            ("suspect-records", "2150"),
+        ),
+        (
+            HAULS.assign(lon=HAULS["lon"] // 1, lat=HAULS["lat"] // 2 * 2),
+            ("intervals-too-narrow", 60),
+        ),
         (
             HAULS.mask(HAULS.eq(HAULS.iloc[4]) & HAULS.columns.str.startswith("l"), 0),
-            "0, 0 in place",
+            ("left-out", "0, 0"),
         ),
-        (HAULS.assign(vessel=HAULS["vessel"].where(HAULS["haul"] > 9, "TERN")), "'Tern' = 'TERN'"),
+        (
+            HAULS.assign(vessel=HAULS["vessel"].where(HAULS["haul"] > 9, "TERN")),
+            ("as-read", "'Tern' = 'TERN'"),
+        ),
     ],
 )
-def test_what_can_hardly_be_true_is_named(table, words, said):
+def test_what_can_hardly_be_true_is_named(table, warning, warned):
     cod(table)
-    assert words in said()
+    assert warned(*warning)
 
 
-def test_hauls_that_caught_none_of_several_species_may_be_lost(said):
+def test_hauls_that_caught_none_of_several_species_may_be_lost(warned):
     rows = stations(200).assign(dab=np.arange(200) % 2).melt(OF_HAULS[:4], None, "species", "catch")
     read_survey(rows.query("catch > 0"), ["cod", "dab"])
-    assert "no haul that caught nothing" in said()
+    assert warned("biased-catches")
 
 
-def test_labels_pool_by_genus_and_near_misses_are_named(said):
+def test_labels_pool_by_genus_and_near_misses_are_named(warned):
     names = ["Sebastes alutus", "sebastes  ALUTUS", "Sebastes sp.", "Ammodytes hexapterus"]
     names += ["Gadus chalcogrammus", "Gadus chalcogramma", "cod", "cod roe"]
     rows = pd.DataFrame({"haul": 1, "lon": 1.5, "lat": 56.5, "species": names})
     prey = ["Sebastes", "Sebastes alutus", "sandeel", "Gadus chalcogrammus", "cod"]
     found = read_survey(rows.assign(catch=2 ** np.arange(8)), prey)
     assert found.table[prey].to_numpy().tolist() == [[7, 3, 8, 16, 64]]
-    assert "the rows of 'Gadus chalcogramma' are not counted" in said()
+    assert warned("ambiguous-catch", "Gadus chalcogramma")
     with pytest.raises(InputError, match="cannot tell which species are in it"):
         read_survey(rows.assign(catch=1), "Sebastidae")
 
@@ -158,11 +176,11 @@ def test_no_setting_is_accepted_and_ignored(table, options, message):
 
 
 def outcome(files, **options):
-    with collected() as messages:
+    with listening() as warned:
         table = read_survey(files, ["cod", "dab"], **options).table
     table = table.sort_values(["lon", "lat"])[[*OF_HAULS[1:], "cod", "dab"]]
     vessels = table.pop("vessel").str.casefold().str.replace(r"\s", "", regex=True)
-    return (table.to_numpy().tolist(), vessels.tolist()), set(messages)
+    return (table.to_numpy().tolist(), vessels.tolist()), warned
 
 
 RESPELLINGS = [str.upper, str.lower, str.title, " {} ".format, lambda s: s.replace(" ", "\xa0 ")]
@@ -213,15 +231,15 @@ def test_splitting_rows_never_changes_a_result_in_silence(seed, form, named):
     def read(parts):
         return outcome(BARE, catches=parts) if form == "joined" else outcome(parts)
 
-    before, warned = read([whole])
+    before, already = read([whole])
     split = halved(whole, random, ["cod", "dab"] if form == "wide" else ["catch"])
     try:
-        after, messages = read(scattered(split, random))
+        after, warned = read(scattered(split, random))
     except InputError as error:
         assert "columns.haul" in str(error)
     else:
-        told = "\n".join(messages - warned)
-        assert after == before or "repeat" in told or "an earlier file has" in told
+        told = {w.message for w in warned("repeated-rows") + warned("left-out", "file")}
+        assert after == before or told - {w.message for w in already()}
 
 
 @pytest.mark.slow
@@ -278,11 +296,11 @@ def test_layers_with_positions_of_their_own_are_one_interval():
     assert cod(pd.concat(layers).rename(columns={"haul": "Interval"})) == [2 * c for c in cod(WIDE)]
 
 
-def test_rows_that_may_not_be_parts_of_a_catch(said):
+def test_rows_that_may_not_be_parts_of_a_catch(warned):
     cod(pd.concat([LONG.assign(khz=38), LONG.assign(khz=120)]))
-    assert "were added up over khz" in said()
+    assert warned("repeated-rows", "khz")
     cod(pd.concat([LONG.assign(length_cm=cm) for cm in (10, 20, 30)]))
-    assert "is the same on every length" in said()
+    assert warned("repeated-rows", "length")
     with pytest.raises(InputError, match="has g, kg for one species"):
         cod(LONG.assign(unit=["g", "kg"] * 60))
     small, named = {"cod": {"length_cm": [0, 15]}}, {"length_cm": "length_mm"}

@@ -11,9 +11,10 @@ import xarray as xr
 from conftest import QUIET
 from reports import first_screen
 from scipy import ndimage
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 from overlap.core.workers import Workers
 from overlap.diet.positions import around_samples
 from overlap.diet.samples import read_diet
@@ -72,7 +73,7 @@ def test_samples_off_the_density_are_counted():
     diet = placed([0, 304, 400, 0], [0, 2.5, 0, 0], year=[2001, 2001, 2001, 1999], cod=1)
     with pytest.raises(InputError, match="2 of 4 samples .* place and period: row 3"):
         met(density, diet, [0])
-    with pytest.warns(OverlapWarning, match="1 of 2 sampled places lie just off"):
+    with warns("filled", "1 of 2"):
         (supply,) = met(density, diet, [0], unmatched="drop")
     assert supply.mean[1, 0] == pytest.approx(np.exp(2.975), rel=1e-5)
     with pytest.raises(InputError, match="varies by year"):
@@ -160,5 +161,5 @@ def test_a_sample_that_a_scale_cannot_explain_is_named():
     with pytest.raises(InputError, match="At a scale of 0 km: Prey was eaten where"):
         overlap.fit_response(diet, opened(values), scales_km=[0, 25], **settings)
     values.loc[cell] = 1e-20
-    with pytest.warns(OverlapWarning, match="controls the choice of scale"):
+    with warns("influential-sample", "scale"):
         overlap.fit_response(diet, opened(values), scales_km=[0, 25], **settings)

@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 from diets import ML, PREY, SHARES, SHORT, shares
 from scipy import special
+from warned import listening, warns
 
 import overlap
-from overlap import OverlapWarning, Response, feeding
-from overlap.core.errors import collected
+from overlap import Response, feeding
 from overlap.response.forms import FORMS
 from overlap.response.population import intake_over_groups
 
@@ -74,12 +74,12 @@ def test_a_population_eats_the_mean_over_its_groups():
         likelihood="multinomial", priors={"m": 1}, effects={"a": "re(collection)"}, **SHORT,
     )  # fmt: skip
     seen = 100 * diet.sum() / diet.sum().sum()
-    with collected() as messages:
+    with listening() as warned:
         taken = feeding.consumption(fit, supply, **PERCENT).mean("site")
         fit.predict(supply.loc[[3]], covariates={"collection": 3})
-    assert not messages
+    assert not warned()
     assert (abs(taken.mean("draw") - seen.to_numpy()) < taken.std("draw")).all()
-    with pytest.warns(OverlapWarning, match="typical one's"):
+    with warns("conditional-result", "average=True"):
         typical = 100 * fit.predict(supply).mean(["site", "draw"])
     assert typical[0] < 0.65 * seen["cod"]
 

@@ -1,6 +1,5 @@
 """What the report says, and how its figures look, against studies with known answers."""
 
-import json
 import re
 import shutil
 import subprocess
@@ -16,25 +15,20 @@ import shapely
 import xarray as xr
 from conftest import FORMULA, HAULOUTS, QUIET
 from PIL import Image
-from reports import ODD, SITES, YEARS, cube, first_screen, study, text_of
+from reports import ODD, SITES, YEARS, cube, first_screen, results_of, study, text_of
 from typer.testing import CliRunner
 
 import overlap
 from grids import divisions
 from overlap import InputError
 from overlap.cli import app
-from overlap.report import causes, fonts, stored
+from overlap.report import fonts, stored
 from overlap.report.explorer import explorer_data
 from overlap.report.findings import findings_of
 from overlap.report.names import Names
-from overlap.report.results import Results
 from overlap.report.words import rounded
 
 TIMES = "\u00d7"
-
-
-def results_of(folder):
-    return Results(folder, json.loads((folder / "run.json").read_text(encoding="utf-8")))
 
 
 @pytest.fixture(scope="module")
@@ -91,25 +85,6 @@ def test_a_study_with_no_predator_reports_the_whole_area(tmp_path):
     assert "highest at rectangle 42F4" in said
 
 
-def test_a_verdict_is_lowered_only_for_the_prey_that_a_warning_names(folder):
-    record = results_of(folder).record
-    record["warnings"] = ["sprat: the maps predict worse than a plain mean."]
-    verdicts = findings_of(Results(folder, record)).verdicts
-    assert [verdicts[prey].word for prey in ("cod", "sprat")] == ["Use with care", "Weak"]
-    assert verdicts["sprat"].reason.startswith("Its map fails to predict held-back hauls")
-    record["warnings"] = ["cod: the maps predict worse than a plain mean."]
-    assert "perhaps more cod" in findings_of(Results(folder, record)).points[0][1]
-
-
-def test_warnings_are_gathered_by_cause_with_the_gravest_first():
-    messages = ["3 hauls were left out.", "Do not use this fit.", "2 sites were left out."]
-    found = causes.by_cause(messages)
-    assert list(found.values()) == [[messages[1]], [messages[0], messages[2]]]
-    gravities = [cause.gravity for cause in causes.CAUSES]
-    assert gravities == sorted(gravities)
-    assert all(cause.title and cause.advice for cause in causes.CAUSES)
-
-
 def test_names_say_the_species_and_its_lengths():
     prey = {
         "cod_small": {"species": "Gadus morhua", "length_cm": [0, 50]},
@@ -128,11 +103,11 @@ def test_names_say_the_species_and_its_lengths():
     assert names.in_text("cod_small in 'cod_small'") == "cod under 50 cm in 'cod_small'"
 
 
-def test_a_name_for_nothing_is_reported(tmp_path, said):
+def test_a_name_for_nothing_is_reported(tmp_path, warned):
     names = {"cod": "codling", "_west": "Fladen", "sprats": "brisling"}
     sections = study(cube([1]), output={"figures": [], "names": names})
     assert "more codling" in first_screen(overlap.run_study(sections, tmp_path, **QUIET))
-    assert "output.names has no effect for sprats." in said()
+    assert warned("no-effect", "output.names", "sprats")
 
 
 def test_the_diet_its_switching_and_consumption_in_units(tmp_path):

@@ -7,9 +7,10 @@ import xarray as xr
 from conftest import QUIET
 from diets import LINEAR, PREY, SHORT, model_of, one_prey, tables
 from scipy import integrate, special, stats
+from warned import listening, warns
 
 import overlap
-from overlap import InputError, OverlapWarning, Response
+from overlap import InputError, Response
 from overlap.inference.libraries import quietly
 from overlap.inference.priors import Priors, parse_prior
 from overlap.response.forms import FORMS
@@ -218,7 +219,7 @@ def test_parameters_come_back_in_the_users_units():
 
 @pytest.mark.slow
 def test_the_seal_rate_model_is_reported_as_not_identified():
-    with pytest.warns(OverlapWarning, match="only repeats its prior for t of"):
+    with warns("uninformed-parameter", "t of"):
         overlap.fit_response(
             overlap.published_table("seal_daily_consumption"),
             overlap.published_table("seal_availability"),
@@ -230,7 +231,7 @@ def test_the_seal_rate_model_is_reported_as_not_identified():
 
 @pytest.mark.slow
 def test_poor_mixing_and_misfit_are_reported():
-    with pytest.warns(OverlapWarning) as caught:
+    with listening() as warned:
         overlap.fit_response(
             overlap.published_table("seal_diet"),
             overlap.published_table("seal_availability"),
@@ -238,11 +239,7 @@ def test_poor_mixing_and_misfit_are_reported():
             scatter=False,
             **SHORT | {"draws": 20, "tune": 50},
         )
-    said = " ".join(str(warning.message) for warning in caught)
-    assert all(
-        words in said
-        for words in ("chains disagree", "effective draws", "cannot reproduce the diet", "the unit")
-    )
+    assert all(map(warned, ["fit-not-converged", "imprecise-fit", "diet-misfit", "diet-unit"]))
 
 
 @pytest.mark.slow
@@ -350,7 +347,7 @@ def test_mistakes_are_named(change, settings, message):
 
 def test_an_estimate_at_the_edge_is_flagged_and_predicts_within_reason():
     diet, supply = one_prey()
-    with pytest.warns(OverlapWarning, match="do not bound m"):
+    with warns("uninformed-parameter", "m"):
         fit = overlap.fit_response(
             diet.assign(cod=20 - supply["mean"].round()),
             supply,

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from diets import ML, PREY, SHARES, SHORT, model_of, said, shares, sites, tables
+from diets import ML, PREY, SHARES, SHORT, fit_and_listen, model_of, shares, sites, tables
 from scipy import special, stats
+from warned import warns
 
 import overlap
 from overlap.inference.autodiff import compiled, jax
@@ -47,7 +48,7 @@ def test_which_groups_have_scatter(given, settings, expected):
 def test_one_item_a_row_cannot_show_scatter():
     available, share = sites(20, np.random.default_rng(1))
     diet = 0 * share + np.random.default_rng(1).multinomial(1, share)
-    with pytest.warns(overlap.OverlapWarning, match="scatter has no effect"):
+    with warns("no-effect", "scatter"):
         model = model_of(diet, available, likelihood="multinomial", scatter=True, **SHARES)
     assert not model.random_terms
 
@@ -150,11 +151,12 @@ def test_a_right_model_with_a_random_effect_is_not_called_a_misfit_and_a_wrong_o
     available, share = sites(50, random)
     share = shares(share * random.lognormal(0, 1, share.shape)).loc[np.repeat(range(50), 3)]
     settings = {"likelihood": "multinomial", "effects": {"a": "re(site)"}} | SHARES | SHORT
-    fit, text = said(0 * share + random.multinomial(20, share), available, **settings)
-    assert "cannot reproduce" not in text
+    fit, warned = fit_and_listen(0 * share + random.multinomial(20, share), available, **settings)
+    assert not warned("diet-misfit")
     assert fit.check().query("statistic == 'misfit'")["p"].between(0.02, 0.98).all()
     lumpy = random.multinomial(20, [random.dirichlet(4 * s) for s in share.to_numpy()])
-    assert "cannot reproduce" in said(0 * share + lumpy, available, **settings)[1]
+    _, warned = fit_and_listen(0 * share + lumpy, available, **settings)
+    assert warned("diet-misfit")
 
 
 @pytest.mark.slow

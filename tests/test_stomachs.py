@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from warned import warns
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 from overlap.diet.samples import read_diet
 from overlap.diet.settings import DietSettings
 from overlap.tables import read_table
@@ -40,13 +41,13 @@ def read(items=ITEMS, supply=SUPPLY, **settings):
     return read_diet(items, supply, DietSettings(**usual | settings))
 
 
-def test_two_tables_read_as_they_are(said):
+def test_two_tables_read_as_they_are(warned):
     diet = read(exposure="Length")
     assert diet.eaten.tolist() == WHOLE
     assert diet.exposure.tolist() == [50, 70, 30, 20, 60]
-    for words in ("on PredatorID", "1 of 5 predators have no items", "1 amounts in mg", "Length ("):
-        assert words in said()
-    assert "regurgitated" not in said()
+    assert warned("as-read", "PredatorID") and warned("as-read", 1, "mg")
+    assert warned("counted-as-zero", "1 of 5") and warned("left-out", "Length")
+    assert not warned("incomplete-stomachs")
 
 
 @pytest.mark.parametrize(
@@ -80,7 +81,7 @@ def test_where_leaves_out_predators_or_items(where, expected):
 
 def test_where_needs_no_second_table_and_names_a_value_that_it_never_meets():
     named = {"samples": None, "columns": {"sample": "PredatorID"}}
-    with pytest.warns(OverlapWarning, match="no row has 2 as its Stage"):
+    with warns("no-effect", 2, "Stage"):
         assert read(where={"Stage": [1, 2]}, **named).eaten.tolist() == WHOLE[:3]
 
 
@@ -90,7 +91,7 @@ def test_counts_are_not_converted_and_unidentified_items_can_stand_apart():
 
 
 def test_an_item_with_no_weight_does_not_lose_the_others():
-    with pytest.warns(OverlapWarning, match="in 1 pairs of sample and prey some items"):
+    with warns("incomplete-stomachs", 1):
         diet = read(ITEMS.assign(Weight=ITEMS["Weight"].replace({500: None, 9: None})))
     np.testing.assert_array_equal(diet.eaten[:3, 0], [2, 0, np.nan])
 
@@ -103,13 +104,13 @@ def test_a_table_with_a_column_per_prey_takes_predators_and_units_too():
     assert diet.eaten.tolist() == [[1, 0], [2, 0.5], [3, 1], [0, 0], [0, 0]]
 
 
-def test_regurgitated_stomachs_are_named_until_they_are_left_out(said):
+def test_regurgitated_stomachs_are_named_until_they_are_left_out(warned):
     predators = PREDATORS.assign(Regurgitated=[0, 1, None, 0, 0])
     assert len(read(samples=predators, where={"Regurgitated": {"but": [1]}}).eaten) == 4
-    assert "regurgitated" not in said()
+    assert not warned("incomplete-stomachs")
     read(samples=predators)
-    assert "1 predators had regurgitated" in said()
-    assert "where = { Regurgitated = { but = [1] } }" in said()
+    assert warned("incomplete-stomachs", 1)
+    assert warned("incomplete-stomachs", "where = { Regurgitated = { but = [1] } }")
 
 
 @pytest.mark.parametrize(
@@ -199,7 +200,7 @@ def test_a_predators_weight_is_never_the_amount_nor_are_its_units():
     wide = pd.DataFrame({"year": [2020, 2021], "herring": [3, 4], "weight": [1.2, 900]})
     settings = {"samples": None, "other": None, "prey": ["herring"]}
     mixed = wide.assign(unit=["kg", "g"])
-    with pytest.warns(OverlapWarning, match="set columns.units = 'unit'"):
+    with warns("ambiguous-catch", "columns.units = 'unit'"):
         assert read(mixed, **settings).eaten.tolist() == [[3], [4]]
     assert read(mixed, columns={"units": "unit"}, **settings).eaten.tolist() == [[3000], [4]]
     long = wide.rename(columns={"herring": "eaten"}).assign(prey="herring")
@@ -207,11 +208,11 @@ def test_a_predators_weight_is_never_the_amount_nor_are_its_units():
     assert read(long.rename(columns={"eaten": "PreyWeight"}), **settings).eaten.sum() == 7
 
 
-def test_a_column_that_both_tables_have_can_be_the_predators(said):
+def test_a_column_that_both_tables_have_can_be_the_predators(warned):
     diet = read(where={"predator_Weight": {"max": 1000}}, exposure="predator_Weight")
     assert diet.exposure.tolist() == [900, 300, 90]
     read(where={"Weight": {"max": 1000}})
-    assert "write predator_Weight" in said()
+    assert warned("as-read", "predator_Weight")
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -4,10 +4,11 @@ import pytest
 import xarray as xr
 from conftest import FORMULA, HAULOUTS, PREY, QUIET, YEARS, by_cell, fit, places
 from scipy import stats
+from warned import listening, warns
 
 import overlap
 from grids.ices import rectangle_names
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 from overlap.core import storage
 from overlap.indices.design_based import pennington
 from overlap.surface import draws as drawing
@@ -88,7 +89,7 @@ def test_an_offset_gives_density_per_unit_of_effort(survey, family):
 def test_vessels_are_held_at_a_reference_or_left_out(survey):
     vessel = np.where(survey.index % 3, "A", "B")
     table = survey.assign(vessel=vessel, cod=survey["cod"] * np.where(vessel == "B", 4, 1))
-    with pytest.warns(OverlapWarning, match="hold it at A"):
+    with warns("conditional-result", "A", "reference"):
         usual = by_cell(fit(table, formula=f"{FORMULA} + f(vessel)"), "cod").mean()
     other = by_cell(
         fit(table, formula=f"{FORMULA} + f(vessel)", reference={"vessel": "b"}), "cod"
@@ -139,7 +140,7 @@ def test_areas_are_fitted_apart():
     table["cod"] = table["stratum"].map(
         {"west": 1.0, "east": 100.0, "middle": 0.0}
     ) * np.random.default_rng(2).gamma(9, 1 / 9, 600)
-    with pytest.warns(OverlapWarning, match="area middle has 0 catches"):
+    with warns("too-few-catches", "middle", 0):
         density = fit(table, formula="te(x, y, k=4)", areas="stratum", cell_km=2, draws=4).density(
             "cod"
         )
@@ -184,9 +185,7 @@ def test_cells_of_an_unsampled_level_are_not_predicted(survey):
         }
     )
     table = survey[np.hypot(survey["lon"] - 2, survey["lat"] - 57) > 0.7]
-    with pytest.warns(
-        OverlapWarning, match="not predicted, because seabed has a level that no haul sampled"
-    ):
+    with warns("outside-survey", "seabed"):
         surfaces = fit(table, formula="f(seabed)", options={"covariates": {"seabed": seabed}})
     assert set(surfaces.scene.layers["seabed"][surfaces.cells]) == {"mud", "sand"}
 
@@ -259,7 +258,7 @@ def test_a_failed_refit_is_counted_and_left_empty(survey, monkeypatch):
     monkeypatch.setattr(
         drawing, "refit", lambda *arguments: real(*arguments) * np.r_[np.nan, np.ones(9)][:, None]
     )
-    with pytest.warns(OverlapWarning, match="1 of 10 refits failed"):
+    with warns("many-draws-failed", "1 of 10", prey=["cod"]):
         surfaces = fit(survey, draws=10)
     found = overlap.compute_availability(
         surfaces, overlap.predator_weights(surfaces, HAULOUTS), **QUIET
@@ -281,16 +280,9 @@ def test_thin_periods_give_finite_answers_and_say_so(family):
     table.loc[table["year"] == 2001, "cod"] = 0
     table.loc[table["year"] == 2002, "cod"] += 1
     table = table.drop(table.index[table["year"] == 2003][3:])
-    with pytest.warns(OverlapWarning) as caught:
+    with listening() as warned:
         surfaces = fit(table, family=family, draws=25)
-    said = " ".join(str(warning.message) for warning in caught)
-    for cause in (
-        "2001 had no catch at all",
-        "2002 had a catch in every haul",
-        "2003 had fewer than 10 hauls",
-        "no survey in 2004",
-    ):
-        assert cause in said
+    assert all(warned("thin-period", periods=[{"year": year}]) for year in range(2001, 2005))
     means = np.array([by_cell(surfaces, "cod", draw).mean(axis=0) for draw in (None, *range(25))])
     assert np.isfinite(means).all()
     assert means[0, 0] < 0.05 * means[0, 1]
@@ -298,7 +290,7 @@ def test_thin_periods_give_finite_answers_and_say_so(family):
 
 def test_a_smooth_year_predicts_a_gap_and_marks_it():
     table = simulate_survey(PREY, [2001, 2002, 2004, 2005], 150)
-    with pytest.warns(OverlapWarning, match="2003 had no hauls"):
+    with warns("thin-period", prey=["cod"], periods=[{"year": 2003}]):
         surfaces = fit(table, formula="te(x, y, k=5) + s(year, k=4)", draws=4)
     found = overlap.summarise(
         overlap.compute_availability(

@@ -6,9 +6,10 @@ import pytest
 from exchanges import DAB, HH, HL, exchange
 from hypothesis import given
 from hypothesis import strategies as st
+from warned import listening, warns
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 
 SMALL = {"species": "cod", "length_cm": [0, 50]}
 TOTAL = {"SpecVal": 4, "LngtClass": -9, "HLNoAtLngt": -9}
@@ -75,7 +76,7 @@ def test_every_record_is_accounted_for(read):
         {"ShootLong": -9, "StatRec": "41E1"},
         *(row | {"HaulNo": i + 2} for i, row in enumerate(bad)),
     ]
-    with pytest.warns(OverlapWarning, match="no catch .HL. records for 2002 Q1"):
+    with warns("left-out", "HL", "2002 Q1"):
         found = read(hauls, [{}, DAB, {"HaulNo": 2}, {"HaulNo": 99}], gear=["gov"])
     assert found.table["lon"].tolist() == [-9]
     counts = found.records.groupby(["record", "status"])["count"].sum().unstack()
@@ -288,8 +289,8 @@ def test_long_tables_keep_hauls_and_size_classes_apart():
 
 
 def test_a_copied_file_and_an_unnamed_effort_do_not_pass_in_silence(survey):
-    with pytest.warns(OverlapWarning) as caught:
+    with listening() as warned:
         found = overlap.read_survey([survey.assign(tow_duration=0.5), survey], "cod")
     assert len(found.table) == len(survey)
-    assert "repeated in another file" in str(caught[0].message)
-    assert "not divided by tow_duration" in str(caught[1].message)
+    assert warned("left-out", len(survey), "file")
+    assert warned("ambiguous-catch", "tow_duration", "columns.effort")

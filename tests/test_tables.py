@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import PREY
+from warned import listening
 
 import overlap
-from overlap import InputError, OverlapWarning
+from overlap import InputError
 from overlap.diet.availability import read_supply
 from overlap.diet.samples import read_diet
 from overlap.kernels.sites import read_sites
@@ -283,10 +284,10 @@ def test_a_rectangle_made_a_number_comes_from_the_position_or_is_refused(tmp_pat
 
 
 def test_rows_of_units_and_totals_are_left_out_aloud(tmp_path):
-    with pytest.warns(OverlapWarning) as caught:
+    with listening() as warned:
         table = column(tmp_path, "k,v\n,kg\na,1\nb,2\nTotal,3\n")
     assert table.numbers("v").tolist() == [1, 2]
-    assert [re.search("row of (\\w+)", str(w.message))[1] for w in caught] == ["units", "totals"]
+    assert warned("left-out", "row 2", "units") and warned("left-out", "row 5", "totals")
 
 
 def test_a_workbook_with_two_tables_needs_its_sheet_named(tmp_path):

@@ -36,16 +36,16 @@ def moved(rows, degrees, **columns):
     return track
 
 
-def test_a_clean_track_gives_the_truth_and_loses_nothing(said):
+def test_a_clean_track_gives_the_truth_and_loses_nothing(warned):
     assert rate(TRACK) == pytest.approx(1, rel=0.1)
-    assert not said()
+    assert not warned()
 
 
 @pytest.mark.parametrize("name", ["DeployID", "ptt", "critter"])
-def test_the_animals_column_is_found(name, said):
+def test_the_animals_column_is_found(name, warned):
     track = TRACK.rename(columns={"animal": name}).assign(sex=np.repeat(["f", "m"], 300))
     assert rate(track.assign(individual=np.nan, state="foraging")) == rate(TRACK)
-    assert ("critter is taken for it" in said()) == (name == "critter")
+    assert bool(warned("weak-track", name, "columns.animal")) == (name == "critter")
     assert rate(track.assign(id=range(600)), columns={"animal": name}) == rate(TRACK)
 
 
@@ -59,31 +59,31 @@ IS_BAD = TRACK.index.isin(BAD)
 
 
 @pytest.mark.parametrize(
-    ("track", "rows", "words"),
+    ("track", "rows", "reason"),
     [
         (
             moved(BAD, 0.1, lc=np.where(IS_BAD, "Z", "B")),
             BAD,
-            "4 of 600 fixes are of Argos class Z",
+            "Argos class Z",
         ),
         (moved(BAD, 0.1, **{"argos:lc": np.where(IS_BAD, -9, 2)}), BAD, "Argos class Z"),
         (moved(BAD, 0.1, LocationQuality=np.where(IS_BAD, "z", "A")), BAD, "Argos class Z"),
-        (moved(BAD, 0.1, animal=TRACK["animal"].mask(IS_BAD)), BAD, "a tag on no animal"),
-        (moved(BAD, 0.1, **{"manually-marked-outlier": IS_BAD}), BAD, "marked as outliers"),
-        (moved([0], 0.1, **{"deploy-on-timestamp": "2021-06-01 00:01"}), [0], "on no animal"),
-        (moved(BAD, 0.8), BAD, "4 of 600 fixes need an impossible speed"),
-        (moved([40, 41, 42], 9), [40, 41, 42], "3 of 600 fixes need an impossible speed"),
-        (moved([100, 101], 9), [100, 101], "2 of 600 fixes need an impossible speed"),
+        (moved(BAD, 0.1, animal=TRACK["animal"].mask(IS_BAD)), BAD, "no animal"),
+        (moved(BAD, 0.1, **{"manually-marked-outlier": IS_BAD}), BAD, "outliers"),
+        (moved([0], 0.1, **{"deploy-on-timestamp": "2021-06-01 00:01"}), [0], "no animal"),
+        (moved(BAD, 0.8), BAD, "speed"),
+        (moved([40, 41, 42], 9), [40, 41, 42], "speed"),
+        (moved([100, 101], 9), [100, 101], "speed"),
     ],
 )
-def test_wrong_fixes_are_left_out_and_counted(track, rows, words, said):
+def test_wrong_fixes_are_left_out_and_counted(track, rows, reason, warned):
     assert rate(track) == pytest.approx(rate(TRACK.drop(rows)))
-    assert words in said()
+    assert warned("left-out", f"{len(rows)} of 600", reason)
 
 
-def test_a_leap_is_no_displacement_and_a_flight_is_kept(said):
+def test_a_leap_is_no_displacement_and_a_flight_is_kept(warned):
     assert rate(moved(range(50, 100), 5)) == pytest.approx(rate(TRACK), rel=0.03)
-    assert "1 steps of over 200 km/h" in said()
+    assert warned("left-out", 1, "200 km/h")
     trip = moved(range(40, 44), 0.5)  # 55 km out in an hour, and back four hours later
     assert len(read_track(trip)) == 600
     assert rate(trip, max_speed_km_h=20) == pytest.approx(rate(TRACK), rel=0.03)

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,30 +12,62 @@ __all__ = ["InputError", "OverlapWarning", "collected", "existing", "listed", "s
 
 
 class OverlapWarning(UserWarning):
-    """Data were left out, filled or clamped, or a result should be read with care."""
+    """Data were left out, filled or clamped, or a result should be read with care.
+
+    Attributes
+    ----------
+    message
+        The text. Its wording may change between releases.
+    code
+        A stable short name for the cause, such as "thin-period".
+    prey, sites, periods
+        Lists of what the warning is about, or empty if it names none. A period is a dict, such as
+        ``{"year": 2015, "quarter": 3}``.
+    """
+
+    def __init__(
+        self,
+        message: str = "",
+        code: str = "as-read",
+        prey: Iterable[Any] = (),
+        sites: Iterable[Any] = (),
+        periods: Iterable[Mapping[Any, Any]] = (),
+    ) -> None:
+        super().__init__(message)
+        self.message, self.code = message, code
+        self.prey = list(dict.fromkeys(map(str, prey)))
+        self.sites = list(dict.fromkeys(map(str, sites)))
+        self.periods = [
+            {name: str(value) if name == "season" else int(value) for name, value in period.items()}
+            for period in periods
+        ]
 
 
-def warn(message: str) -> None:
-    """Issue an `OverlapWarning`, pointing at the user's own line."""
+def warn(code: str, message: str, **about: Iterable[Any]) -> None:
+    """Issue an `OverlapWarning` that points at the user's own line.
+
+    `code` is one of those in report/causes.toml, and `about` holds any prey, sites and periods.
+    ``vars(warning)`` can be stored as JSON, and ``warn(**vars(warning))`` issues it again.
+    """
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("overlap."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, OverlapWarning, stacklevel=level)
+    warnings.warn(OverlapWarning(message, code, **about), stacklevel=level)
 
 
 @contextmanager
-def collected() -> Iterator[list[str]]:
+def collected() -> Iterator[list[OverlapWarning]]:
     """Gather the package's warnings in a list, each once, instead of showing them."""
-    messages: list[str] = []
+    found: list[OverlapWarning] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", OverlapWarning)
         show = warnings.showwarning
 
-        def keep(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
-            if not issubclass(category, OverlapWarning):
-                show(message, category, *rest, **more)
-            elif str(message) not in messages:
-                messages.append(str(message))
+        def keep(warning: Warning | str, /, *rest: Any, **more: Any) -> None:
+            if not isinstance(warning, OverlapWarning):
+                show(warning, *rest, **more)
+            elif all(warning.message != other.message for other in found):
+                found.append(warning)
 
         warnings.showwarning = keep
-        yield messages
+        yield found

@@ -67,7 +67,7 @@ def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:
         # A function passes its default counts on, as if they had been given.
         usual = value is None or (isinstance(value, int) and value == default)
         if not usual:
-            warn(f"{key} has no effect {when}.")
+            warn("no-effect", f"{key} has no effect {when}.")
 
 
 def _explained(problems: list[Any], values: Mapping[str, Any]) -> str:

@@ -52,8 +52,9 @@ class Centres:
         pixels, numbers = pixels_at(x, y, system, also)
         if isinstance(pixels, Scatter):
             warn(
+                "as-read",
                 f"{table.label}: its positions lie on no lattice, so each takes the sea nearest to "
-                "it. If they do in some projection, set that as the crs."
+                "it. If they do in some projection, set that as the crs.",
             )
         return cls(table, pixels, numbers)
 
@@ -80,8 +81,9 @@ class Centres:
 def compare_area(label: str, stated_km2: float | None, ours: float) -> None:
     if stated_km2 is not None and abs(stated_km2 - ours) > _AREA_TOLERANCE * ours:
         warn(
+            "as-read",
             f"{label}: its column of areas sums to {stated_km2:,.0f}, but totals use whole cells, "
-            f"which make {ours:,.0f} km2."
+            f"which make {ours:,.0f} km2.",
         )
 
 
@@ -109,8 +111,9 @@ def at_sea(grid: Grid, marked: np.ndarray, label: str) -> tuple[Grid, np.ndarray
     inland = shapely.contains(grid.land, grid.boxes(ashore)).sum()
     if inland <= _MOST_INLAND * marked.sum():
         warn(
+            "as-read",
             f"{label}: the centres of {len(ashore):,} cells lie on land by the coastline in use. "
-            "They count in indices and overlap, but no predator reaches them."
+            "They count in indices and overlap, but no predator reaches them.",
         )
         return grid.with_sea(ashore), marked
     if len(ashore) == marked.sum():
@@ -119,7 +122,8 @@ def at_sea(grid: Grid, marked: np.ndarray, label: str) -> tuple[Grid, np.ndarray
             "set the grid's coast to 'none'."
         )
     warn(
+        "left-out",
         f"{label}: {len(ashore):,} of {marked.sum():,} cells lie on land, and were left out. To "
-        "keep them set the grid's coast to your own land polygons, or to 'none'."
+        "keep them set the grid's coast to your own land polygons, or to 'none'.",
     )
     return grid, marked & grid.sea

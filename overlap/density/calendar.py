@@ -158,10 +158,15 @@ def density_periods(
     if "season" in periods and (outside := periods["season"] == NO_SEASON).any():
         if outside.all():
             raise InputError(f"{label} has no layer in any of the seasons. Check their months.")
-        warn(f"{label}: {outside.sum():,} layers lie in none of the seasons, and were left out.")
+        warn(
+            "left-out",
+            f"{label}: {outside.sum():,} layers lie in none of the seasons, and were left out.",
+        )
         periods = periods[~outside]
     distinct, layers = grouped(periods)
     if (sizes := set(map(len, layers))) != {1}:
         counts = f"{min(sizes)} to {max(sizes)}" if len(sizes) > 1 else max(sizes)
-        warn(f"{label} is finer than its periods, so each is the mean of {counts} layers.")
+        warn(
+            "filled", f"{label} is finer than its periods, so each is the mean of {counts} layers."
+        )
     return distinct, layers

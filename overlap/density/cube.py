@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from overlap.core.errors import warn
-from overlap.density.interface import ESTIMATE, Density
+from overlap.density.interface import ESTIMATE, Density, failure_code
 from overlap.density.stack import Mix, Stack
 
 
@@ -63,14 +63,20 @@ class Cube(Density):
     def report_gaps(self, prey: str, empty: np.ndarray) -> None:
         known = ~self.layers[prey].missing
         if gaps := int(empty[known].sum()):
+            maps = self.draws * known.sum()
             warn(
-                f"{prey}: {gaps:,} of {self.draws * known.sum():,} maps of a draw in a period lack "
-                "some or all of their values. Those draws are empty."
+                failure_code(gaps, maps),
+                f"{prey}: {gaps:,} of {maps:,} maps of a draw in a period lack some or all of "
+                "their values. Those draws are empty.",
+                prey=[prey],
             )
 
     def report_no_draws(self) -> None:
         if not self.draws:
-            warn("The density has no draws, so there are no intervals: lower and upper are empty.")
+            warn(
+                "few-draws",
+                "The density has no draws, so there are no intervals: lower and upper are empty.",
+            )
 
 
 def _mean(draws: Iterator[np.ndarray]) -> np.ndarray:

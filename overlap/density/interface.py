@@ -228,3 +228,11 @@ class Density(Sea, Displayed, ABC):
     def _overview(self) -> pd.DataFrame:
         areas = [float(self.area_km2[self.areas[prey] >= 0].sum()) for prey in self.prey]
         return pd.DataFrame({"prey": self.prey, "units": self.units.values(), "area_km2": areas})
+
+
+def failure_code(failed: int, draws: int) -> str:
+    """The code of a warning that some draws are empty.
+
+    Draws may fail because they are extreme, so losing a tenth can hide both tails of an interval.
+    """
+    return "many-draws-failed" if failed >= draws / 10 else "draws-failed"

@@ -202,7 +202,9 @@ def _draw_count(sources: dict[str, Source]) -> int:
         raise InputError(f"The prey differ in their number of draws: {each}. Give all the same.")
     count = max(counts.values())
     if 0 < count < _FEW_DRAWS:
-        warn(f"The density has only {count} draws, so its 95% intervals are too narrow.")
+        warn(
+            "few-draws", f"The density has only {count} draws, so its 95% intervals are too narrow."
+        )
     return count
 
 
@@ -232,7 +234,10 @@ def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarr
     if coast is None and noted == "none":
         coast = "none"
     elif coast is None and noted == "own":
-        warn("The density was made with a coast of your own. Give it again as the grid's coast.")
+        warn(
+            "as-read",
+            "The density was made with a coast of your own. Give it again as the grid's coast.",
+        )
     area = None if settings.area is None else read_area(settings.area, settings.crs)
     outline = area.outline() if area else np.hstack([s.pixels.outline() for s in sources])
     points = geocentric_km(*outline)

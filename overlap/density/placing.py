@@ -60,11 +60,18 @@ def place(
         raise InputError(f"{source.label}: {prey} has no pixel with a value in every period.")
     if partly := int((ever & ~always).sum()):
         warn(
+            "left-out",
             f"{prey}: {partly:,} of {ever.sum():,} pixels lack a value in some periods. They are "
-            "left out of all, so that periods can be compared. If the prey was absent, write 0."
+            "left out of all, so that periods can be compared. If the prey was absent, write 0.",
+            prey=[prey],
         )
     if missing.any():
-        warn(f"{prey} has no density in {period_texts(periods[missing])}, so those are empty.")
+        warn(
+            "thin-period",
+            f"{prey} has no density in {period_texts(periods[missing])}, so those are empty.",
+            prey=[prey],
+            periods=periods[missing].to_dict("records"),
+        )
     return Placed(source, shares, always, missing)
 
 

@@ -157,7 +157,10 @@ def _link_of(table: Table, est: np.ndarray, stated: Link | None) -> Link | None:
             )
         return "identity"
     if stated is None and np.allclose(est, eta, atol=1e-3, equal_nan=True):
-        warn(f"{table.label}: est is on a link's scale, taken as the log. Set link to be sure.")
+        warn(
+            "as-read",
+            f"{table.label}: est is on a link's scale, taken as the log. Set link to be sure.",
+        )
         return "log"
     return stated
 

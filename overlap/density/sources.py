@@ -62,7 +62,10 @@ def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
     wanted = settings.variable
     if isinstance(given, xr.DataArray):
         if wanted not in (None, given.name):
-            warn(f"variable = '{wanted}' has no effect, since the cube is a single array.")
+            warn(
+                "no-effect",
+                f"variable = '{wanted}' has no effect, since the cube is a single array.",
+            )
         unnamed = "density" if "prey" in given.coords else "prey"
         name = unnamed if given.name is None else str(given.name)
         dataset, wanted = given.to_dataset(name=name), name
@@ -117,7 +120,10 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
     codes = raster_codes(label, settings.missing)
     array = on_axes(array, label, crs, codes)
     if settings.crs and crs and crs.is_projected and in_degrees(array):
-        warn(f"{label} is in degrees, so crs has no effect. For the maps' system set grid.crs.")
+        warn(
+            "no-effect",
+            f"{label} is in degrees, so crs has no effect. For the maps' system set grid.crs.",
+        )
     if crs is None and not in_degrees(array):
         raise InputError(
             f"{label} has x and y but no coordinate system. Set crs, or give it a 'crs' attribute "

@@ -45,8 +45,9 @@ def read_amounts(
     spoken_for = {*sources, *map(table.find, known), *table.usage.parts}
     if unused := [column for column in table.columns if column not in spoken_for]:
         warn(
+            "left-out",
             f"{table.label}: the columns {listed(unused)} are not used. The prey are "
-            f"{listed(categories, 20)}."
+            f"{listed(categories, 20)}.",
         )
     amounts = set(sources) - {table.find(name) for name in settings.sample_columns}
     samples = replace(table, cells=table.cells.drop(columns=list(amounts)))
@@ -64,7 +65,7 @@ def _grouped(
             pattern = "*".join(map(plain, member.split("*")))
             matches = [name for name in names if fnmatchcase(plain(name), pattern)]
             if not matches and not any(_kinship(member, name) for name in names):
-                warn(f"{label} has no '{member}', which is in the group {group}.")
+                warn("no-effect", f"{label} has no '{member}', which is in the group {group}.")
             for name in matches:
                 if found.setdefault(name, spelt[plain(group)]) != spelt[plain(group)]:
                     raise InputError(f"'{name}' is in {found[name]} and {group}. Put it in one.")
@@ -121,10 +122,15 @@ def _from_items(
         totals = amount[rest].groupby(names[rest]).sum().sort_values(ascending=False)
         most = listed(f"{name} ({total:g})" for name, total in totals.items())
         if settings.other is None:
-            warn(f"{table.label}: prey that are not in the model were left out: {most}.")
+            warn(
+                "left-out", f"{table.label}: prey that are not in the model were left out: {most}."
+            )
         else:
             category[rest] = spelt[plain(settings.other)]
-            warn(f"{table.label}: {len(totals)} kinds of prey count as {settings.other}: {most}.")
+            warn(
+                "as-read",
+                f"{table.label}: {len(totals)} kinds of prey count as {settings.other}: {most}.",
+            )
     if never := [name for name in categories if name not in set(category)]:
         raise InputError(
             f"{table.label} has no rows of {listed(never)}. Add them, name their species under "
@@ -138,11 +144,15 @@ def _from_items(
     eaten[tuple(np.transpose(cells.index.tolist()))] = cells["sum"].where(cells["count"] > 0)
     if partly := int(((cells["count"] > 0) & (cells["count"] < cells["size"])).sum()):
         warn(
+            "incomplete-stomachs",
             f"{table.label}: in {partly:,} pairs of sample and prey some items have no amount. "
-            "They are left out of its sum, which is then too low."
+            "They are left out of its sum, which is then too low.",
         )
     if gaps := eaten.size - len(cells):
-        warn(f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.")
+        warn(
+            "counted-as-zero",
+            f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.",
+        )
     first = ~sample.duplicated().to_numpy()
     steady = table.cells.groupby(sample).nunique(dropna=False).max() == 1
     of_items = table.cells.columns.isin(list(map(table.find, ITEM_PARTS)))
@@ -183,8 +193,9 @@ def _samples(
         return sample
     apart = not repeats(finest).any() and len(finest) >= 2 * finest.nunique()
     warn(
+        "repeated-rows",
         f"{table.label}: rows of one sample differ in {listed(differing)}, and are "
         f"{'kept apart' if apart else 'summed all the same'}. To be sure, list the columns that "
-        "tell samples apart, as in columns = { sample = ['haul', 'stomach'] }."
+        "tell samples apart, as in columns = { sample = ['haul', 'stomach'] }.",
     )
     return finest if apart else sample

@@ -72,7 +72,10 @@ def read_supply(
     if "estimate" not in cube:
         return supply
     if not 0.5 < (ratio := (cube["mean"] / cube["estimate"]).median().item()) < 10:
-        warn(f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.")
+        warn(
+            "conditional-result",
+            f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.",
+        )
     return supply.about(cube["estimate"].to_numpy())
 
 

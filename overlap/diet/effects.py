@@ -158,8 +158,9 @@ class Effect:
             parts = [_texts(values.to_numpy()[new]) for values in self._values(given)]
             names = dict.fromkeys(map(" ".join, zip(*parts, strict=True)))
             warn(
+                "conditional-result",
                 f"No sample has {' and '.join(self.levels)} {listed(names)}. These get a typical "
-                "one's response, or in an average the mean over all."
+                "one's response, or in an average the mean over all.",
             )
 
     def shift(self, coefficients: xr.DataArray, given: Mapping[str, Any]) -> xr.DataArray:
@@ -184,8 +185,9 @@ class Effect:
                 raise InputError(f"{name} must be a number, as it was in the fit.")
             if beyond := int(((numbers < low) | (numbers > high)).sum()):
                 warn(
+                    "clamped",
                     f"{beyond} values of {name} lie outside the samples' {low:g} to {high:g}, and "
-                    "are held at the nearer end."
+                    "are held at the nearer end.",
                 )
             return numbers
         spelt = {label_key(level): level for level in self.levels[name]}

@@ -117,13 +117,19 @@ def export_availability(
         with atomic(Path(folder) / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
     if stale := [name for name in _OPTIONAL - set(files) if (Path(folder) / name).exists()]:
-        warn(f"{folder} also holds {' and '.join(stale)}, which is not part of this export.")
+        warn(
+            "unusual-output",
+            f"{folder} also holds {' and '.join(stale)}, which is not part of this export.",
+        )
 
 
 def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     complete = ~np.isnan(supply.mean).any(axis=1)
     if not complete.all():
-        warn(f"{(~complete).sum():,} rows lack some prey's availability, and are not exported.")
+        warn(
+            "unmatched",
+            f"{(~complete).sum():,} rows lack some prey's availability, and are not exported.",
+        )
     supply = supply.take(np.flatnonzero(complete)).complete_draws()
     mean, sd, (meanlog, sdlog) = supply.mean, supply.cv * supply.mean, supply.lognormal
     spread = np.where(sd > 0, sd, np.nan)
@@ -160,8 +166,9 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     }
     if supply.draws is not None and supply.draws.size > _MOST_ROWS:
         warn(
+            "unusual-output",
             f"draws.csv would have {supply.draws.size:,} rows, so neither it nor the whole "
-            "covariance is written. The NetCDF file has the draws."
+            "covariance is written. The NetCDF file has the draws.",
         )
     elif supply.draws is not None:
         drawn = long.merge(pd.DataFrame({"draw": np.arange(len(supply.draws))}), how="cross")

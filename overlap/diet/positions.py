@@ -207,14 +207,18 @@ def _report_stand_ins(
 ) -> None:
     if moved.any():
         warn(
+            "filled",
             f"{moved.sum():,} of {len(moved):,} sampled places lie just off the density's cells, "
-            "and take it from the nearest."
+            "and take it from the nearest.",
         )
     unseen = {p: ~density.surveyed[p][period] for p in prey if p in density.surveyed}
     if named := [name for name, rows in unseen.items() if rows.any()]:
         rows = np.any(list(unseen.values()), axis=0)
         when = period_texts(density.periods.iloc[period[rows]])
         warn(
+            "thin-period",
             f"There was no survey of {listed(named)} in {when}, so the availability of "
-            f"{rows.sum():,} sampled places is only predicted."
+            f"{rows.sum():,} sampled places is only predicted.",
+            prey=named,
+            periods=density.periods.iloc[np.unique(period[rows])].to_dict("records"),
         )

@@ -193,7 +193,7 @@ def _rows_met(
             raise InputError(
                 f"{message}: {listed(lost, most)}. Correct them, or set unmatched = 'drop'."
             )
-        warn(f"{message}, and were left out: {listed(lost, most)}.")
+        warn("unmatched", f"{message}, and were left out: {listed(lost, most)}.")
     return np.where(found, row, -1)
 
 
@@ -234,8 +234,9 @@ def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
         and not (supply.seasons or table.find("year"))
     ):
         warn(
+            "as-read",
             f"{table.label}: years are taken from the dates. If a season runs into the new year, "
-            "add a year column with the year that the availability gives it."
+            "add a year column with the year that the availability gives it.",
         )
     for column, usual in usuals.items():
         if usual in periods:
@@ -277,8 +278,13 @@ def _check(diet: Diet) -> None:
         raise InputError("Nothing was eaten in any sample. Check the diet table.")
     if (unknown := np.isnan(diet.eaten)).any():
         warn(
+            "counted-as-unknown",
             f"{diet.table.label}: {unknown.sum():,} amounts are empty. They count as unknown, not "
-            "as zero, and the rest of their samples is used. Write 0 where none was eaten."
+            "as zero, and the rest of their samples is used. Write 0 where none was eaten.",
         )
     if never := [name for j, name in enumerate(diet.prey) if not (diet.eaten[:, j] > 0).any()]:
-        warn(f"{listed(never)} was never eaten, so the data only bound its parameters on one side.")
+        warn(
+            "uninformed-parameter",
+            f"{listed(never)} was never eaten, so the data only bound its parameters on one side.",
+            prey=never,
+        )

@@ -25,8 +25,9 @@ def are_shares(eaten: np.ndarray, settings: DietSettings, label: str) -> bool:
     fractional = bool((eaten % 1 > 0).any())
     if whole == 100 and not fractional:
         warn(
+            "diet-unit",
             f"{label}: every sample sums to about 100, and is read as that many items. Set "
-            "shares = true if these are percentages, or shares = false if they are not."
+            "shares = true if these are percentages, or shares = false if they are not.",
         )
     return whole is not None and fractional
 

@@ -29,7 +29,10 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
     of_items = [c for c in weights if c not in map(table.find, settings.sample_columns)]
     by_mass = settings.measure == "mass" and table.find("prey") and "amount" not in table.aliases
     if by_mass and of_items and (amount is None or counted):
-        warn(f"{table.label}: the amount is {of_items[0]}. For another, set columns.amount.")
+        warn(
+            "as-read",
+            f"{table.label}: the amount is {of_items[0]}. For another, set columns.amount.",
+        )
         table, amount, counted = table.taking("amount", of_items[0]), of_items[0], False
     if "units" in table.aliases:
         return table
@@ -40,8 +43,9 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
     of_another = bool(weights) and amount not in weights
     if of_another and sizes > 1:
         warn(
+            "ambiguous-catch",
             f"{table.about(column)} has several units, which are taken as those of {weights[0]}. "
-            f"If they are the amount's, set columns.units = '{column}'."
+            f"If they are the amount's, set columns.units = '{column}'.",
         )
     return table.taking("units", *[column] * (sizes > 0 and not of_another))
 
@@ -70,7 +74,10 @@ def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
     if names.dropna().map(plain).nunique() < 2:
         if names.notna().any() and (lacking := int((names.isna() & weighed).sum())):
             usual = names.dropna().iloc[0]
-            warn(f"{table.about('units')} is empty for {lacking:,} amounts, taken as {usual}.")
+            warn(
+                "filled",
+                f"{table.about('units')} is empty for {lacking:,} amounts, taken as {usual}.",
+            )
         return np.ones(len(weighed))
     sizes = names.map(_kilograms, "ignore").astype(float)
     table.refuse(
@@ -83,8 +90,9 @@ def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
     factors = (sizes / _kilograms(usual)).fillna(1).to_numpy()
     if (changed := factors != 1).any():
         warn(
+            "as-read",
             f"{table.about('units')}: {changed.sum():,} amounts in "
-            f"{listed(names[changed].unique())} were converted to {usual}."
+            f"{listed(names[changed].unique())} were converted to {usual}.",
         )
     return factors
 
@@ -103,8 +111,9 @@ def with_predators(
     for name in {*settings.where, *settings.sample_columns}:
         if plain(name) in map(plain, clashing):
             warn(
+                "as-read",
                 f"Both tables have {name}, and the item's is used. For the other, write "
-                f"predator_{name}."
+                f"predator_{name}.",
             )
     predators = _without(predators, clashing)
     # A column that is only compared does not count as read.
@@ -124,8 +133,9 @@ def with_predators(
     empty = predators.cells[kept & ~np.isin(np.arange(len(kept)), row)]
     if len(empty):
         warn(
+            "counted-as-zero",
             f"{predators.label}: {len(empty):,} of {kept.sum():,} predators have no items, and "
-            "their stomachs count as zero."
+            "their stomachs count as zero.",
         )
         if "prey" not in own:  # a column per prey
             described = set(map(items.find, settings.sample_columns))
@@ -175,7 +185,7 @@ def _join_keys(
             f"shares with {items.label} ({listed(both) or 'none'}) do not tell its rows apart. "
             "Remove any repeats, and name the key, as in columns = { sample = 'stomach' }."
         )
-    warn(f"{items.label} is joined to {predators.label} on {listed(found, 20)}.")
+    warn("as-read", f"{items.label} is joined to {predators.label} on {listed(found, 20)}.")
     return found
 
 
@@ -190,8 +200,9 @@ def _report_conflicts(
             differing.append(f"{ours} ({count:,} rows)")
     if differing:
         warn(
+            "left-out",
             f"{items.label} differs from {predators.label} in {listed(differing)}. The predator's "
-            "value is used, and the item's is not used."
+            "value is used, and the item's is not used.",
         )
 
 
@@ -203,7 +214,8 @@ def _report_regurgitated(predators: Table, settings: DietSettings) -> None:
     if count := len(marked := marks[~marks.isin(FALSE)]):
         values = ", ".join(mark if mark.isdecimal() else repr(mark) for mark in marked.unique())
         warn(
+            "incomplete-stomachs",
             f"{predators.label}: {count:,} predators had regurgitated, and are used as they are, "
             f"so their intake is too low. To leave them out, set where = {{ {column} = "
-            f"{{ but = [{values}] }} }}."
+            f"{{ but = [{values}] }} }}.",
         )

@@ -145,8 +145,9 @@ class Supply:
             )
         if failed.any():
             warn(
+                "fits-set-aside",
                 f"{failed.sum()} of {len(failed)} draws of availability have gaps, and were left "
-                "out."
+                "out.",
             )
         return replace(self, draws=self.draws[~failed], complete=~failed)
 
@@ -223,10 +224,12 @@ class Supply:
         if wild.any():
             prey = [self.prey[i] for i in np.flatnonzero(wild.any(axis=(0, 1)))]
             warn(
+                "imprecise-fit",
                 f"Of the {count} draws of availability, counting from 0, number "
                 f"{listed(np.flatnonzero(wild.any(axis=(1, 2))))} is wild for {listed(prey)}: it "
                 f"makes up to {share.max():.0%} of the variance of the log. It is kept, and may "
-                "move the fit. Remove it if it is a failure."
+                "move the fit. Remove it if it is a failure.",
+                prey=prey,
             )
 
     def sampled(self, count: int, random: np.random.Generator) -> np.ndarray:

@@ -75,8 +75,9 @@ def foraging_hours(
         hours = need / np.maximum(net, 0.0)
     if short := int(np.sum(np.asarray(hours > free * (1 + 1e-12)))):
         warn(
+            "implausible-result",
             f"In {short:,} of {np.size(hours):,} cases the bird cannot balance its energy within a "
-            "day."
+            "day.",
         )
     return hours
 

@@ -69,8 +69,9 @@ def cohort_impact(
     share = take / untouched.sel(age=take_age, drop=True)
     if excess := int((share > 1).sum()):
         warn(
+            "implausible-result",
             f"In {excess:,} of {share.size:,} cases the take exceeds the cohort, which is wiped "
-            "out."
+            "out.",
         )
     left = untouched * (1 - share.clip(max=1) * (age >= take_age))
     biomass = xr.concat(xr.broadcast(untouched, left), "case").assign_coords(

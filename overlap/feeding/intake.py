@@ -83,7 +83,10 @@ def consumption(
     )
     _, need, other = together(diet, need, other)
     if starved := int((response.available(availability) == 0).all("prey").sum()):
-        warn(f"In {starved:,} cases no prey at all is available, so consumption is NaN.")
+        warn(
+            "consumption-assumption",
+            f"In {starved:,} cases no prey at all is available, so consumption is NaN.",
+        )
     each = checked(need - other, "need less other")
     each_error = _error(each, need_sd, "need_sd", diet, seed)
     of_total = "site" in animals.dims and np.isscalar(animals_sd)
@@ -106,7 +109,10 @@ def _error(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
     _, mean, sd, z = together(diet, mean, sd, z)
     cv = sd / mean.where(mean != 0, np.inf)
     if (cv > 1).any():
-        warn(f"{name} is up to {cv.max().item():.2g} times its mean. Check that it is an SD.")
+        warn(
+            "consumption-assumption",
+            f"{name} is up to {cv.max().item():.2g} times its mean. Check that it is an SD.",
+        )
     sdlog = np.sqrt(np.log1p(cv**2))
     return np.exp(sdlog * z - sdlog**2 / 2)
 
@@ -116,8 +122,9 @@ def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -
     own, measure = response.parameters, response.measure
     if item_mass is not None and measure in ("mass", "energy"):
         warn(
+            "consumption-assumption",
             f"The diet was fitted as {measure}, but item_mass takes it for counts. Unless it is, "
-            "remove item_mass."
+            "remove item_mass.",
         )
     if item_mass is not None:
         return along_prey(item_mass, response.prey, "item_mass", above=0) * density
@@ -130,8 +137,9 @@ def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -
         )
     if measure is None:
         warn(
+            "consumption-assumption",
             "Consumption takes the diet to be by mass. Say so with measure = 'mass', or if it is "
-            "counts give item_mass for each prey."
+            "counts give item_mass for each prey.",
         )
     return 1.0 if measure == "energy" else density
 
@@ -152,7 +160,10 @@ def by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
     if isinstance(value, Mapping | pd.Series) and (
         unused := [site for site, _ in value.items() if site not in sites]
     ):
-        warn(f"{name} names {listed(unused)}, which the availability lacks. Those do not count.")
+        warn(
+            "consumption-assumption",
+            f"{name} names {listed(unused)}, which the availability lacks. Those do not count.",
+        )
     found = along(value, "site", sites, name)
     return found if diet["site"].ndim else found.squeeze("site", drop=True)
 

@@ -43,7 +43,10 @@ def diel_pattern(fresh: Any, old: Any, *, dim: str = "hour") -> xr.DataArray:
     fresh, old = _arrays(dim, fresh=fresh, old=old)
     share = fresh / (fresh + old).where(fresh + old > 0)
     if blank := int(share.isnull().sum()):
-        warn(f"{blank} times have no prey at all, and are left out of the day's mean.")
+        warn(
+            "consumption-assumption",
+            f"{blank} times have no prey at all, and are left out of the day's mean.",
+        )
     return (share / share.mean(dim).where(share.mean(dim) > 0)).rename("diel_pattern")
 
 
@@ -77,7 +80,7 @@ def specialisation_ratio(
     fresh, fish, other = _arrays(dim, fresh_fish=fresh_fish, old_fish=old_fish, old_other=old_other)
 
     if unknown := int((fresh + fish + other).isnull().sum()):
-        warn(f"{unknown} stomachs have a missing value, and were left out.")
+        warn("left-out", f"{unknown} stomachs have a missing value, and were left out.")
     fresh = fresh.where((fish + other).notnull())
 
     def occurrence(among: xr.DataArray) -> xr.DataArray:
@@ -85,7 +88,8 @@ def specialisation_ratio(
 
     if (((fresh > 0) & (fish + other > 0)).sum(dim) < 5).any():
         warn(
-            "Fewer than five stomachs hold both fresh fish and old prey, so the ratio says little."
+            "implausible-result",
+            "Fewer than five stomachs hold both fresh fish and old prey, so the ratio says little.",
         )
     fed, unfed = occurrence(fresh > 0), occurrence(fresh == 0)
     return xr.Dataset({"with_fresh": fed, "without_fresh": unfed, "ratio": fed / unfed})
@@ -120,8 +124,9 @@ def aggregative_response(
     usable = (predator > 0) & (prey > 0)
     if not usable.all():
         warn(
+            "left-out",
             f"{int((~usable).sum())} pairs of catches hold a zero or a gap, and have no logarithm; "
-            "left out."
+            "left out.",
         )
     count = usable.sum(dim)
     if (count < 3).any():

@@ -113,7 +113,10 @@ def scat_diet(
     space = [dim for dim in distance_km.dims if dim not in ("site", "draw")]
     known = density.notnull().all("prey")
     if partly := int((density.notnull().any("prey") & ~known).sum()):
-        warn(f"{partly:,} cells lack the density of some prey, and were left out for all.")
+        warn(
+            "left-out",
+            f"{partly:,} cells lack the density of some prey, and were left out for all.",
+        )
     met = (density.where(known) * usage).fillna(0)
     if "crs" in density.coords:
         grid = Grid.of(density)
@@ -204,8 +207,9 @@ def estimate_recovery(
     meals = ~fixes["dry"].to_numpy() & ~np.isnan(found)
     if lost := int((~fixes["dry"]).sum() - meals.sum()):
         warn(
+            "left-out",
             f"{lost:,} wet fixes were left out, as the track ends or breaks before their meal has "
-            "passed."
+            "passed.",
         )
     if meals.sum() < _FEWEST_MEALS or not found[meals].any():
         raise InputError(

@@ -138,7 +138,10 @@ def stomach_intake(
     values = (values if keys else values.squeeze("series", drop=True)).assign_attrs(units="g h-1")
     estimate = values.isel(draw=0, drop=True)
     if negative := int((estimate < 0).sum()):
-        warn(f"{negative} intakes are negative: the contents fell faster than evacuation explains.")
+        warn(
+            "implausible-result",
+            f"{negative} intakes are negative: the contents fell faster than evacuation explains.",
+        )
     return xr.Dataset({"estimate": estimate, "intake": values.isel(draw=slice(1, None))})
 
 

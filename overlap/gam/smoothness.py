@@ -1,6 +1,6 @@
 """Choosing a stage's smoothness, its fields' ranges and SDs, and its scale, by REML."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from overlap.gam.solver import Problem, Solution
 
 _STEPS = 100
 _FLAT = 0.02  # change in log likelihood per unit of a parameter
-_NEAR = 0.1  # squared distance to the fields' best parameters, in standard errors
+_NEAR = 0.1  # squared distance to the best parameters, in standard errors
 # For each coefficient, the squared distance from the mode at which a refit takes its last step
 _NEAR_ENOUGH = 1e-3
 _LONGEST_STEP = 3.0
@@ -21,7 +21,8 @@ class Fit:
     """A stage at its chosen smoothness.
 
     With fields, `coefficients` are the posterior mean rather than the mode, and `variance` is that
-    of the fields' sum over (node, period).
+    of the fields' sum over (node, period). A fit that has `stalled` did not converge either, but
+    its coefficients are right for the smoothness at which the search stopped.
     """
 
     likelihood: Likelihood
@@ -30,6 +31,7 @@ class Fit:
     edf: np.ndarray  # sums over a term's columns to its effective degrees of freedom
     converged: bool
     variance: np.ndarray | None = None
+    stalled: bool = False
 
 
 def choose_smoothness(
@@ -69,7 +71,10 @@ def choose_smoothness(
         settled = (abs(gradient) <= _FLAT).all() or (has_fields and -gradient @ step < _NEAR)
         better = None if settled else _lower(point, step, gradient, low, high)
         if better is None and rescaled is None:
-            return _fit(point, converged=True)
+            # A line search that finds nothing lower has failed, unless there was little to gain.
+            move = np.clip(point.parameters + step, low, high) - point.parameters
+            converged = bool(settled or -gradient @ move < _NEAR)
+            return replace(_fit(point, converged=converged), stalled=not converged)
         point = better or point
     return _fit(point, converged=False)
 

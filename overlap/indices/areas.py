@@ -140,7 +140,11 @@ def area_weights(
             "None of the polygons holds a cell that has a density. Check their system."
         )
     if outside:
-        warn(f"{len(outside):,} areas hold no density, and were left out: {listed(outside)}.")
+        warn(
+            "outside-survey",
+            f"{len(outside):,} areas hold no density, and were left out: {listed(outside)}.",
+            sites=outside,
+        )
     sites = pd.DataFrame({"animals": 1.0, "total": 1.0}, pd.Index(list(sizes), name="area"))
     matrix = sparse.vstack(rows, format="csr")
     matrix = matrix.toarray() if matrix.nnz > len(rows) * len(density.cells) / 4 else matrix
@@ -161,7 +165,11 @@ class AreaIndices:
         least = self._means.coverage.min(axis=1)
         if areas is not None and len(partly := least[least < _PARTLY]):
             shares = listed(f"{name} ({share:.0%})" for name, share in partly.items())
-            warn(f"The density covers only part of {shares}. Means and totals are of that part.")
+            warn(
+                "outside-survey",
+                f"The density covers only part of {shares}. Means and totals are of that part.",
+                sites=partly.index,
+            )
 
     def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
         return self._means.gauges()
@@ -182,8 +190,9 @@ class AreaIndices:
         fitted = self._density.catches(self._density.prey[0]) is not None
         if fitted and any(map(is_per_area, self._density.units.values())):
             warn(
+                "not-stock-size",
                 "Totals are what the gear would catch from the whole area. Its catchability is "
-                "unknown, so they are not the size of the stock."
+                "unknown, so they are not the size of the stock.",
             )
         first = ["area", "prey", *self._density.axes, "index", *numbers, "units", "area_km2"]
         columns = [*first, *both.columns.drop(first)]

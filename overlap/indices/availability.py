@@ -1,6 +1,7 @@
 """Availability is weights times density."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -232,8 +233,10 @@ def _report_unsurveyed_times(density: Density, weights: Weights) -> None:
         own = weights.sites[name].dropna()
         if len(odd := own.index[~own.isin(hauls[name])]):  # type: ignore[index]
             warn(
+                "thin-period",
                 f"The survey has no hauls in the {name} of {listed(odd)}, which take its surfaces "
-                "all the same."
+                "all the same.",
+                sites=odd,
             )
 
 
@@ -250,12 +253,18 @@ def _report_coverage(coverage: pd.DataFrame, *, walks: bool) -> None:
     least = coverage.min(axis=1).sort_values()
     if walks and len(low := least[least < 0.995]):
         shares = listed(f"{site} ({1 - share:.0%})" for site, share in low.items())
-        warn(f"Some feeding places lie outside the survey and take its area's mean: {shares}.")
+        warn(
+            "outside-survey",
+            f"Some feeding places lie outside the survey and take its area's mean: {shares}.",
+            sites=low.index,
+        )
     elif len(low := least[least < _LOW_COVERAGE]):
         shares = listed(f"{site} ({share:.0%})" for site, share in low.items())
         warn(
+            "outside-survey",
             f"The survey covers under half of the weight of {shares}. Availability describes that "
-            "part."
+            "part.",
+            sites=low.index,
         )
 
 
@@ -268,9 +277,12 @@ def _report_extrapolation(density: Density, shares: xr.DataArray) -> None:
         names = dict.fromkeys(n for found in each for n, far in (found or {}).items() if far.any())
         named = listed(f"{p} at {site} ({share:.0%})" for (site, p), share in large.items())
         warn(
+            "extrapolated",
             f"Much of the availability is extrapolated, to cells where {' or '.join(names)} is "
             f"beyond 99% of the hauls: {named}. The intervals are wider for it, but only hauls "
-            "there can tell."
+            "there can tell.",
+            prey=large.index.unique("prey"),
+            sites=large.index.unique("site"),
         )
 
 
@@ -281,6 +293,9 @@ def _report_vague(
     vague = ((upper >= _VAGUE * estimate) & (upper > 0)).any(axis=2) & (estimate > 0).any(axis=2)
     if named := [f"{prey[j]} at {sites[i]}" for i, j in np.argwhere(vague)]:
         warn(
+            "wide-interval",
             f"The upper limit is over {_VAGUE} times the estimate for {listed(named)}. The data "
-            "say little there."
+            "say little there.",
+            prey=compress(prey, vague.any(axis=0)),
+            sites=sites[vague.any(axis=1)],
         )

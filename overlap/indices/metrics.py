@@ -181,7 +181,7 @@ def overlap_metrics(
     cells = np.reshape(arrays, (5, -1))
     known = ~np.isnan(cells[:2])
     if partly := int((known[0] != known[1]).sum()):
-        warn(f"{partly:,} cells have only one of the two densities, and were left out.")
+        warn("left-out", f"{partly:,} cells have only one of the two densities, and were left out.")
     cells = cells[:, known.all(axis=0)]
     if (
         not cells.size

@@ -41,7 +41,11 @@ class OverlapSettings(Settings):
             for name in set(getattr(self, key) or ()) - set(known):
                 raise InputError(f"overlap.{key} names '{name}'. {suggestion(name, known)}")
         for fish in (name for name in self.predators or () if {name} == set(self.prey or prey)):
-            warn(f"{fish} is its own only prey, so it has no overlap to measure.")
+            warn(
+                "no-effect",
+                f"{fish} is its own only prey, so it has no overlap to measure.",
+                prey=[fish],
+            )
 
     def side(self, name: str, spread: Spread) -> Side:
         return Side(spread, self.thresholds.get(name), self.relative_threshold)
@@ -227,7 +231,8 @@ def site_names(weights: Weights, by_site: bool | str) -> list[str]:
     names = list(weights.sites.index)
     if by_site == "auto" and len(names) > _MOST_SITES:
         warn(
-            f"Overlap is given for all {len(names):,} sites together. Set by_site = true for each."
+            "unusual-output",
+            f"Overlap is given for all {len(names):,} sites together. Set by_site = true for each.",
         )
         return [POPULATION]
     if len(names) > 1 and POPULATION in names:

@@ -232,7 +232,10 @@ def _from_raster(surfaces: Sea, missing: Missing, kernel: Any) -> Weights:
     if (means < 0).any():
         raise InputError(f"The usage raster holds {np.nanmin(means):g}. Usage cannot be negative.")
     if blank := int(np.isnan(means[surfaces.cells]).sum()):
-        warn(f"The usage raster has no value in {blank:,} surveyed cells, which get no weight.")
+        warn(
+            "outside-survey",
+            f"The usage raster has no value in {blank:,} surveyed cells, which get no weight.",
+        )
     usage = np.nan_to_num(means[cells])
     places = pd.DataFrame({"site": ["all"], "share": 1.0, "animals": usage @ grid.area_km2[cells]})
     return _gather(

@@ -90,7 +90,11 @@ def distances(
                 "of its longitude, or set distance = 'straight'."
             )
         if moved > 2 * grid.cell_km:
-            warn(f"Site '{site}' starts from the nearest open sea, {moved:.0f} km away.")
+            warn(
+                "as-read",
+                f"Site '{site}' starts from the nearest open sea, {moved:.0f} km away.",
+                sites=[site],
+            )
         yield start, routes.distance_km(start, limit_km=kernel.reach_km + 2 * grid.cell_km)
 
 

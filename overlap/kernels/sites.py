@@ -59,15 +59,17 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
         return Sites(_with_labels(table, rows["site"], places), counts)
     if "animals" in rows and (again := rows.duplicated(_PLACE)).any():
         warn(
+            "repeated-rows",
             f"{table.label} lists {listed(rows['site'][again].unique())} again at the same place, "
             "and their animals are added up. If those are repeated counts, give each its year or "
-            "quarter."
+            "quarter.",
+            sites=rows["site"][again],
         )
     elif "animals" in rows:
         _report_other_times(table, rows["site"])
     for name in periods:
         if blank := int(periods[name].isna().sum()):
-            warn(f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
+            warn("as-read", f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
     places = _with_shares(table, rows).join(periods).reset_index(drop=True)
     return Sites(_with_labels(table, rows["site"], places), None)
 
@@ -86,8 +88,9 @@ def _report_other_times(table: Table, site: pd.Series) -> None:
     for column in (c for c in table.columns if re.search("date|time|year|day|visit", plain(c))):
         if table.cells.iloc[:, table.columns.index(column)].groupby(site).nunique().max() > 1:
             warn(
+                "repeated-rows",
                 f"{table.label}: rows of one site differ in {column}, and their animals are added "
-                "up. If they are repeated counts, keep one, or name the column as columns.year."
+                "up. If they are repeated counts, keep one, or name the column as columns.year.",
             )
 
 
@@ -98,8 +101,9 @@ def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
     free = [column for column in table.columns if column not in table.spoken_for]
     if alike := [column for column in free if re.search(_COUNT_LIKE, plain(column))]:
         warn(
+            "incomplete-counts",
             f"{table.label} has no column 'animals', so each site counts as one animal. If "
-            f"{listed(alike)} holds their numbers, set columns.animals."
+            f"{listed(alike)} holds their numbers, set columns.animals.",
         )
 
 
@@ -110,8 +114,9 @@ def _with_shares(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     share = (weight / total).fillna(1 / rows.groupby("site")["site"].transform("size"))
     if "weight" in rows and "animals" not in rows and not np.allclose(total, total.iloc[0]):
         warn(
+            "incomplete-counts",
             f"{table.label} has no column 'animals', so for the population its weights count as "
-            "animals."
+            "animals.",
         )
     return rows[_PLACE].assign(share=share, animals=rows.get("animals", rows.get("weight", share)))
 
@@ -144,8 +149,10 @@ def _counted(table: Table, rows: pd.DataFrame, periods: pd.DataFrame) -> Sites:
     shifting = drift.index[drift["max"] - drift["min"] > _SHIFT_WORTH_A_WARNING]
     if len(shifting):
         warn(
+            "incomplete-counts",
             f"The animals of {listed(shifting.unique('site'))} shift between its positions, but "
-            "its kernel mixes them by their mean. Name the positions apart to follow that."
+            "its kernel mixes them by their mean. Name the positions apart to follow that.",
+            sites=shifting.unique("site"),
         )
     means = rows.filter(["weight", "animals"]).groupby(places, sort=False).mean()
     counts = by_period.sum().where(by_period.count() == sizes)

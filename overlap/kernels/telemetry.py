@@ -120,7 +120,7 @@ def estimate_kernel(
     arguments = locals()
     settings = _Trips.given(arguments) | _Walk.given(arguments)
     if kernel == "random-walk" and sites is not None:
-        warn("sites has no effect on the estimate of a random walk.")
+        warn("no-effect", "sites has no effect on the estimate of a random walk.")
         sites = None
     with predator_tables(Reading(**Reading.given(arguments)), sites, track) as tables:
         return kernel_from_track(kernel, *tables, settings)
@@ -157,8 +157,9 @@ def _bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd.DataFram
     observed = np.histogram(km, edges)[0] / len(km)
     if (gap := abs(np.cumsum(observed - fitted)).max()) > 0.1 + 1.4 / np.sqrt(len(km)):
         warn(
+            "weak-track",
             f"The kernel fits the track poorly: their shares within some distance differ by "
-            f"{gap:.0%}. Look at the plot, and consider a usage raster or a custom kernel."
+            f"{gap:.0%}. Look at the plot, and consider a usage raster or a custom kernel.",
         )
     return pd.DataFrame(
         {"from_km": edges[:-1], "to_km": edges[1:], "observed": observed, "fitted": fitted}
@@ -267,8 +268,9 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
     kept = afloat & (np.minimum(km, straight) >= kernel.min_km) & (km <= room)
     if not kept.all():
         warn(
+            "left-out",
             f"{(~kept).sum():,} of {len(kept):,} fixes were left out: ashore, within "
-            f"{kernel.min_km:g} km of the haul-out, or beyond {room:.0f} km."
+            f"{kernel.min_km:g} km of the haul-out, or beyond {room:.0f} km.",
         )
     _enough(int(kept.sum()), "fixes at sea")
     km, home = km[kept], home[kept]

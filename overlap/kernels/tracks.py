@@ -44,7 +44,10 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
 
     def leave_out(bad: pd.Series, reason: str) -> None:
         if count := int((kept & bad).sum()):
-            warn(f"{table.label}: {count:,} of {len(track):,} fixes {reason}, and were left out.")
+            warn(
+                "left-out",
+                f"{table.label}: {count:,} of {len(track):,} fixes {reason}, and were left out.",
+            )
             kept[bad] = False
         if kept.sum() < 2:
             raise InputError(f"{table.label} has fewer than two usable fixes.")
@@ -68,7 +71,10 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
     track = track.drop(wild).reset_index(drop=True)
     leaps = np.roll(Steps.of(track).over(fastest_km_h), 1)
     if leaps.any():
-        warn(f"{table.label}: {leaps.sum():,} steps of over {fastest_km_h:g} km/h are not used.")
+        warn(
+            "left-out",
+            f"{table.label}: {leaps.sum():,} steps of over {fastest_km_h:g} km/h are not used.",
+        )
     return track.assign(leap=leaps).astype({"dry": bool} if "dry" in track else {})
 
 
@@ -102,8 +108,9 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
     alike = [column for column in lengths if lengths[column] <= 1.2 * min(lengths.values())]
     column = min(alike, key=lambda column: table.cells[column].nunique())
     warn(
+        "weak-track",
         f"{table.label} has no column 'animal'. {column} is taken for it, since as one animal's "
-        "the track jumps to and fro. Set columns.animal to say which it is."
+        "the track jumps to and fro. Set columns.animal to say which it is.",
     )
     return one_spelling(table.taking("animal", column).codes("animal"), table.about(column))
 
@@ -169,11 +176,15 @@ def _with_every_site(table: Table, track: pd.DataFrame) -> pd.DataFrame:
     filled = sites.ffill().where(sites.ffill().notna(), sites.bfill())
     if filled[track["animal"].notna()].isna().any():
         warn(
-            f"{table.label}: some animals have no site, so every fix goes by the haul-out visited."
+            "as-read",
+            f"{table.label}: some animals have no site, so every fix goes by the haul-out visited.",
         )
         return track.drop(columns="site")
     if blank := int((track["site"].isna() & filled.notna()).sum()):
-        warn(f"{table.label}: {blank:,} fixes name no site, and take their animal's last one.")
+        warn(
+            "filled",
+            f"{table.label}: {blank:,} fixes name no site, and take their animal's last one.",
+        )
     return track.assign(site=filled)
 
 
@@ -193,8 +204,9 @@ def clusters(animals: pd.Series) -> np.ndarray:
     if codes.max() + 1 >= _FEW_ANIMALS:
         return codes
     warn(
+        "weak-track",
         f"The track has fewer than {_FEW_ANIMALS} animals, so its uncertainty is that within "
-        "their tracks, and leaves out how animals differ."
+        "their tracks, and leaves out how animals differ.",
     )
     grouped = animals.groupby(codes)
     return (

@@ -98,7 +98,10 @@ class Weights(Displayed):
         periods, times = period_table(axes), self.counts.index.names[1:]
         shared = [name for name in times if name in periods]
         if extra := [name for name in times if name not in periods]:
-            warn(f"The density does not vary by {listed(extra)}, so each site has its mean count.")
+            warn(
+                "incomplete-counts",
+                f"The density does not vary by {listed(extra)}, so each site has its mean count.",
+            )
         counts = self.counts.groupby(["site", *shared]).mean().reset_index()
         wanted = pd.DataFrame({"site": self.sites.index}).merge(periods, how="cross")
         row = period_numbers(counts[["site", *shared]], wanted)
@@ -106,8 +109,11 @@ class Weights(Displayed):
         if (unknown := np.isnan(found)).any():
             when = period_texts(periods.loc[unknown.any(axis=0), shared])
             warn(
+                "incomplete-counts",
                 f"There is no count of {listed(self.sites.index[unknown.any(axis=1)])} in some of "
-                f"{when or 'the periods'}. What needs the whole population is empty there."
+                f"{when or 'the periods'}. What needs the whole population is empty there.",
+                sites=self.sites.index[unknown.any(axis=1)],
+                periods=periods.loc[unknown.any(axis=0), shared].to_dict("records"),
             )
         return found
 

@@ -1,19 +1,22 @@
 """A run's warnings, gathered by their cause and put in order of gravity."""
 
-import re
 import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import resources
+
+from overlap.core.errors import OverlapWarning
 
 DOUBT, CARE, NOTE = 1, 2, 3
 
 
 @dataclass(frozen=True)
 class Cause:
-    """`density` and `diet` are its reasons, if it has any, to trust those results less."""
+    """What a warning's code means to the reader of a report.
 
-    match: str
+    `density` and `diet` are the reasons that it gives, if any, for a lower verdict on each.
+    """
+
     gravity: int
     title: str
     advice: str
@@ -22,20 +25,12 @@ class Cause:
 
 
 _TEXT = (resources.files("overlap.report") / "causes.toml").read_text(encoding="utf-8")
-CAUSES = [Cause(**entry) for entry in tomllib.loads(_TEXT)["cause"]]
+CAUSES = {code: Cause(**entry) for code, entry in tomllib.loads(_TEXT).items()}
 
 
-def cause_of(message: str) -> Cause:
-    return next(cause for cause in CAUSES if re.search(cause.match, message))
-
-
-def by_cause(messages: Iterable[str]) -> dict[Cause, list[str]]:
-    """The gravest first."""
-    found: dict[Cause, list[str]] = {cause: [] for cause in CAUSES}
-    for message in messages:
-        found[cause_of(message)].append(message)
-    return {cause: mine for cause, mine in found.items() if mine}
-
-
-def gravest_first(messages: Iterable[str]) -> list[str]:
-    return [message for mine in by_cause(messages).values() for message in mine]
+def by_cause(warnings: Iterable[OverlapWarning]) -> dict[Cause, list[OverlapWarning]]:
+    """Group warnings by their cause, with the gravest cause first."""
+    groups: dict[str, list[OverlapWarning]] = {code: [] for code in CAUSES}
+    for warning in warnings:
+        groups[warning.code].append(warning)
+    return {CAUSES[code]: group for code, group in groups.items() if group}

@@ -73,8 +73,8 @@ def report_page(results: Results, workers: Workers) -> str:
         scripts = _scripts()
         credits.append("The explorer draws with BokehJS, which is under the BSD licence.")
     causes = [
-        (cause, list(map(results.names.in_text, messages)))
-        for cause, messages in by_cause(results.record["warnings"]).items()
+        (cause, [results.names.in_text(warning.message) for warning in group])
+        for cause, group in by_cause(results.warnings).items()
     ]
     engine = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     engine.policies["json.dumps_kwargs"] = {"separators": (",", ":")}

@@ -1,5 +1,6 @@
 """A run's folder of results, as the figures and the page read it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from grids.grid import Grid
+from overlap.core.errors import OverlapWarning
 from overlap.core.periods import TIME
 from overlap.core.storage import file_name
 from overlap.report.names import Names
+from overlap.report.old_warnings import recognised
 from overlap.report.words import joined, months_words, quarters_words, span_words
 from overlap.tables.write import unguarded
 
@@ -33,6 +36,18 @@ def population_file(predator: str) -> str:
     return f"layers/population_{file_name(predator)}.csv"
 
 
+def warning_entries(warnings: Iterable[OverlapWarning], without: str = "") -> dict[str, list[Any]]:
+    """The two entries of run.json: each text once, and the same with its code and subjects.
+
+    `without` is the start of a path, to take out of the texts.
+    """
+    details = {}
+    for warning in warnings:
+        text = warning.message.replace(without, "")
+        details[text] = vars(warning) | {"message": text}
+    return {"warnings": list(details), "warning_details": list(details.values())}
+
+
 @dataclass(frozen=True)
 class Results:
     """`record` is the content of run.json."""
@@ -43,6 +58,18 @@ class Results:
     @property
     def stages(self) -> dict[str, dict[str, Any]]:
         return self.record["stages"]
+
+    @property
+    def warnings(self) -> list[OverlapWarning]:
+        if "warning_details" in self.record:
+            return [OverlapWarning(**details) for details in self.record["warning_details"]]
+        return [recognised(message, self.prey) for message in self.record["warnings"]]
+
+    @property
+    def prey(self) -> set[str]:
+        """Those of the density and those of the diet."""
+        mapped = self.stages.get("surfaces", {}).get("units", ())
+        return {*mapped, *self.stages.get("response", {}).get("prey", ())}
 
     @property
     def credit(self) -> str:
@@ -84,8 +111,7 @@ class Results:
             found |= set(self.population(predator).index)
         if "areas" in self.stages:
             found |= set(self.table("areas.csv", ["area"])["area"])
-        prey = self.stages.get("surfaces", {}).get("units", ())
-        return found | {*prey, *self.stages.get("response", {}).get("prey", ())}
+        return found | self.prey
 
     def population(self, predator: str) -> pd.DataFrame:
         """By site: its mean number of animals, and any full name as its label."""

@@ -1,7 +1,5 @@
 """A plain verdict on how far to trust each prey's results, with its reason."""
 
-import re
-from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -49,21 +47,18 @@ def _verdict(doubts: list[Doubt], otherwise: str) -> Verdict:
     return Verdict(ordered[0][0], capital("; ".join(reason for _, reason in ordered[:2])))
 
 
-def _warned(
-    results: Results, about: Literal["density", "diet"], prey: str | None, known: Collection[str]
-) -> list[Doubt]:
-    """From the warnings that name this prey, or none at all; with no prey, from any."""
-    longest_first = "|".join(map(re.escape, sorted(known, key=len, reverse=True)))
-    doubts = []
-    for cause, messages in by_cause(results.record["warnings"]).items():
-        named = [set(re.findall(rf"(?<![\w./])(?:{longest_first})(?!\w)", m)) for m in messages]
-        if getattr(cause, about) and any(prey in (None, *names) or not names for names in named):
-            doubts.append((cause.gravity, getattr(cause, about)))
-    return doubts
+def _warned(results: Results, about: Literal["density", "diet"], prey: str | None) -> list[Doubt]:
+    """The doubts from warnings about this prey, or about none in particular; for None, from all."""
+    return [
+        (cause.gravity, reason)
+        for cause, group in by_cause(results.warnings).items()
+        if (reason := getattr(cause, about))
+        and any(prey in (None, *warning.prey) or not warning.prey for warning in group)
+    ]
 
 
 def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdict:
-    doubts, draws = _warned(results, "density", prey, results.units), results.draws
+    doubts, draws = _warned(results, "density", prey), results.draws
     for reach in reaches:
         doubts += _graded(
             reach.extrapolated,
@@ -85,8 +80,6 @@ def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdic
         doubts.append((CARE, "overlap cannot check the model behind this density"))
         return _verdict(doubts, "")
     models = [model for model in results.stages["models"]["models"] if model["prey"] == prey]
-    if not all(all(model["converged"].values()) for model in models):
-        doubts.append((DOUBT, "its model did not converge"))
     checks = results.table("checks/models.csv").query("prey == @prey")
     if "cv_bias" not in checks or checks["cv_bias"].isna().all():
         doubts.append((CARE, "its map was not tested on held-back hauls"))
@@ -103,7 +96,7 @@ def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdic
 def diet_verdict(results: Results, prey: str | None = None) -> Verdict:
     """On one prey's part in the diet model, or on the model as a whole."""
     facts = results.stages["response"]
-    doubts = _warned(results, "diet", prey, facts["prey"])
+    doubts = _warned(results, "diet", prey)
     if facts["samples"] < 10:
         doubts.append((CARE, f"only {counted(facts['samples'], 'diet sample')}"))
     return _verdict(doubts, f"Passed every check, on {counted(facts['samples'], 'diet sample')}")

@@ -29,9 +29,10 @@ def report(posterior: Posterior) -> None:
     ratio = _scatter_ratio(posterior.model, fitted)
     if ratio < _WIDE:
         warn(
+            "diet-misfit",
             f"The diet scatters {1 / np.sqrt(max(ratio, 1e-6)):.2g} times less than the likelihood "
             "expects, so the intervals are too wide. Check that amounts are single items; for mass "
-            "use likelihood = 'tweedie', and for shares give sample_size."
+            "use likelihood = 'tweedie', and for shares give sample_size.",
         )
     else:
         _report_misfit(posterior, replicates, within_groups=unknowns and ratio > 1 / _WIDE**0.5)
@@ -118,10 +119,12 @@ def _report_influence(posterior: Posterior) -> None:
         column = next((name for name in names if model.diet.table.find(name)), "group")
         ratio = clustered[names[0]]
         warn(
+            "clustered-samples",
             f"Samples are clustered by {listed(names, 4)}, but the model takes them as "
             f"independent. The interval of {model.parameters.label(ratio.argmax())} should be "
             f"about {np.sqrt(ratio.max()):.1f} times as wide. Add effects = "
-            f'{{ {form[0]} = "re({column})" }}.'
+            f'{{ {form[0]} = "re({column})" }}.',
+            prey=model.parameters.prey_of([ratio.argmax()]),
         )
 
 
@@ -138,9 +141,11 @@ def _report_control(
         cause = f" Its availability of {model.diet.prey[odd]} is {ratio[odd]:.2g} times the usual."
         names = listed(map(model.parameters.label, np.flatnonzero(controls[i])))
         warn(
+            "influential-sample",
             f"The sample '{labels[i]}' controls {names}: without it the fit moves by "
             f"{abs(moves[i]).max():.0f} SDs or more.{cause if powers[odd] > 2 else ''} Check it, "
-            "and fit without it too."
+            "and fit without it too.",
+            prey=model.parameters.prey_of(np.flatnonzero(controls[i])),
         )
     return controls.any(axis=0)
 
@@ -154,9 +159,10 @@ def _report_depletion(posterior: Posterior) -> bool:
     if (offered % 1 > 0).any() or (eaten > offered).any() or not (eaten > offered / 3).any():
         return False
     warn(
+        "depletion-ignored",
         f"Up to {(eaten / np.maximum(offered, 1)).max():.0%} of the prey on offer was eaten, and "
         "never more. If prey were not replaced, attack rates are too low: set depletion = true, "
-        "with likelihood = 'binomial'."
+        "with likelihood = 'binomial'.",
     )
     return True
 
@@ -182,12 +188,15 @@ def _report_misfit(posterior: Posterior, replicates: xr.Dataset, *, within_group
     far &= ~(checks["statistic"].isin(["sd", "misfit"]) & (checks["p"] > 0.5))  # not too narrow
     if len(off := checks[far & ~checks["p"].between(_BY_CHANCE, 1 - _BY_CHANCE)]):
         warn(
+            "diet-misfit",
             f"The model cannot reproduce the diet of {listed(off['prey'].unique())} "
             f"({listed(off['statistic'].unique())} in the predictive checks), so its intervals are "
-            f"likely too narrow. Try {likelihood.wider}."
+            f"likely too narrow. Try {likelihood.wider}.",
+            prey=off["prey"],
         )
     elif within_groups:
         warn(
+            "diet-misfit",
             "The model cannot reproduce the diet: samples that share their availability and group "
-            f"differ more than it expects, so its intervals are rough. Try {likelihood.wider}."
+            f"differ more than it expects, so its intervals are rough. Try {likelihood.wider}.",
         )

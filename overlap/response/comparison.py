@@ -101,11 +101,15 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
             "p_dic": fits[name].diagnostics["p_dic"],
         }
         if fits[name].diagnostics["p_dic"] < 0:
-            warn(f"DIC is unreliable for '{name}': its posterior is too far from normal.")
+            warn(
+                "imprecise-fit",
+                f"DIC is unreliable for '{name}': its posterior is too far from normal.",
+            )
         if high := rows[name]["high_pareto_k"]:
             warn(
+                "imprecise-fit",
                 f"Leave-one-out is unreliable for '{name}': {high} of {len(k)} points have a "
-                "Pareto k above 0.7."
+                "Pareto k above 0.7.",
             )
     return (
         pd.DataFrame.from_dict(rows, orient="index")

@@ -25,19 +25,24 @@ def report_sampling(
 
     if (disagreeing := _disagreeing(parameters, rhat)).any():
         warn(
+            "fit-not-converged",
             f"The chains disagree (R-hat up to {rhat.max():.3f}) on {named(disagreeing)}. Do not "
-            "use this fit: raise draws and tune, give firmer priors, or share parameters."
+            "use this fit: raise draws and tune, give firmer priors, or share parameters.",
         )
     if (scarce := ess < np.where(pooled | parameters.of_scatter, ESS / 4, ESS)).any():
         warn(
+            "imprecise-fit",
             f"There are as few as {ess.min():.0f} effective draws of {named(scarce)}. Raise "
-            f"{'imputations' if pooled else 'draws'}."
+            f"{'imputations' if pooled else 'draws'}.",
+            prey=parameters.prey_of(np.flatnonzero(scarce)),
         )
     if diverging.any():
-        harm = "may be biased" if diverging.mean() > DIVERGENT else "are probably little affected"
+        many = diverging.mean() > DIVERGENT
+        harm = "may be biased" if many else "are probably little affected"
         warn(
+            "imprecise-fit" if many else "few-divergences",
             f"{diverging.sum()} of {diverging.size:,} transitions diverged, so the results {harm}. "
-            "Firmer priors help."
+            "Firmer priors help.",
         )
 
 
@@ -50,9 +55,11 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
     idle &= ~parameters.of_scatter
     if idle.any():
         warn(
+            "uninformed-parameter",
             "The posterior only repeats its prior for "
             f"{listed(map(parameters.label, np.flatnonzero(idle)), 20)}. These data say little "
-            "about that; the values reported are mostly the prior's."
+            "about that; the values reported are mostly the prior's.",
+            prey=parameters.prey_of(np.flatnonzero(idle)),
         )
     if free.shape[1] > 1:
         tied = np.argwhere(np.triu(abs(np.corrcoef(free.T)) > 0.98, 1))
@@ -65,6 +72,8 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
             {i for pair in pairs for i in pair if (after[2] - after[0])[i] > 0.15 * width[i]}
         ):
             warn(
+                "uninformed-parameter",
                 f"The data fix {listed(map(parameters.label, loose), 20)} only relative to one "
-                "another, so their common scale rests on the priors."
+                "another, so their common scale rests on the priors.",
+                prey=parameters.prey_of(loose),
             )

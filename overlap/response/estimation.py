@@ -88,8 +88,9 @@ def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
     parameters, count = model.parameters, model.count
     if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
         warn(
+            "conditional-result",
             f"Maximum likelihood uses the priors of {listed(sorted(ignored))} only to choose its "
-            "starts."
+            "starts.",
         )
     summary = np.vstack([top.summary, np.full((2, count), np.nan)])
     figures = {

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,9 @@ def _refitted(asked: Posterior, settings: ResponseSettings, diet: Diet) -> Poste
         fair = by_sampling(model, asked.seed, asked.workers)
     if (rhat := _summary(fair)["rhat"].max()) > _UNSETTLED:
         warn(
+            "evidence-not-converged",
             f"The fit behind the evidence has not settled (R-hat {rhat:.2f} for m), so its claims "
-            "are rough. Share m between the prey, or choose a simpler form."
+            "are rough. Share m between the prey, or choose a simpler form.",
         )
     return fair
 
@@ -117,18 +119,22 @@ def _side(lower: float, upper: float) -> str:
 def _report_no_response(table: pd.DataFrame, *, tested: bool) -> None:
     if not tested:
         warn(
+            "no-response",
             "With under four rows of availability none can be held out, so no response to "
-            "availability can be shown. Add diets from more places or times."
+            "availability can be shown. Add diets from more places or times.",
         )
     elif not table["responds"].any():
         warn(
+            "no-response",
             "Availability does not clearly predict these diets. Do not use the fit to say how "
-            "diet would change with prey. More places and years, or a finer index, may show more."
+            "diet would change with prey. More places and years, or a finer index, may show more.",
         )
     elif not table["responds"].all():
         warn(
+            "no-response-to-prey",
             f"No response to availability is shown for {listed(table['prey'][~table['responds']])}."
-            " How that part of the diet would change with prey rests on the model's form."
+            " How that part of the diet would change with prey rests on the model's form.",
+            prey=table["prey"][table["responds"]],
         )
 
 
@@ -155,7 +161,9 @@ def _report_disagreement(
             odd.setdefault(text, []).append(str(row.prey))
     if odd:
         warn(
+            "evidence-disagrees",
             "The fit and the evidence disagree on m, which the evidence estimates freely and with "
             f"scatter: {'; '.join(f'{text} for {listed(prey)}' for text, prey in odd.items())}. "
-            "Quote the evidence, or fit with scatter = true and the default priors."
+            "Quote the evidence, or fit with scatter = true and the default priors.",
+            prey=chain(*odd.values()),
         )

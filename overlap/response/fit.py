@@ -167,7 +167,9 @@ def build_model(diet: Diet, settings: ResponseSettings) -> Model:
     if model.settings.availability_error == "draws" and diet.supply.draws is not None:
         check_never_zero(diet, diet.supply.draws)
     if settings.scatter and not any(map(model.parameters.on_attack, model.random_terms)):
-        warn("scatter has no effect here: it cannot be told from that between samples.")
+        warn(
+            "no-effect", "scatter has no effect here: it cannot be told from that between samples."
+        )
     return model
 
 

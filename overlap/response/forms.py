@@ -101,8 +101,9 @@ class Form(ABC):
             searching = 1 - (eaten * handling).sum("prey", skipna=False)
             if beyond := int((searching <= 0).sum()):
                 warn(
+                    "implausible-result",
                     f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, "
-                    "where no availability fits; they are NaN."
+                    "where no availability fits; they are NaN.",
                 )
             scale = 1 / searching.where(searching > 0)
         return (eaten * scale / attack) ** (1 / values["m"])

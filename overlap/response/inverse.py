@@ -129,6 +129,6 @@ def infer_availability(
     elif (
         np.allclose(eaten.sum("prey"), 1) and len(response.prey) > 1 and not response.form.relative
     ):
-        warn("The diet sums to 1 but is read as intake. If it is shares, give known.")
+        warn("diet-unit", "The diet sums to 1 but is read as intake. If it is shares, give known.")
     found = response.form.inverse(p, eaten, level)
     return found.transpose(..., "prey", "draw").rename("availability")

@@ -76,9 +76,10 @@ class Likelihood(ABC):
         """Refuse or doubt a diet that this cannot describe."""
         if cls.counts and not diet.shares and (diet.eaten % 1 > 0).any():
             warn(
+                "diet-unit",
                 "The diet is not in whole numbers, yet the likelihood takes each unit as one item, "
                 "so the intervals depend on the unit. For mass or energy use likelihood = "
-                "'tweedie'; for shares set shares = true or a sample_size."
+                "'tweedie'; for shares set shares = true or a sample_size.",
             )
 
     def _summed(self, cells: Array) -> Array:

@@ -131,8 +131,9 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
         raise InputError("The likelihood is zero from every start. Check the fixed parameters.")
     if starts > 1 and sum(value > best - 0.01 for value, _ in peaks) == 1:
         warn(
+            "imprecise-fit",
             f"Only one of {starts} starts reached the highest likelihood. Raise starts to be sure "
-            "of it."
+            "of it.",
         )
     return point
 
@@ -155,7 +156,10 @@ def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
     covariance = vectors / np.maximum(values, 1e-2) @ vectors.T
     slope = np.where((point > bounds[:, 0]) & (point < bounds[:, 1]), gradient, 0)
     if slope @ covariance @ slope > 0.1:
-        warn("The search stopped short of a maximum. Do not use this fit; try method = 'nuts'.")
+        warn(
+            "fit-not-converged",
+            "The search stopped short of a maximum. Do not use this fit; try method = 'nuts'.",
+        )
     steps = 1e-6 * np.eye(model.count)
     stretch = (unsheared(point + steps) - unsheared(point - steps)) / 2e-6
     own, own_covariance = unsheared(point), stretch.T @ covariance @ stretch
@@ -183,8 +187,10 @@ def _summary(model: Model, estimate: np.ndarray, sd: np.ndarray, limits: np.ndar
     if open_ended.any():
         names = listed(map(parameters.label, np.flatnonzero(open_ended)), 20)
         warn(
+            "uninformed-parameter",
             f"The data do not bound {names} on both sides, so intervals for predictions are rough. "
-            "Fix or share parameters, or use method = 'nuts'."
+            "Fix or share parameters, or use method = 'nuts'.",
+            prey=parameters.prey_of(np.flatnonzero(open_ended)),
         )
 
     def reported(free: np.ndarray) -> np.ndarray:

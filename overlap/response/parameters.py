@@ -1,5 +1,6 @@
 """Which parameters are fixed, shared or each prey's own, their priors, and their effects."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -263,6 +264,10 @@ class Parameters:
         """From `slot_logs` to the values of a summary."""
         signed = np.array([slot.signed for slot in self.slots])
         return np.where(signed, logs, np.exp(np.where(signed, 0, logs)))
+
+    def prey_of(self, numbers: Iterable[int | np.integer]) -> list[str]:
+        """The prey that any of these free parameters belongs to."""
+        return [self.prey[i] for number in numbers for i in self.slots[number].prey]
 
     def label(self, number: int | np.integer) -> str:
         slot = self.slots[number]

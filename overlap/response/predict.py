@@ -163,8 +163,9 @@ class Response(Displayed):
                 effect.report_new_groups(given)
             elif len(lacking) < len(effect.variables) and effect.parameter != SCATTER:
                 warn(
+                    "conditional-result",
                     f"{effect.text} needs {listed(lacking)} too. Without that it is left out, and "
-                    "stays at the average sample's."
+                    "stays at the average sample's.",
                 )
         return self._with(self.parameters, given)
 
@@ -218,8 +219,9 @@ class Response(Displayed):
         here = self._with(paired(self.parameters, count), labels)
         if held := [effect.text for effect in here.effects if not effect.grouping]:
             warn(
+                "conditional-result",
                 f"The response depends on {listed(dict.fromkeys(held))}, and is given for the "
-                "average sample. Give covariates for other predators."
+                "average sample. Give covariates for other predators.",
             )
         in_order = here.parameters.transpose(*array.dims, ..., missing_dims="ignore")
         return paired(array, count), in_order
@@ -284,8 +286,9 @@ class Response(Displayed):
         variances = unknown_variances(self.form, self.random, parameters)
         if not average and any((v.median("draw") > _WIDE_VARIANCE).any() for _, _, v in variances):
             warn(
+                "conditional-result",
                 "Diets differ widely between groups, and this is a typical one's. A rare prey is "
-                "more of the mean diet: use average=True for that."
+                "more of the mean diet: use average=True for that.",
             )
         intake = intake_over_groups(self.form, array, parameters, variances if average else [])
         if average:

@@ -84,9 +84,9 @@ class ResponseFit(Response):
         """Its table and its warnings, as JSON."""
         if not isinstance(self.groups, Posterior):
             return self.groups.posterior.attrs.get("evidence")
-        with one_thread(), collected() as messages:
+        with one_thread(), collected() as found:
             table = evidence_of(self.groups)
-        return json.dumps({"table": table.to_dict("records"), "warnings": messages})
+        return json.dumps({"table": table.to_dict("records"), "warnings": list(map(vars, found))})
 
     @cached_property
     def _every_group(self) -> dict[str, xr.Dataset]:
@@ -148,8 +148,8 @@ class ResponseFit(Response):
         if self._evidence is None:
             raise InputError("This fit was saved before release 0.3.0. Fit it again for evidence.")
         found = json.loads(self._evidence)
-        for message in found["warnings"]:
-            warn(message)
+        for warning in found["warnings"]:
+            warn(**warning)
         return pd.DataFrame(found["table"])
 
     def scales(self) -> pd.DataFrame:

@@ -58,8 +58,9 @@ def _report_deciding_sample(
     for km, each in zip(scales, excess, strict=True):
         if each.max() > max(each.sum(), _MUCH_DEVIANCE * null.sum()):
             warn(
+                "influential-sample",
                 f"The sample '{diet.labels[each.argmax()]}' controls the choice of scale: without "
-                f"it {km:g} km would do better. Check it, and fit without it too."
+                f"it {km:g} km would do better. Check it, and fit without it too.",
             )
 
 
@@ -68,9 +69,10 @@ def _carries_error(density: Density, settings: ResponseSettings, values: int) ->
         return False
     if settings.availability_error is None and values > _MOST_LATENT:
         warn(
+            "conditional-result",
             f"With {values:,} values of availability, each is held at its estimate, and its error "
             "counts as scatter. Then a is on the survey's scale. Set availability_error = 'latent' "
-            "and scatter = true to make them unknowns, which takes much longer."
+            "and scatter = true to make them unknowns, which takes much longer.",
         )
         return False
     return True

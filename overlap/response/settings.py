@@ -137,8 +137,9 @@ class ResponseSettings(DietSettings):
         kind.check(diet)
         if self.form.relative and kind.for_composition:
             warn(
+                "diet-unit",
                 f"A composition shares out each sample's own total, but {settings.likelihood} lets "
-                f"that total vary, so its intervals are rough. Use {kind.for_composition}."
+                f"that total vary, so its intervals are rough. Use {kind.for_composition}.",
             )
         if self.form.relative or kind.conditional:
             if len(diet.prey) < 2:
@@ -146,7 +147,10 @@ class ResponseSettings(DietSettings):
                     "Shares of the diet need two prey or more. Use model 'saturation' or 'rate'."
                 )
             if empty := int((~(diet.eaten > 0).any(axis=1)).sum()):
-                warn(f"{empty} samples are empty, and say nothing about the shares of the diet.")
+                warn(
+                    "counted-as-zero",
+                    f"{empty} samples are empty, and say nothing about the shares of the diet.",
+                )
         elif diet.shares:
             raise InputError(
                 f"The diet is shares, which say nothing of the intake that '{self.model}' gives. "
@@ -160,9 +164,10 @@ class ResponseSettings(DietSettings):
         if not diet.shares or sized or self.likelihood == natural:
             return self.likelihood or natural
         warn(
+            "diet-unit",
             f"The diet is shares without a sample_size, so it is fitted with {natural}"
             f"{f', not {self.likelihood},' if self.likelihood else ''} and its precision is judged "
-            "from its scatter. Give sample_size if you know how many items each sample held."
+            "from its scatter. Give sample_size if you know how many items each sample held.",
         )
         return natural
 
@@ -175,6 +180,7 @@ class ResponseSettings(DietSettings):
             )
         if error is None and uncertain and self.method == "ml":
             warn(
-                "Maximum likelihood uses mean availability, so its intervals leave out that error."
+                "availability-error-ignored",
+                "Maximum likelihood uses mean availability, so its intervals leave out that error.",
             )
         return error or ("latent" if uncertain and self.method == "nuts" else "fixed")

@@ -94,7 +94,10 @@ class SurfacesStage(Stage):
         if asked is not None or not find_spec("rasterio"):
             return bool(asked)
         if large := len(density.periods) * density.grid.size > _MOST_GEOTIFF_VALUES:
-            warn("The maps are too large for GeoTIFF by default. Set output.geotiff = true for it.")
+            warn(
+                "unusual-output",
+                "The maps are too large for GeoTIFF by default. Set output.geotiff = true for it.",
+            )
         return not large
 
     def _geotiffs(self, cube: Path) -> None:

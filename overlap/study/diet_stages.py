@@ -128,8 +128,9 @@ class ConsumptionStage(Stage):
         self._totals(total(take.where(counted)).transpose("scenario", "prey", "draw"))
         if weights is not None and len(weights.sites) > MOST_SITES_MAPPED:
             warn(
+                "unusual-output",
                 f"The take is not mapped for over {MOST_SITES_MAPPED} sites. Use feeding.take_map "
-                "on groups of them."
+                "on groups of them.",
             )
         elif weights is not None:
             self._places(take.sel(scenario=BASELINE, drop=True), weights, counted)

@@ -65,11 +65,11 @@ def draw_figures(
         task_bytes=_FIGURE_BYTES + _BYTES_PER_CELL * cells,
     )
     for (stage, picture), (files, lost) in zip(pictures, drawn, strict=True):
-        with collected() as messages:
+        with collected() as found:
             for kind, content in files.items():
                 outputs.write(f"maps/{picture.name}.{kind}", content)
         fresh[stage]["files"] += [f"maps/{picture.name}.{kind}" for kind in files]
-        fresh[stage]["warnings"] += messages
+        fresh[stage]["warnings"] += map(vars, found)
         fresh[stage]["lost"] += sorted(lost)
         if files:
             about = {"caption": picture.caption, "group": picture.group}
@@ -79,8 +79,8 @@ def draw_figures(
         if stage in fresh:
             outputs.finish(figures_entry(stage), fresh[stage])
         record = records[stage] or fresh[stage]
-        for message in record["warnings"]:
-            warn(message)
+        for warning in record["warnings"]:
+            warn(**warning)
         words |= set(record.get("lost", ()))
         gains[stage] = {
             "files": [*results.stages[stage]["files"], *record["files"]],
@@ -88,8 +88,9 @@ def draw_figures(
         }
     if words:
         warn(
+            "missing-font",
             f"The words {listed(sorted(words))} cannot be drawn properly in figures. Install a "
             "font for their script, such as Noto Sans, and Matplotlib 3.11 if it joins its "
-            "letters; or give other names under output.names."
+            "letters; or give other names under output.names.",
         )
     return gains, round(time.monotonic() - started, 1)

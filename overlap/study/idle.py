@@ -7,7 +7,10 @@ from overlap.study.file import Study
 
 def report_idle_names(study: Study, codes: set[str]) -> None:
     if idle := sorted(set(study.output.names) - codes):
-        warn(f"output.names has no effect for {listed(idle)}. {suggestion(idle[0], sorted(codes))}")
+        warn(
+            "no-effect",
+            f"output.names has no effect for {listed(idle)}. {suggestion(idle[0], sorted(codes))}",
+        )
 
 
 def report_idle_keys(study: Study) -> None:

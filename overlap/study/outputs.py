@@ -99,7 +99,10 @@ class Outputs:
                     if not (p := path.with_stem(f"{path.stem}.edited-{n}")).exists()
                 )
                 path.rename(kept)
-                warn(f"{name} had been changed since the last run, and is kept as {kept.name}.")
+                warn(
+                    "unusual-output",
+                    f"{name} had been changed since the last run, and is kept as {kept.name}.",
+                )
             # Until the rename, the old content and the new are both ours.
             self._stages = {
                 s: stage for s, stage in self._stages.items() if name not in stage["files"]
@@ -142,6 +145,9 @@ class Outputs:
             ):
                 path.unlink()
             elif path.exists():
-                warn(f"{name} is left from an earlier run, and is no result of this one.")
+                warn(
+                    "unusual-output",
+                    f"{name} is left from an earlier run, and is no result of this one.",
+                )
             del self._files[name]
         self._save()

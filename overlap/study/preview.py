@@ -59,7 +59,10 @@ def preview_diet(study: Study, availability: Any) -> Diet:
             )
         for key in ("energy_density", "item_mass"):
             if odd := set(getattr(study.consumption, key) or ()) - set(diet.prey):
-                warn(f"consumption.{key} has no effect for {listed(sorted(odd))}: not in the diet.")
+                warn(
+                    "no-effect",
+                    f"consumption.{key} has no effect for {listed(sorted(odd))}: not in the diet.",
+                )
         try:
             _try_covariates(model, study.consumption.covariates or {})
             met = (
@@ -186,7 +189,7 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
     'The study is ready to run.'
     """
-    with collected() as messages, watched() as logs:
+    with collected() as found, watched() as logs:
         loaded = load_study(study)
         prints = Fingerprints(loaded.folder)
         prints.of({name: part for name, part in vars(loaded).items() if name != "folder"})
@@ -211,7 +214,7 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
         *summary_lines(logs),
         *lines,
     ]
-    report += [f"Warning: {message}" for message in messages]
+    report += [f"Warning: {warning}" for warning in found]
     return "\n".join([*report, "The study is ready to run."])
 
 

@@ -16,7 +16,7 @@ from overlap.core.storage import file_name
 from overlap.core.workers import Workers
 from overlap.report.fonts import check_font
 from overlap.report.page import report_page
-from overlap.report.results import Results
+from overlap.report.results import Results, warning_entries
 from overlap.study.drawing import draw_figures, figures_entry
 from overlap.study.file import Output
 from overlap.study.outputs import FORMAT_VERSION, opened
@@ -62,19 +62,19 @@ def redraw_report(
     record["settings"]["output"] |= changes
     if font := record["settings"]["output"].get("font"):
         check_font(font)
-    with opened(folder, ()) as outputs, collected() as messages:
+    with opened(folder, ()) as outputs, collected() as found:
         # No key matches these, so the next run draws in its own study's look.
         keys = {figures_entry(stage): uuid.uuid4().hex for stage in record["stages"]}
         gains, record["figure_seconds"] = draw_figures(
             outputs, Results(folder, record), keys, workers
         )
         record["stages"] = {name: stage | gains[name] for name, stage in record["stages"].items()}
-        kept = [message for message in record["warnings"] if "cannot be drawn" not in message]
-        record["warnings"] = list(dict.fromkeys([*kept, *messages]))
+        kept = [w for w in Results(folder, record).warnings if w.code != "missing-font"]
+        record |= warning_entries([*kept, *found])
         outputs.write("report.html", report_page(Results(folder, record), workers))
         outputs.write("run.json", json.dumps(record, indent=1, ensure_ascii=False))
-    for message in messages:
-        warn(message)
+    for warning in found:
+        warn(**vars(warning))
     return folder / "report.html"
 
 

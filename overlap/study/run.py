@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ from overlap import __version__
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, suggestion, warn
 from overlap.core.workers import Workers
-from overlap.report.causes import gravest_first
+from overlap.report.causes import by_cause
 from overlap.report.page import report_page
-from overlap.report.results import Results
+from overlap.report.results import Results, warning_entries
 from overlap.study.context import Run
 from overlap.study.drawing import draw_figures, figure_keys
 from overlap.study.file import load_study
@@ -100,10 +101,9 @@ def run_study(
         "inputs": {prints.name(path): digest for path, digest in prints.inputs.items()},
         "settings": prints.plain(loaded.sections()),
     }
-    messages: list[str] = []
     try:
-        with opened(folder, prints.inputs) as outputs, collected() as messages:
-            messages += early
+        with opened(folder, prints.inputs) as outputs, collected() as found:
+            found += early
             declared = [name for stage in stages for name in STAGES[stage].files(loaded)]
             for name in (name for name in (*_OWN_FILES, *declared) if "*" not in name):
                 outputs.check_free(name)
@@ -124,10 +124,10 @@ def run_study(
             outputs.remove_stale(keys, _OWN_FILES)
             if "models" in stages:
                 outputs.clear_checkpoints()
-            prefix = f"{loaded.folder}/" if loaded.folder != Path() else "\0"
+            prefix = f"{loaded.folder}/" if loaded.folder != Path() else ""
             record |= {
                 "status": "complete",
-                "warnings": [message.replace(prefix, "") for message in messages],
+                **warning_entries(found, without=prefix),
                 "stages": {name: stage | figures[name] for name, stage in done.items()},
                 "figure_seconds": seconds,
             }
@@ -141,6 +141,6 @@ def run_study(
             "Free some space or correct the permissions, then run again: finished stages and "
             "draws are kept."
         ) from None
-    for message in gravest_first(messages):
-        warn(message)
+    for warning in chain(*by_cause(found).values()):
+        warn(**vars(warning))
     return folder

@@ -55,8 +55,8 @@ def run_stages(run: Run) -> dict[str, Facts]:
             records |= _work(run, together)
             seconds[name] = round(time.monotonic() - started, 1)
         record = records[name] or {}
-        for message in record["warnings"]:
-            warn(message)
+        for warning in record["warnings"]:
+            warn(**warning)
         state = {"reused": name not in left, "seconds": seconds[name], "files": record["files"]}
         entries[name] = state | record["facts"]
     return entries
@@ -85,11 +85,10 @@ def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
         files = [file for file in run.outputs.written if file != "run.json"]
         declared = STAGES[name].files(run.study)
         assert all(any(fnmatchcase(file, known) for known in declared) for file in files), files
-        messages = list(dict.fromkeys([*early[name], *shared, *late]))
         records[name] = {
             "key": run.keys[name],
             "files": files,
-            "warnings": messages,
+            "warnings": [vars(warning) for warning in (*early[name], *shared, *late)],
             "facts": facts,
         }
         run.outputs.finish(name, records[name])

@@ -76,8 +76,9 @@ def total(take: xr.DataArray) -> xr.DataArray:
     sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
     if sizes.nunique() > 1:
         warn(
+            "consumption-assumption",
             f"Periods hold from {sizes.min()} to {sizes.max()} sites, so the totals of consumption "
-            "average unlike things. Use consumption.csv."
+            "average unlike things. Use consumption.csv.",
         )
     return flat.sum("row", skipna=False) / len(sizes)
 

@@ -76,7 +76,7 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
             "space and time; select or average over any others first."
         )
     if lone := [dim for dim in time_dims(whole.values) if dim not in dims and dim != "band"]:
-        warn(f"{label} has only one {lone[0]}, whose map is used for every {lone[0]}.")
+        warn("filled", f"{label} has only one {lone[0]}, whose map is used for every {lone[0]}.")
     shape = [raster.values.sizes[dim] for dim in dims]
 
     def mean_of(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Raster:
@@ -102,14 +102,15 @@ def from_table(
             times, layers = grouped(stated)
         elif rows.groupby(["lon", "lat"])["value"].nunique().median() > 1:
             warn(
+                "filled",
                 f"{table.label} has several values of {column} at each place, and they are pooled. "
-                "If they are of different periods, give it a column year or date."
+                "If they are of different periods, give it a column year or date.",
             )
     known = rows["value"].notna()
     if known.sum() < 2:
         raise InputError(f"{table.label} has fewer than two values of {column}.")
     if not known.all():
-        warn(f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
+        warn("left-out", f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
     numeric = rows["value"].dtype.kind == "f"
     if scale != 1 and not numeric:
         raise InputError(f"{table.label}: {column} is text, which has no scale. Remove that key.")
@@ -147,7 +148,10 @@ def _by_period(
     if within in periods and within in records:
         keep &= periods[within].isin(records[within]) & (periods[within] != NO_SEASON)
     elif within in periods:
-        warn(f"{label} varies within the year, but the hauls have no dates, so it is averaged.")
+        warn(
+            "filled",
+            f"{label} varies within the year, but the hauls have no dates, so it is averaged.",
+        )
     if is_monthly(times) and months is not None:
         keep &= times["month"].isin(months)
     if not keep.any():
@@ -215,7 +219,9 @@ def _with_own_values(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd
     if name in records and records[name].notna().any():
         _check_agreement(name, records[name], sampled)
         if filled := int((records[name].isna() & sampled.notna()).sum()):
-            warn(f"{filled:,} hauls have no {name} and take it from the covariate's file.")
+            warn(
+                "filled", f"{filled:,} hauls have no {name} and take it from the covariate's file."
+            )
         sampled = records[name].fillna(sampled)
     return sampled
 
@@ -242,13 +248,17 @@ def completed_depth(
     between = Points(lon, lat, known, reach_km=np.inf)
     if lacking.any():
         depth[lacking] = between.at(*records.loc[lacking, ["lon", "lat"]].to_numpy().T)
-        warn(f"{lacking.sum():,} hauls have no depth, and take it from the hauls around them.")
+        warn(
+            "filled",
+            f"{lacking.sum():,} hauls have no depth, and take it from the hauls around them.",
+        )
     if layer is None:
         return Attached(depth, between.at(*grid.lonlat.T), None)
     layer, gaps = layer.copy(), cells & np.isnan(layer)
     if gaps.any():
         layer[gaps] = between.at(*grid.lonlat[gaps].T)
         warn(
-            f"The depth file misses {gaps.sum():,} surveyed cells. They take depth from the hauls."
+            "filled",
+            f"The depth file misses {gaps.sum():,} surveyed cells. They take depth from the hauls.",
         )
     return Attached(depth, layer, None)

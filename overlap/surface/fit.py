@@ -13,7 +13,7 @@ from overlap.core.errors import InputError, warn
 from overlap.core.periods import period_table
 from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers, forget, one_thread
-from overlap.density.interface import BATCH, ESTIMATE
+from overlap.density.interface import BATCH, ESTIMATE, failure_code
 from overlap.surface.checks.adequacy import report_missing_terms
 from overlap.surface.checks.validation import fit_candidate, spatial_folds
 from overlap.surface.default import varying_times
@@ -182,20 +182,28 @@ def fit_prepared(
 
 def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFrame]:
     table = pd.DataFrame([candidate["scores"] for candidate in fitted])
-    if not table["converged"].any():
-        raise InputError(
-            f"The model of {plan.label} did not converge. Lower k, drop a term, or try another "
-            "family."
-        )
-    if not table["converged"].all():
+    eligible = table["converged"]
+    if not eligible.any():
+        eligible = pd.Series([candidate["usable"] for candidate in fitted])
+        remedy = "Lower k, drop a term, or try another family."
+        if not eligible.any():
+            raise InputError(f"The model of {plan.label} did not converge. {remedy}")
         warn(
-            f"{plan.label}: {(~table['converged']).sum()} candidate models did not converge and "
-            "were set aside."
+            "smoothness-not-converged",
+            f"{plan.label}: the search for the smoothness stopped short of the best. {remedy}",
+            prey=[plan.prey],
+        )
+    if not eligible.all():
+        warn(
+            "fits-set-aside",
+            f"{plan.label}: {(~eligible).sum()} candidate models did not converge and were set "
+            "aside.",
+            prey=[plan.prey],
         )
     score = table["aic"]
     if "cv_deviance" in table:  # a candidate that failed in a fold was scored on other hauls
         score = table["cv_deviance"].where(table["cv_hauls"] == table["cv_hauls"].max())
-    best = int(score.fillna(1e300).where(table["converged"]).idxmin())
+    best = int(score.fillna(1e300).where(eligible).idxmin())
     model = Model.from_plain(fitted[best]["model"], plan.candidates[best][1].mesh)
     return model, table.assign(chosen=table.index == best)
 
@@ -204,7 +212,10 @@ def _report_failures(surfaces: Surfaces) -> None:
     for patch in surfaces.patches:
         if failed := int(patch.failed.sum()):
             warn(
-                f"{patch.label}: {failed} of {surfaces.draws} refits failed. Those draws are empty."
+                failure_code(failed, surfaces.draws),
+                f"{patch.label}: {failed} of {surfaces.draws} refits failed. Those draws are "
+                "empty.",
+                prey=[patch.prey],
             )
 
 
@@ -217,8 +228,10 @@ def _report_extremes(surfaces: Surfaces) -> None:
         ratio = highest / max((y / np.exp(offset)).max() for y, offset in observed)
         if not ratio <= 2:
             warn(
+                "peak-above-catches",
                 f"{prey}: the surface reaches {ratio:.3g} times the largest catch, where "
-                "covariates combine as in no haul. Look at its map; lower k or support_km."
+                "covariates combine as in no haul. Look at its map; lower k or support_km.",
+                prey=[prey],
             )
 
 
@@ -265,5 +278,8 @@ def draws_of(
         for number, job in enumerate(jobs)
     ]
     if not joint and len({patch.prey for patch in patches}) > 1:
-        warn("Posterior draws are independent between prey. A bootstrap keeps their correlation.")
+        warn(
+            "conditional-result",
+            "Posterior draws are independent between prey. A bootstrap keeps their correlation.",
+        )
     return drawn

@@ -116,11 +116,15 @@ def _placed(hauls: pd.DataFrame, grid: Grid, area: np.ndarray | None) -> pd.Data
             "polygons or to 'none'."
         )
     if ashore.any():
-        warn(f"{ashore.sum():,} hauls lie on land by the coastline in use. They are kept.")
+        warn(
+            "suspect-records",
+            f"{ashore.sum():,} hauls lie on land by the coastline in use. They are kept.",
+        )
     if area is not None and (outside := int((~area[grid.locate(points)]).sum())):
         warn(
+            "left-out",
             f"{outside:,} of {len(hauls):,} hauls lie outside the area. They inform the model, but "
-            "not the indices from the hauls alone."
+            "not the indices from the hauls alone.",
         )
     return hauls.assign(x=points[:, 0] / 1e3, y=points[:, 1] / 1e3)
 

@@ -194,7 +194,10 @@ class Model:
             "levels": self.basis.levels,
             "unit": self.unit,
             "caught_ranges": self.caught_ranges,
-            "fits": {stage: asdict(fit) for stage, fit in self.fits.items()},
+            "fits": {
+                stage: {name: value for name, value in asdict(fit).items() if name != "stalled"}
+                for stage, fit in self.fits.items()
+            },
         }
 
     @classmethod

@@ -54,7 +54,10 @@ def make_plans(
             require_column(records, mine.areas, hauls.unreadable)
             areas = records[mine.areas].map(level_text, na_action="ignore")
             if areas.isna().any():
-                warn(f"{areas.isna().sum():,} hauls have no {mine.areas} and were left out.")
+                warn(
+                    "left-out",
+                    f"{areas.isna().sum():,} hauls have no {mine.areas} and were left out.",
+                )
         for area in sorted(areas.dropna().unique()):
             known = (records[prey].notna() & (areas == area)).to_numpy()
             if known.any():
@@ -125,13 +128,19 @@ def _plan(
         for text in settings.formulas
     ]
     if caught < FEWEST_CATCHES:
-        warn(f"{plan.label} has {caught} catches, too few for a surface. It gets the area's mean.")
+        warn(
+            "too-few-catches",
+            f"{plan.label} has {caught} catches, too few for a surface. It gets the area's mean.",
+            prey=[plan.prey],
+        )
         offsets = (f"offset({variable})" for variable in choices[0][1].offsets)
         choices = [("negative-binomial", parse_formula(" + ".join(["1", *offsets])))]
     elif caught < _FEW_CATCHES:
         warn(
+            "too-few-catches",
             f"{plan.label} was caught in only {caught} hauls. Its surface is little more than a "
-            "guess."
+            "guess.",
+            prey=[plan.prey],
         )
     for name in dict.fromkeys(name for _, formula in choices for name in formula.names):
         if name == "quarter" and scene.seasons:
@@ -141,7 +150,11 @@ def _plan(
             raise InputError(f"The formula for {plan.prey} uses its own catch. Remove that term.")
         lacking = records[name].isna().to_numpy()[rows]
         if lacking.any():
-            warn(f"{plan.label}: {lacking.sum():,} hauls have no finite {name} and were left out.")
+            warn(
+                "left-out",
+                f"{plan.label}: {lacking.sum():,} hauls have no finite {name} and were left out.",
+                prey=[plan.prey],
+            )
             rows = rows[~lacking]
     used = records.iloc[rows]
     if caught >= FEWEST_CATCHES:
@@ -179,8 +192,9 @@ def _check_formula(
         name = margin.variable.name
         if margin.numeric and used[name].nunique() == 1:
             warn(
+                "thin-period",
                 f"{name} is the same in every haul, so its terms in the formula cannot show a "
-                "trend."
+                "trend.",
             )
         if name == "lon" and np.ptp(used[name]) > 180:
             raise InputError(
@@ -212,7 +226,9 @@ def _check_formula(
         and not np.allclose(counts, counts.round(), atol=1e-6)
     ):
         warn(
-            f"{prey}: some catches are not whole numbers, so the negative binomial is approximate."
+            "conditional-result",
+            f"{prey}: some catches are not whole numbers, so the negative binomial is approximate.",
+            prey=[prey],
         )
 
 

@@ -62,7 +62,7 @@ def predict_points(
                     for draw, values in zip(draws, drawn, strict=True):
                         density[row, mine, draw] = values[chosen]
     for doubt in doubts:
-        warn(doubt)
+        warn(**vars(doubt))
     dims, units = ("prey", "point"), {"units": surfaces.unit_text()}
     return xr.Dataset(
         {
@@ -114,8 +114,9 @@ def _period_numbers(surfaces: Density, scene: Scene, table: Table) -> np.ndarray
     for name in (name for name in scene.time if name in stated and name not in names):
         if odd := int((~stated[name].dropna().isin(scene.levels(name))).sum()):
             warn(
+                "thin-period",
                 f"The survey has no hauls in the {name} of {odd:,} points, which take its surfaces "
-                "all the same."
+                "all the same.",
             )
     if not names:
         return np.zeros(len(stated), dtype=int)
@@ -126,10 +127,17 @@ def _period_numbers(surfaces: Density, scene: Scene, table: Table) -> np.ndarray
     number = period_numbers(surfaces.periods, stated)
     blank = stated[names].isna().any(axis=1).to_numpy()
     if blank.any():
-        warn(f"{blank.sum():,} points are NaN, because they have no {' or no '.join(names)}.")
+        warn(
+            "counted-as-unknown",
+            f"{blank.sum():,} points are NaN, because they have no {' or no '.join(names)}.",
+        )
     if len(lost := stated[(number < 0) & ~blank][names]):
         periods = period_texts(lost)
-        warn(f"{len(lost):,} points are NaN, because the surfaces lack their period: {periods}.")
+        warn(
+            "counted-as-unknown",
+            f"{len(lost):,} points are NaN, because the surfaces lack their period: {periods}.",
+            periods=lost.drop_duplicates().to_dict("records"),
+        )
     return number
 
 
@@ -145,7 +153,10 @@ def _shares(
     owner, supported = _owners(scene, patches, points)
     if off := int((~supported).sum()):
         fate = "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
-        warn(f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}.")
+        warn(
+            "conditional-result",
+            f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}.",
+        )
     for number, patch in enumerate(patches):
         places = _places(scene, patch, table, points, maps)
         mine = (owner == number) & (supported | extrapolate)
@@ -188,7 +199,7 @@ def _places(
             own = _own_values(table, name, basis)
             if blank := int(own.isna().sum()):
                 source = "reference" if mapped is None else "map"
-                warn(f"{blank:,} points have no {name}, and take it from the {source}.")
+                warn("filled", f"{blank:,} points have no {name}, and take it from the {source}.")
             usual = patch.reference.get(name) if mapped is None else mapped
             places[name] = own.where(own.notna(), _AVERAGE if usual is None else usual)
         elif mapped is not None:
@@ -200,13 +211,17 @@ def _report_covariates(patch: Patch, places: pd.DataFrame) -> None:
     basis = patch.model.narrowest_basis
     for name in places.columns.drop(["x", "y"]):
         if blank := int(places[name].isna().sum()):
-            warn(f"{blank:,} points are NaN, because {name} is unknown there.")
+            warn(
+                "counted-as-unknown", f"{blank:,} points are NaN, because {name} is unknown there."
+            )
         if name in basis.ranges:
             low, high = (basis.limits or basis.ranges)[name]
             if beyond := int(((places[name] < low) | (places[name] > high)).sum()):
                 warn(
+                    "clamped",
                     f"{patch.label}: at {beyond:,} points {name} is clamped to the range over "
-                    "which it was sampled or caught."
+                    "which it was sampled or caught.",
+                    prey=[patch.prey],
                 )
 
 
@@ -223,5 +238,8 @@ def _own_values(table: Table, name: str, basis: Basis) -> pd.Series:
     if any(m.kind == "factor" and m.variable.name == name for m in basis.formula.margins):
         table.refuse(new, name, f"the hauls have only {listed(basis.levels[name], 20)}")
     elif new.any():
-        warn(f"{new.sum():,} points have a {name} that no haul has, and get the average.")
+        warn(
+            "conditional-result",
+            f"{new.sum():,} points have a {name} that no haul has, and get the average.",
+        )
     return values.reset_index(drop=True)

@@ -41,8 +41,9 @@ class Resampling:
         if uncertainty.method != "posterior" and (few := int((sizes < _FEW_UNITS).sum())):
             kind = "hauls" if len(pairs) == len(records) else "blocks"
             warn(
+                "intervals-too-narrow",
                 f"{few} of {len(sizes)} periods have fewer than {_FEW_UNITS} {kind} to resample, "
-                "so their intervals are too narrow. Consider method = 'posterior'."
+                "so their intervals are too narrow. Consider method = 'posterior'.",
             )
         return cls(unit, sizes)
 

@@ -56,13 +56,19 @@ def _report_idle_keys(setup: Setup, covariates: Mapping[str, Covariate]) -> None
     plans, draws = setup.plans, setup.uncertainty
     for name in covariates:
         if plain(name) not in map(plain, ["depth", *setup.modelled]):
-            warn(f"The covariate '{name}' has no effect, since no formula has it. Add s({name}).")
+            warn(
+                "no-effect",
+                f"The covariate '{name}' has no effect, since no formula has it. Add s({name}).",
+            )
     if all(len(plan.settings.families) * len(plan.settings.formulas) == 1 for plan in plans):
         report_idle(plans[0].settings, ["select"], "with one family and one formula")
     if not draws.draws:
         report_idle(draws, ["block", "block_km", "reselect_smoothness"], "with no draws")
     if len({plan.settings.years for plan in plans}) > 1:
-        warn("The prey ask for different years. All are predicted in every year that any asks for.")
+        warn(
+            "no-effect",
+            "The prey ask for different years. All are predicted in every year that any asks for.",
+        )
 
 
 def prepare(

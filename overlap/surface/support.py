@@ -40,7 +40,10 @@ def supported_cells(
                 )
             if lost := int((cells & ~known).sum()):
                 kind = "a level that no haul sampled" if name in basis.levels else "no finite value"
-                warn(f"{lost:,} surveyed cells are not predicted, because {name} has {kind} there.")
+                warn(
+                    "outside-survey",
+                    f"{lost:,} surveyed cells are not predicted, because {name} has {kind} there.",
+                )
             cells = cells & known
         if not cells.any():
             raise InputError(
@@ -65,8 +68,9 @@ def _report_area(area: np.ndarray, plans: list[Plan], cells: list[np.ndarray]) -
     if len(short := (area.sum() - predicted)[lambda lost: lost > 0]):
         counts = listed(f"{lost:,} for {prey}" for prey, lost in short.items())
         warn(
+            "outside-survey",
             f"Of the area's {area.sum():,} cells some are not predicted, and are in no index: "
-            f"{counts}. They lie beyond support_km from any haul, or lack a covariate."
+            f"{counts}. They lie beyond support_km from any haul, or lack a covariate.",
         )
 
 
@@ -83,8 +87,9 @@ def report_clamping(
             clamped.setdefault(name, set()).update(mine[beyond].tolist())
     if counts := [f"{name} in {len(where):,}" for name, where in clamped.items() if where]:
         warn(
+            "clamped",
             "In some cells a covariate is clamped to the range over which a prey was sampled or "
-            f"caught: {listed(counts)}."
+            f"caught: {listed(counts)}.",
         )
 
 
@@ -108,14 +113,17 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
         if asked or (by_year and all(map(smooth_in_year, by_year))):
             if by_year and (first < periods["year"][0] or last > periods["year"][-1]):
                 warn(
+                    "thin-period",
                     "Trends are not extended. In years beyond the survey's, smooths stay as in "
-                    "its first or last year and f(year) takes its average."
+                    "its first or last year and f(year) takes its average.",
                 )
             periods["year"] = span
         elif by_year and (gaps := sorted(set(span) - set(periods["year"]))):
             warn(
+                "thin-period",
                 f"There was no survey in {listed(gaps)}. Use s(year) in place of f(year) to "
-                "predict them."
+                "predict them.",
+                periods=[{"year": year} for year in gaps],
             )
     return periods
 
@@ -135,8 +143,10 @@ def report_stray_periods(scene: Scene, axes: dict[str, np.ndarray]) -> None:
         for level in stray.index[stray] if kept else ():
             when = ", in one year" if once[level] else ""
             warn(
+                "thin-period",
                 f"{period_text({name: level})} has only {groups.sum()[level]:,} hauls{when}, so "
-                f"little is known of it. {_remedy(name, level, kept)}"
+                f"little is known of it. {_remedy(name, level, kept)}",
+                periods=[{name: level}],
             )
 
 
@@ -157,7 +167,7 @@ def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.nd
     if periods.columns.empty:
         return
     groups = dict(list(scene.records.iloc[plan.rows].groupby(list(periods))))
-    found: dict[str, list[str]] = {}
+    found: dict[str, list[dict[str, Any]]] = {}
     for period in periods.itertuples(index=False):
         hauls = groups.get(tuple(period))
         caught = np.array([]) if hauls is None else hauls[plan.prey].to_numpy() > 0
@@ -173,9 +183,14 @@ def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.nd
         elif _reach(scene, hauls, cells) < 0.5:
             cause = "hauls in under half of the area, so the rest leans on other periods"
         if cause:
-            found.setdefault(cause, []).append(period_text(period._asdict()))
-    for cause, labels in found.items():
-        warn(f"{plan.label}: {listed(labels)} had {cause}.")
+            found.setdefault(cause, []).append(period._asdict())
+    for cause, thin in found.items():
+        warn(
+            "thin-period",
+            f"{plan.label}: {listed(map(period_text, thin))} had {cause}.",
+            prey=[plan.prey],
+            periods=thin,
+        )
 
 
 def _reach(scene: Scene, hauls: pd.DataFrame, cells: np.ndarray) -> float:
@@ -233,9 +248,10 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
         elif name not in given:
             held[name] = _usual(scene.records[name], basis, plan, numeric=margin.numeric)
             warn(
+                "conditional-result",
                 f"{name} is not mapped, so predictions hold it at "
                 f"{level_text(round(held[name], 4) if margin.numeric else held[name])}. Set "
-                "reference to choose."
+                "reference to choose.",
             )
         elif margin.numeric:
             held[name], (low, high) = given[name], basis.ranges[name]

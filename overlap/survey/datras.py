@@ -125,7 +125,11 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
         rate = np.where(speaks, caught(name, entry, mine, len(hauls)) * per_effort, np.nan)
         if len(untranslated) and not _translatable(entry.taxa(name), names, aphia_of_tsn):
             rate[untranslated] = np.nan
-            warn(f"{name}: unknown in {untranslated.nunique():,} hauls that name species by TSN.")
+            warn(
+                "counted-as-unknown",
+                f"{name}: unknown in {untranslated.nunique():,} hauls that name species by TSN.",
+                prey=[name],
+            )
         amount = "kg" if "grams" in mine or entry.length_weight else "count"
         rates[name] = entry.converted(name, np.where(hauls["barren"], 0, rate), f"{amount} {per}")
 
@@ -181,15 +185,19 @@ def _select(
     gaps = listed(f"{year:.0f} Q{quarter:.0f}" for year, quarter in periods.to_numpy())
     ledger.leave_out(unreported, f"no catch (HL) records for {gaps}", loud=True)
     if empty := int((ledger.kept & fished & ~has_rows).sum()):
-        warn(f"{empty:,} valid hauls have no catch rows at all, and count as empty nets.")
+        warn(
+            "counted-as-zero",
+            f"{empty:,} valid hauls have no catch rows at all, and count as empty nets.",
+        )
 
 
 def _with_barren(effort: pd.Series, barren: pd.Series, kept: np.ndarray) -> pd.Series:
     """Stations with no oxygen were not fished. A model of counts still needs an effort there."""
     if barren.any():
         warn(
+            "counted-as-zero",
             f"{barren.sum():,} stations had no oxygen (HaulVal N), and count as empty hauls of the "
-            "usual effort. To leave them out, set validity = ['V']."
+            "usual effort. To leave them out, set validity = ['V'].",
         )
     fished = effort[kept & ~barren]
     return effort.mask(barren, fished.median() if len(fished) else np.nan)
@@ -205,15 +213,19 @@ def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -
         unplaced = present - set(species.LATIN if given and species.is_family(given) else known)
         if given is None and len(present - taxa):
             warn(
+                "ambiguous-catch",
                 f"{name}: overlap does not know Aphia ID {taxon}, so only its own rows count. If "
-                "it is a genus or a family, its members are not pooled: list their IDs too."
+                "it is a genus or a family, its members are not pooled: list their IDs too.",
+                prey=[name],
             )
         elif given and _is_group(given) and not species.is_complete(given) and unplaced - taxa:
             members = sorted(known[aphia] for aphia in species.aphia_ids(taxon, names) & present)
             warn(
+                "ambiguous-catch",
                 f"{name} pools {listed(members, 20) or 'nothing'}. Any other members of {given} "
                 f"are not pooled, since overlap cannot place {len(unplaced - taxa):,} of the "
-                "files' species. List the Aphia IDs of those that belong."
+                "files' species. List the Aphia IDs of those that belong.",
+                prey=[name],
             )
     above = set().union(*(species.lineage(known.get(aphia, aphia)) for aphia in taxa))
     wider = {a for a in present - taxa if a in known and species.key_of(known[a]) in above}
@@ -221,8 +233,10 @@ def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -
     if vague > _OFTEN * exact:
         groups = listed(sorted(known[aphia] for aphia in wider))
         warn(
+            "ambiguous-catch",
             f"{name}: {vague:,} hauls have fish named only as {groups}, which are not counted. To "
-            "count them, take that as the species."
+            "count them, take that as the species.",
+            prey=[name],
         )
     return taxa
 
@@ -241,13 +255,17 @@ def _report_recording(name: str, hauls: pd.DataFrame, speaks: np.ndarray, rows: 
     silent = ~speaks & ~hauls["product"] & ~hauls["barren"]
     if silent.any():
         warn(
+            "counted-as-unknown",
             f"{name}: unknown in {silent.sum():,} of {len(hauls):,} hauls, which by their "
             "StdSpecRecCode and BycSpecRecCode did not record it. If it is a standard species of "
-            "this survey, list those in standard_species."
+            "this survey, list those in standard_species.",
+            prey=[name],
         )
     closed = hauls.index[speaks & (hauls["bycatch"] == CLOSED_LIST)]
     if len(closed) and not closed.isin(rows).any():
         warn(
+            "ambiguous-catch",
             f"{name}: {len(closed):,} hauls recorded a closed list of species, and none has it. "
-            "They count as zeros, which is wrong if it was not on the list."
+            "They count as zeros, which is wrong if it was not on the list.",
+            prey=[name],
         )

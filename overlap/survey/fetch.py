@@ -109,7 +109,7 @@ def fetch_datras(
             "its quarters."
         )
     if empty:
-        warn(f"ICES has no records of {survey} for {listed(empty, 24)}.")
+        warn("as-read", f"ICES has no records of {survey} for {listed(empty, 24)}.")
     return files
 
 

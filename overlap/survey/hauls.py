@@ -100,7 +100,10 @@ class Ledger:
             self.reasons[reason] = self.reasons.get(reason, 0) + count
             self.kept &= ~np.asarray(bad)
             if loud:
-                warn(f"{count:,} of {len(self.kept):,} {self.record} were left out: {reason}.")
+                warn(
+                    "left-out",
+                    f"{count:,} of {len(self.kept):,} {self.record} were left out: {reason}.",
+                )
 
     def select(self, hauls: pd.DataFrame, selection: Selection) -> None:
         """Leave out what the user did not ask for, and hauls with no place or period.
@@ -128,7 +131,7 @@ class Ledger:
         if selection.gear is not None:
             gear = hauls["gear"].map({name: label_key(name) for name in hauls["gear"].unique()})
             if absent := [name for name in selection.gear if label_key(name) not in set(gear)]:
-                warn(f"gear: no haul has {listed(absent)}.")
+                warn("no-effect", f"gear: no haul has {listed(absent)}.")
             self.leave_out(~gear.isin(list(map(label_key, selection.gear))), "other gear")
         self.leave_out(hauls["lon"].isna() | hauls["lat"].isna(), "no position", loud=True)
         self.leave_out(at_null_island(hauls), "0, 0 in place of a position", loud=True)

@@ -112,7 +112,8 @@ def join(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[np.ndarray, 
             ((stated != again) & ~np.isclose(*numbers) & (haul >= 0) & (again != "")).sum()
         ):
             warn(
+                "repeated-rows",
                 f"{differing:,} catch rows differ from their haul in {name}; the haul's is used. "
-                "If it tells hauls apart, list it in columns.haul."
+                "If it tells hauls apart, list it in columns.haul.",
             )
     return copies, haul

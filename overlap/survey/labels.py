@@ -32,8 +32,10 @@ def labels_of(prey: dict[str, Prey], labels: Collection[str]) -> dict[str, set[s
     for name in prey:
         if alike := [other for other in others if _resembles(other, found[name])]:
             warn(
+                "ambiguous-catch",
                 f"{name}: the rows of {listed(map(repr, alike))} are not counted. If they are the "
-                "same prey, list every name under its species."
+                "same prey, list every name under its species.",
+                prey=[name],
             )
     return found
 
@@ -42,9 +44,13 @@ def _report_pooling(name: str, taxon: object, own: set[str], members: set[str], 
     pooled = f"{name} pools {listed(sorted(own | members), 20)}."
     unsure = species.is_family(taxon) and not species.is_complete(taxon)
     if unsure and len(own | members) < total:
-        warn(f"{pooled} Other members of {taxon} are not pooled if overlap lacks their genus.")
+        warn(
+            "ambiguous-catch",
+            f"{pooled} Other members of {taxon} are not pooled if overlap lacks their genus.",
+            prey=[name],
+        )
     elif members:
-        warn(f"{pooled} For fewer, list them under its species.")
+        warn("as-read", f"{pooled} For fewer, list them under its species.", prey=[name])
 
 
 def _resembles(other: str, labels: set[str]) -> bool:

@@ -38,8 +38,9 @@ def with_layers_aligned(rows: pd.DataFrame, kinds: pd.DataFrame) -> pd.DataFrame
     places = _groups(rows, [name for name in IDENTITY if name in rows])
     if kinds["layer"].groupby(places).nunique().max() < 2:
         warn(
+            "repeated-rows",
             "The survey has a column of depth layers, but no two of them share a place and time, "
-            "so none are summed. If they should be, name the interval as columns.haul."
+            "so none are summed. If they should be, name the interval as columns.haul.",
         )
     return rows
 
@@ -61,8 +62,9 @@ def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> n
         )
     if layered.any():
         warn(
+            "as-read",
             f"{layered.sum():,} rows are layers of {len(set(same[layered])):,} records, and were "
-            "summed over depth. If they are hauls of their own, set columns.layer = ''."
+            "summed over depth. If they are hauls of their own, set columns.layer = ''.",
         )
     own = np.where(long | layered, -1, np.arange(len(rows)))
     haul = _groups(pd.DataFrame({"same": same, "own": own}), ["same", "own"])
@@ -115,17 +117,19 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
     twins = (hauls.duplicated([name for name in identity if name != "effort"]) & placed).to_numpy()
     if twins.any():
         warn(
+            "repeated-rows",
             f"{twins.sum():,} of {len(hauls):,} rows repeat the position and time of another, as "
             f"does {_place(hauls, twins)}. Each counts as a haul. If they are parts of one, such "
-            "as depths or sizes, name the column that tells them apart as columns.layer."
+            "as depths or sizes, name the column that tells them apart as columns.layer.",
         )
     if "haul" in hauls:
         names = hauls[~twins].filter(["haul", "year", "quarter"]).dropna()
         reused = names.duplicated(keep=False)
         if reused.any() and reused.mean() < 1 - _MOSTLY:
             warn(
+                "repeated-rows",
                 f"The hauls {listed(names['haul'][reused].unique())} each have more than one "
-                "position, time, vessel or gear, and so count as more than one haul."
+                "position, time, vessel or gear, and so count as more than one haul.",
             )
 
 
@@ -140,14 +144,18 @@ def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
     parts = _groups(kinds.assign(haul=haul), None)
     added = pd.Series(parts).duplicated(keep=False).to_numpy()
     if copies := int(table.cells[added].duplicated().sum()):
-        warn(f"{table.label}: {copies:,} rows are exact copies of others, and were added to them.")
+        warn(
+            "repeated-rows",
+            f"{table.label}: {copies:,} rows are exact copies of others, and were added to them.",
+        )
     elif added.any():
         varying = table.cells[added].astype(str).groupby(parts[added]).nunique().max() > 1
         others = [name for name in varying.index[varying] if name not in table.usage.parts]
         warn(
+            "repeated-rows",
             f"{table.label}: {added.sum():,} rows share their haul and species with another, and "
             f"were added up{f' over {listed(others)}' * bool(others)}. If some are totals, repeats "
-            "or other measures of the same fish, choose among them with where."
+            "or other measures of the same fish, choose among them with where.",
         )
     if table.find("length_cm") and table.find("catch"):
         sizes = (
@@ -158,6 +166,7 @@ def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
         several = sizes[(sizes["size"] >= 3) & (sizes["first"].astype(str) != "1")]
         if len(several) >= 5 and (several["nunique"] == 1).mean() > _MOSTLY:
             warn(
+                "repeated-rows",
                 f"{table.about('catch')} is the same on every length of a haul, and was added up. "
-                "If it is the haul's total, keep one row for each haul and species."
+                "If it is the haul's total, keep one row for each haul and species.",
             )

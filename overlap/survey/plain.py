@@ -66,7 +66,7 @@ def read_plain(
     per, label = _per_effort(tables, hauls, ledger, selection)
     for name, complaint in found.unreadable.items():
         if name == "depth" or not complaint.endswith(_DIFFERS):  # as sex and size rightly do
-            warn(f"The column {name} is not used. {complaint}")
+            warn("left-out", f"The column {name} is not used. {complaint}")
     found.rows.leave_out(~ledger.kept[found.haul], "their haul was left out")
     long = [table for table in of_catches or tables if is_long(table, prey)]
     totals = _totals(found, prey, joined=bool(of_catches))
@@ -180,7 +180,10 @@ def _joined(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey])
         years = listed(f"{year:.0f}" for year in sorted(hauls["year"][unreported].unique()))
         ledger.leave_out(unreported, f"no catch rows at all for {years}", loud=True)
     if empty := int((ledger.kept & ~has_rows).sum()):
-        warn(f"{empty:,} of {len(hauls):,} hauls have no catch rows, and count as empty nets.")
+        warn(
+            "counted-as-zero",
+            f"{empty:,} of {len(hauls):,} hauls have no catch rows, and count as empty nets.",
+        )
     catches = _catch_rows(of_catches, prey)
     failing = [first_failing(table) for table in of_catches]
     rows.leave_out_unwanted(np.concatenate(failing))
@@ -228,12 +231,20 @@ def _totals(found: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataF
         amounts = found.catches.amounts[name].to_numpy()[kept]
         totals[name] = np.bincount(found.haul[kept], weights=amounts, minlength=size)
         if unknown := int((np.isnan(totals[name]) & found.ledger.kept).sum()):
-            warn(f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.")
+            warn(
+                "counted-as-unknown",
+                f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.",
+                prey=[name],
+            )
         has_row = found.hauls.index.isin(found.haul[kept & found.catches.mine[name].to_numpy()])
         if absent := int((~has_row & found.ledger.kept).sum()):
             found.ledger.note(f"catches of {name}", "used", "no row, so zero", absent)
             if not joined:
-                warn(f"{name}: {absent:,} hauls have no row for it, and count as zero.")
+                warn(
+                    "counted-as-zero",
+                    f"{name}: {absent:,} hauls have no row for it, and count as zero.",
+                    prey=[name],
+                )
     return pd.DataFrame(totals)
 
 
@@ -248,13 +259,17 @@ def _per_effort(
         unused = [c for c in hauls if re.search(_EFFORT_LIKE, plain(c)) and not _is_angle(c)]
         if unused and "effort" not in selection.columns:
             warn(
+                "ambiguous-catch",
                 f"Catches were not divided by {listed(unused)}. If that is their effort, set "
-                "columns.effort."
+                "columns.effort.",
             )
         return "", ""
     ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
     if "effort" not in selection.columns:
-        warn("Catches were divided by effort. If they are rates already, set columns.effort = ''.")
+        warn(
+            "as-read",
+            "Catches were divided by effort. If they are rates already, set columns.effort = ''.",
+        )
     stated = [t.text(c) for t in tables if (c := t.find("effort_units", "effort_unit"))]
     units = {unit.lower() for texts in stated for unit in texts.dropna().unique()}
     units = units or {unit_in_name(table.need("effort")) or UNNAMED_EFFORT for table in tables}

@@ -25,7 +25,10 @@ def at_null_island(hauls: pd.DataFrame) -> pd.Series:
 def report_odd_hauls(hauls: pd.DataFrame) -> None:
     if "year" in hauls and (late := hauls["year"] > pd.Timestamp.now().year).any():
         years = listed(sorted(hauls["year"][late].unique()))
-        warn(f"{late.sum():,} hauls are dated in the future: {years}. They are kept.")
+        warn(
+            "suspect-records",
+            f"{late.sum():,} hauls are dated in the future: {years}. They are kept.",
+        )
     if "year" in hauls:
         _report_lone_years(hauls["year"])
     if "effort" in hauls:
@@ -41,7 +44,10 @@ def _report_lone_years(year: pd.Series) -> None:
     apart = ~year.between(usual[0] - _YEARS_APART, usual[1] + _YEARS_APART)
     if apart.any():
         years = listed(sorted(year[apart].unique()))
-        warn(f"{apart.sum():,} hauls are dated {years}, long apart from the rest. They are kept.")
+        warn(
+            "suspect-records",
+            f"{apart.sum():,} hauls are dated {years}, long apart from the rest. They are kept.",
+        )
 
 
 def _report_far(hauls: pd.DataFrame) -> None:
@@ -60,9 +66,10 @@ def _report_far(hauls: pd.DataFrame) -> None:
             for haul, lon, lat in hauls.loc[far, ["haul", "lon", "lat"]].to_numpy()
         ]
         warn(
+            "suspect-records",
             f"{far.sum():,} hauls lie far from all the rest, up to {gap.max():,.0f} km: "
             f"{listed(shown, 4)}. They are kept, and widen the map. Correct any wrong position, or "
-            "leave it out with where."
+            "leave it out with where.",
         )
 
 
@@ -71,9 +78,10 @@ def _report_shared_positions(hauls: pd.DataFrame) -> None:
     visits = hauls.filter(["lon", "lat", "year", "quarter", "season", "vessel", "gear"])
     if (again := visits.duplicated()).mean() > 0.4:
         warn(
+            "intervals-too-narrow",
             f"{len(hauls):,} hauls stand on only {(~again).sum():,} positions, counting each "
             "period apart. If the positions have lost their minutes, or the rows are parts of "
-            "hauls, mend that; repeated positions make the intervals too narrow."
+            "hauls, mend that; repeated positions make the intervals too narrow.",
         )
 
 
@@ -83,17 +91,19 @@ def _report_effort(hauls: pd.DataFrame) -> None:
         medians = effort.groupby(hauls[name]).median().dropna()
         if (ratio := medians.max() / medians.min()) > _EFFORT_APART["group"]:
             warn(
+                "suspect-units",
                 f"Effort jumps {ratio:.3g}-fold: its median is {medians.min():.4g} for {name} "
                 f"{medians.idxmin()} and {medians.max():.4g} for {medians.idxmax()}. If its units "
-                "change, as from hours to minutes, the catch rates are wrong by that factor."
+                "change, as from hours to minutes, the catch rates are wrong by that factor.",
             )
             return
     apart = abs(np.log(effort / effort.median())) > np.log(_EFFORT_APART["haul"])
     if apart.any():
         warn(
+            "suspect-records",
             f"{apart.sum():,} hauls have an effort over {_EFFORT_APART['haul']} times above or "
             f"below the median of {effort.median():.4g}, such as {effort[apart].iloc[0]:.4g} in "
-            f"haul {hauls['haul'][apart].iloc[0]}. Check its units."
+            f"haul {hauls['haul'][apart].iloc[0]}. Check its units.",
         )
 
 
@@ -114,11 +124,18 @@ def report_lost_hauls(
     by_chance = len(hauls) * absent.prod() if species == totals.shape[1] else 0
     if some.all() and ((absent == 0).all() or by_chance >= _EXPECTED_EMPTY):
         kind = "zeros at all" if (absent == 0).all() else "haul that caught nothing"
-        warn(f"The survey has no {kind} for {listed(totals)}. {remedy}")
+        warn(
+            "biased-catches",
+            f"The survey has no {kind} for {listed(totals)}. {remedy}",
+            prey=totals.columns,
+        )
     elif "year" in hauls and not some.all():
         empty = pd.Series(~some, hauls.index).groupby(hauls["year"])
         elsewhere = (empty.sum().sum() - empty.sum()) / (len(hauls) - empty.size())
         odd = (empty.sum() == 0) & (empty.size() * elsewhere >= 3 * _EXPECTED_EMPTY)
         if odd.any():
             years = listed(f"{year:.0f}" for year in odd.index[odd])
-            warn(f"The survey has no empty hauls in {years}, but many in other years. {remedy}")
+            warn(
+                "biased-catches",
+                f"The survey has no empty hauls in {years}, but many in other years. {remedy}",
+            )

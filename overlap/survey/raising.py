@@ -22,8 +22,10 @@ def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
     weighed = "grams" in rows
     if held_back := rows["haul"][rows["measured"] == NOT_RELEASED].nunique():
         warn(
+            "counted-as-unknown",
             f"{name}: unknown in {held_back:,} hauls, whose records are not released for products "
-            "(SpecVal 9)."
+            "(SpecVal 9).",
+            prey=[name],
         )
     rows = rows.assign(number=_numbers(name, rows))
     with nullcontext() if prey.needs_length else collected():  # unused lengths need no warning
@@ -49,7 +51,11 @@ def _numbers(name: str, rows: pd.DataFrame) -> np.ndarray:
         from_totals = int((unraised & factor.notna()).sum())
         ways = {"TotalNo / NoMeas": from_totals, "1": unraised.sum() - from_totals}
         taken = " and ".join(f"as {way} in {count:,}" for way, count in ways.items() if count)
-        warn(f"{name}: {unraised.sum():,} rows have no SubFactor. It is taken {taken}.")
+        warn(
+            "filled",
+            f"{name}: {unraised.sum():,} rows have no SubFactor. It is taken {taken}.",
+            prey=[name],
+        )
     whole = rows["measured"].isin(TOTAL_ONLY)
     # TotalNo repeats on every row of its category.
     again = rows[[*_CATEGORY, "total"]].assign(whole=whole).duplicated()
@@ -92,11 +98,13 @@ def _report_gaps(
         f"{wrong:,} one that its lengths rule out"
     )
     if prey.length_weight:
-        warn(f"{found}. They take it from length_weight.")
+        warn("filled", f"{found}. They take it from length_weight.", prey=[name])
     elif haul[gaps].nunique() > haul.nunique() / 2 > 5:
         raise InputError(f"{found}. Older files weigh in units of 100 g. Give its length_weight.")
     else:
         warn(
+            "biased-catches",
             f"{found}. Their catch is unknown while the empty hauls stay, so the mean is too low. "
-            "Give its length_weight to fill those gaps."
+            "Give its length_weight to fill those gaps.",
+            prey=[name],
         )

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, collected, warn
+from overlap.core.errors import InputError, OverlapWarning, collected, warn
 from overlap.core.workers import Workers
 from overlap.survey.datras import Records, check_settings, read_datras
 from overlap.survey.exchange import HEADERS, Block, kind_of
@@ -110,12 +110,12 @@ class _Opened(NamedTuple):
     records: list[Records]
     tables: list[Table]
     logs: list[Usage]
-    messages: list[str]
+    warnings: list[OverlapWarning]
 
 
 def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -> _Opened:
     records, tables = [], []
-    with collected() as messages, watched() as logs:
+    with collected() as found, watched() as logs:
         for table in read_tables(source, expect, what):
             if kind := kind_of(table):
                 check_settings(chosen)
@@ -126,7 +126,7 @@ def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -
             # ICES serves HH with two names too many, so only uneven rows are worth a word there.
             if not (kind and table.short_rows == len(table.cells)):
                 table.report_short_rows()
-    return _Opened(records, tables, logs, messages)
+    return _Opened(records, tables, logs, found)
 
 
 def _sources(files: Source | Sequence[Source] | None) -> list[Source]:
@@ -158,8 +158,8 @@ def read_hauls(
     task_bytes = _MEMORY_PER_BYTE * max(sizes, default=0)
     opened = list(workers.map(_read_one, tasks, "Reading", task_bytes=task_bytes))
     logs = [announce(log) for one in opened for log in one.logs]
-    for message in (message for one in opened for message in one.messages):
-        warn(message)
+    for warning in (warning for one in opened for warning in one.warnings):
+        warn(**vars(warning))
     records = [block for one in opened for block in one.records]
     tables = [table for one in opened[: len(first)] for table in one.tables]
     of_catches = [table for one in opened[len(first) :] for table in one.tables]

@@ -41,7 +41,10 @@ def hauls_of_catches(
         stations = pd.Series(catch_ids[lost]).groupby(loose_catches[lost]).transform("nunique")
         haul[lost] = np.where(stations == 1, candidates.reindex(loose_catches[lost]), np.nan)
         if found := len(set(haul[lost & ~np.isnan(haul)])):
-            warn(f"{found} hauls have another station name in HL than in HH; joined without it.")
+            warn(
+                "as-read",
+                f"{found} hauls have another station name in HL than in HH; joined without it.",
+            )
     rows.leave_out(np.isnan(haul), "no haul (HH) record", loud=True)
     haul = np.nan_to_num(haul).astype(int)
 

@@ -79,7 +79,10 @@ def _positions(table: Table) -> pd.DataFrame:
     )
     corners = {name: rectangle_corner(name) for name in names.unique()}
     centres = np.array(names.map(corners).tolist()) + np.array([0.5, 0.25])
-    warn(f"{table.label} has no positions, so its records stand at their rectangles' centres.")
+    warn(
+        "as-read",
+        f"{table.label} has no positions, so its records stand at their rectangles' centres.",
+    )
     return pd.DataFrame(centres, columns=["lon", "lat"], index=names.index)
 
 
@@ -125,7 +128,10 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
     species, catch = table.text("prey"), table.numbers("catch", least=0)
     kinds["prey"] = species.map({s: key_of(s) for s in species.dropna().unique()}).fillna("")
     if nameless := int((species.isna() & (catch > 0)).sum()):
-        warn(f"{table.label}: {nameless:,} catches name no species, and count for no prey.")
+        warn(
+            "ambiguous-catch",
+            f"{table.label}: {nameless:,} catches name no species, and count for no prey.",
+        )
     if table.find("length_cm"):
         kinds["size"] = table.codes("length_cm").fillna("")
     amounts = pd.DataFrame(0.0, table.cells.index, list(prey))
@@ -159,4 +165,7 @@ def _report_choice(table: Table) -> None:
         )
     if "catch" not in table.aliases and len(alike) > 1 and plain(table.need("catch")) != "catch":
         others = [column for column in alike if column != table.need("catch")]
-        warn(f"{table.about('catch')} is the catch, not {listed(others)}. See columns.catch.")
+        warn(
+            "ambiguous-catch",
+            f"{table.about('catch')} is the catch, not {listed(others)}. See columns.catch.",
+        )

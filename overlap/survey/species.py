@@ -109,12 +109,22 @@ def possible_lengths(prey: str, cm: np.ndarray, taxa: Iterable[object]) -> np.nd
         leaps = np.flatnonzero(lengths[1:] > _LEAP * lengths[:-1])
         if len(leaps) and lengths[leaps[0] + 1] > 50:
             below, above = lengths[leaps[0] : leaps[0] + 2]
-            warn(f"{prey}: lengths leap from {below:g} to {above:g} cm. Are some in millimetres?")
+            warn(
+                "suspect-records",
+                f"{prey}: lengths leap from {below:g} to {above:g} cm. Are some in millimetres?",
+                prey=[prey],
+            )
         elif len(lengths) and lengths[-1] > _LONGEST_CM:
-            warn(f"{prey}: lengths reach {lengths[-1]:g} cm. Are they in millimetres?")
+            warn(
+                "suspect-records",
+                f"{prey}: lengths reach {lengths[-1]:g} cm. Are they in millimetres?",
+                prey=[prey],
+            )
     if impossible.any():
         warn(
+            "suspect-records",
             f"{prey}: {impossible.sum():,} rows give a length that it cannot reach, up to "
-            f"{cm[impossible].max():g} cm. They may be millimetres. Their hauls' catch is unknown."
+            f"{cm[impossible].max():g} cm. They may be millimetres. Their hauls' catch is unknown.",
+            prey=[prey],
         )
     return np.where(impossible, np.nan, cm)

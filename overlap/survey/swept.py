@@ -45,5 +45,8 @@ def _swept_km2(hauls: pd.DataFrame, kept: np.ndarray, between: str) -> pd.Series
         km, counts[source] = km.mask(taken, towed), (taken & kept & stated.isna() & spread.notna())
     others = [f"{n.sum():,} from {source}" for source, n in list(counts.items())[1:] if n.any()]
     if others:
-        warn(f"Hauls with no possible Distance take it from elsewhere: {' and '.join(others)}.")
+        warn(
+            "filled",
+            f"Hauls with no possible Distance take it from elsewhere: {' and '.join(others)}.",
+        )
     return stated.fillna(km * spread / 1e3)

@@ -83,8 +83,10 @@ def conversion(prey: str, ours: str, theirs: str) -> float:
     unknown_effort = our_effort not in ("", "uniteffort", effort) and efforts[1] and not efforts[0]
     if unknown_amount or unknown_effort:
         warn(
+            "ambiguous-catch",
             f"{prey} is read as {ours}. overlap does not know all of '{theirs}', and takes it "
-            "as a name."
+            "as a name.",
+            prey=[prey],
         )
     return factor
 

@@ -105,8 +105,9 @@ def _with_minutes(
     at_zero = degrees == 0
     if not signed and at_zero.any() and (degrees < 0).any() and not negative[at_zero].any():
         warn(
+            "suspect-records",
             f"{table.about(axis)} is 0 with no sign in {at_zero.sum():,} rows, which count as "
-            f"{_SIDES[axis][0]}. If some are {_SIDES[axis][1]}, make their minutes negative."
+            f"{_SIDES[axis][0]}. If some are {_SIDES[axis][1]}, make their minutes negative.",
         )
     return size.mask(negative, -size)
 
@@ -116,8 +117,9 @@ def _report_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
     wide = degrees.max() - degrees.min() > 1.5
     if wide and fractions.max() < 0.6 and fractions.nunique() >= _FEWEST_FRACTIONS:
         warn(
+            "suspect-units",
             f"{table.about(axis)} never has decimals above .6, so they may be minutes. They are "
-            "read as decimals of a degree; write minutes as in 55°19.3', or in their own column."
+            "read as decimals of a degree; write minutes as in 55°19.3', or in their own column.",
         )
     elif fractions.max() == 0 and len(fractions) >= 3:
         alike = rf"^(?:{axis}|min)|min(?:s|utes)?$"
@@ -125,6 +127,7 @@ def _report_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
         words = [column for column in others if re.search(alike, plain(column))]
         if words and table.reading is not None:
             warn(
+                "suspect-units",
                 f"{table.about(axis)} has whole degrees only. If its minutes are in "
-                f"{listed(words)}, set columns.{axis} to a list of both columns."
+                f"{listed(words)}, set columns.{axis} to a list of both columns.",
             )

@@ -35,8 +35,9 @@ class Text:
     def report_guess(self) -> None:
         if self.guessed:
             warn(
+                "as-read",
                 f"{self.label} is not UTF-8 and was read as Windows-1252. If names look wrong, "
-                "save it as UTF-8."
+                "save it as UTF-8.",
             )
 
 

@@ -237,9 +237,12 @@ def _without_margins(label: str, cells: pd.DataFrame) -> pd.DataFrame:
     above = [a for a, b in zip(top, second, strict=True) if _NUMBER.fullmatch(b)]
     wordy = [cell for cell in above if cell.lower() not in MISSING and not cell[0].isdigit()]
     if len(wordy) >= max(1, len(above) / 2) and not _holds_data(cells, top, wordy):
-        warn(f"{label}, row {cells.index[0]}: left out as a row of units ({listed(wordy)}).")
+        warn(
+            "left-out",
+            f"{label}, row {cells.index[0]}: left out as a row of units ({listed(wordy)}).",
+        )
         cells = cells.iloc[1:]
     if _TOTAL.fullmatch(next(filter(None, foot), "")):
-        warn(f"{label}, row {cells.index[-1]}: left out as a row of totals.")
+        warn("left-out", f"{label}, row {cells.index[-1]}: left out as a row of totals.")
         cells = cells.iloc[:-1]
     return cells

@@ -34,9 +34,15 @@ def without_codes(
         held = f"{where} holds {code:g} " + ("once" if count == 1 else f"{count:,} times")
         if _is_code(code, count, others, legal):
             values = np.where(values == code, np.nan, values)
-            warn(f"{held}, which counts as missing. If that value is real, set missing = [].")
+            warn(
+                "counted-as-unknown",
+                f"{held}, which counts as missing. If that value is real, set missing = [].",
+            )
         elif _is_odd(code, count, others):
-            warn(f"{held}, which is kept. If it means missing, set missing = [{code:g}].")
+            warn(
+                "suspect-records",
+                f"{held}, which is kept. If it means missing, set missing = [{code:g}].",
+            )
     return values
 
 

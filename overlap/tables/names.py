@@ -92,6 +92,9 @@ def one_spelling(labels: pd.Series, where: str) -> pd.Series:
     if not groups:
         return labels
     shown = sorted(" = ".join(map(repr, group)) for group in groups)
-    warn(f"{where}: labels that differ only in case or spacing count as one: {listed(shown, 4)}.")
+    warn(
+        "as-read",
+        f"{where}: labels that differ only in case or spacing count as one: {listed(shown, 4)}.",
+    )
     usual = {label: group[0] for group in groups for label in group}
     return labels.map(usual).where(labels.isin(list(usual)), labels)

@@ -22,7 +22,9 @@ def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFram
     spelt = {plain(name): name for name in seasons}
     stated = given.get("season", blank).map(lambda text: spelt.get(plain(text), text), "ignore")
     if differing := int((dated.notna() & stated.notna() & (dated != stated)).sum()):
-        warn(f"{label}: in {differing:,} rows the month's season replaces the stated one.")
+        warn(
+            "as-read", f"{label}: in {differing:,} rows the month's season replaces the stated one."
+        )
     early = month.isin([m for months in seasons.values() for m in months if m > months[-1]])
     if "time" in given:
         found["year"] = (given["time"].dt.year + early).fillna(found["year"])
@@ -31,8 +33,9 @@ def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFram
         found["year"] += early & ~named
         if named.any():
             warn(
+                "as-read",
                 f"{label}: {named.sum():,} rows from before the new year name their season, so "
-                "their year is taken as the one in which it ends. A date would leave no doubt."
+                "their year is taken as the one in which it ends. A date would leave no doubt.",
             )
     return found.assign(season=dated.where(dated.notna(), stated))
 

@@ -118,8 +118,9 @@ def _unit_of_positions(table: Table, x: np.ndarray, y: np.ndarray, system: pypro
         )
     if as_km > as_m:
         warn(
+            "as-read",
             f"{table.about('x')} and {table.need('y')} are taken as km, since in metres they lie "
-            f"outside {system.name}. Set xy_units to say so."
+            f"outside {system.name}. Set xy_units to say so.",
         )
     return 1e3 if as_km > as_m else 1.0
 
@@ -152,5 +153,8 @@ def metres_in_a_unit(x: np.ndarray, y: np.ndarray, label: str) -> float:
     spacing = np.median(KDTree(points).query(points, [2])[0])
     if spacing >= _FEWEST_METRES or abs(points).max() > _MOST_KM:
         return 1.0
-    warn(f"{label}: x and y are taken as km, since in metres its cells would be {spacing:.3g} m.")
+    warn(
+        "as-read",
+        f"{label}: x and y are taken as km, since in metres its cells would be {spacing:.3g} m.",
+    )
     return 1000.0

@@ -89,7 +89,7 @@ def check_read(reading: Reading, logs: Sequence[Usage]) -> None:
         absent = [value for value in values if not any(value in log.met for log in logs)]
         if absent:
             shown = [f"{value:g}" if isinstance(value, float) else value for value in absent]
-            warn(f"where: no row has {listed(shown)} as its {name}.")
+            warn("no-effect", f"where: no row has {listed(shown)} as its {name}.")
 
 
 def _named(columns: Collection[str], name: str) -> str | None:
@@ -134,7 +134,10 @@ def _without_declared(table: Table, reading: Reading) -> Table:
                 cells.isetitem(place, cells.iloc[:, place].mask(coded))
                 counts.append(f"{coded.sum():,} in {column}")
     if counts:
-        warn(f"{table.label}: cells that hold your codes count as missing: {listed(counts)}.")
+        warn(
+            "counted-as-unknown",
+            f"{table.label}: cells that hold your codes count as missing: {listed(counts)}.",
+        )
     return replace(table, cells=cells)
 
 
@@ -205,5 +208,5 @@ def filtered(table: Table) -> Table:
     if out.all():
         raise InputError(f"where leaves no row of {table.label}. Check {listed(failing)}.")
     if out.any():
-        warn(f"{table.label}: where left out {out.sum():,} of {len(out):,} rows.")
+        warn("left-out", f"{table.label}: where left out {out.sum():,} of {len(out):,} rows.")
     return table.rows(~out)

@@ -57,7 +57,8 @@ class Table:
     def report_short_rows(self) -> None:
         if self.short_rows:
             warn(
-                f"{self.label}: {self.short_rows} rows end early; their last cells count as empty."
+                "counted-as-unknown",
+                f"{self.label}: {self.short_rows} rows end early; their last cells count as empty.",
             )
 
     def find(self, name: str, *others: str) -> str | None:
@@ -224,7 +225,10 @@ class Table:
         if rest.empty or numeric.mean() > 0.5:
             return self.numbers(name)
         if len(codes) and (self.reading is None or self.reading.missing != []):
-            warn(f"{self.about(name)} holds {listed(codes)} among labels, which counts as missing.")
+            warn(
+                "counted-as-unknown",
+                f"{self.about(name)} holds {listed(codes)} among labels, which counts as missing.",
+            )
             texts = texts.mask(texts.isin(codes))
         return one_spelling(texts, self.about(name))
 

@@ -26,7 +26,10 @@ def read_times(table: Table) -> pd.Series | None:
         return dates
     clock = table.parsed("time", _times_of_day)
     if blank := int((clock.isna() & dates.notna()).sum()):
-        warn(f"{table.label}: {blank:,} rows have a date but no time, and count as midnight.")
+        warn(
+            "as-read",
+            f"{table.label}: {blank:,} rows have a date but no time, and count as midnight.",
+        )
     return dates.dt.normalize() + clock.fillna(pd.Timedelta(0))
 
 
@@ -97,7 +100,8 @@ def _compare(table: Table, stated: pd.DataFrame, times: pd.Series) -> None:
         if differing.any():
             first = differing.to_numpy().argmax()
             warn(
+                "suspect-records",
                 f"{table.label}: in {differing.sum():,} rows the date contradicts the {part}, as "
                 f"in row {stated.index[first]} ({times.iloc[first]:%Y-%m-%d} in {part} "
-                f"{stated[part].iloc[first]:.0f}). The stated {part} is used."
+                f"{stated[part].iloc[first]:.0f}). The stated {part} is used.",
             )

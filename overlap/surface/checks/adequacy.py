@@ -22,16 +22,18 @@ _LEVEL_SD_WORTH_A_TERM = 0.1  # of the periods' mean residuals
 _MORAN_WORTH_A_TERM = 0.05
 _RATIO_WORTH_A_WARNING = 1.5
 _FEWEST_CATCHES = 10
-_NO_LEVELS = "The model misses changes in level between periods for {}."
-_NO_FIELDS = (
-    "The model misses patches that move between periods for {}, so intervals are too narrow."
-)
-_OFF_THE_INDEX = "The model disagrees with the hauls' own index for {}."
+_MESSAGES = {
+    "changes-missed": "The model misses changes in level between periods for {}.",
+    "intervals-too-narrow": (
+        "The model misses patches that move between periods for {}, so intervals are too narrow."
+    ),
+    "index-disagrees": "The model disagrees with the hauls' own index for {}.",
+}
 
 
 def report_missing_terms(scene: Scene, patches: Sequence[Fitted], seed: int) -> None:
     """Test the formulas that have no field for each period."""
-    faults: dict[tuple[str, str], list[str]] = defaultdict(list)
+    faults: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for patch in patches:
         records = scene.records.iloc[patch.rows]
         times = varying_times(records, scene.time)
@@ -39,14 +41,15 @@ def report_missing_terms(scene: Scene, patches: Sequence[Fitted], seed: int) -> 
         # What the default takes for one cruise over the end of a quarter may be two.
         if not found and (finer := [t for t in scene.time if records[t].nunique() > 1]) != times:
             found = _faults(scene, patch, finer, seed)
-        for fault, term, detail in found:
-            faults[fault, term].append(patch.label + detail)
-    for (fault, term), labels in faults.items():
-        warn(f"{fault.format(listed(labels, 20))} Add {term} to the formula.")
+        for code, term, detail in found:
+            faults[code, term][patch.label + detail] = patch.prey
+    for (code, term), prey_by_label in faults.items():
+        fault = _MESSAGES[code].format(listed(prey_by_label, 20))
+        warn(code, f"{fault} Add {term} to the formula.", prey=prey_by_label.values())
 
 
 def _faults(scene: Scene, patch: Fitted, times: list[str], seed: int) -> list[tuple[str, str, str]]:
-    """Each fault between the periods that `times` make, the term that mends it, and any detail."""
+    """For each fault between periods of `times`: its code, the term to add, and any detail."""
     model, formula, found = patch.model, patch.model.formula, []
     if set(times) <= set(formula.field_times) or not (formula.terms or formula.fields):
         return []
@@ -55,12 +58,12 @@ def _faults(scene: Scene, patch: Fitted, times: list[str], seed: int) -> list[tu
     etas, has_levels = model.predictors(sample), _has_levels(model, times)
     residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {patch.label}"))
     if not has_levels and _levels_differ(sample[PERIOD], residual):
-        found.append((_NO_LEVELS, level_term(times), ""))
+        found.append(("changes-missed", level_term(times), ""))
     if _patches_move(sample, residual):
-        found.append((_NO_FIELDS, field_term(times), ""))
+        found.append(("intervals-too-narrow", field_term(times), ""))
     if worst := _worst_period(model, sample, model.estimate(etas, model.variances(sample)), times):
         term = field_term(times) if has_levels else level_term(times)
-        found.append((_OFF_THE_INDEX, term, f" ({worst})"))
+        found.append(("index-disagrees", term, f" ({worst})"))
     return found
 
 

@@ -137,21 +137,32 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
         if not all(patch.model.formula.fields for patch in surfaces.patches):
             remedy = f"Add {field_term([])} to the formula. {remedy}"
         warn(
+            "intervals-too-narrow",
             f"Neighbouring residuals are alike (Moran's I) for {named}, so intervals may be too "
-            f"narrow. {remedy}, or a larger k."
+            f"narrow. {remedy}, or a larger k.",
+            prey=clustered["prey"],
         )
     if "cv_hauls" in models:
         for label, row in models[models["cv_hauls"] < models["hauls"]].iterrows():
             warn(
+                "fits-set-aside",
                 f"{label}: cross-validation scored only {row['cv_hauls']} of {row['hauls']} hauls; "
-                "some folds could not be fitted."
+                "some folds could not be fitted.",
+                prey=[row["prey"]],
             )
-    if "cv_explained" in models and (poor := models.index[models["cv_explained"] < 0].tolist()):
-        warn(f"In unsampled blocks the surfaces of {listed(poor)} predict worse than a plain mean.")
-    if drifting := models.index[models["mohn_rho"].abs() > _RHO_WORTH_A_WARNING].tolist():
+    if "cv_explained" in models and len(poor := models[models["cv_explained"] < 0]):
         warn(
-            f"The last year's index of {listed(drifting)} shifts by over 30% as later years are "
-            "added."
+            "poor-prediction",
+            f"In unsampled blocks the surfaces of {listed(poor.index)} predict worse than a plain "
+            "mean.",
+            prey=poor["prey"],
+        )
+    if len(drifting := models[models["mohn_rho"].abs() > _RHO_WORTH_A_WARNING]):
+        warn(
+            "changes-missed",
+            f"The last year's index of {listed(drifting.index)} shifts by over 30% as later "
+            "years are added.",
+            prey=drifting["prey"],
         )
 
 

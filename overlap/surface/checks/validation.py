@@ -75,4 +75,5 @@ def fit_candidate(
     row["aic"] = model.aic(sample)
     if fold is not None:
         row |= scores(held_out(model, sample, fold, model.starts(model.solved(sample))))
-    return {"model": model.to_plain(), "scores": row}
+    usable = all(fit.converged or fit.stalled for fit in model.fits.values())
+    return {"model": model.to_plain(), "scores": row, "usable": usable}
