@@ -73,12 +73,12 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - start, result
 
 
-def refit_seconds(surfaces, patch):
+def refit_seconds(surfaces, surface):
     """One bootstrap refit of both stages on one thread: a mean over many, with their set-up."""
-    scene, settings = surfaces.scene, Uncertainty(draws=DRAWS)
-    resampling = Resampling.of(scene.records, settings, scene.time)
+    domain, settings = surfaces.domain, Uncertainty(draws=DRAWS)
+    resampling = Resampling.of(domain.records, settings, domain.time)
     workers = Workers(1, progress=False)
-    arguments = (scene, [patch], resampling, settings, 1, workers, Checkpoints())
+    arguments = (domain, [surface], resampling, settings, 1, workers, Checkpoints())
     return timed(draws_of, *arguments)[0] / DRAWS
 
 

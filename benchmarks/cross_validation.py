@@ -14,7 +14,7 @@ from overlap.surface.checks.validation import held_out, spatial_folds, tweedie_d
 
 hauls, settings = north_sea()
 surfaces = overlap.fit_surfaces(hauls, uncertainty={"draws": 0}, **settings)
-fold = spatial_folds(surfaces.scene.records, 5, None, seed=1)
+fold = spatial_folds(surfaces.domain.records, 5, None, seed=1)
 
 
 def losses(y, presence, amount):
@@ -26,17 +26,17 @@ def losses(y, presence, amount):
 
 rows = []
 with tempfile.TemporaryDirectory() as folder:
-    surfaces.scene.records.assign(fold=fold).to_csv(f"{folder}/hauls.csv", index=False)
+    surfaces.domain.records.assign(fold=fold).to_csv(f"{folder}/hauls.csv", index=False)
     run_r("mgcv.R", "validate", folder, *surfaces.prey)
-    for patch in surfaces.patches:
+    for surface in surfaces.fitted_surfaces:
         ours, theirs = (
             held_out(
-                patch.model,
-                surfaces.sample(patch),
-                fold[patch.rows],
-                patch.model.starts(patch.model.solved(surfaces.sample(patch))),
+                surface.model,
+                surfaces.sample(surface),
+                fold[surface.rows],
+                surface.model.starts(surface.model.solved(surfaces.sample(surface))),
             ),
-            pd.read_csv(f"{folder}/{patch.prey}.csv"),
+            pd.read_csv(f"{folder}/{surface.prey}.csv"),
         )
         y = ours["observed"].to_numpy()
         mine, other = (
@@ -47,7 +47,7 @@ with tempfile.TemporaryDirectory() as folder:
             gap = pd.Series(np.asarray(mine[score] - other[score]))
             se = gap.groupby(ours["fold"]).mean().sem()
             rows.append(
-                (score, patch.prey, mine[score].mean(), other[score].mean(), se, gap.mean() <= se)
+                (score, surface.prey, mine[score].mean(), other[score].mean(), se, gap.mean() <= se)
             )
 
 table = pd.DataFrame(

@@ -56,11 +56,13 @@ with tempfile.TemporaryDirectory() as folder:
 
     hauls = overlap.read_survey(table, ["whiting", "sandeel"])
     surfaces = overlap.fit_surfaces(hauls, uncertainty={"draws": 0}, **QUICK)
-    surfaces.scene.records.assign(quarter=1).to_csv(f"{folder}/hauls.csv", index=False)
-    for patch in surfaces.patches:
-        ours = refit_seconds(surfaces, patch)
-        theirs = float(run_r("mgcv.R", "periods", folder, patch.prey).split()[1])
-        print(f"Refit of {patch.prey}: {ours:.4f} s, bam {theirs:.1f} s: {theirs / ours:.0f} times")
+    surfaces.domain.records.assign(quarter=1).to_csv(f"{folder}/hauls.csv", index=False)
+    for surface in surfaces.fitted_surfaces:
+        ours = refit_seconds(surfaces, surface)
+        theirs = float(run_r("mgcv.R", "periods", folder, surface.prey).split()[1])
+        print(
+            f"Refit of {surface.prey}: {ours:.4f} s, bam {theirs:.1f} s: {theirs / ours:.0f} times"
+        )
 
 for correlated in (False, True):
     few, many = by_periods(correlated, 5), by_periods(correlated, 50)

@@ -12,8 +12,8 @@ from joblib import Parallel, delayed
 
 import overlap
 from overlap.core.workers import Workers
-from overlap.density.sweep import sweep
-from overlap.indices.availability import Availability
+from overlap.density.reduction import reduce_over_draws
+from overlap.indices.availability import AvailabilitySummary
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 YEARS = [2001, 2002, 2003]
@@ -47,8 +47,8 @@ def one_survey(seed):
         "haul-out": overlap.predator_weights(surfaces, HAULOUTS),
         "rectangle": overlap.rectangle_weights(surfaces),
     }
-    summaries = [Availability(surfaces, weights) for weights in targets.values()]
-    sweep(surfaces, summaries, Workers(1, progress=False))
+    summaries = [AvailabilitySummary(surfaces, weights) for weights in targets.values()]
+    reduce_over_draws(surfaces, summaries, Workers(1, progress=False))
     results = [summary.result() for summary in summaries]
     for i, species in enumerate(prey):
         density = np.column_stack([species.density(lon, lat, year) for year in YEARS])

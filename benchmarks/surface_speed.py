@@ -11,9 +11,9 @@ from common import DRAWS, north_sea, refit_seconds, run_r, timed
 
 import overlap
 from overlap.core.workers import Workers, one_thread
-from overlap.density.sweep import sweep
+from overlap.density.reduction import reduce_over_draws
 from overlap.gam.basis import Basis
-from overlap.indices.availability import Availability
+from overlap.indices.availability import AvailabilitySummary
 from overlap.surface.model import fit_model
 
 SITES = pd.DataFrame(
@@ -26,7 +26,7 @@ SITES = pd.DataFrame(
 
 hauls, settings = north_sea()
 surfaces = overlap.fit_surfaces(hauls, **settings)
-records = surfaces.scene.records
+records = surfaces.domain.records
 weights = [
     overlap.predator_weights(surfaces, SITES),
     overlap.predator_weights(surfaces, SITES[2:3], kernel="range", range_km=30),
@@ -36,22 +36,27 @@ rows = []
 
 with tempfile.TemporaryDirectory() as folder:
     records.to_csv(f"{folder}/hauls.csv", index=False)
-    for patch in surfaces.patches:
-        sample = surfaces.sample(patch)
+    for surface in surfaces.fitted_surfaces:
+        sample = surfaces.sample(surface)
         # Each of our times includes its set-up: bases, factorisations and resampling.
         with one_thread():
-            basis = Basis.of(patch.model.formula, sample)
+            basis = Basis.of(surface.model.formula, sample)
             first = timed(fit_model, sample, basis, "delta-gamma")[0]
-        refit = refit_seconds(surfaces, patch)
-        alone = replace(surfaces, patches=[patch], units={patch.prey: ""}, _predictors={})
+        refit = refit_seconds(surfaces, surface)
+        alone = replace(
+            surfaces, fitted_surfaces=[surface], units={surface.prey: ""}, _predictors={}
+        )
         predict = (
             timed(
-                sweep, alone, (Availability(alone, w) for w in weights), Workers(1, progress=False)
+                reduce_over_draws,
+                alone,
+                (AvailabilitySummary(alone, w) for w in weights),
+                Workers(1, progress=False),
             )[0]
             / DRAWS
         )
-        theirs = map(float, run_r("mgcv.R", "speed", folder, patch.prey).split()[1:])
-        rows.append((patch.prey, first, refit, refit + predict, *theirs))
+        theirs = map(float, run_r("mgcv.R", "speed", folder, surface.prey).split()[1:])
+        rows.append((surface.prey, first, refit, refit + predict, *theirs))
 
 table = pd.DataFrame(
     rows, columns=["prey", "first", "refit", "draw", "bam_first", "bam_refit"]

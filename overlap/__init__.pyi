@@ -14,8 +14,8 @@ from .indices.overlap_maps import overlap_map as overlap_map
 from .indices.overlaps import compute_overlap as compute_overlap
 from .indices.sensitivity import kernel_sensitivity as kernel_sensitivity
 from .indices.whole_area import survey_indices as survey_indices
-from .kernels.laying import predator_weights as predator_weights
-from .kernels.laying import rectangle_weights as rectangle_weights
+from .kernels.kernel_weights import predator_weights as predator_weights
+from .kernels.kernel_weights import rectangle_weights as rectangle_weights
 from .kernels.telemetry import estimate_kernel as estimate_kernel
 from .response.comparison import compare_responses as compare_responses
 from .response.fit import fit_response as fit_response

@@ -12,7 +12,7 @@ from warned import listening, warns
 
 import overlap
 from overlap import InputError
-from overlap.diet.availability import read_supply
+from overlap.diet.availability import read_availability
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 FORMULA_FAULTS = ["changes-missed", "intervals-too-narrow", "index-disagrees"]
@@ -84,7 +84,7 @@ def test_the_estimate_agrees_with_its_draws(patchy, rectangles):
 
 
 def test_the_estimate_is_the_lognormal_mean_until_the_tail_would_set_it(patchy):
-    model, sd = patchy.patches[0].model, np.array([0, 0.5, 1, 2, 3])
+    model, sd = patchy.fitted_surfaces[0].model, np.array([0, 0.5, 1, 2, 3])
     etas = {"presence": 0 * sd + 50, "positive": 0 * sd}
     found = model.estimate(etas, {"presence": 0 * sd, "positive": sd**2}) / model.unit
     np.testing.assert_allclose(found[:3], stats.lognorm(sd[:3] + 1e-9).mean(), rtol=1e-4)
@@ -110,7 +110,7 @@ def test_the_fitter_and_the_export_take_the_estimate(patchy, tmp_path):
     )
     estimate = found["estimate"].transpose("site", "year", "prey").to_numpy().reshape(-1, 2)
     for source in (found, overlap.summarise(found)):
-        np.testing.assert_allclose(read_supply(source).mean, estimate, rtol=1e-6)
+        np.testing.assert_allclose(read_availability(source).mean, estimate, rtol=1e-6)
     overlap.export_availability(found, tmp_path)
     summary = pd.read_csv(tmp_path / "summary.csv")
     logs = np.log(found["availability"]).transpose("site", "year", "prey", "draw")

@@ -14,7 +14,7 @@ from warned import listening, warns
 import overlap
 from grids.projection import WGS84, transformer
 from overlap import InputError
-from overlap.density import interface, sweep
+from overlap.density import interface, reduction
 
 SLOPE = 0.02
 KM = np.arange(-99.0, 100, 2)
@@ -424,7 +424,7 @@ def test_an_area_cuts_a_region_from_a_global_cube():
 def test_summaries_too_large_to_hold_at_once_take_more_passes(surfaces, monkeypatch):
     weights = overlap.predator_weights(surfaces, HAULOUTS, exponent_sd=0.3)
     together = overlap.compute_availability(surfaces, weights)
-    monkeypatch.setattr(sweep, "_MOST_GAUGE_BYTES", 3 * weights.nbytes)
+    monkeypatch.setattr(reduction, "_MOST_REDUCER_BYTES", 3 * weights.nbytes)
     xr.testing.assert_equal(overlap.compute_availability(surfaces, weights), together)
 
 

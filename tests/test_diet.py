@@ -12,7 +12,7 @@ from warned import warns
 
 import overlap
 from overlap import InputError
-from overlap.diet.availability import read_supply
+from overlap.diet.availability import read_availability
 from overlap.diet.samples import read_diet
 from overlap.diet.settings import DietSettings
 
@@ -146,7 +146,7 @@ def test_exports_hold_the_same_numbers_in_the_stated_order(exported):
     )
     np.testing.assert_allclose(stan["log_covariance"][0], np.cov(np.log(draws[0])), rtol=0.15)
     np.testing.assert_allclose(
-        read_supply(folder / "draws.csv").draws, draws.transpose("draw", ...), rtol=1e-6
+        read_availability(folder / "draws.csv").draws, draws.transpose("draw", ...), rtol=1e-6
     )
 
 

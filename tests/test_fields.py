@@ -143,9 +143,11 @@ def test_correlated_fields_fade_with_the_time_between_periods(mesh):
     np.testing.assert_allclose(
         prior / prior[0, 0], np.exp(-abs(years - years[:, None]) / np.exp(parameters[-1]))
     )
-    pulls = precision.pull(identity)
-    np.testing.assert_allclose(pulls.T @ pulls, precision.times(identity), atol=1e-9)
-    np.testing.assert_allclose(precision.whitened(pulls), identity, atol=1e-9)
+    prior_gradients = precision.prior_gradient(identity)
+    np.testing.assert_allclose(
+        prior_gradients.T @ prior_gradients, precision.times(identity), atol=1e-9
+    )
+    np.testing.assert_allclose(precision.whitened(prior_gradients), identity, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -175,7 +177,9 @@ def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh):
     x = problem.design.times(identity).T
     spread = x @ np.linalg.solve(point.precision.times(identity), x.T) + 0.6 * np.eye(len(x))
     marginal = stats.multivariate_normal(cov=spread).logpdf(logs) - logs.sum()
-    assert point.value - problem.penalty.surprise(parameters).sum() == pytest.approx(-marginal)
+    assert point.value - problem.penalty.negative_log_prior(parameters).sum() == pytest.approx(
+        -marginal
+    )
 
 
 def test_refits_in_single_precision_reach_their_optima(mesh):
@@ -183,13 +187,27 @@ def test_refits_in_single_precision_reach_their_optima(mesh):
     gamma, precision = families.Gamma(0.5, 2), problem.penalty.precision(parameters)
     full, random = solve(problem, gamma, precision, problem.flat(gamma)), np.random.default_rng(2)
     weights = random.poisson(1, (4, len(problem.y)))
-    pulls = precision.pull(random.normal(size=(4, problem.design.size)))
+    prior_gradients = precision.prior_gradient(random.normal(size=(4, problem.design.size)))
     quick = Problem(problem.design.single(), problem.y, problem.offset)
     batch = refit(
-        quick, gamma, precision, full.coefficients, full.hessian.single(), weights, pulls, 1e-4
+        quick,
+        gamma,
+        precision,
+        full.coefficients,
+        full.hessian.single(),
+        weights,
+        prior_gradients,
+        1e-4,
     )
-    for found, weight, pull in zip(batch, weights, pulls, strict=True):
-        alone = solve(problem, gamma, precision, full.coefficients, weights=weight, pull=pull)
+    for found, weight, prior_gradient in zip(batch, weights, prior_gradients, strict=True):
+        alone = solve(
+            problem,
+            gamma,
+            precision,
+            full.coefficients,
+            weights=weight,
+            prior_gradient=prior_gradient,
+        )
         np.testing.assert_allclose(problem.eta(found), alone.eta, atol=0.01)
 
 
@@ -210,7 +228,7 @@ def test_range_sd_and_correlation_are_recovered_from_exact_matern_fields(mesh, c
     design = Design.of(basis, {name: table[name].to_numpy() for name in table}, len(table))
     catches = random.gamma(2, np.exp(field.ravel()) / 2)
     fit = choose_smoothness(Problem(design, catches, 0 * catches), families.Gamma())
-    found = basis.fields.spectra(fit.parameters)[0]
+    found = basis.fields.matern_parameters(fit.parameters)[0]
     assert fit.converged
     assert found.range_km == pytest.approx(110, rel=0.25)
     assert found.sd == pytest.approx(field.std(), rel=0.15)

@@ -9,7 +9,7 @@ from scipy import stats
 from warned import listening, warns
 
 import overlap
-from overlap.diet.availability import read_supply
+from overlap.diet.availability import read_availability
 from overlap.diet.covariance import Correlation
 from overlap.response.marginal import RowIntegral
 
@@ -65,11 +65,11 @@ def test_an_error_shared_by_all_rows_does_not_flatten_m():
 def test_a_wild_draw_is_named():
     draws = tables("joint")[1].transpose("draw", ...).copy()
     with listening() as warned:
-        read_supply(draws).report_wild_draws()
+        read_availability(draws).report_wild_draws()
     assert not warned()
     draws[17, :, 1] *= 300
     with warns("imprecise-fit", 17, prey=["sprat"]):
-        read_supply(draws).report_wild_draws()
+        read_availability(draws).report_wild_draws()
 
 
 def test_gamma_availability_is_integrated_out_correctly():

@@ -185,7 +185,7 @@ def test_december_meets_its_own_winter_in_points_and_diets(winters):
     settings = ResponseSettings(model="rate")
     for source in (available, available.sel(season="winter", drop=True)):
         joined = read_diet(diet, source, settings)
-        np.testing.assert_allclose(joined.supply.mean[joined.row, 0], [5, 100], rtol=0.3)
+        np.testing.assert_allclose(joined.availability.mean[joined.row, 0], [5, 100], rtol=0.3)
     with warns("as-read", "year column"):
         read_diet(diet, overlap.summarise(available), settings)
 

@@ -42,7 +42,9 @@ def placed(x_km, y_km, **columns):
 
 def met(density, diet, scales, drawn=False, **settings):
     joined = read_diet(diet, density, DietSettings(**settings))
-    found = around_samples(density, joined.supply, scales, Workers(1, progress=False), drawn=drawn)
+    found = around_samples(
+        density, joined.availability, scales, Workers(1, progress=False), drawn=drawn
+    )
     return [supply.take(joined.row) for supply in found]
 
 

@@ -31,7 +31,7 @@ from overlap import InputError
 from overlap.cli import app
 from overlap.core import storage, workers
 from overlap.core.workers import Workers
-from overlap.density import sweep
+from overlap.density import reduction
 from overlap.study import context
 from overlap.surface import fit as fitting
 from overlap.surface.prediction import Predictor
@@ -456,7 +456,7 @@ def test_all_outputs_are_the_same_on_many_cores_and_on_a_cluster_that_loses_work
     edit(study, "folds = 0\nretrospective_years = 0", "folds = 2\nretrospective_years = 1")
     options = {"until": "availability", "draws": 250, "progress": False}
     alone = overlap.run_study(study, study.parent / "alone", jobs=1, **options)
-    monkeypatch.setattr(sweep, "_VALUES_WORTH_WORKERS", 0)
+    monkeypatch.setattr(reduction, "_VALUES_WORTH_WORKERS", 0)
     assert_same_outputs(alone, overlap.run_study(study, study.parent / "two", jobs=2, **options))
     shown, killed = Workers._shown, []
     where = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}

@@ -287,11 +287,13 @@ def test_batched_refits_are_the_optima_of_their_own_problems(likelihood):
     problem, random = make_problem(likelihood)[0], np.random.default_rng(5)
     precision = problem.penalty.precision(np.zeros(5))
     full = solve(problem, likelihood, precision, first_guess(problem))
-    weights, pulls = (
+    weights, prior_gradients = (
         random.poisson(1, (6, 800)).astype(np.uint8),
-        precision.pull(random.normal(size=(6, problem.design.size))),
+        precision.prior_gradient(random.normal(size=(6, problem.design.size))),
     )
-    batch = refit(problem, likelihood, precision, full.coefficients, full.hessian, weights, pulls)
+    batch = refit(
+        problem, likelihood, precision, full.coefficients, full.hessian, weights, prior_gradients
+    )
     for column in range(6):
         alone = solve(
             problem,
@@ -299,7 +301,7 @@ def test_batched_refits_are_the_optima_of_their_own_problems(likelihood):
             precision,
             first_guess(problem),
             weights=weights[column],
-            pull=pulls[column],
+            prior_gradient=prior_gradients[column],
             tolerance=1e-12,
         )
         np.testing.assert_allclose(problem.eta(batch[column]), alone.eta, atol=2e-3)

@@ -20,8 +20,8 @@ def test_surfaces_of_format_1_predict_what_they_did_when_saved():
 
 def test_a_formula_of_format_1_still_gives_the_same_fit():
     stored = overlap.load_surfaces(STORED / "surfaces-1.npz")
-    for patch in stored.patches:
-        model, sample = patch.model, stored.sample(patch)
+    for surface in stored.fitted_surfaces:
+        model, sample = surface.model, stored.sample(surface)
         again = fit_model(sample, model.basis, model.family)
         now, then = (m.expected(m.predictors(sample)) for m in (again, model))
         assert now == pytest.approx(then, rel=2e-3)

@@ -60,9 +60,9 @@ def test_prediction_on_the_grid_is_the_model_at_those_places(survey):
         formula="te(year, x, y, k=3) + te(x, y, k=4, by=quarter) + s(log(depth), k=5) + f(year, "
         "quarter)",
     )
-    cells, model = surfaces.cells, surfaces.patches[0].model
+    cells, model = surfaces.cells, surfaces.fitted_surfaces[0].model
     rows = pd.DataFrame(
-        {name: surfaces.scene.layers[name][cells] for name in ("x", "y", "depth")}
+        {name: surfaces.domain.layers[name][cells] for name in ("x", "y", "depth")}
     ).assign(year=2002, quarter=3, **{"catch rate": 1.0})
     on_grid = surfaces.density("cod").sel(year=2002, quarter=3).to_numpy().ravel()[cells]
     np.testing.assert_allclose(on_grid, model.expected(model.predictors(rows)), rtol=1e-5)
@@ -187,13 +187,13 @@ def test_cells_of_an_unsampled_level_are_not_predicted(survey):
     table = survey[np.hypot(survey["lon"] - 2, survey["lat"] - 57) > 0.7]
     with warns("outside-survey", "seabed"):
         surfaces = fit(table, formula="f(seabed)", options={"covariates": {"seabed": seabed}})
-    assert set(surfaces.scene.layers["seabed"][surfaces.cells]) == {"mud", "sand"}
+    assert set(surfaces.domain.layers["seabed"][surfaces.cells]) == {"mud", "sand"}
 
 
 @pytest.mark.slow
 def test_draws_do_not_depend_on_the_number_of_jobs(survey, surfaces):
     again = fit(survey, ["cod", "sprat"], draws=50, options={"jobs": 2})
-    for ours, theirs in zip(surfaces.patches, again.patches, strict=True):
+    for ours, theirs in zip(surfaces.fitted_surfaces, again.fitted_surfaces, strict=True):
         for stage in ours.draws:
             np.testing.assert_array_equal(ours.draws[stage], theirs.draws[stage])
     assert not np.allclose(
@@ -236,7 +236,7 @@ def test_the_spread_of_a_plain_mean_is_its_standard_error(survey, settings):
 
 
 def test_blocks_are_resampled_whole_and_within_periods(surfaces):
-    records = surfaces.scene.records
+    records = surfaces.domain.records
     hauls = Resampling.of(records, Uncertainty(), ["year"]).counts(1, range(5))
     assert (pd.DataFrame(hauls).groupby(records["year"]).sum() == 250).all(axis=None)
     blocks = Resampling.of(records, Uncertainty(method="block-bootstrap"), ["year"]).counts(
@@ -359,9 +359,9 @@ def test_the_better_candidate_is_chosen(survey, select):
         family=["delta-lognormal", "delta-gamma"],
         select=select,
     )
-    assert len(surfaces.patches[0].candidates) == 4
-    assert surfaces.patches[0].model.formula.text == FORMULA
-    assert select == "cv" or surfaces.patches[0].model.family == "delta-gamma"
+    assert len(surfaces.fitted_surfaces[0].candidates) == 4
+    assert surfaces.fitted_surfaces[0].model.formula.text == FORMULA
+    assert select == "cv" or surfaces.fitted_surfaces[0].model.family == "delta-gamma"
 
 
 @pytest.mark.slow
@@ -487,5 +487,6 @@ def test_all_prey_share_one_default_reference(survey):
         gear=gear, sprat=survey["sprat"].mask((gear == "large") & (survey.index % 2 == 0))
     )
     assert [
-        patch.reference for patch in fit(table, ["cod", "sprat"], formula="f(gear)").patches
+        surface.reference
+        for surface in fit(table, ["cod", "sprat"], formula="f(gear)").fitted_surfaces
     ] == [{"gear": "large"}] * 2

@@ -13,7 +13,7 @@ from warned import listening
 
 import overlap
 from overlap import InputError
-from overlap.diet.availability import read_supply
+from overlap.diet.availability import read_availability
 from overlap.diet.samples import read_diet
 from overlap.kernels.sites import read_sites
 from overlap.kernels.tracks import read_track
@@ -38,7 +38,7 @@ def frame(text):
 
 
 def supply_values(path):
-    supply = read_supply(path)
+    supply = read_availability(path)
     return pd.DataFrame(np.hstack([supply.mean, supply.sd]), supply.keys.iloc[:, 0].to_numpy())
 
 
@@ -200,7 +200,7 @@ def test_long_and_wide_forms_agree():
     )
     other = read_diet(long_diet, wide_supply, SETTINGS)
     assert wide.eaten.tolist() == other.eaten.tolist() == [[3.5, 0], [1.25, 1044]]
-    assert wide.supply.sd.tolist() == other.supply.sd.tolist() == [[0.25, 30], [0.5, 8]]
+    assert wide.availability.sd.tolist() == other.availability.sd.tolist() == [[0.25, 30], [0.5, 8]]
 
 
 def column(tmp_path, text, name="v"):

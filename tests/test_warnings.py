@@ -124,11 +124,11 @@ def test_failed_refits_lower_the_verdict(survey, tmp_path, monkeypatch, failing,
 
 
 def test_a_failed_line_search_is_not_convergence(survey, monkeypatch, warned):
-    assert fit(survey).patches[0].model.converged
+    assert fit(survey).fitted_surfaces[0].model.converged
     assert not warned("smoothness-not-converged")
     monkeypatch.setattr(smoothness, "_lower", lambda *_: None)
     surfaces = fit(survey)
-    assert not surfaces.patches[0].model.converged
+    assert not surfaces.fitted_surfaces[0].model.converged
     assert warned("smoothness-not-converged", prey=["cod"])
     weights = overlap.predator_weights(surfaces, HAULOUTS)
     assert (overlap.compute_availability(surfaces, weights, **QUIET)["estimate"] > 0).all()

@@ -63,11 +63,11 @@ def collected() -> Iterator[list[OverlapWarning]]:
         warnings.simplefilter("always", OverlapWarning)
         show = warnings.showwarning
 
-        def keep(warning: Warning | str, /, *rest: Any, **more: Any) -> None:
-            if not isinstance(warning, OverlapWarning):
-                show(warning, *rest, **more)
-            elif all(warning.message != other.message for other in found):
-                found.append(warning)
+        def keep(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if not isinstance(message, OverlapWarning):
+                show(message, category, *rest, **more)
+            elif all(str(message) != str(other) for other in found):
+                found.append(message)
 
         warnings.showwarning = keep
         yield found

@@ -7,14 +7,14 @@ import numpy as np
 
 from overlap.core.errors import warn
 from overlap.density.interface import ESTIMATE, Density, failure_code
-from overlap.density.stack import Mix, Stack
+from overlap.density.stack import Regridder, Stack
 
 
 @dataclass(frozen=True, eq=False)
 class Layers:
     """One prey's stacks, and the periods that are `missing` from them."""
 
-    mix: Mix
+    regridder: Regridder
     estimate: Stack | None
     draws: Stack | None
     extrapolated: Stack | None
@@ -48,9 +48,9 @@ class Cube(Density):
         mine = self.layers[prey]
         if list(draws) != [ESTIMATE]:
             assert mine.draws is not None
-            yield from mine.draws.onto(mine.mix, periods, draws)
+            yield from mine.draws.onto(mine.regridder, periods, draws)
         elif mine.estimate is not None and not self.estimate_is_mean:
-            yield from mine.estimate.onto(mine.mix, periods)
+            yield from mine.estimate.onto(mine.regridder, periods)
         else:
             yield _mean(self.read(prey, periods, range(self.draws)))
 
@@ -58,7 +58,7 @@ class Cube(Density):
         mine = self.layers[prey]
         if mine.extrapolated is None:
             return None
-        return {"a covariate": next(mine.extrapolated.onto(mine.mix, periods)) > 0.5}
+        return {"a covariate": next(mine.extrapolated.onto(mine.regridder, periods)) > 0.5}
 
     def report_gaps(self, prey: str, empty: np.ndarray) -> None:
         known = ~self.layers[prey].missing

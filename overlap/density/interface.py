@@ -26,7 +26,7 @@ _NETCDF_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Sea:
+class PredictionDomain:
     """All that a kernel needs: a grid, and its `cells` where some prey has a density."""
 
     grid: Grid
@@ -38,7 +38,7 @@ class Sea:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Density(Sea, Displayed, ABC):
+class Density(PredictionDomain, Displayed, ABC):
     """Prey densities over cells and periods, with any draws. A subclass must give `read`.
 
     For each prey, `areas` numbers the `cells` by the area that was fitted apart, with -1 off its

@@ -11,20 +11,20 @@ import xarray as xr
 from overlap.core.workers import one_thread
 from overlap.density.formats import Streamed, write_netcdf
 from overlap.density.interface import ESTIMATE, Density
-from overlap.density.sweep import Frame, Gauge, Keep, Reading, the_values
+from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, the_values
 
 _IN_MEMORY_BYTES = 10_000_000
 Index = tuple[int, ...]
 
 
-def _estimated(frame: Frame, prey: str) -> np.ndarray:
+def _estimated(draw_slice: DrawSlice, prey: str) -> np.ndarray:
     """Over (period, layer, cell): the density, and then its presence if it has one."""
-    presence = frame.density.presence(prey, frame.periods)
-    layers = [frame.values[prey], *([] if presence is None else [presence])]
+    presence = draw_slice.density.presence(prey, draw_slice.periods)
+    layers = [draw_slice.values[prey], *([] if presence is None else [presence])]
     return np.stack(layers, axis=1, dtype=np.float32)
 
 
-class Maps:
+class MapsSummary:
     """`density`, `presence` and `cv`. They wait in a temporary file, as they may be large."""
 
     def __init__(self, density: Density) -> None:
@@ -32,23 +32,27 @@ class Maps:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._places: dict[tuple[str, str, int], int] = {}
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         prey, draws = self._density.prey, range(self._density.draws)
-        yield Gauge(_estimated, prey, [ESTIMATE]), self._keep_estimate
-        yield Gauge(the_values, prey, draws, pooled=True), self._keep_variation
+        yield Reducer(_estimated, prey, [ESTIMATE]), self._keep_estimate
+        yield Reducer(the_values, prey, draws, pooled=True), self._keep_variation
 
-    def _keep_estimate(self, reading: Reading) -> None:
-        layers = reading.values[0].swapaxes(0, 1)
+    def _keep_estimate(self, part: PartialResult) -> None:
+        layers = part.values[0].swapaxes(0, 1)
         for name, values in zip(("density", "presence"), layers, strict=False):
-            self._put(name, reading, values)
+            self._put(name, part, values)
 
-    def _keep_variation(self, reading: Reading) -> None:
+    def _keep_variation(self, part: PartialResult) -> None:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            self._put("cv", reading, (reading.values.sd() / reading.values.mean()).astype("f4"))
+            self._put(
+                "cv",
+                part,
+                (part.values.sd() / part.values.mean()).astype("f4"),
+            )
 
-    def _put(self, name: str, reading: Reading, values: np.ndarray) -> None:
-        for period, row in enumerate(values, reading.periods.start):
-            self._places[name, reading.prey, period] = self._file.tell()
+    def _put(self, name: str, part: PartialResult, values: np.ndarray) -> None:
+        for period, row in enumerate(values, part.periods.start):
+            self._places[name, part.prey, period] = self._file.tell()
             self._file.write(row.tobytes())
 
     def _maps(self, name: str) -> Iterator[tuple[Index, np.ndarray]]:

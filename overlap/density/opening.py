@@ -20,21 +20,21 @@ from overlap.core.periods import Axes, Seasons, period_numbers, period_table
 from overlap.density.area import at_sea, compare_area, read_area
 from overlap.density.calendar import density_periods
 from overlap.density.cube import Cube
-from overlap.density.interface import Density, Sea
-from overlap.density.placing import areas_of, layers_of, place, refuse_codes, static, surveyed_of
+from overlap.density.interface import Density, PredictionDomain
 from overlap.density.predictions import table_sources
+from overlap.density.regridding import areas_of, layers_of, place, refuse_codes, static, surveyed_of
 from overlap.density.settings import DensitySettings, GridSettings
 from overlap.density.sources import Source, map_sources
 
-Maps: TypeAlias = xr.DataArray | xr.Dataset | str | Path | pd.DataFrame
-AnyDensity: TypeAlias = Density | Maps
+MapSource: TypeAlias = xr.DataArray | xr.Dataset | str | Path | pd.DataFrame
+AnyDensity: TypeAlias = Density | MapSource
 _WIDEST_KM = 9000.0  # that one projection can hold
 _FEW_DRAWS = 20
 
 
 @public(DensitySettings)
 def open_density(
-    file: Maps | Mapping[str, Maps],
+    file: MapSource | Mapping[str, MapSource],
     *,
     variable: str | None = None,
     prey: str | list[str] | None = None,
@@ -104,8 +104,8 @@ def as_maps(given: AnyDensity) -> xr.DataArray:
     return as_density(given).density()
 
 
-def as_sea(given: Sea | Maps) -> Sea:
-    return given if isinstance(given, Sea) else open_density(given)
+def as_domain(given: PredictionDomain | MapSource) -> PredictionDomain:
+    return given if isinstance(given, PredictionDomain) else open_density(given)
 
 
 def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None) -> Cube:
@@ -160,7 +160,7 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
 
 def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Source]:
     def read(file: Any) -> dict[str, Source]:
-        if not isinstance(file, Maps):
+        if not isinstance(file, MapSource):
             raise InputError(
                 f"The density is of type {type(file).__name__}. Give a cube, a table or a path."
             )

@@ -17,7 +17,7 @@ from overlap.density.sources import DRAW_NAMES, Source, refuse_unknown_scale
 from overlap.tables import Source as TableSource
 from overlap.tables import Table, plain, read_table
 from overlap.tables.reading import described
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 _VALUES = ("est", "density", "estimate", "prediction", "pred", "fit", "value")
 _WIDE_DRAW = re.compile(r"(v|x|sim|draw|iter|)(\d+)")
@@ -32,7 +32,7 @@ def table_sources(
     expect = ["lon", "lat", "x", "y", "year", *_VALUES, settings.variable or "est1"]
     table = read_table(given, expect, "table of predictions")
     if settings.missing is not None:
-        table = described(Reading(missing=settings.missing), table)
+        table = described(TableSettings(missing=settings.missing), table)
     if table.find("prey"):
         labels = table.labels("prey")
         parts = {name: table.rows(labels == name) for name in labels.unique()}

@@ -59,12 +59,14 @@ class Stack:
                 picked = inverse(self.link, flat if in_order else flat[rows], self.label)
                 yield _means(picked, list(map(len, layers)))
 
-    def onto(self, mix: "Mix", periods: slice, draws: Sequence[int] = (0,)) -> Iterator[np.ndarray]:
+    def onto(
+        self, regridder: "Regridder", periods: slice, draws: Sequence[int] = (0,)
+    ) -> Iterator[np.ndarray]:
         """Each draw over (period, cell). A period with a gap anywhere is NaN everywhere."""
         for stored in self.read(periods, draws):
-            values = stored.take(mix.pixels, axis=1)
+            values = stored.take(regridder.pixels, axis=1)
             self.check(values)
-            found = mix.means(values)
+            found = regridder.means(values)
             found[np.isnan(values.min(axis=1))] = np.nan
             yield found
 
@@ -92,14 +94,14 @@ def _means(values: np.ndarray, counts: list[int]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Mix:
+class Regridder:
     """Each cell's mean over some pixels. Without `weights`, the pixels are the cells."""
 
     pixels: np.ndarray
     weights: sparse.csr_array | None
 
     @classmethod
-    def of(cls, shares: sparse.csr_array) -> "Mix":
+    def of(cls, shares: sparse.csr_array) -> "Regridder":
         """From shares over (cell, pixel). A cell with none gets 0."""
         shares.eliminate_zeros()
         if (np.diff(shares.indptr) == 1).all():

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
+from overlap.diet.availability_table import KEYS
 from overlap.diet.settings import DietSettings
 from overlap.diet.stomachs import ITEM_PARTS, unit_factors
-from overlap.diet.supply import KEYS
 from overlap.survey.species import is_family, key_of, latin_name, lineage
 from overlap.tables import Table, label_key, plain
 
@@ -42,7 +42,7 @@ def read_amounts(
         eaten[:, categories.index(name)] += table.numbers(column, least=0)
     eaten *= unit_factors(table, np.nansum(eaten, axis=1) > 0)[:, None]
     known = [*KEYS, *keys, *settings.sample_columns, *ITEM_PARTS, "time", *settings.where]
-    spoken_for = {*sources, *map(table.find, known), *table.usage.parts}
+    spoken_for = {*sources, *map(table.find, known), *table.log.parts}
     if unused := [column for column in table.columns if column not in spoken_for]:
         warn(
             "left-out",

@@ -11,19 +11,21 @@ import xarray as xr
 
 from overlap.core.errors import InputError, existing, listed, warn
 from overlap.core.periods import noted_seasons
-from overlap.diet.supply import KEYS, Supply, usual_key
+from overlap.diet.availability_table import KEYS, AvailabilityTable, usual_key
 from overlap.tables import Source, Table, plain, read_table
 
-Availability: TypeAlias = Source | xr.Dataset | xr.DataArray
+AvailabilitySource: TypeAlias = Source | xr.Dataset | xr.DataArray
 _SUMMARIES = (
     "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed "
     "meanlog sdlog extrapolated"
 )
 
 
-def read_supply(
-    source: Availability | Table, keys: Collection[str] | None = None, diet: Table | None = None
-) -> Supply:
+def read_availability(
+    source: AvailabilitySource | Table,
+    keys: Collection[str] | None = None,
+    diet: Table | None = None,
+) -> AvailabilityTable:
     """Read availability in long or wide form. `diet` helps to tell keys from prey in the wide."""
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".nc":
         try:
@@ -31,9 +33,9 @@ def read_supply(
         except (OSError, ValueError) as error:
             raise InputError(f"{source} cannot be read as NetCDF. {error}"[:300]) from None
     if isinstance(source, xr.Dataset | xr.DataArray):
-        supply = _from_array(source)
-        _check_join(supply, keys)
-        return supply
+        availability = _from_array(source)
+        _check_join(availability, keys)
+        return availability
     table = read_table(
         source, ["prey", "mean", "sd", "shape", "rate", "draw", *KEYS], "availability table"
     )
@@ -65,31 +67,31 @@ def read_supply(
     prey, rows = list(frame["prey"].unique()), rows[~row.duplicated()].reset_index(drop=True)
     cube = frame.set_index(index).to_xarray().sel(prey=prey)
     if "draw" in cube.dims:
-        return Supply.from_draws(rows, prey, cube["mean"].to_numpy())
+        return AvailabilityTable.from_draws(rows, prey, cube["mean"].to_numpy())
     sd = cube["sd"].to_numpy() if "sd" in cube else None
     gamma = long and bool(table.find("shape"))
-    supply = Supply(rows, prey, cube["mean"].to_numpy(), sd, gamma)
+    availability = AvailabilityTable(rows, prey, cube["mean"].to_numpy(), sd, gamma)
     if "estimate" not in cube:
-        return supply
+        return availability
     if not 0.5 < (ratio := (cube["mean"] / cube["estimate"]).median().item()) < 10:
         warn(
             "conditional-result",
             f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.",
         )
-    return supply.about(cube["estimate"].to_numpy())
+    return availability.about(cube["estimate"].to_numpy())
 
 
-def _check_join(supply: Supply, keys: Collection[str] | None) -> None:
+def _check_join(availability: AvailabilityTable, keys: Collection[str] | None) -> None:
     """An array's keys are its dimensions, so `join_on` can only agree with them."""
     if keys is None:
         return
-    own = {plain(usual_key(name) or name): name for name in supply.keys}
+    own = {plain(usual_key(name) or name): name for name in availability.keys}
     asked = {plain(usual_key(name) or name) for name in keys}
-    varying = {key for key, name in own.items() if supply.keys[name].nunique() > 1}
+    varying = {key for key, name in own.items() if availability.keys[name].nunique() > 1}
     if not varying <= asked <= set(own):
         raise InputError(
-            f"join_on is {listed(keys)}, but the availability goes by {listed(supply.keys)}. Name "
-            "those, or remove join_on."
+            f"join_on is {listed(keys)}, but the availability goes by "
+            f"{listed(availability.keys)}. Name those, or remove join_on."
         )
 
 
@@ -164,7 +166,7 @@ def drawn_or_estimated(dataset: xr.Dataset) -> str:
     return "availability" if dataset.sizes.get("draw") else "estimate"
 
 
-def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
+def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
     array: Any = (
         source.get(drawn_or_estimated(source)) if isinstance(source, xr.Dataset) else source
     )
@@ -187,17 +189,17 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> Supply:
     )
     prey = [str(name) for name in array["prey"].to_numpy()]
     values = values.reshape(-1, len(keys), len(prey)).astype(float)
-    supply = (
-        Supply.from_draws(keys, prey, values)
+    availability = (
+        AvailabilityTable.from_draws(keys, prey, values)
         if "draw" in array.dims
-        else Supply(keys, prey, values[0])
+        else AvailabilityTable(keys, prey, values[0])
     )
     if isinstance(source, xr.Dataset) and "estimate" in source and "draw" in array.dims:
         estimate = source["estimate"].broadcast_like(array.isel(draw=0, drop=True))
-        values = estimate.transpose(*dims, "prey").to_numpy().reshape(supply.mean.shape)
-        supply = supply.about(values.astype(float))
-    supply = replace(supply, seasons=noted_seasons(source))
-    return supply.take(np.flatnonzero(~np.isnan(supply.mean).all(axis=1)))
+        values = estimate.transpose(*dims, "prey").to_numpy().reshape(availability.mean.shape)
+        availability = availability.about(values.astype(float))
+    availability = replace(availability, seasons=noted_seasons(source))
+    return availability.take(np.flatnonzero(~np.isnan(availability.mean).all(axis=1)))
 
 
 def as_array(availability: Any) -> Any:
@@ -206,4 +208,4 @@ def as_array(availability: Any) -> Any:
         return availability[drawn_or_estimated(availability)]
     if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):
         return availability
-    return read_supply(availability).array()
+    return read_availability(availability).array()

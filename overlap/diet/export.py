@@ -13,10 +13,10 @@ from overlap.core.arguments import public
 from overlap.core.errors import warn
 from overlap.core.settings import report_idle
 from overlap.core.storage import atomic
-from overlap.diet.availability import Availability, read_supply
+from overlap.diet.availability import AvailabilitySource, read_availability
+from overlap.diet.availability_table import AvailabilityTable
 from overlap.diet.samples import Diet, read_diet
 from overlap.diet.settings import DietSettings, Measure
-from overlap.diet.supply import Supply
 from overlap.tables import Source
 from overlap.tables.write import csv_text
 
@@ -61,7 +61,7 @@ samples.csv has the order of the samples.
 
 @public(DietSettings, ignoring=_OF_THE_MODEL)
 def export_availability(
-    availability: Availability,
+    availability: AvailabilitySource,
     folder: str | Path,
     *,
     diet: Source | xr.DataArray | None = None,
@@ -109,10 +109,10 @@ def export_availability(
     described = DietSettings.given(locals())
     if diet is None:
         report_idle(DietSettings(**described), described.keys() - {"unmatched"}, "without a diet")
-        files = export_files(read_supply(availability))
+        files = export_files(read_availability(availability))
     else:
         joined = read_diet(diet, availability, DietSettings(**described))
-        files = export_files(joined.supply, joined)
+        files = export_files(joined.availability, joined)
     for name, text in files.items():
         with atomic(Path(folder) / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
@@ -123,15 +123,19 @@ def export_availability(
         )
 
 
-def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
-    complete = ~np.isnan(supply.mean).any(axis=1)
+def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> dict[str, str]:
+    complete = ~np.isnan(availability.mean).any(axis=1)
     if not complete.all():
         warn(
             "unmatched",
             f"{(~complete).sum():,} rows lack some prey's availability, and are not exported.",
         )
-    supply = supply.take(np.flatnonzero(complete)).complete_draws()
-    mean, sd, (meanlog, sdlog) = supply.mean, supply.cv * supply.mean, supply.lognormal
+    availability = availability.take(np.flatnonzero(complete)).complete_draws()
+    mean, sd, (meanlog, sdlog) = (
+        availability.mean,
+        availability.cv * availability.mean,
+        availability.lognormal,
+    )
     spread = np.where(sd > 0, sd, np.nan)
     summaries = {
         "mean": mean,
@@ -141,19 +145,21 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
         "meanlog": meanlog,
         "sdlog": sdlog,
     }
-    between_prey = supply.correlation_in_rows
+    between_prey = availability.correlation_in_rows
     log_covariance = between_prey * sdlog[:, :, None] * sdlog[:, None]
     covariance = between_prey * sd[:, :, None] * sd[:, None]
-    if supply.draws is not None:
-        own_mean = supply.draws.mean(axis=0)
-        centred = (supply.draws - own_mean) * mean / np.where(own_mean > 0, own_mean, 1)
+    if availability.draws is not None:
+        own_mean = availability.draws.mean(axis=0)
+        centred = (availability.draws - own_mean) * mean / np.where(own_mean > 0, own_mean, 1)
         covariance = np.einsum("dri,drj->rij", centred, centred) / (len(centred) - 1)
-    rows = supply.keys.assign(row=np.arange(len(mean)) + 1)[["row", *supply.keys]]
-    long = rows.merge(pd.DataFrame({"prey": supply.prey}), how="cross")
-    pairs = long.merge(pd.DataFrame({"other_prey": supply.prey}), how="cross")
+    rows = availability.keys.assign(row=np.arange(len(mean)) + 1)[["row", *availability.keys]]
+    long = rows.merge(pd.DataFrame({"prey": availability.prey}), how="cross")
+    pairs = long.merge(pd.DataFrame({"other_prey": availability.prey}), how="cross")
     tables = {
         "rows.csv": rows,
-        "prey.csv": pd.DataFrame({"column": np.arange(len(supply.prey)) + 1, "prey": supply.prey}),
+        "prey.csv": pd.DataFrame(
+            {"column": np.arange(len(availability.prey)) + 1, "prey": availability.prey}
+        ),
         "summary.csv": long.assign(**{name: values.ravel() for name, values in summaries.items()}),
         "covariance.csv": pairs.assign(
             covariance=covariance.ravel(), log_covariance=log_covariance.ravel()
@@ -161,21 +167,21 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     }
     data: dict[str, Any] = {
         "n_rows": len(mean),
-        "n_prey": len(supply.prey),
+        "n_prey": len(availability.prey),
         "log_covariance": log_covariance,
     }
-    if supply.draws is not None and supply.draws.size > _MOST_ROWS:
+    if availability.draws is not None and availability.draws.size > _MOST_ROWS:
         warn(
             "unusual-output",
-            f"draws.csv would have {supply.draws.size:,} rows, so neither it nor the whole "
+            f"draws.csv would have {availability.draws.size:,} rows, so neither it nor the whole "
             "covariance is written. The NetCDF file has the draws.",
         )
-    elif supply.draws is not None:
-        drawn = long.merge(pd.DataFrame({"draw": np.arange(len(supply.draws))}), how="cross")
+    elif availability.draws is not None:
+        drawn = long.merge(pd.DataFrame({"draw": np.arange(len(availability.draws))}), how="cross")
         tables["draws.csv"] = drawn.drop(columns="row").assign(
-            availability=np.moveaxis(supply.draws, 0, -1).ravel()
+            availability=np.moveaxis(availability.draws, 0, -1).ravel()
         )
-        loading, own_sd = _loadings(supply)
+        loading, own_sd = _loadings(availability)
         factors = pd.DataFrame(loading, columns=np.arange(loading.shape[1]) + 1)
         tables["loadings.csv"] = long.assign(own_sd=own_sd.ravel()).join(
             factors.add_prefix("factor_")
@@ -187,7 +193,7 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
         for name, values in summaries.items()
     }
     if diet is not None:
-        eaten, rest = np.split(diet.eaten, [len(supply.prey)], axis=1)
+        eaten, rest = np.split(diet.eaten, [len(availability.prey)], axis=1)
         data |= {"n_samples": len(eaten), "sample_row": diet.row + 1, "eaten": eaten}
         data |= {"total": np.nansum(diet.eaten, axis=1), "exposure": diet.exposure}
         data |= {"unidentified": rest[:, 0]} if rest.size else {}
@@ -205,9 +211,9 @@ def export_files(supply: Supply, diet: Diet | None = None) -> dict[str, str]:
     }
 
 
-def _loadings(supply: Supply) -> tuple[np.ndarray, np.ndarray]:
+def _loadings(availability: AvailabilityTable) -> tuple[np.ndarray, np.ndarray]:
     """Over (cell, factor), with a factor of zeros if errors share nothing; and each own SD."""
-    correlation, sdlog = supply.correlation, supply.lognormal[1]
+    correlation, sdlog = availability.correlation, availability.lognormal[1]
     loading = sdlog.reshape(-1, 1) * correlation.loadings
     if not loading.size:
         loading = np.zeros((sdlog.size, 1))

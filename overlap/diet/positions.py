@@ -13,9 +13,15 @@ from grids.grid import Grid
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import Axes, period_table, period_texts
 from overlap.core.workers import Workers
-from overlap.density.interface import ESTIMATE, Density, Sea
-from overlap.density.sweep import Frame, Gauge, Keep, Reading, sweep
-from overlap.diet.supply import BLOCK, POSITION, Supply, period_labels
+from overlap.density.interface import ESTIMATE, Density, PredictionDomain
+from overlap.density.reduction import (
+    Collector,
+    DrawSlice,
+    PartialResult,
+    Reducer,
+    reduce_over_draws,
+)
+from overlap.diet.availability_table import BLOCK, POSITION, AvailabilityTable, period_labels
 from overlap.tables import Table
 from overlap.tables.places import read_positions
 
@@ -27,7 +33,7 @@ _NEAR_CELLS, _NEAR_KM = 1.5, 10  # from a sample to the centre of a cell that ma
 class Coverage:
     """Where and when there is a density, which is all that a diet needs to be joined to it."""
 
-    sea: Sea
+    sea: PredictionDomain
     axes: Axes
     cells: dict[str, np.ndarray]  # of the grid, for each prey
     uncertain: bool = False  # whether the availability that stands in should have an error
@@ -37,7 +43,7 @@ class Coverage:
         cells = {prey: density.cells[density.areas[prey] >= 0] for prey in density.prey}
         return cls(density, density.axes, cells)
 
-    def keyed(self, table: Table) -> tuple[Table, Supply]:
+    def keyed(self, table: Table) -> tuple[Table, AvailabilityTable]:
         """A diet with keys for its places, and an availability of 1 wherever there is a density.
 
         A sample's block is one of some squares that cover all the samples. Diets may differ by
@@ -72,7 +78,7 @@ class Coverage:
         ones = np.where(met[first], 1.0, np.nan)
         keys = keys[first].reset_index(drop=True)
         sd = ones if self.uncertain else None
-        return table, Supply(keys, list(self.cells), ones, sd, seasons=self.sea.seasons)
+        return table, AvailabilityTable(keys, list(self.cells), ones, sd, seasons=self.sea.seasons)
 
 
 def _projected(grid: Grid, labels: pd.Series) -> np.ndarray:
@@ -115,20 +121,18 @@ class _Surroundings:
         whole.flat[self._cells] = values
         return ((self._by_y[members] @ whole) * self._by_x[members]).sum(axis=1)
 
-    def read(self, frame: Frame, prey: str) -> np.ndarray:
+    def read(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         """Over (period, member), padded at the end."""
-        maps = frame.values[prey]
+        maps = draw_slice.values[prey]
         means = np.zeros((len(maps), max(map(len, self.members))))
-        for row, values, members in zip(means, maps, self.members[frame.periods], strict=True):
+        for row, values, members in zip(means, maps, self.members[draw_slice.periods], strict=True):
             row[: len(members)] = self._sums(values * self._area, members) / self._total[members]
         return means
 
-    def keep(self, into: np.ndarray, reading: Reading) -> None:
+    def keep(self, into: np.ndarray, part: PartialResult) -> None:
         """`into` is over (draw, point), with the estimate last."""
-        for number, members in enumerate(self.members[reading.periods]):
-            into[np.ix_(np.array(reading.draws), members)] = reading.values[
-                :, number, : len(members)
-            ]
+        for number, members in enumerate(self.members[part.periods]):
+            into[np.ix_(np.array(part.draws), members)] = part.values[:, number, : len(members)]
 
 
 def _gaussian_shares(
@@ -142,10 +146,10 @@ def _gaussian_shares(
 
 
 @dataclass(frozen=True)
-class _Gauges:
-    pairs: list[tuple[Gauge, Keep]]
+class _Reducers:
+    pairs: list[tuple[Reducer, Collector]]
 
-    def gauges(self) -> list[tuple[Gauge, Keep]]:
+    def reducers(self) -> list[tuple[Reducer, Collector]]:
         return self.pairs
 
     def result(self) -> None:
@@ -154,18 +158,18 @@ class _Gauges:
 
 def around_samples(
     density: Density,
-    joined: Supply,
+    joined: AvailabilityTable,
     scales_km: Sequence[float],
     workers: Workers,
     *,
     drawn: bool = False,
-) -> list[Supply]:
+) -> list[AvailabilityTable]:
     """For each scale, the availability at the rows that `Coverage.keyed` gave."""
     grid, cells = density.grid, Coverage.of(density).cells
     points, period = _projected(grid, joined.keys[POSITION]), _periods(density, joined.keys)
     draws = range(ESTIMATE, density.draws if drawn else 0)
     values = np.ones((len(scales_km), len(draws), *joined.mean.shape))
-    pairs: list[tuple[Gauge, Keep]] = []
+    pairs: list[tuple[Reducer, Collector]] = []
     moved = np.zeros(len(points), bool)
     for column, prey in enumerate(joined.prey):
         if prey not in cells:  # other food
@@ -174,8 +178,8 @@ def around_samples(
         moved |= (near != points).any(axis=1)
         for into, km in zip(values[..., column], scales_km, strict=True):
             around = _Surroundings(density, prey, near, period, km)
-            pairs.append((Gauge(around.read, [prey], draws), partial(around.keep, into)))
-    sweep(density, [_Gauges(pairs)], workers)
+            pairs.append((Reducer(around.read, [prey], draws), partial(around.keep, into)))
+    reduce_over_draws(density, [_Reducers(pairs)], workers)
     if (gaps := np.isnan(values[:, ESTIMATE]).any(axis=(0, 2))).any():
         when = period_texts(density.periods.iloc[period[gaps]])
         raise InputError(
@@ -186,7 +190,7 @@ def around_samples(
         _report_stand_ins(density, joined.prey, period, moved)
         return [replace(joined, mean=each[ESTIMATE]) for each in values]
     return [
-        Supply.from_draws(joined.keys, joined.prey, each[:-1])
+        AvailabilityTable.from_draws(joined.keys, joined.prey, each[:-1])
         .about(each[ESTIMATE])
         .complete_draws()
         for each in values

@@ -15,17 +15,24 @@ from overlap.core.periods import TIME
 from overlap.core.settings import report_idle
 from overlap.density.interface import Density
 from overlap.diet.amounts import read_amounts
-from overlap.diet.availability import read_supply
+from overlap.diet.availability import read_availability
+from overlap.diet.availability_table import (
+    KEYS,
+    POSITION,
+    AvailabilityTable,
+    period_labels,
+    row_labels,
+    usual_key,
+)
 from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
 from overlap.diet.shares import are_shares, as_counts
 from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predator_names, with_predators
-from overlap.diet.supply import KEYS, POSITION, Supply, period_labels, row_labels, usual_key
 from overlap.diet.trials import as_trials, has_trial_rows
 from overlap.tables import Source, Table, label_key, plain, read_table
 from overlap.tables.places import read_positions
 from overlap.tables.reading import applied, check_read, filtered
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 _PARTS = (*KEYS, *ITEM_PARTS, "time", "lon", "lat", "x", "y")
 
@@ -34,8 +41,9 @@ _PARTS = (*KEYS, *ITEM_PARTS, "time", "lon", "lat", "x", "y")
 class Diet:
     """`eaten` is over (sample, category): the prey, then any unidentified items. NaN is unknown.
 
-    `row` is each sample's row of `supply`, which several samples may share. `traits` holds any
-    energy, correction and item_mass over (sample, prey), and `table` what else describes a sample.
+    `row` is each sample's row of `availability`, which several samples may share. `traits` holds
+    any energy, correction and item_mass over (sample, prey), and `table` what else describes a
+    sample.
     """
 
     labels: list[str]
@@ -43,13 +51,13 @@ class Diet:
     exposure: np.ndarray
     traits: dict[str, np.ndarray]
     row: np.ndarray
-    supply: Supply
+    availability: AvailabilityTable
     table: Table
     shares: bool
 
     @property
     def prey(self) -> list[str]:
-        return self.supply.prey
+        return self.availability.prey
 
     @property
     def identified(self) -> np.ndarray:
@@ -59,7 +67,7 @@ class Diet:
     @property
     def available(self) -> np.ndarray:
         """Over (sample, prey)."""
-        return self.supply.mean[self.row]
+        return self.availability.mean[self.row]
 
     def named(self, cells: np.ndarray) -> str:
         """The marked cells of (sample, prey), in words."""
@@ -67,7 +75,7 @@ class Diet:
 
     def clusters(self) -> dict[str, np.ndarray]:
         """For each column that puts the samples into groups, the number of each one's group."""
-        found = {" and ".join(self.supply.keys): self.row}
+        found = {" and ".join(self.availability.keys): self.row}
         for column in dict.fromkeys(self.table.columns):
             if self.table.columns.count(column) == 1:
                 found[column] = pd.factorize(self.table.cells[column], use_na_sentinel=False)[0]
@@ -91,7 +99,7 @@ def _read_table(
     for part in lists - {"sample", "lon", "lat", *(("amount", "mean") if with_offered else ())}:
         raise InputError(f"columns.{part} is a list. Only sample can take several columns.")
     aliases = {p: name for p, name in settings.columns.items() if p not in lists & {"sample"}}
-    reading = Reading(**{key: getattr(settings, key) for key in Reading.model_fields})
+    reading = TableSettings(**{key: getattr(settings, key) for key in TableSettings.model_fields})
     reading = reading.model_copy(update={"columns": aliases})
     expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *settings.named_columns]
     tables = [read_table(diet, expected, "diet table")]
@@ -105,44 +113,50 @@ def _read_table(
         settings = settings.model_copy(update={"columns": {"sample": key} | settings.columns})
     else:
         table = filtered(items)
-    check_read(reading.model_copy(update={"columns": {}}), [each.usage for each in tables])
+    check_read(reading.model_copy(update={"columns": {}}), [each.log for each in tables])
     return table, settings
 
 
 def read_both(
-    diet: Source | xr.DataArray, availability: Any, settings: DietSettings
-) -> tuple[Table, Supply, DietSettings]:
+    diet: Source | xr.DataArray, source: Any, settings: DietSettings
+) -> tuple[Table, AvailabilityTable, DietSettings]:
     """The diet's table, all the availability under the keys that they share, and the settings."""
-    one_table = _same(diet, availability)
+    one_table = _same(diet, source)
     table, settings = _read_table(diet, settings, with_offered=one_table)
-    if isinstance(availability, Density):
-        availability = Coverage.of(availability)
-    if isinstance(availability, Coverage):
+    if isinstance(source, Density):
+        source = Coverage.of(source)
+    if isinstance(source, Coverage):
         report_idle(settings, ["join_on"], "on availability at the samples' positions")
-        table, supply = availability.keyed(table)
+        table, availability = source.keyed(table)
     elif one_table and has_trial_rows(table):
-        table, supply = as_trials(table, settings)
+        table, availability = as_trials(table, settings)
     elif one_table and "mean" in table.aliases:  # a row for each trial and prey
-        supply = read_supply(table, settings.join_on or ["sample"], table)
+        availability = read_availability(table, settings.join_on or ["sample"], table)
     else:
-        supply = read_supply(availability, settings.join_on, table)
-    supply = supply.with_constant(settings.other)
-    parts = [*_PARTS, *supply.prey, *supply.keys, *settings.sample_columns, settings.unidentified]
+        availability = read_availability(source, settings.join_on, table)
+    availability = availability.with_constant(settings.other)
+    parts = [
+        *_PARTS,
+        *availability.prey,
+        *availability.keys,
+        *settings.sample_columns,
+        settings.unidentified,
+    ]
     for part in settings.columns.keys() - {*parts, *["mean"] * one_table}:
         raise InputError(
             f"columns names '{part}', which the fit does not use. "
             f"{suggestion(part, filter(None, parts))}"
         )
-    return table, supply, settings
+    return table, availability, settings
 
 
-def read_diet(diet: Source | xr.DataArray, availability: Any, settings: DietSettings) -> Diet:
-    """`availability` is any `Availability`; or a `Density` or its `Coverage`, for positions."""
-    table, supply, settings = read_both(diet, availability, settings)
+def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) -> Diet:
+    """`source` is any `AvailabilitySource`; or a `Density` or its `Coverage`, for positions."""
+    table, availability, settings = read_both(diet, source, settings)
     chosen = settings.prey and list(dict.fromkeys(filter(None, [*settings.prey, settings.other])))
-    supply = supply.take(np.arange(len(supply.keys)), chosen)
-    categories = [*supply.prey, *filter(None, [settings.unidentified])]
-    keys = _shared_keys(table, supply)
+    availability = availability.take(np.arange(len(availability.keys)), chosen)
+    categories = [*availability.prey, *filter(None, [settings.unidentified])]
+    keys = _shared_keys(table, availability)
     table, first, eaten = read_amounts(table, categories, keys, settings)
     keys = keys[first]
     if shares := are_shares(eaten, settings, table.label):
@@ -151,37 +165,43 @@ def read_diet(diet: Source | xr.DataArray, availability: Any, settings: DietSett
     labels = row_labels(keys)
     repeat = labels.groupby(labels).cumcount()
     labels = labels.mask(repeat > 0, labels + " #" + (repeat + 1).astype(str))
-    row = _rows_met(table, keys, labels, supply, settings)
+    row = _rows_met(table, keys, labels, availability, settings)
     found = row >= 0
     row, used = pd.factorize(row[found])
-    table, supply = table.rows(found), supply.take(used).complete_draws()
+    table, availability = table.rows(found), availability.take(used).complete_draws()
     exposure = _per_sample(table, settings.exposure) * _per_sample(table, settings.predators)
     traits = {
-        name: _by_prey(table, supply.prey, name, given)
+        name: _by_prey(table, availability.prey, name, given)
         for name in ("energy", "correction", "item_mass")
         if (given := getattr(settings, name)) is not None
     }
     joined = Diet(
-        labels[found].tolist(), eaten[found], exposure, traits, row, supply, table, shares
+        labels[found].tolist(), eaten[found], exposure, traits, row, availability, table, shares
     )
     _check(joined)
-    supply.report_wild_draws()
+    availability.report_wild_draws()
     return joined
 
 
 def _rows_met(
-    table: Table, keys: pd.DataFrame, labels: pd.Series, supply: Supply, settings: DietSettings
+    table: Table,
+    keys: pd.DataFrame,
+    labels: pd.Series,
+    availability: AvailabilityTable,
+    settings: DietSettings,
 ) -> np.ndarray:
     """Each sample's row of availability, or -1 if it has none and may be dropped."""
-    theirs = pd.MultiIndex.from_frame(_comparable(supply.keys[keys.columns]))
+    theirs = pd.MultiIndex.from_frame(_comparable(availability.keys[keys.columns]))
     if theirs.has_duplicates:
-        lacking = [c for c in supply.keys if c not in keys and supply.keys[c].nunique() > 1]
+        lacking = [
+            c for c in availability.keys if c not in keys and availability.keys[c].nunique() > 1
+        ]
         raise InputError(
             f"Availability also varies by {listed(lacking)}, which {table.label} lacks. Add that "
-            f"column, or {_how_to_select(supply, lacking)}."
+            f"column, or {_how_to_select(availability, lacking)}."
         )
     row = theirs.get_indexer(pd.MultiIndex.from_frame(_comparable(keys)))
-    found = (row >= 0) & ~np.isnan(supply.mean[row]).any(axis=1)
+    found = (row >= 0) & ~np.isnan(availability.mean[row]).any(axis=1)
     if not found.all():
         lost = [f"row {number} ({label})" for number, label in labels[~found].items()]
         by, most = ("place and period", 8) if POSITION in keys else (listed(keys), 40)
@@ -197,12 +217,12 @@ def _rows_met(
     return np.where(found, row, -1)
 
 
-def _how_to_select(supply: Supply, keys: list[str]) -> str:
+def _how_to_select(availability: AvailabilityTable, keys: list[str]) -> str:
     if "quarter" in keys:
-        first = supply.keys["quarter"].iloc[0]
+        first = availability.keys["quarter"].iloc[0]
         return f"keep one quarter in the availability: in a study, quarters = [{first}] in [survey]"
     if "year" in keys:
-        first = supply.keys["year"].iloc[0]
+        first = availability.keys["year"].iloc[0]
         return (
             f"keep one year in the availability: in a study, years = [{first}, {first}] in [survey]"
         )
@@ -224,14 +244,14 @@ def _by_prey(
     return np.column_stack([_per_sample(table, values[plain(one)]) for one in prey])
 
 
-def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
-    keys, usuals = {}, {column: usual_key(column) or column for column in supply.keys}
+def _shared_keys(table: Table, availability: AvailabilityTable) -> pd.DataFrame:
+    keys, usuals = {}, {column: usual_key(column) or column for column in availability.keys}
     timed = {*usuals.values()} & {*TIME}
-    periods = period_labels(table, supply.seasons) if timed else pd.DataFrame()
+    periods = period_labels(table, availability.seasons) if timed else pd.DataFrame()
     if (
         "season" in usuals.values()
         and "year" in periods
-        and not (supply.seasons or table.find("year"))
+        and not (availability.seasons or table.find("year"))
     ):
         warn(
             "as-read",
@@ -250,7 +270,7 @@ def _shared_keys(table: Table, supply: Supply) -> pd.DataFrame:
     if not keys:
         raise InputError(
             f"{table.label} and the availability share no key column. The availability has "
-            f"{listed(supply.keys) or 'none'}; the diet has {listed(table.columns, 20)}."
+            f"{listed(availability.keys) or 'none'}; the diet has {listed(table.columns, 20)}."
         )
     return pd.DataFrame(keys)
 

@@ -6,13 +6,13 @@ from typing import Any, Literal
 import pydantic
 
 from overlap.core.settings import Positive
-from overlap.tables.settings import Reading, as_list
+from overlap.tables.settings import TableSettings, as_list
 
 Measure = Literal["count", "mass", "energy"]
 PerSample = Positive | str  # a number, or a column of the diet
 
 
-class DietSettings(Reading):
+class DietSettings(TableSettings):
     prey: list[str] | None = None
     join_on: list[str] | None = None
     unmatched: Literal["error", "drop"] = "error"

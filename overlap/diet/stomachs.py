@@ -11,8 +11,8 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.diet.settings import DietSettings
 from overlap.survey.units import kilograms_in
 from overlap.tables import Table, label_key, plain
+from overlap.tables.column_log import ColumnLog, announce
 from overlap.tables.reading import filtered
-from overlap.tables.usage import Usage, announce
 from overlap.tables.values import FALSE
 
 ITEM_PARTS = ("prey", "amount", "units")
@@ -117,7 +117,7 @@ def with_predators(
             )
     predators = _without(predators, clashing)
     # A column that is only compared does not count as read.
-    compared = replace(items, usage=Usage()), replace(predators, usage=Usage())
+    compared = replace(items, log=ColumnLog()), replace(predators, log=ColumnLog())
     keys = _join_keys(*compared, both, settings)
     row = _identities(predators, [both[key] for key in keys]).get_indexer(_identities(items, keys))
     items.refuse(
@@ -145,8 +145,8 @@ def with_predators(
         part: [own[part]] if part in own else [] for part in ITEM_PARTS
     }
     label = f"{items.label} (with {Path(predators.label).name})"
-    usage = announce(Usage(label, list(cells.columns)))
-    return Table(label, cells, 0, aliases, items.reading, usage), [both[key] for key in keys]
+    log = announce(ColumnLog(label, list(cells.columns)))
+    return Table(label, cells, 0, aliases, items.reading, log), [both[key] for key in keys]
 
 
 def _without(table: Table, columns: list[str]) -> Table:

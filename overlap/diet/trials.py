@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed
+from overlap.diet.availability_table import AvailabilityTable
 from overlap.diet.settings import DietSettings
-from overlap.diet.supply import Supply
 from overlap.tables import Table
 
 _TRIAL = "table_row"
@@ -23,7 +23,7 @@ def has_trial_rows(table: Table) -> bool:
     return "mean" in table.aliases or not names_prey
 
 
-def as_trials(table: Table, settings: DietSettings) -> tuple[Table, Supply]:
+def as_trials(table: Table, settings: DietSettings) -> tuple[Table, AvailabilityTable]:
     """The table with a key for each row and a column for each prey; and what was offered."""
     eaten = table.each("amount")
     offered = table.each("mean") or list(filter(None, [table.find("offered", "density")]))
@@ -41,4 +41,4 @@ def as_trials(table: Table, settings: DietSettings) -> tuple[Table, Supply]:
     keys = pd.DataFrame({_TRIAL: list(map(str, table.cells.index))})
     cells = table.cells.drop(columns=offered).assign(**{_TRIAL: keys[_TRIAL].to_numpy()})
     aliases = {**table.aliases, **{name: [c] for name, c in zip(prey, eaten, strict=True)}}
-    return replace(table, cells=cells, aliases=aliases), Supply(keys, list(prey), mean)
+    return replace(table, cells=cells, aliases=aliases), AvailabilityTable(keys, list(prey), mean)

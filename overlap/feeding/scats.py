@@ -20,7 +20,7 @@ from overlap.kernels.sites import read_sites
 from overlap.kernels.telemetry import home_sites
 from overlap.kernels.tracks import clusters, read_track
 from overlap.tables import Source
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 _CURVE = ("k", "a0", "a1")
 _BANDS, _PASSAGES, _FEWEST_MEALS = 30, 40, 50
@@ -135,7 +135,7 @@ def scat_diet(
     )
 
 
-@public(Reading)
+@public(TableSettings)
 def estimate_recovery(
     track: Source,
     sites: Source,
@@ -185,7 +185,10 @@ def estimate_recovery(
     >>> estimate_recovery(track, home, passage_days=1.3, draws=3)["k"].shape
     (3,)
     """
-    with predator_tables(Reading(**Reading.given(locals())), sites, track) as (homes_table, table):
+    with predator_tables(TableSettings(**TableSettings.given(locals())), sites, track) as (
+        homes_table,
+        table,
+    ):
         assert table is not None and homes_table is not None
         fixes, places = read_track(table), read_sites(homes_table).places
     if "dry" not in fixes:

@@ -24,7 +24,7 @@ _MEAN_SD = 1.0
 _LOG_MEMORY_SD = 1.5
 
 
-class Spectrum(NamedTuple):
+class MaternParameters(NamedTuple):
     """One field's parameters. `memory` is the years over which its correlation falls by e."""
 
     range_km: float
@@ -48,7 +48,7 @@ class Fields:
     """The layout of a formula's fields, which may be none.
 
     Their coefficients are the lasting field's, each season's and then each period's. Their
-    parameters are the logs of each field's `Spectrum`.
+    parameters are the logs of each field's `MaternParameters`.
     """
 
     terms: tuple[Field, ...]
@@ -151,17 +151,18 @@ class Fields:
         kappa2 = 8 / range_km**2
         return kappa2 / (kappa2 + 4 * np.pi * k / self.mesh.area)
 
-    def spectra(self, parameters: np.ndarray) -> list[Spectrum]:
+    def matern_parameters(self, parameters: np.ndarray) -> list[MaternParameters]:
         values = iter(np.exp(parameters).tolist())
         return [
-            Spectrum(*(next(values) for _ in range(2 + term.correlated))) for term in self.terms
+            MaternParameters(*(next(values) for _ in range(2 + term.correlated)))
+            for term in self.terms
         ]
 
     def unresolved(self, parameters: np.ndarray) -> list[float]:
         """Each field's variance at scales too fine for its modes."""
         return [
             found.sd**2 * self._finer_share(found.range_km, term.k)
-            for term, found in zip(self.terms, self.spectra(parameters), strict=True)
+            for term, found in zip(self.terms, self.matern_parameters(parameters), strict=True)
         ]
 
     def noise(self, variances: list[float], random: np.random.Generator) -> np.ndarray:
@@ -175,7 +176,7 @@ class Fields:
     def drift(self, parameters: np.ndarray, distance_km: np.ndarray) -> np.ndarray:
         """The SD of the change in the fields' sum over some distances."""
         variance = np.zeros(len(distance_km))
-        for found in self.spectra(parameters):
+        for found in self.matern_parameters(parameters):
             scaled = np.maximum(np.sqrt(8) * distance_km / found.range_km, 1e-12)
             variance += 2 * found.sd**2 * np.maximum(1 - scaled * special.k1(scaled), 0)
         return np.sqrt(variance)
@@ -190,7 +191,9 @@ class Fields:
     def prior(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each coefficient's precision given the period before, and each period's slope on it."""
         precision, carried = np.empty(self.size), np.zeros(len(self.periods))
-        for (term, mine), found in zip(self.each(precision), self.spectra(parameters), strict=True):
+        for (term, mine), found in zip(
+            self.each(precision), self.matern_parameters(parameters), strict=True
+        ):
             mine[:] = 1 / (found.sd**2 * self._shares(found.range_km, term.k))
             if term.correlated:
                 carried = np.exp(-self._gaps / found.memory)
@@ -208,10 +211,10 @@ class Fields:
             rows += [[1, 0.02, 100]] * term.correlated
         return np.log(np.reshape(rows, (-1, 3)))
 
-    def surprise(self, parameters: np.ndarray) -> np.ndarray:
+    def negative_log_prior(self, parameters: np.ndarray) -> np.ndarray:
         """Minus the log prior density of each parameter, up to a constant."""
         parts = []
-        for term, found in zip(self.terms, self.spectra(parameters), strict=True):
+        for term, found in zip(self.terms, self.matern_parameters(parameters), strict=True):
             parts.append((np.log(found.range_km / self._usual_range) / _LOG_RANGE_SD) ** 2 / 2)
             parts.append(found.sd / _MEAN_SD - np.log(found.sd))
             if term.correlated:

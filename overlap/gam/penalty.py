@@ -63,13 +63,13 @@ class Precision:
     def times(self, b: np.ndarray) -> np.ndarray:
         return self._passed_back(self.weights * self.innovations(b))
 
-    def pull(self, normal: np.ndarray) -> np.ndarray:
+    def prior_gradient(self, normal: np.ndarray) -> np.ndarray:
         """The matrix times a draw from the prior, made of standard normal numbers."""
         return self._passed_back(np.sqrt(self.weights) * normal)
 
-    def whitened(self, pulls: np.ndarray) -> np.ndarray:
-        """The inverse of `pull`."""
-        result = pulls.copy()
+    def whitened(self, prior_gradients: np.ndarray) -> np.ndarray:
+        """The inverse of `prior_gradient`."""
+        result = prior_gradients.copy()
         end = len(self.weights)
         for slope in self.carried[:0:-1] if self.carried.any() else ():
             start = end - self.own
@@ -100,9 +100,11 @@ class Penalty:
         of_fields, carried = self.fields.prior(self.of_fields(parameters))
         return Precision(np.r_[of_terms, of_fields], carried, self.fields.own)
 
-    def surprise(self, parameters: np.ndarray) -> np.ndarray:
+    def negative_log_prior(self, parameters: np.ndarray) -> np.ndarray:
         """Minus the log prior density of each parameter. Smoothing parameters have none."""
-        return np.r_[np.zeros(len(self.spectra)), self.fields.surprise(self.of_fields(parameters))]
+        return np.r_[
+            np.zeros(len(self.spectra)), self.fields.negative_log_prior(self.of_fields(parameters))
+        ]
 
     def limits(self) -> np.ndarray:
         """Over (parameter, 3): where to start, and the least and the most."""

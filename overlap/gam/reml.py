@@ -21,7 +21,9 @@ class _Effect(NamedTuple):
     """What some parameters do while the coefficients stand still."""
 
     slopes: np.ndarray  # of the value
-    pulls: np.ndarray  # over (parameter, coefficient): the change in the coefficients' gradient
+    prior_gradients: (
+        np.ndarray
+    )  # over (parameter, coefficient): the change in the coefficients' gradient
     information: np.ndarray  # from the prior, or from the spread of the hauls' own slopes
 
 
@@ -86,7 +88,9 @@ class Point:
         log_ratio = solution.hessian.log_determinant - np.log(self.precision.weights).sum()
         # The log determinant has no minimum at the mode, so even the last small step changes it.
         log_ratio += 2 * self.skew @ solution.remaining
-        return misfit + log_ratio / 2 + self.problem.penalty.surprise(self.of_penalty).sum()
+        return (
+            misfit + log_ratio / 2 + self.problem.penalty.negative_log_prior(self.of_penalty).sum()
+        )
 
     @cached_property
     def moments(self) -> Moments:
@@ -117,17 +121,17 @@ class Point:
         With fields that would need the whole covariance, so the average information stands in.
         """
         of_penalty, of_likelihood = self._by_penalty(), self._by_likelihood()
-        pulls = np.vstack([of_penalty.pulls, of_likelihood.pulls])
-        moves = -self.solution.hessian.solve(pulls)
+        prior_gradients = np.vstack([of_penalty.prior_gradients, of_likelihood.prior_gradients])
+        moves = -self.solution.hessian.solve(prior_gradients)
         gradient = np.r_[of_penalty.slopes, of_likelihood.slopes] + moves @ self.skew
         if not self.problem.penalty.fields.terms:
             parts = np.exp(self.parameters)[:, None] * self.problem.penalty.spectra
             shares, covariance = parts / self.precision.weights, self.solution.hessian.covariance
             traces = shares @ shares.T - parts @ covariance**2 @ parts.T
-            return gradient, np.diag(of_penalty.slopes) + moves @ pulls.T + traces / 2
-        information = moves @ pulls.T / 2
+            return gradient, np.diag(of_penalty.slopes) + moves @ prior_gradients.T + traces / 2
+        information = moves @ prior_gradients.T / 2
         first, rest = slice(len(self.of_penalty)), slice(len(self.of_penalty), None)
-        whitened = self.precision.whitened(of_penalty.pulls)
+        whitened = self.precision.whitened(of_penalty.prior_gradients)
         information[first, first] += whitened @ whitened.T / 2 + of_penalty.information
         information[rest, rest] = of_likelihood.information
         return gradient, information
@@ -137,12 +141,12 @@ class Point:
 
         def parts(parameters: np.ndarray) -> np.ndarray:
             precision = penalty.precision(parameters)
-            pull = precision.times(b)
-            twice = b @ pull + (self._traced(precision) - np.log(precision.weights)).sum()
-            return np.r_[twice / 2, pull]
+            prior_gradient = precision.times(b)
+            twice = b @ prior_gradient + (self._traced(precision) - np.log(precision.weights)).sum()
+            return np.r_[twice / 2, prior_gradient]
 
         slopes = _slopes(parts, here).reshape(len(here), 1 + len(b))
-        down, level, up = (penalty.surprise(here + step) for step in (-_STEP, 0, _STEP))
+        down, level, up = (penalty.negative_log_prior(here + step) for step in (-_STEP, 0, _STEP))
         direct = slopes[:, 0] + (up - down) / (2 * _STEP)
         return _Effect(direct, slopes[:, 1:], np.diag((up - 2 * level + down) / _STEP**2))
 

@@ -66,8 +66,10 @@ class Solution:
         They are made of standard normal numbers: `normal` by coefficient and `noise` by row.
         """
         curvature = likelihood.curvature(problem.y, self.eta)[0] / likelihood.scale
-        pulls = precision.pull(normal) + problem.design.transpose_times(np.sqrt(curvature) * noise)
-        return self.coefficients + self.hessian.solve(pulls)
+        prior_gradients = precision.prior_gradient(normal) + problem.design.transpose_times(
+            np.sqrt(curvature) * noise
+        )
+        return self.coefficients + self.hessian.solve(prior_gradients)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -78,7 +80,7 @@ def solve(
     start: np.ndarray,
     *,
     weights: np.ndarray | float = 1.0,
-    pull: np.ndarray | float = 0.0,
+    prior_gradient: np.ndarray | float = 0.0,
     tolerance: float = TOLERANCE,
     near: Hessian | None = None,
 ) -> Solution:
@@ -93,13 +95,13 @@ def solve(
         """With fields a factorisation costs many steps without one, so those come first."""
         if hessian is None or not design.penalty.fields.terms:
             return b
-        pulls = np.broadcast_to(pull, (1, len(b)))
-        arguments = (problem, likelihood, precision, b, hessian, counts[None], pulls)
+        prior_gradients = np.broadcast_to(prior_gradient, (1, len(b)))
+        arguments = (problem, likelihood, precision, b, hessian, counts[None], prior_gradients)
         return _descend(*arguments, tolerance / 4, _STEPS_WORTH_A_FACTORISATION)[0][0]
 
     def evaluate(b: np.ndarray, eta: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = likelihood.loss(problem.y, eta)
-        value = weights[used] @ loss[used] + b @ (precision.times(b) / 2 - pull)
+        value = weights[used] @ loss[used] + b @ (precision.times(b) / 2 - prior_gradient)
         return value, np.where(used, weights * slope, 0)
 
     b, hessian = start, near
@@ -108,7 +110,7 @@ def solve(
         eta = problem.eta(b)
         value, slope = evaluate(b, eta)
         curvature = np.where(used, weights * likelihood.curvature(problem.y, eta)[0], 0)
-        gradient = design.transpose_times(slope) + precision.times(b) - pull
+        gradient = design.transpose_times(slope) + precision.times(b) - prior_gradient
         try:
             hessian = Hessian.of(design, curvature, precision)
         except linalg.LinAlgError:
@@ -152,8 +154,8 @@ def mode(
     """The coefficients that `solve` gives, mostly for one factorisation in place of several."""
     curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
     hessian = Hessian.of(problem.design, curvature, precision)
-    weights, pulls = np.ones((1, len(problem.y))), np.zeros((1, len(start)))
-    arguments = problem, likelihood, precision, start, hessian, weights, pulls, tolerance
+    weights, prior_gradients = np.ones((1, len(problem.y))), np.zeros((1, len(start)))
+    arguments = problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
     (b,), slow = _descend(*arguments, 2 * _STEPS_WORTH_A_FACTORISATION)
     if len(slow):
         b = solve(problem, likelihood, precision, b, tolerance=tolerance).coefficients
@@ -167,15 +169,17 @@ def refit(
     fit: np.ndarray,
     hessian: Hessian,
     weights: np.ndarray,
-    pulls: np.ndarray,
+    prior_gradients: np.ndarray,
     tolerance: float = TOLERANCE,
 ) -> np.ndarray:
-    """Solve for each row of `weights` and `pulls`; a row that fails comes back as NaN.
+    """Solve for each row of `weights` and `prior_gradients`; a row that fails comes back as NaN.
 
     All start from the `fit` to all data and descend together. The few that are slow to converge
     finish by Newton's method.
     """
-    result, slow = _descend(problem, likelihood, precision, fit, hessian, weights, pulls, tolerance)
+    result, slow = _descend(
+        problem, likelihood, precision, fit, hessian, weights, prior_gradients, tolerance
+    )
     for row in slow:
         solution = solve(
             Problem(hessian.design, problem.y, problem.offset),
@@ -183,7 +187,7 @@ def refit(
             precision,
             result[row],
             weights=weights[row],
-            pull=pulls[row],
+            prior_gradient=prior_gradients[row],
             tolerance=tolerance,
         )
         result[row] = solution.coefficients if solution.converged else np.nan
@@ -198,7 +202,7 @@ def _descend(
     start: np.ndarray,
     hessian: Hessian,
     weights: np.ndarray,
-    pulls: np.ndarray,
+    prior_gradients: np.ndarray,
     tolerance: float,
     steps: int = _SHARED_STEPS,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -218,12 +222,14 @@ def _descend(
             value[:] += np.einsum("ij,ij->i", counts, loss)
             return slope * counts
 
-        gradient, pull, penalised = (
+        gradient, prior_gradient, penalised = (
             problem.design.gather(slopes, b),
-            pulls[which],
+            prior_gradients[which],
             precision.times(b),
         )
-        return value + _dots(b, penalised / 2 - pull)[:, 0], gradient + penalised - pull
+        return value + _dots(b, penalised / 2 - prior_gradient)[
+            :, 0
+        ], gradient + penalised - prior_gradient
 
     active = np.arange(len(weights))
     b = np.tile(start, (len(active), 1))

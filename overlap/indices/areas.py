@@ -16,12 +16,12 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.summaries import summarise
 from overlap.core.workers import Workers
-from overlap.density.interface import Density, Sea
+from overlap.density.interface import Density, PredictionDomain
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.sweep import Gauge, Keep, summarised
-from overlap.indices.availability import Availability
+from overlap.density.reduction import Collector, Reducer, summarised
+from overlap.indices.availability import AvailabilitySummary
 from overlap.kernels import shapes
-from overlap.kernels.laying import named_polygons
+from overlap.kernels.kernel_weights import named_polygons
 from overlap.kernels.weights import Weights
 
 WHOLE = "all"
@@ -95,7 +95,7 @@ def total_units(units: str) -> tuple[str, float]:
 
 
 def _footprints(
-    density: Sea, areas: Polygons | None, variable: str | None
+    density: PredictionDomain, areas: Polygons | None, variable: str | None
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
     """Each area's name, its cells and its km2 of sea in each, and its km2 beyond the grid."""
     grid = density.grid
@@ -124,7 +124,7 @@ def _footprints(
 
 
 def area_weights(
-    density: Sea, areas: Polygons | None, variable: str | None
+    density: PredictionDomain, areas: Polygons | None, variable: str | None
 ) -> tuple[Weights, pd.Series]:
     """Even weights in the areas that have some density, and the km2 of each."""
     rows, sizes, outside = [], {}, []
@@ -161,7 +161,7 @@ class AreaIndices:
         if areas is None and variable is not None:
             raise InputError("variable names a column of the areas. Give those too.")
         weights, self._km2 = area_weights(density, areas, variable)
-        self._density, self._means = density, Availability(density, weights)
+        self._density, self._means = density, AvailabilitySummary(density, weights)
         least = self._means.coverage.min(axis=1)
         if areas is not None and len(partly := least[least < _PARTLY]):
             shares = listed(f"{name} ({share:.0%})" for name, share in partly.items())
@@ -171,8 +171,8 @@ class AreaIndices:
                 sites=partly.index,
             )
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
-        return self._means.gauges()
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+        return self._means.reducers()
 
     def result(self) -> pd.DataFrame:
         means: xr.Dataset = self._means.result()

@@ -18,7 +18,7 @@ from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.maps import any_cause
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
 from overlap.indices.metrics import inner
 from overlap.kernels.shapes import RandomWalk
 from overlap.kernels.weights import Weights
@@ -67,7 +67,9 @@ def compute_availability(
     ('rectangle', 'prey', 'year', 'draw')
     """
     density = as_density(surfaces)
-    return summarised(density, Availability(density, weights), Workers(jobs, scheduler, progress))
+    return summarised(
+        density, AvailabilitySummary(density, weights), Workers(jobs, scheduler, progress)
+    )
 
 
 class _Mean:
@@ -95,13 +97,15 @@ class _Mean:
             return self._sums(values) / coverage
         return self._sums(values) * np.where(coverage > 0, self._total, np.nan)
 
-    def drawn(self, frame: Frame, prey: str) -> np.ndarray:
-        return self.of(prey, frame.values[prey])
+    def drawn(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
+        return self.of(prey, draw_slice.values[prey])
 
-    def estimated(self, frame: Frame, prey: str) -> np.ndarray:
+    def estimated(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         """Over (period, 2, site): the estimate, and the part of it that is extrapolated."""
-        values = frame.values[prey]
-        far = frame.once(("far", prey), lambda: any_cause(frame.density, prey, frame.periods))
+        values = draw_slice.values[prey]
+        far = draw_slice.once(
+            ("far", prey), lambda: any_cause(draw_slice.density, prey, draw_slice.periods)
+        )
         return np.stack([self.of(prey, values), self.of(prey, values * far)], axis=1)
 
 
@@ -132,8 +136,8 @@ class _Walk(_Mean):
         outside = np.maximum(1 - self.coverage[prey], 0)
         return self._sums(values) + outside * self._elsewhere(prey, values)
 
-    def drawn(self, frame: Frame, prey: str) -> np.ndarray:
-        cells, values = self._places[:, frame.draw], frame.values[prey]
+    def drawn(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
+        cells, values = self._places[:, draw_slice.draw], draw_slice.values[prey]
         supported = (cells >= 0) & (self._areas[prey][cells] >= 0)
         return np.where(supported, values[:, cells], self._elsewhere(prey, values))
 
@@ -147,7 +151,7 @@ def check_size(shape: tuple[int, int, int], draws: int) -> None:
         )
 
 
-class Availability:
+class AvailabilitySummary:
     """The summary that gives the Dataset of `compute_availability`."""
 
     def __init__(self, density: Density, weights: Weights) -> None:
@@ -169,23 +173,23 @@ class Availability:
     def _of_predators(self) -> bool:
         return self._weights.sites.index.name == "site"
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density, weights = self._density, self._weights
-        yield Gauge(self._mean.estimated, density.prey, [ESTIMATE]), self._keep_estimate
+        yield Reducer(self._mean.estimated, density.prey, [ESTIMATE]), self._keep_estimate
         if not weights.kernel.uncertain:
-            yield Gauge(self._mean.drawn, density.prey, range(density.draws)), self._keep_draws
+            yield Reducer(self._mean.drawn, density.prey, range(density.draws)), self._keep_draws
             return
         for variant, draws in weights.variants(density.draws, density.seed):
             read = self._kind(density, variant).drawn
-            yield Gauge(read, density.prey, draws, nbytes=variant.nbytes), self._keep_draws
+            yield Reducer(read, density.prey, draws, nbytes=variant.nbytes), self._keep_draws
 
-    def _keep_estimate(self, reading: Reading) -> None:
-        prey = self._density.prey.index(reading.prey)
-        self._estimate[:, :, prey, reading.periods] = np.moveaxis(reading.values[0], 0, -1)
+    def _keep_estimate(self, part: PartialResult) -> None:
+        prey = self._density.prey.index(part.prey)
+        self._estimate[:, :, prey, part.periods] = np.moveaxis(part.values[0], 0, -1)
 
-    def _keep_draws(self, reading: Reading) -> None:
-        of_prey = self._drawn[:, self._density.prey.index(reading.prey)]
-        of_prey[:, reading.periods, reading.draws] = reading.values.T
+    def _keep_draws(self, part: PartialResult) -> None:
+        of_prey = self._drawn[:, self._density.prey.index(part.prey)]
+        of_prey[:, part.periods, part.draws] = part.values.T
 
     def result(self) -> xr.Dataset:
         density, sites = self._density, self._weights.sites.index

@@ -10,7 +10,7 @@ from overlap.core.arguments import public
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
 from overlap.indices.regions import Support, supports
 from overlap.kernels.weights import Weights
 
@@ -46,17 +46,21 @@ def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.
 
 
 def _read(
-    regions: dict[str, Support], predator: str | np.ndarray, first: int, frame: Frame, prey: str
+    regions: dict[str, Support],
+    predator: str | np.ndarray,
+    first: int,
+    draw_slice: DrawSlice,
+    prey: str,
 ) -> np.ndarray:
     """`predator` is a fish, or animals over (period, cell) from the `first` period on."""
     region = regions[prey]
     if isinstance(predator, str):
-        mass = region.spread(frame, predator).mass
+        mass = region.spread(draw_slice, predator).mass
     else:
-        periods = slice(frame.periods.start - first, frame.periods.stop - first)
+        periods = slice(draw_slice.periods.start - first, draw_slice.periods.stop - first)
         animals = (predator if len(predator) == 1 else predator[periods])[:, region.cells]
         mass = animals / animals.sum(axis=1, keepdims=True)
-    return np.sqrt(mass * region.spread(frame, prey).mass) / region.area
+    return np.sqrt(mass * region.spread(draw_slice, prey).mass) / region.area
 
 
 class OverlapMaps:
@@ -84,17 +88,23 @@ class OverlapMaps:
         animals = np.nan_to_num(counts) @ weights.at(self._density.cells)
         return np.where(np.isnan(counts).any(axis=1, keepdims=True), np.nan, animals)
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density = self._density
         draws = range(density.draws) if density.too_smooth and density.draws else [ESTIMATE]
         read = partial(_read, self._regions, self._predator, self._periods.start)
         needs = [self._predator] if isinstance(self._predator, str) else []
-        yield Gauge(read, list(self._regions), draws, self._periods, needs, pooled=True), self._keep
+        yield (
+            Reducer(read, list(self._regions), draws, self._periods, needs, pooled=True),
+            self._keep,
+        )
 
-    def _keep(self, reading: Reading) -> None:
-        first, cells = self._periods.start, self._density.cells[self._regions[reading.prey].cells]
-        periods = slice(reading.periods.start - first, reading.periods.stop - first)
-        self._values[self._prey.index(reading.prey), periods][:, cells] = reading.values.mean()
+    def _keep(self, part: PartialResult) -> None:
+        first, cells = (
+            self._periods.start,
+            self._density.cells[self._regions[part.prey].cells],
+        )
+        periods = slice(part.periods.start - first, part.periods.stop - first)
+        self._values[self._prey.index(part.prey), periods][:, cells] = part.values.mean()
 
     def result(self) -> xr.DataArray:
         density = self._density

@@ -14,7 +14,7 @@ from overlap.core.summaries import mean_of_draws, with_intervals
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
 from overlap.indices.metrics import METRICS, Hunter, Side, Spread, between
 from overlap.indices.regions import Support, supports
 from overlap.kernels.weights import Weights
@@ -107,21 +107,23 @@ class _Meter:
     def __init__(self, name: str, regions: dict[str, Support], settings: OverlapSettings) -> None:
         self.name, self.regions, self.settings = name, regions, settings
 
-    def _side(self, frame: Frame, name: str, region: Support) -> Side:
+    def _side(self, draw_slice: DrawSlice, name: str, region: Support) -> Side:
         key = ("side", name, region.key)
-        return frame.once(key, lambda: self.settings.side(name, region.spread(frame, name)))
-
-    def _hunters(self, frame: Frame, region: Support) -> list[Hunter]:
-        return frame.once(
-            ("hunter", self.name, region.key),
-            lambda: [Hunter(self._side(frame, self.name, region), paired=True)],
+        return draw_slice.once(
+            key, lambda: self.settings.side(name, region.spread(draw_slice, name))
         )
 
-    def read(self, frame: Frame, prey: str) -> np.ndarray:
+    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[Hunter]:
+        return draw_slice.once(
+            ("hunter", self.name, region.key),
+            lambda: [Hunter(self._side(draw_slice, self.name, region), paired=True)],
+        )
+
+    def read(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         """Over (period, site, metric)."""
         region = self.regions[prey]
-        hunted = self._side(frame, prey, region)
-        found = [between(hunter, hunted) for hunter in self._hunters(frame, region)]
+        hunted = self._side(draw_slice, prey, region)
+        found = [between(hunter, hunted) for hunter in self._hunters(draw_slice, region)]
         return np.vstack(found, dtype=np.float32).swapaxes(0, 1)
 
 
@@ -136,13 +138,13 @@ class _UsageMeter(_Meter):
         self._usage, self._mixes = usage, mixes
         self._made: dict[Any, list[Hunter]] = {}
 
-    def _hunters(self, frame: Frame, region: Support) -> list[Hunter]:
+    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[Hunter]:
         timed = any(paired for _, paired in self._mixes)
-        key = region.key, (frame.periods.start, frame.periods.stop) if timed else None
+        key = region.key, (draw_slice.periods.start, draw_slice.periods.stop) if timed else None
         if (hunters := self._made.get(key)) is None:
             hunters = []
             for mix, paired in self._mixes:
-                rows = mix[frame.periods] if paired else mix
+                rows = mix[draw_slice.periods] if paired else mix
                 animals = (np.nan_to_num(rows) @ self._usage)[:, region.cells] / region.area
                 animals[np.isnan(rows).any(axis=1)] = np.nan
                 side = self.settings.side(self.name, Spread(np.ascontiguousarray(animals), region))
@@ -188,25 +190,25 @@ class Overlap:
             mixes.append((animals[:1], False) if constant else (animals, True))
         return mixes
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density, weights, prey = self._density, self._weights, list(self._regions)
         parts, draws = (self._name, self._regions, self._settings), range(ESTIMATE, density.draws)
         if weights is None:
-            yield Gauge(_Meter(*parts).read, prey, draws, needs=[self._name]), self._keep
+            yield Reducer(_Meter(*parts).read, prey, draws, needs=[self._name]), self._keep
             return
 
-        def gauge(variant: Weights, some: Any) -> tuple[Gauge, Keep]:
+        def reducer(variant: Weights, some: Any) -> tuple[Reducer, Collector]:
             meter = _UsageMeter(variant.at(density.cells), self._mixes, *parts)
             size = variant.nbytes + 16 * len(self._sites) * len(density.cells)
-            return Gauge(meter.read, prey, some, nbytes=size), self._keep
+            return Reducer(meter.read, prey, some, nbytes=size), self._keep
 
-        yield gauge(weights, [ESTIMATE] if weights.kernel.uncertain else draws)
+        yield reducer(weights, [ESTIMATE] if weights.kernel.uncertain else draws)
         if weights.kernel.uncertain:
-            yield from (gauge(*each) for each in weights.variants(density.draws, density.seed))
+            yield from (reducer(*each) for each in weights.variants(density.draws, density.seed))
 
-    def _keep(self, reading: Reading) -> None:
-        of_prey = self._values[:, self._prey.index(reading.prey), reading.periods]
-        of_prey[..., reading.draws] = reading.values.transpose(2, 1, 3, 0)
+    def _keep(self, part: PartialResult) -> None:
+        of_prey = self._values[:, self._prey.index(part.prey), part.periods]
+        of_prey[..., part.draws] = part.values.transpose(2, 1, 3, 0)
 
     def result(self) -> pd.DataFrame:
         density, values = self._density, self._values

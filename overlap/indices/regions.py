@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from overlap.density.interface import Density
-from overlap.density.sweep import Frame
+from overlap.density.reduction import DrawSlice
 from overlap.indices.metrics import Region, Spread, columns
 
 
@@ -17,10 +17,10 @@ class Support(Region):
         self.cells: Any = slice(None) if mask.all() else np.flatnonzero(mask)
         self.key = np.packbits(mask).tobytes()
 
-    def spread(self, frame: Frame, prey: str) -> Spread:
-        return frame.once(
+    def spread(self, draw_slice: DrawSlice, prey: str) -> Spread:
+        return draw_slice.once(
             ("spread", prey, self.key),
-            lambda: Spread(columns(frame.values[prey], self.cells), self),
+            lambda: Spread(columns(draw_slice.values[prey], self.cells), self),
         )
 
 

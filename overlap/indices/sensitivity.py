@@ -13,8 +13,8 @@ from overlap.core.summaries import summarise
 from overlap.core.workers import Workers
 from overlap.density.interface import Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.sweep import Gauge, Keep, sweep
-from overlap.indices.availability import Availability
+from overlap.density.reduction import Collector, Reducer, reduce_over_draws
+from overlap.indices.availability import AvailabilitySummary
 from overlap.kernels.shapes import KERNELS
 from overlap.kernels.weights import Weights
 
@@ -73,8 +73,8 @@ def kernel_sensitivity(
     if not any(map(np.size, values.values())):
         raise InputError("Name a setting and its values, such as exponent=[1.5, 2.5].")
     density = as_density(surfaces)
-    base, others = Availability(density, weights), Sensitivity(density, weights, values)
-    sweep(density, [base, others], Workers(progress=False))
+    base, others = AvailabilitySummary(density, weights), Sensitivity(density, weights, values)
+    reduce_over_draws(density, [base, others], Workers(progress=False))
     return sensitivity_table(base.result(), others.result())
 
 
@@ -83,16 +83,16 @@ class Sensitivity:
 
     def __init__(self, density: Density, weights: Weights, values: Mapping[str, Any]) -> None:
         self._variants = {
-            (name, value): Availability(
+            (name, value): AvailabilitySummary(
                 density, weights.remake(weights.kernel.changed(**{name: value}))
             )
             for name in values
             for value in np.atleast_1d(values[name]).tolist()
         }
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         for variant in self._variants.values():
-            yield from variant.gauges()
+            yield from variant.reducers()
 
     def result(self) -> dict[tuple[str, float], xr.Dataset]:
         return {key: variant.result() for key, variant in self._variants.items()}

@@ -13,7 +13,7 @@ from overlap.core.summaries import mean_of_draws, with_intervals
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.sweep import Frame, Gauge, Keep, Reading, summarised
+from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
 from overlap.indices.design_based import design_based
 from overlap.indices.regions import Support, supports
 
@@ -50,10 +50,10 @@ def survey_indices(
     return summarised(density, WholeArea(density), Workers(jobs, scheduler, progress=False))
 
 
-def _read(regions: dict[str, Support], frame: Frame, prey: str) -> np.ndarray:
+def _read(regions: dict[str, Support], draw_slice: DrawSlice, prey: str) -> np.ndarray:
     """Over (period, index), with the centre as projected km."""
     region = regions[prey]
-    spread = region.spread(frame, prey)
+    spread = region.spread(draw_slice, prey)
     centre = spread.centre + region.middle
     return np.column_stack([spread.total / region.size, centre, 1 / spread.square])
 
@@ -68,14 +68,14 @@ class WholeArea:
             (len(density.prey), len(density.periods), len(MODELLED), density.draws + 1)
         )
 
-    def gauges(self) -> Iterator[tuple[Gauge, Keep]]:
+    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density = self._density
         read = partial(_read, supports(density, density.prey))
-        yield Gauge(read, density.prey, range(ESTIMATE, density.draws)), self._keep
+        yield Reducer(read, density.prey, range(ESTIMATE, density.draws)), self._keep
 
-    def _keep(self, reading: Reading) -> None:
-        of_prey = self._values[self._density.prey.index(reading.prey), reading.periods]
-        of_prey[..., reading.draws] = np.moveaxis(reading.values, 0, -1)
+    def _keep(self, part: PartialResult) -> None:
+        of_prey = self._values[self._density.prey.index(part.prey), part.periods]
+        of_prey[..., part.draws] = np.moveaxis(part.values, 0, -1)
 
     def mean_density(self) -> xr.Dataset:
         """Its estimate and draws, in the form of an availability with one site."""

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from overlap.core.workers import Workers
-from overlap.inference.climbing import Density, curvature
 from overlap.inference.libraries import mass_matrix, quietly
+from overlap.inference.optimise import LogDensity, curvature
 
 _MOST_WHITENED = 600  # dimensions, beyond which a dense map costs more than it saves
 _LEAST_CURVATURE = 0.1
@@ -29,7 +29,7 @@ class Length:
 
 
 def sample(
-    log_density: Density,
+    log_density: LogDensity,
     peaks: list[tuple[float, np.ndarray]],
     leading: int,
     length: Length,
@@ -65,14 +65,14 @@ def sample(
 
 
 @np.errstate(invalid="ignore")
-def _near_normal(density: Density, size: int, random: np.random.Generator) -> bool:
+def _near_normal(density: LogDensity, size: int, random: np.random.Generator) -> bool:
     probes = random.standard_normal((100, size))
     misfit = np.std([density(white)[0] + white @ white / 2 for white in probes])
     return bool(misfit < _NEAR_NORMAL * np.sqrt(size / 2))
 
 
 def _nuts(
-    density: Density,
+    density: LogDensity,
     starts: np.ndarray,
     length: Length,
     random: np.random.Generator,

@@ -8,12 +8,12 @@ from overlap.kernels import sites as of_sites
 from overlap.kernels import tracks
 from overlap.tables import Source, Table, read_table
 from overlap.tables.reading import applied, check_read, filtered
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 
 @contextmanager
 def predator_tables(
-    reading: Reading, sites: Source | None, track: Source | None = None
+    reading: TableSettings, sites: Source | None, track: Source | None = None
 ) -> Iterator[tuple[Table | None, Table | None]]:
     """The table of sites and the track. Afterwards, any key that played no part is refused."""
     kinds = {"table of sites": (sites, of_sites), "track": (track, tracks)}
@@ -27,4 +27,4 @@ def predator_tables(
     parts = [part for _, kind in given.values() for part in kind.PARTS]
     tables = dict(zip(given, map(filtered, applied(reading, opened, parts)), strict=True))
     yield tables.get("table of sites"), tables.get("track")
-    check_read(reading, [table.usage for table in opened])
+    check_read(reading, [table.log for table in opened])

@@ -21,7 +21,7 @@ from overlap.kernels.sites import read_sites
 from overlap.kernels.speeds import FASTEST_KM_H
 from overlap.kernels.tracks import clusters, read_track
 from overlap.tables import Source, Table, label_key
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 _FEWEST = 20
 _NEVER_NEAR_KM = 25
@@ -59,7 +59,7 @@ class _Trips(PowerLaw):
     max_speed_km_h: Positive = FASTEST_KM_H
 
 
-@public(_Trips, _Walk, Reading, ignoring=("exponent", "exponent_sd"))
+@public(_Trips, _Walk, TableSettings, ignoring=("exponent", "exponent_sd"))
 def estimate_kernel(
     track: Source,
     *,
@@ -122,7 +122,7 @@ def estimate_kernel(
     if kernel == "random-walk" and sites is not None:
         warn("no-effect", "sites has no effect on the estimate of a random walk.")
         sites = None
-    with predator_tables(Reading(**Reading.given(arguments)), sites, track) as tables:
+    with predator_tables(TableSettings(**TableSettings.given(arguments)), sites, track) as tables:
         return kernel_from_track(kernel, *tables, settings)
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 from overlap.core.errors import InputError, warn
 from overlap.kernels.speeds import FASTEST_KM_H, Steps, wild_fixes
 from overlap.tables import Source, Table, plain, read_table
+from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import one_spelling, spellings
 from overlap.tables.places import read_positions
 from overlap.tables.times import read_times
-from overlap.tables.usage import Usage
 from overlap.tables.values import FALSE, TRUE
 
 EXPECTED = ("animal", "time", "lon", "lat")
@@ -96,9 +96,9 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
         ordered = fixes.assign(animal=animal)[known].sort_values(["animal", "time"])
         return np.nansum(Steps.of(ordered).km())
 
-    aside, lengths = replace(table, aliases={}, usage=Usage()), {}
+    aside, lengths = replace(table, aliases={}, log=ColumnLog()), {}
     for column in table.columns:
-        if column not in table.usage.parts and table.columns.count(column) == 1:
+        if column not in table.log.parts and table.columns.count(column) == 1:
             names = aside.codes(column).fillna("")
             if 2 <= names.nunique() <= known.sum() / _FIXES_AN_ANIMAL:
                 lengths[column] = length(names)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from overlap.report import eating, evidence
+from overlap.report import consumption, evidence
 from overlap.report.causes import CARE, DOUBT, NOTE
 from overlap.report.changes import FEWEST_DRAWS
 from overlap.report.levels import Level, Levels, levels_of
@@ -65,7 +65,7 @@ def findings_of(results: Results) -> Findings:
     columns = [column for of in levels for column in _level_columns(results, of, weak)]
     notes = [_what_it_measures(results, levels)] if levels else []
     if "response" in stages:
-        eaten, verdict = eating.eaten(results), diet_verdict(results)
+        eaten, verdict = consumption.eaten(results), diet_verdict(results)
         verdicts |= {prey: diet_verdict(results, prey) for prey in eaten if prey not in verdicts}
         sureness = f" {verdict.word}: {verdict.reason[0].lower()}{verdict.reason[1:]}."
         sentences = [*evidence.sentences(results), _most_eaten(results, eaten)]
@@ -75,9 +75,9 @@ def findings_of(results: Results) -> Findings:
             results, eaten, with_doubling=len(columns) + ("consumption" in stages) < 2
         )
     if "consumption" in stages:
-        take = eating.take(results)
-        points += [("Consumption", eating.take_sentence(results, take))]
-        points += eating.scenario_sentences(results)
+        take = consumption.take(results)
+        points += [("Consumption", consumption.take_sentence(results, take))]
+        points += consumption.scenario_sentences(results)
         cells = {prey: Cell(rounded(a.estimate), a.limits()) for prey, a in take.amounts.items()}
         columns.append(Column("Eaten", f"{take.unit} {take.basis}", cells))
         notes += ["Consumption is the mean over the periods.", take.assumed]
@@ -188,10 +188,10 @@ def _what_it_measures(results: Results, levels: list[Levels]) -> str:
     return text.strip()
 
 
-def _most_eaten(results: Results, eaten: dict[str, eating.Eaten]) -> str:
+def _most_eaten(results: Results, eaten: dict[str, consumption.Eaten]) -> str:
     modelled = [prey for prey in eaten if eaten[prey].doubled]  # and so not all other food
     most = max(modelled, key=lambda prey: eaten[prey].share)
-    share, basis = eaten[most].share, eating.share_basis(results)
+    share, basis = eaten[most].share, consumption.share_basis(results)
     text = (
         f"Of these prey {results.names(most)} was eaten most, at {share:.0%} of the diet {basis}."
     )
@@ -199,7 +199,7 @@ def _most_eaten(results: Results, eaten: dict[str, eating.Eaten]) -> str:
 
 
 def _diet_columns(
-    results: Results, eaten: dict[str, eating.Eaten], *, with_doubling: bool
+    results: Results, eaten: dict[str, consumption.Eaten], *, with_doubling: bool
 ) -> list[Column]:
     skills = {
         row.prey: Cell(
@@ -218,7 +218,7 @@ def _diet_columns(
     of = "share" if results.stages["response"]["settings"]["model"] == "composition" else "intake"
     columns = [
         Column("Explained by availability", "in diets that were held back", skills),
-        Column("Share of the diet", f"{eating.share_basis(results)}, in all samples", shares),
+        Column("Share of the diet", f"{consumption.share_basis(results)}, in all samples", shares),
         Column(
             "If it were twice as common",
             f"the factor on its {of}, from median prey levels",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from overlap.report.eating import mass_unit, take_basis
+from overlap.report.consumption import mass_unit, take_basis
 from overlap.report.results import EVIDENCE_FILE, SCALES_FILE, SCATTER_FILE, Results
 from overlap.report.tables import Table, from_file, last_period, tabled
 from overlap.report.words import unit_words

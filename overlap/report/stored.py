@@ -15,7 +15,7 @@ from overlap.report.atlas import Scale
 from overlap.report.boxes import box_outlines
 from overlap.report.changes import FEWEST_DRAWS, Series
 from overlap.report.checks import plot_effects, plot_residuals, plot_retrospective
-from overlap.report.eating import mass_unit, take_basis
+from overlap.report.consumption import mass_unit, take_basis
 from overlap.report.maps import cell_map, plot_rectangles
 from overlap.report.results import MOST_SITES, TAKE_FILE, Results
 from overlap.report.series import plot_distributions, plot_kernel_estimate, plot_ranges, plot_series

@@ -107,7 +107,9 @@ def _report_influence(posterior: Posterior) -> None:
     alone, variance = moves(np.arange(len(model.diet.row)))
     controlled = _report_control(model, alone, model.diet.labels, model.diet.row)
     by_row = np.where(controlled, 0, moves(model.diet.row)[0])
-    controlled |= _report_control(model, by_row, model.diet.supply.labels, np.arange(len(by_row)))
+    controlled |= _report_control(
+        model, by_row, model.diet.availability.labels, np.arange(len(by_row))
+    )
     form, clustered = model.settings.form.parameters, {}
     judged = ~controlled & [slot.name.split(":")[0] in form for slot in model.parameters.slots]
     for name, groups in model.diet.clusters().items():
@@ -135,7 +137,9 @@ def _report_control(
     dominant = moves**2 > (moves**2).sum(axis=0) / 2
     controls = dominant & (abs(moves) > _CONTROLLING_SDS) & (len(moves) > 4)
     for i in np.flatnonzero(controls.any(axis=1)):
-        ratio = model.diet.supply.mean[rows[i]] / np.exp(model.parameters.typical.availability)
+        ratio = model.diet.availability.mean[rows[i]] / np.exp(
+            model.parameters.typical.availability
+        )
         powers = abs(np.log10(np.where(ratio > 0, ratio, 1)))
         odd = powers.argmax()
         cause = f" Its availability of {model.diet.prey[odd]} is {ratio[odd]:.2g} times the usual."
@@ -154,7 +158,7 @@ def _report_depletion(posterior: Posterior) -> bool:
     """Whole numbers on offer, of which many but never more were eaten, look like a trial."""
     settings, diet = posterior.model.settings, posterior.model.diet
     offered, eaten = diet.available, np.nan_to_num(diet.identified)
-    if settings.depletion or settings.form.relative or diet.supply.cv.any():
+    if settings.depletion or settings.form.relative or diet.availability.cv.any():
         return False
     if (offered % 1 > 0).any() or (eaten > offered).any() or not (eaten > offered / 3).any():
         return False

@@ -16,7 +16,7 @@ from overlap.diet.samples import Diet
 from overlap.inference.nuts import Length, mixing
 from overlap.response import diagnostics
 from overlap.response.forms import logged
-from overlap.response.maximum import maximise
+from overlap.response.maximum import maximum_likelihood
 from overlap.response.model import Model
 from overlap.response.posterior import FORMAT_VERSION, Posterior
 from overlap.response.settings import ResponseSettings
@@ -70,7 +70,7 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
 
 
 def _imputed(diet: Diet, count: int, seed: int) -> np.ndarray:
-    availability = diet.supply.sampled(count, generator(seed, "imputations"))
+    availability = diet.availability.sampled(count, generator(seed, "imputations"))
     check_never_zero(diet, availability)
     return logged(availability)
 
@@ -84,7 +84,7 @@ def check_never_zero(diet: Diet, draws: np.ndarray) -> None:
 
 
 def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
-    top = maximise(model, model.settings.starts, generator(seed, "starts"))
+    top = maximum_likelihood(model, model.settings.starts, generator(seed, "starts"))
     parameters, count = model.parameters, model.count
     if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
         warn(
@@ -125,5 +125,5 @@ def _record(
         "summary": json.dumps(rows),
         "diagnostics": json.dumps(figures),
         "effects": json.dumps([asdict(term.effect) for term in parameters.terms]),
-        "rows": json.dumps(asdict(Effect.by_labels("row", model.diet.supply.coords)[0])),
+        "rows": json.dumps(asdict(Effect.by_labels("row", model.diet.availability.coords)[0])),
     }

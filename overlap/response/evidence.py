@@ -51,15 +51,15 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
     settings, diet = impartial(asked.model.settings, asked.model.diet)
     fair = asked if settings == asked.model.settings else _refitted(asked, settings, diet)
     held_out = HeldOut(settings, diet, asked.seed)
-    gains, exponents = held_out.null - held_out.deviances(diet.supply.mean), _exponents(fair)
+    gains, exponents = held_out.null - held_out.deviances(diet.availability.mean), _exponents(fair)
     tail = _TAIL / sum(slot.name == "m" for slot in fair.model.parameters.slots)
     scales_tried = len(json.loads(asked.attrs.get("scales", "[0]")))
     rows, ranges = [], {}
     for number, (prey, m) in enumerate(zip(diet.prey, exponents, strict=True)):
-        if prey == settings.other and (diet.supply.mean[:, number] == 1).all():
+        if prey == settings.other and (diet.availability.mean[:, number] == 1).all():
             continue
         skill, se = held_out.share_of_null(gains[:, number], held_out.null[:, number])
-        varies = np.ptp(diet.supply.mean[:, number]) > 0
+        varies = np.ptp(diet.availability.mean[:, number]) > 0
         responds = varies and skill > 0 and _clear_of_zero(m, tail / scales_tried)
         ranges[prey] = np.quantile(m, [tail, 1 - tail])
         side = _side(*ranges[prey])

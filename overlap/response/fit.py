@@ -11,10 +11,10 @@ from overlap.core.errors import InputError, warn
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers, one_thread
 from overlap.density.interface import Density
-from overlap.diet.availability import Availability
+from overlap.diet.availability import AvailabilitySource
+from overlap.diet.availability_table import POSITION
 from overlap.diet.samples import Diet, read_diet
 from overlap.diet.settings import Measure
-from overlap.diet.supply import POSITION
 from overlap.response import adequacy
 from overlap.response.estimation import by_likelihood, by_sampling, check_never_zero, usual_draws
 from overlap.response.forms import FormName
@@ -34,7 +34,7 @@ _SHARED_SCATTER = 0.17
 @public(ResponseSettings)
 def fit_response(
     diet: Source | xr.DataArray,
-    availability: Availability | Density,
+    availability: AvailabilitySource | Density,
     *,
     model: FormName | None = None,
     likelihood: LikelihoodName | None = None,
@@ -149,7 +149,7 @@ def fit_response(
 
 def build_model(diet: Diet, settings: ResponseSettings) -> Model:
     """Everything that can be checked without fitting."""
-    if settings.scales_km and POSITION not in diet.supply.keys:
+    if settings.scales_km and POSITION not in diet.availability.keys:
         raise InputError(
             "scales_km is for availability = 'positions', or in Python for surfaces from "
             "fit_surfaces or open_density. Give those as the availability, or remove scales_km."
@@ -164,8 +164,8 @@ def build_model(diet: Diet, settings: ResponseSettings) -> Model:
         )
     if settings.method == "ml":
         integration_blocks(model)
-    if model.settings.availability_error == "draws" and diet.supply.draws is not None:
-        check_never_zero(diet, diet.supply.draws)
+    if model.settings.availability_error == "draws" and diet.availability.draws is not None:
+        check_never_zero(diet, diet.availability.draws)
     if settings.scatter and not any(map(model.parameters.on_attack, model.random_terms)):
         warn(
             "no-effect", "scatter has no effect here: it cannot be told from that between samples."

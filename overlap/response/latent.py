@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from overlap.diet.supply import Supply
+from overlap.diet.availability_table import AvailabilityTable
 from overlap.inference.autodiff import Array
 from overlap.response.forms import NOTHING, logged
 
@@ -13,10 +13,10 @@ from overlap.response.forms import NOTHING, logged
 class Latent:
     """log N = centre + scale x, with x over (row, prey) standard normal and correlated."""
 
-    def __init__(self, supply: Supply) -> None:
-        meanlog, self.scale = supply.lognormal
-        self.centre = np.where(supply.mean > 0, meanlog, NOTHING)
-        self.correlation = supply.correlation
+    def __init__(self, availability: AvailabilityTable) -> None:
+        meanlog, self.scale = availability.lognormal
+        self.centre = np.where(availability.mean > 0, meanlog, NOTHING)
+        self.correlation = availability.correlation
 
     def log_n(self, x: Array) -> Array:
         return self.centre + self.scale * x
@@ -46,9 +46,9 @@ class Latent:
 class GammaLatent(Latent):
     """N has the stated gamma distribution, independently in each cell."""
 
-    def __init__(self, supply: Supply) -> None:
-        super().__init__(supply)
-        self.centre, self.scale = logged(supply.mean), np.maximum(supply.cv, 1e-4)
+    def __init__(self, availability: AvailabilityTable) -> None:
+        super().__init__(availability)
+        self.centre, self.scale = logged(availability.mean), np.maximum(availability.cv, 1e-4)
         self._shape = self.scale**-2
 
     def log_density(self, z: Array) -> Array:

@@ -301,7 +301,7 @@ class Binomial(Likelihood):
     def check(cls, diet: Diet) -> None:
         offered = diet.available
         wrong = (offered % 1 > 0) | (diet.identified % 1 > 0) | (diet.identified > offered)
-        if wrong.any() or diet.supply.cv.any() or "correction" in diet.traits:
+        if wrong.any() or diet.availability.cv.any() or "correction" in diet.traits:
             raise InputError(
                 "A binomial needs the exact whole number offered as the availability, and an "
                 f"uncorrected whole number of those eaten. Check {diet.named(wrong) or 'both'}."

@@ -7,7 +7,7 @@ import numpy as np
 
 from overlap.core.errors import InputError, listed, warn
 from overlap.inference.autodiff import Array, jax, jnp, with_gradient
-from overlap.inference.climbing import climb, curvature, profile_limit
+from overlap.inference.optimise import curvature, maximise, profile_limit
 from overlap.response.latent import by_row
 from overlap.response.model import Model
 
@@ -63,7 +63,7 @@ class _Marginal:
             value, gradient = self.joint(np.r_[free, random], shear)
             return value, gradient[len(free) :]
 
-        self.random = climb(given_parameters, self.random, tolerance=1e-7)[1]
+        self.random = maximise(given_parameters, self.random, tolerance=1e-7)[1]
         # The step needs no derivatives of its own curvature, so differences will do for that.
         count, width = self._blocks
         moves = np.tile(1e-5 * np.eye(width), count)
@@ -125,7 +125,7 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
     spreads = [term.sd for term in model.parameters.terms if term.sd is not None]
     bounds[spreads] = middle[spreads, None]
     points = priors.quantiles(random.uniform(0.05, 0.95, (starts, model.count)))
-    peaks = [climb(marginal.without_random, np.clip(p, *bounds.T), bounds) for p in points]
+    peaks = [maximise(marginal.without_random, np.clip(p, *bounds.T), bounds) for p in points]
     best, point = max(peaks, key=lambda peak: peak[0])
     if best == -np.inf:
         raise InputError("The likelihood is zero from every start. Check the fixed parameters.")
@@ -138,7 +138,7 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
     return point
 
 
-def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
+def maximum_likelihood(model: Model, starts: int, random: np.random.Generator) -> Maximum:
     """Search where a and m are uncorrelated, then profile the parameters as they are reported."""
     parameters, marginal = model.parameters, _Marginal(model)
     middle = parameters.priors.quantiles(np.full(model.count, 0.5))
@@ -148,7 +148,7 @@ def maximise(model: Model, starts: int, random: np.random.Generator) -> Maximum:
 
     point = _best_start(marginal, starts, random)
     bounds = _bounds(model, middle)
-    best, point = climb(marginal, point, bounds, tolerance=1e-8)
+    best, point = maximise(marginal, point, bounds, tolerance=1e-8)
     gradient = marginal(point)[1]  # this also leaves the random effects at their peak
     peak = np.r_[point, marginal.random]
     precision = curvature(lambda at: marginal.joint(at, 1.0), peak)[model.count :]

@@ -14,8 +14,8 @@ import numpy as np
 from overlap.core.workers import Workers
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
-from overlap.inference.climbing import climb
 from overlap.inference.nuts import Length, sample
+from overlap.inference.optimise import maximise
 from overlap.response.centring import Centring
 from overlap.response.depletion import log_survival
 from overlap.response.forms import log_sum, logged
@@ -35,8 +35,8 @@ class Model:
         self.parameters, self.likelihood = Parameters(settings, diet), settings.family(diet)
         self.latent: Latent | None = None
         if settings.availability_error == "latent":
-            self.latent = (GammaLatent if diet.supply.gamma else Latent)(diet.supply)
-        self.log_n = logged(diet.supply.mean)
+            self.latent = (GammaLatent if diet.availability.gamma else Latent)(diet.availability)
+        self.log_n = logged(diet.availability.mean)
         self.count = len(self.parameters.slots)
         self.random_terms = [term for term in self.parameters.terms if term.effect.random]
         self.first_latent = self.count + self.parameters.random_count
@@ -132,7 +132,7 @@ class Model:
         """The height and place of the posterior's peak that is reached from a random start."""
         free = self.parameters.priors.quantiles(random.uniform(0.25, 0.75, self.count))
         start = np.r_[free, random.uniform(-0.5, 0.5, self.centring.size - self.count)]
-        return climb(lambda sampled: self.log_posterior(sampled, log_n), start, steps=150)
+        return maximise(lambda sampled: self.log_posterior(sampled, log_n), start, steps=150)
 
     def sample(
         self, log_n: np.ndarray, length: Length, random: np.random.Generator, workers: Workers

@@ -126,7 +126,7 @@ class Parameters:
             default = replace(default, first=logged(choices[self.reference]))
         if name == "m" and settings.other:  # no diet tells the exponent of a constant
             i = self._number(settings.other, "other")
-            if (i,) in groups and choices[i] is None and (diet.supply.mean[:, i] == 1).all():
+            if (i,) in groups and choices[i] is None and (diet.availability.mean[:, i] == 1).all():
                 choices[i] = 1.0
         if len(groups) == 1 and (len(self.prey) > 1 or name in settings.family.priors):
             self.shared.add(name)
@@ -277,7 +277,7 @@ class Parameters:
 
 
 def _typical(diet: Diet) -> Scales:
-    availability = np.ma.log(np.ma.masked_equal(diet.supply.mean, 0)).mean(axis=0).filled(0)
+    availability = np.ma.log(np.ma.masked_equal(diet.availability.mean, 0)).mean(axis=0).filled(0)
     energy = np.log(diet.traits.get("energy", np.ones((1, len(diet.prey))))).mean(axis=0)
     intake = np.nansum(diet.identified * np.exp(energy), axis=1) / diet.exposure
     return Scales(availability, energy, np.log(intake.mean() or 1))

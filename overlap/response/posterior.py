@@ -115,25 +115,25 @@ class Posterior:
 
     @cached_property
     def posterior(self) -> xr.Dataset:
-        model, supply = self.model, self.model.diet.supply
+        model, availability = self.model, self.model.diet.availability
         learnt: dict[str, Any] = {}
         met = self.log_n[:, None]
         if model.settings.availability_error != "fixed":
             met = self.met(np.arange(self.points.shape[1]))
             learnt["availability"] = ((*_DRAWS, "row", "prey"), np.exp(met))
         if self._shares_errors:
-            meanlog, sdlog = supply.lognormal
+            meanlog, sdlog = availability.lognormal
             x = np.nan_to_num((met - meanlog) / np.where(sdlog > 1e-9, sdlog, np.inf))
-            scores = supply.correlation.factor_scores(x.reshape(*x.shape[:2], -1))
+            scores = availability.correlation.factor_scores(x.reshape(*x.shape[:2], -1))
             every_draw = np.broadcast_to(scores, (*self.points.shape[:2], scores.shape[-1]))
             learnt[ERROR_FACTORS] = ((*_DRAWS, "factor"), every_draw)
         return self._named(self.points).merge(self._dataset(learnt)).assign_attrs(self.attrs)
 
     @cached_property
     def _shares_errors(self) -> bool:
-        supply = self.model.diet.supply
-        drawn = self.model.settings.learns_rows and supply.draws is not None
-        return drawn and bool(supply.factor_scores.size)
+        availability = self.model.diet.availability
+        drawn = self.model.settings.learns_rows and availability.draws is not None
+        return drawn and bool(availability.factor_scores.size)
 
     @cached_property
     def observed_data(self) -> xr.Dataset:
@@ -143,14 +143,17 @@ class Posterior:
     def constant_data(self) -> xr.Dataset:
         diet = self.model.diet
         constants: dict[str, Any] = {
-            "availability": (("row", "prey"), diet.supply.mean),
+            "availability": (("row", "prey"), diet.availability.mean),
             "sample_row": ("sample", diet.row),
             "exposure": ("sample", diet.exposure),
         }
         if self.model.settings.learns_rows:
-            constants["quantiles"] = (("chance", "row", "prey"), diet.supply.quantiles(CHANCES))
+            constants["quantiles"] = (
+                ("chance", "row", "prey"),
+                diet.availability.quantiles(CHANCES),
+            )
         if self._shares_errors:
-            constants[ERROR_FACTORS] = (("given_draw", "factor"), diet.supply.factor_scores)
+            constants[ERROR_FACTORS] = (("given_draw", "factor"), diet.availability.factor_scores)
         traits = {name: (("sample", "prey"), values) for name, values in diet.traits.items()}
         return self._dataset(constants | traits)
 
@@ -201,4 +204,4 @@ class Posterior:
 
     @cached_property
     def _row_labels(self) -> list[str]:
-        return self.model.diet.supply.labels
+        return self.model.diet.availability.labels

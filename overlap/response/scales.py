@@ -23,17 +23,17 @@ def at_best_scale(
 ) -> tuple[Diet, pd.DataFrame]:
     """A diet that was joined to positions, with its availability; and the table of scales."""
     scales = sorted(set(settings.scales_km or [0.0]))
-    supplies = around_samples(density, diet.supply, scales, workers)
-    for km, supply in zip(scales, supplies, strict=True):
+    by_scale = around_samples(density, diet.availability, scales, workers)
+    for km, availability in zip(scales, by_scale, strict=True):
         try:
-            check_available(replace(diet, supply=supply))
+            check_available(replace(diet, availability=availability))
         except InputError as error:
             raise InputError(f"At a scale of {km:g} km: {error}") from None
     with collected():  # the fit itself gives these warnings
         resolved = settings.model_copy(update={"availability_error": "fixed"}).resolved(diet)
     with one_thread():
-        held_out = HeldOut(*impartial(resolved, replace(diet, supply=supplies[-1])), seed)
-        deviances = [held_out.deviances(supply.mean).sum(axis=1) for supply in supplies]
+        held_out = HeldOut(*impartial(resolved, replace(diet, availability=by_scale[-1])), seed)
+        deviances = [held_out.deviances(availability.mean).sum(axis=1) for availability in by_scale]
         null = held_out.null.sum(axis=1)
     if len(scales) > 1 and not held_out.groups:
         raise InputError("Scales cannot be compared on under four places. Give one in scales_km.")
@@ -45,10 +45,12 @@ def at_best_scale(
         difference_se=[held_out.share_of_null(d - deviances[best], null)[1] for d in deviances],
     )
     table.insert(0, "scale_km", scales)
-    supply = supplies[best]
-    if _carries_error(density, settings, supply.mean.size):
-        (supply,) = around_samples(density, diet.supply, [scales[best]], workers, drawn=True)
-    return replace(diet, supply=supply), table
+    availability = by_scale[best]
+    if _carries_error(density, settings, availability.mean.size):
+        (availability,) = around_samples(
+            density, diet.availability, [scales[best]], workers, drawn=True
+        )
+    return replace(diet, availability=availability), table
 
 
 def _report_deciding_sample(

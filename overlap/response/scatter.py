@@ -7,9 +7,9 @@ there is also one for each key, since a site's taste lasts from year to year.
 import numpy as np
 import pandas as pd
 
+from overlap.diet.availability_table import POSITION
 from overlap.diet.effects import Effect
 from overlap.diet.samples import Diet
-from overlap.diet.supply import POSITION
 from overlap.response.forms import SCATTER
 from overlap.response.settings import ResponseSettings
 
@@ -20,7 +20,7 @@ def scatter_groupings(
     settings: ResponseSettings, diet: Diet, taken: list[np.ndarray]
 ) -> list[tuple[Effect, np.ndarray]]:
     """Those that can be told apart and are not `taken`, coarsest first, and samples' groups."""
-    keys, rows = diet.supply.coords, len(diet.supply.keys)
+    keys, rows = diet.availability.coords, len(diet.availability.keys)
     coarser = [[name for name in keys if name != POSITION], *([name] for name in keys)]
     found, taken = [], list(taken)
     for number, names in enumerate([list(keys), *filter(None, coarser)]):
@@ -39,7 +39,7 @@ def same_groups(one: np.ndarray, other: np.ndarray) -> bool:
 
 def _rows_can_be_told_apart(settings: ResponseSettings, diet: Diet) -> bool:
     """Whether a row's scatter differs from its samples', or is needed beside latent error."""
-    family, rows = settings.family, len(diet.supply.keys)
+    family, rows = settings.family, len(diet.availability.keys)
     if family.counts and (family.conditional or settings.form.relative):
         items = np.bincount(diet.row, np.nansum(diet.eaten, axis=1))
         if (items <= 1).all():

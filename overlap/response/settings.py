@@ -172,7 +172,7 @@ class ResponseSettings(DietSettings):
         return natural
 
     def _error(self, diet: Diet) -> str:
-        uncertain, error = diet.supply.cv.any(), self.availability_error
+        uncertain, error = diet.availability.cv.any(), self.availability_error
         if error in ("latent", "draws") and not uncertain:
             raise InputError(
                 f"availability_error = '{error}' needs availability with sd, shape and rate, or "

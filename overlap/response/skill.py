@@ -15,7 +15,7 @@ from overlap.core.seeds import generator
 from overlap.diet.effects import parse_effects
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
-from overlap.inference.climbing import climb
+from overlap.inference.optimise import maximise
 from overlap.response.forms import logged
 from overlap.response.model import Model
 from overlap.response.parameters import FREE_M
@@ -31,7 +31,9 @@ def held_out_groups(diet: Diet) -> dict[str, np.ndarray]:
 
     Years come before the seasons within them. There are none if the rows are too few.
     """
-    codes = {name: pd.factorize(keys)[0][diet.row] for name, keys in diet.supply.coords.items()}
+    codes = {
+        name: pd.factorize(keys)[0][diet.row] for name, keys in diet.availability.coords.items()
+    }
     enough = [name for name in codes if codes[name].max() + 1 >= _FEWEST_GROUPS]
     enough.sort(key=lambda name: (name != "year", codes[name].max()))
     times, places = ([n for n in enough if (n in _TIMES) == timed] for timed in (True, False))
@@ -97,7 +99,7 @@ class HeldOut:
 
     def _fitted(self, log_n: np.ndarray, seen: np.ndarray, start: np.ndarray) -> np.ndarray:
         weights = seen.astype(float)
-        return climb(lambda at: self._objective(at, log_n, weights), start, tolerance=1e-6)[1]
+        return maximise(lambda at: self._objective(at, log_n, weights), start, tolerance=1e-6)[1]
 
     def deviances(self, availability: np.ndarray) -> np.ndarray:
         """Held out, over (sample, prey), given availability over (row, prey)."""

@@ -14,11 +14,11 @@ from overlap.core.errors import InputError
 from overlap.core.storage import file_name
 from overlap.core.workers import Workers
 from overlap.density.formats import write_netcdf
-from overlap.density.interface import Density, Sea
+from overlap.density.interface import Density, PredictionDomain
 from overlap.density.opening import open_cube
-from overlap.density.sweep import Summary
+from overlap.density.reduction import Summary
 from overlap.kernels.inputs import predator_tables
-from overlap.kernels.laying import lay_kernel
+from overlap.kernels.kernel_weights import lay_kernel
 from overlap.kernels.telemetry import KernelEstimate, kernel_from_track
 from overlap.kernels.weights import Weights
 from overlap.study.file import RECTANGLES, Study
@@ -33,7 +33,7 @@ Facts = dict[str, Any]
 
 
 def lay_predators(
-    study: Study, surfaces: Sea
+    study: Study, surfaces: PredictionDomain
 ) -> tuple[dict[str, Weights], dict[str, KernelEstimate]]:
     weights, estimates = {}, {}
     for name, predator in study.predators.items():

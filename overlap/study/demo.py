@@ -8,11 +8,11 @@ import pandas as pd
 
 from grids.grid import Grid
 from overlap.core.seeds import generator
-from overlap.density.interface import Sea
-from overlap.kernels.laying import predator_weights
+from overlap.density.interface import PredictionDomain
+from overlap.kernels.kernel_weights import predator_weights
 from overlap.study.run import run_study
 from overlap.study.starter import HAULOUTS, template, write_new
-from overlap.surface.scene import near_hauls
+from overlap.surface.domain import near_hauls
 from overlap.survey.simulation import DEMO_PREY, DEMO_YEARS, as_exchange, simulated_survey
 
 _SPECIES = {"cod": (126436, 35), "whiting": (126438, 22), "sandeel": (126751, 14)}
@@ -24,7 +24,9 @@ def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
     grid = Grid.around(survey["lon"], survey["lat"], cell_km=10)
     km = grid.project(survey["lon"], survey["lat"]) / 1e3
     cells = np.flatnonzero(near_hauls(grid, km, None, 50)[0])
-    weights = predator_weights(Sea(grid=grid, cells=cells), pd.read_csv(io.StringIO(HAULOUTS)))
+    weights = predator_weights(
+        PredictionDomain(grid=grid, cells=cells), pd.read_csv(io.StringIO(HAULOUTS))
+    )
     matrix = weights.rows(slice(None))[:, cells]
     lon, lat = grid.lonlat[cells].T
     means = {

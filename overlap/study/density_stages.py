@@ -14,11 +14,11 @@ from overlap.core.errors import InputError, collected, warn
 from overlap.core.storage import file_name
 from overlap.density.formats import write_geopackage, write_geotiff
 from overlap.density.interface import Density
-from overlap.density.maps import Maps, write_draws, write_maps
-from overlap.density.sweep import Summary
+from overlap.density.maps import MapsSummary, write_draws, write_maps
+from overlap.density.reduction import Summary
 from overlap.indices.areas import NAMING_COLUMNS, WHOLE, AreaIndices, is_per_area
 from overlap.indices.whole_area import WholeArea
-from overlap.kernels.laying import named_polygons
+from overlap.kernels.kernel_weights import named_polygons
 from overlap.report.results import COAST_FILE, MEAN_FILE, OVERLAY_FILE
 from overlap.study.context import Facts, Run, Stage, density_key
 from overlap.study.file import Study
@@ -52,7 +52,7 @@ class SurfacesStage(Stage):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
-        self._maps, self._indices = Maps(run.density), WholeArea(run.density)
+        self._maps, self._indices = MapsSummary(run.density), WholeArea(run.density)
 
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:

@@ -21,10 +21,7 @@ from overlap.report.results import (
 )
 from overlap.response.fit import fit_diet
 from overlap.response.result import load_response
-from overlap.study.context import Facts, Stage, density_key
-from overlap.study.file import Study
-from overlap.study.limits import MOST_SITES_MAPPED
-from overlap.study.takes import (
+from overlap.study.consumption import (
     mean_of_places,
     met_availability,
     population,
@@ -33,6 +30,9 @@ from overlap.study.takes import (
     summary,
     total,
 )
+from overlap.study.context import Facts, Stage, density_key
+from overlap.study.file import Study
+from overlap.study.limits import MOST_SITES_MAPPED
 
 
 class ResponseStage(Stage):
@@ -58,7 +58,7 @@ class ResponseStage(Stage):
         assert settings is not None
         fit = fit_diet(run.study.diet, run.availability, settings, run.study.seed, run.workers)
         diet = fit.groups.model.diet
-        for file, text in export_files(diet.supply, diet).items():
+        for file, text in export_files(diet.availability, diet).items():
             run.write(f"export/{file}", text)
         run.write(EVIDENCE_FILE, fit.evidence())
         if run.study.at_positions:

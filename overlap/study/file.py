@@ -20,7 +20,7 @@ from overlap.study.syntax import read_toml
 from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
 from overlap.survey.read import matching_files
 from overlap.survey.settings import Prey, Selection
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 Section = dict[str, Any]
 RECTANGLES, POSITIONS = "rectangles", "positions"
@@ -89,7 +89,7 @@ class Predator:
     track: Any
     track_settings: Section
     sensitivity: dict[str, list[float]]
-    reading: Reading
+    reading: TableSettings
 
 
 @dataclass(frozen=True)
@@ -334,7 +334,7 @@ def _predator(name: str, entry: Section) -> Predator:
         where,
         ["kernel", "sites", "track", *_OF_A_TRACK, "sensitivity"],
         KERNELS[kind].model_fields,
-        Reading.model_fields,
+        TableSettings.model_fields,
     )
     from_track = {}
     try:
@@ -382,5 +382,5 @@ def _predator(name: str, entry: Section) -> Predator:
         own.get("track"),
         from_track,
         sensitivity,
-        Reading.of(reading, where),
+        TableSettings.of(reading, where),
     )

@@ -5,12 +5,12 @@ import numpy as np
 from grids.geotiff import geotiff_library
 from overlap.core.errors import InputError
 from overlap.core.periods import Axes, period_table
-from overlap.density.interface import Sea
+from overlap.density.interface import PredictionDomain
 from overlap.feeding.take import check_map_size
 from overlap.indices.areas import NAMING_COLUMNS
 from overlap.indices.availability import check_covered, check_size
 from overlap.indices.overlaps import site_names
-from overlap.kernels.laying import named_polygons, rectangles_of
+from overlap.kernels.kernel_weights import named_polygons, rectangles_of
 from overlap.kernels.weights import Weights
 from overlap.study.file import Study
 
@@ -33,14 +33,16 @@ def own_overlay(study: Study) -> bool:
     return study.spatial and not isinstance(study.output.overlay, str | None)
 
 
-def check_sizes(sea: Sea, counts: list[int], prey: int, axes: Axes, draws: int) -> None:
+def check_sizes(
+    sea: PredictionDomain, counts: list[int], prey: int, axes: Axes, draws: int
+) -> None:
     """`counts` are the numbers of sites or areas of each set."""
     for count in (*counts, len(rectangles_of(sea))):
         check_size((count, prey, len(period_table(axes))), draws)
 
 
 def check_predator(
-    study: Study, name: str, weights: Weights, sea: Sea, axes: Axes, draws: int
+    study: Study, name: str, weights: Weights, sea: PredictionDomain, axes: Axes, draws: int
 ) -> np.ndarray:
     """Returns the share of each site's kernel that the density covers."""
     weights.wanted_periods(axes)  # refuses a site whose period the surfaces lack

@@ -12,14 +12,14 @@ from grids.ices import rectangle_polygons
 from overlap.core.storage import file_name
 from overlap.core.summaries import summarise
 from overlap.density.formats import write_geopackage
-from overlap.density.sweep import Summary
-from overlap.diet.availability import read_supply
+from overlap.density.reduction import Summary
+from overlap.diet.availability import read_availability
 from overlap.diet.export import export_files
-from overlap.indices.availability import Availability
+from overlap.indices.availability import AvailabilitySummary
 from overlap.indices.overlap_maps import OverlapMaps
 from overlap.indices.overlaps import Overlap
 from overlap.indices.sensitivity import Sensitivity, sensitivity_table
-from overlap.kernels.laying import box_weights, rectangles_of
+from overlap.kernels.kernel_weights import box_weights, rectangles_of
 from overlap.kernels.weights import Weights
 from overlap.report.boxes import SIDES
 from overlap.report.results import BOXES_FILE, MOST_SITES, population_file
@@ -36,7 +36,9 @@ class AvailabilityStage(Stage):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         density, weights = run.density, run.predators[0]
-        self._predators = {name: Availability(density, mine) for name, mine in weights.items()}
+        self._predators = {
+            name: AvailabilitySummary(density, mine) for name, mine in weights.items()
+        }
         self._variants = {
             name: Sensitivity(density, weights[name], predator.sensitivity)
             for name, predator in run.study.predators.items()
@@ -51,7 +53,7 @@ class AvailabilityStage(Stage):
         # Boxes serve only the report, which can do without.
         wanted = self._in_ices or size <= _MOST_BOX_VALUES
         self._rectangles = (
-            [Availability(density, box_weights(density, self._boxes))] if wanted else []
+            [AvailabilitySummary(density, box_weights(density, self._boxes))] if wanted else []
         )
 
     @staticmethod
@@ -105,7 +107,7 @@ class AvailabilityStage(Stage):
         run, stem, estimate = self.run, file_name(name), self.run.predators[1].get(name)
         run.write(f"availability/{stem}.csv", summarise(dataset))
         run.write(f"availability/{stem}.nc", dataset)
-        for file, text in export_files(read_supply(dataset)).items():
+        for file, text in export_files(read_availability(dataset)).items():
             run.write(f"export/{stem}/{file}", text)
         usage = {"usage": weights.usage()}
         if len(weights.sites) <= MOST_SITES:

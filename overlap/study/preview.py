@@ -13,26 +13,26 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, listed, suggestion, warn
 from overlap.core.periods import Axes, note_seasons, period_table
 from overlap.core.workers import Workers
-from overlap.density.interface import Sea
+from overlap.density.interface import PredictionDomain
 from overlap.diet.positions import Coverage
 from overlap.diet.samples import Diet, read_diet
 from overlap.indices.areas import area_weights
-from overlap.kernels.laying import rectangle_weights
+from overlap.kernels.kernel_weights import rectangle_weights
 from overlap.kernels.weights import Weights
 from overlap.response.fit import build_model
 from overlap.response.model import Model
 from overlap.response.predict import Response
+from overlap.study.consumption import met_availability, scenario_take
 from overlap.study.context import lay_predators, own_density
 from overlap.study.file import Study, load_study
 from overlap.study.fingerprints import Fingerprints
 from overlap.study.idle import report_idle_keys
 from overlap.study.limits import check_outputs, check_predator, check_sizes
-from overlap.study.takes import met_availability, scenario_take
 from overlap.surface.setup import Setup, prepare
 from overlap.surface.support import predicted_periods, supported_cells
 from overlap.survey.hauls import Hauls, date_range
 from overlap.survey.read import read_hauls
-from overlap.tables.usage import note_covariates, summary_lines, watched
+from overlap.tables.column_log import note_covariates, summary_lines, watched
 
 
 def prepared(study: Study, hauls: Hauls) -> Setup:
@@ -66,7 +66,9 @@ def preview_diet(study: Study, availability: Any) -> Diet:
         try:
             _try_covariates(model, study.consumption.covariates or {})
             met = (
-                diet.supply.array() if study.at_positions else met_availability(study, availability)
+                diet.availability.array()
+                if study.at_positions
+                else met_availability(study, availability)
             )
             met = met.isel(draw=[0], missing_dims="ignore")
             with collected():
@@ -86,18 +88,18 @@ def _try_covariates(model: Model, given: Mapping[str, Any]) -> None:
 
 def preview(study: Study, setup: Setup, *, diet: bool = True) -> list[str]:
     """Try the stages after the surfaces, so that a mistake there shows before the long wait."""
-    scene, bases, lines = setup.scene, [plan.candidates[0][1] for plan in setup.plans], []
-    axes = predicted_periods(scene, setup.plans, bases)
+    domain, bases, lines = setup.domain, [plan.candidates[0][1] for plan in setup.plans], []
+    axes = predicted_periods(domain, setup.plans, bases)
     cells = np.unique(
-        np.concatenate(supported_cells(scene, setup.plans, bases, period_table(axes)))
+        np.concatenate(supported_cells(domain, setup.plans, bases, period_table(axes)))
     )
     with collected():  # any other candidate may be the one that is chosen
         for turn in range(1, max(len(plan.candidates) for plan in setup.plans)):
             others = [plan.candidates[turn % len(plan.candidates)][1] for plan in setup.plans]
-            periods = period_table(predicted_periods(scene, setup.plans, others))
-            supported_cells(scene, setup.plans, others, periods)
+            periods = period_table(predicted_periods(domain, setup.plans, others))
+            supported_cells(domain, setup.plans, others, periods)
     for plan in setup.plans:
-        rates = scene.records[plan.prey].iloc[plan.rows]
+        rates = domain.records[plan.prey].iloc[plan.rows]
         lines.append(
             f"Prey {plan.label}: caught in {(rates > 0).sum():,} of {len(rates):,} hauls, mean "
             f"{rates.mean():.5g} {setup.hauls.units[plan.prey]}; {(rates == 0).mean():.0%} zeros"
@@ -106,14 +108,22 @@ def preview(study: Study, setup: Setup, *, diet: bool = True) -> list[str]:
             f"  {family}: {basis.formula.text} ({basis.size} coefficients)"
             for family, basis in plan.candidates
         ]
-    sea = Sea(grid=scene.grid, cells=cells, depth=scene.layers.get("depth"), seasons=scene.seasons)
+    sea = PredictionDomain(
+        grid=domain.grid, cells=cells, depth=domain.layers.get("depth"), seasons=domain.seasons
+    )
     return lines + preview_on(
         study, sea, axes, setup.hauls.prey, study.uncertainty.draws, diet=diet
     )
 
 
 def preview_on(
-    study: Study, sea: Sea, axes: Axes, prey: list[str], draws: int, *, diet: bool = True
+    study: Study,
+    sea: PredictionDomain,
+    axes: Axes,
+    prey: list[str],
+    draws: int,
+    *,
+    diet: bool = True,
 ) -> list[str]:
     """The same for a density with these cells, periods, prey and draws."""
     lines = [
@@ -152,7 +162,7 @@ def preview_on(
 
 
 def _diet_line(diet: Diet) -> str:
-    keys = listed(diet.supply.keys)
+    keys = listed(diet.availability.keys)
     return f"Diet: {len(diet.labels)} samples of {listed(diet.prey, 20)}, joined on {keys}"
 
 

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from overlap.core.errors import collected, warn
-from overlap.density.sweep import sweep
+from overlap.density.reduction import reduce_over_draws
 from overlap.study.context import Facts, Run, Stage
 from overlap.study.density_stages import AreasStage, DensityStage, OverlayStage, SurfacesStage
 from overlap.study.diet_stages import ConsumptionStage, ResponseStage
@@ -75,7 +75,7 @@ def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
             stages[name] = STAGES[name](run)
     with collected() as shared:
         if summaries := [summary for stage in stages.values() for summary in stage.summaries()]:
-            sweep(run.density, summaries, run.cluster)
+            reduce_over_draws(run.density, summaries, run.cluster)
     for stage in stages.values():
         stage.begin()
     for name in names:

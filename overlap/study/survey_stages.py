@@ -66,20 +66,20 @@ class ModelsStage(Stage):
         run.write(SURFACES_FILE, surfaces.save)
         fitted = [
             {
-                "prey": patch.prey,
-                "area": patch.area,
-                "units": surfaces.units[patch.prey],
-                "family": patch.model.family,
-                "formula": patch.model.formula.text,
-                "hauls": len(patch.rows),
-                "cells": len(patch.cells),
-                "converged": {stage: fit.converged for stage, fit in patch.model.fits.items()},
-                "fields": field_table(patch.model).drop(columns="correlation").to_dict("records"),
-                "reference": patch.reference,
+                "prey": surface.prey,
+                "area": surface.area,
+                "units": surfaces.units[surface.prey],
+                "family": surface.model.family,
+                "formula": surface.model.formula.text,
+                "hauls": len(surface.rows),
+                "cells": len(surface.cells),
+                "converged": {stage: fit.converged for stage, fit in surface.model.fits.items()},
+                "fields": field_table(surface.model).drop(columns="correlation").to_dict("records"),
+                "reference": surface.reference,
                 "draws": surfaces.draws,
-                "failed_draws": int(patch.failed.sum()),
+                "failed_draws": int(surface.failed.sum()),
             }
-            for patch in surfaces.patches
+            for surface in surfaces.fitted_surfaces
         ]
         return {
             "models": fitted,

@@ -61,7 +61,7 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
         table = read_table(source, expect, f"table of {name}")  # type: ignore[arg-type]
         table = filtered(*applied(covariate, [table], [*PARTS, *_TIMES]))
         found = from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
-        check_read(covariate, [table.usage])
+        check_read(covariate, [table.log])
         return found
     for_tables = {*covariate.reading_keys, *(["reach_km"] if covariate.reach_km else [])}
     if keys := for_tables - {"missing", "crs"}:

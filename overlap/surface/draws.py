@@ -106,12 +106,19 @@ def _refitted(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np
         )
     else:
         (problem, hessian), start = stage.quick, stage.solution.coefficients
-        pulls, tolerance = (
-            stage.precision.pull(normal),
+        prior_gradients, tolerance = (
+            stage.precision.prior_gradient(normal),
             TOLERANCE * len(start),
         )
         drawn = refit(
-            problem, likelihood, stage.precision, start, hessian, weights, pulls, tolerance
+            problem,
+            likelihood,
+            stage.precision,
+            start,
+            hessian,
+            weights,
+            prior_gradients,
+            tolerance,
         )
     if isinstance(likelihood, Lognormal):  # each resample has its own mean correction
         squares = likelihood.deviance(stage.problem.y, stage.solution.eta)
@@ -130,8 +137,19 @@ def _reselected(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> 
         distinct = job.model.problem(name, job.sample[counts > 0])
         fit = choose_smoothness(distinct, fit.likelihood, fit.parameters)
     precision = _precision(job, fit.parameters)
-    start, weights, pull = stage.solution.coefficients, counts[stage.rows], precision.pull(normal)
-    solution = solve(stage.problem, fit.likelihood, precision, start, weights=weights, pull=pull)
+    start, weights, prior_gradient = (
+        stage.solution.coefficients,
+        counts[stage.rows],
+        precision.prior_gradient(normal),
+    )
+    solution = solve(
+        stage.problem,
+        fit.likelihood,
+        precision,
+        start,
+        weights=weights,
+        prior_gradient=prior_gradient,
+    )
     return solution.coefficients if solution.converged and fit.converged else normal * np.nan
 
 

@@ -17,14 +17,14 @@ from overlap.density.interface import BATCH, ESTIMATE, failure_code
 from overlap.surface.checks.adequacy import report_missing_terms
 from overlap.surface.checks.validation import fit_candidate, spatial_folds
 from overlap.surface.default import varying_times
+from overlap.surface.domain import SurveyDomain
 from overlap.surface.draws import Job, draw_batch, joined
 from overlap.surface.extrapolation import measure_edges
+from overlap.surface.fitted_surface import FittedSurface, SurfaceWithDraws
 from overlap.surface.model import PER_EFFORT, ByStage, Model, fitting_bytes
-from overlap.surface.patch import Fitted, Patch
 from overlap.surface.plan import Plan
 from overlap.surface.priors import prior_streams
 from overlap.surface.resampling import Resampling
-from overlap.surface.scene import Scene
 from overlap.surface.settings import Checks, Uncertainty
 from overlap.surface.setup import Keys, Setup, prepare
 from overlap.surface.support import (
@@ -116,11 +116,11 @@ def fit_prepared(
 ) -> Surfaces:
     if seed < 0:
         raise InputError(f"seed is {seed}. It must be 0 or more.")
-    scene, plans, records = setup.scene, setup.plans, setup.scene.records
+    domain, plans, records = setup.domain, setup.plans, setup.domain.records
     fold = spatial_folds(records, checks.folds or Checks().folds, checks.block_km, seed)
     tasks = {
         f"fit-{i}-{j}": (
-            scene.sample(plan.prey, plan.rows, basis.formula.names),
+            domain.sample(plan.prey, plan.rows, basis.formula.names),
             family,
             basis,
             fold[plan.rows] if plan.settings.select == "cv" and len(plan.candidates) > 1 else None,
@@ -135,18 +135,18 @@ def fit_prepared(
         for i, plan in enumerate(plans)
     ]
     bases = [model.basis for model, _ in chosen]
-    axes = predicted_periods(scene, plans, bases)
-    periods, patches, units = period_table(axes), [], dict(setup.hauls.units)
+    axes = predicted_periods(domain, plans, bases)
+    periods, fitted_surfaces, units = period_table(axes), [], dict(setup.hauls.units)
     for plan, (model, table), cells in zip(
-        plans, chosen, supported_cells(scene, plans, bases, periods), strict=True
+        plans, chosen, supported_cells(domain, plans, bases, periods), strict=True
     ):
-        report_periods(scene, plan, periods, cells)
-        reference = reference_values(scene, plan, model.family, model.basis)
+        report_periods(domain, plan, periods, cells)
+        reference = reference_values(domain, plan, model.family, model.basis)
         with one_thread():
-            sample = scene.sample(plan.prey, plan.rows, model.formula.names)
-            edges = measure_edges(model, sample, scene.layers)
-        patches.append(
-            Fitted(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
+            sample = domain.sample(plan.prey, plan.rows, model.formula.names)
+            edges = measure_edges(model, sample, domain.layers)
+        fitted_surfaces.append(
+            FittedSurface(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
         )
         if model.formula.offsets not in ((), PER_EFFORT):
             units[plan.prey] = "catch per unit " + " and ".join(
@@ -154,19 +154,22 @@ def fit_prepared(
             )
     uncertainty = setup.uncertainty
     with one_thread():
-        report_missing_terms(scene, patches, seed)
-    narrowest = [patch.model.narrowest_basis for patch in patches]
-    report_clamping(scene, narrowest, [patch.cells for patch in patches], periods)
-    draws: list[ByStage] = [{} for _ in patches]
+        report_missing_terms(domain, fitted_surfaces, seed)
+    narrowest = [surface.model.narrowest_basis for surface in fitted_surfaces]
+    report_clamping(domain, narrowest, [surface.cells for surface in fitted_surfaces], periods)
+    draws: list[ByStage] = [{} for _ in fitted_surfaces]
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         # A cruise that the default takes as one is resampled as one.
-        times = [t for t in scene.time if t in axes or t in varying_times(records, scene.time)]
+        times = [t for t in domain.time if t in axes or t in varying_times(records, domain.time)]
         resampling = Resampling.of(records, uncertainty, [*times, *areas])
-        draws = draws_of(scene, patches, resampling, uncertainty, seed, workers, saved)
+        draws = draws_of(domain, fitted_surfaces, resampling, uncertainty, seed, workers, saved)
     surfaces = Surfaces.of(
-        scene,
-        [Patch(**vars(patch), draws=mine) for patch, mine in zip(patches, draws, strict=True)],
+        domain,
+        [
+            SurfaceWithDraws(**vars(surface), draws=mine)
+            for surface, mine in zip(fitted_surfaces, draws, strict=True)
+        ],
         axes,
         units,
         draws=uncertainty.draws,
@@ -209,13 +212,13 @@ def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFra
 
 
 def _report_failures(surfaces: Surfaces) -> None:
-    for patch in surfaces.patches:
-        if failed := int(patch.failed.sum()):
+    for surface in surfaces.fitted_surfaces:
+        if failed := int(surface.failed.sum()):
             warn(
                 failure_code(failed, surfaces.draws),
-                f"{patch.label}: {failed} of {surfaces.draws} refits failed. Those draws are "
+                f"{surface.label}: {failed} of {surfaces.draws} refits failed. Those draws are "
                 "empty.",
-                prey=[patch.prey],
+                prey=[surface.prey],
             )
 
 
@@ -224,7 +227,7 @@ def _report_extremes(surfaces: Surfaces) -> None:
         highest = max(
             next(surfaces.read(prey, tile, [ESTIMATE])).max() for tile in surfaces.tiles()
         )
-        observed = (p.model.observed(surfaces.sample(p)) for p in surfaces.patches_of(prey))
+        observed = (p.model.observed(surfaces.sample(p)) for p in surfaces.surfaces_of(prey))
         ratio = highest / max((y / np.exp(offset)).max() for y, offset in observed)
         if not ratio <= 2:
             warn(
@@ -236,8 +239,8 @@ def _report_extremes(surfaces: Surfaces) -> None:
 
 
 def draws_of(
-    scene: Scene,
-    patches: list[Fitted],
+    domain: SurveyDomain,
+    fitted_surfaces: list[FittedSurface],
     resampling: Resampling,
     uncertainty: Uncertainty,
     seed: int,
@@ -248,26 +251,28 @@ def draws_of(
     everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
     joint = uncertainty.method != "posterior"
     with one_thread():
-        streams = prior_streams({patch.label: patch.model for patch in patches}, joint=joint)
+        streams = prior_streams(
+            {surface.label: surface.model for surface in fitted_surfaces}, joint=joint
+        )
     jobs = [
         Job(
             uuid.uuid4().hex,
-            patch.label,
-            patch.model,
-            scene.sample(patch.prey, patch.rows, patch.model.formula.names),
-            replace(resampling, unit_of_record=resampling.unit_of_record[patch.rows]),
-            streams[patch.label],
+            surface.label,
+            surface.model,
+            domain.sample(surface.prey, surface.rows, surface.model.formula.names),
+            replace(resampling, unit_of_record=resampling.unit_of_record[surface.rows]),
+            streams[surface.label],
             uncertainty,
             seed,
         )
-        for patch in patches
+        for surface in fitted_surfaces
     ]
     tasks: dict[str, tuple[Any, ...]] = {
         f"draws-{number}-{first}": (job, everything[first : first + BATCH])
         for number, job in enumerate(jobs)
         for first in firsts
     }
-    size = max(fitting_bytes(len(patch.rows), patch.model.basis) for patch in patches)
+    size = max(fitting_bytes(len(surface.rows), surface.model.basis) for surface in fitted_surfaces)
     try:
         label = f"Drawing, in batches of {BATCH}"
         batches = _resumed(draw_batch, tasks, label, workers, saved, size)
@@ -277,7 +282,7 @@ def draws_of(
         joined(job, [batches.pop(f"draws-{number}-{first}") for first in firsts])
         for number, job in enumerate(jobs)
     ]
-    if not joint and len({patch.prey for patch in patches}) > 1:
+    if not joint and len({surface.prey for surface in fitted_surfaces}) > 1:
         warn(
             "conditional-result",
             "Posterior draws are independent between prey. A bootstrap keeps their correlation.",

@@ -14,7 +14,7 @@ from overlap.core.errors import InputError, suggestion, warn
 from overlap.density.area import Area, Centres, at_sea, read_area
 from overlap.density.settings import CELL_KM, GridSettings
 from overlap.surface.covariates import attach, completed_depth, from_table, open_covariate
-from overlap.surface.scene import Scene, near_hauls
+from overlap.surface.domain import SurveyDomain, near_hauls
 from overlap.surface.settings import Covariate
 from overlap.survey.hauls import Hauls
 from overlap.tables import plain
@@ -36,7 +36,7 @@ class Needs:
 
 def lay_out(
     hauls: Hauls, settings: GridSettings, covariates: Mapping[str, Covariate], needs: Needs
-) -> Scene:
+) -> SurveyDomain:
     taken = {*hauls.prey, *_OWN_NAMES, *(["season"] if hauls.seasons else [])}
     for name in covariates.keys() & taken:
         raise InputError(f"A covariate cannot be called '{name}'. Choose another name.")
@@ -69,7 +69,7 @@ def lay_out(
         depth = completed_depth(records, grid, layers.get("depth"), cells)
         records, layers = records.assign(depth=depth.at_hauls), layers | {"depth": depth.layer}
     moving = {name: found.periods for name, found in attached.items() if found.periods is not None}
-    return Scene(grid, records, layers, hauls.seasons, moving, inside)
+    return SurveyDomain(grid, records, layers, hauls.seasons, moving, inside)
 
 
 def _grid(

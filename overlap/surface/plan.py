@@ -14,9 +14,9 @@ from overlap.gam.basis import Basis
 from overlap.gam.families import Family
 from overlap.gam.formula import Formula, parse_formula
 from overlap.surface.default import LOG_CPUE, default_formula
+from overlap.surface.domain import SurveyDomain
+from overlap.surface.fitted_surface import surface_label
 from overlap.surface.layout import require_column
-from overlap.surface.patch import patch_label
-from overlap.surface.scene import Scene
 from overlap.surface.settings import SurfaceSettings
 from overlap.survey.hauls import Hauls
 
@@ -36,13 +36,16 @@ class Plan:
 
     @property
     def label(self) -> str:
-        return patch_label(self.prey, self.area)
+        return surface_label(self.prey, self.area)
 
 
 def make_plans(
-    scene: Scene, hauls: Hauls, settings: Mapping[str, SurfaceSettings], covariates: Collection[str]
+    domain: SurveyDomain,
+    hauls: Hauls,
+    settings: Mapping[str, SurfaceSettings],
+    covariates: Collection[str],
 ) -> list[Plan]:
-    records = scene.records
+    records = domain.records
     if "depth" in hauls.unreadable and any(s.formula is None for s in settings.values()):
         raise InputError(hauls.unreadable["depth"])
     asked = [year for s in settings.values() if s.years for year in s.years]
@@ -62,12 +65,12 @@ def make_plans(
             known = (records[prey].notna() & (areas == area)).to_numpy()
             if known.any():
                 blank = Plan(prey, area, np.flatnonzero(known), [], mine)
-                plans.append(_plan(scene, hauls, blank, covariates, asked))
+                plans.append(_plan(domain, hauls, blank, covariates, asked))
                 regions.append((areas == area).to_numpy())
-    return _on_meshes(scene, plans, regions)
+    return _on_meshes(domain, plans, regions)
 
 
-def _on_meshes(scene: Scene, plans: list[Plan], regions: list[np.ndarray]) -> list[Plan]:
+def _on_meshes(domain: SurveyDomain, plans: list[Plan], regions: list[np.ndarray]) -> list[Plan]:
     """Give the fields their meshes. `regions` marks the records of each plan's whole area."""
     meshes: dict[tuple[Any, ...], Mesh] = {}
 
@@ -76,12 +79,12 @@ def _on_meshes(scene: Scene, plans: list[Plan], regions: list[np.ndarray]) -> li
             return basis
         reach, modes = plan.settings.support_km, basis.fields.width
         if (key := (plan.settings.areas, plan.area, reach, modes)) not in meshes:
-            points = scene.records[["x", "y"]].to_numpy()[region]
-            if scene.area is not None:  # which may reach beyond the hauls' hull
-                cells = scene.support(np.flatnonzero(region), reach)[0]
-                points = np.vstack([points, scene.grid.centres[cells] / 1e3])
+            points = domain.records[["x", "y"]].to_numpy()[region]
+            if domain.area is not None:  # which may reach beyond the hauls' hull
+                cells = domain.support(np.flatnonzero(region), reach)[0]
+                points = np.vstack([points, domain.grid.centres[cells] / 1e3])
             with one_thread():
-                meshes[key] = Mesh.around(points, reach, modes, scene.grid.crs, scene.grid.coast)
+                meshes[key] = Mesh.around(points, reach, modes, domain.grid.crs, domain.grid.coast)
         return replace(basis, mesh=meshes[key])
 
     return [
@@ -115,13 +118,13 @@ def _check_caught(prey: str, rates: pd.Series) -> None:
 
 
 def _plan(
-    scene: Scene, hauls: Hauls, plan: Plan, covariates: Collection[str], asked: list[int]
+    domain: SurveyDomain, hauls: Hauls, plan: Plan, covariates: Collection[str], asked: list[int]
 ) -> Plan:
     """`asked` holds the first and last years that any prey is to be predicted in."""
-    records, settings, rows = scene.records, plan.settings, plan.rows
+    records, settings, rows = domain.records, plan.settings, plan.rows
     caught = int((records[plan.prey].to_numpy()[rows] > 0).sum())
-    default = default_formula(records.iloc[rows], scene.time, covariates)
-    by_rectangle = LOG_CPUE.replace("quarter", "season") if scene.seasons else LOG_CPUE
+    default = default_formula(records.iloc[rows], domain.time, covariates)
+    by_rectangle = LOG_CPUE.replace("quarter", "season") if domain.seasons else LOG_CPUE
     choices: list[tuple[Family, Formula]] = [
         (family, parse_formula(text or (by_rectangle if family == "log-cpue" else default)))
         for family in settings.families
@@ -143,7 +146,7 @@ def _plan(
             prey=[plan.prey],
         )
     for name in dict.fromkeys(name for _, formula in choices for name in formula.names):
-        if name == "quarter" and scene.seasons:
+        if name == "quarter" and domain.seasons:
             raise InputError("With seasons set there is no quarter. Write season in the formula.")
         require_column(records, name, hauls.unreadable)
         if name == plan.prey:
@@ -161,9 +164,9 @@ def _plan(
         _check_caught(plan.label, used[plan.prey])
     candidates = []
     for family, formula in choices:
-        _check_formula(scene, used, formula, family, plan.prey)
+        _check_formula(domain, used, formula, family, plan.prey)
         # Every period gets a level, so that one without hauls is as uncertain as it should be.
-        periods = {name: scene.levels(name) for name in scene.time}
+        periods = {name: domain.levels(name) for name in domain.time}
         span = asked or (periods.get("year") if smooth_in_year(formula) else None)
         if span and "year" in periods:
             periods["year"] = sorted({*periods["year"], *range(min(span), max(span) + 1)})
@@ -172,7 +175,7 @@ def _plan(
 
 
 def _check_formula(
-    scene: Scene, used: pd.DataFrame, formula: Formula, family: Family, prey: str
+    domain: SurveyDomain, used: pd.DataFrame, formula: Formula, family: Family, prey: str
 ) -> None:
     for variable in [m.variable for m in formula.margins if m.numeric] + list(formula.offsets):
         values = used[variable.name]
@@ -200,9 +203,9 @@ def _check_formula(
             raise InputError(
                 "The survey crosses 180 degrees, where lon jumps. Use x and y in the formula."
             )
-        if name not in scene.layers and _other_case(scene, name):
-            raise InputError(f"Write '{_other_case(scene, name)}' for '{name}' in the formula.")
-    if "season" in formula.field_times and not scene.seasons:
+        if name not in domain.layers and _other_case(domain, name):
+            raise InputError(f"Write '{_other_case(domain, name)}' for '{name}' in the formula.")
+    if "season" in formula.field_times and not domain.seasons:
         raise InputError("A field by season needs survey.seasons. Set them, or write quarter.")
     for variable in formula.offsets:
         if variable.transform != "log" and not variable.name.lower().startswith(("log", "ln")):
@@ -232,9 +235,9 @@ def _check_formula(
         )
 
 
-def _other_case(scene: Scene, name: str) -> str | None:
+def _other_case(domain: SurveyDomain, name: str) -> str | None:
     """The layer or period that a name misspells by its case alone."""
     return next(
-        (n for n in (*scene.layers, "year", "quarter") if n != name and n.lower() == name.lower()),
+        (n for n in (*domain.layers, "year", "quarter") if n != name and n.lower() == name.lower()),
         None,
     )

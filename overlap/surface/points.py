@@ -16,10 +16,10 @@ from overlap.core.periods import period_numbers, period_texts
 from overlap.core.settings import MAX_VALUES
 from overlap.density.interface import Density
 from overlap.gam.basis import Basis
-from overlap.surface.patch import Patch
+from overlap.surface.domain import SurveyDomain
+from overlap.surface.fitted_surface import SurfaceWithDraws
 from overlap.surface.plan import level_text
 from overlap.surface.prediction import Predictor
-from overlap.surface.scene import Scene
 from overlap.tables import Source, Table, label_key, read_table
 from overlap.tables.periods import periods_of
 from overlap.tables.places import read_positions
@@ -28,24 +28,29 @@ _AVERAGE = object()  # a level of a random effect that no haul has, and so gets 
 
 
 def predict_points(
-    surfaces: Density, scene: Scene, patches: list[Patch], source: Source, *, extrapolate: bool
+    surfaces: Density,
+    domain: SurveyDomain,
+    fitted_surfaces: list[SurfaceWithDraws],
+    source: Source,
+    *,
+    extrapolate: bool,
 ) -> xr.Dataset:
     prey = surfaces.prey
     table = read_table(source, ["lon", "lat", *surfaces.axes], "table of points")
-    points = _positions(scene, table)
+    points = _positions(domain, table)
     if (size := len(prey) * len(points) * surfaces.draws) > MAX_VALUES:
         raise InputError(
             f"Prey, points and draws make {size:,} values; the limit is {MAX_VALUES:,}. Predict "
             "the points in groups."
         )
-    period = _period_numbers(surfaces, scene, table)
-    mapped = _mapped(scene, patches, points["cell"].to_numpy(), surfaces.periods, period)
+    period = _period_numbers(surfaces, domain, table)
+    mapped = _mapped(domain, fitted_surfaces, points["cell"].to_numpy(), surfaces.periods, period)
     estimate, presence = np.full((2, len(prey), len(points)), np.nan)
     density = np.full((len(prey), len(points), surfaces.draws), np.nan, np.float32)
     with collected() as doubts:  # so that what all prey share is said once
         for row, name in enumerate(prey):
-            own = [patch for patch in patches if patch.prey == name]
-            for patch, places, mine in _shares(scene, own, table, points, mapped, extrapolate):
+            own = [surface for surface in fitted_surfaces if surface.prey == name]
+            for surface, places, mine in _shares(domain, own, table, points, mapped, extrapolate):
                 mine = mine[period[mine] >= 0]
                 if not len(mine):
                     continue
@@ -53,12 +58,12 @@ def predict_points(
                 place = places.iloc[mine].groupby(list(places), sort=False).ngroup().to_numpy()
                 distinct = places.iloc[mine].drop_duplicates()
                 columns = {column: distinct[column].to_numpy() for column in distinct}
-                predictor = Predictor(patch, columns, surfaces.periods)
+                predictor = Predictor(surface, columns, surfaces.periods)
                 chosen = period[mine], place
                 estimate[row, mine] = predictor.estimate()[chosen]
                 presence[row, mine] = predictor.presence()[chosen]
                 for draws in surfaces.batches():
-                    drawn = predictor.draws(patch.draws, surfaces.seed, draws)
+                    drawn = predictor.draws(surface.draws, surfaces.seed, draws)
                     for draw, values in zip(draws, drawn, strict=True):
                         density[row, mine, draw] = values[chosen]
     for doubt in doubts:
@@ -81,11 +86,11 @@ def predict_points(
     )
 
 
-def _positions(scene: Scene, table: Table) -> pd.DataFrame:
+def _positions(domain: SurveyDomain, table: Table) -> pd.DataFrame:
     """What each point has by its place alone, with its `cell` or else the grid's nearest."""
     if table.cells.empty:
         raise InputError(f"{table.label} has no rows.")
-    grid, (lon, lat) = scene.grid, (c.to_numpy() for c in read_positions(table, required=True))
+    grid, (lon, lat) = domain.grid, (c.to_numpy() for c in read_positions(table, required=True))
     metres = grid.project(lon, lat)
     if lost := int((~np.isfinite(metres).all(axis=1)).sum()):
         raise InputError(f"{lost:,} points lie beyond the grid's projection. Check lon and lat.")
@@ -97,22 +102,28 @@ def _positions(scene: Scene, table: Table) -> pd.DataFrame:
 
 
 def _mapped(
-    scene: Scene, patches: list[Patch], cell: np.ndarray, periods: pd.DataFrame, period: np.ndarray
+    domain: SurveyDomain,
+    fitted_surfaces: list[SurfaceWithDraws],
+    cell: np.ndarray,
+    periods: pd.DataFrame,
+    period: np.ndarray,
 ) -> pd.DataFrame:
     """The layers that the models use, in each point's cell and period."""
     found = {}
-    for name in {name for patch in patches for name in patch.model.formula.names} & {*scene.layers}:
-        rows = [scene.layer_rows(name, periods)[period]] if name in scene.moving else []
-        found[name] = scene.layers[name][(*rows, cell)]
+    for name in {name for surface in fitted_surfaces for name in surface.model.formula.names} & {
+        *domain.layers
+    }:
+        rows = [domain.layer_rows(name, periods)[period]] if name in domain.moving else []
+        found[name] = domain.layers[name][(*rows, cell)]
     return pd.DataFrame(found, index=range(len(cell)))
 
 
-def _period_numbers(surfaces: Density, scene: Scene, table: Table) -> np.ndarray:
+def _period_numbers(surfaces: Density, domain: SurveyDomain, table: Table) -> np.ndarray:
     """Which of the surfaces' periods each point lies in, or -1."""
     names = list(surfaces.axes)
-    stated = periods_of(table, scene.seasons)
-    for name in (name for name in scene.time if name in stated and name not in names):
-        if odd := int((~stated[name].dropna().isin(scene.levels(name))).sum()):
+    stated = periods_of(table, domain.seasons)
+    for name in (name for name in domain.time if name in stated and name not in names):
+        if odd := int((~stated[name].dropna().isin(domain.levels(name))).sum()):
             warn(
                 "thin-period",
                 f"The survey has no hauls in the {name} of {odd:,} points, which take its surfaces "
@@ -142,42 +153,44 @@ def _period_numbers(surfaces: Density, scene: Scene, table: Table) -> np.ndarray
 
 
 def _shares(
-    scene: Scene,
-    patches: list[Patch],
+    domain: SurveyDomain,
+    fitted_surfaces: list[SurfaceWithDraws],
     table: Table,
     points: pd.DataFrame,
     maps: pd.DataFrame,
     extrapolate: bool,
-) -> Iterator[tuple[Patch, pd.DataFrame, np.ndarray]]:
+) -> Iterator[tuple[SurfaceWithDraws, pd.DataFrame, np.ndarray]]:
     """Each of a prey's patches, its variables at all points, and the points that it predicts."""
-    owner, supported = _owners(scene, patches, points)
+    owner, supported = _owners(domain, fitted_surfaces, points)
     if off := int((~supported).sum()):
         fate = "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
         warn(
             "conditional-result",
             f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}.",
         )
-    for number, patch in enumerate(patches):
-        places = _places(scene, patch, table, points, maps)
+    for number, surface in enumerate(fitted_surfaces):
+        places = _places(domain, surface, table, points, maps)
         mine = (owner == number) & (supported | extrapolate)
-        _report_covariates(patch, places[mine])
-        yield patch, places, np.flatnonzero(mine & places.notna().all(axis=1).to_numpy())
+        _report_covariates(surface, places[mine])
+        yield surface, places, np.flatnonzero(mine & places.notna().all(axis=1).to_numpy())
 
 
-def _owners(scene: Scene, patches: list[Patch], points: pd.DataFrame) -> tuple[np.ndarray, ...]:
+def _owners(
+    domain: SurveyDomain, fitted_surfaces: list[SurfaceWithDraws], points: pd.DataFrame
+) -> tuple[np.ndarray, ...]:
     """The patch that predicts each point, and whether it supports it.
 
     A point at sea is supported if it is in or beside a supported cell and among the hauls, or in a
     supported cell whatever the hauls' hull says.
     """
-    grid, km = scene.grid, points[["x", "y"]].to_numpy()
+    grid, km = domain.grid, points[["x", "y"]].to_numpy()
     cell, gaps, supported = grid.locate(km * 1e3), [], np.zeros(len(km), dtype=bool)
-    for patch in patches:
-        hauls = scene.records[["x", "y"]].to_numpy()[patch.rows]
+    for surface in fitted_surfaces:
+        hauls = domain.records[["x", "y"]].to_numpy()[surface.rows]
         among = shapely.intersects_xy(convex_hull(hauls), *km.T)
         to_haul = KDTree(hauls).query(km)[0]
-        to_cell = KDTree(grid.centres[patch.cells] / 1e3).query(km)[0]
-        inside = np.isin(cell, patch.cells)
+        to_cell = KDTree(grid.centres[surface.cells] / 1e3).query(km)[0]
+        inside = np.isin(cell, surface.cells)
         supported |= inside | (to_haul < 1e-6) | (among & (to_cell < 1.5 * grid.cell_km))
         gaps.append(np.where(inside, -1, to_haul))
     ashore = shapely.intersects_xy(grid.land, *km.T * 1e3)
@@ -187,28 +200,32 @@ def _owners(scene: Scene, patches: list[Patch], points: pd.DataFrame) -> tuple[n
 
 
 def _places(
-    scene: Scene, patch: Patch, table: Table, points: pd.DataFrame, maps: pd.DataFrame
+    domain: SurveyDomain,
+    surface: SurfaceWithDraws,
+    table: Table,
+    points: pd.DataFrame,
+    maps: pd.DataFrame,
 ) -> pd.DataFrame:
     """A patch's variables at each point: its own, or else the map's or the reference."""
-    basis, places = patch.model.narrowest_basis, points[["x", "y"]].copy()
+    basis, places = surface.model.narrowest_basis, points[["x", "y"]].copy()
     for name in dict.fromkeys(margin.variable.name for margin in basis.formula.margins):
         mapped = maps.get(name)
         if name in points.columns.drop("cell"):
             places[name] = points[name]
-        elif name not in scene.time and table.find(name):
+        elif name not in domain.time and table.find(name):
             own = _own_values(table, name, basis)
             if blank := int(own.isna().sum()):
                 source = "reference" if mapped is None else "map"
                 warn("filled", f"{blank:,} points have no {name}, and take it from the {source}.")
-            usual = patch.reference.get(name) if mapped is None else mapped
+            usual = surface.reference.get(name) if mapped is None else mapped
             places[name] = own.where(own.notna(), _AVERAGE if usual is None else usual)
         elif mapped is not None:
             places[name] = mapped
     return places
 
 
-def _report_covariates(patch: Patch, places: pd.DataFrame) -> None:
-    basis = patch.model.narrowest_basis
+def _report_covariates(surface: SurfaceWithDraws, places: pd.DataFrame) -> None:
+    basis = surface.model.narrowest_basis
     for name in places.columns.drop(["x", "y"]):
         if blank := int(places[name].isna().sum()):
             warn(
@@ -219,9 +236,9 @@ def _report_covariates(patch: Patch, places: pd.DataFrame) -> None:
             if beyond := int(((places[name] < low) | (places[name] > high)).sum()):
                 warn(
                     "clamped",
-                    f"{patch.label}: at {beyond:,} points {name} is clamped to the range over "
+                    f"{surface.label}: at {beyond:,} points {name} is clamped to the range over "
                     "which it was sampled or caught.",
-                    prey=[patch.prey],
+                    prey=[surface.prey],
                 )
 
 

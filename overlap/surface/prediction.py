@@ -10,8 +10,8 @@ from overlap.core.seeds import generator
 from overlap.gam.basis import Columns
 from overlap.gam.separable import Separable
 from overlap.surface.extrapolation import added_sds
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import ByStage
-from overlap.surface.patch import Fitted
 
 _BLOCK_VALUES = 80_000  # so that a block's few arrays stay in cache
 _WIDEST, _NARROWEST = 8000, 1000  # places in a block
@@ -23,14 +23,14 @@ class Predictor:
     A layer in `places` lies over places, or if it moves over (period, place).
     """
 
-    def __init__(self, patch: Fitted, places: Columns, periods: pd.DataFrame) -> None:
-        model, count = patch.model, len(places["x"])
-        self._patch, self._places, self._fields = patch, places, model.basis.fields
+    def __init__(self, surface: FittedSurface, places: Columns, periods: pd.DataFrame) -> None:
+        model, count = surface.model, len(places["x"])
+        self._surface, self._places, self._fields = surface, places, model.basis.fields
         self._all = slice(0, len(periods))
         width = int(np.clip(_BLOCK_VALUES // len(periods), _NARROWEST, _WIDEST))
         self._parts = [slice(first, min(first + width, count)) for first in range(0, count, width)]
         when = {name: periods[name].to_numpy() for name in periods}
-        when |= {name: np.full(len(periods), value) for name, value in patch.reference.items()}
+        when |= {name: np.full(len(periods), value) for name, value in surface.reference.items()}
         self._terms = {
             stage: Separable(model.basis_of(stage), places, when, len(periods), self._parts)
             for stage in model.fits
@@ -56,7 +56,7 @@ class Predictor:
     ) -> np.ndarray:
         """A function of the stages' linear predictors and of their fields' variances."""
         fields, terms, at_nodes = self._fields, {}, {}
-        for stage, fit in self._patch.model.fits.items():
+        for stage, fit in self._surface.model.fits.items():
             (terms[stage],) = self._terms[stage].each(fit.coefficients[None], periods, float)
             if fit.variance is not None:
                 both = fields.at_nodes(fit.coefficients[-fields.size :]), fit.variance
@@ -71,16 +71,16 @@ class Predictor:
         return result
 
     def estimate(self, periods: slice | None = None) -> np.ndarray:
-        return self._fitted(self._patch.model.estimate, periods or self._all)
+        return self._fitted(self._surface.model.estimate, periods or self._all)
 
     def presence(self, periods: slice | None = None) -> np.ndarray:
-        return self._fitted(self._patch.model.presence, periods or self._all)
+        return self._fitted(self._surface.model.presence, periods or self._all)
 
     def draws(
         self, coefficients: ByStage, seed: int, draws: Sequence[int], periods: slice | None = None
     ) -> Iterator[np.ndarray]:
         """Some draws in single precision. `coefficients` have a column for each draw there is."""
-        model, periods = self._patch.model, periods or self._all
+        model, periods = self._surface.model, periods or self._all
         rows = {stage: values[:, list(draws)].T for stage, values in coefficients.items()}
         terms = {
             stage: self._terms[stage].each(b, periods, np.float32) for stage, b in rows.items()
@@ -92,11 +92,14 @@ class Predictor:
                     stage: self._with_fields(stage, etas, rows[stage][number], seed, draw, periods)
                     for stage, etas in blocks.items()
                 }
-            result, astray = self._empty(periods, np.float32), self._astray(seed, draw, periods)
+            result, factor = (
+                self._empty(periods, np.float32),
+                self._extrapolation_factor(seed, draw, periods),
+            )
             with np.errstate(invalid="ignore"):
                 for part in self._parts:
                     etas = {stage: next(each) for stage, each in blocks.items()}
-                    model.expected_into(result[:, part], etas, astray[..., part])
+                    model.expected_into(result[:, part], etas, factor[..., part])
             yield result
 
     def _with_fields(
@@ -109,10 +112,10 @@ class Predictor:
         periods: slice,
     ) -> Iterator[np.ndarray]:
         """A draw gains the variation finer than the modes, which the fit took for noise."""
-        model, fields = self._patch.model, self._fields
+        model, fields = self._surface.model, self._fields
         fit, random = (
             model.fits[stage],
-            generator(seed, f"{self._patch.label} {stage} unresolved", draw),
+            generator(seed, f"{self._surface.label} {stage} unresolved", draw),
         )
         variances = fields.unresolved(model.basis.penalty.of_fields(fit.parameters))
         parts = [fields.at_nodes(b[-fields.size :]), fields.noise(variances, random)]
@@ -122,13 +125,13 @@ class Predictor:
             eta -= fit.likelihood.gain_from_noise(eta, float(sum(variances)))
             yield eta
 
-    def _astray(self, seed: int, draw: int, periods: slice) -> np.ndarray:
+    def _extrapolation_factor(self, seed: int, draw: int, periods: slice) -> np.ndarray:
         """Over (..., place): the factor by which a draw's extrapolation is off."""
         kept, causes = self._last_sds
         if kept != periods:
             places = {name: v[periods] if v.ndim == 2 else v for name, v in self._places.items()}
-            causes = added_sds(self._patch.model, self._patch.edges, places)
+            causes = added_sds(self._surface.model, self._surface.edges, places)
             self._last_sds = periods, causes
-        random = generator(seed, f"{self._patch.label} beyond", draw)
+        random = generator(seed, f"{self._surface.label} beyond", draw)
         normals = random.standard_normal(len(causes), np.float32)
         return np.exp(sum(z * sds[int(z > 0)] for z, sds in zip(normals, causes, strict=True)))

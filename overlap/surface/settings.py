@@ -11,12 +11,12 @@ from overlap.core.errors import InputError
 from overlap.core.settings import Positive, Settings, Years
 from overlap.gam.families import Family
 from overlap.gam.formula import parse_formula
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 MAX_DRAWS = 100_000
 
 
-class Covariate(Reading):
+class Covariate(TableSettings):
     """A raster, or a table of positions and values."""
 
     file: str | Path | xr.DataArray | pd.DataFrame

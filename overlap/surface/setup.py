@@ -9,9 +9,9 @@ from overlap.core.periods import period_table
 from overlap.core.settings import MAX_VALUES, report_idle
 from overlap.density.settings import GridSettings
 from overlap.gam.formula import parse_formula
+from overlap.surface.domain import SurveyDomain
 from overlap.surface.layout import Needs, lay_out, require_column
 from overlap.surface.plan import Plan, make_plans
-from overlap.surface.scene import Scene
 from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
 from overlap.surface.support import (
     predicted_periods,
@@ -29,7 +29,7 @@ class Setup:
     """Everything that can be checked without fitting."""
 
     hauls: Hauls
-    scene: Scene
+    domain: SurveyDomain
     plans: list[Plan]
     uncertainty: Uncertainty
 
@@ -93,26 +93,26 @@ def prepare(
         support_km=max(s.support_km for s in settings.values()),
         years=[year for s in settings.values() for year in s.years or ()],
     )
-    scene = lay_out(hauls, GridSettings.of(grid, "grid"), layers, needs)
+    domain = lay_out(hauls, GridSettings.of(grid, "grid"), layers, needs)
     if draws.block:
-        require_column(scene.records, draws.block, hauls.unreadable)
-        if scene.records[draws.block].isna().any():
+        require_column(domain.records, draws.block, hauls.unreadable)
+        if domain.records[draws.block].isna().any():
             raise InputError(
                 f"Some hauls have no {draws.block}, so they are in no block. Use block_km."
             )
-    plans = make_plans(scene, hauls, settings, layers)
+    plans = make_plans(domain, hauls, settings, layers)
     for plan in plans:
         for family, basis in plan.candidates:
-            reference_values(scene, plan, family, basis)
+            reference_values(domain, plan, family, basis)
     largest = [max((basis for _, basis in plan.candidates), key=lambda b: b.size) for plan in plans]
-    axes = predicted_periods(scene, plans, largest)
-    report_stray_periods(scene, axes)
+    axes = predicted_periods(domain, plans, largest)
+    report_stray_periods(domain, axes)
     periods = len(period_table(axes))
-    for name in scene.moving.keys() & {name for basis in largest for name in basis.formula.names}:
-        scene.layer_rows(name, period_table(axes))  # refuses a period that it lacks
-    if (size := len(hauls.prey) * periods * scene.grid.size) > MAX_VALUES:
+    for name in domain.moving.keys() & {name for basis in largest for name in basis.formula.names}:
+        domain.layer_rows(name, period_table(axes))  # refuses a period that it lacks
+    if (size := len(hauls.prey) * periods * domain.grid.size) > MAX_VALUES:
         raise InputError(
-            f"{len(hauls.prey)} prey, {periods} periods and {scene.grid.size:,} cells make "
+            f"{len(hauls.prey)} prey, {periods} periods and {domain.grid.size:,} cells make "
             f"{size:,} "
             f"values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or years at "
             "once."
@@ -122,6 +122,6 @@ def prepare(
             f"The draws would hold {size:,} coefficients; the limit is {MAX_VALUES:,}. Ask for "
             "fewer."
         )
-    setup = Setup(hauls, scene, plans, draws)
+    setup = Setup(hauls, domain, plans, draws)
     _report_idle_keys(setup, layers)
     return setup

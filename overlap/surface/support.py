@@ -9,8 +9,8 @@ from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import period_text
 from overlap.gam.basis import Basis
 from overlap.gam.families import Family
+from overlap.surface.domain import SurveyDomain
 from overlap.surface.plan import Plan, level_text, smooth_in_year
-from overlap.surface.scene import Scene
 from overlap.tables import label_key
 
 _LOG_CPUE_TONNAGE = 200.0
@@ -18,21 +18,21 @@ _FEW_HAULS = 10
 
 
 def supported_cells(
-    scene: Scene, plans: list[Plan], bases: list[Basis], periods: pd.DataFrame
+    domain: SurveyDomain, plans: list[Plan], bases: list[Basis], periods: pd.DataFrame
 ) -> list[np.ndarray]:
     """The cells of each plan. Where a prey's areas overlap, the nearest record decides."""
     nearness = []
     for plan, basis in zip(plans, bases, strict=True):
-        names = [name for name in basis.formula.names if name in scene.layers]
-        cells, distance = scene.support(plan.rows, plan.settings.support_km)
+        names = [name for name in basis.formula.names if name in domain.layers]
+        cells, distance = domain.support(plan.rows, plan.settings.support_km)
         if "rectangle" in names and not {"x", "y", "lon", "lat"} & set(names):
-            sampled = pd.Series(scene.layers["rectangle"]).isin(basis.levels["rectangle"])
-            cells = (scene.grid.sea if scene.area is None else scene.area) & sampled.to_numpy()
-        layers = scene.places(names, np.arange(scene.grid.size), periods)
+            sampled = pd.Series(domain.layers["rectangle"]).isin(basis.levels["rectangle"])
+            cells = (domain.grid.sea if domain.area is None else domain.area) & sampled.to_numpy()
+        layers = domain.places(names, np.arange(domain.grid.size), periods)
         for name in names:
             values = pd.Series(layers[name].ravel())
             usable = values.isin(basis.levels[name]) if name in basis.levels else values.notna()
-            known = usable.to_numpy().reshape(-1, scene.grid.size).all(axis=0)
+            known = usable.to_numpy().reshape(-1, domain.grid.size).all(axis=0)
             if cells.any() and not (cells & known).any():
                 raise InputError(
                     f"{plan.label} cannot be predicted anywhere: in every cell {name} lacks a "
@@ -58,8 +58,8 @@ def supported_cells(
         result.append(np.flatnonzero(np.isfinite(mine) & (nearest == rivals.index(len(result)))))
     for plan in (plan for plan, cells in zip(plans, result, strict=True) if not len(cells)):
         raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
-    if scene.area is not None:
-        _report_area(scene.area, plans, result)
+    if domain.area is not None:
+        _report_area(domain.area, plans, result)
     return result
 
 
@@ -75,12 +75,12 @@ def _report_area(area: np.ndarray, plans: list[Plan], cells: list[np.ndarray]) -
 
 
 def report_clamping(
-    scene: Scene, bases: list[Basis], cells: list[np.ndarray], periods: pd.DataFrame
+    domain: SurveyDomain, bases: list[Basis], cells: list[np.ndarray], periods: pd.DataFrame
 ) -> None:
     """Count the cells where some stage of some prey meets a value that it never sampled."""
     clamped: dict[str, set[int]] = {}
     for basis, mine in zip(bases, cells, strict=True):
-        places = scene.places(basis.ranges, mine, periods)
+        places = domain.places(basis.ranges, mine, periods)
         for name in sorted(basis.ranges.keys() & places.keys()):
             low, high = (basis.limits or basis.ranges)[name]
             beyond = np.atleast_2d((places[name] < low) | (places[name] > high)).any(axis=0)
@@ -93,13 +93,15 @@ def report_clamping(
         )
 
 
-def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> dict[str, np.ndarray]:
+def predicted_periods(
+    domain: SurveyDomain, plans: list[Plan], bases: list[Basis]
+) -> dict[str, np.ndarray]:
     """The years and quarters to predict, for those of the two that some model has."""
     used = {name for basis in bases for name in basis.formula.names}
-    used |= {time for name in used & scene.moving.keys() for time in scene.moving[name]}
-    if scene.seasons and len(scene.levels("season")) == 1:  # it still says what year means
+    used |= {time for name in used & domain.moving.keys() for time in domain.moving[name]}
+    if domain.seasons and len(domain.levels("season")) == 1:  # it still says what year means
         used.add("season")
-    periods = {name: np.array(scene.levels(name)) for name in scene.time if name in used}
+    periods = {name: np.array(domain.levels(name)) for name in domain.time if name in used}
     by_year = [basis.formula for basis in bases if "year" in basis.formula.names]
     asked = [plan.settings.years for plan in plans if plan.settings.years]
     if asked and "year" not in periods:
@@ -128,18 +130,18 @@ def predicted_periods(scene: Scene, plans: list[Plan], bases: list[Basis]) -> di
     return periods
 
 
-def report_stray_periods(scene: Scene, axes: dict[str, np.ndarray]) -> None:
+def report_stray_periods(domain: SurveyDomain, axes: dict[str, np.ndarray]) -> None:
     """Name the quarters, seasons and years that were hardly surveyed, and how to be rid of them."""
     if not axes:
         return
-    hauls = scene.records.groupby(list(axes)).size()
+    hauls = domain.records.groupby(list(axes)).size()
     fullest, years = hauls.max(), hauls.index.unique("year").size if "year" in axes else 1
     few = min(max(_FEW_HAULS, fullest / 10), fullest / 2)
     for name in axes:
         groups = hauls.groupby(name)
         once = (groups.size() == 1) & (name != "year") & (years > 2)
         stray = (groups.max() < few) | once
-        kept = [level for level in scene.levels(name) if not stray[level]]
+        kept = [level for level in domain.levels(name) if not stray[level]]
         for level in stray.index[stray] if kept else ():
             when = ", in one year" if once[level] else ""
             warn(
@@ -162,11 +164,13 @@ def _remedy(name: str, level: Any, kept: list[Any]) -> str:
     return f"Set years = [{kept[0]}, {kept[-1]}] in [survey] to leave it out."
 
 
-def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.ndarray) -> None:
+def report_periods(
+    domain: SurveyDomain, plan: Plan, periods: pd.DataFrame, cells: np.ndarray
+) -> None:
     """Say which periods tell the model little."""
     if periods.columns.empty:
         return
-    groups = dict(list(scene.records.iloc[plan.rows].groupby(list(periods))))
+    groups = dict(list(domain.records.iloc[plan.rows].groupby(list(periods))))
     found: dict[str, list[dict[str, Any]]] = {}
     for period in periods.itertuples(index=False):
         hauls = groups.get(tuple(period))
@@ -180,7 +184,7 @@ def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.nd
             cause = "no catch at all, so the values there are only known to be small"
         elif caught.all() and "log-cpue" not in plan.settings.families:
             cause = "a catch in every haul, so presence there is only known to be near 1"
-        elif _reach(scene, hauls, cells) < 0.5:
+        elif _reach(domain, hauls, cells) < 0.5:
             cause = "hauls in under half of the area, so the rest leans on other periods"
         if cause:
             found.setdefault(cause, []).append(period._asdict())
@@ -193,9 +197,9 @@ def report_periods(scene: Scene, plan: Plan, periods: pd.DataFrame, cells: np.nd
         )
 
 
-def _reach(scene: Scene, hauls: pd.DataFrame, cells: np.ndarray) -> float:
+def _reach(domain: SurveyDomain, hauls: pd.DataFrame, cells: np.ndarray) -> float:
     """The share of cells inside the box around some hauls."""
-    points, centres = hauls[["x", "y"]].to_numpy() * 1e3, scene.grid.centres[cells]
+    points, centres = hauls[["x", "y"]].to_numpy() * 1e3, domain.grid.centres[cells]
     return ((centres >= points.min(axis=0)) & (centres <= points.max(axis=0))).all(axis=1).mean()
 
 
@@ -216,13 +220,15 @@ def _usual(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any
     return usual
 
 
-def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> dict[str, Any]:
+def reference_values(
+    domain: SurveyDomain, plan: Plan, family: Family, basis: Basis
+) -> dict[str, Any]:
     """What variables with no layer are held at in predictions. Random effects are left out."""
     given = dict(plan.settings.reference)
     free = {
         m.variable.name: m
         for m in basis.formula.margins
-        if m.variable.name not in (*scene.layers, *scene.time)
+        if m.variable.name not in (*domain.layers, *domain.time)
     }
     for name in (
         given.keys() - {n for _, b in plan.candidates for n in b.formula.names}
@@ -232,7 +238,7 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
         raise InputError(
             f"reference names '{name}', which is not in the formula. {suggestion(name, free)}"
         )
-    for name in given.keys() & {*scene.layers, *scene.time}:
+    for name in given.keys() & {*domain.layers, *domain.time}:
         raise InputError(f"reference cannot hold '{name}', which varies over the grid or in time.")
     in_terms = {m.variable.name for _, b in plan.candidates for m in b.formula.margins}
     for name in given.keys() & {v.name for v in basis.formula.offsets} - in_terms:
@@ -246,7 +252,7 @@ def reference_values(scene: Scene, plan: Plan, family: Family, basis: Basis) -> 
         if name not in given and margin.kind == "random":
             held[name] = None
         elif name not in given:
-            held[name] = _usual(scene.records[name], basis, plan, numeric=margin.numeric)
+            held[name] = _usual(domain.records[name], basis, plan, numeric=margin.numeric)
             warn(
                 "conditional-result",
                 f"{name} is not mapped, so predictions hold it at "

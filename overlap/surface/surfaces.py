@@ -14,13 +14,13 @@ from overlap.core.periods import Axes, period_numbers, period_table
 from overlap.core.storage import atomic
 from overlap.core.workers import Workers, one_thread
 from overlap.density.interface import ESTIMATE, Density
-from overlap.density.maps import Maps, as_dataset, write_draws
-from overlap.density.sweep import summarised
+from overlap.density.maps import MapsSummary, as_dataset, write_draws
+from overlap.density.reduction import summarised
+from overlap.surface.domain import SurveyDomain
 from overlap.surface.extrapolation import beyond_hauls
-from overlap.surface.patch import Fitted, Patch
+from overlap.surface.fitted_surface import FittedSurface, SurfaceWithDraws
 from overlap.surface.points import predict_points
 from overlap.surface.prediction import Predictor
-from overlap.surface.scene import Scene
 from overlap.surface.stored import read_surfaces, write_surfaces
 from overlap.tables import Source
 
@@ -35,34 +35,42 @@ class Surfaces(Density):
 
     described_as: ClassVar = "surfaces, from fit_surfaces"
 
-    scene: Scene
-    patches: list[Patch]
+    domain: SurveyDomain
+    fitted_surfaces: list[SurfaceWithDraws]
     _predictors: dict[int, Predictor] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, scene: Scene, patches: list[Patch], axes: Axes, units: dict[str, str], **rest: Any
+        cls,
+        domain: SurveyDomain,
+        fitted_surfaces: list[SurfaceWithDraws],
+        axes: Axes,
+        units: dict[str, str],
+        **rest: Any,
     ) -> "Surfaces":
         """The `rest` are draws, seed, method and credit."""
-        cells, periods = np.unique(np.concatenate([p.cells for p in patches])), period_table(axes)
+        cells, periods = (
+            np.unique(np.concatenate([p.cells for p in fitted_surfaces])),
+            period_table(axes),
+        )
         areas = {prey: np.full(len(cells), -1, np.int16) for prey in units}
         surveyed = {prey: np.ones(len(periods), dtype=bool) for prey in units}
-        for patch in patches:
-            numbers = areas[patch.prey]
-            numbers[np.searchsorted(cells, patch.cells)] = numbers.max() + 1
-            seen = period_numbers(periods, scene.records[list(axes)].iloc[patch.rows])
-            surveyed[patch.prey] &= np.isin(periods.index, seen)
+        for surface in fitted_surfaces:
+            numbers = areas[surface.prey]
+            numbers[np.searchsorted(cells, surface.cells)] = numbers.max() + 1
+            seen = period_numbers(periods, domain.records[list(axes)].iloc[surface.rows])
+            surveyed[surface.prey] &= np.isin(periods.index, seen)
         return cls(
-            grid=scene.grid,
+            grid=domain.grid,
             cells=cells,
-            depth=scene.layers.get("depth"),
-            seasons=scene.seasons,
+            depth=domain.layers.get("depth"),
+            seasons=domain.seasons,
             axes=axes,
             units=units,
             areas=areas,
             surveyed=surveyed,
-            scene=scene,
-            patches=patches,
+            domain=domain,
+            fitted_surfaces=fitted_surfaces,
             **rest,
         )
 
@@ -70,19 +78,19 @@ class Surfaces(Density):
         """Without what is cached, which is large and is soon worked out again."""
         return {part.name: getattr(self, part.name) for part in fields(self)} | {"_predictors": {}}
 
-    def patches_of(self, prey: str) -> list[Patch]:
+    def surfaces_of(self, prey: str) -> list[SurfaceWithDraws]:
         self.check_prey(prey)
-        return [patch for patch in self.patches if patch.prey == prey]
+        return [surface for surface in self.fitted_surfaces if surface.prey == prey]
 
-    def sample(self, patch: Fitted) -> pd.DataFrame:
-        return self.scene.sample(patch.prey, patch.rows, patch.model.formula.names)
+    def sample(self, surface: FittedSurface) -> pd.DataFrame:
+        return self.domain.sample(surface.prey, surface.rows, surface.model.formula.names)
 
-    def places(self, patch: Fitted, periods: slice = slice(None)) -> dict[str, np.ndarray]:
-        return self.scene.places(patch.model.formula.names, patch.cells, self.periods[periods])
+    def places(self, surface: FittedSurface, periods: slice = slice(None)) -> dict[str, np.ndarray]:
+        return self.domain.places(surface.model.formula.names, surface.cells, self.periods[periods])
 
-    def _predictor(self, patch: Patch) -> Predictor:
-        if (number := self.patches.index(patch)) not in self._predictors:
-            self._predictors[number] = Predictor(patch, self.places(patch), self.periods)
+    def _predictor(self, surface: SurfaceWithDraws) -> Predictor:
+        if (number := self.fitted_surfaces.index(surface)) not in self._predictors:
+            self._predictors[number] = Predictor(surface, self.places(surface), self.periods)
         return self._predictors[number]
 
     def _joined(self, prey: str, parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -95,14 +103,14 @@ class Surfaces(Density):
             whole[..., self.areas[prey] == number] = part
         return whole
 
-    def _each(self, prey: str, predict: Callable[[Patch, Predictor], Any]) -> list[Any]:
-        return [predict(patch, self._predictor(patch)) for patch in self.patches_of(prey)]
+    def _each(self, prey: str, predict: Callable[[SurfaceWithDraws, Predictor], Any]) -> list[Any]:
+        return [predict(surface, self._predictor(surface)) for surface in self.surfaces_of(prey)]
 
     def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
-        def stream(patch: Patch, predictor: Predictor) -> Iterable[np.ndarray]:
+        def stream(surface: SurfaceWithDraws, predictor: Predictor) -> Iterable[np.ndarray]:
             if list(draws) == [ESTIMATE]:
                 return [predictor.estimate(periods)]
-            return predictor.draws(patch.draws, self.seed, draws, periods)
+            return predictor.draws(surface.draws, self.seed, draws, periods)
 
         return (self._joined(prey, parts) for parts in zip(*self._each(prey, stream), strict=True))
 
@@ -111,35 +119,36 @@ class Surfaces(Density):
 
     @property
     def too_smooth(self) -> bool:
-        return any(patch.model.formula.fields for patch in self.patches)
+        return any(surface.model.formula.fields for surface in self.fitted_surfaces)
 
     def extrapolated(self, prey: str, periods: slice) -> dict[str, np.ndarray]:
         """For each covariate, where it lies beyond nearly all hauls."""
-        patches = self.patches_of(prey)
+        fitted_surfaces = self.surfaces_of(prey)
         each = [
-            beyond_hauls(p.model.formula, self.sample(p), self.places(p, periods)) for p in patches
+            beyond_hauls(p.model.formula, self.sample(p), self.places(p, periods))
+            for p in fitted_surfaces
         ]
-        nowhere = [np.zeros(len(patch.cells), dtype=bool) for patch in patches]
+        nowhere = [np.zeros(len(surface.cells), dtype=bool) for surface in fitted_surfaces]
         return {
             name: self._joined(prey, [f.get(name, no) for f, no in zip(each, nowhere, strict=True)])
             for name in dict.fromkeys(name for found in each for name in found)
         }
 
     def catches(self, prey: str) -> pd.DataFrame:
-        scene, parts = self.scene, []
-        for patch in self.patches_of(prey):
-            y, offset = patch.model.observed(self.sample(patch))
-            hauls = scene.records[["lon", "lat", "x", "y", *scene.time]].iloc[patch.rows]
+        domain, parts = self.domain, []
+        for surface in self.surfaces_of(prey):
+            y, offset = surface.model.observed(self.sample(surface))
+            hauls = domain.records[["lon", "lat", "x", "y", *domain.time]].iloc[surface.rows]
             parts.append(hauls.assign(rate=y / np.exp(offset)))
         hauls = pd.concat(parts)
-        if scene.area is None:
+        if domain.area is None:
             return hauls
-        return hauls[scene.area[self.grid.locate(hauls[["x", "y"]].to_numpy() * 1e3)]]
+        return hauls[domain.area[self.grid.locate(hauls[["x", "y"]].to_numpy() * 1e3)]]
 
     def _overview(self) -> pd.DataFrame:
         rows = [
             (p.label, self.units[p.prey], p.model.family, len(p.rows), int(p.failed.sum()))
-            for p in self.patches
+            for p in self.fitted_surfaces
         ]
         return pd.DataFrame(rows, columns=["prey", "units", "family", "hauls", "failed_draws"])
 
@@ -170,7 +179,9 @@ class Surfaces(Density):
         (1, 1, 5)
         """
         with one_thread(), np.errstate(invalid="ignore"):
-            return predict_points(self, self.scene, self.patches, points, extrapolate=extrapolate)
+            return predict_points(
+                self, self.domain, self.fitted_surfaces, points, extrapolate=extrapolate
+            )
 
     @public()
     def cube(
@@ -196,7 +207,9 @@ class Surfaces(Density):
         >>> list(overlap.fit_surfaces(hauls, **quick).cube())
         ['density', 'presence', 'cv']
         """
-        return as_dataset(self, summarised(self, Maps(self), Workers(jobs, scheduler, progress)))
+        return as_dataset(
+            self, summarised(self, MapsSummary(self), Workers(jobs, scheduler, progress))
+        )
 
     @public()
     def write_draws(self, path: str | Path) -> None:
@@ -235,7 +248,7 @@ class Surfaces(Density):
         >>> quick = dict(surface={"formula": "s(depth)"}, uncertainty={"draws": 5}, jobs=1)
         >>> overlap.fit_surfaces(hauls, **quick).save("surfaces.npz")
         """
-        write_surfaces(path, self, self.scene, self.patches)
+        write_surfaces(path, self, self.domain, self.fitted_surfaces)
 
 
 @public()

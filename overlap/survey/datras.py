@@ -17,7 +17,7 @@ from overlap.survey.repeats import hauls_of_catches, with_areas
 from overlap.survey.settings import Prey, Selection
 from overlap.survey.swept import effort_of
 from overlap.tables import plain
-from overlap.tables.usage import Usage
+from overlap.tables.column_log import ColumnLog
 
 CREDIT = "Trawl data: ICES Database of Trawl Surveys (DATRAS), ICES, Copenhagen"
 _KEPT = (
@@ -37,7 +37,7 @@ class Records(NamedTuple):
     areas: pd.DataFrame | None
     ages: int
     kind: str
-    log: Usage
+    log: ColumnLog
 
     @classmethod
     def of(cls, block: Block) -> "Records":
@@ -48,7 +48,7 @@ class Records(NamedTuple):
             block.areas() if block.kind == "FL" else None,
             len(block.table.cells) if block.kind == "CA" else 0,
             block.kind,
-            block.table.usage,
+            block.table.log,
         )
 
 

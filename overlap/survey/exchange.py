@@ -12,7 +12,7 @@ from overlap.survey.swept import GEOMETRY
 from overlap.tables import Table
 from overlap.tables.places import read_positions
 from overlap.tables.reading import described, first_failing, unwanted
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 # Our name, then ICES's names for it, old and new.
 FIELDS = {
@@ -72,7 +72,7 @@ _CM_PER_UNIT = {".": 0.1, "0": 0.1, "1": 1.0, "2": 1.0, "5": 1.0}
 _CM_PER_CLASS = {".": 0.1, "0": 0.5, "1": 1.0, "2": 2.0, "5": 5.0}
 # These would turn unknown catches into zeros, or give a few rows their whole category's weight.
 _NO_FILTERS = ("measured", "factor", "total", "grams", "length", "length_code", "count")
-_AS_WRITTEN = Reading(missing=[])
+_AS_WRITTEN = TableSettings(missing=[])
 
 
 def _as_codes(texts: pd.Series) -> pd.Series:

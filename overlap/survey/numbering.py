@@ -150,7 +150,7 @@ def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
         )
     elif added.any():
         varying = table.cells[added].astype(str).groupby(parts[added]).nunique().max() > 1
-        others = [name for name in varying.index[varying] if name not in table.usage.parts]
+        others = [name for name in varying.index[varying] if name not in table.log.parts]
         warn(
             "repeated-rows",
             f"{table.label}: {added.sum():,} rows share their haul and species with another, and "

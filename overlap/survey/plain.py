@@ -49,7 +49,7 @@ def read_plain(
     everything = applied(selection, [*tables, *of_catches], PARTS)
     tables, of_catches = everything[: len(tables)], everything[len(tables) :]
     for alike in (tables, of_catches):
-        check_alike(selection, [table.usage for table in alike])
+        check_alike(selection, [table.log for table in alike])
     of_catches = [_own_filters(table, tables[0]) for table in of_catches]
     for table in (t for t in of_catches if t.find("effort") and not tables[0].find("effort")):
         raise InputError(

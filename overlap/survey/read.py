@@ -16,9 +16,9 @@ from overlap.survey.hauls import RESERVED, Hauls
 from overlap.survey.plain import read_plain
 from overlap.survey.settings import Prey, PreyList, Selection, prey_entries
 from overlap.tables import Source, Table, read_tables
+from overlap.tables.column_log import ColumnLog, announce, watched
 from overlap.tables.files import split_sheet
 from overlap.tables.reading import check_alike, check_named, check_read
-from overlap.tables.usage import Usage, announce, watched
 
 _BYTES_WORTH_SHARING = 3e6  # between workers, which take seconds to start
 _MEMORY_PER_BYTE = 250  # of a zipped file, while it is read
@@ -109,7 +109,7 @@ class _Opened(NamedTuple):
 
     records: list[Records]
     tables: list[Table]
-    logs: list[Usage]
+    logs: list[ColumnLog]
     warnings: list[OverlapWarning]
 
 
@@ -121,7 +121,7 @@ def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -
                 check_settings(chosen)
                 records.append(Records.of(Block(table, kind, chosen)))
             else:
-                table.usage.sought.clear()
+                table.log.sought.clear()
                 tables.append(table)
             # ICES serves HH with two names too many, so only uneven rows are worth a word there.
             if not (kind and table.short_rows == len(table.cells)):

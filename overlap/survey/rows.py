@@ -13,10 +13,10 @@ from overlap.survey.hauls import RESERVED
 from overlap.survey.settings import Prey
 from overlap.survey.species import key_of, possible_lengths
 from overlap.tables import Table, plain
+from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import spellings
 from overlap.tables.places import has_positions, read_positions
 from overlap.tables.times import stated_periods
-from overlap.tables.usage import Usage
 
 IDENTITY = ("haul", "lon", "lat", "time", "year", "quarter", "vessel", "gear", "effort")
 _INTERVALS = ("interval", "log", "logdistance", "edsu", "esdu")  # of an acoustic transect
@@ -98,7 +98,7 @@ def read_covariates(
     }
     names = {plain(name) for name in (*prey, *RESERVED)}
     # Being at hand for a formula is not being read.
-    aside = replace(table, aliases={}, usage=Usage())
+    aside = replace(table, aliases={}, log=ColumnLog())
     found = pd.DataFrame(index=table.cells.index)
     for name in [*(["depth"] if table.find("depth") else []), *table.columns]:
         try:

@@ -11,7 +11,7 @@ from overlap.core.periods import Seasons
 from overlap.core.settings import Positive, Settings, Span, Years
 from overlap.survey.units import conversion
 from overlap.tables import plain
-from overlap.tables.settings import Reading
+from overlap.tables.settings import TableSettings
 
 PARTS = (
     *("haul", "lon", "lat", "x", "y", "rectangle", "time", "date", "year", "quarter", "month"),
@@ -70,7 +70,7 @@ class Prey(Settings):
         return rate * self.energy_kj_per_g * 1000, "kJ" + units[2:]
 
 
-class Selection(Reading):
+class Selection(TableSettings):
     """How to read a survey, and which of its records to use."""
 
     years: Years | None = None

@@ -10,18 +10,18 @@ import pandas as pd
 
 from grids.projection import parse_crs
 from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import label_key, plain
 from overlap.tables.places import xy_columns
-from overlap.tables.settings import Codes, Condition, Reading, Value
+from overlap.tables.settings import Codes, Condition, TableSettings, Value
 from overlap.tables.table import Table
 from overlap.tables.times import read_times
-from overlap.tables.usage import Usage
 from overlap.tables.values import FALSE, TRUE
 
 _DAY = r"\d{4}-\d\d-\d\d"
 
 
-def applied(reading: Reading, tables: Sequence[Table], parts: Collection[str]) -> list[Table]:
+def applied(reading: TableSettings, tables: Sequence[Table], parts: Collection[str]) -> list[Table]:
     """The tables as the user describes them. `parts` are those that `columns` may name."""
     for part in reading.columns.keys() - set(parts):
         raise InputError(f"columns names '{part}', which is not used. {suggestion(part, parts)}")
@@ -36,7 +36,7 @@ def applied(reading: Reading, tables: Sequence[Table], parts: Collection[str]) -
     return tables
 
 
-def described(reading: Reading, table: Table) -> Table:
+def described(reading: TableSettings, table: Table) -> Table:
     """One of those tables, before it is known what the others hold."""
     aliases = {}
     for part, given in reading.columns.items():
@@ -47,7 +47,7 @@ def described(reading: Reading, table: Table) -> Table:
     return _without_declared(replace(table, aliases=aliases, reading=reading), reading)
 
 
-def check_named(reading: Reading, headers: Sequence[Sequence[str]]) -> None:
+def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> None:
     """Refuse a column that the settings name and no table has."""
     columns = list(dict.fromkeys(column for header in headers for column in header))
     by_column = reading.missing if isinstance(reading.missing, dict) else {}
@@ -59,7 +59,7 @@ def check_named(reading: Reading, headers: Sequence[Sequence[str]]) -> None:
             )
 
 
-def check_alike(reading: Reading, logs: Sequence[Usage]) -> None:
+def check_alike(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
     """Of tables that hold the same kind of record, all or none must have what a key names."""
     keys = {f"where names {name}": [name] for name in reading.where}
     for part, given in reading.columns.items():
@@ -74,7 +74,7 @@ def check_alike(reading: Reading, logs: Sequence[Usage]) -> None:
             )
 
 
-def check_read(reading: Reading, logs: Sequence[Usage]) -> None:
+def check_read(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
     """Once the tables are read: refuse a column that played no part, and name values never met."""
     read = [column for log in logs for column in log.parts]
     for part, given in reading.columns.items():
@@ -118,7 +118,7 @@ def _holds(cells: pd.Series, wanted: Sequence[Value]) -> np.ndarray:
     return found[codes]
 
 
-def _without_declared(table: Table, reading: Reading) -> Table:
+def _without_declared(table: Table, reading: TableSettings) -> Table:
     if not reading.missing:
         return table
     by_column: dict[str | None, Codes] = (
@@ -166,7 +166,7 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
     cells = table.cells.iloc[:, table.columns.index(column)]
     values = [*(condition.among or ()), *condition.but]
     holds = _holds(cells, values)
-    table.usage.met |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
+    table.log.met |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
     among, but = np.split(holds, [len(condition.among or ())], axis=1)
     met = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
     limits = [limit for limit in (condition.min, condition.max) if limit is not None]
@@ -181,8 +181,8 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
             raise InputError(f"where: {column} holds no dates. Give its limits as numbers.")
         met &= (low is None or stated >= low) & (high is None or stated <= high)
         met &= ~_holds(cells, codes).any(axis=1)
-    table.usage.sought.setdefault(column, "filter")
-    table.usage.parts.setdefault(column, table.usage.sought[column])
+    table.log.sought.setdefault(column, "filter")
+    table.log.parts.setdefault(column, table.log.sought[column])
     return np.asarray(met)
 
 

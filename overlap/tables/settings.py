@@ -49,7 +49,7 @@ class Condition(Settings):
         return _date_as_text(value)
 
 
-class Reading(Settings):
+class TableSettings(Settings):
     """Each column that is named must be in one of the section's tables, and counts wherever it is.
 
     Without `missing`, or beside those it lists, the usual codes are recognised; `[]` stops that.
@@ -72,7 +72,7 @@ class Reading(Settings):
         }
 
     @pydantic.model_validator(mode="after")
-    def _units_need_a_projection(self) -> "Reading":
+    def _units_need_a_projection(self) -> "TableSettings":
         projected = self.crs is not None and parse_crs(self.crs).is_projected
         if self.xy_units and not projected:
             raise InputError("xy_units is for projected positions. Give their crs too.")
@@ -87,4 +87,4 @@ class Reading(Settings):
     @property
     def reading_keys(self) -> list[str]:
         """Those of this class's own keys that were given."""
-        return [key for key in Reading.model_fields if getattr(self, key) not in (None, {})]
+        return [key for key in TableSettings.model_fields if getattr(self, key) not in (None, {})]

@@ -9,10 +9,10 @@ import pandas as pd
 
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.tables import values
+from overlap.tables.column_log import ColumnLog
 from overlap.tables.missing import without_codes
 from overlap.tables.names import one_spelling, plain, spellings
-from overlap.tables.settings import Reading
-from overlap.tables.usage import Usage
+from overlap.tables.settings import TableSettings
 from overlap.tables.write import FORMULA_START
 
 
@@ -28,8 +28,8 @@ class Table:
     cells: pd.DataFrame
     short_rows: int = 0
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    reading: Reading | None = None
-    usage: Usage = field(default_factory=Usage)
+    reading: TableSettings | None = None
+    log: ColumnLog = field(default_factory=ColumnLog)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -65,7 +65,7 @@ class Table:
         """The column for a name, whatever its case or synonym; None if there is none."""
         column = self._column_for(name, others)
         if column is not None and column != name:
-            self.usage.sought[column] = name
+            self.log.sought[column] = name
         return column
 
     def _column_for(self, name: str, others: Sequence[str]) -> str | None:
@@ -102,7 +102,7 @@ class Table:
     def raw(self, name: str) -> pd.Series:
         """A column's cells. It counts as read from now on."""
         column = self.need(name)
-        self.usage.note_read(column)
+        self.log.note_read(column)
         return self.cells[column]
 
     def refuse(self, bad: np.ndarray | pd.Series, name: str, rule: str) -> None:

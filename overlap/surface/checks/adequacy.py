@@ -12,9 +12,9 @@ from overlap.core.periods import period_text
 from overlap.core.seeds import generator
 from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
 from overlap.surface.default import field_term, level_term, varying_times
+from overlap.surface.domain import PERIOD, SurveyDomain
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import Model
-from overlap.surface.patch import Fitted
-from overlap.surface.scene import PERIOD, Scene
 
 # A fault must be both clear and large enough to matter, as a big survey makes any departure clear.
 _CLEAR = 0.001
@@ -31,32 +31,36 @@ _MESSAGES = {
 }
 
 
-def report_missing_terms(scene: Scene, patches: Sequence[Fitted], seed: int) -> None:
+def report_missing_terms(
+    domain: SurveyDomain, fitted_surfaces: Sequence[FittedSurface], seed: int
+) -> None:
     """Test the formulas that have no field for each period."""
     faults: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
-    for patch in patches:
-        records = scene.records.iloc[patch.rows]
-        times = varying_times(records, scene.time)
-        found = _faults(scene, patch, times, seed)
+    for surface in fitted_surfaces:
+        records = domain.records.iloc[surface.rows]
+        times = varying_times(records, domain.time)
+        found = _faults(domain, surface, times, seed)
         # What the default takes for one cruise over the end of a quarter may be two.
-        if not found and (finer := [t for t in scene.time if records[t].nunique() > 1]) != times:
-            found = _faults(scene, patch, finer, seed)
+        if not found and (finer := [t for t in domain.time if records[t].nunique() > 1]) != times:
+            found = _faults(domain, surface, finer, seed)
         for code, term, detail in found:
-            faults[code, term][patch.label + detail] = patch.prey
+            faults[code, term][surface.label + detail] = surface.prey
     for (code, term), prey_by_label in faults.items():
         fault = _MESSAGES[code].format(listed(prey_by_label, 20))
         warn(code, f"{fault} Add {term} to the formula.", prey=prey_by_label.values())
 
 
-def _faults(scene: Scene, patch: Fitted, times: list[str], seed: int) -> list[tuple[str, str, str]]:
+def _faults(
+    domain: SurveyDomain, surface: FittedSurface, times: list[str], seed: int
+) -> list[tuple[str, str, str]]:
     """For each fault between periods of `times`: its code, the term to add, and any detail."""
-    model, formula, found = patch.model, patch.model.formula, []
+    model, formula, found = surface.model, surface.model.formula, []
     if set(times) <= set(formula.field_times) or not (formula.terms or formula.fields):
         return []
-    sample = scene.sample(patch.prey, patch.rows, formula.names)
+    sample = domain.sample(surface.prey, surface.rows, formula.names)
     sample[PERIOD] = sample.groupby(times).ngroup()
     etas, has_levels = model.predictors(sample), _has_levels(model, times)
-    residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {patch.label}"))
+    residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {surface.label}"))
     if not has_levels and _levels_differ(sample[PERIOD], residual):
         found.append(("changes-missed", level_term(times), ""))
     if _patches_move(sample, residual):

@@ -63,7 +63,9 @@ def field_table(model: Model) -> pd.DataFrame:
     fields, rows = model.basis.fields, []
     for stage, fit in model.fits.items():
         parameters = model.basis.penalty.of_fields(fit.parameters)
-        found = zip(fields.spectra(parameters), fields.unresolved(parameters), strict=True)
+        found = zip(
+            fields.matern_parameters(parameters), fields.unresolved(parameters), strict=True
+        )
         for term, ((range_km, sd, memory), fine) in zip(fields.terms, found, strict=True):
             correlation = np.exp(-1 / memory) if term.correlated else np.nan
             rows.append((stage, term.role, term.label, range_km, sd, np.sqrt(fine), correlation))

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import sparse, special
 from scipy.spatial import KDTree
 
+from overlap.surface.domain import PERIOD
 from overlap.surface.model import Model
-from overlap.surface.scene import PERIOD
 
 _NEIGHBOURS = 5
 

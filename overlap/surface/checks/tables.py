@@ -17,8 +17,8 @@ from overlap.surface.checks.effects import describe
 from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import ByStage, Model, Solved, Starts, fitting_bytes, refit_model
-from overlap.surface.patch import Fitted
 from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
@@ -92,28 +92,33 @@ def check_surfaces(
 
 def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterator[Tables]:
     """Set the workers going, on each patch in turn."""
-    records, seed, fold = surfaces.scene.records, surfaces.seed, None
+    records, seed, fold = surfaces.domain.records, surfaces.seed, None
     if chosen.folds:
         fold = spatial_folds(records, chosen.folds, chosen.block_km, seed)
     tasks = []
-    for patch in surfaces.patches:
-        setting = surfaces.places(patch), surfaces.periods, surfaces.grid.area_km2[patch.cells]
-        mine = None if fold is None else fold[patch.rows]
-        sample = surfaces.sample(patch)
-        tasks.append((patch.fitted, sample, setting, mine, chosen.retrospective_years, seed))
-    size = max(fitting_bytes(len(patch.rows), patch.model.basis) for patch in surfaces.patches)
+    for surface in surfaces.fitted_surfaces:
+        setting = surfaces.places(surface), surfaces.periods, surfaces.grid.area_km2[surface.cells]
+        mine = None if fold is None else fold[surface.rows]
+        sample = surfaces.sample(surface)
+        tasks.append(
+            (surface.without_draws, sample, setting, mine, chosen.retrospective_years, seed)
+        )
+    size = max(
+        fitting_bytes(len(surface.rows), surface.model.basis)
+        for surface in surfaces.fitted_surfaces
+    )
     return workers.map(_check, tasks, "Checking", task_bytes=size)
 
 
 def gathered(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks:
     tables: dict[str, list[pd.DataFrame]] = {table.name: [] for table in fields(ModelChecks)}
-    hauls = surfaces.scene.records[["haul", "lon", "lat", *surfaces.scene.time]]
-    for patch, found in zip(surfaces.patches, results, strict=True):
-        where = hauls.iloc[patch.rows].reset_index(drop=True)
+    hauls = surfaces.domain.records[["haul", "lon", "lat", *surfaces.domain.time]]
+    for surface, found in zip(surfaces.fitted_surfaces, results, strict=True):
+        where = hauls.iloc[surface.rows].reset_index(drop=True)
         found["residuals"] = where.join(found["residuals"])
-        found["models"]["failed_draws"] = int(patch.failed.sum())
-        for name, table in (found | {"candidates": patch.candidates}).items():
-            named = table.assign(prey=patch.prey, area=patch.area)
+        found["models"]["failed_draws"] = int(surface.failed.sum())
+        for name, table in (found | {"candidates": surface.candidates}).items():
+            named = table.assign(prey=surface.prey, area=surface.area)
             tables[name].append(named[["prey", "area", *table]])
     checks = ModelChecks(
         **{name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
@@ -124,8 +129,8 @@ def gathered(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks:
 
 def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
     with one_thread():
-        report_missing_terms(surfaces.scene, surfaces.patches, surfaces.seed)
-    models = checks.models.set_axis([patch.label for patch in surfaces.patches])
+        report_missing_terms(surfaces.domain, surfaces.fitted_surfaces, surfaces.seed)
+    models = checks.models.set_axis([surface.label for surface in surfaces.fitted_surfaces])
     clustered = models[(models["moran_p"] < 0.01) & (models["moran_i"] > _MORAN_WORTH_A_WARNING)]
     if len(clustered):
         remedy = (
@@ -134,7 +139,7 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
             else "Use method = 'block-bootstrap'"
         )
         named = listed(f"{label} ({i:.2f})" for label, i in clustered["moran_i"].items())
-        if not all(patch.model.formula.fields for patch in surfaces.patches):
+        if not all(surface.model.formula.fields for surface in surfaces.fitted_surfaces):
             remedy = f"Add {field_term([])} to the formula. {remedy}"
         warn(
             "intervals-too-narrow",
@@ -167,27 +172,27 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
 
 
 def _check(
-    patch: Fitted,
+    surface: FittedSurface,
     sample: pd.DataFrame,
     setting: tuple[Any, ...],
     fold: np.ndarray | None,
     peels: int,
     seed: int,
 ) -> Tables:
-    model = patch.model
-    random = generator(seed, f"residuals {patch.label}")
+    model = surface.model
+    random = generator(seed, f"residuals {surface.label}")
     described, plausible, starts = _from_the_solution(model, sample, random)
     etas = model.predictors(sample, plausible)
     residual = quantile_residuals(model, sample, etas, random)
     moran_i, moran_p = autocorrelation(sample, residual)
-    retrospective = _retrospective(patch, sample, setting, peels, starts)
+    retrospective = _retrospective(surface, sample, setting, peels, starts)
     last = retrospective[retrospective["year"] == retrospective["last_year"]]
     fitted = model.predictors(sample)
     summary = {
         "family": model.family,
         "formula": model.formula.text,
         "hauls": len(sample),
-        "aic": patch.candidates.loc[patch.candidates["chosen"], "aic"].item(),
+        "aic": surface.candidates.loc[surface.candidates["chosen"], "aic"].item(),
         "moran_i": moran_i,
         "moran_p": moran_p,
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
@@ -231,24 +236,28 @@ def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByS
 
 
 def _retrospective(
-    patch: Fitted, sample: pd.DataFrame, setting: tuple[Any, ...], peels: int, starts: Starts
+    surface: FittedSurface,
+    sample: pd.DataFrame,
+    setting: tuple[Any, ...],
+    peels: int,
+    starts: Starts,
 ) -> pd.DataFrame:
     """The yearly whole-area index as it stood before each of the last years was surveyed."""
     places, periods, area = setting
     columns = ["last_year", "year", "index", "full_index"]
-    if "year" not in patch.model.formula.names or not peels:
+    if "year" not in surface.model.formula.names or not peels:
         return pd.DataFrame(columns=columns, dtype=float)
 
     def index(model: Model) -> pd.Series:
-        density = Predictor(replace(patch, model=model), places, periods).estimate()
+        density = Predictor(replace(surface, model=model), places, periods).estimate()
         return pd.Series(density @ area / area.sum()).groupby(periods["year"]).mean()
 
-    years, full, parts = np.unique(sample["year"]), index(patch.model), []
+    years, full, parts = np.unique(sample["year"]), index(surface.model), []
     for last in years[1:][::-1][: peels + 1]:
         model = (
-            patch.model
+            surface.model
             if last == years[-1]
-            else refit_model(patch.model, sample, sample["year"].to_numpy() <= last, starts)
+            else refit_model(surface.model, sample, sample["year"].to_numpy() <= last, starts)
         )
         values = index(model) if model else full * np.nan
         table = pd.DataFrame(

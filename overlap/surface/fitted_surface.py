@@ -10,12 +10,12 @@ from overlap.surface.extrapolation import Edges
 from overlap.surface.model import ByStage, Model
 
 
-def patch_label(prey: str, area: str) -> str:
+def surface_label(prey: str, area: str) -> str:
     return f"{prey} in area {area}" if area else prey
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedSurface:
     """A model, with the records that it used and the cells that it supports.
 
     `candidates` holds the scores of the models that were compared, if there were several.
@@ -32,18 +32,20 @@ class Fitted:
 
     @property
     def label(self) -> str:
-        return patch_label(self.prey, self.area)
+        return surface_label(self.prey, self.area)
 
 
 @dataclass(frozen=True, eq=False)
-class Patch(Fitted):
+class SurfaceWithDraws(FittedSurface):
     """The same with its `draws`: each stage's coefficients, a column per draw."""
 
     draws: ByStage
 
     @property
-    def fitted(self) -> Fitted:
-        return Fitted(**{name: value for name, value in vars(self).items() if name != "draws"})
+    def without_draws(self) -> FittedSurface:
+        return FittedSurface(
+            **{name: value for name, value in vars(self).items() if name != "draws"}
+        )
 
     @property
     def failed(self) -> np.ndarray:

@@ -20,8 +20,8 @@ from grids.polygons import project_polygons, read_polygons
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import TIME
-from overlap.density.interface import Sea
-from overlap.density.opening import Maps, as_sea
+from overlap.density.interface import PredictionDomain
+from overlap.density.opening import MapSource, as_domain
 from overlap.kernels import reach
 from overlap.kernels.inputs import predator_tables
 from overlap.kernels.shapes import (
@@ -37,16 +37,16 @@ from overlap.kernels.sites import Sites, read_sites
 from overlap.kernels.weights import Weights
 from overlap.tables import Source, Table
 from overlap.tables.missing import cleaner, raster_codes
-from overlap.tables.settings import Missing, Reading
+from overlap.tables.settings import Missing, TableSettings
 
 MAX_WEIGHTS = 250_000_000
 _THESIS_CELL_KM2 = 25.0
 Footprint = tuple[np.ndarray, np.ndarray]  # cells, and the weight per unit area in each
 
 
-@public(Reading, *KERNELS.values())
+@public(TableSettings, *KERNELS.values())
 def predator_weights(
-    surfaces: Sea | Maps,
+    surfaces: PredictionDomain | MapSource,
     sites: Source | None = None,
     *,
     kernel: KernelName = "power-law",
@@ -117,14 +117,14 @@ def predator_weights(
     """
     arguments = locals()
     stated = {k: v for kind in KERNELS.values() for k, v in kind.given(arguments).items()}
-    sea, shape = as_sea(surfaces), make_kernel(kernel, stated)
-    reading = Reading(**Reading.given(arguments))
+    sea, shape = as_domain(surfaces), make_kernel(kernel, stated)
+    reading = TableSettings(**TableSettings.given(arguments))
     with predator_tables(reading, sites) as (table, _):
         return lay_kernel(sea, table, shape, reading.missing)
 
 
 def lay_kernel(
-    surfaces: Sea, sites: Table | None, kernel: Kernel, missing: Missing = None
+    surfaces: PredictionDomain, sites: Table | None, kernel: Kernel, missing: Missing = None
 ) -> Weights:
     """`missing` are the codes of a usage raster."""
     if isinstance(kernel, Usage | Polygons) and sites is not None:
@@ -142,13 +142,13 @@ def lay_kernel(
     return _from_places(surfaces, found, kernel)
 
 
-def rectangles_of(sea: Sea) -> list[str]:
+def rectangles_of(sea: PredictionDomain) -> list[str]:
     """The ICES rectangles that hold a supported cell; none outside the ICES area."""
     return rectangles_at(*sea.grid.lonlat[sea.cells].T)
 
 
 @public()
-def rectangle_weights(surfaces: Sea | Maps) -> Weights:
+def rectangle_weights(surfaces: PredictionDomain | MapSource) -> Weights:
     """Even weights within each ICES rectangle that holds a supported cell.
 
     Parameters
@@ -167,19 +167,19 @@ def rectangle_weights(surfaces: Sea | Maps) -> Weights:
     >>> "41F1" in overlap.rectangle_weights(overlap.simulated_cube()).sites.index
     True
     """
-    sea = as_sea(surfaces)
+    sea = as_domain(surfaces)
     if not (names := rectangles_of(sea)):
         raise InputError("The survey lies outside the ICES rectangles. Use the kernel 'polygons'.")
     return box_weights(sea, rectangle_polygons(names))
 
 
-def box_weights(sea: Sea, boxes: gpd.GeoSeries) -> Weights:
+def box_weights(sea: PredictionDomain, boxes: gpd.GeoSeries) -> Weights:
     shapes = boxes.rename_axis("site").reset_index(name="geometry")
     weights = _from_polygons(sea, Polygons(file=shapes))
     return replace(weights, sites=weights.sites.rename_axis("rectangle"))
 
 
-def _from_places(surfaces: Sea, sites: Sites, kernel: Any) -> Weights:
+def _from_places(surfaces: PredictionDomain, sites: Sites, kernel: Any) -> Weights:
     places = sites.places.iloc[np.argsort(pd.factorize(sites.places["site"])[0], kind="stable")]
     grid = reach.grid_for(surfaces.grid, places, kernel)
     footprints = (
@@ -202,7 +202,7 @@ def named_polygons(source: Any, variable: str | None, *others: str) -> gpd.GeoSe
     return frame.geometry.set_axis(names.to_numpy())
 
 
-def _from_polygons(surfaces: Sea, kernel: Any) -> Weights:
+def _from_polygons(surfaces: PredictionDomain, kernel: Any) -> Weights:
     named = named_polygons(kernel.file, kernel.variable)
     shapes = gpd.GeoSeries(project_polygons(named, surfaces.grid.crs), index=named.index)
     merged = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
@@ -223,7 +223,7 @@ def _from_polygons(surfaces: Sea, kernel: Any) -> Weights:
     )
 
 
-def _from_raster(surfaces: Sea, missing: Missing, kernel: Any) -> Weights:
+def _from_raster(surfaces: PredictionDomain, missing: Missing, kernel: Any) -> Weights:
     grid = surfaces.grid
     label, variable = "The usage raster", None if kernel.variable is None else str(kernel.variable)
     raster = open_raster(kernel.file, variable, raster_codes(label, missing))
@@ -244,7 +244,7 @@ def _from_raster(surfaces: Sea, missing: Missing, kernel: Any) -> Weights:
 
 
 def _gather(
-    surfaces: Sea,
+    surfaces: PredictionDomain,
     grid: Grid,
     places: pd.DataFrame,
     footprints: Iterable[Footprint],

@@ -24,10 +24,10 @@ def met_availability(study: Study, source: Any) -> xr.DataArray:
     if isinstance(source, xr.Dataset):
         return as_array(source)
     assert study.response is not None
-    supply = read_both(study.diet, source, study.response)[1]
-    drawn = supply.draws is None and supply.cv.any()
-    return supply.array(
-        supply.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None
+    availability = read_both(study.diet, source, study.response)[1]
+    drawn = availability.draws is None and availability.cv.any()
+    return availability.array(
+        availability.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None
     )
 
 

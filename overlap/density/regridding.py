@@ -13,7 +13,7 @@ from overlap.core.periods import period_texts
 from overlap.density.calendar import time_dims
 from overlap.density.cube import Layers
 from overlap.density.sources import Source
-from overlap.density.stack import Mix, Stack
+from overlap.density.stack import Regridder, Stack
 from overlap.tables.missing import codes_among
 
 _DRAWS_TRIED = 10  # to find one with values
@@ -132,7 +132,7 @@ def layers_of(placed: Placed, layers: list[np.ndarray], cells: np.ndarray) -> La
 
     shares = placed.shares[cells].multiply(placed.known).multiply(placed.cells[cells, None])
     return Layers(
-        Mix.of(sparse.csr_array(shares)),
+        Regridder.of(sparse.csr_array(shares)),
         stack(source.estimate),
         stack(source.draws),
         stack(source.extras.get("extrapolated"), replace(source, link="identity")),

@@ -10,7 +10,7 @@ from overlap.tables.names import plain
 
 
 @dataclass(eq=False)
-class Usage:
+class ColumnLog:
     """A log. `sought` has the part that each column was last found for, read or not.
 
     `met` holds those values of the user's filters that some row has.
@@ -26,13 +26,13 @@ class Usage:
         self.parts.setdefault(column, self.sought.get(column, column))
 
 
-_WATCHER: ContextVar[list[Usage] | None] = ContextVar("watcher", default=None)
+_WATCHER: ContextVar[list[ColumnLog] | None] = ContextVar("watcher", default=None)
 
 
 @contextmanager
-def watched() -> Iterator[list[Usage]]:
+def watched() -> Iterator[list[ColumnLog]]:
     """Gather the logs of the tables that are opened."""
-    logs: list[Usage] = []
+    logs: list[ColumnLog] = []
     token = _WATCHER.set(logs)
     try:
         yield logs
@@ -40,20 +40,20 @@ def watched() -> Iterator[list[Usage]]:
         _WATCHER.reset(token)
 
 
-def announce(usage: Usage) -> Usage:
+def announce(log: ColumnLog) -> ColumnLog:
     if (logs := _WATCHER.get()) is not None:
-        logs.append(usage)
-    return usage
+        logs.append(log)
+    return log
 
 
-def note_covariates(logs: list[Usage], modelled: Collection[str]) -> None:
+def note_covariates(logs: list[ColumnLog], modelled: Collection[str]) -> None:
     """Count as read the columns that formulas use, in those tables that were read at all."""
     spelt = {plain(name) for name in modelled}
     for log in (log for log in logs if log.parts):
         log.parts = {c: "covariate" for c in log.columns if plain(c) in spelt} | log.parts
 
 
-def summary_lines(logs: list[Usage]) -> list[str]:
+def summary_lines(logs: list[ColumnLog]) -> list[str]:
     """Each table's parts and ignored columns. Tables that are alike are listed once."""
     merged: dict[tuple[str, tuple[str, ...]], dict[str, str]] = {}
     for log in (log for log in logs if log.parts):

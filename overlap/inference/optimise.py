@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize, stats
 
 _DROP = stats.chi2.ppf(0.95, 1) / 2
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the log, and its gradient
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the log, and its gradient
 
 
-def climb(
-    density: Density,
+def maximise(
+    density: LogDensity,
     start: np.ndarray,
     bounds: np.ndarray | None = None,
     *,
@@ -45,7 +45,7 @@ def climb(
     return height, place
 
 
-def curvature(density: Density, point: np.ndarray, count: int | None = None) -> np.ndarray:
+def curvature(density: LogDensity, point: np.ndarray, count: int | None = None) -> np.ndarray:
     """Minus the Hessian in the first `count` values, from differences of the gradient."""
     steps = 1e-5 * np.eye(count or len(point), len(point))
     slopes = np.array([density(point - h)[1] - density(point + h)[1] for h in steps]) / 2e-5
@@ -53,7 +53,7 @@ def curvature(density: Density, point: np.ndarray, count: int | None = None) -> 
 
 
 def profile_limit(
-    density: Density,
+    density: LogDensity,
     point: np.ndarray,
     best: float,
     covariance: np.ndarray,
@@ -73,7 +73,7 @@ def profile_limit(
             along = near + covariance[i] / covariance[i, i] * (value - near[i])
             guesses = [np.clip(guess, *held.T) for guess in (along, near)]
             start = max(guesses, key=lambda guess: density(guess)[0])
-            known[value] = climb(density, start, held, scale=scale, tolerance=tolerance)
+            known[value] = maximise(density, start, held, scale=scale, tolerance=tolerance)
         return np.sqrt(max(best - known[value][0], 0)) - np.sqrt(_DROP)
 
     edge, inner, step = bounds[i, int(side > 0)], point[i], min(2.2 * covariance[i, i] ** 0.5, 1)

@@ -49,7 +49,7 @@ def period_labels(table: Table, seasons: Seasons) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class Supply:
+class AvailabilityTable:
     """Availability over (row, prey), with its error as an SD, a gamma, or draws of it.
 
     `mean` is the one value that stands for it. For our own availability that is the estimate.
@@ -65,12 +65,14 @@ class Supply:
     complete: np.ndarray | None = None  # which of the draws that were given are among `draws`
 
     @classmethod
-    def from_draws(cls, keys: pd.DataFrame, prey: list[str], draws: np.ndarray) -> "Supply":
+    def from_draws(
+        cls, keys: pd.DataFrame, prey: list[str], draws: np.ndarray
+    ) -> "AvailabilityTable":
         masked = np.ma.masked_invalid(draws.astype(float))
         mean, sd = masked.mean(axis=0).filled(np.nan), masked.std(axis=0, ddof=1).filled(0)
         return cls(keys, prey, mean, sd, draws=masked.filled(np.nan))
 
-    def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "Supply":
+    def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "AvailabilityTable":
         names = {plain(name): i for i, name in enumerate(self.prey)}
         for name in (name for name in prey or () if plain(name) not in names):
             raise InputError(f"There is no availability of '{name}'. {suggestion(name, self.prey)}")
@@ -80,7 +82,7 @@ class Supply:
             return None if values is None else values[..., rows, :][..., columns]
 
         keys = self.keys.iloc[rows].reset_index(drop=True)
-        return Supply(
+        return AvailabilityTable(
             keys,
             [self.prey[i] for i in columns],
             cut(self.mean),
@@ -90,7 +92,7 @@ class Supply:
             self.seasons,
         )
 
-    def with_constant(self, name: str | None) -> "Supply":
+    def with_constant(self, name: str | None) -> "AvailabilityTable":
         """With one more prey, whose availability is exactly 1, unless it has that prey."""
         if name is None or plain(name) in map(plain, self.prey):
             return self
@@ -134,7 +136,7 @@ class Supply:
         array = array.assign_coords(keys)
         return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
 
-    def complete_draws(self) -> "Supply":
+    def complete_draws(self) -> "AvailabilityTable":
         """Without the draws in which a refit failed."""
         if self.draws is None:
             return self
@@ -170,7 +172,7 @@ class Supply:
             np.where(positive, logs.std(axis=0, ddof=1), sdlog),
         )
 
-    def about(self, estimate: np.ndarray) -> "Supply":
+    def about(self, estimate: np.ndarray) -> "AvailabilityTable":
         """With an estimate in place of the mean, and the same relative error."""
         return replace(self, mean=estimate, sd=None if self.sd is None else self.cv * estimate)
 

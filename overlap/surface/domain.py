@@ -19,7 +19,7 @@ PERIOD = "period number"  # the column of a sample that tells its periods apart
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class SurveyDomain:
     """`records` are the hauls with x, y and covariates; `layers` hold a value for every cell.
 
     A layer that is named in `moving` has a row for each of the periods there. `area` marks the
