@@ -1,4 +1,4 @@
-"""What each sample holds, from a column per prey or a row per item."""
+"""Read the amounts eaten, from a table with a column per prey or a row per prey item."""
 
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -17,7 +17,10 @@ from overlap.tables import Table, label_key, plain
 def read_amounts(
     table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
 ) -> tuple[Table, np.ndarray, np.ndarray]:
-    """A table of the samples alone, which rows those were, and amounts over (sample, category)."""
+    """Return a table with one row per sample, a mask of those rows in `table`, and the amounts.
+
+    The amounts have shape (sample, category).
+    """
     for name in settings.groups:
         if plain(name) not in map(plain, categories):
             raise InputError(
@@ -30,8 +33,8 @@ def read_amounts(
         table = table.taking(categories[0], table.need("amount"))
     if isinstance(settings.columns.get("sample"), list) and settings.samples is None:
         raise InputError("With a column per prey each row is a sample. Remove columns.sample.")
-    sources = _grouped(table.columns, categories, settings, table.label)
-    sources |= {found: name for name in categories if (found := table.find(name))}
+    sources = _match_groups(table.columns, categories, settings, table.label)
+    sources |= {match: name for name in categories if (match := table.find(name))}
     if lacking := [name for name in categories if name not in sources.values()]:
         raise InputError(
             f"{table.label} has no column '{lacking[0]}', which the fit needs. Its columns are "
@@ -42,8 +45,8 @@ def read_amounts(
         eaten[:, categories.index(name)] += table.numbers(column, least=0)
     eaten *= unit_factors(table, np.nansum(eaten, axis=1) > 0)[:, None]
     known = [*KEYS, *keys, *settings.sample_columns, *ITEM_PARTS, "time", *settings.where]
-    spoken_for = {*sources, *map(table.find, known), *table.log.parts}
-    if unused := [column for column in table.columns if column not in spoken_for]:
+    used = {*sources, *map(table.find, known), *table.log.parts}
+    if unused := [column for column in table.columns if column not in used]:
         warn(
             "left-out",
             f"{table.label}: the columns {listed(unused)} are not used. The prey are "
@@ -54,26 +57,30 @@ def read_amounts(
     return samples, np.ones(len(eaten), bool), eaten
 
 
-def _grouped(
+def _match_groups(
     names: list[str], categories: list[str], settings: DietSettings, label: str
 ) -> dict[str, str]:
-    """The category of each name that is in a group. A member may hold * for any letters."""
+    """Map each name that is in one of `settings.groups` to its category. * is a wildcard."""
     spelt = {plain(name): name for name in categories}
-    found: dict[str, str] = {}
+    group_of: dict[str, str] = {}
     for group, members in settings.groups.items():
         for member in members:
             pattern = "*".join(map(plain, member.split("*")))
             matches = [name for name in names if fnmatchcase(plain(name), pattern)]
-            if not matches and not any(_kinship(member, name) for name in names):
+            if not matches and not any(_taxon_match(member, name) for name in names):
                 warn("no-effect", f"{label} has no '{member}', which is in the group {group}.")
             for name in matches:
-                if found.setdefault(name, spelt[plain(group)]) != spelt[plain(group)]:
-                    raise InputError(f"'{name}' is in {found[name]} and {group}. Put it in one.")
-    return found
+                if group_of.setdefault(name, spelt[plain(group)]) != spelt[plain(group)]:
+                    raise InputError(f"'{name}' is in {group_of[name]} and {group}. Put it in one.")
+    return group_of
 
 
-def _kinship(member: str, name: str) -> int:
-    """If either is an Aphia ID: 3 for the same taxon, 2 for its genus, 1 for its family; or 0."""
+def _taxon_match(member: str, name: str) -> int:
+    """Score how closely a group's `member` matches the prey `name`, if either is an Aphia ID.
+
+    The score is 3 for the same taxon, 2 for its genus or a pattern that matches its Latin name, 1
+    for its family, and otherwise 0.
+    """
     if not (member.isdecimal() or name.isdecimal()):
         return 0
     if key_of(member) == key_of(name):
@@ -85,28 +92,32 @@ def _kinship(member: str, name: str) -> int:
 
 
 def _by_aphia_id(names: list[str], categories: list[str], settings: DietSettings) -> dict[str, str]:
-    """The category that has each name's nearest kin, as a member or as its own name."""
+    """Map each name to the category with the closest taxonomic match, if there is one.
+
+    A category is matched through its group's members, or through its name if it is not a group.
+    """
     groups = {plain(group): members for group, members in settings.groups.items()}
-    found = {}
+    category_of = {}
     for name in names:
         nearest = {
             category: max(
-                (_kinship(m, name) for m in groups.get(plain(category), [category])), default=0
+                (_taxon_match(m, name) for m in groups.get(plain(category), [category])), default=0
             )
             for category in categories
         }
         if any(nearest.values()):
-            found[name] = max(nearest, key=nearest.__getitem__)
-    return found
+            category_of[name] = max(nearest, key=nearest.__getitem__)
+    return category_of
 
 
 def _from_items(
     table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
 ) -> tuple[Table, np.ndarray, np.ndarray]:
+    """Sum a table with a row per prey item into samples. Returns the same as `read_amounts`."""
     names, amount = table.codes("prey"), table.numbers("amount", least=0)
     amount *= unit_factors(table, (amount > 0).to_numpy())
     names = names.mask(names.isna() & (amount > 0), settings.unidentified or "unidentified")
-    sample = _samples(table, names.map(plain), keys, settings)
+    sample = _sample_ids(table, names.map(plain), keys, settings)
     if sample.is_unique and len(categories) > 1 and "sample" not in settings.columns:
         raise InputError(
             f"Each row of {table.label} looks like a sample of its own. Name the column that "
@@ -114,7 +125,7 @@ def _from_items(
         )
     distinct, spelt = names.dropna().unique().tolist(), {plain(name): name for name in categories}
     category_of = {name: spelt[plain(name)] for name in distinct if plain(name) in spelt}
-    category_of |= _grouped(distinct, categories, settings, table.label)
+    category_of |= _match_groups(distinct, categories, settings, table.label)
     category_of = _by_aphia_id(distinct, categories, settings) | category_of
     category = names.map(category_of).astype(object)
     rest = names.notna() & category.isna()
@@ -154,15 +165,15 @@ def _from_items(
             f"{table.label}: {gaps} pairs of sample and prey have no row, and count as zero.",
         )
     first = ~sample.duplicated().to_numpy()
-    steady = table.cells.groupby(sample).nunique(dropna=False).max() == 1
+    same = table.cells.groupby(sample).nunique(dropna=False).max() == 1
     of_items = table.cells.columns.isin(list(map(table.find, ITEM_PARTS)))
-    return replace(table, cells=table.cells.loc[first, steady.to_numpy() & ~of_items]), first, eaten
+    return replace(table, cells=table.cells.loc[first, same.to_numpy() & ~of_items]), first, eaten
 
 
-def _samples(
+def _sample_ids(
     table: Table, prey: pd.Series, keys: pd.DataFrame, settings: DietSettings
 ) -> pd.Series:
-    """The number of each row's sample, in order of appearance."""
+    """Return each row's sample number, in order of first appearance."""
 
     def numbered(columns: list[str]) -> pd.Series:
         parts = [table.codes(column).map(label_key, "ignore") for column in columns]
@@ -176,8 +187,8 @@ def _samples(
         return numbered([*([named] if isinstance(named, str) else named), *settings.sample_columns])
     # A column with gaps, such as one of notes, does not tell samples apart.
     of_items = list(map(table.find, ITEM_PARTS))
-    whole = [c for c in table.columns if c not in of_items and table.text(c).notna().all()]
-    finest = numbered([*whole, *settings.sample_columns])
+    filled = [c for c in table.columns if c not in of_items and table.text(c).notna().all()]
+    finest = numbered([*filled, *settings.sample_columns])
     if not table.find("sample"):
         table.refuse(
             repeats(finest),
@@ -186,9 +197,9 @@ def _samples(
             "samples apart, as in columns = { sample = 'stomach' }",
         )
         return finest
-    usual = [column for column in whole if column in map(table.find, KEYS)]
+    usual = [column for column in filled if column in map(table.find, KEYS)]
     sample = numbered(["sample", *usual, *settings.sample_columns])
-    differing = [c for c in whole if table.text(c).groupby(sample).nunique().max() > 1]
+    differing = [c for c in filled if table.text(c).groupby(sample).nunique().max() > 1]
     if not differing:
         return sample
     apart = not repeats(finest).any() and len(finest) >= 2 * finest.nunique()

@@ -1,4 +1,4 @@
-"""Reading availability: ours, or a user's own table."""
+"""Read availability from the output of `compute_availability` or from a user's table."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -26,7 +26,10 @@ def read_availability(
     keys: Collection[str] | None = None,
     diet: Table | None = None,
 ) -> AvailabilityTable:
-    """Read availability in long or wide form. `diet` helps to tell keys from prey in the wide."""
+    """Read availability from an array, a NetCDF file, or a table in long or wide form.
+
+    Unless `keys` names the key columns, `diet` helps to tell them from the other columns.
+    """
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".nc":
         try:
             source = xr.load_dataset(existing(source))
@@ -82,13 +85,13 @@ def read_availability(
 
 
 def _check_join(availability: AvailabilityTable, keys: Collection[str] | None) -> None:
-    """An array's keys are its dimensions, so `join_on` can only agree with them."""
+    """Check that `join_on` agrees with an array's keys, which are fixed by its dimensions."""
     if keys is None:
         return
-    own = {plain(usual_key(name) or name): name for name in availability.keys}
+    present = {plain(usual_key(name) or name): name for name in availability.keys}
     asked = {plain(usual_key(name) or name) for name in keys}
-    varying = {key for key, name in own.items() if availability.keys[name].nunique() > 1}
-    if not varying <= asked <= set(own):
+    varying = {key for key, name in present.items() if availability.keys[name].nunique() > 1}
+    if not varying <= asked <= set(present):
         raise InputError(
             f"join_on is {listed(keys)}, but the availability goes by "
             f"{listed(availability.keys)}. Name those, or remove join_on."
@@ -96,13 +99,16 @@ def _check_join(availability: AvailabilityTable, keys: Collection[str] | None) -
 
 
 def _is_key(table: Table, column: str, diet: Table | None) -> bool:
-    """In wide form: a usual key, text, or numbers that the diet table repeats exactly."""
+    """Return whether a column of a wide table is a key rather than a prey.
+
+    A key has a standard key name, holds text, or has exactly the same values in the diet table.
+    """
     if usual_key(column) or (values := table.covariate(column)).dtype.kind != "f":
         return True
     if diet is None or not diet.find(column):
         return False
-    theirs = set(diet.covariate(column))
-    return len(theirs) > 1 and theirs == set(values)
+    in_diet = set(diet.covariate(column))
+    return len(in_diet) > 1 and in_diet == set(values)
 
 
 def _long(table: Table, row: pd.Series) -> pd.DataFrame:
@@ -113,7 +119,7 @@ def _long(table: Table, row: pd.Series) -> pd.DataFrame:
         )
     if table.find("mean") or not table.find("shape"):
         frame["mean"] = table.numbers("mean", least=0)
-        if table.find("estimate"):  # our own table has no mean when there were no draws
+        if table.find("estimate"):  # overlap's table has no mean when there were no draws
             frame["mean"] = frame["mean"].fillna(table.numbers("estimate", least=0))
         if table.find("estimate") and table.find("coverage"):
             frame["estimate"] = table.numbers("estimate", least=0)
@@ -162,7 +168,7 @@ def _wide(table: Table, row: pd.Series, keys: list[str]) -> pd.DataFrame:
 
 
 def drawn_or_estimated(dataset: xr.Dataset) -> str:
-    """The variable to use from one of our datasets: its draws if it has any, else its estimate."""
+    """Return the variable to read from an overlap dataset: its draws if any, else its estimate."""
     return "availability" if dataset.sizes.get("draw") else "estimate"
 
 
@@ -175,7 +181,7 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
             "Availability needs a 'prey' dimension, as from compute_availability. For samples to "
             "meet a cube at their own positions, pass it through open_density."
         )
-    # What was selected away still says which diet samples this availability is for.
+    # Restore scalar coordinates as dimensions: they still say which diet samples match.
     array = array.expand_dims([key for key in KEYS if key in array.coords and not array[key].ndim])
     dims = [dim for dim in array.dims if dim not in ("prey", "draw")]
     values = array.transpose(*(["draw"] if "draw" in array.dims else []), *dims, "prey").to_numpy()
@@ -203,7 +209,7 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
 
 
 def as_array(availability: Any) -> Any:
-    """Tables and our own datasets as arrays; anything else as it is."""
+    """Convert a table or an overlap dataset to a DataArray. Return anything else unchanged."""
     if isinstance(availability, xr.Dataset):
         return availability[drawn_or_estimated(availability)]
     if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):

@@ -1,4 +1,4 @@
-"""Availability and its error, as the response fitter sees them."""
+"""The table of availability and its error that a functional response is fitted to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -30,11 +30,11 @@ KEYS = (
     "area",
     "date",
 )
-POSITION, BLOCK = "lon_lat", "map_block"  # the keys of place, for samples at their own positions
+POSITION, BLOCK = "lon_lat", "map_block"  # spatial keys, for samples matched by position
 
 
 def usual_key(column: str) -> str | None:
-    """The usual name of a key column, if it has one."""
+    """Return the standard name in `KEYS` for a column, or None if it has none."""
     return next((key for key in KEYS if plain(column) in spellings(key)), None)
 
 
@@ -43,16 +43,17 @@ def row_labels(keys: pd.DataFrame) -> pd.Series:
 
 
 def period_labels(table: Table, seasons: Seasons) -> pd.DataFrame:
-    """Whichever of year, quarter and season a diet states or implies, as text."""
+    """Return as text whichever of year, quarter and season a diet table states or implies."""
     periods = periods_of(table, seasons).filter(TIME)
     return periods.astype({name: "Int64" for name in periods if name != "season"}).astype(str)
 
 
 @dataclass(frozen=True, eq=False)
 class AvailabilityTable:
-    """Availability over (row, prey), with its error as an SD, a gamma, or draws of it.
+    """Availability of shape (row, prey), with its error as an SD, a gamma distribution or draws.
 
-    `mean` is the one value that stands for it. For our own availability that is the estimate.
+    A *row* is one combination of `keys`, such as a site in a year. `mean` is the point value; for
+    availability that overlap computed, it is the estimate rather than the mean of the draws.
     """
 
     keys: pd.DataFrame
@@ -62,7 +63,7 @@ class AvailabilityTable:
     gamma: bool = False
     draws: np.ndarray | None = None
     seasons: Seasons = field(default_factory=dict)
-    complete: np.ndarray | None = None  # which of the draws that were given are among `draws`
+    complete: np.ndarray | None = None  # mask of the original draws that are kept in `draws`
 
     @classmethod
     def from_draws(
@@ -93,7 +94,7 @@ class AvailabilityTable:
         )
 
     def with_constant(self, name: str | None) -> "AvailabilityTable":
-        """With one more prey, whose availability is exactly 1, unless it has that prey."""
+        """Add the prey `name` with an availability of exactly 1, unless it is already there."""
         if name is None or plain(name) in map(plain, self.prey):
             return self
 
@@ -116,18 +117,21 @@ class AvailabilityTable:
 
     @cached_property
     def coords(self) -> dict[str, np.ndarray]:
-        """The keys under their usual names, as an array is labelled."""
+        """The key columns under their standard names, for use as array coordinates."""
         keys: dict[str, np.ndarray] = {}
         for column, labels in self.keys.items():
             name = usual_key(str(column))
             if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
                 labels = labels.astype(int)
-            own = name is None or name in keys or (name != column and name in self.keys)
-            keys[str(column if own else name)] = np.array(labels.tolist())
+            keep_name = name is None or name in keys or (name != column and name in self.keys)
+            keys[str(column if keep_name else name)] = np.array(labels.tolist())
         return keys
 
     def array(self, draws: np.ndarray | None = None) -> xr.DataArray:
-        """The draws if there are any, else the mean. Several keys label one `sample` dimension."""
+        """Return the draws, or else the mean, as a DataArray.
+
+        A single key becomes the row dimension. Several become coordinates of a `sample` dimension.
+        """
         values = next(v for v in (draws, self.draws, self.mean) if v is not None)
         array = xr.DataArray(
             values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
@@ -137,7 +141,7 @@ class AvailabilityTable:
         return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
 
     def complete_draws(self) -> "AvailabilityTable":
-        """Without the draws in which a refit failed."""
+        """Drop the draws that have missing values, as when a refit failed."""
         if self.draws is None:
             return self
         failed = np.isnan(self.draws).any(axis=(1, 2))
@@ -160,7 +164,7 @@ class AvailabilityTable:
 
     @cached_property
     def lognormal(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and SD of the log: the draws' own if none is zero, else by the moments."""
+        """The mean and SD of log availability: from the draws if none is zero, else by moments."""
         sdlog = np.sqrt(np.log1p(self.cv**2))
         meanlog = np.log(np.where(self.mean > 0, self.mean, np.nan)) - sdlog**2 / 2
         if self.draws is None or len(self.draws) < 2:
@@ -173,19 +177,19 @@ class AvailabilityTable:
         )
 
     def about(self, estimate: np.ndarray) -> "AvailabilityTable":
-        """With an estimate in place of the mean, and the same relative error."""
+        """Return a copy with `estimate` in place of the mean, and the same relative error."""
         return replace(self, mean=estimate, sd=None if self.sd is None else self.cv * estimate)
 
     @cached_property
     def correlation(self) -> Correlation:
-        """Of the errors of all rows and prey."""
+        """The correlation of errors across all rows and prey."""
         if self.draws is None:
             return Correlation.none(self.mean.size)
         return Correlation.of(self._scores)
 
     @property
     def correlation_in_rows(self) -> np.ndarray:
-        """Between prey, over (row, prey, prey)."""
+        """The correlation of errors between prey within each row, shape (row, prey, prey)."""
         identity = np.broadcast_to(np.eye(len(self.prey)), (*self.mean.shape, len(self.prey)))
         if self.draws is None:
             return identity
@@ -194,16 +198,16 @@ class AvailabilityTable:
 
     @property
     def factor_scores(self) -> np.ndarray:
-        """Over (draw, factor), for all the draws that were given: 0 for one that had gaps."""
+        """The factor scores of all original draws, shape (draw, factor); 0 for dropped draws."""
         assert self.complete is not None
         scores = self.correlation.factor_scores(self._scores)
-        found = np.zeros((len(self.complete), scores.shape[1]))
-        found[self.complete] = scores / scores.std(axis=0, ddof=1)
-        return found
+        padded = np.zeros((len(self.complete), scores.shape[1]))
+        padded[self.complete] = scores / scores.std(axis=0, ddof=1)
+        return padded
 
     @property
     def _scores(self) -> np.ndarray:
-        """Standardised logs over (draw, cell). Where some draws are zero, normal scores."""
+        """Standardised log draws, shape (draw, cell). A cell with zeros uses normal rank scores."""
         assert self.draws is not None
         draws = self.draws.reshape(len(self.draws), -1)
         scores = np.log(np.where(draws > 0, draws, 1))
@@ -214,13 +218,13 @@ class AvailabilityTable:
         return (scores - scores.mean(axis=0)) / np.where(sd > 1e-9, sd, np.inf)
 
     def report_wild_draws(self) -> None:
-        """Warn of a draw that lies far beyond the rest, and makes much of their variance."""
+        """Warn of an outlying draw that accounts for much of the variance of log availability."""
         if self.draws is None or (count := len(self.draws)) < 4:
             return
         logs = np.log(np.where((self.draws > 0).all(axis=0), self.draws, 1))
         squares = (logs - logs.mean(axis=0)) ** 2
         share = squares / (squares.sum(axis=0) + 1e-12) * count / (count - 1)
-        # Among normal draws that share has a beta distribution.
+        # If the logs are normal, one draw's share of the sum of squares has a beta distribution.
         by_chance = stats.beta.isf(1e-3 / share.size, 0.5, (count - 2) / 2)
         wild = share > max(by_chance, 0.3)
         if wild.any():
@@ -235,22 +239,22 @@ class AvailabilityTable:
             )
 
     def sampled(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Some of the draws, evenly spread; or else draws from the stated distributions."""
+        """Return `count` evenly spaced draws, or else a Latin hypercube sample of the error."""
         if self.draws is not None:
             return self.draws[np.linspace(0, len(self.draws) - 1, count).round().astype(int)]
-        chances = (np.arange(count) + 0.5) / count
-        each = np.broadcast_to(chances[:, None, None], (count, *self.mean.shape))
+        probs = (np.arange(count) + 0.5) / count
+        each = np.broadcast_to(probs[:, None, None], (count, *self.mean.shape))
         return self._quantiles(random.permuted(each, axis=0))
 
     def quantiles(self, chances: Sequence[float]) -> np.ndarray:
-        """Over (chance, row, prey)."""
+        """Return quantiles at the probabilities `chances`, shape (chance, row, prey)."""
         if self.draws is not None:
             return np.quantile(self.draws, chances, axis=0)
         return self._quantiles(np.reshape(chances, (-1, 1, 1)))
 
-    def _quantiles(self, chance: np.ndarray) -> np.ndarray:
+    def _quantiles(self, prob: np.ndarray) -> np.ndarray:
         if self.gamma:
             k = 1 / np.maximum(self.cv, 1e-4) ** 2
-            return self.mean * np.maximum(special.gammaincinv(k, chance) / k, 1e-12)
+            return self.mean * np.maximum(special.gammaincinv(k, prob) / k, 1e-12)
         sdlog = self.lognormal[1]
-        return self.mean * np.exp(sdlog * special.ndtri(chance) - sdlog**2 / 2)
+        return self.mean * np.exp(sdlog * special.ndtri(prob) - sdlog**2 / 2)

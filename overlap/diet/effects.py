@@ -26,11 +26,12 @@ def parse_effects(text: str) -> Formula:
 
 @dataclass(frozen=True)
 class Effect:
-    """One term, bound to the samples' `ranges` and `levels`.
+    """One term of an effects formula, with the `ranges` and `levels` of its variables in the data.
 
-    Its `kept` columns are taken about their `centre` in the samples, so that the parameter itself
-    is that of an average sample. The coefficients of a `random` term share an SD. A `grouping`
-    has no columns: each sample is in one of the `kept` combinations of levels.
+    `kept` indexes the design columns in use. They are centred on `centre`, their means over the
+    samples, so that the parameter itself is that of an average sample. The coefficients of a
+    `random` term share an SD. A `grouping`, re(...), has no design columns: its `kept` lists the
+    combinations of levels that occur, and each sample is in one of them.
     """
 
     parameter: str
@@ -42,7 +43,7 @@ class Effect:
 
     @classmethod
     def of(cls, parameter: str, term: Term, table: Table) -> tuple["Effect", np.ndarray]:
-        """A term of a formula, and the samples' columns; or for a grouping, their groups."""
+        """Return a term's effect and its design matrix, or for a grouping each sample's group."""
         data, ranges, levels = {}, {}, {}
         for margin in term.margins:
             name = margin.variable.name
@@ -74,10 +75,13 @@ class Effect:
 
     @classmethod
     def by_labels(cls, parameter: str, labels: Mapping[str, Any]) -> tuple["Effect", np.ndarray]:
-        """The grouping by some columns of labels, and each row's group in order of appearance."""
-        found = {name: np.unique(_texts(of), return_inverse=True) for name, of in labels.items()}
-        levels = {name: distinct.tolist() for name, (distinct, _) in found.items()}
-        numbers = [number for _, number in found.values()]
+        """Return the grouping by some label columns, and each row's group number.
+
+        Groups are numbered in order of first appearance.
+        """
+        uniques = {name: np.unique(_texts(of), return_inverse=True) for name, of in labels.items()}
+        levels = {name: distinct.tolist() for name, (distinct, _) in uniques.items()}
+        numbers = [number for _, number in uniques.values()]
         groups, kept = pd.factorize(np.ravel_multi_index(numbers, list(map(len, levels.values()))))
         return cls(parameter, f"re({', '.join(levels)})", {}, levels, kept.tolist(), []), groups
 
@@ -125,17 +129,18 @@ class Effect:
         return [len(levels) for levels in self.levels.values()]
 
     def _all_columns(self, data: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the term's full design matrix, before columns are dropped or centred."""
         from overlap.gam.basis import Basis  # pyGAM is slow to load
 
         basis = Basis(parse_formula(self.text), self.ranges, self.levels)
         columns = basis.product(self.term.margins, data, len(next(iter(data.values()))))
-        if self.smooth:  # rougher shapes get smaller columns, and so one SD serves them all
+        if self.smooth:  # shrink rougher basis functions, so that all coefficients share one SD
             penalty = basis.penalty
             roughness = penalty.spectra[~penalty.is_ridge, 1:].sum(axis=0)
             size = np.maximum(roughness, roughness[roughness > 1e-9].min() / 4) ** -0.5
             return columns @ penalty.rotation[1:, 1:] * size / np.sqrt(np.mean(size**2))
         for margin in self.term.margins:
-            if margin.numeric:  # from the basis's -1 to 1, to the variable's own units
+            if margin.numeric:  # rescale from the basis's [-1, 1] to the variable's units
                 limits = margin.variable(np.array(self.ranges[margin.variable.name]))
                 columns = columns * np.ptp(limits) / 2
         return columns
@@ -144,14 +149,14 @@ class Effect:
         return xr.broadcast(*(xr.DataArray(given[name]) for name in self.variables))
 
     def groups(self, given: Mapping[str, Any]) -> xr.DataArray:
-        """Which of a grouping's groups some labels name, or -1 for one that had no samples."""
+        """Return the group number for the `given` labels, or -1 for a group with no samples."""
         arrays, numbers = self._values(given), []
         for levels, array in zip(self.levels.values(), arrays, strict=True):
             number_of = {label_key(level): number for number, level in enumerate(levels)}
             numbers.append([number_of.get(label_key(text), -1) for text in _texts(array)])
         combined = np.ravel_multi_index(numbers, self._shape, mode="clip")
-        found = np.where(np.min(numbers, axis=0) < 0, -1, pd.Index(self.kept).get_indexer(combined))
-        return arrays[0].copy(data=found.reshape(arrays[0].shape))
+        group = np.where(np.min(numbers, axis=0) < 0, -1, pd.Index(self.kept).get_indexer(combined))
+        return arrays[0].copy(data=group.reshape(arrays[0].shape))
 
     def report_new_groups(self, given: Mapping[str, Any]) -> None:
         if self.grouping and (new := self.groups(given).to_numpy() < 0).any():
@@ -164,7 +169,7 @@ class Effect:
             )
 
     def shift(self, coefficients: xr.DataArray, given: Mapping[str, Any]) -> xr.DataArray:
-        """What the term adds to the parameter's log at some values of its variables."""
+        """Return what the term adds to the parameter's log at `given` values of its variables."""
         level = f"{self.name} level"
         if self.grouping:
             groups = self.groups(given)
@@ -179,6 +184,7 @@ class Effect:
         return xr.dot(design.copy(data=columns.reshape(design.shape)), coefficients, dim=level)
 
     def _checked(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Validate new values of a variable against the range or levels that were fitted."""
         if name in self.ranges:
             (low, high), numbers = self.ranges[name], pd.to_numeric(values, errors="coerce")
             if np.isnan(numbers).any():

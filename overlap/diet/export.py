@@ -1,4 +1,4 @@
-"""Availability, and perhaps diet, in the forms that R, JAGS and Stan read."""
+"""Export availability, and optionally diet, in formats that R, JAGS and Stan read."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ from overlap.tables.write import csv_text
 
 _MOST_ROWS = 5_000_000
 _OPTIONAL = {"draws.csv", "loadings.csv", "samples.csv"}
-# So that one set of settings serves both the fit and its export
+# Model keywords that the export ignores, so that it can be given the same settings as the fit
 _OF_THE_MODEL = {"model", "likelihood", "availability_error", "method", "priors", "shared"}
 _OF_THE_MODEL |= {"effects", "depletion", "draws", "tune", "chains", "imputations", "starts"}
 _OF_THE_MODEL |= {"scatter", "scales_km"}
@@ -93,13 +93,13 @@ def export_availability(
     availability
         The result of `compute_availability`, or a table.
     folder
-        It is made if need be.
+        The output folder, which is created if necessary.
     diet
-        With one, only the rows that it meets are written, beside the diet itself.
+        If given, the diet is exported too, and only the rows of availability that it uses.
     prey, join_on, unmatched, columns, groups, other, unidentified, measure, shares, sample_size
-        They describe the diet, as for `fit_response`. Its other keywords are passed over.
+        These describe the diet, as in `fit_response`, whose model keywords are ignored here.
     missing, where, crs, xy_units, samples, exposure, predators, energy, correction, item_mass
-        The same.
+        As in `fit_response`.
 
     Examples
     --------
@@ -124,6 +124,7 @@ def export_availability(
 
 
 def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> dict[str, str]:
+    """Return the text of each exported file, by file name."""
     complete = ~np.isnan(availability.mean).any(axis=1)
     if not complete.all():
         warn(
@@ -149,8 +150,8 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
     log_covariance = between_prey * sdlog[:, :, None] * sdlog[:, None]
     covariance = between_prey * sd[:, :, None] * sd[:, None]
     if availability.draws is not None:
-        own_mean = availability.draws.mean(axis=0)
-        centred = (availability.draws - own_mean) * mean / np.where(own_mean > 0, own_mean, 1)
+        draw_mean = availability.draws.mean(axis=0)
+        centred = (availability.draws - draw_mean) * mean / np.where(draw_mean > 0, draw_mean, 1)
         covariance = np.einsum("dri,drj->rij", centred, centred) / (len(centred) - 1)
     rows = availability.keys.assign(row=np.arange(len(mean)) + 1)[["row", *availability.keys]]
     long = rows.merge(pd.DataFrame({"prey": availability.prey}), how="cross")
@@ -212,7 +213,10 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
 
 
 def _loadings(availability: AvailabilityTable) -> tuple[np.ndarray, np.ndarray]:
-    """Over (cell, factor), with a factor of zeros if errors share nothing; and each own SD."""
+    """Return the log-scale factor loadings, shape (cell, factor), and residual SDs (row, prey).
+
+    If the errors are independent, there is one factor of zeros.
+    """
     correlation, sdlog = availability.correlation, availability.lognormal[1]
     loading = sdlog.reshape(-1, 1) * correlation.loadings
     if not loading.size:
@@ -221,7 +225,7 @@ def _loadings(availability: AvailabilityTable) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _numbers(values: Any) -> np.ndarray:
-    """Whole numbers as integers, since Stan takes those for reals but not the reverse."""
+    """Convert whole numbers to integers: Stan accepts integers as reals, but not the reverse."""
     array = np.asarray(values)
     return array.astype(int) if (array % 1 == 0).all() and (abs(array) < 2**31).all() else array
 

@@ -1,4 +1,4 @@
-"""Availability around each diet sample's own position, in its own period."""
+"""Compute availability around each diet sample's position, in the period when it was taken."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,17 +26,17 @@ from overlap.tables import Table
 from overlap.tables.places import read_positions
 
 _BLOCKS_ACROSS = 6
-_NEAR_CELLS, _NEAR_KM = 1.5, 10  # from a sample to the centre of a cell that may stand for its own
+_NEAR_CELLS, _NEAR_KM = 1.5, 10  # a sample may snap to a cell centre within the larger of these
 
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """Where and when there is a density, which is all that a diet needs to be joined to it."""
+    """The cells and periods that a density covers, which is enough to join a diet to it."""
 
     sea: PredictionDomain
     axes: Axes
-    cells: dict[str, np.ndarray]  # of the grid, for each prey
-    uncertain: bool = False  # whether the availability that stands in should have an error
+    cells: dict[str, np.ndarray]  # for each prey, the grid cells that have a density
+    uncertain: bool = False  # whether the placeholder availability has an error
 
     @classmethod
     def of(cls, density: Density) -> "Coverage":
@@ -44,22 +44,23 @@ class Coverage:
         return cls(density, density.axes, cells)
 
     def keyed(self, table: Table) -> tuple[Table, AvailabilityTable]:
-        """A diet with keys for its places, and an availability of 1 wherever there is a density.
+        """Return the diet with position and block keys, and a placeholder availability table.
 
-        A sample's block is one of some squares that cover all the samples. Diets may differ by
-        block for reasons of their own, and skill is judged on whole blocks.
+        The placeholder is 1 wherever there is a density, and NaN elsewhere. Blocks are squares that
+        tile the samples' extent. Diets may differ between blocks for reasons other than
+        availability, and cross-validation holds out whole blocks.
         """
         lon, lat = read_positions(table)
         labels = lon.map("{:.5f}".format) + " " + lat.map("{:.5f}".format)
         points = _projected(self.sea.grid, labels)
-        found = {prey: _nearest(self.sea.grid, cells, points) for prey, cells in self.cells.items()}
-        met = np.column_stack([np.isfinite(near[:, 0]) for near in found.values()])
-        if not met.any():
+        snaps = {prey: _nearest(self.sea.grid, cells, points) for prey, cells in self.cells.items()}
+        covered = np.column_stack([np.isfinite(near[:, 0]) for near in snaps.values()])
+        if not covered.any():
             raise InputError(
                 f"No sample in {table.label} lies where there is a density. Check the positions, "
                 "and whether longitude and latitude are swapped or lack a sign."
             )
-        inside = met.sum(axis=1) > 0
+        inside = covered.sum(axis=1) > 0
         side = np.ptp(points[inside], axis=0).max() * 1.001 / _BLOCKS_ACROSS or 1.0
         squares = np.where(inside[:, None], points - points[inside].min(axis=0), 0) // side
         keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f}-{y:.0f}" for x, y in squares]})
@@ -68,14 +69,14 @@ class Coverage:
         for name, known in self.axes.items():
             if name in periods:
                 keys[name] = periods[name]
-                met &= keys[name].isin(list(map(str, known))).to_numpy()[:, None]
+                covered &= keys[name].isin(list(map(str, known))).to_numpy()[:, None]
             elif len(known) > 1:
                 raise InputError(
                     f"The density varies by {name}, which {table.label} lacks. Add that column or "
                     f"a date, or fit only one {name}."
                 )
         first = ~keys.duplicated().to_numpy()
-        ones = np.where(met[first], 1.0, np.nan)
+        ones = np.where(covered[first], 1.0, np.nan)
         keys = keys[first].reset_index(drop=True)
         sd = ones if self.uncertain else None
         return table, AvailabilityTable(keys, list(self.cells), ones, sd, seasons=self.sea.seasons)
@@ -84,21 +85,21 @@ class Coverage:
 def _projected(grid: Grid, labels: pd.Series) -> np.ndarray:
     lon, lat = labels.str.split(expand=True).astype(float).to_numpy().T
     points = grid.project(lon, lat)
-    return np.where(np.isfinite(points), points, 1e12)  # unknown, and so far from every cell
+    return np.where(np.isfinite(points), points, 1e12)  # put unknown positions far from all cells
 
 
 def _nearest(grid: Grid, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Each point if it is in one of some cells; else the centre of one nearby; else NaN."""
+    """Keep points inside `cells`, snap nearby ones to the nearest centre, and set others to NaN."""
     limit = max(_NEAR_CELLS * grid.cell_m, _NEAR_KM * 1e3)
     distance, number = KDTree(grid.centres[cells]).query(points)
     centres = np.where(distance[:, None] <= limit, grid.centres[cells[number]], np.nan)
     return np.where(np.isin(grid.locate(points), cells)[:, None], points, centres)
 
 
-class _Surroundings:
-    """The mean of one prey's density around some points, each in its own period.
+class _LocalMean:
+    """The Gaussian-weighted mean of one prey's density around points, each in its own period.
 
-    A Gaussian is a weight by row times a weight by column, so no weights over cells are formed.
+    The Gaussian is separable in x and y, so no (point, cell) matrix of weights is formed.
     """
 
     def __init__(
@@ -108,21 +109,21 @@ class _Surroundings:
         self.members = [np.flatnonzero(period == each) for each in range(len(density.periods))]
         self._cells, self._shape = density.cells, grid.shape
         self._area = density.area_km2 * (density.areas[prey] >= 0)
-        # The grid's metres need not be true ones.
+        # Correct for the projection's scale: projected metres need not be true metres.
         metres = km * 1e3 * grid.cell_km / np.sqrt(grid.area_km2[grid.locate(points)])
         self._by_x, self._by_y = (
-            _gaussian_shares(centres, grid.cell_m, at, metres)
+            _gaussian_weights(centres, grid.cell_m, at, metres)
             for centres, at in zip((grid.x, grid.y), points.T, strict=True)
         )
         self._total = self._sums(self._area, np.arange(len(points)))
 
     def _sums(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
-        whole = np.zeros(self._shape, np.float32)
-        whole.flat[self._cells] = values
-        return ((self._by_y[members] @ whole) * self._by_x[members]).sum(axis=1)
+        raster = np.zeros(self._shape, np.float32)
+        raster.flat[self._cells] = values
+        return ((self._by_y[members] @ raster) * self._by_x[members]).sum(axis=1)
 
     def read(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
-        """Over (period, member), padded at the end."""
+        """Return one draw's means, shape (period, point in that period), padded with zeros."""
         maps = draw_slice.values[prey]
         means = np.zeros((len(maps), max(map(len, self.members))))
         for row, values, members in zip(means, maps, self.members[draw_slice.periods], strict=True):
@@ -130,19 +131,19 @@ class _Surroundings:
         return means
 
     def keep(self, into: np.ndarray, part: PartialResult) -> None:
-        """`into` is over (draw, point), with the estimate last."""
+        """Store a partial result in `into`, which has shape (draw, point), the estimate last."""
         for number, members in enumerate(self.members[part.periods]):
             into[np.ix_(np.array(part.draws), members)] = part.values[:, number, : len(members)]
 
 
-def _gaussian_shares(
+def _gaussian_weights(
     centres: np.ndarray, width: float, at: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
-    """Over (point, cell) along one axis: the weight in each cell, with the greatest at 1."""
+    """Return the Gaussian mass along one axis, shape (point, cell), scaled to a maximum of 1."""
     edges = np.r_[centres - width / 2, centres[-1] + width / 2] - at[:, None]
-    shares = np.diff(special.erf(edges / (np.sqrt(2) * np.clip(sd, 1e-3, 1e13)[:, None])))
-    shares /= shares.max(axis=1, keepdims=True)
-    return np.where(shares > 1e-12, shares, 0).astype(np.float32)
+    mass = np.diff(special.erf(edges / (np.sqrt(2) * np.clip(sd, 1e-3, 1e13)[:, None])))
+    mass /= mass.max(axis=1, keepdims=True)
+    return np.where(mass > 1e-12, mass, 0).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class _Reducers:
         return self.pairs
 
     def result(self) -> None:
-        """The readings are kept where each gauge was told to."""
+        """Return nothing: each collector has already stored its partial results."""
 
 
 def around_samples(
@@ -164,7 +165,7 @@ def around_samples(
     *,
     drawn: bool = False,
 ) -> list[AvailabilityTable]:
-    """For each scale, the availability at the rows that `Coverage.keyed` gave."""
+    """Return an availability table for each scale, at the rows that `Coverage.keyed` made."""
     grid, cells = density.grid, Coverage.of(density).cells
     points, period = _projected(grid, joined.keys[POSITION]), _periods(density, joined.keys)
     draws = range(ESTIMATE, density.draws if drawn else 0)
@@ -177,7 +178,7 @@ def around_samples(
         near = _nearest(grid, cells[prey], points)
         moved |= (near != points).any(axis=1)
         for into, km in zip(values[..., column], scales_km, strict=True):
-            around = _Surroundings(density, prey, near, period, km)
+            around = _LocalMean(density, prey, near, period, km)
             pairs.append((Reducer(around.read, [prey], draws), partial(around.keep, into)))
     reduce_over_draws(density, [_Reducers(pairs)], workers)
     if (gaps := np.isnan(values[:, ESTIMATE]).any(axis=(0, 2))).any():
@@ -187,7 +188,7 @@ def around_samples(
             "or that prey."
         )
     if not drawn:
-        _report_stand_ins(density, joined.prey, period, moved)
+        _report_filled(density, joined.prey, period, moved)
         return [replace(joined, mean=each[ESTIMATE]) for each in values]
     return [
         AvailabilityTable.from_draws(joined.keys, joined.prey, each[:-1])
@@ -198,7 +199,7 @@ def around_samples(
 
 
 def _periods(density: Density, keys: pd.DataFrame) -> np.ndarray:
-    """The number of each row's period. A key that it lacks has only one value."""
+    """Return each row's period number. A time key missing from `keys` has only one value."""
     periods = period_table(density.axes).astype(str).filter(keys.columns)
     if periods.columns.empty:
         return np.zeros(len(keys), int)
@@ -206,9 +207,10 @@ def _periods(density: Density, keys: pd.DataFrame) -> np.ndarray:
     return known.get_indexer(pd.MultiIndex.from_frame(keys[periods.columns]))
 
 
-def _report_stand_ins(
+def _report_filled(
     density: Density, prey: list[str], period: np.ndarray, moved: np.ndarray
 ) -> None:
+    """Warn of samples that were snapped to a nearby cell, or that lie in unsurveyed periods."""
     if moved.any():
         warn(
             "filled",

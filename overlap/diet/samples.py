@@ -1,4 +1,4 @@
-"""Diet samples, joined to the availability that each one met."""
+"""Read diet samples and join each one to its row of availability."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -39,11 +39,12 @@ _PARTS = (*KEYS, *ITEM_PARTS, "time", "lon", "lat", "x", "y")
 
 @dataclass(frozen=True, eq=False)
 class Diet:
-    """`eaten` is over (sample, category): the prey, then any unidentified items. NaN is unknown.
+    """Diet samples, aligned with their availability.
 
-    `row` is each sample's row of `availability`, which several samples may share. `traits` holds
-    any energy, correction and item_mass over (sample, prey), and `table` what else describes a
-    sample.
+    `eaten` has shape (sample, category), with NaN for unknown amounts. The categories are the prey,
+    then any unidentified items. `row` is each sample's row of `availability`, which several samples
+    may share. `traits` holds any energy, correction and item_mass, each of shape (sample, prey).
+    `table` holds the other columns that describe a sample.
     """
 
     labels: list[str]
@@ -61,29 +62,29 @@ class Diet:
 
     @property
     def identified(self) -> np.ndarray:
-        """`eaten` over (sample, prey)."""
+        """`eaten` without unidentified items, shape (sample, prey)."""
         return self.eaten[:, : len(self.prey)]
 
     @property
     def available(self) -> np.ndarray:
-        """Over (sample, prey)."""
+        """The availability for each sample, shape (sample, prey)."""
         return self.availability.mean[self.row]
 
     def named(self, cells: np.ndarray) -> str:
-        """The marked cells of (sample, prey), in words."""
+        """List the true entries of a (sample, prey) mask, for a message."""
         return listed(f"{self.prey[j]} in sample '{self.labels[i]}'" for i, j in np.argwhere(cells))
 
     def clusters(self) -> dict[str, np.ndarray]:
-        """For each column that puts the samples into groups, the number of each one's group."""
-        found = {" and ".join(self.availability.keys): self.row}
+        """Return each sample's group number, for every column that puts the samples into groups."""
+        groupings = {" and ".join(self.availability.keys): self.row}
         for column in dict.fromkeys(self.table.columns):
             if self.table.columns.count(column) == 1:
-                found[column] = pd.factorize(self.table.cells[column], use_na_sentinel=False)[0]
+                groupings[column] = pd.factorize(self.table.cells[column], use_na_sentinel=False)[0]
         most = len(self.row) // 2
-        return {name: groups for name, groups in found.items() if 2 <= groups.max() < most}
+        return {name: groups for name, groups in groupings.items() if 2 <= groups.max() < most}
 
 
-def _same(diet: Any, availability: Any) -> bool:
+def _same_source(diet: Any, availability: Any) -> bool:
     paths = isinstance(diet, str | Path) and isinstance(availability, str | Path)
     return diet is availability or (paths and Path(diet).resolve() == Path(availability).resolve())
 
@@ -91,7 +92,7 @@ def _same(diet: Any, availability: Any) -> bool:
 def _read_table(
     diet: Source | xr.DataArray, settings: DietSettings, *, with_offered: bool
 ) -> tuple[Table, DietSettings]:
-    """The wanted rows, joined to any predators; and the settings, with the key of that join."""
+    """Return the filtered diet, joined to any predator table, and settings with the join key."""
     if isinstance(diet, xr.DataArray):
         rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
         diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
@@ -99,29 +100,29 @@ def _read_table(
     for part in lists - {"sample", "lon", "lat", *(("amount", "mean") if with_offered else ())}:
         raise InputError(f"columns.{part} is a list. Only sample can take several columns.")
     aliases = {p: name for p, name in settings.columns.items() if p not in lists & {"sample"}}
-    reading = TableSettings(**{key: getattr(settings, key) for key in TableSettings.model_fields})
-    reading = reading.model_copy(update={"columns": aliases})
+    options = TableSettings(**{key: getattr(settings, key) for key in TableSettings.model_fields})
+    options = options.model_copy(update={"columns": aliases})
     expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *settings.named_columns]
     tables = [read_table(diet, expected, "diet table")]
     if settings.samples is not None:
         tables.append(read_table(settings.samples, expected, "table of samples"))
         tables[1] = with_predator_names(tables[1], settings)
-    items, *predators = applied(reading, tables, aliases)
+    items, *predators = applied(options, tables, aliases)
     items = with_item_columns(items, settings)
     if predators:
         table, key = with_predators(items, predators[0], settings)
         settings = settings.model_copy(update={"columns": {"sample": key} | settings.columns})
     else:
         table = filtered(items)
-    check_read(reading.model_copy(update={"columns": {}}), [each.log for each in tables])
+    check_read(options.model_copy(update={"columns": {}}), [each.log for each in tables])
     return table, settings
 
 
 def read_both(
     diet: Source | xr.DataArray, source: Any, settings: DietSettings
 ) -> tuple[Table, AvailabilityTable, DietSettings]:
-    """The diet's table, all the availability under the keys that they share, and the settings."""
-    one_table = _same(diet, source)
+    """Return the diet table, the availability for all rows, and the updated settings."""
+    one_table = _same_source(diet, source)
     table, settings = _read_table(diet, settings, with_offered=one_table)
     if isinstance(source, Density):
         source = Coverage.of(source)
@@ -151,7 +152,11 @@ def read_both(
 
 
 def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) -> Diet:
-    """`source` is any `AvailabilitySource`; or a `Density` or its `Coverage`, for positions."""
+    """Read a diet and join it to availability.
+
+    `source` is any `AvailabilitySource`. It may also be a `Density` or its `Coverage`: samples are
+    then matched by position, and availability is a placeholder for `around_samples` to fill in.
+    """
     table, availability, settings = read_both(diet, source, settings)
     chosen = settings.prey and list(dict.fromkeys(filter(None, [*settings.prey, settings.other])))
     availability = availability.take(np.arange(len(availability.keys)), chosen)
@@ -165,10 +170,10 @@ def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) 
     labels = row_labels(keys)
     repeat = labels.groupby(labels).cumcount()
     labels = labels.mask(repeat > 0, labels + " #" + (repeat + 1).astype(str))
-    row = _rows_met(table, keys, labels, availability, settings)
-    found = row >= 0
-    row, used = pd.factorize(row[found])
-    table, availability = table.rows(found), availability.take(used).complete_draws()
+    row = _match_rows(table, keys, labels, availability, settings)
+    matched = row >= 0
+    row, used = pd.factorize(row[matched])
+    table, availability = table.rows(matched), availability.take(used).complete_draws()
     exposure = _per_sample(table, settings.exposure) * _per_sample(table, settings.predators)
     traits = {
         name: _by_prey(table, availability.prey, name, given)
@@ -176,23 +181,23 @@ def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) 
         if (given := getattr(settings, name)) is not None
     }
     joined = Diet(
-        labels[found].tolist(), eaten[found], exposure, traits, row, availability, table, shares
+        labels[matched].tolist(), eaten[matched], exposure, traits, row, availability, table, shares
     )
     _check(joined)
     availability.report_wild_draws()
     return joined
 
 
-def _rows_met(
+def _match_rows(
     table: Table,
     keys: pd.DataFrame,
     labels: pd.Series,
     availability: AvailabilityTable,
     settings: DietSettings,
 ) -> np.ndarray:
-    """Each sample's row of availability, or -1 if it has none and may be dropped."""
-    theirs = pd.MultiIndex.from_frame(_comparable(availability.keys[keys.columns]))
-    if theirs.has_duplicates:
+    """Return each sample's row of availability, or -1 if it has none and may be dropped."""
+    index = pd.MultiIndex.from_frame(_comparable(availability.keys[keys.columns]))
+    if index.has_duplicates:
         lacking = [
             c for c in availability.keys if c not in keys and availability.keys[c].nunique() > 1
         ]
@@ -200,21 +205,21 @@ def _rows_met(
             f"Availability also varies by {listed(lacking)}, which {table.label} lacks. Add that "
             f"column, or {_how_to_select(availability, lacking)}."
         )
-    row = theirs.get_indexer(pd.MultiIndex.from_frame(_comparable(keys)))
-    found = (row >= 0) & ~np.isnan(availability.mean[row]).any(axis=1)
-    if not found.all():
-        lost = [f"row {number} ({label})" for number, label in labels[~found].items()]
+    row = index.get_indexer(pd.MultiIndex.from_frame(_comparable(keys)))
+    matched = (row >= 0) & ~np.isnan(availability.mean[row]).any(axis=1)
+    if not matched.all():
+        lost = [f"row {number} ({label})" for number, label in labels[~matched].items()]
         by, most = ("place and period", 8) if POSITION in keys else (listed(keys), 40)
         message = (
-            f"{len(lost)} of {len(found)} samples in {table.label} have no availability of every "
+            f"{len(lost)} of {len(matched)} samples in {table.label} have no availability of every "
             f"prey for their {by}"
         )
-        if settings.unmatched == "error" or not found.any():
+        if settings.unmatched == "error" or not matched.any():
             raise InputError(
                 f"{message}: {listed(lost, most)}. Correct them, or set unmatched = 'drop'."
             )
         warn("unmatched", f"{message}, and were left out: {listed(lost, most)}.")
-    return np.where(found, row, -1)
+    return np.where(matched, row, -1)
 
 
 def _how_to_select(availability: AvailabilityTable, keys: list[str]) -> str:
@@ -230,6 +235,7 @@ def _how_to_select(availability: AvailabilityTable, keys: list[str]) -> str:
 
 
 def _per_sample(table: Table, value: float | str | None) -> np.ndarray:
+    """Return one value per sample from a column name or a constant, by default 1."""
     if isinstance(value, str):
         return table.numbers(value, required=True, above=0).to_numpy()
     return np.full(len(table.cells), value or 1.0)
@@ -245,6 +251,7 @@ def _by_prey(
 
 
 def _shared_keys(table: Table, availability: AvailabilityTable) -> pd.DataFrame:
+    """Return the diet's values of the availability's keys, using dates or positions if need be."""
     keys, usuals = {}, {column: usual_key(column) or column for column in availability.keys}
     timed = {*usuals.values()} & {*TIME}
     periods = period_labels(table, availability.seasons) if timed else pd.DataFrame()
@@ -261,8 +268,8 @@ def _shared_keys(table: Table, availability: AvailabilityTable) -> pd.DataFrame:
     for column, usual in usuals.items():
         if usual in periods:
             keys[column] = periods[usual]
-        elif found := table.find(column) or table.find(usual):
-            keys[column] = table.labels(found)
+        elif match := table.find(column) or table.find(usual):
+            keys[column] = table.labels(match)
         elif usual == "rectangle" and table.each("lon") and table.each("lat"):
             keys[column] = pd.Series(
                 rectangle_names(*read_positions(table, required=True)), table.cells.index
@@ -276,12 +283,14 @@ def _shared_keys(table: Table, availability: AvailabilityTable) -> pd.DataFrame:
 
 
 def _comparable(keys: pd.DataFrame) -> pd.DataFrame:
+    """Normalise key labels for matching, so that "Q1" equals "1", for example."""
     return keys.astype(str).apply(
         lambda column: column.map(label_key).str.replace(r"^q(?=[1-4]$)", "", regex=True)
     )
 
 
 def check_available(diet: Diet) -> None:
+    """Raise an error if prey was eaten where its availability is zero."""
     available, fed = diet.available > 0, (diet.eaten > 0).any(axis=1)
     impossible = (diet.identified > 0) & ~available
     impossible |= np.reshape(fed & ~available.any(axis=1), (-1, 1))

@@ -35,18 +35,18 @@ class DietSettings(TableSettings):
         if not isinstance(groups, dict):
             return groups
         return {
-            name: [str(one) if isinstance(one, Integral) else one for one in as_list(them)]
-            for name, them in groups.items()
+            name: [str(one) if isinstance(one, Integral) else one for one in as_list(members)]
+            for name, members in groups.items()
         }
 
     @property
     def covariates(self) -> list[str]:
-        """Further columns that describe a sample."""
+        """The columns used as covariates: none here, but `ResponseSettings` adds its effects'."""
         return []
 
     @property
     def sample_columns(self) -> list[str]:
-        """Every column that these settings read one value from for each sample."""
+        """The columns named in these settings that hold one value per sample."""
         by_prey = [self.energy, self.correction, self.item_mass]
         given = [self.sample_size, self.exposure, self.predators, *self.covariates]
         given += [value for table in by_prey for value in (table or {}).values()]

@@ -1,16 +1,20 @@
-"""Proportions and percentages, which say nothing of how much was seen."""
+"""Detect diets given as proportions or percentages, and convert them to counts."""
 
 import numpy as np
 
 from overlap.core.errors import InputError, warn
 from overlap.diet.settings import DietSettings
 
-_ROUNDING = 0.025  # how far rounded shares may sum from the whole
-_FINEST = 10_000
+_ROUNDING = 0.025  # relative tolerance on the sum of rounded shares
+_MAX_SIZE = 10_000
 
 
 def are_shares(eaten: np.ndarray, settings: DietSettings, label: str) -> bool:
-    """As the settings say, or else if all samples sum to 1 or to 100 and cannot be counts."""
+    """Return whether the amounts are proportions or percentages.
+
+    The settings decide if they say. Otherwise every non-empty sample must sum to 1, or every one to
+    100, and some amount must be fractional.
+    """
     if settings.sample_size is not None:
         if settings.shares is False:
             raise InputError("sample_size is for shares. Remove it, or shares = false.")
@@ -33,10 +37,11 @@ def are_shares(eaten: np.ndarray, settings: DietSettings, label: str) -> bool:
 
 
 def as_counts(eaten: np.ndarray, sizes: np.ndarray | None, label: str) -> np.ndarray:
-    """Shares times their sample sizes.
+    """Return the shares multiplied by their sample sizes.
 
-    Without sizes, the smallest share tells how small a one would have been written as zero. The
-    likelihood must then find the scatter for itself.
+    Without `sizes`, a zero is taken to mean less than the smallest positive share, so the size is
+    the reciprocal of that share. `_MAX_SIZE` caps it, and is used if there are no zeros. The
+    likelihood must then estimate the dispersion.
     """
     largest = np.nansum(eaten, axis=1).max()
     if largest > 100 * (1 + _ROUNDING):
@@ -47,5 +52,5 @@ def as_counts(eaten: np.ndarray, sizes: np.ndarray | None, label: str) -> np.nda
     shares = eaten / (1 if largest <= 1 + _ROUNDING else 100)
     if sizes is None:
         smallest = shares[shares > 0].min(initial=1) if (shares == 0).any() else 0
-        sizes = np.full(len(shares), round(1 / max(smallest, 1 / _FINEST)))
+        sizes = np.full(len(shares), round(1 / max(smallest, 1 / _MAX_SIZE)))
     return (shares * sizes[:, None]).round(9)

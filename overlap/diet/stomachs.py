@@ -1,4 +1,4 @@
-"""Stomach data as they are published: a table of predators, and weights in several units."""
+"""Read stomach data as published, with a separate table of predators and mixed weight units."""
 
 import re
 from dataclasses import replace
@@ -22,7 +22,7 @@ _A_COUNT = re.compile(r"count|number|^no?$")
 
 
 def with_item_columns(table: Table, settings: DietSettings) -> Table:
-    """With the columns of the amount and its units settled, before any others join them."""
+    """Choose the item table's amount and unit columns, before the predators' columns are joined."""
     weights = [c for name in _WEIGHTS for c in table.columns if plain(c) == name]
     amount = next(iter(table.each("amount")), None)
     counted = amount is not None and bool(_A_COUNT.search(plain(amount)))
@@ -55,7 +55,7 @@ def _kilograms(unit: str) -> float:
 
 
 def with_predator_names(predators: Table, settings: DietSettings) -> Table:
-    """With a copy of each column that the settings call predator_NAME."""
+    """Add a copy of column NAME wherever the settings refer to it as predator_NAME."""
     spelt = {f"predator{plain(column)}": column for column in predators.columns}
     named = [*settings.named_columns, *settings.sample_columns]
     copies = {
@@ -67,7 +67,10 @@ def with_predator_names(predators: Table, settings: DietSettings) -> Table:
 
 
 def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
-    """What brings each row into the table's commonest unit. `weighed` rows need to have one."""
+    """Return the factor that converts each row to the table's commonest unit.
+
+    If units differ, each row marked in `weighed` must have a recognised unit.
+    """
     if not table.find("units"):
         return np.ones(len(weighed))
     names = table.text("units").where(weighed)
@@ -100,14 +103,15 @@ def unit_factors(table: Table, weighed: np.ndarray) -> np.ndarray:
 def with_predators(
     items: Table, predators: Table, settings: DietSettings
 ) -> tuple[Table, list[str]]:
-    """Each item beside its predator, a blank row for each predator with none, and the join's keys.
+    """Join prey items to their predators, and return the joined table and the join keys.
 
-    Of a column that both tables have, the predator's counts, unless it describes the item.
+    A predator with no items gets a blank row. Where both tables have a column, the predator's is
+    used, unless the column describes the item (its prey, amount or units).
     """
-    own = {part: column for part in ITEM_PARTS if (column := items.find(part))}
-    theirs = {plain(column): column for column in predators.columns}
-    both = {c: theirs[plain(c)] for c in items.columns if plain(c) in theirs}
-    clashing = [both.pop(column) for column in own.values() if column in both]
+    item_cols = {part: column for part in ITEM_PARTS if (column := items.find(part))}
+    by_plain = {plain(column): column for column in predators.columns}
+    both = {c: by_plain[plain(c)] for c in items.columns if plain(c) in by_plain}
+    clashing = [both.pop(column) for column in item_cols.values() if column in both]
     for name in {*settings.where, *settings.sample_columns}:
         if plain(name) in map(plain, clashing):
             warn(
@@ -116,10 +120,10 @@ def with_predators(
                 f"predator_{name}.",
             )
     predators = _without(predators, clashing)
-    # A column that is only compared does not count as read.
+    # Use throwaway logs, so that a column that is only compared is not recorded as read.
     compared = replace(items, log=ColumnLog()), replace(predators, log=ColumnLog())
     keys = _join_keys(*compared, both, settings)
-    row = _identities(predators, [both[key] for key in keys]).get_indexer(_identities(items, keys))
+    row = _row_keys(predators, [both[key] for key in keys]).get_indexer(_row_keys(items, keys))
     items.refuse(
         row < 0, keys[0], f"{predators.label} has no such predator. Add it, or remove this"
     )
@@ -137,12 +141,12 @@ def with_predators(
             f"{predators.label}: {len(empty):,} of {kept.sum():,} predators have no items, and "
             "their stomachs count as zero.",
         )
-        if "prey" not in own:  # a column per prey
+        if "prey" not in item_cols:  # a column per prey
             described = set(map(items.find, settings.sample_columns))
             empty = empty.assign(**{c: "0" for c in items.columns if c not in described})
         cells = pd.concat([cells, empty.rename(lambda number: f"{number} of {predators.label}")])
     aliases = {**items.aliases, **predators.aliases} | {
-        part: [own[part]] if part in own else [] for part in ITEM_PARTS
+        part: [item_cols[part]] if part in item_cols else [] for part in ITEM_PARTS
     }
     label = f"{items.label} (with {Path(predators.label).name})"
     log = announce(ColumnLog(label, list(cells.columns)))
@@ -153,51 +157,57 @@ def _without(table: Table, columns: list[str]) -> Table:
     return replace(table, cells=table.cells.drop(columns=columns))
 
 
-def _identities(table: Table, columns: list[str]) -> pd.Index:
+def _row_keys(table: Table, columns: list[str]) -> pd.Index:
     return pd.MultiIndex.from_arrays([table.codes(c).map(label_key, "ignore") for c in columns])
 
 
 def _join_keys(
     items: Table, predators: Table, both: dict[str, str], settings: DietSettings
 ) -> list[str]:
-    """The items' columns that name a predator: those given as the sample's, if they do."""
+    """Return the item table's columns that identify a predator.
+
+    The sample columns are used if they are unique among the predators. Otherwise the key is
+    inferred from `both`, which maps each shared column's name in `items` to its name in
+    `predators`.
+    """
 
     def tell_apart(columns: list[str]) -> bool:
-        return bool(columns) and _identities(predators, [both[c] for c in columns]).is_unique
+        return bool(columns) and _row_keys(predators, [both[c] for c in columns]).is_unique
 
     named = settings.columns.get("sample", "sample")
     spelt = {plain(name) for name in ([named] if isinstance(named, str) else named)}
     if tell_apart(given := [column for column in both if plain(column) in spelt]):
         return given
-    whole = [
+    filled = [
         c for c in both if predators.text(both[c]).notna().all() and items.text(c).notna().all()
     ]
     # A weight or a length may be unique by chance, but the items will not share it.
     matched = {
-        c: _identities(items, [c]).isin(_identities(predators, [both[c]])).mean() for c in whole
+        c: _row_keys(items, [c]).isin(_row_keys(predators, [both[c]])).mean() for c in filled
     }
-    whole = [column for column in whole if matched[column] > 0.5]
-    alone = [column for column in whole if tell_apart([column])]
-    found = sorted(alone, key=matched.__getitem__, reverse=True)[:1] or whole
-    if not tell_apart(found):
+    filled = [column for column in filled if matched[column] > 0.5]
+    alone = [column for column in filled if tell_apart([column])]
+    keys = sorted(alone, key=matched.__getitem__, reverse=True)[:1] or filled
+    if not tell_apart(keys):
         raise InputError(
             f"{predators.label} must have one row for each predator, but the columns that it "
             f"shares with {items.label} ({listed(both) or 'none'}) do not tell its rows apart. "
             "Remove any repeats, and name the key, as in columns = { sample = 'stomach' }."
         )
-    warn("as-read", f"{items.label} is joined to {predators.label} on {listed(found, 20)}.")
-    return found
+    warn("as-read", f"{items.label} is joined to {predators.label} on {listed(keys, 20)}.")
+    return keys
 
 
 def _report_conflicts(
     items: Table, predators: Table, both: dict[str, str], row: np.ndarray
 ) -> None:
+    """Warn if an item and its predator disagree in a column that both tables have."""
     differing = []
-    for ours, theirs in both.items():
-        one = items.codes(ours).map(label_key, "ignore").to_numpy(object)
-        other = predators.codes(theirs).map(label_key, "ignore").to_numpy(object)
+    for item_column, predator_column in both.items():
+        one = items.codes(item_column).map(label_key, "ignore").to_numpy(object)
+        other = predators.codes(predator_column).map(label_key, "ignore").to_numpy(object)
         if count := int((pd.notna(one) & (one != other[row])).sum()):
-            differing.append(f"{ours} ({count:,} rows)")
+            differing.append(f"{item_column} ({count:,} rows)")
     if differing:
         warn(
             "left-out",

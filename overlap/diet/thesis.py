@@ -10,7 +10,7 @@ from overlap.core.errors import InputError, suggestion
 
 @public()
 def published_table(name: str) -> pd.DataFrame:
-    """A table from S. Smout's PhD thesis (University of St Andrews, 2005).
+    """Return a table from S. Smout's PhD thesis (University of St Andrews, 2005).
 
     The names are seal_diet, seal_daily_consumption, seal_availability, minke_stomachs,
     minke_availability_sigma1.8 and minke_availability_sigma2.5.
@@ -18,7 +18,7 @@ def published_table(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name
-        One of those.
+        One of the names above.
 
     Returns
     -------

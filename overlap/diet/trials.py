@@ -1,4 +1,4 @@
-"""A feeding trial in one table: each row has the numbers offered and the numbers eaten."""
+"""Read feeding trials, where each row of one table has the numbers offered and eaten."""
 
 from dataclasses import replace
 
@@ -24,7 +24,10 @@ def has_trial_rows(table: Table) -> bool:
 
 
 def as_trials(table: Table, settings: DietSettings) -> tuple[Table, AvailabilityTable]:
-    """The table with a key for each row and a column for each prey; and what was offered."""
+    """Split a table of trials into a diet table and the availability (the numbers offered).
+
+    The diet table gets a key for each row, and each prey's name as an alias of its amount column.
+    """
     eaten = table.each("amount")
     offered = table.each("mean") or list(filter(None, [table.find("offered", "density")]))
     if not eaten or len(eaten) != len(offered) or set(eaten) & set(offered):
