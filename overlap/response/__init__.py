@@ -1,6 +1,6 @@
 """Functional responses: forms, likelihoods, fitting, prediction and export.
 
-The functions here ask questions of a fitted response, and carry its draws through.
+The functions here derive quantities from a fitted response, for each of its draws.
 """
 
 import lazy_loader

@@ -1,4 +1,4 @@
-"""Whether a model suits its diet, and if not, why."""
+"""Check a fit for influential samples, clustering, ignored depletion and predictive misfit."""
 
 from dataclasses import replace
 
@@ -13,12 +13,13 @@ from overlap.response.model import Model
 from overlap.response.posterior import Posterior
 
 _DRAWS, _BY_CHANCE = 1000, 0.002
-_CONTROLLING_SDS = 2
+_DOMINANT_SDS = 2
 _NARROW, _WIDE = 1.7, 0.6  # ratios of variance that are worth a warning
 _NEAR = 0.05  # how far from a maximum to probe it, in SDs
 
 
 def report(posterior: Posterior) -> None:
+    """Run all the checks on a fit, and warn of any that fail."""
     _report_influence(posterior)
     if _report_depletion(posterior):
         return
@@ -39,8 +40,8 @@ def report(posterior: Posterior) -> None:
 
 
 def predictive_checks(observed: xr.DataArray, replicates: xr.Dataset, counts: bool) -> pd.DataFrame:
-    """For each prey, statistics of the diet among those of its replicates."""
-    y, again = observed.to_numpy(), np.concatenate(replicates["eaten"].to_numpy())
+    """Compare statistics of each prey's observed amounts with those of the replicate diets."""
+    y, y_rep = observed.to_numpy(), np.concatenate(replicates["eaten"].to_numpy())
     y = y.round() if counts else y  # as the replicates are whole numbers
     root_mean = np.sqrt(replicates["expected"].to_numpy().mean(axis=(0, 1)))
     statistics = {
@@ -55,14 +56,14 @@ def predictive_checks(observed: xr.DataArray, replicates: xr.Dataset, counts: bo
         for j, prey in enumerate(observed["category"].to_numpy()):
             if not (known := ~np.isnan(y[:, j])).any():
                 continue
-            seen, theirs = (statistic(v[..., known, j], root_mean[known, j]) for v in (y, again))
-            p = np.mean(theirs > seen) + np.mean(theirs == seen) / 2
-            rows.append((prey, name, seen, *np.quantile(theirs, [0.025, 0.975]), p))
+            actual, reps = (statistic(v[..., known, j], root_mean[known, j]) for v in (y, y_rep))
+            p = np.mean(reps > actual) + np.mean(reps == actual) / 2
+            rows.append((prey, name, actual, *np.quantile(reps, [0.025, 0.975]), p))
     return pd.DataFrame(rows, columns=["prey", "statistic", "observed", "lower", "upper", "p"])
 
 
 def shared_scatter(model: Model, random: np.random.Generator) -> float:
-    """The correlation of residuals between the prey of one sample, in a rough first fit."""
+    """Return the correlation of residuals between prey within a sample, from a rough first fit."""
     settings = model.settings.model_copy(update={"scatter": False})
     rough, eaten = Model(settings, model.diet), model.diet.eaten
     rough.likelihood = RoughTweedie(model.diet)
@@ -75,10 +76,11 @@ def shared_scatter(model: Model, random: np.random.Generator) -> float:
 
 
 def _report_influence(posterior: Posterior) -> None:
-    """Leaving out some samples moves a parameter by its covariance with their log likelihood.
+    """Warn of influential samples, and of clustering that makes intervals too narrow.
 
-    The squares of those moves sum to the variance that resampling would give (the infinitesimal
-    jackknife), which is the posterior's own if the model is right.
+    To first order, leaving out samples moves a parameter by its posterior covariance with their log
+    likelihood. The squares of those moves sum to the resampling variance (the infinitesimal
+    jackknife), which equals the posterior variance if the model is right.
     """
     model, steps, scale = posterior.model, posterior.steps(_DRAWS), 1.0
     if posterior.peak is not None:
@@ -93,21 +95,25 @@ def _report_influence(posterior: Posterior) -> None:
     free = np.concatenate(posterior.points[:, steps, : model.count])
     logs = centred(model.parameters.slot_logs(free))
     scores = logs / np.maximum(logs.std(axis=0), 1e-12)
-    pointwise = centred(np.array([found[0] for found in posterior.evaluated(steps)])) / scale
-    # More weight on all samples alike loosens the random effects, and is no difference of groups.
+    pointwise = centred(np.array([result[0] for result in posterior.evaluated(steps)])) / scale
+    # Remove the mean over samples: more weight on all of them only loosens the random effects, and
+    # says nothing about differences between groups.
     pointwise -= pointwise.mean(axis=1, keepdims=True)
 
     def moves(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In SDs over (group, parameter); and their variance, less the draws' own noise."""
+        """Return the moves in SDs, shape (group, parameter), and their sum of squares.
+
+        Monte Carlo noise is subtracted from the sum.
+        """
         summed = pd.DataFrame(pointwise.T).groupby(groups).sum().to_numpy()
         moved = summed @ scores / len(scores)
         moved -= moved.mean(axis=0)
         return moved, (moved**2).sum(axis=0) - summed.var(axis=1).sum() / len(scores)
 
     alone, variance = moves(np.arange(len(model.diet.row)))
-    controlled = _report_control(model, alone, model.diet.labels, model.diet.row)
+    controlled = _report_dominant(model, alone, model.diet.labels, model.diet.row)
     by_row = np.where(controlled, 0, moves(model.diet.row)[0])
-    controlled |= _report_control(
+    controlled |= _report_dominant(
         model, by_row, model.diet.availability.labels, np.arange(len(by_row))
     )
     form, clustered = model.settings.form.parameters, {}
@@ -130,12 +136,15 @@ def _report_influence(posterior: Posterior) -> None:
         )
 
 
-def _report_control(
+def _report_dominant(
     model: Model, moves: np.ndarray, labels: list[str], rows: np.ndarray
 ) -> np.ndarray:
-    """Name each part of the diet that moves a parameter far, and more than all the rest."""
+    """Warn of each sample or row that moves a parameter far, and more than all others together.
+
+    Return a mask of the parameters affected.
+    """
     dominant = moves**2 > (moves**2).sum(axis=0) / 2
-    controls = dominant & (abs(moves) > _CONTROLLING_SDS) & (len(moves) > 4)
+    controls = dominant & (abs(moves) > _DOMINANT_SDS) & (len(moves) > 4)
     for i in np.flatnonzero(controls.any(axis=1)):
         ratio = model.diet.availability.mean[rows[i]] / np.exp(
             model.parameters.typical.availability
@@ -155,7 +164,10 @@ def _report_control(
 
 
 def _report_depletion(posterior: Posterior) -> bool:
-    """Whole numbers on offer, of which many but never more were eaten, look like a trial."""
+    """Warn, and return True, if the data look like a trial in which prey were not replaced.
+
+    The signs are whole numbers on offer, with over a third of some eaten, but never more than all.
+    """
     settings, diet = posterior.model.settings, posterior.model.diet
     offered, eaten = diet.available, np.nan_to_num(diet.identified)
     if settings.depletion or settings.form.relative or diet.availability.cv.any():
@@ -172,24 +184,24 @@ def _report_depletion(posterior: Posterior) -> bool:
 
 
 def _scatter_ratio(model: Model, replicates: xr.Dataset) -> float:
-    """The diet's squared residuals over its replicates', draw by draw; 1 if chance explains it."""
-    y, again = model.diet.eaten, replicates["eaten"].to_numpy()
+    """Return the ratio of observed to replicated squared residuals, or 1 if chance explains it."""
+    y, y_rep = model.diet.eaten, replicates["eaten"].to_numpy()
     if model.settings.form.relative and not model.likelihood.fits_total:
-        drawn = np.nansum(again, axis=-1, keepdims=True)
-        again = again * model.likelihood.total / np.maximum(drawn, 1e-300)
+        drawn = np.nansum(y_rep, axis=-1, keepdims=True)
+        y_rep = y_rep * model.likelihood.total / np.maximum(drawn, 1e-300)
     root = np.sqrt(replicates["expected"].to_numpy())
-    seen, theirs = (np.nansum((np.sqrt(v) - root) ** 2, axis=(-2, -1)) for v in (y, again))
-    by_chance = _BY_CHANCE < np.mean(theirs < seen) < 1 - _BY_CHANCE
-    return 1.0 if by_chance else np.median(seen) / max(np.median(theirs), 1e-300)
+    actual, reps = (np.nansum((np.sqrt(v) - root) ** 2, axis=(-2, -1)) for v in (y, y_rep))
+    by_chance = _BY_CHANCE < np.mean(reps < actual) < 1 - _BY_CHANCE
+    return 1.0 if by_chance else np.median(actual) / max(np.median(reps), 1e-300)
 
 
 def _report_misfit(posterior: Posterior, replicates: xr.Dataset, *, within_groups: bool) -> None:
     likelihood = posterior.model.likelihood
     checks = predictive_checks(posterior.observed_data["eaten"], replicates, likelihood.counts)
     # Among few replicates the diet can be the most extreme by chance, so it must also be far out.
-    seen, low, high = (np.sqrt(checks[name]) for name in ("observed", "lower", "upper"))
-    far = (abs(seen - (low + high) / 2) > 0.9 * (high - low)) & (checks["statistic"] != "max")
-    far &= ~(checks["statistic"].isin(["sd", "misfit"]) & (checks["p"] > 0.5))  # not too narrow
+    actual, low, high = (np.sqrt(checks[name]) for name in ("observed", "lower", "upper"))
+    far = (abs(actual - (low + high) / 2) > 0.9 * (high - low)) & (checks["statistic"] != "max")
+    far &= ~(checks["statistic"].isin(["sd", "misfit"]) & (checks["p"] > 0.5))  # underdispersed
     if len(off := checks[far & ~checks["p"].between(_BY_CHANCE, 1 - _BY_CHANCE)]):
         warn(
             "diet-misfit",

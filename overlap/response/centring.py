@@ -1,9 +1,11 @@
-"""The coordinates in which random effects and latent availability are sampled: partial centring.
+"""Partial centring: the coordinates in which random effects and latent availability are sampled.
 
-Where the diet pins down the sum of several unknowns, each is tied to the others and to their SDs,
-and a sampler crawls. So the sampler holds each as its distance from a rough conditional mean, in
-rough conditional SDs. However rough those are, this is only a change of variables: it alters the
-speed, and never the posterior.
+Where the diet determines the sum of several unknowns, they are strongly correlated with each other
+and with their SDs, and sampling is slow. So the sampler works with each unknown's distance from an
+approximate conditional mean, in approximate conditional SDs. This is only a change of variables: a
+poor approximation slows the sampler, but never alters the posterior.
+
+As in `forms`, u = attack * N^m.
 """
 
 from collections.abc import Callable
@@ -26,7 +28,7 @@ _TINY, _MOST_LEADING, _LEAST_LOG_MEAN = 1e-9, 250, -100
 
 @dataclass(frozen=True)
 class _Groups:
-    """The number of each member's group."""
+    """A partition into groups. `of` holds each member's group number."""
 
     of: np.ndarray
 
@@ -47,15 +49,16 @@ class _Groups:
         return values if self._trivial else values[self.of]
 
     def within(self, other: "_Groups") -> bool:
+        """Return whether these groups are nested in those of `other`."""
         return len(set(zip(self.of, other.of, strict=True))) == self.count
 
 
 @dataclass(frozen=True)
 class _Layer:
-    """Unknowns that add to the log of every prey's u, in groups of samples.
+    """A set of random effects or latent errors that add to log u, one per group and prey.
 
-    `sd` gives their SD from the free parameters and m. A point holds them at `span`, in standard
-    units times `scale`.
+    `of_samples` is each sample's group. `sd` computes the SD from the free parameters and m. A
+    point holds the standardised values, multiplied by `scale`, at `span`.
     """
 
     of_samples: np.ndarray
@@ -80,10 +83,11 @@ def _log_normal(standard: Array) -> Array:
 
 
 class Centring:
-    """From the sampler's coordinates to a model's point.
+    """The map from the sampler's coordinates to a model's point.
 
-    Those hold the parameters, the factors that latent errors share, the random effects, and each
-    latent value's own error. A *unit* is the samples that share their group in every layer.
+    The sampler's coordinates are the parameters, the common factors of the latent errors, the
+    random effects, and the independent part of each latent error. A *unit* is a set of samples that
+    are in the same group in every layer.
     """
 
     def __init__(self, model: "Model") -> None:
@@ -91,7 +95,8 @@ class Centring:
         self._loadings = latent.correlation.loadings if latent else np.zeros((0, 0))
         factors = self._loadings.shape[1]
         self._splits, self.size = [model.count, model.count + factors], model.size + factors
-        # So much is known of the effects with few groups that they stay tied to the parameters.
+        # Effects with few groups are so well determined that they stay correlated with the
+        # parameters. They join the `leading` coordinates, which the sampler whitens together.
         ends = [term.span.stop for term in model.random_terms if term.span.stop <= _MOST_LEADING]
         self.leading = max(ends, default=model.count) + factors
         self._others = [term for term in model.random_terms if not on_attack(term)]
@@ -107,18 +112,21 @@ class Centring:
             self._groups = [_Groups(groups[self._first]) for groups in each]
 
     def __call__(self, sampled: Array, log_n: Array, shear: Array) -> tuple[Array, Array]:
-        """The point, and the log density of all but its parameters in the sampler's coordinates."""
+        """Return the point, and the log density of its random effects and latent errors.
+
+        The density is in the sampler's coordinates, so it includes the Jacobian.
+        """
         model = self._model
         free, factors, rest = jnp.split(sampled, self._splits)
         raw, point = jnp.concatenate([free, rest]), jnp.concatenate([free, jnp.zeros_like(rest)])
         logs = model.parameters.logs(free, shear)[0]
         information = model.likelihood.information(logged(model.likelihood.identified), logs)
         log_density = _log_normal(factors).sum()
-        for term in self._others:  # which are only scaled
-            known = jnp.exp(2 * free[term.sd]) * _information_on(term, information)
-            standard = raw[term.span] / jnp.sqrt(1 + known)
+        for term in self._others:  # these are rescaled, but not shifted
+            precision = jnp.exp(2 * free[term.sd]) * _information_on(term, information)
+            standard = raw[term.span] / jnp.sqrt(1 + precision)
             point = point.at[term.span].set(standard)
-            log_density += (_log_normal(standard) - jnp.log1p(known) / 2).sum()
+            log_density += (_log_normal(standard) - jnp.log1p(precision) / 2).sum()
         if not self._layers:
             return point, log_density
         if self._loadings.size:
@@ -127,14 +135,14 @@ class Centring:
         for layer, groups in zip(self._layers, self._groups, strict=True):
             sd = jnp.broadcast_to(layer.sd(free, m), (groups.count, len(m)))
             variance += groups.spread(sd**2)
-            sds.append(_with_level(sd, 0.0))
+            sds.append(_add_column(sd, 0.0))
         residuals, weights = self._working_data(point, model.met(point, log_n), shear, variance)
         for layer, groups, sd, weight in zip(
             self._layers, self._groups, sds, self._weights_by_layer(weights, sds), strict=True
         ):
             level = (weight * residuals).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
             standard, log_jacobian = _conditional(
-                _with_level(raw[layer.span].reshape(groups.count, -1), 0.0),
+                _add_column(raw[layer.span].reshape(groups.count, -1), 0.0),
                 sd,
                 groups.sums(weight),
                 groups.sums(weight * (residuals - level)),
@@ -147,11 +155,15 @@ class Centring:
     def _working_data(
         self, point: Array, log_n: Array, shear: Array, variance: Array
     ) -> tuple[Array, Array]:
-        """Over (unit, prey): what the layers must add to each log u, and the precision of that.
+        """Return working residuals of log u and their weights, each of shape (unit, prey + 1).
 
-        They describe the likelihood near each unit's peak, under the layers' summed `variance`.
-        A busy predator's intake hardly shows a change that all prey share, and shares do not show
-        it at all. A last column, with nothing to add, has the precision of that common level.
+        They are a normal approximation to the likelihood near each unit's mode, given the layers'
+        summed `variance`. A residual is what the layers must add to log u; its weight is its
+        precision.
+
+        A change in log u common to all prey hardly alters a saturated predator's intake, and does
+        not alter shares at all. The last column has a residual of 0 and the precision of that
+        common level.
         """
         model, diet, units = self._model, self._model.diet, self._units
         known = ~np.isnan(diet.identified) & (diet.available > 0)
@@ -161,57 +173,59 @@ class Centring:
         each, slope = jax.jvp(
             lambda at: known * likelihood.information(at, logs), [log_mean], [0 * log_mean + 1]
         )
-        # The score is seen less expected, both in units of information, which goes as mean^power.
-        seen = units.sums(each * likelihood.identified * jnp.exp(-log_mean))
+        # Score = observed - expected, both in units of information, which varies as mean^power.
+        obs = units.sums(each * likelihood.identified * jnp.exp(-log_mean))
         expected = units.sums(each) + _TINY
         power = (units.sums(slope) + _TINY) / expected
 
         def score_and_curvature(shift: Array) -> tuple[Array, Array]:
-            above, below = seen * jnp.exp((power - 1) * shift), expected * jnp.exp(power * shift)
+            above, below = obs * jnp.exp((power - 1) * shift), expected * jnp.exp(power * shift)
             return above - below, (1 - power) * above + power * below + _TINY
 
-        shift = jnp.log1p(variance * seen) - jnp.log1p(variance * expected)
+        shift = jnp.log1p(variance * obs) - jnp.log1p(variance * expected)
         score, weights = score_and_curvature(shift)
         shift += jnp.tanh((variance * score - shift) / (variance * weights + 1))
         score, weights = score_and_curvature(shift)
         residuals = shift + score / weights
         if model.settings.form.relative or model.likelihood.conditional:
-            return _with_level(residuals, 0.0), _with_level(weights, 0.0)
+            return _add_column(residuals, 0.0), _add_column(weights, 0.0)
         appetite, handling = model.settings.form.log_appetite(
             model.logs(point, shear), log_n[diet.row]
         )
-        shown = jnp.exp(-2 * log_sum((appetite + handling)[self._first], jnp, 0.0))
-        level = weights.sum(axis=1, keepdims=True) * shown / (1.001 - shown)
-        return _with_level(residuals, 0.0), _with_level(weights, level)
+        sensitivity = jnp.exp(-2 * log_sum((appetite + handling)[self._first], jnp, 0.0))
+        level = weights.sum(axis=1, keepdims=True) * sensitivity / (1.001 - sensitivity)
+        return _add_column(residuals, 0.0), _add_column(weights, level)
 
     def _weights_by_layer(self, weights: Array, sds: list[Array]) -> list[Array]:
-        """To each layer, the finer ones within it are more noise."""
-        found = []
+        """Return each layer's weights, treating the finer layers nested in it as extra noise."""
+        by_layer = []
         for number, outer in enumerate(self._groups):
             weight = weights
             for inner, sd in list(zip(self._groups, sds, strict=True))[:number:-1]:
                 if inner.within(outer):
                     weight /= inner.spread(1 + sd**2 * inner.sums(weight))
-            found.append(weight)
-        return found
+            by_layer.append(weight)
+        return by_layer
 
 
-def _with_level(values: Array, level: Array) -> Array:
+def _add_column(values: Array, level: Array) -> Array:
+    """Append `level` to `values` as a last column."""
     return jnp.concatenate([values, jnp.broadcast_to(level, (len(values), 1))], axis=1)
 
 
 def _information_on(term: Term, of_samples: Array) -> Array:
-    """From what each sample says about each prey, to what all say about each coefficient."""
+    """Sum information of shape (sample, prey) into the information on each coefficient."""
     if term.effect.grouping:
         return (_Groups(term.design).sums(of_samples) @ term.serves.T).ravel()
     return ((term.design**2).T @ of_samples @ term.serves.T).ravel()
 
 
 def _conditional(raw: Array, sd: Array, weight: Array, score: Array) -> tuple[Array, Array]:
-    """Standard normal effects over (group, prey), given normal data with a free common level.
+    """Map `raw` to standardised effects of shape (group, prey). Return them and the log Jacobian.
 
-    Their precision is a diagonal less a matrix of rank one, so its root has a closed form. `raw`
-    is their distance from their mean. Gives the effects, and the log Jacobian.
+    The effects have a standard normal prior, and normal working data with a free level common to
+    all prey. `raw` is their whitened distance from their conditional mean. Their conditional
+    precision is diagonal minus rank one, so its square root has a closed form.
     """
     diagonal, total = 1 + sd**2 * weight, weight.sum(axis=1, keepdims=True)
     shrinkage = 1 / jnp.sqrt(diagonal)

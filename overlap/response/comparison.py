@@ -16,12 +16,12 @@ _PARETO_K = 0.7
 
 
 def _leave_one_out(fit: ResponseFit, by_row: bool) -> tuple[np.ndarray, np.ndarray, float]:
-    """Pointwise expected log predictive density, Pareto k, and the in-sample total."""
+    """Return the pointwise leave-one-out ELPD, Pareto k, and the total in-sample log density."""
     values = fit.groups.log_likelihood["eaten"]
     if by_row and "sample" in values.dims:
         values = values.groupby(fit.groups.constant_data["sample_row"]).sum()
     count = fit.settings["imputations"] if fit.settings["availability_error"] == "draws" else 1
-    # Pooled fits are no one posterior, so each draw of availability is left out from on its own.
+    # Pooled fits are not a single posterior, so run leave-one-out on each imputation separately.
     logs = np.stack(np.split(values.transpose(..., "chain", "draw").to_numpy(), count, axis=-1))
     logs = logs.reshape(*logs.shape[:2], -1)
     with warnings.catch_warnings():
@@ -38,12 +38,13 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
     """Rank fits to the same diet by PSIS-LOO, with DIC; or by AIC after maximum likelihood.
 
     If any fit has latent availability or scatter between rows, all fits leave out whole rows of
-    availability with every sample that shares them. A row's own unknowns are integrated out.
+    availability with every sample that shares them. The row's scatter and latent availability
+    are integrated out.
 
     Parameters
     ----------
     fits
-        By name.
+        The fits to compare, by name.
 
     Returns
     -------
@@ -69,8 +70,8 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
         return fit.settings["method"], family.counts, family.conditional, scaled_to_total
 
     for name, fit in fits.items():
-        theirs, ours = (f.groups.observed_data["eaten"].to_numpy() for f in (first, fit))
-        if not np.array_equal(theirs, ours, equal_nan=True):
+        first_y, y = (f.groups.observed_data["eaten"].to_numpy() for f in (first, fit))
+        if not np.array_equal(first_y, y, equal_nan=True):
             raise InputError(
                 f"'{name}' was fitted to other diet data than the first. Use the same samples and "
                 "prey."
@@ -86,9 +87,9 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
         )
         return table.assign(aic_difference=table["aic"] - table["aic"].min()).rename_axis("model")
     by_row = any("row" in fit.groups.log_likelihood.dims for fit in fits.values())
-    found = {name: _leave_one_out(fit, by_row) for name, fit in fits.items()}
-    best, rows = max((points for points, _, _ in found.values()), key=np.sum), {}
-    for name, (points, k, within) in found.items():
+    loo = {name: _leave_one_out(fit, by_row) for name, fit in fits.items()}
+    best, rows = max((points for points, _, _ in loo.values()), key=np.sum), {}
+    for name, (points, k, within) in loo.items():
         root = np.sqrt(len(points))
         rows[name] = {
             "elpd_loo": points.sum(),

@@ -1,7 +1,8 @@
-"""Predators eating down prey that is not replaced.
+"""Intake when the prey that are eaten are not replaced.
 
-Measured in time spent searching, each prey falls on its own, in closed form. Searching and handling
-must add up to the exposure, which leaves one equation in one unknown for any number of prey.
+As a function of time spent searching, each prey declines independently, in closed form. Searching
+and handling time must sum to the exposure. That leaves one equation in one unknown for any number
+of prey, which Newton's method solves.
 """
 
 from typing import Any
@@ -17,13 +18,16 @@ from overlap.response.forms import logged
 from overlap.response.predict import Response
 
 _MOST_VALUES, _MOST_STEPS = 100_000_000, 200
-_LAST = 1e-6  # with m below 1 prey runs out; the last of it is made to dwindle instead
+_LAST = 1e-6  # with m < 1 prey runs out in finite time; the last of it decays exponentially instead
 
 
 def log_survival(
     log_risk: Array, log_handling: Array, log_n: Array, m: Array, exposure: Array
 ) -> Array:
-    """The log of the share left, over (..., prey). Risk is u / N at the start."""
+    """Return the log of the fraction of prey left after `exposure`, shape (..., prey).
+
+    `log_risk` is log(u / N) at the start, with u as in `forms`.
+    """
     risk, workload = jnp.exp(log_risk), jnp.exp(log_handling + log_n)
 
     def after(searching: Array) -> Array:
@@ -65,7 +69,7 @@ def deplete(
     area: float = 1.0,
     average: bool = True,
 ) -> xr.Dataset:
-    """What is `remaining` and what has been `eaten`, per unit area, over (hour, ..., prey, draw).
+    """Return the prey `remaining` and `eaten` per unit area, with dims (hour, ..., prey, draw).
 
     Availability must be a true density, in the intake's units per unit of `area`, and the intake
     must be per hour. The solution is exact, and is given every `step_hours`. With `average`, as in
@@ -78,9 +82,9 @@ def deplete(
     availability
         A value for each prey, a table, or an array with a `prey` dimension.
     hours, step_hours
-        How long to go on, and how often to report.
+        The total duration, and the interval between outputs.
     predators, area
-        How many feed, and over what area.
+        The number of predators, and the area in which they feed.
     average
         As for `Response.predict`.
 

@@ -1,4 +1,4 @@
-"""Saying when a sampler's draws should not be trusted."""
+"""Warn of poor MCMC convergence, and of parameters that the data do not inform."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from overlap.core.errors import listed, warn
 from overlap.response.parameters import Parameters
 
 RHAT, ESS, DIVERGENT = 1.01, 400, 0.005
-_NUISANCE_RHAT = 1.05  # for the SDs of scatter, whose intervals are no finding
+_NUISANCE_RHAT = 1.05  # a looser limit for the SDs of scatter, which are nuisance parameters
 
 
 def _disagreeing(parameters: Parameters, rhat: np.ndarray) -> np.ndarray:
@@ -14,6 +14,7 @@ def _disagreeing(parameters: Parameters, rhat: np.ndarray) -> np.ndarray:
 
 
 def settled(parameters: Parameters, rhat: np.ndarray, diverging: np.ndarray) -> bool:
+    """Return whether R-hat and the share of divergent transitions are within their limits."""
     return not _disagreeing(parameters, rhat).any() and bool(diverging.mean() <= DIVERGENT)
 
 
@@ -47,11 +48,11 @@ def report_sampling(
 
 
 def report_learning(parameters: Parameters, free: np.ndarray) -> None:
-    """Warn of posteriors with nearly the width and the place of their priors."""
-    chances = [0.16, 0.5, 0.84]
-    before = parameters.priors.quantiles(np.tile(chances, (free.shape[1], 1)).T)
-    after, width = np.quantile(free, chances, axis=0), before[2] - before[0]
-    idle = (after[2] - after[0] > 0.75 * width) & (abs(after[1] - before[1]) < 0.3 * width)
+    """Warn of posteriors that barely differ from their priors, or are very highly correlated."""
+    probs = [0.16, 0.5, 0.84]
+    prior = parameters.priors.quantiles(np.tile(probs, (free.shape[1], 1)).T)
+    post, width = np.quantile(free, probs, axis=0), prior[2] - prior[0]
+    idle = (post[2] - post[0] > 0.75 * width) & (abs(post[1] - prior[1]) < 0.3 * width)
     idle &= ~parameters.of_scatter
     if idle.any():
         warn(
@@ -69,7 +70,7 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
             if "m" not in (parameters.slots[i].name, parameters.slots[j].name)
         ]
         if loose := sorted(
-            {i for pair in pairs for i in pair if (after[2] - after[0])[i] > 0.15 * width[i]}
+            {i for pair in pairs for i in pair if (post[2] - post[0])[i] > 0.15 * width[i]}
         ):
             warn(
                 "uninformed-parameter",

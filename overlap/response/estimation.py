@@ -1,4 +1,4 @@
-"""From a model to its draws: by sampling the posterior, or by maximum likelihood."""
+"""Fit a model, by sampling its posterior or by maximum likelihood."""
 
 import json
 from dataclasses import asdict, replace
@@ -26,12 +26,13 @@ _USUAL_VALUES, _FEWEST_DRAWS = 30_000_000, 1000  # in all chains together
 
 
 def usual_draws(model: Model, chains: int) -> int:
-    """For each chain: fewer if the model has so many unknowns that they would fill the memory."""
+    """Return the default draws per chain, reduced if many unknowns would fill the memory."""
     in_all = max(_USUAL_VALUES // model.size, _FEWEST_DRAWS)
     return min(ResponseSettings.model_fields["draws"].default, -(-in_all // chains))
 
 
 def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
+    """Sample the posterior with NUTS, pooling the runs if availability is imputed from draws."""
     settings, parameters = model.settings, model.parameters
     log_n, chains, draws, tune = model.log_n[None], settings.chains, settings.draws, settings.tune
     if "draws" not in settings.model_fields_set:
@@ -44,7 +45,7 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
             max(50, tune * 2 // 3),
         )
     tried = Length(chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3)
-    # A fit that has not settled gets one more try: longer, and if it diverged with smaller steps.
+    # An unconverged fit gets one more try: longer, and with smaller steps if it diverged.
     for _ in range(2):
         random = generator(seed, "chains")
         shown = tqdm(log_n, "Sampling", disable=len(log_n) == 1 or not workers.progress, delay=0.5)
@@ -84,7 +85,8 @@ def check_never_zero(diet: Diet, draws: np.ndarray) -> None:
 
 
 def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
-    top = maximum_likelihood(model, model.settings.starts, generator(seed, "starts"))
+    """Maximise the likelihood, and draw from the normal approximation around the maximum."""
+    mle = maximum_likelihood(model, model.settings.starts, generator(seed, "starts"))
     parameters, count = model.parameters, model.count
     if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
         warn(
@@ -92,14 +94,14 @@ def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
             f"Maximum likelihood uses the priors of {listed(sorted(ignored))} only to choose its "
             "starts.",
         )
-    summary = np.vstack([top.summary, np.full((2, count), np.nan)])
+    summary = np.vstack([mle.summary, np.full((2, count), np.nan)])
     figures = {
-        "log_likelihood": top.log_likelihood,
+        "log_likelihood": mle.log_likelihood,
         "parameters": count,
-        "aic": 2 * count - 2 * top.log_likelihood,
+        "aic": 2 * count - 2 * mle.log_likelihood,
     }
-    drawn = top.draws(model.settings.draws, generator(seed, "approximation"))
-    points, peak = (model.points(sampled, model.log_n) for sampled in (drawn, top.peak))
+    drawn = mle.draws(model.settings.draws, generator(seed, "approximation"))
+    points, peak = (model.points(sampled, model.log_n) for sampled in (drawn, mle.peak))
     record = _record(model, summary, figures, seed)
     return Posterior(model, points[None], model.log_n[None], seed, record, {}, peak, workers)
 
@@ -107,6 +109,7 @@ def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
 def _record(
     model: Model, summary: np.ndarray, figures: dict[str, Any], seed: int
 ) -> dict[str, Any]:
+    """Return the attributes stored with a fit: its settings, summary, diagnostics and effects."""
     parameters, rows, used = model.parameters, [], {}
     for number, slot in enumerate(parameters.slots):
         owners = [""] if slot.name in parameters.shared else [parameters.prey[i] for i in slot.prey]

@@ -1,4 +1,4 @@
-"""What the diets show: whether they respond to availability, and whether predators switch."""
+"""Assess whether diets respond to availability, and whether predators switch between prey."""
 
 import json
 from dataclasses import replace
@@ -22,7 +22,7 @@ _CHAINS, _UNSETTLED = 2, 1.05
 
 
 def impartial(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings, Diet]:
-    """The nearest model that has scatter, and in which nothing but the diets decides m."""
+    """Return settings and diet for the closest model with scatter in which the data decide m."""
     form, priors = settings.form, dict(settings.priors)
     shared = dict.fromkeys(form.shared, True) | settings.shared
     priors.pop("m", None)
@@ -41,13 +41,16 @@ def impartial(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings,
 
 
 def _only_anchors(prior: Any) -> bool:
-    """Whether it fixes one prey's a and no more."""
+    """Return whether `prior` only fixes one prey's a, as the reference."""
     named = isinstance(prior, dict) and "default" not in prior
     return named and [type(choice) for choice in prior.values()] == [float]
 
 
 def evidence_of(asked: Posterior) -> pd.DataFrame:
-    """A row for each prey whose availability is known, as `ResponseFit.evidence` describes."""
+    """Return the table that `ResponseFit.evidence` describes, for the user's fit `asked`.
+
+    It has a row for each prey except constant `other` food.
+    """
     settings, diet = impartial(asked.model.settings, asked.model.diet)
     fair = asked if settings == asked.model.settings else _refitted(asked, settings, diet)
     held_out = HeldOut(settings, diet, asked.seed)
@@ -75,6 +78,7 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
 
 
 def _refitted(asked: Posterior, settings: ResponseSettings, diet: Diet) -> Posterior:
+    """Sample the model from `impartial` with two chains, and warn if m has not converged."""
     draws = usual_draws(Model(settings, diet), _CHAINS)
     length = {"chains": _CHAINS, "draws": draws, "tune": 300}
     model = Model(settings.model_copy(update=length), diet)
@@ -95,20 +99,21 @@ def _summary(posterior: Posterior) -> pd.DataFrame:
 
 
 def _exponents(posterior: Posterior) -> np.ndarray:
-    """Over (prey, draw)."""
+    """Return the draws of m, shape (prey, draw)."""
     free = np.concatenate(posterior.points[..., : posterior.model.count])
     return np.exp(posterior.model.parameters.logs(free)[0]["m"]).T
 
 
 def _clear_of_zero(draws: np.ndarray, tail: float) -> bool:
-    """No interval of a positive parameter holds 0, so look at the shape of its lower half.
+    """Return whether the draws of a positive parameter are clearly above 0.
 
-    It must be narrower, against the median, than for a normal that is cut off at 0 and has `tail`
-    of its mass there.
+    No interval of such a parameter contains 0, so the test uses the shape of the lower half. The
+    ratio of the 10% quantile to the median must exceed that of a normal distribution truncated at
+    0, which had `tail` of its mass below 0.
     """
-    z, chances = stats.norm.isf(tail), [0.1, 0.5]
-    low, median = np.quantile(draws, chances)
-    cut_low, cut_median = stats.truncnorm.ppf(chances, -z, np.inf, z)
+    z, probs = stats.norm.isf(tail), [0.1, 0.5]
+    low, median = np.quantile(draws, probs)
+    cut_low, cut_median = stats.truncnorm.ppf(probs, -z, np.inf, z)
     return bool(low / median > cut_low / cut_median)
 
 
@@ -141,9 +146,9 @@ def _report_no_response(table: pd.DataFrame, *, tested: bool) -> None:
 def _report_disagreement(
     table: pd.DataFrame, ranges: dict[Any, np.ndarray], asked: Posterior
 ) -> None:
-    """Name the prey whose m, in the fit that was asked for, says what the evidence does not.
+    """Warn of prey whose m in the user's fit `asked` disagrees with the evidence.
 
-    The `ranges` of m hold for all the prey at once.
+    `ranges` holds simultaneous intervals of m for all the prey.
     """
     summary = _summary(asked)
     values = dict(zip(asked.model.diet.prey, _exponents(asked)[:, 0], strict=True))

@@ -1,4 +1,4 @@
-"""From diet and availability to a fitted functional response."""
+"""Fit a functional response to diet and availability: `fit_response` and its steps."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -26,8 +26,8 @@ from overlap.response.scales import at_best_scale
 from overlap.response.settings import ResponseSettings
 from overlap.tables import Source
 
-MAX_VALUES = 250_000_000  # draws times the samples and unknowns
-# Scatter shared by a sample's prey that would make intervals for their ratios a tenth too wide
+MAX_VALUES = 250_000_000  # the limit on draws * (samples + unknowns)
+# The residual correlation between a sample's prey at which intervals for ratios are 10% too wide
 _SHARED_SCATTER = 0.17
 
 
@@ -83,7 +83,7 @@ def fit_response(
         A table with key columns and a column per prey, or a row per sample and prey item.
     availability
         The result of `compute_availability`, or a table with the same keys. Or surfaces, from
-        `fit_surfaces` or `open_density`, which each sample meets at its own place and period. Or
+        `fit_surfaces` or `open_density`, which are read at each sample's place and period. Or
         for a feeding trial the diet's own table, with a column of the numbers offered.
     model
         The form of the response, which must be given.
@@ -95,7 +95,7 @@ def fit_response(
         Whether diets may differ between rows of availability for other reasons. By default they
         may, unless `availability_error` is given or the method is "ml".
     scales_km
-        With surfaces, the SDs of Gaussian surroundings to compare: 0 is the place itself, and
+        With surfaces, the SDs of Gaussian kernels to compare: 0 is the sample's own cell, and
         ``inf`` the whole area. The one that best predicts held-out diets is fitted.
     method
         Sample the posterior, or maximise the likelihood.
@@ -123,11 +123,12 @@ def fit_response(
     energy, correction, item_mass
         For each prey a number or a column: its energy, the items eaten for each found, their mass.
     draws, tune, chains
-        Of the sampler. By default 1000 and 300, and longer if the fit has not settled.
+        The draws and tuning steps per chain, and the number of chains. By default 1000 draws and
+        300 steps, and more if the fit has not converged.
     imputations, starts
-        The draws of availability that "draws" fits to, and the starting points of "ml".
+        The number of availability draws for "draws", and of starting points for "ml".
     seed, jobs, progress
-        The random numbers, the cores to use, and whether to show progress.
+        The random seed, the number of cores to use, and whether to show progress.
 
     Returns
     -------
@@ -148,7 +149,7 @@ def fit_response(
 
 
 def build_model(diet: Diet, settings: ResponseSettings) -> Model:
-    """Everything that can be checked without fitting."""
+    """Build the model, and make every check that does not need a fit."""
     if settings.scales_km and POSITION not in diet.availability.keys:
         raise InputError(
             "scales_km is for availability = 'positions', or in Python for surfaces from "
@@ -183,7 +184,7 @@ def fit_diet(
         diet, scales = at_best_scale(diet, availability, settings, seed, workers)
     estimate = by_likelihood if settings.method == "ml" else by_sampling
     with one_thread():
-        model = _without_needless_level(build_model(diet, settings), seed)
+        model = _choose_sample_level(build_model(diet, settings), seed)
         posterior = estimate(model, seed, workers)
         adequacy.report(posterior)
         if scales is not None:
@@ -191,10 +192,11 @@ def fit_diet(
         return ResponseFit.of(posterior)
 
 
-def _without_needless_level(model: Model, seed: int) -> Model:
-    """Give samples no level of their own, unless it is much of the scatter or the user asks.
+def _choose_sample_level(model: Model, seed: int) -> Model:
+    """Fix the SD of the sample-level random effect (Tweedie's total_sd) at 0 unless it is needed.
 
-    Without one, shares are those of the total mass, even if large samples hold different prey.
+    It is kept if the user gives it a prior, or if residuals are correlated within samples. Without
+    it, shares are those of the total mass, even if large samples hold different prey.
     """
     settings, level = model.settings, model.settings.family.sample_level
     if level is None or level in settings.priors:

@@ -1,7 +1,10 @@
-"""The functional responses, which are one family.
+"""The forms of the functional response, which all belong to one family.
 
-With u = attack N^m, the intake of prey i is u_i / (1 + sum_j handling_j u_j). A form says how its
-parameters make those two, and what follows from that.
+With u = attack * N^m, where N is availability, the intake of prey i is
+
+    u_i / (1 + sum_j handling_j u_j)
+
+Each form defines attack and handling in terms of its own parameters. A composition omits the 1.
 """
 
 from abc import ABC, abstractmethod
@@ -17,13 +20,14 @@ from overlap.inference.autodiff import Array, jax
 from overlap.inference.priors import Prior
 
 FormName = Literal["rate", "saturation", "composition", "energy"]
-# The log of nothing. Its exponential is exactly 0, and unlike -inf it can be multiplied by 0.
+# Stands for log(0). Its exponential is exactly 0, and unlike -inf it can be multiplied by 0.
 NOTHING = -1e5
 Logs = Mapping[str, Array]
-SCATTER = "scatter"  # a factor on u, which is 1 but for its random effects
+SCATTER = "scatter"  # a multiplier of u, equal to 1 apart from its random effects
 
 
 def logged(amount: Any) -> Any:
+    """Return log(amount), with `NOTHING` in place of -inf."""
     with np.errstate(divide="ignore"):
         return np.maximum(np.log(amount), NOTHING)
 
@@ -44,19 +48,19 @@ class Form(ABC):
     multiplier: ClassVar[str | None] = None
     relative: ClassVar[bool] = False  # it gives shares of the diet, and no intake
     takes_energy: ClassVar[bool] = False
-    # If it cannot give unlike prey at an m of 0, the nearest form that can
+    # If this form cannot prefer one prey to another at m = 0, the closest form that can
     free_form: ClassVar[FormName | None] = None
 
     @abstractmethod
     def pieces(self, logs: Logs, m: Array) -> tuple[Array, Array]:
-        """The logs of attack and handling."""
+        """Return log attack and log handling, given the log parameters."""
 
     @abstractmethod
     def priors(self, typical: Scales) -> dict[str, Prior]:
-        """The defaults, but for m's."""
+        """Return the default priors of the form's parameters, except m."""
 
     def log_appetite(self, logs: Logs, log_n: Array) -> tuple[Array, Array]:
-        """The logs of u and of handling."""
+        """Return log u and log handling."""
         xp = logs["m"].__array_namespace__()
         m = xp.exp(logs["m"])
         attack, handling = self.pieces(logs, m)
@@ -64,14 +68,14 @@ class Form(ABC):
         return xp.where(log_n < NOTHING / 2, NOTHING, appetite), handling
 
     def log_intake(self, logs: Logs, log_n: Array) -> Array:
-        """Over (..., prey)."""
+        """Return log intake, or log shares for a composition, shape (..., prey)."""
         xp = logs["m"].__array_namespace__()
         appetite, handling = self.log_appetite(logs, log_n)
         searching = -np.inf if self.relative else 0.0
         return appetite - log_sum(appetite + handling, xp, searching)
 
     def shifted(self, logs: dict[str, Any], shifts: Logs, xp: Any) -> dict[str, Any]:
-        """Log parameters with their effects. One on m turns the curve about the typical N."""
+        """Add effects to the log parameters. An effect on m pivots the curve at the typical N."""
         moved = logs | {name: logs.get(name, 0.0) + shift for name, shift in shifts.items()}
         if self.multiplier and "m" in shifts:
             steeper = xp.exp(moved["m"]) - xp.exp(logs["m"])
@@ -79,7 +83,7 @@ class Form(ABC):
         return moved
 
     def natural_pieces(self, values: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-        """Attack and handling, from parameters in the user's units."""
+        """Return attack and handling, not logged, from parameters in the user's units."""
         names = [name for name in (*self.parameters, "energy") if name in values]
         attack, handling = self.pieces({name: logged(values[name]) for name in names}, values["m"])
         each = xr.ones_like(values["prey"], float)
@@ -88,7 +92,10 @@ class Form(ABC):
     def inverse(
         self, values: xr.Dataset, eaten: xr.DataArray, known: xr.DataArray | None
     ) -> xr.DataArray:
-        """The availability that gives an intake; or given one prey's, that gives its shares."""
+        """Return the availability that gives the intake `eaten`.
+
+        If one prey's availability is `known`, only the proportions in `eaten` are matched.
+        """
         attack, handling = self.natural_pieces(values)
         if known is not None:
             scale = (attack * known ** values["m"] / eaten).squeeze("prey", drop=True)
@@ -110,7 +117,7 @@ class Form(ABC):
 
 
 def log_sum(logs: Array, xp: Any, extra: float = -np.inf) -> Array:
-    """The log of the sum over the last axis, with one more term, without overflow."""
+    """Return log(sum(exp(logs)) + exp(extra)) over the last axis, without overflow."""
     largest = xp.max(logs, axis=-1, keepdims=True, initial=extra)
     if xp is not np:
         largest = jax.lax.stop_gradient(largest)

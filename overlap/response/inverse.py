@@ -1,4 +1,4 @@
-"""The response read backwards: from intake to availability (Smout et al. 2013)."""
+"""Invert the response, from intake to availability (Smout et al. 2013)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,9 +27,9 @@ def intake_threshold(
     response
         Fitted, or from `Response.from_parameters`.
     prey
-        The one whose threshold is wanted.
+        The prey whose threshold is wanted.
     share
-        Of the maximum intake.
+        The fraction of the maximum intake that defines the threshold.
     others
         The availability of the other prey. An array of their levels traces the contour.
     energy
@@ -38,7 +38,7 @@ def intake_threshold(
     Returns
     -------
     xarray.DataArray
-        Over (..., draw).
+        With dimensions (..., draw).
 
     Examples
     --------
@@ -54,20 +54,20 @@ def intake_threshold(
     if prey not in response.prey:
         raise InputError(f"The response has no prey '{prey}'. {suggestion(prey, response.prey)}")
     others = as_array(others)
-    unsaid = (prey, None if response.other in labels_of(others) else response.other)
-    rest = along_prey(others, [name for name in response.prey if name not in unsaid], "others")
+    omitted = (prey, None if response.other in labels_of(others) else response.other)
+    rest = along_prey(others, [name for name in response.prey if name not in omitted], "others")
     available, p = response.aligned(rest.reindex(prey=[*rest["prey"].values, prey], fill_value=0.0))
     if energy is not None and not response.form.takes_energy:
         raise InputError("energy is for model = 'energy'. Remove it.")
     if energy is not None:
         p["energy"] = paired(along_prey(energy, response.prey, "energy", above=0), p.sizes["draw"])
-    p = p.drop_dims([dim for dim in p.dims if str(dim).endswith(" level")])  # of effects
+    p = p.drop_dims([dim for dim in p.dims if str(dim).endswith(" level")])  # effects' levels
     p = p.broadcast_like(p["prey"])
     (attack, handling), worth = response.form.natural_pieces(p), p.get("energy", 1.0)
     if (handling == 0).any():
         raise InputError("With a handling time of 0 intake has no maximum, so it has no threshold.")
     target = checked(share, "share", above=0, most=1) * (worth / handling).max("prey")
-    # Intake is over the target where the sum of u (worth - target handling) is.
+    # Energy intake exceeds the target where sum(u * (worth - target * handling)) > target.
     surplus = attack * (worth - target * handling)
     lacking = target - (surplus * available ** p["m"]).sum("prey", skipna=False)
     gain, m = surplus.sel(prey=prey, drop=True), p["m"].sel(prey=prey, drop=True)
@@ -81,7 +81,7 @@ def intake_threshold(
 def infer_availability(
     response: Response, diet: Any, *, known: Mapping[str, Any] | None = None
 ) -> xr.DataArray:
-    """The availability at which the response gives a diet, over (..., prey, draw).
+    """Return the availability at which the response gives `diet`, with dims (..., prey, draw).
 
     Without `known`, `diet` must be intake per unit of exposure by animals that fed. Shares alone
     cannot fix the level of availability: a whole curve of levels gives the same shares. For
@@ -130,5 +130,5 @@ def infer_availability(
         np.allclose(eaten.sum("prey"), 1) and len(response.prey) > 1 and not response.form.relative
     ):
         warn("diet-unit", "The diet sums to 1 but is read as intake. If it is shares, give known.")
-    found = response.form.inverse(p, eaten, level)
-    return found.transpose(..., "prey", "draw").rename("availability")
+    inferred = response.form.inverse(p, eaten, level)
+    return inferred.transpose(..., "prey", "draw").rename("availability")

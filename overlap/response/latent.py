@@ -1,4 +1,4 @@
-"""True availability as an unknown, whose prior is the stated error."""
+"""Latent availability: the true value is unknown, and its stated error is the prior."""
 
 from functools import cached_property
 
@@ -11,7 +11,10 @@ from overlap.response.forms import NOTHING, logged
 
 
 class Latent:
-    """log N = centre + scale x, with x over (row, prey) standard normal and correlated."""
+    """Lognormal latent availability, log N = centre + scale * x.
+
+    x has shape (row, prey), and is standard normal with the correlation of the stated errors.
+    """
 
     def __init__(self, availability: AvailabilityTable) -> None:
         meanlog, self.scale = availability.lognormal
@@ -22,7 +25,7 @@ class Latent:
         return self.centre + self.scale * x
 
     def log_density(self, z: Array) -> Array:
-        """Of each of the independent values, over (..., row, prey)."""
+        """Return the elementwise log density of independent errors `z`, shape (..., row, prey)."""
         return -(z**2) / 2 - np.log(2 * np.pi) / 2
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
@@ -34,17 +37,17 @@ class Latent:
 
     @cached_property
     def row_root(self) -> np.ndarray:
-        """Given all other rows, a row's x is its `expected` value plus this times new values."""
+        """The Cholesky factor of the covariance of each row's x, given all other rows."""
         return np.linalg.cholesky(self._row_covariance)
 
     def expected(self, x: np.ndarray) -> np.ndarray:
-        """Each row's x as the other rows alone predict it."""
-        pull = self.correlation.solve(x.reshape(*x.shape[:-2], -1)).reshape(x.shape)
-        return x - by_row(self._row_covariance, pull)
+        """Return the conditional mean of each row's x, given all other rows."""
+        precision_x = self.correlation.solve(x.reshape(*x.shape[:-2], -1)).reshape(x.shape)
+        return x - by_row(self._row_covariance, precision_x)
 
 
 class GammaLatent(Latent):
-    """N has the stated gamma distribution, independently in each cell."""
+    """Latent availability with the stated gamma distribution, independent across rows and prey."""
 
     def __init__(self, availability: AvailabilityTable) -> None:
         super().__init__(availability)
@@ -62,5 +65,5 @@ class GammaLatent(Latent):
 
 
 def by_row(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Each row's matrix times its vector, for vectors over (..., row, prey)."""
+    """Multiply each row's matrix by that row's vector. `vectors` has shape (..., row, prey)."""
     return (matrices @ vectors[..., None])[..., 0]

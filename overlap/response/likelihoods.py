@@ -1,4 +1,4 @@
-"""How a diet scatters around its expected amounts."""
+"""Likelihoods for the amounts in a diet, given their expected values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -28,23 +28,23 @@ Random = np.random.Generator
 
 
 class Likelihood(ABC):
-    """Bound to a diet's amounts `y`, over (sample, category), which are 0 where not `known`."""
+    """A likelihood bound to a diet's amounts `y`, shape (sample, category), 0 where not `known`."""
 
-    priors: ClassVar[dict[str, Prior]] = {}  # of its own parameters
+    priors: ClassVar[dict[str, Prior]] = {}  # default priors of the likelihood's parameters
     each_prey: ClassVar[tuple[str, ...]] = ()  # parameters that by default are not shared
     whole_sample: ClassVar[tuple[str, ...]] = ()  # parameters that are always shared
     counts: ClassVar[bool] = True
-    conditional: ClassVar[bool] = False  # on each sample's total
-    overdispersed: ClassVar[bool] = False  # it has a parameter for the scatter between samples
-    deviance_power: ClassVar[float] = 1  # of the mean, in the variance by which skill is judged
-    pools: ClassVar[bool] = True  # unidentified items
+    conditional: ClassVar[bool] = False  # conditions on each sample's total
+    overdispersed: ClassVar[bool] = False  # has a parameter for variation between samples
+    deviance_power: ClassVar[float] = 1  # p in variance = mean^p, for cross-validated deviance
+    pools: ClassVar[bool] = True  # can model unidentified items as one pooled count
     needs_depletion: ClassVar[bool] = False
     fits_total: ClassVar[bool] = False  # a composition's total is a parameter, not the sample's
     sample_level: ClassVar[str | None] = None  # a parameter for scatter that a sample's prey share
-    # Scaling a composition to each sample's own total suits only some. What to use instead:
+    # The likelihood to suggest if this one does not suit a composition scaled to sample totals
     for_composition: ClassVar[str | None] = None
     biases_composition: ClassVar[bool] = False
-    wider: ClassVar[str] = "random effects"  # the remedy when the diet scatters more
+    wider: ClassVar[str] = "random effects"  # the remedy to suggest for overdispersion
 
     def __init__(self, diet: Diet) -> None:
         self.known = ~np.isnan(diet.eaten)
@@ -55,25 +55,25 @@ class Likelihood(ABC):
         self.identified = np.nan_to_num(diet.identified)
 
     def information(self, log_mean: Array, logs: Logs) -> Array:
-        """Over (sample, prey): the precision that an amount gives the log of its mean."""
+        """Return each amount's approximate information on its log mean, shape (sample, prey)."""
         return jnp.exp(log_mean)
 
     @abstractmethod
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
-        """Each sample's, given the logs of the expected amounts and of the parameters."""
+        """Return each sample's log density, given log expected amounts and log parameters."""
 
     @abstractmethod
     def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
-        """A replicate diet, given the parameters in natural units."""
+        """Simulate a replicate diet, given the parameter `values` on their natural scale."""
 
     @staticmethod
     def average(values: Mapping[Any, Any]) -> Any:
-        """The mean amount over the form's value."""
+        """Return the ratio of the mean amount to the form's prediction."""
         return 1.0
 
     @classmethod
     def check(cls, diet: Diet) -> None:
-        """Refuse or doubt a diet that this cannot describe."""
+        """Raise an error or warn if this likelihood does not suit the diet."""
         if cls.counts and not diet.shares and (diet.eaten % 1 > 0).any():
             warn(
                 "diet-unit",
@@ -89,7 +89,10 @@ class Likelihood(ABC):
         return self.y * log_mean - jnp.exp(log_mean) - self.log_factorial
 
     def _log_rising(self, start: Array) -> Array:
-        """log Gamma(start + y) / Gamma(start). It is costly, and 0 for the many zeros."""
+        """Return log(Gamma(start + y) / Gamma(start)), summed within each sample.
+
+        It is costly, so the many zeros in y, which contribute 0, are skipped.
+        """
         eaten = np.nonzero(self.y)
         start = jnp.broadcast_to(start, self.y.shape)[eaten]
         rising = log_gamma(start + self.y[eaten]) - log_gamma(start)
@@ -196,17 +199,17 @@ class Multinomial(Likelihood):
         return self._summed(self.y * log_share - self.log_factorial) + orders
 
     def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
-        return _shared_out(random, self.total, mean * self.known)
+        return _multinomial(random, self.total, mean * self.known)
 
 
-def _shared_out(random: Random, total: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _multinomial(random: Random, total: np.ndarray, weight: np.ndarray) -> np.ndarray:
     weight = weight + 1e-300
     share = weight / weight.sum(axis=-1, keepdims=True)
     return random.multinomial(total[:, 0].round().astype(int), share)
 
 
 class DirichletMultinomial(Likelihood):
-    """Shares that vary between samples: the less so, the higher the concentration."""
+    """A multinomial whose shares vary between samples, less so at higher `concentration`."""
 
     priors: ClassVar = {"concentration": Prior("lognormal", np.log(20), 2)}
     whole_sample = ("concentration",)
@@ -227,7 +230,7 @@ class DirichletMultinomial(Likelihood):
     def simulate(self, random: Random, mean: np.ndarray, values: Logs) -> np.ndarray:
         share = mean / np.maximum(mean.sum(axis=-1, keepdims=True), 1e-300)
         weight = random.gamma(share * values["concentration"]) + 1e-200 * share
-        return _shared_out(random, self.total, weight * self.known)
+        return _multinomial(random, self.total, weight * self.known)
 
 
 class Tweedie(Likelihood):
@@ -273,7 +276,7 @@ class Tweedie(Likelihood):
 
 
 class RoughTweedie(Tweedie):
-    """Its part that depends on the mean, at a power and dispersion of 1. It compiles quickly."""
+    """A Poisson quasi-likelihood (Tweedie with power and dispersion 1), which compiles quickly."""
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         return self._summed(self.y * log_mean - jnp.exp(log_mean)) / self._unit
@@ -321,7 +324,7 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
 
 
 def natural_choice(diet: Diet, *, depletion: bool, by_weight: bool, sized: bool) -> LikelihoodName:
-    """The likelihood for a fit that names none."""
+    """Return the default likelihood for a diet."""
     if diet.shares:
         return "multinomial" if sized else "dirichlet-multinomial"
     if by_weight:

@@ -1,8 +1,8 @@
-"""The likelihood with each row's own unknowns integrated out: its scatter and latent availability.
+"""The likelihood of each row, with its scatter and latent availability integrated out.
 
-Leave-one-out and DIC are not valid on the likelihood given those, since each is fitted to its own
-few samples. So each row's are integrated out, given those of all other rows, by importance
-sampling.
+Leave-one-out and DIC are not valid conditional on those unknowns, since each is fitted to only a
+few samples. So each row's unknowns are integrated out by importance sampling, conditional on all
+other rows.
 """
 
 import numpy as np
@@ -16,17 +16,17 @@ _PROPOSALS, _FROM_PRIOR, _DEGREES = 40, 6, 9
 
 
 class RowIntegral:
-    """The integral is over w, which holds a row's scatter and then any latent error.
+    """An importance sampler over w, a row's standardised scatter followed by any latent error.
 
-    A row's x is its expected value plus a root times that part of w. Most proposals come from a t
-    distribution one Newton step from the posterior's own w. The rest come from one around the
-    prior, as a safeguard.
+    The row's latent x is `Latent.expected` plus `Latent.row_root` times the latent part of w. Most
+    proposals come from a t distribution centred one Newton step from the posterior draw's w. The
+    rest come from a t distribution around the prior, as a safeguard.
     """
 
     def __init__(
         self, model: Model, points: np.ndarray, log_n: np.ndarray, random: np.random.Generator
     ) -> None:
-        """`points` are over (draw, value), and the `log_n` that each met over (draw, row, prey)."""
+        """`points` has shape (draw, unknown), and the matching `log_n` (draw, row, prey)."""
         self._model, self._points, self._random = model, points, random
         self._scatter, self._expected = model.row_scatter, log_n
         w = points[:, self._scatter]
@@ -46,7 +46,7 @@ class RowIntegral:
         self._at_proposals = compiled(jax.vmap(self._log_joint, (0, None, None)), one_kernel=False)
 
     def _log_joint(self, w: Array, point: Array, expected: Array) -> Array:
-        """Of each row's samples and its w."""
+        """Return, for each row, the joint log density of its samples and its w."""
         model, (scatter, errors) = self._model, jnp.split(w, [self._scatter.shape[1]], axis=1)
         log_prior = -(scatter**2 + np.log(2 * np.pi)).sum(axis=-1) / 2
         if latent := model.latent:
@@ -67,7 +67,7 @@ class RowIntegral:
             return peak - (_DEGREES + width) / 2 * np.log1p((t**2).sum(axis=-1) / _DEGREES)
 
         inverse, log_volume = np.linalg.inv(self._root), np.linalg.slogdet(self._root)[1]
-        wide, found = _FROM_PRIOR / _PROPOSALS, []
+        wide, logs = _FROM_PRIOR / _PROPOSALS, []
         for point, mean, centre in zip(points, expected, centres, strict=True):
             t = self._random.standard_normal((_PROPOSALS, rows, width))
             t /= np.sqrt(self._random.chisquare(_DEGREES, (_PROPOSALS, rows, 1)) / _DEGREES)
@@ -75,15 +75,15 @@ class RowIntegral:
             t[:_FROM_PRIOR] = by_row(inverse, w[:_FROM_PRIOR] - centre)
             log_q = np.logaddexp(np.log(1 - wide) + log_t(t) - log_volume, np.log(wide) + log_t(w))
             log_weights = np.nan_to_num(self._at_proposals(w, point, mean) - log_q, nan=-np.inf)
-            found.append(np.logaddexp.reduce(log_weights) - np.log(_PROPOSALS))
-        return np.array(found)
+            logs.append(np.logaddexp.reduce(log_weights) - np.log(_PROPOSALS))
+        return np.array(logs)
 
     def pointwise(self) -> np.ndarray:
-        """Over (draw, row)."""
+        """Return the log marginal likelihood, shape (draw, row)."""
         return self._integrals(self._points, self._expected, self._centres)
 
     def at_mean(self) -> float:
-        """The total at the posterior's mean."""
+        """Return the total log marginal likelihood at the posterior mean, for the DIC."""
         parts = (self._points, self._expected, self._centres)
         repeats = self._integrals(*(np.stack([part.mean(axis=0)] * 50) for part in parts))
         return (special.logsumexp(repeats, axis=0) - np.log(50)).sum()

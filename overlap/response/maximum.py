@@ -11,13 +11,16 @@ from overlap.inference.optimise import curvature, maximise, profile_limit
 from overlap.response.latent import by_row
 from overlap.response.model import Model
 
-_ROOM = 20.0  # how far a parameter may go from its prior's middle, on the unbounded scale
+_ROOM = 20.0  # how far a parameter may go from its prior median, on the unbounded scale
 _MOST_RANDOM, _MOST_WORK = 3000, 5_000_000
-_SURELY_BOUNDED = 0.5  # an SD on the log scale
+_SURELY_BOUNDED = 0.5  # up to this log-scale SD, sheared parameters get Wald limits
 
 
 def integration_blocks(model: Model) -> tuple[int, ...]:
-    """The number of blocks of random effects and the size of each, unless they are too many."""
+    """Return the number and size of the independent blocks of random effects.
+
+    Raise an error if there are too many random effects for Laplace's approximation.
+    """
     count = model.size - model.count
     terms = model.random_terms
     # The levels of a lone random effect share no sample, so each is a block of its own.
@@ -44,14 +47,17 @@ class _Marginal:
             return self.model.joint(jnp.r_[free, random.ravel()], self.model.log_n, shear)
 
         slope = jax.grad(of_random)
-        # A Newton step from the peak goes nowhere, but it carries the peak's derivatives.
+        # A Newton step from the mode does not move, but lets JAX differentiate through the mode.
         peak += by_row(covariance, slope(peak))
         precision = -jax.jacfwd(lambda move: slope(peak + move))(jnp.zeros(self._blocks[1]))
         root = jnp.linalg.cholesky(precision)
         return of_random(peak) - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
 
     def without_random(self, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """With random effects at their rough peak, which is 0 in the sampler's coordinates."""
+        """Return the log density and gradient with random effects at their approximate mode.
+
+        That mode is 0 in the sampler's coordinates.
+        """
         value, gradient = self.joint(np.r_[free, np.zeros_like(self.random)], 1.0)
         return value, gradient[: len(free)]
 
@@ -64,7 +70,7 @@ class _Marginal:
             return value, gradient[len(free) :]
 
         self.random = maximise(given_parameters, self.random, tolerance=1e-7)[1]
-        # The step needs no derivatives of its own curvature, so differences will do for that.
+        # The Newton step's Hessian is not differentiated, so finite differences are enough.
         count, width = self._blocks
         moves = np.tile(1e-5 * np.eye(width), count)
         slopes = [given_parameters(self.random + move)[1] for move in (*moves, *-moves)]
@@ -75,13 +81,17 @@ class _Marginal:
 
 @dataclass(frozen=True)
 class Maximum:
-    """In the sampler's coordinates, which no unit of availability changes; but for `summary`."""
+    """A maximum likelihood fit.
+
+    All fields but `summary` are in the sampler's coordinates, which do not depend on the units of
+    availability.
+    """
 
     peak: np.ndarray  # the parameters, then any random effects
     log_likelihood: float
     covariance: np.ndarray  # of the parameters
-    limits: np.ndarray  # over (2, parameter); infinite where the data set none
-    precision: np.ndarray  # the random effects' rows of the joint curvature
+    limits: np.ndarray  # 95% limits, shape (2, parameter); infinite where the data give no bound
+    precision: np.ndarray  # the random effects' rows of the joint negative Hessian
     summary: np.ndarray  # the estimate, SD and limits of each parameter as it is reported
 
     @property
@@ -93,7 +103,7 @@ class Maximum:
         return np.sqrt(np.diag(self.covariance))
 
     def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """The normal approximation. A parameter that is open on one side follows its profile."""
+        """Draw from the normal approximation, or within the profile limits if one is infinite."""
 
         def normal(covariance: np.ndarray) -> np.ndarray:
             return (
@@ -105,8 +115,8 @@ class Maximum:
         profiled = np.clip(steps / self.sd / 1.96, -1, 1) * np.where(steps > 0, above, below)
         steps = np.where(open_ended.any(axis=0), profiled, steps)
         # Random effects are normal about their peak, which moves with the parameters.
-        with_parameters, own = np.hsplit(self.precision, [len(self.estimate)])
-        covariance = np.linalg.inv(own)
+        with_parameters, of_random = np.hsplit(self.precision, [len(self.estimate)])
+        covariance = np.linalg.inv(of_random)
         moved = normal(covariance) - steps @ (covariance @ with_parameters).T
         return self.peak + np.hstack([steps, moved])
 
@@ -118,7 +128,7 @@ def _bounds(model: Model, middle: np.ndarray) -> np.ndarray:
 
 
 def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -> np.ndarray:
-    """The highest of many peaks, with the SDs of random effects held."""
+    """Return the best optimum from `starts` random starts, holding random effects' SDs fixed."""
     model, priors = marginal.model, marginal.model.parameters.priors
     middle = priors.quantiles(np.full(model.count, 0.5))
     bounds = _bounds(model, middle)
@@ -139,7 +149,11 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
 
 
 def maximum_likelihood(model: Model, starts: int, random: np.random.Generator) -> Maximum:
-    """Search where a and m are uncorrelated, then profile the parameters as they are reported."""
+    """Maximise the likelihood and find profile intervals.
+
+    The search uses the sampler's coordinates, in which a and m are nearly uncorrelated. The
+    reported intervals are profiled without the shear (see `Parameters`).
+    """
     parameters, marginal = model.parameters, _Marginal(model)
     middle = parameters.priors.quantiles(np.full(model.count, 0.5))
 
@@ -161,15 +175,15 @@ def maximum_likelihood(model: Model, starts: int, random: np.random.Generator) -
             "The search stopped short of a maximum. Do not use this fit; try method = 'nuts'.",
         )
     steps = 1e-6 * np.eye(model.count)
-    stretch = (unsheared(point + steps) - unsheared(point - steps)) / 2e-6
-    own, own_covariance = unsheared(point), stretch.T @ covariance @ stretch
+    jacobian = (unsheared(point + steps) - unsheared(point - steps)) / 2e-6
+    mle, mle_cov = unsheared(point), jacobian.T @ covariance @ jacobian
     low, high = _bounds(model, unsheared(middle)).T
-    own_bounds = np.column_stack([np.minimum(low, own), np.maximum(high, own)])
-    limit = partial(profile_limit, partial(marginal, shear=0.0), own, best, own_covariance)
-    own_limits = np.array(
-        [[limit(own_bounds, i, side) for i in range(model.count)] for side in (-1, 1)]
+    mle_bounds = np.column_stack([np.minimum(low, mle), np.maximum(high, mle)])
+    limit = partial(profile_limit, partial(marginal, shear=0.0), mle, best, mle_cov)
+    mle_limits = np.array(
+        [[limit(mle_bounds, i, side) for i in range(model.count)] for side in (-1, 1)]
     )
-    limits, sd = own_limits.copy(), np.sqrt(np.diag(covariance))
+    limits, sd = mle_limits.copy(), np.sqrt(np.diag(covariance))
     for i in np.flatnonzero(parameters.sheared).tolist():
         limits[:, i] = [
             profile_limit(marginal, point, best, covariance, bounds, i, side)
@@ -177,12 +191,12 @@ def maximum_likelihood(model: Model, starts: int, random: np.random.Generator) -
             else point[i] + 1.96 * side * sd[i]
             for side in (-1, 1)
         ]
-    summary = _summary(model, own, np.sqrt(np.diag(own_covariance)), own_limits)
+    summary = _summary(model, mle, np.sqrt(np.diag(mle_cov)), mle_limits)
     return Maximum(peak, best, covariance, limits, precision, summary)
 
 
 def _summary(model: Model, estimate: np.ndarray, sd: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """From the unbounded scale, without the shear."""
+    """Convert estimates, SDs and limits from the unbounded, unsheared scale to reported values."""
     parameters, open_ended = model.parameters, np.isinf(limits).any(axis=0)
     if open_ended.any():
         names = listed(map(parameters.label, np.flatnonzero(open_ended)), 20)
@@ -196,6 +210,6 @@ def _summary(model: Model, estimate: np.ndarray, sd: np.ndarray, limits: np.ndar
     def reported(free: np.ndarray) -> np.ndarray:
         return parameters.reported(parameters.priors.log_values(free))
 
-    stretch = (reported(estimate + 1e-6) - reported(estimate - 1e-6)) / 2e-6
-    sd = np.where(open_ended, np.nan, stretch * sd)
+    slope = (reported(estimate + 1e-6) - reported(estimate - 1e-6)) / 2e-6
+    sd = np.where(open_ended, np.nan, slope * sd)
     return np.array([reported(estimate), sd, *reported(limits)])

@@ -1,7 +1,8 @@
-"""A form, a likelihood and a treatment of availability error, as one density.
+"""The log posterior of a response, from its form, likelihood and treatment of availability error.
 
-A *point* holds the free parameters, then the random effects in units of their SDs, then the errors
-of any latent availability in units of theirs. `Centring` makes one from the sampler's coordinates.
+A *point* is the vector of all unknowns: the free parameters, then the standardised random effects,
+then the standardised errors of any latent availability. `Centring` maps the sampler's coordinates
+to a point. `log_n` is log availability, shape (row, prey).
 """
 
 from collections.abc import Callable
@@ -24,11 +25,15 @@ from overlap.response.parameters import Parameters
 from overlap.response.scatter import same_groups
 from overlap.response.settings import ResponseSettings
 
-_FEWEST_FOR_THREADS = 1000  # amounts; with fewer, chains only queue for the interpreter
+_FEWEST_FOR_THREADS = 1000  # diet amounts; with fewer, threaded chains only wait for the GIL
 
 
 class Model:
-    """`shear` is 1 in the sampler's coordinates and 0 in the parameters' own; see `Parameters`."""
+    """A functional response model, bound to a diet.
+
+    Methods take `shear`, which is 1 if the free parameters are in the sampler's coordinates and 0
+    if they are in the user's units. See `Parameters`.
+    """
 
     def __init__(self, settings: ResponseSettings, diet: Diet) -> None:
         self.settings, self.diet = settings, diet
@@ -45,7 +50,7 @@ class Model:
         self.centring = Centring(self)
 
     def logs(self, point: Array, shear: Array) -> dict[str, Array]:
-        """The log of every parameter, over prey, and over samples where it varies."""
+        """Return each parameter's log, shape (prey,), or (sample, prey) if it varies by sample."""
         logs = self.parameters.logs(point[: self.count], shear)[0]
         shifts: dict[str, Array] = {}
         for term in self.parameters.terms:
@@ -54,21 +59,24 @@ class Model:
         logs |= self.log_traits | {"typical": self.parameters.typical.availability}
         logs = self.settings.form.shifted(logs, shifts, jnp)
         for name in self.parameters.shared & set(logs) - {*self.settings.form.parameters}:
-            logs[name] = logs[name][..., :1]  # so that it serves unidentified items too
+            logs[name] = logs[name][..., :1]  # length 1 broadcasts to unidentified items too
         return logs
 
     def expected(self, point: Array, log_n: Array, shear: Array) -> tuple[Array, dict[str, Array]]:
-        """The logs of the amounts over (sample, category), and of the likelihood's parameters."""
+        """Return the log expected amounts, shape (sample, category), and likelihood parameters.
+
+        The parameters are logs too. With depletion they include `survival`.
+        """
         form, likelihood, diet = self.settings.form, self.likelihood, self.diet
-        own_rows = len(diet.row) == len(log_n)
-        logs, met = self.logs(point, shear), log_n if own_rows else log_n[diet.row]
-        own = {name: logs[name] for name in likelihood.priors if name in logs}
+        one_to_one = len(diet.row) == len(log_n)
+        logs, met = self.logs(point, shear), log_n if one_to_one else log_n[diet.row]
+        params = {name: logs[name] for name in likelihood.priors if name in logs}
         if self.settings.depletion:
             appetite, handling = form.log_appetite(logs, met)
             m, exposure = jnp.exp(logs["m"]), diet.exposure[:, None]
-            own["survival"] = log_survival(appetite - met, handling, met, m, exposure)
-            log_mean = met + jnp.log(-jnp.expm1(own["survival"]))
-        elif own_rows or self.parameters.terms or "energy" in logs:
+            params["survival"] = log_survival(appetite - met, handling, met, m, exposure)
+            log_mean = met + jnp.log(-jnp.expm1(params["survival"]))
+        elif one_to_one or self.parameters.terms or "energy" in logs:
             log_mean = form.log_intake(logs, met) + np.log(diet.exposure)[:, None]
         else:  # all samples of a row have one intake
             log_mean = form.log_intake(logs, log_n)[diet.row] + np.log(diet.exposure)[:, None]
@@ -81,7 +89,7 @@ class Model:
             if not form.relative or not likelihood.known.all() or "correction" in logs:
                 log_mean -= log_sum(log_mean + likelihood.hidden, jnp)
             log_mean += logged(likelihood.total)
-        return log_mean, own
+        return log_mean, params
 
     def pointwise(self, point: Array, log_n: Array, shear: Array = 1.0) -> Array:
         """Each sample's log likelihood."""
@@ -89,7 +97,7 @@ class Model:
 
     @property
     def row_scatter(self) -> np.ndarray:
-        """Where a point holds each row's own scatter, over (row, prey); or (row, 0) if nowhere."""
+        """The indices in a point of the row-level scatter, shape (row, prey); (row, 0) if none."""
         first_sample = np.unique(self.diet.row, return_index=True)[1]
         for term in self.random_terms if self.settings.scatter else ():
             if self.parameters.on_attack(term) and same_groups(term.design, self.diet.row):
@@ -97,15 +105,15 @@ class Model:
         return np.zeros((len(first_sample), 0), int)
 
     def met(self, point: Array, log_n: Array) -> Array:
-        """The log availability at a point: its latent values if it has any, else `log_n`."""
+        """Return log availability at a point: its latent values if it has any, else `log_n`."""
         return self.latent.log_n(self.errors(point)) if self.latent else log_n
 
     def errors(self, point: Array) -> Array:
-        """Of latent availability, over (..., row, prey)."""
+        """Return the standardised errors of latent availability, shape (..., row, prey)."""
         return point[..., self.first_latent :].reshape(*point.shape[:-1], *self.log_n.shape)
 
     def joint(self, sampled: Array, log_n: Array, shear: Array = 1.0) -> Array:
-        """The log density of the diet and all unknowns but the parameters."""
+        """Return the log likelihood plus the log density of random effects and latent errors."""
         point, log_density = self.centring(sampled, log_n, shear)
         return self.pointwise(point, self.met(point, log_n), shear).sum() + log_density
 
@@ -115,7 +123,7 @@ class Model:
 
     @cached_property
     def log_posterior(self) -> Callable[..., tuple[float, np.ndarray]]:
-        """In the sampler's coordinates, given any fixed log availability; with its gradient."""
+        """A function of (sampler coordinates, log_n) giving the log posterior and its gradient."""
         return with_gradient(self._log_posterior)
 
     @cached_property
@@ -123,13 +131,13 @@ class Model:
         return compiled(lambda sampled, log_n: self.centring(sampled, log_n, 1.0)[0])
 
     def points(self, sampled: np.ndarray, log_n: np.ndarray) -> np.ndarray:
-        """From the sampler's coordinates, over (..., value)."""
+        """Convert the sampler's coordinates to points, along the last axis."""
         if self.size == self.count:
             return sampled
         return np.apply_along_axis(self._point, -1, sampled, log_n)
 
     def peak(self, log_n: np.ndarray, random: np.random.Generator) -> tuple[float, np.ndarray]:
-        """The height and place of the posterior's peak that is reached from a random start."""
+        """Maximise the log posterior from a random start, and return the maximum and the mode."""
         free = self.parameters.priors.quantiles(random.uniform(0.25, 0.75, self.count))
         start = np.r_[free, random.uniform(-0.5, 0.5, self.centring.size - self.count)]
         return maximise(lambda sampled: self.log_posterior(sampled, log_n), start, steps=150)
@@ -153,7 +161,7 @@ class Model:
 
     @cached_property
     def evaluate(self) -> Callable[..., Any]:
-        """`pointwise`, and what `expected` gives."""
+        """A compiled function of (point, log_n) that gives `pointwise`, then `expected`."""
 
         def both(point: Array, log_n: Array) -> tuple[Array, ...]:
             expected = self.expected(point, log_n, 1.0)

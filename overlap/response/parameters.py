@@ -1,4 +1,4 @@
-"""Which parameters are fixed, shared or each prey's own, their priors, and their effects."""
+"""The layout of a model's parameters: fixed, shared or per prey, with their priors and effects."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,12 +18,15 @@ from overlap.tables import plain
 
 Group = tuple[int, ...]
 FREE_M = Prior("normal", 1, 1.5)
-_EFFECT_SD = 1.5  # the prior SD of a level's effect, or of a covariate's over one of its own SDs
+_EFFECT_SD = 1.5  # the prior SD of a factor level's effect, or of a slope per SD of its covariate
 
 
 @dataclass(frozen=True)
 class Slot:
-    """One free number, and the prey that share it. A `signed` one is reported as its log."""
+    """One free parameter, and the prey that share it.
+
+    A `signed` slot is an effect's coefficient, and is reported on the log scale.
+    """
 
     name: str
     prey: Group
@@ -39,11 +42,12 @@ class Slot:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An effect's `design`, and the prey that each coefficient `serves`.
+    """An effect, with its design and the position of its coefficients in a point.
 
-    `design` is over (sample, level), or for a grouping holds each sample's level. `serves` is over
-    (set of prey, prey). `where` finds the coefficients in a point, over (level, set of prey). If
-    they are random, `sd` is the slot of their SD, and they are in units of it.
+    `design` has shape (sample, level); for a grouping it holds each sample's level instead.
+    `serves`, of shape (prey group, prey), marks the prey that share each coefficient. `where`, of
+    shape (level, prey group), indexes the coefficients in a point. Random coefficients are stored
+    standardised, and `sd` is the slot of their SD.
     """
 
     effect: Effect
@@ -57,7 +61,7 @@ class Term:
         return slice(self.where.min(), self.where.max() + 1)
 
     def coefficients(self, point: Array) -> Array:
-        """Over (..., level, prey)."""
+        """Return the coefficients held in `point`, shape (..., level, prey)."""
         xp, values = point.__array_namespace__(), point[..., self.span]
         if self.sd is not None:
             values = values * xp.exp(point[..., self.sd, None])
@@ -69,10 +73,11 @@ class Term:
 
 
 class Parameters:
-    """The map from the sampler's numbers to the log of every parameter.
+    """The map from the sampler's coordinates to the log of every parameter.
 
-    Under a default prior the sampler holds log(a N^m) at each prey's typical N in place of log a.
-    That `shear` makes the prior, and so the fit, the same in any units of availability.
+    Under a default prior, the sampler works with log(a N^m) at each prey's typical N instead of log
+    a. This change of variables, the *shear*, makes the prior, and so the fit, independent of the
+    units of availability.
     """
 
     def __init__(self, settings: ResponseSettings, diet: Diet) -> None:
@@ -81,7 +86,7 @@ class Parameters:
         self.slots: list[Slot] = []
         self.shared: set[str] = set()
         self.reference: int | None = None
-        # For each name over prey: its slot or else -1, and its fixed log
+        # For each parameter, by prey: the slot (-1 if fixed), and the log of the fixed value
         self._place: dict[str, np.ndarray] = {}
         self._fixed: dict[str, np.ndarray] = {}
         defaults = _defaults(settings, self.typical)
@@ -97,7 +102,7 @@ class Parameters:
             taken = [term.design for term in self.terms if self.on_attack(term)]
             for grouping in scatter_groupings(settings, diet, taken):
                 self._add_term(*grouping)
-        self.terms = [  # random values come after all the slots
+        self.terms = [  # in a point, random effects come after all the slots
             replace(term, where=term.where + len(self.slots) * term.effect.random)
             for term in self.terms
         ]
@@ -115,7 +120,7 @@ class Parameters:
         return sum(term.where.size for term in self.terms if term.effect.random)
 
     def on_attack(self, term: Term) -> bool:
-        """Whether it is a random effect that multiplies each prey's u by a factor of its own."""
+        """Return whether `term` is a grouping that multiplies each prey's u by its own factor."""
         of_u = term.effect.parameter in (SCATTER, self._settings.form.multiplier)
         return term.effect.grouping and of_u and len(term.serves) == len(self.prey)
 
@@ -124,8 +129,8 @@ class Parameters:
         if name == settings.form.multiplier and settings.form.relative:
             self.reference = self._anchor(groups, choices, diet)
             default = replace(default, first=logged(choices[self.reference]))
-        if name == "m" and settings.other:  # no diet tells the exponent of a constant
-            i = self._number(settings.other, "other")
+        if name == "m" and settings.other:  # m is not identifiable if availability is constant
+            i = self._prey_index(settings.other, "other")
             if (i,) in groups and choices[i] is None and (diet.availability.mean[:, i] == 1).all():
                 choices[i] = 1.0
         if len(groups) == 1 and (len(self.prey) > 1 or name in settings.family.priors):
@@ -144,7 +149,7 @@ class Parameters:
                 prior = default.of(group) if choice is None else _prior(name, choice, default)
                 place[list(group)] = len(self.slots)
                 self.slots.append(Slot(name, group, prior, choice is None))
-        # A sample's level that is fixed at nothing need not be integrated over.
+        # Omit a sample-level SD that is fixed at 0, so that the likelihood skips its integral.
         if name != settings.family.sample_level or choices[0] != 0:
             self._place[name], self._fixed[name] = place, fixed
 
@@ -173,7 +178,7 @@ class Parameters:
                 self.shared.add(name)
 
     def _shear_matrix(self) -> np.ndarray:
-        """What each prey's m adds to each prey's log multiplier."""
+        """Return the matrix S for which m @ S is added to the prey's log multipliers (log a)."""
         shear, typical = np.zeros((len(self.prey),) * 2), self.typical.availability
         for slot in compress(self.slots, self.sheared):
             members = list(slot.prey)
@@ -182,7 +187,7 @@ class Parameters:
                 shear[self.reference, members] += typical[self.reference]
         return shear
 
-    def _number(self, name: str, where: str) -> int:
+    def _prey_index(self, name: str, where: str) -> int:
         known = [plain(prey) for prey in self.prey]
         if plain(name) not in known:
             raise InputError(
@@ -191,17 +196,19 @@ class Parameters:
         return known.index(plain(name))
 
     def _choices(self, name: str) -> list[Choice | None]:
+        """Return each prey's setting for a parameter: a prior, a fixed value or None (default)."""
         given = self._settings.priors.get(name)
         if not isinstance(given, dict):
             return [given] * len(self.prey)
-        own = {
-            self._number(key, f"priors.{name}"): value
+        by_index = {
+            self._prey_index(key, f"priors.{name}"): value
             for key, value in given.items()
             if key != "default"
         }
-        return [own.get(i, given.get("default")) for i in range(len(self.prey))]
+        return [by_index.get(i, given.get("default")) for i in range(len(self.prey))]
 
     def _groups(self, name: str) -> list[Group]:
+        """Return the groups of prey that share one value of the parameter `name`."""
         settings, kind = self._settings, self._settings.family
         usual = (
             name in (*settings.form.shared, *kind.priors, "total") and name not in kind.each_prey
@@ -215,7 +222,7 @@ class Parameters:
                 f"{name} belongs to a whole sample here, so it cannot differ between prey."
             )
         groups = [
-            tuple(self._number(prey, f"shared.{name}") for prey in group)
+            tuple(self._prey_index(prey, f"shared.{name}") for prey in group)
             for group in shared or []
             if group
         ]
@@ -225,7 +232,10 @@ class Parameters:
         return groups + [(i,) for i in range(len(self.prey)) if i not in grouped]
 
     def _anchor(self, groups: list[Group], choices: list[Choice | None], diet: Diet) -> int:
-        """Shares fix only the ratios of a. If none is fixed, the most eaten prey's is 1."""
+        """Return a composition's reference prey, since shares identify only the ratios of a.
+
+        If no a is fixed, that of the most eaten prey without a prior is fixed at 1, in `choices`.
+        """
         fixed = [i for i, choice in enumerate(choices) if isinstance(choice, float)]
         if fixed:
             return fixed[0]
@@ -241,7 +251,7 @@ class Parameters:
         return most
 
     def logs(self, free: Array, shear: Array = 1.0) -> tuple[dict[str, Array], Array]:
-        """Log parameters without their effects, each over (..., prey); and each slot's log."""
+        """Return the log parameters without effects, each (..., prey), and each slot's log."""
         xp, values = free.__array_namespace__(), self.priors.log_values(free)
         logs = {
             name: xp.where(place < 0, self._fixed[name], values[..., place])
@@ -252,7 +262,7 @@ class Parameters:
         return logs, values
 
     def slot_logs(self, free: np.ndarray) -> np.ndarray:
-        """Each slot's log in the user's units, over (..., slot)."""
+        """Return each slot's log in the user's units, shape (..., slot)."""
         logs, values = self.logs(free)
         each = [
             logs[slot.name][..., slot.prey[0]] if slot.name in logs else values[..., number]
@@ -261,7 +271,7 @@ class Parameters:
         return np.stack(each, axis=-1)
 
     def reported(self, logs: np.ndarray) -> np.ndarray:
-        """From `slot_logs` to the values of a summary."""
+        """Convert `slot_logs` to reported values, by exponentiating all but the signed slots."""
         signed = np.array([slot.signed for slot in self.slots])
         return np.where(signed, logs, np.exp(np.where(signed, 0, logs)))
 

@@ -1,4 +1,4 @@
-"""The mean intake of a population, whose groups differ by random effects."""
+"""Average a response's intake over the random effects by which groups of predators differ."""
 
 from collections.abc import Iterable
 
@@ -10,14 +10,18 @@ from overlap.diet.effects import Effect
 from overlap.response.forms import SCATTER, Form, logged
 
 _NODES = 128
-# A parameter; for each prey, the number of the effect that it has; and the variance of the log
+# (parameter name, index of each prey's random effect, variance on the log scale)
 Variance = tuple[str, tuple[int, ...], xr.DataArray]
 
 
 def unknown_variances(
     form: Form, random: Iterable[Effect], parameters: xr.Dataset
 ) -> list[Variance]:
-    """Of the random effects on the form, summed where they act alike. Known groups have none."""
+    """Return the variances of the random effects on the form's parameters.
+
+    Effects on the same parameter, shared between prey in the same way, are summed. The variance is
+    zero where the group is known.
+    """
     summed: dict[tuple[str, tuple[int, ...]], xr.DataArray] = {}
     for effect in random:
         variance = parameters[f"{effect.name} sd"] ** 2
@@ -37,19 +41,19 @@ def intake_over_groups(
     variances: list[Variance],
     worth: xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """The form's mean over normal effects on its parameters' logs, by quasi-Monte Carlo.
+    """Average intake over normal effects on the log parameters, by quasi-Monte Carlo.
 
-    Given each prey's `worth`, it is the mean of each group's shares of worth times intake.
+    If each prey's `worth` is given, average each group's shares of worth * intake instead.
     """
     names = [n for n in (*form.parameters, "energy", SCATTER, "typical") if n in parameters]
     width, count = parameters.sizes["prey"], _NODES if variances else 1
-    chances = stats.qmc.Sobol(width * len(variances) or 1, scramble=False).random(count)
-    nodes = special.ndtri(chances + 0.5 / count)  # every column holds the same values
+    uniform = stats.qmc.Sobol(width * len(variances) or 1, scramble=False).random(count)
+    nodes = special.ndtri(uniform + 0.5 / count)  # every column holds the same values
 
     @np.errstate(invalid="ignore")
     def mean_intake(log_n: np.ndarray, weights: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
         logs, sds = dict(zip(names, arrays, strict=False)), arrays[len(names) :]
-        # The nodes miss the far tail. With this much more, a factor has its exact mean.
+        # The nodes miss the far tail. This offset gives each lognormal factor its exact mean.
         tails = [sd**2 / 2 - np.log(sum(np.exp(sd * z) for z in nodes[:, 0]) / count) for sd in sds]
         total = np.zeros(())
         for node in nodes:

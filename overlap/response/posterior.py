@@ -1,4 +1,4 @@
-"""A fit's draws as ArviZ's groups. The costly ones are worked out when first asked for."""
+"""Arrange a fit's draws as ArviZ groups. The costly groups are computed on first use."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,17 +15,19 @@ from overlap.response.latent import by_row
 from overlap.response.marginal import RowIntegral
 from overlap.response.model import Model
 
-FORMAT_VERSION = 3  # which adds scatter, the keys of the rows, and the evidence
+FORMAT_VERSION = 3  # version 3 has scatter, the keys of the rows, and the evidence
 _DRAWS = ("chain", "draw")
 _MOST_VALUES, _FEWEST_REPLICATES = 3_000_000, 100
-_FEWEST_LEFT_OUT = 400  # draws, for leave-one-out with an integral in each
+_MIN_LOO_DRAWS = 400  # for leave-one-out when each draw needs an integral
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """`points` are over (chain, draw, ...). Equal runs of draws saw each of `log_n` in turn.
+    """The draws of a fitted model.
 
-    After maximum likelihood they are from the normal approximation around `peak`.
+    `points` has shape (chain, draw, unknown), and `log_n` has shape (imputation, row, prey). Each
+    chain is split into equal consecutive runs, one for each imputation of availability. After
+    maximum likelihood, the points are drawn from the normal approximation around `peak`.
     """
 
     model: Model
@@ -38,11 +40,12 @@ class Posterior:
     workers: Workers = field(default_factory=Workers)
 
     def steps(self, most: int) -> np.ndarray:
-        """Evenly spread places in the chains, for at most about so many draws in all."""
+        """Return evenly spaced draw indices, giving at most about `most` draws over all chains."""
         chains, draws = self.points.shape[:2]
         return np.unique(np.linspace(0, draws - 1, min(draws, -(-most // chains))).astype(int))
 
     def imputation(self, step: Any) -> Any:
+        """Return the index into `log_n` for the draw index `step`."""
         return step * len(self.log_n) // self.points.shape[1]
 
     @property
@@ -50,17 +53,17 @@ class Posterior:
         return max(_MOST_VALUES // self.model.diet.eaten.size, _FEWEST_REPLICATES)
 
     def met(self, steps: np.ndarray) -> np.ndarray:
-        """The log availability at some steps, over (chain, step, row, prey)."""
+        """Return log availability at the draw indices `steps`, shape (chain, step, row, prey)."""
         points, given = self.points[:, steps], self.log_n[self.imputation(steps)]
         return np.broadcast_to(self.model.met(points, given), (len(points), *given.shape))
 
     def evaluated(
         self, steps: np.ndarray, fresh: np.random.Generator | None = None
     ) -> Iterator[Any]:
-        """`Model.evaluate` at some steps of each chain in turn.
+        """Yield `Model.evaluate` at the draw indices `steps`, chain by chain.
 
-        With `fresh`, each group gets new random effects, and each row new latent availability,
-        given that of all the other rows.
+        If the generator `fresh` is given, each group gets new random effects, and each row gets new
+        latent availability, conditional on all other rows.
         """
         model, latent = self.model, self.model.latent
         for points in self.points[:, steps]:
@@ -68,14 +71,18 @@ class Posterior:
                 if fresh and term.effect.grouping:
                     points[:, term.span] = fresh.standard_normal((len(points), term.where.size))
             if fresh and latent:
-                own = by_row(latent.row_root, latent.sample(fresh, len(points)))
-                x = latent.expected(model.errors(points)) + own
+                noise = by_row(latent.row_root, latent.sample(fresh, len(points)))
+                x = latent.expected(model.errors(points)) + noise
                 points[:, model.first_latent :] = x.reshape(len(points), -1)
             for point, given in zip(points, self.imputation(steps), strict=True):
                 yield model.evaluate(point, model.met(point, self.log_n[given]))
 
     def replicates(self, steps: np.ndarray, *, fresh: bool = True) -> xr.Dataset:
-        """Simulated diets. With `fresh` they test the response, and not its unknowns."""
+        """Simulate replicate diets from the posterior.
+
+        With `fresh`, random effects and latent availability are redrawn, so that the replicates
+        test the response itself rather than those fitted values.
+        """
         random, likelihood = generator(self.seed, "replicates"), self.model.likelihood
         shape = (len(self.points), len(steps), *likelihood.y.shape)
         eaten, expected = np.empty((2, shape[0] * shape[1], *shape[2:]))
@@ -94,15 +101,18 @@ class Posterior:
 
     @cached_property
     def log_likelihood(self) -> xr.Dataset:
-        """With each row's own unknowns integrated out; its attributes hold the DIC."""
+        """The pointwise log likelihood, with the DIC in its attributes.
+
+        If rows have scatter or latent availability, it is per row, with those integrated out.
+        """
         model, steps = self.model, np.arange(self.points.shape[1])
         if in_rows := model.latent or model.row_scatter.size:
-            steps = self.steps(max(self.most_replicates, _FEWEST_LEFT_OUT))
+            steps = self.steps(max(self.most_replicates, _MIN_LOO_DRAWS))
             points, met = np.concatenate(self.points[:, steps]), np.concatenate(self.met(steps))
             integral = RowIntegral(model, points, met, generator(self.seed, "integral"))
             logs, at_mean = integral.pointwise(), integral.at_mean()
         else:
-            logs = np.array([found[0] for found in self.evaluated(steps)])
+            logs = np.array([result[0] for result in self.evaluated(steps)])
             means = [run.mean(axis=(0, 1)) for run in np.split(self.points, len(self.log_n), 1)]
             pairs = zip(means, self.log_n, strict=True)
             at_mean = np.mean([model.evaluate(*pair)[0].sum() for pair in pairs])
@@ -158,7 +168,7 @@ class Posterior:
         return self._dataset(constants | traits)
 
     def whole(self) -> dict[str, xr.Dataset]:
-        """Every group, by ArviZ's names."""
+        """Return every group, under its ArviZ name."""
         names = ("posterior", "posterior_predictive", "log_likelihood", "observed_data")
         groups = {name: getattr(self, name) for name in (*names, "constant_data")}
         if self.peak is None:
@@ -171,7 +181,7 @@ class Posterior:
         return groups
 
     def _named(self, points: np.ndarray) -> xr.Dataset:
-        """Parameters in the user's units, and the coefficients of effects that points hold."""
+        """Return a Dataset of the parameters, in the user's units, and effects' coefficients."""
         parameters, count = self.model.parameters, self.model.count
         logs, slot_logs = parameters.logs(points[..., :count])
         named: dict[str, Any] = {

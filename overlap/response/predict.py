@@ -28,11 +28,12 @@ _WIDE_VARIANCE = 0.25  # of the log, at which a mean is 13% above the typical va
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Response(Displayed):
-    """A form with draws of its parameters, each over (prey, draw).
+    """A functional response: a form, and draws of its parameters with dims (prey, draw).
 
     `measure` is what its diet measures, if that is known. The prey `other` has an availability of
-    1 wherever none is given. `effects` are those whose variables have not been given yet. `random`
-    are all its groupings, whose SD is 0 wherever the group is known. `rows` were fitted.
+    1 wherever none is given. `effects` holds the terms whose covariates have not been given yet.
+    `random` holds all grouped random effects, whose SD is 0 wherever the group is known. `rows`
+    holds what the fit learnt about its rows of availability.
 
     Examples
     --------
@@ -79,11 +80,11 @@ class Response(Displayed):
         Parameters
         ----------
         model, prey
-            Its form, and the prey's names.
+            The form of the response, and the prey's names.
         a, t, m
             The attack rate, the handling time and the exponent.
         nhalf, cmax
-            For "saturation": the availability at half the most intake, and that intake.
+            For "saturation": the availability at half the maximum intake, and that maximum.
         energy, p_eat, sigma
             Optionally the energy per item, the chance of feeding, and the lognormal scatter.
 
@@ -126,19 +127,19 @@ class Response(Displayed):
 
     @property
     def covariates(self) -> list[str]:
-        """The variables of its effects."""
+        """The names of the variables in `effects`."""
         return list(dict.fromkeys(name for effect in self.effects for name in effect.variables))
 
     @public()
     def at(self, covariates: Mapping[str, Any] | None) -> "Response":
-        """The response of predators with these covariates, for any function that takes one.
+        """Return the response of predators with these covariates, to use like any other.
 
-        Each is a value, a list (which adds a dimension), or a labelled array.
+        Each covariate is a value, a list (which adds a dimension), or a labelled array.
 
         Parameters
         ----------
         covariates
-            By name. Those that are left out stay at the average sample's.
+            Values by name. Covariates that are left out stay at those of the average sample.
 
         Returns
         -------
@@ -170,9 +171,10 @@ class Response(Displayed):
         return self._with(self.parameters, given)
 
     def _with(self, parameters: xr.Dataset, given: Mapping[str, Any]) -> "Response":
+        """Return a response with `parameters`, applying each effect whose variables are `given`."""
         shifts: dict[str, Any] = {}
-        met = [effect for effect in self.effects if set(effect.variables) <= set(given)]
-        for effect in met:
+        applied = [effect for effect in self.effects if set(effect.variables) <= set(given)]
+        for effect in applied:
             shift = effect.shift(parameters[effect.name], given)
             shifts[effect.parameter] = shifts.get(effect.parameter, 0) + shift
             if effect.grouping:
@@ -183,7 +185,7 @@ class Response(Displayed):
             logs = {name: logged(parameters[name]) for name in names if name in parameters}
             moved = self.form.shifted(logs, shifts, np)
             parameters = parameters.assign({name: np.exp(log) for name, log in moved.items()})
-        rest = tuple(effect for effect in self.effects if effect not in met)
+        rest = tuple(effect for effect in self.effects if effect not in applied)
         same = {name: getattr(self, name) for name in ("random", "rows", "measure", "other")}
         return Response(self.model, parameters, effects=rest, **same)
 
@@ -200,14 +202,17 @@ class Response(Displayed):
         return along_prey(array, self.prey, "availability")
 
     def aligned(self, availability: Any) -> tuple[xr.DataArray, xr.Dataset]:
-        """Availability as the fit has learnt it, and the parameters that go with its draws."""
+        """Return availability, adjusted by `FittedRows.updated`, and the matching parameters."""
         array, parameters = self.with_parameters(availability)
         if self.rows is not None:
             array = self.rows.updated(array, parameters.sizes["draw"])
         return array, parameters
 
     def with_parameters(self, values: Any) -> tuple[xr.DataArray, xr.Dataset]:
-        """Values by prey, and parameters for their draws with the effects of their labels."""
+        """Return `values` as an array by prey, and parameters paired with its draws.
+
+        Effects are applied for any covariates among the array's coordinates.
+        """
         array = self.available(values)
         count = min(self.parameters.sizes["draw"], MOST_DRAWS)
         if array.sizes.get("draw", 1) > 1:
@@ -228,7 +233,7 @@ class Response(Displayed):
 
     @staticmethod
     def average(parameters: xr.Dataset) -> Any:
-        """The mean intake of all animals over the form's own value."""
+        """Return the ratio of the mean intake over all animals to the form's prediction."""
         return math.prod(kind.average(parameters) for kind in LIKELIHOODS.values())
 
     def mean_shares(self, availability: Any, worth: xr.DataArray) -> xr.DataArray:
@@ -251,14 +256,14 @@ class Response(Displayed):
         energy: Any = None,
         covariates: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
-        """Intake per unit of exposure, or a composition's shares, over (..., prey, draw).
+        """Predict intake per unit of exposure, or a composition's shares, by (..., prey, draw).
 
         Parameters
         ----------
         availability
             A value for each prey, a table as for `fit_response`, or an array with a `prey`
-            dimension. If it has draws, each meets one draw of the parameters. Where its labels are
-            those of a row that was fitted, that row's own latent error and scatter are used.
+            dimension. If it has draws, each is paired with one draw of the parameters. Where its
+            labels match a fitted row, that row's latent error and scatter are used.
         average
             Give the mean over all animals: over scatter and random effects, empty stomachs
             (`p_eat`) and lognormal amounts. Otherwise the result is for a typical group.

@@ -14,7 +14,7 @@ from overlap.response.predict import Response
 
 @public()
 def chesson_index(diet: Any, availability: Any) -> xr.DataArray:
-    """Each prey's share of the diet as it would be if all were equally available.
+    """Return Chesson's index: each prey's share of the diet if all were equally available.
 
     A prey that is not available has no index, and the rest sum to 1.
 
@@ -50,7 +50,7 @@ def chesson_index(diet: Any, availability: Any) -> xr.DataArray:
 
 @public()
 def preference(response: Response, availability: Any) -> xr.DataArray:
-    """Chesson's index of a typical group's predicted diet, over (..., prey, draw).
+    """Return Chesson's index of a typical group's predicted diet, with dims (..., prey, draw).
 
     Parameters
     ----------
@@ -78,7 +78,8 @@ def preference(response: Response, availability: Any) -> xr.DataArray:
 def switching(response: Response, availability: Any) -> xr.DataArray:
     """The slope of each prey's preference against the log of its own availability.
 
-    It is (m - 1) p (1 - p): positive where a predator turns to a prey as that becomes common.
+    It is (m - 1) p (1 - p), where p is Chesson's index. It is positive if the predator prefers a
+    prey more as that prey becomes more common.
 
     Parameters
     ----------

@@ -31,7 +31,7 @@ from overlap.response.predict import Response
 class ResponseFit(Response):
     """A response fitted by `fit_response`."""
 
-    groups: Any  # with a Dataset for each of ArviZ's groups: a `Posterior`, or those of a file
+    groups: Any  # a Dataset attribute per ArviZ group: a `Posterior`, or groups read from a file
 
     @classmethod
     def of(cls, groups: Any) -> "ResponseFit":
@@ -59,11 +59,11 @@ class ResponseFit(Response):
         )
 
     def _headline(self) -> str:
-        found, likelihood = self._record("diagnostics"), self.settings["likelihood"]
-        if "rhat" in found:
-            state = f"R-hat at most {found['rhat']:.3f}, {found['divergences']} divergences"
+        stats, likelihood = self._record("diagnostics"), self.settings["likelihood"]
+        if "rhat" in stats:
+            state = f"R-hat at most {stats['rhat']:.3f}, {stats['divergences']} divergences"
         else:
-            state = f"maximum likelihood, AIC {found['aic']:.1f}"
+            state = f"maximum likelihood, AIC {stats['aic']:.1f}"
         samples = self.groups.observed_data.sizes["sample"]
         return f"Fit of the {self.model} form to {samples:,} samples, {likelihood}: {state}"
 
@@ -81,12 +81,12 @@ class ResponseFit(Response):
 
     @cached_property
     def _evidence(self) -> str | None:
-        """Its table and its warnings, as JSON."""
+        """The evidence table and its warnings, as JSON; None for a file that lacks them."""
         if not isinstance(self.groups, Posterior):
             return self.groups.posterior.attrs.get("evidence")
-        with one_thread(), collected() as found:
+        with one_thread(), collected() as caught:
             table = evidence_of(self.groups)
-        return json.dumps({"table": table.to_dict("records"), "warnings": list(map(vars, found))})
+        return json.dumps({"table": table.to_dict("records"), "warnings": list(map(vars, caught))})
 
     @cached_property
     def _every_group(self) -> dict[str, xr.Dataset]:
@@ -95,7 +95,7 @@ class ResponseFit(Response):
 
     @cached_property
     def inference(self) -> Any:
-        """All of it for ArviZ. Its replicates and log likelihoods are worked out on first use.
+        """The whole fit for ArviZ. Replicates and log likelihoods are computed on first use.
 
         It is an InferenceData, or with ArviZ 1 installed a DataTree.
 
@@ -135,8 +135,8 @@ class ResponseFit(Response):
     def evidence(self) -> pd.DataFrame:
         """What the diets show about each prey, allowing for scatter and with m free.
 
-        It is worked out on first use, with a second fit if this one is not of that kind, and warns
-        if this fit claims otherwise. A row per prey holds:
+        It is computed on first use. If this fit lacks scatter or constrains m, a second model is
+        fitted, with a warning if the two disagree. A row per prey holds:
 
         - `skill` and `skill_se`: the share of held-out deviance that availability explains,
           against a diet that ignores it;
@@ -147,13 +147,13 @@ class ResponseFit(Response):
         """
         if self._evidence is None:
             raise InputError("This fit was saved before release 0.3.0. Fit it again for evidence.")
-        found = json.loads(self._evidence)
-        for warning in found["warnings"]:
+        stored = json.loads(self._evidence)
+        for warning in stored["warnings"]:
             warn(**warning)
-        return pd.DataFrame(found["table"])
+        return pd.DataFrame(stored["table"])
 
     def scales(self) -> pd.DataFrame:
-        """After a fit to surfaces: each scale's held-out `skill`, and which was `chosen`.
+        """For a fit to surfaces, return each scale's held-out `skill`, and which was `chosen`.
 
         `difference_se` is the SE of a scale's shortfall from the chosen one.
         """
@@ -162,7 +162,7 @@ class ResponseFit(Response):
         return pd.DataFrame(self._record("scales"))
 
     def check(self) -> pd.DataFrame:
-        """Posterior predictive checks: for each prey, a statistic of the diet among replicates.
+        """Return posterior predictive checks: statistics of each prey, observed and replicated.
 
         `p` is the share of replicates above the observed value, counting ties as half.
         """
@@ -176,7 +176,7 @@ class ResponseFit(Response):
 
 
 def _measure(settings: dict[str, Any], eaten: np.ndarray) -> Measure | None:
-    """What the diet measures: as stated, or as its likelihood and its numbers show."""
+    """Return what the diet measures: as stated, or inferred from the likelihood and amounts."""
     if stated := settings.get("measure"):
         return stated
     if not LIKELIHOODS[settings["likelihood"]].counts:

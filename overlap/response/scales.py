@@ -1,4 +1,4 @@
-"""The distance at which prey matter: that whose availability best predicts held-out diets."""
+"""Choose the spatial scale at which availability best predicts held-out diets."""
 
 from dataclasses import replace
 
@@ -14,14 +14,17 @@ from overlap.response.evidence import impartial
 from overlap.response.settings import ResponseSettings
 from overlap.response.skill import HeldOut
 
-_MOST_LATENT = 3000  # values of availability that are unknowns by default
-_MUCH_DEVIANCE = 0.03  # of the null's, for one sample
+_MOST_LATENT = 3000  # by default, at most this many values of availability are latent
+_MUCH_DEVIANCE = 0.03  # the share of the null deviance above which one sample is influential
 
 
 def at_best_scale(
     diet: Diet, density: Density, settings: ResponseSettings, seed: int, workers: Workers
 ) -> tuple[Diet, pd.DataFrame]:
-    """A diet that was joined to positions, with its availability; and the table of scales."""
+    """Return the diet with availability at the best scale, and a table of each scale's skill.
+
+    `diet` must have been joined to `density` by position.
+    """
     scales = sorted(set(settings.scales_km or [0.0]))
     by_scale = around_samples(density, diet.availability, scales, workers)
     for km, availability in zip(scales, by_scale, strict=True):
@@ -56,7 +59,10 @@ def at_best_scale(
 def _report_deciding_sample(
     diet: Diet, scales: list[float], excess: np.ndarray, null: np.ndarray
 ) -> None:
-    """`excess` is each scale's deviance over the best one's, by sample."""
+    """Warn if one sample decides the choice of scale.
+
+    `excess` is each scale's deviance minus the best scale's, shape (scale, sample).
+    """
     for km, each in zip(scales, excess, strict=True):
         if each.max() > max(each.sum(), _MUCH_DEVIANCE * null.sum()):
             warn(
@@ -67,6 +73,7 @@ def _report_deciding_sample(
 
 
 def _carries_error(density: Density, settings: ResponseSettings, values: int) -> bool:
+    """Return whether the fit should use draws of availability, rather than only the estimate."""
     if not density.draws or settings.availability_error == "fixed":
         return False
     if settings.availability_error is None and values > _MOST_LATENT:

@@ -1,7 +1,7 @@
-"""Scatter: diets that differ between rows of availability for reasons other than availability.
+"""Scatter: variation in diet between rows of availability that availability does not explain.
 
-It is a set of random effects on every prey's u. One is for the row. Where rows have several keys,
-there is also one for each key, since a site's taste lasts from year to year.
+It is modelled by random effects on every prey's u (see `forms`). One effect is for the row. If rows
+have several keys, each key has one too, since a site's preferences last from year to year.
 """
 
 import numpy as np
@@ -13,32 +13,40 @@ from overlap.diet.samples import Diet
 from overlap.response.forms import SCATTER
 from overlap.response.settings import ResponseSettings
 
-_NEARLY_ALL = 0.8  # groups for each member, at which the members are mostly alone
+_NEARLY_ALL = 0.8  # the ratio of groups to members above which most groups have one member
 
 
 def scatter_groupings(
     settings: ResponseSettings, diet: Diet, taken: list[np.ndarray]
 ) -> list[tuple[Effect, np.ndarray]]:
-    """Those that can be told apart and are not `taken`, coarsest first, and samples' groups."""
+    """Return the identifiable scatter effects, coarsest first, each with its samples' groups.
+
+    Groupings that are already in `taken` are skipped.
+    """
     keys, rows = diet.availability.coords, len(diet.availability.keys)
     coarser = [[name for name in keys if name != POSITION], *([name] for name in keys)]
-    found, taken = [], list(taken)
+    effects, taken = [], list(taken)
     for number, names in enumerate([list(keys), *filter(None, coarser)]):
         effect, groups = Effect.by_labels(SCATTER, {name: keys[name] for name in names})
         count, groups = len(effect.kept), groups[diet.row]
         apart = count < _NEARLY_ALL * rows if number else _rows_can_be_told_apart(settings, diet)
         if count > 1 and apart and not any(same_groups(groups, other) for other in taken):
-            found.append((effect, groups))
+            effects.append((effect, groups))
             taken.append(groups)
-    return sorted(found, key=lambda grouping: len(grouping[0].kept))
+    return sorted(effects, key=lambda grouping: len(grouping[0].kept))
 
 
 def same_groups(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two arrays of labels define the same partition."""
     return np.array_equal(pd.factorize(one)[0], pd.factorize(other)[0])
 
 
 def _rows_can_be_told_apart(settings: ResponseSettings, diet: Diet) -> bool:
-    """Whether a row's scatter differs from its samples', or is needed beside latent error."""
+    """Return whether to include row-level scatter.
+
+    It must be distinguishable from the variation between samples, or be needed alongside latent
+    error.
+    """
     family, rows = settings.family, len(diet.availability.keys)
     if family.counts and (family.conditional or settings.form.relative):
         items = np.bincount(diet.row, np.nansum(diet.eaten, axis=1))

@@ -51,7 +51,7 @@ class ResponseSettings(DietSettings):
 
     @property
     def learns_rows(self) -> bool:
-        """Whether a draw of the parameters belongs with its own values of each row."""
+        """Whether each draw has its own scatter or availability for the fitted rows."""
         return bool(self.scatter) or self.availability_error != "fixed"
 
     @property
@@ -118,7 +118,7 @@ class ResponseSettings(DietSettings):
             )
 
     def resolved(self, diet: Diet) -> Self:
-        """With the likelihood, the treatment of error and the scatter decided for this diet."""
+        """Return a copy with `likelihood`, `availability_error` and `scatter` set for `diet`."""
         by_default = self.availability_error is None and self.method == "nuts"
         choices = {
             "likelihood": self._likelihood_for(diet),
