@@ -1,1 +1,1 @@
-"""Space, and nothing about fish: projected grids, ICES rectangles, coasts, distances, rasters."""
+"""General spatial tools: projected grids, ICES rectangles, coasts, distances and rasters."""

@@ -1,4 +1,4 @@
-"""Knowing the axes of a map, by their names, their standard names or their units."""
+"""Identify a map's axes from their names, CF standard names or units."""
 
 import re
 from typing import Any
@@ -25,27 +25,28 @@ _METRES = {
 _LENGTH = re.compile(r"([\d.]+(?:e\+?\d+)?)?[ *]*(.+?)\.?(?:[_ ](?:east|north)(?:ing)?)?")
 
 
-def _marks(coord: xr.DataArray) -> list[str]:
+def _labels(coord: xr.DataArray) -> list[str]:
+    """Return a coordinate's name, standard name and units, in lower case."""
     stated = (coord.attrs.get(key, "") for key in ("standard_name", "units"))
     return [str(mark).strip().lower() for mark in (coord.name, *stated)]
 
 
 def is_degrees(coord: xr.DataArray, axis: int) -> bool:
-    """Whether it says that it is a longitude (axis 0) or a latitude (1), and not a rotated one."""
-    marks = _marks(coord)
-    return not marks[1].startswith("grid_") and any(map(_DEGREES[axis].fullmatch, marks))
+    """Return whether `coord` is labelled as an unrotated longitude (axis 0) or latitude (1)."""
+    labels = _labels(coord)
+    return not labels[1].startswith("grid_") and any(map(_DEGREES[axis].fullmatch, labels))
 
 
 def metres_in(coord: xr.DataArray) -> float | None:
-    """The metres in the unit that an axis states, if that is a length.
+    """Return the length of an axis's stated unit in metres, or None if it is not a length.
 
     >>> [metres_in(xr.DataArray(0, attrs={"units": u})) for u in ("Kilometers", "100 m", "K")]
     [1000.0, 100.0, None]
     """
-    if found := _LENGTH.fullmatch(_marks(coord)[2]):
-        for spelt, metres in _METRES.items():
-            if re.fullmatch(spelt, found[2]):
-                return metres * float(found[1] or 1)
+    if match := _LENGTH.fullmatch(_labels(coord)[2]):
+        for pattern, metres in _METRES.items():
+            if re.fullmatch(pattern, match[2]):
+                return metres * float(match[1] or 1)
     return None
 
 
@@ -53,7 +54,7 @@ def space_dims(values: xr.DataArray) -> list[list[Any]]:
     """The dimensions that could be x, and those that could be y."""
 
     def is_axis(coord: xr.DataArray, axis: int) -> bool:
-        named = set(_marks(coord)[:2]) & _PROJECTED[axis]
+        named = set(_labels(coord)[:2]) & _PROJECTED[axis]
         lettered = str(coord.attrs.get("axis")).upper() == "XY"[axis] and metres_in(coord)
         return bool(named or lettered or is_degrees(coord, axis))
 
@@ -62,20 +63,20 @@ def space_dims(values: xr.DataArray) -> list[list[Any]]:
 
 
 def has_units(values: xr.DataArray) -> bool:
-    """Whether its x axis states its unit."""
+    """Return whether the array's x axis states its units."""
     return any(values[dim].attrs.get("units") for dim in space_dims(values)[0])
 
 
 def in_degrees(values: xr.DataArray) -> bool:
     """Whether an array's own axes say that they are longitude and latitude."""
     across = [values[dim] for dim in space_dims(values)[0]]
-    return any(is_degrees(x, 0) or "degree" in _marks(x)[2] for x in across)
+    return any(is_degrees(x, 0) or "degree" in _labels(x)[2] for x in across)
 
 
 def projected_unit(coord: xr.DataArray, usual: float, label: str) -> float:
-    """The metres in a unit of a projected axis: its own, or else the `usual` of its system."""
+    """Return the metres in one unit of a projected axis, or `usual` if it states no unit."""
     metres = metres_in(coord)
-    if metres is None and _marks(coord)[2] not in ("", "1", "none", "unknown"):
+    if metres is None and _labels(coord)[2] not in ("", "1", "none", "unknown"):
         raise InputError(
             f"{label}: {coord.name} is in '{coord.attrs['units']}', which is no length that "
             "overlap knows. Set its units to m or km."

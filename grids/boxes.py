@@ -1,4 +1,4 @@
-"""Boxes of longitude and latitude, which do for any sea what ICES rectangles do for theirs."""
+"""Boxes of longitude and latitude, which stand in for ICES rectangles in other seas."""
 
 import geopandas as gpd
 import numpy as np
@@ -8,12 +8,14 @@ from grids.polygons import distinct_points
 from grids.projection import WGS84
 
 _WIDTHS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)  # degrees; each box is half as tall
-_MOST = 300
-_FEWEST_POINTS = 4  # in a usual box, so that boxes are larger than cells
+_MAX_BOXES = 300
+_MIN_POINTS = 4  # per box on average, so that boxes are larger than cells
 
 
 def boxes_around(lonlat: np.ndarray) -> gpd.GeoSeries:
-    """The smallest boxes of which a few hundred hold some points, named by their centres.
+    """Return the boxes that contain the points, named by their centres.
+
+    The size is the smallest that gives at most a few hundred boxes, with several points in each.
 
     >>> boxes_around(np.array([[-170.04, 58.01]] * 4)).index.tolist()
     ['58.025°N 170.05°W']
@@ -21,7 +23,7 @@ def boxes_around(lonlat: np.ndarray) -> gpd.GeoSeries:
     for width in _WIDTHS:
         size = np.array([width, width / 2])
         corners = distinct_points(np.floor(lonlat / size)) * size
-        if len(corners) <= min(_MOST, len(lonlat) / _FEWEST_POINTS):
+        if len(corners) <= min(_MAX_BOXES, len(lonlat) / _MIN_POINTS):
             break
     names = [
         f"{abs(lat):g}°{'NS'[int(lat < 0)]} {abs(lon):g}°{'EW'[int(lon < 0)]}"

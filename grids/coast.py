@@ -39,6 +39,7 @@ def _built_in(bounds: Bounds, crs: pyproj.CRS) -> shapely.Geometry:
 
 
 def _projected(shapes: gpd.GeoSeries, bounds: Bounds, crs: pyproj.CRS) -> shapely.Geometry:
+    """Project land polygons to `crs`, merge them, and clip them to `bounds`."""
     if shapes.crs.is_geographic:
         shapes = _clip(shapes.to_crs(WGS84).to_numpy(), _windows(bounds, crs))
     land = shapely.union_all(project_polygons(shapes, crs))
@@ -47,7 +48,7 @@ def _projected(shapes: gpd.GeoSeries, bounds: Bounds, crs: pyproj.CRS) -> shapel
 
 
 def _windows(bounds: Bounds, crs: pyproj.CRS) -> list[Bounds]:
-    """Boxes in longitude and latitude that cover the bounds, in every turn of the globe."""
+    """Return a longitude-latitude box that covers `bounds`, and copies shifted by 360 degrees."""
     west, south, east, north = transformer(crs, WGS84).transform_bounds(*bounds, densify_pts=100)
     if east < west:
         east += 360
@@ -55,7 +56,7 @@ def _windows(bounds: Bounds, crs: pyproj.CRS) -> list[Bounds]:
     return [(west - 0.5 + turn, south, east + 0.5 + turn, north) for turn in (-360, 0, 360)]
 
 
-@lru_cache(maxsize=4)  # a continent takes most of a second, and comes up again and again
+@lru_cache(maxsize=4)  # a continent takes most of a second, and is needed repeatedly
 def _valid_large(shape: shapely.Geometry) -> shapely.Geometry:
     return shapely.make_valid(shape, method="structure")
 

@@ -1,4 +1,4 @@
-"""Maps whose longitudes and latitudes are not their axes, such as an ocean model's curved grid."""
+"""Resample curvilinear grids, such as an ocean model's, to longitude and latitude axes."""
 
 from collections.abc import Collection
 from functools import lru_cache
@@ -14,33 +14,36 @@ from grids.lazy import gathered
 from grids.projection import geocentric_km, unbroken
 
 _KM_PER_DEGREE = 111.2
-_FINER = 3  # pixels of the lattice along one of the source's
-_MOST_PIXELS = 16_000_000
+_FINER = 3  # new pixels along the side of one source pixel
+_MAX_PIXELS = 16_000_000
 
 
 def positions_of(
     values: xr.DataArray, named: Collection[str] = ()
 ) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """The longitude and latitude that an array has beside its axes; the `named`, if several."""
-    beside = [c for name, c in values.coords.items() if name not in values.dims and c.size > 1]
-    beside.sort(key=lambda coord: (-coord.ndim, coord.name not in named))
-    lon, lat = (next((c for c in beside if is_degrees(c, axis)), None) for axis in (0, 1))
+    """Return an array's auxiliary longitude and latitude coordinates, or None.
+
+    If there are several with as many dimensions, those in `named` are preferred.
+    """
+    aux = [c for name, c in values.coords.items() if name not in values.dims and c.size > 1]
+    aux.sort(key=lambda coord: (-coord.ndim, coord.name not in named))
+    lon, lat = (next((c for c in aux if is_degrees(c, axis)), None) for axis in (0, 1))
     if lon is None or lat is None or len({*lon.dims, *lat.dims}) != 2:
         return None
     return lon, lat
 
 
 def straightened(values: xr.DataArray, label: str, named: Collection[str]) -> xr.DataArray:
-    """The array over axes lat and lon. Each new pixel takes the value of the nearest old one."""
-    found = positions_of(values, named)
-    if found is None:
+    """Resample `values` to lat and lon axes. Each new pixel takes the nearest old value."""
+    positions = positions_of(values, named)
+    if positions is None:
         return values
-    lon, lat = (coord.variable for coord in xr.broadcast(*found))
+    lon, lat = (coord.variable for coord in xr.broadcast(*positions))
     dims = lon.dims
     others = {name: c.variable for name, c in values.coords.items() if not {*dims} & {*c.dims}}
     for across, up in (dims, dims[::-1]):
         east, north = lon.isel({up: 0}), lat.isel({across: 0})
-        if (lon == east).all() and (lat == north).all():  # straight already
+        if (lon == east).all() and (lat == north).all():  # already rectilinear
             renamed: dict[Any, str] = {across: "lon", up: "lat"}
             plain = xr.DataArray(values.variable, others, name=values.name).rename(renamed)
             return plain.assign_coords(lon=east.to_numpy(), lat=north.to_numpy())
@@ -54,7 +57,10 @@ def straightened(values: xr.DataArray, label: str, named: Collection[str]) -> xr
 def _lattice(
     positions: bytes, shape: tuple[int, ...], label: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Two even axes, and over them the number of the pixel that each crossing lies in, or -1."""
+    """Return regular lon and lat axes, and the source pixel at each (lat, lon), or -1 if none.
+
+    `positions` holds the source longitudes and latitudes as bytes, so that the call can be cached.
+    """
     lon, lat = np.frombuffer(positions).reshape(shape)
     placed = (abs(lon) <= 720) & (abs(lat) <= 90)
     points = geocentric_km(np.where(placed, lon, np.nan), np.where(placed, lat, np.nan))
@@ -70,7 +76,7 @@ def _lattice(
         for along, step in ((unbroken(lon[placed]), east_step), (lat[placed], north_step))
     )
     x, y = x[x < x[0] + 360] - (360 if x[-1] > 360 else 0), y[abs(y) <= 90]
-    if len(x) * len(y) > _MOST_PIXELS:
+    if len(x) * len(y) > _MAX_PIXELS:
         raise InputError(
             f"{label} is a curved grid of {lon.size:,} pixels, too large to straighten. Cut it to "
             "your region first."

@@ -1,4 +1,4 @@
-"""Distance by sea: shortest paths between cell centres that never cross the coast."""
+"""Distance by sea: shortest paths (Dijkstra) between cell centres that never cross the coast."""
 
 from math import gcd
 
@@ -26,12 +26,12 @@ _OPEN_SHARE = 0.05
 
 
 class SeaRoutes:
-    """The routes through a grid's water.
+    """A graph of the routes through a grid's water.
 
-    Hops are tested against the land's polygons, so a spit narrower than a cell still blocks them.
-    Waypoints just off the shore let a route round a headland closely, or thread a narrow sound.
-    Open water is any body that reaches the grid's edge or holds a twentieth of its water; lakes
-    are not.
+    Its edges, or hops, are tested against the land polygons, so a spit narrower than a cell still
+    blocks them. Waypoints just off the shore let a route pass close to a headland or through a
+    narrow sound. Open water, unlike a lake, is any sizeable body that reaches the grid's edge, or
+    any that holds over a twentieth of the grid's water.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -40,7 +40,7 @@ class SeaRoutes:
         self._points = np.vstack([grid.centres, waypoints])
         self._geocentric = np.vstack([grid.geocentric, geocentric_km(*grid.unproject(waypoints).T)])
         self._source = len(self._points)
-        self._graph = self._joined([*self._hops(), self._links(waypoints)])
+        self._graph = self._build_graph([*self._hops(), self._links(waypoints)])
         body = csgraph.connected_components(self._graph, connection="strong")[1]
         rim = np.ones(grid.shape, dtype=bool)
         rim[1:-1, 1:-1] = False
@@ -54,8 +54,8 @@ class SeaRoutes:
         groups = (np.flatnonzero(self.open_water), grid.size + np.flatnonzero(is_open[grid.size :]))
         self._open = [(nodes, KDTree(self._points[nodes])) for nodes in groups if len(nodes)]
 
-    def _joined(self, groups: list[np.ndarray]) -> sparse.csr_array:
-        """The graph of some groups of hops, both ways. It is large, so it is filled in place.
+    def _build_graph(self, groups: list[np.ndarray]) -> sparse.csr_array:
+        """Build the two-way graph from groups of hops. It is large, so it is filled in place.
 
         One extra node stands for the starting point; its hops are filled in for each query.
         """
@@ -79,6 +79,7 @@ class SeaRoutes:
         return sparse.csr_array((lengths, columns, starts), shape=(self._source + 1,) * 2)
 
     def _waypoints(self) -> np.ndarray:
+        """Return projected points just offshore, at most a cell apart along the coast."""
         grid, gap = self.grid, _OFFSHORE * self.grid.cell_m
         outline = shapely.simplify(
             shapely.buffer(shapely.get_parts(grid.land), gap, quad_segs=1), 0.8 * gap
@@ -89,22 +90,23 @@ class SeaRoutes:
         return points[(grid.locate(points) >= 0) & ~shapely.intersects_xy(grid.land, *points.T)]
 
     def _links(self, waypoints: np.ndarray) -> np.ndarray:
-        """Hops from each waypoint to the cells and other waypoints that are near and in sight."""
-        water, own = np.flatnonzero(self.grid.sea), self.grid.size + np.arange(len(waypoints))
+        """Return hops from each waypoint to nearby cells and waypoints not hidden by land."""
+        water, ids = np.flatnonzero(self.grid.sea), self.grid.size + np.arange(len(waypoints))
         pairs = [np.empty((0, 2), dtype=int)]
-        for nodes, count in ((water, _WAYPOINT_CELLS), (own, _WAYPOINT_LINKS)):
-            if len(nodes) and len(own):
+        for nodes, count in ((water, _WAYPOINT_CELLS), (ids, _WAYPOINT_LINKS)):
+            if len(nodes) and len(ids):
                 limit = _REACH * self.grid.cell_m
-                found = KDTree(self._points[nodes]).query(
+                near = KDTree(self._points[nodes]).query(
                     waypoints, count, distance_upper_bound=limit
                 )[1]
-                rows, ranks = np.nonzero(found < len(nodes))
-                pairs.append(np.sort(np.column_stack([own[rows], nodes[found[rows, ranks]]])))
+                rows, ranks = np.nonzero(near < len(nodes))
+                pairs.append(np.sort(np.column_stack([ids[rows], nodes[near[rows, ranks]]])))
         start, end = np.divmod(np.unique(np.vstack(pairs) @ [self._source, 1]), self._source)
         clear = (start != end) & self._in_sight(self._points[start], self._points[end])
         return np.array([start[clear], end[clear]])
 
     def _hops(self) -> list[np.ndarray]:
+        """Return the hops between sea cells that avoid land: a (2, hop) array per heading."""
         grid = self.grid
         clearance = np.full(grid.size, np.inf)
         if not grid.land.is_empty:
@@ -131,14 +133,14 @@ class SeaRoutes:
         return ~shapely.intersects(self.grid.land, lines)
 
     def _neighbours(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest open cells and waypoints, and which of them the point can see."""
+        """Return the open-water nodes nearest to `point`, and whether each is in line of sight."""
         near = np.hstack(
             [nodes[tree.query(point, min(_FIRST_HOPS, tree.n))[1]] for nodes, tree in self._open]
         )
         return near, self._in_sight(point[None], self._points[near])
 
     def launch(self, point: np.ndarray) -> np.ndarray:
-        """The projected point if it is in open water, else the nearest place that is."""
+        """Return the projected `point` if it is in open water, else the nearest node that is."""
         near, seen = self._neighbours(point)
         candidates = self._points[near]
         return point if seen.any() else candidates[np.argmin(np.hypot(*(candidates - point).T))]

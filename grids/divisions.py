@@ -1,7 +1,7 @@
 """The lines between the ICES divisions of Europe's shelf seas, for drawing on maps.
 
 They run along the parallels and meridians that define FAO area 27, and end a little inland. They
-are no polygons, and no legal record. Baltic subdivisions and the open ocean are left out.
+are not polygons or a legal record. Baltic subdivisions and the open ocean are left out.
 """
 
 import numpy as np
@@ -63,7 +63,7 @@ LABELS: dict[str, Position] = {
 
 
 def along_the_graticule(line: list[Position], steps: int = 16) -> np.ndarray:
-    """A line with enough points between its corners to follow a parallel in any projection."""
+    """Add points between the corners of `line`, so that it follows parallels in any projection."""
     corners = np.array(line, dtype=float)
     places = np.linspace(0, len(line) - 1, steps * (len(line) - 1) + 1)
     return np.column_stack([np.interp(places, range(len(line)), axis) for axis in corners.T])

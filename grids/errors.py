@@ -1,4 +1,4 @@
-"""The one exception that a user's mistake raises."""
+"""The exception raised for a user's mistake, and helpers for its messages."""
 
 import difflib
 import re
@@ -22,7 +22,7 @@ def listed(values: Iterable[object], most: int = 8) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else all of them."""
+    """Return a sentence that suggests the closest match to `name`, or else lists `known`."""
     names = {str(value).lower(): str(value) for value in known}
     nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
     if nearest:
@@ -31,7 +31,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def existing(path: str | Path) -> Path:
-    """The path, if it is a file."""
+    """Return `path` as a Path, or raise `InputError` if it is not a file."""
     path = Path(path)
     if not path.is_file() and re.search(r"[\\\x00-\x1f]", path.as_posix()):
         raise InputError(

@@ -17,7 +17,7 @@ _TIME = r"(?<!\d)(?:1[89]|2[01])\d\d(?!\d)|(?<![A-Za-z])[Qq][1-4](?!\d)"
 
 
 def geotiff_library() -> Any:
-    """The rasterio module, which is an extra."""
+    """Import and return rasterio, which is an optional dependency."""
     try:
         import rasterio
     except ImportError:
@@ -28,7 +28,10 @@ def geotiff_library() -> Any:
 
 
 class _Bands(BackendArray):
-    """Values over (..., y, x). `numbers` holds the band at each place in the leading dimensions."""
+    """A lazy array of GeoTIFF bands, shape (..., y, x).
+
+    `numbers` holds the band number at each index of the leading dimensions.
+    """
 
     def __init__(self, path: Path, numbers: np.ndarray, shape: tuple[int, int]) -> None:
         self.path, self.numbers = path, numbers
@@ -57,7 +60,7 @@ class _Bands(BackendArray):
 
 
 def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
-    """One `band` by its number or name, or else all.
+    """Open one `band` of a GeoTIFF, given by number or name, or else all bands.
 
     Bands named by period or draw, as in "2015 Q3" or "2015 draw 7", make one variable over `band`
     and `draw`. Bands with other names are a variable each.
@@ -71,7 +74,7 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
         if file.crs is None or file.transform.b or file.transform.d:
             raise InputError(f"{path} is rotated or has no coordinate system. Use gdalwarp first.")
         names, shape = [name or "" for name in file.descriptions], (file.height, file.width)
-        about = {
+        attrs = {
             "crs_wkt": file.crs.to_wkt(),
             **({"units": file.units[0]} if file.units[0] else {}),
         }
@@ -82,7 +85,7 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
 
     def variable(numbers: Any, *dims: str) -> xr.Variable:
         values = indexing.LazilyIndexedArray(_Bands(path, np.asarray(numbers), shape))
-        return xr.Variable((*dims, "y", "x"), values, about)
+        return xr.Variable((*dims, "y", "x"), values, attrs)
 
     known = {str(number): number for number in range(1, len(names) + 1)}
     known |= {name: number for number, name in enumerate(names, 1) if name}
@@ -103,7 +106,7 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
 
 
 def _by_period_and_draw(path: Path, names: pd.Series) -> pd.DataFrame:
-    """The number of the band for each period and draw."""
+    """Return a table of band numbers, with a row per period and a column per draw."""
     bands = pd.DataFrame(
         {
             "period": names.str.replace(_DRAW, "", regex=True).str.strip(" _-.,"),

@@ -34,7 +34,7 @@ class Grid:
 
     crs: pyproj.CRS
     cell_km: float
-    origin: tuple[int, int]  # the first row and column, counted from the system's own origin
+    origin: tuple[int, int]  # the first row and column, counted from the origin of the CRS
     shape: tuple[int, int]
     coast: Polygons | None = field(default=None, repr=False)
     offset: tuple[float, float] = (0.0, 0.0)  # east and north
@@ -59,14 +59,14 @@ class Grid:
         coast: Polygons | None = None,
         offset: tuple[float, float] = (0.0, 0.0),
     ) -> "Grid":
-        """The grid that holds some positions.
+        """Build a grid that covers the given positions.
 
         Parameters
         ----------
         crs
             Projected, in metres. By default an equal-area system centred on the positions.
         margin_km
-            Room on every side. By default a quarter of the positions' extent, up to 100 km.
+            The margin on every side. By default a quarter of the positions' extent, up to 100 km.
         coast
             Polygons of land, or "none". By default the built-in shoreline.
         """
@@ -84,7 +84,7 @@ class Grid:
         return cls(system, cell_km, (0, 0), (1, 1), coast, offset).over(bounds, margin_km)
 
     def over(self, bounds: Bounds, margin_km: float | None = 0) -> "Grid":
-        """The cells of this lattice that hold the projected bounds, and a margin as in `around`."""
+        """Return an aligned grid covering projected `bounds`, with a margin as in `around`."""
         low, high = np.array(bounds[:2]), np.array(bounds[2:])
         margin = min((high - low).max() / 4, 1e5) if margin_km is None else margin_km * 1e3
         (west, south), (east, north) = (
@@ -106,15 +106,15 @@ class Grid:
         return replace(self, wet=self.centres[ashore]) if len(ashore) else self
 
     def same_lattice(self, other: "Grid") -> bool:
-        """Whether the two have the same cells where they meet."""
-        ours, theirs = ((grid.cell_m, *grid.offset) for grid in (self, other))
-        return self.crs == other.crs and np.allclose(ours, theirs, rtol=1e-9, atol=1e-3)
+        """Return whether two grids share a CRS, cell size and offset, so that cells line up."""
+        a, b = ((grid.cell_m, *grid.offset) for grid in (self, other))
+        return self.crs == other.crs and np.allclose(a, b, rtol=1e-9, atol=1e-3)
 
     def same_cells(self, other: "Grid") -> bool:
         return self.same_lattice(other) and (self.origin, self.shape) == (other.origin, other.shape)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which is large and is soon worked out again."""
+        """Pickle without the cached properties, which are large and quick to recompute."""
         return {part.name: getattr(self, part.name) for part in fields(self)}
 
     @property
@@ -159,7 +159,7 @@ class Grid:
 
     @cached_property
     def area_km2(self) -> np.ndarray:
-        """The true area of every cell, so that a system need not be equal-area."""
+        """The true area of every cell, so that the CRS need not be equal-area."""
         factors = pyproj.Proj(self.crs).get_factors(*self.lonlat.T)
         return self.cell_km**2 / np.asarray(factors.areal_scale)
 
@@ -217,25 +217,26 @@ class Grid:
         cells = (rows[:, None] * self.shape[1] + columns).ravel()
         shapely.prepare(polygon)
         share = shapely.intersects_xy(polygon, *self.centres[cells].T).astype(float)
-        cut = np.isin(cells, self._along(polygon.boundary))
+        cut = np.isin(cells, self._cells_along(polygon.boundary))
         share[cut] = shapely.area(shapely.intersection(self.boxes(cells[cut]), polygon))
         share[cut] /= self.cell_m**2
         return cells[share > 0], share[share > 0]
 
-    def _along(self, lines: shapely.Geometry) -> np.ndarray:
+    def _cells_along(self, lines: shapely.Geometry) -> np.ndarray:
         """The cells that some projected lines may pass through."""
         points = shapely.get_coordinates(shapely.segmentize(lines, self.cell_m / 4))
         corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * self.cell_m / 8
         return np.unique(self.locate((points[:, None] + corners).reshape(-1, 2)))
 
     def label(self, values: np.ndarray, **leading: Any) -> xr.DataArray:
-        """Values over (leading dimensions..., cell) as a CF array over (..., y, x).
+        """Convert values of shape (..., cell) to a CF-style DataArray of shape (..., y, x).
 
-        The array carries its coordinate system, and the kind of its coast, as the coordinate `crs`.
+        `leading` gives the coordinates of the leading dimensions. The coordinate `crs` records the
+        coordinate system and the kind of coast.
         """
         coast = coast_kind(self.coast)
-        about = self._cf | {"coast": coast}
-        coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), about)}
+        attrs = self._cf | {"coast": coast}
+        coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), attrs)}
         for axis, centres in (("y", self.y), ("x", self.x)):
             name = f"projection_{axis}_coordinate"
             coords[axis] = (

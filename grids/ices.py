@@ -34,7 +34,7 @@ def rectangle_names(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
 
 
 def rectangles_at(lon: ArrayLike, lat: ArrayLike) -> list[str]:
-    """The rectangles that hold some positions, in order; none outside the ICES area."""
+    """Return the sorted names of the rectangles that contain any of the positions."""
     return sorted(set(rectangle_names(lon, lat)) - {None})
 
 

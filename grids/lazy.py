@@ -1,4 +1,4 @@
-"""Changes to an array that are made only as its values are read, so it need not fit in memory."""
+"""Lazy masking and resampling of arrays, applied on reading so they need not fit in memory."""
 
 from collections.abc import Collection
 from typing import Any
@@ -10,8 +10,8 @@ from xarray.core import indexing
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata")
 _RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
-# What NetCDF leaves where nothing was written, unless the variable has a _FillValue
-_UNWRITTEN = {
+# NetCDF's default fill values, found in unwritten parts of a variable that has no _FillValue
+_NC_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
     "i2": -32767,
@@ -21,6 +21,8 @@ _UNWRITTEN = {
 
 
 class _Derived(BackendArray):
+    """A lazy array computed from `source`. Subclasses implement `read`."""
+
     def __init__(self, source: xr.Variable, shape: tuple[int, ...]) -> None:
         self.source, self.shape = source, shape
         self.dtype = np.result_type(source.dtype, np.float32)
@@ -58,14 +60,14 @@ class _Masked(_Derived):
 
 
 def masked(values: xr.DataArray, codes: Collection[float] = ()) -> xr.DataArray:
-    """With NaN for some codes, for its own fill values, and outside its valid range."""
+    """Lazily set to NaN any `codes`, the array's fill values and values outside its valid range."""
     stored = values.encoding
     scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
     packing = np.dtype(stored.get("dtype", values.dtype))
     fills = [*codes, *(x for key in _FILL_ATTRIBUTES for x in _numbers(values.attrs.get(key)))]
-    as_stored = [fill for fill in fills if abs(fill) >= 127]  # a small code is a packed value too
+    as_stored = [fill for fill in fills if abs(fill) >= 127]  # small codes may be packed data
     if "dtype" in stored and stored.get("_FillValue") is None:
-        as_stored += [_UNWRITTEN[packing.str[1:]]] if packing.str[1:] in _UNWRITTEN else []
+        as_stored += [_NC_FILLS[packing.str[1:]]] if packing.str[1:] in _NC_FILLS else []
         if packing.kind == "i" and packing.itemsize > 1:
             as_stored += [np.iinfo(packing).min, np.iinfo(packing).max]
     fills = [float(x) for x in (*fills, *(x * scale + offset for x in as_stored)) if np.isfinite(x)]
@@ -80,25 +82,30 @@ def masked(values: xr.DataArray, codes: Collection[float] = ()) -> xr.DataArray:
 def _valid_range(
     values: xr.DataArray, packing: np.dtype, scale: float, offset: float
 ) -> list[float]:
-    """CF gives it in packed units and their type, but files do either in either type."""
+    """Return the valid range in unpacked units.
+
+    The CF conventions give it in packed units and the packed type, but real files use either units
+    with either type. The type suggests which is meant, unless the other interpretation keeps over
+    ten times as many values of the first layer.
+    """
     both, least, most = (_numbers(values.attrs.get(key)) for key in _RANGE_ATTRIBUTES)
     limits = np.array(both if len(both) == 2 else [(*least, -np.inf)[0], (*most, np.inf)[0]], float)
     if str(values.encoding.get("_Unsigned")).lower() == "true":
         limits[np.isfinite(limits) & (limits < 0)] += 2 ** (8 * packing.itemsize)
-    readings = [sorted(limits * scale + offset), sorted(limits)]
-    if readings[0] == readings[1] or packing.kind not in "iu":
-        return readings[0]
+    ranges = [sorted(limits * scale + offset), sorted(limits)]
+    if ranges[0] == ranges[1] or packing.kind not in "iu":
+        return ranges[0]
     largest = abs(scale) * 2 ** (8 * packing.itemsize - 1) + abs(offset)
     whole = all(stated.dtype.kind in "iu" for stated in (both, least, most) if len(stated))
     if not whole and not (abs(limits[np.isfinite(limits)]) > 2 * largest).any():
-        readings.reverse()
+        ranges.reverse()
     first = _loaded(values.variable[(0,) * (values.ndim - 2)]).to_numpy()
-    within = [((first >= low) & (first <= high)).sum() for low, high in readings]
-    return readings[1] if within[0] < within[1] / 10 else readings[0]
+    within = [((first >= low) & (first <= high)).sum() for low, high in ranges]
+    return ranges[1] if within[0] < within[1] / 10 else ranges[0]
 
 
 def _numbers(attribute: Any) -> np.ndarray:
-    """An attribute's numbers, even if they were written as text; none if it has none."""
+    """Return an attribute's numbers, even if stored as text; an empty array if it has none."""
     if isinstance(attribute, str):
         try:
             return np.array(attribute.replace(",", " ").split(), dtype=float)
@@ -123,11 +130,15 @@ class _Gathered(_Derived):
         wanted = dict(zip(self.others + self.space, key[:-2] + window, strict=True))
         part = self.source.isel(wanted)
         stored = _loaded(part).transpose(..., *self.space).to_numpy()
-        found = stored[..., rows - top, columns - left]
-        return np.where(inside, found, np.nan).astype(self.dtype)
+        values = stored[..., rows - top, columns - left]
+        return np.where(inside, values, np.nan).astype(self.dtype)
 
 
 def gathered(source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> xr.Variable:
-    """Over (..., lat, lon): the source's pixels over two `dims`, by number; -1 is none."""
+    """Lazily resample `source` to shape (..., lat, lon).
+
+    `nearest` holds the flat index, over the two `dims`, of the source pixel for each new pixel. An
+    index of -1 gives NaN.
+    """
     lazy = _Gathered(source, dims, nearest)
     return lazy.variable((*lazy.others, "lat", "lon"))

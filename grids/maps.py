@@ -19,26 +19,29 @@ from grids.rasters import Raster
 
 _GEOTIFF = (".tif", ".tiff")
 _SUFFIXES = (".nc", ".nc4", ".cdf", ".grd", ".zarr", *_GEOTIFF)
-_ZARR_MARKS = ("zarr.json", ".zgroup")
+_ZARR_FILES = ("zarr.json", ".zgroup")
 _CRS_ATTRIBUTES = ("crs_wkt", "crs", "spatial_ref", "proj4", "proj4string", "epsg")
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / mark).is_file() for mark in _ZARR_MARKS)
+    return any((path / mark).is_file() for mark in _ZARR_FILES)
 
 
 def holds_maps(source: object) -> bool:
-    """Whether a source is for `open_maps`, and so no table."""
+    """Return whether `source` should be opened by `open_maps` rather than read as a table."""
     if isinstance(source, str | Path):
         return Path(source).suffix.lower() in _SUFFIXES or is_zarr(Path(source))
     return isinstance(source, xr.DataArray | xr.Dataset)
 
 
 def open_maps(source: str | Path | xr.Dataset, band: str | None = None) -> xr.Dataset:
-    """The variables of a file, each with its coordinate system. `band` picks one of a GeoTIFF's."""
+    """Open a dataset lazily, with its CRS and positions as coordinates.
+
+    `band` selects one band of a GeoTIFF.
+    """
     if not isinstance(source, xr.Dataset):
         source = _opened(Path(source), band)
-    # A coordinate system that no variable points to is a scalar.
+    # A CRS that no variable refers to is read as a scalar data variable.
     scalars = [name for name, values in source.items() if values.ndim == 0]
     places = [
         n for n, v in source.items() if v.ndim <= 2 and (is_degrees(v, 0) or is_degrees(v, 1))
@@ -67,7 +70,7 @@ def _opened(path: Path, band: str | None) -> xr.Dataset:
 
 
 def map_names(dataset: xr.Dataset) -> list[str]:
-    """The numbers that lie over two axes of space."""
+    """Return the names of the numeric variables that have two spatial dimensions."""
     numeric = (values for values in dataset.values() if values.dtype.kind in "fiub")
     return [
         str(values.name) for values in numeric if all(space_dims(values)) or positions_of(values)
@@ -96,7 +99,7 @@ def open_layers(
 def open_raster(
     source: str | Path | xr.DataArray, variable: str | None = None, codes: Collection[float] = ()
 ) -> Raster:
-    """The same, for a variable that has space alone."""
+    """Open one variable as `open_layers` does, requiring it to have only spatial dimensions."""
     layers = open_layers(source, variable, codes=codes)
     values = layers.values.squeeze()
     if values.ndim != 2:
@@ -109,7 +112,7 @@ def open_raster(
 
 
 def stated_crs(values: xr.DataArray, more: dict[Any, Any] | None = None) -> pyproj.CRS | None:
-    """The system in an array's coordinates or attributes, or else in `more` attributes."""
+    """Return the CRS in an array's coordinates or attributes, or else in the attributes `more`."""
     for name, coord in values.coords.items():
         if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(coord.attrs):
             try:
@@ -129,18 +132,18 @@ def stated_crs(values: xr.DataArray, more: dict[Any, Any] | None = None) -> pypr
 def on_axes(
     values: xr.DataArray, label: str, crs: pyproj.CRS | None, codes: Collection[float] = ()
 ) -> xr.DataArray:
-    """An array with its missing values as NaN, and on a straight grid if it was on a curved one."""
+    """Mask missing values as NaN, and resample a curvilinear grid to lon and lat axes."""
     projected = crs is not None and crs.is_projected and all(space_dims(values))
-    gappy = masked(values, codes)
+    with_nan = masked(values, codes)
     if projected or positions_of(values) is None:
-        return gappy
-    return straightened(gappy, label, str(values.encoding.get("coordinates", "")).split())
+        return with_nan
+    return straightened(with_nan, label, str(values.encoding.get("coordinates", "")).split())
 
 
 def as_raster(
     values: xr.DataArray, label: str, crs: pyproj.CRS | None = None, codes: Collection[float] = ()
 ) -> Raster:
-    """An array with its axes named y and x, and in degrees or metres.
+    """Return `values` as a Raster, with axes named y and x in degrees or metres.
 
     Its dimensions keep their order, since a transposed array is very slow to read from a file.
     """

@@ -1,4 +1,4 @@
-"""Someone else's cells, in any system, and how they fall on a grid of ours."""
+"""The pixels of a user's map, in any coordinate system, and their overlap with a `Grid`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -25,14 +25,14 @@ from grids.projection import (
 )
 
 _COARSEST_KM = 5.0  # so that a kernel is resolved within a large pixel
-_MOST_CELLS = 400_000  # beyond which a grid is made coarser than the pixels
-_MOST_SAMPLES = 16_000_000
+_MAX_CELLS = 400_000  # beyond which a grid is made coarser than the pixels
+_MAX_SAMPLES = 16_000_000
 _ROUNDING = 0.02  # of the spacing: how far a listed centre may lie from its lattice
-_SPARSEST = 50  # places in a lattice for each listed centre
+_SPARSEST = 50  # most lattice positions allowed per listed centre
 
 
 class Pixels(ABC):
-    """Pixels are numbered row by row, in an array of `shape`."""
+    """The layout of a map's pixels, which are numbered row by row in an array of `shape`."""
 
     @property
     @abstractmethod
@@ -41,7 +41,7 @@ class Pixels(ABC):
     @property
     @abstractmethod
     def side_km(self) -> float:
-        """The shorter side of a usual pixel."""
+        """The shorter side of a typical pixel."""
 
     @abstractmethod
     def outline(self) -> np.ndarray:
@@ -49,35 +49,38 @@ class Pixels(ABC):
 
     @abstractmethod
     def locate(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-        """The pixel that holds each point of some system, or -1."""
+        """Return the pixel that contains each point, given in `crs`, or -1."""
 
     @property
     def key(self) -> tuple[object, ...]:
-        """The same for pixels that lie in the same places, in the same order."""
+        """A hashable key, equal for layouts with the same pixels in the same order."""
         parts = (getattr(self, part.name) for part in fields(self))  # type: ignore[arg-type]
         return tuple(part.tobytes() if isinstance(part, np.ndarray) else part for part in parts)
 
     @property
     def grid(self) -> Grid | None:
-        """The grid whose cells are these very pixels, if there is one."""
+        """The grid whose cells are exactly these pixels, if there is one."""
         return None
 
     def on(self, grid: Grid) -> sparse.csr_array:
-        """Over (cell, pixel): the share of each cell's area that lies in each pixel."""
+        """Return the share of each cell's area in each pixel, shape (cell, pixel).
+
+        Shares are estimated from a regular array of sample points in each cell.
+        """
         across = 1
         if self.grid is None or not self.grid.same_lattice(grid):
             wanted = max(4, math.ceil(2 * grid.cell_km / self.side_km))
-            across = min(wanted, max(2, math.isqrt(_MOST_SAMPLES // grid.size) - 1))
+            across = min(wanted, max(2, math.isqrt(_MAX_SAMPLES // grid.size) - 1))
             across += 1 - across % 2  # odd, so that no cell is exactly half in
         steps = ((np.arange(across) + 0.5) / across - 0.5) * grid.cell_m
         offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
-        found = np.column_stack(
+        pixels = np.column_stack(
             [self.locate(grid.centres + offset, grid.crs).astype(np.int32) for offset in offsets]
         )
-        inside = found >= 0
+        inside = pixels >= 0
         starts = np.append(0, np.cumsum(inside.sum(axis=1)))
         counts = sparse.csr_array(
-            (np.ones(starts[-1], np.float32), found[inside], starts),
+            (np.ones(starts[-1], np.float32), pixels[inside], starts),
             shape=(grid.size, math.prod(self.shape)),
         )
         counts.sum_duplicates()
@@ -86,7 +89,7 @@ class Pixels(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Lattice(Pixels):
-    """Pixels around the crossings of two axes, which may run either way and be uneven."""
+    """Rectilinear pixels centred on axes x and y, which may be descending or unevenly spaced."""
 
     x: np.ndarray
     y: np.ndarray
@@ -125,12 +128,12 @@ class Lattice(Pixels):
         x, y = points.T if crs == self.crs else transformer(crs, self.crs).transform(*points.T)
         if self.crs.is_geographic:
             x = wrap_longitude(x, west=_edges(np.sort(self.x))[0])
-        column, row = _along(self.x, x), _along(self.y, y)
+        column, row = _pixel_index(self.x, x), _pixel_index(self.y, y)
         return np.where((column >= 0) & (row >= 0), row * len(self.x) + column, -1)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
-    """The lower and the upper edge of each pixel in turn. Pixels do not stretch over a hole."""
+    """Return each pixel's lower and upper edge, interleaved. No pixel spans a hole in the axis."""
     gaps = np.diff(centres)
     beside = np.pad(gaps, 1, mode="reflect" if len(gaps) > 1 else "edge")
     hole = (gaps > 1.5 * np.maximum(beside[:-2], beside[2:])) | (gaps > 4 * np.median(gaps))
@@ -142,7 +145,8 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.r_[centres[0] - sides[0] / 2, inner, centres[-1] + sides[-1] / 2]
 
 
-def _along(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _pixel_index(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the index of the pixel on `axis` that contains each value, or -1."""
     order = np.argsort(axis)
     pixel, inside = np.divmod(np.searchsorted(_edges(axis[order]), values, side="right"), 2)
     return np.where(inside, np.append(order, -1)[pixel], -1)
@@ -150,7 +154,10 @@ def _along(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scatter(Pixels):
-    """One row of pixels at any places. Each takes the sea that is nearest to it, and close."""
+    """Pixels at irregular positions, held as one row.
+
+    A point belongs to the nearest pixel centre, if that is within about half a pixel diagonal.
+    """
 
     lon: np.ndarray
     lat: np.ndarray
@@ -165,7 +172,10 @@ class Scatter(Pixels):
 
     @cached_property
     def _sides_km(self) -> np.ndarray:
-        """In a lattice the nearest neighbour is a short side away, and the third a long one."""
+        """The short and long sides of a typical pixel.
+
+        In a lattice these are the distances to the nearest and the third nearest neighbour.
+        """
         ranks = [2, min(4, self._tree.n)]
         return np.median(self._tree.query(self._tree.data, ranks)[0], axis=0)
 
@@ -186,9 +196,9 @@ class Scatter(Pixels):
 def pixels_at(
     x: np.ndarray, y: np.ndarray, crs: pyproj.CRS, also: pyproj.CRS | None = None
 ) -> tuple[Pixels, np.ndarray]:
-    """The pixels that some listed centres make, and the number of each centre's.
+    """Infer pixels from a list of their centres. Return them, and the pixel number of each centre.
 
-    They are a lattice if they lie on one in their own system, or `also` in another.
+    They are a `Lattice` if the centres lie on one in the system `also` or `crs`, else a `Scatter`.
     """
     distinct, which = np.unique(x + 1j * y, return_inverse=True)
     if len(distinct) < 4:
@@ -207,17 +217,17 @@ def pixels_at(
 
 
 def _even_axis(values: np.ndarray, spacing: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """An evenly spaced axis that holds all the values, and the place of each on it."""
+    """Return an evenly spaced axis through `values` and each value's index, or else None."""
     levels, which = np.unique(values, return_inverse=True)
     gaps = np.diff(levels)
     steps = gaps[gaps > spacing / 2]
     if not len(steps):
         return None
     step = np.median(steps[steps < 1.5 * steps.min()])
-    places = np.append(0, np.cumsum(np.round(gaps / step))).astype(int)
-    step = float(f"{np.polyfit(places, levels, 1)[0]:.6g}")
-    axis = np.median(levels - step * places) + step * np.arange(places[-1] + 1)
-    return (axis, places[which]) if abs(axis[places] - levels).max() < _ROUNDING * step else None
+    index = np.append(0, np.cumsum(np.round(gaps / step))).astype(int)
+    step = float(f"{np.polyfit(index, levels, 1)[0]:.6g}")
+    axis = np.median(levels - step * index) + step * np.arange(index[-1] + 1)
+    return (axis, index[which]) if abs(axis[index] - levels).max() < _ROUNDING * step else None
 
 
 def grid_over(
@@ -229,20 +239,22 @@ def grid_over(
     margin_km: float | None = None,
     coast: Polygons | None = None,
 ) -> Grid:
-    """A grid around an outline: of the first source's own pixels if they can be cells of ours."""
-    own = sources[0].grid
+    """Build a grid around `outline`, reusing the first source's pixels as cells if possible."""
+    base = sources[0].grid
     if (
-        own is not None
-        and (cell_km is None or math.isclose(cell_km, own.cell_km, rel_tol=1e-4))
-        and (crs is None or projected_crs(crs).equals(own.crs, ignore_axis_order=True))
+        base is not None
+        and (cell_km is None or math.isclose(cell_km, base.cell_km, rel_tol=1e-4))
+        and (crs is None or projected_crs(crs).equals(base.crs, ignore_axis_order=True))
     ):
-        points = own.project(*outline)
-        inset = own.cell_m / 100  # so that the pixels' outer edges do not reach into more cells
+        points = base.project(*outline)
+        inset = base.cell_m / 100  # so that the pixels' outer edges do not reach into more cells
         bounds = (*(points.min(axis=0) + inset), *(points.max(axis=0) - inset))
-        return Grid(own.crs, own.cell_km, (0, 0), (1, 1), coast, own.offset).over(bounds, margin_km)
+        return Grid(base.crs, base.cell_km, (0, 0), (1, 1), coast, base.offset).over(
+            bounds, margin_km
+        )
     if cell_km is None:
         rough = Grid.around(*outline, cell_km=1e4, crs=crs)
         area_km2 = np.ptp(rough.project(*outline), axis=0).prod() / 1e6
         finest = min(_COARSEST_KM, *(source.side_km for source in sources))
-        cell_km = float(f"{max(finest, math.sqrt(area_km2 / _MOST_CELLS)):.2g}")
+        cell_km = float(f"{max(finest, math.sqrt(area_km2 / _MAX_CELLS)):.2g}")
     return Grid.around(*outline, cell_km=cell_km, crs=crs, margin_km=margin_km, coast=coast)

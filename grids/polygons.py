@@ -58,12 +58,15 @@ def polygon_outline(shapes: gpd.GeoSeries) -> np.ndarray:
 
 
 def distinct_points(points: np.ndarray) -> np.ndarray:
-    """As `np.unique` along the rows of two columns, but far faster."""
+    """Return the unique rows of a two-column array, far faster than `np.unique(axis=0)`."""
     return np.unique(points[:, 0] + 1j * points[:, 1]).view(float).reshape(-1, 2)
 
 
 def convex_hull(points: np.ndarray) -> shapely.Geometry:
-    """Prepared. One line through the points takes far less memory than a geometry for each."""
+    """Return the convex hull of `points` as a prepared geometry.
+
+    It is built from one line through the points, which takes far less memory than a geometry each.
+    """
     hull = shapely.convex_hull(shapely.linestrings(np.vstack([points, points[:1]])))
     shapely.prepare(hull)
     return hull

@@ -13,7 +13,7 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 def geocentric_km(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-    """Positions on the WGS 84 ellipsoid as points in space, on a last axis of three."""
+    """Return Earth-centred x, y and z of positions on the WGS 84 ellipsoid, shape (..., 3)."""
     lam, phi = np.radians(lon), np.radians(lat)
     eccentricity2 = 6.69437999014e-3
     radius = 6378.137 / np.sqrt(1 - eccentricity2 * np.sin(phi) ** 2)
@@ -50,7 +50,7 @@ def parse_crs(crs: object) -> pyproj.CRS:
 
 
 def in_metres(crs: pyproj.CRS) -> tuple[pyproj.CRS, float]:
-    """A projected system with its axes in metres, and the metres in one of its own units.
+    """Return `crs` with any projected axes in metres, and the metres in its original unit.
 
     >>> in_metres(parse_crs("+proj=utm +zone=9 +units=km"))[1]
     1000.0
@@ -99,7 +99,7 @@ def wrap_longitude(lon: ArrayLike, west: float = -180.0) -> np.ndarray:
 
 
 def unbroken(lon: np.ndarray) -> np.ndarray:
-    """Longitudes that run on across 0 or 180 degrees, if the seam had cut them in two."""
+    """Shift longitudes to be continuous if the seam at 0 or 180 degrees splits them in two."""
     east = np.unique(lon)
     gaps = np.diff(east)
     if len(gaps) and gaps.max() > 2 * max(360 - np.ptp(east), np.median(gaps)):

@@ -1,4 +1,4 @@
-"""Values at positions, from a raster or from scattered points."""
+"""Interpolate values at positions, from a raster or from scattered points."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,16 +15,16 @@ from grids.projection import WGS84, geocentric_km, transformer, wrap_longitude
 
 @dataclass(frozen=True)
 class Raster:
-    """Values over y and x, in degrees or metres. The axes may be unevenly spaced.
+    """Values on y and x axes, in degrees or metres. The axes may be unevenly spaced.
 
-    Only one that lies over (y, x) alone can be sampled. `clean` sees all values as they are read.
+    Sampling needs exactly the dimensions (y, x). `clean` is applied to all values as they are read.
     """
 
     values: xr.DataArray
     crs: pyproj.CRS
     clean: Callable[[np.ndarray], np.ndarray] = field(default_factory=lambda: np.asarray)
 
-    def _own_coordinates(self, lon: np.ndarray, lat: np.ndarray) -> dict[str, np.ndarray]:
+    def _project(self, lon: np.ndarray, lat: np.ndarray) -> dict[str, np.ndarray]:
         x, y = transformer(WGS84, self.crs).transform(np.asarray(lon), np.asarray(lat))
         x, y = np.atleast_1d(x, y)
         if self.crs.is_geographic:
@@ -33,7 +33,7 @@ class Raster:
         return {"y": y, "x": x}
 
     def _window(self, points: dict[str, np.ndarray]) -> xr.DataArray:
-        """The pixels around some points of its own system, still unread."""
+        """Select the pixels around `points`, given in the raster's CRS, without reading them."""
         window = self.values
         for name, wanted in points.items():
             order = np.argsort(self.values[name].to_numpy())
@@ -44,23 +44,26 @@ class Raster:
         return window
 
     def mean_of(self, layers: list[dict[str, int]], lon: np.ndarray, lat: np.ndarray) -> "Raster":
-        """The mean of some layers, each by its place in the other dimensions, around positions."""
-        window = self._window(self._own_coordinates(lon, lat))
+        """Return the mean of `layers`, cropped to the area around the given positions.
+
+        Each layer is a mapping from the non-spatial dimensions to indices.
+        """
+        window = self._window(self._project(lon, lat))
         read = (window.variable.isel(layer).compute().astype(float) for layer in layers)
         total = sum(values.copy(data=self.clean(values.to_numpy())) for values in read)
         mean = xr.DataArray(total / len(layers), {name: window[name].variable for name in "yx"})
         return Raster(mean.transpose("y", "x"), self.crs)
 
     def at(self, lon: np.ndarray, lat: np.ndarray, *, nearest: bool = False) -> np.ndarray:
-        """Bilinear values from the pixels that have one; NaN beyond the outermost pixels."""
-        own = self._own_coordinates(lon, lat)
-        x, inside, points = own["x"], np.ones(len(own["x"]), dtype=bool), []
-        for name, wanted in own.items():
+        """Interpolate bilinearly, ignoring missing pixels. Positions off the raster get NaN."""
+        coords = self._project(lon, lat)
+        x, inside, points = coords["x"], np.ones(len(coords["x"]), dtype=bool), []
+        for name, wanted in coords.items():
             axis = np.sort(self.values[name].to_numpy())
             low, high = 1.5 * axis[0] - 0.5 * axis[1], 1.5 * axis[-1] - 0.5 * axis[-2]
             inside &= (wanted >= low) & (wanted <= high)
             points.append(np.clip(np.nan_to_num(wanted), axis[0], axis[-1]))
-        window = self._window(dict(zip(own, points, strict=True)))
+        window = self._window(dict(zip(coords, points, strict=True)))
         window = window.load().sortby(["y", "x"]).astype(float)
         window = window.copy(data=self.clean(window.to_numpy()))
         known = np.isfinite(window.to_numpy())
@@ -72,12 +75,12 @@ class Raster:
         return np.divide(total, weight, out=np.full(len(x), np.nan), where=inside & (weight > 1e-6))
 
     def cell_means(self, grid: Grid) -> np.ndarray:
-        """Each cell's mean, with gaps as zero; NaN where the cell has no value at all."""
+        """Return each cell's mean, counting missing values as zero; NaN if all are missing."""
         corners = [self.values[axis].to_numpy() for axis in "xy"]
         step = max(np.median(abs(np.diff(axis))) for axis in corners) * (
             111e3 if self.crs.is_geographic else 1
         )
-        if step < grid.cell_m / 6:  # sampling would miss pixels, so each one goes to its cell
+        if step < grid.cell_m / 6:  # sampling would miss pixels, so bin them by cell
             west, south, east, north = transformer(grid.crs, self.crs).transform_bounds(
                 *grid.bounds
             )
@@ -138,7 +141,7 @@ class Points:
         distance, index = tree.query(geocentric_km(lon, lat), k=list(range(1, count + 1)))
         if numeric:
             weight = 1 / np.maximum(distance, 1e-6) ** 2
-            found = (weight * self.values[index]).sum(axis=1) / weight.sum(axis=1)
+            result = (weight * self.values[index]).sum(axis=1) / weight.sum(axis=1)
         else:
-            found = self.values[index[:, 0]]
-        return np.where(distance[:, 0] <= reach, found, np.nan)
+            result = self.values[index[:, 0]]
+        return np.where(distance[:, 0] <= reach, result, np.nan)
