@@ -27,11 +27,12 @@ _WORDS = {
 def public(
     *settings: type[Settings], ignoring: Iterable[str] = ()
 ) -> Callable[[Function], Function]:
-    """Make an unknown keyword or a wrong type an `InputError`.
+    """Decorate a function to raise `InputError` for an unknown keyword or a wrong type.
 
-    The keys of `settings` are left for those to check, and keywords in `ignoring` are dropped.
+    Arguments that are fields of the `settings` classes are left for those classes to check.
+    Keywords in `ignoring` are dropped.
     """
-    left = {key for kind in settings for key in kind.model_fields}
+    exempt = {key for kind in settings for key in kind.model_fields}
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
@@ -44,7 +45,7 @@ def public(
             for key in keywords.keys() - known:
                 raise InputError(f"unknown key '{key}'. {suggestion(key, sorted(known))}")
             for name, value in signature.bind(*values, **keywords).arguments.items():
-                if name not in left and not _fits(value, hint := hints().get(name, Any)):
+                if name not in exempt and not _fits(value, hint := hints().get(name, Any)):
                     raise InputError(
                         f"{function.__name__}: {name} is of type {type(value).__name__}, but must "
                         f"be {_described(hint)}."
@@ -56,16 +57,19 @@ def public(
     return decorate
 
 
-def _choices(hint: Any) -> tuple[Any, ...]:
+def _union_members(hint: Any) -> tuple[Any, ...]:
     union = typing.get_origin(hint) in (Union, UnionType)
     return typing.get_args(hint) if union else (hint,)
 
 
 def _fits(value: Any, hint: Any) -> bool:
-    """Leniently: an array can stand for a number, a Series for a mapping, a year for a title."""
-    if set(_choices(hint)) - {NoneType} == {str} and isinstance(value, Real | None):
+    """Return whether `value` matches a type hint, leniently.
+
+    An array can stand for a number, a Series for a mapping, and a number (such as a year) for text.
+    """
+    if set(_union_members(hint)) - {NoneType} == {str} and isinstance(value, Real | None):
         return True
-    return any(_is_a(value, choice) for choice in _choices(hint))
+    return any(_is_a(value, choice) for choice in _union_members(hint))
 
 
 def _is_a(value: Any, hint: Any) -> bool:
@@ -91,6 +95,8 @@ def _is_a(value: Any, hint: Any) -> bool:
 
 
 def _described(hint: Any) -> str:
+    """Describe a type hint in words, for an error message."""
+
     def one(choice: Any) -> str:
         kind = typing.get_origin(choice) or choice
         if kind is Literal:
@@ -101,4 +107,4 @@ def _described(hint: Any) -> str:
             return "a mapping" if issubclass(kind, Mapping) else "a list"
         return getattr(kind, "described_as", f"a {kind.__name__}")
 
-    return " or ".join(dict.fromkeys(map(one, _choices(hint))))
+    return " or ".join(dict.fromkeys(map(one, _union_members(hint))))

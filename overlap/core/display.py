@@ -8,7 +8,7 @@ _MOST_ROWS = 16
 
 
 class Displayed:
-    """Shows itself as a headline over a small table."""
+    """A base class for results that display as a headline above a small table."""
 
     def _headline(self) -> str:
         raise NotImplementedError

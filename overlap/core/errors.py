@@ -1,4 +1,4 @@
-"""How the package says that something is wrong, or that it is unsure."""
+"""The package's errors and warnings, and helpers to issue and collect warnings."""
 
 import inspect
 import warnings
@@ -46,7 +46,7 @@ class OverlapWarning(UserWarning):
 def warn(code: str, message: str, **about: Iterable[Any]) -> None:
     """Issue an `OverlapWarning` that points at the user's own line.
 
-    `code` is one of those in report/causes.toml, and `about` holds any prey, sites and periods.
+    `code` must be listed in report/causes.toml. `about` holds any prey, sites and periods.
     ``vars(warning)`` can be stored as JSON, and ``warn(**vars(warning))`` issues it again.
     """
     frame, level = inspect.currentframe(), 1
@@ -58,7 +58,7 @@ def warn(code: str, message: str, **about: Iterable[Any]) -> None:
 @contextmanager
 def collected() -> Iterator[list[OverlapWarning]]:
     """Gather the package's warnings in a list, each once, instead of showing them."""
-    found: list[OverlapWarning] = []
+    caught: list[OverlapWarning] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", OverlapWarning)
         show = warnings.showwarning
@@ -66,8 +66,8 @@ def collected() -> Iterator[list[OverlapWarning]]:
         def keep(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
             if not isinstance(message, OverlapWarning):
                 show(message, category, *rest, **more)
-            elif all(str(message) != str(other) for other in found):
-                found.append(message)
+            elif all(str(message) != str(other) for other in caught):
+                caught.append(message)
 
         warnings.showwarning = keep
-        yield found
+        yield caught

@@ -1,4 +1,4 @@
-"""Users' numbers, mappings and tables as labelled arrays that line up without losing anything."""
+"""Convert numbers, mappings and tables to labelled arrays, and align them without losing data."""
 
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any, TypeVar
@@ -13,7 +13,10 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
 def checked(values: Any, name: str, *, above: float | None = None, most: float = np.inf) -> Any:
-    """The values, if none is infinite, negative or outside the limits. NaN passes through."""
+    """Return `values`, or raise `InputError` if any is infinite or out of range.
+
+    Values must be at most `most`, and greater than `above` (by default, 0 or more). NaN is allowed.
+    """
     if isinstance(values, list | tuple):
         values = np.array(values)
     try:
@@ -41,9 +44,10 @@ def along(
     default: float | None = None,
     above: float | None = None,
 ) -> xr.DataArray:
-    """Values with one for each label of `dim`, in that order.
+    """Return `values` as an array with one entry for each of `labels` along `dim`, in that order.
 
-    A label that is left out is an error, unless there is a `default`; then an unknown one is.
+    Without a `default`, a missing label is an error. With one, missing labels take that value and
+    an unknown label is an error.
     """
     labels = list(labels)
     if isinstance(values, Mapping | pd.Series):
@@ -83,7 +87,7 @@ def along(
             f"{name} names '{label}', which is not a {dim} here. {suggestion(label, labels)}"
         )
     return checked(
-        _plain(
+        _object_labels(
             values.astype(float).reindex(
                 {dim: labels}, fill_value=np.nan if default is None else default
             )
@@ -93,8 +97,8 @@ def along(
     )
 
 
-def _plain(array: xr.DataArray) -> xr.DataArray:
-    """With text labels as NumPy's, since xarray cannot join those of pandas's own string type."""
+def _object_labels(array: xr.DataArray) -> xr.DataArray:
+    """Convert pandas string indexes to NumPy object arrays, as xarray cannot join the former."""
     return array.assign_coords(
         {
             dim: np.array(index.tolist(), dtype=object)
@@ -109,7 +113,7 @@ def along_prey(values: Any, prey: Sequence[str], name: str, **options: Any) -> x
 
 
 def paired(values: Labelled, count: int) -> Labelled:
-    """`count` draws, evenly spread over those there are, so that independent sets can meet."""
+    """Resample to `count` evenly spaced draws, so that independent sets of draws can be paired."""
     if "draw" not in values.dims:
         return values
     chosen = (np.arange(count) + 0.5) * values.sizes["draw"] // count
@@ -117,9 +121,9 @@ def paired(values: Labelled, count: int) -> Labelled:
 
 
 def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
-    """Arrays with their draws paired, and the same labels on every dimension they share."""
+    """Align arrays and pair their draws. Raise if labels differ along a shared dimension."""
     count = max(array.sizes.get("draw", 1) for array in arrays)
-    arrays = tuple(_plain(paired(array, count)) for array in arrays)
+    arrays = tuple(_object_labels(paired(array, count)) for array in arrays)
     if (rows := next((array for array in arrays if _keys(array)), None)) is not None:
         arrays = tuple(_by_rows(array, rows) for array in arrays)
     for dim in {dim for array in arrays for dim in array.indexes}:
@@ -133,14 +137,17 @@ def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
 
 
 def _keys(array: xr.DataArray) -> list[str]:
-    """The labels along `sample`, in an array made from a table with several keys."""
+    """Return the names of the key columns that a table left as coordinates along `sample`."""
     return [
         str(name) for name, c in array.coords.items() if c.dims == ("sample",) and name != "sample"
     ]
 
 
 def _by_rows(array: xr.DataArray, rows: xr.DataArray) -> xr.DataArray:
-    """An array's values at the keys of a table's rows, so that neither order nor form matters."""
+    """Select from `array` at the keys of each sample in `rows`.
+
+    `array` may hold the keys as dimensions, or as coordinates along `sample` in any order.
+    """
     wanted = {key: rows[key].variable for key in _keys(rows) if key in (*array.dims, *_keys(array))}
     if not wanted and not _keys(array):
         return array
@@ -148,9 +155,9 @@ def _by_rows(array: xr.DataArray, rows: xr.DataArray) -> xr.DataArray:
         if not _keys(array):
             return array.sel(wanted).drop_vars(wanted).assign_coords(wanted)
         index = pd.MultiIndex.from_arrays([array[key].to_numpy() for key in _keys(array)])
-        places = pd.Series(range(len(index)), index)
+        positions = pd.Series(range(len(index)), index)
         return array.isel(
-            sample=places.loc[
+            sample=positions.loc[
                 list(zip(*(wanted[key].values for key in _keys(array)), strict=True))
             ].to_numpy()
         )
@@ -161,7 +168,7 @@ def _by_rows(array: xr.DataArray, rows: xr.DataArray) -> xr.DataArray:
 
 
 def labels_of(values: Any) -> list[Any]:
-    """The prey that a mapping, a Series or an array names; for a plain list, their numbers."""
+    """Return the prey names in a mapping, Series or array, or the indices of a plain list."""
     if isinstance(values, xr.DataArray) and "prey" in values.coords:
         return np.atleast_1d(values["prey"]).tolist()
     if not isinstance(values, Sized):

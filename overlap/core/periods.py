@@ -19,22 +19,22 @@ Axes = dict[str, np.ndarray]  # the labels along each dimension of time
 
 
 def _in_order(seasons: dict[str, list[int]]) -> dict[str, list[int]]:
-    """Each season's months from its first to its last, and the seasons as they end in the year."""
-    months = [month for mine in seasons.values() for month in mine]
+    """Validate seasons, put each one's months in sequence, and sort the seasons by last month."""
+    months = [month for members in seasons.values() for month in members]
     for month in {month for month in months if months.count(month) > 1}:
         raise InputError(f"month {month} is named twice. Give each month to one season.")
     spellings = {re.sub(r"[\W_]", "", name.casefold()) for name in seasons}
     if len(spellings - {""}) < len(seasons):
         raise InputError("each season needs a name that differs in more than case or punctuation.")
     ordered = {}
-    for name, mine in seasons.items():
-        firsts = [month for month in mine if (month - 2) % 12 + 1 not in mine] or mine[:1]
+    for name, members in seasons.items():
+        firsts = [month for month in members if (month - 2) % 12 + 1 not in members] or members[:1]
         if len(firsts) != 1:
             raise InputError(
-                f"'{name}' has the months {mine}. List every month of one unbroken run, such as "
+                f"'{name}' has the months {members}. List every month of one unbroken run, such as "
                 "[12, 1, 2]."
             )
-        ordered[name] = [(firsts[0] - 1 + step) % 12 + 1 for step in range(len(mine))]
+        ordered[name] = [(firsts[0] - 1 + step) % 12 + 1 for step in range(len(members))]
     return dict(sorted(ordered.items(), key=lambda season: season[1][-1]))
 
 
@@ -43,12 +43,12 @@ Seasons = Annotated[dict[str, list[_Month]], pydantic.AfterValidator(_in_order)]
 
 
 def period_table(axes: Axes) -> pd.DataFrame:
-    """Every combination of years and quarters; one row and no columns if there are neither."""
+    """Return a row for each combination of time labels, or one empty row if `axes` is empty."""
     return pd.DataFrame(list(product(*axes.values())), columns=list(axes))
 
 
 def period_numbers(periods: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
-    """Which of some distinct periods each row lies in, or -1."""
+    """Return the position of each row in `periods`, which must be distinct; -1 if absent."""
     if periods.columns.empty:
         return np.zeros(len(rows), dtype=int)
     known = pd.MultiIndex.from_frame(periods)
@@ -56,23 +56,24 @@ def period_numbers(periods: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
 
 
 def period_texts(periods: pd.DataFrame) -> str:
-    """The distinct periods of some rows, for a message."""
+    """List the distinct periods in a table, as text for a message."""
     return listed(map(period_text, periods.drop_duplicates().to_dict("records")))
 
 
 def note_seasons(array: Any, seasons: Seasons) -> None:
-    """Write the seasons' months on an array's time, so that dates can be matched to it."""
+    """Record the seasons' months on an array's time coordinates, so that dates can be matched."""
     for name in {"year", "season"} & set(array.coords) if seasons else ():
         array[name].attrs["seasons"] = json.dumps(seasons)
 
 
 def noted_seasons(array: Any) -> Seasons:
+    """Return the seasons recorded by `note_seasons`, or an empty dict."""
     notes = [array[name].attrs.get("seasons") for name in {"year", "season"} & set(array.coords)]
     return json.loads(next(filter(None, notes), "{}"))
 
 
 def period_text(period: Mapping[Any, Any]) -> str:
-    """A period's name, from whichever of year, quarter and season a mapping has.
+    """Return a period's name, from whichever of year, quarter and season it has.
 
     >>> period_text({"year": 2015, "quarter": 3}), period_text({"season": "spring"})
     ('2015 Q3', 'spring')

@@ -1,4 +1,4 @@
-"""Random numbers that do not depend on the order or the place in which work is done."""
+"""Random number streams that do not depend on the order of tasks or on where they run."""
 
 import zlib
 
@@ -6,5 +6,5 @@ import numpy as np
 
 
 def generator(seed: int, purpose: str, draw: int = 0) -> np.random.Generator:
-    """A stream that depends on nothing but these three."""
+    """Return a random generator determined only by `seed`, `purpose` and `draw`."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), draw])

@@ -37,16 +37,16 @@ class Settings(pydantic.BaseModel):
         try:
             super().__init__(**values)
         except pydantic.ValidationError as error:
-            raise InputError(_explained(error.errors(), values)) from None
+            raise InputError(_error_message(error.errors(), values)) from None
 
     @classmethod
     def given(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of a function's arguments that are keys of these settings, and not left at None."""
+        """Return the items of `arguments` that are fields of this class and are not None."""
         return {key: arguments[key] for key in cls.model_fields if arguments.get(key) is not None}
 
     @classmethod
     def of(cls, values: "Self | Mapping[str, Any] | None", where: str) -> Self:
-        """Settings from a mapping, with `where` in front of any complaint."""
+        """Build settings from a mapping, prefixing any error message with `where`."""
         if isinstance(values, cls):
             return values
         if values is not None and not isinstance(values, Mapping):
@@ -58,19 +58,20 @@ class Settings(pydantic.BaseModel):
 
 
 def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:
-    """Say which of some keys were given although they change nothing.
+    """Warn about each of `keys` that was set but has no effect. `when` ends the message.
 
-    Results are the same without them, so a study that has them still runs.
+    This is not an error, because the results are the same without those keys.
     """
     for key in (key for key in keys if key in settings.model_fields_set):
         value, default = getattr(settings, key), type(settings).model_fields[key].default
-        # A function passes its default counts on, as if they had been given.
-        usual = value is None or (isinstance(value, int) and value == default)
-        if not usual:
+        # Public functions pass on their integer defaults, which then look as if the user set them.
+        is_default = value is None or (isinstance(value, int) and value == default)
+        if not is_default:
             warn("no-effect", f"{key} has no effect {when}.")
 
 
-def _explained(problems: list[Any], values: Mapping[str, Any]) -> str:
+def _error_message(problems: list[Any], values: Mapping[str, Any]) -> str:
+    """Turn pydantic's validation errors into one message that gives the key and the value."""
     problem = max(problems, key=lambda p: p["type"] == "value_error")
     if problem["type"] == "missing" and len(problem["loc"]) == 1:
         return f"the key '{problem['loc'][0]}' is missing. Add it."

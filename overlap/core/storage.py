@@ -1,4 +1,4 @@
-"""Writing files whole or not at all, and storing arrays and tables without pickle."""
+"""Atomic file writes, and storage of arrays and tables without pickle."""
 
 import hashlib
 import json
@@ -21,7 +21,7 @@ _RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def file_name(name: str) -> str:
-    """A user's name as a file's name on any system. One that had to change gets a mark of its own.
+    """Return `name` as a file name that is safe on any system, adding a hash if it had to change.
 
     >>> file_name("grey_seal"), file_name("../cod")
     ('grey_seal', 'cod-1bf468')
@@ -34,7 +34,7 @@ def file_name(name: str) -> str:
 
 @contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
-    """Give a temporary path, which takes the place of `path` if the block finishes."""
+    """Yield a temporary path, which replaces `path` if the block finishes without error."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f"{PARTIAL}{os.getpid()}-{path.name}")
@@ -70,7 +70,7 @@ def save(path: str | Path, kind: str, version: int, content: Any) -> None:
 
 
 def load(path: str | Path, kind: str, version: int) -> Any:
-    """The content of a file written by `save`, at `version` or earlier."""
+    """Read a file written by `save`, whose format version must be `version` or earlier."""
     try:
         with existing(path).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
 
@@ -101,7 +101,10 @@ def check_version(path: str | Path, found: int, newest: int) -> None:
 
 
 class Checkpoints:
-    """Pieces of unfinished work in a folder that belongs to one set of inputs; or nowhere."""
+    """Intermediate results, saved so that interrupted work can resume.
+
+    The folder must belong to one set of inputs. With no folder, nothing is saved.
+    """
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder

@@ -13,15 +13,16 @@ from overlap.core.errors import InputError
 
 @public()
 def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
-    """A row for each combination of labels: mean, sd and the 95% interval over `draw`.
+    """Tabulate the mean, sd and 95% interval over `draw`, with a row per combination of labels.
 
-    A dataset also gives its estimate, and availability its gamma shape and rate, its coverage and
-    its extrapolated share. Failed draws, which are NaN, do not count.
+    If a Dataset has an estimate, that is included. Availability also gets the shape and rate of a
+    matching gamma distribution, its coverage and its extrapolated share. Failed draws, which are
+    NaN, are ignored.
 
     Parameters
     ----------
     draws
-        An array with a `draw` dimension, or a Dataset with one such.
+        An array with a `draw` dimension, or a Dataset with exactly one such variable.
 
     Returns
     -------
@@ -46,14 +47,14 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     numbers = values.to_numpy().reshape(labels.size, values.sizes["draw"]).astype(float)
     if not numbers.size:
         numbers = np.full((labels.size, 1), np.nan)
-    # A dimension that only counts rows gives way to the labels along it.
+    # A dimension with no index of its own is replaced by the coordinates along it.
     names = [
         name
         for name, coord in labels.coords.items()
         if coord.ndim == 1 and coord.dims[0] not in labels.coords
     ]
-    counted = {labels[name].dims[0] for name in names}
-    table = {name: column(labels[name]) for name in (*names, *labels.dims) if name not in counted}
+    unindexed = {labels[name].dims[0] for name in names}
+    table = {name: column(labels[name]) for name in (*names, *labels.dims) if name not in unindexed}
     if "estimate" in extras:
         table["estimate"] = column(extras["estimate"])
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -79,7 +80,7 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
 
 
 def mean_of_draws(draws: np.ndarray) -> np.ndarray:
-    """Over the last axis. Failed draws do not count."""
+    """Return the mean over the last axis, ignoring failed (non-finite) draws."""
     return np.ma.masked_invalid(draws).mean(axis=-1).filled(np.nan)
 
 

@@ -25,13 +25,13 @@ from overlap.core.errors import InputError
 
 Result = TypeVar("Result")
 Tasks = Sequence[tuple[Any, ...]]
-_DEFAULT_BYTES = 2e9  # for this process and all its jobs, however many cores there are
-_LEAST_FOR_JOBS = 1.2e9  # however much this process holds
+_DEFAULT_BYTES = 2e9  # memory budget for this process and all its jobs, on any number of cores
+_MIN_JOBS_BYTES = 1.2e9  # minimum budget for the jobs, however much this process uses
 _PROCESS_BYTES = 0.25e9  # an idle worker with its libraries
-_MOST_COPIED_BYTES = 1e9
-_TASKS_AHEAD = 20  # for each worker
+_MAX_COPIED_BYTES = 1e9  # largest shared object that is copied to workers
+_TASKS_AHEAD = 20  # tasks queued per worker
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_kept = threading.local()
+_cache = threading.local()
 
 
 @cache
@@ -42,20 +42,24 @@ def _libraries() -> ThreadpoolController:
 
 
 def one_thread() -> Any:
-    """A context in which BLAS neither fights other workers nor changes its order of sums."""
+    """Return a context that limits BLAS to one thread.
+
+    Workers then do not compete for cores, and sums are always taken in the same order.
+    """
     return _libraries().limit(limits=1)
 
 
 def remembered(key: Hashable, make: Callable[[], Result]) -> Result:
-    """What a worker keeps from one task to the next like it. There is room for one thing."""
-    if getattr(_kept, "key", None) != key:
+    """Return `make()`, cached in this worker under `key`. The cache holds only one value."""
+    if getattr(_cache, "key", None) != key:
         forget()
-        _kept.value, _kept.key = make(), key
-    return _kept.value
+        _cache.value, _cache.key = make(), key
+    return _cache.value
 
 
 def forget() -> None:
-    vars(_kept).clear()
+    """Clear the cache of `remembered`."""
+    vars(_cache).clear()
 
 
 def _call(function: Callable[..., Result], arguments: tuple[Any, ...], *shared: Any) -> Result:
@@ -64,14 +68,14 @@ def _call(function: Callable[..., Result], arguments: tuple[Any, ...], *shared: 
 
 
 def _call_locally(label: str, function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
-    # Loky would take what a worker keeps for a leak, and start it again with a warning.
+    # Loky would mistake a worker's cache for a memory leak, and restart the worker with a warning.
     vars(process_executor)["_MAX_MEMORY_LEAK_SIZE"] = _DEFAULT_BYTES
-    if getattr(_kept, "label", label) != label:
+    if getattr(_cache, "label", label) != label:
         forget()
     try:
         return _call(function, task)
     finally:
-        _kept.label = label
+        _cache.label = label
 
 
 def own_bytes() -> float:
@@ -79,7 +83,7 @@ def own_bytes() -> float:
 
 
 def free_bytes() -> float:
-    """The memory that this process can still take, within any container's limit."""
+    """Return the memory still available to this process, within any container's limit."""
     free = psutil.virtual_memory().available
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
@@ -102,17 +106,17 @@ class Workers:
             )
 
     def count(self, bytes_each: float) -> int:
-        """The jobs that the user asked for; or else as many as fit in a fixed amount of memory."""
+        """Return `jobs` if set, or else the number of jobs that fit in the memory budget."""
         if self.jobs:
             return self.jobs
-        room = max(_DEFAULT_BYTES - own_bytes(), _LEAST_FOR_JOBS)
+        room = max(_DEFAULT_BYTES - own_bytes(), _MIN_JOBS_BYTES)
         fitting = int(min(room, free_bytes()) // max(bytes_each, 1))
         return max(1, min(fitting, joblib.cpu_count()))
 
     def map(
         self, function: Callable[..., Result], tasks: Tasks, label: str, *, task_bytes: float = 0
     ) -> Iterator[Result]:
-        """Yield `function(*task)` in order, from other processes. A task needs `task_bytes`."""
+        """Yield `function(*task)` in order. `task_bytes` is the memory that one task needs."""
         if self.scheduler:
             return self._shown(self._on_cluster(function, tasks), label, len(tasks))
         jobs = self.count(task_bytes + _PROCESS_BYTES) if len(tasks) > 1 else 1
@@ -130,7 +134,8 @@ class Workers:
     ) -> Iterator[Result]:
         """Yield `function(shared, *task)` in order. Each worker gets `shared` only once.
 
-        Work that is `brief` is over before local workers could start.
+        Set `brief` for work that would finish before local workers could start. It then runs in
+        this process, unless there is a scheduler.
         """
         if self.scheduler:
             results = self._on_cluster(function, tasks, shared)
@@ -145,7 +150,7 @@ class Workers:
     ) -> Iterator[Result]:
         with tempfile.TemporaryDirectory() as folder:
             file, jobs = Path(folder, "shared"), 1
-            if _copied(shared, file):
+            if _try_pickle(shared, file):
                 jobs = self.count(task_bytes + _PROCESS_BYTES + file.stat().st_size)
             if jobs == 1:
                 yield from (function(shared, *task) for task in tasks)
@@ -153,6 +158,7 @@ class Workers:
                 yield from _with_copies(function, file, tasks, jobs)
 
     def _shown(self, results: Iterator[Result], label: str, count: int) -> Iterator[Result]:
+        """Yield `results` with a progress bar, and with BLAS limited to one thread."""
         pause = 0.2 if sys.stderr.isatty() else 10
         with one_thread():
             if count:
@@ -163,7 +169,7 @@ class Workers:
     def _on_cluster(
         self, function: Callable[..., Result], tasks: Tasks, *shared: Any
     ) -> Iterator[Result]:
-        """The scheduler holds all that a task needs, so it can redo a lost worker's share."""
+        """Run tasks on Dask. The scheduler holds all inputs, so it can rerun lost tasks."""
         with self._client() as client:
 
             def submit(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -171,7 +177,7 @@ class Workers:
                     warnings.filterwarnings("ignore", "Sending large graph")
                     return client.submit(work, *arguments, pure=False)
 
-            held = [submit(partial(_itself, value)) for value in shared]
+            held = [submit(partial(_identity, value)) for value in shared]
             futures = (submit(partial(_call, function, task), *held) for task in tasks)
             yield from _in_order(futures, _TASKS_AHEAD * sum(client.nthreads().values()))
 
@@ -199,14 +205,14 @@ class Workers:
         return client
 
 
-def _itself(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value
 
 
 def _in_processes(
     function: Callable[..., Result], tasks: Tasks, jobs: int, label: str
 ) -> Iterator[Result]:
-    """Other processes begin at once. This one does each task only when its result is asked for."""
+    """Run tasks in `jobs` processes, starting at once; or lazily in this one if `jobs` is 1."""
     if jobs == 1:
         return (function(*task) for task in tasks)
     run = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=1)
@@ -216,7 +222,7 @@ def _in_processes(
 def _with_copies(
     function: Callable[..., Result], file: Path, tasks: Tasks, jobs: int
 ) -> Iterator[Result]:
-    """In rounds, so that results cannot pile up."""
+    """Run tasks on copies of the object pickled in `file`, in batches to limit waiting results."""
     work, size = partial(_on_copy, function, file), _TASKS_AHEAD * jobs
     for first in range(0, len(tasks), size):
         yield from _in_processes(work, tasks[first : first + size], jobs, str(file))
@@ -226,31 +232,31 @@ def _on_copy(function: Callable[..., Result], file: Path, *task: Any) -> Result:
     return function(remembered(file, lambda: pickle.loads(file.read_bytes())), *task)
 
 
-class _Limited(io.FileIO):
-    """A file that refuses to grow too large for each worker to hold."""
+class _LimitedFile(io.FileIO):
+    """A file that raises `OverflowError` if it grows too large for each worker to hold a copy."""
 
     def write(self, data: Any) -> int:
-        if self.tell() + memoryview(data).nbytes > _MOST_COPIED_BYTES:
+        if self.tell() + memoryview(data).nbytes > _MAX_COPIED_BYTES:
             raise OverflowError
         return super().write(data)
 
 
-def _copied(shared: Any, file: Path) -> bool:
-    """Whether it could be written for other processes: it may be huge, or hold an open file."""
+def _try_pickle(shared: Any, file: Path) -> bool:
+    """Pickle `shared` to `file`. Return False if it is too large or cannot be pickled."""
     try:
-        with _Limited(file, "w") as stream:
+        with _LimitedFile(file, "w") as stream:
             cloudpickle.dump(shared, stream)
     except (OverflowError, TypeError, OSError, pickle.PicklingError):
         return False
     return True
 
 
-def _in_order(futures: Iterator[Any], most: int) -> Iterator[Any]:
-    """The results of futures, with only so many under way, so that results cannot pile up."""
+def _in_order(futures: Iterator[Any], limit: int) -> Iterator[Any]:
+    """Yield the futures' results in order, with at most `limit` pending so that none pile up."""
     waiting: deque[Any] = deque()
     for future in futures:
         waiting.append(future)
-        if len(waiting) >= most:
+        if len(waiting) >= limit:
             yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()
