@@ -1,1 +1,1 @@
-"""Derivatives, priors, peaks, profiles and sampling for any log density over plain arrays."""
+"""Derivatives, priors, optimisation, profile likelihood and sampling for any log density."""

@@ -1,4 +1,4 @@
-"""JAX, which gives the fitter its derivatives. It is slow to load, so it loads on first use."""
+"""Compilation and automatic differentiation with JAX, which is slow to load so loads lazily."""
 
 import importlib
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-Array = Any  # of NumPy or of JAX
+Array = Any  # a NumPy or JAX array
 
 
 class _Lazy:
@@ -27,9 +27,9 @@ jax, jnp = _Lazy("jax"), _Lazy("jax.numpy")
 
 @cache
 def _supported(**options: Any) -> dict[str, Any]:
-    """Some options of the compiler, if this version of JAX has them. No result depends on them."""
+    """Return the compiler `options` if this JAX accepts them, else {}. They only affect speed."""
     try:
-        # Handing so small a sum to another thread takes longer than the sum.
+        # These computations are so small that dispatch to another thread takes longer than they do.
         jax.config.update("jax_cpu_enable_async_dispatch", False)
         jax.jit(jnp.negative, compiler_options=options)(1.0)
     except (AttributeError, RuntimeError):
@@ -38,7 +38,10 @@ def _supported(**options: Any) -> dict[str, Any]:
 
 
 def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """XLA shares a function's many small steps among threads, which takes several times longer."""
+    """Wrap `function` so that XLA compiles it as a single kernel.
+
+    XLA would otherwise share its many small steps among threads, which takes several times longer.
+    """
 
     def whole(*arguments: Any) -> Any:
         marked = importlib.import_module("jax.experimental.xla_metadata").set_xla_metadata
@@ -49,22 +52,22 @@ def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled(function: Callable[..., Any], *, one_kernel: bool = True) -> Callable[..., Any]:
-    """A function of NumPy arrays in double precision, whatever the user's own JAX settings.
+    """JIT-compile `function` to return NumPy arrays, in double precision whatever JAX's settings.
 
-    One that calls a library, as for a Cholesky factor, cannot be `one_kernel`.
+    Set `one_kernel=False` if it calls a library routine, such as a Cholesky factorisation.
     """
     quick = _supported(xla_backend_optimization_level=1, xla_cpu_use_fusion_emitters=False)
-    ways = [jax.jit(function, compiler_options=quick)]
-    if one_kernel and quick and (unaided := _supported(xla_cpu_experimental_ynn_fusion_type="")):
-        ways.append(jax.jit(_as_one_kernel(function), compiler_options=quick | unaided))
+    variants = [jax.jit(function, compiler_options=quick)]
+    if one_kernel and quick and (no_ynn := _supported(xla_cpu_experimental_ynn_fusion_type="")):
+        variants.append(jax.jit(_as_one_kernel(function), compiler_options=quick | no_ynn))
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True):
             try:
-                result = ways[-1](*arguments)
-            except (ImportError, jax.errors.JaxRuntimeError):  # a JAX that cannot make that kernel
-                del ways[1:]
-                result = ways[0](*arguments)
+                result = variants[-1](*arguments)
+            except (ImportError, jax.errors.JaxRuntimeError):  # this JAX cannot build one kernel
+                del variants[1:]
+                result = variants[0](*arguments)
         return jax.tree.map(np.asarray, result) if type(result) is tuple else np.asarray(result)
 
     return call
@@ -73,7 +76,10 @@ def compiled(function: Callable[..., Any], *, one_kernel: bool = True) -> Callab
 def with_gradient(
     function: Callable[..., Any], *, one_kernel: bool = True
 ) -> Callable[..., tuple[float, np.ndarray]]:
-    """A compiled value, and its gradient in the first argument. Overflow gives minus infinity."""
+    """Compile `function` to return its value and its gradient in the first argument.
+
+    If either is not finite, the result is minus infinity with a zero gradient.
+    """
 
     def packed(*arguments: Any) -> Array:  # one array is quicker to fetch than two
         value, gradient = jax.value_and_grad(function)(*arguments)
@@ -90,23 +96,29 @@ def with_gradient(
 
 
 def log_gamma(x: Array) -> Array:
-    """For x > 0, by Stirling's series six steps up. It is several times quicker than JAX's own."""
+    """Return log Gamma(x) for x > 0, by Stirling's series at x + 6 and the recurrence relation.
+
+    This is several times quicker than JAX's own function.
+    """
     z = x + 6
     series = (1 / 12 - (1 / 360 - 1 / (1260 * z**2)) / z**2) / z
-    climbed = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5)
-    return (z - 0.5) * jnp.log(z) - z + series - jnp.log(climbed) + np.log(2 * np.pi) / 2
+    rising = x * (x + 1) * (x + 2) * (x + 3) * (x + 4) * (x + 5)
+    return (z - 0.5) * jnp.log(z) - z + series - jnp.log(rising) + np.log(2 * np.pi) / 2
 
 
 def elementwise(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """A long chain of steps on each element, differentiated forwards so that none is stored."""
+    """Differentiate an elementwise function of two arrays in forward mode.
+
+    Reverse mode would store every intermediate result of a long chain of steps.
+    """
 
     def with_tangent(
-        values: tuple[Array, Array], moves: tuple[Array, Array]
+        values: tuple[Array, Array], tangents: tuple[Array, Array]
     ) -> tuple[Array, Array]:
         x, y = values
-        result, by_x = jax.jvp(lambda x: function(x, y), (x,), (jnp.ones_like(x),))
-        by_y = jax.jvp(lambda y: function(x, y), (y,), (jnp.ones_like(y),))[1]
-        return result, by_x * moves[0] + by_y * moves[1]
+        result, d_dx = jax.jvp(lambda x: function(x, y), (x,), (jnp.ones_like(x),))
+        d_dy = jax.jvp(lambda y: function(x, y), (y,), (jnp.ones_like(y),))[1]
+        return result, d_dx * tangents[0] + d_dy * tangents[1]
 
     wrapped = jax.custom_jvp(function)
     wrapped.defjvp(with_tangent)

@@ -1,4 +1,4 @@
-"""What differs between the releases of ArviZ and nutpie that each version of Python gets."""
+"""Compatibility with the different ArviZ and nutpie releases that each Python version gets."""
 
 import importlib
 import inspect
@@ -22,12 +22,14 @@ def _arviz_1() -> bool:
 
 
 def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
-    """Groups as ArviZ holds them: a DataTree, or before its release 1 an InferenceData."""
+    """Return `groups` in ArviZ's container: a DataTree, or an InferenceData before ArviZ 1."""
     return xr.DataTree.from_dict(groups) if _arviz_1() else quietly("arviz").InferenceData(**groups)
 
 
 def left_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed log weights of the draws on the last axis, and each Pareto shape.
+    """Return Pareto-smoothed leave-one-out (PSIS-LOO) log weights, and the Pareto shapes k.
+
+    Draws are on the last axis of `log_likelihood`.
 
     >>> left_out_weights(np.linspace(0, 1, 100)[None])[0][0].argmax().item()
     0
@@ -38,7 +40,7 @@ def left_out_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def mass_matrix(*, low_rank: bool) -> dict[str, Any]:
-    """The keyword by which the installed nutpie is told how to adapt."""
+    """Return the keyword that selects a low-rank or diagonal mass matrix in this nutpie."""
     if "adaptation" in inspect.signature(quietly("nutpie").sample).parameters:
         return {"adaptation": "low_rank" if low_rank else "diag"}
     return {"low_rank_modified_mass_matrix": low_rank}

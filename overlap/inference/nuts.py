@@ -1,4 +1,4 @@
-"""Posterior draws by NUTS, through nutpie."""
+"""Posterior sampling with the No-U-Turn Sampler (NUTS), through nutpie."""
 
 import sys
 from dataclasses import dataclass
@@ -11,15 +11,20 @@ from overlap.core.workers import Workers
 from overlap.inference.libraries import mass_matrix, quietly
 from overlap.inference.optimise import LogDensity, curvature
 
-_MOST_WHITENED = 600  # dimensions, beyond which a dense map costs more than it saves
-_LEAST_CURVATURE = 0.1
-# The error of the normal approximation's log density, over that density's own SD
+_MAX_WHITENED = 600  # dimensions, beyond which dense whitening costs more than it saves
+_MIN_CURVATURE = 0.1
+# Largest SD of the error in the normal approximation's log density, relative to the SD of that
+# log density, for a posterior to count as near normal
 _NEAR_NORMAL = 0.38
 
 
 @dataclass(frozen=True)
 class Length:
-    """A posterior that proves near normal needs only `easy_tune`. `careful` takes smaller steps."""
+    """The number and length of the chains.
+
+    A near-normal posterior is tuned for `easy_tune` steps instead of `tune`. `careful` raises the
+    target acceptance rate, which gives smaller steps.
+    """
 
     chains: int
     draws: int
@@ -38,34 +43,37 @@ def sample(
     *,
     few: bool,
 ) -> dict[str, np.ndarray]:
-    """`point`, `diverging` and `energy` over (chain, draw, ...), the same for any number of jobs.
+    """Run NUTS and return `point`, `diverging` and `energy`, each of shape (chain, draw, ...).
 
-    Chains move in coordinates where the density is near standard normal around the highest of its
-    `peaks`. If it has very many values, that holds for the `leading` ones only. The others should
-    be near standard normal as they are. Unless there are `few` values, the many normal ones would
-    hide those that are not, so the posterior is never taken as easy.
+    `peaks` lists modes as (log density, position). Chains move in coordinates whitened by the
+    Hessian at the highest mode. In very many dimensions only the first `leading` are whitened, and
+    the rest should be near standard normal already. Results do not depend on the number of jobs.
+
+    `few` says that the model has no random effects or latent values. Only then is tuning shortened
+    for a near-normal posterior, since many normal dimensions would hide a few that are not.
     """
-    centre = max(peaks, key=lambda found: found[0])[1]
-    dense = len(centre) if len(centre) <= _MOST_WHITENED else leading
-    bend = curvature(log_density, centre, dense)
-    values, vectors = np.linalg.eigh(bend)
-    spread = vectors / np.sqrt(np.maximum(abs(values), _LEAST_CURVATURE))
-    starts = np.array([place - centre for _, place in peaks])
-    starts[:, :dense] = np.linalg.solve(spread, starts[:, :dense].T).T
+    centre = max(peaks, key=lambda peak: peak[0])[1]
+    dense = len(centre) if len(centre) <= _MAX_WHITENED else leading
+    precision = curvature(log_density, centre, dense)
+    values, vectors = np.linalg.eigh(precision)
+    root = vectors / np.sqrt(np.maximum(abs(values), _MIN_CURVATURE))
+    starts = np.array([mode - centre for _, mode in peaks])
+    starts[:, :dense] = np.linalg.solve(root, starts[:, :dense].T).T
     if dense < len(centre):
-        spread = sparse.block_diag([spread, sparse.eye_array(len(centre) - dense)], "csr")
-    back = spread.T
+        root = sparse.block_diag([root, sparse.eye_array(len(centre) - dense)], "csr")
+    root_t = root.T
 
     def density(white: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = log_density(centre + spread @ white)
-        return value, back @ gradient
+        value, gradient = log_density(centre + root @ white)
+        return value, root_t @ gradient
 
     run = _nuts(density, starts, length, random, workers, few=few)
-    return run | {"point": np.stack([centre + chain @ back for chain in run["point"]])}
+    return run | {"point": np.stack([centre + chain @ root_t for chain in run["point"]])}
 
 
 @np.errstate(invalid="ignore")
 def _near_normal(density: LogDensity, size: int, random: np.random.Generator) -> bool:
+    """Return whether a whitened density is near standard normal, judged at 100 random points."""
     probes = random.standard_normal((100, size))
     misfit = np.std([density(white)[0] + white @ white / 2 for white in probes])
     return bool(misfit < _NEAR_NORMAL * np.sqrt(size / 2))
@@ -84,9 +92,9 @@ def _nuts(
     easy = few and _near_normal(density, size, random) and not length.careful
 
     def start(seed: int) -> np.ndarray:
-        """Near any of the peaks, so that chains can disagree if there are several."""
-        own = np.random.default_rng(seed)
-        return own.choice(starts) + own.uniform(-1, 1, size)
+        """Start near a randomly chosen mode, so that chains can disagree if there are several."""
+        rng = np.random.default_rng(seed)
+        return rng.choice(starts) + rng.uniform(-1, 1, size)
 
     program = quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
@@ -117,10 +125,11 @@ def _nuts(
 
 
 def mixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Bulk effective sample size and R-hat of draws over (model, chain, draw, parameter).
+    """Return the bulk effective sample size and R-hat of each parameter.
 
-    Models fitted to different draws of availability should differ, so R-hat sees each about its
-    own mean, and the spread of those means caps the effective sample size.
+    `values` has shape (model, chain, draw, parameter). Models fitted to different draws of
+    availability are expected to differ, so each is centred on its own mean first. The variance
+    between those means caps the effective sample size.
     """
     arviz, count = quietly("arviz"), len(values)
     means = values.mean(axis=(1, 2), keepdims=True)

@@ -1,4 +1,4 @@
-"""The peak of a log density, its curvature there, and its profiles."""
+"""Maximise a log density, and find its curvature and profile likelihood limits."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-_DROP = stats.chi2.ppf(0.95, 1) / 2
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the log, and its gradient
+_DROP = stats.chi2.ppf(0.95, 1) / 2  # the fall in log likelihood at a 95% limit
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]  # returns the value and its gradient
 
 
 def maximise(
@@ -19,34 +19,35 @@ def maximise(
     steps: int = 2000,
     tolerance: float = 1e-10,
 ) -> tuple[float, np.ndarray]:
-    """The height and the place of the peak that is reached from a start, in steps of `scale`.
+    """Return the value and position of the local maximum reached from `start`.
 
-    L-BFGS-B can stop on a slope after a step into overflow, so it starts again until it stays put.
+    `scale` is the typical step in each parameter. L-BFGS-B can stop early after a step that
+    overflows, so it is restarted until a run gains less than 1 in log density.
     """
     limits = None if bounds is None else (bounds.T / scale).T
-    place, (height, slope) = start, density(start)
-    while steps > 0 and np.isfinite(height):
+    point, (best, slope) = start, density(start)
+    while steps > 0 and np.isfinite(best):
         size = max(float(np.linalg.norm(slope * scale)), 1.0)  # so that the first step is short
 
-        def loss(scaled: np.ndarray, top: float = height, size: float = size) -> tuple[float, Any]:
+        def loss(scaled: np.ndarray, base: float = best, size: float = size) -> tuple[float, Any]:
             value, gradient = density(scaled * scale)
-            fall = (top - value) / size
+            fall = (base - value) / size
             return (fall, -gradient * scale / size) if fall < 100 else (100.0, 0 * scaled)
 
         options = {"ftol": tolerance / size, "gtol": 1e-6 / size, "maxcor": 20, "maxiter": steps}
-        found = optimize.minimize(
-            loss, place / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options
+        result = optimize.minimize(
+            loss, point / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options
         )
-        gain, place = -found.fun * size, found.x * scale
-        height += gain
+        gain, point = -result.fun * size, result.x * scale
+        best += gain
         if gain < 1:
             break
-        slope, steps = found.jac * size / scale, steps - found.nit
-    return height, place
+        slope, steps = result.jac * size / scale, steps - result.nit
+    return best, point
 
 
 def curvature(density: LogDensity, point: np.ndarray, count: int | None = None) -> np.ndarray:
-    """Minus the Hessian in the first `count` values, from differences of the gradient."""
+    """Return minus the Hessian in the first `count` parameters, by differencing the gradient."""
     steps = 1e-5 * np.eye(count or len(point), len(point))
     slopes = np.array([density(point - h)[1] - density(point + h)[1] for h in steps]) / 2e-5
     return (slopes[:, : len(steps)] + slopes[:, : len(steps)].T) / 2
@@ -61,7 +62,11 @@ def profile_limit(
     i: int,
     side: int,
 ) -> float:
-    """Walk one parameter outwards, refitting the rest, until the likelihood has fallen enough."""
+    """Return the lower (`side` -1) or upper (+1) 95% profile likelihood limit of parameter `i`.
+
+    `point` is the maximum and `best` its log likelihood. The parameter steps outwards, with the
+    others refitted, until the limit is bracketed. The limit is infinite if a bound comes first.
+    """
     known, tolerance = {point[i]: (best, point)}, 1e-5
     scale = np.minimum(np.diag(np.linalg.inv(covariance)) ** -0.5, 1)
 

@@ -22,7 +22,10 @@ _ARGUMENTS = {
 
 @dataclass(frozen=True)
 class Prior:
-    """A normal prior is cut off at zero. In a default, `first` may have a value for each prey."""
+    """A prior distribution of family `kind`, with parameters `first` and `second`.
+
+    A normal prior is truncated at zero. In a default prior, `first` may have a value for each prey.
+    """
 
     kind: str
     first: Any
@@ -30,7 +33,7 @@ class Prior:
     may_be_zero: bool = False  # the parameter can be fixed at 0
 
     def of(self, prey: tuple[int, ...]) -> "Prior":
-        """A default, for the prey that share one value."""
+        """Return the default prior for prey that share a parameter, averaging `first`."""
         first = np.mean(self.first[list(prey)]) if np.ndim(self.first) else self.first
         return replace(self, first=float(first))
 
@@ -40,7 +43,10 @@ class Prior:
 
     @property
     def weights(self) -> tuple[float, ...]:
-        """The log density of the unbounded value v, in v, v^2, e^v, e^2v and log(1 + e^v)."""
+        """The coefficients of the log density of the unbounded value v.
+
+        They multiply v, v^2, e^v, e^2v and log(1 + e^v), and include the Jacobian.
+        """
         a, b = self.first, self.second
         return {
             "lognormal": (a / b**2, -0.5 / b**2, 0, 0, 0),
@@ -51,7 +57,7 @@ class Prior:
         }[self.kind]
 
     def free(self, chance: np.ndarray) -> np.ndarray:
-        """Quantiles on the unbounded scale: the log, or the logit within bounds."""
+        """Return quantiles on the unbounded scale: the log, or the logit if bounded above."""
         a, b = self.first, self.second
         match self.kind:
             case "lognormal":
@@ -74,14 +80,14 @@ def parse_prior(text: str) -> Prior:
     >>> print(parse_prior("exponential(2)"))
     gamma(1, 2)
     """
-    found = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
-    kind = found[1].lower() if found else text
-    if not found or kind not in _ARGUMENTS:
+    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
+    kind = match[1].lower() if match else text
+    if not match or kind not in _ARGUMENTS:
         raise InputError(
             f"'{text}' is not a prior such as gamma(2, 1). {suggestion(kind, _ARGUMENTS)}"
         )
     try:
-        numbers = [float(part) for part in found[2].split(",")]
+        numbers = [float(part) for part in match[2].split(",")]
     except ValueError:
         numbers = []
     if len(numbers) != len(_ARGUMENTS[kind].split()) or not np.isfinite(numbers).all():
@@ -90,8 +96,8 @@ def parse_prior(text: str) -> Prior:
         )
     first, second = numbers[0], numbers[-1]
     prior = Prior("gamma", 1, second) if kind == "exponential" else Prior(kind, first, second)
-    lowest = {"uniform": 0 <= prior.first < prior.second, "lognormal": True, "normal": True}
-    if prior.second <= 0 or not lowest.get(kind, prior.first > 0):
+    valid = {"uniform": 0 <= prior.first < prior.second, "lognormal": True, "normal": True}
+    if prior.second <= 0 or not valid.get(kind, prior.first > 0):
         raise InputError(
             f"The prior '{text}' is impossible. Parameters are positive, so shapes, rates and SDs "
             "must be above 0, and a uniform needs 0 <= low < high."
@@ -100,7 +106,7 @@ def parse_prior(text: str) -> Prior:
 
 
 class Priors:
-    """Many priors as one density over their unbounded values."""
+    """The joint density of independent priors, on the unbounded scale."""
 
     def __init__(self, priors: list[Prior]) -> None:
         self.each = priors
@@ -110,7 +116,7 @@ class Priors:
         self._weights = np.transpose([prior.weights for prior in priors])
 
     def log_values(self, free: Array) -> Array:
-        """The log of each parameter."""
+        """Convert unbounded values to the log of each parameter."""
         if not self.bounded.any():
             return free
         xp = free.__array_namespace__()
@@ -118,12 +124,12 @@ class Priors:
         return xp.where(self.bounded, xp.log(self._low + self._width * share), free)
 
     def log_density(self, free: Array) -> Array:
-        """Up to a constant."""
+        """Return the joint log density of unbounded values, up to a constant."""
         xp = free.__array_namespace__()
         x = xp.exp(xp.minimum(free, 300))
         terms = (free, free**2, x, x**2, xp.log1p(x))
         return xp.sum(sum(w * term for w, term in zip(self._weights, terms, strict=True)))
 
     def quantiles(self, chance: np.ndarray) -> np.ndarray:
-        """Unbounded values at chances over (..., parameter)."""
+        """Return unbounded values at the probabilities `chance`, of shape (..., parameter)."""
         return np.stack([prior.free(chance[..., i]) for i, prior in enumerate(self.each)], axis=-1)
