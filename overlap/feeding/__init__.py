@@ -1,4 +1,4 @@
-"""What predators take: consumption, scats, stomachs, time budgets and prey cohorts.
+"""What predators eat: consumption, scats, stomachs, time budgets and prey cohorts.
 
 These are plain functions over numbers, pandas and xarray objects. A `draw` dimension is carried
 through, and `overlap.summarise` turns it into intervals.

@@ -12,10 +12,10 @@ from overlap.core.labelled import checked
 Activities = Mapping[str, tuple[Any, Any]] | Iterable[tuple[Any, Any]]
 
 
-def _day(
+def _daily_budget(
     buffer_cost: Any, assimilation: Any, provisioning: Any, fixed: Activities
 ) -> tuple[Any, Any]:
-    """The hours free for foraging, and the energy to assimilate on a day with none."""
+    """Return the hours free for foraging, and the energy needed on a day with no foraging."""
     activities = list(fixed.values() if isinstance(fixed, Mapping) else fixed)
     busy = sum(checked(hours, "a fixed activity's hours") for hours, _ in activities)
     spent = sum(hours * checked(cost, "a fixed activity's cost") for hours, cost in activities)
@@ -38,15 +38,15 @@ def foraging_hours(
 ) -> Any:
     """The hours a day that a bird must forage to balance its energy.
 
-    A bird that cannot do so within the day gets a warning. Its result is then more hours than it
-    has, or infinity if foraging costs more than it brings.
+    Warns if a bird cannot do so within the day. The result then exceeds the hours available, or is
+    infinite if foraging costs more energy than it gains.
 
     Parameters
     ----------
     gain_rate
         Energy caught per hour of foraging, in kJ.
     foraging_cost, buffer_cost
-        Energy spent per hour foraging, and per hour of the rest that fills the day.
+        Energy spent per hour foraging, and per hour of the resting that fills the remaining time.
     assimilation
         The share of food energy that the bird can use.
     provisioning
@@ -65,7 +65,7 @@ def foraging_hours(
     >>> print(round(foraging_hours(1080, **gannet), 2))
     7.43
     """
-    free, need = _day(buffer_cost, assimilation, provisioning, fixed)
+    free, need = _daily_budget(buffer_cost, assimilation, provisioning, fixed)
     net = (
         assimilation * checked(gain_rate, "gain_rate")
         - checked(foraging_cost, "foraging_cost")
@@ -99,7 +99,7 @@ def gain_rate(
     Parameters
     ----------
     hours
-        Of foraging in a day.
+        The time spent foraging each day.
     foraging_cost, buffer_cost, assimilation, provisioning, fixed
         As for `foraging_hours`.
 
@@ -114,7 +114,7 @@ def gain_rate(
     >>> round(gain_rate(foraging_hours(1080, **gannet), **gannet))
     1080
     """
-    free, need = _day(buffer_cost, assimilation, provisioning, fixed)
+    free, need = _daily_budget(buffer_cost, assimilation, provisioning, fixed)
     hours = checked(hours, "hours", above=0)
     checked(hours + 24 - free, "hours plus the fixed activities' hours", most=24 + 1e-9)
     return (need / hours + checked(foraging_cost, "foraging_cost") - buffer_cost) / assimilation

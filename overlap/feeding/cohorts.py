@@ -1,4 +1,4 @@
-"""What a predator's take at one age costs a prey cohort (Cairns 1992)."""
+"""The effect on a prey cohort of predation at one age (Cairns 1992)."""
 
 from typing import Any
 
@@ -23,12 +23,12 @@ def cohort_impact(
     age_zero: float = 0.0,
     ages: range = range(1, 21),
 ) -> xr.Dataset:
-    """Follow a cohort with and without a take, made as it reaches `take_age`.
+    """Follow a cohort with and without predators removing `take_tonnes` as it reaches `take_age`.
 
     Parameters
     ----------
     take_tonnes, take_age
-        The take, and the age at which it is made.
+        The mass that predators consume, and the age at which they do so.
     ages
         Successive years over which to follow the cohort.
     recruits
@@ -55,7 +55,7 @@ def cohort_impact(
         raise InputError(
             "ages must be successive years that include take_age and start after age_zero."
         )
-    take, start, largest, growth, natural, fishing = together(
+    consumed, start, weight_inf, growth, natural, fishing = together(
         xr.DataArray(checked(take_tonnes, "take_tonnes")),
         xr.DataArray(checked(recruits, "recruits", above=0)),
         xr.DataArray(checked(weight_inf_kg, "weight_inf_kg", above=0)),
@@ -64,9 +64,9 @@ def cohort_impact(
         along(fishing_mortality, "age", years, "fishing_mortality"),
     )
     age, total = natural["age"], natural + fishing
-    tonnes_each = largest * (1 - np.exp(-growth * (age - age_zero))) ** 3 / 1000
+    tonnes_each = weight_inf * (1 - np.exp(-growth * (age - age_zero))) ** 3 / 1000
     untouched = start * np.exp(total - total.cumsum("age", skipna=False)) * tonnes_each
-    share = take / untouched.sel(age=take_age, drop=True)
+    share = consumed / untouched.sel(age=take_age, drop=True)
     if excess := int((share > 1).sum()):
         warn(
             "implausible-result",

@@ -35,9 +35,10 @@ def consumption(
     animals_sd: Any = None,
     seed: int = 1,
 ) -> xr.DataArray:
-    """The mass of each prey eaten, over (..., prey, draw), when predators meet their need.
+    """Return the mass of each prey eaten by predators that meet their energy need.
 
-    Their diet is the mean over any scatter and random effects, but for groups that were sampled.
+    The result has shape (..., prey, draw). The diet is averaged over any scatter and random
+    effects, except that groups in the fitted data keep their own effects.
 
     Parameters
     ----------
@@ -58,11 +59,11 @@ def consumption(
     covariates
         The predators' values, if the response has effects.
     need_sd, animals_sd
-        The standard errors of `need` and `animals`, which are then lognormal. One number is an
-        error that all sites share, and for animals by site is that of their total. One for each
-        site gives independent errors.
+        The standard errors of `need` and `animals`, which are then lognormal. A single number
+        gives one error shared by all sites; if `animals` is by site, it is the standard error of
+        their total. A number for each site gives independent errors.
     seed
-        Of those errors.
+        The random seed for those errors.
 
     Returns
     -------
@@ -75,8 +76,8 @@ def consumption(
     [2.5, 2.5]
     """
     density = along_prey(energy_density, response.prey, "energy_density", above=0)
-    worth = xr.ones_like(density) * energy_per_unit(response, density, item_mass)
-    diet = response.at(covariates).mean_shares(availability, worth)
+    energy = xr.ones_like(density) * energy_per_unit(response, density, item_mass)
+    diet = response.at(covariates).mean_shares(availability, energy)
     need, other, animals = (
         by_site(value, name, diet)
         for name, value in (("need", need), ("other", other), ("animals", animals))
@@ -87,18 +88,21 @@ def consumption(
             "consumption-assumption",
             f"In {starved:,} cases no prey at all is available, so consumption is NaN.",
         )
-    each = checked(need - other, "need less other")
-    each_error = _error(each, need_sd, "need_sd", diet, seed)
+    net_need = checked(need - other, "need less other")
+    need_error = _noise(net_need, need_sd, "need_sd", diet, seed)
     of_total = "site" in animals.dims and np.isscalar(animals_sd)
     stated = animals.sum("site") if of_total else animals
-    count_error = _error(stated, animals_sd, "animals_sd", diet, seed)
-    diet, density, *factors = together(diet, density, each, each_error, animals, count_error)
-    wanted = math.prod(factors) * checked(days, "days")
-    return (diet * wanted / density).transpose(..., "prey", "draw").rename("consumption")
+    count_error = _noise(stated, animals_sd, "animals_sd", diet, seed)
+    diet, density, *factors = together(diet, density, net_need, need_error, animals, count_error)
+    total_need = math.prod(factors) * checked(days, "days")
+    return (diet * total_need / density).transpose(..., "prey", "draw").rename("consumption")
 
 
-def _error(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int) -> xr.DataArray:
-    """Lognormal factors that give a mean its SD, at evenly spaced quantiles in a random order."""
+def _noise(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int) -> xr.DataArray:
+    """Return lognormal multipliers with mean 1 that give `mean` the standard deviation `sd`.
+
+    The draws are evenly spaced quantiles in a random order.
+    """
     if sd is None:
         return xr.DataArray(1.0)
     count = diet.sizes["draw"] if diet.sizes["draw"] > 1 else MOST_DRAWS
@@ -118,8 +122,8 @@ def _error(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
 
 
 def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
-    """The energy in one unit of what the response's diet measures."""
-    own, measure = response.parameters, response.measure
+    """Return the energy in one unit of the diet: an item, a unit of mass or of energy."""
+    params, measure = response.parameters, response.measure
     if item_mass is not None and measure in ("mass", "energy"):
         warn(
             "consumption-assumption",
@@ -128,8 +132,8 @@ def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -
         )
     if item_mass is not None:
         return along_prey(item_mass, response.prey, "item_mass", above=0) * density
-    if "item_mass" in own or "energy" in own:
-        return own["item_mass"] * density if "item_mass" in own else own["energy"]
+    if "item_mass" in params or "energy" in params:
+        return params["item_mass"] * density if "item_mass" in params else params["energy"]
     if measure == "count":
         raise InputError(
             "The diet is counts, and a small fish would count for as much as a large one. Give "
@@ -145,7 +149,7 @@ def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -
 
 
 def by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
-    """A number or a labelled array as it is; a list or a mapping as a value for each site."""
+    """Return `value` as a DataArray. A list or a mapping is read as one value for each site."""
     if (
         isinstance(value, pd.Series)
         and set(value.index.names) - {"site"} <= set(diet.coords)
@@ -164,8 +168,8 @@ def by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
             "consumption-assumption",
             f"{name} names {listed(unused)}, which the availability lacks. Those do not count.",
         )
-    found = along(value, "site", sites, name)
-    return found if diet["site"].ndim else found.squeeze("site", drop=True)
+    array = along(value, "site", sites, name)
+    return array if diet["site"].ndim else array.squeeze("site", drop=True)
 
 
 @public()
@@ -185,7 +189,7 @@ def scenario_consumption(
     animals_sd: Any = None,
     seed: int = 1,
 ) -> xr.DataArray:
-    """`consumption` over a `scenario` dimension, starting with "baseline".
+    """Return `consumption` along a `scenario` dimension, starting with "baseline".
 
     Each scenario multiplies the availability of the prey that it names. All share the same draws,
     so differences between scenarios have valid intervals.
@@ -195,14 +199,14 @@ def scenario_consumption(
     response, availability
         As for `consumption`.
     scenarios
-        By name, the factors for some prey.
+        Maps each scenario's name to its multipliers, by prey.
     energy_density, need, other, animals, days, item_mass, covariates, need_sd, animals_sd, seed
         As for `consumption`.
 
     Returns
     -------
     xarray.DataArray
-        Over (scenario, ..., prey, draw).
+        Of shape (scenario, ..., prey, draw).
 
     Examples
     --------
@@ -212,7 +216,7 @@ def scenario_consumption(
     >>> take.sel(prey="cod").values.round(3).ravel().tolist()
     [5.0, 8.0]
     """
-    take = consumption(
+    consumed = consumption(
         response,
         scaled(response, availability, scenarios),
         energy_density=energy_density,
@@ -226,12 +230,13 @@ def scenario_consumption(
         animals_sd=animals_sd,
         seed=seed,
     )
-    return take.transpose("scenario", ...)
+    return consumed.transpose("scenario", ...)
 
 
 def scaled(
     response: Response, availability: Any, scenarios: Mapping[str, Mapping[str, float]]
 ) -> xr.DataArray:
+    """Return availability times each scenario's multipliers, with the baseline first."""
     if BASELINE in scenarios:
         raise InputError(f"'{BASELINE}' is the unchanged case. Give that scenario another name.")
     cases = {BASELINE: {}, **scenarios}
@@ -246,7 +251,7 @@ def scaled(
 
 @public()
 def mortality_index(consumed: xr.DataArray, availability: Any) -> xr.DataArray:
-    """Consumption over availability, which is proportional to the mortality that a prey suffers.
+    """Return consumption divided by availability, which is proportional to a prey's mortality.
 
     Parameters
     ----------

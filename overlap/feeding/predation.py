@@ -1,4 +1,4 @@
-"""When, by whom and how hard fish are preyed on (Rindorf and Gislason 2005)."""
+"""The timing, specialisation and intensity of predation (Rindorf and Gislason 2005)."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from overlap.core.labelled import checked, together
 
 
 def _arrays(dim: str, **values: Any) -> list[xr.DataArray]:
-    """Named inputs as arrays that line up. Unlabelled series run along `dim`."""
+    """Return the inputs as aligned arrays. Unlabelled series are taken to run along `dim`."""
     arrays = [xr.DataArray(checked(value, name)) for name, value in values.items()]
     arrays = together(*(a.rename({a.dims[0]: dim}) if a.dims == ("dim_0",) else a for a in arrays))
     if not any(dim in array.dims for array in arrays):
@@ -22,12 +22,12 @@ def _arrays(dim: str, **values: Any) -> list[xr.DataArray]:
 
 @public()
 def diel_pattern(fresh: Any, old: Any, *, dim: str = "hour") -> xr.DataArray:
-    """The share of prey that are fresh at each time of day, over its mean through the day.
+    """Return the share of prey that are fresh at each time of day, divided by its daily mean.
 
     Parameters
     ----------
     fresh, old
-        The prey of each kind at each time.
+        The amounts of freshly eaten and of older prey in stomachs at each time.
     dim
         The dimension that holds the times.
 
@@ -57,8 +57,9 @@ def specialisation_ratio(
     """Whether the predators that have just eaten fish are those that ate fish before.
 
     The inputs say what each stomach holds. The relative occurrence of old fish is (stomachs with
-    old fish + 1) / (stomachs with other old prey + 1). It is given `with_fresh` fish and
-    `without_fresh`; a `ratio` well above 1 points to specialists.
+    old fish + 1) / (stomachs with other old prey + 1). `with_fresh` is its value among
+    stomachs with fresh fish, and `without_fresh` among the rest. Their `ratio` points to
+    specialists if it is well above 1.
 
     Parameters
     ----------
@@ -107,7 +108,7 @@ def aggregative_response(
     Parameters
     ----------
     predator_catch, prey_catch
-        At each location.
+        The catches at each location.
     dim
         The dimension that holds the locations.
 
@@ -134,14 +135,14 @@ def aggregative_response(
     x, y = (xr.apply_ufunc(np.log, catch.where(usable)) for catch in (prey, predator))
     slope, r = xr.cov(x, y, dim) / x.var(dim, ddof=1), xr.corr(x, y, dim)
     se = ((1 - r**2).clip(min=0) / (count - 2) * y.var(dim) / x.var(dim)) ** 0.5
-    reach = se * xr.apply_ufunc(stats.t.ppf, 0.975, count - 2)
+    margin = se * xr.apply_ufunc(stats.t.ppf, 0.975, count - 2)
     p = 2 * xr.apply_ufunc(stats.t.sf, abs(slope / se), count - 2)
     intercept = y.mean(dim) - slope * x.mean(dim)
     return xr.Dataset(
         {
             "slope": slope,
-            "lower": slope - reach,
-            "upper": slope + reach,
+            "lower": slope - margin,
+            "upper": slope + margin,
             "intercept": intercept,
             "correlation": r,
             "p": p,
@@ -153,7 +154,7 @@ def aggregative_response(
 def predation_index(
     predator_catch: Any, eaten: Any, prey_catch: Any, *, dim: str = "size"
 ) -> xr.DataArray:
-    """The mortality index: the sum over sizes of predator catch times prey eaten, per prey caught.
+    """Return a mortality index: sum(predator_catch * eaten) / prey_catch, summing over sizes.
 
     Parameters
     ----------

@@ -23,14 +23,14 @@ from overlap.tables import Source
 from overlap.tables.settings import TableSettings
 
 _CURVE = ("k", "a0", "a1")
-_BANDS, _PASSAGES, _FEWEST_MEALS = 30, 40, 50
+_BANDS, _PASSAGES, _MIN_MEALS = 30, 40, 50
 
 
 def published_recovery() -> xr.Dataset:
-    """The thesis's curves (k, a0, a1) and mean gut passage in days, by prey.
+    """Return the recovery curves (k, a0, a1) and mean gut passage in days of Smout (2005), by prey.
 
-    It prints -0.279 for haddock's a1, with an SD of 0.00561. That looks like a slip, and -0.0279
-    is given here.
+    The thesis prints -0.279 for haddock's a1, with an SD of 0.00561. That looks like a misprint, so
+    -0.0279 is given here.
 
     Returns
     -------
@@ -57,9 +57,9 @@ def recovery(distance_km: Any, curve: Mapping[Any, Any]) -> Any:
     Parameters
     ----------
     distance_km
-        From the haul-out.
+        The distance d of the meal from the haul-out.
     curve
-        It has k, a0 and a1.
+        A mapping with the parameters k, a0 and a1.
 
     Returns
     -------
@@ -80,8 +80,8 @@ def scat_diet(
 ) -> xr.Dataset:
     """The `true` diet, the `apparent` one in scats, and their ratio `bias`, as shares by prey.
 
-    Prey are taken in proportion to density times usage. The three maps share their cells, and
-    `curve` has k, a0 and a1 for each prey. `recovered` is the share of a prey's meals found.
+    Prey are eaten in proportion to density times usage. The three maps share their cells, and
+    `curve` has k, a0 and a1 for each prey. `recovered` is the share of a prey's meals in scats.
 
     Parameters
     ----------
@@ -117,17 +117,17 @@ def scat_diet(
             "left-out",
             f"{partly:,} cells lack the density of some prey, and were left out for all.",
         )
-    met = (density.where(known) * usage).fillna(0)
+    weight = (density.where(known) * usage).fillna(0)
     if "crs" in density.coords:
         grid = Grid.of(density)
-        met = met * grid.label(grid.area_km2)
-    if ((met > 0) & distance_km.isnull()).any():
+        weight = weight * grid.label(grid.area_km2)
+    if ((weight > 0) & distance_km.isnull()).any():
         raise InputError(
             "Some cells have usage and prey but no distance. Give distances on the same cells."
         )
-    eaten = met.sum(space)
+    eaten = weight.sum(space)
     seen = xr.dot(
-        met, recovery(distance_km.fillna(0), dict(zip(_CURVE, values, strict=True))), dim=space
+        weight, recovery(distance_km.fillna(0), dict(zip(_CURVE, values, strict=True))), dim=space
     )
     true, apparent = eaten / eaten.sum("prey"), seen / seen.sum("prey")
     return xr.Dataset(
@@ -151,7 +151,7 @@ def estimate_recovery(
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
 ) -> xr.Dataset:
-    """Fit the recovery curve by feeding an animal at every wet fix of its track.
+    """Fit the recovery curve by simulating a meal at every wet fix of a track.
 
     A meal is recovered if, one gut passage later, the animal is dry and within `ashore_km` of a
     haul-out. Its distance is the straight one to the haul-out that the animal visits next.
@@ -161,11 +161,11 @@ def estimate_recovery(
     track, sites
         Tables as for `estimate_kernel`. The track needs a column dry.
     passage_cv, ashore_km
-        The spread of passage times, and how near a haul-out a scat is found.
+        The CV of gut passage times, and the distance from a haul-out within which scats are found.
     draws, seed
-        Of the resampling.
+        The number of bootstrap resamples, and their random seed.
     passage_days
-        Observed passage times, or their mean, which is spread as a gamma with `passage_cv`.
+        Observed passage times, or the mean of a gamma distribution with CV `passage_cv`.
     columns, where, missing, crs, xy_units
         How to read both tables, as for `read_survey`.
 
@@ -193,48 +193,48 @@ def estimate_recovery(
         fixes, places = read_track(table), read_sites(homes_table).places
     if "dry" not in fixes:
         raise InputError("The track has no wet/dry state. Add a column 'dry' of true and false.")
-    chances = (np.arange(_PASSAGES) + 0.5) / _PASSAGES
+    probs = (np.arange(_PASSAGES) + 0.5) / _PASSAGES
     checked(passage_days, "passage_days", above=0)
     if np.ndim(passage_days):
-        passages = np.quantile(passage_days, chances)
+        passages = np.quantile(passage_days, probs)
     else:
         shape = checked(passage_cv, "passage_cv", above=0) ** -2
-        passages = stats.gamma.ppf(chances, shape, scale=passage_days / shape)
+        passages = stats.gamma.ppf(probs, shape, scale=passage_days / shape)
     points, homes = (
         geocentric_km(fixes["lon"], fixes["lat"]),
         geocentric_km(places["lon"], places["lat"]),
     )
     ashore = fixes["dry"].to_numpy() & (KDTree(homes).query(points)[0] <= ashore_km)
     km = arc_km(points, homes[home_sites(fixes, places, ashore_km, ahead=True)])
-    found = _found_ashore(fixes, ashore, passages)
-    meals = ~fixes["dry"].to_numpy() & ~np.isnan(found)
+    recovered = _share_ashore(fixes, ashore, passages)
+    meals = ~fixes["dry"].to_numpy() & ~np.isnan(recovered)
     if lost := int((~fixes["dry"]).sum() - meals.sum()):
         warn(
             "left-out",
             f"{lost:,} wet fixes were left out, as the track ends or breaks before their meal has "
             "passed.",
         )
-    if meals.sum() < _FEWEST_MEALS or not found[meals].any():
+    if meals.sum() < _MIN_MEALS or not recovered[meals].any():
         raise InputError(
             f"The track gives {meals.sum()} meals and {ashore.sum()} fixes ashore at the sites, "
             "too few for a curve. Check the sites and the wet/dry state."
         )
-    km, found, group = km[meals], found[meals], clusters(fixes["animal"][meals])
+    km, recovered, group = km[meals], recovered[meals], clusters(fixes["animal"][meals])
     band = np.unique(
         np.digitize(km, np.linspace(0, km.max(), _BANDS + 1)[1:-1]), return_inverse=True
     )[1]
-    tried, hit = (
+    trials, hits = (
         pd.crosstab(group, band, values, aggfunc="sum").fillna(0).to_numpy()
-        for values in (km * 0 + 1, found)
+        for values in (km * 0 + 1, recovered)
     )
     middles = np.bincount(band, km) / np.bincount(band)
-    best = _fit_curve(middles, tried.sum(axis=0), hit.sum(axis=0))
+    best = _fit_curve(middles, trials.sum(axis=0), hits.sum(axis=0))
     counts = generator(seed, "recovery").multinomial(
-        len(tried), np.full(len(tried), 1 / len(tried)), draws
+        len(trials), np.full(len(trials), 1 / len(trials)), draws
     )
-    drawn = np.reshape([_fit_curve(middles, c @ tried, c @ hit) for c in counts], (-1, 3))
+    drawn = np.reshape([_fit_curve(middles, c @ trials, c @ hits) for c in counts], (-1, 3))
     fitted = recovery(middles, dict(zip(_CURVE, best, strict=True)))
-    curves = {"observed": hit.sum(axis=0) / tried.sum(axis=0), "fitted": fitted}
+    curves = {"observed": hits.sum(axis=0) / trials.sum(axis=0), "fitted": fitted}
     variables = {name: ("draw", values) for name, values in zip(_CURVE, drawn.T, strict=True)}
     return xr.Dataset(
         variables | {name: ("distance_km", v) for name, v in curves.items()},
@@ -242,10 +242,13 @@ def estimate_recovery(
     )
 
 
-def _found_ashore(fixes: pd.DataFrame, ashore: np.ndarray, passages: np.ndarray) -> np.ndarray:
-    """For each fix, the share of passage times that end ashore; NaN if the track cannot tell."""
+def _share_ashore(fixes: pd.DataFrame, ashore: np.ndarray, passages: np.ndarray) -> np.ndarray:
+    """Return, for a meal at each fix, the share of gut passage times that end ashore.
+
+    The share is NaN where the track ends too soon or has too many gaps.
+    """
     days = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 86400
-    found = np.full(len(fixes), np.nan)
+    result = np.full(len(fixes), np.nan)
     for rows in fixes.groupby("animal").indices.values():
         if len(rows) > 1:
             times = days[rows]
@@ -254,23 +257,26 @@ def _found_ashore(fixes: pd.DataFrame, ashore: np.ndarray, passages: np.ndarray)
             share = (ashore[rows][nearest] & tracked).sum(axis=1) / np.maximum(
                 tracked.sum(axis=1), 1
             )
-            found[rows] = np.where(
+            result[rows] = np.where(
                 (tracked.mean(axis=1) >= 0.8) & (times + passages[-1] <= times[-1]), share, np.nan
             )
-    return found
+    return result
 
 
-def _fit_curve(km: np.ndarray, tried: np.ndarray, hit: np.ndarray) -> np.ndarray:
-    """Binomial likelihood, searched in k, the half-way distance and the log width of the fall."""
+def _fit_curve(km: np.ndarray, trials: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """Return (k, a0, a1) fitted by maximum binomial likelihood.
+
+    The search is over k, the distance at which recovery halves, and the log width of the decline.
+    """
     far = km.max()
 
     def loss(point: np.ndarray) -> float:
         p = np.clip(
             point[0] * special.expit((point[1] - km / far) / np.exp(point[2])), 1e-12, 1 - 1e-12
         )
-        return -(hit @ np.log(p) + (tried - hit) @ np.log1p(-p)) / tried.sum()
+        return -(hits @ np.log(p) + (trials - hits) @ np.log1p(-p)) / trials.sum()
 
-    level = np.clip(1.5 * hit.sum() / tried.sum(), 1e-3, 0.9)
+    level = np.clip(1.5 * hits.sum() / trials.sum(), 1e-3, 0.9)
     bounds = [(1e-6, 1), (-1, 3), (-6, 1)]
     fits = [
         optimize.minimize(loss, [level, half, -2], bounds=bounds, tol=1e-11)

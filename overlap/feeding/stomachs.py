@@ -1,4 +1,4 @@
-"""From the stomach contents of fish to their intake (Rindorf and Gislason 2005)."""
+"""Estimate the food intake of fish from their stomach contents (Rindorf and Gislason 2005)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,14 +16,14 @@ from overlap.tables import Source, read_table
 
 @public()
 def evacuation_rate(energy_kj_per_g: Any, length_cm: Any = 1.0, temperature_c: Any = 0.0) -> Any:
-    """Whiting's rate rho: contents S in grams leave the stomach at rho sqrt(S) an hour.
+    """Return whiting's gastric evacuation rate rho: S grams leave at rho sqrt(S) grams an hour.
 
     Parameters
     ----------
     energy_kj_per_g
-        Of the prey.
+        The prey's energy density.
     length_cm, temperature_c
-        Of the predator, and of the water.
+        The predator's length and the water temperature.
 
     Returns
     -------
@@ -38,8 +38,8 @@ def evacuation_rate(energy_kj_per_g: Any, length_cm: Any = 1.0, temperature_c: A
         checked(energy_kj_per_g, "energy_kj_per_g", above=0),
         checked(length_cm, "length_cm", above=0),
     )
-    warmth = checked(temperature_c, "temperature_c", above=-3, most=40)
-    return 0.00128 * energy**-0.86 * length**1.44 * np.e ** (0.078 * warmth)
+    celsius = checked(temperature_c, "temperature_c", above=-3, most=40)
+    return 0.00128 * energy**-0.86 * length**1.44 * np.e ** (0.078 * celsius)
 
 
 @public()
@@ -49,9 +49,9 @@ def maximum_ration(energy_kj_per_g: Any, length_cm: Any, temperature_c: Any) -> 
     Parameters
     ----------
     energy_kj_per_g
-        Of the prey.
+        The prey's energy density.
     length_cm, temperature_c
-        Of the predator, and of the water.
+        The predator's length and the water temperature.
 
     Returns
     -------
@@ -85,20 +85,20 @@ def stomach_intake(
     Parameters
     ----------
     draws, seed
-        Of the resampling.
+        The number of bootstrap resamples, and their random seed.
     stomachs
         A row for each stomach, empty ones too: `hour` since sampling began, `length_cm`,
         `temperature_c`, and the grams of each kind of content.
     energy_kj_per_g
-        For each column of contents. Include the other food, which changes evacuation.
+        The energy density for each column of contents. Include other food, as it alters evacuation.
     by
         Columns that separate the series, such as the location and the predators' size class.
 
     Returns
     -------
     xarray.Dataset
-        `estimate` over (*by, prey), and `intake` over `draw` too, from resampling the stomachs
-        within each time. `fit_response` takes `estimate` as a diet.
+        `estimate` has shape (*by, prey). `intake` adds a `draw` dimension, from resampling the
+        stomachs within each time. `fit_response` accepts `estimate` as a diet.
 
     Examples
     --------
@@ -111,12 +111,12 @@ def stomach_intake(
         stomachs, ["hour", "length_cm", "temperature_c", *keys, *prey], "table of stomachs"
     )
     contents = np.column_stack([table.numbers(name, required=True, least=0) for name in prey])
-    hour, length, warmth = (
+    hour, length, temp = (
         table.numbers(n, required=True).to_numpy() for n in ("hour", "length_cm", "temperature_c")
     )
-    rates = evacuation_rate(np.array([*energy_kj_per_g.values()]), length[:, None], warmth[:, None])
+    rates = evacuation_rate(np.array([*energy_kj_per_g.values()]), length[:, None], temp[:, None])
     groups = pd.DataFrame({key: table.labels(key) for key in keys} or {"series": hour * 0})
-    found = {}
+    eaten = {}
     for label, rows in groups.groupby(list(groups), sort=False).indices.items():
         times, sample = np.unique(hour[rows], return_inverse=True)
         if len(times) < 2:
@@ -129,9 +129,9 @@ def stomach_intake(
             counts[1:, members] = random.multinomial(
                 len(members), np.full(len(members), 1 / len(members)), draws
             )
-        found[label] = _intake(contents[rows], rates[rows], sample, np.ptp(times), counts).T.ravel()
+        eaten[label] = _intake(contents[rows], rates[rows], sample, np.ptp(times), counts).T.ravel()
     frame = pd.DataFrame(
-        found, pd.MultiIndex.from_product([prey, range(-1, draws)], names=["prey", "draw"])
+        eaten, pd.MultiIndex.from_product([prey, range(-1, draws)], names=["prey", "draw"])
     )
     series = frame.rename_axis(columns=list(groups)).unstack(["prey", "draw"])
     values = series.to_xarray().sel(prey=prey).transpose(*groups, "prey", "draw")
@@ -148,13 +148,17 @@ def stomach_intake(
 def _intake(
     contents: np.ndarray, rates: np.ndarray, sample: np.ndarray, hours: float, counts: np.ndarray
 ) -> np.ndarray:
-    """Intake over (resample, prey). `counts` says how often each stomach is in each resample."""
-    each, total = counts / np.bincount(sample)[sample], contents.sum(axis=1, keepdims=True)
-    mean_root = each @ np.sqrt(contents) / (sample.max() + 1)
-    change = each * ((sample == sample.max()) * 1 - (sample == 0)) @ contents
-    # In the stomachs that hold a prey: rho' = sqrt(s) (s rho + (1 - s) rho_rest). The bracket is
-    # the mean rate of all their contents by mass.
+    """Return intake per hour, shape (resample, prey): evacuation plus the change in contents.
+
+    `sample` numbers each stomach's sampling time. `counts`, of shape (resample, stomach), says how
+    often each stomach is in each resample.
+    """
+    weight, total = counts / np.bincount(sample)[sample], contents.sum(axis=1, keepdims=True)
+    mean_root = weight @ np.sqrt(contents) / (sample.max() + 1)
+    change = weight * ((sample == sample.max()) * 1 - (sample == 0)) @ contents
+    # In the stomachs that hold a prey: rho' = sqrt(s) (s rho + (1 - s) rho_rest), where s is that
+    # prey's share of the mass. The bracket is the mass-weighted mean rate of all their contents.
     holds = contents > 0
     mass = np.maximum(counts @ (total * holds), 1e-300)
-    mixed = counts @ ((contents * rates).sum(axis=1, keepdims=True) * holds) / mass
-    return np.sqrt(counts @ contents / mass) * mixed * mean_root + change / hours
+    mean_rate = counts @ ((contents * rates).sum(axis=1, keepdims=True) * holds) / mass
+    return np.sqrt(counts @ contents / mass) * mean_rate * mean_root + change / hours

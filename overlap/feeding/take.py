@@ -1,4 +1,4 @@
-"""Where a take happens: each site's consumption spread over usage times prey density."""
+"""Map consumption, by spreading each site's total in proportion to usage times prey density."""
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ from overlap.core.errors import InputError
 from overlap.core.labelled import along, along_prey, together
 from overlap.density.opening import AnyDensity, as_maps
 
-_MOST_VALUES = 200_000_000
+_MAX_VALUES = 200_000_000
 _OUTSIDE = "outside"
 
 
-def _shares(consumed: xr.DataArray, usage: xr.DataArray, given: AnyDensity) -> list[xr.DataArray]:
-    """Consumption, and the share of it that falls in each cell."""
-    density = as_maps(given)
+def _shares(consumed: xr.DataArray, usage: xr.DataArray, source: AnyDensity) -> list[xr.DataArray]:
+    """Return the aligned consumption, and the share of it that falls in each cell."""
+    density = as_maps(source)
     if "prey" not in density.coords and density.name in np.atleast_1d(consumed["prey"]).tolist():
         density = density.assign_coords(prey=density.name)
     if "site" in consumed.dims:
@@ -37,25 +37,26 @@ def _shares(consumed: xr.DataArray, usage: xr.DataArray, given: AnyDensity) -> l
             f"Density varies over {extra} and consumption does not. Select one of each."
         )
     grid = Grid.of(density)
-    met = (usage * density * grid.label(grid.area_km2)).fillna(0)
-    total = met.sum(["y", "x"])
+    encounters = (usage * density * grid.label(grid.area_km2)).fillna(0)
+    total = encounters.sum(["y", "x"])
     if ((total == 0) & (consumed > 0)).any():
         raise InputError(
             "Some prey is eaten by a site whose usage meets none of it. Check the maps."
         )
-    return [consumed, met / total.where(total > 0, 1)]
+    return [consumed, encounters / total.where(total > 0, 1)]
 
 
 def check_map_size(size: int) -> None:
-    if size > _MOST_VALUES:
+    if size > _MAX_VALUES:
         raise InputError(
-            f"The map of the take would hold {size:,} values; the limit is {_MOST_VALUES:,}. Raise "
+            f"The map of the take would hold {size:,} values; the limit is {_MAX_VALUES:,}. Raise "
             "cell_km, or take fewer years. In Python map consumption.mean('draw'), or use "
             "take_by_rectangle."
         )
 
 
 def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
+    """Multiply consumption by its spatial shares, and sum over any sites."""
     sizes = {**consumed.sizes, **shares.sizes}
     check_map_size(int(np.prod([size for dim, size in sizes.items() if dim != "site"])))
     return xr.dot(consumed, shares, dim=["site"] if "site" in consumed.dims else []).rename("take")
@@ -63,14 +64,14 @@ def _over_sites(consumed: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
 
 @public()
 def take_map(consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity) -> xr.DataArray:
-    """The amount taken in each cell, over (..., y, x). It sums to the consumption.
+    """Return the amount consumed in each cell, shape (..., y, x). It sums to `consumed`.
 
     Parameters
     ----------
     consumed
         From `consumption`.
     usage
-        From the weights; by site if consumption is.
+        From the weights' `usage` method. It must be by site if `consumed` is.
     density
         Maps of the prey, fitted surfaces, or the cube that the weights were made on.
 
@@ -96,14 +97,16 @@ def take_map(consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity) -
 def take_by_rectangle(
     consumed: xr.DataArray, usage: xr.DataArray, density: AnyDensity
 ) -> xr.DataArray:
-    """The amount taken in each ICES rectangle, or "outside" them all. Cells split by area.
+    """Return the amount consumed in each ICES rectangle, and "outside" them all.
+
+    A cell that straddles rectangles is split between them by area.
 
     Parameters
     ----------
     consumed
         From `consumption`.
     usage
-        From the weights; by site if consumption is.
+        From the weights' `usage` method. It must be by site if `consumed` is.
     density
         Maps of the prey, fitted surfaces, or the cube that the weights were made on.
 
@@ -134,7 +137,7 @@ def take_by_rectangle(
         cells, share = grid.shares(polygon)
         split[row, cells] = share
     covered = split.sum(axis=0)
-    whole = covered > 0.999  # the rest is rounding in the outlines
+    whole = covered > 0.999  # any shortfall is rounding error in the outlines
     inside = split.tocsr() @ (flat / np.where(whole, covered, 1)).T
     totals = np.vstack([inside, flat @ np.where(whole, 0, 1 - covered)])
     rest = shares.isel(y=0, x=0, drop=True).drop_vars("crs")
