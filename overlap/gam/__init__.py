@@ -1,1 +1,4 @@
-"""Penalised regression with random fields. Arrays go in and arrays come out."""
+"""Generalised additive models (GAMs) with Matern random fields, fitted to plain arrays.
+
+A *stage* is one regression of a model. A delta model has two: presence, and the catch if present.
+"""

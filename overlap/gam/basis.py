@@ -1,4 +1,4 @@
-"""A formula bound to data: P-splines as pyGAM's, and the matrices made of them."""
+"""Bind a formula to data, and build its design and penalty matrices from P-splines as in pyGAM."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -18,8 +18,8 @@ from overlap.gam.fields import Fields
 from overlap.gam.formula import Formula, Margin, Term, check_size
 from overlap.gam.penalty import Penalty
 
-# Precisions on the link scale for what REML does not choose. They keep a year with no catch
-# finite, and shrink an effect known to within 0.2 by 1%.
+# Fixed prior precisions, on the link scale, for terms that REML does not tune. They keep the effect
+# of a year with no catch finite, and shrink a factor's effect with a standard error of 0.2 by 1%.
 _INTERCEPT_PRECISION = 1e-4
 _FACTOR_PRECISION = 0.25
 _LINEAR_PRECISION = 0.01
@@ -29,7 +29,7 @@ Columns = Mapping[str, np.ndarray]
 
 @cache
 def _splines(count: int) -> BSpline:
-    """B-splines on even knots from 0 to 1. They are pyGAM's, which SciPy evaluates far faster."""
+    """Return `count` B-splines on even knots over [0, 1]: pyGAM's, but far faster in SciPy."""
     degree = min(3, count - 1)
     knots = np.arange(-degree, count + 1) / (count - degree)
     return BSpline(knots, np.eye(count), degree)
@@ -39,8 +39,8 @@ def _splines(count: int) -> BSpline:
 class Basis:
     """The columns of a model: an intercept, then each term's, then the fields' on `mesh`.
 
-    `ranges` holds the sampled range of each number and `levels` the levels of each factor.
-    Numbers are clamped to `ranges`, or to the narrower `limits` if there are any.
+    `ranges` holds the sampled range of each numeric covariate, and `levels` the levels of each
+    factor. Covariates are clamped to `ranges`, or to the narrower `limits` if those are given.
     """
 
     formula: Formula
@@ -57,7 +57,7 @@ class Basis:
         periods: Mapping[str, Sequence[Any]] | None = None,
         mesh: Mesh | None = None,
     ) -> "Basis":
-        """Bind a formula to records. `periods` gives levels in order, sampled or not."""
+        """Bind a formula to `records`. `periods` lists time factors' levels, sampled or not."""
         numbers = [margin.variable.name for margin in formula.margins if margin.numeric]
         factors = [margin.variable.name for margin in formula.margins if not margin.numeric]
         ranges = {
@@ -102,7 +102,7 @@ class Basis:
         return dict(zip(labels, self.slices[1:] + fields, strict=True))
 
     def _unit(self, margin: Margin, values: np.ndarray) -> np.ndarray:
-        """Where values fall in their sampled range, from 0 to 1; those beyond it are clamped."""
+        """Scale transformed `values` to [0, 1] over the sampled range, clamping any outside it."""
         limits = np.array(self.ranges[margin.variable.name])
         low, high = margin.variable(limits)
         moved = margin.variable(np.clip(np.asarray(values, dtype=float), *limits))
@@ -138,8 +138,9 @@ class Basis:
         dtype: type = float,
         height: int | None = None,
     ) -> Blocks:
-        """The terms' columns for `count` rows of data, or the part that `only` some margins make.
+        """Build the terms' design matrix for `count` rows of `data`, in blocks of similar rows.
 
+        If `only` is given, each term uses only those margins. `height` is the rows per block.
         Which rows share a block does not depend on `limits`.
         """
         parts = [[m for m in term.margins if only is None or m in only] for term in self.terms]
@@ -162,7 +163,7 @@ class Basis:
 
     @cached_property
     def penalty(self) -> Penalty:
-        """For each spline margin pyGAM's second differences; for each smooth also its ridge.
+        """The penalties: pyGAM's second differences per spline margin, and a ridge per smooth.
 
         The ridge penalises the null space, and lets a smooth return to its mean away from data.
         """

@@ -1,4 +1,4 @@
-"""A sparse design held as dense blocks of rows, so that BLAS does the work."""
+"""A sparse design matrix stored as dense blocks of rows, so that BLAS does the work."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,15 +13,15 @@ _CHUNK_ROWS = 20_000
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows of a design, in the only columns where they are not zero."""
+    """Some rows of a design matrix X, keeping only the columns in which they are not all zero."""
 
     rows: np.ndarray
-    columns: Any  # their numbers, or a slice
+    columns: Any  # indices, or a slice
     values: np.ndarray
 
     @cached_property
     def square(self) -> Any:
-        """The index of its columns in a symmetric matrix."""
+        """The index of this block's submatrix in a matrix of shape (column, column)."""
         both = self.columns, self.columns
         return both if isinstance(self.columns, slice) else np.ix_(*both)
 
@@ -45,7 +45,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Factored(Block):
-    """Many rows that are each a mix of a few rows of `values`, with the weights in `mix`."""
+    """A block stored as the product X = `mix` @ `values`, where `mix` is tall and sparse."""
 
     mix: sparse.csr_array
 
@@ -75,7 +75,7 @@ class Factored(Block):
 
 @dataclass(frozen=True)
 class Blocks:
-    """Rows that lie close together touch few B-splines; each block keeps only those columns."""
+    """A design matrix in blocks, which are narrow because nearby rows touch few B-splines."""
 
     blocks: list[Block]
     shape: tuple[int, int]

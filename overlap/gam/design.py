@@ -1,8 +1,12 @@
-"""A basis at the hauls, held period by period.
+"""The design matrix X at the hauls, stored period by period.
 
-Within a period all fields multiply the same modes, so they are summed first and the modes are held
-once. The *pooled* coefficients are the terms' own, and for each season the sum of the lasting field
-and that season's. A period's *local* ones are those of them that it uses, plus its own field.
+Within a period all fields multiply the same spatial modes, so their coefficients are summed first
+and the modes are stored once. The code uses these sets of coefficients:
+
+- *own*: those of the field that belongs to one period alone.
+- *shared*: all the others, namely those of the terms, the time-invariant field and seasonal fields.
+- *pooled*: the terms', then for each season the sum of the time-invariant and seasonal fields'.
+- *local*: the pooled coefficients that one period uses, with its own added to those of the modes.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,20 +24,23 @@ from overlap.gam.penalty import Penalty
 
 @dataclass(frozen=True)
 class Period:
-    """`columns` are the pooled coefficients that its blocks use. The modes come last."""
+    """One period's rows of the design matrix.
+
+    `columns` indexes the pooled coefficients that its blocks use. The modes come last.
+    """
 
     columns: np.ndarray
     blocks: list[Block]
 
     @cached_property
     def _runs(self) -> list[tuple[slice, slice]]:
-        """Its unbroken runs of columns, as local and as pooled slices, which are fast to index."""
+        """The contiguous runs of `columns` as (local, pooled) slices, which are fast to index."""
         starts = np.flatnonzero(np.diff(self.columns, prepend=-2) != 1).tolist()
         runs = pairwise([*starts, len(self.columns)])
         return [(slice(a, b), slice(self.columns[a], self.columns[b - 1] + 1)) for a, b in runs]
 
     def add_to(self, pooled: np.ndarray, local: np.ndarray) -> None:
-        """Add a matrix over its columns to one over all the pooled coefficients."""
+        """Add the square matrix `local` to this period's rows and columns of `pooled`."""
         for (rows, pooled_rows), (columns, pooled_columns) in product(self._runs, repeat=2):
             pooled[pooled_rows, pooled_columns] += local[rows, columns]
 
@@ -41,24 +48,28 @@ class Period:
         return pooled.take(self.columns, axis=0).take(self.columns, axis=1)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
+        """Return X' W X for this period's local coefficients."""
         size = len(self.columns)
         if len(self.blocks) == 1 and isinstance(self.blocks[0].columns, slice):
             return self.blocks[0].gram(weights[self.blocks[0].rows])
         result = np.zeros(size * size)
-        for block, places in zip(self.blocks, self._places, strict=True):
-            np.add.at(result, places, block.gram(weights[block.rows]).ravel())
+        for block, index in zip(self.blocks, self._flat_indices, strict=True):
+            np.add.at(result, index, block.gram(weights[block.rows]).ravel())
         return result.reshape(size, size)
 
     @cached_property
-    def _places(self) -> list[np.ndarray]:
-        """Where each block's cross-products lie in the flattened whole, which is fast to index."""
+    def _flat_indices(self) -> list[np.ndarray]:
+        """The flat indices of each block's entries in the Gram matrix, which are fast to index."""
         numbers = np.arange(len(self.columns) ** 2, dtype=np.intp).reshape(len(self.columns), -1)
         return [numbers[block.square].ravel() for block in self.blocks]
 
 
 @dataclass(frozen=True)
 class Design:
-    """Coefficients here are rotated, so that the penalty is diagonal, and lie in the last axis."""
+    """The design matrix of `count` rows, and products with it.
+
+    Coefficients lie along the last axis, and are rotated so that the penalty is diagonal.
+    """
 
     penalty: Penalty
     periods: list[Period]
@@ -82,7 +93,7 @@ class Design:
         return cls(basis.penalty, periods, count)
 
     def single(self) -> "Design":
-        """The same in single precision, which is twice as fast."""
+        """Return a copy in single precision, which is twice as fast."""
         periods = [
             replace(
                 period, blocks=[replace(b, values=b.values.astype("f4")) for b in period.blocks]
@@ -93,6 +104,7 @@ class Design:
 
     @property
     def terms(self) -> int:
+        """The number of coefficients of the terms, not counting the fields."""
         return len(self.penalty.rotation)
 
     @property
@@ -101,7 +113,7 @@ class Design:
 
     @property
     def shared(self) -> int:
-        """How many coefficients come before the periods' own."""
+        """The number of shared coefficients, which come before the periods' own."""
         return self.size - len(self.periods) * self.penalty.fields.own
 
     @property
@@ -111,12 +123,12 @@ class Design:
 
     @property
     def own_modes(self) -> slice:
-        """Where a period's own field lies among its local coefficients, counted from the end."""
+        """The slice of a period's local coefficients that its own field adds to."""
         fields = self.penalty.fields
         return slice(-fields.width, fields.own - fields.width or None) if fields.own else slice(0)
 
     def by_period(self, b: np.ndarray) -> np.ndarray:
-        """A view of the periods' own coefficients over (..., period, mode)."""
+        """Return a view of the periods' own coefficients in `b`, with shape (..., period, mode)."""
         shape = (*b.shape[:-1], len(self.periods), self.penalty.fields.own)
         return b[..., self.shared :].reshape(shape)
 
@@ -126,7 +138,7 @@ class Design:
         return pooled[..., self.terms :].reshape(shape)
 
     def pool(self, b: np.ndarray) -> np.ndarray:
-        """From shared coefficients to pooled ones."""
+        """Map shared coefficients to pooled coefficients."""
         pooled = np.zeros((*b.shape[:-1], self.pooled_size), b.dtype)
         pooled[..., : self.terms] = b[..., : self.terms] @ self.penalty.rotation.T
         for term, values in self.penalty.fields.each(b[..., self.terms : self.shared]):
@@ -134,7 +146,7 @@ class Design:
         return pooled
 
     def unpool(self, pooled: np.ndarray) -> np.ndarray:
-        """The transpose of `pool`."""
+        """Apply the transpose of the linear map `pool`."""
         b = np.empty((*pooled.shape[:-1], self.shared), pooled.dtype)
         b[..., : self.terms] = pooled[..., : self.terms] @ self.penalty.rotation
         for term, values in self.penalty.fields.each(b[..., self.terms :]):
@@ -159,7 +171,10 @@ class Design:
         return result
 
     def gather(self, values: Callable[[Block], np.ndarray], like: np.ndarray) -> np.ndarray:
-        """X' v, given each block's v in turn. The result has the shape and type of `like`."""
+        """Return X' v, where `values(block)` gives each block's part of v in turn.
+
+        The result has the shape and dtype of `like`.
+        """
         result = np.empty_like(like)
         pooled = np.zeros((*like.shape[:-1], self.pooled_size), like.dtype)
         for number, period in enumerate(self.periods):
@@ -180,7 +195,10 @@ class Design:
 def _block(
     rows: np.ndarray, of_terms: sparse.csr_array, of_nodes: sparse.csr_array, modes: np.ndarray
 ) -> Block:
-    """A period's rows. Where they far outnumber the nodes, the modes stay at the nodes."""
+    """Build one period's block of the design matrix.
+
+    If rows far outnumber mesh nodes, keep it as sparse interpolation weights times modes at nodes.
+    """
     if len(rows) <= 2 * len(modes):
         return Block(rows, slice(None), np.hstack([of_terms.toarray(), of_nodes @ modes]))
     values = linalg.block_diag(np.eye(of_terms.shape[1]), modes)

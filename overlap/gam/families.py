@@ -11,13 +11,13 @@ Family = Literal[
     "delta-gamma", "delta-lognormal", "tweedie", "negative-binomial", "quasi-poisson", "log-cpue"
 ]
 Pair = tuple[np.ndarray, np.ndarray]
-_MOST_FOR_SHAPE = 20_000  # records, evenly thinned, from which a shape parameter is estimated
-_SCALES = (1e-6, 1e4)
+_MAX_SHAPE_RECORDS = 20_000  # records are thinned evenly to this many to estimate a shape
+_SCALE_LIMITS = (1e-6, 1e4)
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """One stage's distribution. `scale` is its dispersion and `shape` any further parameter."""
+    """The response distribution of one stage, with dispersion `scale` and any further `shape`."""
 
     scale: float = 1.0
     shape: float = 1.5
@@ -25,25 +25,28 @@ class Likelihood:
     parameters: ClassVar[int] = 1
     continuous: ClassVar[bool] = True
     # The parameters that REML can choose together with the penalties, and their limits
-    free: ClassVar[dict[str, tuple[float, float]]] = {"scale": _SCALES}
+    free: ClassVar[dict[str, tuple[float, float]]] = {"scale": _SCALE_LIMITS}
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        """Minus the log likelihood at unit scale, up to a constant, and its slope in eta."""
+        """Return the negative log likelihood and its derivative in `eta`.
+
+        Both are at unit scale, and terms that do not depend on `eta` are left out.
+        """
         raise NotImplementedError
 
     def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        """The second and third derivatives of the loss."""
+        """Return the second and third derivatives of the loss in `eta`."""
         raise NotImplementedError
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        """The chances of a value below y, and of one not above it."""
+        """Return P(Y < y) and P(Y <= y)."""
         raise NotImplementedError
 
     def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
-        """This distribution with its scale and shape estimated at a fit."""
+        """Return a copy with scale and shape estimated at the fitted `eta`."""
         return self
 
     def changed(self, **values: float) -> Self:
@@ -56,11 +59,14 @@ class Likelihood:
         return np.exp(eta)
 
     def mean_times(self, eta: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """The mean times a factor. Draws spend their time here, so it may overwrite eta."""
+        """Write mean(eta) * factor to `out`. Draws spend their time here, so it may alter `eta`."""
         return np.multiply(np.exp(eta, out=eta), factor, out=out)
 
     def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray | float:
-        """How far normal noise in eta moves the mean, as a change in eta, to second order."""
+        """Return the shift in `eta` that moves the mean as much as normal noise of `variance` does.
+
+        This is a second-order approximation.
+        """
         return variance / 2
 
     @property
@@ -126,7 +132,10 @@ class Gamma(Likelihood):
         return ratio, -ratio
 
     def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
-        """Pearson's scale weighs the fit; the likelihood's own shape describes the catches."""
+        """Estimate the scale from Pearson residuals, and the shape from the deviance.
+
+        The scale weights the fit. The shape describes the distribution of the catches.
+        """
         half = max(self.deviance(y, eta).sum() / max(len(y) - edf, 1) / 2, 1e-7)
         shape = optimize.brentq(
             lambda k: np.log(k) - special.digamma(k) - half, 0.4 / half, 1 / half
@@ -171,7 +180,7 @@ class Lognormal(Likelihood):
 
 
 class Tweedie(Likelihood):
-    """A Poisson sum of gamma amounts. `shape` is the power of the variance function."""
+    """The compound Poisson-gamma distribution. `shape` is the power of the variance function."""
 
     name, parameters = "tweedie", 2
     free: ClassVar = {"scale": (np.exp(-9), np.exp(9)), "shape": (1.05, 1.95)}
@@ -188,7 +197,7 @@ class Tweedie(Likelihood):
         return (p - 1) * a + (2 - p) * b, (2 - p) ** 2 * b - (p - 1) ** 2 * a
 
     def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
-        step = -(-len(y) // _MOST_FOR_SHAPE)
+        step = -(-len(y) // _MAX_SHAPE_RECORDS)
 
         def at(point: np.ndarray) -> Any:
             return replace(self, scale=float(np.exp(point[0])), shape=float(point[1]))
@@ -203,7 +212,7 @@ class Tweedie(Likelihood):
         return at(best.x)
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """The series over the number of amounts, summed around its largest term."""
+        """Evaluate the series over the Poisson count, summing the terms around the largest."""
         p, caught = self.shape, y[y > 0][:, None]
         alpha = (2 - p) / (p - 1)
         peak = caught ** (2 - p) / (self.scale * (2 - p))
@@ -273,7 +282,7 @@ class RootPoisson(Likelihood):
     """Quasi-Poisson with a square-root link. The mean is zero wherever eta is negative."""
 
     name = "quasi-poisson"
-    free: ClassVar = {}  # it has no likelihood to choose its scale by
+    free: ClassVar = {}  # a quasi-likelihood gives REML no way to choose the scale
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         root = np.maximum(eta, 0)
@@ -303,7 +312,7 @@ class RootPoisson(Likelihood):
         return np.full(len(y), np.nan)  # a quasi-likelihood has none
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        """That of `scale` times a Poisson count, which has the same mean and variance."""
+        """Use the CDF of `scale` times a Poisson count, which has the same mean and variance."""
         count, rate = np.round(y / self.scale), self.mean(eta) / self.scale
         below = np.where(count > 0, special.gammaincc(np.maximum(count, 1), rate), 0)
         return below, special.gammaincc(count + 1, rate)

@@ -1,7 +1,7 @@
-"""Matern random fields on the modes of a mesh.
+"""Matern random fields, represented by the modes (Laplacian eigenvectors) of a mesh.
 
-A field of smoothness 1 has independent coefficients on the Laplacian's eigenvectors, with variances
-in proportion to (8 / range^2 + eigenvalue)^-2 (Solin and Kok 2019).
+A field of smoothness 1 has independent coefficients on these modes, with variances in proportion
+to (8 / range^2 + eigenvalue)^-2 (Solin and Kok 2019).
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,15 +17,15 @@ from scipy import special
 from grids.mesh import Mesh
 from overlap.gam.formula import Field
 
-# The weak priors. A range is lognormal about a share of the sea's width, an SD is exponential, and
-# the years over which a correlation fades are lognormal about 1.
-_USUAL_RANGE, _LOG_RANGE_SD = 0.25, 1.0
+# Weak priors. The range is lognormal about a fraction of sqrt(mesh area), the SD is exponential,
+# and the correlation time (`memory`) is lognormal about 1 year.
+_MEDIAN_RANGE, _LOG_RANGE_SD = 0.25, 1.0
 _MEAN_SD = 1.0
 _LOG_MEMORY_SD = 1.5
 
 
 class MaternParameters(NamedTuple):
-    """One field's parameters. `memory` is the years over which its correlation falls by e."""
+    """One field's parameters. Its correlation in time is exp(-years apart / `memory`)."""
 
     range_km: float
     sd: float
@@ -35,7 +35,7 @@ class MaternParameters(NamedTuple):
 def level_numbers(
     levels: Mapping[str, list[Any]], names: Iterable[str], data: Any, count: int
 ) -> np.ndarray:
-    """Which combination of some factors' levels each row has. The last factor varies fastest."""
+    """Return each row's index among all combinations of the factors `names`, the last fastest."""
     number = np.zeros(count, dtype=int)
     for name in names:
         codes = pd.Index(levels[name], dtype=object).get_indexer(np.asarray(data[name]))
@@ -45,10 +45,10 @@ def level_numbers(
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """The layout of a formula's fields, which may be none.
+    """The coefficient layout and prior of a formula's random fields, of which there may be none.
 
-    Their coefficients are the lasting field's, each season's and then each period's. Their
-    parameters are the logs of each field's `MaternParameters`.
+    The coefficients are those of the time-invariant field, then each season's, then each period's.
+    The parameters are the logs of each field's `MaternParameters`.
     """
 
     terms: tuple[Field, ...]
@@ -66,15 +66,16 @@ class Fields:
 
     @cached_property
     def periods(self) -> pd.DataFrame:
-        """The times that have their own sum of fields, in order."""
+        """A row for each combination of the time levels by which the fields vary, in order."""
         rows = product(*(self.levels[name] for name in self.times))
         return pd.DataFrame(list(rows), columns=list(self.times))
 
     def period_of(self, data: Any, count: int) -> np.ndarray:
-        """Which of `periods` each row lies in."""
+        """Return the index in `periods` of each row of `data`."""
         return level_numbers(self.levels, self.times, data, count)
 
     def _copy_in_period(self, by: tuple[str, ...]) -> np.ndarray:
+        """Return, for each period, the index of the copy that it uses of a field varying `by`."""
         return level_numbers(self.levels, by, self.periods, len(self.periods))
 
     def copies(self, term: Field) -> int:
@@ -91,11 +92,12 @@ class Fields:
 
     @property
     def width(self) -> int:
+        """The largest number of modes in any field."""
         return max((term.k for term in self.terms), default=0)
 
     @property
     def own(self) -> int:
-        """How many coefficients belong to one period alone."""
+        """The number of coefficients that belong to one period alone."""
         return sum(term.k for term in self.terms if term.role == "period")
 
     @property
@@ -104,12 +106,12 @@ class Fields:
 
     @cached_property
     def season(self) -> np.ndarray:
-        """Which seasonal field each of `periods` has."""
+        """The index of the seasonal field that each period uses."""
         by = next((term.by for term in self.terms if term.role == "season"), ())
         return self._copy_in_period(by)
 
     def each(self, coefficients: np.ndarray) -> Iterator[tuple[Field, np.ndarray]]:
-        """Each field with a view of its coefficients over (..., copy, mode)."""
+        """Yield each field with a view of its coefficients, of shape (..., copy, mode)."""
         for term, where in zip(self.terms, self.slices, strict=True):
             part = coefficients[..., where]
             if part.size:
@@ -120,14 +122,14 @@ class Fields:
         return [self._copy_in_period(term.by) for term in self.terms]
 
     def at_nodes(self, coefficients: np.ndarray) -> np.ndarray:
-        """The fields' sum over (node, period)."""
+        """Return the sum of the fields at the mesh's nodes, with shape (node, period)."""
         total = np.zeros((len(self.periods), self.width), coefficients.dtype)
         for (term, values), copy in zip(self.each(coefficients), self._copies_used, strict=True):
             total[:, : term.k] += values[copy]
         return self.modes @ total.T
 
     def at_rows(self, at_nodes: np.ndarray, data: Any) -> np.ndarray:
-        """Values over (node, period), at each row's own place and period."""
+        """Interpolate `at_nodes`, of shape (node, period), to each row's position and period."""
         weights = self.mesh.interpolation(np.column_stack([data["x"], data["y"]])).tocoo()
         period = self.period_of(data, weights.shape[0])[weights.row]
         return np.bincount(weights.row, weights.data * at_nodes[weights.col, period])
@@ -137,17 +139,20 @@ class Fields:
         return self.mesh.modes[:, : self.width]
 
     @property
-    def _usual_range(self) -> float:
-        return _USUAL_RANGE * np.sqrt(self.mesh.area)
+    def _median_range(self) -> float:
+        return _MEDIAN_RANGE * np.sqrt(self.mesh.area)
 
     def _shares(self, range_km: float, k: int) -> np.ndarray:
         """The share of a field's variance in each of the first k modes."""
         kappa2 = 8 / range_km**2
         spectrum = (kappa2 + self.mesh.eigenvalues[:k]) ** -2
-        return spectrum / spectrum.sum() * (1 - self._finer_share(range_km, k))
+        return spectrum / spectrum.sum() * (1 - self._unresolved_share(range_km, k))
 
-    def _finer_share(self, range_km: float, k: int) -> float:
-        """The share beyond k modes: the spectrum's integral above Weyl's kth eigenvalue."""
+    def _unresolved_share(self, range_km: float, k: int) -> float:
+        """Return the share of a field's variance beyond the first k modes.
+
+        This is the integral of the spectrum above the kth eigenvalue, as given by Weyl's law.
+        """
         kappa2 = 8 / range_km**2
         return kappa2 / (kappa2 + 4 * np.pi * k / self.mesh.area)
 
@@ -161,12 +166,15 @@ class Fields:
     def unresolved(self, parameters: np.ndarray) -> list[float]:
         """Each field's variance at scales too fine for its modes."""
         return [
-            found.sd**2 * self._finer_share(found.range_km, term.k)
-            for term, found in zip(self.terms, self.matern_parameters(parameters), strict=True)
+            matern.sd**2 * self._unresolved_share(matern.range_km, term.k)
+            for term, matern in zip(self.terms, self.matern_parameters(parameters), strict=True)
         ]
 
     def noise(self, variances: list[float], random: np.random.Generator) -> np.ndarray:
-        """Over (node, period): a draw of the unresolved variation, as lasting as its field."""
+        """Draw the variation that is too fine for the modes, with shape (node, period).
+
+        It is independent between nodes. Periods that share a copy of a field share its noise.
+        """
         total = np.zeros((len(self.periods), len(self.mesh.nodes)), np.float32)
         for term, variance, copy in zip(self.terms, variances, self._copies_used, strict=True):
             normal = random.standard_normal((self.copies(term), total.shape[1]), np.float32)
@@ -174,49 +182,49 @@ class Fields:
         return total.T
 
     def drift(self, parameters: np.ndarray, distance_km: np.ndarray) -> np.ndarray:
-        """The SD of the change in the fields' sum over some distances."""
+        """Return the SD of the summed fields' difference between points `distance_km` apart."""
         variance = np.zeros(len(distance_km))
-        for found in self.matern_parameters(parameters):
-            scaled = np.maximum(np.sqrt(8) * distance_km / found.range_km, 1e-12)
-            variance += 2 * found.sd**2 * np.maximum(1 - scaled * special.k1(scaled), 0)
+        for matern in self.matern_parameters(parameters):
+            scaled = np.maximum(np.sqrt(8) * distance_km / matern.range_km, 1e-12)
+            variance += 2 * matern.sd**2 * np.maximum(1 - scaled * special.k1(scaled), 0)
         return np.sqrt(variance)
 
     @cached_property
     def _gaps(self) -> np.ndarray:
-        """The years since the period before, with a year's seasons evenly spaced."""
+        """The time in years since the previous period, taking seasons as evenly spaced."""
         seasons = len(self.periods) // len(self.levels["year"])
         years = self.periods["year"].to_numpy() + np.arange(len(self.periods)) % seasons / seasons
         return np.diff(years, prepend=-np.inf)
 
     def prior(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each coefficient's precision given the period before, and each period's slope on it."""
+        """Return each coefficient's conditional precision, and each period's AR(1) slope."""
         precision, carried = np.empty(self.size), np.zeros(len(self.periods))
-        for (term, mine), found in zip(
+        for (term, block), matern in zip(
             self.each(precision), self.matern_parameters(parameters), strict=True
         ):
-            mine[:] = 1 / (found.sd**2 * self._shares(found.range_km, term.k))
+            block[:] = 1 / (matern.sd**2 * self._shares(matern.range_km, term.k))
             if term.correlated:
-                carried = np.exp(-self._gaps / found.memory)
-                mine /= 1 - carried[:, None] ** 2
+                carried = np.exp(-self._gaps / matern.memory)
+                block /= 1 - carried[:, None] ** 2
         return precision, carried
 
     def limits(self) -> np.ndarray:
-        """Over (parameter, 3): where to start, and the least and the most."""
+        """Return each parameter's starting value, lower and upper bound; shape (parameter, 3)."""
         rows = []
         for term in self.terms:
             # Below this range over half of a field is unresolved, and cannot be told from noise.
             shortest = np.sqrt(2 * self.mesh.area / (np.pi * term.k))
-            rows.append([max(self._usual_range, shortest), shortest, 40 * self._usual_range])
+            rows.append([max(self._median_range, shortest), shortest, 40 * self._median_range])
             rows.append([0.7, 1e-4, 10])
             rows += [[1, 0.02, 100]] * term.correlated
         return np.log(np.reshape(rows, (-1, 3)))
 
     def negative_log_prior(self, parameters: np.ndarray) -> np.ndarray:
-        """Minus the log prior density of each parameter, up to a constant."""
+        """Return each parameter's negative log prior density, up to a constant."""
         parts = []
-        for term, found in zip(self.terms, self.matern_parameters(parameters), strict=True):
-            parts.append((np.log(found.range_km / self._usual_range) / _LOG_RANGE_SD) ** 2 / 2)
-            parts.append(found.sd / _MEAN_SD - np.log(found.sd))
+        for term, matern in zip(self.terms, self.matern_parameters(parameters), strict=True):
+            parts.append((np.log(matern.range_km / self._median_range) / _LOG_RANGE_SD) ** 2 / 2)
+            parts.append(matern.sd / _MEAN_SD - np.log(matern.sd))
             if term.correlated:
-                parts.append((np.log(found.memory) / _LOG_MEMORY_SD) ** 2 / 2)
+                parts.append((np.log(matern.memory) / _LOG_MEMORY_SD) ** 2 / 2)
         return np.array(parts)

@@ -22,7 +22,7 @@ _TRANSFORMS = ("log", "sqrt")
 
 @dataclass(frozen=True)
 class Variable:
-    """A column, perhaps as log(column + shift) or sqrt(column + shift)."""
+    """A data column, optionally transformed to log(column + shift) or sqrt(column + shift)."""
 
     name: str
     transform: str = ""
@@ -42,7 +42,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Margin:
-    """One variable's part in a term. `k` is the size of a spline's basis."""
+    """One variable's marginal basis in a term. `k` is the number of basis functions of a spline."""
 
     variable: Variable
     kind: Literal["spline", "linear", "factor", "random"]
@@ -55,7 +55,7 @@ class Margin:
 
 @dataclass(frozen=True)
 class Term:
-    """The product of some margins."""
+    """A model term: the tensor product of its margins."""
 
     label: str
     margins: tuple[Margin, ...]
@@ -63,7 +63,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Field:
-    """A random field on `k` modes of the sea, with one for each combination of the levels `by`."""
+    """A random field on `k` spatial modes, with one copy for each combination of levels of `by`."""
 
     label: str
     k: int
@@ -72,6 +72,7 @@ class Field:
 
     @property
     def role(self) -> Literal["lasting", "season", "period"]:
+        """Whether the field is time-invariant ("lasting"), seasonal, or new in each period."""
         if "year" in self.by:
             return "period"
         return "season" if self.by else "lasting"
@@ -79,7 +80,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Formula:
-    """`fields` come in the order lasting, season, period."""
+    """A parsed formula. `fields` are ordered by role: "lasting", "season", "period"."""
 
     text: str
     terms: tuple[Term, ...]
@@ -100,7 +101,7 @@ class Formula:
 
     @property
     def field_times(self) -> tuple[str, ...]:
-        """The columns whose levels tell one set of fields from another."""
+        """The time columns by which the fields vary, such as ("year", "quarter")."""
         return self.fields[-1].by if self.fields else ()
 
 
@@ -223,7 +224,7 @@ def _field(node: ast.Call) -> Field:
 
 
 def _nested(fields: list[Field]) -> tuple[Field, ...]:
-    """The fields from the most lasting to the most fleeting, each within the one before."""
+    """Sort the fields from coarsest to finest in time, and check that their `by` are nested."""
     ordered = sorted(fields, key=lambda field: (field.role == "period", len(field.by)))
     for outer, inner in pairwise(ordered):
         if outer.role == inner.role:
@@ -244,13 +245,14 @@ def check_size(coefficients: int, label: str) -> None:
 
 
 def _items(node: ast.expr, count: int) -> list[ast.expr]:
-    """The members of a list as Python or R writes it; or a lone value, `count` times."""
+    """Return the items of a Python or R list, or a single value repeated `count` times."""
     if isinstance(node, ast.Call) and _function(node) == "c":
         return node.args
     return node.elts if isinstance(node, ast.List | ast.Tuple) else [node] * count
 
 
 def _sizes(node: ast.expr, count: int) -> list[int]:
+    """Parse the option `k` into a basis size for each of `count` variables."""
     items = _items(node, count)
     sizes = [n.value for n in items if isinstance(n, ast.Constant) and type(n.value) is int]
     if not len(sizes) == len(items) == count or min(sizes) < 3:

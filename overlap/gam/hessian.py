@@ -1,8 +1,9 @@
-"""The penalised Hessian, factorised at a cost that is linear in periods.
+"""Factorise the penalised Hessian by block elimination, at a cost linear in the number of periods.
 
-A period's own field meets only the shared coefficients and, if fields are correlated, the periods
-on either side. So the periods are eliminated one by one, which leaves a dense matrix over the
-shared coefficients. Without fields that matrix is the whole.
+A period's own field interacts only with the shared coefficients and, if fields are correlated in
+time, with the adjacent periods. Eliminating the periods one by one leaves a dense Schur complement
+for the shared coefficients. Without fields, that is the whole Hessian. `design.py` defines the
+shared, pooled and local coefficients.
 """
 
 from collections.abc import Iterator
@@ -17,24 +18,26 @@ from overlap.gam.penalty import Precision
 
 
 class Link(NamedTuple):
-    """One period's field, given the pooled coefficients and the next period's field."""
+    """The distribution of one period's field, given the pooled coefficients and the next period."""
 
     covariance: np.ndarray
     columns: Any  # the pooled coefficients that it depends on
-    slopes: np.ndarray  # minus its regression on those
-    coupling: np.ndarray | None  # the Hessian's diagonal block between it and the next
+    slopes: np.ndarray  # minus its regression coefficients on `columns`
+    coupling: np.ndarray | None  # the diagonal of the Hessian block linking it to the next period
 
 
 class Moments(NamedTuple):
     """The parts of the inverse Hessian that REML needs."""
 
     variances: np.ndarray  # of each coefficient
-    lagged: np.ndarray  # the covariances between a precision's `earlier` and `later`
+    lagged: np.ndarray  # the covariances between `Precision.earlier` and `Precision.later`
     of_rows: np.ndarray  # the variance of each row's linear predictor
 
 
 @dataclass(frozen=True)
 class Hessian:
+    """The factorised Hessian, with one `Link` for each period that has a field of its own."""
+
     design: Design
     links: list[Link]
     covariance: np.ndarray  # of the shared coefficients
@@ -42,7 +45,10 @@ class Hessian:
 
     @classmethod
     def of(cls, design: Design, curvature: np.ndarray, precision: Precision) -> "Hessian":
-        """X' W X plus a precision. Raises `LinAlgError` if that is not positive definite."""
+        """Factorise X' W X + `precision`, where W = diag(`curvature`).
+
+        Raises `LinAlgError` if that matrix is not positive definite.
+        """
         fields, diagonal = design.penalty.fields, precision.diagonal
         couplings = iter(precision.coupling.reshape(-1, max(fields.own, 1)))
         pooled = np.zeros((design.pooled_size,) * 2)
@@ -55,7 +61,7 @@ class Hessian:
                 continue
             cross = gram[design.own_modes]
             inner = cross[:, design.own_modes] + np.diag(prior)
-            if fields.correlated:  # it comes to depend on all that the earlier periods did
+            if fields.correlated:  # elimination fills in the columns that earlier periods used
                 cross = _widened(cross, period.columns, len(pooled))
             if links and (coupling := links[-1].coupling) is not None:
                 inner -= coupling[:, None] * links[-1].covariance * coupling
@@ -77,7 +83,7 @@ class Hessian:
         return cls(design, links, root.T @ root, log_determinant + log)
 
     def single(self) -> "Hessian":
-        """The same in single precision, which is good enough to guide a search."""
+        """Return a copy with single-precision links, which is good enough to guide a search."""
         links = [
             link._replace(covariance=link.covariance.astype("f4"), slopes=link.slopes.astype("f4"))
             for link in self.links
@@ -85,7 +91,7 @@ class Hessian:
         return replace(self, links=links)
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
-        """The inverse times each row of `gradient`."""
+        """Return the inverse Hessian times each row of `gradient`."""
         design, result = self.design, gradient.copy()
         dtype = self.links[0].slopes.dtype if self.links else float
         own = np.moveaxis(design.by_period(gradient), -2, 0).astype(dtype, order="C")
@@ -108,34 +114,35 @@ class Hessian:
     def _backwards(
         self, covariance: np.ndarray
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """From the last period to the first, given the shared coefficients' covariance.
+        """Yield each period's covariances, last period first, by backward recursion.
 
-        Yields its number, the covariance of its local coefficients, the variances of its own, and
-        their covariances with the next period's.
+        `covariance` is that of the shared coefficients. Each item holds the period's index, the
+        covariance matrix of its local coefficients, the variances of its own field's coefficients,
+        and the covariance of each of these with the same mode in the next period.
         """
-        design, mine = self.design, self.design.own_modes
+        design, own_modes = self.design, self.design.own_modes
         pooled = design.pool(np.ascontiguousarray(design.pool(covariance).T))
-        slopes = given = np.empty(0)
+        slopes = cov = np.empty(0)
         for number, period in reversed(list(enumerate(design.periods))):
             local, lagged = period.part_of(pooled), np.empty(0)
             if not self.links:
                 yield number, local, np.empty(0), lagged
                 continue
-            link, next_slopes, next_given = self.links[number], slopes, given
-            slopes, given = link.slopes, link.covariance
+            link, next_slopes, next_cov = self.links[number], slopes, cov
+            slopes, cov = link.slopes, link.covariance
             if link.coupling is not None:
                 on_next = -link.covariance * link.coupling
-                with_next = on_next @ next_given
-                slopes, given = slopes + on_next @ next_slopes, given + with_next @ on_next.T
+                with_next = on_next @ next_cov
+                slopes, cov = slopes + on_next @ next_slopes, cov + with_next @ on_next.T
             chained = isinstance(link.columns, slice)
             product = slopes @ (pooled if chained else local)
-            own = given + product @ slopes.T
+            own = cov + product @ slopes.T
             if link.coupling is not None:
                 lagged = np.diag(with_next) + np.einsum("ij,ij->i", product, next_slopes)
             product = product[:, period.columns] if chained else product
-            local[mine] -= product
-            local[:, mine] -= product.T
-            local[mine, mine] += own
+            local[own_modes] -= product
+            local[:, own_modes] -= product.T
+            local[own_modes, own_modes] += own
             yield number, local, np.diag(own), lagged
 
     def moments(self) -> Moments:
@@ -150,7 +157,10 @@ class Hessian:
         return Moments(variances, np.concatenate(lags[::-1]), of_rows)
 
     def field_variances(self) -> np.ndarray:
-        """Over (node, period): the variance of the fields' sum, were the terms' effects known."""
+        """Return the variance of the summed fields, conditional on the terms' coefficients.
+
+        The result has shape (node, period).
+        """
         design, covariance = self.design, self.covariance
         with_terms, modes = covariance[: design.terms], design.penalty.fields.modes
         explained = with_terms.T @ linalg.solve(with_terms[:, : design.terms], with_terms)
@@ -168,7 +178,7 @@ def _widened(matrix: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
 
 
 def _inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse of a matrix's lower Cholesky factor, and the log of the matrix's determinant."""
+    """Return the inverse of the lower Cholesky factor of `matrix`, and log(det(`matrix`))."""
     root, failed = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed or not np.isfinite(np.diag(root)).all():
         raise linalg.LinAlgError("the Hessian is not positive definite")
@@ -179,5 +189,8 @@ def _inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 def _triangular_times(
     lower: np.ndarray, matrix: np.ndarray, transposed: bool = False
 ) -> np.ndarray:
-    """Half the work of a full product. BLAS sees the matrix transposed, which spares a copy."""
+    """Return `lower` @ `matrix`, or `lower`.T @ `matrix`, at half the cost of a full product.
+
+    BLAS is given `matrix` transposed, which avoids a copy.
+    """
     return linalg.blas.dtrmm(1, lower, matrix.T, side=1, lower=True, trans_a=not transposed).T

@@ -14,10 +14,11 @@ _RIDGE_FLOOR, _FLOOR, _CEILING = np.log(0.25), -8.0, 14.0
 
 @dataclass(frozen=True)
 class Precision:
-    """Independent coefficients, but that each period's may lean on those of the period before.
+    """The prior precision matrix Q: diagonal, except for an AR(1) link between successive periods.
 
-    The periods' coefficients come last, `own` for each. A period's prior mean is its `carried`
-    times the values before it, and `weights` are the precisions about the prior means.
+    The periods' coefficients come last, `own` of them per period. The prior mean of period t is
+    `carried[t]` times the coefficients of period t - 1. `weights` are the precisions about the
+    prior means. So Q = A' diag(weights) A, where A b = `innovations(b)`.
     """
 
     weights: np.ndarray
@@ -26,22 +27,22 @@ class Precision:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        """For the coefficients of every period but the first; empty if none leans."""
+        """The AR(1) slope of each coefficient after the first period; empty if uncorrelated."""
         return np.repeat(self.carried[1:], self.own if self.carried.any() else 0)
 
     @property
     def later(self) -> slice:
-        """The coefficients that lean on others."""
+        """The coefficients whose prior mean depends on the previous period."""
         return slice(len(self.weights) - len(self._slopes), None)
 
     @property
     def earlier(self) -> slice:
-        """The coefficients that those lean on."""
+        """The previous period's counterpart of each coefficient in `later`."""
         return slice(self.later.start - self.own, len(self.weights) - self.own)
 
     @property
     def coupling(self) -> np.ndarray:
-        """The matrix's entries between `earlier` and `later`."""
+        """The off-diagonal entries of Q, between `earlier` and `later`."""
         return -self._slopes * self.weights[self.later]
 
     @property
@@ -51,24 +52,25 @@ class Precision:
         return result
 
     def innovations(self, b: np.ndarray) -> np.ndarray:
-        """Each coefficient less its prior mean."""
+        """Return A b: each coefficient minus its conditional prior mean."""
         result = b.copy()
         result[..., self.later] -= self._slopes * b[..., self.earlier]
         return result
 
-    def _passed_back(self, values: np.ndarray) -> np.ndarray:
+    def _transpose_times(self, values: np.ndarray) -> np.ndarray:
+        """Multiply `values` by A', in place."""
         values[..., self.earlier] -= self._slopes * values[..., self.later]
         return values
 
     def times(self, b: np.ndarray) -> np.ndarray:
-        return self._passed_back(self.weights * self.innovations(b))
+        return self._transpose_times(self.weights * self.innovations(b))
 
     def prior_gradient(self, normal: np.ndarray) -> np.ndarray:
-        """The matrix times a draw from the prior, made of standard normal numbers."""
-        return self._passed_back(np.sqrt(self.weights) * normal)
+        """Return Q b for a draw b from the prior, made from the standard normals `normal`."""
+        return self._transpose_times(np.sqrt(self.weights) * normal)
 
     def whitened(self, prior_gradients: np.ndarray) -> np.ndarray:
-        """The inverse of `prior_gradient`."""
+        """Invert `prior_gradient`, returning the standard normals."""
         result = prior_gradients.copy()
         end = len(self.weights)
         for slope in self.carried[:0:-1] if self.carried.any() else ():
@@ -80,15 +82,15 @@ class Precision:
 
 @dataclass(frozen=True)
 class Penalty:
-    """All of a basis's penalties. One rotation of the terms' coefficients makes theirs diagonal.
+    """All the penalties of a basis, made diagonal by one `rotation` of the terms' coefficients.
 
-    A tensor's penalties are Kronecker sums, and so share their eigenvectors. The parameters are the
-    logs of the smoothing parameters, and then the fields'.
+    A tensor product's penalties are Kronecker sums, so they share their eigenvectors. `parameters`
+    always means the log smoothing parameters followed by the fields' parameters.
     """
 
     rotation: np.ndarray
-    fixed: np.ndarray
-    spectra: np.ndarray  # a row for each smoothing parameter
+    fixed: np.ndarray  # the precisions that REML does not choose
+    spectra: np.ndarray  # each penalty's eigenvalues; shape (smoothing parameter, coefficient)
     is_ridge: np.ndarray
     fields: Fields
 
@@ -101,18 +103,18 @@ class Penalty:
         return Precision(np.r_[of_terms, of_fields], carried, self.fields.own)
 
     def negative_log_prior(self, parameters: np.ndarray) -> np.ndarray:
-        """Minus the log prior density of each parameter. Smoothing parameters have none."""
+        """Return each parameter's negative log prior. Smoothing parameters have a flat prior."""
         return np.r_[
             np.zeros(len(self.spectra)), self.fields.negative_log_prior(self.of_fields(parameters))
         ]
 
     def limits(self) -> np.ndarray:
-        """Over (parameter, 3): where to start, and the least and the most."""
+        """Return each parameter's starting value, lower and upper bound; shape (parameter, 3)."""
         rows = [[-1, _RIDGE_FLOOR if ridge else _FLOOR, _CEILING] for ridge in self.is_ridge]
         return np.vstack([np.reshape(rows, (-1, 3)), self.fields.limits()])
 
     def rotated(self, coefficients: np.ndarray) -> np.ndarray:
-        """From the basis's own columns to those in which the penalty is diagonal."""
+        """Rotate coefficients from the original basis to the one where the penalty is diagonal."""
         of_terms, of_fields = np.split(coefficients, [len(self.rotation)], axis=-1)
         return np.concatenate([of_terms @ self.rotation, of_fields], axis=-1)
 

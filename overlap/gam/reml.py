@@ -1,4 +1,4 @@
-"""The Laplace approximation to REML, as a function of a stage's parameters."""
+"""The Laplace approximation to one stage's REML criterion, and its derivatives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,24 +14,24 @@ from overlap.gam.solver import Problem, Solution, solve, start_near
 
 # The penalty and the likelihood are smooth closed forms, and cheap to differentiate numerically.
 _STEP = 1e-4
-_TOLERANCE = 1e-7  # for each coefficient
+_TOLERANCE = 1e-7  # of the inner fit, per coefficient
 
 
-class _Effect(NamedTuple):
-    """What some parameters do while the coefficients stand still."""
+class _Partials(NamedTuple):
+    """Partial derivatives with respect to some parameters, with the coefficients held fixed."""
 
-    slopes: np.ndarray  # of the value
-    prior_gradients: (
-        np.ndarray
-    )  # over (parameter, coefficient): the change in the coefficients' gradient
-    information: np.ndarray  # from the prior, or from the spread of the hauls' own slopes
+    slopes: np.ndarray  # of the REML criterion
+    # Of the penalised loss's gradient in the coefficients; shape (parameter, coefficient)
+    prior_gradients: np.ndarray
+    information: np.ndarray  # the prior's curvature, or the outer product of the hauls' scores
 
 
 @dataclass(frozen=True)
 class Point:
-    """A stage solved at some parameters.
+    """A stage fitted at one value of `parameters`, with the REML criterion there.
 
-    These are the penalty's, and then the logs of the likelihood's that are named in `free`.
+    `parameters` holds the penalty's parameters, then the logs of the likelihood parameters that are
+    named in `free`.
     """
 
     problem: Problem
@@ -52,6 +52,10 @@ class Point:
         tolerance: float = _TOLERANCE,
         eta: np.ndarray | None = None,
     ) -> "Point":
+        """Solve for the coefficients at `parameters`.
+
+        Start from the linear predictor `eta` if given, else from `near`, else from a constant mean.
+        """
         of_penalty, logs = np.split(parameters, [len(parameters) - len(free)])
         likelihood, precision = _with(likelihood, free, logs), problem.penalty.precision(of_penalty)
         start = near.coefficients if near else problem.flat(likelihood)
@@ -68,6 +72,7 @@ class Point:
         return cls(problem, likelihood, free, parameters, precision, solution)
 
     def moved(self, parameters: np.ndarray, likelihood: Likelihood | None = None) -> "Point":
+        """Refit at other `parameters`, starting from this solution."""
         likelihood = likelihood or self.likelihood
         return Point.of(self.problem, likelihood, self.free, parameters, self.solution)
 
@@ -77,7 +82,7 @@ class Point:
 
     @cached_property
     def value(self) -> float:
-        """Minus the restricted log likelihood and the parameters' log prior, up to a constant."""
+        """The negative restricted log likelihood plus negative log prior, up to a constant."""
         solution, b = self.solution, self.solution.coefficients
         if not solution.converged:
             return np.inf
@@ -86,7 +91,7 @@ class Point:
             log_density = self.likelihood.log_density(self.problem.y, solution.eta)
             misfit = b @ self.precision.times(b) / 2 - log_density.sum()
         log_ratio = solution.hessian.log_determinant - np.log(self.precision.weights).sum()
-        # The log determinant has no minimum at the mode, so even the last small step changes it.
+        # The log determinant is not stationary at the mode, so correct it for the step not taken.
         log_ratio += 2 * self.skew @ solution.remaining
         return (
             misfit + log_ratio / 2 + self.problem.penalty.negative_log_prior(self.of_penalty).sum()
@@ -102,7 +107,7 @@ class Point:
         return 1 - self._traced(self.precision)
 
     def _traced(self, precision: Precision) -> np.ndarray:
-        """The diagonal of the covariance times a precision."""
+        """Return the diagonal of the posterior covariance matrix times `precision`."""
         result = self.moments.variances * precision.diagonal
         for side in (precision.earlier, precision.later):
             result[side] += self.moments.lagged * precision.coupling
@@ -110,15 +115,16 @@ class Point:
 
     @cached_property
     def skew(self) -> np.ndarray:
-        """The gradient of half the Hessian's log determinant in the coefficients."""
+        """The gradient of log(det(Hessian)) / 2 with respect to the coefficients."""
         third = self.likelihood.curvature(self.problem.y, self.solution.eta)[1]
         by_row = self.moments.of_rows * third / self.likelihood.scale / 2
         return self.problem.design.transpose_times(by_row)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """The value's exact gradient, and its Hessian at fixed weights.
+        """Return the exact gradient of `value`, and its Hessian at fixed working weights.
 
-        With fields that would need the whole covariance, so the average information stands in.
+        With fields that Hessian would need the full covariance matrix, so the average information
+        matrix is returned instead.
         """
         of_penalty, of_likelihood = self._by_penalty(), self._by_likelihood()
         prior_gradients = np.vstack([of_penalty.prior_gradients, of_likelihood.prior_gradients])
@@ -136,7 +142,7 @@ class Point:
         information[rest, rest] = of_likelihood.information
         return gradient, information
 
-    def _by_penalty(self) -> _Effect:
+    def _by_penalty(self) -> _Partials:
         penalty, b, here = self.problem.penalty, self.solution.coefficients, self.of_penalty
 
         def parts(parameters: np.ndarray) -> np.ndarray:
@@ -145,12 +151,12 @@ class Point:
             twice = b @ prior_gradient + (self._traced(precision) - np.log(precision.weights)).sum()
             return np.r_[twice / 2, prior_gradient]
 
-        slopes = _slopes(parts, here).reshape(len(here), 1 + len(b))
+        slopes = _differences(parts, here).reshape(len(here), 1 + len(b))
         down, level, up = (penalty.negative_log_prior(here + step) for step in (-_STEP, 0, _STEP))
         direct = slopes[:, 0] + (up - down) / (2 * _STEP)
-        return _Effect(direct, slopes[:, 1:], np.diag((up - 2 * level + down) / _STEP**2))
+        return _Partials(direct, slopes[:, 1:], np.diag((up - 2 * level + down) / _STEP**2))
 
-    def _by_likelihood(self) -> _Effect:
+    def _by_likelihood(self) -> _Partials:
         y, eta, count = self.problem.y, self.solution.eta, len(self.free)
         here = self.parameters[len(self.of_penalty) :]
 
@@ -160,19 +166,20 @@ class Point:
             slope = other.loss(y, eta)[1] / other.scale
             return np.array([spread / 2 - other.log_density(y, eta), slope])
 
-        scores, by_row = _slopes(parts, here).reshape(count, 2, len(y)).swapaxes(0, 1)
-        return _Effect(
+        scores, by_row = _differences(parts, here).reshape(count, 2, len(y)).swapaxes(0, 1)
+        return _Partials(
             scores.sum(axis=1), self.problem.design.transpose_times(by_row), scores @ scores.T
         )
 
 
-def _slopes(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
-    """A function's derivative in each of its arguments, along a new first axis."""
+def _differences(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
+    """Return the central differences of `function` in each element of `at`, along a new axis 0."""
     steps = _STEP * np.eye(len(at))
     return np.array([(function(at + step) - function(at - step)) / (2 * _STEP) for step in steps])
 
 
 def _with(likelihood: Likelihood, free: tuple[str, ...], logs: np.ndarray) -> Likelihood:
+    """Return `likelihood` with the parameters named in `free` set to exp(`logs`)."""
     if not free:
         return likelihood
     return likelihood.changed(**dict(zip(free, np.exp(logs).tolist(), strict=True)))

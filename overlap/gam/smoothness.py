@@ -1,4 +1,4 @@
-"""Choosing a stage's smoothness, its fields' ranges and SDs, and its scale, by REML."""
+"""Choose a stage's smoothing parameters, field parameters and scale by Newton's method on REML."""
 
 from dataclasses import dataclass, replace
 
@@ -9,25 +9,25 @@ from overlap.gam.reml import Point
 from overlap.gam.solver import Problem, Solution
 
 _STEPS = 100
-_FLAT = 0.02  # change in log likelihood per unit of a parameter
-_NEAR = 0.1  # squared distance to the best parameters, in standard errors
-# For each coefficient, the squared distance from the mode at which a refit takes its last step
-_NEAR_ENOUGH = 1e-3
-_LONGEST_STEP = 3.0
+_FLAT = 0.02  # gradient tolerance, in log likelihood per unit of a parameter
+_NEAR = 0.1  # tolerance on the squared distance to the best parameters, in standard errors
+# A refit takes its last step once its squared distance from the mode, per coefficient, is this low.
+_REFIT_TOLERANCE = 1e-3
+_MAX_STEP = 3.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """A stage at its chosen smoothness.
+    """A stage fitted at its chosen smoothing parameters.
 
     With fields, `coefficients` are the posterior mean rather than the mode, and `variance` is that
-    of the fields' sum over (node, period). A fit that has `stalled` did not converge either, but
-    its coefficients are right for the smoothness at which the search stopped.
+    of the summed fields, with shape (node, period). `stalled` means that the line search failed:
+    the fit is not `converged`, but its coefficients are right for its `parameters`.
     """
 
     likelihood: Likelihood
     parameters: np.ndarray  # the penalty's
-    coefficients: np.ndarray  # in the basis's own columns
+    coefficients: np.ndarray  # in the original, unrotated basis
     edf: np.ndarray  # sums over a term's columns to its effective degrees of freedom
     converged: bool
     variance: np.ndarray | None = None
@@ -40,17 +40,17 @@ def choose_smoothness(
     start: np.ndarray | None = None,
     eta: np.ndarray | None = None,
 ) -> Fit:
-    """Fit a stage with its penalty's parameters, scale and shape.
+    """Fit a stage, estimating its penalty's parameters, scale and shape.
 
-    `start` guesses those parameters, and `eta` the linear predictor.
+    `start` is an initial guess at the parameters, and `eta` at the linear predictor.
 
-    Fields use up so many degrees of freedom that the scale and shape must be chosen along with
-    them. Without fields those come from the residuals.
+    Fields use up so many degrees of freedom that REML must choose the scale and shape along with
+    them. Without fields, the scale and shape are estimated from the residuals.
     """
     has_fields = bool(problem.penalty.fields.terms)
     free = tuple(likelihood.free) if has_fields else ()
-    own = np.reshape([[getattr(likelihood, n), *likelihood.free[n]] for n in free], (-1, 3))
-    first, low, high = np.vstack([problem.penalty.limits(), np.log(own)]).T
+    limits = np.reshape([[getattr(likelihood, n), *likelihood.free[n]] for n in free], (-1, 3))
+    first, low, high = np.vstack([problem.penalty.limits(), np.log(limits)]).T
     if start is not None:
         first[: len(start)] = start
     point, before = Point.of(problem, likelihood, free, first, eta=eta), None
@@ -63,10 +63,10 @@ def choose_smoothness(
         gradient, information = point.derivatives()
         if has_fields and before is not None:
             move, change = point.parameters - before[0], gradient - before[1]
-            information = _secant(information, move, change)
+            information = _bfgs_update(information, move, change)
         before = point.parameters, gradient
-        loose = np.where(gradient > 0, point.parameters > low, point.parameters < high)
-        gradient = np.where(loose & (abs(gradient) > _FLAT / 10), gradient, 0)
+        movable = np.where(gradient > 0, point.parameters > low, point.parameters < high)
+        gradient = np.where(movable & (abs(gradient) > _FLAT / 10), gradient, 0)
         step = _newton_step(gradient, information)
         settled = (abs(gradient) <= _FLAT).all() or (has_fields and -gradient @ step < _NEAR)
         better = None if settled else _lower(point, step, gradient, low, high)
@@ -80,8 +80,8 @@ def choose_smoothness(
 
 
 def at_smoothness(problem: Problem, like: Fit, near: Solution) -> Fit:
-    """Fit a stage with all the parameters of another fit, starting from that one's solution."""
-    point = Point.of(problem, like.likelihood, (), like.parameters, near, _NEAR_ENOUGH)
+    """Fit a stage with all parameters fixed at those of `like`, starting from `near`."""
+    point = Point.of(problem, like.likelihood, (), like.parameters, near, _REFIT_TOLERANCE)
     return _fit(point, converged=point.solution.converged)
 
 
@@ -97,15 +97,15 @@ def _fit(point: Point, *, converged: bool) -> Fit:
 
 
 def _rescaled(point: Point) -> Likelihood | None:
-    """The likelihood with the scale and shape of the residuals, unless it has them already."""
+    """Re-estimate the likelihood's scale and shape. Return None if they have barely changed."""
     old = point.likelihood
     new = old.estimated(point.problem.y, point.solution.eta, point.edf.sum())
     moved = abs(np.log([new.scale / old.scale, new.shape / old.shape])).max()
     return new if moved > 2e-3 else None
 
 
-def _secant(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The BFGS update: curvature that agrees with how the last move changed the gradient."""
+def _bfgs_update(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Return the BFGS update of `information`, given a `move` and the gradient's `change`."""
     expected = information @ move
     if move @ change <= 0 or move @ expected <= 0:
         return information
@@ -114,18 +114,21 @@ def _secant(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np
 
 
 def _newton_step(gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """In the parameters whose gradient is not zero, and of bounded length."""
+    """Return a Newton step of bounded length in the parameters whose gradient is not zero."""
     moving, step = gradient != 0, np.zeros(len(gradient))
     values, vectors = np.linalg.eigh(information[np.ix_(moving, moving)])
     lengths = gradient[moving] @ vectors / np.maximum(abs(values), 1e-6)
-    step[moving] = -vectors @ np.clip(lengths, -_LONGEST_STEP, _LONGEST_STEP)
+    step[moving] = -vectors @ np.clip(lengths, -_MAX_STEP, _MAX_STEP)
     return step
 
 
 def _lower(
     point: Point, step: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> Point | None:
-    """A better point. Against a limit a Newton step can fail where steepest descent does not."""
+    """Search along `step`, then down the gradient, for a lower REML criterion; None on failure.
+
+    At a bound, a Newton step can fail where steepest descent succeeds.
+    """
     for direction in (step, -gradient / abs(gradient).max()):
         for shortening in (1, 3, 9, 27):
             trial = point.moved(np.clip(point.parameters + direction / shortening, low, high))

@@ -1,6 +1,7 @@
-"""Penalised likelihood at fixed smoothness: one fit by Newton's method, or many refits at once.
+"""Maximise the penalised likelihood at fixed smoothing parameters.
 
-Every loss is convex, so steps that are halved until they descend always converge.
+`solve` makes one fit by Newton's method, and `refit` makes many at once by L-BFGS. Every loss is
+convex, so step halving guarantees convergence.
 """
 
 from dataclasses import dataclass
@@ -17,14 +18,14 @@ from overlap.gam.penalty import Penalty, Precision
 # A fit has converged when its squared distance to the optimum, in standard errors, is below this.
 TOLERANCE = 1e-6
 _NEWTON_STEPS = 200
-_SHARED_STEPS = 80
+_LBFGS_STEPS = 80
 _STEPS_WORTH_A_FACTORISATION = 20
-_MEMORY = 6
+_MEMORY = 6  # past steps that L-BFGS keeps
 
 
 @dataclass(frozen=True)
 class Problem:
-    """One stage's data."""
+    """One stage's design matrix, response and offset."""
 
     design: Design
     y: np.ndarray
@@ -38,7 +39,7 @@ class Problem:
         return self.design.times(coefficients) + self.offset
 
     def flat(self, likelihood: Likelihood) -> np.ndarray:
-        """Coefficients that give about the mean everywhere."""
+        """Return intercept-only coefficients that predict roughly the mean response."""
         b = np.zeros(self.design.size)
         b[0] = likelihood.link(np.array((self.y.sum() + 0.01) / (np.exp(self.offset).sum() + 0.02)))
         return b
@@ -46,6 +47,8 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
+    """The result of `solve`: the coefficients, and the factorised Hessian there."""
+
     coefficients: np.ndarray
     eta: np.ndarray
     objective: float
@@ -61,9 +64,9 @@ class Solution:
         normal: np.ndarray,
         noise: np.ndarray,
     ) -> np.ndarray:
-        """Draws from the posterior's normal approximation.
+        """Draw coefficients from the normal approximation to the posterior.
 
-        They are made of standard normal numbers: `normal` by coefficient and `noise` by row.
+        `normal` holds a standard normal for each coefficient, and `noise` one for each row of data.
         """
         curvature = likelihood.curvature(problem.y, self.eta)[0] / likelihood.scale
         prior_gradients = precision.prior_gradient(normal) + problem.design.transpose_times(
@@ -84,20 +87,20 @@ def solve(
     tolerance: float = TOLERANCE,
     near: Hessian | None = None,
 ) -> Solution:
-    """Minimise sum(weights * loss) / scale + b' precision b / 2 - pull' b.
+    """Minimise sum(weights * loss) / scale + b' precision b / 2 - prior_gradient' b.
 
-    The Hessian of a problem `near` this one saves most of the factorisations.
+    `near` is the Hessian of a similar problem, which saves most of the factorisations.
     """
     design, counts = problem.design, np.broadcast_to(weights, problem.y.shape)
     weights, used = counts / likelihood.scale, counts > 0
 
     def closer(b: np.ndarray, hessian: Hessian | None) -> np.ndarray:
-        """With fields a factorisation costs many steps without one, so those come first."""
+        """Take L-BFGS steps first, since with fields a factorisation costs as much as many."""
         if hessian is None or not design.penalty.fields.terms:
             return b
         prior_gradients = np.broadcast_to(prior_gradient, (1, len(b)))
         arguments = (problem, likelihood, precision, b, hessian, counts[None], prior_gradients)
-        return _descend(*arguments, tolerance / 4, _STEPS_WORTH_A_FACTORISATION)[0][0]
+        return _lbfgs(*arguments, tolerance / 4, _STEPS_WORTH_A_FACTORISATION)[0][0]
 
     def evaluate(b: np.ndarray, eta: np.ndarray) -> tuple[float, np.ndarray]:
         loss, slope = likelihood.loss(problem.y, eta)
@@ -134,7 +137,7 @@ def solve(
 def start_near(
     problem: Problem, likelihood: Likelihood, precision: Precision, eta: np.ndarray
 ) -> np.ndarray:
-    """Coefficients one Newton step on from a linear predictor that some other model gave."""
+    """Return starting coefficients: one Newton step from another model's linear predictor `eta`."""
     slope, curvature = likelihood.loss(problem.y, eta)[1], likelihood.curvature(problem.y, eta)[0]
     hessian = Hessian.of(problem.design, curvature / likelihood.scale, precision)
     working = (curvature * (eta - problem.offset) - slope) / likelihood.scale
@@ -151,12 +154,12 @@ def mode(
     start: np.ndarray,
     tolerance: float,
 ) -> np.ndarray:
-    """The coefficients that `solve` gives, mostly for one factorisation in place of several."""
+    """Return the same coefficients as `solve`, usually with only one factorisation."""
     curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
     hessian = Hessian.of(problem.design, curvature, precision)
     weights, prior_gradients = np.ones((1, len(problem.y))), np.zeros((1, len(start)))
     arguments = problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
-    (b,), slow = _descend(*arguments, 2 * _STEPS_WORTH_A_FACTORISATION)
+    (b,), slow = _lbfgs(*arguments, 2 * _STEPS_WORTH_A_FACTORISATION)
     if len(slow):
         b = solve(problem, likelihood, precision, b, tolerance=tolerance).coefficients
     return b
@@ -172,12 +175,12 @@ def refit(
     prior_gradients: np.ndarray,
     tolerance: float = TOLERANCE,
 ) -> np.ndarray:
-    """Solve for each row of `weights` and `prior_gradients`; a row that fails comes back as NaN.
+    """Refit for each row of `weights` and `prior_gradients`. A fit that fails gives a row of NaN.
 
-    All start from the `fit` to all data and descend together. The few that are slow to converge
-    finish by Newton's method.
+    All start from `fit`, the coefficients for the full data, and take L-BFGS steps together. The
+    few that are slow to converge finish by Newton's method.
     """
-    result, slow = _descend(
+    result, slow = _lbfgs(
         problem, likelihood, precision, fit, hessian, weights, prior_gradients, tolerance
     )
     for row in slow:
@@ -195,7 +198,7 @@ def refit(
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-def _descend(
+def _lbfgs(
     problem: Problem,
     likelihood: Likelihood,
     precision: Precision,
@@ -204,12 +207,12 @@ def _descend(
     weights: np.ndarray,
     prior_gradients: np.ndarray,
     tolerance: float,
-    steps: int = _SHARED_STEPS,
+    steps: int = _LBFGS_STEPS,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """L-BFGS for many problems at once, with `hessian` as each one's first.
+    """Run L-BFGS on many problems at once, with `hessian` as the initial Hessian of each.
 
-    A step costs a few matrix products and no factorisation. Returns where each has got to, and
-    the numbers of those that have not converged.
+    A step costs a few matrix products and no factorisation. Returns the coefficients, with shape
+    (problem, coefficient), and the indices of the problems that have not converged.
     """
 
     def evaluate(b: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -256,8 +259,8 @@ def _descend(
         # A row whose step failed stays put, and tries a shorter one next time round.
         step[failed], trial[failed], slope[failed] = 0, value[failed], gradient[failed]
         change, solved = slope - gradient, hessian.solve(slope)
-        bend = _dots(step, change)
-        entry = (step, change, solved - newton, np.where(bend > 0, 1 / bend, 0))
+        curvature = _dots(step, change)
+        entry = (step, change, solved - newton, np.where(curvature > 0, 1 / curvature, 0))
         history = [*history[-_MEMORY + 1 :], entry]
         b, value, gradient, newton = b + step, trial, slope, solved
         length = np.where(failed[:, None], length / 3, 1)
@@ -272,10 +275,10 @@ def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _inverse_hessian_times(
     gradient: np.ndarray, newton: np.ndarray, history: list[tuple[np.ndarray, ...]]
 ) -> np.ndarray:
-    """The two-loop recursion of L-BFGS, for every row at once.
+    """Apply the two-loop recursion of L-BFGS to every row of `gradient`.
 
-    `newton` is the first inverse Hessian times the gradient. The history holds that product for
-    each change in the gradient too, so no more are needed here.
+    `newton` is the initial inverse Hessian times `gradient`. `history` holds the same product for
+    each change in the gradient, so no further solves are needed.
     """
     rest, result, amounts = gradient.copy(), newton.copy(), []
     for step, change, solved, inverse in reversed(history):
