@@ -1,1 +1,1 @@
-"""The seam: what a density is, users' own cubes, and the one pass over its draws."""
+"""The `Density` interface, readers for users' own densities, and the reduction over draws."""

@@ -1,4 +1,4 @@
-"""The user's own area: polygons, or a table of cell centres."""
+"""Read the user's study area, given as polygons or as a table of cell centres."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +17,14 @@ from overlap.tables import Table, read_table
 from overlap.tables.places import read_places
 
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml")
-_MOST_INLAND = 0.005  # the share of cells wholly on land in a map that has a coast of its own
+_MOST_INLAND = 0.005  # the largest share of cells wholly on land in a map cut to another coastline
 _AREA_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
+    """An area given as polygons."""
+
     shapes: gpd.GeoSeries
 
     def outline(self) -> np.ndarray:
@@ -37,7 +39,7 @@ class Outline:
 
 @dataclass(frozen=True, eq=False)
 class Centres:
-    """A table of cells. `numbers` gives each row's pixel."""
+    """An area given as a table of cell centres. `numbers` holds each row's index in `pixels`."""
 
     table: Table
     pixels: Pixels
@@ -62,7 +64,7 @@ class Centres:
         return self.pixels.outline()
 
     def holds(self, grid: Grid) -> np.ndarray:
-        """Whether half of each cell or more is among the listed ones."""
+        """Return a mask of the grid's cells that are at least half covered by the listed cells."""
         listed = np.zeros(np.prod(self.pixels.shape), np.float32)
         listed[self.numbers] = 1
         held = self.pixels.on(grid) @ listed >= 0.5
@@ -79,6 +81,7 @@ class Centres:
 
 
 def compare_area(label: str, stated_km2: float | None, ours: float) -> None:
+    """Warn if the total area that a table states differs from `ours`, that of the grid's cells."""
     if stated_km2 is not None and abs(stated_km2 - ours) > _AREA_TOLERANCE * ours:
         warn(
             "as-read",
@@ -91,7 +94,11 @@ Area = Outline | Centres
 
 
 def read_area(source: Any, crs: Any, near: tuple[float, float] | None = None) -> Area:
-    """`crs` is the grid's, which a table's x and y are in. `near` is a position in the area."""
+    """Read an area from polygons or a table.
+
+    `crs` is the grid's, which a table's x and y are in. `near` is a (lon, lat) in the area, used to
+    suggest a UTM zone in an error message.
+    """
     if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry) or (
         isinstance(source, str | Path) and Path(source).suffix.lower() in _VECTOR_SUFFIXES
     ):
@@ -101,9 +108,10 @@ def read_area(source: Any, crs: Any, near: tuple[float, float] | None = None) ->
 
 
 def at_sea(grid: Grid, marked: np.ndarray, label: str) -> tuple[Grid, np.ndarray]:
-    """A grid and those of the marked cells that count as sea.
+    """Reconcile the `marked` cells with the coastline, and return the updated grid and mask.
 
-    Cells that were cut to some other coast are all kept. Those that take no notice of land are not.
+    If few marked cells lie wholly on land, the map was presumably cut to another coastline, so all
+    are kept and counted as sea. Otherwise it ignores land, and cells centred on land are dropped.
     """
     ashore = np.flatnonzero(marked & ~grid.sea)
     if not len(ashore):

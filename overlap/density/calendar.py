@@ -1,4 +1,4 @@
-"""When each layer of a user's cube is, and which layers make each period."""
+"""Read the time of each layer (map) of a user's cube, and group the layers into periods."""
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,14 @@ from overlap.tables import Table, plain
 from overlap.tables.periods import in_seasons
 from overlap.tables.times import stated_periods
 
-_STATED = {"year": "year", "yr": "year", "quarter": "quarter", "season": "season", "month": "month"}
-_DATED = ("time", "date", "t", "band", "period", "validtime")
+_PERIOD_NAMES = {
+    "year": "year",
+    "yr": "year",
+    "quarter": "quarter",
+    "season": "season",
+    "month": "month",
+}
+_DATE_NAMES = ("time", "date", "t", "band", "period", "validtime")
 _DATE = r"(?<!\d)(?P<year>\d{4})(?:[-./_](?P<month>\d\d)(?:[-./_]\d\d)?)?(?!\d)"
 _QUARTER = r"(?<![A-Za-z])[Qq](\d)(?!\d)"
 _LIMITS = {"year": (1800, 2200), "quarter": (1, 4), "month": (1, 12)}
@@ -21,27 +27,32 @@ def time_dims(array: xr.DataArray) -> list[str]:
     def dated(dim: str) -> bool:
         return dim in array.coords and array[dim].dtype.kind == "M"
 
-    return [str(d) for d in array.dims if plain(d) in (*_STATED, *_DATED) or dated(str(d))]
+    return [
+        str(d) for d in array.dims if plain(d) in (*_PERIOD_NAMES, *_DATE_NAMES) or dated(str(d))
+    ]
 
 
 def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
-    """A row for each combination of the `time_dims`, with some of year, quarter, season and month.
+    """Return a row for each layer, with whichever of year, quarter, season and month are known.
 
-    The one year or quarter that was selected from a larger array counts too.
+    Layers are the combinations of the `time_dims`. Scalar time coordinates, such as a year that was
+    selected from a larger array, count too.
     """
     dims, times = time_dims(array), pd.DataFrame(index=[0])
-    lone = [n for n, c in array.coords.items() if c.ndim == 0 and plain(n) in (*_STATED, "time")]
-    for name in (*dims, *lone):
+    scalars = [
+        n for n, c in array.coords.items() if c.ndim == 0 and plain(n) in (*_PERIOD_NAMES, "time")
+    ]
+    for name in (*dims, *scalars):
         if name in array.coords:
-            found = _read(array[name], f"{label}: {name}")
-            times = times.merge(found.drop(columns=times.columns, errors="ignore"), how="cross")
+            parsed = _parse_coord(array[name], f"{label}: {name}")
+            times = times.merge(parsed.drop(columns=times.columns, errors="ignore"), how="cross")
         elif array.sizes[name] > 1:
             raise InputError(f"{label} has no labels along '{name}'. Give it years or dates.")
     return _simplified(times)
 
 
 def table_times(table: Table) -> pd.DataFrame:
-    """The same for each row of a table."""
+    """Return the time of each row of `table`, in the same columns as `layer_times`."""
     times = stated_periods(table)
     if "time" in times:
         times = times.assign(month=times["time"].dt.month).drop(columns="time")
@@ -57,8 +68,9 @@ def table_times(table: Table) -> pd.DataFrame:
     return _simplified(times.astype(dict.fromkeys(set(times) & set(_LIMITS), int)))
 
 
-def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
-    values, kind = np.atleast_1d(coord.to_numpy()), _STATED.get(plain(coord.name))
+def _parse_coord(coord: xr.DataArray, label: str) -> pd.DataFrame:
+    """Parse one time coordinate into columns among year, quarter, season and month."""
+    values, kind = np.atleast_1d(coord.to_numpy()), _PERIOD_NAMES.get(plain(coord.name))
     if pd.isna(values).any():
         raise InputError(f"{label} has a missing value. Give every layer its time.")
     if isinstance(values[0], tuple):
@@ -71,38 +83,38 @@ def _read(coord: xr.DataArray, label: str) -> pd.DataFrame:
         return pd.DataFrame({"season": values.astype(str)}, dtype=object)
     texts = pd.Series(values.astype(str), dtype=object).str.replace(r"\.0$", "", regex=True)
     if kind:
-        found = pd.DataFrame({kind: texts.str.extract(r"^[Qq]?(\d+)$")[0]})
+        times = pd.DataFrame({kind: texts.str.extract(r"^[Qq]?(\d+)$")[0]})
     elif values.dtype.kind in "fiu":  # years, unless the units say that they count something else
         counting = "since" in coord.attrs.get("units", "")
-        found = pd.DataFrame({"year": np.nan if counting else texts}, texts.index)
+        times = pd.DataFrame({"year": np.nan if counting else texts}, texts.index)
     else:
-        found = _in_words(texts, label)
-    for name in set(found) & set(_LIMITS):
-        numbers = pd.to_numeric(found[name])
+        times = _parse_labels(texts, label)
+    for name in set(times) & set(_LIMITS):
+        numbers = pd.to_numeric(times[name])
         if (bad := ~numbers.between(*_LIMITS[name]) | (numbers % 1 > 0)).any():
             raise InputError(
                 f"{label} holds '{texts[bad].iloc[0]}', which gives no {name}. Label it with "
                 "years, dates, or periods such as '2015 Q3'."
             )
-        found[name] = numbers.astype(int)
-    return found
+        times[name] = numbers.astype(int)
+    return times
 
 
-def _in_words(texts: pd.Series, label: str) -> pd.DataFrame:
-    """Labels such as "2015 Q3", "cod_2015", "2015-07-01" and "2015 spring"."""
-    found = texts.str.extract(_DATE).assign(quarter=texts.str.extract(_QUARTER)[0])
+def _parse_labels(texts: pd.Series, label: str) -> pd.DataFrame:
+    """Parse labels such as "2015 Q3", "cod_2015", "2015-07-01" and "2015 spring"."""
+    times = texts.str.extract(_DATE).assign(quarter=texts.str.extract(_QUARTER)[0])
     words = texts.str.replace(f"{_DATE}|{_QUARTER}", "", regex=True).str.strip(" _-.")
-    if words.nunique() > 1 and found[["month", "quarter"]].notna().any(axis=None):
+    if words.nunique() > 1 and times[["month", "quarter"]].notna().any(axis=None):
         raise InputError(
             f"{label} differs in more than time: {listed(words.unique())}. Give a file for each."
         )
     if words.nunique() > 1:
-        found["season"] = words
-    return found.dropna(axis=1, how="all")
+        times["season"] = words
+    return times.dropna(axis=1, how="all")
 
 
 def _simplified(times: pd.DataFrame) -> pd.DataFrame:
-    """One date a year stands for the whole year. Other dates also give their quarter."""
+    """Drop the month and quarter if each year has one month; else derive quarters from months."""
     if "month" not in times:
         return times
     if "year" in times and times.groupby("year")["month"].nunique().max() == 1:
@@ -116,7 +128,7 @@ def is_monthly(times: pd.DataFrame) -> bool:
 
 
 def in_periods(times: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFrame:
-    """Each layer's year, and its quarter or else its season, which may be `NO_SEASON`."""
+    """Return each layer's year, and its quarter or its season, which may be `NO_SEASON`."""
     if seasons and {"month", "season"} & set(times):
         periods = in_seasons(times.filter(["year", "month", "season"]), seasons, label)
         if unknown := set(periods["season"]) - {*seasons, NO_SEASON}:
@@ -136,7 +148,7 @@ def in_periods(times: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFram
 
 
 def grouped(periods: pd.DataFrame) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """The distinct periods of some layers, and the labels of the layers in each."""
+    """Return the distinct rows of `periods`, and the index labels of the layers in each."""
     if periods.columns.empty:
         return pd.DataFrame(index=[0]), [periods.index.to_numpy()]
     groups = list(periods.groupby(list(periods)))
@@ -147,7 +159,7 @@ def grouped(periods: pd.DataFrame) -> tuple[pd.DataFrame, list[np.ndarray]]:
 def density_periods(
     times: pd.DataFrame, seasons: Seasons, label: str
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """The periods of a density's layers, and the layers whose mean is each."""
+    """Return a density's periods, and the indices of the layers to average for each."""
     if (
         "month" not in times
         and len(times) > 1

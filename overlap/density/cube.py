@@ -1,4 +1,4 @@
-"""A user's cube as a density."""
+"""`Cube`, the `Density` that reads from a user's own arrays or files."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from overlap.density.stack import Regridder, Stack
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """One prey's stacks, and the periods that are `missing` from them."""
+    """One prey's arrays and their regridder. `missing` marks the periods that have no values."""
 
     regridder: Regridder
     estimate: Stack | None
@@ -41,24 +41,24 @@ class Cube(Density):
 
     @property
     def map_size(self) -> int:
-        stacks = [s for mine in self.layers.values() for s in (mine.estimate, mine.draws) if s]
+        stacks = [s for data in self.layers.values() for s in (data.estimate, data.draws) if s]
         return max(len(self.cells), *(s.pixels * max(map(len, s.layers)) for s in stacks))
 
     def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
-        mine = self.layers[prey]
+        data = self.layers[prey]
         if list(draws) != [ESTIMATE]:
-            assert mine.draws is not None
-            yield from mine.draws.onto(mine.regridder, periods, draws)
-        elif mine.estimate is not None and not self.estimate_is_mean:
-            yield from mine.estimate.onto(mine.regridder, periods)
+            assert data.draws is not None
+            yield from data.draws.onto(data.regridder, periods, draws)
+        elif data.estimate is not None and not self.estimate_is_mean:
+            yield from data.estimate.onto(data.regridder, periods)
         else:
             yield _mean(self.read(prey, periods, range(self.draws)))
 
     def extrapolated(self, prey: str, periods: slice) -> dict[str, np.ndarray] | None:
-        mine = self.layers[prey]
-        if mine.extrapolated is None:
+        data = self.layers[prey]
+        if data.extrapolated is None:
             return None
-        return {"a covariate": next(mine.extrapolated.onto(mine.regridder, periods)) > 0.5}
+        return {"a covariate": next(data.extrapolated.onto(data.regridder, periods)) > 0.5}
 
     def report_gaps(self, prey: str, empty: np.ndarray) -> None:
         known = ~self.layers[prey].missing
@@ -80,7 +80,7 @@ class Cube(Density):
 
 
 def _mean(draws: Iterator[np.ndarray]) -> np.ndarray:
-    """Of the draws that have values, period by period."""
+    """Return the mean over `draws` in each period, skipping draws that are NaN in that period."""
     total, count = np.zeros((1, 1)), np.zeros((1, 1))
     for values in draws:
         good = ~np.isnan(values[:, :1])

@@ -1,4 +1,4 @@
-"""Arrays as NetCDF that follows CF and as GeoTIFF, and polygons as GeoPackage."""
+"""Write arrays as CF-compliant NetCDF or as GeoTIFF, and polygons as GeoPackage."""
 
 import io
 import re
@@ -31,7 +31,7 @@ _UNIT = r"(?:count|k?g|t|kJ|k?m|nmi|h|min|s|day|1)(?:-?\d)?"
 
 
 class Streamed(NamedTuple):
-    """A variable over (*dims, y, x) that comes map by map, each with its index along `dims`."""
+    """A variable of shape (*dims, y, x), given one map at a time with its index along `dims`."""
 
     dims: tuple[str, ...]
     attrs: dict[str, Any]
@@ -39,7 +39,7 @@ class Streamed(NamedTuple):
 
 
 def _known_units(attrs: dict[str, Any]) -> dict[str, Any]:
-    """Units that CF would not know become "1"; `prey_units` always has the user's own words."""
+    """Replace units that CF would not recognise with "1". `prey_units` keeps the user's text."""
     known = re.fullmatch(f"{_UNIT}(?: {_UNIT})*", attrs.get("units", "1"))
     return attrs if known else attrs | {"units": "1"}
 
@@ -47,7 +47,7 @@ def _known_units(attrs: dict[str, Any]) -> dict[str, Any]:
 def write_netcdf(
     dataset: xr.Dataset, path: Path, streamed: Mapping[str, Streamed] | None = None
 ) -> None:
-    """Write a dataset, and more variables on its dimensions that need not fit in memory."""
+    """Write `dataset`, then append the `streamed` variables, which need not fit in memory."""
     dataset = dataset.copy()
     if "crs" in dataset.coords:
         dataset = dataset.reset_coords("crs")
@@ -90,7 +90,7 @@ def _append(file: netCDF4.Dataset, name: str, source: Streamed, labels: str) -> 
 
 
 def write_geotiff(array: xr.DataArray, path: Path) -> None:
-    """A band for each period, named like "2015 Q3"."""
+    """Write a GeoTIFF with a band for each period, named like "2015 Q3"."""
     rasterio, grid = geotiff_library(), Grid.of(array)
     times = array.dims[:-2]
     periods = period_table({str(dim): array[dim].to_numpy() for dim in times})

@@ -1,4 +1,4 @@
-"""What everything after the seam knows of a density, whoever made it."""
+"""The `Density` interface, through which fitted surfaces and users' cubes are read alike."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -19,15 +19,15 @@ from overlap.core.periods import Axes, Seasons, note_seasons, period_table, peri
 from overlap.core.settings import MAX_VALUES
 from overlap.core.workers import one_thread
 
-ESTIMATE = -1  # stands for the estimate among the numbers of draws
-BATCH = 25  # draws; fixed, so that rounding does not depend on who does the work
-_TILE_VALUES = 1_000_000  # in one draw of the periods that are read together
+ESTIMATE = -1  # the draw index that stands for the estimate
+BATCH = 25  # draws; fixed, so that rounding does not depend on the number of workers
+_TILE_VALUES = 1_000_000  # the target size of one draw of the periods that are read together
 _NETCDF_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PredictionDomain:
-    """All that a kernel needs: a grid, and its `cells` where some prey has a density."""
+    """A grid, and the indices of the `cells` where some prey has a density: all a kernel needs."""
 
     grid: Grid
     cells: np.ndarray
@@ -39,10 +39,11 @@ class PredictionDomain:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Density(PredictionDomain, Displayed, ABC):
-    """Prey densities over cells and periods, with any draws. A subclass must give `read`.
+    """Prey densities by period and cell, with any draws. A subclass must implement `read`.
 
-    For each prey, `areas` numbers the `cells` by the area that was fitted apart, with -1 off its
-    support, and `surveyed` marks the periods that had data. `method` says how the draws were made.
+    For each prey, `areas` gives the index of the separately fitted area that holds each of `cells`,
+    or -1 outside the prey's support, and `surveyed` marks the periods that had data. `method` says
+    how the draws were made.
     """
 
     axes: Axes
@@ -56,35 +57,38 @@ class Density(PredictionDomain, Displayed, ABC):
 
     @abstractmethod
     def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
-        """Each draw over (period, cell): 0 off the prey's support, and NaN where it failed."""
+        """Yield each of `draws` with shape (period, cell). `ESTIMATE` stands for the estimate.
+
+        Values are 0 outside the prey's support, and NaN where the draw failed.
+        """
 
     @property
     def too_smooth(self) -> bool:
-        """Whether the estimate is smoother than the fish, so that only draws have their shape."""
+        """Whether the estimate is smoother than the true density, so only draws are as patchy."""
         return False
 
     @property
     def estimate_is_mean(self) -> bool:
-        """Whether the estimate can only be had by averaging the draws."""
+        """Whether the estimate has to be computed as the mean of the draws."""
         return False
 
     def presence(self, prey: str, periods: slice) -> np.ndarray | None:
-        """Over (period, cell), the chance of a catch; if that is known."""
+        """Return the probability of a non-zero catch, shape (period, cell); None if unknown."""
         return None
 
     def extrapolated(self, prey: str, periods: slice) -> dict[str, np.ndarray] | None:
-        """For each cause, where the density goes beyond its data; None if that is not known."""
+        """Return, by cause, a mask of where the density is extrapolated; None if unknown."""
         return None
 
     def catches(self, prey: str) -> pd.DataFrame | None:
-        """The hauls behind the density, if known: lon, lat, period and `rate`."""
+        """Return the hauls behind the density (lon, lat, period and `rate`); None if unknown."""
         return None
 
     def report_gaps(self, prey: str, empty: np.ndarray) -> None:
-        """Tell the user, unless that was done before, how many draws of each period are `empty`."""
+        """Warn of failed draws, unless that was done earlier. `empty` counts them by period."""
 
     def report_no_draws(self) -> None:
-        """Tell the user, unless they asked for it, that there can be no intervals."""
+        """Warn if there are no draws and so no intervals, unless the user asked for none."""
 
     @property
     def prey(self) -> list[str]:
@@ -100,31 +104,31 @@ class Density(PredictionDomain, Displayed, ABC):
 
     @cached_property
     def area_km2(self) -> np.ndarray:
-        """Of each of `cells`, in the precision of the draws."""
+        """The area of each of `cells`, in single precision like the draws."""
         return self.grid.area_km2[self.cells].astype(np.float32)
 
     @property
     def map_size(self) -> int:
-        """The values that are read for one period."""
+        """The number of values that are read for one period."""
         return len(self.cells)
 
     def tiles(self, prey_at_once: int = 1) -> list[slice]:
-        """The periods, in runs that are small enough to hold."""
+        """Split the periods into runs that are small enough to hold in memory."""
         count, step = len(self.periods), max(1, _TILE_VALUES // (self.map_size * prey_at_once))
         return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
     def batches(self) -> list[range]:
-        """The draws, in runs that are read together."""
+        """Split the draws into batches that are read together."""
         return [range(self.draws)[first : first + BATCH] for first in range(0, self.draws, BATCH)]
 
     @property
     def last_surveyed(self) -> int:
-        """The number of the last period that had data."""
+        """The index of the last period that had data."""
         seen = np.flatnonzero(np.any(list(self.surveyed.values()), axis=0))
         return int(seen[-1]) if len(seen) else len(self.periods) - 1
 
     def unit_text(self) -> str:
-        """The one unit of all prey, or "1" where they differ and `prey_units` must be read."""
+        """Return the unit common to all prey, or "1" if they differ (see `prey_units`)."""
         distinct = set(self.units.values())
         return distinct.pop() if len(distinct) == 1 else "1"
 
@@ -145,18 +149,18 @@ class Density(PredictionDomain, Displayed, ABC):
     def by_period(
         self, values: np.ndarray, before: dict[str, Any], after: dict[str, Any]
     ) -> xr.DataArray:
-        """Label values over (before..., period, after...), with year and quarter for period."""
+        """Label `values` of shape (*before, period, *after), unstacking period into time axes."""
         coords = before | self.axes | after
         shaped = values.reshape([len(labels) for labels in coords.values()])
         return self._described(xr.DataArray(shaped, coords, tuple(coords)))
 
     def as_maps(self, values: np.ndarray, prey: list[str]) -> xr.DataArray:
-        """Label values over (prey, period, every cell of the grid)."""
+        """Label `values` of shape (prey, period, grid cell) as maps. They cover the whole grid."""
         shaped = values.reshape(len(prey), *map(len, self.axes.values()), self.grid.size)
         return self._described(self.grid.label(shaped, prey=prey, **self.axes))
 
     def on_grid(self, prey: str, values: np.ndarray) -> np.ndarray:
-        """Values over (..., cell) on the whole grid, with NaN off the prey's support."""
+        """Expand `values` of shape (..., cell) to the whole grid, with NaN outside the support."""
         full = np.full((*values.shape[:-1], self.grid.size), np.nan, np.float32)
         full[..., self.cells] = np.where(self.areas[prey] >= 0, values, np.nan)
         return full
@@ -176,14 +180,14 @@ class Density(PredictionDomain, Displayed, ABC):
 
     @public()
     def density(self, prey: str | None = None, *, draw: int | None = None) -> xr.DataArray:
-        """The maps of the estimate, or of one draw.
+        """Return maps of the estimate, or of one draw.
 
         Parameters
         ----------
         prey
-            By default all of them.
+            The prey to map. By default all of them.
         draw
-            Its number, counted from 0.
+            The number of the draw, counted from 0. By default the estimate is mapped.
 
         Returns
         -------
@@ -210,8 +214,8 @@ class Density(PredictionDomain, Displayed, ABC):
             for row, name in zip(values, names, strict=True):
                 self.check_prey(name)
                 for tile in self.tiles():
-                    (found,) = self.read(name, tile, [ESTIMATE if draw is None else draw])
-                    row[tile] = self.on_grid(name, found)
+                    (maps,) = self.read(name, tile, [ESTIMATE if draw is None else draw])
+                    row[tile] = self.on_grid(name, maps)
         units = self.units[prey] if prey else self.unit_text()
         array = self.as_maps(values, names).rename("density")
         array = array.assign_attrs(long_name="expected prey density", units=units)
@@ -231,7 +235,7 @@ class Density(PredictionDomain, Displayed, ABC):
 
 
 def failure_code(failed: int, draws: int) -> str:
-    """The code of a warning that some draws are empty.
+    """Return the warning code for `failed` empty draws out of `draws`.
 
     Draws may fail because they are extreme, so losing a tenth can hide both tails of an interval.
     """

@@ -18,31 +18,31 @@ Index = tuple[int, ...]
 
 
 def _estimated(draw_slice: DrawSlice, prey: str) -> np.ndarray:
-    """Over (period, layer, cell): the density, and then its presence if it has one."""
+    """Stack the density and, if known, the probability of presence; shape (period, layer, cell)."""
     presence = draw_slice.density.presence(prey, draw_slice.periods)
     layers = [draw_slice.values[prey], *([] if presence is None else [presence])]
     return np.stack(layers, axis=1, dtype=np.float32)
 
 
 class MapsSummary:
-    """`density`, `presence` and `cv`. They wait in a temporary file, as they may be large."""
+    """Collects maps of `density`, `presence` and `cv`, in a temporary file as they may be large."""
 
     def __init__(self, density: Density) -> None:
         self._density = density
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self._places: dict[tuple[str, str, int], int] = {}
+        self._offsets: dict[tuple[str, str, int], int] = {}
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         prey, draws = self._density.prey, range(self._density.draws)
         yield Reducer(_estimated, prey, [ESTIMATE]), self._keep_estimate
-        yield Reducer(the_values, prey, draws, pooled=True), self._keep_variation
+        yield Reducer(the_values, prey, draws, pooled=True), self._keep_cv
 
     def _keep_estimate(self, part: PartialResult) -> None:
         layers = part.values[0].swapaxes(0, 1)
         for name, values in zip(("density", "presence"), layers, strict=False):
             self._put(name, part, values)
 
-    def _keep_variation(self, part: PartialResult) -> None:
+    def _keep_cv(self, part: PartialResult) -> None:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             self._put(
                 "cv",
@@ -52,17 +52,17 @@ class MapsSummary:
 
     def _put(self, name: str, part: PartialResult, values: np.ndarray) -> None:
         for period, row in enumerate(values, part.periods.start):
-            self._places[name, part.prey, period] = self._file.tell()
+            self._offsets[name, part.prey, period] = self._file.tell()
             self._file.write(row.tobytes())
 
     def _maps(self, name: str) -> Iterator[tuple[Index, np.ndarray]]:
-        """Those that were kept. The rest are NaN."""
+        """Yield the stored maps of the variable `name`, each with its index. Others stay NaN."""
         density = self._density
-        for (variable, prey, period), place in self._places.items():
+        for (variable, prey, period), offset in self._offsets.items():
             if variable == name:
-                self._file.seek(place)
+                self._file.seek(offset)
                 row = np.frombuffer(self._file.read(4 * len(density.cells)), np.float32)
-                yield _placed(density, prey, period, row)
+                yield _indexed_map(density, prey, period, row)
 
     def result(self) -> dict[str, Streamed]:
         about = {
@@ -71,7 +71,7 @@ class MapsSummary:
             "cv": ("coefficient of variation of density over draws", "1"),
         }
         dims = ("prey", *self._density.axes)
-        kept = {"cv", *(name for name, _, _ in self._places)}
+        kept = {"cv", *(name for name, _, _ in self._offsets)}
         return {
             name: Streamed(dims, {"long_name": text, "units": units}, self._maps(name))
             for name, (text, units) in about.items()
@@ -79,18 +79,21 @@ class MapsSummary:
         }
 
 
-def _placed(density: Density, prey: str, period: int, row: np.ndarray) -> tuple[Index, np.ndarray]:
+def _indexed_map(
+    density: Density, prey: str, period: int, row: np.ndarray
+) -> tuple[Index, np.ndarray]:
+    """Return a map's index along prey and the time axes, and its values with shape (y, x)."""
     when = np.unravel_index(period, [len(labels) for labels in density.axes.values()])
     index = (density.prey.index(prey), *map(int, when))
     return index, density.on_grid(prey, row).reshape(density.grid.shape)
 
 
 def _labels(density: Density) -> xr.Dataset:
-    """The coordinates of a density's maps, and its provenance."""
+    """Return an empty Dataset with the coordinates and provenance of a density's maps."""
     shape = (len(density.prey), len(density.periods), density.grid.size)
     blank = density.as_maps(np.broadcast_to(np.float32(0), shape), density.prey)
-    about = {"title": "Prey density surfaces", **density.provenance}
-    return xr.Dataset(coords=blank.coords, attrs=about)
+    attrs = {"title": "Prey density surfaces", **density.provenance}
+    return xr.Dataset(coords=blank.coords, attrs=attrs)
 
 
 def as_dataset(density: Density, variables: dict[str, Streamed]) -> xr.Dataset:
@@ -108,7 +111,7 @@ def write_maps(density: Density, variables: dict[str, Streamed], path: Path) -> 
 
 
 def write_draws(density: Density, path: Path) -> None:
-    """A cube with all that `open_density` needs to give the same results."""
+    """Write the draws to NetCDF, with all that `open_density` needs to give the same results."""
 
     def each(
         layers: Callable[[str, slice], Iterable[np.ndarray]], *, by_draw: bool = False
@@ -116,7 +119,7 @@ def write_draws(density: Density, path: Path) -> None:
         for prey, tile in ((p, t) for p in density.prey for t in density.tiles()):
             for draw, values in enumerate(layers(prey, tile)):
                 for period, row in enumerate(values, tile.start):
-                    index, layer = _placed(density, prey, period, row)
+                    index, layer = _indexed_map(density, prey, period, row)
                     yield (*index, draw) if by_draw else index, layer
 
     def drawn(prey: str, tile: slice) -> Iterator[np.ndarray]:
@@ -136,24 +139,27 @@ def write_draws(density: Density, path: Path) -> None:
     }
     grid, dataset = density.grid, _labels(density)
     areas = np.array([density.on_grid(prey, density.areas[prey]) for prey in density.prey])
-    about = {"long_name": "number of the area that was fitted apart"}
-    dataset["fitted_area"] = ("prey", "y", "x"), areas.reshape(-1, *grid.shape), about
+    attrs = {"long_name": "number of the area that was fitted apart"}
+    dataset["fitted_area"] = ("prey", "y", "x"), areas.reshape(-1, *grid.shape), attrs
     if density.depth is not None:
         dataset["depth"] = ("y", "x"), density.depth.reshape(grid.shape), {"units": "m"}
     if density.draws:
         dataset = dataset.assign_coords(draw=np.arange(density.draws, dtype=np.int32))
-        about = {"long_name": "prey density in each draw", "units": units}
-        variables["density"] = Streamed((*dims, "draw"), about, each(drawn, by_draw=True))
+        attrs = {"long_name": "prey density in each draw", "units": units}
+        variables["density"] = Streamed((*dims, "draw"), attrs, each(drawn, by_draw=True))
     dataset.attrs["estimate_too_smooth"] = int(density.too_smooth)
     with one_thread():
         write_netcdf(dataset, path, variables)
 
 
 def any_cause(density: Density, prey: str, periods: slice) -> np.ndarray:
-    """Over (period, cell): 1 where the density is extrapolated, and NaN if that is not known."""
+    """Return 1 where the density is extrapolated for any cause, else 0; shape (period, cell).
+
+    All values are NaN if the density does not know where it is extrapolated.
+    """
     causes = density.extrapolated(prey, periods)
     shape = (periods.stop - periods.start, len(density.cells))
-    found = np.full(shape, np.nan if causes is None else 0, np.float32)
-    for far in (causes or {}).values():
-        np.maximum(found, far, out=found)
-    return found
+    result = np.full(shape, np.nan if causes is None else 0, np.float32)
+    for mask in (causes or {}).values():
+        np.maximum(result, mask, out=result)
+    return result

@@ -1,4 +1,4 @@
-"""From a user's files or arrays to a density on a grid of ours."""
+"""Open a user's files or arrays as a `Cube`: a density on the package's own kind of grid."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -28,7 +28,7 @@ from overlap.density.sources import Source, map_sources
 
 MapSource: TypeAlias = xr.DataArray | xr.Dataset | str | Path | pd.DataFrame
 AnyDensity: TypeAlias = Density | MapSource
-_WIDEST_KM = 9000.0  # that one projection can hold
+_WIDEST_KM = 9000.0  # the greatest extent that one projection can hold
 _FEW_DRAWS = 20
 
 
@@ -48,7 +48,7 @@ def open_density(
 ) -> Cube:
     """Open your own density, for any function that takes surfaces.
 
-    Those functions take an array directly too. Open it first to set anything, or to use it twice.
+    Those functions also take an array directly. Open it first to set options, or to use it twice.
 
     Parameters
     ----------
@@ -61,11 +61,11 @@ def open_density(
     prey
         The prey to use, or a name for the only one.
     units
-        Those of all prey, or of each. By default the cube's own.
+        The units of all prey, or of each. By default the cube's own.
     link
         The scale of the values, if they are not densities.
     crs
-        The system of x and y, if the file states none.
+        The coordinate system of x and y, if the file states none.
     missing
         Codes for a missing value, beside those that the file declares.
     seasons
@@ -95,11 +95,11 @@ def as_density(given: AnyDensity) -> Density:
 
 
 def as_maps(given: AnyDensity) -> xr.DataArray:
-    """An array on a grid of ours as it is; or any other density's estimate, on its grid."""
+    """Return `given` unchanged if it is an array on a model grid, or else its estimate as maps."""
     if isinstance(given, xr.DataArray) and "crs" in given.coords and {"y", "x"} <= set(given.dims):
-        about, steps = given["crs"].attrs, np.concatenate([np.diff(given[a]) for a in "yx"])
+        attrs, steps = given["crs"].attrs, np.concatenate([np.diff(given[a]) for a in "yx"])
         in_metres = given["x"].attrs.get("units") == "m" and np.allclose(abs(steps), abs(steps[0]))
-        if "coast" in about or ("crs_wkt" in about and in_metres):
+        if "coast" in attrs or ("crs_wkt" in attrs and in_metres):
             return given
     return as_density(given).density()
 
@@ -109,6 +109,7 @@ def as_domain(given: PredictionDomain | MapSource) -> PredictionDomain:
 
 
 def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None) -> Cube:
+    """Find each prey's source, choose a grid, and set up regridding onto it."""
     if seed is not None and seed < 0:
         raise InputError(f"seed is {seed}. It must be 0 or more.")
     sources = _sources(settings, lattice)
@@ -132,14 +133,14 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
         placed[prey] = place(source, shares[key], layers[prey], period_table(axes), prey)
         if lattice.area is None:
             compare_area(source.label, source.stated_km2, grid.area_km2[placed[prey].cells].sum())
-    valued = np.any([mine.cells for mine in placed.values()], axis=0) & inside
+    valued = np.any([p.cells for p in placed.values()], axis=0) & inside
     if not valued.any():
         raise InputError(f"{first.label} has no value in any cell of the area. Check both.")
     grid, valued = at_sea(grid, valued, first.label)
     cells, depth = np.flatnonzero(valued), static(next(iter(placed.values())), "depth")
-    for prey in (prey for prey, mine in placed.items() if not mine.cells[cells].any()):
+    for prey in (prey for prey, p in placed.items() if not p.cells[cells].any()):
         raise InputError(f"{prey} has no value in any cell of the area's sea. Leave it out.")
-    ours = first.attrs if "package_version" in first.attrs else {}
+    attrs = first.attrs if "package_version" in first.attrs else {}
     return Cube(
         grid=grid,
         cells=cells,
@@ -147,18 +148,20 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
         seasons=seasons,
         axes=axes,
         units=_units(sources, settings.units),
-        areas={prey: areas_of(mine, cells) for prey, mine in placed.items()},
-        surveyed={prey: surveyed_of(mine, layers[prey]) for prey, mine in placed.items()},
+        areas={prey: areas_of(p, cells) for prey, p in placed.items()},
+        surveyed={prey: surveyed_of(p, layers[prey]) for prey, p in placed.items()},
         draws=_draw_count(sources),
-        seed=int(ours.get("seed", 1)) if seed is None else seed,
+        seed=int(attrs.get("seed", 1)) if seed is None else seed,
         method="as given with the density",
         credit=str(first.attrs.get("acknowledgement", "")),
-        layers={prey: layers_of(mine, layers[prey], cells) for prey, mine in placed.items()},
-        smoother_than_draws=bool(ours.get("estimate_too_smooth", first.draws is not None)),
+        layers={prey: layers_of(p, layers[prey], cells) for prey, p in placed.items()},
+        smoother_than_draws=bool(attrs.get("estimate_too_smooth", first.draws is not None)),
     )
 
 
 def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Source]:
+    """Return the source of each selected prey, by name."""
+
     def read(file: Any) -> dict[str, Source]:
         if not isinstance(file, MapSource):
             raise InputError(
@@ -183,6 +186,7 @@ def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Sour
 
 
 def _one_of(sources: dict[str, Source], name: str) -> Source:
+    """Pick the source for the prey `name` from those found in its file."""
     if len(sources) > 1 and name not in sources:
         raise InputError(f"The file for '{name}' holds {listed(sources)}. Set variable to one.")
     return replace(sources.get(name) or next(iter(sources.values())), named=True)
@@ -211,25 +215,25 @@ def _draw_count(sources: dict[str, Source]) -> int:
 def _periods(
     sources: dict[str, Source], seasons: Seasons
 ) -> tuple[Axes, dict[str, list[np.ndarray]]]:
-    """The axes of time, and for each prey the layers in each period."""
-    found = {prey: density_periods(s.times, seasons, s.label) for prey, s in sources.items()}
-    kinds = {prey: " and ".join(table) or "nothing" for prey, (table, _) in found.items()}
+    """Return the time axes, and for each prey the indices of the layers in each period."""
+    by_prey = {prey: density_periods(s.times, seasons, s.label) for prey, s in sources.items()}
+    kinds = {prey: " and ".join(table) or "nothing" for prey, (table, _) in by_prey.items()}
     if len(set(kinds.values())) > 1:
         each = listed(f"{prey} by {kind}" for prey, kind in kinds.items())
         raise InputError(f"The prey vary over different times: {each}. Make them the same.")
-    everything = pd.concat(table for table, _ in found.values())
+    everything = pd.concat(table for table, _ in by_prey.values())
     axes = {name: np.array(sorted(set(everything[name]))) for name in everything}
     if "season" in axes:
         axes["season"] = np.array([name for name in seasons if name in axes["season"]])
     layers = {}
-    for prey, (table, mine) in found.items():
+    for prey, (table, groups) in by_prey.items():
         numbers = period_numbers(table, period_table(axes))
-        layers[prey] = [mine[n] if n >= 0 else np.array([], int) for n in numbers]
+        layers[prey] = [groups[n] if n >= 0 else np.array([], int) for n in numbers]
     return axes, layers
 
 
 def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarray]:
-    """The grid, and which of its cells lie in the user's area."""
+    """Return the grid, and a mask of its cells that lie in the user's area."""
     coast, margin, noted = settings.coast, settings.margin_km, sources[0].attrs.get("coast")
     if coast is None and noted == "none":
         coast = "none"
@@ -246,7 +250,7 @@ def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarr
             f"{sources[0].label} spans too much of the globe for one projection. Select a region "
             "of it, or set the grid's area."
         )
-    if margin is None and noted and not area:  # a map of ours has its margin already
+    if margin is None and noted and not area:  # a map written by this package has a margin already
         margin = 0
     grid = grid_over(
         [source.pixels for source in sources],

@@ -1,4 +1,4 @@
-"""The mean and SD over draws of arrays that are too many to keep."""
+"""Accumulate the mean and SD over draws without keeping the draws in memory."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,14 +8,18 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Pool:
-    """Of arrays over (period, value). `squares` sums the squared departures from the mean."""
+    """The count, sum and sum of squared deviations from the mean, over some draws.
 
-    count: np.ndarray  # over (period, 1)
+    `total` and `squares` have shape (period, value).
+    """
+
+    count: np.ndarray  # shape (period, 1)
     total: np.ndarray
     squares: np.ndarray
 
     @np.errstate(invalid="ignore", divide="ignore", over="ignore")
     def joined(self, other: Self) -> "Pool":
+        """Combine with the statistics of another set of draws."""
         count = self.count + other.count
         both = self.count * other.count
         apart = self.total * other.count - other.total * self.count
@@ -33,7 +37,10 @@ class Pool:
 
 
 class Pooling:
-    """Sums a few draws in single precision, which departures from the first make safe."""
+    """Accumulates a few draws into a `Pool`.
+
+    Sums are in single precision, which is safe because they are of deviations from the first draw.
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._count = np.zeros((shape[0], 1))
@@ -41,7 +48,7 @@ class Pooling:
 
     @np.errstate(invalid="ignore", over="ignore", under="ignore")
     def add(self, values: np.ndarray, good: np.ndarray) -> None:
-        """Only the periods that are `good` count."""
+        """Add one draw of shape (period, value), skipping the periods where `good` is false."""
         if (new := good & (self._count[:, 0] == 0)).any():
             self._first[new] = values[new]
         self._count[good] += 1

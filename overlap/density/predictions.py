@@ -1,4 +1,4 @@
-"""A tidy table of predictions, such as sdmTMB's, as a density."""
+"""Read a tidy table of predictions, such as sdmTMB's, as a density."""
 
 import re
 from pathlib import Path
@@ -21,14 +21,15 @@ from overlap.tables.settings import TableSettings
 
 _VALUES = ("est", "density", "estimate", "prediction", "pred", "fit", "value")
 _WIDE_DRAW = re.compile(r"(v|x|sim|draw|iter|)(\d+)")
-_FEWEST_UNCLEAR = 10
+_MIN_AMBIGUOUS_DRAWS = 10  # fewer columns like x1, x2 beside an estimate are not draws
 _PARTS = ("est_non_rf", "est_rf")
-_MOST_APART = 3.0  # the factor between an estimate and its draws' median
+_MAX_RATIO = 3.0  # the largest factor allowed between the summed estimates and draws' medians
 
 
 def table_sources(
     given: TableSource, settings: DensitySettings, grid_crs: object
 ) -> dict[str, Source]:
+    """Read a table of predictions, and return a `Source` for each prey in it."""
     expect = ["lon", "lat", "x", "y", "year", *_VALUES, settings.variable or "est1"]
     table = read_table(given, expect, "table of predictions")
     if settings.missing is not None:
@@ -43,13 +44,17 @@ def table_sources(
 
 
 def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named: bool) -> Source:
+    """Build one prey's `Source` from a table whose draws, if any, are in long or wide format."""
     centres, times = Centres.of(table, settings.crs, grid_crs), table_times(table)
     layer = times.groupby(list(times)).ngroup().to_numpy() if times.shape[1] else 0
     distinct = times.drop_duplicates().sort_values(list(times)) if times.shape[1] else times[:1]
     shape = centres.pixels.shape
 
     def cube(values: np.ndarray, draw: np.ndarray | int = 0) -> xr.DataArray:
-        """From values over (row, draw); or over (row, 1), with each row's `draw`."""
+        """Arrange `values` as (time, draw, y, x).
+
+        `values` has shape (row, draw); or shape (row, 1), with each row's draw given in `draw`.
+        """
         index = np.broadcast_arrays(layer, draw, centres.numbers)
         table.refuse(
             pd.MultiIndex.from_arrays(index).duplicated(),
@@ -86,30 +91,30 @@ def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named:
 
 
 def _wide_columns(table: Table, *, beside_estimate: bool) -> list[str]:
-    """Those that each hold a draw. They are numbered in turn from 0 or 1."""
-    found = {c: match for c in table.columns if (match := _WIDE_DRAW.fullmatch(plain(c)))}
-    numbers = sorted(int(match[2]) for match in found.values())
+    """Return the columns that each hold one draw, such as V1, V2, ..., numbered from 0 or 1."""
+    matches = {c: match for c in table.columns if (match := _WIDE_DRAW.fullmatch(plain(c)))}
+    numbers = sorted(int(match[2]) for match in matches.values())
     if len(numbers) < 2:
         return []
     if numbers[0] > 1 and not beside_estimate:
         raise InputError(
-            f"{table.label} has the columns {listed(found, 3)}, which are not draws. If they are "
+            f"{table.label} has the columns {listed(matches, 3)}, which are not draws. If they are "
             "years, make it long, with one column year and one density."
         )
-    unclear = all(match[1] in ("", "x") for match in found.values())  # they may be covariates
-    few = beside_estimate and unclear and len(numbers) < _FEWEST_UNCLEAR
-    return [] if few or numbers[0] > 1 else list(found)
+    ambiguous = all(match[1] in ("", "x") for match in matches.values())  # they may be covariates
+    few = beside_estimate and ambiguous and len(numbers) < _MIN_AMBIGUOUS_DRAWS
+    return [] if few or numbers[0] > 1 else list(matches)
 
 
 def _values(
     table: Table, settings: DensitySettings, places: list[Any] | None
 ) -> tuple[np.ndarray | None, Link | None]:
-    """Each row's density, if the table has one; and the link that it was on.
+    """Return each row's density, or None if there is no such column, and the link it was on.
 
-    If rows are draws, `places` tells which are of one place and period.
+    If the draws are in long format, `places` holds each row's layer and pixel indices.
     """
     link = settings.link
-    # R's tables keep the observed `density` beside the predictions, so those come first.
+    # R's tables keep the observed `density` beside the predictions, so prefer the predictions.
     columns = [column for name in _VALUES if (column := table.find(name))]
     columns = [table.need(settings.variable)] if settings.variable else columns
     delta = not settings.variable and table.find("est1") and table.find("est2")
@@ -133,7 +138,7 @@ def _values(
 
 
 def _drawn_column(table: Table, columns: list[str], places: list[Any]) -> str:
-    """The first that differs between draws. The others may repeat an estimate."""
+    """Return the first of `columns` that varies between draws. Others may repeat an estimate."""
     keys = list(np.broadcast_arrays(*places))
     for column in columns:
         distinct = table.numbers(column).groupby(keys).agg(["nunique", "size"])
@@ -146,7 +151,10 @@ def _drawn_column(table: Table, columns: list[str], places: list[Any]) -> str:
 
 
 def _link_of(table: Table, est: np.ndarray, stated: Link | None) -> Link | None:
-    """sdmTMB's `est` is on the link scale unless the user asked otherwise. Its parts tell which."""
+    """Infer the link of sdmTMB's `est` by comparing it with est_non_rf + est_rf.
+
+    `est` is on the link scale unless the user asked sdmTMB otherwise.
+    """
     if not all(map(table.find, _PARTS)):
         return stated
     eta = sum(table.numbers(part).to_numpy() for part in _PARTS)
@@ -166,6 +174,7 @@ def _link_of(table: Table, est: np.ndarray, stated: Link | None) -> Link | None:
 
 
 def _delta(table: Table, link: Link | None) -> np.ndarray:
+    """Return the density from est1 and est2, the two stages of a delta model."""
     if link is None:
         raise InputError(
             f"{table.label} holds the two stages of a delta model. Set link = 'logit-log', or "
@@ -180,6 +189,7 @@ def _delta(table: Table, link: Link | None) -> np.ndarray:
 def _wide_draws(
     table: Table, numbers: np.ndarray, estimate: np.ndarray | None, link: Link | None
 ) -> np.ndarray:
+    """Convert wide-format draws to densities, and check that they are on the estimate's scale."""
     if link is None:
         raise InputError(
             f"{table.label}: the draws may be densities or their logarithms. Set link = 'log' for "
@@ -188,7 +198,7 @@ def _wide_draws(
     draws = inverse("identity" if link == "identity" else "log", numbers, table.label)
     if estimate is not None:
         typical, usual = np.nansum(np.median(draws, axis=1)), np.nansum(estimate)
-        if not usual / _MOST_APART <= typical <= usual * _MOST_APART:
+        if not usual / _MAX_RATIO <= typical <= usual * _MAX_RATIO:
             raise InputError(
                 f"{table.label}: the estimates sum to {usual:.3g}, but the draws' medians to "
                 f"{typical:.3g}. Put both on one scale."
@@ -197,7 +207,7 @@ def _wide_draws(
 
 
 def inverse(link: Link, values: np.ndarray, label: str) -> np.ndarray:
-    """Densities, from values on the scale of a link."""
+    """Apply the inverse link to `values`, giving densities."""
     if link == "identity":
         return values
     if (values > 60).any():

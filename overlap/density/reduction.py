@@ -1,4 +1,8 @@
-"""The one pass: each draw is made once, and every summary takes what it needs as it goes by."""
+"""Compute summaries of a density in one pass over its draws, as a map-reduce.
+
+The work is split into pieces by prey, periods and draws. A worker makes each draw once and applies
+every `Reducer` to it. The main process hands the partial results to each `Summary`.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -14,8 +18,8 @@ from overlap.density.interface import BATCH, ESTIMATE, Density
 from overlap.density.pooling import Pool, Pooling
 
 Result = TypeVar("Result", covariant=True)
-_MOST_REDUCER_BYTES = 1e9  # held at once; more make another pass
-_BYTES_PER_VALUE = 120  # that a task needs for each value of one draw
+_MOST_REDUCER_BYTES = 1e9  # held at once; further reducers go in another pass
+_BYTES_PER_VALUE = 120  # the memory that a task needs for each value of one draw
 _BYTES_PER_CELL = 250  # for a worker's arrays over the grid, and its maps that wait to be pooled
 _VALUES_WORTH_WORKERS = 2e8
 _READING_BYTES = 150e6
@@ -23,7 +27,10 @@ _READING_BYTES = 150e6
 
 @dataclass(frozen=True, eq=False)
 class DrawSlice:
-    """One draw of some prey in some periods, each over (period, cell). It must not be changed."""
+    """One draw of some prey in a run of periods.
+
+    `values` holds an array of shape (period, cell) for each prey. Reducers must not modify it.
+    """
 
     density: Density
     periods: slice
@@ -32,16 +39,17 @@ class DrawSlice:
     _memory: dict[Hashable, Any] = field(default_factory=dict)
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Something that several gauges need, made by the first."""
+        """Return `make()`, cached under `key` so that several reducers can share it."""
         if key not in self._memory:
             self._memory[key] = make()
         return self._memory[key]
 
     def total(self, prey: str) -> np.ndarray:
-        """Density times area in each period; NaN if the draw failed."""
+        """Return the sum of density times cell area in each period; NaN if the draw failed."""
         return self.once(("total", prey), lambda: self.values[prey] @ self.density.area_km2)
 
     def within(self, periods: slice) -> "DrawSlice":
+        """Return this slice restricted to `periods`, which index the density's periods."""
         if periods == self.periods:
             return self
         rows = slice(periods.start - self.periods.start, periods.stop - self.periods.start)
@@ -54,10 +62,11 @@ class DrawSlice:
 
 @dataclass(frozen=True, eq=False)
 class Reducer:
-    """What a worker takes from each frame of some prey and draws.
+    """A function that workers apply to each draw slice of the given prey, draws and periods.
 
-    `read` gives an array over (period, ...), and must be fit to send to a cluster. `needs` are
-    the other prey that it looks at. Of a `pooled` gauge only a `Pool` comes back.
+    `read` returns an array of shape (period, ...), and must be picklable to run on a cluster.
+    `needs` names the other prey that it uses, and `nbytes` is the memory that it holds. If
+    `pooled`, the results are accumulated over draws and only a `Pool` comes back.
     """
 
     read: Callable[[DrawSlice, str], np.ndarray]
@@ -70,7 +79,7 @@ class Reducer:
 
 
 class PartialResult(NamedTuple):
-    """`values` are over (draw, period, ...), or a `Pool`."""
+    """A reducer's output for one prey. `values` has shape (draw, period, ...), or is a `Pool`."""
 
     prey: str
     periods: slice
@@ -82,21 +91,27 @@ Collector = Callable[[PartialResult], None]
 
 
 class Summary(Protocol, Generic[Result]):
-    """Gauges, each with the function that keeps its readings; and then what they come to."""
+    """A quantity computed from a density's draws.
+
+    `reducers` gives each reducer with the function that collects its partial results. Once they
+    have all been collected, `result` returns the finished summary.
+    """
 
     def reducers(self) -> Iterable[tuple[Reducer, Collector]]: ...
     def result(self) -> Result: ...
 
 
 class _Piece(NamedTuple):
+    """The work of one task."""
+
     prey: tuple[str, ...]
     periods: slice
     draws: list[int]
 
 
-class _Found(NamedTuple):
-    parts: list[tuple[int, PartialResult]]  # each with its gauge's number
-    empty: dict[str, np.ndarray]  # for each prey and period, the draws that have no values
+class _Output(NamedTuple):
+    parts: list[tuple[int, PartialResult]]  # each with its reducer's index
+    empty: dict[str, np.ndarray]  # for each prey, the number of failed draws in each period
 
 
 def the_values(draw_slice: DrawSlice, prey: str) -> np.ndarray:
@@ -104,6 +119,7 @@ def the_values(draw_slice: DrawSlice, prey: str) -> np.ndarray:
 
 
 def summarised(density: Density, summary: Summary[Result], workers: Workers) -> Result:
+    """Run one summary over the draws and return its result."""
     reduce_over_draws(density, [summary], workers)
     return summary.result()
 
@@ -111,7 +127,10 @@ def summarised(density: Density, summary: Summary[Result], workers: Workers) -> 
 def reduce_over_draws(
     density: Density, summaries: Iterable[Summary[Any]], workers: Workers
 ) -> None:
-    """Feed every summary, after which each can give its result."""
+    """Run the reducers of all `summaries`, after which each summary can give its result.
+
+    Reducers that would hold too much memory together are split between several passes.
+    """
     held: list[tuple[Reducer, Collector]] = []
     for pair in (pair for summary in summaries for pair in summary.reducers()):
         if sum(reducer.nbytes for reducer, _ in held) > _MOST_REDUCER_BYTES:
@@ -122,24 +141,25 @@ def reduce_over_draws(
 
 
 def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers: Workers) -> None:
+    """Run the reducers on the workers, and pass their partial results to the collectors."""
     if not pairs:
         return
-    reducers, keeps = map(list, zip(*pairs, strict=True))
+    reducers, collectors = map(list, zip(*pairs, strict=True))
     averaged = [
         reducer for reducer in reducers if density.estimate_is_mean and ESTIMATE in reducer.draws
     ]
     means: dict[str, np.ndarray] = {}
-    if averaged:  # the estimate comes out of this same pass
+    if averaged:  # the estimate is the mean of the draws, so accumulate it in this pass
         reducers.append(
             Reducer(the_values, _prey_of(density, averaged), range(density.draws), pooled=True)
         )
-        keeps.append(lambda part: means.update({part.prey: part.values.mean()}))
+        collectors.append(lambda part: means.update({part.prey: part.values.mean()}))
     pieces = list(_pieces(density, reducers))
     sizes = [len(p.prey) * (p.periods.stop - p.periods.start) * density.map_size for p in pieces]
     values = sum(size * len(piece.draws) for size, piece in zip(sizes, pieces, strict=True))
     fixed_bytes = _READING_BYTES + _BYTES_PER_CELL * len(density.cells)
     results = workers.map_shared(
-        _measure,
+        _run_piece,
         (density, reducers),
         [(piece,) for piece in pieces],
         "Summarising",
@@ -149,57 +169,63 @@ def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers:
     empty = {prey: np.zeros(len(density.periods), int) for prey in density.prey}
     for (_, periods), tile in groupby(zip(pieces, results, strict=True), lambda pair: pair[0][:2]):
         pools: dict[tuple[int, str], PartialResult] = {}
-        for _, found in tile:
-            for prey, counts in found.empty.items():
+        for _, output in tile:
+            for prey, counts in output.empty.items():
                 empty[prey][periods] += counts
-            for number, part in found.parts:
+            for number, part in output.parts:
                 if not reducers[number].pooled:
-                    keeps[number](part)
+                    collectors[number](part)
                 elif before := pools.get((number, part.prey)):
                     joined = before.values.joined(part.values)
                     pools[number, part.prey] = part._replace(values=joined)
                 else:
                     pools[number, part.prey] = part
         for (number, _), part in pools.items():
-            keeps[number](part)
+            collectors[number](part)
         if means:
             draw_slice = DrawSlice(
                 density, periods, ESTIMATE, {p: m.astype("f4") for p, m in means.items()}
             )
-            for number, part in _read_all(reducers, [draw_slice]).parts:
-                keeps[number](part)
+            for number, part in _apply(reducers, [draw_slice]).parts:
+                collectors[number](part)
             means.clear()
     for prey, counts in empty.items():
         density.report_gaps(prey, counts)
 
 
 def _prey_of(density: Density, reducers: list[Reducer]) -> list[str]:
+    """Return the prey that any of `reducers` reads or needs, in the density's order."""
     return [
         p for p in density.prey if any(p in (*reducer.prey, *reducer.needs) for reducer in reducers)
     ]
 
 
-def _shared(density: Density, reducer: Reducer, periods: slice) -> slice | None:
-    """Those of some periods that a gauge wants."""
+def _common_periods(density: Density, reducer: Reducer, periods: slice) -> slice | None:
+    """Return the part of `periods` that `reducer` covers, or None if there is none."""
     wanted = range(len(density.periods))[reducer.periods]
     first, end = max(wanted.start, periods.start), min(wanted.stop, periods.stop)
     return slice(first, end) if first < end else None
 
 
 def _pieces(density: Density, reducers: list[Reducer]) -> Iterator[_Piece]:
+    """Split the work by prey, periods and batch of draws.
+
+    All prey stay together if any reducer needs more than one.
+    """
     prey = _prey_of(density, reducers)
     together = any(reducer.needs for reducer in reducers)
     for group in [tuple(prey)] if together else [(name,) for name in prey]:
-        mine = [reducer for reducer in reducers if set(reducer.prey) & set(group)]
+        active = [reducer for reducer in reducers if set(reducer.prey) & set(group)]
         for tile in density.tiles(len(group)):
-            draws = {draw for g in mine if _shared(density, g, tile) for draw in g.draws}
+            draws = {draw for r in active if _common_periods(density, r, tile) for draw in r.draws}
             if ESTIMATE in draws and not density.estimate_is_mean:
                 yield _Piece(group, tile, [ESTIMATE])
             for _, batch in groupby(sorted(draws - {ESTIMATE}), lambda draw: draw // BATCH):
                 yield _Piece(group, tile, list(batch))
 
 
-def _measure(shared: tuple[Density, list[Reducer]], piece: _Piece) -> _Found:
+def _run_piece(shared: tuple[Density, list[Reducer]], piece: _Piece) -> _Output:
+    """Read one piece's draws and apply the reducers. This runs in a worker."""
     density, reducers = shared
     streams = [density.read(prey, piece.periods, piece.draws) for prey in piece.prey]
 
@@ -210,38 +236,39 @@ def _measure(shared: tuple[Density, list[Reducer]], piece: _Piece) -> _Found:
                 density, piece.periods, draw, dict(zip(piece.prey, singles, strict=True))
             )
 
-    return _read_all(reducers, draw_slices())
+    return _apply(reducers, draw_slices())
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore", under="ignore")
-def _read_all(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Found:
-    """Let every gauge read the frames that it wants, which all have the same periods."""
-    taken: dict[tuple[int, str], PartialResult] = {}
+def _apply(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Output:
+    """Apply each reducer to the draw slices that it covers. All slices have the same periods."""
+    parts: dict[tuple[int, str], PartialResult] = {}
     empty: dict[str, Any] = defaultdict(int)
     for whole in draw_slices:
         for prey in whole.values:
             empty[prey] += np.isnan(whole.total(prey)) * (whole.draw != ESTIMATE)
         for number, reducer in enumerate(reducers):
-            periods = _shared(whole.density, reducer, whole.periods)
+            periods = _common_periods(whole.density, reducer, whole.periods)
             if not periods or whole.draw not in reducer.draws:
                 continue
             draw_slice = whole.within(periods)
             for prey in (name for name in reducer.prey if name in draw_slice.values):
                 values = reducer.read(draw_slice, prey)
-                if (number, prey) not in taken:
+                if (number, prey) not in parts:
                     holder: Any = Pooling(values.shape) if reducer.pooled else []
-                    taken[number, prey] = PartialResult(prey, periods, [], holder)
-                part = taken[number, prey]
+                    parts[number, prey] = PartialResult(prey, periods, [], holder)
+                part = parts[number, prey]
                 part.draws.append(draw_slice.draw)
                 if reducer.pooled:
                     totals = sum(draw_slice.total(name) for name in (prey, *reducer.needs))
                     part.values.add(values, np.isfinite(totals))
                 else:
                     part.values.append(values)
-    return _Found([(number, _closed(r)) for (number, _), r in taken.items()], dict(empty))
+    return _Output([(number, _finalised(r)) for (number, _), r in parts.items()], dict(empty))
 
 
-def _closed(part: PartialResult) -> PartialResult:
+def _finalised(part: PartialResult) -> PartialResult:
+    """Convert the accumulated values to a `Pool` or an array."""
     held = part.values
     values: Pool | np.ndarray = held.pool() if isinstance(held, Pooling) else np.array(held)
     return part._replace(values=values)

@@ -1,4 +1,4 @@
-"""One prey's source on a grid: which cells it supports, and how to read it onto them."""
+"""Match one prey's source to a grid: find the cells that it supports, and set up regridding."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -20,7 +20,11 @@ _DRAWS_TRIED = 10  # to find one with values
 
 
 class Placed(NamedTuple):
-    """A source cut to the pixels on the grid. `known` marks those with a value in every period."""
+    """A source cropped to the pixels that overlap the grid.
+
+    `shares` holds the share of each cell in each pixel, with shape (cell, pixel). `known` marks the
+    pixels with a value in every period, apart from the `missing` periods, which have no values.
+    """
 
     source: Source
     shares: sparse.csr_array
@@ -29,6 +33,7 @@ class Placed(NamedTuple):
 
     @property
     def cells(self) -> np.ndarray:
+        """A mask of the grid's cells that are at least half covered by known pixels."""
         return self.shares @ self.known.astype(np.float32) >= 0.5
 
 
@@ -43,9 +48,10 @@ def place(
     periods: pd.DataFrame,
     prey: str,
 ) -> Placed:
+    """Crop `source` to the grid, and find and warn of the pixels and periods that lack values."""
     if not shares.nnz:
         raise InputError(f"{source.label} lies outside the area. Check both, and their systems.")
-    source, shares = _cut(source, shares)
+    source, shares = _crop(source, shares)
     stack = _stack(source, source.main if source.estimate is None else source.estimate, layers)
     ever, always = np.zeros(stack.pixels, bool), np.ones(stack.pixels, bool)
     missing = np.ones(len(layers), bool)
@@ -76,7 +82,10 @@ def place(
 
 
 def refuse_codes(source: Source) -> None:
-    """A code such as -9999 would pass for a logarithm, and 9999 for a density."""
+    """Raise an error if the first map holds what looks like a missing-value code.
+
+    A code such as -9999 would pass for a logarithm, and 9999 for a density.
+    """
     first = source.main.variable.isel({dim: 0 for dim in source.main.dims if dim not in ("y", "x")})
     if codes := [code for code in codes_among(first.to_numpy()) if abs(code) >= 999]:
         raise InputError(
@@ -85,8 +94,8 @@ def refuse_codes(source: Source) -> None:
         )
 
 
-def _cut(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:
-    """Both, for only the box of pixels that the grid meets."""
+def _crop(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:
+    """Crop `source` and `shares` to the bounding box of the pixels that overlap the grid."""
     row, column = np.divmod(shares.indices, source.pixels.shape[1])
     window = {"y": slice(row.min(), row.max() + 1), "x": slice(column.min(), column.max() + 1)}
     height, width = np.ptp(row) + 1, np.ptp(column) + 1
@@ -102,7 +111,7 @@ def _cut(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_a
 
 
 def static(placed: Placed, name: str) -> np.ndarray | None:
-    """The mean of an extra map in every cell of the grid, if the source has it."""
+    """Return the mean of the extra map `name` in every cell of the grid; None if it is absent."""
     if name not in placed.source.extras:
         return None
     values = placed.source.extras[name].variable.compute().transpose("y", "x").to_numpy().ravel()
@@ -111,20 +120,23 @@ def static(placed: Placed, name: str) -> np.ndarray | None:
 
 
 def areas_of(placed: Placed, cells: np.ndarray) -> np.ndarray:
+    """Return the index of the fitted area of each of `cells`, or -1 outside the prey's support."""
     numbers = static(placed, "fitted_area")
-    own = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
-    return np.where(placed.cells[cells], own, -1).astype(np.int16)
+    area = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
+    return np.where(placed.cells[cells], area, -1).astype(np.int16)
 
 
 def surveyed_of(placed: Placed, layers: list[np.ndarray]) -> np.ndarray:
+    """Return a mask of the periods that have values and are not marked as unsurveyed."""
     array = placed.source.main
     if "surveyed" not in array.coords:
         return ~placed.missing
     marks = array["surveyed"].transpose(*time_dims(array), missing_dims="ignore").to_numpy().ravel()
-    return np.array([marks[mine].any() for mine in layers]) & ~placed.missing
+    return np.array([marks[rows].any() for rows in layers]) & ~placed.missing
 
 
 def layers_of(placed: Placed, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
+    """Build the `Layers` that read one prey's arrays onto `cells`."""
     source = placed.source
 
     def stack(array: xr.DataArray | None, of: Source = source) -> Stack | None:

@@ -9,7 +9,7 @@ from overlap.core.settings import NonNegative, Positive, Settings
 from overlap.tables.settings import Codes
 
 Link = Literal["identity", "log", "logit-log"]
-CELL_KM = 5.0  # of surfaces, unless an area has cells of its own
+CELL_KM = 5.0  # default cell size of fitted surfaces, unless the area has cells of its own
 
 
 class GridSettings(Settings):

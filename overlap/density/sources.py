@@ -1,4 +1,4 @@
-"""Finding each prey's density in a user's maps: NetCDF, Zarr, GeoTIFF or xarray."""
+"""Find each prey's density in a user's maps: NetCDF, Zarr, GeoTIFF or xarray."""
 
 import re
 from dataclasses import dataclass, field
@@ -30,10 +30,11 @@ _NO_DENSITY = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One prey's arrays, unread. Each lies over y, x and the dimensions of time behind `times`.
+    """One prey's arrays on the user's own pixels, which need not be loaded yet.
 
-    `draws` has `draw` too. `depth` and `fitted_area`, among the `extras`, have no time. `named`
-    says whether the prey's name was given, and not made up from a file or a generic variable.
+    Each array has y, x and the time dimensions whose layers `times` lists. `draws` also has `draw`.
+    Among the `extras`, `depth` and `fitted_area` have no time. `named` is true if the user gave the
+    prey's name, and false if it was made up from a file name or a generic variable name.
     """
 
     label: str
@@ -51,13 +52,14 @@ class Source:
 
     @property
     def main(self) -> xr.DataArray:
-        """The array whose dimensions of time are in the order of `times`."""
+        """The draws, or else the estimate. Its time dimensions are in the order of `times`."""
         array = self.estimate if self.draws is None else self.draws
         assert array is not None
         return array
 
 
 def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
+    """Open a file or an xarray object, and return a `Source` for each prey in it."""
     label = str(given) if isinstance(given, str | Path) else "The cube"
     wanted = settings.variable
     if isinstance(given, xr.DataArray):
@@ -81,6 +83,7 @@ def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
 
 
 def _density_names(dataset: xr.Dataset, wanted: str | None, label: str) -> list[str]:
+    """Return the names of the variables that hold densities: `wanted`, or else a guess."""
     names = map_names(dataset)
     if not names:
         raise InputError(
@@ -91,11 +94,12 @@ def _density_names(dataset: xr.Dataset, wanted: str | None, label: str) -> list[
         raise InputError(f"{label} has no map '{wanted}'. {suggestion(wanted, names)}")
     if wanted is not None:
         return [wanted]
-    ours: list[str] = [name for name in ("density", "estimate", "est") if name in names]
-    return ours[:1] or [name for name in names if not _NO_DENSITY.search(name)] or names
+    standard: list[str] = [name for name in ("density", "estimate", "est") if name in names]
+    return standard[:1] or [name for name in names if not _NO_DENSITY.search(name)] or names
 
 
 def _by_prey(dataset: xr.Dataset, name: str) -> dict[str, xr.Dataset]:
+    """Split `dataset` by the prey coordinate of the variable `name`, if it has one."""
     array = dataset[name]
     dim = next((str(d) for d in (*array.dims, *array.coords) if plain(d) in _PREY_NAMES), None)
     if dim is None:
@@ -132,24 +136,24 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
 
     def opened(variable: str) -> xr.DataArray:
         straight = on_axes(dataset[variable], label, crs, codes)
-        return _plain_dims(as_raster(straight, label, crs).values, label)
+        return _standard_dims(as_raster(straight, label, crs).values, label)
 
     values, raster = opened(name), as_raster(array, label, crs)
     x, y = values["x"].to_numpy(), values["y"].to_numpy()
     if raster.crs.is_projected and not has_units(array):
         unit = metres_in_a_unit(x, y[:1], label)
         x, y = x * unit, y * unit
-    beside = [n for n in map_names(dataset) if n != name]
+    others = [n for n in map_names(dataset) if n != name]
     estimate, draws = (None, values) if "draw" in values.dims else (values, None)
-    if draws is not None and name == "density" and "estimate" in beside:
+    if draws is not None and name == "density" and "estimate" in others:
         estimate = opened("estimate")
         if set(estimate.dims) != set(draws.dims) - {"draw"}:
             raise InputError(f"{label}: estimate must have the dimensions of density, less draw.")
     extras: dict[str, xr.DataArray] = {
-        n: opened(n) for n in ("depth", "fitted_area") if n in beside
+        n: opened(n) for n in ("depth", "fitted_area") if n in others
     }
     extras = {n: extra for n, extra in extras.items() if extra.ndim == 2}
-    if "extrapolated" in beside and {*opened("extrapolated").dims} == {*values.dims} - {"draw"}:
+    if "extrapolated" in others and {*opened("extrapolated").dims} == {*values.dims} - {"draw"}:
         extras["extrapolated"] = opened("extrapolated")
     units = _text(array["prey_units"].item()) if "prey_units" in array.coords else None
     if settings.link is None:
@@ -175,7 +179,7 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
 
 
 def refuse_unknown_scale(label: str, name: str, units: str = "") -> None:
-    """For values with no stated link, whose name suggests that they have one."""
+    """Raise an error if `name` or `units` suggests a link scale. Call it when no link is stated."""
     if plain(name) in ("est", "est1", "est2") or _LOGGED.search(f"{name} {units}"):
         raise InputError(
             f"{label}: {name} may be a density or its logarithm. Set link = 'log', which is "
@@ -183,8 +187,8 @@ def refuse_unknown_scale(label: str, name: str, units: str = "") -> None:
         )
 
 
-def _plain_dims(values: xr.DataArray, label: str) -> xr.DataArray:
-    """With only y, x, time, and `draw` if there are several."""
+def _standard_dims(values: xr.DataArray, label: str) -> xr.DataArray:
+    """Keep only the dimensions y, x, time and `draw`: drop others of size 1 and refuse the rest."""
     known = {"y", "x", *time_dims(values)}
     values = values.isel({d: 0 for d in values.dims if d not in known and values.sizes[d] == 1})
     values = values.drop_vars(set(values.coords) & {"draw"} - set(values.dims))

@@ -1,4 +1,4 @@
-"""Reading a user's layers, a few at a time, onto our cells."""
+"""Read a user's layers a few at a time, and regrid them from pixels to the grid's cells."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _FILL_VALUES_FROM = 1e19
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """An unread array. `layers` holds, for each period, the layers of time whose mean it is."""
+    """An array read on demand. `layers` lists the time layers to average for each period."""
 
     label: str
     variable: xr.Variable
@@ -34,7 +34,7 @@ class Stack:
         return self.variable.sizes["y"] * self.variable.sizes["x"]
 
     def read(self, periods: slice, draws: Sequence[int] = (0,)) -> Iterator[np.ndarray]:
-        """Each draw over (period, pixel), as it is stored."""
+        """Yield each draw as densities on the source's pixels, with shape (period, pixel)."""
         layers = self.layers[periods]
         wanted = np.concatenate(layers).astype(int)
         if not len(wanted):
@@ -62,15 +62,19 @@ class Stack:
     def onto(
         self, regridder: "Regridder", periods: slice, draws: Sequence[int] = (0,)
     ) -> Iterator[np.ndarray]:
-        """Each draw over (period, cell). A period with a gap anywhere is NaN everywhere."""
+        """Yield each draw regridded, with shape (period, cell).
+
+        If any pixel in use is missing, the whole period is NaN.
+        """
         for stored in self.read(periods, draws):
             values = stored.take(regridder.pixels, axis=1)
             self.check(values)
-            found = regridder.means(values)
-            found[np.isnan(values.min(axis=1))] = np.nan
-            yield found
+            means = regridder.means(values)
+            means[np.isnan(values.min(axis=1))] = np.nan
+            yield means
 
     def check(self, values: np.ndarray) -> None:
+        """Raise an error if `values` are negative, or so large that they must be fill values."""
         least, most = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
         if least < 0 or most > _FILL_VALUES_FROM:
             raise InputError(
@@ -85,7 +89,7 @@ def _as_slice(index: np.ndarray) -> slice | np.ndarray:
 
 
 def _means(values: np.ndarray, counts: list[int]) -> np.ndarray:
-    """The mean of each run of so many rows; NaN for a run of none."""
+    """Average consecutive runs of rows, whose lengths are `counts`. An empty run gives NaN."""
     if set(counts) == {1}:
         return values
     runs = np.split(values, np.cumsum(counts)[:-1])
@@ -95,14 +99,14 @@ def _means(values: np.ndarray, counts: list[int]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Regridder:
-    """Each cell's mean over some pixels. Without `weights`, the pixels are the cells."""
+    """Averages pixels into cells by area. If `weights` is None, each cell is one of `pixels`."""
 
     pixels: np.ndarray
     weights: sparse.csr_array | None
 
     @classmethod
     def of(cls, shares: sparse.csr_array) -> "Regridder":
-        """From shares over (cell, pixel). A cell with none gets 0."""
+        """Build from area shares of shape (cell, pixel). A cell with no pixels gets the value 0."""
         shares.eliminate_zeros()
         if (np.diff(shares.indptr) == 1).all():
             return cls(shares.indices.astype(np.intp), None)
@@ -111,5 +115,5 @@ class Regridder:
         return cls(pixels, sparse.csr_array(shares[:, pixels].multiply(scale[:, None]), dtype="f4"))
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """From values over (period, `pixels`)."""
+        """Regrid `values` of shape (period, len(pixels)) to shape (period, cell)."""
         return values if self.weights is None else np.array([self.weights @ row for row in values])
