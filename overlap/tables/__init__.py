@@ -1,4 +1,4 @@
-"""The one reader behind every input table, however it was saved."""
+"""Read every input table, whether from text, an archive, a workbook, an R file or a DataFrame."""
 
 from overlap.tables.layout import Source, read_table, read_tables
 from overlap.tables.names import label_key, plain

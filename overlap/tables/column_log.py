@@ -1,4 +1,4 @@
-"""Which columns of a table were read, and as what."""
+"""Record which columns of each table were read, and in what role, for a summary to the user."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -11,9 +11,11 @@ from overlap.tables.names import plain
 
 @dataclass(eq=False)
 class ColumnLog:
-    """A log. `sought` has the part that each column was last found for, read or not.
+    """A record of how one table's columns were used.
 
-    `met` holds those values of the user's filters that some row has.
+    `parts` maps each column that was read to its role, such as "lon". `sought` maps a column to the
+    role that it was last looked up for, whether or not it was then read. `met` holds the values in
+    the user's `where` filters that occur in some row.
     """
 
     label: str = ""
@@ -26,35 +28,36 @@ class ColumnLog:
         self.parts.setdefault(column, self.sought.get(column, column))
 
 
-_WATCHER: ContextVar[list[ColumnLog] | None] = ContextVar("watcher", default=None)
+_ACTIVE_LOGS: ContextVar[list[ColumnLog] | None] = ContextVar("watcher", default=None)
 
 
 @contextmanager
 def watched() -> Iterator[list[ColumnLog]]:
-    """Gather the logs of the tables that are opened."""
+    """Collect the logs of all tables that are opened inside the `with` block."""
     logs: list[ColumnLog] = []
-    token = _WATCHER.set(logs)
+    token = _ACTIVE_LOGS.set(logs)
     try:
         yield logs
     finally:
-        _WATCHER.reset(token)
+        _ACTIVE_LOGS.reset(token)
 
 
 def announce(log: ColumnLog) -> ColumnLog:
-    if (logs := _WATCHER.get()) is not None:
+    """Add `log` to the list of the enclosing `watched` block, if there is one, and return it."""
+    if (logs := _ACTIVE_LOGS.get()) is not None:
         logs.append(log)
     return log
 
 
 def note_covariates(logs: list[ColumnLog], modelled: Collection[str]) -> None:
-    """Count as read the columns that formulas use, in those tables that were read at all."""
-    spelt = {plain(name) for name in modelled}
+    """Mark the columns in `modelled` as read covariates, skipping tables that were never read."""
+    names = {plain(name) for name in modelled}
     for log in (log for log in logs if log.parts):
-        log.parts = {c: "covariate" for c in log.columns if plain(c) in spelt} | log.parts
+        log.parts = {c: "covariate" for c in log.columns if plain(c) in names} | log.parts
 
 
 def summary_lines(logs: list[ColumnLog]) -> list[str]:
-    """Each table's parts and ignored columns. Tables that are alike are listed once."""
+    """Return lines that list each table's read and ignored columns, grouping tables that match."""
     merged: dict[tuple[str, tuple[str, ...]], dict[str, str]] = {}
     for log in (log for log in logs if log.parts):
         merged.setdefault((log.label, tuple(log.columns)), {}).update(log.parts)

@@ -1,4 +1,4 @@
-"""A longitude or a latitude, whether decimal or in degrees and minutes."""
+"""Read longitudes and latitudes, written as decimal degrees or as degrees and minutes."""
 
 import re
 
@@ -18,15 +18,18 @@ _MINUTES = ("min", "mins", "minute", "minutes", "decmin", "m", "mm")
 _SECONDS = ("sec", "secs", "second", "seconds", "s", "ss")
 _HEMISPHERE = ("hem", "hemi", "hemisphere", "dir", "direction", "ns", "ew", "h")
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
-_WRITTEN = (
+_DMS_PATTERN = (
     rf"^([NSEW]?)\s*([-+\u2212]?){_NUMBER}(?:(?:\s*[°º:D]\s*|\s+){_NUMBER}"
     rf"(?:(?:\s*['\u2032\u2019:M]\s*|\s+){_NUMBER})?)?[\s°º'\"\u2032\u2033\u2019]*([NSEW]?)$"
 )
-_FEWEST_FRACTIONS = 25  # all of them under 0.6 by chance: three times in a million
+_FEWEST_FRACTIONS = 25  # the chance that so many are all under 0.6 is three in a million
 
 
 def read_degrees(table: Table, axis: str) -> pd.Series:
-    """Decimal degrees of "lon" or "lat", from one column or from several beside each other."""
+    """Return decimal degrees for `axis`, which is "lon" or "lat".
+
+    Minutes, seconds and the hemisphere may each have a column of their own.
+    """
     first, *named = table.each(axis) or [table.need(axis)]
     table = table.taking(axis, first)
     degrees = _one_column(table, axis)
@@ -37,11 +40,11 @@ def read_degrees(table: Table, axis: str) -> pd.Series:
             "whole degrees, minutes and any seconds."
         )
     finer = named or (_finer_columns(table, axis, first) if whole else [])
-    side = _beside(table, axis, first, _HEMISPHERE) or table.find(*_SIDE_NAMES[axis])
+    side = _companion(table, axis, first, _HEMISPHERE) or table.find(*_SIDE_NAMES[axis])
     if finer:
         degrees = _with_minutes(table, axis, degrees, finer, signed=side is not None)
     else:
-        _report_hidden_minutes(table, axis, degrees)
+        _warn_hidden_minutes(table, axis, degrees)
     if side is not None:
         letters = table.taking("hemisphere", side).text("hemisphere", then=lambda t: t.str[0])
         letters = letters.astype("string").str.upper()
@@ -54,6 +57,7 @@ def read_degrees(table: Table, axis: str) -> pd.Series:
 
 
 def _one_column(table: Table, axis: str) -> pd.Series:
+    """Return degrees from a single column, of numbers or of text such as 55°19.3'N."""
     cells, limit = table.raw(axis), _LIMIT[axis]
     if cells.dtype.kind not in "fiub":
         distinct = pd.Series(cells.dropna().unique(), dtype=str).str.strip().str.upper()
@@ -63,11 +67,12 @@ def _one_column(table: Table, axis: str) -> pd.Series:
 
 
 def _from_text(texts: pd.Series, axis: str) -> pd.Series:
-    """
+    """Parse degrees, minutes, seconds and a hemisphere letter into signed decimal degrees.
+
     >>> _from_text(pd.Series(["2°30.6'W", "E 3 15 36", "-0 30"]), "lon").tolist()
     [-2.51, 3.26, -0.5]
     """
-    parts = texts.str.upper().str.extract(_WRITTEN)
+    parts = texts.str.upper().str.extract(_DMS_PATTERN)
     side, negative = (parts[0] + parts[5]).fillna(""), ~parts[1].fillna("").isin(["", "+"])
     degrees, minutes, seconds = (parts[n].str.replace(",", ".").astype(float) for n in (2, 3, 4))
     bad = degrees.isna() | (minutes > 60) | (seconds > 60) | ~side.isin(["", *_SIDES[axis]])
@@ -79,28 +84,33 @@ def _from_text(texts: pd.Series, axis: str) -> pd.Series:
     return size.mask(negative | side.isin([_SIDES[axis][1]]), -size)
 
 
-def _beside(table: Table, axis: str, first: str, words: tuple[str, ...]) -> str | None:
-    """The column whose name is that of the degrees, with one of some words before or after it."""
+def _companion(table: Table, axis: str, first: str, words: tuple[str, ...]) -> str | None:
+    """Find a column named like the degrees column `first`, plus a prefix or suffix in `words`."""
     stems = [re.sub(r"deg(rees)?$|(?<=[tneg])dd?$", "", plain(first)), *_STEMS[axis]]
     return table.find(*(n for stem in stems for word in words for n in (stem + word, word + stem)))
 
 
 def _finer_columns(table: Table, axis: str, first: str) -> list[str]:
-    minutes = _beside(table, axis, first, _MINUTES)
-    if minutes is None or _beside(table, axis, first, ("max",)):  # which makes it a minimum
+    """Return the columns of minutes and seconds that go with the degrees column `first`, if any."""
+    minutes = _companion(table, axis, first, _MINUTES)
+    if minutes is None or _companion(table, axis, first, ("max",)):  # then "min" means minimum
         return []
-    return [minutes, *filter(None, [_beside(table, axis, first, _SECONDS)])]
+    return [minutes, *filter(None, [_companion(table, axis, first, _SECONDS)])]
 
 
 def _with_minutes(
     table: Table, axis: str, degrees: pd.Series, columns: list[str], *, signed: bool
 ) -> pd.Series:
+    """Add the minutes and any seconds in `columns` to whole `degrees`.
+
+    The result is negative if any component is. `signed` means that there is a hemisphere column.
+    """
     size, negative = degrees.abs(), pd.Series(np.signbit(degrees), degrees.index)
     for column, unit, per_degree in zip(columns, ("minutes", "seconds"), (60, 3600), strict=False):
         part = f"{unit} of {axis}"
-        own = table.taking(part, column)
-        numbers = own.screened(own.as_written(part), part, (-60, 60))
-        own.refuse(numbers.abs() > 60, part, f"{unit} run from 0 to 60")
+        aliased = table.taking(part, column)
+        numbers = aliased.screened(aliased.as_written(part), part, (-60, 60))
+        aliased.refuse(numbers.abs() > 60, part, f"{unit} run from 0 to 60")
         size, negative = size + numbers.abs() / per_degree, negative | (numbers < 0)
     at_zero = degrees == 0
     if not signed and at_zero.any() and (degrees < 0).any() and not negative[at_zero].any():
@@ -112,7 +122,8 @@ def _with_minutes(
     return size.mask(negative, -size)
 
 
-def _report_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
+def _warn_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
+    """Warn if the decimals look like minutes, or if whole degrees may have minutes elsewhere."""
     fractions = (degrees.dropna().abs() % 1).round(6)
     wide = degrees.max() - degrees.min() > 1.5
     if wide and fractions.max() < 0.6 and fractions.nunique() >= _FEWEST_FRACTIONS:
@@ -122,12 +133,12 @@ def _report_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
             "read as decimals of a degree; write minutes as in 55°19.3', or in their own column.",
         )
     elif fractions.max() == 0 and len(fractions) >= 3:
-        alike = rf"^(?:{axis}|min)|min(?:s|utes)?$"
+        pattern = rf"^(?:{axis}|min)|min(?:s|utes)?$"
         others = (column for column in table.columns if column != table.need(axis))
-        words = [column for column in others if re.search(alike, plain(column))]
-        if words and table.reading is not None:
+        matches = [column for column in others if re.search(pattern, plain(column))]
+        if matches and table.reading is not None:
             warn(
                 "suspect-units",
                 f"{table.about(axis)} has whole degrees only. If its minutes are in "
-                f"{listed(words)}, set columns.{axis} to a list of both columns.",
+                f"{listed(matches)}, set columns.{axis} to a list of both columns.",
             )

@@ -1,4 +1,4 @@
-"""From a file to text: archives, workbooks and encodings."""
+"""Open text files, archives and Excel workbooks, and decode their contents as text."""
 
 import codecs
 import csv
@@ -16,7 +16,7 @@ from overlap.tables.r_files import R_SUFFIXES
 
 MAX_UNZIPPED_BYTES = 2_000_000_000
 _DATA_SUFFIXES = (".csv", ".txt", ".tsv", ".dat")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,7 +26,10 @@ _MARKS = (
 
 @dataclass(frozen=True)
 class Text:
-    """A file, an archive's member or a sheet. `guessed` says that the code page is a guess."""
+    """The decoded text of a file, an archive member or a sheet.
+
+    `guessed` is true if the bytes were not UTF-8, so that Windows-1252 was assumed.
+    """
 
     label: str
     body: str
@@ -42,7 +45,7 @@ class Text:
 
 
 def split_sheet(source: str | Path) -> tuple[Path, str | None]:
-    """Separate "book.xlsx#Sheet" into the file and the sheet; or R's file and its table."""
+    """Split "book.xlsx#Sheet" into the path and the sheet. "file.rda#table" works the same way."""
     file, mark, sheet = str(source).rpartition("#")
     if mark and file.lower().endswith((".xlsx", ".xlsm", *R_SUFFIXES)):
         return Path(file), sheet
@@ -50,7 +53,7 @@ def split_sheet(source: str | Path) -> tuple[Path, str | None]:
 
 
 def texts(source: str | Path) -> Iterator[Text]:
-    """Every text that a file holds. The file's first bytes, not its name, give its kind."""
+    """Yield each text in a file. The format is detected from the first bytes, not from the name."""
     path, sheet = split_sheet(source)
     try:
         with existing(path).open("rb") as file:
@@ -62,12 +65,12 @@ def texts(source: str | Path) -> Iterator[Text]:
                 raise InputError(f"{path} is an old or locked workbook. Save it as .xlsx or CSV.")
             else:
                 stream = gzip.GzipFile(fileobj=file) if start[:2] == b"\x1f\x8b" else file
-                yield decode(_limited(stream, str(path)), str(path))
+                yield decode(_read_limited(stream, str(path)), str(path))
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Save or download it again.") from None
 
 
-def _limited(stream: IO[bytes] | gzip.GzipFile, label: str) -> bytes:
+def _read_limited(stream: IO[bytes] | gzip.GzipFile, label: str) -> bytes:
     chunks, size = [], 0
     while chunk := stream.read(1 << 24):
         size += len(chunk)
@@ -85,6 +88,7 @@ def _check_size(size: int, label: str) -> None:
 
 
 def _archive(file: IO[bytes], label: str, sheet: str | None) -> Iterator[Text]:
+    """Yield each data file in a zip archive, or each sheet if the archive is an Excel workbook."""
     with zipfile.ZipFile(file) as archive:
         _check_size(sum(member.file_size for member in archive.infolist()), label)
         if "xl/workbook.xml" in archive.namelist():
@@ -96,6 +100,7 @@ def _archive(file: IO[bytes], label: str, sheet: str | None) -> Iterator[Text]:
 
 
 def _sheets(file: IO[bytes], label: str, wanted: str | None) -> Iterator[Text]:
+    """Yield each sheet of a workbook as CSV text, or only the `wanted` one."""
     import openpyxl
 
     try:
@@ -116,7 +121,7 @@ def _sheets(file: IO[bytes], label: str, wanted: str | None) -> Iterator[Text]:
 
 def decode(data: bytes, label: str) -> Text:
     """Decode UTF-8, -16 or -32, or failing those Windows-1252, and unify the line ends."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:

@@ -1,4 +1,4 @@
-"""From text to rows and columns: separators, headers, stacked blocks and stray rows."""
+"""Split text into rows and columns, finding separators, headers, stacked tables and stray rows."""
 
 import csv
 import io
@@ -25,13 +25,13 @@ _HEADER_SEARCH_LINES = 60
 _FEWEST_IN_A_BLOCK = 8  # columns
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d")
-# A limit, a rough number, a spreadsheet's error, infinity or a trace
+# Text that is data rather than a unit: "<5", "~5", a spreadsheet error, infinity or "trace"
 _NO_UNIT = re.compile(r"[<>~\u2264\u2265]|#[A-Z]{3}|[-+]?inf(inity)?$|tr(ace)?\.?$", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
 def read_table(source: Source | Table, expect: Collection[str], what: str = "table") -> Table:
-    """Read the one table in a source. `expect` names columns by which to know its header."""
+    """Read the single table in `source`. The column names in `expect` help to find its header."""
     if isinstance(source, Table):
         return source
     tables = list(read_tables(source, expect, what))
@@ -61,7 +61,9 @@ def read_tables(source: Source, expect: Collection[str], what: str = "table") ->
         raise InputError(f"The {what} is a {type(source).__name__}. Give a path or a DataFrame.")
     elif split_sheet(source)[0].suffix.lower() in R_SUFFIXES:
         frames = [_from_frame(f, label) for label, f in r_frames(*split_sheet(source)).items()]
-        tables = _likely(frames, [len(known.intersection(map(plain, f.columns))) for f in frames])
+        tables = _likeliest(
+            frames, [len(known.intersection(map(plain, f.columns))) for f in frames]
+        )
     else:
         tables = _from_texts(source, known)
     for table in tables:
@@ -74,17 +76,17 @@ def _from_frame(frame: pd.DataFrame, label: str) -> Table:
     return Table(label, cells.set_axis(cells.index + 1).rename(columns=str))
 
 
-def _likely(candidates: list[Any], matches: list[int]) -> list[Any]:
-    """Those with enough of the expected columns, which a disclaimer or a sheet of notes lacks."""
+def _likeliest(candidates: list[Any], matches: list[int]) -> list[Any]:
+    """Keep the candidates with enough expected columns, to skip disclaimers and sheets of notes."""
     enough = min(max(matches), max(2, max(matches) // 3))
     return [one for one, count in zip(candidates, matches, strict=True) if count >= enough]
 
 
 def _from_texts(source: str | Path, known: set[str]) -> Iterator[Table]:
-    found = [(text, *_find_header(text.body, known)) for text in texts(source) if text.body.strip()]
-    if not found:
+    heads = [(text, *_find_header(text.body, known)) for text in texts(source) if text.body.strip()]
+    if not heads:
         raise InputError(f"{source} is empty: it holds no table.")
-    for text, _, separator, line in _likely(found, [matches for _, matches, _, _ in found]):
+    for text, _, separator, line in _likeliest(heads, [matches for _, matches, _, _ in heads]):
         text.report_guess()
         yield from _blocks(text, separator, line)
 
@@ -97,7 +99,7 @@ def _fields(line: str, separator: str) -> list[str]:
 
 
 def _find_header(body: str, known: set[str]) -> tuple[int, str, int]:
-    """The number of known names, the separator and the line of the likeliest header."""
+    """Return the likeliest header's count of `known` names, its separator and its line index."""
     lines = body[:200_000].split("\n")[:_HEADER_SEARCH_LINES]
 
     def candidates(separator: str) -> Iterator[tuple[tuple[float, ...], str, int]]:
@@ -105,27 +107,28 @@ def _find_header(body: str, known: set[str]) -> tuple[int, str, int]:
         widths = [len(row) for row in rows if any(row)]
         usual = max(set(widths), key=lambda width: (widths.count(width), width), default=0)
         for number, row in enumerate(rows):
-            # A title can hold column names too, so words between spaces must line up with data.
+            # A title can hold column names too, so a space-separated header must match the data
+            # in its number of fields.
             if any(row) and (separator != " " or (usual > 1 and usual - len(row) in (0, 1))):
                 matches = len(known.intersection(map(plain, row)))
                 width = sum(map(bool, row)) if separator != " " else 1.5
                 yield (matches, width, -number), separator, number
 
     rank, separator, line = max(
-        (found for separator in _SEPARATORS for found in candidates(separator)),
-        key=lambda found: found[0],
+        (option for separator in _SEPARATORS for option in candidates(separator)),
+        key=lambda option: option[0],
         default=((0,), ",", 0),
     )
     return int(rank[0]), separator, line
 
 
 def _blocks(text: Text, separator: str, header: int) -> Iterator[Table]:
-    """Split wherever the header's first name starts a line again."""
+    """Yield the tables stacked in `text`. Each starts with a line that begins like the header."""
     lines = text.body.split("\n")
     if separator == " ":
         lines = [line.strip(" ") for line in lines]
     lead, mark, _ = lines[header].partition(separator)
-    again = re.compile(
+    header_start = re.compile(
         rf"\W*{re.escape(plain(lead)) or '(?!)'}\W*?{re.escape(mark)}", re.IGNORECASE
     )
     starts = [
@@ -133,7 +136,7 @@ def _blocks(text: Text, separator: str, header: int) -> Iterator[Table]:
         for number, line in enumerate(lines)
         if number == header
         or (
-            again.match(line)
+            header_start.match(line)
             and not _has_number(line, separator)
             # Above the likeliest header there may be a short block, or only a title.
             and (
@@ -151,10 +154,11 @@ def _has_number(line: str, separator: str) -> bool:
 
 
 def _block(label: str, lines: list[str], first_line: int, separator: str) -> Table:
+    """Parse a header line and the lines below it. `first_line` is the header's line number."""
     names = [name.strip() for name in _fields(lines[0], separator)]
-    remarks = ("```", "#")  # unless they have a row's cells
+    comments = ("```", "#")  # such lines are skipped, unless they have a full row of cells
     rows = [
-        "" if line.startswith(remarks) and line.count(separator) < len(names) - 1 else line
+        "" if line.startswith(comments) and line.count(separator) < len(names) - 1 else line
         for line in lines[1:]
     ]
     body = "\n".join(rows)
@@ -190,21 +194,21 @@ def _block(label: str, lines: list[str], first_line: int, separator: str) -> Tab
         names.insert(0, "")
     cells = cells.iloc[:, : len(names)].set_axis(names, axis=1)
     cells = cells.loc[:, [name not in ("", "Unnamed: 0", "...1") for name in names]]
-    return Table(label, _without_margins(label, cells), int((widths < len(names)).sum()))
+    return Table(label, _drop_units_and_totals(label, cells), int((widths < len(names)).sum()))
 
 
 def _widths(rows: list[str], separator: str, *, quoted: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The number of cells in each record, and the line on which it ends."""
+    """Return the number of cells in each record, and the line on which each record ends."""
     if not quoted:
         counts = np.array([row.count(separator) + 1 for row in rows], dtype=int)
         return counts, np.arange(1, len(rows) + 1)
     reader = csv.reader(rows, delimiter=separator, skipinitialspace=True)
-    found = np.array([(len(row), reader.line_num) for row in reader], dtype=int).reshape(-1, 2)
-    return found[:, 0], found[:, 1]
+    pairs = np.array([(len(row), reader.line_num) for row in reader], dtype=int).reshape(-1, 2)
+    return pairs[:, 0], pairs[:, 1]
 
 
 def _filled(cells: pd.DataFrame) -> np.ndarray:
-    """Whether each row has anything in it."""
+    """Return a mask of the rows that have at least one non-blank cell."""
     filled = np.zeros(len(cells), dtype=bool)
     for _, column in cells.items():
         unsure = np.flatnonzero(~filled)
@@ -213,14 +217,17 @@ def _filled(cells: pd.DataFrame) -> np.ndarray:
 
 
 def _has_row_names(cells: pd.DataFrame, widths: np.ndarray, named: int, body: str) -> bool:
-    """R's write.table leaves its column of row names out of the header."""
+    """Return whether the first column holds row names, which R's write.table gives no header."""
     first = cells[0].astype(str)
     counted = first.tolist() == [str(row + 1) for row in range(len(first))]
     return bool((widths == named + 1).all() and first.is_unique and (counted or body[0] == '"'))
 
 
 def _holds_data(cells: pd.DataFrame, top: list[str], wordy: list[str]) -> bool:
-    """Whether a first row with words where numbers belong is a record, and not their units."""
+    """Return whether the first row, `top`, is a record rather than a row of units.
+
+    `wordy` lists the cells of that row that hold text where the next row has a number.
+    """
     if any(_NUMBER.fullmatch(cell) or _DATE.match(cell) for cell in top):
         return True
     below = cells.iloc[1:].astype(str)
@@ -229,7 +236,7 @@ def _holds_data(cells: pd.DataFrame, top: list[str], wordy: list[str]) -> bool:
     return recurs or any(map(_NO_UNIT.match, wordy))
 
 
-def _without_margins(label: str, cells: pd.DataFrame) -> pd.DataFrame:
+def _drop_units_and_totals(label: str, cells: pd.DataFrame) -> pd.DataFrame:
     """Leave out a row of units under the header and a row of totals at the foot."""
     if len(cells) < 2:
         return cells

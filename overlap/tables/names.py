@@ -1,4 +1,4 @@
-"""What counts as the same name or label, and the usual synonyms of columns."""
+"""Normalise column names and labels for matching, and list the common synonyms of columns."""
 
 import re
 import unicodedata
@@ -8,23 +8,23 @@ import pandas as pd
 
 from overlap.core.errors import listed, warn
 
-# Only units that change nothing are ignored: "Longitude (W)" and "Depth (ft)" must not match.
+# Only default units are stripped from a name: "Longitude (W)" and "Depth (ft)" must not match.
 _UNIT = re.compile(
     r"[(\[]\s*(m|kg|utc|dd|wgs ?84|(dec(imal|\.)? ?)?(°|deg|degrees)? ?[ne]?)\s*[)\]]"
 )
 _SPACING = re.compile(r"(?<!\d) | (?!\d)")  # "1 12" is not "11 2"
 
 
-def _of_degrees(*stems: str) -> str:
-    """The names of a longitude or a latitude, those of where a haul began coming last."""
+def _coordinate_names(*stems: str) -> str:
+    """Return synonyms for longitude or latitude. Names for a haul's start position come last."""
     forms = ["{}", "decimal{}", "location{}", "shoot{}", "start{}", "{}start"]
     endings = ["", "dd", "deg", "degrees", "d"]
     return " ".join(form.format(stem) + end for form in forms for end in endings for stem in stems)
 
 
 SYNONYMS = {
-    "lon": _of_degrees("lon", "longitude", "long", "lng"),
-    "lat": _of_degrees("lat", "latitude"),
+    "lon": _coordinate_names("lon", "longitude", "long", "lng"),
+    "lat": _coordinate_names("lat", "latitude"),
     "x": "easting utmx xkm xutm",
     "y": "northing utmy ykm yutm",
     "time": "timestamp datetime eventdate",
@@ -49,7 +49,9 @@ SYNONYMS = {
 
 
 def plain(name: object) -> str:
-    """A name without case, spacing or punctuation, but for the signs of size classes.
+    """Normalise a name: fold its case, and drop spacing, punctuation and default units.
+
+    The signs <, > and + are kept, since they distinguish size classes.
 
     >>> plain(" Shoot_Lat (°N)")
     'shootlat'
@@ -64,12 +66,12 @@ def _plain(name: str) -> str:
 
 
 def spellings(name: str) -> list[str]:
-    """The plain forms by which a column may be known, the name itself first."""
+    """Return the normalised `name`, followed by its synonyms."""
     return [plain(name), *SYNONYMS.get(name, "").split()]
 
 
 def label_key(label: object) -> str:
-    """What labels share that differ only in case or spacing.
+    """Return a key that is equal for labels that differ only in case or spacing.
 
     >>> label_key("Alaska  KNIGHT") == label_key("AlaskaKnight")
     True
@@ -79,14 +81,17 @@ def label_key(label: object) -> str:
 
 
 def one_spelling(labels: pd.Series, where: str) -> pd.Series:
-    """Each label as it is most often spelt, whatever the order of the rows."""
+    """Merge labels that differ only in case or spacing into their commonest spelling, and warn.
+
+    The result does not depend on the order of the rows.
+    """
     counts = labels.value_counts().to_dict()
-    alike: dict[str, list[str]] = {}
+    by_key: dict[str, list[str]] = {}
     for label in counts:
-        alike.setdefault(label_key(label), []).append(label)
+        by_key.setdefault(label_key(label), []).append(label)
     groups = [
         sorted(group, key=lambda label: (-counts[label], str(label).isupper(), str(label)))
-        for group in alike.values()
+        for group in by_key.values()
         if len(group) > 1
     ]
     if not groups:
@@ -96,5 +101,5 @@ def one_spelling(labels: pd.Series, where: str) -> pd.Series:
         "as-read",
         f"{where}: labels that differ only in case or spacing count as one: {listed(shown, 4)}.",
     )
-    usual = {label: group[0] for group in groups for label in group}
-    return labels.map(usual).where(labels.isin(list(usual)), labels)
+    commonest = {label: group[0] for group in groups for label in group}
+    return labels.map(commonest).where(labels.isin(list(commonest)), labels)

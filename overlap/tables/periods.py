@@ -1,4 +1,4 @@
-"""The periods of a table's rows, by quarter or by the user's own seasons."""
+"""Assign a table's rows to periods: years with quarters, or with user-defined seasons."""
 
 import numpy as np
 import pandas as pd
@@ -11,37 +11,41 @@ from overlap.tables.times import stated_periods
 
 
 def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFrame:
-    """Each row's `season`, and any `year`: that in which the season ends.
+    """Return each row's `season` and, if known, the `year` in which that season ends.
 
-    `given` has some of time, year, month and season. A date or a month decides, where there is one.
+    `given` has some of the columns time, year, month and season. A date or a month takes precedence
+    over a stated season.
     """
-    found, blank = given.filter(["year"]), pd.Series(np.nan, given.index, dtype=object)
+    years, blank = given.filter(["year"]), pd.Series(np.nan, given.index, dtype=object)
     month = given["time"].dt.month if "time" in given else given.get("month", blank)
     name_of = {month: name for name, months in seasons.items() for month in months}
     dated = month.map(lambda number: name_of.get(number, NO_SEASON), "ignore").astype(object)
-    spelt = {plain(name): name for name in seasons}
-    stated = given.get("season", blank).map(lambda text: spelt.get(plain(text), text), "ignore")
+    by_key = {plain(name): name for name in seasons}
+    stated = given.get("season", blank).map(lambda text: by_key.get(plain(text), text), "ignore")
     if differing := int((dated.notna() & stated.notna() & (dated != stated)).sum()):
         warn(
             "as-read", f"{label}: in {differing:,} rows the month's season replaces the stated one."
         )
     early = month.isin([m for months in seasons.values() for m in months if m > months[-1]])
     if "time" in given:
-        found["year"] = (given["time"].dt.year + early).fillna(found["year"])
-    elif "year" in found:
+        years["year"] = (given["time"].dt.year + early).fillna(years["year"])
+    elif "year" in years:
         named = early & (stated == dated)
-        found["year"] += early & ~named
+        years["year"] += early & ~named
         if named.any():
             warn(
                 "as-read",
                 f"{label}: {named.sum():,} rows from before the new year name their season, so "
                 "their year is taken as the one in which it ends. A date would leave no doubt.",
             )
-    return found.assign(season=dated.where(dated.notna(), stated))
+    return years.assign(season=dated.where(dated.notna(), stated))
 
 
 def periods_of(table: Table, seasons: Seasons) -> pd.DataFrame:
-    """Whichever of year and quarter a table states or implies; or year and season, if any."""
+    """Return the year and quarter of each row, as far as the table states or implies them.
+
+    If `seasons` are defined, the season replaces the quarter.
+    """
     periods = stated_periods(table)
     if not seasons:
         return periods.drop(columns="time", errors="ignore")

@@ -1,4 +1,4 @@
-"""Positions in a table: in degrees, or as x and y in a projected system."""
+"""Read positions from a table, as longitude and latitude or as projected x and y."""
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ from overlap.tables.names import plain
 from overlap.tables.table import Table
 
 PARTS = ("lon", "lat", "x", "y")
-_FEWEST_METRES = 100  # between neighbouring cells of a map of prey
-_MOST_KM = 25_000  # in any projected coordinate
-_BEYOND_ITS_AREA = 20  # degrees, past which a projection is surely the wrong one
+_MIN_SPACING_M = 100  # the smallest plausible spacing of the cells of a prey map
+_MAX_KM = 25_000  # the largest plausible projected coordinate
+_AREA_MARGIN = 20  # degrees outside its area of use, beyond which a projection is surely wrong
 
 
 def has_positions(table: Table) -> bool:
@@ -23,7 +23,7 @@ def has_positions(table: Table) -> bool:
 
 
 def xy_columns(table: Table) -> tuple[str, str] | None:
-    """The columns of x and y, if it is they that give the positions."""
+    """Return the x and y columns, or None if the positions are not given as x and y."""
     crs = table.reading.crs if table.reading else None
     x, y = table.find("x"), table.find("y")
     lon, lat = table.each("lon"), table.each("lat")
@@ -36,7 +36,7 @@ def xy_columns(table: Table) -> tuple[str, str] | None:
 
 
 def read_positions(table: Table, *, required: bool = False) -> tuple[pd.Series, pd.Series]:
-    """Longitude in [-180, 180) and latitude, in degrees on WGS 84."""
+    """Return longitude in [-180, 180) and latitude, in degrees on WGS 84."""
     crs = table.reading.crs if table.reading else None
     system = WGS84 if crs is None else parse_crs(crs)
     if columns := xy_columns(table):
@@ -76,6 +76,7 @@ def _check_degrees(table: Table, lon: pd.Series, lat: pd.Series) -> None:
 
 
 def _unprojected(table: Table, crs: pyproj.CRS) -> tuple[pd.Series, pd.Series]:
+    """Convert the table's x and y in `crs` to longitude and latitude on WGS 84."""
     x, y = table.numbers("x"), table.numbers("y")
     known = x.notna() & y.notna()
     system, unit = in_metres(crs)
@@ -86,7 +87,7 @@ def _unprojected(table: Table, crs: pyproj.CRS) -> tuple[pd.Series, pd.Series]:
     lon, lat = transformer(system, WGS84).transform(x.to_numpy() * unit, y.to_numpy() * unit)
     lon, lat = pd.Series(lon, x.index).where(known), pd.Series(lat, x.index).where(known)
     table.refuse(
-        known & ~(_in_area(crs, lon, lat, _BEYOND_ITS_AREA) & np.isfinite(lon + lat)),
+        known & ~(_in_area(crs, lon, lat, _AREA_MARGIN) & np.isfinite(lon + lat)),
         "x",
         f"that position lies far outside {crs.name}. Check crs, xy_units, and which column is x",
     )
@@ -94,7 +95,10 @@ def _unprojected(table: Table, crs: pyproj.CRS) -> tuple[pd.Series, pd.Series]:
 
 
 def _in_area(crs: pyproj.CRS, lon: np.ndarray, lat: np.ndarray, margin: float = 0) -> np.ndarray:
-    """Whether positions lie where a system is meant to be used; all do, if it does not say."""
+    """Return a mask of the positions within `margin` degrees of the area of use of `crs`.
+
+    If `crs` states no area of use, every position counts as inside.
+    """
     if crs.area_of_use is None:
         return np.ones(len(lon), dtype=bool)
     west, south, east, north = crs.area_of_use.bounds
@@ -105,8 +109,11 @@ def _in_area(crs: pyproj.CRS, lon: np.ndarray, lat: np.ndarray, margin: float = 
 
 
 def _unit_of_positions(table: Table, x: np.ndarray, y: np.ndarray, system: pyproj.CRS) -> float:
-    """The metres in a unit of x and y, where neither the user nor the system says km."""
-    if max(abs(x).max(), abs(y).max()) > _MOST_KM:
+    """Infer whether x and y are in metres or km, and return the metres per unit.
+
+    This is for positions whose unit neither the user nor the coordinate system gives as km.
+    """
+    if max(abs(x).max(), abs(y).max()) > _MAX_KM:
         return 1.0
     if "km" in plain(table.need("x")):
         return 1e3
@@ -128,7 +135,11 @@ def _unit_of_positions(table: Table, x: np.ndarray, y: np.ndarray, system: pypro
 def read_places(
     table: Table, crs: object, hint: str = "EPSG:32609"
 ) -> tuple[np.ndarray, np.ndarray, pyproj.CRS]:
-    """Each cell's longitude and latitude; or failing those its x and y in `crs`, as metres."""
+    """Return the coordinates of a table's grid cells, and their coordinate system.
+
+    These are longitude and latitude if the table has them or `xy_units` is set. Otherwise they are
+    x and y, in metres if projected. A `crs` in the table's settings overrides the argument.
+    """
     columns = xy_columns(table)
     if columns is None or (table.reading and table.reading.xy_units):
         lon, lat = read_positions(table, required=True)
@@ -148,10 +159,14 @@ def read_places(
 
 
 def metres_in_a_unit(x: np.ndarray, y: np.ndarray, label: str) -> float:
-    """For cell centres with no stated unit: 1000 if they can only be km, as sdmTMB's are."""
+    """Return the metres per unit of cell centres that state no unit.
+
+    This is 1000 if the cells are too close together to be in metres, as in sdmTMB's grids in km,
+    and otherwise 1.
+    """
     points = distinct_points(np.column_stack(np.broadcast_arrays(x, y)))
     spacing = np.median(KDTree(points).query(points, [2])[0])
-    if spacing >= _FEWEST_METRES or abs(points).max() > _MOST_KM:
+    if spacing >= _MIN_SPACING_M or abs(points).max() > _MAX_KM:
         return 1.0
     warn(
         "as-read",

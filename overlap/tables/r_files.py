@@ -1,4 +1,4 @@
-"""The data frames in R's .rds and .rda files."""
+"""Read data frames from R's .rds and .rda files."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,7 @@ R_SUFFIXES = (".rds", ".rda", ".rdata")
 
 
 def r_frames(path: Path, wanted: str | None) -> dict[str, pd.DataFrame]:
-    """Each data frame by its label, those within lists too; or only the `wanted` one."""
+    """Return the file's data frames by label, including any in lists, or only the `wanted` one."""
     try:
         import rdata
     except ImportError:
@@ -54,11 +54,12 @@ def _days(numbers: Any, attributes: Mapping[str, Any]) -> np.ndarray:
 
 
 def _seconds(numbers: Any, attributes: Mapping[str, Any]) -> np.ndarray:
-    """R counts them in UTC, whatever zone it shows them in."""
+    """Convert POSIXct to UTC times. R stores these in UTC, whatever zone it displays them in."""
     return _since_1970(numbers, "s")
 
 
 def _frames(content: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the name and data frame of each one nested in `content`, named as in R: list$item."""
     if isinstance(content, pd.DataFrame):
         yield name, content
     elif isinstance(content, dict | list):
@@ -67,7 +68,7 @@ def _frames(content: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without row names, and with each column that holds lists, such as a geometry, as text."""
+    """Drop the row names, and convert object columns, such as lists or geometries, to text."""
     frame = frame.reset_index(drop=True)
     for place, (_, column) in enumerate(frame.items()):
         if column.dtype == object:

@@ -1,4 +1,4 @@
-"""Applying a user's settings to a section's tables: names of columns, codes and filters."""
+"""Apply a user's `TableSettings` to tables: column names, missing-value codes and row filters."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -22,7 +22,10 @@ _DAY = r"\d{4}-\d\d-\d\d"
 
 
 def applied(reading: TableSettings, tables: Sequence[Table], parts: Collection[str]) -> list[Table]:
-    """The tables as the user describes them. `parts` are those that `columns` may name."""
+    """Apply the column names and missing-value codes in `reading` to `tables`, and check them.
+
+    `parts` lists the roles, such as "lon", that the `columns` setting may assign.
+    """
     for part in reading.columns.keys() - set(parts):
         raise InputError(f"columns names '{part}', which is not used. {suggestion(part, parts)}")
     tables = [described(reading, table) for table in tables]
@@ -37,14 +40,17 @@ def applied(reading: TableSettings, tables: Sequence[Table], parts: Collection[s
 
 
 def described(reading: TableSettings, table: Table) -> Table:
-    """One of those tables, before it is known what the others hold."""
+    """Apply the column names and missing-value codes in `reading` to one table.
+
+    A named column that is absent is not an error here, since another table may have it.
+    """
     aliases = {}
     for part, given in reading.columns.items():
         names = list(filter(None, [given] if isinstance(given, str) else given))
-        found = list(filter(None, (_named(table.columns, name) for name in names)))
-        if found or not names:
-            aliases[part] = found
-    return _without_declared(replace(table, aliases=aliases, reading=reading), reading)
+        columns = list(filter(None, (_lookup(table.columns, name) for name in names)))
+        if columns or not names:
+            aliases[part] = columns
+    return _mask_user_codes(replace(table, aliases=aliases, reading=reading), reading)
 
 
 def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> None:
@@ -52,7 +58,7 @@ def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> Non
     columns = list(dict.fromkeys(column for header in headers for column in header))
     by_column = reading.missing if isinstance(reading.missing, dict) else {}
     for name in (*reading.named_columns, *by_column):
-        if _named(columns, name) is None:
+        if _lookup(columns, name) is None:
             raise InputError(
                 f"The settings name the column '{name}', but there is no column '{name}' among "
                 f"{listed(columns, 30)}. {suggestion(name, columns).partition('Choose')[0]}".strip()
@@ -60,13 +66,16 @@ def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> Non
 
 
 def check_alike(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
-    """Of tables that hold the same kind of record, all or none must have what a key names."""
+    """Refuse a column in `where` or `columns` that some tables have and others lack.
+
+    `logs` must come from tables that hold the same kind of record.
+    """
     keys = {f"where names {name}": [name] for name in reading.where}
     for part, given in reading.columns.items():
         names = [given] if isinstance(given, str) else given
         keys[f"columns.{part} names {listed(names)}"] = list(filter(None, names))
     for key, names in keys.items():
-        lacking = [log for log in logs if not any(_named(log.columns, name) for name in names)]
+        lacking = [log for log in logs if not any(_lookup(log.columns, name) for name in names)]
         if 0 < len(lacking) < len(logs):
             raise InputError(
                 f"{key}, which {lacking[0].label} lacks but other files have. Give it to them all; "
@@ -75,11 +84,14 @@ def check_alike(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
 
 
 def check_read(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
-    """Once the tables are read: refuse a column that played no part, and name values never met."""
+    """Refuse a named column that was never read, and warn of `where` values that no row has.
+
+    Call this after the tables have been read.
+    """
     read = [column for log in logs for column in log.parts]
     for part, given in reading.columns.items():
         for name in filter(None, [given] if isinstance(given, str) else given):
-            if _named(read, name) is None:
+            if _lookup(read, name) is None:
                 raise InputError(
                     f"columns.{part} names '{name}', but nothing here takes a column for {part}. "
                     "Remove that key."
@@ -92,44 +104,45 @@ def check_read(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
             warn("no-effect", f"where: no row has {listed(shown)} as its {name}.")
 
 
-def _named(columns: Collection[str], name: str) -> str | None:
-    """A column by its own name, give or take case and punctuation."""
+def _lookup(columns: Collection[str], name: str) -> str | None:
+    """Return the column called `name`, ignoring case and punctuation but not using synonyms."""
     alike = (column for column in columns if plain(column) == plain(name))
     return name if name in columns else next(alike, None)
 
 
-def _holds(cells: pd.Series, wanted: Sequence[Value]) -> np.ndarray:
-    """Over (row, value): whether a cell has it, as the same number or the same label."""
+def _matches(cells: pd.Series, wanted: Sequence[Value]) -> np.ndarray:
+    """Return whether each cell equals each `wanted` number or label, with shape (row, value)."""
     codes, distinct = pd.factorize(cells)
     keys = pd.Series([label_key(cell) for cell in distinct], dtype=object)
     numbers = pd.to_numeric(keys.str.replace(",", ".").str.replace("\u2212", "-"), errors="coerce")
-    found = np.zeros((len(distinct) + 1, len(wanted)), dtype=bool)
+    equal = np.zeros((len(distinct) + 1, len(wanted)), dtype=bool)
     for place, value in enumerate(wanted):
         if isinstance(value, bool):
-            found[:-1, place] = keys.isin(TRUE if value else FALSE)
+            equal[:-1, place] = keys.isin(TRUE if value else FALSE)
         elif isinstance(value, str) and re.fullmatch(_DAY, value):  # at any time of that day
-            found[:-1, place] = keys.str.startswith(value)
+            equal[:-1, place] = keys.str.startswith(value)
         elif isinstance(value, str):
-            found[:-1, place] = keys == label_key(value)
+            equal[:-1, place] = keys == label_key(value)
         elif cells.dtype == np.float32:
-            found[:-1, place] = np.asarray(distinct) == np.float32(value)
+            equal[:-1, place] = np.asarray(distinct) == np.float32(value)
         else:
-            found[:-1, place] = numbers == value
-    return found[codes]
+            equal[:-1, place] = numbers == value
+    return equal[codes]
 
 
-def _without_declared(table: Table, reading: TableSettings) -> Table:
+def _mask_user_codes(table: Table, reading: TableSettings) -> Table:
+    """Replace the codes that the user listed in `missing` with NaN, and warn with their counts."""
     if not reading.missing:
         return table
     by_column: dict[str | None, Codes] = (
-        {_named(table.columns, name): codes for name, codes in reading.missing.items()}
+        {_lookup(table.columns, name): codes for name, codes in reading.missing.items()}
         if isinstance(reading.missing, dict)
         else dict.fromkeys(table.columns, reading.missing)
     )
     cells, counts = table.cells.copy(), []
     for place, column in enumerate(table.columns):
         if column in by_column:
-            coded = _holds(cells.iloc[:, place], by_column[column]).any(axis=1)
+            coded = _matches(cells.iloc[:, place], by_column[column]).any(axis=1)
             if coded.any():
                 cells.isetitem(place, cells.iloc[:, place].mask(coded))
                 counts.append(f"{coded.sum():,} in {column}")
@@ -142,20 +155,23 @@ def _without_declared(table: Table, reading: TableSettings) -> Table:
 
 
 def unwanted(table: Table, codes: Sequence[float] = ()) -> dict[str, np.ndarray]:
-    """For each column of a table that `where` names, the rows that fail its condition.
+    """Return, for each column that `where` names, a mask of the rows that fail its condition.
 
-    `codes` stand for missing in this kind of file, and are within no limits.
+    `codes` are this file format's missing-value codes, which fail any `min` or `max`.
     """
     conditions = table.reading.where if table.reading else {}
     return {
         column: ~_meets(table, column, condition, codes)
         for name, condition in conditions.items()
-        if (column := _named(table.columns, name))
+        if (column := _lookup(table.columns, name))
     }
 
 
 def first_failing(table: Table, failing: dict[str, np.ndarray] | None = None) -> np.ndarray:
-    """The first column by which each row is ruled out, or "". By default any of `unwanted`."""
+    """Return, for each row, the first column whose filter it fails, or "" if it fails none.
+
+    `failing` defaults to `unwanted(table)`.
+    """
     failing = unwanted(table) if failing is None else failing
     if not failing:
         return np.full(len(table.cells), "")
@@ -163,9 +179,10 @@ def first_failing(table: Table, failing: dict[str, np.ndarray] | None = None) ->
 
 
 def _meets(table: Table, column: str, condition: Condition, codes: Sequence[float]) -> np.ndarray:
+    """Return a mask of the rows whose `column` meets `condition`, and log the column as read."""
     cells = table.cells.iloc[:, table.columns.index(column)]
     values = [*(condition.among or ()), *condition.but]
-    holds = _holds(cells, values)
+    holds = _matches(cells, values)
     table.log.met |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
     among, but = np.split(holds, [len(condition.among or ())], axis=1)
     met = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
@@ -176,18 +193,18 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
         stated = read_times(alone) if dated else table.taking("filter", column).numbers("filter")
         low, high = condition.min, condition.max
         if dated:
-            low, high = _moment(low, column, end=False), _moment(high, column, end=True)
+            low, high = _time_limit(low, column, end=False), _time_limit(high, column, end=True)
         if stated is None:
             raise InputError(f"where: {column} holds no dates. Give its limits as numbers.")
         met &= (low is None or stated >= low) & (high is None or stated <= high)
-        met &= ~_holds(cells, codes).any(axis=1)
+        met &= ~_matches(cells, codes).any(axis=1)
     table.log.sought.setdefault(column, "filter")
     table.log.parts.setdefault(column, table.log.sought[column])
     return np.asarray(met)
 
 
-def _moment(limit: float | str | None, column: str, *, end: bool) -> pd.Timestamp | None:
-    """A limit as a time. A last day lasts until its midnight."""
+def _time_limit(limit: float | str | None, column: str, *, end: bool) -> pd.Timestamp | None:
+    """Convert a `where` limit to a time. A day given as the `end` includes all of that day."""
     if limit is None:
         return None
     with suppress(ValueError):
@@ -200,7 +217,7 @@ def _moment(limit: float | str | None, column: str, *, end: bool) -> pd.Timestam
 
 
 def filtered(table: Table) -> Table:
-    """A table without the rows that `where` rules out, which are counted aloud."""
+    """Drop the rows that `where` rules out, and warn with their number."""
     failing = unwanted(table)
     if not failing:
         return table

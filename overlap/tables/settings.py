@@ -1,4 +1,4 @@
-"""The keys that say how to read a section's tables."""
+"""Settings for reading the tables of one section of a study: columns, codes, filters and CRS."""
 
 import datetime
 from typing import Annotated, Any, Literal
@@ -31,7 +31,7 @@ Missing = Annotated[Codes | dict[str, Codes] | None, pydantic.BeforeValidator(_a
 
 
 class Condition(Settings):
-    """What a row must hold in one column, if it is to be used. Limits are inclusive."""
+    """A filter on one column: a row is used only if its value passes. Limits are inclusive."""
 
     among: list[Value] | None = None
     but: list[Value] = pydantic.Field(default=[])
@@ -50,9 +50,11 @@ class Condition(Settings):
 
 
 class TableSettings(Settings):
-    """Each column that is named must be in one of the section's tables, and counts wherever it is.
+    """How to read the tables of one section of a study.
 
-    Without `missing`, or beside those it lists, the usual codes are recognised; `[]` stops that.
+    Each column that is named must be in at least one of the tables, and the setting applies to
+    every table that has it. Common missing-value codes are recognised as well as any listed in
+    `missing`; `missing = []` turns that off.
     """
 
     columns: dict[str, str | list[str]] = pydantic.Field(default={})
@@ -80,11 +82,11 @@ class TableSettings(Settings):
 
     @property
     def named_columns(self) -> list[str]:
-        """Those by which a table's header can be known."""
+        """The column names in `columns` and `where`, which help to find a table's header."""
         named = [name for names in self.columns.values() for name in as_list(names)]
         return [name for name in (*named, *self.where) if name]
 
     @property
     def reading_keys(self) -> list[str]:
-        """Those of this class's own keys that were given."""
+        """The keys of `TableSettings` that the user set, without any that a subclass adds."""
         return [key for key in TableSettings.model_fields if getattr(self, key) not in (None, {})]

@@ -1,4 +1,8 @@
-"""A table's columns by meaning, with complaints that name the file, row and value."""
+"""Look up a table's columns by role and parse them, with errors that name the file, row and value.
+
+A role (`part` or `name` in the code) is what a column means, such as "lon" or "effort", whatever
+the file calls it.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,10 +22,11 @@ from overlap.tables.write import FORMULA_START
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Raw cells, indexed by their row in the file.
+    """A table's raw cells, indexed by their row number in the file.
 
-    `aliases` are the columns that were named for a part; none means that the part is absent.
-    `reading` has the user's settings, if this kind of table takes any.
+    `aliases` maps a role to the columns assigned to it; an empty list marks the role as absent.
+    `reading` holds the user's settings, if this kind of table takes any. `short_rows` counts the
+    rows with fewer cells than the header.
     """
 
     label: str
@@ -36,22 +41,22 @@ class Table:
         return list(self.cells.columns)
 
     @cached_property
-    def _spelt(self) -> dict[str, list[str]]:
-        spelt: dict[str, list[str]] = {}
+    def _by_name(self) -> dict[str, list[str]]:
+        by_key: dict[str, list[str]] = {}
         for column in self.columns:
-            spelt.setdefault(plain(column), []).append(column)
-        return spelt
+            by_key.setdefault(plain(column), []).append(column)
+        return by_key
 
     def rows(self, keep: np.ndarray | pd.Series) -> "Table":
         return replace(self, cells=self.cells[keep])
 
     @property
     def spoken_for(self) -> set[str]:
-        """The columns that were named for some part."""
+        """The columns that `aliases` assigns to some role."""
         return {column for named in self.aliases.values() for column in named}
 
     def taking(self, part: str, *columns: str) -> "Table":
-        """The same table, with these columns for a part."""
+        """Return a copy of the table with `columns` assigned to the role `part`."""
         return replace(self, aliases={**self.aliases, part: columns})
 
     def report_short_rows(self) -> None:
@@ -62,7 +67,10 @@ class Table:
             )
 
     def find(self, name: str, *others: str) -> str | None:
-        """The column for a name, whatever its case or synonym; None if there is none."""
+        """Return the column for the role `name`, or None if there is none.
+
+        An alias comes first, then the exact name, then other spellings and synonyms, then `others`.
+        """
         column = self._column_for(name, others)
         if column is not None and column != name:
             self.log.sought[column] = name
@@ -75,20 +83,23 @@ class Table:
             return named[0] if named else None
         if self.columns.count(name) == 1:
             return name
-        spoken_for = self.spoken_for
+        assigned = self.spoken_for
         for spelling in [*spellings(name), *map(plain, others)]:
-            found = [column for column in self._spelt.get(spelling, ()) if column not in spoken_for]
-            if len(found) > 1:
-                raise InputError(f"{self.label} has two columns for '{name}': {found}. Keep one.")
-            if found:
-                return found[0]
+            matches = [
+                column for column in self._by_name.get(spelling, ()) if column not in assigned
+            ]
+            if len(matches) > 1:
+                raise InputError(f"{self.label} has two columns for '{name}': {matches}. Keep one.")
+            if matches:
+                return matches[0]
         return None
 
     def each(self, name: str) -> list[str]:
-        """The columns of a part that may take several, such as a cruise and a haul's number."""
+        """Return all columns of a role that may have several, such as cruise and haul number."""
         return list(self.aliases.get(name) or filter(None, [self.find(name)]))
 
     def need(self, name: str, *others: str) -> str:
+        """Return the column as `find` does, but raise InputError if there is none."""
         column = self.find(name, *others)
         if column is None:
             remedy = "rename one" if self.reading is None else "say in columns which one it is"
@@ -100,13 +111,13 @@ class Table:
         return column
 
     def raw(self, name: str) -> pd.Series:
-        """A column's cells. It counts as read from now on."""
+        """Return a column's unparsed cells, and log the column as read."""
         column = self.need(name)
         self.log.note_read(column)
         return self.cells[column]
 
     def refuse(self, bad: np.ndarray | pd.Series, name: str, rule: str) -> None:
-        """Raise for the first marked row, if there is one."""
+        """Raise InputError for the first row marked in `bad`, quoting its value and the `rule`."""
         rows = np.flatnonzero(bad)
         if len(rows):
             column = self.need(name)
@@ -117,7 +128,7 @@ class Table:
             )
 
     def parsed(self, name: str, parse: Callable[[pd.Series], pd.Series]) -> pd.Series:
-        """Parse each distinct text of a column once."""
+        """Apply `parse` to the distinct texts of a column, and return a result for every row."""
         codes, distinct = pd.factorize(self.raw(name))
         if distinct.dtype.kind == "f":
             distinct = [f"{number:.15g}" for number in distinct]
@@ -137,7 +148,7 @@ class Table:
         required: bool = False,
         then: Callable[[pd.Series], pd.Series] = pd.Series.copy,
     ) -> pd.Series:
-        """A column as trimmed text, or as what a function of its distinct texts makes of them."""
+        """Return a column as trimmed text, after applying `then` to its distinct values."""
         texts = self.parsed(
             name, lambda t: then(t.str.normalize("NFC")).astype(object).where(t.notna())
         )
@@ -146,7 +157,7 @@ class Table:
         return texts
 
     def codes(self, name: str, *, required: bool = False) -> pd.Series:
-        """A column of names or numbers that identify something, as text."""
+        """Return a column of identifiers as text, with "12.0" read as "12"."""
         return self.text(
             name,
             required=required,
@@ -154,7 +165,7 @@ class Table:
         )
 
     def labels(self, name: str) -> pd.Series:
-        """The same for every row, and with one spelling for each."""
+        """Like `codes`, but require a value in every row, and give each label one spelling."""
         texts = self.codes(name, required=True).astype(str)
         self.refuse(
             texts.str.fullmatch(r"\d(?:[.,]\d+)?E\+\d\d"),
@@ -164,11 +175,11 @@ class Table:
         return one_spelling(texts, self.about(name))
 
     def about(self, name: str) -> str:
-        """A column, as a message names it."""
+        """Return "table: column", to name a column in a message."""
         return f"{self.label}: {self.need(name)}"
 
     def as_written(self, name: str) -> pd.Series:
-        """A column as finite numbers, with any codes for missing still among them."""
+        """Return a column as finite numbers or NaN, keeping missing-value codes such as -9999."""
         column = self.raw(name)
         if column.dtype.kind in "fiub":
             numbers = column.astype(float)
@@ -180,7 +191,7 @@ class Table:
     def screened(
         self, numbers: pd.Series, name: str, legal: tuple[float, float] = (-np.inf, np.inf)
     ) -> pd.Series:
-        """A column's numbers without the usual codes for missing, unless the user wants none."""
+        """Replace common missing-value codes in `numbers` with NaN, unless `missing` is []."""
         if self.reading is not None and self.reading.missing == []:
             return numbers
         kept = without_codes(numbers.to_numpy(), self.about(name), legal=legal)
@@ -194,7 +205,10 @@ class Table:
         least: float | None = None,
         above: float | None = None,
     ) -> pd.Series:
-        """A column as finite numbers, NaN where missing."""
+        """Return a column as finite numbers, NaN where missing.
+
+        `least` is an inclusive lower limit, and `above` an exclusive one.
+        """
         lowest = next((limit for limit in (least, above) if limit is not None), -np.inf)
         numbers = self.screened(self.as_written(name), name, (lowest, np.inf))
         self.refuse(numbers.isna() & required, name, "every row needs a number")
@@ -206,7 +220,7 @@ class Table:
         return numbers
 
     def whole(self, name: str, low: int, high: int, *, required: bool = False) -> pd.Series:
-        """A column of whole numbers within limits, NaN where missing."""
+        """Return a column as whole numbers from `low` to `high`, NaN where missing."""
         numbers = self.screened(self.as_written(name), name, (low, high))
         self.refuse(numbers.isna() & required, name, "every row needs a number")
         bad = numbers.notna() & ~(numbers.between(low, high) & (numbers % 1 == 0))
@@ -214,7 +228,7 @@ class Table:
         return numbers
 
     def covariate(self, name: str) -> pd.Series:
-        """A column as numbers, or as labels if most of it is not numeric."""
+        """Return a column as numbers if most distinct values are numeric, or else as labels."""
         if self.raw(name).dtype.kind in "fiub":
             return self.numbers(name)
         texts = self.text(name)
@@ -234,5 +248,6 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
+        """The decimal marks that are used unambiguously in the first 2,000 rows."""
         sample = self.cells.head(2000).select_dtypes(exclude="number").to_numpy().ravel()
         return values.decimal_marks(pd.Series(list(set(map(str, sample))), dtype=str).str.strip())

@@ -1,4 +1,4 @@
-"""The dates of a table's rows, and the years and quarters that it states beside them."""
+"""Read a table's dates and times, and check them against its year and quarter columns."""
 
 import pandas as pd
 
@@ -10,9 +10,9 @@ _CLOCK = r"(?i)-?\d{1,6}|\d\d?:\d\d(?::\d\d?(?:\.\d+)?)? ?(?:[AP]M|Z|UTC)?"
 
 
 def read_times(table: Table) -> pd.Series | None:
-    """Times from a column of dates and times, or one of each; None if there is neither."""
+    """Return times from a date-time column, or from date and time columns; None without dates."""
     has_time = table.find("time") is not None
-    # Naming the column of times, or none, overrules a column that happens to be called date.
+    # Setting columns.time to "" also ignores a column that happens to be called date.
     has_date = table.find("date") is not None and (has_time or "time" not in table.aliases)
     if has_time:
         texts = pd.Series(table.codes("time").dropna().unique(), dtype=str)
@@ -34,7 +34,9 @@ def read_times(table: Table) -> pd.Series | None:
 
 
 def _times_of_day(texts: pd.Series) -> pd.Series:
-    """Digits alone are hours if none passes 24, and otherwise hhmm or hhmmss.
+    """Parse times of day as durations since midnight.
+
+    Bare digits are hours if none exceeds 24, and otherwise hhmm or hhmmss.
 
     >>> _times_of_day(pd.Series(["930", "1:30 PM", "9999"])).dt.total_seconds().tolist()
     [34200.0, 48600.0, nan]
@@ -56,6 +58,7 @@ def _times_of_day(texts: pd.Series) -> pd.Series:
 
 
 def _dates(table: Table, name: str) -> pd.Series:
+    """Parse a date column, using any year, quarter, month or day columns to resolve ambiguity."""
     codes = pd.factorize(table.raw(name))[0]
 
     def agrees(distinct: pd.Series, parts: tuple[str, ...]) -> bool:
@@ -69,28 +72,31 @@ def _dates(table: Table, name: str) -> pd.Series:
 
 
 def stated_periods(table: Table) -> pd.DataFrame:
-    """Whichever of year, quarter and time the table states or implies."""
-    found = pd.DataFrame(index=table.cells.index)
+    """Return whichever of the columns year, quarter and time the table states or implies."""
+    periods = pd.DataFrame(index=table.cells.index)
     times = read_times(table)
     if times is not None:
-        found = found.assign(time=times, year=times.dt.year, quarter=times.dt.quarter)
+        periods = periods.assign(time=times, year=times.dt.year, quarter=times.dt.quarter)
     if table.find("year"):
-        found["year"] = table.whole("year", 1000, 9999)
+        periods["year"] = table.whole("year", 1000, 9999)
     if table.find("quarter"):
         texts = table.text("quarter").astype("string")
         numbers = texts.str.replace(r"^[Qq]|[.,]0+$", "", regex=True)
         bad = numbers.notna() & ~numbers.isin(list("1234"))
         table.refuse(bad, "quarter", "it must be 1, 2, 3 or 4")
-        found["quarter"] = numbers.astype(float)
+        periods["quarter"] = numbers.astype(float)
     elif times is None and table.find("month"):
-        found["quarter"] = (table.whole("month", 1, 12) + 2) // 3
+        periods["quarter"] = (table.whole("month", 1, 12) + 2) // 3
     if times is not None:
-        _compare(table, found, times)
-    return found
+        _check_against_dates(table, periods, times)
+    return periods
 
 
-def _compare(table: Table, stated: pd.DataFrame, times: pd.Series) -> None:
-    """A cruise may run over into the next quarter or year, but no further."""
+def _check_against_dates(table: Table, stated: pd.DataFrame, times: pd.Series) -> None:
+    """Warn if a date contradicts the stated year or quarter, and refuse a gap of over a year.
+
+    Small differences are allowed because a cruise may run into the next quarter or year.
+    """
     years_apart = abs(stated["year"] - times.dt.year)
     if (far := years_apart > 1).any():
         rule = f"its date is {times[far].iloc[0]:%Y-%m-%d}. Correct the one that is wrong"

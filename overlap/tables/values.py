@@ -1,4 +1,4 @@
-"""From text to numbers and dates. What could be read in two ways is refused, not guessed."""
+"""Parse text as numbers and dates. Ambiguous text is refused rather than guessed."""
 
 from collections.abc import Callable
 
@@ -13,25 +13,25 @@ Agrees = Callable[[pd.Series, tuple[str, ...]], bool]
 
 
 class Unreadable(Exception):
-    """The values marked in `bad` break the rule."""
+    """A parsing error: the values marked in `bad` break `rule`. `Table` adds the file and row."""
 
     def __init__(self, bad: pd.Series, rule: str) -> None:
         self.bad, self.rule = bad.to_numpy(dtype=bool), rule
 
 
-def _either_way(texts: pd.Series, mark: str) -> pd.Series:
-    """Numbers such as 1,234, whose mark could be a decimal one or group thousands."""
+def _ambiguous(texts: pd.Series, mark: str) -> pd.Series:
+    """Flag numbers such as 1,234, where `mark` could be a decimal mark or a thousands separator."""
     return texts.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}", na=False)
 
 
 def decimal_marks(texts: pd.Series) -> set[str]:
-    """The marks that some of these texts can only be using as a decimal mark."""
+    """Return which of "." and "," some text uses unambiguously as a decimal mark."""
     return {
         mark
         for mark, other in (".,", ",.")
         if (
             texts.str.fullmatch(rf"[-+]?(?:\d[\d{other} ']*)?[{mark}]\d+{_EXPONENT}", na=False)
-            & ~_either_way(texts, mark)
+            & ~_ambiguous(texts, mark)
         ).any()
     }
 
@@ -45,21 +45,21 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
     if texts.str.contains("[^-+.0-9eE]", na=False).any():
         texts = texts.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
     commas = texts.str.contains(",", regex=False, na=False)
-    own = decimal_marks(texts)
-    unsure = _either_way(texts, "." if "," in own or not commas.any() else ",")
-    if len(own) == 2:
+    marks = decimal_marks(texts)
+    unsure = _ambiguous(texts, "." if "," in marks or not commas.any() else ",")
+    if len(marks) == 2:
         raise Unreadable(commas, "the column mixes decimal commas and decimal points")
-    if not own and commas.any() and unsure.any():
-        own = table_marks()
-        if len(own) != 1:
+    if not marks and commas.any() and unsure.any():
+        marks = table_marks()
+        if len(marks) != 1:
             raise Unreadable(unsure, "the comma could mark decimals or thousands. Use a point")
-    elif not own and unsure.any() and table_marks() == {","}:
+    elif not marks and unsure.any() and table_marks() == {","}:
         raise Unreadable(
             unsure,
             "other columns have decimal commas, so the point is ambiguous. Save the numbers "
             "without marks for thousands: 12500, or 12,5",
         )
-    mark, group = ",." if own == {","} else ".,"
+    mark, group = ",." if marks == {","} else ".,"
     grouped = texts.str.fullmatch(
         rf"[-+]?[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?", na=False
     )
@@ -73,15 +73,18 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
 
 
 def _from_day_numbers(texts: pd.Series, agrees: Agrees) -> pd.Series:
-    """A spreadsheet counts days from 1900, and R from 1970: 18300 is in 1950, or in 2020."""
+    """Convert serial day numbers to dates, using `agrees` to choose the origin.
+
+    A spreadsheet counts days from 1900 and R from 1970, so 18300 could be in 1950 or in 2020.
+    """
     days = pd.to_timedelta(texts.str.replace(",", ".").astype(float), unit="D").dt.round("s")
-    readings = [pd.Timestamp("1899-12-30") + days]
+    options = [pd.Timestamp("1899-12-30") + days]
     if (by_r := pd.Timestamp("1970-01-01") + days).max().year <= pd.Timestamp.now().year + 1:
-        readings.append(by_r)
-    borne_out = [times for times in readings if agrees(times, ("year",))]
-    if len(readings) == 1 or len(borne_out) == 1:
-        return (borne_out or readings)[0]
-    spreadsheet, r = (times.dropna().iloc[0].year for times in readings)
+        options.append(by_r)
+    confirmed = [times for times in options if agrees(times, ("year",))]
+    if len(options) == 1 or len(confirmed) == 1:
+        return (confirmed or options)[0]
+    spreadsheet, r = (times.dropna().iloc[0].year for times in options)
     raise Unreadable(
         texts.notna(),
         f"that day number is in {r} as R counts, and in {spreadsheet} as a spreadsheet does. "
@@ -90,7 +93,10 @@ def _from_day_numbers(texts: pd.Series, agrees: Agrees) -> pd.Series:
 
 
 def parse_times(texts: pd.Series, agrees: Agrees) -> pd.Series:
-    """Read dates as UTC. `agrees` says whether some other columns bear out a reading.
+    """Parse dates and times as UTC.
+
+    Where the format is ambiguous, `agrees(times, parts)` says whether the candidate `times` match
+    the table's columns for `parts`, such as "month".
 
     >>> parse_times(pd.Series(["01/02/2024", "13/02/2024"]), print).dt.month.tolist()
     [2, 2]
@@ -117,23 +123,23 @@ def parse_times(texts: pd.Series, agrees: Agrees) -> pd.Series:
             times = times.astype("datetime64[us, UTC]").fillna(other)
         return times.dt.tz_localize(None)
 
-    readings = [read(0, 2)]
+    options = [read(0, 2)]
     if short.any() and (parts[1][short] != ".").any():  # dotted dates are always day first
-        readings.append(read(2, 0))
-    valid = [times for times in readings if (times.notna() == known).all()]
+        options.append(read(2, 0))
+    valid = [times for times in options if (times.notna() == known).all()]
     if not valid:
-        best = min(readings, key=lambda times: times.isna().sum())
+        best = min(options, key=lambda times: times.isna().sum())
         raise Unreadable(best.isna() & known, "it must be a real date, such as 2024-01-31")
     if len(valid) == 2 and not valid[0].equals(valid[1]):
         valid = [times for times in valid if agrees(times, ("month", "quarter", "day"))]
         if len(valid) != 1:
             raise Unreadable(
-                short & (readings[0] != readings[1]),
+                short & (options[0] != options[1]),
                 "day and month could be either way round. Write 2024-01-31, or add a month column",
             )
     return valid[0]
 
 
 def expand(values: pd.Series, codes: np.ndarray, index: pd.Index) -> pd.Series:
-    """One value for each row from one for each distinct text; code -1 is missing."""
+    """Expand per-distinct-text `values` to one per row, by `pd.factorize` codes; -1 is missing."""
     return pd.Series(values.array.take(codes, allow_fill=True), index, values.dtype, copy=False)

@@ -1,4 +1,4 @@
-"""Tables as CSV text that a spreadsheet will not run."""
+"""Write tables as CSV, escaping text that a spreadsheet would run as a formula."""
 
 import pandas as pd
 
@@ -6,7 +6,9 @@ FORMULA_START = r"[=+\-@\t\r]"
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Text that starts like a formula gets an apostrophe in front, which the reader drops again.
+    """Return `table` as CSV, with an apostrophe before any text that starts like a formula.
+
+    The table reader removes these apostrophes again.
 
     >>> print(csv_text(pd.DataFrame({"site": ["=1+1"], "lon": [-2.5]})), end="")
     site,lon
@@ -28,7 +30,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def unguarded(table: pd.DataFrame) -> pd.DataFrame:
-    """A table that was read from such text, without those apostrophes."""
+    """Remove the apostrophes that `csv_text` added, from a table that was read back."""
     texts = [name for name in table if pd.api.types.infer_dtype(table[name]) == "string"]
     guard = f"^'({FORMULA_START})"
     return table.assign(**{n: table[n].str.replace(guard, r"\1", regex=True) for n in texts})
