@@ -1,1 +1,1 @@
-"""DATRAS files and plain tables become hauls: positions with a catch rate for each prey."""
+"""Read DATRAS files and plain tables as hauls: positions with a catch rate for each prey."""

@@ -1,4 +1,8 @@
-"""From DATRAS records to catch per hour, or per area swept."""
+"""Convert DATRAS records to catch per hour, or per area swept.
+
+DATRAS is ICES's database of trawl surveys. Its record types are HH (hauls), HL (catches by length)
+and CA (ages). `exchange.py` parses them; this module joins, filters and sums them.
+"""
 
 import re
 from collections.abc import Mapping
@@ -26,11 +30,15 @@ _KEPT = (
 )
 _OPTIONAL = ("tsn", "total", "sampled", "category", "sex", "measured", "unraised")
 _NO_OXYGEN = "N"
-_OFTEN = 0.05  # of the hauls that caught a species, for those that name only its genus or family
+_MAX_VAGUE = 0.05  # hauls that name only the genus or family, per haul that names the prey
 
 
 class Records(NamedTuple):
-    """One block of a DATRAS file: any hauls, catch rows or swept areas, and its count of ages."""
+    """The parsed contents of one block of a DATRAS file.
+
+    `hauls`, `catches` and `areas` (swept areas) are None unless this `kind` of block has them.
+    `ages` counts the age rows, which are not used.
+    """
 
     hauls: pd.DataFrame | None
     catches: pd.DataFrame | None
@@ -53,7 +61,7 @@ class Records(NamedTuple):
 
 
 def check_settings(selection: Selection) -> None:
-    """Refuse the keys that mean nothing for DATRAS."""
+    """Refuse settings that do not apply to DATRAS files."""
     for part in selection.columns.keys() - {"lon", "lat", "depth", "effort", "catch"}:
         raise InputError(
             f"columns.{part} does not apply to DATRAS files, whose columns may name only lon, lat, "
@@ -77,9 +85,10 @@ def check_settings(selection: Selection) -> None:
 
 
 def read_datras(records: list[Records], prey: dict[str, Prey], selection: Selection) -> Hauls:
+    """Join and filter the DATRAS `records`, and return the hauls with each prey's catch rate."""
     hauls, catches, key = _stacked(records)
     ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(catches))
-    # Files that give both codes for a species translate for those that give only the TSN.
+    # Rows with both an ITIS TSN and an Aphia ID supply the Aphia ID of rows with only the TSN.
     both = catches[["tsn", "aphia"]].dropna().drop_duplicates("tsn")
     aphia_of_tsn = dict(both.to_numpy()) | species.APHIA_OF_TSN
     catches["aphia"] = catches["aphia"].fillna(catches["tsn"].map(aphia_of_tsn))
@@ -96,7 +105,7 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
     if per != "h-1":
         lacking = ~((effort > 0) & (hauls["minutes"] > 0)) & ~hauls["barren"]
         ledger.leave_out(lacking, "no swept area" if per == "km-2" else "no effort", loud=True)
-    hauls["effort"] = _with_barren(effort, hauls["barren"] & ledger.kept, ledger.kept)
+    hauls["effort"] = _fill_barren_effort(effort, hauls["barren"] & ledger.kept, ledger.kept)
     rows.leave_out(~ledger.kept[catches["haul"]], "their haul was left out")
     rows.leave_out(hauls["barren"].to_numpy()[catches["haul"]], "their haul had no oxygen")
     rows.leave_out_unwanted(catches["unwanted"])
@@ -109,20 +118,20 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
     catches = catches[rows.kept]
     surveys = hauls.get("survey", pd.Series("", hauls.index)).fillna("")
     lists = standard_lists(set(surveys), selection.standard_species, names)
-    # DataType C has been raised to an hour already.
+    # Catches of DataType C are already per hour.
     towed = (hauls["minutes"] / 60).where(hauls["data_type"] == "C", 1)
     per_effort = towed / hauls["effort"]
     if per == "h-1":
         per_effort = per_effort.mask(hauls["data_type"] == "C", 1)
     rates = {}
     for name, entry in prey.items():
-        mine = catches[catches["aphia"].isin(taxa[name])]
-        speaks = recorded(hauls.assign(survey=surveys), taxa[name], lists, names)
-        # ICES's product writes its zeros out, so a haul without a row there says nothing.
-        speaks = np.where(hauls["product"], hauls.index.isin(mine["haul"]), speaks)
-        _report_recording(name, hauls[ledger.kept], speaks[ledger.kept], mine["haul"])
-        mine = mine[speaks[mine["haul"]]]
-        rate = np.where(speaks, caught(name, entry, mine, len(hauls)) * per_effort, np.nan)
+        of_prey = catches[catches["aphia"].isin(taxa[name])]
+        known = recorded(hauls.assign(survey=surveys), taxa[name], lists, names)
+        # ICES's CPUE product lists its zeros, so a haul with no row there has an unknown catch.
+        known = np.where(hauls["product"], hauls.index.isin(of_prey["haul"]), known)
+        _warn_unrecorded(name, hauls[ledger.kept], known[ledger.kept], of_prey["haul"])
+        of_prey = of_prey[known[of_prey["haul"]]]
+        rate = np.where(known, caught(name, entry, of_prey, len(hauls)) * per_effort, np.nan)
         if len(untranslated) and not _translatable(entry.taxa(name), names, aphia_of_tsn):
             rate[untranslated] = np.nan
             warn(
@@ -130,7 +139,7 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
                 f"{name}: unknown in {untranslated.nunique():,} hauls that name species by TSN.",
                 prey=[name],
             )
-        amount = "kg" if "grams" in mine or entry.length_weight else "count"
+        amount = "kg" if "grams" in of_prey or entry.length_weight else "count"
         rates[name] = entry.converted(name, np.where(hauls["barren"], 0, rate), f"{amount} {per}")
 
     ages = Ledger("age rows", sum(block.ages for block in records))
@@ -148,11 +157,11 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
 
 def _credit(surveys: set[str]) -> str:
     simulated = {survey.startswith("SIMULATED") for survey in surveys}
-    return ". ".join("Simulated data" if made_up else CREDIT for made_up in sorted(simulated))
+    return ". ".join("Simulated data" if fake else CREDIT for fake in sorted(simulated))
 
 
 def _stacked(records: list[Records]) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """All hauls, all catch rows, and the parts of the key that every block has."""
+    """Return all hauls, all catch rows, and the key columns that every block has."""
     of_hauls = [block.hauls for block in records if block.hauls is not None]
     of_catches = [block.catches for block in records if block.catches is not None]
     for kind, blocks in (("haul (HH)", of_hauls), ("catch (HL)", of_catches)):
@@ -171,6 +180,10 @@ def _stacked(records: list[Records]) -> tuple[pd.DataFrame, pd.DataFrame, list[s
 def _select(
     hauls: pd.DataFrame, with_rows: np.ndarray, selection: Selection, ledger: Ledger
 ) -> None:
+    """Mark in `ledger` the hauls that are unwanted, invalid, or in a period with no catch records.
+
+    `with_rows` holds the haul index of each catch row.
+    """
     calendar, fished = hauls.filter(["survey", "year", "quarter"]), ~hauls["barren"]
     ledger.leave_out_unwanted(hauls["unwanted"])
     ledger.select(hauls, selection)
@@ -191,8 +204,11 @@ def _select(
         )
 
 
-def _with_barren(effort: pd.Series, barren: pd.Series, kept: np.ndarray) -> pd.Series:
-    """Stations with no oxygen were not fished. A model of counts still needs an effort there."""
+def _fill_barren_effort(effort: pd.Series, barren: pd.Series, kept: np.ndarray) -> pd.Series:
+    """Give `barren` stations, which had no oxygen and were not fished, the median effort.
+
+    A model of counts still needs an effort there.
+    """
     if barren.any():
         warn(
             "counted-as-zero",
@@ -204,7 +220,7 @@ def _with_barren(effort: pd.Series, barren: pd.Series, kept: np.ndarray) -> pd.S
 
 
 def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -> set[int]:
-    """A prey's Aphia IDs, with a word on any of its members that could be missed."""
+    """Return a prey's Aphia IDs, and warn if catches of some of its members could be missed."""
     known = {**names, **species.LATIN}
     present = set(rows["aphia"].dropna().unique().astype(int).tolist())
     taxa = set().union(*(species.aphia_ids(taxon, names) for taxon in prey.taxa(name)))
@@ -230,7 +246,7 @@ def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -
     above = set().union(*(species.lineage(known.get(aphia, aphia)) for aphia in taxa))
     wider = {a for a in present - taxa if a in known and species.key_of(known[a]) in above}
     vague, exact = (rows["haul"][rows["aphia"].isin(ids)].nunique() for ids in (wider, taxa))
-    if vague > _OFTEN * exact:
+    if vague > _MAX_VAGUE * exact:
         groups = listed(sorted(known[aphia] for aphia in wider))
         warn(
             "ambiguous-catch",
@@ -242,26 +258,33 @@ def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -
 
 
 def _is_group(name: str) -> bool:
+    """Return whether `name` is a genus or a higher rank, as a one-word Latin name is."""
     return " " not in (species.latin_name(name) or name).strip()
 
 
 def _translatable(
     taxa: list[str | int], names: Mapping[int, str], aphia_of_tsn: Mapping[int, int]
 ) -> bool:
+    """Return whether each of `taxa` has an Aphia ID that some known TSN maps to."""
     return all(species.aphia_ids(taxon, names) & set(aphia_of_tsn.values()) for taxon in taxa)
 
 
-def _report_recording(name: str, hauls: pd.DataFrame, speaks: np.ndarray, rows: pd.Series) -> None:
-    silent = ~speaks & ~hauls["product"] & ~hauls["barren"]
-    if silent.any():
+def _warn_unrecorded(name: str, hauls: pd.DataFrame, known: np.ndarray, rows: pd.Series) -> None:
+    """Warn of hauls that did not record a prey, and of zeros that rest on a closed species list.
+
+    `known` marks the hauls that recorded the prey, and `rows` gives the haul of each of its
+    catches.
+    """
+    unknown = ~known & ~hauls["product"] & ~hauls["barren"]
+    if unknown.any():
         warn(
             "counted-as-unknown",
-            f"{name}: unknown in {silent.sum():,} of {len(hauls):,} hauls, which by their "
+            f"{name}: unknown in {unknown.sum():,} of {len(hauls):,} hauls, which by their "
             "StdSpecRecCode and BycSpecRecCode did not record it. If it is a standard species of "
             "this survey, list those in standard_species.",
             prey=[name],
         )
-    closed = hauls.index[speaks & (hauls["bycatch"] == CLOSED_LIST)]
+    closed = hauls.index[known & (hauls["bycatch"] == CLOSED_LIST)]
     if len(closed) and not closed.isin(rows).any():
         warn(
             "ambiguous-catch",

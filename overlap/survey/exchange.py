@@ -1,4 +1,4 @@
-"""The DATRAS layouts, brought to one form: a table of hauls and a table of catch rows."""
+"""Parse each DATRAS file layout into a common form: a table of hauls and a table of catch rows."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from overlap.tables.places import read_positions
 from overlap.tables.reading import described, first_failing, unwanted
 from overlap.tables.settings import TableSettings
 
-# Our name, then ICES's names for it, old and new.
+# Each field's internal name, and its column names in ICES's old and new formats.
 FIELDS = {
     "survey": "Survey",
     "year": "Year",
@@ -70,35 +70,38 @@ MEASURED, TOTAL_ONLY, NOT_RELEASED = (1, 2, 10), (4, 7), 9  # by SpecVal
 # LngtCode: centimetres in one unit of LngtClass, and in one class
 _CM_PER_UNIT = {".": 0.1, "0": 0.1, "1": 1.0, "2": 1.0, "5": 1.0}
 _CM_PER_CLASS = {".": 0.1, "0": 0.5, "1": 1.0, "2": 2.0, "5": 5.0}
-# These would turn unknown catches into zeros, or give a few rows their whole category's weight.
+# Filtering on these fields would turn unknown catches into zeros, or give a few rows their whole
+# category's weight.
 _NO_FILTERS = ("measured", "factor", "total", "grams", "length", "length_code", "count")
 _AS_WRITTEN = TableSettings(missing=[])
 
 
 def _as_codes(texts: pd.Series) -> pd.Series:
+    """Convert codes to upper case, with -9 (missing) as "" and "12.0" as "12"."""
     known = texts.str.upper().str.replace(r"^-9([.,]0*)?$", "", regex=True)
     return known.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
 
 
 def _fields_of(table: Table) -> dict[str, str]:
-    found = {name: table.find(*spelt.split()) for name, spelt in FIELDS.items()}
-    return {name: column for name, column in found.items() if column}
+    """Map each of the `FIELDS` that `table` has to its column."""
+    columns = {name: table.find(*names.split()) for name, names in FIELDS.items()}
+    return {name: column for name, column in columns.items() if column}
 
 
 def kind_of(table: Table) -> str | None:
-    """HH, HL, CA, CPUE, or FL for a FlexFile; None for a table that is not from DATRAS."""
-    found = _fields_of(table).keys()
-    if not found & {"number", "station"}:
+    """Return the record type: HH, HL, CA, CPUE, or FL for a FlexFile. None if not from DATRAS."""
+    names = _fields_of(table).keys()
+    if not names & {"number", "station"}:
         return None
-    if "per_hour" in found:
+    if "per_hour" in names:
         return "CPUE"
-    if {"age", "code"} <= found:
+    if {"age", "code"} <= names:
         return "CA"
-    if found & {"count", "measured", "factor"}:
+    if names & {"count", "measured", "factor"}:
         return "HL"
-    if found & {"wings_km2", "doors_km2", "beam_km2"} and "standard" not in found:
-        return "FL" if not table.find("prey") and found >= {"number", "vessel", "quarter"} else None
-    return "HH" if found & {"validity", "data_type", "standard"} else None
+    if names & {"wings_km2", "doors_km2", "beam_km2"} and "standard" not in names:
+        return "FL" if not table.find("prey") and names >= {"number", "vessel", "quarter"} else None
+    return "HH" if names & {"validity", "data_type", "standard"} else None
 
 
 class Block:
@@ -106,13 +109,13 @@ class Block:
 
     def __init__(self, table: Table, kind: str, chosen: Selection) -> None:
         self.kind, self.chosen = kind, chosen
-        own = {name: (column,) for name, column in _fields_of(table).items()}
+        usual = {name: (column,) for name, column in _fields_of(table).items()}
         table = described(chosen, table)
         named = {
             "own_effort" if part == "effort" else part: columns
             for part, columns in table.aliases.items()
         }
-        self.table = replace(table, aliases=dict.fromkeys([*FIELDS, *AREAS], ()) | own | named)
+        self.table = replace(table, aliases=dict.fromkeys([*FIELDS, *AREAS], ()) | usual | named)
 
     def has(self, name: str) -> bool:
         return bool(self.table.aliases[name])
@@ -123,29 +126,31 @@ class Block:
                 self.table.need(*FIELDS[name].split())
 
     def numbers(self, name: str) -> pd.Series:
+        """Return a field as numbers, with NaN for -9 or if the column is absent."""
         if not self.has(name):
             return pd.Series(np.nan, index=self.table.cells.index)
         numbers = self.table.as_written(name)
         return numbers.mask(numbers == -9)
 
     def measures(self, name: str, least: float = -np.inf) -> pd.Series:
-        """Numbers, without the codes for missing that other programs may have put in."""
+        """Like `numbers`, but also mask the missing-value codes that other programs may add."""
         numbers = self.numbers(name)
         return self.table.screened(numbers, name, (least, np.inf)) if self.has(name) else numbers
 
     def amounts(self, name: str) -> pd.Series:
+        """Like `measures`, but refuse negative values."""
         numbers = self.measures(name, 0)
         self.table.refuse(numbers < 0, name, "it cannot be negative, except -9 for missing")
         return numbers
 
     def codes(self, name: str) -> pd.Series:
-        """A column as upper-case text, empty where missing."""
+        """Return a field as upper-case text, empty where missing."""
         if not self.has(name):
             return pd.Series("", index=self.table.cells.index, dtype=object)
         return self.table.text(name, then=_as_codes).fillna("")
 
     def _unwanted(self) -> np.ndarray:
-        """The column by which `where` rules each row out, if any."""
+        """Return, for each row, the column by which `where` rules it out, or "" if it is wanted."""
         failing = unwanted(self.table, codes=[-9])
         for part in _NO_FILTERS + (("sex",) if self.chosen.columns.get("catch") else ()):
             for column in failing.keys() & set(self.table.aliases[part]):
@@ -156,6 +161,7 @@ class Block:
         return first_failing(self.table, failing)
 
     def key(self) -> pd.DataFrame:
+        """Return the columns that identify each row's haul."""
         self.require("year", "quarter", "vessel", "number")
         key = pd.DataFrame({name: self.codes(name) for name in KEY if self.has(name)})
         if self.kind == "CPUE":  # it has no station, so only a position tells some hauls apart
@@ -173,11 +179,12 @@ class Block:
         return lon.mask(missing).rename(0), lat.mask(missing).rename(1)
 
     def areas(self) -> pd.DataFrame:
-        """Each haul's key, with whatever the chosen effort needs."""
+        """Return each haul's key, with the columns needed to compute the chosen effort."""
         names = [*GEOMETRY] if self.chosen.swept_area else []
         return self.key().assign(**{name: self.measures(name) for name in [*names, "own_effort"]})
 
     def hauls(self) -> pd.DataFrame:
+        """Return the hauls of an HH or CPUE block. The column `product` marks those from CPUE."""
         self.require("lon", "lat")
         if self.kind == "HH":
             self.require("minutes", "validity", "data_type", "standard")
@@ -201,7 +208,7 @@ class Block:
         return hauls
 
     def catches(self) -> pd.DataFrame:
-        """Catch rows. `count` and `total` are NaN where the row does not give them."""
+        """Return the catch rows. `count` and `total` are NaN where the row does not give them."""
         rows = self.key().assign(
             aphia=self.numbers("aphia"),
             latin=self.codes("latin"),
@@ -214,7 +221,7 @@ class Block:
         if self.kind == "CPUE":
             self.require("aphia", "length")
             count = self.amounts("per_hour")
-            # The product states no class width; half-centimetre classes show in the lengths.
+            # The CPUE product states no class width, so infer half-cm classes from the lengths.
             halves = (length % 10 > 0).groupby(rows["aphia"]).transform("any").astype(float)
             unmeasured = (length == 0) & (count > 0)
             return rows.assign(

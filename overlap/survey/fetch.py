@@ -1,4 +1,4 @@
-"""Downloads from the ICES DATRAS service."""
+"""Download survey records from the ICES DATRAS service."""
 
 import http.client
 import io
@@ -48,9 +48,9 @@ def fetch_datras(
     Parameters
     ----------
     survey
-        ICES's code for it, such as NS-IBTS.
+        ICES's code for the survey, such as NS-IBTS.
     years, quarters
-        Every one that is wanted.
+        The years and quarters to download, each listed in full.
     out
         The folder to download to.
     refresh, timeout_s, progress
@@ -114,7 +114,7 @@ def fetch_datras(
 
 
 def _download(url: str, timeout_s: float) -> bytes | None:
-    """A zip with rows in it, or None if the service says that it has none."""
+    """Return the zip at `url`, or None if it has no records. Retry on transient failures."""
     request = urllib.request.Request(url, headers={"User-Agent": f"prey-overlap/{__version__}"})
     for attempt in range(_ATTEMPTS):
         time.sleep(_PAUSE_SECONDS * (2**attempt - 1))
@@ -136,7 +136,10 @@ def _download(url: str, timeout_s: float) -> bytes | None:
 
 
 def _has_rows(content: bytes) -> bool:
-    """The service reports errors as pages with a status of success, so look at what came."""
+    """Return whether a downloaded zip has data rows, or raise `_BadReply` if it is not from DATRAS.
+
+    The content must be checked because the service sends its error pages with a success status.
+    """
     if not content.startswith(b"PK"):
         words = re.sub(r"<[^>]*>|[^ -~]", " ", content[:4000].decode("latin-1")).split()
         raise _BadReply(f"the reply is a page, not a zip ('{' '.join(words)[:160]}')")

@@ -1,4 +1,4 @@
-"""Hauls, with an account of every record that was read."""
+"""The `Hauls` result, and the ledger that counts the records used and left out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -35,7 +35,7 @@ class Hauls(Displayed):
     records
         How many records of each kind were read, used and left out, by reason.
     unreadable
-        Columns that could not be read, with the complaint to make if a formula uses one.
+        Columns that could not be read, with the error message to give if a formula uses one.
     seasons
         The months of each of the user's own seasons. With them `season` replaces `quarter`.
     """
@@ -67,14 +67,14 @@ class Hauls(Displayed):
         return list(self.units)
 
     def tidy(self) -> pd.DataFrame:
-        """The columns of hauls.csv."""
+        """Return the table with the columns of hauls.csv."""
         names = ["season" if c == "quarter" and self.seasons else c for c in COLUMNS]
         absent = {"year", "quarter"} - set(self.table)
         return self.table.reindex(columns=[c for c in (*names, *self.prey) if c not in absent])
 
 
 class Ledger:
-    """Counts records as they are left out. Each counts under the first reason that applies."""
+    """Track which records are kept, and count the rest under the first reason that applies."""
 
     def __init__(self, record: str, count: int) -> None:
         self.record, self.kept = record, np.ones(count, dtype=bool)
@@ -82,19 +82,21 @@ class Ledger:
         self._unread, self._notes = 0, list[tuple[str, str, str, int]]()
 
     def note(self, record: str, status: str, reason: str, count: int) -> None:
+        """Add an extra row to the summary that `rows` returns."""
         self._notes.append((record, status, reason, count))
 
     def note_unwanted(self, counts: Mapping[str, int]) -> None:
-        """Count, by the column that ruled them out, records that were dropped before this began."""
+        """Add `counts`, by column, of records that `where` dropped before the ledger was made."""
         self.reasons |= {_UNWANTED.format(column): count for column, count in counts.items()}
         self._unread += sum(counts.values())
 
     def leave_out_unwanted(self, columns: np.ndarray | pd.Series) -> None:
-        """The same for its own records. `columns` is empty for those that are wanted."""
+        """Leave out records that fail `where`. `columns` has each one's failed column, or ""."""
         for column in filter(None, pd.unique(columns)):
             self.leave_out(columns == column, _UNWANTED.format(column))
 
     def leave_out(self, bad: np.ndarray | pd.Series, reason: str, *, loud: bool = False) -> None:
+        """Leave out the records marked in `bad` for `reason`, with a warning if `loud`."""
         count = int((self.kept & np.asarray(bad)).sum())
         if count:
             self.reasons[reason] = self.reasons.get(reason, 0) + count
@@ -106,9 +108,9 @@ class Ledger:
                 )
 
     def select(self, hauls: pd.DataFrame, selection: Selection) -> None:
-        """Leave out what the user did not ask for, and hauls with no place or period.
+        """Leave out the hauls that `selection` excludes, and those with no position or period.
 
-        The hauls get their season, and its year, if the user has defined any.
+        If the user defined seasons, this also sets each haul's season and its year in `hauls`.
         """
         wanted = {"year": selection.years, "quarter": selection.quarters, "gear": selection.gear}
         for column, choice in wanted.items():
@@ -137,6 +139,7 @@ class Ledger:
         self.leave_out(at_null_island(hauls), "0, 0 in place of a position", loud=True)
 
     def rows(self) -> list[tuple[str, str, str, int]]:
+        """Return the summary as (record, status, reason, count) rows."""
         return [
             (self.record, "read", "", len(self.kept) + self._unread),
             (self.record, "used", "", int(self.kept.sum())),
@@ -146,7 +149,7 @@ class Ledger:
 
 
 def months_of(hauls: pd.DataFrame) -> pd.Series | None:
-    """Each haul's month, if the survey has dates or a column of months from 1 to 12."""
+    """Return each haul's month, from dates or a column of months 1 to 12, or else None."""
     if "time" in hauls:
         return hauls["time"].dt.month
     stated = next((hauls[column] for column in hauls if plain(column) == "month"), None)
@@ -154,7 +157,7 @@ def months_of(hauls: pd.DataFrame) -> pd.Series | None:
 
 
 def date_range(hauls: pd.DataFrame) -> str:
-    """The first and the last date, or failing dates the years."""
+    """Describe the span of the survey's dates as text, or of its years if it has no dates."""
     times = hauls.get("time")
     if times is None and {"year", "month", "day"} <= set(hauls) and "quarter" in hauls:
         times = pd.to_datetime(hauls[["year", "month", "day"]], errors="coerce")
@@ -182,7 +185,10 @@ def assemble(
     credit: str = "",
     unreadable: dict[str, str] | None = None,
 ) -> Hauls:
-    """Join catch rates to the hauls that the first ledger kept."""
+    """Build `Hauls` from the hauls that the first ledger kept.
+
+    `catches` maps each prey to its catch rate in every haul, and the units of that rate.
+    """
     kept = ledgers[0].kept
     if not kept.any():
         reasons = "; ".join(f"{n} for {reason}" for reason, n in ledgers[0].reasons.items())

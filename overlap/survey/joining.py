@@ -1,4 +1,4 @@
-"""Joining a table of catches to a table of hauls."""
+"""Join tables of catches to tables of hauls, inferring the key columns."""
 
 from collections.abc import Sequence
 
@@ -20,16 +20,16 @@ _IDENTIFYING = {
         for end in ("", "id", "name", "no")
     ),
 }
-_OWN_NAMES = "haul's name"
+_HAUL_NAME = "haul's name"
 
 
 def _has_year(table: Table) -> bool:
     return table.find("year") is not None or read_times(table) is not None
 
 
-def _values(table: Table, name: str) -> pd.Series:
-    """A column in a form that does not depend on how either table writes it."""
-    if name == _OWN_NAMES:
+def _key_values(table: Table, name: str) -> pd.Series:
+    """Return a key column as normalised text, so that it matches however each table writes it."""
+    if name == _HAUL_NAME:
         texts = haul_names(table)
         assert texts is not None
     elif name == "year" and not table.find("year") and (times := read_times(table)) is not None:
@@ -50,28 +50,29 @@ def _values(table: Table, name: str) -> pd.Series:
 
 
 def _keys(tables: Sequence[Table], names: list[str]) -> pd.DataFrame:
-    frames = [pd.DataFrame({name: _values(table, name) for name in names}) for table in tables]
+    frames = [pd.DataFrame({name: _key_values(table, name) for name in names}) for table in tables]
     return pd.concat(frames, ignore_index=True).astype(str)
 
 
 def key_names(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[list[str], list[str]]:
-    """The columns to join on, and the others that the tables share."""
+    """Return the columns to join on, and the other columns that all the tables share."""
     tables = [*hauls, *catches]
     shared = [
         n for n in map(plain, tables[0].columns) if all(n in map(plain, t.columns) for t in tables)
     ]
     names = [name for name in shared if name in _IDENTIFYING]
-    own = [{plain(column) for column in table.each("haul")} for table in tables]
-    # A station's number is not a haul's: two names are paired only if neither table has both.
+    haul_ids = [{plain(column) for column in table.each("haul")} for table in tables]
+    # A station number is not a haul number, so differently named haul columns are paired only
+    # if the user named them or neither is in all the tables.
     named = all("haul" in table.aliases for table in tables)
-    if all(own) and (named or not set().union(*own) & set(shared)):
-        names = [_OWN_NAMES, *(name for name in names if name not in spellings("haul"))]
-    has_own = bool(names)
+    if all(haul_ids) and (named or not set().union(*haul_ids) & set(shared)):
+        names = [_HAUL_NAME, *(name for name in names if name not in spellings("haul"))]
+    has_id = bool(names)
     names += [part for part in _PARTS if all(table.find(part) for table in tables)]
     names += ["year"] if all(map(_has_year, tables)) else []
-    spoken_for = {*names, *(plain(tables[0].find(part)) for part in (*_PARTS, "year"))}
-    rest = [name for name in shared if name not in spoken_for.union(*own)]
-    if not has_own or len(_keys(hauls, names).drop_duplicates()) < _distinct_rows(hauls):
+    used = {*names, *(plain(tables[0].find(part)) for part in (*_PARTS, "year"))}
+    rest = [name for name in shared if name not in used.union(*haul_ids)]
+    if not has_id or len(_keys(hauls, names).drop_duplicates()) < _distinct_rows(hauls):
         names, rest = names + rest, []
     if not names:
         raise InputError(
@@ -87,29 +88,32 @@ def _distinct_rows(tables: Sequence[Table]) -> int:
 
 
 def join(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[np.ndarray, np.ndarray]:
-    """Over all the tables' rows: which hauls are copies, and each catch's haul, or -1."""
+    """Return a mask of the duplicate haul rows, and each catch row's haul index, or -1 for none.
+
+    Rows are numbered through the concatenated tables.
+    """
     names, rest = key_names(hauls, catches)
-    ours, theirs = _keys(hauls, names), _keys(catches, names)
-    copies = ours.duplicated().to_numpy()
+    left, right = _keys(hauls, names), _keys(catches, names)
+    copies = left.duplicated().to_numpy()
     if (~copies).sum() < _distinct_rows(hauls):
         raise InputError(
             f"{hauls[0].label} has different hauls with the same {listed(names)}, such as "
-            f"{listed(ours[copies].iloc[0])}, so their catches cannot be told apart. Give each "
+            f"{listed(left[copies].iloc[0])}, so their catches cannot be told apart. Give each "
             "haul one row, or name what tells them apart in columns.haul."
         )
-    places = pd.MultiIndex.from_frame(ours[~copies]).get_indexer(pd.MultiIndex.from_frame(theirs))
+    places = pd.MultiIndex.from_frame(left[~copies]).get_indexer(pd.MultiIndex.from_frame(right))
     if (places < 0).all():
         raise InputError(
             f"No row of {catches[0].label} has a haul in {hauls[0].label}, by {listed(names)}: one "
-            f"has {listed(theirs.iloc[0])} and the other {listed(ours.iloc[0])}. Set columns.haul."
+            f"has {listed(right.iloc[0])} and the other {listed(left.iloc[0])}. Set columns.haul."
         )
     haul = np.where(places < 0, -1, np.flatnonzero(~copies)[places])
     for name in rest:
         stated = _keys(hauls, [name])[name].to_numpy()[haul]
-        again = _keys(catches, [name])[name].to_numpy()
-        numbers = [pd.to_numeric(texts, errors="coerce") for texts in (stated, again)]
+        restated = _keys(catches, [name])[name].to_numpy()
+        numbers = [pd.to_numeric(texts, errors="coerce") for texts in (stated, restated)]
         if differing := int(
-            ((stated != again) & ~np.isclose(*numbers) & (haul >= 0) & (again != "")).sum()
+            ((stated != restated) & ~np.isclose(*numbers) & (haul >= 0) & (restated != "")).sum()
         ):
             warn(
                 "repeated-rows",

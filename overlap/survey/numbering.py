@@ -1,4 +1,9 @@
-"""Which rows of a plain table are one haul. A row is not always a haul, nor an effort a new one."""
+"""Group the rows of a plain survey table into hauls.
+
+One haul may have several rows, for its species or depth layers. A different effort does not always
+mean a different haul. Throughout, `rows` holds the haul columns of each row, and `kinds` its prey,
+size and layer.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,21 +14,26 @@ from overlap.survey.rows import IDENTITY
 from overlap.tables import Table
 
 _LONGEST_TOW_KM, _LAYERS_APART_KM = 20, 2
-_MOSTLY = 0.8  # of the names, which stand for one haul each if the names are meant to
+_MOSTLY = 0.8  # the share of cases above which a pattern is taken as the rule
 
 
 def _groups(rows: pd.DataFrame, columns: list[str] | None) -> np.ndarray:
+    """Number the groups of rows that are equal in `columns`, or in all columns if that is None."""
     return rows.groupby(columns or list(rows), dropna=False, sort=False).ngroup().to_numpy()
 
 
-def _place(rows: pd.DataFrame, marked: np.ndarray) -> str:
-    """The file and row of the first that is marked."""
+def _locate(rows: pd.DataFrame, marked: np.ndarray) -> str:
+    """Return the file and row number of the first `marked` row, for a message."""
     label, row = rows.index[marked][0][1:]
     return f"{label}, row {row}"
 
 
 def with_layers_aligned(rows: pd.DataFrame, kinds: pd.DataFrame) -> pd.DataFrame:
-    """Acoustic exports give each layer of an interval a position and a time of its own."""
+    """Give all depth layers of an acoustic interval the same position and time.
+
+    Acoustic exports give each layer a position and a time of its own, which would split the
+    interval.
+    """
     if kinds["layer"].nunique() < 2:
         return rows
     if "haul" in rows:
@@ -46,18 +56,19 @@ def with_layers_aligned(rows: pd.DataFrame, kinds: pd.DataFrame) -> pd.DataFrame
 
 
 def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> np.ndarray:
-    """Each row's haul. Both tables are indexed by the number and label of a file, and its row.
+    """Return each row's haul number.
 
-    Rows make one haul only if they are species in a `long` table, or layers of the water.
+    `rows` and `kinds` are indexed by (file number, file label, row). Rows share a haul only if they
+    are depth layers, or species in a long-format table, whose rows `long` marks.
     """
     identity = [name for name in IDENTITY if name in rows]
     same = _groups(rows, identity)
     layered = ~long & (kinds["layer"].groupby(same).transform("nunique") > 1).to_numpy()
-    again = kinds.assign(haul=same, file=rows.index.get_level_values(0)).duplicated().to_numpy()
+    duplicate = kinds.assign(haul=same, file=rows.index.get_level_values(0)).duplicated().to_numpy()
     unnamed = rows["haul"].isna().to_numpy() if "haul" in rows else True
-    if (twice := again & (layered | (long & unnamed))).any():
+    if (twice := duplicate & (layered | (long & unnamed))).any():
         raise InputError(
-            f"{_place(rows, twice)}: an earlier row has that species and layer at the same place "
+            f"{_locate(rows, twice)}: an earlier row has that species and layer at the same place "
             "and time. Name the column that tells hauls apart as columns.haul."
         )
     if layered.any():
@@ -66,8 +77,8 @@ def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> n
             f"{layered.sum():,} rows are layers of {len(set(same[layered])):,} records, and were "
             "summed over depth. If they are hauls of their own, set columns.layer = ''.",
         )
-    own = np.where(long | layered, -1, np.arange(len(rows)))
-    haul = _groups(pd.DataFrame({"same": same, "own": own}), ["same", "own"])
+    row_id = np.where(long | layered, -1, np.arange(len(rows)))
+    haul = _groups(pd.DataFrame({"same": same, "own": row_id}), ["same", "own"])
     if (pooled := long | layered).any():
         _refuse_split_hauls(rows[pooled], kinds[pooled], haul[pooled])
     _report_repeats(rows[~pd.Series(haul).duplicated().to_numpy()], identity)
@@ -75,7 +86,10 @@ def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> n
 
 
 def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarray) -> None:
-    """Two tows at a station catch some of the same species. The two halves of one tow do not."""
+    """Refuse rows that look like one haul split by an inconsistent value, such as its effort.
+
+    Two real tows at a station catch some of the same species. The two halves of one tow do not.
+    """
     named = "haul" in rows and rows["haul"].notna().all()
     loose = rows.filter(["year", "quarter", "vessel", "gear"])
     loose = loose.assign(**rows.filter(["haul"] if named else ["lon", "lat", "time"]))
@@ -105,21 +119,21 @@ def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarra
         one = rows[station == station[split][0]]
         name = next(name for name in IDENTITY if name in one and one[name].nunique(False) > 1)
         raise InputError(
-            f"{_place(rows, split)}: {name} differs within one haul ({listed(one[name].unique())})"
+            f"{_locate(rows, split)}: {name} differs within one haul ({listed(one[name].unique())})"
             f", and {len(set(station[split])):,} hauls are like that. Give each haul one {name}; "
             "or if they are separate hauls, name what tells them apart in columns.haul."
         )
 
 
 def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
-    """`hauls` has the first row of each."""
+    """Warn of hauls that share a position and time, or a name. `hauls` has one row per haul."""
     placed = hauls["lon"].notna() & hauls["lat"].notna()
     twins = (hauls.duplicated([name for name in identity if name != "effort"]) & placed).to_numpy()
     if twins.any():
         warn(
             "repeated-rows",
             f"{twins.sum():,} of {len(hauls):,} rows repeat the position and time of another, as "
-            f"does {_place(hauls, twins)}. Each counts as a haul. If they are parts of one, such "
+            f"does {_locate(hauls, twins)}. Each counts as a haul. If they are parts of one, such "
             "as depths or sizes, name the column that tells them apart as columns.layer.",
         )
     if "haul" in hauls:
@@ -134,10 +148,13 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
 
 
 def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
-    """Say so if rows of one haul and species are added that may not be parts of its catch."""
+    """Warn if the rows summed for one haul and species may be copies or totals, not parts.
+
+    Mixed units within a species are an error.
+    """
     if (column := table.find("catch_units", "units", "unit")) and table.find("catch"):
         units = table.text(column).groupby(kinds["prey"].to_numpy()).unique()
-        for several in (mine for mine in units if len({str(unit).lower() for unit in mine}) > 1):
+        for several in (seen for seen in units if len({str(unit).lower() for unit in seen}) > 1):
             raise InputError(
                 f"{table.about(column)} has {listed(several)} for one species. Use one."
             )

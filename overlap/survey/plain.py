@@ -1,4 +1,8 @@
-"""Plain survey tables: a column per prey, a row per haul and prey, or hauls and catches apart."""
+"""Read survey tables that are not from DATRAS.
+
+There are three layouts: wide (a column per prey), long (a row per haul and species), and separate
+tables of hauls and catches.
+"""
 
 import re
 from collections import Counter
@@ -27,7 +31,11 @@ _OF_A_HAUL = ("haul", "lon", "lat", "x", "y", "time", "date", "year", "quarter",
 
 @dataclass(frozen=True)
 class Gathered:
-    """Hauls, and the catch rows with the `haul` of each. `rows` has left out those with none."""
+    """Hauls and catch rows, before the catches are summed.
+
+    `haul` gives each catch row's index in `hauls`. `ledger` tracks the hauls that are kept, and
+    `rows` the catch rows; any catch row with no haul is already left out.
+    """
 
     hauls: pd.DataFrame
     ledger: Ledger
@@ -40,6 +48,7 @@ class Gathered:
 def read_plain(
     tables: list[Table], of_catches: list[Table], prey: dict[str, Prey], selection: Selection
 ) -> Hauls:
+    """Return the hauls in `tables` with each prey's catch rate, joining any tables `of_catches`."""
     for key in selection.model_fields_set & {"validity", "standard_species", "swept_area"}:
         if key != "validity" or not set(selection.validity) <= {"V", "N"}:
             raise InputError(
@@ -50,7 +59,7 @@ def read_plain(
     tables, of_catches = everything[: len(tables)], everything[len(tables) :]
     for alike in (tables, of_catches):
         check_alike(selection, [table.log for table in alike])
-    of_catches = [_own_filters(table, tables[0]) for table in of_catches]
+    of_catches = [_catch_filters(table, tables[0]) for table in of_catches]
     for table in (t for t in of_catches if t.find("effort") and not tables[0].find("effort")):
         raise InputError(
             f"{table.about('effort')} belongs with the hauls, since those that caught nothing need "
@@ -58,21 +67,21 @@ def read_plain(
         )
     if len({table.find("effort") is None for table in tables}) > 1:
         raise InputError("Only some survey tables have an effort column. Give it in all or none.")
-    found = _joined(tables, of_catches, prey) if of_catches else _together(tables, prey)
-    hauls, ledger = found.hauls, found.ledger
+    data = _read_separate(tables, of_catches, prey) if of_catches else _read_combined(tables, prey)
+    hauls, ledger = data.hauls, data.ledger
     if "haul" not in hauls or hauls["haul"].isna().any():
         hauls["haul"] = (hauls.index + 1).astype(str)
     ledger.select(hauls, selection)
     per, label = _per_effort(tables, hauls, ledger, selection)
-    for name, complaint in found.unreadable.items():
-        if name == "depth" or not complaint.endswith(_DIFFERS):  # as sex and size rightly do
-            warn("left-out", f"The column {name} is not used. {complaint}")
-    found.rows.leave_out(~ledger.kept[found.haul], "their haul was left out")
+    for name, message in data.unreadable.items():
+        if name == "depth" or not message.endswith(_DIFFERS):  # sex or size may vary in a haul
+            warn("left-out", f"The column {name} is not used. {message}")
+    data.rows.leave_out(~ledger.kept[data.haul], "their haul was left out")
     long = [table for table in of_catches or tables if is_long(table, prey)]
-    totals = _totals(found, prey, joined=bool(of_catches))
+    totals = _totals(data, prey, joined=bool(of_catches))
     if not of_catches:
-        some = np.bincount(found.haul, found.catches.some, len(hauls)) > 0
-        kinds = found.catches.kinds["prey"].nunique() if long else len(prey)
+        some = np.bincount(data.haul, data.catches.some, len(hauls)) > 0
+        kinds = data.catches.kinds["prey"].nunique() if long else len(prey)
         report_lost_hauls(hauls[ledger.kept], totals[ledger.kept], some[ledger.kept], kinds)
     effort = hauls["effort"].where(hauls["effort"] > 0) if per else 1.0
     rates = {}
@@ -81,25 +90,30 @@ def read_plain(
             f"{'kg' if entry.length_weight else 'catch'} {per if entry.units else label}".strip()
         )
         rates[name] = entry.converted(name, (totals[name] / effort).to_numpy(), units)
-    ledgers = [ledger, found.rows] if long or of_catches else [ledger]
-    return assemble(hauls, rates, ledgers, selection.seasons, unreadable=found.unreadable)
+    ledgers = [ledger, data.rows] if long or of_catches else [ledger]
+    return assemble(hauls, rates, ledgers, selection.seasons, unreadable=data.unreadable)
 
 
-def _own_filters(catches: Table, hauls: Table) -> Table:
-    """A column that both tables have filters the hauls, which take their catches with them."""
+def _catch_filters(catches: Table, hauls: Table) -> Table:
+    """Drop from `catches` the `where` filters on columns that `hauls` has too.
+
+    Those filters apply to the hauls, and a haul that is left out loses its catches anyway.
+    """
     assert catches.reading is not None
-    theirs = set(map(plain, hauls.columns))
-    where = {name: c for name, c in catches.reading.where.items() if plain(name) not in theirs}
+    shared = set(map(plain, hauls.columns))
+    where = {name: c for name, c in catches.reading.where.items() if plain(name) not in shared}
     return replace(catches, reading=catches.reading.model_copy(update={"where": where}))
 
 
 def _stacked(tables: list[Table], parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Concatenate one DataFrame per table, indexed by (file number, file label, row)."""
     return pd.concat(parts, keys=list(enumerate(table.label for table in tables)))
 
 
 def _haul_rows(
     tables: list[Table], prey: dict[str, Prey], unreadable: dict[str, str]
 ) -> pd.DataFrame:
+    """Return the haul columns and covariates of every row of `tables`."""
     parts = [describe_hauls(t).join(read_covariates(t, prey, unreadable)) for t in tables]
     rows = _stacked(tables, parts).drop(columns=list(unreadable), errors="ignore")
     for name in rows.columns[[dtype.kind == "O" for dtype in rows.dtypes]]:
@@ -112,15 +126,17 @@ def _catch_rows(tables: list[Table], prey: dict[str, Prey]) -> Catches:
     labels = {label for table in long for label in table.text("prey").dropna().unique()}
     if long and len(long) < len(tables):  # a prey with a column need not have rows too
         labels |= {str(taxon) for name, entry in prey.items() for taxon in entry.taxa(name)}
-    mine = labels_of(prey, labels) if long else {}
-    parts = [read_catches(table, prey, mine) for table in tables]
+    by_prey = labels_of(prey, labels) if long else {}
+    parts = [read_catches(table, prey, by_prey) for table in tables]
     return Catches(*(_stacked(tables, list(each)) for each in zip(*parts, strict=True)))
 
 
 def _filter_hauls(table: Table, prey: dict[str, Prey]) -> tuple[Table, Counter[str], np.ndarray]:
-    """A table without the hauls that `where` rules out, their counts, and its unwanted catches.
+    """Apply `where` to a table that holds both hauls and catches.
 
-    A haul whose only catch is ruled out, by sex or size for instance, stays as an empty haul.
+    Return the table without the excluded hauls, their counts by column, and for each remaining row
+    the column that excludes its catch, or "". A haul whose only catch is excluded, by sex or size
+    for instance, stays as an empty haul.
     """
     failing = unwanted(table)
     if not failing:
@@ -129,19 +145,19 @@ def _filter_hauls(table: Table, prey: dict[str, Prey]) -> tuple[Table, Counter[s
     if is_long(table, prey) or table.find("layer"):
         columns = [column for part in _OF_A_HAUL for column in table.each(part)]
         haul = table.cells.groupby(columns or haul, dropna=False).ngroup().to_numpy()
-        own = {table.find(part) for part in ("prey", "catch", "length_cm", "layer")}
+        catch_columns = {table.find(part) for part in ("prey", "catch", "length_cm", "layer")}
         for column, out in failing.items():
-            if column in own or pd.Series(out).groupby(haul).nunique().max() > 1:
+            if column in catch_columns or pd.Series(out).groupby(haul).nunique().max() > 1:
                 of_catches[column] = out
     reason = first_failing(table, {c: out for c, out in failing.items() if c not in of_catches})
     counts = Counter(reason[(reason != "") & ~pd.Series(haul).duplicated().to_numpy()].tolist())
     return table.rows(reason == ""), counts, first_failing(table, of_catches)[reason == ""]
 
 
-def _together(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
-    """From tables whose rows hold both a haul and its catch."""
+def _read_combined(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
+    """Gather hauls and catches from tables whose rows hold both."""
     filtered, counts, ruled_out = zip(*(_filter_hauls(t, prey) for t in tables), strict=True)
-    tables, unreadable = _some_left(list(filtered)), dict[str, str]()
+    tables, unreadable = _require_rows(list(filtered)), dict[str, str]()
     described, catches = _haul_rows(tables, prey, unreadable), _catch_rows(tables, prey)
     long = np.repeat([is_long(t, prey) for t in tables], [len(t.cells) for t in tables])
     described = with_layers_aligned(described, catches.kinds)
@@ -161,11 +177,11 @@ def _together(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
     return Gathered(hauls, ledger, catches, haul, rows, unreadable)
 
 
-def _joined(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey]) -> Gathered:
-    """From tables of hauls, and others of their catches."""
+def _read_separate(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey]) -> Gathered:
+    """Gather hauls from `tables`, and join the catch tables `of_catches` to them."""
     copies, haul = join(tables, of_catches)
     reasons = [first_failing(table) for table in tables]
-    wanted = _some_left([t.rows(r == "") for t, r in zip(tables, reasons, strict=True)])
+    wanted = _require_rows([t.rows(r == "") for t, r in zip(tables, reasons, strict=True)])
     reason, unreadable = np.concatenate(reasons), dict[str, str]()
     hauls = _haul_rows(wanted, prey, unreadable).reset_index(drop=True)
     ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(haul))
@@ -191,14 +207,14 @@ def _joined(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey])
     return Gathered(hauls, ledger, catches, haul, rows, unreadable)
 
 
-def _some_left(tables: list[Table]) -> list[Table]:
+def _require_rows(tables: list[Table]) -> list[Table]:
     if all(table.cells.empty for table in tables):
         raise InputError("No haul is left to use: where rules them all out. Check its values.")
     return tables
 
 
 def _repeated_in_files(described: pd.DataFrame, catches: Catches) -> np.ndarray:
-    """Rows that an earlier file has too, in every column that all the files have."""
+    """Mark the rows that repeat a row of an earlier file, in every column that all files have."""
     file = pd.Series(described.index.get_level_values(0))
     if file.nunique() == 1:
         return np.zeros(len(file), dtype=bool)
@@ -211,7 +227,10 @@ def _repeated_in_files(described: pd.DataFrame, catches: Catches) -> np.ndarray:
 def _leave_out_repeats(
     tables: list[Table], prey: dict[str, Prey], catches: Catches, haul: np.ndarray, rows: Ledger
 ) -> None:
-    """Rows of one haul and species are added within a file, but not from one file to the next."""
+    """Leave out the catch rows whose haul and species are in an earlier file.
+
+    Within one file such rows are summed instead, with a warning.
+    """
     file = pd.Series(catches.kinds.index.get_level_values(0)).where(rows.kept)
     kinds = [haul, *(catches.kinds[name].to_numpy() for name in catches.kinds)]
     later = file > file.groupby(kinds).transform("min")
@@ -219,26 +238,26 @@ def _leave_out_repeats(
     for number, table in enumerate(tables):
         counted = (file == number).to_numpy() & catches.mine.any(axis=1).to_numpy()
         if counted.any():
-            own = counted[catches.kinds.index.get_level_values(0) == number]
-            report_sums(table.rows(own), haul[counted], catches.kinds[counted])
+            in_file = counted[catches.kinds.index.get_level_values(0) == number]
+            report_sums(table.rows(in_file), haul[counted], catches.kinds[counted])
 
 
-def _totals(found: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataFrame:
-    """Each haul's catch of each prey. A haul with no row for one caught none."""
-    kept, size = found.rows.kept, len(found.hauls)
+def _totals(data: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataFrame:
+    """Return each haul's total catch of each prey. A haul with no row for a prey counts as zero."""
+    kept, size = data.rows.kept, len(data.hauls)
     totals = {}
     for name in prey:
-        amounts = found.catches.amounts[name].to_numpy()[kept]
-        totals[name] = np.bincount(found.haul[kept], weights=amounts, minlength=size)
-        if unknown := int((np.isnan(totals[name]) & found.ledger.kept).sum()):
+        amounts = data.catches.amounts[name].to_numpy()[kept]
+        totals[name] = np.bincount(data.haul[kept], weights=amounts, minlength=size)
+        if unknown := int((np.isnan(totals[name]) & data.ledger.kept).sum()):
             warn(
                 "counted-as-unknown",
                 f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.",
                 prey=[name],
             )
-        has_row = found.hauls.index.isin(found.haul[kept & found.catches.mine[name].to_numpy()])
-        if absent := int((~has_row & found.ledger.kept).sum()):
-            found.ledger.note(f"catches of {name}", "used", "no row, so zero", absent)
+        has_row = data.hauls.index.isin(data.haul[kept & data.catches.mine[name].to_numpy()])
+        if absent := int((~has_row & data.ledger.kept).sum()):
+            data.ledger.note(f"catches of {name}", "used", "no row, so zero", absent)
             if not joined:
                 warn(
                     "counted-as-zero",
@@ -251,9 +270,9 @@ def _totals(found: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataF
 def _per_effort(
     tables: list[Table], hauls: pd.DataFrame, ledger: Ledger, selection: Selection
 ) -> tuple[str, str]:
-    """The units of effort, as in "per ha", and their label if the user gives none.
+    """Return the unit of effort, such as "per ha", and the label to use if a prey sets no units.
 
-    Both are empty if the catches are not divided.
+    Both are empty if there is no effort to divide by. Hauls without a positive effort are left out.
     """
     if "effort" not in hauls:
         unused = [c for c in hauls if re.search(_EFFORT_LIKE, plain(c)) and not _is_angle(c)]
@@ -280,4 +299,5 @@ def _per_effort(
 
 
 def _is_angle(column: str) -> bool:
+    """Return whether `column` is part of a position, such as minutes of latitude."""
     return plain(column).startswith(("lat", "lon"))

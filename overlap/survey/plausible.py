@@ -1,4 +1,4 @@
-"""Looking over a survey as a whole, for what can hardly be true."""
+"""Check a survey for implausible years, positions and efforts, and for missing empty hauls."""
 
 import numpy as np
 import pandas as pd
@@ -7,22 +7,23 @@ from scipy.spatial import KDTree
 from grids.projection import geocentric_km
 from overlap.core.errors import listed, warn
 
-_FEWEST = 20  # hauls, from which to say what is usual
+_MIN_HAULS = 20  # hauls needed to judge what is usual
 _YEARS_APART = 20
 _NEIGHBOURS = 5  # a few hauls can share one mistake
 _EFFORT_APART = {"group": 8, "haul": 30}  # hours and minutes differ by 60, ha and km2 by 100
 _FEW_SPECIES = 5  # with more, a haul without any is rare anyway
-_EXPECTED_EMPTY = 5  # for which none at all is a chance of under 1%
+_EXPECTED_EMPTY = 5  # with this many empty hauls expected, the chance of none is under 1%
 
 
 def at_null_island(hauls: pd.DataFrame) -> pd.Series:
-    """Hauls at exactly 0, 0 in a survey that lies elsewhere."""
+    """Mark the hauls at exactly 0, 0, if the rest of the survey is over 3 degrees from there."""
     there = (hauls["lon"] == 0) & (hauls["lat"] == 0)
     nearest = np.hypot(hauls["lon"], hauls["lat"])[~there].min()
     return there & bool(nearest > 3)
 
 
 def report_odd_hauls(hauls: pd.DataFrame) -> None:
+    """Warn of implausible years, efforts and positions. No haul is left out."""
     if "year" in hauls and (late := hauls["year"] > pd.Timestamp.now().year).any():
         years = listed(sorted(hauls["year"][late].unique()))
         warn(
@@ -33,13 +34,13 @@ def report_odd_hauls(hauls: pd.DataFrame) -> None:
         _report_lone_years(hauls["year"])
     if "effort" in hauls:
         _report_effort(hauls)
-    if len(hauls) >= _FEWEST / 2:
+    if len(hauls) >= _MIN_HAULS / 2:
         _report_far(hauls)
         _report_shared_positions(hauls)
 
 
 def _report_lone_years(year: pd.Series) -> None:
-    """Programs write an empty date as a day in 1900 or 1970."""
+    """Warn of outlying years. Some programs write an empty date as a day in 1900 or 1970."""
     usual = year.quantile([0.1, 0.9], interpolation="nearest").to_numpy()
     apart = ~year.between(usual[0] - _YEARS_APART, usual[1] + _YEARS_APART)
     if apart.any():
@@ -51,12 +52,16 @@ def _report_lone_years(year: pd.Series) -> None:
 
 
 def _report_far(hauls: pd.DataFrame) -> None:
-    """Far means ten times the usual spacing, and half the survey's own radius."""
+    """Warn of hauls that lie far from the rest.
+
+    A haul is far if the gap to its neighbours exceeds both ten times the median gap and half the
+    survey's radius, or exceeds three times that radius.
+    """
     places, which = np.unique(hauls["lon"] + 1j * hauls["lat"], return_inverse=True)
-    if len(places) < _FEWEST / 2:
+    if len(places) < _MIN_HAULS / 2:
         return
     points = geocentric_km(places.real, places.imag)
-    rank = int(np.clip(len(places) // _FEWEST, 1, _NEIGHBOURS))
+    rank = int(np.clip(len(places) // _MIN_HAULS, 1, _NEIGHBOURS))
     gap = KDTree(points).query(points, [rank + 1])[0][:, 0]
     radius = np.median(np.linalg.norm(points - np.median(points, axis=0), axis=1))
     far = ((gap > 10 * np.median(gap)) & (gap > radius / 2) | (gap > 3 * radius))[which]
@@ -74,18 +79,22 @@ def _report_far(hauls: pd.DataFrame) -> None:
 
 
 def _report_shared_positions(hauls: pd.DataFrame) -> None:
-    """Fixed stations come back in every cruise, but not again and again within one."""
+    """Warn if over 40% of hauls repeat a position within one period, vessel and gear.
+
+    Fixed stations are revisited on every cruise, but not repeatedly within one.
+    """
     visits = hauls.filter(["lon", "lat", "year", "quarter", "season", "vessel", "gear"])
-    if (again := visits.duplicated()).mean() > 0.4:
+    if (repeats := visits.duplicated()).mean() > 0.4:
         warn(
             "intervals-too-narrow",
-            f"{len(hauls):,} hauls stand on only {(~again).sum():,} positions, counting each "
+            f"{len(hauls):,} hauls stand on only {(~repeats).sum():,} positions, counting each "
             "period apart. If the positions have lost their minutes, or the rows are parts of "
             "hauls, mend that; repeated positions make the intervals too narrow.",
         )
 
 
 def _report_effort(hauls: pd.DataFrame) -> None:
+    """Warn if effort jumps between years, vessels or surveys, or is extreme in single hauls."""
     effort = hauls["effort"].where(hauls["effort"] > 0)
     for name in hauls.filter(["year", "vessel", "survey"]):
         medians = effort.groupby(hauls[name]).median().dropna()
@@ -110,11 +119,12 @@ def _report_effort(hauls: pd.DataFrame) -> None:
 def report_lost_hauls(
     hauls: pd.DataFrame, totals: pd.DataFrame, some: np.ndarray, species: int
 ) -> None:
-    """A table that was cut to the catches of a few species has lost the hauls without any.
+    """Warn if the hauls that caught nothing seem to be missing.
 
-    `some` is whether each haul caught any of the table's `species`.
+    That happens when a table is cut down to the catches of a few species. `species` is the number
+    of species in the table, and `some` marks the hauls that caught any of them.
     """
-    if len(hauls) < _FEWEST or species >= _FEW_SPECIES:
+    if len(hauls) < _MIN_HAULS or species >= _FEW_SPECIES:
         return
     remedy = (
         "If the empty hauls are missing, every mean is too high. Give all the hauls as files, and "

@@ -1,4 +1,4 @@
-"""From a prey's DATRAS rows to its number or weight in each haul."""
+"""Raise a prey's subsampled DATRAS catch rows to its total number or weight in each haul."""
 
 from contextlib import nullcontext
 
@@ -11,14 +11,18 @@ from overlap.survey.settings import Prey
 from overlap.survey.species import LATIN, possible_lengths
 
 _CATEGORY = ["haul", "aphia", "category", "sex"]
-# Grams for each cubic cm of length. Cod have 0.009 and sandeels 0.003, so these limits catch
-# weights in kg, or in units of 100 g as in older files. Pipefish and crabs are not in our list.
+# Limits on the condition factor, weight / length^3 in g/cm^3. Cod have 0.009 and sandeels 0.003,
+# so the limits detect weights in kg, or in units of 100 g as in older files. Taxa that are not in
+# taxa.csv, such as pipefish and crabs, get wider limits.
 _CONDITION = {"listed": (5e-4, 0.1), "other": (1e-4, np.inf)}
 _ROUNDING_G = 20
 
 
 def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
-    """Each haul's number, or its kg; NaN where any part of that is unknown."""
+    """Return each haul's catch, as a number or in kg, with NaN if any part of it is unknown.
+
+    `rows` are the prey's catch rows, and `hauls` is the number of hauls.
+    """
     weighed = "grams" in rows
     if held_back := rows["haul"][rows["measured"] == NOT_RELEASED].nunique():
         warn(
@@ -41,7 +45,7 @@ def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
 
 
 def _numbers(name: str, rows: pd.DataFrame) -> np.ndarray:
-    """The fish that each row stands for."""
+    """Return the number of fish that each row represents, after raising for subsampling."""
     number = rows["count"].astype(float)
     if (unraised := rows["unraised"].eq(True)).any():
         counted = number.groupby([rows[part] for part in _CATEGORY]).transform("sum")
@@ -58,12 +62,16 @@ def _numbers(name: str, rows: pd.DataFrame) -> np.ndarray:
         )
     whole = rows["measured"].isin(TOTAL_ONLY)
     # TotalNo repeats on every row of its category.
-    again = rows[[*_CATEGORY, "total"]].assign(whole=whole).duplicated()
-    return number.mask(whole, rows["total"].mask(again & rows["total"].notna(), 0)).to_numpy()
+    repeated = rows[[*_CATEGORY, "total"]].assign(whole=whole).duplicated()
+    return number.mask(whole, rows["total"].mask(repeated & rows["total"].notna(), 0)).to_numpy()
 
 
 def _weights(name: str, prey: Prey, rows: pd.DataFrame, by_length: np.ndarray) -> np.ndarray:
-    """The kg of each row: its share of its category's weight, which every row of that repeats."""
+    """Return each row's share, in kg, of its category's weight, which all its rows repeat.
+
+    With length limits, shares are proportional to number * length^3. A missing or impossible weight
+    is replaced from `by_length` if the prey has `length_weight`, and is otherwise NaN.
+    """
     group = rows.groupby(["haul", "aphia", "category", "grams"], dropna=False).ngroup().to_numpy()
 
     def summed(values: pd.Series) -> np.ndarray:
@@ -90,21 +98,25 @@ def _weights(name: str, prey: Prey, rows: pd.DataFrame, by_length: np.ndarray) -
 def _report_gaps(
     name: str, prey: Prey, haul: pd.Series, gaps: np.ndarray, impossible: np.ndarray
 ) -> None:
+    """Warn of missing or impossible weights.
+
+    Raise instead if the prey has no `length_weight`, and most of over ten hauls are affected.
+    """
     if not gaps.any():
         return
     unweighed, wrong = haul[gaps & ~impossible].nunique(), haul[impossible].nunique()
-    found = (
+    text = (
         f"{name}: of {haul.nunique():,} hauls that caught it, {unweighed:,} have no weight, and "
         f"{wrong:,} one that its lengths rule out"
     )
     if prey.length_weight:
-        warn("filled", f"{found}. They take it from length_weight.", prey=[name])
+        warn("filled", f"{text}. They take it from length_weight.", prey=[name])
     elif haul[gaps].nunique() > haul.nunique() / 2 > 5:
-        raise InputError(f"{found}. Older files weigh in units of 100 g. Give its length_weight.")
+        raise InputError(f"{text}. Older files weigh in units of 100 g. Give its length_weight.")
     else:
         warn(
             "biased-catches",
-            f"{found}. Their catch is unknown while the empty hauls stay, so the mean is too low. "
+            f"{text}. Their catch is unknown while the empty hauls stay, so the mean is too low. "
             "Give its length_weight to fill those gaps.",
             prey=[name],
         )

@@ -1,4 +1,4 @@
-"""One way in for every kind of survey."""
+"""The entry point for reading a survey, from either DATRAS files or plain tables."""
 
 import glob
 from collections.abc import Mapping, Sequence
@@ -20,21 +20,21 @@ from overlap.tables.column_log import ColumnLog, announce, watched
 from overlap.tables.files import split_sheet
 from overlap.tables.reading import check_alike, check_named, check_read
 
-_BYTES_WORTH_SHARING = 3e6  # between workers, which take seconds to start
-_MEMORY_PER_BYTE = 250  # of a zipped file, while it is read
+_MIN_PARALLEL_BYTES = 3e6  # below this total size, use no workers: they take seconds to start
+_MEMORY_PER_BYTE = 250  # bytes of memory needed to read each byte of a zipped file
 
 
 def matching_files(pattern: str | Path) -> list[str]:
-    """The files that a path or a pattern such as ``data/*.zip`` names, in order."""
+    """Return the sorted files that match a path or a pattern such as ``data/*.zip``."""
     if split_sheet(pattern)[0].exists() or not glob.has_magic(str(pattern)):
         return [str(pattern)]
-    found = sorted(glob.glob(str(pattern), recursive=True))
-    if not found:
+    paths = sorted(glob.glob(str(pattern), recursive=True))
+    if not paths:
         raise InputError(
             f"No file matches {pattern}. Check the path; in a study file it is relative to that "
             "file."
         )
-    return found
+    return paths
 
 
 @public(Selection)
@@ -66,15 +66,15 @@ def read_survey(
         Names of species or columns, or a mapping from each prey's name to its species or to the
         keys of a study's ``[prey]`` entry.
     years
-        The first and the last to use.
+        The first and the last year to use.
     quarters, gear
-        Those to use; by default all.
+        The quarters and the gears to use; by default all.
     seasons
-        The months of each of your own, in place of quarters.
+        The months of each season that you define, to use in place of quarters.
     validity
         The DATRAS HaulVal codes to use; by default V, and N for no oxygen.
     columns
-        A table's own names, such as ``{"effort": "hours"}``. For the weights in DATRAS,
+        Your table's column names, such as ``{"effort": "hours"}``. For the weights in DATRAS,
         ``{"catch": "CatCatchWgt"}``.
     catches
         Tables of catches, to join to the hauls in `files`. A haul without a row caught none.
@@ -83,9 +83,9 @@ def read_survey(
     missing
         Your own codes for a missing value, in every column or by column.
     crs, xy_units
-        The system of positions that are given as x and y, and their unit.
+        The coordinate system and the unit of positions that are given as x and y.
     standard_species
-        Those of a DATRAS survey, or of each by its name.
+        The standard species of a DATRAS survey, or a mapping from each survey's name to its list.
     swept_area
         Gives DATRAS catches per km2, swept between the wings or the doors, in place of per hour.
 
@@ -114,8 +114,9 @@ class _Opened(NamedTuple):
 
 
 def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -> _Opened:
+    """Read one source, perhaps in a worker. Logs and warnings are returned for the main process."""
     records, tables = [], []
-    with collected() as found, watched() as logs:
+    with collected() as warnings, watched() as logs:
         for table in read_tables(source, expect, what):
             if kind := kind_of(table):
                 check_settings(chosen)
@@ -123,10 +124,10 @@ def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -
             else:
                 table.log.sought.clear()
                 tables.append(table)
-            # ICES serves HH with two names too many, so only uneven rows are worth a word there.
+            # ICES's HH header has two names too many, so do not warn if every DATRAS row is short.
             if not (kind and table.short_rows == len(table.cells)):
                 table.report_short_rows()
-    return _Opened(records, tables, logs, found)
+    return _Opened(records, tables, logs, warnings)
 
 
 def _sources(files: Source | Sequence[Source] | None) -> list[Source]:
@@ -143,12 +144,13 @@ def read_hauls(
     chosen: Selection,
     workers: Workers,
 ) -> Hauls:
+    """Do the work of `read_survey`, given parsed settings and a pool of workers."""
     first, second = _sources(files), _sources(catches)
     expect = [*HEADERS, *RESERVED, "prey", "catch", *chosen.named_columns]
     expect += [str(taxon) for name, entry in entries.items() for taxon in entry.taxa(name)]
     paths = [split_sheet(source)[0] for source in first + second if isinstance(source, str | Path)]
     sizes = [path.stat().st_size for path in paths if path.is_file()]
-    if sum(sizes) < _BYTES_WORTH_SHARING:
+    if sum(sizes) < _MIN_PARALLEL_BYTES:
         workers = Workers(1, progress=False)
     tasks = [
         (source, expect, f"{what} {number}", chosen)
@@ -179,7 +181,7 @@ def read_hauls(
     named = chosen.model_copy(update={"columns": columns})
     check_named(named, [log.columns for log in logs])
     check_read(named, logs)
-    filters = named.model_copy(update={"columns": {}})  # a swept area's gaps are counted instead
+    filters = named.model_copy(update={"columns": {}})  # missing swept areas are counted later
     for kind in ("HH", "HL", "CPUE"):
         check_alike(filters, [block.log for block in records if block.kind == kind])
     return read_datras(records, entries, chosen)

@@ -1,4 +1,4 @@
-"""Joining DATRAS catch rows to their hauls, in files that may repeat or rename them."""
+"""Join DATRAS catch rows to their hauls, allowing for files that repeat or rename hauls."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,10 @@ from overlap.survey.hauls import Ledger
 def hauls_of_catches(
     hauls: pd.DataFrame, catches: pd.DataFrame, key: list[str], ledger: Ledger, rows: Ledger
 ) -> np.ndarray:
-    """The haul of each catch row, counting once a haul or a catch that two files repeat."""
+    """Return the haul index of each catch row, and add an `id` column to `hauls`.
+
+    Repeated hauls are left out in `ledger`, and repeated or unmatched catch rows in `rows`.
+    """
 
     def numbered(parts: list[str]) -> tuple[np.ndarray, np.ndarray]:
         ids = pd.concat([hauls[parts], catches[parts]]).groupby(parts).ngroup().to_numpy()
@@ -40,17 +43,17 @@ def hauls_of_catches(
         lost = np.isnan(haul)
         stations = pd.Series(catch_ids[lost]).groupby(loose_catches[lost]).transform("nunique")
         haul[lost] = np.where(stations == 1, candidates.reindex(loose_catches[lost]), np.nan)
-        if found := len(set(haul[lost & ~np.isnan(haul)])):
+        if rejoined := len(set(haul[lost & ~np.isnan(haul)])):
             warn(
                 "as-read",
-                f"{found} hauls have another station name in HL than in HH; joined without it.",
+                f"{rejoined} hauls have another station name in HL than in HH; joined without it.",
             )
     rows.leave_out(np.isnan(haul), "no haul (HH) record", loud=True)
     haul = np.nan_to_num(haul).astype(int)
 
-    own = pd.MultiIndex.from_arrays([catch_ids, catches["source"]])
+    origin = pd.MultiIndex.from_arrays([catch_ids, catches["source"]])
     copies = hauls[repeated & (hauls["source"] != hauls.groupby("id")["source"].transform("first"))]
-    rows.leave_out(own.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated")
+    rows.leave_out(origin.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated")
     blocks = catches["block"].where(rows.kept)
     earliest = blocks.groupby([haul, catches["aphia"]]).transform("min")
     rows.leave_out(blocks > earliest, "an earlier file has their haul and species", loud=True)
@@ -59,27 +62,30 @@ def hauls_of_catches(
 
 
 def _copies(catches: pd.DataFrame, haul: np.ndarray) -> np.ndarray:
-    """As when overlapping downloads are stacked: hauls whose every row stands more than once."""
-    told_by = ["block", "aphia", "tsn", "category", "sex", "length_cm", "count", "total"]
-    rows = pd.util.hash_pandas_object(catches[told_by].assign(haul=haul), index=False)
+    """Mark the surplus copies in hauls whose every catch row appears more than once.
+
+    This happens when overlapping downloads are concatenated.
+    """
+    columns = ["block", "aphia", "tsn", "category", "sex", "length_cm", "count", "total"]
+    rows = pd.util.hash_pandas_object(catches[columns].assign(haul=haul), index=False)
     alike = rows.groupby(rows, sort=False)
     sizes = alike.transform("size")
     times = sizes.groupby([haul, catches["block"]]).transform("min")
     copies = (alike.cumcount() >= sizes / times).to_numpy()
-    return copies & (copies.sum() > 2)  # a lone row can have a twin that differs in nothing we read
+    return copies & (copies.sum() > 2)  # one or two twins may differ in a column that is not read
 
 
 def with_areas(hauls: pd.DataFrame, sources: list[pd.DataFrame], key: list[str]) -> pd.DataFrame:
-    """Hauls whose gaps in some columns are filled from other records of them, such as a FlexFile.
+    """Fill missing values in `hauls` from other records of the same hauls, such as a FlexFile.
 
-    Each source has those columns and some parts of the key.
+    Each of `sources` has the columns to fill, and some of the `key` columns.
     """
     for source in sources:
         parts = [part for part in key if part in source]
         source = source.dropna(how="all", subset=source.columns.difference(key)).drop_duplicates()
         single = source.drop_duplicates(parts, keep=False)
-        found = hauls[parts].merge(single, how="left", on=parts).set_axis(hauls.index)
+        matched = hauls[parts].merge(single, how="left", on=parts).set_axis(hauls.index)
         # Without the station, one record may fit two hauls.
         alone = hauls.groupby(parts)["id"].transform("nunique") == 1
-        hauls = hauls.fillna(found.drop(columns=key, errors="ignore").where(alone))
+        hauls = hauls.fillna(matched.drop(columns=key, errors="ignore").where(alone))
     return hauls

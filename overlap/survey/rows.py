@@ -1,4 +1,4 @@
-"""The rows of a plain survey table: what each says of its haul, and of its catch."""
+"""Read the haul details, covariates and catches from the rows of one plain survey table."""
 
 from dataclasses import replace
 from functools import reduce
@@ -23,9 +23,11 @@ _INTERVALS = ("interval", "log", "logdistance", "edsu", "esdu")  # of an acousti
 
 
 class Catches(NamedTuple):
-    """Over a table's rows: each prey's `amounts`, and the `kinds` that tell a haul's rows apart.
+    """The catches in a table, with one row for each of its rows.
 
-    `mine` is whether the row is of each prey, and `some` whether it holds any catch at all.
+    `amounts` holds the catch of each prey, and `mine` whether the row belongs to each prey. `kinds`
+    holds the prey, size and layer, which distinguish the rows of one haul. `some` is whether the
+    row has a catch of anything.
     """
 
     amounts: pd.DataFrame
@@ -35,16 +37,18 @@ class Catches(NamedTuple):
 
 
 def prey_columns(table: Table, prey: dict[str, Prey]) -> dict[str, list[str | None]]:
+    """Return the column for each taxon of each prey, or None for a taxon that has no column."""
     return {name: [table.find(str(t)) for t in entry.taxa(name)] for name, entry in prey.items()}
 
 
 def is_long(table: Table, prey: dict[str, Prey]) -> bool:
+    """Return whether the table has a row per species (long), not a column per prey (wide)."""
     wide = all(map(all, prey_columns(table, prey).values()))
     return table.find("prey") is not None and (not wide or "prey" in table.aliases)
 
 
 def haul_names(table: Table) -> pd.Series | None:
-    """Each row's haul, from one column or from several together."""
+    """Return each row's haul name, joining several columns with ":", or None if there are none."""
     columns = table.each("haul")
     if not columns and "haul" not in table.aliases and table.find("layer"):
         columns = list(filter(None, [table.find(*_INTERVALS)]))
@@ -55,7 +59,7 @@ def haul_names(table: Table) -> pd.Series | None:
 
 
 def describe_hauls(table: Table) -> pd.DataFrame:
-    """What each row says of its haul, in the columns that have a part to play."""
+    """Return each row's position and period, and any haul, vessel, gear, rectangle or effort."""
     rows = pd.concat([_positions(table), stated_periods(table)], axis=1)
     if (names := haul_names(table)) is not None:
         rows["haul"] = names
@@ -68,7 +72,7 @@ def describe_hauls(table: Table) -> pd.DataFrame:
 
 
 def _positions(table: Table) -> pd.DataFrame:
-    """Positions, or for catches reported by ICES rectangle alone, the rectangles' centres."""
+    """Return lon and lat, using the centres of ICES rectangles if the table gives only those."""
     if has_positions(table) or not table.find("rectangle"):
         return pd.concat(read_positions(table), axis=1, keys=["lon", "lat"])
     names = table.labels("rectangle")
@@ -89,7 +93,10 @@ def _positions(table: Table) -> pd.DataFrame:
 def read_covariates(
     table: Table, prey: dict[str, Prey], unreadable: dict[str, str]
 ) -> pd.DataFrame:
-    """Depth, and the columns with no part, for formulas. `unreadable` gains any that fail."""
+    """Return depth and every column that has no other role, as covariates for formulas.
+
+    A column that cannot be parsed is added to `unreadable`, with its error message.
+    """
     parts = [*RESERVED, "date"]
     parts += ["prey", "catch", "length_cm"] if is_long(table, prey) else []
     taken = {column for part in parts for column in table.each(part)}
@@ -97,22 +104,22 @@ def read_covariates(
         column for columns in prey_columns(table, prey).values() for column in columns if column
     }
     names = {plain(name) for name in (*prey, *RESERVED)}
-    # Being at hand for a formula is not being read.
-    aside = replace(table, aliases={}, log=ColumnLog())
-    found = pd.DataFrame(index=table.cells.index)
+    # Use a separate log, since a column counts as read only if a formula uses it.
+    unlogged = replace(table, aliases={}, log=ColumnLog())
+    values = pd.DataFrame(index=table.cells.index)
     for name in [*(["depth"] if table.find("depth") else []), *table.columns]:
         try:
             if name == "depth" and table.find("depth"):
-                found[name] = table.numbers("depth", least=0)
+                values[name] = table.numbers("depth", least=0)
             elif name not in taken and plain(name) not in names:
-                found[name] = aside.covariate(name)
+                values[name] = unlogged.covariate(name)
         except InputError as error:
             unreadable[name] = str(error)
-    return found
+    return values
 
 
 def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]]) -> Catches:
-    """`labels` are those of each prey, for a table with a row for each species."""
+    """Read a wide or long table's catches. `labels` has each prey's species labels, if long."""
     kinds = pd.DataFrame({"prey": "", "size": "", "layer": ""}, table.cells.index, dtype=object)
     if table.find("layer"):
         kinds["layer"] = table.codes("layer").fillna("")
@@ -137,19 +144,20 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
     amounts = pd.DataFrame(0.0, table.cells.index, list(prey))
     of_prey = pd.DataFrame({name: species.isin(list(labels[name])) for name in prey})
     for name, entry in prey.items():
-        mine = of_prey[name].to_numpy()
-        amount = catch.to_numpy()[mine]
+        mask = of_prey[name].to_numpy()
+        amount = catch.to_numpy()[mask]
         if entry.needs_length:
-            stated = table.rows(mine).numbers("length_cm", least=0).to_numpy()
+            stated = table.rows(mask).numbers("length_cm", least=0).to_numpy()
             in_mm = plain(table.need("length_cm")).endswith("mm")
-            length = possible_lengths(name, stated / (10 if in_mm else 1), species[mine])
+            length = possible_lengths(name, stated / (10 if in_mm else 1), species[mask])
             unmeasured = np.isnan(length) & (amount != 0)
             amount = amount * np.where(unmeasured, np.nan, entry.worth(np.nan_to_num(length), 0))
-        amounts.loc[mine, name] = amount
+        amounts.loc[mask, name] = amount
     return Catches(amounts, kinds, of_prey, species.notna() & (catch != 0))
 
 
 def _wide(table: Table, name: str, entry: Prey) -> pd.Series:
+    """Return a prey's catch from a wide table, summed over the columns of its taxa."""
     if entry.needs_length:
         raise InputError(f"Prey '{name}' needs lengths, but {table.label} has a column per prey.")
     columns = [table.need(str(taxon)) for taxon in entry.taxa(name)]
@@ -157,7 +165,10 @@ def _wide(table: Table, name: str, entry: Prey) -> pd.Series:
 
 
 def _report_choice(table: Table) -> None:
-    """Numbers, weights and rates often stand side by side."""
+    """Warn or raise if it is unclear which column is the catch.
+
+    Tables often have numbers, weights and rates side by side.
+    """
     alike = [c for c in table.columns if plain(c) in spellings("catch") or "catch" in plain(c)]
     if "catch" not in table.aliases and table.find("catch") is None and alike:
         raise InputError(

@@ -1,4 +1,4 @@
-"""What to read from a survey."""
+"""Settings for reading a survey: the prey, and the records to use."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Self
@@ -36,7 +36,7 @@ class Prey(Settings):
         return self
 
     def taxa(self, name: str) -> list[str | int]:
-        """What the prey is called in the data: by default its own name."""
+        """Return the prey's species or column names in the data, which default to its `name`."""
         given = self.species or self.column or name
         return given if isinstance(given, list) else [given]
 
@@ -45,11 +45,16 @@ class Prey(Settings):
         return self.length_weight is not None or self.length_cm not in (None, (0, np.inf))
 
     def within(self, length_cm: np.ndarray) -> np.ndarray:
+        """Return a mask of the lengths in the prey's range [low, high). NaN counts as within."""
         low, high = self.length_cm or (0, np.inf)
         return ~((length_cm < low) | (length_cm >= high))
 
     def worth(self, length_cm: np.ndarray, class_cm: np.ndarray | float) -> np.ndarray:
-        """What one fish of each length class adds: 1, or its kg, or 0 outside the limits."""
+        """Return what one fish of each length class adds to the catch.
+
+        That is 1, or with `length_weight` its weight in kg, a * L^b / 1000 at the class midpoint L.
+        It is 0 outside the length limits.
+        """
         each = np.ones(len(length_cm))
         if self.length_weight is not None:
             a, b = self.length_weight
@@ -57,7 +62,10 @@ class Prey(Settings):
         return np.where(self.within(length_cm), each, 0)
 
     def converted(self, name: str, rate: np.ndarray, read_as: str) -> tuple[np.ndarray, str]:
-        """A rate in its final measure, and its units, from the units that it was read in."""
+        """Convert `rate` from the units `read_as` to the prey's own, and return it with its units.
+
+        With `energy_kj_per_g`, kg are then converted to kJ.
+        """
         units = self.units or read_as
         rate = rate * conversion(name, read_as, units)
         if self.energy_kj_per_g is None:
@@ -91,7 +99,7 @@ PreyList = Mapping[str, Prey | Mapping[str, Any] | str | int] | list[str] | str
 
 
 def prey_entries(prey: PreyList) -> dict[str, Prey]:
-    """Prey from a list of names, or from names with a species, a column or full settings."""
+    """Return a `Prey` by name, from a list of names or a mapping to species or to full settings."""
     names = [prey] if isinstance(prey, str) else prey
     entries = names if isinstance(names, Mapping) else {name: name for name in names}
     if not entries:

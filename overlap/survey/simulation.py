@@ -23,13 +23,16 @@ def _north_sea() -> Grid:
 
 
 def _field(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, scale_km: float) -> np.ndarray:
-    """A smooth random field of unit variance. It is a sum of waves, not of the model's splines."""
+    """Return a smooth random field of unit variance, made from waves, not the model's splines."""
     random = generator(seed, name)
     return _sum_of_waves(lon, lat, random.normal(0, 1 / scale_km, (2, _WAVES)), random)
 
 
 def _patches(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, range_km: float) -> np.ndarray:
-    """A rough field of unit variance: Matern of smoothness 1, with a wave in each quantile."""
+    """Return a rough random field of unit variance, with Matern covariance of smoothness 1.
+
+    The wavenumbers are a stratified sample of the spectrum, with one in each quantile interval.
+    """
     random = generator(seed, name)
     quantile = (np.arange(_PATCHY_WAVES) + random.random(_PATCHY_WAVES)) / _PATCHY_WAVES
     wavenumber = np.sqrt(8 * quantile / (1 - quantile)) / range_km
@@ -40,6 +43,7 @@ def _patches(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, range_km: f
 def _sum_of_waves(
     lon: np.ndarray, lat: np.ndarray, waves: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
+    """Sum cosines with random phases. `waves` holds wave vectors per km, with shape (2, wave)."""
     km = np.column_stack([(np.asarray(lon) - 2) * 61, (np.asarray(lat) - 57) * 111])
     count = waves.shape[1]
     phases = km @ waves + random.uniform(0, 2 * np.pi, count)
@@ -52,11 +56,14 @@ def simulated_depth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SimulatedPrey:
-    """Catches when present are gamma with shape 1.5, or if `schooling`, lognormal with SD 1.6.
+    """A simulated prey whose catches follow a hurdle model with a known mean.
 
-    The truth is smooth unless `patchiness` is above 0. That is the SD of each of two rough fields
-    of range `patch_km` on the log of the amount, one lasting and one new each year. Presence shares
-    half of both, and has a yearly field of its own.
+    Catches when present are gamma with shape 1.5, or if `schooling`, lognormal with log-scale SD
+    1.6.
+
+    The true density is smooth unless `patchiness` is above 0. Then two rough fields with that SD
+    and range `patch_km` are added to the log of the amount, one persistent and one new each year.
+    The logit of presence gets half of each, and a yearly field of its own.
     """
 
     name: str
@@ -68,6 +75,8 @@ class SimulatedPrey:
     patch_km: float = 120.0
 
     def _stages(self, lon: np.ndarray, lat: np.ndarray, year: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the probability of presence, and the mean catch when present."""
+
         def field(part: str, scale_km: float) -> np.ndarray:
             return _field(self.seed, f"{self.name} {part}", lon, lat, scale_km)
 
@@ -90,20 +99,21 @@ class SimulatedPrey:
         return presence * amount
 
     def catches(self, lon: np.ndarray, lat: np.ndarray, year: int) -> np.ndarray:
+        """Draw a random catch per hour at each position."""
         random, count = generator(self.seed, f"{self.name} catches", year), len(lon)
         presence, amount = self._stages(lon, lat, year)
-        luck = (
+        noise = (
             random.lognormal(-(1.6**2) / 2, 1.6, count)
             if self.schooling
             else random.gamma(1.5, 1 / 1.5, count)
         )
-        return (random.random(count) < presence) * amount * luck
+        return (random.random(count) < presence) * amount * noise
 
 
 def simulate_survey(
     prey: Sequence[SimulatedPrey], years: Sequence[int], hauls: int, seed: int = 1
 ) -> pd.DataFrame:
-    """A plain survey table with `hauls` a year at random places at sea."""
+    """Return a plain survey table with `hauls` hauls a year, at random positions at sea."""
     grid, tables = _north_sea(), []
     for year in years:
         random = generator(seed, "stations", year)
@@ -118,7 +128,10 @@ def simulate_survey(
 
 
 def as_exchange(survey: pd.DataFrame, species: Mapping[str, tuple[int, int]]) -> str:
-    """A survey as a DATRAS exchange file. `species` gives each column's Aphia ID and usual cm."""
+    """Return a survey as the text of a DATRAS exchange file.
+
+    `species` maps each prey's column to its Aphia ID and its typical length in cm.
+    """
     number = np.arange(len(survey)) + 1
     key = pd.DataFrame(
         {"Survey": "SIMULATED", "Quarter": 1, "Country": "XX", "Ship": "SIM1", "Gear": "GOV"}

@@ -1,4 +1,4 @@
-"""Species by Latin name, English name or WoRMS Aphia ID, and the genera and families they are in.
+"""Look up taxa by Latin name, English name or WoRMS Aphia ID, with their genera and families.
 
 taxa.csv has the codes of WoRMS and ITIS. Its `limit_cm` is a length that no fish of the taxon
 reaches, set generously above the largest on record.
@@ -28,12 +28,12 @@ _NAMES = {
 }
 _BY_SPELLING = {plain(name): latin for name, latin in _NAMES.items()}
 _BINOMIAL = re.compile(r"([a-z]{3,})[ _]+([a-z]+)\.?(?:[ ,].*)?", re.IGNORECASE)
-# For a species with no limit: the factor between one length and the next, and a length
+# For a species with no `limit_cm`: the ratio of successive lengths, and the length, to warn above
 _LEAP, _LONGEST_CM = 3, 250
 
 
 def latin_name(name: object) -> str | None:
-    """That of a taxon in the built-in list, however it is named.
+    """Return the Latin name of a built-in taxon from any of its names or its Aphia ID, or None.
 
     >>> latin_name("Cod"), latin_name(125516), latin_name("hoki")
     ('Gadus morhua', 'Ammodytidae', None)
@@ -43,7 +43,8 @@ def latin_name(name: object) -> str | None:
 
 
 def english_name(name: object) -> str | None:
-    """
+    """Return the English name of a built-in taxon, or None if it has none.
+
     >>> english_name("Gadus morhua"), english_name("Ammodytes")
     ('cod', None)
     """
@@ -51,12 +52,12 @@ def english_name(name: object) -> str | None:
 
 
 def key_of(name: object) -> str:
-    """What all the names of one taxon share."""
+    """Return a normalised key that is the same for all the names of one taxon."""
     return plain(latin_name(name) or re.sub(r"[ _]+spp?\.?$", "", str(name).strip()))
 
 
 def lineage(name: object) -> set[str]:
-    """The keys of a taxon, and of its genus and family as far as its name tells them.
+    """Return the keys of a taxon, and of its genus and family where its name reveals them.
 
     >>> sorted(lineage("Ammodytes hexapterus"))
     ['ammodytes', 'ammodyteshexapterus', 'ammodytidae']
@@ -68,44 +69,48 @@ def lineage(name: object) -> set[str]:
 
 
 def is_family(name: object) -> bool:
-    """Or any other rank above the genus, by its ending."""
+    """Return whether `name` ends like a family, or like another rank above the genus."""
     return key_of(name).endswith(("idae", "inae", "oidei", "iformes"))
 
 
 def is_complete(name: object) -> bool:
-    """Whether the list has all its members that the surveys in DATRAS catch."""
+    """Return whether taxa.csv has every member of this taxon that DATRAS surveys catch."""
     return "ammodytidae" in lineage(name)
 
 
 def aphia_ids(taxon: str | int, named_in_files: Mapping[int, str]) -> set[int]:
-    """The Aphia IDs of a taxon and of every known rank below it.
+    """Return the Aphia IDs of a taxon and of every known taxon within it.
 
     >>> sorted(aphia_ids("Hyperoplus", {})), aphia_ids("Cod", {})
     ([125911, 126755, 126756], {126436})
     """
     names = {**named_in_files, **LATIN}
-    own = {int(taxon)} if str(taxon).strip().isdecimal() else set()
-    key = key_of(next((names[aphia] for aphia in own if aphia in names), taxon))
-    found = own | {aphia for aphia, name in names.items() if key in lineage(name)}
-    if not found:
+    given = {int(taxon)} if str(taxon).strip().isdecimal() else set()
+    key = key_of(next((names[aphia] for aphia in given if aphia in names), taxon))
+    ids = given | {aphia for aphia, name in names.items() if key in lineage(name)}
+    if not ids:
         known = [*_NAMES, *named_in_files.values()]
         raise InputError(
             f"Unknown species '{taxon}'. {suggestion(taxon, known)} Any other species can be "
             "given by its WoRMS Aphia ID."
         )
-    return found
+    return ids
 
 
 def possible_lengths(prey: str, cm: np.ndarray, taxa: Iterable[object]) -> np.ndarray:
-    """Lengths, each of one of some taxa, with NaN for those that it cannot reach."""
+    """Return the lengths `cm`, with NaN for any that exceed their taxon's limit, and warn of them.
+
+    `taxa` gives the taxon of each length. One with no known limit only gets a warning, if its
+    lengths look like millimetres.
+    """
     taxa = np.asarray(list(taxa), dtype=object)
     impossible = np.zeros(len(cm), dtype=bool)
     for taxon in set(taxa.tolist()):
-        mine = taxa == taxon
+        of_taxon = taxa == taxon
         if (latin := latin_name(taxon)) in _LIMIT_CM:
-            impossible |= mine & (cm > _LIMIT_CM[latin])
+            impossible |= of_taxon & (cm > _LIMIT_CM[latin])
             continue
-        lengths = np.unique(cm[mine & (cm >= 5)])
+        lengths = np.unique(cm[of_taxon & (cm >= 5)])
         leaps = np.flatnonzero(lengths[1:] > _LEAP * lengths[:-1])
         if len(leaps) and lengths[leaps[0] + 1] > 50:
             below, above = lengths[leaps[0] : leaps[0] + 2]

@@ -1,4 +1,4 @@
-"""The effort of each DATRAS haul: its hours, the area that it swept, or a column of the user's."""
+"""Compute the effort of each DATRAS haul: hours, area swept, or a column that the user names."""
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,12 @@ from overlap.survey.settings import Selection
 from overlap.tables import plain
 
 GEOMETRY = ("distance", "knots", "end_lon", "end_lat", "wings", "doors", "wings_km2", "doors_km2")
-_KNOTS = (1.0, 8.0)  # beyond which a trawl cannot have been towed
-_METRES = {"wings": (2, 100), "doors": (4, 300)}  # the same, for its spread
+_KNOTS = (1.0, 8.0)  # the range of plausible towing speeds
+_METRES = {"wings": (2, 100), "doors": (4, 300)}  # the ranges of plausible spreads
 
 
 def effort_of(hauls: pd.DataFrame, kept: np.ndarray, chosen: Selection) -> tuple[pd.Series, str]:
-    """Effort, NaN where unknown, and the units of a rate per unit of it."""
+    """Return each haul's effort, NaN where unknown, and the units of a rate, such as "h-1"."""
     named = plain(chosen.columns.get("effort") or "HaulDur")
     if chosen.swept_area:
         return _swept_km2(hauls, kept, chosen.swept_area), "km-2"
@@ -24,7 +24,11 @@ def effort_of(hauls: pd.DataFrame, kept: np.ndarray, chosen: Selection) -> tuple
 
 
 def _swept_km2(hauls: pd.DataFrame, kept: np.ndarray, between: str) -> pd.Series:
-    """The FlexFile's area where there is one, and otherwise distance times spread."""
+    """Return the swept area in km2: the FlexFile's if given, and otherwise distance times spread.
+
+    The distance is the first to imply a plausible speed, out of the stated Distance, speed times
+    duration, and the arc between the shoot and haul positions.
+    """
     stated = hauls[f"{between}_km2"].where(hauls[f"{between}_km2"] > 0)
     spread = hauls[between].where(hauls[between].between(*_METRES[between]))
     if not (kept & (stated.notna() | spread.notna())).any():

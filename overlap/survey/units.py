@@ -1,4 +1,4 @@
-"""Bringing a catch rate into the units that the user asks for."""
+"""Convert catch rates to the units that the user asks for."""
 
 import re
 
@@ -7,6 +7,7 @@ from overlap.tables import plain
 
 
 def _table(kind: str, sizes: dict[str, float]) -> dict[str, tuple[str, float]]:
+    """Map each space-separated spelling in `sizes` to its `kind` and its size in base units."""
     return {word: (kind, size) for words, size in sizes.items() for word in words.split()}
 
 
@@ -35,7 +36,7 @@ UNNAMED_EFFORT = "unit effort"
 
 
 def kilograms_in(unit: str) -> float:
-    """NaN if it is no unit of mass.
+    """Return the kilograms in one `unit`, or NaN if it is not a unit of mass.
 
     >>> kilograms_in("G"), kilograms_in("mm")
     (0.001, nan)
@@ -45,7 +46,7 @@ def kilograms_in(unit: str) -> float:
 
 
 def unit_in_name(column: str) -> str | None:
-    """The unit of effort that a column's name ends in.
+    """Return the unit of effort at the end of a column's name, or None.
 
     >>> [unit_in_name(name) for name in ("area_swept_ha", "SweptAreaWSKM2", "Dur (min)", "width")]
     ['ha', 'km2', 'min', None]
@@ -55,7 +56,8 @@ def unit_in_name(column: str) -> str | None:
 
 
 def _split(units: str) -> tuple[str, str]:
-    """
+    """Split the units of a rate into the unit of the amount and the unit of effort.
+
     >>> _split("kg km-2"), _split("Fish per hour"), _split("t/km²"), _split("CPUE")
     (('kg', 'km2'), ('fish', 'hour'), ('t', 'km2'), ('cpue', ''))
     """
@@ -66,7 +68,9 @@ def _split(units: str) -> tuple[str, str]:
 
 
 def conversion(prey: str, ours: str, theirs: str) -> float:
-    """The factor from our units into theirs. What we cannot name ourselves is theirs to name.
+    """Return the factor from the units that a rate was read in, `ours`, to the user's, `theirs`.
+
+    Where the amount or effort in `ours` has no known unit, that part of `theirs` is only a label.
 
     >>> conversion("cod", "kg km-2", "g ha-1"), conversion("cod", "catch per min", "n/30 min")
     (10.0, 30.0)
@@ -95,12 +99,13 @@ def _ratio(
     prey: str,
     ours: str,
     theirs: str,
-    own: tuple[str, float] | None,
-    wanted: tuple[str, float] | None,
+    source: tuple[str, float] | None,
+    target: tuple[str, float] | None,
 ) -> float:
-    if own is None or wanted is None or own[0] != wanted[0]:
+    """Return the size of the `source` unit in `target` units. Both must be of the same kind."""
+    if source is None or target is None or source[0] != target[0]:
         raise InputError(
             f"Prey '{prey}' is read as {ours}, which cannot be given in units '{theirs}'. Weights "
             "come from length_weight or columns.catch, and areas from swept_area or columns.effort."
         )
-    return own[1] / wanted[1]
+    return source[1] / target[1]
