@@ -16,7 +16,7 @@ from overlap import InputError
 from overlap.density.settings import DensitySettings
 from overlap.diet import export
 from overlap.diet.settings import DietSettings
-from overlap.kernels.shapes import KERNELS
+from overlap.kernels.kernel_weights import KERNELS
 from overlap.response.settings import ResponseSettings
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
@@ -178,7 +178,7 @@ def test_imports_point_one_way():
 @pytest.mark.slow
 def test_nothing_after_the_seam_loads_the_gam():
     script = """if True:
-        import sys, overlap, overlap.report.catalogue, overlap.report.page
+        import sys, overlap, overlap.report.figures, overlap.report.page
         overlap.open_density, overlap.predator_weights, overlap.compute_availability
         overlap.compute_overlap, overlap.overlap_map, overlap.survey_indices, overlap.area_indices
         overlap.feeding.take_map, overlap.report.plot_map, overlap.report.plot_checks

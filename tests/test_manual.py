@@ -1,5 +1,6 @@
 """The manual's commands and code, run as printed. A local server stands in for ICES."""
 
+import inspect
 import io
 import os
 import re
@@ -18,8 +19,9 @@ import pytest
 from reports import first_screen
 
 import overlap
-from overlap.kernels.shapes import KERNELS
-from overlap.study import file as study_file
+from overlap.kernels.kernel_weights import KERNELS
+from overlap.study import inputs
+from overlap.study.schedule import STAGES
 from overlap.survey.simulation import DEMO_PREY, SimulatedPrey, as_exchange, simulate_survey
 
 ROOT = Path(__file__).parent.parent
@@ -168,8 +170,10 @@ def test_every_public_name_and_study_key_is_documented():
         *overlap.report.__all__,
     ]
     assert [name for name in names if name not in api] == []
-    groups = [value for value in vars(study_file).values() if hasattr(value, "model_fields")]
+    modules = [inputs, *map(inspect.getmodule, STAGES.values())]
+    groups = [v for module in modules for v in vars(module).values() if hasattr(v, "model_fields")]
     fields = {key for group in (*groups, *KERNELS.values()) for key in group.model_fields}
+    fields |= {section.name for stage in STAGES.values() for section in stage.sections}
     assert [key for key in fields if not re.search(rf"`\[?{key}\b", keys)] == []
 
 

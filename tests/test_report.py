@@ -22,11 +22,12 @@ import overlap
 from grids import divisions
 from overlap import InputError
 from overlap.cli import app
-from overlap.report import fonts, stored
+from overlap.report import fonts
 from overlap.report.explorer import explorer_data
 from overlap.report.findings import findings_of
 from overlap.report.names import Names
 from overlap.report.words import rounded
+from overlap.study.stages.surfaces import SurfacesStage
 
 TIMES = "\u00d7"
 
@@ -178,7 +179,7 @@ def test_a_studys_own_overlay_is_kept_in_its_folder(tmp_path):
     out = overlap.run_study(sections, tmp_path / "out", **QUIET)
     file.unlink()
     assert len(explorer_data(results_of(out))["overlay"]) == 1
-    assert "Closure" in words_of(stored.last_density(results_of(out), "cod"))
+    assert "Closure" in words_of(next(SurfacesStage.pictures(results_of(out))).draw())
 
 
 def test_a_line_parts_every_two_divisions():

@@ -32,7 +32,7 @@ from overlap.cli import app
 from overlap.core import storage, workers
 from overlap.core.workers import Workers
 from overlap.density import reduction
-from overlap.study import context
+from overlap.study.stages import base
 from overlap.surface import fit as fitting
 from overlap.surface.prediction import Predictor
 from overlap.survey.simulation import simulate_survey
@@ -428,7 +428,7 @@ def test_each_draw_is_predicted_once_and_figures_need_only_the_files(study, monk
     edit(study, "[output]", '[overlap]\npredators = ["seal", "cod"]\n[output]')
     run(study, until="availability")
     assert sorted(predicted) == sorted([*range(30)] * 2)
-    monkeypatch.setattr(context, "load_surfaces", None)
+    monkeypatch.setattr(base, "load_surfaces", None)
     edit(study, "figures = []", 'figures = ["png"]')
     record = run(study, until="surfaces")
     assert redone(record) == []

@@ -361,7 +361,7 @@ def test_the_better_candidate_is_chosen(survey, select):
     )
     assert len(surfaces.fitted_surfaces[0].candidates) == 4
     assert surfaces.fitted_surfaces[0].model.formula.text == FORMULA
-    assert select == "cv" or surfaces.fitted_surfaces[0].model.family == "delta-gamma"
+    assert select == "cv" or surfaces.fitted_surfaces[0].model.family.name == "delta-gamma"
 
 
 @pytest.mark.slow

@@ -8,7 +8,16 @@ from typing import Any
 
 from grids.errors import InputError, existing, listed, suggestion
 
-__all__ = ["InputError", "OverlapWarning", "collected", "existing", "listed", "suggestion", "warn"]
+__all__ = [
+    "InputError",
+    "OverlapWarning",
+    "collected",
+    "existing",
+    "listed",
+    "prefixed",
+    "suggestion",
+    "warn",
+]
 
 
 class OverlapWarning(UserWarning):
@@ -53,6 +62,15 @@ def warn(code: str, message: str, **about: Iterable[Any]) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("overlap."):
         frame, level = frame.f_back, level + 1
     warnings.warn(OverlapWarning(message, code, **about), stacklevel=level)
+
+
+@contextmanager
+def prefixed(where: str) -> Iterator[None]:
+    """Start the message of any `InputError` with the place in a study or a file that caused it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 import pydantic
 
-from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.errors import InputError, prefixed, suggestion, warn
 
 MAX_VALUES = 500_000_000  # in any one array of surfaces, draws or predictions
 Positive = Annotated[float, pydantic.Field(gt=0, allow_inf_nan=False)]
@@ -51,10 +51,8 @@ class Settings(pydantic.BaseModel):
             return values
         if values is not None and not isinstance(values, Mapping):
             raise InputError(f"{where} is {values!r}. It must be a table of settings.")
-        try:
+        with prefixed(where):
             return cls(**(values or {}))
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
 
 
 def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:

@@ -1,15 +1,12 @@
 """Distributions of catches, as functions of the linear predictor `eta`."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-Family = Literal[
-    "delta-gamma", "delta-lognormal", "tweedie", "negative-binomial", "quasi-poisson", "log-cpue"
-]
 Pair = tuple[np.ndarray, np.ndarray]
 _MAX_SHAPE_RECORDS = 20_000  # records are thinned evenly to this many to estimate a shape
 _SCALE_LIMITS = (1e-6, 1e4)
@@ -316,14 +313,3 @@ class RootPoisson(Likelihood):
         count, rate = np.round(y / self.scale), self.mean(eta) / self.scale
         below = np.where(count > 0, special.gammaincc(np.maximum(count, 1), rate), 0)
         return below, special.gammaincc(count + 1, rate)
-
-
-# Each family's stages, by name
-STAGES: dict[str, dict[str, type[Likelihood]]] = {
-    "delta-gamma": {"presence": Binomial, "positive": Gamma},
-    "delta-lognormal": {"presence": Binomial, "positive": Lognormal},
-    "tweedie": {"catch": Tweedie},
-    "negative-binomial": {"catch": NegativeBinomial},
-    "quasi-poisson": {"catch": RootPoisson},
-    "log-cpue": {"positive": Lognormal},
-}

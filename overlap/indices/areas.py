@@ -20,8 +20,7 @@ from overlap.density.interface import Density, PredictionDomain
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import Collector, Reducer, summarised
 from overlap.indices.availability import AvailabilitySummary
-from overlap.kernels import shapes
-from overlap.kernels.kernel_weights import named_polygons
+from overlap.kernels import mapped
 from overlap.kernels.weights import Weights
 
 WHOLE = "all"
@@ -102,7 +101,7 @@ def _footprints(
     if areas is None:
         yield WHOLE, density.cells, grid.area_km2[density.cells], 0.0
         return
-    named = named_polygons(areas, variable, *NAMING_COLUMNS)
+    named = mapped.named_polygons(areas, variable, *NAMING_COLUMNS)
     box = shapely.box(*grid.bounds)
     # What is far away may have no place in the grid's projection, so it is cut off first.
     west, south, east, north = project_polygons(gpd.GeoSeries([box], crs=grid.crs), WGS84)[0].bounds
@@ -149,7 +148,7 @@ def area_weights(
     matrix = sparse.vstack(rows, format="csr")
     matrix = matrix.toarray() if matrix.nnz > len(rows) * len(density.cells) / 4 else matrix
     weights = Weights(
-        density.grid, sites, matrix, shapes.Polygons(file=None), sites, lambda _: weights
+        density.grid, sites, matrix, mapped.Polygons(file=None), sites, lambda _: weights
     )
     return weights, pd.Series(sizes)
 

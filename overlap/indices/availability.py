@@ -20,7 +20,6 @@ from overlap.density.maps import any_cause
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
 from overlap.indices.metrics import inner
-from overlap.kernels.shapes import RandomWalk
 from overlap.kernels.weights import Weights
 
 _LOW_COVERAGE = 0.5
@@ -161,7 +160,7 @@ class AvailabilitySummary:
         check_size(shape, density.draws)
         self._density, self._weights = density, weights
         self._wanted = weights.wanted_periods(density.axes)
-        self._kind = _Walk if isinstance(weights.kernel, RandomWalk) else _Mean
+        self._kind = _Walk if weights.kernel.samples_places else _Mean
         self._mean = self._kind(density, weights)
         self._estimate = np.empty((2, *shape), np.float32)
         self._drawn = np.empty((*shape, density.draws), np.float32)

@@ -15,7 +15,7 @@ from overlap.density.interface import Density
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import Collector, Reducer, reduce_over_draws
 from overlap.indices.availability import AvailabilitySummary
-from overlap.kernels.shapes import KERNELS
+from overlap.kernels.kernel_weights import KERNELS
 from overlap.kernels.weights import Weights
 
 Values = Sequence[float] | float | None

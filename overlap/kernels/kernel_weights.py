@@ -1,6 +1,6 @@
-"""Laying a kernel, a raster or polygons over a density's grid, to give weights."""
+"""From a kernel to its weights on a density's grid, for predators and for ICES rectangles."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,40 +8,34 @@ from typing import Any, Literal
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
-import shapely
 import xarray as xr
 from scipy import sparse
 
-from grids.grid import Grid
 from grids.ices import rectangle_polygons, rectangles_at
-from grids.maps import open_raster
-from grids.polygons import project_polygons, read_polygons
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, listed, warn
+from overlap.core.errors import InputError, suggestion
 from overlap.core.periods import TIME
 from overlap.density.interface import PredictionDomain
 from overlap.density.opening import MapSource, as_domain
-from overlap.kernels import reach
 from overlap.kernels.inputs import predator_tables
-from overlap.kernels.shapes import (
-    KERNELS,
-    DistanceKernel,
-    Kernel,
-    KernelName,
-    Polygons,
-    Usage,
-    make_kernel,
-)
-from overlap.kernels.sites import Sites, read_sites
+from overlap.kernels.kernel import Kernel
+from overlap.kernels.mapped import Polygons, Usage
+from overlap.kernels.shapes import Custom, Exponential, PowerLaw, RandomWalk, Range
 from overlap.kernels.weights import Weights
-from overlap.tables import Source, Table
-from overlap.tables.missing import cleaner, raster_codes
-from overlap.tables.settings import Missing, TableSettings
+from overlap.tables import Source
+from overlap.tables.settings import TableSettings
 
 MAX_WEIGHTS = 250_000_000
 _THESIS_CELL_KM2 = 25.0
-Footprint = tuple[np.ndarray, np.ndarray]  # cells, and the weight per unit area in each
+KERNELS: dict[str, type[Kernel]] = {
+    kind.name: kind for kind in (PowerLaw, Range, Exponential, RandomWalk, Custom, Usage, Polygons)
+}
+
+
+def kernel_named(name: object) -> type[Kernel]:
+    if not isinstance(name, str) or name not in KERNELS:
+        raise InputError(f"kernel is {name!r}. {suggestion(name, KERNELS)}")
+    return KERNELS[name]
 
 
 @public(TableSettings, *KERNELS.values())
@@ -49,7 +43,7 @@ def predator_weights(
     surfaces: PredictionDomain | MapSource,
     sites: Source | None = None,
     *,
-    kernel: KernelName = "power-law",
+    kernel: str = "power-law",
     scale_km: float | None = None,
     exponent: float | None = None,
     exponent_sd: float | None = None,
@@ -72,7 +66,7 @@ def predator_weights(
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
 ) -> Weights:
-    """Lay a kernel over a density's grid.
+    """Turn a kernel into weights on a density's grid, which say where each site's animals feed.
 
     Parameters
     ----------
@@ -82,7 +76,8 @@ def predator_weights(
         A table with site, lon and lat, and optionally weight, animals, and a date or period. A
         site can have a row of animals for each year.
     kernel
-        Its kind. Each takes only its own keywords.
+        "power-law", "range", "exponential", "random-walk", "custom", "usage" or "polygons". Each
+        takes only its own keywords.
     scale_km, exponent, exponent_sd
         "power-law" is flat within `scale_km` (5), and then falls with `exponent` (1.98).
         "exponential" falls by e in each `scale_km`.
@@ -117,29 +112,10 @@ def predator_weights(
     """
     arguments = locals()
     stated = {k: v for kind in KERNELS.values() for k, v in kind.given(arguments).items()}
-    sea, shape = as_domain(surfaces), make_kernel(kernel, stated)
+    domain, chosen = as_domain(surfaces), kernel_named(kernel)(**stated)
     reading = TableSettings(**TableSettings.given(arguments))
     with predator_tables(reading, sites) as (table, _):
-        return lay_kernel(sea, table, shape, reading.missing)
-
-
-def lay_kernel(
-    surfaces: PredictionDomain, sites: Table | None, kernel: Kernel, missing: Missing = None
-) -> Weights:
-    """`missing` are the codes of a usage raster."""
-    if isinstance(kernel, Usage | Polygons) and sites is not None:
-        raise InputError(f"The {kernel.name} kernel takes a file, not sites.")
-    if isinstance(kernel, Usage):
-        return _from_raster(surfaces, missing, kernel)
-    if isinstance(kernel, Polygons) and missing is not None:
-        raise InputError("The polygons kernel has no use for missing. Remove it.")
-    if not isinstance(kernel, DistanceKernel):
-        return _from_polygons(surfaces, kernel)
-    if sites is None:
-        raise InputError(f"The {kernel.name} kernel needs sites: a table of site, lon and lat.")
-    found = read_sites(sites, surfaces.seasons)
-    reach.check_sites(surfaces.grid, surfaces.cells, found.places, kernel)
-    return _from_places(surfaces, found, kernel)
+        return kernel_weights(domain, chosen.read(domain, table, reading.missing), chosen)
 
 
 def rectangles_of(sea: PredictionDomain) -> list[str]:
@@ -175,93 +151,25 @@ def rectangle_weights(surfaces: PredictionDomain | MapSource) -> Weights:
 
 def box_weights(sea: PredictionDomain, boxes: gpd.GeoSeries) -> Weights:
     shapes = boxes.rename_axis("site").reset_index(name="geometry")
-    weights = _from_polygons(sea, Polygons(file=shapes))
+    weights = kernel_weights(sea, None, Polygons(file=shapes))
     return replace(weights, sites=weights.sites.rename_axis("rectangle"))
 
 
-def _from_places(surfaces: PredictionDomain, sites: Sites, kernel: Any) -> Weights:
-    places = sites.places.iloc[np.argsort(pd.factorize(sites.places["site"])[0], kind="stable")]
-    grid = reach.grid_for(surfaces.grid, places, kernel)
-    footprints = (
-        reach.cell_means(grid, *found, kernel) for found in reach.distances(grid, places, kernel)
-    )
-    remake = partial(_from_places, surfaces, sites)
-    return _gather(surfaces, grid, places, footprints, kernel, remake, sites.counts)
+def kernel_weights(domain: PredictionDomain, inputs: Any, kernel: Kernel) -> Weights:
+    """Combine the footprints of each site's places, and keep the part on the density's grid.
 
-
-def named_polygons(source: Any, variable: str | None, *others: str) -> gpd.GeoSeries:
-    """Polygons by the names in a column: `variable`, or else site or any `others`; or numbered."""
-    frame = read_polygons(source)
-    columns = pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str)
-    if variable is None:  # measurements, such as an area in km2, name nothing
-        measured = columns.select_dtypes(float)
-        columns = columns.drop(columns=measured.columns[(measured % 1 > 0).any()])
-    table = Table("the polygons", columns.reset_index(drop=True))
-    named = variable or table.find("site", *others)
-    names = table.labels(named) if named else pd.Series(range(1, len(frame) + 1)).astype(str)
-    return frame.geometry.set_axis(names.to_numpy())
-
-
-def _from_polygons(surfaces: PredictionDomain, kernel: Any) -> Weights:
-    named = named_polygons(kernel.file, kernel.variable)
-    shapes = gpd.GeoSeries(project_polygons(named, surfaces.grid.crs), index=named.index)
-    merged = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
-    surveyed = shapely.box(*surfaces.grid.bounds)
-    if outside := [name for name, shape in merged.items() if not shape.intersects(surveyed)]:
-        raise InputError(
-            f"The polygons {listed(outside)} lie off the grid. Check them, or remove them."
-        )
-    grid = surfaces.grid.covering(tuple(shapely.total_bounds(merged.to_numpy())))
-    places = pd.DataFrame({"site": merged.index, "share": 1.0, "animals": 1.0})
-    return _gather(
-        surfaces,
-        grid,
-        places,
-        map(grid.shares, merged),
-        kernel,
-        lambda k: _from_polygons(surfaces, k),
-    )
-
-
-def _from_raster(surfaces: PredictionDomain, missing: Missing, kernel: Any) -> Weights:
-    grid = surfaces.grid
-    label, variable = "The usage raster", None if kernel.variable is None else str(kernel.variable)
-    raster = open_raster(kernel.file, variable, raster_codes(label, missing))
-    raster = replace(raster, clean=cleaner(label, missing))
-    cells, means = np.flatnonzero(grid.sea), raster.cell_means(grid)
-    if (means < 0).any():
-        raise InputError(f"The usage raster holds {np.nanmin(means):g}. Usage cannot be negative.")
-    if blank := int(np.isnan(means[surfaces.cells]).sum()):
-        warn(
-            "outside-survey",
-            f"The usage raster has no value in {blank:,} surveyed cells, which get no weight.",
-        )
-    usage = np.nan_to_num(means[cells])
-    places = pd.DataFrame({"site": ["all"], "share": 1.0, "animals": usage @ grid.area_km2[cells]})
-    return _gather(
-        surfaces, grid, places, [(cells, usage)], kernel, partial(_from_raster, surfaces, missing)
-    )
-
-
-def _gather(
-    surfaces: PredictionDomain,
-    grid: Grid,
-    places: pd.DataFrame,
-    footprints: Iterable[Footprint],
-    kernel: Kernel,
-    remake: Callable[[Kernel], Weights],
-    counts: pd.Series | None = None,
-) -> Weights:
-    """Mix each site's footprints, which lie on `grid`, and keep what is on the surfaces' own."""
-    base = surfaces.grid
+    `inputs` are what the kernel's `read` returned.
+    """
+    grid, places, footprints, counts = kernel.footprints(domain, inputs)
+    base = domain.grid
     on_base = base.locate(grid.centres)
     area = grid.area_km2 * grid.sea
     if kernel.max_depth_m is not None:
-        if surfaces.depth is None:
+        if domain.depth is None:
             raise InputError(
                 "max_depth_m needs depth. Add a depth covariate, or depths to the hauls."
             )
-        area = area * ~(np.append(surfaces.depth, np.nan)[on_base] > kernel.max_depth_m)
+        area = area * ~(np.append(domain.depth, np.nan)[on_base] > kernel.max_depth_m)
     grouped = places.groupby("site", sort=False)
     sites = grouped.first().filter(TIME).assign(animals=grouped["animals"].sum(), total=0.0)
     rows, totals, each, stored = [], [], iter(footprints), 0
@@ -297,4 +205,5 @@ def _gather(
         matrix = sparse.csr_array(
             (values, columns, np.cumsum([0, *(len(c) for c, _ in rows)])), shape
         )
+    remake = partial(kernel_weights, domain, inputs)
     return Weights(base, sites.assign(total=totals), matrix, kernel, places, remake, counts)

@@ -1,7 +1,8 @@
-"""A distance kernel laid over the sea around each site."""
+"""The base class of distance kernels, and their weights in the sea around each site."""
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,12 @@ from grids.distance import SeaRoutes
 from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
 from overlap.core.errors import InputError, warn
-from overlap.kernels.shapes import DistanceKernel
+from overlap.core.settings import Positive
+from overlap.density.interface import PredictionDomain
+from overlap.kernels.kernel import Footprints, Kernel
+from overlap.kernels.sites import Sites, read_sites
+from overlap.tables import Table
+from overlap.tables.settings import Missing
 
 _FARTHEST_KM = 200.0  # from the nearest surveyed cell, for a kernel without a limit
 _FARTHEST_INLAND_KM = 30.0
@@ -20,6 +26,39 @@ _NEAR_CELLS, _SUBDIVISIONS = 5, 16
 _OFFSETS = np.stack(
     np.meshgrid(*[(np.arange(_SUBDIVISIONS) + 0.5) / _SUBDIVISIONS - 0.5] * 2), -1
 ).reshape(-1, 2)
+
+
+class DistanceKernel(Kernel):
+    """A kernel that depends on the distance from a site. A subclass gives its `weight`."""
+
+    distance: Literal["sea", "straight"] = "sea"
+    max_km: Positive | None = None
+
+    def weight(self, km: np.ndarray) -> np.ndarray:
+        """The weight at each distance, per unit of area and not per unit of distance."""
+        raise NotImplementedError
+
+    def extent_km(self) -> float:
+        """The distance beyond which the weight is nil, or next to it."""
+        return np.inf
+
+    @property
+    def reach_km(self) -> float:
+        return min(self.extent_km(), self.max_km or np.inf)
+
+    def read(self, domain: PredictionDomain, sites: Table | None, missing: Missing) -> Sites:
+        if sites is None:
+            raise InputError(f"The {self.name} kernel needs sites: a table of site, lon and lat.")
+        found = read_sites(sites, domain.seasons)
+        _check_sites(domain.grid, domain.cells, found.places, self)
+        return found
+
+    def footprints(self, domain: PredictionDomain, sites: Sites) -> Footprints:
+        by_site = np.argsort(pd.factorize(sites.places["site"])[0], kind="stable")
+        places = sites.places.iloc[by_site]
+        grid = grid_for(domain.grid, places, self)
+        weights = (_cell_means(grid, *found, self) for found in distances(grid, places, self))
+        return Footprints(grid, places, weights, sites.counts)
 
 
 @lru_cache(maxsize=1)
@@ -32,7 +71,7 @@ def routes_of(grid: Grid) -> SeaRoutes:
     return _kept_routes(grid) if grid.size <= _MOST_CELLS_KEPT else SeaRoutes(grid)
 
 
-def check_sites(
+def _check_sites(
     grid: Grid, surveyed: np.ndarray, sites: pd.DataFrame, kernel: DistanceKernel
 ) -> None:
     """Refuse a site from which no surveyed cell is in reach."""
@@ -98,7 +137,7 @@ def distances(
         yield start, routes.distance_km(start, limit_km=kernel.reach_km + 2 * grid.cell_km)
 
 
-def cell_means(
+def _cell_means(
     grid: Grid, start: np.ndarray, km: np.ndarray, kernel: DistanceKernel
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cells in reach and the kernel's mean over each.

@@ -1,54 +1,14 @@
-"""The kernels: each one's settings, and its weight at a distance."""
+"""The distance kernels: each one's settings, and its weight at a distance from a site."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import pydantic
-import xarray as xr
 
-from overlap.core.errors import InputError, suggestion
-from overlap.core.settings import NonNegative, Positive, Settings
-
-KernelName = Literal[
-    "power-law", "range", "exponential", "random-walk", "custom", "usage", "polygons"
-]
-
-
-class Kernel(Settings):
-    """What all kernels share. A weight is per unit of area, not per unit of distance."""
-
-    max_depth_m: Positive | None = None
-    normalise: bool = True
-    name: ClassVar[str]
-
-    @property
-    def uncertain(self) -> bool:
-        return False
-
-    def varied(self, z: float) -> Self:
-        """The kernel with its uncertain parameter `z` standard deviations away."""
-        raise NotImplementedError
-
-    def changed(self, **values: Any) -> Self:
-        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | values)
-
-
-class DistanceKernel(Kernel):
-    distance: Literal["sea", "straight"] = "sea"
-    max_km: Positive | None = None
-
-    def weight(self, km: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def extent_km(self) -> float:
-        """The distance beyond which the weight is nil, or next to it."""
-        return np.inf
-
-    @property
-    def reach_km(self) -> float:
-        return min(self.extent_km(), self.max_km or np.inf)
+from overlap.core.errors import InputError
+from overlap.core.settings import NonNegative, Positive
+from overlap.kernels.reach import DistanceKernel
 
 
 class PowerLaw(DistanceKernel):
@@ -63,6 +23,12 @@ class PowerLaw(DistanceKernel):
     exponent: NonNegative = 1.98
     exponent_sd: NonNegative = 0.0
 
+    def description(self) -> str:
+        return (
+            f"a power law of {self.distance} distance with exponent {self.exponent:.3g}, flat "
+            f"within {self.scale_km:g} km"
+        )
+
     def weight(self, km: np.ndarray) -> np.ndarray:
         return np.maximum(km / self.scale_km, 1) ** -self.exponent
 
@@ -75,8 +41,11 @@ class PowerLaw(DistanceKernel):
 
 
 class Range(DistanceKernel):
-    name = "range"
+    name, even = "range", True
     range_km: Positive
+
+    def description(self) -> str:
+        return f"even weights within {self.range_km:g} km of {self.distance} distance"
 
     def weight(self, km: np.ndarray) -> np.ndarray:
         return np.ones_like(km)
@@ -88,6 +57,11 @@ class Range(DistanceKernel):
 class Exponential(DistanceKernel):
     name = "exponential"
     scale_km: Positive
+
+    def description(self) -> str:
+        return (
+            f"exponential decay over {self.distance} distance with a scale of {self.scale_km:g} km"
+        )
 
     def weight(self, km: np.ndarray) -> np.ndarray:
         return np.exp(-km / self.scale_km)
@@ -103,7 +77,7 @@ class RandomWalk(DistanceKernel):
     4.0
     """
 
-    name = "random-walk"
+    name, samples_places = "random-walk", True
     sigma_km: Positive | None = None
     diffusion_km2_per_h: Positive | None = None
     hours: Positive | None = None
@@ -122,6 +96,12 @@ class RandomWalk(DistanceKernel):
     @property
     def sigma(self) -> float:
         return self.sigma_km or (2 * (self.diffusion_km2_per_h or 0) * (self.hours or 0)) ** 0.5
+
+    def description(self) -> str:
+        return (
+            "a random walk from each position, with one feeding place sampled in each draw "
+            f"({'radial' if self.radial else 'diffusion'} form, sigma {self.sigma:.3g} km)"
+        )
 
     def weight(self, km: np.ndarray) -> np.ndarray:
         bell = np.exp(-((km / self.sigma) ** 2) / 2)
@@ -158,6 +138,9 @@ class Custom(DistanceKernel):
                 raise InputError("function needs two or more [km, weight] pairs, in order of km.")
         return self
 
+    def description(self) -> str:
+        return f"a given function of {self.distance} distance"
+
     def weight(self, km: np.ndarray) -> np.ndarray:
         if isinstance(self.function, list):
             return np.interp(km, *np.transpose(self.function))
@@ -175,30 +158,3 @@ class Custom(DistanceKernel):
 
     def extent_km(self) -> float:
         return self.function[-1][0] if isinstance(self.function, list) else np.inf
-
-
-class Usage(Kernel):
-    """A raster of the predator's density."""
-
-    name = "usage"
-    file: str | Path | xr.DataArray
-    variable: str | int | None = None
-
-
-class Polygons(Kernel):
-    """Areas, each weighted evenly. `variable` is the column that names them."""
-
-    name = "polygons"
-    file: Any
-    variable: str | None = None
-
-
-KERNELS: dict[str, type[Kernel]] = {
-    kind.name: kind for kind in (PowerLaw, Range, Exponential, RandomWalk, Custom, Usage, Polygons)
-}
-
-
-def make_kernel(name: object, settings: Mapping[str, Any]) -> Kernel:
-    if not isinstance(name, str) or name not in KERNELS:
-        raise InputError(f"kernel is {name!r}. {suggestion(name, KERNELS)}")
-    return KERNELS[name](**settings)

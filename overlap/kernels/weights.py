@@ -16,7 +16,7 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import Axes, period_numbers, period_table, period_texts
 from overlap.core.seeds import generator
 from overlap.kernels import reach
-from overlap.kernels.shapes import DistanceKernel, Kernel
+from overlap.kernels.kernel import Kernel
 
 _KERNEL_VARIANTS = 21
 
@@ -170,7 +170,7 @@ class Weights(Displayed):
         >>> overlap.predator_weights(overlap.simulated_cube(), sites).distance_km().dims
         ('site', 'y', 'x')
         """
-        if not isinstance(self.kernel, DistanceKernel):
+        if not isinstance(self.kernel, reach.DistanceKernel):
             raise InputError(f"The {self.kernel.name} kernel has no positions to measure from.")
         grid = reach.grid_for(self.grid, self.places, self.kernel)
         cells, km = (

@@ -10,7 +10,7 @@ from grids import divisions
 from grids.polygons import project_polygons
 from grids.projection import WGS84, transformer
 from overlap.indices.areas import NAMING_COLUMNS
-from overlap.kernels.kernel_weights import named_polygons
+from overlap.kernels.mapped import named_polygons
 
 DIVISIONS = "ices-divisions"
 

@@ -5,7 +5,7 @@ import hashlib
 import io
 from importlib import metadata, resources
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 from markupsafe import Markup
@@ -15,9 +15,8 @@ from overlap.core.workers import Workers
 from overlap.report.causes import NOTE, by_cause
 from overlap.report.explorer import explorer_data
 from overlap.report.findings import findings_of
-from overlap.report.methods import methods_text
 from overlap.report.results import Results
-from overlap.report.sections import sections_of
+from overlap.report.tables import PageSection
 
 _WIDEST_PIXELS = {"shown": 1400, "folded": 1100}
 _WIDE_FROM_PIXELS = 1300
@@ -58,7 +57,27 @@ def _allowed(scripts: list[Markup]) -> str:
     return " ".join(f"'sha256-{digest.decode()}'" for digest in digests) or "'none'"
 
 
-def report_page(results: Results, workers: Workers) -> str:
+def _joined(sections: list[PageSection], figures: list[dict[str, str]]) -> list[dict[str, Any]]:
+    """One entry for each heading that has tables or figures, in the order of the sections."""
+    joined = []
+    for heading in dict.fromkeys(section.heading for section in sections):
+        parts = [section for section in sections if section.heading == heading]
+        tables = [table for part in parts for table in part.tables]
+        groups: dict[str, list[dict[str, str]]] = {}
+        for figure in (figure for figure in figures if figure["heading"] == heading):
+            groups.setdefault(figure["group"], []).append(figure)
+        if tables or groups:
+            text, shown = " ".join(filter(None, (p.text for p in parts))), groups.pop("", [])
+            joined.append(
+                {"title": heading, "text": text, "tables": tables, "shown": shown, "groups": groups}
+            )
+    return joined
+
+
+def report_page(
+    results: Results, sections: list[PageSection], methods: list[str], workers: Workers
+) -> str:
+    """The HTML, with the findings first, and then the stages' sections and methods."""
     figures = [figure for stage in results.stages.values() for figure in stage["figures"]]
     tasks = [
         (results.folder / f["file"], _WIDEST_PIXELS["folded" if f["group"] else "shown"])
@@ -88,8 +107,8 @@ def report_page(results: Results, workers: Workers) -> str:
         allowed=Markup(_allowed(scripts)),
         grave=[found for found in causes if found[0].gravity < NOTE],
         notes=[found for found in causes if found[0].gravity == NOTE],
-        sections=sections_of(results),
+        sections=_joined(sections, figures),
         images={figure["file"]: image for figure, image in zip(figures, images, strict=True)},
-        methods=methods_text(results),
+        methods=[results.names.in_text(text) for text in methods if text],
         credits=list(filter(None, credits)),
     )

@@ -1,15 +1,17 @@
-"""A run's CSV files as tables for the page, with names for their codes and columns."""
+"""The page's sections and tables, with readable names in place of codes and column names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from overlap.core.periods import TIME
 from overlap.report.results import Results
-from overlap.report.words import number
+from overlap.report.words import number, unit_words
 
+VALUES = "prey year quarter season estimate lower upper units"  # the usual columns of a table
 _MOST_ROWS = 60
+_INDEX_UNITS = {"centre_lon": "°E", "centre_lat": "°N", "effective_area_km2": "km²"}
 _HEADINGS = {
     "cv_explained": "explained in held-back hauls",
     "cv_bias": "bias there",
@@ -45,6 +47,15 @@ class Table:
     folded: bool
 
 
+@dataclass(frozen=True)
+class PageSection:
+    """Text and tables for the page. Those of several stages that share a heading are joined."""
+
+    heading: str
+    text: str = ""
+    tables: list[Table] = field(default_factory=list)
+
+
 def _cell(value: Any, column: str) -> str:
     if pd.isna(value):
         return ""
@@ -63,7 +74,7 @@ def _cell(value: Any, column: str) -> str:
     return number(value if abs(value) >= 100 else float(f"{value:.3g}"))
 
 
-def last_period(frame: pd.DataFrame) -> pd.DataFrame:
+def _last_period(frame: pd.DataFrame) -> pd.DataFrame:
     """The rows of the last period, which is each site's own if there are sites."""
     for time in frame.columns.intersection(TIME):
         end = "last" if time == "season" else "max"  # seasons are written in their order
@@ -89,3 +100,13 @@ def from_file(
     frame = results.table(file)
     frame = results.names.shown(frame.filter(columns.split()) if columns else frame)
     return tabled(frame, caption, file, folded=folded)
+
+
+def latest(results: Results, file: str, caption: str, columns: str, predator: str = "") -> Table:
+    """A table of a file's last period, with each row's units."""
+    frame = _last_period(results.table(file))
+    units = frame.get("units", frame["prey"].map(results.units)).map(unit_words)
+    if "index" in frame:
+        units = frame["index"].map(_INDEX_UNITS).fillna(units)
+    wanted = frame.assign(units=units).filter(columns.split())
+    return tabled(results.names.shown(wanted, predator), caption, file)

@@ -139,7 +139,7 @@ def _report_no_response(table: pd.DataFrame, *, tested: bool) -> None:
             "no-response-to-prey",
             f"No response to availability is shown for {listed(table['prey'][~table['responds']])}."
             " How that part of the diet would change with prey rests on the model's form.",
-            prey=table["prey"][table["responds"]],
+            prey=table["prey"][~table["responds"]],
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from overlap.core.errors import InputError, collected, warn
+from overlap.core.errors import InputError, collected, prefixed, warn
 from overlap.core.workers import Workers, one_thread
 from overlap.density.interface import Density
 from overlap.diet.positions import around_samples
@@ -28,10 +28,8 @@ def at_best_scale(
     scales = sorted(set(settings.scales_km or [0.0]))
     by_scale = around_samples(density, diet.availability, scales, workers)
     for km, availability in zip(scales, by_scale, strict=True):
-        try:
+        with prefixed(f"At a scale of {km:g} km"):
             check_available(replace(diet, availability=availability))
-        except InputError as error:
-            raise InputError(f"At a scale of {km:g} km: {error}") from None
     with collected():  # the fit itself gives these warnings
         resolved = settings.model_copy(update={"availability_error": "fixed"}).resolved(diet)
     with one_thread():

@@ -1,19 +1,22 @@
-"""Drawing each stage's figures, unless they are there already."""
+"""Drawing each stage's figures, unless they are there already, and putting the page together."""
 
 import time
 from typing import Any
 
 from overlap.core.errors import collected, listed, warn
 from overlap.core.workers import Workers
-from overlap.report.catalogue import pictures_of
 from overlap.report.files import render
 from overlap.report.fonts import USUAL
+from overlap.report.page import report_page
 from overlap.report.results import Results
 from overlap.report.style import USUAL_POINTS, Look
-from overlap.study.context import Facts
 from overlap.study.file import Study
 from overlap.study.fingerprints import Fingerprints
+from overlap.study.inputs import OUTPUT
 from overlap.study.outputs import Outputs
+from overlap.study.schedule import STAGES
+from overlap.study.stages.base import Facts
+from overlap.study.stages.consumption import CONSUMPTION
 
 _FIGURE_BYTES = 200e6
 _BYTES_PER_CELL = 600  # of a map of many periods
@@ -25,8 +28,9 @@ def figures_entry(stage: str) -> str:
 
 
 def figure_keys(study: Study, keys: dict[str, str], prints: Fingerprints) -> dict[str, str]:
-    look = {key: value for key, value in study.output if key in _OF_THE_LOOK}
-    shared = look, study.credit, study.consumption and study.consumption.units
+    look = {key: value for key, value in study[OUTPUT] if key in _OF_THE_LOOK}
+    consumption = study[CONSUMPTION]
+    shared = look, study.credit, consumption and consumption.units
     return {figures_entry(stage): prints.of(key, shared) for stage, key in keys.items()}
 
 
@@ -39,7 +43,7 @@ def _look(output: dict[str, Any]) -> Look:
 def draw_figures(
     outputs: Outputs, results: Results, keys: dict[str, str], workers: Workers
 ) -> tuple[dict[str, Facts], float]:
-    """What each stage's entry in run.json gains, and the seconds that it took."""
+    """Return what to add to each stage's entry in run.json, and the seconds that drawing took."""
     started, output = time.monotonic(), results.record["settings"]["output"]
     records = {
         s: outputs.finished(figures_entry(s), keys[figures_entry(s)]) for s in results.stages
@@ -55,7 +59,7 @@ def draw_figures(
         for stage, record in records.items()
         if record is None
     }
-    pictures = [(s, p) for s in fresh if output["figures"] for p in pictures_of(results, s)]
+    pictures = [(s, p) for s in fresh if output["figures"] for p in STAGES[s].pictures(results)]
     formats = list(dict.fromkeys(["png", *output["figures"]]))
     cells = results.stages.get("surfaces", {}).get("cells", 0)
     drawn = workers.map(
@@ -73,6 +77,7 @@ def draw_figures(
         fresh[stage]["lost"] += sorted(lost)
         if files:
             about = {"caption": picture.caption, "group": picture.group}
+            about["heading"] = picture.heading or STAGES[stage].heading
             fresh[stage]["figures"].append({"file": f"maps/{picture.name}.png", **about})
     gains, words = {}, set()
     for stage in results.stages:
@@ -94,3 +99,11 @@ def draw_figures(
             "letters; or give other names under output.names.",
         )
     return gains, round(time.monotonic() - started, 1)
+
+
+def page_of(results: Results, workers: Workers) -> str:
+    """The HTML of the report, with each stage's own sections and methods."""
+    stages = [STAGES[name] for name in results.stages]
+    ranked = sorted(stages, key=lambda stage: stage.page_rank)
+    sections = [section for stage in ranked for section in stage.page_sections(results)]
+    return report_page(results, sections, [stage.methods(results) for stage in stages], workers)

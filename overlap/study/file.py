@@ -1,386 +1,172 @@
-"""The study file: its sections, and its paths made absolute."""
+"""A study file, and how its sections are read. Each stage declares the sections that it owns."""
 
-import glob
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Generic, TypeVar
 
 import pydantic
 
-from overlap.core.errors import InputError, existing, suggestion
-from overlap.core.settings import NonNegative, Positive, Settings
-from overlap.density.settings import CELL_KM, DensitySettings, GridSettings
-from overlap.indices.areas import WHOLE
-from overlap.indices.overlaps import OverlapSettings
-from overlap.kernels.shapes import KERNELS, Kernel, make_kernel
-from overlap.report.overlay import DIVISIONS
-from overlap.response.settings import ResponseSettings
+from overlap.core.errors import InputError, existing, prefixed, suggestion
+from overlap.core.settings import Settings
 from overlap.study.syntax import read_toml
-from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
-from overlap.survey.read import matching_files
-from overlap.survey.settings import Prey, Selection
-from overlap.tables.settings import TableSettings
 
-Section = dict[str, Any]
-RECTANGLES, POSITIONS = "rectangles", "positions"
-_OF_A_TRACK = ("min_km", "max_speed_km_h")
-_FROM_TRACK = {"power-law": "exponent", "random-walk": "diffusion_km2_per_h"}
+T = TypeVar("T")
+S = TypeVar("S", bound=Settings)
+Keys = dict[str, Any]
+# From a section's values (None if it is absent), its name for messages, and the whole study
+Reader = Callable[[Any, str, "Study"], T]
 
 
-class Consumption(Settings):
-    energy_density: dict[str, Positive]
-    need: Positive
-    other: NonNegative = 0.0
-    animals: NonNegative | dict[str, NonNegative] | None = None
-    need_sd: NonNegative | None = None
-    animals_sd: NonNegative | dict[str, NonNegative] | None = None
-    days: Positive = 1.0
-    item_mass: dict[str, Positive] | None = None
-    covariates: dict[str, float | str] | None = None
-    units: str | None = None
+@dataclass(frozen=True, eq=False)
+class Section(Generic[T]):
+    """A section of the study file. ``study[section]`` gives what `read` makes of it.
+
+    A study that has this section must also have one of those that it `needs`. `layout` turns the
+    result back into keys, defaults included, for run.json.
+    """
+
+    name: str
+    read: Reader[T]
+    needs: Sequence[str] = ()
+    layout: Callable[[Any, "Study"], Any] = lambda value, _: value
 
 
-class Output(Settings):
-    figures: list[Literal["png", "pdf", "svg"]] = pydantic.Field(default=["png", "pdf"])
-    geotiff: bool | None = None
-    draws: bool = False
-    figure_width_cm: float | None = pydantic.Field(default=None, ge=7, le=60)
-    font: str | None = None
-    font_size: float = pydantic.Field(default=9.0, ge=4, le=24)
-    names: dict[str, str] = pydantic.Field(default={})
-    overlay: Any = None
-
-
-class Areas(Settings):
-    """Polygons, and the column that names them."""
-
-    file: Any
-    variable: str | None = None
-
-
-class _Sections(Settings):
+class _TopKeys(Settings):
     title: str = "Prey availability"
     credit: str = ""
     seed: int = pydantic.Field(default=1, ge=0, lt=2**63)
-    survey: Section | None = None
-    density: Section | None = None
-    prey: dict[str, Section | str | int] = pydantic.Field(default={})
-    grid: Section = pydantic.Field(default={})
-    covariates: dict[str, Section] = pydantic.Field(default={})
-    surface: Section = pydantic.Field(default={})
-    uncertainty: Section = pydantic.Field(default={})
-    checks: Section = pydantic.Field(default={})
-    predators: dict[str, Section] = pydantic.Field(default={})
-    areas: dict[str, Section] = pydantic.Field(default={})
-    overlap: Section = pydantic.Field(default={})
-    response: Section | None = None
-    consumption: Section | None = None
-    scenarios: dict[str, dict[str, NonNegative]] = pydantic.Field(default={})
-    output: Section = pydantic.Field(default={})
 
 
-@dataclass(frozen=True)
-class Predator:
-    """With a `track`, `kernel` holds a stand-in for the parameter that the track will give."""
-
-    kernel: Kernel
-    sites: Any
-    track: Any
-    track_settings: Section
-    sensitivity: dict[str, list[float]]
-    reading: TableSettings
-
-
-@dataclass(frozen=True)
 class Study:
-    """Every file that the study reads is a `Path` here, which is how a run finds its inputs."""
+    """Every file that a study reads becomes a `Path`, which is how a run finds its inputs."""
 
-    title: str
-    credit: str
-    seed: int
-    folder: Path
-    files: list[Any]
-    catches: list[Any]
-    selection: Selection
-    prey: dict[str, Prey]
-    grid: GridSettings
-    covariates: dict[str, Covariate]
-    surface: SurfaceSettings
-    overrides: dict[str, Section]
-    uncertainty: Uncertainty
-    checks: Checks
-    predators: dict[str, Predator]
-    overlap: OverlapSettings
-    diet: Any
-    availability: Any  # a predator's name, RECTANGLES or POSITIONS as text, or a table
-    response: ResponseSettings | None
-    consumption: Consumption | None
-    scenarios: dict[str, dict[str, float]]
-    output: Output
-    density: DensitySettings | None
-    areas: dict[str, Areas]
+    def __init__(
+        self, raw: Mapping[str, Any], folder: Path, sections: Sequence[Section[Any]]
+    ) -> None:
+        top, self.raw = split(raw, "", _TopKeys.model_fields, [s.name for s in sections])
+        self._top, self.folder, self._sections = _TopKeys(**top), folder, sections
+        self.title, self.credit, self.seed = self._top.title, self._top.credit, self._top.seed
+        self._values: dict[str, Any] = {}
+        tables = {name: keys_of(values, name) for name, values in self.raw.items()}
+        self.present = {name for name, table in tables.items() if table}
+        if self.raw.get("density") is not None:  # so that an empty one is told what it lacks
+            self.present.add("density")
+        self._check_sections()
 
-    @property
-    def spatial(self) -> bool:
-        """Whether it has a density: fitted to a survey, or the user's own."""
-        return bool(self.files) or self.density is not None
-
-    @property
-    def at_positions(self) -> bool:
-        """Whether each diet sample meets the density at its own place."""
-        named = isinstance(self.availability, str) and self.availability not in self.predators
-        return named and self.availability == POSITIONS
-
-    def sections(self) -> Section:
-        """The settings, defaults included, laid out as in a study file."""
-        survey = {
-            "survey": {"files": self.files, "catches": self.catches, **dict(self.selection)},
-            "prey": {name: dict(entry) | self.overrides[name] for name, entry in self.prey.items()},
-            **{n: getattr(self, n) for n in ("covariates", "surface", "uncertainty", "checks")},
-        }
-        usual = {"cell_km": CELL_KM} if self.files and self.grid.area is None else {}
-        spatial = {
-            **(survey if self.files else {"density": self.density}),
-            "grid": dict(self.grid) | ({} if self.grid.cell_km else usual),
-            "areas": self.areas,
-            "overlap": self.overlap,
-            "predators": {
-                name: {
-                    "kernel": p.kernel.name,
-                    **dict(p.kernel),
-                    "sites": p.sites,
-                    "track": p.track,
-                    "sensitivity": p.sensitivity,
-                    **{key: getattr(p.reading, key) for key in p.reading.reading_keys},
-                }
-                | (
-                    {}
-                    if p.track is None
-                    else p.track_settings | {_FROM_TRACK[p.kernel.name]: "from the track"}
+    def _check_sections(self) -> None:
+        if not self.present & {"survey", "density", "response"}:
+            raise InputError(
+                "there is nothing to do. Add a [survey] with its files, a [density], or a "
+                "[response]."
+            )
+        if {"survey", "density"} <= self.present:
+            raise InputError("a [density] takes the place of a [survey]. Keep one of them.")
+        for section in self._sections:
+            if section.name in self.present and section.needs and not self.has(*section.needs):
+                wanted = " or ".join(f"[{other}]" for other in section.needs)
+                raise InputError(
+                    f"[{section.name}] needs a {wanted} section. Add that, or remove this one."
                 )
-                for name, p in self.predators.items()
-            },
-        }
-        tables = {"diet": self.diet, "availability": self.availability}
-        return {
-            **{
-                name: getattr(self, name)
-                for name in ("title", "credit", "seed", "consumption", "scenarios", "output")
-            },
-            **(spatial if self.spatial else {}),
-            "response": self.response and tables | dict(self.response),
+        names = [name.casefold() for s in ("prey", "predators") for name in self.raw.get(s) or ()]
+        for name in (name for name in names if names.count(name) > 1 or not name.strip()):
+            raise InputError(
+                f"'{name}' cannot name a prey or predator: each needs a name of its own, whatever "
+                "its case."
+            )
+
+    def has(self, *names: str) -> bool:
+        """Whether the file has any of these sections."""
+        return not self.present.isdisjoint(names)
+
+    def __getitem__(self, section: Section[T]) -> T:
+        if section.name not in self._values:
+            self._values[section.name] = section.read(
+                self.raw.get(section.name), section.name, self
+            )
+        return self._values[section.name]
+
+    def needed(self, section: Section[T | None]) -> T:
+        """An optional section, in code that runs only if the study has it."""
+        value = self[section]
+        assert value is not None
+        return value
+
+    def located(self, keys: Keys, *paths: str, unless: Collection[str] = ()) -> Keys:
+        """Resolve some keys' values from the study's folder, `unless` they are keywords."""
+        return keys | {
+            key: self.folder / value
+            for key in paths
+            if isinstance(value := keys.get(key), str | Path) and value not in unless
         }
 
+    def settings(self) -> Keys:
+        """All settings, laid out as in a file, but for those of a survey or maps that it lacks."""
+        used = [s for s in self._sections if "survey" not in s.needs or self.has(*s.needs)]
+        return dict(self._top) | {s.name: s.layout(self[s], self) for s in used}
 
-def load_study(source: str | Path | Mapping[str, Any], *, draws: int | None = None) -> Study:
+
+def load_study(
+    source: str | Path | Mapping[str, Any],
+    sections: Sequence[Section[Any]],
+    draws: int | None = None,
+) -> Study:
+    """Read and validate every section. `draws` replaces the number under [uncertainty]."""
     if isinstance(source, Mapping):
-        return _build(_Sections(**source), Path(), draws)
-    path = existing(source)
-    sections = read_toml(path)
-    try:
-        return _build(_Sections(**sections), path.parent, draws)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raw, path = source, None
+    else:
+        raw = read_toml(path := existing(source))
+    with prefixed(str(path)) if path else nullcontext():
+        study = Study(raw, path.parent if path else Path(), sections)
+        if draws is not None:
+            study.raw["uncertainty"] = {**(study.raw.get("uncertainty") or {}), "draws": draws}
+        study.settings()
+    return study
 
 
-def _split(section: Mapping[str, Any], where: str, *groups: Any) -> list[Section]:
-    """Share out a section's keys among groups of known ones."""
-    known = [key for group in groups for key in group]
-    for key in section.keys() - set(known):
-        raise InputError(f"{where}: unknown key '{key}'. {suggestion(key, known)}")
-    return [{key: value for key, value in section.items() if key in group} for group in groups]
+def keys_of(values: Any, where: str) -> Keys:
+    """A table's keys and values. An absent table has none."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping) or not all(isinstance(key, str) for key in values):
+        raise InputError(f"{where} is {values!r:.80}. It must be a table of settings.")
+    return dict(values)
 
 
-def _needed(section: Section, where: str, key: str) -> Any:
-    if key not in section:
+def split(values: Any, where: str, *groups: Collection[str]) -> list[Keys]:
+    """Share out a table's keys among groups of known ones, and refuse any other."""
+    keys, known = keys_of(values, where or "the study"), [key for group in groups for key in group]
+    for key in keys.keys() - set(known):
+        raise InputError(f"{where}: unknown key '{key}'. {suggestion(key, known)}".lstrip(": "))
+    return [{key: value for key, value in keys.items() if key in group} for group in groups]
+
+
+def required(keys: Keys, where: str, key: str) -> Any:
+    if key not in keys:
         raise InputError(f"{where}: the key '{key}' is missing. Add it.")
-    return section[key]
+    return keys[key]
 
 
-def _files(given: Any, folder: Path) -> list[Any]:
-    """Those that some paths or patterns name. A DataFrame stays as it is."""
-    files: list[Any] = []
-    for pattern in given if isinstance(given, list) else [given]:
-        if not isinstance(pattern, str | Path):
-            files.append(pattern)
-        elif glob.has_magic(str(pattern)) and not (folder / pattern).exists():
-            files += map(Path, matching_files(Path(glob.escape(str(folder))) / pattern))
-        else:
-            files.append(folder / pattern)
-    return files
+def table_of(kind: type[S], *paths: str, unless: Collection[str] = ()) -> Reader[S]:
+    """Read a table into a settings class. `paths` are the keys that name files."""
+
+    def read(values: Any, where: str, study: Study) -> S:
+        return kind.of(study.located(keys_of(values, where), *paths, unless=unless), where)
+
+    return read
 
 
-def _build(raw: _Sections, folder: Path, draws: int | None) -> Study:
-    def located(section: Mapping[str, Any], *keys: str) -> Section:
-        return {
-            k: folder / v if k in keys and isinstance(v, str | Path) else v
-            for k, v in section.items()
-        }
+def each(read: Reader[T]) -> Reader[dict[str, T]]:
+    """Read named tables, such as [areas.NAME]."""
 
-    _check_sections(raw)
-    where, selection = _split(
-        raw.survey or {}, "survey", ["files", "catches"], Selection.model_fields
-    )
-    files = _files(_needed(where, "survey", "files") if raw.survey is not None else [], folder)
-    if raw.survey is not None and not files:
-        raise InputError("survey.files is empty. Name the survey's files.")
-    surface = SurfaceSettings.of(raw.surface, "surface")
-    prey, overrides = {}, {}
-    for name, entry in raw.prey.items():
-        keys = entry if isinstance(entry, dict) else {"species": entry}
-        own, overrides[name] = _split(
-            keys, f"prey.{name}", Prey.model_fields, SurfaceSettings.model_fields
-        )
-        prey[name] = Prey.of(own, f"prey.{name}")
-        SurfaceSettings.of(raw.surface | overrides[name], f"prey.{name}")
-    tables, response = _split(
-        raw.response or {}, "response", ["diet", "availability"], ResponseSettings.model_fields
-    )
-    if raw.response is not None:
-        source = _needed(tables, "response", "availability")
-        made = [*raw.predators, RECTANGLES, POSITIONS] if files or raw.density else []
-        ours = isinstance(source, str) and source in made
-        if isinstance(source, str) and raw.predators and not ours and not Path(source).suffix:
-            raise InputError(
-                f"response.availability is '{source}', which is no predator. "
-                f"{suggestion(source, made)}"
-            )
-        if isinstance(source, str) and source in (RECTANGLES, POSITIONS) and not made:
-            raise InputError(f"availability = '{source}' needs a [survey] or a [density].")
-        tables = located(tables, "diet", *([] if ours else ["availability"]))
-    overlap = OverlapSettings.of(raw.overlap, "overlap")
-    if files:  # a density's prey are known only once it is open
-        overlap.check_names(raw.predators, prey)
-    density = None if raw.density is None else located(raw.density, "file")
-    if density and type(density.get("file")) is dict:
-        density["file"] = located(density["file"], *density["file"])
-    open_water = isinstance(coast := raw.grid.get("coast"), str) and coast == "none"
-    divisions = isinstance(overlay := raw.output.get("overlay"), str) and overlay == DIVISIONS
-    return Study(
-        raw.title,
-        raw.credit,
-        raw.seed,
-        folder,
-        files,
-        _files(where.get("catches", []), folder),
-        Selection.of(selection, "survey"),
-        prey,
-        GridSettings.of(located(raw.grid, "area", *([] if open_water else ["coast"])), "grid"),
-        {
-            name: Covariate.of(located(c, "file"), f"covariates.{name}")
-            for name, c in raw.covariates.items()
-        },
-        surface,
-        overrides,
-        Uncertainty.of(
-            raw.uncertainty | ({} if draws is None else {"draws": draws}), "uncertainty"
-        ),
-        Checks.of(raw.checks, "checks"),
-        {
-            name: _predator(name, located(p, "sites", "track", "file"))
-            for name, p in raw.predators.items()
-        },
-        overlap,
-        None if raw.response is None else _needed(tables, "response", "diet"),
-        tables.get("availability"),
-        None
-        if raw.response is None
-        else ResponseSettings.of(located(response, "samples"), "response"),
-        None if raw.consumption is None else Consumption.of(raw.consumption, "consumption"),
-        raw.scenarios,
-        Output.of(located(raw.output, *([] if divisions else ["overlay"])), "output"),
-        None if density is None else DensitySettings.of(density, "density"),
-        {name: Areas.of(located(a, "file"), f"areas.{name}") for name, a in raw.areas.items()},
-    )
+    def read_all(values: Any, where: str, study: Study) -> dict[str, T]:
+        tables = keys_of(values, where).items()
+        return {name: read(table, f"{where}.{name}", study) for name, table in tables}
+
+    return read_all
 
 
-def _check_sections(raw: _Sections) -> None:
-    present = {name for name in raw.model_fields_set if getattr(raw, name) not in (None, {})}
-    present |= {"density"} if raw.density is not None else set()
-    if not present & {"survey", "density", "response"}:
-        raise InputError(
-            "there is nothing to do. Add a [survey] with its files, a [density], or a [response]."
-        )
-    if {"survey", "density"} <= present:
-        raise InputError("a [density] takes the place of a [survey]. Keep one of them.")
-    needs = {
-        "survey": ["prey"],
-        "consumption": ["response"],
-        "scenarios": ["consumption"],
-        **{name: ["survey"] for name in ("prey", "covariates", "surface", "uncertainty", "checks")},
-        **{name: ["survey", "density"] for name in ("grid", "predators", "areas", "overlap")},
-    }
-    for section, others in needs.items():
-        if section in present and not present & set(others):
-            wanted = " or ".join(f"[{other}]" for other in others)
-            raise InputError(f"[{section}] needs a {wanted} section. Add that, or remove this one.")
-    if WHOLE in raw.areas:
-        raise InputError(f"areas.{WHOLE}: that name is kept for the whole area. Choose another.")
-    names = [name.casefold() for name in (*raw.prey, *raw.predators)]
-    for name in (name for name in names if names.count(name) > 1 or not name.strip()):
-        raise InputError(
-            f"'{name}' cannot name a prey or predator: each needs a name of its own, whatever its "
-            "case."
-        )
-
-
-def _predator(name: str, entry: Section) -> Predator:
-    where, kind = f"predators.{name}", _needed(entry, f"predators.{name}", "kernel")
-    if not isinstance(kind, str) or kind not in KERNELS:
-        raise InputError(f"{where}: kernel is {kind!r}. {suggestion(kind, KERNELS)}")
-    own, keys, reading = _split(
-        entry,
-        where,
-        ["kernel", "sites", "track", *_OF_A_TRACK, "sensitivity"],
-        KERNELS[kind].model_fields,
-        TableSettings.model_fields,
-    )
-    from_track = {}
-    try:
-        if "track" in own:
-            if kind not in _FROM_TRACK:
-                raise InputError("a track can give the kernel 'power-law' or 'random-walk' only.")
-            if given := keys.keys() & {
-                "exponent",
-                "exponent_sd",
-                "sigma_km",
-                "sigma_sd_km",
-                "diffusion_km2_per_h",
-            }:
-                raise InputError(f"the track gives {given.pop()}. Remove that key, or the track.")
-            from_track = {
-                k: v
-                for k, v in (keys | own).items()
-                if k in ("scale_km", "distance", "max_km", *_OF_A_TRACK)
-            }
-            if kind == "random-walk":
-                from_track = {key: own[key] for key in _OF_A_TRACK if key in own}
-                from_track["hours"] = _needed(keys, "with a track", "hours")
-                keys["diffusion_km2_per_h"] = 1.0
-        elif stray := own.keys() & set(_OF_A_TRACK):
-            raise InputError(f"{stray.pop()} is for a track. Remove it, or add one.")
-        kernel, sensitivity = make_kernel(kind, keys), own.get("sensitivity", {})
-        if not isinstance(sensitivity, dict) or not all(
-            isinstance(v, list) for v in sensitivity.values()
-        ):
-            raise InputError(
-                "sensitivity must give lists of values, as in { exponent = [1.5, 2.5] }."
-            )
-        for key, values in sensitivity.items():
-            if key not in type(kernel).model_fields:
-                kernel.changed(**{key: None})  # which refuses it, even with no values
-            for value in values:
-                kernel.changed(**{key: value})
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-    if "file" not in keys:
-        _needed(own, where, "sites")
-    return Predator(
-        kernel,
-        own.get("sites"),
-        own.get("track"),
-        from_track,
-        sensitivity,
-        TableSettings.of(reading, where),
-    )
+def optional(read: Reader[T]) -> Reader[T | None]:
+    """Give None for an absent section, in place of its defaults."""
+    return lambda values, where, study: None if values is None else read(values, where, study)

@@ -17,7 +17,7 @@ from grids.maps import is_zarr
 from overlap import __version__
 from overlap.core.errors import existing
 from overlap.core.settings import Settings
-from overlap.kernels.shapes import Kernel
+from overlap.kernels.kernel import Kernel
 from overlap.tables.files import split_sheet
 
 _MOST_BYTES_HASHED = 500_000_000

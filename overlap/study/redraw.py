@@ -15,10 +15,9 @@ from overlap.core.periods import TIME
 from overlap.core.storage import file_name
 from overlap.core.workers import Workers
 from overlap.report.fonts import check_font
-from overlap.report.page import report_page
 from overlap.report.results import Results, warning_entries
-from overlap.study.drawing import draw_figures, figures_entry
-from overlap.study.file import Output
+from overlap.study.drawing import draw_figures, figures_entry, page_of
+from overlap.study.inputs import Output
 from overlap.study.outputs import FORMAT_VERSION, opened
 
 
@@ -71,7 +70,7 @@ def redraw_report(
         record["stages"] = {name: stage | gains[name] for name, stage in record["stages"].items()}
         kept = [w for w in Results(folder, record).warnings if w.code != "missing-font"]
         record |= warning_entries([*kept, *found])
-        outputs.write("report.html", report_page(Results(folder, record), workers))
+        outputs.write("report.html", page_of(Results(folder, record), workers))
         outputs.write("run.json", json.dumps(record, indent=1, ensure_ascii=False))
     for warning in found:
         warn(**vars(warning))

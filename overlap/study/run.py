@@ -11,20 +11,16 @@ from typing import Any
 
 from overlap import __version__
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, collected, suggestion, warn
+from overlap.core.errors import InputError, collected, listed, suggestion, warn
 from overlap.core.workers import Workers
 from overlap.report.causes import by_cause
-from overlap.report.page import report_page
 from overlap.report.results import Results, warning_entries
-from overlap.study.context import Run
-from overlap.study.drawing import draw_figures, figure_keys
-from overlap.study.file import load_study
+from overlap.study.drawing import draw_figures, figure_keys, page_of
 from overlap.study.fingerprints import Fingerprints
-from overlap.study.idle import report_idle_keys, report_idle_names
-from overlap.study.limits import check_outputs
+from overlap.study.inputs import OUTPUT, RESPONSE
 from overlap.study.outputs import FORMAT_VERSION, opened
-from overlap.study.preview import preview_diet
-from overlap.study.stages import STAGES, run_stages, stage_keys
+from overlap.study.schedule import STAGES, open_study, run_stages, stage_keys
+from overlap.study.stages.base import Preview, Run
 
 UNTIL = ("hauls", "surfaces", "availability", "response")
 _OWN_FILES = ["run.json", "report.html"]
@@ -73,19 +69,17 @@ def run_study(
     if until is not None and until not in UNTIL:
         raise InputError(f"until is '{until}'. {suggestion(until, UNTIL)}")
     with collected() as early:
-        loaded = load_study(study, draws=draws)
-        check_outputs(loaded)
-        report_idle_keys(loaded)
+        loaded = open_study(study, draws)
     workers, cluster = Workers(jobs, None, progress), Workers(jobs, scheduler, progress)
     own = [] if isinstance(study, Mapping) else [Path(study)]
     prints = Fingerprints(loaded.folder)
     prints.of(own)
     keys, parts = stage_keys(loaded, prints), UNTIL[: UNTIL.index(until or UNTIL[-1]) + 1]
-    stages = [name for name in keys if STAGES[name].until in parts]
+    stages = {name: STAGES[name] for name in keys if STAGES[name].until in parts}
     keys |= figure_keys(loaded, keys, prints)
     if not stages:
         raise InputError(f"The study has no survey, so there is nothing to do until '{until}'.")
-    if draws is not None and not loaded.files:
+    if draws is not None and not loaded.has("survey"):
         raise InputError(
             "--draws counts draws of the surfaces, and this study fits none. For a response, "
             "set draws under [response]."
@@ -99,17 +93,19 @@ def run_study(
         "versions": {"prey-overlap": __version__, "python": sys.version.split()[0]}
         | {n: metadata.version(n) for n in _LIBRARIES},
         "inputs": {prints.name(path): digest for path, digest in prints.inputs.items()},
-        "settings": prints.plain(loaded.sections()),
+        "settings": prints.plain(loaded.settings()),
     }
     try:
         with opened(folder, prints.inputs) as outputs, collected() as found:
             found += early
-            declared = [name for stage in stages for name in STAGES[stage].files(loaded)]
+            declared = [name for stage in stages.values() for name in stage.files(loaded)]
             for name in (name for name in (*_OWN_FILES, *declared) if "*" not in name):
                 outputs.check_free(name)
-            if "response" in stages and not isinstance(loaded.availability, str):
-                with collected():
-                    preview_diet(loaded, loaded.availability)
+            if "response" in stages and not isinstance(loaded.needed(RESPONSE).availability, str):
+                with collected():  # a diet with a table of availability can be tried at once
+                    preview = Preview(loaded)
+                    for stage in (s for s in stages.values() if s.until == "response"):
+                        stage.preview(preview)
 
             def save_record() -> None:
                 text = json.dumps(prints.plain(record), indent=1, ensure_ascii=False)
@@ -118,8 +114,9 @@ def run_study(
             run = Run(loaded, outputs, keys, stages, workers, cluster, cache(save_record))
             done = run_stages(run)
             results = Results(folder, prints.plain(record | {"stages": done}))
-            if until is None:
-                report_idle_names(loaded, results.codes)
+            if until is None and (idle := sorted(set(loaded[OUTPUT].names) - results.codes)):
+                hint = suggestion(idle[0], sorted(results.codes))
+                warn("no-effect", f"output.names has no effect for {listed(idle)}. {hint}")
             figures, seconds = draw_figures(outputs, results, keys, workers)
             outputs.remove_stale(keys, _OWN_FILES)
             if "models" in stages:
@@ -131,9 +128,7 @@ def run_study(
                 "stages": {name: stage | figures[name] for name, stage in done.items()},
                 "figure_seconds": seconds,
             }
-            outputs.write(
-                "report.html", report_page(Results(folder, prints.plain(record)), workers)
-            )
+            outputs.write("report.html", page_of(Results(folder, prints.plain(record)), workers))
             save_record()
     except OSError as error:
         raise InputError(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from overlap.survey.hauls import months_of
 
-LOG_CPUE = "f(quarter, rectangle) + f(quarter, year) + l(log(tonnage), by=quarter)"
 _LONGEST_CRUISE = pd.Timedelta(days=75)
 # More modes only approximate the same fields better, and cost time. A field gets one for each of
 # its hauls, within these limits.

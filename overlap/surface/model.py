@@ -12,10 +12,11 @@ from scipy import special
 from grids.mesh import Mesh
 from overlap.gam.basis import Basis
 from overlap.gam.design import Design
-from overlap.gam.families import STAGES, Family
 from overlap.gam.formula import Formula, Variable, parse_formula
 from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness
 from overlap.gam.solver import Problem, Solution, solve
+from overlap.surface.families import FAMILIES
+from overlap.surface.family import Family
 
 RATE = "catch rate"  # the column of a sample that holds the prey's catch per unit of effort
 PER_EFFORT = (Variable("effort", "log"),)
@@ -58,7 +59,7 @@ class Model:
         return self.basis_of([*self.fits][-1])
 
     def _offsets(self, sample: pd.DataFrame) -> tuple[Variable, ...]:
-        counts = self.family == "negative-binomial" and "effort" in sample
+        counts = self.family.counts and "effort" in sample
         return self.formula.offsets or (PER_EFFORT if counts else ())
 
     def effort(self, sample: pd.DataFrame) -> np.ndarray:
@@ -188,7 +189,7 @@ class Model:
     def to_plain(self) -> dict[str, Any]:
         """All but the mesh, which many models share."""
         return {
-            "family": self.family,
+            "family": self.family.name,
             "formula": self.formula.text,
             "ranges": self.basis.ranges,
             "levels": self.basis.levels,
@@ -203,12 +204,12 @@ class Model:
     @classmethod
     def from_plain(cls, stored: dict[str, Any], mesh: Mesh | None) -> "Model":
         basis = Basis(parse_formula(stored["formula"]), stored["ranges"], stored["levels"], mesh)
-        kinds = STAGES[stored["family"]]
+        family = FAMILIES[stored["family"]]
         fits = {
-            stage: Fit(**fit | {"likelihood": kinds[stage](**fit["likelihood"])})
+            stage: Fit(**fit | {"likelihood": family.stages[stage](**fit["likelihood"])})
             for stage, fit in stored["fits"].items()
         }
-        return cls(stored["family"], basis, stored["unit"], fits, stored["caught_ranges"])
+        return cls(family, basis, stored["unit"], fits, stored["caught_ranges"])
 
 
 def _around(function: Callable[..., np.ndarray], eta: np.ndarray, variance: Any) -> np.ndarray:
@@ -234,7 +235,7 @@ def fitting_bytes(rows: int, basis: Basis) -> float:
 
 def _blank(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
     blank = Model(family, basis, 1.0, {}, _caught_ranges(sample, basis))
-    if family == "negative-binomial":
+    if family.counts:
         return blank
     return replace(blank, unit=float(blank.observed(sample[sample[RATE] > 0])[0].mean()))
 
@@ -242,7 +243,7 @@ def _blank(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
 def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
     """Fit every stage by REML."""
     blank = _blank(sample, basis, family)
-    kinds = STAGES[family].items()
+    kinds = family.stages.items()
     fits = {stage: choose_smoothness(blank.problem(stage, sample), kind()) for stage, kind in kinds}
     return replace(blank, fits=fits)
 

@@ -11,10 +11,11 @@ from grids.mesh import Mesh
 from overlap.core.errors import InputError, warn
 from overlap.core.workers import one_thread
 from overlap.gam.basis import Basis
-from overlap.gam.families import Family
 from overlap.gam.formula import Formula, parse_formula
-from overlap.surface.default import LOG_CPUE, default_formula
+from overlap.surface.default import default_formula
 from overlap.surface.domain import SurveyDomain
+from overlap.surface.families import NegativeBinomial
+from overlap.surface.family import Family
 from overlap.surface.fitted_surface import surface_label
 from overlap.surface.layout import require_column
 from overlap.surface.settings import SurfaceSettings
@@ -124,9 +125,11 @@ def _plan(
     records, settings, rows = domain.records, plan.settings, plan.rows
     caught = int((records[plan.prey].to_numpy()[rows] > 0).sum())
     default = default_formula(records.iloc[rows], domain.time, covariates)
-    by_rectangle = LOG_CPUE.replace("quarter", "season") if domain.seasons else LOG_CPUE
     choices: list[tuple[Family, Formula]] = [
-        (family, parse_formula(text or (by_rectangle if family == "log-cpue" else default)))
+        (
+            family,
+            parse_formula(text or family.default_formula(default, seasons=bool(domain.seasons))),
+        )
         for family in settings.families
         for text in settings.formulas
     ]
@@ -137,7 +140,7 @@ def _plan(
             prey=[plan.prey],
         )
         offsets = (f"offset({variable})" for variable in choices[0][1].offsets)
-        choices = [("negative-binomial", parse_formula(" + ".join(["1", *offsets])))]
+        choices = [(NegativeBinomial(), parse_formula(" + ".join(["1", *offsets])))]
     elif caught < _FEW_CATCHES:
         warn(
             "too-few-catches",
@@ -164,7 +167,8 @@ def _plan(
         _check_caught(plan.label, used[plan.prey])
     candidates = []
     for family, formula in choices:
-        _check_formula(domain, used, formula, family, plan.prey)
+        _check_formula(domain, used, formula)
+        family.check(formula, used, plan.prey)
         # Every period gets a level, so that one without hauls is as uncertain as it should be.
         periods = {name: domain.levels(name) for name in domain.time}
         span = asked or (periods.get("year") if smooth_in_year(formula) else None)
@@ -174,9 +178,7 @@ def _plan(
     return Plan(plan.prey, plan.area, rows, candidates, settings)
 
 
-def _check_formula(
-    domain: SurveyDomain, used: pd.DataFrame, formula: Formula, family: Family, prey: str
-) -> None:
+def _check_formula(domain: SurveyDomain, used: pd.DataFrame, formula: Formula) -> None:
     for variable in [m.variable for m in formula.margins if m.numeric] + list(formula.offsets):
         values = used[variable.name]
         if values.dtype.kind not in "fiub":
@@ -213,26 +215,6 @@ def _check_formula(
                 f"offset({variable}) is not on the log scale. Write offset(log({variable.name})), "
                 "or if the column is a logarithm already, start its name with 'log'."
             )
-    if formula.offsets and family == "quasi-poisson":
-        raise InputError(
-            "An offset needs a log link, which quasi-poisson lacks. Remove the offset."
-        )
-    if family == "log-cpue" and (zeros := int((used[prey] == 0).sum())):
-        raise InputError(
-            f"{prey} has {zeros:,} zero catches, which have no logarithm. Use family = "
-            "'delta-lognormal', or remove those rows."
-        )
-    counts = used[prey] * used.get("effort", 1)
-    if (
-        family == "negative-binomial"
-        and formula.terms
-        and not np.allclose(counts, counts.round(), atol=1e-6)
-    ):
-        warn(
-            "conditional-result",
-            f"{prey}: some catches are not whole numbers, so the negative binomial is approximate.",
-            prey=[prey],
-        )
 
 
 def _other_case(domain: SurveyDomain, name: str) -> str | None:

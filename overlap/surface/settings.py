@@ -7,10 +7,11 @@ import pandas as pd
 import pydantic
 import xarray as xr
 
-from overlap.core.errors import InputError
+from overlap.core.errors import InputError, suggestion
 from overlap.core.settings import Positive, Settings, Years
-from overlap.gam.families import Family
 from overlap.gam.formula import parse_formula
+from overlap.surface.families import FAMILIES
+from overlap.surface.family import Family
 from overlap.tables.settings import TableSettings
 
 MAX_DRAWS = 100_000
@@ -28,7 +29,7 @@ class Covariate(TableSettings):
 class SurfaceSettings(Settings):
     """A list of families or of formulas gives candidates, and `select` chooses among them."""
 
-    family: Family | list[Family] = "delta-gamma"
+    family: str | list[str] = "delta-gamma"
     formula: str | list[str] | None = None
     select: Literal["aic", "cv"] = "aic"
     support_km: Positive = 50.0
@@ -42,16 +43,22 @@ class SurfaceSettings(Settings):
             raise InputError("a list of families or formulas must not be empty.")
         for formula in filter(None, self.formulas):
             parse_formula(formula)
-        kinds = set(self.families)
         if self.select == "aic" and len(self.families) * len(self.formulas) > 1:
-            odd = kinds & {"negative-binomial", "log-cpue"} if len(kinds) > 1 else set()
-            for family in odd | (kinds & {"quasi-poisson"}):
-                raise InputError(f"AIC cannot compare {family} with the others. Set select = 'cv'.")
+            mixed = len({family.likelihood_of for family in self.families}) > 1
+            for family in self.families:
+                odd = mixed and family.likelihood_of != Family.likelihood_of
+                if odd or family.likelihood_of is None:
+                    raise InputError(
+                        f"AIC cannot compare {family.name} with the others. Set select = 'cv'."
+                    )
         return self
 
     @property
     def families(self) -> list[Family]:
-        return self.family if isinstance(self.family, list) else [self.family]
+        names = self.family if isinstance(self.family, list) else [self.family]
+        for name in set(names) - set(FAMILIES):
+            raise InputError(f"family is {name!r}. {suggestion(name, FAMILIES)}")
+        return [FAMILIES[name] for name in names]
 
     @property
     def formulas(self) -> list[str | None]:

@@ -8,12 +8,11 @@ import pandas as pd
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import period_text
 from overlap.gam.basis import Basis
-from overlap.gam.families import Family
 from overlap.surface.domain import SurveyDomain
+from overlap.surface.family import Family
 from overlap.surface.plan import Plan, level_text, smooth_in_year
 from overlap.tables import label_key
 
-_LOG_CPUE_TONNAGE = 200.0
 _FEW_HAULS = 10
 
 
@@ -182,7 +181,7 @@ def report_periods(
             cause = f"fewer than {_FEW_HAULS} hauls, so the values there lean on other periods"
         elif not caught.any():
             cause = "no catch at all, so the values there are only known to be small"
-        elif caught.all() and "log-cpue" not in plan.settings.families:
+        elif caught.all() and all(family.has_zeros for family in plan.settings.families):
             cause = "a catch in every haul, so presence there is only known to be near 1"
         elif _reach(domain, hauls, cells) < 0.5:
             cause = "hauls in under half of the area, so the rest leans on other periods"
@@ -245,8 +244,7 @@ def reference_values(
         raise InputError(
             f"reference cannot hold '{name}': predictions are for one unit of an offset."
         )
-    if family == "log-cpue":
-        given.setdefault("tonnage", _LOG_CPUE_TONNAGE)
+    given = {**family.reference, **given}
     held: dict[str, Any] = {}
     for name, margin in free.items():
         if name not in given and margin.kind == "random":

@@ -147,7 +147,7 @@ class Surfaces(Density):
 
     def _overview(self) -> pd.DataFrame:
         rows = [
-            (p.label, self.units[p.prey], p.model.family, len(p.rows), int(p.failed.sum()))
+            (p.label, self.units[p.prey], p.model.family.name, len(p.rows), int(p.failed.sum()))
             for p in self.fitted_surfaces
         ]
         return pd.DataFrame(rows, columns=["prey", "units", "family", "hauls", "failed_draws"])

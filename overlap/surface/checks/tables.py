@@ -189,7 +189,7 @@ def _check(
     last = retrospective[retrospective["year"] == retrospective["last_year"]]
     fitted = model.predictors(sample)
     summary = {
-        "family": model.family,
+        "family": model.family.name,
         "formula": model.formula.text,
         "hauls": len(sample),
         "aic": surface.candidates.loc[surface.candidates["chosen"], "aic"].item(),

@@ -5,7 +5,7 @@ import pandas as pd
 
 from overlap.core.seeds import generator
 from overlap.gam.basis import Basis
-from overlap.gam.families import Family
+from overlap.surface.family import Family
 from overlap.surface.model import RATE, Model, Starts, fit_model, refit_model
 from overlap.surface.resampling import square_blocks
 
@@ -68,7 +68,7 @@ def fit_candidate(
     """Fit one candidate and score it, in a form that can be stored."""
     model = fit_model(sample, basis, family)
     row: dict[str, object] = {
-        "family": family,
+        "family": family.name,
         "formula": basis.formula.text,
         "converged": model.converged,
     }

@@ -2,19 +2,31 @@
 
 import sys
 import time
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 from overlap.core.errors import collected, warn
 from overlap.density.reduction import reduce_over_draws
-from overlap.study.context import Facts, Run, Stage
-from overlap.study.density_stages import AreasStage, DensityStage, OverlayStage, SurfacesStage
-from overlap.study.diet_stages import ConsumptionStage, ResponseStage
-from overlap.study.file import Study
+from overlap.report.fonts import check_font
+from overlap.study.file import Study, load_study
 from overlap.study.fingerprints import Fingerprints
-from overlap.study.predator_stages import AvailabilityStage, OverlapStage
-from overlap.study.survey_stages import ChecksStage, HaulsStage, ModelsStage
+from overlap.study.inputs import OUTPUT
+from overlap.study.stages.areas import AreasStage
+from overlap.study.stages.availability import AvailabilityStage
+from overlap.study.stages.base import Facts, Run, Stage
+from overlap.study.stages.checks import ChecksStage
+from overlap.study.stages.consumption import ConsumptionStage
+from overlap.study.stages.density import DensityStage
+from overlap.study.stages.hauls import HaulsStage
+from overlap.study.stages.models import ModelsStage
+from overlap.study.stages.overlap import OverlapStage
+from overlap.study.stages.overlay import OverlayStage
+from overlap.study.stages.response import ResponseStage
+from overlap.study.stages.surfaces import SurfacesStage
 
+# In the order of work: a stage may use those before it.
 _IN_ORDER: list[type[Stage]] = [
     HaulsStage,
     ModelsStage,
@@ -29,6 +41,17 @@ _IN_ORDER: list[type[Stage]] = [
     ConsumptionStage,
 ]
 STAGES = {kind.name: kind for kind in _IN_ORDER}
+
+
+def open_study(source: str | Path | Mapping[str, Any], draws: int | None = None) -> Study:
+    """Read a study, and let every stage check its settings."""
+    sections = [section for stage in STAGES.values() for section in stage.sections]
+    study = load_study(source, [*sections, OUTPUT], draws)
+    if font := study[OUTPUT].font:
+        check_font(font)
+    for stage in STAGES.values():
+        stage.check(study)
+    return study
 
 
 def stage_keys(study: Study, prints: Fingerprints) -> dict[str, str]:
@@ -68,7 +91,7 @@ def _say(run: Run, text: str) -> None:
 
 
 def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
-    """One stage; or the joint ones, with one pass over the draws."""
+    """Run one stage, or all the joint ones with one pass over the draws. Return their records."""
     stages, early, records = {}, {}, {}
     for name in names:
         with collected() as early[name]:

@@ -1,0 +1,90 @@
+"""Kernels that come from a map, and not from sites: a raster of usage, or polygons."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from grids.maps import open_raster
+from grids.polygons import project_polygons, read_polygons
+from overlap.core.errors import InputError, listed, warn
+from overlap.density.interface import PredictionDomain
+from overlap.kernels.kernel import Footprints, Kernel
+from overlap.tables import Table
+from overlap.tables.missing import cleaner, raster_codes
+from overlap.tables.settings import Missing
+
+
+class Usage(Kernel):
+    """A raster of the predator's density. Its one site is named "all"."""
+
+    name = "usage"
+    file: str | Path | xr.DataArray
+    variable: str | int | None = None
+
+    def description(self) -> str:
+        return "a raster of usage"
+
+    def footprints(self, domain: PredictionDomain, missing: Missing) -> Footprints:
+        grid, label = domain.grid, "The usage raster"
+        variable = None if self.variable is None else str(self.variable)
+        raster = open_raster(self.file, variable, raster_codes(label, missing))
+        raster = replace(raster, clean=cleaner(label, missing))
+        cells, means = np.flatnonzero(grid.sea), raster.cell_means(grid)
+        if (means < 0).any():
+            raise InputError(f"{label} holds {np.nanmin(means):g}. Usage cannot be negative.")
+        if blank := int(np.isnan(means[domain.cells]).sum()):
+            warn(
+                "outside-survey",
+                f"{label} has no value in {blank:,} surveyed cells, which get no weight.",
+            )
+        usage = np.nan_to_num(means[cells])
+        animals = usage @ grid.area_km2[cells]
+        places = pd.DataFrame({"site": ["all"], "share": 1.0, "animals": animals})
+        return Footprints(grid, places, [(cells, usage)])
+
+
+class Polygons(Kernel):
+    """Areas, each weighted evenly. `variable` is the column that names them."""
+
+    name, even = "polygons", True
+    file: Any
+    variable: str | None = None
+
+    def description(self) -> str:
+        return "even weights within polygons"
+
+    def read(self, domain: PredictionDomain, sites: Table | None, missing: Missing) -> None:
+        if super().read(domain, sites, missing) is not None:
+            raise InputError("The polygons kernel has no use for missing. Remove it.")
+
+    def footprints(self, domain: PredictionDomain, inputs: None) -> Footprints:
+        named = named_polygons(self.file, self.variable)
+        shapes = gpd.GeoSeries(project_polygons(named, domain.grid.crs), index=named.index)
+        merged = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
+        surveyed = shapely.box(*domain.grid.bounds)
+        if outside := [name for name, shape in merged.items() if not shape.intersects(surveyed)]:
+            raise InputError(
+                f"The polygons {listed(outside)} lie off the grid. Check them, or remove them."
+            )
+        grid = domain.grid.covering(tuple(shapely.total_bounds(merged.to_numpy())))
+        places = pd.DataFrame({"site": merged.index, "share": 1.0, "animals": 1.0})
+        return Footprints(grid, places, map(grid.shares, merged))
+
+
+def named_polygons(source: Any, variable: str | None, *others: str) -> gpd.GeoSeries:
+    """Polygons by the names in a column: `variable`, or else site or any `others`; or numbered."""
+    frame = read_polygons(source)
+    columns = pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str)
+    if variable is None:  # measurements, such as an area in km2, name nothing
+        measured = columns.select_dtypes(float)
+        columns = columns.drop(columns=measured.columns[(measured % 1 > 0).any()])
+    table = Table("the polygons", columns.reset_index(drop=True))
+    named = variable or table.find("site", *others)
+    names = table.labels(named) if named else pd.Series(range(1, len(frame) + 1)).astype(str)
+    return frame.geometry.set_axis(names.to_numpy())

@@ -1,0 +1,177 @@
+"""The sections of a study file that several stages read."""
+
+import glob
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import pydantic
+
+from overlap.core.errors import InputError, suggestion
+from overlap.core.settings import Settings
+from overlap.density.settings import CELL_KM, DensitySettings, GridSettings
+from overlap.report.overlay import DIVISIONS
+from overlap.response.settings import ResponseSettings
+from overlap.study.file import (
+    Keys,
+    Section,
+    Study,
+    each,
+    keys_of,
+    optional,
+    required,
+    split,
+    table_of,
+)
+from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncertainty
+from overlap.survey.read import matching_files
+from overlap.survey.settings import Prey, Selection
+
+SPATIAL: tuple[str, ...] = ("survey", "density")  # the sections that give a study its maps
+RECTANGLES, POSITIONS = "rectangles", "positions"
+
+
+def is_spatial(study: Study) -> bool:
+    return study.has(*SPATIAL)
+
+
+@dataclass(frozen=True)
+class Survey:
+    files: list[Any]
+    catches: list[Any]
+    selection: Selection
+
+
+def _read_survey(values: Any, where: str, study: Study) -> Survey:
+    sources, selection = split(values, where, ["files", "catches"], Selection.model_fields)
+    if not (files := _files(required(sources, where, "files"), study.folder)):
+        raise InputError("survey.files is empty. Name the survey's files.")
+    catches = _files(sources.get("catches", []), study.folder)
+    return Survey(files, catches, Selection.of(selection, where))
+
+
+def _survey_layout(survey: Survey | None, study: Study) -> Keys | None:
+    if survey is None:
+        return None
+    return {"files": survey.files, "catches": survey.catches, **dict(survey.selection)}
+
+
+def _files(given: Any, folder: Path) -> list[Any]:
+    """The files that some paths or patterns name. A DataFrame stays as it is."""
+    files: list[Any] = []
+    for pattern in given if isinstance(given, list) else [given]:
+        if not isinstance(pattern, str | Path):
+            files.append(pattern)
+        elif glob.has_magic(str(pattern)) and not (folder / pattern).exists():
+            files += map(Path, matching_files(Path(glob.escape(str(folder))) / pattern))
+        else:
+            files.append(folder / pattern)
+    return files
+
+
+class PreySection(NamedTuple):
+    """By prey: what to read from the survey, and its own keys in place of those of [surface]."""
+
+    species: dict[str, Prey]
+    overrides: dict[str, Keys]
+
+
+def _read_prey(values: Any, where: str, study: Study) -> PreySection:
+    prey, shared = PreySection({}, {}), study[SURFACE].model_dump(exclude_unset=True)
+    for name, entry in keys_of(values, where).items():
+        keys, place = entry if isinstance(entry, dict) else {"species": entry}, f"prey.{name}"
+        own, prey.overrides[name] = split(
+            keys, place, Prey.model_fields, SurfaceSettings.model_fields
+        )
+        prey.species[name] = Prey.of(own, place)
+        SurfaceSettings.of(shared | prey.overrides[name], place)
+    return prey
+
+
+def _prey_layout(prey: PreySection, study: Study) -> Keys:
+    return {name: dict(entry) | prey.overrides[name] for name, entry in prey.species.items()}
+
+
+def selections(study: Study) -> list[str | None]:
+    """The ways in which the study's prey choose among candidate models."""
+    return [study[SURFACE].select, *(own.get("select") for own in study[PREY].overrides.values())]
+
+
+def _read_density(values: Any, where: str, study: Study) -> DensitySettings:
+    keys = study.located(keys_of(values, where), "file")
+    if type(by_prey := keys.get("file")) is dict:
+        keys["file"] = study.located(by_prey, *by_prey)
+    return DensitySettings.of(keys, where)
+
+
+def _grid_layout(grid: GridSettings, study: Study) -> Keys:
+    usual = study.has("survey") and grid.area is None and not grid.cell_km
+    return dict(grid) | ({"cell_km": CELL_KM} if usual else {})
+
+
+@dataclass(frozen=True)
+class ResponseSection:
+    """`availability` is a table, or as text a predator's name, RECTANGLES or POSITIONS."""
+
+    diet: Any
+    availability: Any
+    settings: ResponseSettings
+    predator: str  # empty unless the availability is a predator's
+
+    @property
+    def at_positions(self) -> bool:
+        """Whether each diet sample meets the density at its own place."""
+        named = isinstance(self.availability, str) and not self.predator
+        return named and self.availability == POSITIONS
+
+
+def _read_response(values: Any, where: str, study: Study) -> ResponseSection:
+    tables, keys = split(values, where, ["diet", "availability"], ResponseSettings.model_fields)
+    source, predators = required(tables, where, "availability"), study.raw.get("predators") or ()
+    ours = [*predators, RECTANGLES, POSITIONS] if is_spatial(study) else []
+    if isinstance(source, str) and source not in ours:
+        if predators and not Path(source).suffix:
+            raise InputError(
+                f"response.availability is '{source}', which is no predator. "
+                f"{suggestion(source, ours)}"
+            )
+        if source in (RECTANGLES, POSITIONS):
+            raise InputError(f"availability = '{source}' needs a [survey] or a [density].")
+    tables = study.located(study.located(tables, "diet"), "availability", unless=ours)
+    return ResponseSection(
+        required(tables, where, "diet"),
+        tables["availability"],
+        ResponseSettings.of(study.located(keys, "samples"), where),
+        source if isinstance(source, str) and source in predators else "",
+    )
+
+
+def _response_layout(response: ResponseSection | None, study: Study) -> Keys | None:
+    if response is None:
+        return None
+    return {"diet": response.diet, "availability": response.availability, **dict(response.settings)}
+
+
+class Output(Settings):
+    figures: list[Literal["png", "pdf", "svg"]] = pydantic.Field(default=["png", "pdf"])
+    geotiff: bool | None = None
+    draws: bool = False
+    figure_width_cm: float | None = pydantic.Field(default=None, ge=7, le=60)
+    font: str | None = None
+    font_size: float = pydantic.Field(default=9.0, ge=4, le=24)
+    names: dict[str, str] = pydantic.Field(default={})
+    overlay: Any = None
+
+
+SURVEY = Section("survey", optional(_read_survey), ["prey"], _survey_layout)
+PREY = Section("prey", _read_prey, ["survey"], _prey_layout)
+COVARIATES = Section("covariates", each(table_of(Covariate, "file")), ["survey"])
+SURFACE = Section("surface", table_of(SurfaceSettings), ["survey"])
+UNCERTAINTY = Section("uncertainty", table_of(Uncertainty), ["survey"])
+CHECKS = Section("checks", table_of(Checks), ["survey"])
+DENSITY = Section("density", optional(_read_density))
+GRID = Section(
+    "grid", table_of(GridSettings, "area", "coast", unless=["none"]), SPATIAL, _grid_layout
+)
+RESPONSE = Section("response", optional(_read_response), layout=_response_layout)
+OUTPUT = Section("output", table_of(Output, "overlay", unless=[DIVISIONS]))

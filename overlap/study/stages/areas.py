@@ -1,0 +1,105 @@
+"""Means and totals over the whole area, and over the user's strata or management areas."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from overlap.core.errors import InputError, listed, prefixed
+from overlap.core.settings import Settings
+from overlap.core.storage import file_name
+from overlap.density.reduction import Summary
+from overlap.indices.areas import WHOLE, AreaIndices, area_weights, is_per_area
+from overlap.report.figures import Picture, series_figure, with_units
+from overlap.report.results import Results
+from overlap.report.tables import VALUES, PageSection, latest
+from overlap.study.file import Section, Study, each, table_of
+from overlap.study.inputs import DENSITY, GRID, PREY, SPATIAL, SURVEY
+from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
+
+
+class Areas(Settings):
+    """Polygons, and the column that names them."""
+
+    file: Any
+    variable: str | None = None
+
+
+AREAS = Section("areas", each(table_of(Areas, "file")), needs=SPATIAL)
+
+
+class AreasStage(Stage):
+    name, until, joint = "areas", "surfaces", True
+    sections = (AREAS,)
+    page_rank, heading = 50, "Indices"
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._sets = {WHOLE: AreaIndices(run.density, None, None)}
+        for name, areas in run.study[AREAS].items():
+            with prefixed(f"areas.{name}"):
+                self._sets[name] = AreaIndices(run.density, areas.file, areas.variable)
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        survey, species = study[SURVEY], study[PREY].species.values()
+        own = study[AREAS] or study[GRID].area is not None or study[DENSITY] is not None
+        swept = survey is not None and survey.selection.per_km2
+        per_area = swept or any(is_per_area(prey.units or "") for prey in species)
+        return (density_key(keys), study[AREAS]) if own or per_area else None
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        return ["areas.csv"]
+
+    @staticmethod
+    def check(study: Study) -> None:
+        if WHOLE in study[AREAS]:
+            raise InputError(
+                f"areas.{WHOLE}: that name is kept for the whole area. Choose another."
+            )
+
+    @staticmethod
+    def preview(preview: Preview) -> list[str]:
+        lines = []
+        for name, areas in preview.study[AREAS].items():
+            with prefixed(f"areas.{name}"):
+                sites = area_weights(preview.domain, areas.file, areas.variable)[0].sites
+            preview.check_size(len(sites))
+            lines.append(f"Areas {name}: {listed(sites.index)}")
+        return lines
+
+    def summaries(self) -> list[Summary[Any]]:
+        return list(self._sets.values())
+
+    def store(self) -> Facts:
+        tables = {name: summary.result() for name, summary in self._sets.items()}
+        self.run.write("areas.csv", pd.concat(tables, names=["areas"]).reset_index("areas"))
+        return {"sets": list(tables)}
+
+    @staticmethod
+    def pictures(results: Results) -> Iterator[Picture]:
+        for number, name in enumerate(results.stages["areas"]["sets"]):
+            where = f"each area of {results.names(name)}" if number else "the whole area"
+            caption = f"The total over {where}{results.intervals}"
+            yield Picture(f"areas_{file_name(name)}", caption, partial(_plot_totals, results, name))
+
+    @staticmethod
+    def page_sections(results: Results) -> Iterator[PageSection]:
+        caption = f"Means and totals by area in the last period{results.intervals}"
+        columns = f"areas area index {VALUES} area_km2 coverage"
+        yield PageSection("Indices", tables=[latest(results, "areas.csv", caption, columns)])
+
+
+def _plot_totals(results: Results, name: str) -> Figure:
+    table = results.table("areas.csv").query("areas == @name")
+    weighed = table[table["index"] == "tonnes"]
+    rows = pd.concat(
+        [weighed, table[(table["index"] == "total") & ~table["prey"].isin(weighed["prey"])]]
+    )
+    about = with_units(rows, results, "total")
+    return series_figure(
+        results, title=f"Totals: {results.names(name)}", line="area", log=True, **about
+    )

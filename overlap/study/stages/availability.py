@@ -1,0 +1,368 @@
+"""Availability: the density under each predator's kernel, and in each ICES rectangle."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from grids.boxes import boxes_around
+from grids.ices import rectangle_polygons
+from overlap.core.errors import listed, prefixed
+from overlap.core.periods import period_text
+from overlap.core.settings import report_idle
+from overlap.core.storage import file_name
+from overlap.core.summaries import summarise
+from overlap.density.formats import write_geopackage
+from overlap.density.reduction import Summary
+from overlap.diet.availability import read_availability
+from overlap.diet.export import export_files
+from overlap.indices.availability import AvailabilitySummary, check_covered
+from overlap.indices.sensitivity import Sensitivity, sensitivity_table
+from overlap.kernels.kernel import Kernel
+from overlap.kernels.kernel_weights import KERNELS, box_weights, rectangles_of
+from overlap.kernels.telemetry import KernelEstimate
+from overlap.kernels.weights import Weights
+from overlap.report.atlas import Scale
+from overlap.report.boxes import SIDES, box_outlines
+from overlap.report.changes import FEWEST_DRAWS, Series
+from overlap.report.figures import (
+    Picture,
+    dated_title,
+    density_in,
+    last_year,
+    map_figure,
+    recent_years,
+    series_figure,
+    with_units,
+)
+from overlap.report.maps import plot_rectangles
+from overlap.report.results import BOXES_FILE, MOST_SITES, Results, population_file
+from overlap.report.series import plot_distributions, plot_kernel_estimate
+from overlap.report.tables import VALUES, PageSection, latest
+from overlap.report.words import capital
+from overlap.study.file import Study
+from overlap.study.inputs import SURVEY, UNCERTAINTY
+from overlap.study.predators import PREDATORS, weights_of_predators
+from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
+
+_MOST_BOX_VALUES = 50_000_000
+_WIDEST_Z = 2.1  # of the variants of an uncertain kernel
+
+
+class AvailabilityStage(Stage):
+    name, until, joint = "availability", "availability", True
+    sections = (PREDATORS,)
+    page_rank, heading = 10, "Availability"
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        density, weights = run.density, run.predators[0]
+        self._predators = {name: AvailabilitySummary(density, weights[name]) for name in weights}
+        self._variants = {
+            name: Sensitivity(density, weights[name], predator.sensitivity)
+            for name, predator in run.study[PREDATORS].items()
+            if any(predator.sensitivity.values())
+        }
+        codes = rectangles_of(density)
+        self._in_ices = bool(codes)
+        self._boxes = (
+            rectangle_polygons(codes) if codes else boxes_around(density.grid.lonlat[density.cells])
+        )
+        size = len(self._boxes) * len(density.prey) * len(density.periods) * density.draws
+        # Boxes serve only the report, which can do without.
+        wanted = self._in_ices or size <= _MOST_BOX_VALUES
+        self._rectangles = (
+            [AvailabilitySummary(density, box_weights(density, self._boxes))] if wanted else []
+        )
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        return (key, study[PREDATORS]) if (key := density_key(keys)) else None
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        patterns = [
+            "availability/{}.csv",
+            "availability/{}.nc",
+            "export/{}/*",
+            "layers/usage_{}.nc",
+            "layers/sites_{}.csv",
+            "layers/population_{}.csv",
+            "layers/track_{}.csv",
+        ]
+        own = [file.format(file_name(name)) for name in study[PREDATORS] for file in patterns]
+        if any(predator.sensitivity for predator in study[PREDATORS].values()):
+            own.append("sensitivity.csv")
+        return [*own, "rectangles.csv", "rectangles.nc", "rectangles.gpkg", BOXES_FILE]
+
+    @staticmethod
+    def check(study: Study) -> None:
+        if study[SURVEY] and not study[UNCERTAINTY].draws:
+            for predator in study[PREDATORS].values():
+                report_idle(predator.kernel, ["exponent_sd", "sigma_sd_km"], "with no draws")
+
+    @staticmethod
+    def preview(preview: Preview) -> list[str]:
+        preview.weights, lines = weights_of_predators(preview.study, preview.domain)[0], []
+        preview.check_size(len(rectangles_of(preview.domain)))
+        for name, weights in preview.weights.items():
+            preview.check_size(len(weights.sites))
+            with prefixed(f"predators.{name}"):
+                shares = zip(weights.sites.index, _checked_coverage(preview, name), strict=True)
+            covers = listed(f"{site} ({share:.0%})" for site, share in shares)
+            kernel = weights.kernel.name
+            lines.append(f"Predator {name}: {kernel} kernel; the survey covers {covers}")
+        return lines
+
+    def summaries(self) -> list[Summary[Any]]:
+        return [*self._predators.values(), *self._variants.values(), *self._rectangles]
+
+    def store(self) -> Facts:
+        run, weights = self.run, self.run.predators[0]
+        datasets = {name: summary.result() for name, summary in self._predators.items()}
+        facts = {
+            name: self._store_predator(name, weights[name], datasets[name]) for name in datasets
+        }
+        tables = {n: sensitivity_table(datasets[n], s.result()) for n, s in self._variants.items()}
+        if tables:
+            run.write(
+                "sensitivity.csv", pd.concat(tables, names=["predator"]).reset_index("predator")
+            )
+        for dataset in (summary.result() for summary in self._rectangles):
+            if not self._in_ices:
+                sides = zip(SIDES, self._boxes.bounds.to_numpy().T, strict=True)
+                run.write(
+                    BOXES_FILE, dataset.assign({side: ("rectangle", at) for side, at in sides})
+                )
+                continue
+            table = summarise(dataset)
+            run.write("rectangles.csv", table)
+            run.write("rectangles.nc", dataset)
+            outlines = self._boxes[table["rectangle"]]
+            shapes = gpd.GeoDataFrame(table, geometry=outlines.array)
+            run.write("rectangles.gpkg", partial(write_geopackage, shapes, "rectangles"))
+        return {"predators": facts}
+
+    def _store_predator(self, name: str, weights: Weights, dataset: xr.Dataset) -> Facts:
+        run, stem, estimate = self.run, file_name(name), self.run.predators[1].get(name)
+        run.write(f"availability/{stem}.csv", summarise(dataset))
+        run.write(f"availability/{stem}.nc", dataset)
+        for file, text in export_files(read_availability(dataset)).items():
+            run.write(f"export/{stem}/{file}", text)
+        usage = {"usage": weights.usage()}
+        if len(weights.sites) <= MOST_SITES:
+            usage["by_site"] = weights.usage(by_site=True)
+        run.write(f"layers/usage_{stem}.nc", xr.Dataset(usage).astype("f4"))
+        labels = weights.places.reindex(columns=["site", "label"]).groupby("site")["label"].first()
+        run.write(
+            population_file(name), weights.sites[["animals"]].assign(label=labels).reset_index()
+        )
+        if "lon" in weights.places:
+            run.write(f"layers/sites_{stem}.csv", weights.places[["site", "lon", "lat"]])
+        facts: Facts = {
+            "file": f"availability/{stem}.csv",
+            "sites": len(weights.sites),
+            "from_track": estimate is not None,
+            "kernel": weights.kernel.name,
+            **{
+                k: v for k, v in weights.kernel if isinstance(v, str | float | bool) and k != "file"
+            },
+        }
+        if estimate is not None:
+            run.write(f"layers/track_{stem}.csv", estimate.distances)
+            facts["track"] = {k: v for k, v in vars(estimate).items() if k != "distances"}
+        return facts
+
+    @staticmethod
+    def pictures(results: Results) -> Iterator[Picture]:
+        for name, facts in results.stages["availability"]["predators"].items():
+            yield from _predator_pictures(results, name, facts)
+        for prey in results.units:
+            stem, name = file_name(prey), results.names(prey)
+            if results.boxes_file and "year" in results.last_period:
+                caption = f"Where {name} was commoner or scarcer in the last period than before."
+                yield Picture(
+                    f"change_{stem}", caption, partial(_plot_change, results, prey), name, "Maps"
+                )
+            if results.has("rectangles.nc"):
+                yield Picture(
+                    f"rectangles_{stem}",
+                    f"Mean density of {name} in the surveyed part of each ICES rectangle. A code "
+                    "is its row and then its column, as in 41E7.",
+                    partial(_plot_rectangles, results, prey),
+                    name,
+                    "Maps",
+                )
+
+    @staticmethod
+    def page_sections(results: Results) -> Iterator[PageSection]:
+        tables = [
+            latest(
+                results,
+                facts["file"],
+                f"Availability to {results.names(name)} in the last period{results.intervals}",
+                f"site {VALUES} coverage extrapolated surveyed",
+                name,
+            )
+            for name, facts in results.stages["availability"]["predators"].items()
+        ]
+        if results.has("sensitivity.csv"):
+            caption = "Availability under other kernels in the last period."
+            columns = f"predator parameter value site {VALUES} ratio"
+            tables.append(latest(results, "sensitivity.csv", caption, columns))
+        yield PageSection("Availability", tables=tables)
+
+    @staticmethod
+    def methods(results: Results) -> str:
+        predators = results.stages["availability"]["predators"]
+        text = "Availability is the mean of density weighted by a kernel and by cell area."
+        for name, facts in predators.items():
+            kernel = _kernel_of(facts)
+            text += f" For {name} the kernel was {kernel.description()}"
+            text += ", estimated from telemetry" * facts["from_track"]
+            text += ", with its uncertainty carried into the draws" * kernel.uncertain
+            if "max_km" in facts:
+                text += f", out to {facts['max_km']:g} km"
+            if kernel.max_depth_m:
+                text += f", over water up to {kernel.max_depth_m:g} m deep"
+            text += "." if kernel.normalise else ", summed over 25 km² units and not averaged."
+        return text if predators else ""
+
+
+def _checked_coverage(preview: Preview, name: str) -> np.ndarray:
+    """Try every variant of a predator's kernel. Return the surveyed share of each site's."""
+    weights, others = preview.weights[name], preview.study[PREDATORS][name].sensitivity
+    weights.wanted_periods(preview.axes)  # refuses a site whose period the surfaces lack
+    weights.animals(preview.axes)  # warns of periods with no count
+    variants = [weights.kernel.changed(**{key: value}) for key in others for value in others[key]]
+    if weights.kernel.uncertain and preview.draws:
+        variants += [weights.kernel.varied(z) for z in (-_WIDEST_Z, _WIDEST_Z)]
+    for variant in (*map(weights.remake, variants), weights):
+        coverage = np.asarray(variant.matrix[:, preview.domain.cells].sum(axis=1))
+        check_covered(variant.sites.index, coverage)
+    return coverage
+
+
+def _kernel_of(facts: Facts) -> Kernel:
+    """A predator's kernel as run.json records it, which is without any file or function."""
+    kind = KERNELS[facts["kernel"]]
+    return kind.model_construct(**kind.given(facts))
+
+
+def _predator_pictures(results: Results, code: str, facts: dict[str, Any]) -> Iterator[Picture]:
+    stem, name, few = file_name(code), results.names(code), facts["sites"] <= MOST_SITES
+    caption = f"Prey within reach of {name}, by site"
+    caption += (
+        results.intervals if facts["sites"] <= 4 else f". Any intervals are in {facts['file']}."
+    )
+    yield Picture(f"availability_{stem}", caption, partial(_plot_availability, results, code))
+    mapped = results.has(f"layers/usage_{stem}.nc")
+    if few and mapped:
+        caption = f"Where each site of {name} takes its prey from, by a {facts['kernel']} kernel."
+        yield Picture(f"kernel_{stem}", caption, partial(_plot_usage, results, code, "by_site"))
+    if facts["sites"] > 1 and mapped:
+        yield Picture(
+            f"usage_{stem}",
+            f"Usage by the whole population of {name}: each kernel times its animals (one a site "
+            "if none are given).",
+            partial(_plot_usage, results, code, "usage"),
+            name if few else "",
+        )
+    if _kernel_of(facts).samples_places and results.draws:
+        yield Picture(
+            f"draws_{stem}",
+            f"The prey that each {name} may have met: its distribution over surface draws and "
+            f"feeding places{'' if few else f', for the first {MOST_SITES}'}.",
+            partial(_plot_distributions, results, code),
+        )
+    if results.has(f"layers/track_{stem}.csv"):
+        caption = f"The kernel of {name}, fitted to its track."
+        yield Picture(f"track_{stem}", caption, partial(_plot_track, results, code), name)
+
+
+def _plot_availability(results: Results, name: str) -> Figure:
+    about = with_units(
+        results.table(f"availability/{file_name(name)}.csv"), results, "availability"
+    )
+    title = f"Prey within reach of {results.names(name)}"
+    return series_figure(results, title=title, predator=name, log=True, **about)
+
+
+def _plot_usage(results: Results, name: str, variable: str) -> Figure | None:
+    stem, facts = file_name(name), results.stages["availability"]["predators"][name]
+    array = recent_years(results, f"layers/usage_{stem}.nc", variable)
+    array = array.where(array > 0).assign_attrs(if_empty="not all sites counted")
+    if "site" in array.dims:
+        array = array.assign_coords(
+            site=[results.names.site(s, name) for s in array["site"].values]
+        )
+    places = f"layers/sites_{stem}.csv"
+    sites = results.names.shown(results.table(places), name) if results.has(places) else None
+    what = "where the population feeds" if variable == "usage" else "where each site's animals feed"
+    scale = Scale("cividis", log=not _kernel_of(facts).even)
+    return map_figure(results, array, f"{results.names(name)}: {what}", scale, sites=sites)
+
+
+def _plot_distributions(results: Results, name: str) -> Figure:
+    draws = results.array(
+        f"availability/{file_name(name)}.nc", "availability", site=slice(MOST_SITES)
+    )
+    draws = draws.assign_coords(
+        site=[results.names.site(code, name) for code in draws["site"].values],
+        prey=[results.names(code) for code in draws["prey"].values],
+    )
+    title = capital(f"{results.names(name)}: the prey that each may have met")
+    return plot_distributions(draws, title, results.credit)
+
+
+def _plot_track(results: Results, name: str) -> Figure:
+    facts = results.stages["availability"]["predators"][name]["track"]
+    distances = results.table(f"layers/track_{file_name(name)}.csv")
+    return plot_kernel_estimate(KernelEstimate(**facts, distances=distances))
+
+
+def _plot_change(results: Results, prey: str) -> Figure | None:
+    """The last period against the mean of its season's years, and against the first of them."""
+    boxes = Series.read(results, str(results.boxes_file), prey=[list(results.units).index(prey)])
+    year, season = boxes.position(results.last_period)
+    first = boxes.first_years()[0, season]
+    if first >= year:
+        return None
+    within = {name: value for name, value in results.last_period.items() if name != "year"}
+    years = density_in(results, prey, within).isel(
+        year=np.flatnonzero(boxes.surveyed[0, :, season])
+    )
+    start, end = years["year"].to_numpy()[[0, -1]]
+    bases = {
+        f"anomaly: against the mean of {start} to {end}": years.mean("year"),
+        f"change: against {start}": years.isel(year=0, drop=True),
+    }
+    last = density_in(results, prey, results.last_period)
+    ratios = np.array([(last / base.where(base > 0)).to_numpy() for base in bases.values()])
+    coords = {"kind": list(bases), "y": last["y"], "x": last["x"]}
+    array = xr.DataArray(ratios, coords, attrs={"long_name": "ratio of densities"})
+    array = array.drop_vars(set(array.coords) - set(coords)).assign_coords(crs=last["crs"].variable)
+    outlines = box_outlines(results, results.grid)
+    centres = np.array([outlines[code][:-1].mean(axis=0) for code in boxes.places])
+    clear = [
+        centres[r.at(slice(None), 0, year, season).side != 0]
+        for r in (boxes.anomaly(), boxes.change())
+    ]
+    meaning = "clear: the 95% interval of the rectangle excludes no difference"
+    title = f"{results.names(prey)}, {period_text(results.in_full(results.last_period))}"
+    dots = (clear, meaning) if results.draws >= FEWEST_DRAWS else None
+    return map_figure(results, array, title, Scale("BrBG", ratio=True), dots=dots)
+
+
+def _plot_rectangles(results: Results, prey: str) -> Figure | None:
+    index = last_year(results, "rectangles.nc", "estimate", prey)
+    index = index.assign_attrs(long_name="mean density", units=results.units[prey])
+    if not index.notnull().any():
+        return None
+    title = dated_title(results, capital(f"{results.names(prey)} by ICES rectangle"), index)
+    return plot_rectangles(index, title=title, crs=results.grid.crs, **results.style)

@@ -1,0 +1,198 @@
+"""The base class of stages, and what they share in a run and in a check before it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import pandas as pd
+import xarray as xr
+
+from overlap.core import storage
+from overlap.core.errors import InputError, collected
+from overlap.core.periods import Axes, period_table
+from overlap.core.storage import file_name
+from overlap.core.workers import Workers
+from overlap.density.formats import write_netcdf
+from overlap.density.interface import Density, PredictionDomain
+from overlap.density.opening import open_cube
+from overlap.density.reduction import Summary
+from overlap.indices.availability import check_size
+from overlap.kernels.telemetry import KernelEstimate
+from overlap.kernels.weights import Weights
+from overlap.report.figures import Picture
+from overlap.report.results import Results
+from overlap.report.tables import PageSection
+from overlap.response.model import Model
+from overlap.study.file import Section, Study
+from overlap.study.inputs import DENSITY, GRID, RECTANGLES, RESPONSE
+from overlap.study.outputs import WORK, Outputs
+from overlap.study.predators import PREDATORS, weights_of_predators
+from overlap.surface.surfaces import load_surfaces
+from overlap.survey.hauls import Hauls
+from overlap.tables.column_log import ColumnLog
+from overlap.tables.write import csv_text
+
+HAULS_FILE = f"{WORK}/hauls.npz"
+SURFACES_FILE = "models/surfaces.npz"
+Facts = dict[str, Any]  # a stage's entry in run.json
+
+
+class Stage(ABC):
+    """One kind of result: its settings, its checks before a run, its files and its report.
+
+    A subclass must give `name`, `until`, `inputs`, `files` and `store`. The methods that take
+    `Results` may use only the folder of results, so that a report can be drawn again from it.
+    """
+
+    name: ClassVar[str]
+    until: ClassVar[str]  # the first value of that option to include this stage
+    # Joint stages run together. Their `summaries` share one pass over the draws, and what one can
+    # `begin` on the workers goes on while the others store their results.
+    joint: ClassVar[bool] = False
+    sections: ClassVar[Sequence[Section[Any]]] = ()  # of the study file
+    heading: ClassVar[str] = ""  # of the page section that holds its pictures
+    page_rank: ClassVar[int] = 60  # lower ranks come first on the page
+
+    def __init__(self, run: "Run") -> None:
+        self.run = run
+
+    @staticmethod
+    @abstractmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        """All that its results depend on, or None if the study has no such stage.
+
+        `keys` are the digests of the earlier stages' inputs. It is done again if any input changes.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def files(study: Study) -> list[str]:
+        """The files that it may write, with * for what the study alone cannot tell."""
+
+    @staticmethod
+    def check(study: Study) -> None:
+        """Refuse or warn of settings. This is called even for a study without this stage."""
+        return
+
+    @staticmethod
+    def preview(preview: "Preview") -> list[str]:
+        """Try its inputs with no fitting, and return the lines that ``overlap check`` prints."""
+        return []
+
+    def summaries(self) -> list[Summary[Any]]:
+        """What it takes from each draw of the density."""
+        return []
+
+    def begin(self) -> None:
+        return
+
+    @abstractmethod
+    def store(self) -> Facts:
+        """Compute and write its files, and return its entry in run.json."""
+
+    @staticmethod
+    def pictures(results: Results) -> Iterable[Picture]:
+        return ()
+
+    @staticmethod
+    def page_sections(results: Results) -> Iterable[PageSection]:
+        return ()
+
+    @staticmethod
+    def methods(results: Results) -> str:
+        """Its paragraph in the report's methods."""
+        return ""
+
+
+class Preview:
+    """What a run will have, as far as that is known without fitting. Each stage adds its part."""
+
+    hauls: Hauls
+    survey_logs: list[ColumnLog]
+    domain: PredictionDomain
+    axes: Axes
+    prey: list[str]
+    draws: int
+    availability: Any  # what the diet is joined to
+    model: Model  # of the diet
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        self.weights: dict[str, Weights] = {}
+
+    def check_size(self, sites: int) -> None:
+        """Refuse a result for so many sites or areas that its draws would not fit in memory."""
+        check_size((sites, len(self.prey), len(period_table(self.axes))), self.draws)
+
+
+@dataclass
+class Run:
+    """A run in progress. A result that an earlier run finished is read back when first needed."""
+
+    study: Study
+    outputs: Outputs
+    keys: dict[str, str]
+    stages: dict[str, type[Stage]]
+    workers: Workers  # local cores
+    cluster: Workers  # where surfaces are fitted, drawn, checked and summarised
+    before_writing: Callable[[], None]
+
+    @cached_property
+    def hauls(self) -> Hauls:
+        return Hauls(**storage.load(self.outputs.folder / HAULS_FILE, "hauls", 1))
+
+    @cached_property
+    def density(self) -> Density:
+        if self.study[DENSITY] is not None:
+            return own_density(self.study)
+        return load_surfaces(self.outputs.folder / SURFACES_FILE)
+
+    @cached_property
+    def predators(self) -> tuple[dict[str, Weights], dict[str, KernelEstimate]]:
+        return weights_of_predators(self.study, self.density)
+
+    @property
+    def availability(self) -> Any:
+        """What the response is fitted to."""
+        response = self.study.needed(RESPONSE)
+        if not isinstance(response.availability, str):
+            return response.availability
+        if response.at_positions:
+            return self.density
+        stem = f"availability/{file_name(response.predator)}" if response.predator else RECTANGLES
+        return xr.load_dataset(self.outputs.folder / f"{stem}.nc")
+
+    def preview_after(self, name: str, outline: Callable[[Preview], object]) -> None:
+        """Try the stages after this one, so that a mistake there shows before a long wait.
+
+        `outline` gives the preview what this stage will make.
+        """
+        later = list(self.stages.values())[list(self.stages).index(name) + 1 :]
+        with collected():  # the stages give these warnings themselves
+            outline(preview := Preview(self.study))
+            for stage in later:
+                stage.preview(preview)
+
+    def write(self, name: str, content: Any) -> None:
+        """Write a table, a Dataset, text or bytes; or call a function that takes the path."""
+        self.before_writing()
+        if isinstance(content, pd.DataFrame):
+            content = csv_text(content)
+        elif isinstance(content, xr.Dataset):
+            content = partial(write_netcdf, content)
+        self.outputs.write(name, content)
+
+
+def density_key(keys: dict[str, str]) -> str | None:
+    """The digest of the density's inputs, whether it is fitted or given. None if there is none."""
+    return keys.get("models") or keys.get("density")
+
+
+def own_density(study: Study) -> Density:
+    """Open the study's [density]."""
+    density = open_cube(study.needed(DENSITY), study[GRID], study.seed)
+    for name in {p.casefold() for p in density.prey} & {p.casefold() for p in study[PREDATORS]}:
+        raise InputError(f"'{name}' names both a prey and a predator. Rename the predator.")
+    return density

@@ -1,0 +1,358 @@
+"""What the predators eat: by site, in total and on a map, in each scenario."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from overlap.core.errors import InputError, collected, listed, prefixed, suggestion, warn
+from overlap.core.periods import TIME, period_table
+from overlap.core.seeds import generator
+from overlap.core.settings import NonNegative, Positive, Settings
+from overlap.core.summaries import summarise
+from overlap.diet.availability import as_array
+from overlap.diet.samples import read_both
+from overlap.feeding.intake import BASELINE, by_site, mortality_index, scaled, scenario_consumption
+from overlap.feeding.take import check_map_size, take_by_rectangle, take_map
+from overlap.kernels.weights import Weights
+from overlap.report.consumption import mass_unit, take_basis
+from overlap.report.figures import (
+    MOST_PANELS,
+    Picture,
+    map_figure,
+)
+from overlap.report.results import (
+    POSTERIOR_FILE,
+    TAKE_FILE,
+    Results,
+)
+from overlap.report.series import plot_ranges
+from overlap.report.tables import PageSection, from_file
+from overlap.response.fitted_rows import row_keys
+from overlap.response.model import Model
+from overlap.response.predict import MOST_DRAWS, Response
+from overlap.response.result import ResponseFit, load_response
+from overlap.study.file import Section, Study, optional, table_of
+from overlap.study.inputs import (
+    RESPONSE,
+)
+from overlap.study.stages.base import (
+    Facts,
+    Preview,
+    Stage,
+)
+
+_MOST_SITES_MAPPED = 50
+_UNCOUNTED = "In no period were all sites counted. Set consumption.animals."
+
+
+class Consumption(Settings):
+    energy_density: dict[str, Positive]
+    need: Positive
+    other: NonNegative = 0.0
+    animals: NonNegative | dict[str, NonNegative] | None = None
+    need_sd: NonNegative | None = None
+    animals_sd: NonNegative | dict[str, NonNegative] | None = None
+    days: Positive = 1.0
+    item_mass: dict[str, Positive] | None = None
+    covariates: dict[str, float | str] | None = None
+    units: str | None = None
+
+
+class _Scenarios(Settings):
+    scenarios: dict[str, dict[str, NonNegative]]
+
+
+def _read_scenarios(values: Any, where: str, study: Study) -> dict[str, dict[str, float]]:
+    return _Scenarios(scenarios={} if values is None else values).scenarios
+
+
+CONSUMPTION = Section("consumption", optional(table_of(Consumption)), needs=["response"])
+SCENARIOS = Section("scenarios", _read_scenarios, needs=["consumption"])
+
+
+class ConsumptionStage(Stage):
+    name, until = "consumption", "response"
+    sections = (CONSUMPTION, SCENARIOS)
+    page_rank, heading = 30, "Consumption"
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        if study[CONSUMPTION] is None:
+            return None
+        return keys["response"], study[CONSUMPTION], study[SCENARIOS]
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        tables = ["consumption.csv", "consumption_totals.csv", "consumption_rectangles.csv"]
+        return [*tables, TAKE_FILE]
+
+    @staticmethod
+    def preview(preview: Preview) -> list[str]:
+        """Try the settings on a response that prefers no prey."""
+        study, diet, fitted = preview.study, preview.model.diet, preview.model.settings
+        settings, response = study.needed(CONSUMPTION), study.needed(RESPONSE)
+        if weights := preview.weights.get(response.predator):
+            with prefixed(f"predators.{response.predator}"):
+                uncounted = np.isnan(weights.animals(preview.axes)).any(axis=0).all()
+                if settings.animals is None and uncounted:
+                    raise InputError(_UNCOUNTED)
+                if len(weights.sites) <= _MOST_SITES_MAPPED:
+                    check_map_size(len(period_table(preview.axes)) * preview.domain.grid.size)
+        for name in set(settings.covariates or ()) - set(fitted.covariates):
+            raise InputError(
+                f"consumption.covariates names '{name}', which is in none of the effects. "
+                f"{suggestion(name, fitted.covariates)}"
+            )
+        for key in ("energy_density", "item_mass"):
+            if odd := set(getattr(settings, key) or ()) - set(diet.prey):
+                warn(
+                    "no-effect",
+                    f"consumption.{key} has no effect for {listed(sorted(odd))}: not in the diet.",
+                )
+        measure = "mass" if diet.traits.keys() & {"energy", "item_mass"} else fitted.measure
+        even = Response.from_parameters("composition", diet.prey, a=1, m=1)
+        even = replace(even, other=fitted.other, measure=measure)
+        with prefixed("consumption"):
+            _try_covariates(preview.model, settings.covariates or {})
+            if response.at_positions:
+                met = diet.availability.array()
+            else:
+                met = _met_availability(study, preview.availability)
+            met = met.isel(draw=[0], missing_dims="ignore")
+            with collected():
+                _scenario_take(study, even, met, covariates=None, animals=settings.animals or 1.0)
+        return []
+
+    def store(self) -> Facts:
+        run, study, response = self.run, self.run.study, self.run.study.needed(RESPONSE)
+        fit = load_response(run.outputs.folder / POSTERIOR_FILE)
+        if fit.measure == "count" and fit.settings["measure"] is None:
+            # Whole numbers may be grams. Such a study runs, and warns of an unknown measure.
+            fit = replace(fit, measure=None)
+        weights = run.predators[0][response.predator] if response.predator else None
+        available = (
+            _sampled_availability(fit)
+            if response.at_positions
+            else _met_availability(study, run.availability)
+        )
+        available = available.drop_vars("prey_units", errors="ignore")
+        animals = self._animals(weights)
+        take = _scenario_take(study, fit, available, animals=animals)
+        with collected():  # the take has warned already
+            met = fit.aligned(scaled(fit, available, study[SCENARIOS]))[0]
+        if response.at_positions:
+            take, met = _mean_of_places(take), _mean_of_places(met)
+        quantities = {
+            "consumption": take,
+            "mortality_index": mortality_index(take, met),
+            "ratio_to_baseline": take / take.sel(scenario=BASELINE, drop=True),
+        }
+        tables = {
+            name: _summary(values.transpose(*take.dims)) for name, values in quantities.items()
+        }
+        table = pd.concat(tables, names=["quantity"]).reset_index("quantity")
+        run.write("consumption.csv", table.dropna(subset="mean"))
+        # A sum over sites has no meaning in a period in which some were not counted.
+        counted = animals.notnull().all("site") if isinstance(animals, xr.DataArray) else True
+        if not np.any(counted):
+            raise InputError(_UNCOUNTED)
+        self._store_totals(_total(take.where(counted)).transpose("scenario", "prey", "draw"))
+        if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
+            warn(
+                "unusual-output",
+                f"The take is not mapped for over {_MOST_SITES_MAPPED} sites. Use feeding.take_map "
+                "on groups of them.",
+            )
+        elif weights is not None:
+            self._store_maps(take.sel(scenario=BASELINE, drop=True), weights, counted)
+        return {"animals": float(_population(take.where(counted), animals))}
+
+    def _animals(self, weights: Weights | None) -> Any:
+        """The number of animals as the study states it, or else as counted at each site."""
+        if (stated := self.run.study.needed(CONSUMPTION).animals) is not None:
+            return stated
+        if weights is None:
+            return 1.0
+        if weights.counts is None:
+            return weights.sites["animals"]
+        density, sites = self.run.density, weights.sites.index.to_numpy(dtype=str)
+        return density.by_period(weights.animals(density.axes), {"site": sites}, {})
+
+    def _store_totals(self, summed: xr.DataArray) -> None:
+        change = _summary(summed / summed.sel(scenario=BASELINE, drop=True))
+        ratios = change[["estimate", "lower", "upper"]].add_prefix("ratio_")
+        self.run.write("consumption_totals.csv", _summary(summed).join(ratios))
+
+    def _store_maps(self, take: xr.DataArray, weights: Weights, counted: Any) -> None:
+        density, usage, tables, maps = self.run.density, weights.usage(by_site=True), [], []
+        take = take.drop_vars("surveyed", errors="ignore")
+        for prey in (name for name in take["prey"].to_numpy() if name in density.prey):
+            eaten = take.sel(prey=[prey])
+            eaten = eaten.where(eaten.notnull().any("draw"), 0)  # not a site's own period
+            met = density.density(prey).drop_vars(["prey_units", "surveyed"], errors="ignore")
+            whole = counted & met.notnull().any(["y", "x"]).reset_coords(drop=True)
+            table = _summary(take_by_rectangle(eaten, usage, met).where(whole))
+            tables.append(table.dropna(subset="mean"))
+            mapped = take_map(eaten.mean("draw"), usage, met)
+            maps.append(mapped.where(whole).mean(list(density.axes)))
+        if maps:
+            self.run.write("consumption_rectangles.csv", pd.concat(tables))
+            taken = xr.concat(maps, "prey").assign_attrs(long_name="mass eaten per cell")
+            self.run.write(TAKE_FILE, taken.astype("f4").to_dataset(name="take"))
+
+    @staticmethod
+    def pictures(results: Results) -> Iterator[Picture]:
+        caption = "Consumption summed over sites and averaged over periods, with 95% intervals."
+        yield Picture("consumption", caption, partial(_plot_consumption, results))
+        caption = (
+            "What each scenario does to the amounts eaten, with 95% intervals. "
+            "At 1 it does nothing."
+        )
+        yield Picture("scenarios", caption, partial(_plot_scenarios, results))
+        if results.has(TAKE_FILE):
+            caption = "Where the baseline take happens, averaged over periods."
+            yield Picture("consumption_map", caption, partial(_plot_take, results))
+
+    @staticmethod
+    def page_sections(results: Results) -> Iterator[PageSection]:
+        unit, assumed = mass_unit(results)
+        caption = (
+            f"Consumption in {unit} {take_basis(results)}, summed over sites and averaged over "
+            "periods, and its ratio to the baseline."
+        )
+        columns = "scenario prey estimate lower upper ratio_estimate ratio_lower ratio_upper"
+        table = from_file(results, "consumption_totals.csv", caption, columns, folded=False)
+        yield PageSection("Consumption", assumed, [table])
+
+    @staticmethod
+    def methods(results: Results) -> str:
+        needs = results.record["settings"]["consumption"]
+        text = (
+            f"Consumption shares out a daily energy need of {needs['need']:g}, less "
+            f"{needs['other']:g} for other prey, by the predicted diet, over {needs['days']:g} "
+            "days."
+        )
+        if uncertain := [key for key in ("need", "animals") if needs.get(f"{key}_sd")]:
+            text += f" The stated error of the {' and the '.join(uncertain)} is in the intervals."
+        return text
+
+
+def _try_covariates(model: Model, given: Mapping[str, Any]) -> None:
+    for term in model.parameters.terms:
+        if set(term.effect.variables) <= set(given):
+            shape = (len(term.effect.labels), len(model.diet.prey))
+            nil = xr.DataArray(np.zeros(shape), dims=(f"{term.effect.name} level", "prey"))
+            term.effect.shift(nil, given)
+
+
+def _met_availability(study: Study, source: Any) -> xr.DataArray:
+    """Availability with its error as draws: a predator's own, or ones made from a table's SDs."""
+    if isinstance(source, xr.Dataset):
+        return as_array(source)
+    response = study.needed(RESPONSE)
+    availability = read_both(response.diet, source, response.settings)[1]
+    drawn = availability.draws is None and availability.cv.any()
+    return availability.array(
+        availability.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None
+    )
+
+
+def _sampled_availability(fit: ResponseFit) -> xr.DataArray:
+    """The availability at each sampled place, in a fit to positions."""
+    keys = row_keys(fit.groups.posterior).members
+    met = fit.groups.constant_data["availability"].drop_vars("row").rename(row="sample")
+    return met.assign_coords({name: ("sample", labels) for name, labels in keys.items()})
+
+
+def _mean_of_places(values: xr.DataArray) -> xr.DataArray:
+    """Average over the sampled places of each period."""
+    periods = pd.DataFrame({name: values[name] for name in TIME if name in values.coords})
+    if periods.columns.empty:
+        return values.mean("sample")
+    groups = periods.groupby(list(periods))
+    period = xr.DataArray(groups.ngroup().to_numpy(), dims="sample", name="period")
+    means = values.groupby(period).mean()
+    labels = groups.size().index.to_frame(index=False)
+    means = means.drop_vars("period").rename(period="sample")
+    return means.assign_coords({n: ("sample", labels[n].to_numpy(str)) for n in labels})
+
+
+def _scenario_take(
+    study: Study, fit: Response, available: xr.DataArray, **changes: Any
+) -> xr.DataArray:
+    """Consumption in each scenario, with `changes` to the study's settings."""
+    needs = {key: value for key, value in study.needed(CONSUMPTION) if key != "units"} | changes
+    return scenario_consumption(fit, available, study[SCENARIOS], seed=study.seed, **needs)
+
+
+def _summary(draws: xr.DataArray) -> pd.DataFrame:
+    """Summarise draws, with the median as the estimate, which a few wild ones cannot move."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # rows outside a site's period are empty
+        return summarise(xr.Dataset({"draws": draws, "estimate": draws.median("draw")}))
+
+
+def _total(take: xr.DataArray) -> xr.DataArray:
+    """Sum within each period, then average over periods. A failed draw stays failed."""
+    keys = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
+    flat = take.stack(row=keys).reset_index("row") if keys else take.expand_dims("row")
+    flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
+    time = pd.DataFrame({key: flat[key] for key in (*TIME, "month", "date") if key in flat.coords})
+    sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
+    if sizes.nunique() > 1:
+        warn(
+            "consumption-assumption",
+            f"Periods hold from {sizes.min()} to {sizes.max()} sites, so the totals of consumption "
+            "average unlike things. Use consumption.csv.",
+        )
+    return flat.sum("row", skipna=False) / len(sizes)
+
+
+def _population(take: xr.DataArray, animals: Any) -> float:
+    """The number of animals behind `_total`: those of every row, in the mean period."""
+    counted = (
+        take.notnull().any(["scenario", "prey", "draw"]).expand_dims(["scenario", "prey", "draw"])
+    )
+    with collected():  # the take itself has warned
+        numbers = by_site(animals, "animals", take)
+        return _total((counted * numbers).where(counted)).item()
+
+
+def _plot_consumption(results: Results) -> Figure:
+    rows = results.names.shown(
+        results.table("consumption_totals.csv").query("scenario == 'baseline'")
+    )
+    label = f"{mass_unit(results)[0]} {take_basis(results)}"
+    about = {"title": "Consumption", "label": label, "credit": results.credit}
+    return plot_ranges(rows.assign(scenario=""), "scenario", ratios=False, **about)
+
+
+def _plot_scenarios(results: Results) -> Figure | None:
+    table = results.table("consumption_totals.csv").query("scenario != 'baseline'")
+    table = table[table["scenario"].isin(table["scenario"].unique()[:MOST_PANELS])]
+    if table.empty:
+        return None
+    rows = table.assign(**{name: table[f"ratio_{name}"] for name in ("estimate", "lower", "upper")})
+    about = {
+        "title": "Scenarios",
+        "label": "amount eaten, times the baseline",
+        "credit": results.credit,
+    }
+    return plot_ranges(results.names.shown(rows), "scenario", ratios=True, **about)
+
+
+def _plot_take(results: Results) -> Figure | None:
+    taken = results.array(TAKE_FILE, "take")
+    label = f"{mass_unit(results)[0]} {take_basis(results)}, in each cell"
+    return map_figure(
+        results,
+        taken.where(taken > 0).assign_attrs(long_name=label, units=""),
+        "Where prey is taken",
+    )

@@ -1,0 +1,55 @@
+"""The user's own density, which takes the place of the hauls and the models."""
+
+from functools import partial
+from typing import Any
+
+from overlap.core.errors import listed
+from overlap.density.interface import Density
+from overlap.report.results import (
+    Results,
+)
+from overlap.study.file import Study
+from overlap.study.inputs import DENSITY, GRID
+from overlap.study.stages.base import Facts, Preview, Stage, own_density
+
+
+class DensityStage(Stage):
+    name, until = "density", "surfaces"
+    sections = (DENSITY,)
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        return None if study[DENSITY] is None else (study[DENSITY], study[GRID], study.seed)
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        return []
+
+    @staticmethod
+    def preview(preview: Preview) -> list[str]:
+        density = own_density(preview.study)
+        density.report_no_draws()
+        _outline_density(preview, density)
+        return [repr(density)]
+
+    def store(self) -> Facts:
+        run, density = self.run, self.run.density
+        if "response" in run.stages:
+            run.preview_after(self.name, partial(_outline_density, density=density))
+        return {"crs": density.grid.crs.to_string(), "credit": density.credit}
+
+    @staticmethod
+    def methods(results: Results) -> str:
+        facts = results.stages["surfaces"]
+        text = (
+            f"The density of {listed(facts['units'], 99)} was given, and was used on "
+            f"{facts['cells']:,} sea cells of {facts['cell_km']:g} km."
+        )
+        if not facts["draws"]:
+            return f"{text} It has no draws, so there are no intervals."
+        return f"{text} Intervals are percentiles of its {facts['draws']:,} draws."
+
+
+def _outline_density(preview: Preview, density: Density) -> None:
+    preview.domain, preview.axes = density, density.axes
+    preview.prey, preview.draws = density.prey, density.draws

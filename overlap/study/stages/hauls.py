@@ -1,0 +1,85 @@
+"""The hauls: a survey's files, read into one table of catch rates."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from grids.projection import unbroken
+from overlap.core import storage
+from overlap.core.workers import Workers
+from overlap.report.results import Results
+from overlap.report.tables import PageSection, tabled
+from overlap.study.file import Study
+from overlap.study.inputs import PREY, SURVEY
+from overlap.study.stages.base import HAULS_FILE, Facts, Preview, Stage
+from overlap.survey.hauls import Hauls, date_range
+from overlap.survey.read import read_hauls
+from overlap.tables.column_log import announce, watched
+
+
+class HaulsStage(Stage):
+    name, until = "hauls", "hauls"
+    sections = (SURVEY, PREY)
+    page_rank = 90
+
+    @staticmethod
+    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+        return (study[SURVEY], study[PREY].species) if study[SURVEY] else None
+
+    @staticmethod
+    def files(study: Study) -> list[str]:
+        return [HAULS_FILE, "hauls.csv", "records.csv"]
+
+    @staticmethod
+    def preview(preview: Preview) -> list[str]:
+        with watched() as logs:
+            preview.hauls = hauls = _read(preview.study, Workers(progress=False))
+        preview.survey_logs = [announce(log) for log in logs]
+        lines = [
+            f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}"
+            for record, status, reason, count in hauls.records.to_numpy()
+        ]
+        lon, lat = hauls.table["lon"], hauls.table["lat"]
+        east = unbroken(lon.to_numpy())
+        span = f"{lon[east.argmin()]:.2f} to {lon[east.argmax()]:.2f}"
+        lines.append(f"Positions: longitude {span}, latitude {lat.min():.2f} to {lat.max():.2f}")
+        return [*lines, f"Dates: {date_range(hauls.table)}"]
+
+    def store(self) -> Facts:
+        run = self.run
+        run.hauls = hauls = _read(run.study, run.workers)
+        run.write(HAULS_FILE, partial(storage.save, kind="hauls", version=1, content=vars(hauls)))
+        run.write("hauls.csv", hauls.tidy())
+        run.write("records.csv", hauls.records)
+        records = hauls.records.to_dict("records")
+        return {"records": records, "hauls": len(hauls.table), "credit": hauls.credit}
+
+    @staticmethod
+    def page_sections(results: Results) -> Iterator[PageSection]:
+        records, names = results.table("records.csv"), results.names
+        records["record"] = records["record"].map(names.in_text)
+        codes = list(results.record["settings"]["prey"])
+        prey = pd.DataFrame(
+            {
+                "name here": map(names, codes),
+                "in the survey": map(names.taxon, codes),
+                "in the files": codes,
+            }
+        )
+        tables = [
+            tabled(records, "Records read, used and left out.", "records.csv", folded=False),
+            tabled(prey, "What each prey is."),
+        ]
+        yield PageSection("Records", "", tables)
+
+    @staticmethod
+    def methods(results: Results) -> str:
+        return f"The survey gave {results.stages['hauls']['hauls']:,} usable records."
+
+
+def _read(study: Study, workers: Workers) -> Hauls:
+    survey = study[SURVEY]
+    assert survey is not None
+    return read_hauls(survey.files, survey.catches, study[PREY].species, survey.selection, workers)
