@@ -1,4 +1,4 @@
-"""Laying maps out as panels on one colour scale."""
+"""Lay out maps as panels that share one colour scale."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,26 +21,26 @@ from overlap.report.words import with_units
 
 MOST_PANELS = 48
 _DECADES = 4
-_RATIOS = (1.5, 2, 4, 8)  # at which a scale of ratios may end
+_RATIOS = (1.5, 2, 4, 8)  # the possible upper limits of a colour scale of ratios
 
 
 @dataclass(frozen=True)
 class Scale:
-    """`ratio` centres a log scale on one."""
+    """A colour scale. With `ratio`, it is logarithmic and centred on one."""
 
     cmap: str = "viridis"
     log: bool = True
     ratio: bool = False
 
     def shading(self, values: np.ndarray) -> tuple[ScalarMappable, str]:
-        """The colours, and which of their ends some values pass."""
+        """Return the colour mapping for `values`, and the colour bar's `extend` argument."""
         known = values[np.isfinite(values)]
         if not known.size:
             raise InputError("There is nothing to map: every value is missing.")
         positive, norm = known[known > 0], colors.Normalize()
         if self.ratio:
-            usual = np.exp(np.quantile(abs(np.log(positive)), 0.95)) if positive.size else 1
-            high = next((end for end in _RATIOS if end >= usual), _RATIOS[-1])
+            extreme = np.exp(np.quantile(abs(np.log(positive)), 0.95)) if positive.size else 1
+            high = next((end for end in _RATIOS if end >= extreme), _RATIOS[-1])
             low, norm = 1 / high, colors.LogNorm(1 / high, high, clip=True)
         elif self.log and positive.size and positive.max() > 3 * positive.min():
             high = positive.max()
@@ -50,12 +50,13 @@ class Scale:
             low, high = min(known.min(), 0), np.quantile(known, 0.99)
             high = high if high > known.min() else known.max()
             norm = colors.Normalize(low, high or 1)
-        passed = bool(known.min() < low), bool(known.max() > high)
+        exceeded = bool(known.min() < low), bool(known.max() > high)
         ends = {(True, True): "both", (True, False): "min", (False, True): "max"}
-        return ScalarMappable(norm, self.cmap), ends.get(passed, "neither")
+        return ScalarMappable(norm, self.cmap), ends.get(exceeded, "neither")
 
 
-def _across(count: int) -> int:
+def _column_count(count: int) -> int:
+    """Return the number of columns for `count` panels."""
     if count <= 4:
         return count if count <= 3 else 2
     return 3 if count in (5, 6, 9) else min(6, 2 * math.ceil(math.sqrt(count * 1.2) / 2))
@@ -81,7 +82,12 @@ def panel_map(
     key: Sequence[tuple[Artist, str]] = (),
     rim: float = 0,
 ) -> Figure:
-    """`key` explains any marks, and `rim` is room above and right of each panel, in ems."""
+    """Draw a panel for each combination of the dimensions of `array` that are not in `space`.
+
+    `basemap` takes the number of graticule lines, and `paint` draws one panel's RGBA colours. `key`
+    holds legend entries for any marks. `rim` is extra room above and to the right of each panel, in
+    ems.
+    """
     dims = [dim for dim in array.dims if dim not in space]
     count = math.prod(array.sizes[dim] for dim in dims)
     if count > MOST_PANELS:
@@ -90,14 +96,14 @@ def panel_map(
         )
     # The layout is set by hand, in inches, since an automatic one takes longer than the drawing.
     left, right, gap = 4 * em(), 9.5 * em(), (0.65 + rim) * em()
-    across, chosen = _across(count), look().width
-    if chosen:
-        across = max(min(across, int((chosen - left - right) / (6.5 * em()))), 1)
+    across, fixed_width = _column_count(count), look().width
+    if fixed_width:
+        across = max(min(across, int((fixed_width - left - right) / (6.5 * em()))), 1)
     down, view = math.ceil(count / across), basemap(6 if count == 1 else 4 if across < 4 else 3)
     wide = min(9.0 / across, 5.5 / max(view.aspect, 1), 3.6 if count > 1 else 9)
-    if chosen:
-        wide = max((chosen - left - right) / across - gap, 2 * em())
-    tall, width = wide * view.aspect, chosen or left + across * (wide + gap) + right
+    if fixed_width:
+        wide = max((fixed_width - left - right) / across - gap, 2 * em())
+    tall, width = wide * view.aspect, fixed_width or left + across * (wide + gap) + right
     indices = product(*(range(array.sizes[dim]) for dim in dims))
     maps = [array.isel(dict(zip(dims, index, strict=True))) for index in indices]
     titles = [wrapped(_panel_title(panel, dims), wide) for panel in maps]
@@ -113,7 +119,7 @@ def panel_map(
     foot = below_key + (2 + 1.9 * math.ceil(len(key) / per_row)) * em()
     height = head + down * (tall + over) + foot
     figure = Figure((width, height))
-    shading, beyond = scale.shading(array.to_numpy())
+    shading, extend = scale.shading(array.to_numpy())
     lowest = shading.norm.vmin or 0
     for number, (panel, name) in enumerate(zip(maps, titles, strict=True)):
         row, column = divmod(number, across)
@@ -129,7 +135,7 @@ def panel_map(
     length = min(room, 3.5)
     box = (width - right + 0.6 * em(), foot + (room - length) / 2, 1.1 * em(), length)
     bar = figure.add_axes(tuple(np.divide(box, (width, height) * 2)))
-    _colour_bar(figure, bar, shading, beyond, array, max(room, 12 * em()), ratio=scale.ratio)
+    _colour_bar(figure, bar, shading, extend, array, max(room, 12 * em()), ratio=scale.ratio)
     figure.text(
         left / width, 1 - em() / height, title, va="top", fontsize="large", fontweight="bold"
     )
@@ -150,13 +156,13 @@ def _colour_bar(
     figure: Figure,
     ax: Axes,
     shading: ScalarMappable,
-    beyond: str,
+    extend: str,
     array: xr.DataArray,
     room: float,
     *,
     ratio: bool,
 ) -> None:
-    bar = figure.colorbar(shading, ax, extend=beyond)
+    bar = figure.colorbar(shading, ax, extend=extend)
     label = with_units(
         str(array.attrs.get("long_name", array.name or "")), array.attrs.get("units")
     )

@@ -18,7 +18,10 @@ _MOST_NAMES = 40
 
 
 class Basemap:
-    """A view of a grid around some projected points, worked out once for all panels."""
+    """The map background around some projected points, computed once for all panels.
+
+    `lines` is roughly the number of graticule lines on each axis.
+    """
 
     def __init__(
         self, grid: Grid, points: np.ndarray, *, lines: int = 5, overlay: Any = None
@@ -29,7 +32,7 @@ class Basemap:
         self.aspect = half[1] / half[0]
         detail = half.max() / (
             12 * lines**2
-        )  # small panels have few lines, and need less of the coast
+        )  # small panels have few lines, and need less coastal detail
         land = shapely.get_parts(land_within(self.bounds, grid.crs, grid.coast))
         land = shapely.orient_polygons(
             shapely.simplify(land[shapely.area(land) > (2 * detail) ** 2], detail)
@@ -42,10 +45,11 @@ class Basemap:
         self._names = names if lines > 3 and len(names) <= _MOST_NAMES else []
         self.graticule: list[np.ndarray] = []
         self.ticks: tuple[dict[float, str], dict[float, str]] = ({}, {})
-        self._lay_graticule(lines)
+        self._add_graticule(lines)
         self._lines = Path.make_compound_path(*map(Path, self.graticule))
 
-    def _lay_graticule(self, lines: int) -> None:
+    def _add_graticule(self, lines: int) -> None:
+        """Project the meridians and parallels, and put ticks where they cross the frame."""
         west, south, east, north = self.bounds
         mesh = np.stack(np.meshgrid(np.linspace(west, east, 41), np.linspace(south, north, 41)), -1)
         lon, lat = self.grid.unproject(mesh.reshape(-1, 2)).T
@@ -59,16 +63,16 @@ class Basemap:
             shapely.LineString([(west, south), (east, south)]),
             shapely.LineString([(west, south), (west, north)]),
         )
-        for axis, (mine, other, letters) in enumerate(((lon, lat, "EW"), (lat, lon, "NS"))):
+        for axis, (degs, other, letters) in enumerate(((lon, lat, "EW"), (lat, lon, "NS"))):
             room, pole = np.ptp(other) / 20, np.inf if axis else 89.9
             along = np.linspace(other.min() - room, other.max() + room, 90 if axis else 20).clip(
                 -pole, pole
             )
-            steps = [1, 2, 5, 10] if np.ptp(mine) < 100 else [1, 3, 6, 9, 10]
-            for value in ticker.MaxNLocator(lines, steps=steps).tick_values(mine.min(), mine.max()):
+            steps = [1, 2, 5, 10] if np.ptp(degs) < 100 else [1, 3, 6, 9, 10]
+            for value in ticker.MaxNLocator(lines, steps=steps).tick_values(degs.min(), degs.max()):
                 pair = (np.full(len(along), value), along)
                 line = self.grid.project(*(pair[::-1] if axis else pair))
-                if mine.min() <= value <= mine.max() and np.isfinite(line).all():
+                if degs.min() <= value <= degs.max() and np.isfinite(line).all():
                     self.graticule.append(line)
                     signed = round(float(wrap_longitude(value)), 6)
                     letter = "" if signed in (0, -180) else letters[signed < 0]
@@ -92,7 +96,7 @@ class Basemap:
         for axis, ticks, shown in zip(
             (ax.xaxis, ax.yaxis), self.ticks, (bottom, left), strict=True
         ):
-            axis.set_visible(shown)  # even one with no ticks is slow to draw
+            axis.set_visible(shown)  # even an axis with no ticks is slow to draw
             if shown:
                 axis.set_ticks(list(ticks), list(ticks.values()), fontsize="small")
                 axis.set_tick_params(length=2, pad=1.5)

@@ -1,4 +1,4 @@
-"""The outlines of a run's ICES rectangles, or of the boxes that stand for them elsewhere."""
+"""The outlines of a run's ICES rectangles, or of similar boxes outside the ICES area."""
 
 import geopandas as gpd
 import numpy as np

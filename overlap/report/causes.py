@@ -1,4 +1,4 @@
-"""A run's warnings, gathered by their cause and put in order of gravity."""
+"""Group a run's warnings by cause, in order of severity. The causes are in causes.toml."""
 
 import tomllib
 from collections.abc import Iterable
@@ -7,14 +7,15 @@ from importlib import resources
 
 from overlap.core.errors import OverlapWarning
 
-DOUBT, CARE, NOTE = 1, 2, 3
+DOUBT, CARE, NOTE = 1, 2, 3  # levels of `gravity`, the most severe first
 
 
 @dataclass(frozen=True)
 class Cause:
     """What a warning's code means to the reader of a report.
 
-    `density` and `diet` are the reasons that it gives, if any, for a lower verdict on each.
+    If `density` or `diet` is not empty, the warning lowers the verdict on that result, and the text
+    is given as the reason.
     """
 
     gravity: int
@@ -29,7 +30,7 @@ CAUSES = {code: Cause(**entry) for code, entry in tomllib.loads(_TEXT).items()}
 
 
 def by_cause(warnings: Iterable[OverlapWarning]) -> dict[Cause, list[OverlapWarning]]:
-    """Group warnings by their cause, with the gravest cause first."""
+    """Group warnings by their cause, with the most severe cause first."""
     groups: dict[str, list[OverlapWarning]] = {code: [] for code in CAUSES}
     for warning in warnings:
         groups[warning.code].append(warning)

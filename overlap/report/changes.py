@@ -1,6 +1,6 @@
 """Stored draws by place, prey and period, and ratios between periods with their intervals.
 
-A ratio is taken within each draw, so what the two periods share cancels from its interval.
+A ratio is taken within each draw, so error that the two periods share cancels from its interval.
 """
 
 import warnings
@@ -13,7 +13,7 @@ import xarray as xr
 from overlap.report.results import Results
 from overlap.report.words import rounded
 
-FEWEST_DRAWS = 20  # whose interval may support a claim
+FEWEST_DRAWS = 20  # with fewer draws, the report makes no claim from an interval
 
 
 class Interval(NamedTuple):
@@ -28,29 +28,29 @@ class Interval(NamedTuple):
 
     @property
     def side(self) -> Any:
-        """Of a ratio: 1 if it is clearly above one, -1 if clearly below, and otherwise 0."""
+        """For a ratio: 1 if it is clearly above one, -1 if clearly below, and otherwise 0."""
         above = (self.lower > 1) & (self.estimate > 1)
         below = (self.upper < 1) & (self.estimate < 1)
         return np.asarray(above, int) - below
 
-    def _enough(self, digits: int) -> int:
-        """As many digits as tell the limits from one."""
+    def _digits(self, digits: int) -> int:
+        """Return enough significant digits, up to 5, that neither limit is rounded to 1."""
         while digits < 5 and any(x != 1 and rounded(x, digits) == "1" for x in self[1:]):
             digits += 1
         return digits
 
     def value(self, digits: int = 3) -> str:
-        return rounded(self.estimate, self._enough(digits))
+        return rounded(self.estimate, self._digits(digits))
 
     def limits(self, digits: int = 3) -> str:
-        """As text in brackets.
+        """Format the limits in brackets, or return "" if there are none.
 
         >>> Interval(1.021, 1.011, 1.04).text(2)
         '1.02 (1.01 to 1.04)'
         """
         if np.isnan(self.lower):
             return ""
-        lower, upper = (rounded(limit, self._enough(digits)) for limit in self[1:])
+        lower, upper = (rounded(limit, self._digits(digits)) for limit in self[1:])
         return f"({lower} to {upper})"
 
     def text(self, digits: int = 3) -> str:
@@ -58,22 +58,23 @@ class Interval(NamedTuple):
 
 
 def interval(estimate: np.ndarray, draws: np.ndarray) -> Interval:
-    """Draws are on the last axis. Those that failed do not count."""
+    """Return `estimate` with the 95% limits of `draws` along the last axis, ignoring NaN."""
     limits = np.full((2, *np.shape(estimate)), np.nan)
     if draws.shape[-1]:
-        lacking = np.isnan(draws)
-        gappy = lacking.any(axis=-1) & ~lacking.all(axis=-1)
+        missing = np.isnan(draws)
+        partial = missing.any(axis=-1) & ~missing.all(axis=-1)
         with np.errstate(invalid="ignore"):
             limits[...] = np.quantile(draws, [0.025, 0.975], axis=-1)
-            if gappy.any():  # which is slow, and so kept for these
-                limits[:, gappy] = np.nanquantile(draws[gappy], [0.025, 0.975], axis=-1)
+            if partial.any():  # nanquantile is slow, so use it only where it is needed
+                limits[:, partial] = np.nanquantile(draws[partial], [0.025, 0.975], axis=-1)
     return Interval(estimate, *limits)
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`estimate` is over (place, prey, year, season), and `draws` has the draws after those.
+    """Estimates and draws of availability or mean density, read from a run's files.
 
+    `estimate` has shape (place, prey, year, season), and `draws` has a further axis of draws.
     `axes` has the labels of whichever of year, quarter and season the results have.
     """
 
@@ -82,16 +83,16 @@ class Series:
     axes: dict[str, list[Any]]
     estimate: np.ndarray
     draws: np.ndarray
-    surveyed: np.ndarray  # over (prey, year, season)
+    surveyed: np.ndarray  # shape (prey, year, season)
 
     @classmethod
     def read(cls, results: Results, file: str, **chosen: Any) -> "Series":
-        """From a file of availability, at some positions along its dimensions."""
+        """Read a file of availability. `chosen` selects positions along its dimensions."""
         with xr.open_dataset(results.folder / file) as stored:
-            found = stored.isel(chosen, missing_dims="ignore")
+            data = stored.isel(chosen, missing_dims="ignore")
             place, within = (
-                found["estimate"].dims[0],
-                "season" if "season" in found.dims else "quarter",
+                data["estimate"].dims[0],
+                "season" if "season" in data.dims else "quarter",
             )
             dims = [place, "prey", "year", within]
 
@@ -99,12 +100,12 @@ class Series:
                 lacking = [dim for dim in order if dim not in array.dims]
                 return array.variable.set_dims([*lacking, *array.dims]).transpose(*order).to_numpy()
 
-            estimate = over(found["estimate"], *dims)
+            estimate = over(data["estimate"], *dims)
             draws = np.empty((*estimate.shape, 0), np.float32)
-            if found.sizes.get("draw"):
-                draws = over(found["availability"], *dims, "draw")
-            surveyed = over(found.get("surveyed", xr.DataArray(True)), *dims[1:]).astype(bool)
-            labels = {str(dim): found[dim].to_numpy().tolist() for dim in dims if dim in found.dims}
+            if data.sizes.get("draw"):
+                draws = over(data["availability"], *dims, "draw")
+            surveyed = over(data.get("surveyed", xr.DataArray(True)), *dims[1:]).astype(bool)
+            labels = {str(dim): data[dim].to_numpy().tolist() for dim in dims if dim in data.dims}
         places, prey = (list(map(str, labels.pop(str(dim)))) for dim in dims[:2])
         return cls(
             places, prey, labels, estimate, draws, np.broadcast_to(surveyed, estimate.shape[1:])
@@ -116,12 +117,12 @@ class Series:
         }
 
     def position(self, period: dict[str, Any]) -> tuple[int, int]:
-        """The year and the season of a period, by their numbers."""
-        found = {name == "year": labels.index(period[name]) for name, labels in self.axes.items()}
-        return found.get(True, 0), found.get(False, 0)
+        """Return the indices of a period's year and season."""
+        index = {name == "year": labels.index(period[name]) for name, labels in self.axes.items()}
+        return index.get(True, 0), index.get(False, 0)
 
     def mean(self, weights: np.ndarray) -> "Series":
-        """Over the places that have a value in each period."""
+        """Return the weighted mean over the places that have a value in each period."""
         share = np.where(np.isnan(self.estimate), 0, weights.reshape(-1, 1, 1, 1))
         with np.errstate(invalid="ignore"):
             share = share / share.sum(axis=0)
@@ -134,25 +135,27 @@ class Series:
         return interval(self.estimate, self.draws)
 
     def variation(self) -> np.ndarray:
-        """The SD of the draws over their mean."""
+        """Return the coefficient of variation of the draws."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             return np.nanstd(self.draws, axis=-1, ddof=1) / np.nanmean(self.draws, axis=-1)
 
     def first_years(self) -> np.ndarray:
-        """Over (prey, season): the number of the first year that was surveyed."""
+        """Return the index of the first surveyed year, with shape (prey, season)."""
         return self.surveyed.argmax(axis=1)
 
     def anomaly(self) -> Interval:
-        """Over the mean of the surveyed years, in the same place and season."""
-        return self._over(self.surveyed)
+        """Return the ratio to the mean of the surveyed years, in the same place and season."""
+        return self._ratio_to(self.surveyed)
 
     def change(self) -> Interval:
-        """Over the first surveyed year, in the same place and season."""
+        """Return the ratio to the first surveyed year, in the same place and season."""
         years = np.arange(self.surveyed.shape[1])[:, None]
-        return self._over(self.surveyed & (years == self.first_years()[:, None]))
+        return self._ratio_to(self.surveyed & (years == self.first_years()[:, None]))
 
-    def _over(self, base: np.ndarray) -> Interval:
+    def _ratio_to(self, base: np.ndarray) -> Interval:
+        """Return the ratio to the mean of the years where `base` (prey, year, season) is true."""
+
         def ratio(values: np.ndarray, marked: np.ndarray) -> np.ndarray:
             total = np.where(marked, values, 0).sum(axis=2, keepdims=True)
             with np.errstate(invalid="ignore", divide="ignore"):

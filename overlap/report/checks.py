@@ -19,7 +19,7 @@ _MOST_POINTS, _MOST_EFFECTS = 20_000, 16
 
 
 class CheckTables(Protocol):
-    """What the figures need of the result of `check_surfaces`."""
+    """The part of the result of `check_surfaces` that the figures need."""
 
     @property
     def residuals(self) -> pd.DataFrame: ...
@@ -36,16 +36,16 @@ def plot_checks(
     coast: Any = None,
     credit: str = "",
 ) -> Figure:
-    """A prey's residuals, as a QQ plot and a map, or the partial effects of its terms.
+    """Plot a prey's residuals, as a QQ plot and a map, or the partial effects of its terms.
 
     Parameters
     ----------
     checks
         From `check_surfaces`.
     prey, kind
-        Whose figure, and which.
+        The prey to plot, and the kind of figure.
     coast, credit
-        The land, if the grid was made with your own; and the line below.
+        Your own coastline, if the grid was made with one; and a credit line below the figure.
 
     Returns
     -------
@@ -113,7 +113,7 @@ def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
     figure, axes = panels(len(groups), most_across=4, size=(2.3, 2.0))
     for ax, ((term, variable), part) in zip(axes, groups, strict=True):
         for i, ((area, stage), curve) in enumerate(part.groupby(["area", "stage"], sort=False)):
-            colour, name, reach = (
+            colour, name, margin = (
                 COLOURS[i % len(COLOURS)],
                 f"{area} {stage}".strip(),
                 1.96 * curve["se"],
@@ -122,8 +122,8 @@ def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
             if curve["smooth"].all():
                 ax.fill_between(
                     x,
-                    curve["effect"] - reach,
-                    curve["effect"] + reach,
+                    curve["effect"] - margin,
+                    curve["effect"] + margin,
                     color=colour,
                     alpha=0.18,
                     linewidth=0,
@@ -136,7 +136,7 @@ def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
                 ax.errorbar(
                     places + 0.15 * i,
                     curve["effect"],
-                    reach,
+                    margin,
                     fmt=".",
                     color=colour,
                     linewidth=0.8,

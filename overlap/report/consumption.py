@@ -1,4 +1,4 @@
-"""What the diet model and the scenarios found, in words."""
+"""Describe the diet model's results, consumption and the scenarios in words."""
 
 from typing import NamedTuple
 
@@ -11,19 +11,19 @@ from overlap.report.results import POSTERIOR_FILE, Results
 from overlap.report.words import capital, counted, joined, rounded
 
 _MOST_SCENARIOS, _MOST_LISTED = 4, 4
-_KG_IN_TONNES_FROM = 10_000
-_LEAST_PER_KG = 100  # an energy density in kcal or kJ; a smaller one may be per gram
+_TONNES_FROM_KG = 10_000
+_LEAST_PER_KG = 100  # kcal or kJ; a smaller energy density may be per gram, not per kg
 
 
 class Eaten(NamedTuple):
-    """A prey's share of all the samples, and the factor on that if it were twice as common."""
+    """A prey's share of the pooled diet, and the factor on its intake if availability doubled."""
 
     share: float
     doubled: Interval | None
 
 
 def eaten(results: Results) -> dict[str, Eaten]:
-    from overlap.report.responses import doubling  # only these need the fitter
+    from overlap.report.responses import doubling  # late, as these load the fitting code
     from overlap.response.result import load_response
 
     fit = load_response(results.folder / POSTERIOR_FILE)
@@ -34,6 +34,7 @@ def eaten(results: Results) -> dict[str, Eaten]:
 
 
 def share_basis(results: Results) -> str:
+    """Say how diet shares are measured, as in "by number"."""
     settings = results.record["settings"]
     masses = settings["response"].get("item_mass") or (settings.get("consumption") or {}).get(
         "item_mass"
@@ -52,7 +53,7 @@ class Take(NamedTuple):
 
 
 def mass_unit(results: Results) -> tuple[str, str]:
-    """The unit of consumption, and any assumption behind it."""
+    """Return the unit of consumption, and a sentence on any assumption behind it."""
     needs = results.record["settings"]["consumption"]
     if needs.get("units"):
         return needs["units"], ""
@@ -65,6 +66,7 @@ def mass_unit(results: Results) -> tuple[str, str]:
 
 
 def take_basis(results: Results) -> str:
+    """Say over what time and by how many animals, as in "a day by 1,000 animals"."""
     needs, facts = results.record["settings"]["consumption"], results.stages["consumption"]
     days = {1: "a day", 365: "a year", 365.25: "a year"}.get(
         needs["days"], f"in {needs['days']:g} days"
@@ -74,9 +76,10 @@ def take_basis(results: Results) -> str:
 
 
 def take(results: Results) -> Take:
+    """Read baseline consumption by prey, in tonnes if the amounts in kg are large."""
     rows = results.table("consumption_totals.csv").query("scenario == 'baseline'").set_index("prey")
     (unit, assumed), numbers = mass_unit(results), rows[["estimate", "lower", "upper"]]
-    if unit == "kg" and numbers["estimate"].max() >= _KG_IN_TONNES_FROM:
+    if unit == "kg" and numbers["estimate"].max() >= _TONNES_FROM_KG:
         unit, numbers = "tonnes", numbers / 1000
     amounts = {prey: Interval(*row) for prey, row in numbers.iterrows()}
     return Take(amounts, unit, take_basis(results), assumed)
@@ -94,22 +97,22 @@ def take_sentence(results: Results, found: Take) -> str:
 
 
 def scenario_sentences(results: Results) -> list[tuple[str, str]]:
-    """For each scenario: what it changes, and each prey's consumption against the baseline."""
+    """Return each scenario's name, and a sentence on consumption relative to the baseline."""
     table, names = results.table("consumption_totals.csv"), results.names
-    scenarios, found = results.record["settings"]["scenarios"], []
-    shown = responding(results)
+    scenarios, sentences = results.record["settings"]["scenarios"], []
+    responsive = responding(results)
     for name, factors in list(scenarios.items())[:_MOST_SCENARIOS]:
         changes = joined(f"{names(prey)} \u00d7{factor:g}" for prey, factor in factors.items())
         text = f"With {changes}, {_ratios(results, table[table['scenario'] == name])}."
-        if unshown := [names(prey) for prey in factors if prey not in shown]:
+        if unresponsive := [names(prey) for prey in factors if prey not in responsive]:
             text = (
-                f"The diets show no response to {joined(unshown)}, so they cannot tell what "
+                f"The diets show no response to {joined(unresponsive)}, so they cannot tell what "
                 f"{changes} would do. The model's own figures are under Consumption."
             )
-        found.append((capital(names(name)), text))
-    if more := len(scenarios) - len(found):
-        found.append(("Other scenarios", f"{more} more are under Consumption."))
-    return found
+        sentences.append((capital(names(name)), text))
+    if more := len(scenarios) - len(sentences):
+        sentences.append(("Other scenarios", f"{more} more are under Consumption."))
+    return sentences
 
 
 def _ratios(results: Results, rows: pd.DataFrame) -> str:

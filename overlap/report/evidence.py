@@ -1,4 +1,4 @@
-"""What the diets show, in words. The report claims no more about a response than this."""
+"""Describe in words the evidence for a functional response. The report claims no more than this."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from overlap.report.results import EVIDENCE_FILE, SCALES_FILE, Results
 from overlap.report.words import joined
 
-_CLEARLY = 2  # SEs
+_CLEAR_SES = 2  # a difference in skill is clear beyond this many SEs
 _ROUGH_INDEX = "a rough index of availability also flattens the response"
 _SWITCHING = {
     "positive": "They switch to {}, eating disproportionately more when it is plentiful{}.",
@@ -19,11 +19,12 @@ _JOINTLY = {"positive": "common prey", "negative": "a prey", "unclear": "any pre
 
 
 def rows(results: Results) -> list[Any]:
-    """None in a folder from before there was any evidence."""
+    """Return the rows of the evidence table, or none for a release that did not write it."""
     return list(results.table(EVIDENCE_FILE).itertuples()) if results.has(EVIDENCE_FILE) else []
 
 
 def responding(results: Results) -> set[str]:
+    """Return the prey whose intake is shown to respond to availability."""
     return {row.prey for row in rows(results) if row.responds}
 
 
@@ -36,7 +37,7 @@ def percent(share: float) -> str:
 
 
 def sentences(results: Results) -> list[str]:
-    """Whether availability predicts the diet, and then whether the predators switch."""
+    """Say whether availability predicts the diet, and then whether the predators switch."""
     every = rows(results)
     shown = [row for row in every if row.responds]
     if not every:
@@ -64,7 +65,7 @@ def _names(results: Results, some: list[Any]) -> str:
 
 
 def _switching(results: Results, shown: list[Any], *, shared: bool) -> list[str]:
-    """A `shared` exponent makes one claim, and none about any one prey."""
+    """Describe switching. If the exponent is `shared` by all prey, name no prey in particular."""
 
     def exponent(some: list[Any], at_one: str) -> str:
         texts = {f"{row.m:.2g}, {row.m_lower:.2g} to {row.m_upper:.2g}" for row in some}
@@ -84,7 +85,7 @@ def _switching(results: Results, shown: list[Any], *, shared: bool) -> list[str]
 
 
 def scale_sentences(results: Results) -> list[str]:
-    """Which surroundings predict the diet best, and which do as well."""
+    """Say at which spatial scale availability predicts the diet best, and which do as well."""
     if not results.has(SCALES_FILE) or not responding(results):
         return []
     table = results.table(SCALES_FILE).set_index("scale_km")
@@ -92,7 +93,7 @@ def scale_sentences(results: Results) -> list[str]:
         return []
     best = table["chosen"].idxmax()
     others = table.drop(best)
-    worse = table.loc[best, "skill"] - others["skill"] > _CLEARLY * others["difference_se"]
+    worse = table.loc[best, "skill"] - others["skill"] > _CLEAR_SES * others["difference_se"]
 
     def named(kms: Any) -> str:
         words = {0: "at the sample's own place", np.inf: "over the whole area"}

@@ -1,4 +1,4 @@
-"""What the page's explorer shows: outlines in km, and values by place, prey and period."""
+"""The data for the page's interactive explorer: outlines in km, and values by place and period."""
 
 import base64
 from dataclasses import replace
@@ -16,24 +16,27 @@ from overlap.report.changes import FEWEST_DRAWS, Series
 from overlap.report.results import Results
 from overlap.report.words import capital, unit_words
 
-_MOST_VALUES = 60_000  # of each of the ten numbers, which keeps them within 3.2 MB of the page
+_MOST_VALUES = 60_000  # for each of the ten statistics, which keeps them to 3.2 MB of the page
 _MOST_SITES = 200
 
 
 def _km(points: np.ndarray) -> list[list[float]]:
-    """As a list of x and one of y."""
+    """Convert points in metres to a list of x and a list of y, in km."""
     return np.round(np.asarray(points).reshape(-1, 2).T / 1e3, 2).tolist()
 
 
 def _numbers(series: Series) -> np.ndarray:
-    """Over (number, place, prey, year, season), in the order that explorer.js expects."""
+    """Stack the statistics in explorer.js's order: shape (statistic, place, prey, year, season)."""
     return np.array(
         [*series.values(), series.variation(), *series.anomaly(), *series.change()], "<f4"
     )
 
 
 def _all_prey(results: Results, file: str, **chosen: Any) -> tuple[list[Series], np.ndarray]:
-    """One prey at a time, so that all the draws need not be in memory."""
+    """Return each prey's series without its draws, and the statistics of all prey.
+
+    Prey are read one at a time, so that the draws need not all be in memory.
+    """
     labels, numbers = [], []
     for prey in range(len(results.units)):
         series = Series.read(results, file, prey=[prey], **chosen)
@@ -43,7 +46,7 @@ def _all_prey(results: Results, file: str, **chosen: Any) -> tuple[list[Series],
 
 
 def explorer_data(results: Results) -> dict[str, Any] | None:
-    """None if the run has no availability."""
+    """Return the data that explorer.js reads, or None if the run has no rectangles or boxes."""
     if results.boxes_file is None:
         return None
     grid, names = results.grid, results.names
@@ -96,7 +99,7 @@ def _prey(results: Results, series: Series, periods: list[tuple[int, int]]) -> d
     return {
         "code": code,
         "name": capital(results.names(code)),
-        "within": results.names(code),  # a sentence
+        "within": results.names(code),  # the name as written within a sentence
         "units": unit_words(results.units[code]),
         "surveyed": [bool(series.surveyed[0, year, season]) for year, season in periods],
         "since": [years[number] for number in series.first_years()[0]],
@@ -104,7 +107,7 @@ def _prey(results: Results, series: Series, periods: list[tuple[int, int]]) -> d
 
 
 def _sites(results: Results, grid: Grid, predator: str, codes: list[str]) -> list[dict[str, Any]]:
-    """Sites that are polygons or a raster have no position, and are only in the list."""
+    """Describe a predator's sites. Polygons and rasters have no position, so are only listed."""
     file, points = f"layers/sites_{file_name(predator)}.csv", {}
     if results.has(file):
         groups = results.table(file).groupby("site")

@@ -1,4 +1,4 @@
-"""What the figures of a run share. Each is drawn from the files in the folder of results."""
+"""Helpers for the stages' figures, each of which is drawn from the folder of results."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Picture:
 def map_figure(
     results: Results, array: xr.DataArray, title: str, scale: Scale | None = None, **marks: Any
 ) -> Figure | None:
-    """A map in the run's style, or None if the array has no values."""
+    """Draw a map in the run's style, or return None if the array has no values."""
     if not array.notnull().any():
         return None
     if "prey" in array.dims:
@@ -47,13 +47,13 @@ def map_figure(
 def series_figure(
     results: Results, table: pd.DataFrame, title: str, predator: str = "", **options: Any
 ) -> Figure:
-    """Estimates and intervals from a table, with names in place of its codes."""
+    """Plot a table's estimates and intervals, with display names in place of its codes."""
     shown = results.names.shown(table, predator)
     return plot_series(shown, title=capital(title), credit=results.credit, **options)
 
 
 def with_units(table: pd.DataFrame, results: Results, name: str) -> dict[str, Any]:
-    """Arguments for `series_figure`. Units go on the axis, or in the titles if they differ."""
+    """Return arguments for `series_figure`, with units on the axis, or in titles if they differ."""
     units = table.get("units", table["prey"].map(results.units)).map(unit_words)
     if units.nunique() == 1:
         return {"table": table, "label": f"{name} ({units.iloc[0]})"}
@@ -70,7 +70,7 @@ def dated_title(results: Results, title: str, array: xr.DataArray) -> str:
 def recent_years(
     results: Results, file: str, variable: str, prey: str | None = None
 ) -> xr.DataArray:
-    """The last years of a variable, as many as fit in the panels."""
+    """Read the last years of a variable, as many as fit in the panels."""
     with xr.open_dataset(results.folder / file) as dataset:
         seasons = dataset.sizes.get("quarter") or dataset.sizes.get("season", 1)
     chosen = {} if prey is None else {"prey": list(results.units).index(prey)}
@@ -79,7 +79,7 @@ def recent_years(
 
 
 def last_year(results: Results, file: str, variable: str, prey: str) -> xr.DataArray:
-    """One prey's values in the last year that was surveyed."""
+    """Read one prey's values in the last surveyed year."""
     with xr.open_dataset(results.folder / file, decode_coords="all") as dataset:
         array = dataset[variable].isel(prey=list(results.units).index(prey))
         if "year" in array.dims:
@@ -88,7 +88,7 @@ def last_year(results: Results, file: str, variable: str, prey: str) -> xr.DataA
 
 
 def density_in(results: Results, prey: str, period: dict[str, Any]) -> xr.DataArray:
-    """One prey's estimated density in a period."""
+    """Read one prey's estimated density in a period."""
     with xr.open_dataset(results.folder / "surfaces.nc", decode_coords="all") as cube:
         array = cube["density"].isel(prey=list(results.units).index(prey)).sel(period).load()
     return array.assign_attrs(units=results.units[prey], long_name="density")

@@ -1,4 +1,4 @@
-"""Figures as the bytes of their files."""
+"""Render figures to the bytes of PNG, PDF or SVG files."""
 
 import io
 import logging
@@ -13,7 +13,7 @@ from overlap.report import fonts
 from overlap.report.style import Look, looking
 
 _OPTIONS: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 1}}}
-_DPI, _FEWEST_PIXELS = 160, 1100  # across a figure whose width was chosen
+_DPI, _FEWEST_PIXELS = 160, 1100  # the least width in pixels, if the user sets the figure width
 
 
 class Rendered(NamedTuple):
@@ -24,20 +24,20 @@ class Rendered(NamedTuple):
 
 
 def render(draw: Callable[[], Figure | None], formats: Sequence[str], look: Look) -> Rendered:
-    """There are no files if there is no figure."""
+    """Call `draw` and save its figure in each format. If it returns None, there are no files."""
     families = tuple(dict.fromkeys([*look.families, fonts.USUAL]))
     if families != (fonts.USUAL,):
         fonts.check_font(families[0])
-    elif "pdf" in formats and "svg" not in formats:  # an SVG names its fonts, and holds none
+    elif "pdf" in formats and "svg" not in formats:  # an SVG only names its fonts
         families = (fonts.lean_family()[0], *families)
-    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # of fonts with no bold
+    logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # for fonts with no bold
     with looking(replace(look, families=families)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         if (figure := draw()) is None:
             return Rendered({}, set())
         for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
             if not axis.get_label_text():
-                axis.set_label_coords(0, 0)  # even an empty label is slow to find a place for
+                axis.set_label_coords(0, 0)  # positioning even an empty label is slow
         lost, files = fonts.find_letters(figure, families), {}
         dpi = max(_DPI, _FEWEST_PIXELS / look.width) if look.width else _DPI
         for name in formats:

@@ -1,4 +1,4 @@
-"""The first screen: what was found, and how sure it is."""
+"""The summary at the top of the report: the main findings, and how reliable they are."""
 
 from dataclasses import dataclass, field
 
@@ -26,7 +26,7 @@ _MOST_COLUMNS = 4  # of results, beside the prey and its verdict
 
 @dataclass(frozen=True)
 class Cell:
-    """A value with its limits, and a line of `detail` below. `mark` is for its style."""
+    """A table cell: a value with its limits, and a line of `detail`. `mark` is its CSS class."""
 
     value: str = ""
     limits: str = ""
@@ -43,7 +43,10 @@ class Column:
 
 @dataclass(frozen=True)
 class Findings:
-    """Each of `points` has a lead and a sentence. Each of `tables` has a row for each of `prey`."""
+    """The content of the summary.
+
+    Each of `points` is a heading and its text. Each of `tables` has a row for each of `prey`.
+    """
 
     scope: str
     points: list[tuple[str, str]] = field(default_factory=list)
@@ -63,7 +66,7 @@ def findings_of(results: Results) -> Findings:
     weak = {prey for prey, verdict in verdicts.items() if verdict.gravity == DOUBT}
     points = [_level_point(results, of, weak) for of in levels]
     columns = [column for of in levels for column in _level_columns(results, of, weak)]
-    notes = [_what_it_measures(results, levels)] if levels else []
+    notes = [_definitions(results, levels)] if levels else []
     if "response" in stages:
         eaten, verdict = consumption.eaten(results), diet_verdict(results)
         verdicts |= {prey: diet_verdict(results, prey) for prey in eaten if prey not in verdicts}
@@ -83,7 +86,7 @@ def findings_of(results: Results) -> Findings:
         notes += ["Consumption is the mean over the periods.", take.assumed]
     if not verdicts:
         return Findings(_scope(results))
-    points.append(("How sure", _sureness(results, verdicts)))
+    points.append(("How sure", _reliability(results, verdicts)))
     units = results.units if levels else {}
     prey = {
         code: Cell(
@@ -98,6 +101,7 @@ def findings_of(results: Results) -> Findings:
 
 
 def _scope(results: Results) -> str:
+    """Say what data the results are based on."""
     stages, parts = results.stages, []
     if "hauls" in stages:
         parts.append(counted(stages["hauls"]["hauls"], "survey record"))
@@ -119,11 +123,12 @@ def _when(results: Results, level: Level) -> str:
 
 
 def _claim(prey: str, level: Level, weak: set[str]) -> str:
-    """A change in a prey whose results are weak is only a perhaps."""
+    """Name the direction of a change, with "perhaps" if the prey's results are `weak`."""
     return "perhaps " * bool(level.side and prey in weak) + _SIDES[level.side]
 
 
 def _level_point(results: Results, of: Levels, weak: set[str]) -> tuple[str, str]:
+    """Return a heading and a sentence on each prey's change, or else on its latest level."""
     names, levels = results.names, of.by_prey
     lead = f"Prey within reach of {names(of.predator)}" if of.predator else "Prey in the whole area"
     first = next(iter(levels.values()))
@@ -149,6 +154,7 @@ def _level_point(results: Results, of: Levels, weak: set[str]) -> tuple[str, str
 
 
 def _level_columns(results: Results, of: Levels, weak: set[str]) -> list[Column]:
+    """Return a column of the latest levels, and one of changes if there are any."""
     first = next(iter(of.by_prey.values()))
     who = capital(results.names(of.predator)) if of.predator else "Density"
     latest, changes = {}, {}
@@ -174,7 +180,7 @@ def _level_columns(results: Results, of: Levels, weak: set[str]) -> list[Column]
     return columns
 
 
-def _what_it_measures(results: Results, levels: list[Levels]) -> str:
+def _definitions(results: Results, levels: list[Levels]) -> str:
     text = ""
     if levels[0].predator:
         text = "Prey in reach, or availability, is the mean density where the predator feeds. "
@@ -189,7 +195,7 @@ def _what_it_measures(results: Results, levels: list[Levels]) -> str:
 
 
 def _most_eaten(results: Results, eaten: dict[str, consumption.Eaten]) -> str:
-    modelled = [prey for prey in eaten if eaten[prey].doubled]  # and so not all other food
+    modelled = [prey for prey in eaten if eaten[prey].doubled]  # leaves out "all other food"
     most = max(modelled, key=lambda prey: eaten[prey].share)
     share, basis = eaten[most].share, consumption.share_basis(results)
     text = (
@@ -215,20 +221,21 @@ def _diet_columns(
         for prey, one in eaten.items()
         if one.doubled and with_doubling and prey in evidence.responding(results)
     }
-    of = "share" if results.stages["response"]["settings"]["model"] == "composition" else "intake"
+    noun = "share" if results.stages["response"]["settings"]["model"] == "composition" else "intake"
     columns = [
         Column("Explained by availability", "in diets that were held back", skills),
         Column("Share of the diet", f"{consumption.share_basis(results)}, in all samples", shares),
         Column(
             "If it were twice as common",
-            f"the factor on its {of}, from median prey levels",
+            f"the factor on its {noun}, from median prey levels",
             doubled,
         ),
     ]
     return [column for column in columns if column.cells]
 
 
-def _sureness(results: Results, verdicts: dict[str, Verdict]) -> str:
+def _reliability(results: Results, verdicts: dict[str, Verdict]) -> str:
+    """Sum up the verdicts on all prey in one sentence."""
     phrases = {NOTE: "sound", CARE: "to be used with care", DOUBT: "too weak to rely on"}
     groups = {g: [results.names(p) for p, v in verdicts.items() if v.gravity == g] for g in phrases}
     groups = {gravity: prey for gravity, prey in groups.items() if prey}

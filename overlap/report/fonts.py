@@ -1,4 +1,4 @@
-"""Fonts for figures: the user's own, others for the scripts it lacks, and a lean one for PDF."""
+"""Fonts for figures: the user's choice, fallbacks for other scripts, and a subset for PDF."""
 
 import tempfile
 import unicodedata
@@ -24,12 +24,15 @@ _SHAPES_TEXT = mpl.__version_info__ >= (3, 11)  # joins Arabic, and runs it from
 
 def check_font(family: str) -> None:
     known = {font.name for font in font_manager.fontManager.ttflist}
-    if family not in known and not _added(family):
+    if family not in known and not _register(family):
         raise InputError(f"No font '{family}' is installed. {suggestion(family, sorted(known))}")
 
 
-def _added(family: str) -> bool:
-    """Matplotlib's list is from its first use, and lacks fonts that were installed since."""
+def _register(family: str) -> bool:
+    """Register an installed font family with Matplotlib, and return whether it was found.
+
+    Matplotlib caches its list of fonts on first use, and so misses any installed later.
+    """
     files = [file for file, font in _installed() if font.family_name == family]
     for file in files:
         font_manager.fontManager.addfont(file)
@@ -38,7 +41,7 @@ def _added(family: str) -> bool:
 
 @cache
 def _installed() -> list[tuple[str, ft2font.FT2Font]]:
-    """Those that have outlines, with plain sans-serif ones first."""
+    """Return the installed outline fonts and their files, with regular sans-serif ones first."""
     fonts = []
     for file in sorted(font_manager.findSystemFonts()):
         try:
@@ -54,9 +57,9 @@ def _installed() -> list[tuple[str, ft2font.FT2Font]]:
 
 @cache
 def lean_family() -> tuple[str, tempfile.TemporaryDirectory]:
-    """Register the usual font again with fewer letters. Gives its name and its folder.
+    """Register a subset of the default font, and return its name and its temporary folder.
 
-    Cutting the whole font down for each PDF takes longer than drawing most figures.
+    Subsetting the whole font for each PDF takes longer than drawing most figures.
     """
     folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     options = subset.Options(layout_features=[], legacy_kern=True, notdef_outline=True)
@@ -64,9 +67,9 @@ def lean_family() -> tuple[str, tempfile.TemporaryDirectory]:
     for weight in ("normal", "bold"):
         whole = font_manager.findfont(font_manager.FontProperties(family=[USUAL], weight=weight))
         with ttLib.TTFont(whole) as font:
-            cutter = subset.Subsetter(options)
-            cutter.populate(unicodes=_LEAN_LETTERS)
-            cutter.subset(font)
+            subsetter = subset.Subsetter(options)
+            subsetter.populate(unicodes=_LEAN_LETTERS)
+            subsetter.subset(font)
             for record in font["name"].names:
                 record.string = str(record).replace("DejaVu", "Overlap")
             font.save(path := Path(folder.name, f"{weight}.ttf"))
@@ -75,7 +78,7 @@ def lean_family() -> tuple[str, tempfile.TemporaryDirectory]:
 
 
 def _texts(artist: Artist) -> Iterator[Text]:
-    """Asking an axis for its children would make all its ticks first."""
+    """Yield every Text under `artist`. Asking an axis for its children would create its ticks."""
     if isinstance(artist, Text):
         yield artist
     elif isinstance(artist, Axis):
@@ -87,35 +90,36 @@ def _texts(artist: Artist) -> Iterator[Text]:
 
 @cache
 def _family_for(letter: str, families: tuple[str, ...]) -> str | None:
-    """The first of some families that has a letter, or else any installed one."""
+    """Return the first of `families` that has `letter`, or else any installed family that does."""
     for family in families:
         file = font_manager.findfont(font_manager.FontProperties(family=[family]))
         if font_manager.get_font(file).get_char_index(ord(letter)):
             return family
     for _, font in _installed():
-        if font.get_char_index(ord(letter)) and _added(font.family_name):
+        if font.get_char_index(ord(letter)) and _register(font.family_name):
             return font.family_name
     return None
 
 
-def _has_shape(letter: str) -> bool:
+def _is_visible(letter: str) -> bool:
     return not letter.isspace() and unicodedata.category(letter) not in ("Cc", "Cf")
 
 
 def _needs_shaping(letters: Iterable[str]) -> bool:
+    """Whether any letter is of a right-to-left or Indic script, which needs text shaping."""
     kinds = {unicodedata.bidirectional(letter) for letter in letters}
     return bool(kinds & {"R", "AL"}) or any(0x900 <= ord(letter) < 0xE00 for letter in letters)
 
 
 def find_letters(figure: Figure, families: tuple[str, ...]) -> set[str]:
-    """Give each text the fonts that its script needs. Returns the words that cannot be drawn."""
+    """Give each text the fonts that its script needs. Return the words that cannot be drawn."""
     lost = set()
     for text in (text for text in _texts(figure) if not text.get_text().isascii()):
-        letters = [c for c in text.get_text() if not c.isascii() and _has_shape(c)]
-        found = {letter: _family_for(letter, families) for letter in letters}
-        text.set_fontfamily(list(dict.fromkeys([*families, *filter(None, found.values())])))
+        letters = [c for c in text.get_text() if not c.isascii() and _is_visible(c)]
+        fonts = {letter: _family_for(letter, families) for letter in letters}
+        text.set_fontfamily(list(dict.fromkeys([*families, *filter(None, fonts.values())])))
         for word in text.get_text().split():
-            if any(found.get(c, c) is None for c in word) or (
+            if any(fonts.get(c, c) is None for c in word) or (
                 _needs_shaping(word) and not _SHAPES_TEXT
             ):
                 lost.add(word.strip(":,.()"))

@@ -1,4 +1,4 @@
-"""Each prey's latest level, where it is highest, and its change: by predator, or in all."""
+"""Each prey's latest level, where it is highest, and its change, by predator or for the area."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +12,15 @@ from overlap.report.results import MEAN_FILE, Results
 from overlap.report.trust import Reach
 from overlap.report.words import counted
 
-_CLEARLY = 0.9  # the share of draws in which a place must be the highest
+_CLEAR_SHARE = 0.9  # a place is clearly the highest if it is so in this share of the draws
 
 
 @dataclass(frozen=True)
 class Level:
-    """`change` is the latest over the same season of the year `since`, if there is an earlier one.
+    """One prey's latest availability or mean density.
 
-    `side` is 1 or -1 if the change is clearly up or down.
+    `change` is the ratio of `latest` to the same season of the year `since`, if there is an earlier
+    year. `side` is 1 or -1 if the change is clearly up or down, and otherwise 0.
     """
 
     latest: Interval
@@ -34,7 +35,10 @@ class Level:
 
 @dataclass(frozen=True)
 class Levels:
-    """Of one predator, or with no `predator` of the whole area. `basis` says how sites mix."""
+    """The levels for one predator, or for the whole area if `predator` is None.
+
+    `basis` says in words how the sites were averaged.
+    """
 
     predator: str | None
     basis: str
@@ -44,12 +48,12 @@ class Levels:
 def levels_of(results: Results) -> list[Levels]:
     predators = results.stages.get("availability", {}).get("predators", {})
     if predators:
-        return [_of_predator(results, name) for name in predators]
-    return [_of_area(results)] if results.has(MEAN_FILE) else []
+        return [_predator_levels(results, name) for name in predators]
+    return [_area_levels(results)] if results.has(MEAN_FILE) else []
 
 
-def _of_predator(results: Results, name: str) -> Levels:
-    stem, found = f"availability/{file_name(name)}", {}
+def _predator_levels(results: Results, name: str) -> Levels:
+    stem, levels = f"availability/{file_name(name)}", {}
     columns = ["site", "prey", "coverage", "extrapolated", *results.last_period]
     table, population = results.table(f"{stem}.csv", columns), results.population(name)
     for number, prey in enumerate(results.units):
@@ -63,23 +67,23 @@ def _of_predator(results: Results, name: str) -> Levels:
             for column in rows.columns.intersection(["coverage", "extrapolated"])
         }
         whose = f"around {results.names(name)}"
-        found[prey] = _level(results, sites, weights, sites, labels, whose, shares)
+        levels[prey] = _level(results, sites, weights, sites, labels, whose, shares)
     basis = f"mean of {counted(len(labels), 'site')}" if len(labels) > 1 else f"at {labels[0]}"
-    return Levels(name, basis + ", weighted by animals" * bool(np.ptp(weights)), found)
+    return Levels(name, basis + ", weighted by animals" * bool(np.ptp(weights)), levels)
 
 
 def _weighted(values: pd.Series, weights: np.ndarray) -> float:
     return float(values.to_numpy() @ weights / weights.sum())
 
 
-def _of_area(results: Results) -> Levels:
-    found, file = {}, results.boxes_file
+def _area_levels(results: Results) -> Levels:
+    levels, file = {}, results.boxes_file
     for number, prey in enumerate(results.units):
         whole = Series.read(results, MEAN_FILE, prey=[number])
         boxes = Series.read(results, file, prey=[number]) if file else whole
         labels = [f"rectangle {code}" if file == "rectangles.nc" else code for code in boxes.places]
-        found[prey] = _level(results, whole, np.ones(1), boxes, labels, "", {})
-    return Levels(None, "mean of the whole area", found)
+        levels[prey] = _level(results, whole, np.ones(1), boxes, labels, "", {})
+    return Levels(None, "mean of the whole area", levels)
 
 
 def _level(
@@ -91,13 +95,16 @@ def _level(
     whose: str,
     shares: dict[str, float],
 ) -> Level:
-    """Of the one prey in a series. The highest is sought among `places`."""
+    """Return the level of the single prey in `series`, averaged over its places with `weights`.
+
+    The highest place is sought among `places`, whose names are `labels`.
+    """
     year, season = series.position(results.last_period)
     if not series.surveyed[0, year, season] and series.surveyed.any():
         year, season = np.argwhere(series.surveyed[0])[-1]
     own_periods = len(weights) > 1 and np.isnan(series.estimate[:, 0, year, season]).any()
     change, since, when = None, None, None if own_periods else series.period(year, season)
-    if own_periods:  # such as whales, each met once
+    if own_periods:  # such as whales, each sampled once
         estimate, draws = _last_known(series)
         share = np.where(np.isnan(estimate), 0, weights)
         share = share / share.sum()
@@ -113,7 +120,7 @@ def _level(
     if np.isfinite(estimate).sum() > 1:
         best, enough = int(np.nanargmax(estimate)), draws.shape[-1] >= FEWEST_DRAWS
         winners = np.nan_to_num(draws, nan=-1).argmax(axis=0)
-        highest, clearly = labels[best], bool(enough and (winners == best).mean() >= _CLEARLY)
+        highest, clearly = labels[best], bool(enough and (winners == best).mean() >= _CLEAR_SHARE)
     side = int(change.side) if change and results.draws >= FEWEST_DRAWS else 0
     with np.errstate(divide="ignore", invalid="ignore"):
         reach = Reach(whose, float(np.divide(latest.upper, latest.lower)), **shares)
@@ -121,7 +128,7 @@ def _level(
 
 
 def _last_known(series: Series) -> tuple[np.ndarray, np.ndarray]:
-    """Each place's estimate and draws in the last period that it has."""
+    """Return each place's estimate and draws in the last period for which it has a value."""
     estimate = series.estimate.reshape(len(series.places), -1)
     last = estimate.shape[1] - 1 - np.isfinite(estimate)[:, ::-1].argmax(axis=1)
     rows = np.arange(len(estimate))

@@ -24,7 +24,7 @@ from overlap.report.basemap import Basemap
 from overlap.report.boxes import projected_outlines
 from overlap.report.style import styled
 
-_SHADES = 24  # of each of red, green and blue
+_SHADES = 24  # levels of each of red, green and blue
 _MOST_CODED_PANELS = 4
 
 
@@ -47,18 +47,18 @@ def plot_map(
     Parameters
     ----------
     array
-        Maps of ours; or any density, whose estimate is drawn.
+        Maps made by this package; or any density, whose estimate is drawn.
     log, cmap
-        Whether the colours are on a log scale, and Matplotlib's name for them.
+        Whether the colours are on a log scale, and the name of a Matplotlib colour map.
     title, credit
-        The lines above and below.
+        The lines of text above and below the figure.
     sites, records
         Tables with lon and lat, drawn as markers (named, if they have a site) and as small dots.
         Records with a column `catch` are circles that grow with it.
     overlay
         "ices-divisions", or polygons whose outlines and names are drawn.
     coast
-        The land, if the grid was made with the user's own.
+        Your own coastline, if the grid was made with one.
 
     Returns
     -------
@@ -88,16 +88,16 @@ def cell_map(
     records: pd.DataFrame | None = None,
     dots: tuple[list[np.ndarray], str] | None = None,
 ) -> Figure:
-    """`dots` are projected points for each panel, and what they mean."""
+    """Map an array of grid cells. `dots` holds projected points for each panel, and their label."""
     grid = Grid.of(array, coast=coast)
     array = array.drop_vars("crs")
     if not all(array.indexes[axis].is_monotonic_increasing for axis in "yx"):
         array = array.sortby(["y", "x"])
-    strongest = np.fmax.reduce(array.transpose(..., "y", "x").to_numpy().reshape(-1, grid.size))
-    if np.isnan(strongest).all():
+    highest = np.fmax.reduce(array.transpose(..., "y", "x").to_numpy().reshape(-1, grid.size))
+    if np.isnan(highest).all():
         raise InputError("There is nothing to map: every value is missing.")
-    shown = strongest > 0 if (strongest > 0).any() else np.isfinite(strongest)
-    homes, hauls = (
+    shown = highest > 0 if (highest > 0).any() else np.isfinite(highest)
+    spots, hauls = (
         np.empty((0, 2)) if t is None else grid.project(t["lon"], t["lat"])
         for t in (sites, records)
     )
@@ -105,8 +105,8 @@ def cell_map(
     key = [] if catches is None else marks.catch_key(catches)
     key += [(Line2D([], [], **marks.DOT), dots[1])] if dots else []
     each_dots = iter(dots[0] if dots else ())
-    # Only the part with values is drawn, since an image is slow by the pixel.
-    known = np.isfinite(strongest).reshape(grid.shape)
+    # Only the part with values is drawn, since the time grows with the number of pixels.
+    known = np.isfinite(highest).reshape(grid.shape)
     rows, columns = (np.flatnonzero(known.any(axis=axis))[[0, -1]] + [0, 1] for axis in (1, 0))
     extent = (*(grid.bounds[0] + columns * grid.cell_m), *(grid.bounds[1] + rows * grid.cell_m))
 
@@ -122,12 +122,12 @@ def cell_map(
         if dots:
             ax.plot(*next(each_dots).T, zorder=1, **marks.DOT)
         if sites is not None and "site" in panel.coords and "site" in sites:
-            marks.draw_sites(ax, homes[sites["site"].to_numpy() == panel["site"].item()], [])
+            marks.draw_sites(ax, spots[sites["site"].to_numpy() == panel["site"].item()], [])
         elif sites is not None:
-            marks.draw_sites(ax, homes, list(map(str, sites.get("site", ()))))
+            marks.draw_sites(ax, spots, list(map(str, sites.get("site", ()))))
 
     def basemap(lines: int) -> Basemap:
-        return Basemap(grid, np.vstack([grid.centres[shown], homes]), lines=lines, overlay=overlay)
+        return Basemap(grid, np.vstack([grid.centres[shown], spots]), lines=lines, overlay=overlay)
 
     return panel_map(array, ("y", "x"), basemap, paint, scale, title=title, credit=credit, key=key)
 
@@ -146,7 +146,7 @@ def plot_rectangles(
 ) -> Figure:
     """Map an array over (rectangle, ...), such as one prey's `estimate` from rectangle weights.
 
-    Up to four panels get the rectangles' codes.
+    The rectangles are labelled with their codes if there are at most four panels.
 
     Parameters
     ----------
@@ -159,7 +159,7 @@ def plot_rectangles(
     overlay
         As for `plot_map`.
     title, credit
-        The lines above and below.
+        The lines of text above and below the figure.
 
     Returns
     -------
@@ -183,7 +183,7 @@ def plot_rectangles(
     coded = array.size <= _MOST_CODED_PANELS * len(names)
 
     def paint(ax: Axes, rgba: np.ndarray, panel: xr.DataArray) -> None:
-        """As one path for each shade that the eye can tell, since a PDF is slow by the path."""
+        """Merge rectangles of nearly the same colour, since a PDF with many paths is slow."""
         shade = np.unique(np.round(rgba / 255 * _SHADES), axis=0, return_inverse=True)[1]
         groups = [shade == number for number in range(shade.max() + 1)]
         shapes = PathCollection(

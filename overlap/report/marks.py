@@ -13,10 +13,10 @@ from overlap.report.words import number
 Style = dict[str, Any]
 Key = list[tuple[Artist, str]]
 _MOST_NAMED = 12
-_CLASSES = 4  # of catches, each ten times the last
+_CLASSES = 4  # size classes of catches, each ten times the last
 _CIRCLE: Style = {"marker": "o", "linestyle": "", "markerfacecolor": "none", "markeredgewidth": 0.6}
 _EMPTY: Style = {"marker": "x", "linestyle": "", "markersize": 2.2, "markeredgewidth": 0.5}
-_CATCH_COLOUR = "#e8251a"  # which no colour of the scale comes near
+_CATCH_COLOUR = "#e8251a"  # unlike any colour of the map's scale
 DOT: Style = {
     "marker": ".",
     "linestyle": "",
@@ -42,7 +42,7 @@ def draw_records(ax: Axes, points: np.ndarray) -> None:
 
 
 def catch_classes(catches: np.ndarray) -> list[tuple[np.ndarray, Style, str]]:
-    """Which catches each marker stands for, its style, and its words. Circles grow tenfold."""
+    """Return a mask, a marker style and a label for zero catches and for each power of ten."""
     classes: list[tuple[np.ndarray, Style, str]] = [
         (catches == 0, _EMPTY | {"color": "0.6"}, "none caught")
     ]
@@ -51,20 +51,20 @@ def catch_classes(catches: np.ndarray) -> list[tuple[np.ndarray, Style, str]]:
         top = np.nanmax(powers)
         lowest = max(np.nanmin(powers), top - _CLASSES + 1)
         for step, power in enumerate(np.arange(lowest, top + 1)):
-            mine = powers <= power if power == lowest else powers == power
+            mask = powers <= power if power == lowest else powers == power
             words = (
                 f"under {number(10 ** (power + 1))}"
                 if power == lowest
                 else f"from {number(10**power)}"
             )
             style = _CIRCLE | {"markersize": 2 * 1.8**step, "color": _CATCH_COLOUR}
-            classes.append((mine, style, words))
+            classes.append((mask, style, words))
     return classes
 
 
 def draw_catches(ax: Axes, points: np.ndarray, catches: np.ndarray) -> None:
-    for mine, style, _ in catch_classes(catches):
-        ax.plot(*points[mine].T, zorder=4, **style)
+    for mask, style, _ in catch_classes(catches):
+        ax.plot(*points[mask].T, zorder=4, **style)
 
 
 def catch_key(catches: np.ndarray) -> Key:
@@ -72,9 +72,9 @@ def catch_key(catches: np.ndarray) -> Key:
 
 
 def draw_codes(ax: Axes, centres: np.ndarray, codes: list[str], side: float) -> None:
-    """Within each rectangle if there is room. Otherwise as ICES does: rows and columns at the rim.
+    """Label ICES rectangles: inside each if there is room, or else by row and column at the edge.
 
-    `side` is the width of one, in the map's own units.
+    `side` is the width of a rectangle, in map units.
     """
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi  # type: ignore[union-attr]
     points_across = 72 * inches * side / np.ptp(ax.get_xlim())
@@ -92,7 +92,7 @@ def draw_codes(ax: Axes, centres: np.ndarray, codes: list[str], side: float) -> 
         names = np.array([code[part] for code in codes])
         for name in np.unique(names)[::every]:
             line, lean = centres[names == name], centres[names == name][:, 1 - along]
-            # Rows and columns lean in a projection, so each is carried on to the rim.
+            # Rows and columns slant in a projection, so extrapolate each to the edge.
             if np.ptp(lean) > 0:
                 at = np.polyval(np.polyfit(lean, line[:, along], 1), edge)
             else:

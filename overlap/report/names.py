@@ -1,4 +1,4 @@
-"""What a reader calls a study's prey, predators, sites and scenarios, in place of their codes."""
+"""Display names for a study's prey, predators, sites and scenarios, in place of their codes."""
 
 import re
 from collections import Counter
@@ -22,7 +22,7 @@ _COLUMNS = ("prey", "predator", "scenario", "area", "areas")
 
 
 def _spaced(code: str) -> str:
-    """Only a plain code is changed; whatever else the user wrote stays as it is."""
+    """Replace underscores with spaces in a plain code. Leave any other text as it is."""
     return code.replace("_", " ") if re.fullmatch(r"[^\W_]+(_[^\W_]+)*", code) else code
 
 
@@ -42,21 +42,25 @@ def _species(code: str, entry: Mapping[str, Any]) -> list[str]:
 
 
 def _described(code: str, entry: Mapping[str, Any]) -> str:
+    """Return a prey's display name: its English name or its code, and any length class."""
     species = _species(code, entry)
     english = english_name(species[0]) if len(species) == 1 else None
     sizes = length_words(entry.get("length_cm"))
-    # A species' name may replace the code if the length class says all that the code did.
+    # Use the English name if there is a length class, or if the name contains the code.
     same = english and (sizes or _spaced(code).lower() in english.lower())
     return f"{english if same else _spaced(code)} {sizes}".strip()
 
 
 class Names:
-    """The user's own `names` come first. `places` are the full names of each predator's sites."""
+    """Looks up display names. Those under ``output.names`` take precedence.
+
+    `places` holds the full names of each predator's sites.
+    """
 
     def __init__(
         self, settings: Mapping[str, Any], places: Mapping[str, Mapping[str, str]]
     ) -> None:
-        self._own: dict[str, str] = settings["output"].get("names", {})
+        self._given: dict[str, str] = settings["output"].get("names", {})
         self._entries: dict[str, Any] = settings.get("prey", {})
         self._places = places
         described = {code: _described(code, entry) for code, entry in self._entries.items()}
@@ -65,14 +69,14 @@ class Names:
         self._predators = list(settings.get("predators", ()))
 
     def __call__(self, code: str) -> str:
-        """Of a prey, a predator, a scenario or an area."""
-        return self._own.get(code) or self._prey.get(code) or _spaced(code)
+        """Return the name of a prey, a predator, a scenario or an area."""
+        return self._given.get(code) or self._prey.get(code) or _spaced(code)
 
     def site(self, code: str, predator: str) -> str:
-        return self._own.get(code) or self._places.get(predator, {}).get(code) or _place(code)
+        return self._given.get(code) or self._places.get(predator, {}).get(code) or _place(code)
 
     def taxon(self, prey: str) -> str:
-        """What it is in the survey, as far as its name does not say."""
+        """Return a prey's Latin name and length class, less what its display name already says."""
         entry = self._entries.get(prey, {})
         if not entry or entry.get("column"):
             return ""
@@ -82,7 +86,7 @@ class Names:
         return " ".join(part for part in parts if part.lower() not in self(prey).lower())
 
     def shown(self, table: pd.DataFrame, predator: str = "") -> pd.DataFrame:
-        """A table with names for its codes. Its sites are those of the predator."""
+        """Return `table` with names in place of codes. By default its sites are `predator`'s."""
         names = {c: table[c].map(self, "ignore") for c in _COLUMNS if c in table}
         if "site" in table:
             owners = table.get("predator", pd.Series(predator, table.index))
@@ -92,7 +96,7 @@ class Names:
         return table.assign(**names)
 
     def in_text(self, text: str) -> str:
-        """A message with names for its codes, except those in quotes, paths and settings."""
+        """Replace codes with names in a message, except within quotes, paths and settings."""
         names = {code: self(code) for code in (*self._entries, *self._predators)}
         for predator, places in self._places.items():
             names |= {f"at {code}": f"at {self.site(code, predator)}" for code in places}
@@ -100,4 +104,4 @@ class Names:
         if not codes:
             return text
         pattern = rf"(?<![\w'\"./=-])({'|'.join(map(re.escape, codes))})(?![\w'\"/]|\.\w| =)"
-        return re.sub(pattern, lambda found: names[found[0]], text)
+        return re.sub(pattern, lambda match: names[match[0]], text)

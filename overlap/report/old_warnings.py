@@ -14,7 +14,7 @@ _FAILED = r"([\d,]+) of ([\d,]+) (?:refits failed|maps of a draw)"
 
 
 def recognised(message: str, prey: Iterable[str]) -> OverlapWarning:
-    """Make a warning from its text. It is about those of the study's `prey` that it names."""
+    """Rebuild a warning from its text, with a guessed code and any of `prey` that it names."""
     if counts := re.search(_FAILED, message):
         code = failure_code(*(int(count.replace(",", "")) for count in counts.groups()))
     else:

@@ -16,13 +16,13 @@ DIVISIONS = "ices-divisions"
 
 
 class Overlay(NamedTuple):
-    """Projected lines, and where each name may stand: at a point, or anywhere within a shape."""
+    """Projected boundary lines, and names, each with a point or a shape in which to place it."""
 
     lines: list[np.ndarray]
     names: list[tuple[str, shapely.Geometry]]
 
     def labels(self, bounds: tuple[float, ...]) -> list[tuple[str, float, float]]:
-        """The names that are in view, and their places."""
+        """Return the name, x and y of each label that lies within `bounds`."""
         view = shapely.box(*bounds)
         view = view.buffer(-0.03 * min(bounds[2] - bounds[0], bounds[3] - bounds[1]))
         seen = [(name, shape.intersection(view).point_on_surface()) for name, shape in self.names]

@@ -1,4 +1,4 @@
-"""report.html: one page, with everything in it, made from a run's record and files."""
+"""Build report.html, one self-contained page, from a run's record and files."""
 
 import base64
 import hashlib
@@ -20,7 +20,7 @@ from overlap.report.tables import PageSection
 
 _WIDEST_PIXELS = {"shown": 1400, "folded": 1100}
 _WIDE_FROM_PIXELS = 1300
-_CSS_PIXELS = 0.6  # for each of a figure's own
+_CSS_PIXELS = 0.6  # per pixel of a figure's PNG
 
 
 class _Image(NamedTuple):
@@ -31,6 +31,7 @@ class _Image(NamedTuple):
 
 
 def _embedded(file: Path, widest: int) -> _Image:
+    """Shrink an image to at most `widest` pixels across, and encode it as base64 WebP."""
     with Image.open(file) as image:
         small, buffer = image.convert("RGB"), io.BytesIO()
     width, height = (round(side * _CSS_PIXELS) for side in small.size)
@@ -45,20 +46,20 @@ def _text(name: str) -> Markup:
 
 
 def _scripts() -> list[Markup]:
-    """BokehJS comes from Bokeh's own files, and none of its Python is imported."""
+    """Return the page's scripts. BokehJS is read from Bokeh's files, without importing Bokeh."""
     folder = Path(str(metadata.distribution("bokeh").locate_file("bokeh/server/static/js")))
     library = [(folder / f"{name}.min.js").read_text("utf-8") for name in ("bokeh", "bokeh-api")]
     return [*map(Markup, library), _text("charts.js"), _text("explorer.js")]
 
 
-def _allowed(scripts: list[Markup]) -> str:
-    """For the page's own policy, which lets it run these scripts and no other."""
+def _script_hashes(scripts: list[Markup]) -> str:
+    """Return the hashes by which the page's Content Security Policy allows only these scripts."""
     digests = (base64.b64encode(hashlib.sha256(script.encode()).digest()) for script in scripts)
     return " ".join(f"'sha256-{digest.decode()}'" for digest in digests) or "'none'"
 
 
 def _joined(sections: list[PageSection], figures: list[dict[str, str]]) -> list[dict[str, Any]]:
-    """One entry for each heading that has tables or figures, in the order of the sections."""
+    """Merge sections and figures by heading, in order. Drop headings with no table or figure."""
     joined = []
     for heading in dict.fromkeys(section.heading for section in sections):
         parts = [section for section in sections if section.heading == heading]
@@ -77,7 +78,7 @@ def _joined(sections: list[PageSection], figures: list[dict[str, str]]) -> list[
 def report_page(
     results: Results, sections: list[PageSection], methods: list[str], workers: Workers
 ) -> str:
-    """The HTML, with the findings first, and then the stages' sections and methods."""
+    """Return the page's HTML: the findings, and then the stages' sections and methods."""
     figures = [figure for stage in results.stages.values() for figure in stage["figures"]]
     tasks = [
         (results.folder / f["file"], _WIDEST_PIXELS["folded" if f["group"] else "shown"])
@@ -104,9 +105,9 @@ def report_page(
         simulated="simulated" in results.credit.lower(),
         explorer=explorer,
         scripts=scripts,
-        allowed=Markup(_allowed(scripts)),
-        grave=[found for found in causes if found[0].gravity < NOTE],
-        notes=[found for found in causes if found[0].gravity == NOTE],
+        allowed=Markup(_script_hashes(scripts)),
+        grave=[pair for pair in causes if pair[0].gravity < NOTE],
+        notes=[pair for pair in causes if pair[0].gravity == NOTE],
         sections=_joined(sections, figures),
         images={figure["file"]: image for figure, image in zip(figures, images, strict=True)},
         methods=[results.names.in_text(text) for text in methods if text],

@@ -24,37 +24,42 @@ _DRAWS, _MOST_PANELS = 300, 40
 Covariates = Mapping[str, Any] | None
 
 
-def _met(fit: ResponseFit) -> xr.DataArray:
+def _data(fit: ResponseFit) -> xr.DataArray:
+    """Return the availability that the response was fitted to, by row and prey."""
     return fit.groups.constant_data["availability"]
 
 
 def _levels(fit: ResponseFit, prey: str, count: int) -> xr.DataArray:
+    """Return `count` evenly spaced values from zero to the prey's highest availability."""
     if prey not in fit.prey:
         raise InputError(f"The response has no prey '{prey}'. {suggestion(prey, fit.prey)}")
-    levels = np.linspace(0, _met(fit).sel(prey=prey).max().item() or 1, count)
+    levels = np.linspace(0, _data(fit).sel(prey=prey).max().item() or 1, count)
     return xr.DataArray(levels, dims=f"level of {prey}")
 
 
 def _predicted(
     fit: ResponseFit, quantile: float, varied: dict[str, xr.DataArray], covariates: Covariates
 ) -> xr.DataArray:
-    """With the other prey at a quantile, and the other covariates at the average sample's."""
-    held: dict[str, Any] = _met(fit).quantile(quantile, "row").to_series().to_dict()
+    """Predict intake at the `varied` availability, with the other prey held at `quantile`.
+
+    Covariates that are not given take the average sample's values.
+    """
+    held: dict[str, Any] = _data(fit).quantile(quantile, "row").to_series().to_dict()
     response = Response(fit.model, paired(fit.parameters, _DRAWS), effects=fit.effects)
     return replace(response.at(covariates), effects=()).predict(held | varied)
 
 
 def doubling(fit: ResponseFit, prey: str) -> np.ndarray:
-    """In each draw, the factor on a prey's intake if its availability doubles from its median."""
-    met = _met(fit).sel(prey=prey)
-    usual = met.where(met > 0).median().item()
-    levels = xr.DataArray([usual, 2 * usual] if usual > 0 else [1.0, 2.0], dims="level")
+    """Return, by draw, the factor on a prey's intake if its median availability doubles."""
+    observed = _data(fit).sel(prey=prey)
+    median = observed.where(observed > 0).median().item()
+    levels = xr.DataArray([median, 2 * median] if median > 0 else [1.0, 2.0], dims="level")
     intake = _predicted(fit, 0.5, {prey: levels}, None).sel(prey=prey)
     return (intake.isel(level=1) / intake.isel(level=0)).to_numpy()
 
 
 def renamed(fit: ResponseFit, name: Callable[[str], str], units: Mapping[str, str]) -> ResponseFit:
-    """A fit for drawing only, whose prey have other names, and whose availability has units."""
+    """Return a copy of `fit` for plotting only, with prey renamed and units on availability."""
     names = {code: name(code) for code in fit.groups.observed_data["category"].to_numpy().tolist()}
     if len(set(names.values())) < len(names):
         names = {code: code for code in names}
@@ -78,13 +83,13 @@ def renamed(fit: ResponseFit, name: Callable[[str], str], units: Mapping[str, st
     return ResponseFit.of(SimpleNamespace(**groups))
 
 
-def _availability(fit: ResponseFit, prey: str) -> str:
+def _availability_label(fit: ResponseFit, prey: str) -> str:
     return with_units("availability", fit.groups.constant_data.attrs.get("units", {}).get(prey))
 
 
-def _responding(fit: ResponseFit) -> list[str]:
-    """The prey, without one that stands for all other food at a constant availability."""
-    return [p for p in fit.prey if p != fit.other or (_met(fit).sel(prey=p) != 1).any()]
+def _varying_prey(fit: ResponseFit) -> list[str]:
+    """Return the prey, less any that stands for all other food at a constant availability."""
+    return [p for p in fit.prey if p != fit.other or (_data(fit).sel(prey=p) != 1).any()]
 
 
 def _titled(title: str, fit: ResponseFit, covariates: Covariates) -> str:
@@ -100,7 +105,7 @@ def _measure(fit: ResponseFit) -> str:
 @styled
 @public()
 def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
-    """Each prey's intake against its availability, with the other prey scarce and plentiful.
+    """Plot each prey's intake against its availability, with the other prey scarce and plentiful.
 
     Parameters
     ----------
@@ -121,13 +126,13 @@ def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
     >>> fit = overlap.fit_response(diet, met, **quick)
     >>> overlap.report.plot_curves(fit).savefig("figure.png")
     """
-    figure, axes = panels(len(_responding(fit)))
+    figure, axes = panels(len(_varying_prey(fit)))
     cases = (
         {"others low (10th percentile)": 0.1, "others high (90th)": 0.9}
         if len(axes) > 1
         else {"": 0.5}
     )
-    for ax, prey in zip(axes, _responding(fit), strict=True):
+    for ax, prey in zip(axes, _varying_prey(fit), strict=True):
         levels = _levels(fit, prey, 80)
         for colour, (name, quantile) in zip(COLOURS, cases.items(), strict=False):
             low, middle, high = np.quantile(
@@ -138,9 +143,9 @@ def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
             ax.fill_between(levels, low, high, color=colour, alpha=0.2, linewidth=0)
             ax.plot(levels, middle, color=colour, label=name)
         ax.plot(
-            _met(fit).sel(prey=prey), 0 * _met(fit).sel(prey=prey), "|", color="0.3", markersize=5
+            _data(fit).sel(prey=prey), 0 * _data(fit).sel(prey=prey), "|", color="0.3", markersize=5
         )
-        ax.set(title=prey, xlabel=_availability(fit, prey))
+        ax.set(title=prey, xlabel=_availability_label(fit, prey))
         ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
         ax.xaxis.set_major_formatter(number)
     return finish(
@@ -160,14 +165,14 @@ def plot_two_prey(
     *,
     covariates: Covariates = None,
 ) -> Figure:
-    """Mean intake over two prey's availability, by default the most eaten; others at the median.
+    """Plot mean intake against the availability of two prey, with the others at their median.
 
     Parameters
     ----------
     fit
         From `fit_response`.
     first, second
-        The two prey.
+        The two prey; by default the two most eaten.
     covariates
         The predators' values, if the fit has effects. By default the average sample's.
 
@@ -183,7 +188,7 @@ def plot_two_prey(
     >>> fit = overlap.fit_response(diet, met, **quick)
     >>> overlap.report.plot_two_prey(fit, "herring", "krill").savefig("figure.png")
     """
-    totals = fit.groups.observed_data["eaten"].sum("sample").to_series()[_responding(fit)]
+    totals = fit.groups.observed_data["eaten"].sum("sample").to_series()[_varying_prey(fit)]
     pair = list(
         dict.fromkeys(filter(None, (first, second, *totals.sort_values(ascending=False).index)))
     )[:2]
@@ -199,7 +204,7 @@ def plot_two_prey(
     for ax, prey in zip(axes, pair, strict=True):
         filled = ax.contourf(*levels.values(), intake.sel(prey=prey), 12, cmap="viridis")
         ax.plot(
-            *(_met(fit).sel(prey=name) for name in pair),
+            *(_data(fit).sel(prey=name) for name in pair),
             ".",
             color="white",
             markeredgecolor="black",
@@ -207,7 +212,7 @@ def plot_two_prey(
         )
         ax.set(
             title=prey,
-            xlabel=f"{pair[0]}: {_availability(fit, pair[0])}",
+            xlabel=f"{pair[0]}: {_availability_label(fit, pair[0])}",
             ylabel=f"{pair[1]}: availability",
         )
         for axis in (ax.xaxis, ax.yaxis):
@@ -219,7 +224,7 @@ def plot_two_prey(
 
 @styled
 def plot_scales(scales: pd.DataFrame) -> Figure:
-    """The table of `ResponseFit.scales`."""
+    """Plot held-out skill against spatial scale, from the table of `ResponseFit.scales`."""
     figure, (ax,) = panels(1, size=(5.5, 3))
     names = {0: "own place", np.inf: "whole area"}
     labels = [names.get(km, f"{km:g}") for km in scales["scale_km"]]
@@ -233,7 +238,7 @@ def plot_scales(scales: pd.DataFrame) -> Figure:
 
 
 def plotted_covariates(fit: ResponseFit) -> list[str]:
-    """Those that have a term of their own on the form, with few enough levels to show."""
+    """Return the covariates that have a main effect on the form, and few enough levels to plot."""
     return list(
         dict.fromkeys(
             effect.variables[0]
@@ -248,14 +253,14 @@ def plotted_covariates(fit: ResponseFit) -> list[str]:
 @styled
 @public()
 def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = None) -> Figure:
-    """Each prey's intake against one covariate, at the median availability.
+    """Plot each prey's intake against one covariate, at the median availability.
 
     Parameters
     ----------
     fit
         From `fit_response`.
     covariate
-        The one to vary.
+        The covariate to vary.
     covariates
         The predators' values, if the fit has effects. By default the average sample's.
 
@@ -298,7 +303,7 @@ def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = N
 @styled
 @public()
 def plot_diet(fit: ResponseFit) -> Figure:
-    """Observed against predicted diet, with the range that holds 95% of replicate samples.
+    """Plot observed against predicted diet, with the range that holds 95% of replicate samples.
 
     Parameters
     ----------
@@ -347,7 +352,7 @@ def plot_diet(fit: ResponseFit) -> Figure:
 @styled
 @public()
 def plot_priors(fit: ResponseFit) -> Figure:
-    """Each free parameter's posterior over its prior, on a log scale.
+    """Plot each free parameter's posterior over its prior, on a log scale.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""A run's folder of results, as the figures and the page read it."""
+"""Read a run's folder of results, for the figures and the page."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ COAST_FILE = "layers/coast.gpkg"
 OVERLAY_FILE = "layers/overlay.gpkg"
 MEAN_FILE = "layers/mean_density.nc"
 BOXES_FILE = "layers/boxes.nc"
-MOST_SITES = 12  # that each get a panel of their own
+MOST_SITES = 12  # the most sites that get a panel each
 _TEXT = ["prey", "area", "areas", "site", "season", "predator", "scenario", "reason", "parameter"]
 _TEXT += ["rectangle", "haul", "units", "label"]
 
@@ -37,9 +37,9 @@ def population_file(predator: str) -> str:
 
 
 def warning_entries(warnings: Iterable[OverlapWarning], without: str = "") -> dict[str, list[Any]]:
-    """The two entries of run.json: each text once, and the same with its code and subjects.
+    """Return run.json's two lists of distinct warnings: as texts, and with codes and subjects.
 
-    `without` is the start of a path, to take out of the texts.
+    `without` is a path prefix to remove from the texts.
     """
     details = {}
     for warning in warnings:
@@ -50,7 +50,7 @@ def warning_entries(warnings: Iterable[OverlapWarning], without: str = "") -> di
 
 @dataclass(frozen=True)
 class Results:
-    """`record` is the content of run.json."""
+    """A folder of results. `record` is the content of its run.json."""
 
     folder: Path
     record: dict[str, Any]
@@ -67,7 +67,7 @@ class Results:
 
     @property
     def prey(self) -> set[str]:
-        """Those of the density and those of the diet."""
+        """The prey of the density and of the diet."""
         mapped = self.stages.get("surfaces", {}).get("units", ())
         return {*mapped, *self.stages.get("response", {}).get("prey", ())}
 
@@ -90,7 +90,7 @@ class Results:
 
     @property
     def intervals(self) -> str:
-        """The end of a sentence about anything made from the density's draws."""
+        """The end of a caption, which says whether the density's draws give intervals."""
         if self.draws:
             return ", with 95% intervals."
         return ". The density has no draws, so there are no intervals."
@@ -103,18 +103,18 @@ class Results:
 
     @property
     def codes(self) -> set[str]:
-        """Of all that a study may give a name to."""
-        settings, found = self.record["settings"], set()
+        """Every code that ``output.names`` can give a name to."""
+        settings, codes = self.record["settings"], set()
         for section in ("prey", "predators", "scenarios", "areas"):
-            found |= set(settings.get(section) or ())
+            codes |= set(settings.get(section) or ())
         for predator in self.stages.get("availability", {}).get("predators", ()):
-            found |= set(self.population(predator).index)
+            codes |= set(self.population(predator).index)
         if "areas" in self.stages:
-            found |= set(self.table("areas.csv", ["area"])["area"])
-        return found | self.prey
+            codes |= set(self.table("areas.csv", ["area"])["area"])
+        return codes | self.prey
 
     def population(self, predator: str) -> pd.DataFrame:
-        """By site: its mean number of animals, and any full name as its label."""
+        """Return each site's mean number of animals, and its full name, if any, as `label`."""
         if not self.has(population_file(predator)):
             return pd.DataFrame({"animals": pd.Series(dtype=float), "label": None})
         return self.table(population_file(predator)).set_index("site")
@@ -132,7 +132,7 @@ class Results:
 
     @property
     def when(self) -> str:
-        """Those in words, as in "quarter 1 (January to March) of 2004 to 2015"."""
+        """The time covered, in words, as in "quarter 1 (January to March) of 2004 to 2015"."""
         times, settings = self._times, self.record["settings"]
         months = (settings.get("survey") or settings.get("density") or {}).get("seasons", {})
         seasons = [
@@ -143,7 +143,7 @@ class Results:
         return " of ".join(filter(None, [within, span_words(times.get("year", []))]))
 
     def in_full(self, period: dict[str, Any]) -> dict[str, Any]:
-        """A period of the results, with the one year or season that the survey had, if so."""
+        """Add to `period` the year or the season, if the survey had only one."""
         return {
             name: values[0] for name, values in self._times.items() if len(values) == 1
         } | period
@@ -160,7 +160,7 @@ class Results:
 
     @property
     def style(self) -> dict[str, Any]:
-        """What every map is drawn with."""
+        """The keyword arguments that every map is drawn with."""
         return {"coast": self.coast, "credit": self.credit, "overlay": self.overlay}
 
     @cached_property
@@ -170,7 +170,7 @@ class Results:
 
     @property
     def boxes_file(self) -> str | None:
-        """The file of mean densities by ICES rectangle, or elsewhere by boxes like them."""
+        """The file of mean densities by ICES rectangle, or by box outside the ICES area."""
         return next(filter(self.has, ("rectangles.nc", BOXES_FILE)), None)
 
     def has(self, file: str) -> bool:
@@ -187,6 +187,6 @@ class Results:
         return unguarded(frame)
 
     def array(self, file: str, variable: str, **chosen: Any) -> xr.DataArray:
-        """A variable at some positions along those of the `chosen` dimensions that it has."""
+        """Read a variable at the `chosen` positions, ignoring dimensions that it lacks."""
         with xr.open_dataset(self.folder / file, decode_coords="all") as dataset:
             return dataset[variable].isel(chosen, missing_dims="ignore").load()

@@ -1,4 +1,4 @@
-"""Estimates with their intervals, over time or side by side."""
+"""Plots of estimates with their intervals, over time or side by side."""
 
 import textwrap
 from itertools import cycle
@@ -41,18 +41,19 @@ def plot_series(
     There is a panel for each value of the column `panel`, and a line over the years for each
     value of `line`. Seasons get their own panels, or if there is one line, their own dashes.
     Periods without a survey are hollow. With one year or none, each line becomes a point.
-    Over four lines lose their intervals, and over eight are grey around their median.
+    With more than four lines the intervals are left out. With more than eight, the lines are grey
+    and their median is added.
 
     Parameters
     ----------
     table
-        From `summarise`, or any with estimate, lower and upper.
+        From `summarise`, or any table with the columns estimate, lower and upper.
     panel, line
         The columns that tell panels and lines apart.
     label, log
         The vertical axis's name, and whether it is logarithmic.
     title, credit
-        The lines above and below.
+        The lines of text above and below the figure.
 
     Returns
     -------
@@ -77,7 +78,7 @@ def plot_series(
     )
     lines, entries, logged = list(table["_line"].unique()), dict[str, Artist](), False
     draw = (
-        _side_by_side if not timed else _over_years if len(lines) <= _MOST_COLOURED else _as_a_crowd
+        _side_by_side if not timed else _over_years if len(lines) <= _MOST_COLOURED else _many_lines
     )
     for ax, (name, rows) in zip(axes, groups, strict=True):
         if log and (rows["_y"] > 0).any():
@@ -107,16 +108,17 @@ def _by_season(rows: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _every_year(rows: pd.DataFrame) -> pd.DataFrame:
-    """With a gap in the line for each year that is missing."""
+    """Index `rows` by every year in their range, so that a missing year breaks the line."""
     return rows.set_index("year").reindex(range(rows["year"].min(), rows["year"].max() + 1))
 
 
-def _years_along(ax: Axes) -> None:
+def _year_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_locator(ticker.MaxNLocator(3, integer=True))
     ax.xaxis.set_major_formatter("{x:.0f}")
 
 
 def _hollow(ax: Axes, values: pd.Series, surveyed: pd.Series | None, colour: str) -> Entries:
+    """Draw hollow markers for periods without a survey, and return their legend entry."""
     if surveyed is None or not (unsurveyed := surveyed.eq(False)).any():
         return []
     style: dict[str, Any] = {
@@ -131,9 +133,9 @@ def _hollow(ax: Axes, values: pd.Series, surveyed: pd.Series | None, colour: str
 
 def _over_years(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
     entries, notes = [], []
-    for name, mine in rows.groupby("_line", sort=False):
+    for name, line_rows in rows.groupby("_line", sort=False):
         colour = COLOURS[lines.index(name) % len(COLOURS)]
-        for dashes, (season, rest) in zip(cycle(("-", "--", ":", "-.")), _by_season(mine)):
+        for dashes, (season, rest) in zip(cycle(("-", "--", ":", "-.")), _by_season(line_rows)):
             part = _every_year(rest)
             if len(lines) <= _MOST_WITH_BANDS:
                 band = part.index, part["lower"], part["upper"]
@@ -147,12 +149,12 @@ def _over_years(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
             (drawn,) = ax.plot(part["_y"], dashes, **style)
             entries.append((drawn, f"{name} {season}".strip()))
             notes += _hollow(ax, part["_y"], part.get("surveyed"), colour)
-    _years_along(ax)
+    _year_ticks(ax)
     return [*entries, *notes]
 
 
-def _as_a_crowd(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
-    """Too many to tell by colour: all in grey, with the highest and the lowest named."""
+def _many_lines(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+    """Draw many lines in grey, with their median, and name the highest and the lowest."""
     wide = _every_year(rows.pivot_table("_y", "year", "_line", sort=False).reset_index())
     paths = [np.column_stack([wide.index, wide[name]]) for name in wide]
     ax.add_collection(
@@ -176,7 +178,7 @@ def _as_a_crowd(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
             va=side,
         )
     ax.margins(y=0.15)
-    _years_along(ax)
+    _year_ticks(ax)
     surveyed = (
         rows.groupby("year")["surveyed"].first().reindex(wide.index) if "surveyed" in rows else None
     )
@@ -189,7 +191,7 @@ def _as_a_crowd(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
 
 
 def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
-    """Many are put in order, and only the ends are named."""
+    """Draw each line as a point with its interval. If many, sort them and name only the ends."""
     names, parts, entries = pd.Index(lines), _by_season(rows), list[tuple[Artist, str]]()
     many = len(names) > _MOST_NAMED
     if many:
@@ -213,7 +215,7 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
 def plot_ranges(
     table: pd.DataFrame, panel: str, *, title: str, label: str, credit: str, ratios: bool
 ) -> Figure:
-    """Each prey's estimate and interval on a row of its own. Ratios are against a line at one."""
+    """Plot each prey's estimate and interval on its own row. With `ratios`, add a line at one."""
     groups, count = table.groupby(panel, sort=False), table["prey"].nunique()
     figure, axes = panels(len(groups), most_across=2, size=(4.2, 0.9 + 0.26 * count))
     limits = table[["estimate", "lower", "upper"]].to_numpy()
@@ -231,7 +233,7 @@ def plot_ranges(
 
 @styled
 def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
-    """A panel for each prey, with each site's histogram over its draws and periods."""
+    """Plot a panel for each prey, with each site's histogram over its draws and periods."""
     (figure, axes), entries = panels(draws.sizes["prey"]), {}
     for ax, prey in zip(axes, draws["prey"].to_numpy(), strict=True):
         values = draws.sel(prey=prey)
@@ -239,10 +241,10 @@ def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
         low, high = np.quantile(positive, [0.002, 0.998]) if positive.size else (1, 1)
         edges = np.geomspace(low / 1.2, high * 1.2, 36)
         for site in values["site"].to_numpy():
-            own = values.sel(site=site).to_numpy().ravel()
-            own = np.clip(own[~np.isnan(own)], edges[0], edges[-1])
+            sample = values.sel(site=site).to_numpy().ravel()
+            sample = np.clip(sample[~np.isnan(sample)], edges[0], edges[-1])
             entries[str(site)] = ax.stairs(
-                np.histogram(own, edges)[0] / max(len(own), 1),
+                np.histogram(sample, edges)[0] / max(len(sample), 1),
                 edges,
                 linewidth=1.4,
             )
@@ -259,7 +261,7 @@ def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
 @styled
 @public()
 def plot_kernel_estimate(estimate: KernelEstimate) -> Figure:
-    """The observed and the fitted distribution of distances in a track.
+    """Plot the observed and the fitted distribution of distances in a track.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What all figures share: type, colours, panels and axes."""
+"""The style that all figures share: fonts, colours, panels and axes."""
 
 import math
 import textwrap
@@ -31,7 +31,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
     "legend.frameon": False,
-    "text.parse_math": False,  # users' names are text, whatever signs they hold
+    "text.parse_math": False,  # a $ in a user's name must not start mathtext
     "svg.fonttype": "none",
     "pdf.fonttype": 42,
     "pdf.compression": 2,
@@ -41,7 +41,7 @@ _LONGEST_ENTRY = 28  # letters in a line of a legend
 
 @dataclass(frozen=True)
 class Look:
-    """A study's own choices. `width` is in inches, and by default each figure has its own."""
+    """A study's figure style. `width` is in inches; with None, each figure sets its own."""
 
     width: float | None = None
     points: float = USUAL_POINTS
@@ -58,6 +58,7 @@ def look() -> Look:
 
 @contextmanager
 def looking(chosen: Look) -> Iterator[None]:
+    """Apply the `chosen` style to the figures drawn inside this context."""
     token = _LOOK.set(chosen)
     try:
         with mpl.rc_context(_STYLE | {"font.size": chosen.points, "font.family": chosen.families}):
@@ -67,7 +68,7 @@ def looking(chosen: Look) -> Iterator[None]:
 
 
 def styled(function: Function) -> Function:
-    """In the look of the study that is being drawn, or else in the user's font."""
+    """Make a plot function use the current study's style, or else the user's Matplotlib font."""
 
     @wraps(function)
     def drawn(*values: Any, **keywords: Any) -> Any:
@@ -78,12 +79,12 @@ def styled(function: Function) -> Function:
 
 
 def em() -> float:
-    """The size of the type in inches, by which all margins go."""
+    """Return the font size in inches, which is the unit of all margins."""
     return look().points / 72
 
 
 def text_width(text: str) -> float:
-    """About how many inches its longest line takes. Measuring it would take longer than drawing."""
+    """Estimate the width of the longest line in inches. Measuring would be slower than drawing."""
 
     def letters(line: str) -> float:
         return sum(1.0 if unicodedata.east_asian_width(c) in "WF" else 0.6 for c in line)
@@ -92,7 +93,7 @@ def text_width(text: str) -> float:
 
 
 def wrapped(text: str, inches: float, size: float = 1.0) -> str:
-    """On as many lines as it needs, in type of some size against the usual."""
+    """Wrap `text` to a width of `inches`. `size` is its font size relative to the usual one."""
     if text_width(text) * size <= inches:
         return text
     return textwrap.fill(text, max(int(len(text) * inches / size / text_width(text)), 8))
@@ -103,6 +104,7 @@ def lines_in(text: str) -> int:
 
 
 def log_ticks(axis: Axis, most: int = 6) -> None:
+    """Put about `most` round, plainly formatted ticks on a logarithmic axis."""
     low, high = sorted(axis.get_view_interval())
     decades = math.log10(high / low)
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
@@ -122,7 +124,10 @@ def log_ticks(axis: Axis, most: int = 6) -> None:
 def panels(
     count: int, *, most_across: int = 3, size: tuple[float, float] = (3.0, 2.3)
 ) -> tuple[Figure, list[Axes]]:
-    """A figure that `finish` will lay out. Each panel is about `size` inches in the usual type."""
+    """Make a figure and axes for `finish` to lay out.
+
+    Each panel is about `size` inches at the default font size.
+    """
     wide, tall = (side * look().points / USUAL_POINTS for side in size)
     if width := look().width:
         most_across = max(min(most_across, round(width / wide)), 1)
@@ -137,7 +142,7 @@ def panels(
 
 
 def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], **options: Any) -> Legend:
-    """Matplotlib itself would skip a label that starts with an underscore."""
+    """Add a figure legend, keeping labels that start with an underscore, which Matplotlib skips."""
     made = figure.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
     for text, (_, label) in zip(made.get_texts(), entries, strict=True):
         text.set_text(label)
@@ -145,7 +150,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], **options: Any
 
 
 def _tick_room(axis: Axis) -> float:
-    """The inches that its tick labels take, away from the axis."""
+    """Return the inches that the tick labels take up, perpendicular to the axis."""
     low, high = sorted(axis.get_view_interval())
     places = [place for place in axis.get_majorticklocs() if low <= place <= high]
     if not axis.get_visible() or not places:
@@ -170,8 +175,8 @@ def finish(
 
     The layout is by hand, since an automatic one takes longer than the drawing.
     """
-    own = zip(*legend_of.get_legend_handles_labels(), strict=True) if legend_of else ()
-    entries = [(handle, textwrap.fill(text, _LONGEST_ENTRY)) for handle, text in (*own, *entries)]
+    auto = zip(*legend_of.get_legend_handles_labels(), strict=True) if legend_of else ()
+    entries = [(handle, textwrap.fill(text, _LONGEST_ENTRY)) for handle, text in (*auto, *entries)]
     axes, (width, height) = figure.axes, figure.get_size_inches()
     down, across = axes[0].get_subplotspec().get_topmost_subplotspec().get_geometry()[:2]  # type: ignore[union-attr]
     title, credit = wrapped(title, width - 2 * em(), 1.35), wrapped(credit, width - 2 * em(), 0.8)

@@ -75,7 +75,7 @@ def _cell(value: Any, column: str) -> str:
 
 
 def _last_period(frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the last period, which is each site's own if there are sites."""
+    """Return the rows of the last period, or of each site's last period if there are sites."""
     for time in frame.columns.intersection(TIME):
         end = "last" if time == "season" else "max"  # seasons are written in their order
         sites = frame["site"] if "site" in frame else pd.Series("", frame.index)
@@ -84,6 +84,7 @@ def _last_period(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def tabled(frame: pd.DataFrame, caption: str, file: str = "", *, folded: bool = True) -> Table:
+    """Format the first rows of `frame` for the page. The caption names `file` as the source."""
     frame = frame.dropna(axis=1, how="all")
     shown = f" The first {_MOST_ROWS} of {len(frame):,} rows." * (len(frame) > _MOST_ROWS)
     header = [(_HEADINGS.get(c, c.replace("_", " ")), frame[c].dtype.kind in "fi") for c in frame]
@@ -97,13 +98,14 @@ def tabled(frame: pd.DataFrame, caption: str, file: str = "", *, folded: bool = 
 def from_file(
     results: Results, file: str, caption: str, columns: str = "", *, folded: bool = True
 ) -> Table:
+    """Format a CSV file of results for the page. `columns` are separated by spaces."""
     frame = results.table(file)
     frame = results.names.shown(frame.filter(columns.split()) if columns else frame)
     return tabled(frame, caption, file, folded=folded)
 
 
 def latest(results: Results, file: str, caption: str, columns: str, predator: str = "") -> Table:
-    """A table of a file's last period, with each row's units."""
+    """Format the last period of a CSV file for the page, with each row's units."""
     frame = _last_period(results.table(file))
     units = frame.get("units", frame["prey"].map(results.units)).map(unit_words)
     if "index" in frame:

@@ -10,7 +10,7 @@ from overlap.report.results import Results
 from overlap.report.words import capital, counted
 
 WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
-# The values from which each measure calls for care, and puts a result in doubt
+# Each measure's thresholds for the verdicts "Use with care" and "Weak"
 _SPREAD = (3, 10)  # the upper limit over the lower
 _EXTRAPOLATED = (0.25, 0.5)
 _UNCOVERED = (0.25, 0.5)
@@ -28,7 +28,10 @@ class Verdict(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """What is behind one prey's latest value, for one predator or for the whole area."""
+    """Measures of the reliability of one prey's latest value, for a predator or the whole area.
+
+    `whose` is a phrase such as "around grey seal". `spread` is the upper 95% limit over the lower.
+    """
 
     whose: str
     spread: float
@@ -37,10 +40,12 @@ class Reach(NamedTuple):
 
 
 def _graded(value: float, limits: tuple[float, float], reason: str) -> list[Doubt]:
+    """Return a doubt whose gravity depends on which of `limits` `value` reaches, if any."""
     return [(DOUBT if value >= limits[1] else CARE, reason)] if value >= limits[0] else []
 
 
 def _verdict(doubts: list[Doubt], otherwise: str) -> Verdict:
+    """Return the most severe grade, with up to two reasons. With no doubts, give `otherwise`."""
     if not doubts:
         return Verdict(NOTE, otherwise)
     ordered = list(dict.fromkeys(sorted(doubts, key=lambda doubt: doubt[0])))
@@ -48,7 +53,10 @@ def _verdict(doubts: list[Doubt], otherwise: str) -> Verdict:
 
 
 def _warned(results: Results, about: Literal["density", "diet"], prey: str | None) -> list[Doubt]:
-    """The doubts from warnings about this prey, or about none in particular; for None, from all."""
+    """Return the doubts raised by warnings about `prey` or about no prey in particular.
+
+    If `prey` is None, all warnings count.
+    """
     return [
         (cause.gravity, reason)
         for cause, group in by_cause(results.warnings).items()
@@ -58,6 +66,7 @@ def _warned(results: Results, about: Literal["density", "diet"], prey: str | Non
 
 
 def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdict:
+    """Grade one prey's density, from warnings, coverage, interval widths and cross-validation."""
     doubts, draws = _warned(results, "density", prey), results.draws
     for reach in reaches:
         doubts += _graded(
@@ -94,7 +103,7 @@ def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdic
 
 
 def diet_verdict(results: Results, prey: str | None = None) -> Verdict:
-    """On one prey's part in the diet model, or on the model as a whole."""
+    """Grade one prey's part in the diet model, or the whole model if `prey` is None."""
     facts = results.stages["response"]
     doubts = _warned(results, "diet", prey)
     if facts["samples"] < 10:

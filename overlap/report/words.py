@@ -1,4 +1,4 @@
-"""Numbers, units and times as a reader would say them."""
+"""Format numbers, units and times as readable text."""
 
 import calendar
 import math
@@ -31,7 +31,7 @@ def rounded(value: float, digits: int = 3) -> str:
 
 
 def unit_text(units: str) -> str:
-    """With raised powers.
+    """Write the powers in `units` as superscripts.
 
     >>> unit_text("m2 nmi-2")
     'm² nmi⁻²'
