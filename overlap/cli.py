@@ -1,4 +1,4 @@
-"""The `overlap` command. Each command imports its work late, so that --help is quick."""
+"""The `overlap` command. Each command imports what it needs when run, so that --help is quick."""
 
 import sys
 from collections.abc import Iterator
@@ -23,9 +23,9 @@ Study = Annotated[Path, typer.Argument(help="A study file (TOML).")]
 
 @contextmanager
 def _reported() -> Iterator[None]:
-    """Warnings follow a command that worked. A user's mistake is one message and exit code 2."""
+    """Print a command's warnings if it succeeds. For a user's mistake, print it and exit with 2."""
     try:
-        with collected() as found:
+        with collected() as caught:
             yield
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -33,7 +33,7 @@ def _reported() -> Iterator[None]:
     except KeyboardInterrupt:
         print("Interrupted. Give the same command again to go on from here.", file=sys.stderr)
         raise typer.Exit(130) from None
-    for warning in found:
+    for warning in caught:
         print(f"Warning: {warning}", file=sys.stderr)
 
 

@@ -1,1 +1,1 @@
-"""The study file, and the run that joins the stages."""
+"""Read a study file and run its stages."""

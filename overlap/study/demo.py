@@ -1,4 +1,4 @@
-"""The demo: a simulated survey and diet, run in the ordinary way and set against the truth."""
+"""The demo: run a study on a simulated survey and diet, and compare the results with the truth."""
 
 import io
 from pathlib import Path
@@ -20,7 +20,10 @@ TRUE_A, TRUE_M = np.array([8.0, 0.2, 1.0]), 1.3
 
 
 def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
-    """The kernels' mean of the true density over the sea near the hauls."""
+    """Return the kernel-weighted mean of the true density, by site, prey and year.
+
+    Only sea cells near the hauls count.
+    """
     grid = Grid.around(survey["lon"], survey["lat"], cell_km=10)
     km = grid.project(survey["lon"], survey["lat"]) / 1e3
     cells = np.flatnonzero(near_hauls(grid, km, None, 50)[0])
@@ -44,7 +47,10 @@ def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
 
 
 def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
-    """Write the simulated inputs under `out`, run them, and say how the results meet the truth."""
+    """Write the simulated inputs under `out`, run the study, and describe how close it came.
+
+    The text that is returned compares the availability and the exponent m with their true values.
+    """
     folder, survey = Path(out), simulated_survey()
     truth = _true_availability(survey)
     available = truth.pivot(index=["site", "year"], columns="prey", values="truth")[list(_SPECIES)]
@@ -63,11 +69,11 @@ def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
     }
     write_new(folder / "inputs", inputs)
     run_study(folder / "inputs" / "study.toml", folder, progress=progress)
-    found = pd.read_csv(folder / "availability" / "grey_seal.csv").merge(truth)
+    fitted = pd.read_csv(folder / "availability" / "grey_seal.csv").merge(truth)
     m = pd.read_csv(folder / "response" / "parameters.csv").set_index("parameter").loc["m"]
     return (
         "The 95% intervals hold the simulated true availability in "
-        f"{found['truth'].between(found['lower'], found['upper']).sum()} "
-        f"of {len(found)} cases.\nThe response's m is {m['mean']:.2f} ({m['lower']:.2f} to "
+        f"{fitted['truth'].between(fitted['lower'], fitted['upper']).sum()} "
+        f"of {len(fitted)} cases.\nThe response's m is {m['mean']:.2f} ({m['lower']:.2f} to "
         f"{m['upper']:.2f}); the truth is {TRUE_M}."
     )

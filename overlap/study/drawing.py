@@ -1,4 +1,4 @@
-"""Drawing each stage's figures, unless they are there already, and putting the page together."""
+"""Draw each stage's figures, unless they are up to date, and assemble the report page."""
 
 import time
 from typing import Any
@@ -20,15 +20,17 @@ from overlap.study.stages.consumption import CONSUMPTION
 
 _FIGURE_BYTES = 200e6
 _BYTES_PER_CELL = 600  # of a map of many periods
-_OF_THE_LOOK = {"figures", "figure_width_cm", "font", "font_size", "names", "overlay"}
+_STYLE_KEYS = {"figures", "figure_width_cm", "font", "font_size", "names", "overlay"}
 
 
 def figures_entry(stage: str) -> str:
+    """Return the name under which the manifest records a stage's figures."""
     return f"figures of {stage}"
 
 
 def figure_keys(study: Study, keys: dict[str, str], prints: Fingerprints) -> dict[str, str]:
-    look = {key: value for key, value in study[OUTPUT] if key in _OF_THE_LOOK}
+    """Return a digest for each stage's figures, from the stage's digest and the figure style."""
+    look = {key: value for key, value in study[OUTPUT] if key in _STYLE_KEYS}
     consumption = study[CONSUMPTION]
     shared = look, study.credit, consumption and consumption.units
     return {figures_entry(stage): prints.of(key, shared) for stage, key in keys.items()}
@@ -43,7 +45,10 @@ def _look(output: dict[str, Any]) -> Look:
 def draw_figures(
     outputs: Outputs, results: Results, keys: dict[str, str], workers: Workers
 ) -> tuple[dict[str, Facts], float]:
-    """Return what to add to each stage's entry in run.json, and the seconds that drawing took."""
+    """Draw and write the figures that are out of date.
+
+    Return what to add to each stage's entry in run.json, and the seconds that drawing took.
+    """
     started, output = time.monotonic(), results.record["settings"]["output"]
     records = {
         s: outputs.finished(figures_entry(s), keys[figures_entry(s)]) for s in results.stages
@@ -69,17 +74,17 @@ def draw_figures(
         task_bytes=_FIGURE_BYTES + _BYTES_PER_CELL * cells,
     )
     for (stage, picture), (files, lost) in zip(pictures, drawn, strict=True):
-        with collected() as found:
+        with collected() as caught:
             for kind, content in files.items():
                 outputs.write(f"maps/{picture.name}.{kind}", content)
         fresh[stage]["files"] += [f"maps/{picture.name}.{kind}" for kind in files]
-        fresh[stage]["warnings"] += map(vars, found)
+        fresh[stage]["warnings"] += map(vars, caught)
         fresh[stage]["lost"] += sorted(lost)
         if files:
             about = {"caption": picture.caption, "group": picture.group}
             about["heading"] = picture.heading or STAGES[stage].heading
             fresh[stage]["figures"].append({"file": f"maps/{picture.name}.png", **about})
-    gains, words = {}, set()
+    additions, words = {}, set()
     for stage in results.stages:
         if stage in fresh:
             outputs.finish(figures_entry(stage), fresh[stage])
@@ -87,7 +92,7 @@ def draw_figures(
         for warning in record["warnings"]:
             warn(**warning)
         words |= set(record.get("lost", ()))
-        gains[stage] = {
+        additions[stage] = {
             "files": [*results.stages[stage]["files"], *record["files"]],
             "figures": record["figures"],
         }
@@ -98,11 +103,11 @@ def draw_figures(
             "font for their script, such as Noto Sans, and Matplotlib 3.11 if it joins its "
             "letters; or give other names under output.names.",
         )
-    return gains, round(time.monotonic() - started, 1)
+    return additions, round(time.monotonic() - started, 1)
 
 
 def page_of(results: Results, workers: Workers) -> str:
-    """The HTML of the report, with each stage's own sections and methods."""
+    """Return the report's HTML, with each stage's sections and methods paragraph."""
     stages = [STAGES[name] for name in results.stages]
     ranked = sorted(stages, key=lambda stage: stage.page_rank)
     sections = [section for stage in ranked for section in stage.page_sections(results)]

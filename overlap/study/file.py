@@ -1,4 +1,4 @@
-"""A study file, and how its sections are read. Each stage declares the sections that it owns."""
+"""The study file, and helpers to read its sections. Each stage declares its own sections."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
@@ -15,16 +15,16 @@ from overlap.study.syntax import read_toml
 T = TypeVar("T")
 S = TypeVar("S", bound=Settings)
 Keys = dict[str, Any]
-# From a section's values (None if it is absent), its name for messages, and the whole study
+# A reader takes a section's values (None if it is absent), its name for messages, and the study.
 Reader = Callable[[Any, str, "Study"], T]
 
 
 @dataclass(frozen=True, eq=False)
 class Section(Generic[T]):
-    """A section of the study file. ``study[section]`` gives what `read` makes of it.
+    """A section of the study file. ``study[section]`` returns the section as parsed by `read`.
 
-    A study that has this section must also have one of those that it `needs`. `layout` turns the
-    result back into keys, defaults included, for run.json.
+    A study that has this section must also have at least one of the sections in `needs`. `layout`
+    turns the parsed value back into keys, defaults included, for run.json.
     """
 
     name: str
@@ -40,7 +40,10 @@ class _TopKeys(Settings):
 
 
 class Study:
-    """Every file that a study reads becomes a `Path`, which is how a run finds its inputs."""
+    """A study's settings. Each section is parsed when it is first asked for.
+
+    Every input file becomes a `Path`, which is how a run finds the files to hash.
+    """
 
     def __init__(
         self, raw: Mapping[str, Any], folder: Path, sections: Sequence[Section[Any]]
@@ -51,7 +54,7 @@ class Study:
         self._values: dict[str, Any] = {}
         tables = {name: keys_of(values, name) for name, values in self.raw.items()}
         self.present = {name for name, table in tables.items() if table}
-        if self.raw.get("density") is not None:  # so that an empty one is told what it lacks
+        if self.raw.get("density") is not None:  # an empty [density] then reports its missing keys
             self.present.add("density")
         self._check_sections()
 
@@ -88,13 +91,16 @@ class Study:
         return self._values[section.name]
 
     def needed(self, section: Section[T | None]) -> T:
-        """An optional section, in code that runs only if the study has it."""
+        """Return an optional section that the caller knows to be present."""
         value = self[section]
         assert value is not None
         return value
 
     def located(self, keys: Keys, *paths: str, unless: Collection[str] = ()) -> Keys:
-        """Resolve some keys' values from the study's folder, `unless` they are keywords."""
+        """Return `keys`, with those named in `paths` resolved from the study's folder.
+
+        Values in `unless` are keywords, not paths, and are left as they are.
+        """
         return keys | {
             key: self.folder / value
             for key in paths
@@ -102,7 +108,10 @@ class Study:
         }
 
     def settings(self) -> Keys:
-        """All settings, laid out as in a file, but for those of a survey or maps that it lacks."""
+        """Return all settings, defaults included, laid out as in a study file.
+
+        Sections that need a survey or a density are left out if the study lacks it.
+        """
         used = [s for s in self._sections if "survey" not in s.needs or self.has(*s.needs)]
         return dict(self._top) | {s.name: s.layout(self[s], self) for s in used}
 
@@ -126,7 +135,7 @@ def load_study(
 
 
 def keys_of(values: Any, where: str) -> Keys:
-    """A table's keys and values. An absent table has none."""
+    """Return a TOML table as a dict, which is empty if the table is absent."""
     if values is None:
         return {}
     if not isinstance(values, Mapping) or not all(isinstance(key, str) for key in values):
@@ -135,7 +144,7 @@ def keys_of(values: Any, where: str) -> Keys:
 
 
 def split(values: Any, where: str, *groups: Collection[str]) -> list[Keys]:
-    """Share out a table's keys among groups of known ones, and refuse any other."""
+    """Split a table into one dict for each group of known keys, and refuse unknown keys."""
     keys, known = keys_of(values, where or "the study"), [key for group in groups for key in group]
     for key in keys.keys() - set(known):
         raise InputError(f"{where}: unknown key '{key}'. {suggestion(key, known)}".lstrip(": "))
@@ -149,7 +158,7 @@ def required(keys: Keys, where: str, key: str) -> Any:
 
 
 def table_of(kind: type[S], *paths: str, unless: Collection[str] = ()) -> Reader[S]:
-    """Read a table into a settings class. `paths` are the keys that name files."""
+    """Return a reader that parses a table into `kind`. `paths` are the keys that name files."""
 
     def read(values: Any, where: str, study: Study) -> S:
         return kind.of(study.located(keys_of(values, where), *paths, unless=unless), where)
@@ -158,7 +167,7 @@ def table_of(kind: type[S], *paths: str, unless: Collection[str] = ()) -> Reader
 
 
 def each(read: Reader[T]) -> Reader[dict[str, T]]:
-    """Read named tables, such as [areas.NAME]."""
+    """Return a reader that applies `read` to each named table, such as [areas.NAME]."""
 
     def read_all(values: Any, where: str, study: Study) -> dict[str, T]:
         tables = keys_of(values, where).items()
@@ -168,5 +177,5 @@ def each(read: Reader[T]) -> Reader[dict[str, T]]:
 
 
 def optional(read: Reader[T]) -> Reader[T | None]:
-    """Give None for an absent section, in place of its defaults."""
+    """Wrap `read` so that an absent section gives None instead of its defaults."""
     return lambda values, where, study: None if values is None else read(values, where, study)

@@ -1,4 +1,4 @@
-"""Knowing inputs by their content, so that finished work is reused only when it still holds."""
+"""Hash settings and input files, so that finished work is reused only if they are unchanged."""
 
 import dataclasses
 import hashlib
@@ -29,19 +29,20 @@ def file_hash(path: Path) -> str:
 
 
 class Fingerprints:
-    """`inputs` gathers the hash of every file met along the way."""
+    """Computes digests of settings. `inputs` collects the hash of every file that they name."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.inputs: dict[Path, str] = {}
 
     def name(self, path: Path) -> str:
-        """A path as the study file has it."""
+        """Return a path relative to the study's folder, if it lies inside that folder."""
         return (
             path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
         ).as_posix()
 
     def _file(self, source: Path) -> list[Any]:
+        """Return any sheet name, and the hashes of a file, a shapefile's parts or a Zarr store."""
         path, sheet = split_sheet(source)
         if is_zarr(path):
             if path not in self.inputs:
@@ -60,7 +61,7 @@ class Fingerprints:
         return [sheet, *(self.inputs[part] for part in parts)]
 
     def plain(self, value: Any, *, by_content: bool = False) -> Any:
-        """Settings as values that JSON can hold, with files by name or by content."""
+        """Convert settings to JSON values. Files become names, or hashes if `by_content`."""
         if isinstance(value, Settings):
             value = dict(value) | ({"kernel": value.name} if isinstance(value, Kernel) else {})
         elif dataclasses.is_dataclass(value):
@@ -81,9 +82,10 @@ class Fingerprints:
         if not by_content:
             return f"<{type(value).__name__}>"
         if callable(value) or (labelled and value.nbytes > _MOST_BYTES_HASHED):
-            return uuid.uuid4().hex  # code, or the file behind a large array, can change unseen
+            return uuid.uuid4().hex  # never reused: code or a large array may have changed
         return joblib.hash(value.compute() if labelled else value)
 
     def of(self, *values: Any) -> str:
+        """Return a digest of `values`, the content of their files, and the package's version."""
         text = json.dumps([__version__, self.plain(values, by_content=True)])
         return hashlib.sha256(text.encode()).hexdigest()[:24]

@@ -57,7 +57,7 @@ def _survey_layout(survey: Survey | None, study: Study) -> Keys | None:
 
 
 def _files(given: Any, folder: Path) -> list[Any]:
-    """The files that some paths or patterns name. A DataFrame stays as it is."""
+    """Expand paths and glob patterns into a list of files. A DataFrame is passed through."""
     files: list[Any] = []
     for pattern in given if isinstance(given, list) else [given]:
         if not isinstance(pattern, str | Path):
@@ -70,7 +70,7 @@ def _files(given: Any, folder: Path) -> list[Any]:
 
 
 class PreySection(NamedTuple):
-    """By prey: what to read from the survey, and its own keys in place of those of [surface]."""
+    """The [prey] section: what to read from the survey, and overrides of [surface], by prey."""
 
     species: dict[str, Prey]
     overrides: dict[str, Keys]
@@ -80,10 +80,10 @@ def _read_prey(values: Any, where: str, study: Study) -> PreySection:
     prey, shared = PreySection({}, {}), study[SURFACE].model_dump(exclude_unset=True)
     for name, entry in keys_of(values, where).items():
         keys, place = entry if isinstance(entry, dict) else {"species": entry}, f"prey.{name}"
-        own, prey.overrides[name] = split(
+        species, prey.overrides[name] = split(
             keys, place, Prey.model_fields, SurfaceSettings.model_fields
         )
-        prey.species[name] = Prey.of(own, place)
+        prey.species[name] = Prey.of(species, place)
         SurfaceSettings.of(shared | prey.overrides[name], place)
     return prey
 
@@ -93,8 +93,8 @@ def _prey_layout(prey: PreySection, study: Study) -> Keys:
 
 
 def selections(study: Study) -> list[str | None]:
-    """The ways in which the study's prey choose among candidate models."""
-    return [study[SURFACE].select, *(own.get("select") for own in study[PREY].overrides.values())]
+    """Return the `select` setting (how a model is chosen) of [surface] and of each prey."""
+    return [study[SURFACE].select, *(keys.get("select") for keys in study[PREY].overrides.values())]
 
 
 def _read_density(values: Any, where: str, study: Study) -> DensitySettings:
@@ -105,13 +105,16 @@ def _read_density(values: Any, where: str, study: Study) -> DensitySettings:
 
 
 def _grid_layout(grid: GridSettings, study: Study) -> Keys:
-    usual = study.has("survey") and grid.area is None and not grid.cell_km
-    return dict(grid) | ({"cell_km": CELL_KM} if usual else {})
+    default = study.has("survey") and grid.area is None and not grid.cell_km
+    return dict(grid) | ({"cell_km": CELL_KM} if default else {})
 
 
 @dataclass(frozen=True)
 class ResponseSection:
-    """`availability` is a table, or as text a predator's name, RECTANGLES or POSITIONS."""
+    """The [response] section.
+
+    `availability` is a table or its path; or a string: a predator's name, RECTANGLES or POSITIONS.
+    """
 
     diet: Any
     availability: Any
@@ -120,7 +123,7 @@ class ResponseSection:
 
     @property
     def at_positions(self) -> bool:
-        """Whether each diet sample meets the density at its own place."""
+        """Whether availability is taken from the density at each diet sample's position."""
         named = isinstance(self.availability, str) and not self.predator
         return named and self.availability == POSITIONS
 
@@ -128,16 +131,16 @@ class ResponseSection:
 def _read_response(values: Any, where: str, study: Study) -> ResponseSection:
     tables, keys = split(values, where, ["diet", "availability"], ResponseSettings.model_fields)
     source, predators = required(tables, where, "availability"), study.raw.get("predators") or ()
-    ours = [*predators, RECTANGLES, POSITIONS] if is_spatial(study) else []
-    if isinstance(source, str) and source not in ours:
+    keywords = [*predators, RECTANGLES, POSITIONS] if is_spatial(study) else []
+    if isinstance(source, str) and source not in keywords:
         if predators and not Path(source).suffix:
             raise InputError(
                 f"response.availability is '{source}', which is no predator. "
-                f"{suggestion(source, ours)}"
+                f"{suggestion(source, keywords)}"
             )
         if source in (RECTANGLES, POSITIONS):
             raise InputError(f"availability = '{source}' needs a [survey] or a [density].")
-    tables = study.located(study.located(tables, "diet"), "availability", unless=ours)
+    tables = study.located(study.located(tables, "diet"), "availability", unless=keywords)
     return ResponseSection(
         required(tables, where, "diet"),
         tables["availability"],

@@ -1,4 +1,4 @@
-"""A run's folder. It knows which files are its own, and touches no others."""
+"""The folder of results. A manifest lists the files that runs wrote, and no others are touched."""
 
 import json
 import os
@@ -21,7 +21,7 @@ WORK = ".overlap"
 
 @contextmanager
 def opened(folder: Path, inputs: Collection[Path]) -> Iterator["Outputs"]:
-    """The folder, locked against other runs. The lock goes with the process, however that ends."""
+    """Open the folder, locked against other runs. The lock is released even if the process dies."""
     try:
         (folder / WORK).mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(folder / WORK / "lock").acquire(timeout=0)
@@ -38,7 +38,11 @@ def opened(folder: Path, inputs: Collection[Path]) -> Iterator["Outputs"]:
 
 
 class Outputs:
-    """The manifest holds each own file's hashes, and each finished stage's key, files and facts."""
+    """Writes the files of a run, and keeps the manifest.
+
+    The manifest holds the recent hashes of each file that a run wrote, and the key (digest of
+    inputs), files and facts of each finished stage.
+    """
 
     def __init__(self, folder: Path, inputs: Collection[Path]) -> None:
         self.folder, self._inputs = folder, {path.resolve() for path in inputs}
@@ -51,7 +55,7 @@ class Outputs:
         storage.check_version(self._manifest_path, manifest["format_version"], FORMAT_VERSION)
         self._files: dict[str, list[str]] = manifest["files"]
         self._stages: dict[str, dict[str, Any]] = manifest["stages"]
-        for name in self._files:  # what a killed run was writing
+        for name in self._files:  # delete the partial files that a killed run left
             if (folder / name).resolve().is_relative_to(folder.resolve()):
                 for leftover in (folder / name).parent.glob(f"{storage.PARTIAL}*"):
                     leftover.unlink()
@@ -62,11 +66,12 @@ class Outputs:
             temporary.write_text(json.dumps(manifest), encoding="utf-8")
 
     def _intact(self, name: str, versions: int = 3) -> bool:
-        """Whether a file is one of the last versions that a run wrote."""
+        """Whether a file matches one of the last `versions` versions that a run wrote."""
         path = self.folder / name
         return path.is_file() and file_hash(path) in self._files.get(name, [])[-versions:]
 
     def check_free(self, name: str) -> None:
+        """Refuse to overwrite an input of the study, or a file that no run wrote."""
         path = self.folder / name
         if path.resolve() in self._inputs:
             raise InputError(
@@ -78,7 +83,11 @@ class Outputs:
             )
 
     def write(self, name: str, content: bytes | str | Callable[[Path], object]) -> None:
-        """Write a file whole, from its content or through a function that takes a path."""
+        """Write a file atomically, from its content or through a function that takes a path.
+
+        If the user has edited the file since a run wrote it, the edited copy is kept under another
+        name.
+        """
         self.check_free(name)
         path = self.folder / name
         if name not in self._files:
@@ -103,7 +112,7 @@ class Outputs:
                     "unusual-output",
                     f"{name} had been changed since the last run, and is kept as {kept.name}.",
                 )
-            # Until the rename, the old content and the new are both ours.
+            # Keep the old hashes too, in case the run is killed before the rename.
             self._stages = {
                 s: stage for s, stage in self._stages.items() if name not in stage["files"]
             }
@@ -112,7 +121,7 @@ class Outputs:
         self.written.append(name)
 
     def finished(self, stage: str, key: str) -> dict[str, Any] | None:
-        """A stage's record, if it was finished with these inputs and its files are intact."""
+        """Return a stage's record if it finished with this `key` and its files are intact."""
         record = self._stages.get(stage)
         return (
             record
@@ -133,7 +142,7 @@ class Outputs:
         shutil.rmtree(self.folder / WORK / "checkpoints", ignore_errors=True)
 
     def remove_stale(self, keys: dict[str, str], keep: Collection[str]) -> None:
-        """Delete own, unchanged files that the study as it now stands would not give."""
+        """Delete the files of earlier runs that the study no longer gives, unless edited."""
         self._stages = {name: s for name, s in self._stages.items() if s["key"] == keys.get(name)}
         current = {*keep, *(name for stage in self._stages.values() for name in stage["files"])}
         for name in self._files.keys() - current:

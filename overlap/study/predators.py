@@ -14,14 +14,18 @@ from overlap.study.file import Keys, Section, Study, each, keys_of, required, sp
 from overlap.study.inputs import GRID, SPATIAL
 from overlap.tables.settings import TableSettings
 
-_OF_A_TRACK = ("min_km", "max_speed_km_h")
+_TRACK_KEYS = ("min_km", "max_speed_km_h")
 # The kernels that can be estimated from a track, each with the parameter that is estimated
 _FROM_TRACK = {"power-law": "exponent", "random-walk": "diffusion_km2_per_h"}
 
 
 @dataclass(frozen=True)
 class Predator:
-    """With a `track`, `kernel` holds a stand-in for the parameter that the track will give."""
+    """One predator's settings.
+
+    With a `track`, `kernel` holds a placeholder for the parameter that will be estimated from it.
+    `reading` says how to read the tables of sites and track.
+    """
 
     kernel: Kernel
     sites: Any
@@ -36,27 +40,29 @@ def _read_predator(values: Any, where: str, study: Study) -> Predator:
     name = required(entry, where, "kernel")
     with prefixed(where):
         kind = kernel_named(name)
-    own_keys = ["kernel", "sites", "track", *_OF_A_TRACK, "sensitivity"]
-    own, keys, reading = split(
-        entry, where, own_keys, kind.model_fields, TableSettings.model_fields
+    base_keys = ["kernel", "sites", "track", *_TRACK_KEYS, "sensitivity"]
+    base, keys, table_keys = split(
+        entry, where, base_keys, kind.model_fields, TableSettings.model_fields
     )
-    track_settings = {key: own[key] for key in _OF_A_TRACK if key in own}
+    track_settings = {key: base[key] for key in _TRACK_KEYS if key in base}
     with prefixed(where):
-        if "track" in own:
+        if "track" in base:
             track_settings |= _keys_for_estimate(name, keys)
             keys[_FROM_TRACK[name]] = 1.0
         elif track_settings:
             raise InputError(f"{min(track_settings)} is for a track. Remove it, or add one.")
-        kernel, sensitivity = kind(**keys), own.get("sensitivity", {})
+        kernel, sensitivity = kind(**keys), base.get("sensitivity", {})
         _check_sensitivity(kernel, sensitivity)
     if "file" not in keys:
-        required(own, where, "sites")
-    tables = TableSettings.of(reading, where)
-    return Predator(kernel, own.get("sites"), own.get("track"), track_settings, sensitivity, tables)
+        required(base, where, "sites")
+    tables = TableSettings.of(table_keys, where)
+    return Predator(
+        kernel, base.get("sites"), base.get("track"), track_settings, sensitivity, tables
+    )
 
 
 def _keys_for_estimate(kernel: str, keys: Keys) -> Keys:
-    """The kernel's keys that its estimate from a track depends on."""
+    """Check that the kernel can be estimated from a track, and return the keys needed for that."""
     if kernel not in _FROM_TRACK:
         raise InputError("a track can give the kernel 'power-law' or 'random-walk' only.")
     if given := keys.keys() & {*_FROM_TRACK.values(), "exponent_sd", "sigma_km", "sigma_sd_km"}:
@@ -73,7 +79,7 @@ def _check_sensitivity(kernel: Kernel, sensitivity: Any) -> None:
         raise InputError("sensitivity must give lists of values, as in { exponent = [1.5, 2.5] }.")
     for key, values in sensitivity.items():
         if key not in type(kernel).model_fields:
-            kernel.changed(**{key: None})  # which refuses it, even with no values
+            kernel.changed(**{key: None})  # raises for the unknown key, even with no values
         for value in values:
             kernel.changed(**{key: value})
 
@@ -81,12 +87,12 @@ def _check_sensitivity(kernel: Kernel, sensitivity: Any) -> None:
 def _layout(predators: dict[str, Predator], study: Study) -> Keys:
     tables = {}
     for name, predator in predators.items():
-        kernel, reading = predator.kernel, predator.reading
+        kernel, table_settings = predator.kernel, predator.reading
         tables[name] = {
             "kernel": kernel.name,
             **dict(kernel),
             **{key: getattr(predator, key) for key in ("sites", "track", "sensitivity")},
-            **{key: getattr(reading, key) for key in reading.reading_keys},
+            **{key: getattr(table_settings, key) for key in table_settings.reading_keys},
         }
         if predator.track is not None:
             tables[name] |= predator.track_settings | {_FROM_TRACK[kernel.name]: "from the track"}
@@ -99,7 +105,7 @@ PREDATORS = Section("predators", each(_read_predator), SPATIAL, _layout)
 def weights_of_predators(
     study: Study, domain: PredictionDomain
 ) -> tuple[dict[str, Weights], dict[str, KernelEstimate]]:
-    """Each predator's weights, and the estimate of each kernel that came from a track."""
+    """Return each predator's weights, and the estimate of each kernel fitted to a track."""
     weights, estimates = {}, {}
     for name, predator in study[PREDATORS].items():
         kernel, reading = predator.kernel, predator.reading
@@ -110,10 +116,8 @@ def weights_of_predators(
             if predator.track is not None:
                 coast = {"coast": study[GRID].coast} if kernel.name == "power-law" else {}
                 settings = predator.track_settings | coast
-                estimates[name] = found = kernel_from_track(kernel.name, sites, track, settings)
-                kernel = kernel.changed(
-                    **{k: v for k, v in found.settings.items() if k != "kernel"}
-                )
+                estimates[name] = fit = kernel_from_track(kernel.name, sites, track, settings)
+                kernel = kernel.changed(**{k: v for k, v in fit.settings.items() if k != "kernel"})
             inputs = kernel.read(domain, sites, reading.missing)
             weights[name] = kernel_weights(domain, inputs, kernel)
     return weights, estimates

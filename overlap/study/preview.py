@@ -32,12 +32,12 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
     'The study is ready to run.'
     """
-    with collected() as found, watched() as logs:
+    with collected() as caught, watched() as logs:
         loaded = open_study(study)
         prints, preview = Fingerprints(loaded.folder), Preview(loaded)
         lines = [
             line for name in stage_keys(loaded, prints) for line in STAGES[name].preview(preview)
         ]
     head = [loaded.title, f"Input files: {len(prints.inputs)}", *summary_lines(logs)]
-    warnings = [f"Warning: {warning}" for warning in found]
+    warnings = [f"Warning: {warning}" for warning in caught]
     return "\n".join([*head, *lines, *warnings, "The study is ready to run."])

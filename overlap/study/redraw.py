@@ -1,4 +1,4 @@
-"""Drawing the figures and the page again from a finished folder, with no study and no inputs."""
+"""Redraw the figures and the page from a finished folder, without the study or its inputs."""
 
 import json
 import uuid
@@ -39,7 +39,7 @@ def redraw_report(
     folder
         The results of a run. Its study and inputs are not needed.
     figures, figure_width_cm, font, font_size
-        The keys of a study's ``[output]``, in place of those that the run had.
+        As in a study's ``[output]``. They replace the run's own settings.
     jobs, progress
         As for `compute_availability`.
 
@@ -61,24 +61,24 @@ def redraw_report(
     record["settings"]["output"] |= changes
     if font := record["settings"]["output"].get("font"):
         check_font(font)
-    with opened(folder, ()) as outputs, collected() as found:
-        # No key matches these, so the next run draws in its own study's look.
+    with opened(folder, ()) as outputs, collected() as caught:
+        # Random keys match no study's, so the next run redraws the figures in its study's style.
         keys = {figures_entry(stage): uuid.uuid4().hex for stage in record["stages"]}
-        gains, record["figure_seconds"] = draw_figures(
+        added, record["figure_seconds"] = draw_figures(
             outputs, Results(folder, record), keys, workers
         )
-        record["stages"] = {name: stage | gains[name] for name, stage in record["stages"].items()}
+        record["stages"] = {name: stage | added[name] for name, stage in record["stages"].items()}
         kept = [w for w in Results(folder, record).warnings if w.code != "missing-font"]
-        record |= warning_entries([*kept, *found])
+        record |= warning_entries([*kept, *caught])
         outputs.write("report.html", page_of(Results(folder, record), workers))
         outputs.write("run.json", json.dumps(record, indent=1, ensure_ascii=False))
-    for warning in found:
+    for warning in caught:
         warn(**vars(warning))
     return folder / "report.html"
 
 
 def _finished_record(folder: Path) -> dict[str, Any]:
-    """run.json, without its figures."""
+    """Read the run.json of a complete run, and drop the figures from its lists of files."""
     try:
         record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
         version, status = record["format_version"], record["status"]
@@ -102,7 +102,7 @@ def _finished_record(folder: Path) -> dict[str, Any]:
 
 
 def _add_facts(folder: Path, record: dict[str, Any]) -> None:
-    """Release 0.1.0 drew as it went, and so did not record what figures need."""
+    """Add to `record` the facts that figures need, which release 0.1.0 did not store."""
     stages, settings = record["stages"], record["settings"]
     with xr.open_dataset(folder / "surfaces.nc") as maps:
         prey, units = (maps[name].to_numpy().tolist() for name in ("prey", "prey_units"))

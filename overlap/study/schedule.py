@@ -1,4 +1,4 @@
-"""The stages in order. Each is reused if it is finished and its inputs are unchanged."""
+"""Run the stages in order, reusing each one that is finished and whose inputs are unchanged."""
 
 import sys
 import time
@@ -26,7 +26,7 @@ from overlap.study.stages.overlay import OverlayStage
 from overlap.study.stages.response import ResponseStage
 from overlap.study.stages.surfaces import SurfacesStage
 
-# In the order of work: a stage may use those before it.
+# In running order: a stage may use the results of those before it.
 _IN_ORDER: list[type[Stage]] = [
     HaulsStage,
     ModelsStage,
@@ -55,7 +55,7 @@ def open_study(source: str | Path | Mapping[str, Any], draws: int | None = None)
 
 
 def stage_keys(study: Study, prints: Fingerprints) -> dict[str, str]:
-    """For each stage that the study has, a digest of everything that its results depend on."""
+    """Return, for each stage of the study, a digest of everything that its results depend on."""
     keys: dict[str, str] = {}
     for name, kind in STAGES.items():
         if (inputs := kind.inputs(study, keys)) is not None:
@@ -64,33 +64,33 @@ def stage_keys(study: Study, prints: Fingerprints) -> dict[str, str]:
 
 
 def run_stages(run: Run) -> dict[str, Facts]:
-    """Do what is not finished, and give each stage's entry in run.json."""
+    """Run the unfinished stages, and return every stage's entry in run.json."""
     records = {name: run.outputs.finished(name, run.keys[name]) for name in run.stages}
-    left = [name for name, record in records.items() if record is None]
+    pending = [name for name, record in records.items() if record is None]
     entries, seconds = {}, dict.fromkeys(run.stages, 0.0)
     for name in run.stages:
-        if name not in left:
-            _say(run, f"{name}: finished already")
+        if name not in pending:
+            _print_progress(run, f"{name}: finished already")
         elif records[name] is None:
-            sharing = [other for other in left if STAGES[other].joint]
+            sharing = [other for other in pending if STAGES[other].joint]
             together, started = sharing if name in sharing else [name], time.monotonic()
-            _say(run, f"{', '.join(together)}: working")
-            records |= _work(run, together)
+            _print_progress(run, f"{', '.join(together)}: working")
+            records |= _run_together(run, together)
             seconds[name] = round(time.monotonic() - started, 1)
         record = records[name] or {}
         for warning in record["warnings"]:
             warn(**warning)
-        state = {"reused": name not in left, "seconds": seconds[name], "files": record["files"]}
+        state = {"reused": name not in pending, "seconds": seconds[name], "files": record["files"]}
         entries[name] = state | record["facts"]
     return entries
 
 
-def _say(run: Run, text: str) -> None:
+def _print_progress(run: Run, text: str) -> None:
     if run.workers.progress:
         print(text, file=sys.stderr, flush=True)
 
 
-def _work(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
+def _run_together(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
     """Run one stage, or all the joint ones with one pass over the draws. Return their records."""
     stages, early, records = {}, {}, {}
     for name in names:

@@ -1,4 +1,4 @@
-"""Files to start from: a commented study, and the demo's simulated one."""
+"""Write the files that ``overlap init`` and ``overlap demo`` start from."""
 
 from collections.abc import Mapping
 from importlib import resources
@@ -19,7 +19,7 @@ def template(name: str) -> str:
 
 
 def write_new(folder: Path, files: Mapping[str, str]) -> None:
-    """Write files, unless one would replace something different."""
+    """Write `files`, or none of them if one exists already with different content."""
     for name, text in files.items():
         if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
             raise InputError(
@@ -31,6 +31,6 @@ def write_new(folder: Path, files: Mapping[str, str]) -> None:
 
 
 def init_study(folder: str | Path) -> Path:
-    """Write a commented study file and an example table of sites, and return the former."""
+    """Write a commented study file and an example table of sites. Return the study file's path."""
     write_new(Path(folder), {"study.toml": template("template.toml"), "haulouts.csv": HAULOUTS})
     return Path(folder) / "study.toml"

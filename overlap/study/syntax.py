@@ -1,4 +1,4 @@
-"""Reading a study file's TOML, with a word on the slips that people used to R or Windows make."""
+"""Read a study file's TOML, with hints for the mistakes that R and Windows users often make."""
 
 import re
 import tomllib
@@ -32,12 +32,13 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _hint(body: str, error: Exception) -> str:
+    """Guess the mistake from the line that failed to parse, and return advice on it."""
     if re.search("twice|overwrite|Duplicate", str(error)):
         return "Each key and section may stand only once."
     lines = body.rstrip("\n").split("\n")
     place = re.search(r"at line (\d+)", str(error))
     line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
-    # What stands in quotes is no slip, unless it is a backslash.
+    # Ignore quoted text, unless it is in double quotes and holds a backslash.
     bare = re.sub(r"\"[^\"\\]*\"|'[^']*'", '""', line)
-    hints = (hint for slip, hint in _HINTS.items() if re.search(slip, bare))
+    hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, bare))
     return f"{next(hints, 'Put text in straight quotes.')} The line is: {line.strip():.80}"

@@ -1,1 +1,1 @@
-"""One class for each kind of result. `base.Stage` says what such a class holds."""
+"""The stages of a run: one subclass of `base.Stage` for each kind of result."""

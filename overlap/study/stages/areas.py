@@ -45,10 +45,10 @@ class AreasStage(Stage):
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
         survey, species = study[SURVEY], study[PREY].species.values()
-        own = study[AREAS] or study[GRID].area is not None or study[DENSITY] is not None
+        given = study[AREAS] or study[GRID].area is not None or study[DENSITY] is not None
         swept = survey is not None and survey.selection.per_km2
         per_area = swept or any(is_per_area(prey.units or "") for prey in species)
-        return (density_key(keys), study[AREAS]) if own or per_area else None
+        return (density_key(keys), study[AREAS]) if given or per_area else None
 
     @staticmethod
     def files(study: Study) -> list[str]:

@@ -51,7 +51,7 @@ from overlap.study.predators import PREDATORS, weights_of_predators
 from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
 
 _MOST_BOX_VALUES = 50_000_000
-_WIDEST_Z = 2.1  # of the variants of an uncertain kernel
+_WIDEST_Z = 2.1  # the most extreme variant of an uncertain kernel, in SDs
 
 
 class AvailabilityStage(Stage):
@@ -74,7 +74,7 @@ class AvailabilityStage(Stage):
             rectangle_polygons(codes) if codes else boxes_around(density.grid.lonlat[density.cells])
         )
         size = len(self._boxes) * len(density.prey) * len(density.periods) * density.draws
-        # Boxes serve only the report, which can do without.
+        # Outside the ICES area the boxes serve only the report, so skip them if they are large.
         wanted = self._in_ices or size <= _MOST_BOX_VALUES
         self._rectangles = (
             [AvailabilitySummary(density, box_weights(density, self._boxes))] if wanted else []
@@ -95,10 +95,10 @@ class AvailabilityStage(Stage):
             "layers/population_{}.csv",
             "layers/track_{}.csv",
         ]
-        own = [file.format(file_name(name)) for name in study[PREDATORS] for file in patterns]
+        files = [file.format(file_name(name)) for name in study[PREDATORS] for file in patterns]
         if any(predator.sensitivity for predator in study[PREDATORS].values()):
-            own.append("sensitivity.csv")
-        return [*own, "rectangles.csv", "rectangles.nc", "rectangles.gpkg", BOXES_FILE]
+            files.append("sensitivity.csv")
+        return [*files, "rectangles.csv", "rectangles.nc", "rectangles.gpkg", BOXES_FILE]
 
     @staticmethod
     def check(study: Study) -> None:
@@ -235,7 +235,7 @@ class AvailabilityStage(Stage):
 
 
 def _checked_coverage(preview: Preview, name: str) -> np.ndarray:
-    """Try every variant of a predator's kernel. Return the surveyed share of each site's."""
+    """Check every variant of a predator's kernel, and return each site's share surveyed."""
     weights, others = preview.weights[name], preview.study[PREDATORS][name].sensitivity
     weights.wanted_periods(preview.axes)  # refuses a site whose period the surfaces lack
     weights.animals(preview.axes)  # warns of periods with no count
@@ -249,7 +249,7 @@ def _checked_coverage(preview: Preview, name: str) -> np.ndarray:
 
 
 def _kernel_of(facts: Facts) -> Kernel:
-    """A predator's kernel as run.json records it, which is without any file or function."""
+    """Rebuild a predator's kernel from run.json, which does not record its file or function."""
     kind = KERNELS[facts["kernel"]]
     return kind.model_construct(**kind.given(facts))
 
@@ -327,7 +327,7 @@ def _plot_track(results: Results, name: str) -> Figure:
 
 
 def _plot_change(results: Results, prey: str) -> Figure | None:
-    """The last period against the mean of its season's years, and against the first of them."""
+    """Map the last period's density relative to the mean year and the first, in that season."""
     boxes = Series.read(results, str(results.boxes_file), prey=[list(results.units).index(prey)])
     year, season = boxes.position(results.last_period)
     first = boxes.first_years()[0, season]

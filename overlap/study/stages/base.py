@@ -1,4 +1,4 @@
-"""The base class of stages, and what they share in a run and in a check before it."""
+"""The base class of stages, and the state that stages share: `Run`, and `Preview` before it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -42,14 +42,14 @@ Facts = dict[str, Any]  # a stage's entry in run.json
 class Stage(ABC):
     """One kind of result: its settings, its checks before a run, its files and its report.
 
-    A subclass must give `name`, `until`, `inputs`, `files` and `store`. The methods that take
+    A subclass must define `name`, `until`, `inputs`, `files` and `store`. The methods that take
     `Results` may use only the folder of results, so that a report can be drawn again from it.
     """
 
     name: ClassVar[str]
-    until: ClassVar[str]  # the first value of that option to include this stage
-    # Joint stages run together. Their `summaries` share one pass over the draws, and what one can
-    # `begin` on the workers goes on while the others store their results.
+    until: ClassVar[str]  # the earliest value of --until that includes this stage
+    # Joint stages run together. Their `summaries` share one pass over the draws, and work that one
+    # starts in `begin` continues on the workers while the others store their results.
     joint: ClassVar[bool] = False
     sections: ClassVar[Sequence[Section[Any]]] = ()  # of the study file
     heading: ClassVar[str] = ""  # of the page section that holds its pictures
@@ -61,36 +61,38 @@ class Stage(ABC):
     @staticmethod
     @abstractmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
-        """All that its results depend on, or None if the study has no such stage.
+        """Return everything that the results depend on, or None if the study lacks this stage.
 
-        `keys` are the digests of the earlier stages' inputs. It is done again if any input changes.
+        `keys` are the digests of the earlier stages' inputs. The stage is rerun if any input
+        changes.
         """
 
     @staticmethod
     @abstractmethod
     def files(study: Study) -> list[str]:
-        """The files that it may write, with * for what the study alone cannot tell."""
+        """Return the files that the stage may write, with * for names not known in advance."""
 
     @staticmethod
     def check(study: Study) -> None:
-        """Refuse or warn of settings. This is called even for a study without this stage."""
+        """Refuse bad settings, or warn of them. Called even for a study without this stage."""
         return
 
     @staticmethod
     def preview(preview: "Preview") -> list[str]:
-        """Try its inputs with no fitting, and return the lines that ``overlap check`` prints."""
+        """Check the inputs without fitting, and return the lines that ``overlap check`` prints."""
         return []
 
     def summaries(self) -> list[Summary[Any]]:
-        """What it takes from each draw of the density."""
+        """Return the summaries to compute in the pass over the density's draws."""
         return []
 
     def begin(self) -> None:
+        """Start any work that can continue on the workers until `store` is called."""
         return
 
     @abstractmethod
     def store(self) -> Facts:
-        """Compute and write its files, and return its entry in run.json."""
+        """Compute the results, write the files, and return the stage's entry in run.json."""
 
     @staticmethod
     def pictures(results: Results) -> Iterable[Picture]:
@@ -102,12 +104,12 @@ class Stage(ABC):
 
     @staticmethod
     def methods(results: Results) -> str:
-        """Its paragraph in the report's methods."""
+        """Return the stage's paragraph in the report's methods."""
         return ""
 
 
 class Preview:
-    """What a run will have, as far as that is known without fitting. Each stage adds its part."""
+    """What is known of a run without fitting. Each stage's `preview` fills in its attributes."""
 
     hauls: Hauls
     survey_logs: list[ColumnLog]
@@ -115,15 +117,15 @@ class Preview:
     axes: Axes
     prey: list[str]
     draws: int
-    availability: Any  # what the diet is joined to
-    model: Model  # of the diet
+    availability: Any  # the table, or a placeholder for it, that the diet is joined to
+    model: Model  # the response model, not yet fitted
 
     def __init__(self, study: Study) -> None:
         self.study = study
         self.weights: dict[str, Weights] = {}
 
     def check_size(self, sites: int) -> None:
-        """Refuse a result for so many sites or areas that its draws would not fit in memory."""
+        """Refuse a result for this many sites or areas if its draws would not fit in memory."""
         check_size((sites, len(self.prey), len(period_table(self.axes))), self.draws)
 
 
@@ -155,7 +157,7 @@ class Run:
 
     @property
     def availability(self) -> Any:
-        """What the response is fitted to."""
+        """The availability that the response is fitted to: a table, a Dataset or the density."""
         response = self.study.needed(RESPONSE)
         if not isinstance(response.availability, str):
             return response.availability
@@ -165,9 +167,9 @@ class Run:
         return xr.load_dataset(self.outputs.folder / f"{stem}.nc")
 
     def preview_after(self, name: str, outline: Callable[[Preview], object]) -> None:
-        """Try the stages after this one, so that a mistake there shows before a long wait.
+        """Preview the stages after `name`, so that their mistakes show before a long wait.
 
-        `outline` gives the preview what this stage will make.
+        `outline` fills in the preview's attributes for stage `name` itself.
         """
         later = list(self.stages.values())[list(self.stages).index(name) + 1 :]
         with collected():  # the stages give these warnings themselves
@@ -186,12 +188,12 @@ class Run:
 
 
 def density_key(keys: dict[str, str]) -> str | None:
-    """The digest of the density's inputs, whether it is fitted or given. None if there is none."""
+    """Return the digest of the density's inputs, fitted or given, or None with no density."""
     return keys.get("models") or keys.get("density")
 
 
 def own_density(study: Study) -> Density:
-    """Open the study's [density]."""
+    """Open the user's own density, from the study's [density] section."""
     density = open_cube(study.needed(DENSITY), study[GRID], study.seed)
     for name in {p.casefold() for p in density.prey} & {p.casefold() for p in study[PREDATORS]}:
         raise InputError(f"'{name}' names both a prey and a predator. Rename the predator.")

@@ -48,9 +48,9 @@ class ChecksStage(Stage):
         self._results = begin_checks(self._surfaces, self.run.study[CHECKS], self.run.cluster)
 
     def store(self) -> Facts:
-        run, found = self.run, gathered(self._surfaces, self._results)
-        for table in fields(found):
-            run.write(f"checks/{table.name}.csv", getattr(found, table.name))
+        run, checks = self.run, gathered(self._surfaces, self._results)
+        for table in fields(checks):
+            run.write(f"checks/{table.name}.csv", getattr(checks, table.name))
         return {}
 
     @staticmethod

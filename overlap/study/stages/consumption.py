@@ -95,7 +95,7 @@ class ConsumptionStage(Stage):
 
     @staticmethod
     def preview(preview: Preview) -> list[str]:
-        """Try the settings on a response that prefers no prey."""
+        """Check the settings by computing consumption from a response with no preferences."""
         study, diet, fitted = preview.study, preview.model.diet, preview.model.settings
         settings, response = study.needed(CONSUMPTION), study.needed(RESPONSE)
         if weights := preview.weights.get(response.predator):
@@ -111,23 +111,25 @@ class ConsumptionStage(Stage):
                 f"{suggestion(name, fitted.covariates)}"
             )
         for key in ("energy_density", "item_mass"):
-            if odd := set(getattr(settings, key) or ()) - set(diet.prey):
+            if idle := set(getattr(settings, key) or ()) - set(diet.prey):
                 warn(
                     "no-effect",
-                    f"consumption.{key} has no effect for {listed(sorted(odd))}: not in the diet.",
+                    f"consumption.{key} has no effect for {listed(sorted(idle))}: not in the diet.",
                 )
         measure = "mass" if diet.traits.keys() & {"energy", "item_mass"} else fitted.measure
-        even = Response.from_parameters("composition", diet.prey, a=1, m=1)
-        even = replace(even, other=fitted.other, measure=measure)
+        neutral = Response.from_parameters("composition", diet.prey, a=1, m=1)
+        neutral = replace(neutral, other=fitted.other, measure=measure)
         with prefixed("consumption"):
             _try_covariates(preview.model, settings.covariates or {})
             if response.at_positions:
-                met = diet.availability.array()
+                available = diet.availability.array()
             else:
-                met = _met_availability(study, preview.availability)
-            met = met.isel(draw=[0], missing_dims="ignore")
+                available = _availability_draws(study, preview.availability)
+            available = available.isel(draw=[0], missing_dims="ignore")
             with collected():
-                _scenario_take(study, even, met, covariates=None, animals=settings.animals or 1.0)
+                _consumption(
+                    study, neutral, available, covariates=None, animals=settings.animals or 1.0
+                )
         return []
 
     def store(self) -> Facts:
@@ -140,22 +142,22 @@ class ConsumptionStage(Stage):
         available = (
             _sampled_availability(fit)
             if response.at_positions
-            else _met_availability(study, run.availability)
+            else _availability_draws(study, run.availability)
         )
         available = available.drop_vars("prey_units", errors="ignore")
         animals = self._animals(weights)
-        take = _scenario_take(study, fit, available, animals=animals)
-        with collected():  # the take has warned already
-            met = fit.aligned(scaled(fit, available, study[SCENARIOS]))[0]
+        eaten = _consumption(study, fit, available, animals=animals)
+        with collected():  # computing consumption gave these warnings already
+            aligned = fit.aligned(scaled(fit, available, study[SCENARIOS]))[0]
         if response.at_positions:
-            take, met = _mean_of_places(take), _mean_of_places(met)
+            eaten, aligned = _mean_of_places(eaten), _mean_of_places(aligned)
         quantities = {
-            "consumption": take,
-            "mortality_index": mortality_index(take, met),
-            "ratio_to_baseline": take / take.sel(scenario=BASELINE, drop=True),
+            "consumption": eaten,
+            "mortality_index": mortality_index(eaten, aligned),
+            "ratio_to_baseline": eaten / eaten.sel(scenario=BASELINE, drop=True),
         }
         tables = {
-            name: _summary(values.transpose(*take.dims)) for name, values in quantities.items()
+            name: _summary(values.transpose(*eaten.dims)) for name, values in quantities.items()
         }
         table = pd.concat(tables, names=["quantity"]).reset_index("quantity")
         run.write("consumption.csv", table.dropna(subset="mean"))
@@ -163,7 +165,7 @@ class ConsumptionStage(Stage):
         counted = animals.notnull().all("site") if isinstance(animals, xr.DataArray) else True
         if not np.any(counted):
             raise InputError(_UNCOUNTED)
-        self._store_totals(_total(take.where(counted)).transpose("scenario", "prey", "draw"))
+        self._store_totals(_total(eaten.where(counted)).transpose("scenario", "prey", "draw"))
         if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
             warn(
                 "unusual-output",
@@ -171,11 +173,11 @@ class ConsumptionStage(Stage):
                 "on groups of them.",
             )
         elif weights is not None:
-            self._store_maps(take.sel(scenario=BASELINE, drop=True), weights, counted)
-        return {"animals": float(_population(take.where(counted), animals))}
+            self._store_maps(eaten.sel(scenario=BASELINE, drop=True), weights, counted)
+        return {"animals": float(_population(eaten.where(counted), animals))}
 
     def _animals(self, weights: Weights | None) -> Any:
-        """The number of animals as the study states it, or else as counted at each site."""
+        """Return the number of animals that the study states, or else the counts by site."""
         if (stated := self.run.study.needed(CONSUMPTION).animals) is not None:
             return stated
         if weights is None:
@@ -190,18 +192,19 @@ class ConsumptionStage(Stage):
         ratios = change[["estimate", "lower", "upper"]].add_prefix("ratio_")
         self.run.write("consumption_totals.csv", _summary(summed).join(ratios))
 
-    def _store_maps(self, take: xr.DataArray, weights: Weights, counted: Any) -> None:
+    def _store_maps(self, baseline: xr.DataArray, weights: Weights, counted: Any) -> None:
+        """Write baseline consumption by rectangle and by cell, for the prey that have a density."""
         density, usage, tables, maps = self.run.density, weights.usage(by_site=True), [], []
-        take = take.drop_vars("surveyed", errors="ignore")
-        for prey in (name for name in take["prey"].to_numpy() if name in density.prey):
-            eaten = take.sel(prey=[prey])
-            eaten = eaten.where(eaten.notnull().any("draw"), 0)  # not a site's own period
-            met = density.density(prey).drop_vars(["prey_units", "surveyed"], errors="ignore")
-            whole = counted & met.notnull().any(["y", "x"]).reset_coords(drop=True)
-            table = _summary(take_by_rectangle(eaten, usage, met).where(whole))
+        baseline = baseline.drop_vars("surveyed", errors="ignore")
+        for prey in (name for name in baseline["prey"].to_numpy() if name in density.prey):
+            eaten = baseline.sel(prey=[prey])
+            eaten = eaten.where(eaten.notnull().any("draw"), 0)  # zero outside a site's own period
+            surface = density.density(prey).drop_vars(["prey_units", "surveyed"], errors="ignore")
+            complete = counted & surface.notnull().any(["y", "x"]).reset_coords(drop=True)
+            table = _summary(take_by_rectangle(eaten, usage, surface).where(complete))
             tables.append(table.dropna(subset="mean"))
-            mapped = take_map(eaten.mean("draw"), usage, met)
-            maps.append(mapped.where(whole).mean(list(density.axes)))
+            mapped = take_map(eaten.mean("draw"), usage, surface)
+            maps.append(mapped.where(complete).mean(list(density.axes)))
         if maps:
             self.run.write("consumption_rectangles.csv", pd.concat(tables))
             taken = xr.concat(maps, "prey").assign_attrs(long_name="mass eaten per cell")
@@ -218,7 +221,7 @@ class ConsumptionStage(Stage):
         yield Picture("scenarios", caption, partial(_plot_scenarios, results))
         if results.has(TAKE_FILE):
             caption = "Where the baseline take happens, averaged over periods."
-            yield Picture("consumption_map", caption, partial(_plot_take, results))
+            yield Picture("consumption_map", caption, partial(_plot_consumption_map, results))
 
     @staticmethod
     def page_sections(results: Results) -> Iterator[PageSection]:
@@ -245,15 +248,16 @@ class ConsumptionStage(Stage):
 
 
 def _try_covariates(model: Model, given: Mapping[str, Any]) -> None:
+    """Raise now if an effect cannot be evaluated at the `given` covariates."""
     for term in model.parameters.terms:
         if set(term.effect.variables) <= set(given):
             shape = (len(term.effect.labels), len(model.diet.prey))
-            nil = xr.DataArray(np.zeros(shape), dims=(f"{term.effect.name} level", "prey"))
-            term.effect.shift(nil, given)
+            zeros = xr.DataArray(np.zeros(shape), dims=(f"{term.effect.name} level", "prey"))
+            term.effect.shift(zeros, given)
 
 
-def _met_availability(study: Study, source: Any) -> xr.DataArray:
-    """Availability with its error as draws: a predator's own, or ones made from a table's SDs."""
+def _availability_draws(study: Study, source: Any) -> xr.DataArray:
+    """Return availability with draws for its error: its own, or ones sampled from a table's SDs."""
     if isinstance(source, xr.Dataset):
         return as_array(source)
     response = study.needed(RESPONSE)
@@ -265,10 +269,10 @@ def _met_availability(study: Study, source: Any) -> xr.DataArray:
 
 
 def _sampled_availability(fit: ResponseFit) -> xr.DataArray:
-    """The availability at each sampled place, in a fit to positions."""
+    """Return the availability at each sampled place, from a fit to positions."""
     keys = row_keys(fit.groups.posterior).members
-    met = fit.groups.constant_data["availability"].drop_vars("row").rename(row="sample")
-    return met.assign_coords({name: ("sample", labels) for name, labels in keys.items()})
+    array = fit.groups.constant_data["availability"].drop_vars("row").rename(row="sample")
+    return array.assign_coords({name: ("sample", labels) for name, labels in keys.items()})
 
 
 def _mean_of_places(values: xr.DataArray) -> xr.DataArray:
@@ -284,25 +288,25 @@ def _mean_of_places(values: xr.DataArray) -> xr.DataArray:
     return means.assign_coords({n: ("sample", labels[n].to_numpy(str)) for n in labels})
 
 
-def _scenario_take(
+def _consumption(
     study: Study, fit: Response, available: xr.DataArray, **changes: Any
 ) -> xr.DataArray:
-    """Consumption in each scenario, with `changes` to the study's settings."""
+    """Return consumption in each scenario. `changes` override the [consumption] settings."""
     needs = {key: value for key, value in study.needed(CONSUMPTION) if key != "units"} | changes
     return scenario_consumption(fit, available, study[SCENARIOS], seed=study.seed, **needs)
 
 
 def _summary(draws: xr.DataArray) -> pd.DataFrame:
-    """Summarise draws, with the median as the estimate, which a few wild ones cannot move."""
+    """Summarise draws. The estimate is the median, which a few extreme draws cannot move."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # rows outside a site's period are empty
         return summarise(xr.Dataset({"draws": draws, "estimate": draws.median("draw")}))
 
 
-def _total(take: xr.DataArray) -> xr.DataArray:
-    """Sum within each period, then average over periods. A failed draw stays failed."""
-    keys = [dim for dim in take.dims if dim not in ("scenario", "prey", "draw")]
-    flat = take.stack(row=keys).reset_index("row") if keys else take.expand_dims("row")
+def _total(eaten: xr.DataArray) -> xr.DataArray:
+    """Sum over sites within each period, then average over periods. A failed draw stays NaN."""
+    keys = [dim for dim in eaten.dims if dim not in ("scenario", "prey", "draw")]
+    flat = eaten.stack(row=keys).reset_index("row") if keys else eaten.expand_dims("row")
     flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
     time = pd.DataFrame({key: flat[key] for key in (*TIME, "month", "date") if key in flat.coords})
     sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
@@ -315,13 +319,13 @@ def _total(take: xr.DataArray) -> xr.DataArray:
     return flat.sum("row", skipna=False) / len(sizes)
 
 
-def _population(take: xr.DataArray, animals: Any) -> float:
-    """The number of animals behind `_total`: those of every row, in the mean period."""
+def _population(eaten: xr.DataArray, animals: Any) -> float:
+    """Return the number of animals behind `_total`: summed over sites, averaged over periods."""
     counted = (
-        take.notnull().any(["scenario", "prey", "draw"]).expand_dims(["scenario", "prey", "draw"])
+        eaten.notnull().any(["scenario", "prey", "draw"]).expand_dims(["scenario", "prey", "draw"])
     )
-    with collected():  # the take itself has warned
-        numbers = by_site(animals, "animals", take)
+    with collected():  # computing consumption gave these warnings already
+        numbers = by_site(animals, "animals", eaten)
         return _total((counted * numbers).where(counted)).item()
 
 
@@ -348,7 +352,7 @@ def _plot_scenarios(results: Results) -> Figure | None:
     return plot_ranges(results.names.shown(rows), "scenario", ratios=True, **about)
 
 
-def _plot_take(results: Results) -> Figure | None:
+def _plot_consumption_map(results: Results) -> Figure | None:
     taken = results.array(TAKE_FILE, "take")
     label = f"{mass_unit(results)[0]} {take_basis(results)}, in each cell"
     return map_figure(

@@ -51,5 +51,6 @@ class DensityStage(Stage):
 
 
 def _outline_density(preview: Preview, density: Density) -> None:
+    """Give the preview the density's cells, periods, prey and number of draws."""
     preview.domain, preview.axes = density, density.axes
     preview.prey, preview.draws = density.prey, density.draws

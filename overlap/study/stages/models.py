@@ -160,7 +160,7 @@ def _outline_density(preview: Preview, setup: Setup) -> list[str]:
     cells = np.unique(
         np.concatenate(supported_cells(domain, setup.plans, bases, period_table(axes)))
     )
-    with collected():  # any other candidate may be the one that is chosen
+    with collected():  # check the other candidates too, since any of them may be chosen
         for turn in range(1, max(len(plan.candidates) for plan in setup.plans)):
             others = [plan.candidates[turn % len(plan.candidates)][1] for plan in setup.plans]
             periods = period_table(predicted_periods(domain, setup.plans, others))

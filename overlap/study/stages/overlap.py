@@ -114,6 +114,7 @@ class OverlapStage(Stage):
 
 
 def _overlapping(study: Study) -> list[str]:
+    """Return the names of the predators whose overlap is measured."""
     chosen = study[OVERLAP].predators
     return list(study[PREDATORS]) if chosen is None else chosen
 

@@ -13,13 +13,13 @@ from overlap.study.stages.base import Facts, Stage
 
 
 class OverlayStage(Stage):
-    """With the copy, the folder of results alone can give the figures."""
+    """Copies the polygons, so that figures can be redrawn from the folder of results alone."""
 
     name, until = "overlay", "surfaces"
 
     @staticmethod
     def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
-        return (study[OUTPUT].overlay,) if _has_own(study) else None
+        return (study[OUTPUT].overlay,) if _has_polygons(study) else None
 
     @staticmethod
     def files(study: Study) -> list[str]:
@@ -27,7 +27,7 @@ class OverlayStage(Stage):
 
     @staticmethod
     def check(study: Study) -> None:
-        if _has_own(study):
+        if _has_polygons(study):
             named_polygons(study[OUTPUT].overlay, None, *NAMING_COLUMNS)
 
     def store(self) -> Facts:
@@ -37,5 +37,6 @@ class OverlayStage(Stage):
         return {}
 
 
-def _has_own(study: Study) -> bool:
+def _has_polygons(study: Study) -> bool:
+    """Whether the study has maps, and the overlay is the user's own polygons."""
     return is_spatial(study) and not isinstance(study[OUTPUT].overlay, str | None)

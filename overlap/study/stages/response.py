@@ -107,14 +107,14 @@ class ResponseStage(Stage):
     @staticmethod
     def pictures(results: Results) -> Iterator[Picture]:
         source = results.record["settings"]["response"]["availability"]
-        ours = "surfaces" in results.stages and source in (
+        computed = "surfaces" in results.stages and source in (
             *results.record["settings"]["predators"],
             RECTANGLES,
             POSITIONS,
         )
         fit = load_response(results.folder / POSTERIOR_FILE)
-        fit = responses.renamed(fit, results.names, results.units if ours else {})
-        met = "its estimate" if ours else "as the table gives it"
+        fit = responses.renamed(fit, results.names, results.units if computed else {})
+        met = "its estimate" if computed else "as the table gives it"
         if results.has(SCALES_FILE) and len(scales := results.table(SCALES_FILE)) > 1:
             yield Picture(
                 "response_scales",
@@ -125,7 +125,7 @@ class ResponseStage(Stage):
         yield Picture(
             "response_curves",
             "The fitted response with 95% intervals. Ticks mark the availability that the samples "
-            f"met, {'at ' * ours}{met}.",
+            f"met, {'at ' * computed}{met}.",
             partial(responses.plot_curves, fit),
         )
         if len(set(fit.prey) - {fit.other}) > 1:
@@ -159,7 +159,7 @@ class ResponseStage(Stage):
     @staticmethod
     def page_sections(results: Results) -> Iterator[PageSection]:
         facts, file = results.stages["response"], "response/parameters.csv"
-        parameters, found = results.names.shown(results.table(file)), facts["diagnostics"]
+        parameters, stats = results.names.shown(results.table(file)), facts["diagnostics"]
         parameters.insert(1, "meaning", parameters["parameter"].map(_PARAMETERS))
         checks = "Predictive checks; a p near 0 or 1 is a misfit."
         evidence = {
@@ -181,17 +181,17 @@ class ResponseStage(Stage):
             caption = "Scatter: how much diets differ for other reasons, as SDs on the log scale."
             tables.insert(-1, from_file(results, SCATTER_FILE, caption))
         text = "The curves are the model's: trust them only for prey that respond. "
-        if "rhat" in found:
+        if "rhat" in stats:
             priors = pd.DataFrame(
                 facts["settings"]["priors_used"].items(), None, ["parameter", "prior"]
             )
             tables.append(tabled(priors, "Priors."))
             text += (
-                f"The sampler's chains agree to an R-hat of {found['rhat']:.3f}, with at least "
-                f"{found['ess']:,.0f} effective draws and {found['divergences']} divergences."
+                f"The sampler's chains agree to an R-hat of {stats['rhat']:.3f}, with at least "
+                f"{stats['ess']:,.0f} effective draws and {stats['divergences']} divergences."
             )
         else:
-            text += f"Its AIC is {found['aic']:.1f}."
+            text += f"Its AIC is {stats['aic']:.1f}."
         yield PageSection("Diet", text, tables)
 
     @staticmethod
@@ -225,7 +225,10 @@ class ResponseStage(Stage):
 
 
 def _stand_in_availability(preview: Preview) -> Any:
-    """The user's table; or for our own availability, ones with the labels that it will have."""
+    """Return the user's table, or a placeholder for the availability that the run will compute.
+
+    The placeholder has the same labels as the real one, so that the diet can be joined to it.
+    """
     response = preview.study.needed(RESPONSE)
     if not isinstance(response.availability, str):
         return response.availability

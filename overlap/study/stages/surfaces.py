@@ -1,4 +1,4 @@
-"""The maps of any density, and its indices for the whole area."""
+"""The maps and whole-area indices of the density, whether it is fitted or given."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -142,7 +142,7 @@ class SurfacesStage(Stage):
         )
         for prey, units in results.units.items():
             stem, name = file_name(prey), results.names(prey)
-            about = f"Density of {_about(results, prey)}, in {unit_words(units)},"
+            about = f"Density of {_full_name(results, prey)}, in {unit_words(units)},"
             caption = f"{about} in {when}.{marks}" if when else f"{about[:-1]}.{marks}"
             yield Picture(f"survey_{stem}", caption, partial(_plot_last_density, results, prey))
             if last:
@@ -184,8 +184,8 @@ class SurfacesStage(Stage):
         return _FINDINGS
 
 
-def _about(results: Results, prey: str) -> str:
-    """A prey's name, with its Latin one."""
+def _full_name(results: Results, prey: str) -> str:
+    """Return a prey's name, followed by any Latin name in brackets."""
     taxon = results.names.taxon(prey)
     return results.names(prey) + f" ({taxon})" * bool(taxon)
 
@@ -194,7 +194,7 @@ def _plot_last_density(results: Results, prey: str) -> Figure | None:
     last, records = results.last_period, None
     if "hauls" in results.stages:
         hauls = results.table("hauls.csv")
-        # The column's own name may have been guarded against spreadsheets.
+        # Select by position: the column's name may have been escaped for spreadsheets.
         catch = hauls.iloc[:, list(results.units).index(prey) - len(results.units)]
         records = hauls.assign(catch=catch)[(hauls[list(last)] == pd.Series(last)).all(axis=1)]
         records = records.iloc[:: 1 + len(records) // _MOST_DOTS]
