@@ -1,1 +1,1 @@
-"""Hauls become prey-density surfaces: formula, families, solver, draws and checks."""
+"""Fit prey density surfaces to hauls with the GAM, draw from their uncertainty and check them."""

@@ -1,4 +1,7 @@
-"""Covariates at the hauls and on the grid, fixed or by period."""
+"""Read covariates from rasters or tables, and sample them at the hauls and on the grid.
+
+A covariate is either fixed or varies by period.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,9 +37,10 @@ _TIMES = ("time", "date", "year", "quarter", "month", "season")
 
 @dataclass(frozen=True, eq=False)
 class Layered:
-    """A covariate's source. `times` has a row for each layer, and no columns if it is fixed.
+    """A covariate's source, as a stack of maps (layers).
 
-    `mean_of` gives the mean of some layers, to be sampled around some longitudes and latitudes.
+    `times` has a row for each layer, and no columns if the covariate is fixed. `mean_of(layers,
+    lon, lat)` returns the mean of those layers, ready to be sampled at `lon` and `lat`.
     """
 
     times: pd.DataFrame
@@ -45,7 +49,10 @@ class Layered:
 
 
 class Attached(NamedTuple):
-    """A covariate at the hauls, and over cells; or with `periods`, over (period, cell)."""
+    """A covariate's values at the hauls and on the grid.
+
+    `layer` has shape (cell,), or (period, cell) if there are `periods`.
+    """
 
     at_hauls: pd.Series
     layer: np.ndarray
@@ -53,16 +60,16 @@ class Attached(NamedTuple):
 
 
 def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layered:
-    """`crs` is that of a table's x and y."""
+    """Open a covariate's raster or table. `crs` is the coordinate system of a table's x and y."""
     source, label = covariate.file, f"The covariate '{name}'"
     variable = None if covariate.variable is None else str(covariate.variable)
     if isinstance(source, pd.DataFrame) or not holds_maps(source):
         expect = [*PARTS, variable or name, *covariate.named_columns]
         table = read_table(source, expect, f"table of {name}")  # type: ignore[arg-type]
         table = filtered(*applied(covariate, [table], [*PARTS, *_TIMES]))
-        found = from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
+        layered = from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
         check_read(covariate, [table.log])
-        return found
+        return layered
     for_tables = {*covariate.reading_keys, *(["reach_km"] if covariate.reach_km else [])}
     if keys := for_tables - {"missing", "crs"}:
         raise InputError(f"{label} is a raster, and {listed(sorted(keys))} is for a table.")
@@ -91,7 +98,7 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
 def from_table(
     table: Table, column: str, crs: object, reach_km: float | None = None, scale: float = 1.0
 ) -> Layered:
-    """A table varies in time if it has the same places again in other periods."""
+    """Read a covariate from a table of points. It varies in time if places recur across periods."""
     x, y, system = read_places(table, crs)
     lon, lat = transformer(system, WGS84).transform(x, y)
     rows = pd.DataFrame({"lon": lon, "lat": lat, "value": table.covariate(column).to_numpy()})
@@ -119,11 +126,11 @@ def from_table(
             f"{table.label}: {column} is text, which cannot vary by period. Use numbers."
         )
 
-    def mean_of(some: np.ndarray, *_: np.ndarray) -> Points:
-        part = rows.loc[np.concatenate([layers[number] for number in some])].dropna()
+    def mean_of(indices: np.ndarray, *_: np.ndarray) -> Points:
+        part = rows.loc[np.concatenate([layers[number] for number in indices])].dropna()
         if len(part) < 2:
             raise InputError(f"{table.label} has fewer than two values of {column} in some period.")
-        if len(some) > 1:
+        if len(indices) > 1:
             part = part.groupby(["lon", "lat"], as_index=False).mean()
         lon, lat, values = (column.to_numpy() for _, column in part.items())
         return Points(lon, lat, values, reach_km)
@@ -134,7 +141,10 @@ def from_table(
 def _by_period(
     name: str, times: pd.DataFrame, records: pd.DataFrame, seasons: Seasons, years: list[int]
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    """A covariate's periods, and for each the layers from the time of year that was surveyed."""
+    """Return a covariate's periods and the layers to average in each.
+
+    Only layers from the surveyed times of year are used.
+    """
     label, within = f"The covariate '{name}'", "season" if seasons else "quarter"
     if len(times) > 1 and name == "depth":
         raise InputError("The covariate 'depth' cannot vary in time. Give one map of it.")
@@ -175,9 +185,10 @@ def attach(
     *,
     categorical: bool,
 ) -> Attached:
-    """Records keep a value of their own, and otherwise take the covariate's in their period.
+    """Sample a covariate at the hauls and on the grid.
 
-    `years` are any that are to be predicted beside the survey's.
+    A haul keeps any value that the survey recorded, and otherwise takes the covariate's value in
+    its period. `years` lists any years to be predicted besides the survey's.
     """
 
     def at(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -187,9 +198,9 @@ def attach(
     periods, layers = _by_period(name, source.times, records, seasons, years)
     period, positions = period_numbers(periods, records), records[["lon", "lat"]].to_numpy()
     parts, maps = [], []
-    for number, mine in enumerate(layers):
+    for number, indices in enumerate(layers):
         rows = np.flatnonzero(period == number)
-        values = at(mine, *np.vstack([positions[rows], grid.lonlat]).T)
+        values = at(indices, *np.vstack([positions[rows], grid.lonlat]).T)
         parts.append(pd.Series(values[: len(rows)], records.index[rows]))
         maps.append(values[len(rows) :])
     sampled = pd.concat(parts).reindex(records.index)
@@ -200,13 +211,14 @@ def attach(
             f"The covariate '{name}' misses the hauls, but covers them if longitude and latitude "
             "are swapped. Check those two columns in both."
         )
-    at_hauls = _with_own_values(name, records, sampled)
+    at_hauls = _merge_recorded(name, records, sampled)
     if periods.columns.empty:
         return Attached(at_hauls, maps[0], None)
     return Attached(at_hauls, np.array(maps, dtype=np.float32), periods)
 
 
-def _with_own_values(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd.Series:
+def _merge_recorded(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd.Series:
+    """Check the `sampled` values, and use them wherever the survey recorded no value itself."""
     if sampled.isna().all():
         raise InputError(
             f"The covariate '{name}' has no finite value at any haul. Check its area and its "
@@ -226,15 +238,18 @@ def _with_own_values(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd
     return sampled
 
 
-def _check_agreement(name: str, own: pd.Series, sampled: pd.Series) -> None:
-    """A model fitted on one scale and predicted on another would be wrong without a sign."""
-    both = own.notna() & sampled.notna()
-    if own.dtype.kind not in "fiu" or sampled.dtype.kind != "f" or not both.any():
+def _check_agreement(name: str, recorded: pd.Series, sampled: pd.Series) -> None:
+    """Refuse a covariate whose median is far from that of the values recorded at the hauls.
+
+    A model fitted on one scale and predicted on another would be silently wrong.
+    """
+    both = recorded.notna() & sampled.notna()
+    if recorded.dtype.kind not in "fiu" or sampled.dtype.kind != "f" or not both.any():
         return
-    ours, theirs = own[both].median(), sampled[both].median()
-    if abs(ours - theirs) > max((own[both] - ours).abs().median(), 0.3 * abs(ours)):
+    hauls, maps = recorded[both].median(), sampled[both].median()
+    if abs(hauls - maps) > max((recorded[both] - hauls).abs().median(), 0.3 * abs(hauls)):
         raise InputError(
-            f"The hauls record a median {name} of {ours:.4g}, but the covariate gives {theirs:.4g} "
+            f"The hauls record a median {name} of {hauls:.4g}, but the covariate gives {maps:.4g} "
             "there. Set its scale so that both have the same sign and units."
         )
 
@@ -242,7 +257,10 @@ def _check_agreement(name: str, own: pd.Series, sampled: pd.Series) -> None:
 def completed_depth(
     records: pd.DataFrame, grid: Grid, layer: np.ndarray | None, cells: np.ndarray
 ) -> Attached:
-    """Depth for the hauls and the marked cells that lack it, from between the other hauls."""
+    """Fill missing depths, at hauls and in the mask `cells`, by interpolating between hauls.
+
+    If there is no depth `layer`, the whole grid is interpolated.
+    """
     depth, lacking = records["depth"].copy(), records["depth"].isna()
     lon, lat, known = records.loc[~lacking, ["lon", "lat", "depth"]].to_numpy().T
     between = Points(lon, lat, known, reach_km=np.inf)

@@ -1,4 +1,4 @@
-"""The formula that a survey gets if its user writes none."""
+"""Build the default formula for a survey."""
 
 from collections.abc import Collection
 
@@ -8,13 +8,13 @@ import pandas as pd
 from overlap.survey.hauls import months_of
 
 _LONGEST_CRUISE = pd.Timedelta(days=75)
-# More modes only approximate the same fields better, and cost time. A field gets one for each of
-# its hauls, within these limits.
+# More modes only approximate the same fields better, and cost time. A field gets one mode for
+# each of its hauls, within these limits.
 _FEWEST_MODES, _MOST_LASTING_MODES, _MOST_PERIOD_MODES = 60, 400, 250
 
 
 def varying_times(records: pd.DataFrame, time: list[str]) -> list[str]:
-    """Those of year and quarter (or season) that tell surveys apart."""
+    """Return the columns in `time` (year, and quarter or season) that distinguish the cruises."""
     varying = [name for name in time if records[name].nunique() > 1]
     if "quarter" in varying and _one_cruise_a_year(records):
         varying.remove("quarter")
@@ -22,7 +22,7 @@ def varying_times(records: pd.DataFrame, time: list[str]) -> list[str]:
 
 
 def _one_cruise_a_year(records: pd.DataFrame) -> bool:
-    """One cruise that runs over the end of a quarter is not two seasons."""
+    """Return whether each year has one short cruise, which may cross the end of a quarter."""
     months = months_of(records)
     if months is None or months.isna().any():
         return False
@@ -36,12 +36,12 @@ def _one_cruise_a_year(records: pd.DataFrame) -> bool:
 
 
 def level_term(times: list[str]) -> str:
-    """The term that gives each period its own level."""
+    """Return the factor term that gives each period its own intercept."""
     return f"f({', '.join(times)})"
 
 
 def field_term(times: list[str], k: int | None = None) -> str:
-    """The term for a field that is new in each combination of `times`."""
+    """Return the term for a separate spatial field in each combination of `times`."""
     options = ["x", "y"]
     if times:
         options.append(f"by={times[0]}" if len(times) == 1 else f"by=[{', '.join(times)}]")
@@ -51,7 +51,10 @@ def field_term(times: list[str], k: int | None = None) -> str:
 
 
 def default_formula(records: pd.DataFrame, time: list[str], covariates: Collection[str]) -> str:
-    """A level for each period and the fields, with what else varies."""
+    """Return a formula of period intercepts, spatial fields, and the covariates that vary.
+
+    Depth, gear and vessel are included too, if they vary.
+    """
 
     def varies(name: str, least: int = 2) -> bool:
         return name in records and records[name].nunique() >= least
@@ -61,7 +64,7 @@ def default_formula(records: pd.DataFrame, time: list[str], covariates: Collecti
         return int(np.clip(round(hauls, -1), _FEWEST_MODES, most))
 
     times, terms = varying_times(records, time), []
-    seasons = times[1:]  # where they are not the periods themselves
+    seasons = times[1:]  # empty unless both year and season vary
     terms += [level_term(by) for by in (seasons, times) if by]
     terms.append(field_term([], modes([], _MOST_LASTING_MODES)))
     terms += [field_term(by, modes(by, _MOST_PERIOD_MODES)) for by in (seasons, times) if by]

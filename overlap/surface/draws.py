@@ -1,4 +1,4 @@
-"""Draws of a model's coefficients: bootstrap refits, or the Gaussian posterior."""
+"""Draw a model's coefficients, by bootstrap refits or from the Gaussian posterior."""
 
 from dataclasses import dataclass, replace
 
@@ -24,7 +24,7 @@ _USUAL_LEVEL_SD = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs to draw from one model. `token` tells jobs apart."""
+    """Everything that a worker needs to draw from one model. `token` is its key in the cache."""
 
     token: str
     label: str
@@ -38,16 +38,16 @@ class Job:
 
 @dataclass(frozen=True)
 class _Stage:
-    """A stage as its draws see it, which a worker keeps from batch to batch."""
+    """One stage's problem and solution, which a worker caches between batches of draws."""
 
     problem: Problem
     rows: np.ndarray
     precision: Precision
     solution: Solution
-    quick: tuple[Problem, Hessian]
+    quick: tuple[Problem, Hessian]  # for refits; in single precision if there are fields
 
 
-def _prepared(job: Job) -> dict[str, _Stage]:
+def _cached_stages(job: Job) -> dict[str, _Stage]:
     return remembered(job.token, lambda: {name: _stage(job, name) for name in job.model.fits})
 
 
@@ -62,7 +62,10 @@ def _stage(job: Job, name: str) -> _Stage:
 
 
 def _precision(job: Job, parameters: np.ndarray) -> Precision:
-    """Without fields a refit is smoothed less, to let in what the smooths cannot describe."""
+    """Return the prior precision to draw with.
+
+    Bootstrap refits without fields are undersmoothed, to admit variation that the smooths miss.
+    """
     penalty = job.model.basis.penalty
     if job.uncertainty.method != "posterior" and not job.model.formula.fields:
         parameters = np.maximum(parameters - np.log(_UNDERSMOOTHING), penalty.limits()[:, 1])
@@ -70,16 +73,16 @@ def _precision(job: Job, parameters: np.ndarray) -> Precision:
 
 
 def draw_batch(job: Job, draws: range) -> ByStage:
-    """Each stage's coefficients, a column per draw; NaN where a refit failed.
+    """Return each stage's coefficients, shape (coefficient, draw); NaN where a refit failed.
 
-    Resampling shows the noise in the catches, but not what the hauls leave unseen. So each refit's
-    penalty is centred on a draw from the prior that it stands for. For normal errors that gives a
-    draw from the posterior.
+    Resampling captures the noise in the catches, but not the uncertainty where there are no hauls.
+    So each refit's penalty is centred on a draw from the equivalent Gaussian prior. With normal
+    errors, this gives a draw from the posterior.
     """
     posterior = job.uncertainty.method == "posterior"
     counts = None if posterior else job.resampling.counts(job.seed, draws).T
     result = {}
-    for name, stage in _prepared(job).items():
+    for name, stage in _cached_stages(job).items():
         penalty, likelihood = stage.problem.penalty, job.model.fits[name].likelihood
         normal = penalty.rotated(
             standard_normals(job.model.basis, job.streams[name], job.seed, draws)
@@ -91,18 +94,19 @@ def draw_batch(job: Job, draws: range) -> ByStage:
                 stage.problem, likelihood, stage.precision, normal, noise
             )
         else:
-            normal[:, 0] = 0  # the intercept has no prior to speak of
-            drawn = _refitted(job, name, counts, normal)
+            normal[:, 0] = 0  # the intercept's prior is almost flat
+            drawn = _bootstrap(job, name, counts, normal)
         result[name] = penalty.unrotated(drawn).T.astype("f4" if penalty.fields.terms else float)
     return result
 
 
-def _refitted(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    stage, likelihood = _prepared(job)[name], job.model.fits[name].likelihood
+def _bootstrap(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Refit one stage to each resample in `counts`. The result has shape (draw, coefficient)."""
+    stage, likelihood = _cached_stages(job)[name], job.model.fits[name].likelihood
     weights = counts[:, stage.rows]
     if job.uncertainty.reselect_smoothness:
         drawn = np.array(
-            [_reselected(job, name, *pair) for pair in zip(counts, normal, strict=True)]
+            [_refit_by_reml(job, name, *pair) for pair in zip(counts, normal, strict=True)]
         )
     else:
         (problem, hessian), start = stage.quick, stage.solution.coefficients
@@ -127,12 +131,12 @@ def _refitted(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np
     return drawn
 
 
-def _reselected(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """One refit with smoothness chosen again.
+def _refit_by_reml(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Refit one stage to one resample, choosing the smoothing parameters again.
 
-    REML sees each resampled haul once: it would take exact copies for signal.
+    REML is given each resampled haul only once, since it would mistake exact copies for signal.
     """
-    fit, stage = job.model.fits[name], _prepared(job)[name]
+    fit, stage = job.model.fits[name], _cached_stages(job)[name]
     if counts[stage.rows].any():
         distinct = job.model.problem(name, job.sample[counts > 0])
         fit = choose_smoothness(distinct, fit.likelihood, fit.parameters)
@@ -154,10 +158,10 @@ def _reselected(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> 
 
 
 def joined(job: Job, batches: list[ByStage]) -> ByStage:
-    """All batches together, centred on the fit.
+    """Concatenate the batches of draws, and centre them on the fitted coefficients.
 
-    A refit is biased: it lacks a third of the hauls, and a log link falls short besides. Moving
-    the draws by their mean's distance from the fit is the bootstrap's own correction for that.
+    A refit is biased: it lacks a third of the hauls, and a log link adds a downward bias. Shifting
+    the draws so that their mean is the fit is the usual bootstrap bias correction.
     """
     result = {}
     for name, fit in job.model.fits.items():
@@ -173,10 +177,11 @@ def joined(job: Job, batches: list[ByStage]) -> ByStage:
 
 
 def _fill_unsampled_levels(job: Job, name: str, drawn: np.ndarray) -> None:
-    """Let a factor's level that a stage never met vary as the levels that it did meet do.
+    """Redraw, in place, the coefficients of factor levels for which a stage has no data.
 
-    A year with no catch says nothing of the amount when present. The factor's own prior is wide,
-    so as not to shrink what was sampled, and would allow that year a hundred times the others.
+    They are given the spread of the levels that do have data. For example, a year with no catch
+    says nothing of the amount when present. The factor's prior is wide, so as not to shrink the
+    sampled levels, and would allow that year a hundred times the amount of the others.
     """
     basis, fitted = job.model.basis, job.model.fits[name].coefficients
     seen = job.sample.iloc[job.model.rows(name, job.sample)]
@@ -191,7 +196,7 @@ def _fill_unsampled_levels(job: Job, name: str, drawn: np.ndarray) -> None:
             met = np.intersect1d(siblings, sampled)
             if len(met) < 2:
                 continue
-            # The variance of one more level about their mean, with one usual level among them
+            # The predictive variance of a new level, with one pseudo-level of the usual SD added
             variance = (fitted[met].var() + _USUAL_LEVEL_SD**2 / len(met)) * (1 + 1 / len(met))
             shift = drawn[met].mean(axis=0) - fitted[met].mean()
             for level in np.setdiff1d(siblings, met):

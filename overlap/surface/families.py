@@ -42,7 +42,7 @@ class NegativeBinomial(Family):
 
 
 class QuasiPoisson(Family):
-    """With a square-root link."""
+    """A quasi-Poisson model with a square-root link."""
 
     name, likelihood_of = "quasi-poisson", None
     stages: ClassVar = {"catch": likelihoods.RootPoisson}

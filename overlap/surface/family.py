@@ -10,18 +10,18 @@ from overlap.gam.formula import Formula
 
 
 class Family:
-    """A subclass gives its `name` and `stages`, and overrides any other trait that differs.
+    """A subclass sets `name` and `stages`, and overrides any other trait that differs.
 
-    Each stage is a GAM of its own, and the expected catch is the product of their means. A stage
-    named "presence" is fitted to whether a haul caught any, one named "positive" to the hauls that
-    did, and any other to all catches.
+    Each stage is a separate GAM, and the expected catch is the product of their means. A stage
+    named "presence" is fitted to whether each haul caught the prey, one named "positive" to the
+    non-zero catches, and any other to all catches.
     """
 
     name: ClassVar[str]
     stages: ClassVar[Mapping[str, type[Likelihood]]]
     # Whether it models the number caught, with effort as an offset, and not the catch rate
     counts: ClassVar[bool] = False
-    # What its likelihood describes. AIC compares only families that agree; None means it has none.
+    # The data that its likelihood describes, which must match for AIC; None if it has no likelihood
     likelihood_of: ClassVar[str | None] = "catch rates"
     # The values at which predictions hold some variables, unless the user gives others
     reference: ClassVar[Mapping[str, float]] = {}
@@ -32,7 +32,7 @@ class Family:
         return set(self.stages) != {"positive"}
 
     def default_formula(self, usual: str, *, seasons: bool) -> str:
-        """The formula to fit if the user writes none, given the one that suits the survey."""
+        """Return the formula to fit if the user gives none. `usual` is the survey's default."""
         return usual
 
     def check(self, formula: Formula, hauls: pd.DataFrame, prey: str) -> None:

@@ -1,4 +1,4 @@
-"""From hauls to surfaces: fit, choose, and draw."""
+"""Fit surfaces to hauls: fit the candidate models, choose the best, and draw from it."""
 
 import uuid
 from collections.abc import Callable
@@ -93,7 +93,7 @@ def fit_surfaces(
     return fit_prepared(setup, seed, Checks(), Workers(jobs, scheduler, progress), Checkpoints())
 
 
-def _resumed(
+def _run_resumable(
     function: Callable[..., Any],
     tasks: dict[str, tuple[Any, ...]],
     label: str,
@@ -101,19 +101,20 @@ def _resumed(
     saved: Checkpoints,
     task_bytes: float,
 ) -> dict[str, Any]:
-    """The result of each named task, running only those that have no checkpoint."""
+    """Return the result of each named task, running only those that have no checkpoint."""
     results = {name: saved.get(name) for name in tasks}
-    left = [name for name, result in results.items() if result is None]
-    found = workers.map(function, [tasks[name] for name in left], label, task_bytes=task_bytes)
-    for number, result in enumerate(found):
-        saved.put(left[number], result)
-        results[left[number]] = result
+    pending = [name for name, result in results.items() if result is None]
+    outputs = workers.map(function, [tasks[name] for name in pending], label, task_bytes=task_bytes)
+    for number, result in enumerate(outputs):
+        saved.put(pending[number], result)
+        results[pending[number]] = result
     return results
 
 
 def fit_prepared(
     setup: Setup, seed: int, checks: Checks, workers: Workers, saved: Checkpoints
 ) -> Surfaces:
+    """Fit the surfaces of a validated `Setup` and make their draws, resuming from `saved`."""
     if seed < 0:
         raise InputError(f"seed is {seed}. It must be 0 or more.")
     domain, plans, records = setup.domain, setup.plans, setup.domain.records
@@ -129,7 +130,7 @@ def fit_prepared(
         for j, (family, basis) in enumerate(plan.candidates)
     }
     size = max(fitting_bytes(len(p.rows), basis) for p in plans for _, basis in p.candidates)
-    fitted = _resumed(fit_candidate, tasks, "Fitting", workers, saved, size)
+    fitted = _run_resumable(fit_candidate, tasks, "Fitting", workers, saved, size)
     chosen = [
         _choose(plan, [fitted[f"fit-{i}-{j}"] for j in range(len(plan.candidates))])
         for i, plan in enumerate(plans)
@@ -160,15 +161,15 @@ def fit_prepared(
     draws: list[ByStage] = [{} for _ in fitted_surfaces]
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
-        # A cruise that the default takes as one is resampled as one.
+        # A cruise that spans two quarters is one stratum if the model treats it as one period.
         times = [t for t in domain.time if t in axes or t in varying_times(records, domain.time)]
         resampling = Resampling.of(records, uncertainty, [*times, *areas])
         draws = draws_of(domain, fitted_surfaces, resampling, uncertainty, seed, workers, saved)
     surfaces = Surfaces.of(
         domain,
         [
-            SurfaceWithDraws(**vars(surface), draws=mine)
-            for surface, mine in zip(fitted_surfaces, draws, strict=True)
+            SurfaceWithDraws(**vars(surface), draws=drawn)
+            for surface, drawn in zip(fitted_surfaces, draws, strict=True)
         ],
         axes,
         units,
@@ -184,6 +185,7 @@ def fit_prepared(
 
 
 def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFrame]:
+    """Return the best candidate, by AIC or cross-validation, and the table of all their scores."""
     table = pd.DataFrame([candidate["scores"] for candidate in fitted])
     eligible = table["converged"]
     if not eligible.any():
@@ -223,6 +225,7 @@ def _report_failures(surfaces: Surfaces) -> None:
 
 
 def _report_extremes(surfaces: Surfaces) -> None:
+    """Warn if a prey's estimated density exceeds twice its largest catch rate anywhere."""
     for prey in surfaces.prey:
         highest = max(
             next(surfaces.read(prey, tile, [ESTIMATE])).max() for tile in surfaces.tiles()
@@ -247,8 +250,8 @@ def draws_of(
     workers: Workers,
     saved: Checkpoints,
 ) -> list[ByStage]:
-    """Each patch's draws of its coefficients."""
-    everything, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
+    """Return the coefficient draws of each fitted surface."""
+    all_draws, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
     joint = uncertainty.method != "posterior"
     with one_thread():
         streams = prior_streams(
@@ -268,14 +271,14 @@ def draws_of(
         for surface in fitted_surfaces
     ]
     tasks: dict[str, tuple[Any, ...]] = {
-        f"draws-{number}-{first}": (job, everything[first : first + BATCH])
+        f"draws-{number}-{first}": (job, all_draws[first : first + BATCH])
         for number, job in enumerate(jobs)
         for first in firsts
     }
     size = max(fitting_bytes(len(surface.rows), surface.model.basis) for surface in fitted_surfaces)
     try:
         label = f"Drawing, in batches of {BATCH}"
-        batches = _resumed(draw_batch, tasks, label, workers, saved, size)
+        batches = _run_resumable(draw_batch, tasks, label, workers, saved, size)
     finally:
         forget()
     drawn = [

@@ -1,4 +1,4 @@
-"""One prey's model in one area."""
+"""A fitted surface: one prey's model in one area, with or without its draws."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +37,7 @@ class FittedSurface:
 
 @dataclass(frozen=True, eq=False)
 class SurfaceWithDraws(FittedSurface):
-    """The same with its `draws`: each stage's coefficients, a column per draw."""
+    """A fitted surface with `draws`: each stage's coefficients, shape (coefficient, draw)."""
 
     draws: ByStage
 

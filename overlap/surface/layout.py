@@ -1,4 +1,4 @@
-"""Making a scene: the grid, the user's area, and every column and layer that the models need."""
+"""Build the survey domain: the grid, the user's area, and the columns and layers for models."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -20,31 +20,32 @@ from overlap.survey.hauls import Hauls
 from overlap.tables import plain
 
 _MOST_ON_LAND = 0.3
-_OWN_NAMES = {"year", "quarter", "x", "y", "lon", "lat", "effort"}
+_RESERVED_NAMES = {"year", "quarter", "x", "y", "lon", "lat", "effort"}
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What the models will ask of a scene. `factors` are not interpolated."""
+    """What the models need from the survey domain. `factors` are not interpolated."""
 
     variables: Collection[str]
     factors: Collection[str]
-    columns: Collection[str]  # of the hauls, beside the variables
+    columns: Collection[str]  # other columns that the hauls must have
     support_km: float
-    years: list[int]  # the first and last that any prey is to be predicted in
+    years: list[int]  # the first and last years in which any prey is to be predicted
 
 
 def lay_out(
     hauls: Hauls, settings: GridSettings, covariates: Mapping[str, Covariate], needs: Needs
 ) -> SurveyDomain:
-    taken = {*hauls.prey, *_OWN_NAMES, *(["season"] if hauls.seasons else [])}
+    """Make the grid, project the hauls onto it, and sample the covariates on both."""
+    taken = {*hauls.prey, *_RESERVED_NAMES, *(["season"] if hauls.seasons else [])}
     for name in covariates.keys() & taken:
         raise InputError(f"A covariate cannot be called '{name}'. Choose another name.")
-    first = tuple(hauls.table[["lon", "lat"]].median())
-    area = None if settings.area is None else read_area(settings.area, settings.crs, first)
+    centre = tuple(hauls.table[["lon", "lat"]].median())
+    area = None if settings.area is None else read_area(settings.area, settings.crs, centre)
     grid, inside = _grid(hauls.table, settings, area)
-    records = _placed(hauls.table, grid, inside)
-    records = records.assign(**_respelt(records, [*covariates, *needs.variables, *needs.columns]))
+    records = _project_hauls(hauls.table, grid, inside)
+    records = records.assign(**_aliases(records, [*covariates, *needs.variables, *needs.columns]))
     sources = {name: open_covariate(name, c, settings.crs) for name, c in covariates.items()}
     if isinstance(area, Centres):
         for name in dict.fromkeys(["depth", *needs.variables]):
@@ -62,20 +63,20 @@ def lay_out(
             needs.years,
             categorical=name in needs.factors,
         )
-    records = records.assign(**{name: found.at_hauls for name, found in attached.items()})
-    layers = _position_layers(grid) | {name: found.layer for name, found in attached.items()}
+    records = records.assign(**{name: item.at_hauls for name, item in attached.items()})
+    layers = _position_layers(grid) | {name: item.layer for name, item in attached.items()}
     if "depth" in records and records["depth"].notna().sum() >= 2:
         cells = near_hauls(grid, records[["x", "y"]].to_numpy(), inside, needs.support_km)[0]
         depth = completed_depth(records, grid, layers.get("depth"), cells)
         records, layers = records.assign(depth=depth.at_hauls), layers | {"depth": depth.layer}
-    moving = {name: found.periods for name, found in attached.items() if found.periods is not None}
+    moving = {name: item.periods for name, item in attached.items() if item.periods is not None}
     return SurveyDomain(grid, records, layers, hauls.seasons, moving, inside)
 
 
 def _grid(
     hauls: pd.DataFrame, settings: GridSettings, area: Area | None
 ) -> tuple[Grid, np.ndarray | None]:
-    """The grid that holds the hauls and any area, and the area's cells."""
+    """Return a grid that covers the hauls and any `area`, and a mask of the area's cells."""
     outline = hauls[["lon", "lat"]].to_numpy().T
     options = settings.model_dump(include={"crs", "margin_km"}) | {"coast": settings.coast}
     if area is None:
@@ -93,6 +94,7 @@ def _grid(
 
 
 def _check_near(area: np.ndarray, hauls: np.ndarray) -> None:
+    """Refuse an area whose bounding box does not meet that of the hauls."""
     boxes = []
     for lon, lat in (area, hauls):
         east = (lon - hauls[0, 0] + 180) % 360
@@ -105,8 +107,8 @@ def _check_near(area: np.ndarray, hauls: np.ndarray) -> None:
         )
 
 
-def _placed(hauls: pd.DataFrame, grid: Grid, area: np.ndarray | None) -> pd.DataFrame:
-    """The hauls with x and y in km."""
+def _project_hauls(hauls: pd.DataFrame, grid: Grid, area: np.ndarray | None) -> pd.DataFrame:
+    """Return the hauls with x and y in km, and report those on land or outside `area`."""
     points = grid.project(hauls["lon"], hauls["lat"])
     ashore = shapely.intersects_xy(grid.land, *points.T)
     if ashore.mean() > _MOST_ON_LAND:
@@ -130,18 +132,19 @@ def _placed(hauls: pd.DataFrame, grid: Grid, area: np.ndarray | None) -> pd.Data
 
 
 def _position_layers(grid: Grid) -> dict[str, np.ndarray]:
-    """What every cell has by its place alone. In formulas x and y are in km."""
+    """Return the layers that depend only on a cell's position. In formulas x and y are in km."""
     (x, y), (lon, lat) = grid.centres.T / 1e3, grid.lonlat.T
     return {"x": x, "y": y, "lon": lon, "lat": lat, "rectangle": rectangle_names(lon, lat)}
 
 
-def _respelt(records: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
-    """Columns again, by the spellings that the settings use."""
+def _aliases(records: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    """Return the columns that `names` spell differently, keyed by the spelling in `names`."""
     spelt = {plain(column): column for column in reversed(records.columns)}
     return {n: records[spelt[plain(n)]] for n in names if n not in records and plain(n) in spelt}
 
 
 def check_readable(name: str, unreadable: Mapping[str, str]) -> None:
+    """Raise the survey reader's error for column `name`, if that column could not be read."""
     for column, complaint in unreadable.items():
         if plain(column) == plain(name):
             raise InputError(complaint)

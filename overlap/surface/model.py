@@ -1,4 +1,8 @@
-"""One prey's model: a family's stages on one basis."""
+"""The fitted model of one prey: a GAM for each stage of its family, all on the same basis.
+
+A delta family has two stages, "presence" and "positive"; the others have one. Throughout, `etas`
+holds each stage's linear predictor, and `variances` the variance of each stage's spatial fields.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -39,7 +43,7 @@ class Model:
     basis: Basis
     unit: float
     fits: dict[str, Fit]
-    caught_ranges: dict[str, list[float]]  # of each number, over the hauls with a catch
+    caught_ranges: dict[str, list[float]]  # of each numeric variable, in hauls with a catch
 
     @property
     def formula(self) -> Formula:
@@ -50,12 +54,16 @@ class Model:
         return all(fit.converged for fit in self.fits.values())
 
     def basis_of(self, stage: str) -> Basis:
-        """The amounts say nothing of depths or places beyond those where the prey was caught."""
+        """Return a stage's basis.
+
+        The positive stage has no data beyond the depths or places where the prey was caught, so its
+        variables are clamped to those ranges.
+        """
         return replace(self.basis, limits=self.caught_ranges) if stage == "positive" else self.basis
 
     @property
     def narrowest_basis(self) -> Basis:
-        """The last stage's, which clamps whatever any stage does."""
+        """The last stage's basis, which clamps variables at least as tightly as any other."""
         return self.basis_of([*self.fits][-1])
 
     def _offsets(self, sample: pd.DataFrame) -> tuple[Variable, ...]:
@@ -63,28 +71,29 @@ class Model:
         return self.formula.offsets or (PER_EFFORT if counts else ())
 
     def effort(self, sample: pd.DataFrame) -> np.ndarray:
-        """The response over the rate: with an offset the model is of the catch itself."""
+        """Return the factor from catch rate to response: effort if there is an offset, else 1."""
         whole = self._offsets(sample) and "effort" in sample
         return sample["effort"].to_numpy() if whole else np.ones(len(sample))
 
     def observed(self, sample: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The response and its offset."""
+        """Return the response and the offset of each row of `sample`."""
         offsets = (v(sample[v.name].to_numpy(dtype=float)) for v in self._offsets(sample))
         return sample[RATE].to_numpy() * self.effort(sample), sum(offsets, np.zeros(len(sample)))
 
     def rows(self, stage: str, sample: pd.DataFrame) -> np.ndarray:
-        """The rows of a sample that a stage is fitted to."""
+        """Return the indices of the rows of `sample` that `stage` is fitted to."""
         return np.flatnonzero(sample[RATE] > 0) if stage == "positive" else np.arange(len(sample))
 
     def problem(self, stage: str, sample: pd.DataFrame) -> Problem:
+        """Build the design matrix, response and offset of one stage."""
         (y, offset), rows = self.observed(sample), self.rows(stage, sample)
-        # Effort scales the amount only, so that the expected catch is proportional to it.
+        # Presence has no offset, so that the expected catch is proportional to effort.
         y, offset = ((y > 0) * 1.0, 0 * offset) if stage == "presence" else (y / self.unit, offset)
         data = {name: sample[name].to_numpy()[rows] for name in self.formula.names}
         return Problem(Design.of(self.basis, data, len(rows)), y[rows], offset[rows])
 
     def solved(self, sample: pd.DataFrame) -> Solved:
-        """Each stage's problem, with its mode and Hessian, which are not stored."""
+        """Rebuild each stage's problem and solution (mode and Hessian), which are not stored."""
         result, penalty = {}, self.basis.penalty
         for stage, fit in self.fits.items():
             problem, precision = self.problem(stage, sample), penalty.precision(fit.parameters)
@@ -93,11 +102,14 @@ class Model:
         return result
 
     def starts(self, solved: Solved) -> Starts:
-        """What refits begin from. Without fields that is the predictor, so the design can go."""
-        return {s: found if self.formula.fields else found.eta for s, (_, found) in solved.items()}
+        """Return each stage's starting point for refits.
+
+        Without fields this is only the linear predictor, so that the design matrix can be freed.
+        """
+        return {s: sol if self.formula.fields else sol.eta for s, (_, sol) in solved.items()}
 
     def predictors(self, sample: pd.DataFrame, coefficients: ByStage | None = None) -> ByStage:
-        """Each stage's linear predictor at every row, with its own effort, vessel and so on."""
+        """Return each stage's linear predictor for `sample`, at each row's effort, vessel, etc."""
         data = {name: sample[name].to_numpy() for name in self.formula.names}
         offset, fields, etas = self.observed(sample)[1], self.basis.fields, {}
         for stage, fit in self.fits.items():
@@ -109,7 +121,7 @@ class Model:
         return etas
 
     def variances(self, sample: pd.DataFrame) -> ByStage:
-        """The variance of each stage's fields at every row; empty if it has none."""
+        """Return the variance of each stage's fields at every row; empty without fields."""
         return {
             stage: self.basis.fields.at_rows(fit.variance, sample)
             for stage, fit in self.fits.items()
@@ -121,14 +133,14 @@ class Model:
         return likelihood.mean(eta + float(likelihood.correction) if likelihood.correction else eta)
 
     def expected(self, etas: ByStage) -> np.ndarray:
-        """The expected response, were the linear predictors known."""
+        """Return the expected response, treating the linear predictors as known exactly."""
         result: Any = self.unit
         for stage in self.fits:
             result = result * self._mean(stage, etas[stage])
         return result
 
     def expected_into(self, out: np.ndarray, etas: ByStage, factor: np.ndarray) -> None:
-        """The same times a factor, with no new arrays: the predictors are overwritten."""
+        """Write `expected(etas) * factor` into `out`, overwriting `etas` to save memory."""
         result = self.unit * factor
         for stage, fit in self.fits.items():
             if fit.likelihood.correction:
@@ -136,24 +148,24 @@ class Model:
             result = fit.likelihood.mean_times(etas[stage], result, out)
 
     def estimate(self, etas: ByStage, variances: ByStage) -> np.ndarray:
-        """The expected response averaged over the fields, but never set by their tail.
+        """Return the expected response averaged over the fields, capped where it is very skewed.
 
-        A lognormal's mean lies SD / 2 of its SDs above its median, so beyond an SD of 1 it runs
-        out into the tail. There the estimate stays half an SD above the median.
+        With s the SD of the log response, a lognormal's mean is median * exp(s^2 / 2), which is
+        dominated by the tail once s > 1. So the estimate is at most median * exp(s / 2).
         """
         median = self.expected(etas)
         if not variances:
             return median
         mean, log_variance = np.full_like(median, self.unit), np.zeros_like(median)
         for stage, variance in variances.items():
-            values = _around(partial(self._mean, stage), etas[stage], variance)
+            values = _at_normal(partial(self._mean, stage), etas[stage], variance)
             mean *= _average(values)
             logs = np.log(np.maximum(values, 1e-300))
             log_variance += _average(np.square(logs - _average(logs)))
         return np.minimum(mean, median * np.exp(np.sqrt(log_variance) / 2))
 
     def presence(self, etas: ByStage, variances: ByStage) -> np.ndarray:
-        """The chance of a catch above zero; NaN where the family does not define one."""
+        """Return the probability of a non-zero catch; NaN if the family does not define one."""
         stage, fit = next(iter(self.fits.items()))
 
         def chance(eta: np.ndarray) -> np.ndarray:
@@ -164,17 +176,17 @@ class Model:
             return np.full(etas[stage].shape, np.nan)
         if not variances:
             return chance(etas[stage])
-        return _average(_around(chance, etas[stage], variances[stage]))
+        return _average(_at_normal(chance, etas[stage], variances[stage]))
 
     def log_density(self, sample: pd.DataFrame, etas: ByStage, variances: ByStage) -> np.ndarray:
-        """The log likelihood of each row, on the scale of its rate, or for counts of its count."""
+        """Return the log likelihood of each row's catch rate, or of its count in a count model."""
         y, total = self.observed(sample)[0], np.zeros(len(sample))
         for stage, fit in self.fits.items():
             rows = self.rows(stage, sample)
             response = ((y > 0) * 1.0 if stage == "presence" else y / self.unit)[rows]
             log_density = partial(fit.likelihood.log_density, response)
             if variances:
-                logs = _around(log_density, etas[stage][rows], variances[stage][rows])
+                logs = _at_normal(log_density, etas[stage][rows], variances[stage][rows])
                 total[rows] += special.logsumexp(logs, axis=0, b=_NORMAL_WEIGHTS[:, None])
             else:
                 total[rows] += log_density(etas[stage][rows])
@@ -187,7 +199,7 @@ class Model:
         return 2 * size - 2 * self.log_density(sample, self.predictors(sample), {}).sum()
 
     def to_plain(self) -> dict[str, Any]:
-        """All but the mesh, which many models share."""
+        """Return the model as plain data for storage, without the mesh, which models share."""
         return {
             "family": self.family.name,
             "formula": self.formula.text,
@@ -212,8 +224,8 @@ class Model:
         return cls(family, basis, stored["unit"], fits, stored["caught_ranges"])
 
 
-def _around(function: Callable[..., np.ndarray], eta: np.ndarray, variance: Any) -> np.ndarray:
-    """A function at the quadrature points of a normal distribution, along a new first axis."""
+def _at_normal(function: Callable[..., np.ndarray], eta: np.ndarray, variance: Any) -> np.ndarray:
+    """Evaluate `function` at the Gauss-Hermite points of N(eta, variance), on a new first axis."""
     sd = np.sqrt(variance)
     return np.array([function(eta + point * sd) for point in _NORMAL_POINTS])
 
@@ -228,47 +240,49 @@ def _caught_ranges(sample: pd.DataFrame, basis: Basis) -> dict[str, list[float]]
 
 
 def fitting_bytes(rows: int, basis: Basis) -> float:
-    """About the most memory that fitting, drawing from or checking a model takes."""
+    """Estimate the peak memory needed to fit, draw from or check a model."""
     terms = basis.slices[-1].stop
     return 2000 * rows + 150 * terms**2 + 40_000 * basis.fields.size
 
 
-def _blank(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
-    blank = Model(family, basis, 1.0, {}, _caught_ranges(sample, basis))
+def _unfitted(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
+    """Return a model with its `unit` and `caught_ranges` set, but no stage fitted."""
+    model = Model(family, basis, 1.0, {}, _caught_ranges(sample, basis))
     if family.counts:
-        return blank
-    return replace(blank, unit=float(blank.observed(sample[sample[RATE] > 0])[0].mean()))
+        return model
+    return replace(model, unit=float(model.observed(sample[sample[RATE] > 0])[0].mean()))
 
 
 def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
     """Fit every stage by REML."""
-    blank = _blank(sample, basis, family)
+    model = _unfitted(sample, basis, family)
     kinds = family.stages.items()
-    fits = {stage: choose_smoothness(blank.problem(stage, sample), kind()) for stage, kind in kinds}
-    return replace(blank, fits=fits)
+    fits = {stage: choose_smoothness(model.problem(stage, sample), kind()) for stage, kind in kinds}
+    return replace(model, fits=fits)
 
 
 def refit_model(
     model: Model, whole: pd.DataFrame, kept: np.ndarray, starts: Starts
 ) -> Model | None:
-    """The same model fitted to the `kept` part of its data; None if that cannot be done.
+    """Refit `model` to the rows of `whole` where `kept` is true, starting from the full fit.
 
-    It starts from the fit to the whole. A model with fields also keeps its parameters, as the
-    search for them costs several fits.
+    Return None if there are fewer than three catches or the refit does not converge. A model with
+    fields keeps its smoothing parameters, ranges and SDs, as the search for them costs several
+    fits.
     """
     sample, fits = whole[kept], {}
     if (sample[RATE] > 0).sum() < 3:
         return None
     if model.formula.fields:
-        blank = replace(model, caught_ranges=_caught_ranges(sample, model.basis))
+        unfitted = replace(model, caught_ranges=_caught_ranges(sample, model.basis))
     else:
-        blank = _blank(sample, Basis.of(model.formula, sample), model.family)
+        unfitted = _unfitted(sample, Basis.of(model.formula, sample), model.family)
     for stage, fit in model.fits.items():
-        problem, near = blank.problem(stage, sample), starts[stage]
-        if isinstance(near, Solution):
-            fits[stage] = at_smoothness(problem, fit, near)
+        problem, start = unfitted.problem(stage, sample), starts[stage]
+        if isinstance(start, Solution):
+            fits[stage] = at_smoothness(problem, fit, start)
         else:
-            eta = near[kept[model.rows(stage, whole)]]
+            eta = start[kept[model.rows(stage, whole)]]
             fits[stage] = choose_smoothness(problem, fit.likelihood, fit.parameters, eta)
-    refitted = replace(blank, fits=fits)
+    refitted = replace(unfitted, fits=fits)
     return refitted if refitted.converged else None

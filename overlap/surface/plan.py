@@ -1,4 +1,4 @@
-"""What to fit, worked out and checked before anything is fitted."""
+"""Plan and validate the candidate models of each prey and area, before anything is fitted."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -46,33 +46,34 @@ def make_plans(
     settings: Mapping[str, SurfaceSettings],
     covariates: Collection[str],
 ) -> list[Plan]:
+    """Return a plan for each prey in each of its separately fitted areas."""
     records = domain.records
     if "depth" in hauls.unreadable and any(s.formula is None for s in settings.values()):
         raise InputError(hauls.unreadable["depth"])
     asked = [year for s in settings.values() if s.years for year in s.years]
     plans, regions = [], []
-    for prey, mine in settings.items():
+    for prey, options in settings.items():
         _check_caught(prey, records[prey])
         areas = pd.Series("", index=records.index)
-        if mine.areas:
-            require_column(records, mine.areas, hauls.unreadable)
-            areas = records[mine.areas].map(level_text, na_action="ignore")
+        if options.areas:
+            require_column(records, options.areas, hauls.unreadable)
+            areas = records[options.areas].map(level_text, na_action="ignore")
             if areas.isna().any():
                 warn(
                     "left-out",
-                    f"{areas.isna().sum():,} hauls have no {mine.areas} and were left out.",
+                    f"{areas.isna().sum():,} hauls have no {options.areas} and were left out.",
                 )
         for area in sorted(areas.dropna().unique()):
             known = (records[prey].notna() & (areas == area)).to_numpy()
             if known.any():
-                blank = Plan(prey, area, np.flatnonzero(known), [], mine)
-                plans.append(_plan(domain, hauls, blank, covariates, asked))
+                blank = Plan(prey, area, np.flatnonzero(known), [], options)
+                plans.append(_add_candidates(domain, hauls, blank, covariates, asked))
                 regions.append((areas == area).to_numpy())
-    return _on_meshes(domain, plans, regions)
+    return _add_meshes(domain, plans, regions)
 
 
-def _on_meshes(domain: SurveyDomain, plans: list[Plan], regions: list[np.ndarray]) -> list[Plan]:
-    """Give the fields their meshes. `regions` marks the records of each plan's whole area."""
+def _add_meshes(domain: SurveyDomain, plans: list[Plan], regions: list[np.ndarray]) -> list[Plan]:
+    """Add a mesh to each basis with fields. `regions` masks the records in each plan's area."""
     meshes: dict[tuple[Any, ...], Mesh] = {}
 
     def with_mesh(plan: Plan, region: np.ndarray, basis: Basis) -> Basis:
@@ -81,7 +82,7 @@ def _on_meshes(domain: SurveyDomain, plans: list[Plan], regions: list[np.ndarray
         reach, modes = plan.settings.support_km, basis.fields.width
         if (key := (plan.settings.areas, plan.area, reach, modes)) not in meshes:
             points = domain.records[["x", "y"]].to_numpy()[region]
-            if domain.area is not None:  # which may reach beyond the hauls' hull
+            if domain.area is not None:  # the user's area may extend beyond the hauls' hull
                 cells = domain.support(np.flatnonzero(region), reach)[0]
                 points = np.vstack([points, domain.grid.centres[cells] / 1e3])
             with one_thread():
@@ -95,7 +96,7 @@ def _on_meshes(domain: SurveyDomain, plans: list[Plan], regions: list[np.ndarray
 
 
 def smooth_in_year(formula: Formula) -> bool:
-    """Whether a formula can speak for a year that had no survey."""
+    """Return whether year is a smooth or linear term, so unsurveyed years can be predicted."""
     kinds = {margin.kind for margin in formula.margins if margin.variable.name == "year"}
     return "factor" not in kinds and bool(kinds & {"spline", "linear"})
 
@@ -118,10 +119,13 @@ def _check_caught(prey: str, rates: pd.Series) -> None:
         )
 
 
-def _plan(
+def _add_candidates(
     domain: SurveyDomain, hauls: Hauls, plan: Plan, covariates: Collection[str], asked: list[int]
 ) -> Plan:
-    """`asked` holds the first and last years that any prey is to be predicted in."""
+    """Return `plan` with its candidate models, and without the rows that lack a variable.
+
+    `asked` holds the first and last years in which any prey is to be predicted.
+    """
     records, settings, rows = domain.records, plan.settings, plan.rows
     caught = int((records[plan.prey].to_numpy()[rows] > 0).sum())
     default = default_formula(records.iloc[rows], domain.time, covariates)
@@ -218,7 +222,7 @@ def _check_formula(domain: SurveyDomain, used: pd.DataFrame, formula: Formula) -
 
 
 def _other_case(domain: SurveyDomain, name: str) -> str | None:
-    """The layer or period that a name misspells by its case alone."""
+    """Return the layer or time column that differs from `name` only in case, if there is one."""
     return next(
         (n for n in (*domain.layers, "year", "quarter") if n != name and n.lower() == name.lower()),
         None,

@@ -1,4 +1,4 @@
-"""Predictions at a user's own positions and periods."""
+"""Predict density at positions and periods that the user gives."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,7 +24,7 @@ from overlap.tables import Source, Table, label_key, read_table
 from overlap.tables.periods import periods_of
 from overlap.tables.places import read_positions
 
-_AVERAGE = object()  # a level of a random effect that no haul has, and so gets no effect
+_AVERAGE = object()  # stands for a new level of a random effect, whose effect is zero
 
 
 def predict_points(
@@ -35,6 +35,7 @@ def predict_points(
     *,
     extrapolate: bool,
 ) -> xr.Dataset:
+    """Return the Dataset of `Surfaces.predict` for the table of points in `source`."""
     prey = surfaces.prey
     table = read_table(source, ["lon", "lat", *surfaces.axes], "table of points")
     points = _positions(domain, table)
@@ -44,30 +45,32 @@ def predict_points(
             "the points in groups."
         )
     period = _period_numbers(surfaces, domain, table)
-    mapped = _mapped(domain, fitted_surfaces, points["cell"].to_numpy(), surfaces.periods, period)
+    mapped = _from_maps(
+        domain, fitted_surfaces, points["cell"].to_numpy(), surfaces.periods, period
+    )
     estimate, presence = np.full((2, len(prey), len(points)), np.nan)
     density = np.full((len(prey), len(points), surfaces.draws), np.nan, np.float32)
-    with collected() as doubts:  # so that what all prey share is said once
+    with collected() as warnings:  # so that a warning common to all prey is given once
         for row, name in enumerate(prey):
-            own = [surface for surface in fitted_surfaces if surface.prey == name]
-            for surface, places, mine in _shares(domain, own, table, points, mapped, extrapolate):
-                mine = mine[period[mine] >= 0]
-                if not len(mine):
+            fits = [surface for surface in fitted_surfaces if surface.prey == name]
+            for surface, places, rows in _split(domain, fits, table, points, mapped, extrapolate):
+                rows = rows[period[rows] >= 0]
+                if not len(rows):
                     continue
                 # A place that is asked for in many periods is predicted once, in all of them.
-                place = places.iloc[mine].groupby(list(places), sort=False).ngroup().to_numpy()
-                distinct = places.iloc[mine].drop_duplicates()
+                place = places.iloc[rows].groupby(list(places), sort=False).ngroup().to_numpy()
+                distinct = places.iloc[rows].drop_duplicates()
                 columns = {column: distinct[column].to_numpy() for column in distinct}
                 predictor = Predictor(surface, columns, surfaces.periods)
-                chosen = period[mine], place
-                estimate[row, mine] = predictor.estimate()[chosen]
-                presence[row, mine] = predictor.presence()[chosen]
+                chosen = period[rows], place
+                estimate[row, rows] = predictor.estimate()[chosen]
+                presence[row, rows] = predictor.presence()[chosen]
                 for draws in surfaces.batches():
                     drawn = predictor.draws(surface.draws, surfaces.seed, draws)
                     for draw, values in zip(draws, drawn, strict=True):
-                        density[row, mine, draw] = values[chosen]
-    for doubt in doubts:
-        warn(**vars(doubt))
+                        density[row, rows, draw] = values[chosen]
+    for warning in warnings:
+        warn(**vars(warning))
     dims, units = ("prey", "point"), {"units": surfaces.unit_text()}
     return xr.Dataset(
         {
@@ -87,7 +90,7 @@ def predict_points(
 
 
 def _positions(domain: SurveyDomain, table: Table) -> pd.DataFrame:
-    """What each point has by its place alone, with its `cell` or else the grid's nearest."""
+    """Return each point's coordinates, ICES rectangle and `cell` (the nearest, if off the grid)."""
     if table.cells.empty:
         raise InputError(f"{table.label} has no rows.")
     grid, (lon, lat) = domain.grid, (c.to_numpy() for c in read_positions(table, required=True))
@@ -101,25 +104,25 @@ def _positions(domain: SurveyDomain, table: Table) -> pd.DataFrame:
     )
 
 
-def _mapped(
+def _from_maps(
     domain: SurveyDomain,
     fitted_surfaces: list[SurfaceWithDraws],
     cell: np.ndarray,
     periods: pd.DataFrame,
     period: np.ndarray,
 ) -> pd.DataFrame:
-    """The layers that the models use, in each point's cell and period."""
-    found = {}
+    """Return the values of the models' layers in each point's cell and period."""
+    values = {}
     for name in {name for surface in fitted_surfaces for name in surface.model.formula.names} & {
         *domain.layers
     }:
         rows = [domain.layer_rows(name, periods)[period]] if name in domain.moving else []
-        found[name] = domain.layers[name][(*rows, cell)]
-    return pd.DataFrame(found, index=range(len(cell)))
+        values[name] = domain.layers[name][(*rows, cell)]
+    return pd.DataFrame(values, index=range(len(cell)))
 
 
 def _period_numbers(surfaces: Density, domain: SurveyDomain, table: Table) -> np.ndarray:
-    """Which of the surfaces' periods each point lies in, or -1."""
+    """Return the index of each point's period among the surfaces' periods, or -1."""
     names = list(surfaces.axes)
     stated = periods_of(table, domain.seasons)
     for name in (name for name in domain.time if name in stated and name not in names):
@@ -152,7 +155,7 @@ def _period_numbers(surfaces: Density, domain: SurveyDomain, table: Table) -> np
     return number
 
 
-def _shares(
+def _split(
     domain: SurveyDomain,
     fitted_surfaces: list[SurfaceWithDraws],
     table: Table,
@@ -160,28 +163,28 @@ def _shares(
     maps: pd.DataFrame,
     extrapolate: bool,
 ) -> Iterator[tuple[SurfaceWithDraws, pd.DataFrame, np.ndarray]]:
-    """Each of a prey's patches, its variables at all points, and the points that it predicts."""
-    owner, supported = _owners(domain, fitted_surfaces, points)
+    """Yield each surface of one prey, its variables at all points, and the rows it predicts."""
+    owner, supported = _assign_points(domain, fitted_surfaces, points)
     if off := int((~supported).sum()):
-        fate = "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
+        outcome = "are extrapolated" if extrapolate else "are NaN. Set extrapolate=True to get them"
         warn(
             "conditional-result",
-            f"{off:,} of {len(points):,} points lie off the survey's support, and {fate}.",
+            f"{off:,} of {len(points):,} points lie off the survey's support, and {outcome}.",
         )
     for number, surface in enumerate(fitted_surfaces):
-        places = _places(domain, surface, table, points, maps)
-        mine = (owner == number) & (supported | extrapolate)
-        _report_covariates(surface, places[mine])
-        yield surface, places, np.flatnonzero(mine & places.notna().all(axis=1).to_numpy())
+        places = _variables_at_points(domain, surface, table, points, maps)
+        assigned = (owner == number) & (supported | extrapolate)
+        _report_covariates(surface, places[assigned])
+        yield surface, places, np.flatnonzero(assigned & places.notna().all(axis=1).to_numpy())
 
 
-def _owners(
+def _assign_points(
     domain: SurveyDomain, fitted_surfaces: list[SurfaceWithDraws], points: pd.DataFrame
 ) -> tuple[np.ndarray, ...]:
-    """The patch that predicts each point, and whether it supports it.
+    """Return the index of the surface that predicts each point, and whether it is supported.
 
-    A point at sea is supported if it is in or beside a supported cell and among the hauls, or in a
-    supported cell whatever the hauls' hull says.
+    A point at sea is supported if it is in a supported cell, at a haul, or beside a supported cell
+    and within the hauls' convex hull.
     """
     grid, km = domain.grid, points[["x", "y"]].to_numpy()
     cell, gaps, supported = grid.locate(km * 1e3), [], np.zeros(len(km), dtype=bool)
@@ -199,32 +202,33 @@ def _owners(
     return np.argmin(gaps, axis=0), supported & ~ashore
 
 
-def _places(
+def _variables_at_points(
     domain: SurveyDomain,
     surface: SurfaceWithDraws,
     table: Table,
     points: pd.DataFrame,
     maps: pd.DataFrame,
 ) -> pd.DataFrame:
-    """A patch's variables at each point: its own, or else the map's or the reference."""
+    """Return a surface's variables at each point: from `table`, else the map or reference value."""
     basis, places = surface.model.narrowest_basis, points[["x", "y"]].copy()
     for name in dict.fromkeys(margin.variable.name for margin in basis.formula.margins):
         mapped = maps.get(name)
         if name in points.columns.drop("cell"):
             places[name] = points[name]
         elif name not in domain.time and table.find(name):
-            own = _own_values(table, name, basis)
-            if blank := int(own.isna().sum()):
+            given = _read_variable(table, name, basis)
+            if blank := int(given.isna().sum()):
                 source = "reference" if mapped is None else "map"
                 warn("filled", f"{blank:,} points have no {name}, and take it from the {source}.")
-            usual = surface.reference.get(name) if mapped is None else mapped
-            places[name] = own.where(own.notna(), _AVERAGE if usual is None else usual)
+            default = surface.reference.get(name) if mapped is None else mapped
+            places[name] = given.where(given.notna(), _AVERAGE if default is None else default)
         elif mapped is not None:
             places[name] = mapped
     return places
 
 
 def _report_covariates(surface: SurfaceWithDraws, places: pd.DataFrame) -> None:
+    """Warn of points where a covariate is missing or clamped."""
     basis = surface.model.narrowest_basis
     for name in places.columns.drop(["x", "y"]):
         if blank := int(places[name].isna().sum()):
@@ -242,7 +246,8 @@ def _report_covariates(surface: SurfaceWithDraws, places: pd.DataFrame) -> None:
                 )
 
 
-def _own_values(table: Table, name: str, basis: Basis) -> pd.Series:
+def _read_variable(table: Table, name: str, basis: Basis) -> pd.Series:
+    """Read one variable from the table of points, matching any labels to the model's levels."""
     if name in basis.ranges:
         downwards = name == "depth" and basis.ranges[name][1] > 0
         values = table.numbers(name, least=0) if downwards else table.numbers(name)

@@ -1,4 +1,4 @@
-"""A model's density over places and periods."""
+"""Predict a fitted surface's density at given places and periods."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -14,13 +14,14 @@ from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import ByStage
 
 _BLOCK_VALUES = 80_000  # so that a block's few arrays stay in cache
-_WIDEST, _NARROWEST = 8000, 1000  # places in a block
+_WIDEST, _NARROWEST = 8000, 1000  # limits on the number of places in a block
 
 
 class Predictor:
-    """Gives arrays over (period, place). Fields are summed at their mesh's nodes, and interpolated.
+    """Predicts the estimate, presence and draws of one surface, each with shape (period, place).
 
-    A layer in `places` lies over places, or if it moves over (period, place).
+    Each array in `places` has shape (place,), or (period, place) if it varies in time. Fields are
+    summed at the nodes of their mesh, and then interpolated.
     """
 
     def __init__(self, surface: FittedSurface, places: Columns, periods: pd.DataFrame) -> None:
@@ -39,11 +40,11 @@ class Predictor:
         if self._fields.terms:
             self._period = self._fields.period_of(when, len(periods))
             weights = self._fields.mesh.interpolation(np.column_stack([places["x"], places["y"]]))
-            # Noise is independent between nodes, so it keeps its variance if the squares sum to 1.
+            # Noise is independent between nodes, so weights of unit norm preserve its variance.
             for_noise = weights.multiply(weights.power(2).sum(axis=1)[:, None] ** -0.5)
             both = sparse.hstack([weights, for_noise], format="csr", dtype=np.float32)
-            self._smooth = [weights[part] for part in self._parts]
-            self._rough = [both[part] for part in self._parts]
+            self._weights = [weights[part] for part in self._parts]
+            self._weights_with_noise = [both[part] for part in self._parts]
 
     def _empty(self, periods: slice, dtype: type) -> np.ndarray:
         return np.empty((periods.stop - periods.start, self._parts[-1].stop), dtype)
@@ -51,10 +52,10 @@ class Predictor:
     def _in_periods(self, at_nodes: np.ndarray, periods: slice) -> np.ndarray:
         return at_nodes.take(self._period[periods], axis=1)
 
-    def _fitted(
+    def _evaluate(
         self, function: Callable[[ByStage, ByStage], np.ndarray], periods: slice
     ) -> np.ndarray:
-        """A function of the stages' linear predictors and of their fields' variances."""
+        """Return `function(etas, variances)` at the fitted coefficients, block by block."""
         fields, terms, at_nodes = self._fields, {}, {}
         for stage, fit in self._surface.model.fits.items():
             (terms[stage],) = self._terms[stage].each(fit.coefficients[None], periods, float)
@@ -65,21 +66,24 @@ class Predictor:
         for number, part in enumerate(self._parts):
             etas, variances = {stage: next(blocks) for stage, blocks in terms.items()}, {}
             for stage, (mean, variance) in at_nodes.items():
-                etas[stage] += (self._smooth[number] @ mean).T
-                variances[stage] = np.ascontiguousarray((self._smooth[number] @ variance).T)
+                etas[stage] += (self._weights[number] @ mean).T
+                variances[stage] = np.ascontiguousarray((self._weights[number] @ variance).T)
             result[:, part] = function(etas, variances)
         return result
 
     def estimate(self, periods: slice | None = None) -> np.ndarray:
-        return self._fitted(self._surface.model.estimate, periods or self._all)
+        return self._evaluate(self._surface.model.estimate, periods or self._all)
 
     def presence(self, periods: slice | None = None) -> np.ndarray:
-        return self._fitted(self._surface.model.presence, periods or self._all)
+        return self._evaluate(self._surface.model.presence, periods or self._all)
 
     def draws(
         self, coefficients: ByStage, seed: int, draws: Sequence[int], periods: slice | None = None
     ) -> Iterator[np.ndarray]:
-        """Some draws in single precision. `coefficients` have a column for each draw there is."""
+        """Yield the density of each of `draws`, in single precision.
+
+        `coefficients` has a column for every draw of the surface, not only those requested.
+        """
         model, periods = self._surface.model, periods or self._all
         rows = {stage: values[:, list(draws)].T for stage, values in coefficients.items()}
         terms = {
@@ -111,7 +115,11 @@ class Predictor:
         draw: int,
         periods: slice,
     ) -> Iterator[np.ndarray]:
-        """A draw gains the variation finer than the modes, which the fit took for noise."""
+        """Add one draw's fields to each block of the linear predictor.
+
+        This includes variation too fine for the fields' modes, which the fit treated as noise. The
+        predictor is then shifted so that this noise leaves the mean unchanged.
+        """
         model, fields = self._surface.model, self._fields
         fit, random = (
             model.fits[stage],
@@ -120,15 +128,15 @@ class Predictor:
         variances = fields.unresolved(model.basis.penalty.of_fields(fit.parameters))
         parts = [fields.at_nodes(b[-fields.size :]), fields.noise(variances, random)]
         at_nodes = self._in_periods(np.vstack(parts, dtype=np.float32), periods)
-        for weights, eta in zip(self._rough, blocks, strict=True):
+        for weights, eta in zip(self._weights_with_noise, blocks, strict=True):
             eta += (weights @ at_nodes).T
             eta -= fit.likelihood.gain_from_noise(eta, float(sum(variances)))
             yield eta
 
     def _extrapolation_factor(self, seed: int, draw: int, periods: slice) -> np.ndarray:
-        """Over (..., place): the factor by which a draw's extrapolation is off."""
-        kept, causes = self._last_sds
-        if kept != periods:
+        """Return a draw's multiplicative error from extrapolation, with shape (..., place)."""
+        cached, causes = self._last_sds
+        if cached != periods:
             places = {name: v[periods] if v.ndim == 2 else v for name, v in self._places.items()}
             causes = added_sds(self._surface.model, self._surface.edges, places)
             self._last_sds = periods, causes

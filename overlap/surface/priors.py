@@ -1,7 +1,7 @@
-"""The random numbers behind each refit's draw from its prior, which prey and stages can share.
+"""Random numbers for each refit's draw from its prior, correlated between prey and stages.
 
-Where no haul fell, a patch of one prey may well be a patch of another, and raise both presence and
-amount. So the fields' draws are correlated as the fitted fields are.
+In unsampled water, a patch of one prey may well be a patch of another too, and may raise both
+presence and amount. So the fields' prior draws are given the correlation of the fitted fields.
 """
 
 from collections import defaultdict
@@ -14,20 +14,24 @@ from overlap.core.seeds import generator
 from overlap.gam.basis import Basis
 from overlap.surface.model import Model
 
-_PRIOR_PRECISION = 3  # that of a correlation that could be anything from -1 to 1
+_PRIOR_PRECISION = 3  # 1 / variance of a correlation that is uniform on (-1, 1)
 
 
 class Streams(NamedTuple):
-    """The name of the terms' stream of numbers, and the fields' mix of named streams."""
+    """The named random-number streams behind one stage's prior draws.
+
+    The terms use the one stream `of_terms`. The fields use a weighted sum of streams, and
+    `of_fields` maps each name to its weight.
+    """
 
     of_terms: str
     of_fields: dict[str, float]
 
 
 def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict[str, Streams]]:
-    """By model and stage. Unless `joint`, all are independent."""
+    """Return the streams of each model and stage. Unless `joint`, all are independent."""
     streams: dict[str, dict[str, Streams]] = {label: {} for label in models}
-    alike: dict[Any, list[tuple[str, str]]] = defaultdict(list)
+    groups: dict[Any, list[tuple[str, str]]] = defaultdict(list)
     for label, model in models.items():
         layout = (
             model.basis.mesh,
@@ -36,10 +40,10 @@ def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict
         )
         for stage in model.fits:
             if model.formula.fields:
-                alike[layout if joint else (label, stage)].append((label, stage))
-            else:  # nothing measures the stages' correlation, so it is taken to be whole
+                groups[layout if joint else (label, stage)].append((label, stage))
+            else:  # without fields the stages' correlation cannot be estimated, so take it as 1
                 streams[label][stage] = Streams(f"{label} {'' if joint else stage}", {})
-    for members in alike.values():
+    for members in groups.values():
         names = [f"{label} {stage}" for label, stage in members]
         root = np.linalg.cholesky(
             _correlation([(models[label], stage) for label, stage in members])
@@ -51,10 +55,10 @@ def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict
 
 
 def _correlation(stages: list[tuple[Model, str]]) -> np.ndarray:
-    """The correlation between some stages' true fields, from their fitted ones.
+    """Estimate the correlation matrix of the stages' true fields from their fitted fields.
 
-    A fit shrinks each standardised coefficient by its degrees of freedom, so the sum of products of
-    two fits' coefficients has the mean correlation times the sum of products of those.
+    A fit shrinks each standardised coefficient z by its effective degrees of freedom d. So for two
+    fits, E[sum(z1 * z2)] = correlation * sum(d1 * d2).
     """
     modes = np.min([[term.k for term in model.formula.fields] for model, _ in stages], axis=0)
     rows = []
@@ -71,14 +75,14 @@ def _correlation(stages: list[tuple[Model, str]]) -> np.ndarray:
     products, information = standard @ standard.T, shrinkage @ shrinkage.T
     correlation = np.clip(products / (information + _PRIOR_PRECISION), -1, 1)
     np.fill_diagonal(correlation, 1)
-    # Pairs that are estimated apart need not make a correlation matrix; take one close by.
+    # Pairwise estimates need not be positive definite, so clip the eigenvalues and rescale.
     values, vectors = np.linalg.eigh(correlation)
     positive = vectors * np.maximum(values, 1e-6) @ vectors.T
     return positive / np.sqrt(np.outer(np.diag(positive), np.diag(positive)))
 
 
 def standard_normals(basis: Basis, streams: Streams, seed: int, draws: range) -> np.ndarray:
-    """Over (draw, coefficient)."""
+    """Return standard normals from `streams`, with shape (draw, coefficient)."""
     result, terms = np.zeros((len(draws), basis.size)), basis.slices[-1].stop
     for row, draw in zip(result, draws, strict=True):
         row[:terms] = generator(seed, streams.of_terms, draw).standard_normal(terms)

@@ -1,4 +1,4 @@
-"""Which hauls are in each bootstrap resample."""
+"""Choose the hauls in each bootstrap resample."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,16 @@ _FEW_UNITS = 5
 
 
 def square_blocks(records: pd.DataFrame, block_km: float) -> np.ndarray:
-    """The number of each record's block in a square lattice."""
+    """Return the index of the square block, `block_km` wide, that holds each record."""
     return records.groupby([records["x"] // block_km, records["y"] // block_km]).ngroup().to_numpy()
 
 
 @dataclass(frozen=True)
 class Resampling:
-    """Units (hauls or blocks) drawn with replacement within strata. Strata are runs of units."""
+    """A stratified bootstrap: units (hauls or blocks) are drawn with replacement within strata.
+
+    The units of each stratum are numbered consecutively.
+    """
 
     unit_of_record: np.ndarray
     stratum_sizes: np.ndarray
@@ -48,7 +51,7 @@ class Resampling:
         return cls(unit, sizes)
 
     def counts(self, seed: int, draws: range) -> np.ndarray:
-        """How often each record is in each draw's resample. It is the same for every prey."""
+        """Return how often each record is resampled, shape (record, draw). All prey share these."""
         sizes = np.repeat(self.stratum_sizes, self.stratum_sizes)
         starts = np.repeat(np.cumsum(self.stratum_sizes) - self.stratum_sizes, self.stratum_sizes)
         result = np.empty((len(self.unit_of_record), len(draws)), dtype=np.uint8)

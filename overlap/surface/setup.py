@@ -1,4 +1,4 @@
-"""From hauls and settings to a scene and its plans, with every limit checked."""
+"""Validate the settings, and build the survey domain and the plans, before anything is fitted."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ Keys = Mapping[str, Any] | None
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Everything that can be checked without fitting."""
+    """The validated inputs of a fit."""
 
     hauls: Hauls
     domain: SurveyDomain
@@ -41,18 +41,22 @@ class Setup:
         return {name for formula in formulas for name in formula.names} | set(filter(None, others))
 
 
-def _own(shared: dict[str, Any], keys: Mapping[str, Any], prey: str) -> SurfaceSettings:
-    """A prey's settings. Its own `reference` adds to the shared one, as far as its formula goes."""
-    own = SurfaceSettings.of(shared | dict(keys), f"prey.{prey}")
+def _prey_settings(shared: dict[str, Any], keys: Mapping[str, Any], prey: str) -> SurfaceSettings:
+    """Return one prey's settings: the `shared` ones, overridden by `keys`.
+
+    A `reference` in `keys` is merged with the shared entries that the prey's formulas use.
+    """
+    merged = SurfaceSettings.of(shared | dict(keys), f"prey.{prey}")
     if "reference" not in keys:
-        return own
-    names = {name for text in own.formulas if text for name in parse_formula(text).names}
+        return merged
+    names = {name for text in merged.formulas if text for name in parse_formula(text).names}
     inherited = shared.get("reference", {}).items()
-    kept = {name: value for name, value in inherited if name in names or None in own.formulas}
-    return own.model_copy(update={"reference": kept | own.reference})
+    kept = {name: value for name, value in inherited if name in names or None in merged.formulas}
+    return merged.model_copy(update={"reference": kept | merged.reference})
 
 
 def _report_idle_keys(setup: Setup, covariates: Mapping[str, Covariate]) -> None:
+    """Warn of covariates and settings that have no effect."""
     plans, draws = setup.plans, setup.uncertainty
     for name in covariates:
         if plain(name) not in map(plain, ["depth", *setup.modelled]):
@@ -74,10 +78,13 @@ def _report_idle_keys(setup: Setup, covariates: Mapping[str, Covariate]) -> None
 def prepare(
     hauls: Hauls, grid: Any, covariates: Keys, surface: Any, prey: Keys, uncertainty: Any
 ) -> Setup:
+    """Build the `Setup` for `fit_surfaces`, checking the settings and the limits on size."""
     shared = SurfaceSettings.of(surface, "surface").model_dump(exclude_unset=True)
     for name in (prey or {}).keys() - set(hauls.prey):
         raise InputError(f"The survey has no prey '{name}'. {suggestion(name, hauls.prey)}")
-    settings = {name: _own(shared, (prey or {}).get(name, {}), name) for name in hauls.prey}
+    settings = {
+        name: _prey_settings(shared, (prey or {}).get(name, {}), name) for name in hauls.prey
+    }
     layers = {
         name: Covariate.of(
             c if isinstance(c, Mapping | Covariate) else {"file": c}, f"covariates.{name}"
@@ -109,7 +116,7 @@ def prepare(
     report_stray_periods(domain, axes)
     periods = len(period_table(axes))
     for name in domain.moving.keys() & {name for basis in largest for name in basis.formula.names}:
-        domain.layer_rows(name, period_table(axes))  # refuses a period that it lacks
+        domain.layer_rows(name, period_table(axes))  # raises if the covariate lacks a period
     if (size := len(hauls.prey) * periods * domain.grid.size) > MAX_VALUES:
         raise InputError(
             f"{len(hauls.prey)} prey, {periods} periods and {domain.grid.size:,} cells make "

@@ -1,4 +1,4 @@
-"""Surfaces as one file, in today's format and from every earlier one."""
+"""Write surfaces to one file, and read them from the current format or any earlier one."""
 
 from dataclasses import fields
 from pathlib import Path
@@ -18,8 +18,8 @@ from overlap.surface.fitted_surface import SurfaceWithDraws
 from overlap.surface.model import Model
 
 FORMAT_VERSION = 3
-_OF_THE_DENSITY = ("axes", "units", "draws", "seed", "method", "credit")
-_OF_THE_DOMAIN = ("records", "layers", "seasons", "moving", "area")
+_DENSITY_KEYS = ("axes", "units", "draws", "seed", "method", "credit")
+_DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area")
 
 
 def write_surfaces(
@@ -33,8 +33,8 @@ def write_surfaces(
         land = read_polygons(coast)
         coast = {"crs": land.crs.to_wkt(), "wkb": land.geometry.to_wkb(hex=True).tolist()}
     meshes = list(dict.fromkeys(surface.model.basis.mesh for surface in fitted_surfaces))
-    content = {name: getattr(density, name) for name in _OF_THE_DENSITY}
-    content |= {name: getattr(domain, name) for name in _OF_THE_DOMAIN}
+    content = {name: getattr(density, name) for name in _DENSITY_KEYS}
+    content |= {name: getattr(domain, name) for name in _DOMAIN_KEYS}
     content["grid"] = [grid.crs.to_wkt(), grid.cell_km, grid.origin, grid.shape, coast]
     content["grid"] += [grid.offset, grid.wet]
     content["meshes"] = [mesh and mesh.to_plain() for mesh in meshes]
@@ -47,7 +47,7 @@ def write_surfaces(
 
 
 def read_surfaces(path: str | Path) -> dict[str, Any]:
-    """The arguments of `Surfaces.of`."""
+    """Read a file of surfaces, and return the arguments of `Surfaces.of`."""
     content = storage.load(path, "surfaces", FORMAT_VERSION)
     if "meshes" not in content:
         _upgrade_format_1(content)
@@ -57,18 +57,18 @@ def read_surfaces(path: str | Path) -> dict[str, Any]:
     if isinstance(coast, dict):
         coast = gpd.GeoSeries.from_wkb(coast["wkb"], crs=coast["crs"])
     grid = Grid(pyproj.CRS(crs), cell_km, tuple(origin), tuple(shape), coast, tuple(offset), wet)
-    domain = SurveyDomain(grid, **{name: content[name] for name in _OF_THE_DOMAIN})
+    domain = SurveyDomain(grid, **{name: content[name] for name in _DOMAIN_KEYS})
     meshes, fitted_surfaces = [mesh and Mesh.from_plain(mesh) for mesh in content["meshes"]], []
     for stored in content["patches"]:
         model = Model.from_plain(stored.pop("model"), meshes[stored.pop("mesh")])
         fitted_surfaces.append(SurfaceWithDraws(model=model, **stored))
     return {"domain": domain, "fitted_surfaces": fitted_surfaces} | {
-        name: content[name] for name in _OF_THE_DENSITY
+        name: content[name] for name in _DENSITY_KEYS
     }
 
 
 def _upgrade_format_1(content: dict[str, Any]) -> None:
-    """It had no fields or seasons, and its draws were not widened where they extrapolate."""
+    """Upgrade format 1 in place. It has no fields, seasons or uncertainty from extrapolation."""
     content |= {"seasons": {}, "meshes": [None]}
     for surface in content["patches"]:
         surface |= {"mesh": 0, "edges": {}}
@@ -77,6 +77,6 @@ def _upgrade_format_1(content: dict[str, Any]) -> None:
 
 
 def _upgrade_format_2(content: dict[str, Any]) -> None:
-    """It had no area of the user's own, and no covariates by period."""
+    """Upgrade format 2 in place. It has no user's area and no time-varying covariates."""
     content |= {"moving": {}, "area": None}
     content["grid"] += [(0.0, 0.0), None]

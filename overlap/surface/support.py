@@ -1,4 +1,7 @@
-"""Where, when and under what conditions a model may predict."""
+"""Decide the cells, periods and reference values for which a model predicts.
+
+A model's *support* is the set of cells that are near its hauls and have all of its covariates.
+"""
 
 from typing import Any
 
@@ -19,8 +22,8 @@ _FEW_HAULS = 10
 def supported_cells(
     domain: SurveyDomain, plans: list[Plan], bases: list[Basis], periods: pd.DataFrame
 ) -> list[np.ndarray]:
-    """The cells of each plan. Where a prey's areas overlap, the nearest record decides."""
-    nearness = []
+    """Return each plan's supported cells. Where areas overlap, the nearest haul decides."""
+    distances = []
     for plan, basis in zip(plans, bases, strict=True):
         names = [name for name in basis.formula.names if name in domain.layers]
         cells, distance = domain.support(plan.rows, plan.settings.support_km)
@@ -49,12 +52,12 @@ def supported_cells(
                 f"No sea cell lies among the hauls of {plan.label}. They may lie on one line or "
                 "within one cell: lower cell_km, or check the positions."
             )
-        nearness.append(np.where(cells, distance, np.inf))
+        distances.append(np.where(cells, distance, np.inf))
     result: list[np.ndarray] = []
-    for plan, mine in zip(plans, nearness, strict=True):
-        rivals = [i for i, other in enumerate(plans) if other.prey == plan.prey]
-        nearest = np.argmin([nearness[i] for i in rivals], axis=0)
-        result.append(np.flatnonzero(np.isfinite(mine) & (nearest == rivals.index(len(result)))))
+    for plan, km in zip(plans, distances, strict=True):
+        same_prey = [i for i, other in enumerate(plans) if other.prey == plan.prey]
+        nearest = np.argmin([distances[i] for i in same_prey], axis=0)
+        result.append(np.flatnonzero(np.isfinite(km) & (nearest == same_prey.index(len(result)))))
     for plan in (plan for plan, cells in zip(plans, result, strict=True) if not len(cells)):
         raise InputError(f"{plan.label} has no cell of its own. Merge that area with another.")
     if domain.area is not None:
@@ -63,6 +66,7 @@ def supported_cells(
 
 
 def _report_area(area: np.ndarray, plans: list[Plan], cells: list[np.ndarray]) -> None:
+    """Warn if some cells of the user's area are not predicted."""
     predicted = pd.Series(map(len, cells)).groupby([plan.prey for plan in plans], sort=False).sum()
     if len(short := (area.sum() - predicted)[lambda lost: lost > 0]):
         counts = listed(f"{lost:,} for {prey}" for prey, lost in short.items())
@@ -76,14 +80,14 @@ def _report_area(area: np.ndarray, plans: list[Plan], cells: list[np.ndarray]) -
 def report_clamping(
     domain: SurveyDomain, bases: list[Basis], cells: list[np.ndarray], periods: pd.DataFrame
 ) -> None:
-    """Count the cells where some stage of some prey meets a value that it never sampled."""
+    """Warn of cells where a covariate is clamped to the range that some stage was fitted on."""
     clamped: dict[str, set[int]] = {}
-    for basis, mine in zip(bases, cells, strict=True):
-        places = domain.places(basis.ranges, mine, periods)
+    for basis, supported in zip(bases, cells, strict=True):
+        places = domain.places(basis.ranges, supported, periods)
         for name in sorted(basis.ranges.keys() & places.keys()):
             low, high = (basis.limits or basis.ranges)[name]
             beyond = np.atleast_2d((places[name] < low) | (places[name] > high)).any(axis=0)
-            clamped.setdefault(name, set()).update(mine[beyond].tolist())
+            clamped.setdefault(name, set()).update(supported[beyond].tolist())
     if counts := [f"{name} in {len(where):,}" for name, where in clamped.items() if where]:
         warn(
             "clamped",
@@ -95,10 +99,10 @@ def report_clamping(
 def predicted_periods(
     domain: SurveyDomain, plans: list[Plan], bases: list[Basis]
 ) -> dict[str, np.ndarray]:
-    """The years and quarters to predict, for those of the two that some model has."""
+    """Return the years and quarters (or seasons) to predict, omitting axes that no model uses."""
     used = {name for basis in bases for name in basis.formula.names}
     used |= {time for name in used & domain.moving.keys() for time in domain.moving[name]}
-    if domain.seasons and len(domain.levels("season")) == 1:  # it still says what year means
+    if domain.seasons and len(domain.levels("season")) == 1:  # a lone season defines the year
         used.add("season")
     periods = {name: np.array(domain.levels(name)) for name in domain.time if name in used}
     by_year = [basis.formula for basis in bases if "year" in basis.formula.names]
@@ -108,7 +112,7 @@ def predicted_periods(
     if "year" in periods:
         first, last = periods["year"][[0, -1]]
         if asked:
-            asked += [(first, last)] * (len(asked) < len(plans))  # some prey keep the survey's
+            asked += [(first, last)] * (len(asked) < len(plans))  # for prey that set no years
             first, last = min(years[0] for years in asked), max(years[1] for years in asked)
         span = np.arange(first, last + 1)
         if asked or (by_year and all(map(smooth_in_year, by_year))):
@@ -130,7 +134,7 @@ def predicted_periods(
 
 
 def report_stray_periods(domain: SurveyDomain, axes: dict[str, np.ndarray]) -> None:
-    """Name the quarters, seasons and years that were hardly surveyed, and how to be rid of them."""
+    """Warn of quarters, seasons and years with very few hauls, and say how to exclude them."""
     if not axes:
         return
     hauls = domain.records.groupby(list(axes)).size()
@@ -166,11 +170,11 @@ def _remedy(name: str, level: Any, kept: list[Any]) -> str:
 def report_periods(
     domain: SurveyDomain, plan: Plan, periods: pd.DataFrame, cells: np.ndarray
 ) -> None:
-    """Say which periods tell the model little."""
+    """Warn of periods whose hauls say little about this plan's prey."""
     if periods.columns.empty:
         return
     groups = dict(list(domain.records.iloc[plan.rows].groupby(list(periods))))
-    found: dict[str, list[dict[str, Any]]] = {}
+    by_cause: dict[str, list[dict[str, Any]]] = {}
     for period in periods.itertuples(index=False):
         hauls = groups.get(tuple(period))
         caught = np.array([]) if hauls is None else hauls[plan.prey].to_numpy() > 0
@@ -183,11 +187,11 @@ def report_periods(
             cause = "no catch at all, so the values there are only known to be small"
         elif caught.all() and all(family.has_zeros for family in plan.settings.families):
             cause = "a catch in every haul, so presence there is only known to be near 1"
-        elif _reach(domain, hauls, cells) < 0.5:
+        elif _share_covered(domain, hauls, cells) < 0.5:
             cause = "hauls in under half of the area, so the rest leans on other periods"
         if cause:
-            found.setdefault(cause, []).append(period._asdict())
-    for cause, thin in found.items():
+            by_cause.setdefault(cause, []).append(period._asdict())
+    for cause, thin in by_cause.items():
         warn(
             "thin-period",
             f"{plan.label}: {listed(map(period_text, thin))} had {cause}.",
@@ -196,14 +200,14 @@ def report_periods(
         )
 
 
-def _reach(domain: SurveyDomain, hauls: pd.DataFrame, cells: np.ndarray) -> float:
-    """The share of cells inside the box around some hauls."""
+def _share_covered(domain: SurveyDomain, hauls: pd.DataFrame, cells: np.ndarray) -> float:
+    """Return the share of `cells` inside the bounding box of `hauls`."""
     points, centres = hauls[["x", "y"]].to_numpy() * 1e3, domain.grid.centres[cells]
     return ((centres >= points.min(axis=0)) & (centres <= points.max(axis=0))).all(axis=1).mean()
 
 
-def _usual(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any:
-    """The median or commonest value in the whole survey, so that all prey share one reference."""
+def _typical_value(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any:
+    """Return the median or mode over the whole survey, so that all prey share one reference."""
     name = str(values.name)
     usual = float(values.median()) if numeric else values.mode().tolist()[0]
     sampled = (
@@ -222,7 +226,10 @@ def _usual(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any
 def reference_values(
     domain: SurveyDomain, plan: Plan, family: Family, basis: Basis
 ) -> dict[str, Any]:
-    """What variables with no layer are held at in predictions. Random effects are left out."""
+    """Return the value at which predictions hold each variable that is not mapped or a time.
+
+    A random effect gets None, which leaves it out, unless the user chose a level.
+    """
     given = dict(plan.settings.reference)
     free = {
         m.variable.name: m
@@ -250,7 +257,7 @@ def reference_values(
         if name not in given and margin.kind == "random":
             held[name] = None
         elif name not in given:
-            held[name] = _usual(domain.records[name], basis, plan, numeric=margin.numeric)
+            held[name] = _typical_value(domain.records[name], basis, plan, numeric=margin.numeric)
             warn(
                 "conditional-result",
                 f"{name} is not mapped, so predictions hold it at "

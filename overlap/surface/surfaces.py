@@ -48,7 +48,7 @@ class Surfaces(Density):
         units: dict[str, str],
         **rest: Any,
     ) -> "Surfaces":
-        """The `rest` are draws, seed, method and credit."""
+        """Assemble the fitted surfaces. `rest` holds draws, seed, method and credit."""
         cells, periods = (
             np.unique(np.concatenate([p.cells for p in fitted_surfaces])),
             period_table(axes),
@@ -75,7 +75,7 @@ class Surfaces(Density):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which is large and is soon worked out again."""
+        """Leave the caches out of a pickle, since they are large and quick to rebuild."""
         return {part.name: getattr(self, part.name) for part in fields(self)} | {"_predictors": {}}
 
     def surfaces_of(self, prey: str) -> list[SurfaceWithDraws]:
@@ -93,8 +93,8 @@ class Surfaces(Density):
             self._predictors[number] = Predictor(surface, self.places(surface), self.periods)
         return self._predictors[number]
 
-    def _joined(self, prey: str, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """From an array over (..., own cell) for each of a prey's patches."""
+    def _merge(self, prey: str, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Merge one array for each of a prey's fitted surfaces into one of shape (..., cell)."""
         if parts[0].shape[-1] == len(self.cells):
             return parts[0]
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
@@ -112,17 +112,17 @@ class Surfaces(Density):
                 return [predictor.estimate(periods)]
             return predictor.draws(surface.draws, self.seed, draws, periods)
 
-        return (self._joined(prey, parts) for parts in zip(*self._each(prey, stream), strict=True))
+        return (self._merge(prey, parts) for parts in zip(*self._each(prey, stream), strict=True))
 
     def presence(self, prey: str, periods: slice) -> np.ndarray:
-        return self._joined(prey, self._each(prey, lambda _, found: found.presence(periods)))
+        return self._merge(prey, self._each(prey, lambda _, p: p.presence(periods)))
 
     @property
     def too_smooth(self) -> bool:
         return any(surface.model.formula.fields for surface in self.fitted_surfaces)
 
     def extrapolated(self, prey: str, periods: slice) -> dict[str, np.ndarray]:
-        """For each covariate, where it lies beyond nearly all hauls."""
+        """Return, for each covariate, a mask of where it is below or above 99% of the hauls."""
         fitted_surfaces = self.surfaces_of(prey)
         each = [
             beyond_hauls(p.model.formula, self.sample(p), self.places(p, periods))
@@ -130,8 +130,8 @@ class Surfaces(Density):
         ]
         nowhere = [np.zeros(len(surface.cells), dtype=bool) for surface in fitted_surfaces]
         return {
-            name: self._joined(prey, [f.get(name, no) for f, no in zip(each, nowhere, strict=True)])
-            for name in dict.fromkeys(name for found in each for name in found)
+            name: self._merge(prey, [f.get(name, no) for f, no in zip(each, nowhere, strict=True)])
+            for name in dict.fromkeys(name for masks in each for name in masks)
         }
 
     def catches(self, prey: str) -> pd.DataFrame:
@@ -154,13 +154,13 @@ class Surfaces(Density):
 
     @public()
     def predict(self, points: Source, *, extrapolate: bool = False) -> xr.Dataset:
-        """Density at any positions and periods.
+        """Predict density at any positions and periods.
 
         Parameters
         ----------
         points
             A table with lon, lat and the period (or a date), and any of the model's covariates.
-            One that it lacks comes from the map, or is held at its reference.
+            A covariate that it lacks is taken from the map, or held at its reference value.
         extrapolate
             Predict off the survey's support too. Otherwise such points are NaN, with a warning.
 
@@ -187,7 +187,7 @@ class Surfaces(Density):
     def cube(
         self, *, jobs: int | None = None, scheduler: str | None = None, progress: bool = False
     ) -> xr.Dataset:
-        """The maps of every prey and period.
+        """Return the maps of every prey and period.
 
         Parameters
         ----------
@@ -218,7 +218,8 @@ class Surfaces(Density):
         Parameters
         ----------
         path
-            It gets `density` over (prey, year, quarter, draw, y, x), and `estimate`.
+            The file to write. It holds `density` over (prey, year, quarter, draw, y, x), and
+            `estimate`.
 
         Examples
         --------
@@ -239,7 +240,7 @@ class Surfaces(Density):
         Parameters
         ----------
         path
-            For `load_surfaces`.
+            The file to write, which `load_surfaces` reads.
 
         Examples
         --------

@@ -1,1 +1,1 @@
-"""Whether a fitted surface can be trusted."""
+"""Diagnostics of fitted surfaces."""

@@ -1,4 +1,4 @@
-"""What each stage and each term of a model contributes."""
+"""Tabulate a model's stages, terms, fields and partial effects."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,14 +19,14 @@ _EFFECTS = ["stage", "term", "variable", "smooth", "value", "effect", "se"]
 
 
 def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd.DataFrame]:
-    """Tables of the stages, of their terms and fields, and of the terms' partial effects."""
+    """Return tables of the stages, their terms and fields, and the terms' partial effects."""
     stages: list[dict[str, Any]] = []
     terms, effects = [], []
     for stage, fit in model.fits.items():
         (problem, solution), likelihood = solved[stage], fit.likelihood
         basis, rows = model.basis_of(stage), model.rows(stage, sample)
-        left = likelihood.deviance(problem.y, solution.eta).sum()
-        whole = _deviance_without(problem, fit, solution, slice(1, None))
+        deviance = likelihood.deviance(problem.y, solution.eta).sum()
+        null = _deviance_without(problem, fit, solution, slice(1, None))
         stages.append(
             {
                 "stage": stage,
@@ -34,17 +34,17 @@ def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd
                 "hauls": len(rows),
                 "converged": fit.converged,
                 "edf": fit.edf.sum(),
-                "deviance_explained": 1 - left / whole if np.ptp(problem.y) else np.nan,
+                "deviance_explained": 1 - deviance / null if np.ptp(problem.y) else np.nan,
                 "scale": likelihood.scale,
                 "shape": likelihood.shape if likelihood.name in _SHAPED else np.nan,
             }
         )
         for label, where in basis.columns_by_term.items():
-            lost = (_deviance_without(problem, fit, solution, where) - left) / max(whole, 1e-300)
+            lost = (_deviance_without(problem, fit, solution, where) - deviance) / max(null, 1e-300)
             terms.append((stage, label, where.stop - where.start, fit.edf[where].sum(), lost))
         rotation, hauls = basis.penalty.rotation, sample.iloc[rows[:: max(1, len(rows) // 300)]]
-        of_terms = solution.hessian.covariance[: len(rotation), : len(rotation)]
-        covariance = rotation @ of_terms @ rotation.T
+        rotated = solution.hessian.covariance[: len(rotation), : len(rotation)]
+        covariance = rotation @ rotated @ rotation.T
         for term, where in zip(basis.terms[1:], basis.slices[1:], strict=True):
             curve = _partial_effect(
                 basis, term, hauls, fit.coefficients[where], covariance[where, where]
@@ -59,22 +59,22 @@ def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd
 
 
 def field_table(model: Model) -> pd.DataFrame:
-    """Each field's range, its SD on the link scale, and its correlation a year apart."""
+    """Tabulate each field's range, its SD on the link scale, and its correlation a year apart."""
     fields, rows = model.basis.fields, []
     for stage, fit in model.fits.items():
         parameters = model.basis.penalty.of_fields(fit.parameters)
-        found = zip(
+        estimates = zip(
             fields.matern_parameters(parameters), fields.unresolved(parameters), strict=True
         )
-        for term, ((range_km, sd, memory), fine) in zip(fields.terms, found, strict=True):
+        for term, ((range_km, sd, memory), fine) in zip(fields.terms, estimates, strict=True):
             correlation = np.exp(-1 / memory) if term.correlated else np.nan
             rows.append((stage, term.role, term.label, range_km, sd, np.sqrt(fine), correlation))
     return pd.DataFrame(rows, columns=_FIELDS)
 
 
-def _deviance_without(problem: Problem, fit: Fit, whole: Solution, columns: slice) -> float:
-    """The deviance when some coefficients are held at zero, and the rest refitted as smooth."""
-    precision, start = problem.penalty.precision(fit.parameters), whole.coefficients.copy()
+def _deviance_without(problem: Problem, fit: Fit, full: Solution, columns: slice) -> float:
+    """Return the deviance of a refit with `columns` held at zero and the smoothness unchanged."""
+    precision, start = problem.penalty.precision(fit.parameters), full.coefficients.copy()
     weights = precision.weights.copy()
     weights[columns], start[columns] = 1e12, 0
     held, tolerance = replace(precision, weights=weights), 1e-4 * len(start)
@@ -91,7 +91,10 @@ def _deviance_without(problem: Problem, fit: Fit, whole: Solution, columns: slic
 def _partial_effect(
     basis: Basis, term: Term, hauls: pd.DataFrame, b: np.ndarray, covariance: np.ndarray
 ) -> pd.DataFrame:
-    """A term along each of its variables, averaged over the hauls in the others, and centred."""
+    """Return a term's centred partial effect along each of its variables, with standard errors.
+
+    The term's other variables are averaged over the hauls.
+    """
     data = {m.variable.name: hauls[m.variable.name].to_numpy() for m in term.margins}
     centre, parts = basis.product(term.margins, data, len(hauls)).mean(axis=0), []
     for axis, margin in enumerate(term.margins):

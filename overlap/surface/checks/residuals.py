@@ -1,4 +1,4 @@
-"""Randomised quantile residuals, and a test of whether neighbours' are alike."""
+"""Randomised quantile residuals, and Moran's test of their spatial autocorrelation."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ _NEIGHBOURS = 5
 def quantile_residuals(
     model: Model, sample: pd.DataFrame, etas: dict[str, np.ndarray], random: np.random.Generator
 ) -> np.ndarray:
-    """Dunn and Smyth's randomised residuals, which are standard normal if the model is right."""
+    """Return Dunn and Smyth's randomised residuals: standard normal if the model is right."""
     y = model.observed(sample)[0] / model.unit
     low, high = np.zeros(len(y)), np.ones(len(y))
     for stage, fit in model.fits.items():  # each stage narrows the haul's range of probability
@@ -27,18 +27,21 @@ def quantile_residuals(
 
 
 def autocorrelation(sample: pd.DataFrame, residual: np.ndarray) -> tuple[float, float]:
-    """Moran's I between each haul and its nearest five in the same period, with a one-sided p."""
+    """Return Moran's I and its one-sided p-value.
+
+    Each haul's neighbours are the nearest five in the same period.
+    """
     n = len(sample)
     if n <= 2 * _NEIGHBOURS:
         return np.nan, np.nan
     apart = np.broadcast_to(sample.get(PERIOD, 0) * 1e5, n)
     points = np.column_stack([sample["x"], sample["y"], apart])
     distance, near = KDTree(points).query(points, _NEIGHBOURS + 1)
-    own = np.broadcast_to(np.arange(n)[:, None], near.shape)
-    linked = (distance < 1e5) & (near != own)
+    rows = np.broadcast_to(np.arange(n)[:, None], near.shape)
+    linked = (distance < 1e5) & (near != rows)
     if not linked.any():
         return np.nan, np.nan
-    w = sparse.csr_array((np.ones(linked.sum()), (own[linked], near[linked])), shape=(n, n))
+    w = sparse.csr_array((np.ones(linked.sum()), (rows[linked], near[linked])), shape=(n, n))
     z, both = residual - residual.mean(), w + w.T
     s0, s1, s2 = w.sum(), both.multiply(both).sum() / 2, (both.sum(axis=1) ** 2).sum()
     moran, expected = n / s0 * (z @ (w @ z)) / (z @ z), -1 / (n - 1)

@@ -1,4 +1,4 @@
-"""The checks that a reviewer of a survey index expects."""
+"""Run the model checks that a reviewer of a survey index expects, and collect them in tables."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -67,9 +67,10 @@ def check_surfaces(
     surfaces
         From `fit_surfaces`.
     folds, block_km
-        Of the blocked cross-validation; 0 for none. By default twelve blocks span the survey.
+        The number of cross-validation folds (0 for none), and the width of their spatial blocks.
+        By default twelve blocks span the survey.
     retrospective_years
-        The last years to peel off; 0 for none.
+        How many final years the retrospective analysis removes, one at a time; 0 for none.
     jobs, scheduler, progress
         As for `compute_availability`.
 
@@ -91,17 +92,17 @@ def check_surfaces(
 
 
 def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterator[Tables]:
-    """Set the workers going, on each patch in turn."""
+    """Start checking each fitted surface on the workers. Pass the result to `gathered`."""
     records, seed, fold = surfaces.domain.records, surfaces.seed, None
     if chosen.folds:
         fold = spatial_folds(records, chosen.folds, chosen.block_km, seed)
     tasks = []
     for surface in surfaces.fitted_surfaces:
         setting = surfaces.places(surface), surfaces.periods, surfaces.grid.area_km2[surface.cells]
-        mine = None if fold is None else fold[surface.rows]
+        folds = None if fold is None else fold[surface.rows]
         sample = surfaces.sample(surface)
         tasks.append(
-            (surface.without_draws, sample, setting, mine, chosen.retrospective_years, seed)
+            (surface.without_draws, sample, setting, folds, chosen.retrospective_years, seed)
         )
     size = max(
         fitting_bytes(len(surface.rows), surface.model.basis)
@@ -111,13 +112,14 @@ def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterat
 
 
 def gathered(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks:
+    """Combine the tables of all the fitted surfaces, and warn of any failed checks."""
     tables: dict[str, list[pd.DataFrame]] = {table.name: [] for table in fields(ModelChecks)}
     hauls = surfaces.domain.records[["haul", "lon", "lat", *surfaces.domain.time]]
-    for surface, found in zip(surfaces.fitted_surfaces, results, strict=True):
+    for surface, result in zip(surfaces.fitted_surfaces, results, strict=True):
         where = hauls.iloc[surface.rows].reset_index(drop=True)
-        found["residuals"] = where.join(found["residuals"])
-        found["models"]["failed_draws"] = int(surface.failed.sum())
-        for name, table in (found | {"candidates": surface.candidates}).items():
+        result["residuals"] = where.join(result["residuals"])
+        result["models"]["failed_draws"] = int(surface.failed.sum())
+        for name, table in (result | {"candidates": surface.candidates}).items():
             named = table.assign(prey=surface.prey, area=surface.area)
             tables[name].append(named[["prey", "area", *table]])
     checks = ModelChecks(
@@ -179,10 +181,15 @@ def _check(
     peels: int,
     seed: int,
 ) -> Tables:
+    """Run every check on one fitted surface.
+
+    `setting` holds its places, periods and cell areas, and `peels` is the number of retrospective
+    years.
+    """
     model = surface.model
     random = generator(seed, f"residuals {surface.label}")
-    described, plausible, starts = _from_the_solution(model, sample, random)
-    etas = model.predictors(sample, plausible)
+    described, coefficients, starts = _solve_and_describe(model, sample, random)
+    etas = model.predictors(sample, coefficients)
     residual = quantile_residuals(model, sample, etas, random)
     moran_i, moran_p = autocorrelation(sample, residual)
     retrospective = _retrospective(surface, sample, setting, peels, starts)
@@ -210,19 +217,23 @@ def _check(
     }
 
 
-def _from_the_solution(
+def _solve_and_describe(
     model: Model, sample: pd.DataFrame, random: np.random.Generator
 ) -> tuple[Tables, ByStage, Starts]:
-    """All that needs the design of every haul, which is too large to keep beside the refits'."""
+    """Return the model's tables, the coefficients for residuals, and the starts for refits.
+
+    These need the full design matrix, which is too large to keep in memory during the refits.
+    """
     solved = model.solved(sample)
     return describe(model, sample, solved), _plausible(model, solved, random), model.starts(solved)
 
 
 def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByStage:
-    """The coefficients to take residuals from: with fields, one draw from their posterior.
+    """Return the coefficients to compute residuals from: with fields, one posterior draw.
 
-    Fitted fields follow each haul so closely that their residuals are too small, and neighbours'
-    are unlike. Those from a draw are independent and standard normal if the model is right.
+    Fitted fields follow each haul so closely that their residuals are too small, and negatively
+    correlated between neighbours. Residuals from a draw are independent and standard normal if the
+    model is right.
     """
     result, penalty = {}, model.basis.penalty
     for stage, fit in model.fits.items():
@@ -242,7 +253,7 @@ def _retrospective(
     peels: int,
     starts: Starts,
 ) -> pd.DataFrame:
-    """The yearly whole-area index as it stood before each of the last years was surveyed."""
+    """Return the yearly whole-area index from the full fit, and refitted without the last years."""
     places, periods, area = setting
     columns = ["last_year", "year", "index", "full_index"]
     if "year" not in surface.model.formula.names or not peels:

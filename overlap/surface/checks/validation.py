@@ -1,4 +1,4 @@
-"""Spatially blocked cross-validation, and choosing among candidate models."""
+"""Spatially blocked cross-validation, and the fitting and scoring of candidate models."""
 
 import numpy as np
 import pandas as pd
@@ -15,36 +15,39 @@ _BLOCKS_ACROSS = 12
 def spatial_folds(
     records: pd.DataFrame, folds: int, block_km: float | None, seed: int
 ) -> np.ndarray:
-    """Deal square blocks at random into folds. By default twelve blocks span the survey."""
+    """Return each record's fold, assigning square blocks to folds at random.
+
+    By default twelve blocks span the survey.
+    """
     extent = max(np.ptp(records["x"]), np.ptp(records["y"]), 1e-9)
     blocks = square_blocks(records, block_km or extent / _BLOCKS_ACROSS)
     return (generator(seed, "folds").permutation(blocks.max() + 1) % folds)[blocks]
 
 
 def tweedie_deviance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The deviance at power 1.5: a score for a mean that every family can be held to."""
+    """Return the Tweedie deviance at power 1.5, which can score the mean of any family."""
     root = np.sqrt(np.maximum(expected, 1e-6 * observed.mean()))
     return 4 * (np.sqrt(observed) - root) ** 2 / root
 
 
 def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray, starts: Starts) -> pd.DataFrame:
-    """For each haul, what a model fitted to the other folds predicts at the haul's own effort."""
+    """Predict each haul, at its own effort, from a model fitted to the other folds."""
     effort = model.effort(sample)
-    found = np.full((len(sample), 3), np.nan)
+    values = np.full((len(sample), 3), np.nan)
     for number in np.unique(fold):
         test = fold == number
         if refitted := refit_model(model, sample, ~test, starts):
-            known = refitted.predictors(sample[test]), refitted.variances(sample[test])
-            expected = refitted.estimate(*known) / effort[test]
-            found[test] = np.column_stack(
-                [expected, refitted.presence(*known), refitted.log_density(sample[test], *known)]
+            inputs = refitted.predictors(sample[test]), refitted.variances(sample[test])
+            expected = refitted.estimate(*inputs) / effort[test]
+            values[test] = np.column_stack(
+                [expected, refitted.presence(*inputs), refitted.log_density(sample[test], *inputs)]
             )
-    table = pd.DataFrame(found, columns=["expected", "presence", "log_density"])
+    table = pd.DataFrame(values, columns=["expected", "presence", "log_density"])
     return table.assign(fold=fold, observed=sample[RATE].to_numpy())
 
 
 def scores(predictions: pd.DataFrame) -> dict[str, float]:
-    """Mean scores of held-out predictions, with the standard error between folds."""
+    """Return the mean scores of held-out predictions, and the deviance's SE between folds."""
     scored = predictions.dropna(subset="expected")
     observed, expected = scored["observed"].to_numpy(), scored["expected"].to_numpy()
     if not observed.any():
