@@ -1,1 +1,1 @@
-"""A predator's reach, a rectangle or a polygon becomes weights over grid cells."""
+"""Turn a predator's kernel, an ICES rectangle or a polygon into weights over grid cells."""

@@ -1,4 +1,4 @@
-"""Opening a predator's tables, which share one set of keys for reading them."""
+"""Open a predator's table of sites and its track, which share one `TableSettings`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from overlap.tables.settings import TableSettings
 def predator_tables(
     reading: TableSettings, sites: Source | None, track: Source | None = None
 ) -> Iterator[tuple[Table | None, Table | None]]:
-    """The table of sites and the track. Afterwards, any key that played no part is refused."""
+    """Yield the table of sites and the track. On exit, refuse any setting that was not used."""
     kinds = {"table of sites": (sites, of_sites), "track": (track, tracks)}
     given = {what: kind for what, kind in kinds.items() if kind[0] is not None}
     if not given and (keys := set(reading.reading_keys) - {"missing"}):

@@ -17,8 +17,9 @@ from overlap.tables.settings import Missing
 class Footprints(NamedTuple):
     """Where the animals of each place feed, on a `grid` that may be wider than the density's.
 
-    `places` has the columns site, animals, and share: the place's part in its site's kernel.
-    For each of its rows, `weights` yields some cells and the weight per unit area in each.
+    A place is one position of a site. `places` has the columns site, animals, and share: the
+    place's share of its site's kernel. For each of its rows, `weights` yields cell indices and the
+    weight per unit area in each.
     """
 
     grid: Grid
@@ -39,7 +40,7 @@ class Kernel(Settings):
     even: ClassVar[bool] = False
 
     def description(self) -> str:
-        """The words that follow "the kernel was" in a report's methods."""
+        """Return the words that follow "the kernel was" in a report's methods."""
         raise NotImplementedError
 
     def read(self, domain: PredictionDomain, sites: Table | None, missing: Missing) -> Any:
@@ -60,9 +61,9 @@ class Kernel(Settings):
         return False
 
     def varied(self, z: float) -> Self:
-        """The kernel with its uncertain parameter `z` standard deviations away."""
+        """Return a copy with the uncertain parameter moved by `z` standard deviations."""
         raise NotImplementedError
 
     def changed(self, **values: Any) -> Self:
-        """A validated copy with some settings replaced."""
+        """Return a validated copy with some settings replaced."""
         return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | values)

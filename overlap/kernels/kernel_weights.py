@@ -1,4 +1,4 @@
-"""From a kernel to its weights on a density's grid, for predators and for ICES rectangles."""
+"""Compute a kernel's weights on a density's grid, for predators and for ICES rectangles."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -82,9 +82,10 @@ def predator_weights(
         "power-law" is flat within `scale_km` (5), and then falls with `exponent` (1.98).
         "exponential" falls by e in each `scale_km`.
     range_km
-        "range" is even within this.
+        "range" is uniform within this distance.
     sigma_km, sigma_sd_km, diffusion_km2_per_h, hours, radial
-        "random-walk" has a width, or a rate and a time. `radial` makes its distance half-normal.
+        "random-walk" needs `sigma_km`, or else a diffusion rate and `hours`. `radial` makes the
+        distance travelled half-normal.
     function
         For "custom": a function of km, or (km, weight) pairs.
     file, variable
@@ -119,13 +120,13 @@ def predator_weights(
 
 
 def rectangles_of(sea: PredictionDomain) -> list[str]:
-    """The ICES rectangles that hold a supported cell; none outside the ICES area."""
+    """Return the ICES rectangles that hold a supported cell; none outside the ICES area."""
     return rectangles_at(*sea.grid.lonlat[sea.cells].T)
 
 
 @public()
 def rectangle_weights(surfaces: PredictionDomain | MapSource) -> Weights:
-    """Even weights within each ICES rectangle that holds a supported cell.
+    """Return uniform weights within each ICES rectangle that holds a supported cell.
 
     Parameters
     ----------
@@ -143,13 +144,14 @@ def rectangle_weights(surfaces: PredictionDomain | MapSource) -> Weights:
     >>> "41F1" in overlap.rectangle_weights(overlap.simulated_cube()).sites.index
     True
     """
-    sea = as_domain(surfaces)
-    if not (names := rectangles_of(sea)):
+    domain = as_domain(surfaces)
+    if not (names := rectangles_of(domain)):
         raise InputError("The survey lies outside the ICES rectangles. Use the kernel 'polygons'.")
-    return box_weights(sea, rectangle_polygons(names))
+    return box_weights(domain, rectangle_polygons(names))
 
 
 def box_weights(sea: PredictionDomain, boxes: gpd.GeoSeries) -> Weights:
+    """Return uniform weights within each of `boxes`, labelled as rectangles."""
     shapes = boxes.rename_axis("site").reset_index(name="geometry")
     weights = kernel_weights(sea, None, Polygons(file=shapes))
     return replace(weights, sites=weights.sites.rename_axis("rectangle"))

@@ -50,7 +50,7 @@ class Usage(Kernel):
 
 
 class Polygons(Kernel):
-    """Areas, each weighted evenly. `variable` is the column that names them."""
+    """Polygons, each a site with uniform weight. `variable` is the column that names them."""
 
     name, even = "polygons", True
     file: Any
@@ -78,10 +78,14 @@ class Polygons(Kernel):
 
 
 def named_polygons(source: Any, variable: str | None, *others: str) -> gpd.GeoSeries:
-    """Polygons by the names in a column: `variable`, or else site or any `others`; or numbered."""
+    """Read polygons, indexed by name.
+
+    Names come from the column `variable`, or else from site or one of `others`. Without such a
+    column the polygons are numbered from 1.
+    """
     frame = read_polygons(source)
     columns = pd.DataFrame(frame.drop(columns=frame.geometry.name)).rename(columns=str)
-    if variable is None:  # measurements, such as an area in km2, name nothing
+    if variable is None:  # a column of measurements, such as an area in km2, cannot hold names
         measured = columns.select_dtypes(float)
         columns = columns.drop(columns=measured.columns[(measured % 1 > 0).any()])
     table = Table("the polygons", columns.reset_index(drop=True))

@@ -21,7 +21,7 @@ from overlap.tables.settings import Missing
 
 _FARTHEST_KM = 200.0  # from the nearest surveyed cell, for a kernel without a limit
 _FARTHEST_INLAND_KM = 30.0
-_MOST_CELLS_KEPT = 400_000
+_MOST_CELLS_CACHED = 400_000
 _NEAR_CELLS, _SUBDIVISIONS = 5, 16
 _OFFSETS = np.stack(
     np.meshgrid(*[(np.arange(_SUBDIVISIONS) + 0.5) / _SUBDIVISIONS - 0.5] * 2), -1
@@ -35,11 +35,11 @@ class DistanceKernel(Kernel):
     max_km: Positive | None = None
 
     def weight(self, km: np.ndarray) -> np.ndarray:
-        """The weight at each distance, per unit of area and not per unit of distance."""
+        """Return the weight at each distance, per unit of area and not per unit of distance."""
         raise NotImplementedError
 
     def extent_km(self) -> float:
-        """The distance beyond which the weight is nil, or next to it."""
+        """Return the distance beyond which the weight is zero or negligible."""
         return np.inf
 
     @property
@@ -49,26 +49,26 @@ class DistanceKernel(Kernel):
     def read(self, domain: PredictionDomain, sites: Table | None, missing: Missing) -> Sites:
         if sites is None:
             raise InputError(f"The {self.name} kernel needs sites: a table of site, lon and lat.")
-        found = read_sites(sites, domain.seasons)
-        _check_sites(domain.grid, domain.cells, found.places, self)
-        return found
+        parsed = read_sites(sites, domain.seasons)
+        _check_sites(domain.grid, domain.cells, parsed.places, self)
+        return parsed
 
     def footprints(self, domain: PredictionDomain, sites: Sites) -> Footprints:
         by_site = np.argsort(pd.factorize(sites.places["site"])[0], kind="stable")
         places = sites.places.iloc[by_site]
         grid = grid_for(domain.grid, places, self)
-        weights = (_cell_means(grid, *found, self) for found in distances(grid, places, self))
+        weights = (_cell_means(grid, *pair, self) for pair in distances(grid, places, self))
         return Footprints(grid, places, weights, sites.counts)
 
 
 @lru_cache(maxsize=1)
-def _kept_routes(grid: Grid) -> SeaRoutes:
+def _cached_routes(grid: Grid) -> SeaRoutes:
     return SeaRoutes(grid)
 
 
 def routes_of(grid: Grid) -> SeaRoutes:
-    """They take 600 bytes a cell, so only those of a modest grid are kept for the next kernel."""
-    return _kept_routes(grid) if grid.size <= _MOST_CELLS_KEPT else SeaRoutes(grid)
+    """Return the grid's sea routes. They take 600 bytes a cell, so large ones are not cached."""
+    return _cached_routes(grid) if grid.size <= _MOST_CELLS_CACHED else SeaRoutes(grid)
 
 
 def _check_sites(
@@ -98,21 +98,21 @@ def _check_sites(
 
 
 def grid_for(grid: Grid, sites: pd.DataFrame, kernel: DistanceKernel) -> Grid:
-    """A grid that holds the sites, and all of a kernel that has a limit."""
+    """Extend `grid` to cover the sites, and the kernel's whole reach if that is finite."""
     points = grid.project(sites["lon"], sites["lat"])
-    room = grid.cell_m + (kernel.reach_km * 1e3 if np.isfinite(kernel.reach_km) else 0)
+    margin = grid.cell_m + (kernel.reach_km * 1e3 if np.isfinite(kernel.reach_km) else 0)
     try:
-        return grid.covering((*(points.min(axis=0) - room), *(points.max(axis=0) + room)))
+        return grid.covering((*(points.min(axis=0) - margin), *(points.max(axis=0) + margin)))
     except InputError as error:
         raise InputError(
-            f"The kernel reaches {room / 1e3:,.0f} km; are its settings in km? {error}"
+            f"The kernel reaches {margin / 1e3:,.0f} km; are its settings in km? {error}"
         ) from None
 
 
 def distances(
     grid: Grid, sites: pd.DataFrame, kernel: DistanceKernel
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each row of sites, its projected starting point and its km to every cell."""
+    """Yield each row's projected starting point, and the distance in km from it to every cell."""
     routes = routes_of(grid)
     if not routes.open_water.any():
         raise InputError("The grid has no open water. Check the coast, which should be the land.")
@@ -140,9 +140,9 @@ def distances(
 def _cell_means(
     grid: Grid, start: np.ndarray, km: np.ndarray, kernel: DistanceKernel
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells in reach and the kernel's mean over each.
+    """Return the cells in reach and the kernel's mean over each.
 
-    Near the start, where a kernel bends within one cell, the mean is over a finer lattice.
+    Near `start`, where the kernel changes sharply within a cell, the mean is over a finer lattice.
     """
 
     def weight(km: np.ndarray, step_km: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from overlap.kernels.reach import DistanceKernel
 
 
 class PowerLaw(DistanceKernel):
-    """A haul-out: flat within `scale_km`, then falling as a power of distance.
+    """A kernel for haul-outs: flat within `scale_km`, then falling as a power of distance.
 
     >>> PowerLaw(exponent=2).weight(np.array([1, 5, 50])).round(3).tolist()
     [1.0, 1.0, 0.01]
@@ -71,7 +71,7 @@ class Exponential(DistanceKernel):
 
 
 class RandomWalk(DistanceKernel):
-    """Where a whale fed before its capture. The variance on each axis is 2 D t.
+    """A Gaussian kernel of where a whale fed before capture. Each axis has variance 2 D t.
 
     >>> round(RandomWalk(diffusion_km2_per_h=2.0, hours=4).sigma, 9)
     4.0

@@ -1,4 +1,4 @@
-"""Tables of sites: haul-outs, colonies and capture points."""
+"""Read tables of sites: haul-outs, colonies and capture points."""
 
 import re
 from typing import NamedTuple
@@ -23,9 +23,11 @@ _SHIFT_WORTH_A_WARNING = 0.1  # in a position's share of its site's animals
 
 
 class Sites(NamedTuple):
-    """`places` has site, lon, lat, share (of its site) and animals, and any period of its own.
+    """The positions of sites, and any repeated counts of their animals.
 
-    If sites were counted again and again, `counts` has the animals by site and period.
+    `places` has a row for each position: site, lon, lat, share (of its site's kernel), animals and
+    any period. If sites were counted in several periods, `counts` has the animals by site and
+    period.
     """
 
     places: pd.DataFrame
@@ -55,7 +57,7 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
             "was counted again add the column animals."
         )
     if counted_again:
-        places, counts = _counted(table, rows, periods)
+        places, counts = _repeated_counts(table, rows, periods)
         return Sites(_with_labels(table, rows["site"], places), counts)
     if "animals" in rows and (again := rows.duplicated(_PLACE)).any():
         warn(
@@ -75,7 +77,7 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
 
 
 def _with_labels(table: Table, site: pd.Series, places: pd.DataFrame) -> pd.DataFrame:
-    """With each site's full name, if the table has a column of them that tells sites apart."""
+    """Add each site's full name as `label`, if the table has a column of distinct names."""
     column = table.find("label", "place", "fullname", "sitename")
     if column is None or column == table.find("site"):
         return places
@@ -84,7 +86,7 @@ def _with_labels(table: Table, site: pd.Series, places: pd.DataFrame) -> pd.Data
 
 
 def _report_other_times(table: Table, site: pd.Series) -> None:
-    """Rows of a site are added up, which is wrong if they count the same animals again."""
+    """Warn if a site's rows differ in time, since adding them may count the same animals twice."""
     for column in (c for c in table.columns if re.search("date|time|year|day|visit", plain(c))):
         if table.cells.iloc[:, table.columns.index(column)].groupby(site).nunique().max() > 1:
             warn(
@@ -95,7 +97,7 @@ def _report_other_times(table: Table, site: pd.Series) -> None:
 
 
 def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
-    """Without a count every site weighs the same in the population."""
+    """Warn if an unused column looks like counts, since without counts all sites weigh the same."""
     if {"weight", "animals"} & {*rows, *table.aliases} or rows["site"].nunique() < 2:
         return
     free = [column for column in table.columns if column not in table.spoken_for]
@@ -108,6 +110,7 @@ def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
 
 
 def _with_shares(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the positions, each with its animals and its share of its site's kernel."""
     weight = rows.get("weight", rows.get("animals", pd.Series(1.0, rows.index)))
     total = weight.groupby(rows["site"]).transform("sum")
     # A site with no animals still has an availability.
@@ -121,8 +124,11 @@ def _with_shares(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     return rows[_PLACE].assign(share=share, animals=rows.get("animals", rows.get("weight", share)))
 
 
-def _counted(table: Table, rows: pd.DataFrame, periods: pd.DataFrame) -> Sites:
-    """A site keeps one kernel, and has a number of animals in each period that was counted."""
+def _repeated_counts(table: Table, rows: pd.DataFrame, periods: pd.DataFrame) -> Sites:
+    """Read sites that were counted in several periods.
+
+    Each site has one kernel, and a number of animals in each period that was counted.
+    """
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             raise InputError(f"{table.label}: {blank} counts have no {name}. Give each its own.")

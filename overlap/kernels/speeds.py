@@ -1,4 +1,4 @@
-"""Fixes that an animal cannot have reached in the time."""
+"""A speed filter, which finds the fixes that an animal cannot have reached in the time."""
 
 from typing import NamedTuple
 
@@ -8,14 +8,15 @@ import pandas as pd
 from grids.projection import arc_km, geocentric_km
 
 FASTEST_KM_H = 200.0  # a seabird before a gale
-_ERROR_KM = 5.0  # of a fix: no step as short as this is too fast
-_LONGEST_RUN = 5  # of wrong fixes
-# A lone fix is a spike if it is reached and left at this many times the track's own high speed.
+_ERROR_KM = 5.0  # a fix's position error: a step this short never counts as too fast
+_LONGEST_RUN = 5  # the most consecutive fixes that can be flagged together
+# A lone fix is a spike if it is reached and left at this many times the track's 90th-percentile
+# speed, and no slower than the second number.
 _SPIKE, _SLOWEST_SPIKE_KM_H = 10, 20.0
 
 
 class Steps(NamedTuple):
-    """Of one or more animals' fixes, in order of animal and time."""
+    """The positions and times of fixes, sorted by animal and then by time."""
 
     points: np.ndarray
     hours: np.ndarray
@@ -29,7 +30,7 @@ class Steps(NamedTuple):
         )
 
     def km(self, span: int = 1) -> np.ndarray:
-        """From each fix to the one `span` later; NaN if the same animal has none."""
+        """Return the distance from each fix to the one `span` later; NaN past an animal's end."""
         same = self.animal[:-span] == self.animal[span:]
         km = np.where(same, arc_km(self.points[:-span], self.points[span:]), np.nan)
         return np.append(km, np.full(len(self.hours) - len(km), np.nan))
@@ -39,11 +40,16 @@ class Steps(NamedTuple):
         return self.km(span) / lag
 
     def over(self, km_h: float, span: int = 1) -> np.ndarray:
+        """Return whether the step from each fix to the one `span` later is faster than `km_h`."""
         return (self.speeds(span) > km_h) & (self.km(span) > _ERROR_KM)
 
 
 def wild_fixes(fixes: pd.DataFrame, fastest: float) -> np.ndarray:
-    """Short runs that lie too fast a step from the track on either side, or at its end."""
+    """Return a mask of the outlying fixes. `fastest` is the speed limit in km/h.
+
+    Outliers are short runs of fixes that are reached and left too fast, or that one such step cuts
+    off at either end of a track.
+    """
     steps = Steps.of(fixes)
     wild = np.zeros(len(fixes), dtype=bool)
     speeds = steps.speeds()
@@ -52,11 +58,12 @@ def wild_fixes(fixes: pd.DataFrame, fastest: float) -> np.ndarray:
     spike = min(max(_SPIKE * np.nanquantile(speeds, 0.9), _SLOWEST_SPIKE_KM_H), fastest)
     for limit, longest in ((fastest, _LONGEST_RUN), (spike, 1)):
         kept = np.flatnonzero(~wild)
-        wild[kept] = _runs(Steps(*(part[kept] for part in steps)), limit, longest)
+        wild[kept] = _outlying_runs(Steps(*(part[kept] for part in steps)), limit, longest)
     return wild
 
 
-def _runs(steps: Steps, limit: float, longest: int) -> np.ndarray:
+def _outlying_runs(steps: Steps, limit: float, longest: int) -> np.ndarray:
+    """Return a mask of the runs of up to `longest` fixes that steps faster than `limit` cut off."""
     fast, size = steps.over(limit), len(steps.hours)
     wild = np.zeros(size, dtype=bool)
     if not fast.any():

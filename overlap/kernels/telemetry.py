@@ -1,4 +1,4 @@
-"""Kernels estimated from tracks."""
+"""Estimate a kernel's parameter from telemetry: a power law's exponent or a diffusion rate."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -48,18 +48,18 @@ class KernelEstimate:
     distances: pd.DataFrame
 
 
-class _Walk(Settings):
+class _WalkKeys(Settings):
     max_speed_km_h: Positive = FASTEST_KM_H
     hours: Positive
 
 
-class _Trips(PowerLaw):
+class _TripKeys(PowerLaw):
     min_km: NonNegative = 2.0
     coast: Any = None
     max_speed_km_h: Positive = FASTEST_KM_H
 
 
-@public(_Trips, _Walk, TableSettings, ignoring=("exponent", "exponent_sd"))
+@public(_TripKeys, _WalkKeys, TableSettings, ignoring=("exponent", "exponent_sd"))
 def estimate_kernel(
     track: Source,
     *,
@@ -87,19 +87,19 @@ def estimate_kernel(
     track
         A Movebank CSV, or a table of time, lon, lat and optionally animal, site and dry.
     kernel
-        Each takes only its own keywords.
+        The kernel to estimate. Each takes only its own keywords.
     sites
         The haul-outs, for "power-law". A fix belongs to the one that the animal last visited.
     scale_km, distance, max_km, coast
         For "power-law", as for `predator_weights` and the grid.
     min_km
-        For "power-law": within this, by default 2, an animal counts as ashore.
+        For "power-law": an animal within this distance of a haul-out, by default 2, is ashore.
     max_depth_m, normalise
         For "power-law". They play no part in the estimate, and are handed on in its `settings`.
     hours
         For "random-walk": the feeding time.
     max_speed_km_h
-        Fixes that need more, by default 200, are left out.
+        Fixes that imply a higher speed, by default 200, are left out.
     columns, where, missing, crs, xy_units
         How to read the track and the sites, as for `read_survey`.
 
@@ -118,7 +118,7 @@ def estimate_kernel(
     2
     """
     arguments = locals()
-    settings = _Trips.given(arguments) | _Walk.given(arguments)
+    settings = _TripKeys.given(arguments) | _WalkKeys.given(arguments)
     if kernel == "random-walk" and sites is not None:
         warn("no-effect", "sites has no effect on the estimate of a random walk.")
         sites = None
@@ -132,28 +132,29 @@ def kernel_from_track(
     if track is None:
         raise InputError("The track is None. Give a path or a DataFrame.")
     if kernel == "random-walk":
-        walk = _Walk.of(settings, "the random walk from a track")
-        return _diffusion(read_track(track, walk.max_speed_km_h), walk.hours)
+        walk = _WalkKeys.of(settings, "the random walk from a track")
+        return _fit_diffusion(read_track(track, walk.max_speed_km_h), walk.hours)
     if kernel != "power-law":
         raise InputError(f"kernel is '{kernel}'. A track can give 'power-law' or 'random-walk'.")
     if sites is None:
         raise InputError("The power law needs sites: the haul-outs that distances are taken from.")
-    trips = _Trips.of(settings, "the power law from a track")
-    return _exponent(read_track(track, trips.max_speed_km_h), read_sites(sites).places, trips)
+    trips = _TripKeys.of(settings, "the power law from a track")
+    return _fit_exponent(read_track(track, trips.max_speed_km_h), read_sites(sites).places, trips)
 
 
-def _sandwich(scores: np.ndarray, information: float, animals: pd.Series) -> float:
-    """A standard error that allows for the dependence between successive fixes."""
+def _sandwich_se(scores: np.ndarray, information: float, animals: pd.Series) -> float:
+    """Return a cluster-robust (sandwich) standard error, as successive fixes are dependent."""
     sums = pd.Series(scores).groupby(clusters(animals)).sum()
     return float(np.sqrt((sums**2).sum() * len(sums) / (len(sums) - 1)) / information)
 
 
-def _enough(count: int, what: str) -> None:
+def _check_enough(count: int, what: str) -> None:
     if count < _FEWEST:
         raise InputError(f"The track has only {count} {what}; an estimate needs {_FEWEST}.")
 
 
-def _bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd.DataFrame:
+def _distance_bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd.DataFrame:
+    """Tabulate the observed and fitted shares by band of distance, and warn of a poor fit."""
     observed = np.histogram(km, edges)[0] / len(km)
     if (gap := abs(np.cumsum(observed - fitted)).max()) > 0.1 + 1.4 / np.sqrt(len(km)):
         warn(
@@ -166,8 +167,11 @@ def _bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd.DataFram
     )
 
 
-def _diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
-    """From displacements over about `hours`, end to end: their mean square is 4 D t."""
+def _fit_diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
+    """Estimate the diffusion rate D from non-overlapping displacements over about `hours`.
+
+    The mean squared displacement over a time t is 4 D t.
+    """
     clock = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 3600
     pairs = []
     for rows in fixes.groupby(["animal", fixes["leap"].cumsum()]).indices.values():
@@ -179,14 +183,14 @@ def _diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
             if usable and not ("dry" in fixes and fixes["dry"].to_numpy()[rows[i : j + 1]].any()):
                 pairs.append((rows[i], rows[j]))
             i = j if usable else i + 1
-    _enough(len(pairs), f"displacements at sea over about {hours:g} hours")
+    _check_enough(len(pairs), f"displacements at sea over about {hours:g} hours")
     start, end = np.transpose(pairs)
     points = geocentric_km(fixes["lon"], fixes["lat"])
     km, lag = arc_km(points[start], points[end]), clock[end] - clock[start]
     rate = float((km**2).sum() / (4 * lag.sum()))
     if not rate > 0:
         raise InputError("The animals in the track never move. Check its positions.")
-    sd = _sandwich(km**2 - 4 * rate * lag, 4 * lag.sum(), fixes["animal"].iloc[start])
+    sd = _sandwich_se(km**2 - 4 * rate * lag, 4 * lag.sum(), fixes["animal"].iloc[start])
     sigma, scaled = np.sqrt(2 * rate * hours), km * np.sqrt(hours / lag)
     edges = np.linspace(0, scaled.max(), 21)
     settings = {
@@ -195,14 +199,17 @@ def _diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
         "hours": hours,
         "sigma_sd_km": float(sigma * sd / rate / 2),
     }
-    bands = _bands(edges, scaled, np.diff(stats.rayleigh.cdf(edges, scale=sigma)))
+    bands = _distance_bands(edges, scaled, np.diff(stats.rayleigh.cdf(edges, scale=sigma)))
     return KernelEstimate("diffusion_km2_per_h", rate, sd, len(km), settings, bands)
 
 
 def home_sites(
     fixes: pd.DataFrame, places: pd.DataFrame, within_km: float, *, ahead: bool = False
 ) -> np.ndarray:
-    """For each fix the row of the haul-out last visited, or with `ahead` the next one."""
+    """Return each fix's row in `places`: the haul-out last visited, or with `ahead` the next.
+
+    If the track names its sites, each fix takes the nearest position of its named site instead.
+    """
     points, homes = (
         geocentric_km(fixes["lon"], fixes["lat"]),
         geocentric_km(places["lon"], places["lat"]),
@@ -211,10 +218,10 @@ def home_sites(
     if "site" in fixes:
         nearest = nearest.copy()
         for site, rows in fixes.groupby("site").indices.items():
-            own = np.flatnonzero(places["site"].map(label_key) == label_key(site))
-            if not len(own):
+            matches = np.flatnonzero(places["site"].map(label_key) == label_key(site))
+            if not len(matches):
                 raise InputError(f"The track names the site '{site}', which the sites table lacks.")
-            nearest[rows] = own[KDTree(homes[own]).query(points[rows])[1]]
+            nearest[rows] = matches[KDTree(homes[matches]).query(points[rows])[1]]
         return nearest
     visited = (
         pd.Series(nearest)
@@ -228,8 +235,11 @@ def home_sites(
     return first.fillna(second).fillna(usual).to_numpy(dtype=int)
 
 
-def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> KernelEstimate:
-    """The likelihood is over sea cells, so the sea's shape around each haul-out is allowed for."""
+def _fit_exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _TripKeys) -> KernelEstimate:
+    """Estimate the power law's exponent by maximum likelihood.
+
+    The likelihood is normalised over sea cells, which allows for the coast around each haul-out.
+    """
     home = home_sites(fixes, places, kernel.scale_km)
     used = places.iloc[np.unique(home)]
     points, homes = (
@@ -242,11 +252,11 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
             f"The track never comes within {straight.min():,.0f} km of a site. List the haul-outs "
             "that these animals used."
         )
-    room = min(kernel.max_km or np.inf, 1.3 * straight.max())
-    span = 2 * room + arc_km(homes[np.unique(home), None], homes[np.unique(home)]).max()
+    limit_km = min(kernel.max_km or np.inf, 1.3 * straight.max())
+    span = 2 * limit_km + arc_km(homes[np.unique(home), None], homes[np.unique(home)]).max()
     cell_km = max(span / _CELLS_ACROSS, kernel.scale_km / 10)
     grid = Grid.around(
-        used["lon"], used["lat"], cell_km=cell_km, margin_km=room + cell_km, coast=kernel.coast
+        used["lon"], used["lat"], cell_km=cell_km, margin_km=limit_km + cell_km, coast=kernel.coast
     )
     water = np.flatnonzero(reach.routes_of(grid).open_water)
     if not len(water):
@@ -255,29 +265,29 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
         )
     xy = grid.project(fixes["lon"], fixes["lat"])
     gap, nearest = KDTree(grid.centres[water]).query(xy)
-    km, fields = np.full(len(fixes), np.inf), {}
+    km, cell_distances = np.full(len(fixes), np.inf), {}
     for row, (start, to_cells) in zip(
         np.unique(home), reach.distances(grid, used, kernel), strict=True
     ):
-        mine, cells = home == row, water[nearest[home == row]]
-        farther = np.hypot(*(xy[mine] - start).T) - np.hypot(*(grid.centres[cells] - start).T)
-        km[mine], fields[row] = to_cells[cells] + farther / 1e3, to_cells
+        of_site, cells = home == row, water[nearest[home == row]]
+        farther = np.hypot(*(xy[of_site] - start).T) - np.hypot(*(grid.centres[cells] - start).T)
+        km[of_site], cell_distances[row] = to_cells[cells] + farther / 1e3, to_cells
     afloat = (gap <= 1.5 * grid.cell_m) & ~fixes.get(
         "dry", pd.Series(False, fixes.index)
     ).to_numpy()
-    kept = afloat & (np.minimum(km, straight) >= kernel.min_km) & (km <= room)
+    kept = afloat & (np.minimum(km, straight) >= kernel.min_km) & (km <= limit_km)
     if not kept.all():
         warn(
             "left-out",
             f"{(~kept).sum():,} of {len(kept):,} fixes were left out: ashore, within "
-            f"{kernel.min_km:g} km of the haul-out, or beyond {room:.0f} km.",
+            f"{kernel.min_km:g} km of the haul-out, or beyond {limit_km:.0f} km.",
         )
-    _enough(int(kept.sum()), "fixes at sea")
+    _check_enough(int(kept.sum()), "fixes at sea")
     km, home = km[kept], home[kept]
     # The area of sea in thin rings around each haul-out, out to the farthest fix.
     edges = np.geomspace(max(kernel.min_km, cell_km / 100), kernel.max_km or km.max(), 401)
     middles, rows = np.sqrt(edges[1:] * edges[:-1]), np.unique(home)
-    rings = np.array([_ring_areas(fields[row], grid, edges) for row in rows])
+    rings = np.array([_ring_areas(cell_distances[row], grid, edges) for row in rows])
     which, statistic = np.searchsorted(rows, home), np.log(np.maximum(km / kernel.scale_km, 1))
     logs = np.log(np.maximum(middles / kernel.scale_km, 1))
 
@@ -296,8 +306,8 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
     exponent = optimize.brentq(lambda e: scores(e).sum(), 0, 20)
     fitted = shares(exponent)
     information = (fitted @ logs**2 - (fitted @ logs) ** 2)[which].sum()
-    sd = _sandwich(scores(exponent), information, fixes["animal"][kept])
-    bands = _bands(
+    sd = _sandwich_se(scores(exponent), information, fixes["animal"][kept])
+    bands = _distance_bands(
         edges[::20], km, (np.bincount(which) @ fitted).reshape(-1, 20).sum(axis=1) / len(km)
     )
     given: Mapping[str, Any] = kernel.model_dump(
@@ -308,7 +318,10 @@ def _exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _Trips) -> Kern
 
 
 def _ring_areas(km: np.ndarray, grid: Grid, edges: np.ndarray) -> np.ndarray:
-    """The area between successive distances. Within three cells it grows as a circle's does."""
+    """Return the area of sea between successive `edges`, given each cell's distance `km`.
+
+    Within three cells of the site, the cumulative area is taken to grow as a circle's does.
+    """
     order = np.argsort(km)[: np.isfinite(km).sum()]
     near = 3 * grid.cell_km
     within = np.interp(np.maximum(edges, near), km[order], np.cumsum(grid.area_km2[order]))

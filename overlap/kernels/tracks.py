@@ -1,4 +1,4 @@
-"""Telemetry, in Movebank's CSV form or as a plain table."""
+"""Read and clean telemetry tracks, from Movebank's CSV format or a plain table."""
 
 import re
 from collections.abc import Collection
@@ -23,13 +23,14 @@ _CLASS_LIKE = r"class$|quality|^(argos)?l[cq]\d?$"
 _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier", "outlier")
 _FEW_ANIMALS, _STRETCHES = 5, 10
 _FIXES_AN_ANIMAL = 5  # at least, on average, in a column that could name animals
-_MOST_TOO_FAST = 0.2  # of the steps of a track that is only marred by some
+_MOST_TOO_FAST = 0.2  # the share of too-fast steps above which a track is refused
 
 
 def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd.DataFrame:
-    """Columns animal, time, lon and lat in order of time, and any site and dry.
+    """Return the usable fixes, sorted by animal and time.
 
-    `leap` marks a fix that the animal cannot have reached from the one before.
+    The columns are animal, time, lon, lat and leap, with site and dry if the table has them. `leap`
+    marks a fix that the animal cannot have reached from the one before.
     """
     table = read_table(source, EXPECTED, "track")
     times, (lon, lat) = read_times(table), read_positions(table)
@@ -53,15 +54,15 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
             raise InputError(f"{table.label} has fewer than two usable fixes.")
 
     nowhere = (lon == 0) & (lat == 0) & bool(np.hypot(lon, lat).median() > 3)
-    leave_out(_marked(table), "are marked as outliers")
-    leave_out(_of_class_z(table), "are of Argos class Z")
+    leave_out(_marked_outliers(table), "are marked as outliers")
+    leave_out(_argos_class_z(table), "are of Argos class Z")
     leave_out(track["animal"].isna() | _undeployed(table, times), "are of a tag on no animal")
     leave_out(track.isna().any(axis=1) | nowhere, "have no time or position")
-    track = track.join(_states(table.rows(kept)))
+    track = track.join(_site_and_dry(table.rows(kept)))
     # The order of the rows must not decide which of two fixes stays.
     track = track.sort_values(["animal", "time", "lon", "lat"], kind="stable")
     if "site" in track:
-        track = _with_every_site(table, track)
+        track = _fill_sites(table, track)
     repeats = track[kept[track.index]].duplicated(["animal", "time"])
     leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time")
     track = track[kept[track.index]]
@@ -79,7 +80,11 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
 
 
 def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
-    """From the column for them; or else from one under which the track is far shorter."""
+    """Return each fix's animal, or "1" if the track seems to be of one animal.
+
+    If no column names the animals, use one that at least halves the track's length when the fixes
+    are grouped by it.
+    """
     if "animal" in table.aliases and not table.find("animal"):
         return "1"
     usual = [
@@ -96,15 +101,15 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
         ordered = fixes.assign(animal=animal)[known].sort_values(["animal", "time"])
         return np.nansum(Steps.of(ordered).km())
 
-    aside, lengths = replace(table, aliases={}, log=ColumnLog()), {}
+    unlogged, lengths = replace(table, aliases={}, log=ColumnLog()), {}
     for column in table.columns:
         if column not in table.log.parts and table.columns.count(column) == 1:
-            names = aside.codes(column).fillna("")
+            names = unlogged.codes(column).fillna("")
             if 2 <= names.nunique() <= known.sum() / _FIXES_AN_ANIMAL:
                 lengths[column] = length(names)
     if not lengths or min(lengths.values()) > length("1") / 2:
         return "1"
-    # Finer columns, such as the trip, shorten it a little more.
+    # Finer groups, such as trips, shorten the track a little more, so take the coarsest near-best.
     alike = [column for column in lengths if lengths[column] <= 1.2 * min(lengths.values())]
     column = min(alike, key=lambda column: table.cells[column].nunique())
     warn(
@@ -119,17 +124,18 @@ def _is_among(table: Table, column: str, values: Collection[str]) -> pd.Series:
     return table.codes(column).astype(str).str.lower().isin(list(values))
 
 
-def _marked(table: Table) -> pd.Series:
+def _marked_outliers(table: Table) -> pd.Series:
+    """Return a mask of the fixes that the table flags as outliers."""
     hidden = pd.Series(False, table.cells.index)
     if table.find("visible"):
-        return _is_among(table, "visible", FALSE)  # which sums up Movebank's other marks
+        return _is_among(table, "visible", FALSE)  # this summarises Movebank's other flags
     for column in (column for column in table.columns if plain(column) in _MARKS):
         hidden |= _is_among(table, column, TRUE)
     return hidden
 
 
-def _of_class_z(table: Table) -> pd.Series:
-    """Argos's class for a fix that failed. Some files write it as -9."""
+def _argos_class_z(table: Table) -> pd.Series:
+    """Return a mask of the failed fixes, of Argos class Z. Some files write the class as -9."""
     failed = pd.Series(False, table.cells.index)
     for column in table.each("lc") or [
         c for c in table.columns if re.search(_CLASS_LIKE, plain(c))
@@ -139,6 +145,7 @@ def _of_class_z(table: Table) -> pd.Series:
 
 
 def _undeployed(table: Table, times: pd.Series) -> pd.Series:
+    """Return a mask of the fixes from before or after the tag's deployment."""
     outside = pd.Series(False, table.cells.index)
     for end, beyond in (("on", times.lt), ("off", times.gt)):
         if column := table.find(f"deploy_{end}_timestamp", f"deploy_{end}_date"):
@@ -147,17 +154,20 @@ def _undeployed(table: Table, times: pd.Series) -> pd.Series:
     return outside
 
 
-def _states(table: Table) -> pd.DataFrame:
-    """Any site, and any column `dry` or `wet` of true and false, or `state` of wet and dry."""
-    found = pd.DataFrame(index=table.cells.index)
+def _site_and_dry(table: Table) -> pd.DataFrame:
+    """Return the columns `site` and `dry`, where the table has them.
+
+    `dry` is read from a true/false column named dry or wet, or from a column of "wet" and "dry".
+    """
+    result = pd.DataFrame(index=table.cells.index)
     if column := (
         table.find("site") if "site" in table.aliases else table.find("haulout", "site", "colony")
     ):
-        found["site"] = one_spelling(table.codes(column), table.about(column))
+        result["site"] = one_spelling(table.codes(column), table.about(column))
     parts = sorted(("dry", "wet", "state", "wetdry"), key=lambda part: part not in table.aliases)
     part = next((part for part in parts if table.find(part)), None)
     if part == "state" and part not in table.aliases and not _is_among(table, part, _DRY).any():
-        part = None  # of behaviour, such as foraging
+        part = None  # the column holds behavioural states, such as foraging
     if part:
         texts = table.codes(part, required=True).str.lower()
         table.refuse(
@@ -166,12 +176,16 @@ def _states(table: Table) -> pd.DataFrame:
         if part not in ("dry", "wet"):
             table.refuse(~texts.isin(["wet", "dry"]), part, "it must be wet or dry")
         flipped = part != "dry" and ~texts.isin(["wet", "dry"])
-        found["dry"] = texts.map(_DRY).astype(bool) ^ flipped
-    return found
+        result["dry"] = texts.map(_DRY).astype(bool) ^ flipped
+    return result
 
 
-def _with_every_site(table: Table, track: pd.DataFrame) -> pd.DataFrame:
-    """A site that is named only while ashore holds until the next one."""
+def _fill_sites(table: Table, track: pd.DataFrame) -> pd.DataFrame:
+    """Fill each animal's missing sites with its last named site, or else its next.
+
+    A track may name the site only while the animal is ashore. If some animal has no site at all,
+    the column is dropped.
+    """
     sites = track["site"].groupby(track["animal"])
     filled = sites.ffill().where(sites.ffill().notna(), sites.bfill())
     if filled[track["animal"].notna()].isna().any():
@@ -199,7 +213,7 @@ def _check_speeds(table: Table, track: pd.DataFrame, fastest_km_h: float) -> Non
 
 
 def clusters(animals: pd.Series) -> np.ndarray:
-    """Groups of fixes that are near enough independent: animals, or if few, stretches of track."""
+    """Label nearly independent clusters of fixes: animals, or if they are few, parts of tracks."""
     codes = pd.factorize(animals)[0]
     if codes.max() + 1 >= _FEW_ANIMALS:
         return codes

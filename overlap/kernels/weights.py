@@ -1,4 +1,4 @@
-"""Weights over grid cells: the one form that every kernel, rectangle and polygon takes."""
+"""`Weights`, the site-by-cell matrix that every kernel, rectangle and polygon is turned into."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ class Weights(Displayed):
 
     grid: Grid
     sites: pd.DataFrame  # indexed by name: total weight, animals, and any period
-    matrix: Any  # (site, cell), dense or sparse
+    matrix: Any  # shape (site, cell), dense or sparse
     kernel: Kernel
     places: pd.DataFrame  # the positions behind the sites, if they have any
     remake: Callable[[Kernel], "Weights"] = field(compare=False)
@@ -64,24 +64,27 @@ class Weights(Displayed):
             )
 
     def at(self, cells: np.ndarray) -> Any:
-        """Some columns of the matrix, with its rows still contiguous."""
+        """Return the matrix's columns for `cells`, keeping its rows contiguous in memory."""
         return self.matrix[:, cells] if sparse.issparse(self.matrix) else self.matrix.take(cells, 1)
 
     def rows(self, sites: Any) -> np.ndarray:
-        """Some rows of the matrix as a dense array."""
+        """Return the matrix's rows for `sites`, as a dense array."""
         return self.matrix[sites].toarray() if sparse.issparse(self.matrix) else self.matrix[sites]
 
     def own_periods(self, axes: Axes) -> np.ndarray:
-        """Over (site, period): a site with a date or period of its own wants only that one."""
+        """Return a mask of the periods that apply to each site, with shape (site, period).
+
+        A site with a date or period has only that period. Other sites have them all.
+        """
         periods = period_table(axes)
         wanted = np.ones((len(self.sites), len(periods)), dtype=bool)
         for name in set(self.sites) & set(periods):
-            own = self.sites[name].to_numpy(dtype=object)[:, None]
-            wanted &= pd.isna(own) | (own == periods[name].to_numpy(dtype=object))
+            stated = self.sites[name].to_numpy(dtype=object)[:, None]
+            wanted &= pd.isna(stated) | (stated == periods[name].to_numpy(dtype=object))
         return wanted
 
     def wanted_periods(self, axes: Axes) -> np.ndarray:
-        """The sites' own periods, of which each must have one."""
+        """Return `own_periods(axes)`, and refuse any site that matches no period."""
         wanted = self.own_periods(axes)
         if len(lost := self.sites.index[~wanted.any(axis=1)]):
             known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in axes.items())
@@ -92,7 +95,10 @@ class Weights(Displayed):
         return wanted
 
     def animals(self, axes: Axes) -> np.ndarray:
-        """Over (site, period): NaN where a site was not counted, and 0 outside its own period."""
+        """Return the number of animals, with shape (site, period).
+
+        It is NaN where a site was not counted, and 0 outside a site's own period.
+        """
         if self.counts is None:
             return self.sites["animals"].to_numpy()[:, None] * self.own_periods(axes)
         periods, times = period_table(axes), self.counts.index.names[1:]
@@ -105,8 +111,8 @@ class Weights(Displayed):
         counts = self.counts.groupby(["site", *shared]).mean().reset_index()
         wanted = pd.DataFrame({"site": self.sites.index}).merge(periods, how="cross")
         row = period_numbers(counts[["site", *shared]], wanted)
-        found = np.append(counts["animals"], np.nan)[row].reshape(len(self.sites), len(periods))
-        if (unknown := np.isnan(found)).any():
+        animals = np.append(counts["animals"], np.nan)[row].reshape(len(self.sites), len(periods))
+        if (unknown := np.isnan(animals)).any():
             when = period_texts(periods.loc[unknown.any(axis=0), shared])
             warn(
                 "incomplete-counts",
@@ -115,11 +121,11 @@ class Weights(Displayed):
                 sites=self.sites.index[unknown.any(axis=1)],
                 periods=periods.loc[unknown.any(axis=0), shared].to_dict("records"),
             )
-        return found
+        return animals
 
     @public()
     def usage(self, *, by_site: bool = False) -> xr.DataArray:
-        """Where the predators are.
+        """Return a map of the predators' density at sea.
 
         Parameters
         ----------
@@ -156,7 +162,7 @@ class Weights(Displayed):
         return array.rename("usage").assign_attrs(long_name=what, units="km-2")
 
     def distance_km(self) -> xr.DataArray:
-        """The kernel's distance to each site's nearest position.
+        """Return the distance from each cell to each site's nearest position, as the kernel uses.
 
         Returns
         -------
@@ -178,17 +184,20 @@ class Weights(Displayed):
             np.full((len(self.sites), self.grid.size), np.inf),
         )
         rows = self.sites.index.get_indexer(self.places["site"])
-        for row, (_, found) in zip(
+        for row, (_, to_cells) in zip(
             rows, reach.distances(grid, self.places, self.kernel), strict=True
         ):
-            km[row] = np.minimum(km[row], found[cells])
+            km[row] = np.minimum(km[row], to_cells[cells])
         array = self.grid.label(
             np.where(np.isinf(km), np.nan, km), site=self.sites.index.to_numpy(dtype=str)
         )
         return array.rename("distance").assign_attrs(long_name="distance from the site", units="km")
 
     def variants(self, draws: int, seed: int) -> Iterator[tuple["Weights", list[int]]]:
-        """The weights that each draw of an uncertain kernel uses: one of 21 quantiles."""
+        """Yield each variant of an uncertain kernel's weights, with the draws that use it.
+
+        Each draw is assigned at random to one of 21 quantiles of the uncertain parameter.
+        """
         z = special.ndtri((np.arange(_KERNEL_VARIANTS) + 0.5) / _KERNEL_VARIANTS)
         choice = generator(seed, f"{self.kernel.name} parameter").integers(len(z), size=draws)
         for number in np.unique(choice):
