@@ -1,1 +1,1 @@
-"""What is made of a density: availability, overlap, and indices of areas."""
+"""Summaries of a density: availability, overlap, and indices of areas."""

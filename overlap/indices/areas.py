@@ -45,7 +45,7 @@ def area_indices(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> pd.DataFrame:
-    """The mean density and the total in each of some areas.
+    """Return the mean density and the total in each area.
 
     Parameters
     ----------
@@ -82,13 +82,13 @@ def is_per_area(units: str) -> bool:
 
 
 def total_units(units: str) -> tuple[str, float]:
-    """The units of a density summed over area, and what to multiply density times km2 by.
+    """Return the units of density summed over area, and the factor from density * km2 to them.
 
     >>> total_units("kg/ha"), total_units("count h-1")
     (('kg', 100.0), ('count h-1 km2', 1.0))
     """
-    if found := _PER_AREA.fullmatch(units.strip()):
-        amount, area = filter(None, found.groups())
+    if match := _PER_AREA.fullmatch(units.strip()):
+        amount, area = filter(None, match.groups())
         return amount.strip(), _PER_KM2[area]
     return ("density km2" if units == "1" else f"{units} km2"), 1.0
 
@@ -96,14 +96,14 @@ def total_units(units: str) -> tuple[str, float]:
 def _footprints(
     density: PredictionDomain, areas: Polygons | None, variable: str | None
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
-    """Each area's name, its cells and its km2 of sea in each, and its km2 beyond the grid."""
+    """Yield each area's name, its cells, its km2 of sea in each, and its km2 beyond the grid."""
     grid = density.grid
     if areas is None:
         yield WHOLE, density.cells, grid.area_km2[density.cells], 0.0
         return
     named = mapped.named_polygons(areas, variable, *NAMING_COLUMNS)
     box = shapely.box(*grid.bounds)
-    # What is far away may have no place in the grid's projection, so it is cut off first.
+    # The grid's projection may be undefined far away, so clip the polygons to a window first.
     west, south, east, north = project_polygons(gpd.GeoSeries([box], crs=grid.crs), WGS84)[0].bounds
     windows = [
         shapely.box(west + turn - _VIEW, south - _VIEW, east + turn + _VIEW, north + _VIEW)
@@ -125,7 +125,7 @@ def _footprints(
 def area_weights(
     density: PredictionDomain, areas: Polygons | None, variable: str | None
 ) -> tuple[Weights, pd.Series]:
-    """Even weights in the areas that have some density, and the km2 of each."""
+    """Return uniform weights for the areas that hold some density, and each one's size in km2."""
     rows, sizes, outside = [], {}, []
     for name, cells, km2, beyond in _footprints(density, areas, variable):
         if not km2[np.isin(cells, density.cells)].sum() > 0:
@@ -185,7 +185,7 @@ class AreaIndices:
         tonnes = totals[totals["units"].isin(list(_TONNES))]
         in_tonnes = tonnes[numbers].mul(tonnes["units"].map(_TONNES).astype(float), axis=0)
         tonnes = tonnes.assign(index="tonnes", units="t", **in_tonnes)
-        both = pd.concat([table.assign(index="mean"), totals.assign(index="total"), tonnes])
+        stacked = pd.concat([table.assign(index="mean"), totals.assign(index="total"), tonnes])
         fitted = self._density.catches(self._density.prey[0]) is not None
         if fitted and any(map(is_per_area, self._density.units.values())):
             warn(
@@ -194,5 +194,5 @@ class AreaIndices:
                 "unknown, so they are not the size of the stock.",
             )
         first = ["area", "prey", *self._density.axes, "index", *numbers, "units", "area_km2"]
-        columns = [*first, *both.columns.drop(first)]
-        return both.sort_index(kind="stable")[columns].reset_index(drop=True)
+        columns = [*first, *stacked.columns.drop(first)]
+        return stacked.sort_index(kind="stable")[columns].reset_index(drop=True)

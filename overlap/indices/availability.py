@@ -1,4 +1,4 @@
-"""Availability is weights times density."""
+"""Compute the prey available to each site: the mean density under the site's weights."""
 
 from collections.abc import Iterator
 from itertools import compress
@@ -23,8 +23,8 @@ from overlap.indices.metrics import inner
 from overlap.kernels.weights import Weights
 
 _LOW_COVERAGE = 0.5
-_VAGUE = 100
-_WEIGHTS_WORTH_TRANSPOSING = 4  # in each cell
+_WIDE = 100
+_WEIGHTS_WORTH_TRANSPOSING = 4  # non-zero weights per cell
 _MUCH_EXTRAPOLATED = 0.25
 
 
@@ -37,18 +37,18 @@ def compute_availability(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """The prey available to each site, or the index of each rectangle.
+    """Compute the prey available to each site, or the index of each rectangle.
 
     Parameters
     ----------
     surfaces
         Fitted surfaces, or your own cube.
     weights
-        From `predator_weights` or `rectangle_weights`, made on the same.
+        From `predator_weights` or `rectangle_weights`, made on the same `surfaces`.
     jobs, scheduler
         Local cores, by default as many as suit the memory; or the address of a Dask scheduler.
     progress
-        Whether to show it.
+        Whether to show progress.
 
     Returns
     -------
@@ -71,8 +71,11 @@ def compute_availability(
     )
 
 
-class _Mean:
-    """A set of weights, ready to meet each prey's density."""
+class _WeightedMean:
+    """Computes availability as the weighted mean of density over a prey's supported cells.
+
+    If the kernel is not normalised, the weighted sum is used instead.
+    """
 
     def __init__(self, density: Density, weights: Weights) -> None:
         self.matrix = weights.at(density.cells)
@@ -90,7 +93,7 @@ class _Mean:
         return np.array([self.matrix @ row for row in values])
 
     def of(self, prey: str, values: np.ndarray) -> np.ndarray:
-        """Availability over (period, site)."""
+        """Return availability, shape (period, site), from `values` of shape (period, cell)."""
         coverage = np.where(self.coverage[prey] > 0, self.coverage[prey], np.nan)
         if self._total is None:
             return self._sums(values) / coverage
@@ -100,7 +103,7 @@ class _Mean:
         return self.of(prey, draw_slice.values[prey])
 
     def estimated(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
-        """Over (period, 2, site): the estimate, and the part of it that is extrapolated."""
+        """Return the estimate and its extrapolated part, with shape (period, 2, site)."""
         values = draw_slice.values[prey]
         far = draw_slice.once(
             ("far", prey), lambda: any_cause(draw_slice.density, prey, draw_slice.periods)
@@ -108,8 +111,12 @@ class _Mean:
         return np.stack([self.of(prey, values), self.of(prey, values * far)], axis=1)
 
 
-class _Walk(_Mean):
-    """An animal that fed at one place. Off the support it takes the mean of its survey area."""
+class _SampledPlace(_WeightedMean):
+    """Computes availability to an animal that fed at one place, which each draw samples.
+
+    A place outside the support takes the mean density of the fitted area that holds most of the
+    animal's weight.
+    """
 
     def __init__(self, density: Density, weights: Weights) -> None:
         super().__init__(density, weights)
@@ -123,26 +130,26 @@ class _Walk(_Mean):
         for row, site in enumerate(weights.sites.index):
             part = slice(*matrix.indptr[row : row + 2])
             chance = generator(density.seed, f"place of {site}").random(density.draws)
-            found = np.searchsorted(np.cumsum(matrix.data[part], dtype=float), chance)
-            places.append(np.append(matrix.indices[part], -1)[found])
-        self._places = np.array(places)  # the cell where each fed in each draw, or -1
+            index = np.searchsorted(np.cumsum(matrix.data[part], dtype=float), chance)
+            places.append(np.append(matrix.indices[part], -1)[index])
+        self._places = np.array(places)  # the feeding cell by (site, draw); -1 if unsupported
 
-    def _elsewhere(self, prey: str, values: np.ndarray) -> np.ndarray:
+    def _area_mean(self, prey: str, values: np.ndarray) -> np.ndarray:
         means = (values @ self._means[prey])[:, self._home[prey]]
         return np.where(self.coverage[prey] > 0, means, np.nan)
 
     def of(self, prey: str, values: np.ndarray) -> np.ndarray:
         outside = np.maximum(1 - self.coverage[prey], 0)
-        return self._sums(values) + outside * self._elsewhere(prey, values)
+        return self._sums(values) + outside * self._area_mean(prey, values)
 
     def drawn(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         cells, values = self._places[:, draw_slice.draw], draw_slice.values[prey]
         supported = (cells >= 0) & (self._areas[prey][cells] >= 0)
-        return np.where(supported, values[:, cells], self._elsewhere(prey, values))
+        return np.where(supported, values[:, cells], self._area_mean(prey, values))
 
 
 def check_size(shape: tuple[int, int, int], draws: int) -> None:
-    """`shape` counts the sites, the prey and the periods."""
+    """Refuse a result that is too large. `shape` is the number of (sites, prey, periods)."""
     if (size := int(np.prod(shape)) * draws) > MAX_VALUES:
         raise InputError(
             f"Sites, prey, periods and draws make {size:,} values; the limit is {MAX_VALUES:,}. "
@@ -160,13 +167,13 @@ class AvailabilitySummary:
         check_size(shape, density.draws)
         self._density, self._weights = density, weights
         self._wanted = weights.wanted_periods(density.axes)
-        self._kind = _Walk if weights.kernel.samples_places else _Mean
+        self._kind = _SampledPlace if weights.kernel.samples_places else _WeightedMean
         self._mean = self._kind(density, weights)
         self._estimate = np.empty((2, *shape), np.float32)
         self._drawn = np.empty((*shape, density.draws), np.float32)
         self.coverage = pd.DataFrame(self._mean.coverage, index=weights.sites.index)
         if self._of_predators:
-            _report_coverage(self.coverage, walks=self._kind is _Walk)
+            _report_coverage(self.coverage, walks=self._kind is _SampledPlace)
 
     @property
     def _of_predators(self) -> bool:
@@ -174,19 +181,19 @@ class AvailabilitySummary:
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density, weights = self._density, self._weights
-        yield Reducer(self._mean.estimated, density.prey, [ESTIMATE]), self._keep_estimate
+        yield Reducer(self._mean.estimated, density.prey, [ESTIMATE]), self._collect_estimate
         if not weights.kernel.uncertain:
-            yield Reducer(self._mean.drawn, density.prey, range(density.draws)), self._keep_draws
+            yield Reducer(self._mean.drawn, density.prey, range(density.draws)), self._collect_draws
             return
         for variant, draws in weights.variants(density.draws, density.seed):
             read = self._kind(density, variant).drawn
-            yield Reducer(read, density.prey, draws, nbytes=variant.nbytes), self._keep_draws
+            yield Reducer(read, density.prey, draws, nbytes=variant.nbytes), self._collect_draws
 
-    def _keep_estimate(self, part: PartialResult) -> None:
+    def _collect_estimate(self, part: PartialResult) -> None:
         prey = self._density.prey.index(part.prey)
         self._estimate[:, :, prey, part.periods] = np.moveaxis(part.values[0], 0, -1)
 
-    def _keep_draws(self, part: PartialResult) -> None:
+    def _collect_draws(self, part: PartialResult) -> None:
         of_prey = self._drawn[:, self._density.prey.index(part.prey)]
         of_prey[:, part.periods, part.draws] = part.values.T
 
@@ -224,17 +231,18 @@ class AvailabilitySummary:
         dataset = xr.Dataset(variables, attrs=attrs | density.provenance)
         if self._of_predators:
             _report_extrapolation(density, dataset["extrapolated"])
-        if self._of_predators and density.draws and self._kind is _Mean:
-            _report_vague(self._drawn, estimate, sites, density.prey)
+        if self._of_predators and density.draws and self._kind is _WeightedMean:
+            _report_wide(self._drawn, estimate, sites, density.prey)
         return dataset
 
 
 def _report_unsurveyed_times(density: Density, weights: Weights) -> None:
+    """Warn of sites dated in a year or season with no hauls, if the density lacks that axis."""
     names = [name for name in TIME if name in weights.sites and name not in density.axes]
     hauls = density.catches(density.prey[0]) if names else None
     for name in (name for name in names if hauls is not None and name in hauls):
-        own = weights.sites[name].dropna()
-        if len(odd := own.index[~own.isin(hauls[name])]):  # type: ignore[index]
+        stated = weights.sites[name].dropna()
+        if len(odd := stated.index[~stated.isin(hauls[name])]):  # type: ignore[index]
             warn(
                 "thin-period",
                 f"The survey has no hauls in the {name} of {listed(odd)}, which take its surfaces "
@@ -277,7 +285,7 @@ def _report_extrapolation(density: Density, shares: xr.DataArray) -> None:
         each = (
             density.extrapolated(p, t) for p in large.index.unique("prey") for t in density.tiles()
         )
-        names = dict.fromkeys(n for found in each for n, far in (found or {}).items() if far.any())
+        names = dict.fromkeys(n for masks in each for n, far in (masks or {}).items() if far.any())
         named = listed(f"{p} at {site} ({share:.0%})" for (site, p), share in large.items())
         warn(
             "extrapolated",
@@ -289,16 +297,15 @@ def _report_extrapolation(density: Density, shares: xr.DataArray) -> None:
         )
 
 
-def _report_vague(
-    drawn: np.ndarray, estimate: np.ndarray, sites: pd.Index, prey: list[str]
-) -> None:
+def _report_wide(drawn: np.ndarray, estimate: np.ndarray, sites: pd.Index, prey: list[str]) -> None:
+    """Warn where the upper 95% limit is at least `_WIDE` times the estimate."""
     upper = np.quantile(drawn, 0.975, axis=-1)
-    vague = ((upper >= _VAGUE * estimate) & (upper > 0)).any(axis=2) & (estimate > 0).any(axis=2)
-    if named := [f"{prey[j]} at {sites[i]}" for i, j in np.argwhere(vague)]:
+    wide = ((upper >= _WIDE * estimate) & (upper > 0)).any(axis=2) & (estimate > 0).any(axis=2)
+    if named := [f"{prey[j]} at {sites[i]}" for i, j in np.argwhere(wide)]:
         warn(
             "wide-interval",
-            f"The upper limit is over {_VAGUE} times the estimate for {listed(named)}. The data "
+            f"The upper limit is over {_WIDE} times the estimate for {listed(named)}. The data "
             "say little there.",
-            prey=compress(prey, vague.any(axis=0)),
-            sites=sites[vague.any(axis=1)],
+            prey=compress(prey, wide.any(axis=0)),
+            sites=sites[wide.any(axis=1)],
         )

@@ -1,4 +1,4 @@
-"""Indices from the hauls alone, to set beside the modelled ones."""
+"""Design-based indices, computed from the hauls alone, to compare with the modelled ones."""
 
 import numpy as np
 import pandas as pd
@@ -9,26 +9,26 @@ from overlap.density.interface import Density
 
 
 def design_based(density: Density) -> pd.DataFrame:
-    """The stratified mean and Pennington's, by prey and period; none if the hauls are unknown."""
+    """Tabulate the stratified and Pennington means by prey and period; empty without hauls."""
     time, rows = list(density.axes), []
     for prey in density.prey:
         if (hauls := density.catches(prey)) is None or hauls.empty:
             continue
         for period, group in hauls.groupby(time) if time else [((), hauls)]:
             box = rectangle_numbers(group["lon"], group["lat"])
-            found = {
+            estimates = {
                 "stratified_mean": stratified_mean(group["rate"], box),
                 "pennington": pennington(group["rate"].to_numpy()),
             }
-            for index, (mean, variance) in found.items():
+            for index, (mean, variance) in estimates.items():
                 # A lognormal interval, since a normal one would reach below zero.
-                reach = np.exp(1.96 * np.sqrt(np.log1p(variance / mean**2))) if mean > 0 else np.nan
-                rows.append((prey, *period, index, mean, mean / reach, mean * reach))
+                ratio = np.exp(1.96 * np.sqrt(np.log1p(variance / mean**2))) if mean > 0 else np.nan
+                rows.append((prey, *period, index, mean, mean / ratio, mean * ratio))
     return pd.DataFrame(rows, columns=["prey", *time, "index", "estimate", "lower", "upper"])
 
 
 def stratified_mean(rates: pd.Series, strata: pd.Series) -> tuple[float, float]:
-    """The mean of the strata's means, and its variance.
+    """Return the unweighted mean of the strata's means, and its variance.
 
     A stratum of one haul is given the variance between the strata's means, which errs high.
     """
@@ -39,7 +39,7 @@ def stratified_mean(rates: pd.Series, strata: pd.Series) -> tuple[float, float]:
 
 
 def pennington(rates: np.ndarray) -> tuple[float, float]:
-    """Pennington's delta-lognormal mean, and its variance.
+    """Return Pennington's delta-lognormal mean, and its variance.
 
     >>> pennington(np.array([0, 0, 0, 8.0]))
     (2.0, 4.0)

@@ -28,12 +28,12 @@ METRICS = [
 
 
 def columns(rows: np.ndarray, cells: slice | np.ndarray) -> np.ndarray:
-    """Some columns, with the rows still contiguous."""
+    """Return `rows[:, cells]`, keeping each row contiguous in memory."""
     return rows[:, cells] if isinstance(cells, slice) else rows.take(cells, axis=1)
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right.T` for a few very long rows, which BLAS does far faster piece by piece."""
+    """Return `left @ right.T`. For a few very long rows, BLAS is far faster piece by piece."""
     step = _SMALL_PRODUCT // (len(left) * len(right))
     if step < _SHORTEST_PIECE:
         return left @ right.T
@@ -42,7 +42,11 @@ def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 class Region:
-    """Some cells, by their areas and their places about their middle."""
+    """A set of cells, with their areas and positions.
+
+    `size` is the total area. `moments` holds x, y and x^2 + y^2, measured from the mean position
+    `middle`, and has shape (3, cell).
+    """
 
     def __init__(self, area: np.ndarray, places: np.ndarray) -> None:
         self.area, self.size, self.middle = area, area.sum(dtype=float), places.mean(axis=0)
@@ -51,23 +55,27 @@ class Region:
 
 
 class Spread:
-    """Rows of density over a region. `mass` is the share of a row's total in each cell."""
+    """The spatial distribution of each row of `density`, which has shape (row, cell).
+
+    `mass` is the share of a row's `total` in each cell. `centre` is the centre of gravity, relative
+    to the region's middle, and `inertia` is the mean squared distance from it.
+    """
 
     @np.errstate(invalid="ignore", divide="ignore")
     def __init__(self, density: np.ndarray, region: Region) -> None:
         self.density, self.region, self.total = density, region, density @ region.area
         self.mass = density * region.area
         self.mass *= 1 / self.total[:, None]
-        self.square = np.vecdot(self.mass, density) / self.total  # the integral of f squared
+        self.square = np.vecdot(self.mass, density) / self.total  # the integral of pdf^2
         moments = inner(self.mass, region.moments).astype(float)
         self.centre = moments[:, :2]
         self.inertia = moments[:, 2] - (self.centre**2).sum(axis=1)
 
 
 class Side:
-    """What the metrics need of a predator or a prey.
+    """The distribution of a predator or a prey, with the cells where it counts as present.
 
-    It is present `above` a density, or else above a `share` of its own mean.
+    It is present where its density exceeds `above`, or if that is None, `share` times its mean.
     """
 
     @np.errstate(invalid="ignore")
@@ -80,7 +88,11 @@ class Side:
 
 
 class Hunter:
-    """A predator's side, kept only in the cells that it uses. If `paired`, a row is a period's."""
+    """A predator's `Side`, restricted to the cells that it uses if they are few.
+
+    If `paired`, its rows are periods, and each is compared with the prey in the same period.
+    Otherwise each row is a separate predator, and is compared with every row of the prey.
+    """
 
     def __init__(self, side: Side, *, paired: bool) -> None:
         spread, area = side.spread, side.spread.region.area
@@ -96,11 +108,14 @@ class Hunter:
         self.peak = self.pdf.max(axis=1)
 
     def sums(self, mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-        """Over (predator, prey row): the sum of products."""
+        """Return the dot products of predator and prey rows, with shape (predator, prey row)."""
         return np.vecdot(mine, theirs)[None] if self.paired else inner(mine, theirs)
 
     def least(self, mass: np.ndarray) -> np.ndarray:
-        """Over (predator, prey row): the sum of the lesser share. A few rows stay in cache."""
+        """Return Schoener's D, the sum of min(self.mass, mass), shape (predator, prey row).
+
+        The predator's rows are taken a few at a time, so that they stay in cache.
+        """
         ones = np.ones(mass.shape[1], mass.dtype)
         if self.paired:
             return (np.minimum(self.mass, mass) @ ones)[None]
@@ -110,26 +125,26 @@ class Hunter:
 
 @np.errstate(invalid="ignore", divide="ignore")
 def between(x: Hunter, prey: Side) -> np.ndarray:
-    """Metrics over (predator, prey row, metric)."""
+    """Return the `METRICS` of predator `x` and `prey`, with shape (predator, prey row, metric)."""
     y, size = prey.spread, prey.spread.region.size
 
-    def mine(values: np.ndarray) -> np.ndarray:
+    def expand(values: np.ndarray) -> np.ndarray:
         return values[None] if x.paired else values[:, None]
 
     mass = columns(y.mass, x.cells)
     product, both = x.sums(x.pdf, mass), x.sums(x.ground, columns(prey.present, x.cells))
-    either = mine(x.occupied) + prey.occupied - both
+    either = expand(x.occupied) + prey.occupied - both
     both = np.where(np.isnan(either), np.nan, both)
-    apart = ((mine(x.centre) - y.centre) ** 2).sum(axis=-1)
-    spread = np.maximum(mine(x.inertia) + y.inertia, 0)
+    apart = ((expand(x.centre) - y.centre) ** 2).sum(axis=-1)
+    spread = np.maximum(expand(x.inertia) + y.inertia, 0)
     values = (
         both / size,
         both / prey.occupied,
         x.least(mass),
         x.sums(x.root, columns(prey.root, x.cells)),
-        product / np.sqrt(mine(x.square) * y.square),
+        product / np.sqrt(expand(x.square) * y.square),
         product / y.square,
-        product / mine(x.peak),
+        product / expand(x.peak),
         product * np.where(either > 0, either, np.nan),
         product * size - 1,
         np.where(apart + spread == 0, 1, spread / (apart + spread)),
@@ -147,7 +162,7 @@ def overlap_metrics(
     area: ArrayLike = 1.0,
     thresholds: tuple[float, float] = (0.0, 0.0),
 ) -> pd.Series:
-    """The ten metrics between two densities on the same cells.
+    """Return the ten overlap metrics between two densities on the same cells.
 
     Parameters
     ----------

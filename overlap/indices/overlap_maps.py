@@ -1,4 +1,4 @@
-"""Where the overlap of a predator and a prey arises."""
+"""Map each cell's contribution to the overlap between a predator and a prey."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -17,7 +17,7 @@ from overlap.kernels.weights import Weights
 
 @public()
 def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.DataArray:
-    """Where overlap arises: over the cells' areas this sums to Bhattacharyya's coefficient.
+    """Map where overlap arises. The map's integral over area is Bhattacharyya's coefficient.
 
     Parameters
     ----------
@@ -26,7 +26,7 @@ def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.
     predator
         Weights, or the name of a fish among the surfaces.
     prey
-        Its name.
+        The name of the prey.
 
     Returns
     -------
@@ -45,14 +45,18 @@ def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.
     return maps.squeeze("prey", drop=True)
 
 
-def _read(
+def _overlap_per_km2(
     regions: dict[str, Support],
     predator: str | np.ndarray,
     first: int,
     draw_slice: DrawSlice,
     prey: str,
 ) -> np.ndarray:
-    """`predator` is a fish, or animals over (period, cell) from the `first` period on."""
+    """Return sqrt(predator pdf * prey pdf) for one draw, with shape (period, cell).
+
+    `predator` is the name of a fish, or numbers of animals with shape (period, cell) that start at
+    period `first`. A single row applies to every period.
+    """
     region = regions[prey]
     if isinstance(predator, str):
         mass = region.spread(draw_slice, predator).mass
@@ -64,7 +68,7 @@ def _read(
 
 
 class OverlapMaps:
-    """The summary that gives maps over (prey, ..., y, x), in every period or in just one."""
+    """The summary that gives maps of shape (prey, ..., y, x), for every period or just one."""
 
     def __init__(
         self, density: Density, predator: Weights | str, prey: list[str], period: int | None = None
@@ -82,6 +86,7 @@ class OverlapMaps:
         self._values = np.full(shape, np.nan, np.float32)
 
     def _animals(self, weights: Weights) -> np.ndarray:
+        """Return the animals in each cell, shape (period, cell); one row if counts are constant."""
         weights.check_grid(self._density.grid)
         counts = weights.animals(self._density.axes).T[self._periods].astype(np.float32)
         counts = counts[:1] if (counts == counts[0]).all() else counts
@@ -91,14 +96,14 @@ class OverlapMaps:
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density = self._density
         draws = range(density.draws) if density.too_smooth and density.draws else [ESTIMATE]
-        read = partial(_read, self._regions, self._predator, self._periods.start)
+        read = partial(_overlap_per_km2, self._regions, self._predator, self._periods.start)
         needs = [self._predator] if isinstance(self._predator, str) else []
         yield (
             Reducer(read, list(self._regions), draws, self._periods, needs, pooled=True),
-            self._keep,
+            self._collect,
         )
 
-    def _keep(self, part: PartialResult) -> None:
+    def _collect(self, part: PartialResult) -> None:
         first, cells = (
             self._periods.start,
             self._density.cells[self._regions[part.prey].cells],

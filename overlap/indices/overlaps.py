@@ -24,7 +24,7 @@ _MOST_SITES = 20
 
 
 class OverlapSettings(Settings):
-    """A surface is "present" above its entry in `thresholds`, or else a share of its own mean."""
+    """A species is present above its entry in `thresholds`, or else above a share of its mean."""
 
     predators: list[str] | None = None
     prey: list[str] | None = None
@@ -63,7 +63,7 @@ def compute_overlap(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> pd.DataFrame:
-    """Overlap by site, prey, period and metric, with 95% intervals from joint draws.
+    """Compute overlap by site, prey, period and metric, with 95% intervals from joint draws.
 
     Parameters
     ----------
@@ -72,12 +72,12 @@ def compute_overlap(
     predator
         Weights, or the name of a fish among the surfaces. Site "all" is the whole population.
     prey
-        By default all of them.
+        The names of the prey. By default all of them.
     thresholds
         The density above which a prey or a fish predator is present, by name. For weights the
         name is "predator" and the density is in animals per km2.
     relative_threshold
-        For the rest, present means above this share of the surface's own mean.
+        A species with no entry in `thresholds` is present above this share of its mean density.
     by_site
         Whether to give each site as well as "all". By default, up to 20 sites.
     jobs, scheduler
@@ -101,8 +101,8 @@ def compute_overlap(
     return summarised(density, summary, Workers(jobs, scheduler, progress=False))
 
 
-class _Meter:
-    """Reads the metrics between each prey and a fish, which is in the same draw."""
+class _FishMetrics:
+    """Computes the metrics between each prey and a fish predator from the same draw."""
 
     def __init__(self, name: str, regions: dict[str, Support], settings: OverlapSettings) -> None:
         self.name, self.regions, self.settings = name, regions, settings
@@ -120,28 +120,29 @@ class _Meter:
         )
 
     def read(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
-        """Over (period, site, metric)."""
+        """Return one draw's metrics, with shape (period, site, metric)."""
         region = self.regions[prey]
-        hunted = self._side(draw_slice, prey, region)
-        found = [between(hunter, hunted) for hunter in self._hunters(draw_slice, region)]
-        return np.vstack(found, dtype=np.float32).swapaxes(0, 1)
+        prey_side = self._side(draw_slice, prey, region)
+        metrics = [between(hunter, prey_side) for hunter in self._hunters(draw_slice, region)]
+        return np.vstack(metrics, dtype=np.float32).swapaxes(0, 1)
 
 
-class _UsageMeter(_Meter):
-    """The same for a predator with weights.
+class _UsageMetrics(_FishMetrics):
+    """Computes the metrics between each prey and a predator that is given by weights.
 
-    Each of `mixes` is over (row, site), and says whether its rows are the periods of one hunter.
+    `usage` has shape (site, cell). Each of `mixes` is a pair: numbers of animals with shape (row,
+    site), and whether the rows are the periods of one predator (`paired` in `Hunter`).
     """
 
     def __init__(self, usage: Any, mixes: list[tuple[np.ndarray, bool]], *rest: Any) -> None:
         super().__init__(*rest)
         self._usage, self._mixes = usage, mixes
-        self._made: dict[Any, list[Hunter]] = {}
+        self._cache: dict[Any, list[Hunter]] = {}
 
     def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[Hunter]:
         timed = any(paired for _, paired in self._mixes)
         key = region.key, (draw_slice.periods.start, draw_slice.periods.stop) if timed else None
-        if (hunters := self._made.get(key)) is None:
+        if (hunters := self._cache.get(key)) is None:
             hunters = []
             for mix, paired in self._mixes:
                 rows = mix[draw_slice.periods] if paired else mix
@@ -149,8 +150,8 @@ class _UsageMeter(_Meter):
                 animals[np.isnan(rows).any(axis=1)] = np.nan
                 side = self.settings.side(self.name, Spread(np.ascontiguousarray(animals), region))
                 hunters.append(Hunter(side, paired=paired))
-            recent = list(self._made.items())[-len(self.regions) :]
-            self._made = dict([*recent, (key, hunters)])
+            recent = list(self._cache.items())[-len(self.regions) :]
+            self._cache = dict([*recent, (key, hunters)])
         return hunters
 
 
@@ -171,13 +172,14 @@ class Overlap:
             self._weights.check_grid(density.grid)
             self._wanted = self._weights.wanted_periods(density.axes)
             self._sites = site_names(self._weights, settings.by_site)
-            self._mixes = self._mixes_of(self._weights)
+            self._mixes = self._site_mixes(self._weights)
         self._regions = supports(density, self._prey, fish)
         # The estimate comes last, as one more draw.
         shape = (len(self._prey), len(density.periods), len(METRICS), density.draws + 1)
         self._values = np.full((len(self._sites), *shape), np.nan, np.float32)
 
-    def _mixes_of(self, weights: Weights) -> list[tuple[np.ndarray, bool]]:
+    def _site_mixes(self, weights: Weights) -> list[tuple[np.ndarray, bool]]:
+        """Return the `mixes` for `_UsageMetrics`: any single sites, then the whole population."""
         index, animals = weights.sites.index, weights.animals(self._density.axes).T.astype("f4")
         each = np.eye(len(index) if self._sites[0] in index else 0, len(index), dtype="f4")
         mixes = []
@@ -194,19 +196,19 @@ class Overlap:
         density, weights, prey = self._density, self._weights, list(self._regions)
         parts, draws = (self._name, self._regions, self._settings), range(ESTIMATE, density.draws)
         if weights is None:
-            yield Reducer(_Meter(*parts).read, prey, draws, needs=[self._name]), self._keep
+            yield Reducer(_FishMetrics(*parts).read, prey, draws, needs=[self._name]), self._collect
             return
 
-        def reducer(variant: Weights, some: Any) -> tuple[Reducer, Collector]:
-            meter = _UsageMeter(variant.at(density.cells), self._mixes, *parts)
+        def reducer(variant: Weights, indices: Any) -> tuple[Reducer, Collector]:
+            metrics = _UsageMetrics(variant.at(density.cells), self._mixes, *parts)
             size = variant.nbytes + 16 * len(self._sites) * len(density.cells)
-            return Reducer(meter.read, prey, some, nbytes=size), self._keep
+            return Reducer(metrics.read, prey, indices, nbytes=size), self._collect
 
         yield reducer(weights, [ESTIMATE] if weights.kernel.uncertain else draws)
         if weights.kernel.uncertain:
             yield from (reducer(*each) for each in weights.variants(density.draws, density.seed))
 
-    def _keep(self, part: PartialResult) -> None:
+    def _collect(self, part: PartialResult) -> None:
         of_prey = self._values[:, self._prey.index(part.prey), part.periods]
         of_prey[..., part.draws] = part.values.transpose(2, 1, 3, 0)
 
@@ -225,11 +227,12 @@ class Overlap:
             return table
         wanted = pd.DataFrame(self._wanted, index=self._weights.sites.index)
         rows = [wanted.loc[site] if site in wanted.index else wanted.any() for site in self._sites]
-        own = np.broadcast_to(np.array(rows)[:, None, :, None], values.shape[:-1])
-        return table[own.ravel()].reset_index(drop=True)
+        keep = np.broadcast_to(np.array(rows)[:, None, :, None], values.shape[:-1])
+        return table[keep.ravel()].reset_index(drop=True)
 
 
 def site_names(weights: Weights, by_site: bool | str) -> list[str]:
+    """Return the sites to report overlap for. `POPULATION` stands for all of them together."""
     names = list(weights.sites.index)
     if by_site == "auto" and len(names) > _MOST_SITES:
         warn(

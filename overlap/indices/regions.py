@@ -1,4 +1,4 @@
-"""The cells that some prey share, and a draw's spread over them."""
+"""The regions over which overlap and whole-area indices are computed."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from overlap.indices.metrics import Region, Spread, columns
 
 
 class Support(Region):
-    """Those of a density's cells where some prey are all known, with places in km."""
+    """The region formed by the density's cells in `mask`, with coordinates in km."""
 
     def __init__(self, density: Density, mask: np.ndarray) -> None:
         super().__init__(density.area_km2[mask], density.grid.centres[density.cells[mask]] / 1e3)
@@ -18,6 +18,7 @@ class Support(Region):
         self.key = np.packbits(mask).tobytes()
 
     def spread(self, draw_slice: DrawSlice, prey: str) -> Spread:
+        """Return the distribution of `prey` over this region, cached on `draw_slice`."""
         return draw_slice.once(
             ("spread", prey, self.key),
             lambda: Spread(columns(draw_slice.values[prey], self.cells), self),
@@ -25,13 +26,16 @@ class Support(Region):
 
 
 def supports(density: Density, prey: list[str], beside: str | None = None) -> dict[str, Support]:
-    """For each prey, its cells; or those that it shares with a fish, if there are any."""
+    """Return each prey's supported region, or the part it shares with the species `beside`.
+
+    A prey with no such cells is left out.
+    """
     distinct: dict[bytes, Support] = {}
-    found = {}
+    regions = {}
     for name in prey:
         mask = (density.areas[name] >= 0) & (density.areas[beside or name] >= 0)
         if mask.any():
             if mask.tobytes() not in distinct:
                 distinct[mask.tobytes()] = Support(density, mask)
-            found[name] = distinct[mask.tobytes()]
-    return found
+            regions[name] = distinct[mask.tobytes()]
+    return regions

@@ -1,4 +1,4 @@
-"""Availability under other settings of a kernel."""
+"""Test how sensitive availability is to the settings of a kernel."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -43,7 +43,7 @@ def kernel_sensitivity(
     max_depth_m: Values = None,
     normalise: Sequence[bool] | None = None,
 ) -> pd.DataFrame:
-    """Availability with one setting of the kernel changed at a time. Nothing is refitted.
+    """Compute availability with one kernel setting changed at a time. Nothing is refitted.
 
     Parameters
     ----------
@@ -52,12 +52,12 @@ def kernel_sensitivity(
     scale_km, exponent, exponent_sd, range_km, sigma_km, sigma_sd_km, diffusion_km2_per_h, hours
         Values to try, of the keywords of `predator_weights`.
     radial, function, file, variable, distance, max_km, max_depth_m, normalise
-        The same.
+        Values to try, as above.
 
     Returns
     -------
     pandas.DataFrame
-        By `parameter` and `value`. `ratio` is to the estimate under the weights as given.
+        By `parameter` and `value`. `ratio` is the estimate divided by that under `weights`.
 
     Examples
     --------
@@ -79,7 +79,7 @@ def kernel_sensitivity(
 
 
 class Sensitivity:
-    """Availability by the setting that was changed, and its value."""
+    """The summary that gives an availability Dataset for each (setting, value) that is tried."""
 
     def __init__(self, density: Density, weights: Weights, values: Mapping[str, Any]) -> None:
         self._variants = {

@@ -24,7 +24,7 @@ MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
 def survey_indices(
     surfaces: AnyDensity, *, jobs: int | None = None, scheduler: str | None = None
 ) -> pd.DataFrame:
-    """Indices of the whole area, from the density and from the hauls alone.
+    """Return indices of the whole area, from the density and from the hauls alone.
 
     Parameters
     ----------
@@ -50,8 +50,8 @@ def survey_indices(
     return summarised(density, WholeArea(density), Workers(jobs, scheduler, progress=False))
 
 
-def _read(regions: dict[str, Support], draw_slice: DrawSlice, prey: str) -> np.ndarray:
-    """Over (period, index), with the centre as projected km."""
+def _indices(regions: dict[str, Support], draw_slice: DrawSlice, prey: str) -> np.ndarray:
+    """Return one draw's `MODELLED` indices, shape (period, index), the centre in projected km."""
     region = regions[prey]
     spread = region.spread(draw_slice, prey)
     centre = spread.centre + region.middle
@@ -70,15 +70,15 @@ class WholeArea:
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density = self._density
-        read = partial(_read, supports(density, density.prey))
-        yield Reducer(read, density.prey, range(ESTIMATE, density.draws)), self._keep
+        read = partial(_indices, supports(density, density.prey))
+        yield Reducer(read, density.prey, range(ESTIMATE, density.draws)), self._collect
 
-    def _keep(self, part: PartialResult) -> None:
+    def _collect(self, part: PartialResult) -> None:
         of_prey = self._values[self._density.prey.index(part.prey), part.periods]
         of_prey[..., part.draws] = np.moveaxis(part.values, 0, -1)
 
     def mean_density(self) -> xr.Dataset:
-        """Its estimate and draws, in the form of an availability with one site."""
+        """Return the mean density's estimate and draws, laid out as one site's availability."""
         density, means = self._density, self._values[None, :, :, 0].astype(np.float32)
         labels = {"area": ["all"], "prey": density.prey}
         draws = density.by_period(means[..., :-1], labels, {"draw": np.arange(density.draws)})
@@ -93,7 +93,8 @@ class WholeArea:
         density.report_no_draws()
         east, north = values[:, :, 1], values[:, :, 2]
         lon, lat = density.grid.unproject(np.column_stack([east.ravel(), north.ravel()]) * 1e3).T
-        across_180 = np.ptp(density.grid.lonlat[density.cells, 0]) >= 180  # keep intervals whole
+        # Across 180 degrees, use longitudes from 0 to 360 so that intervals are not split.
+        across_180 = np.ptp(density.grid.lonlat[density.cells, 0]) >= 180
         east[:] = wrap_longitude(lon, 0 if across_180 else -180).reshape(east.shape)
         north[:] = lat.reshape(north.shape)
         if density.too_smooth and density.draws:
