@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import tarfile
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,14 @@ HAULOUTS = pd.DataFrame({"site": ["orkney", "farnes"], "lon": [-2.6, -1.63], "la
 FORMULA = "te(x, y, k=6) + s(log(depth), k=5) + f(year)"
 # An open-ocean plane in which x and y are kilometres from (30 W, 40 N).
 PLANE = "+proj=laea +lat_0=40 +lon_0=-30 +datum=WGS84 +units=m"
+
+
+def pytest_configure(config):
+    """Share JAX's compilations among the tests and their processes, since many fit one model."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,38 @@ SHORT = {"draws": 300, "tune": 150, "chains": 2} | QUIET
 A, M = np.array([1, 0.5, 2]), 1.5
 SHARES = {"model": "composition", "shared": ["m"], "priors": {"a": {"cod": 1}}}
 ML = {"method": "ml", "starts": 3}
+# The models of Smout (2005), Tables 4.8 and 5.5
+SEAL = {
+    "diet": overlap.published_table("seal_diet"),
+    "availability": overlap.published_table("seal_availability"),
+    "model": "composition",
+    "likelihood": "poisson",
+    "availability_error": "latent",
+    "method": "nuts",
+    "priors": {"a": {"default": "uniform(0, 1)", "sandeel": 1}, "m": "gamma(80, 50)"},
+}
+MINKE = {
+    "diet": overlap.published_table("minke_stomachs"),
+    "availability": overlap.published_table("minke_availability_sigma1.8"),
+    "model": "saturation",
+    "likelihood": "zero-inflated-poisson",
+    "availability_error": "fixed",
+    "exposure": 2,
+    "priors": {
+        "nhalf": {
+            "capelin": "gamma(3, 0.0001)",
+            "herring": "gamma(3, 0.00005)",
+            "krill": "gamma(3, 0.00005)",
+        },
+        "cmax": {
+            "capelin": "gamma(31, 0.3)",
+            "herring": "gamma(15, 0.3)",
+            "krill": "gamma(30, 0.5)",
+        },
+        "m": {"capelin": "gamma(76, 20)", "herring": "gamma(19, 10)", "krill": "gamma(35, 11)"},
+        "p_eat": "uniform(0, 1)",
+    },
+}
 
 
 def tables(error="lognormal", samples=8):

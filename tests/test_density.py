@@ -94,6 +94,12 @@ def test_a_cube_with_a_closed_form_gives_that_form(make):
     assert in_range(make())["estimate"].item() == pytest.approx(1, abs=0.004)
 
 
+def test_a_mark_of_surveyed_years_holds_for_all_their_quarters():
+    cube = projected().expand_dims(year=[2001, 2002], quarter=[1, 3])
+    density = overlap.open_density(cube.assign_coords(surveyed=("year", [False, True])))
+    assert density.surveyed["fish"].tolist() == [False, False, True, True]
+
+
 def test_a_system_in_km_needs_no_units():
     cube = projected(units=None).assign_attrs(crs=PLANE.replace("units=m", "units=km"))
     with listening() as warned:

@@ -25,9 +25,13 @@ def example(tmp_path, monkeypatch):
 
 
 def recovered(fit, truth):
-    """Whether every true value lies within three SDs of its estimate."""
+    """Whether each true value lies within three SDs of its estimate, and those SDs are small.
+
+    Without the second condition, a fit that had learnt nothing would pass.
+    """
     table = fit.summary()
-    return (abs(table["mean"] - truth) < 3 * table["sd"]).all()
+    close = abs(table["mean"] - truth) < 3 * table["sd"]
+    return (close & (table["sd"] < 0.25 * np.asarray(truth))).all()
 
 
 def test_every_example_of_the_release_runs_unchanged(released, tmp_path, monkeypatch):
@@ -100,7 +104,6 @@ def test_gannet(example):
 def test_a_simulated_whale_study_recovers_its_truth(example):
     results = example("whale_transects")
     assert recovered(results["fit"], results["result"]["truth"])
-    assert (results["result"]["sd"] < 0.25 * results["result"]["truth"]).all()
 
 
 def test_north_sea_overlap(example, data):

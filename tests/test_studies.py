@@ -8,21 +8,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import QUIET, by_cell, fit
+from diets import MINKE, SEAL
+from warned import listening
 
 import overlap
+from overlap.report.causes import CAUSES, DOUBT
 from overlap.surface.checks.validation import tweedie_deviance
 
 pytestmark = pytest.mark.slow
-TABLE_4_8 = {
-    "a": (
-        [0.00502, 0.00529, 0.00126, 0.000596, 0.0094, 0.0482],
-        [0.00132, 0.00127, 0.000523, 0.000208, 0.00186, 0.0103],
-    ),
-    "m": (
-        [1.45, 1.52, 1.30, 2.12, 1.43, 2.02, 2.40],
-        [0.129, 0.165, 0.141, 0.169, 0.142, 0.159, 0.170],
-    ),
-}
 
 
 @pytest.fixture
@@ -68,6 +61,27 @@ def test_north_sea(studies, tmp_path):
         fine, overlap.predator_weights(fine, studies / "seal-haulouts.csv")
     )
     np.testing.assert_allclose(overlap.summarise(again)["estimate"], seals["estimate"], rtol=0.05)
+
+
+def test_north_sea_under_the_default_model(studies, tmp_path):
+    """With few draws, and without the checks that refit."""
+    sections = tomllib.loads((studies / "north-sea.toml").read_text())
+    del sections["surface"]["formula"]
+    sections["survey"]["files"] = [studies / name for name in sections["survey"]["files"]]
+    sections["covariates"]["depth"]["file"] = studies / sections["covariates"]["depth"]["file"]
+    for predator in sections["predators"].values():
+        predator["sites"] = studies / predator["sites"]
+    sections["checks"] = {"folds": 0, "retrospective_years": 0}
+    sections["output"] = {"figures": [], "geotiff": False}
+    with listening() as warned:
+        overlap.run_study(sections, tmp_path, draws=25, progress=False)
+    assert not [w.message for w in warned() if CAUSES[w.code].gravity == DOUBT]
+    assert not warned("draws-failed")
+    assert (pd.read_csv(tmp_path / "checks/models.csv")["moran_i"].abs() < 0.05).all()
+    indices = pd.read_csv(tmp_path / "indices.csv").query("prey in ['cod_mature', 'plaice']")
+    series = indices.pivot(index=["prey", "year", "quarter"], columns="index", values="estimate")
+    for _, one in np.log(series[["mean_density", "stratified_mean"]]).groupby("prey"):
+        assert one.corr().iloc[0, 1] > 0.8
 
 
 def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data):
@@ -116,42 +130,12 @@ def test_acoustic_whales(studies, tmp_path):
     assert ((drawn > 0) & (drawn < 2 * pd.read_csv(tmp_path / "hauls.csv")["herring"].max())).all()
 
 
-def test_seal_diet_gives_table_4_8(studies, tmp_path):
-    run(studies, "seal-diet", tmp_path)
-    table = pd.read_csv(tmp_path / "response/parameters.csv")
-    means, sds = np.hstack([TABLE_4_8["a"], TABLE_4_8["m"]])
-    assert (abs(table["mean"] - means) < 0.3 * sds).all()
-    assert table["rhat"].max() <= 1.01
-    assert table["ess"].min() >= 1000
-
-
-def test_minke_gives_table_5_5(studies, tmp_path):
-    run(studies, "minke", tmp_path)
-    found = pd.read_csv(tmp_path / "response/parameters.csv")["mean"]
-    means, sds = (
-        [7130, 27900, 7430, 125, 52, 10, 1.69, 1.60, 3.98],
-        [1490, 12200, 711, 19.5, 12.7, 0.617, 0.156, 0.361, 0.356],
-    )
-    assert (abs(found[:9] - means) < 2 * np.array(sds)).all()
-    assert found[9] == pytest.approx(0.6, abs=0.03)
-
-
-@pytest.mark.parametrize(
-    ("m", "error", "reference"),
-    [
-        (1, "fixed", [25700, 66200, 5750, 109, 45.7, 11.6, 0.53]),
-        (None, "latent", [9890, 56300, 36000, 104, 48.6, 67.2, 3.96, 2.08, 4.40, 0.65]),
-    ],
-)
-def test_minke_variants_agree_with_other_samplers(studies, m, error, reference):
-    settings = tomllib.loads((studies / "minke.toml").read_text())["response"] | {
-        "availability_error": error
-    }
-    settings["priors"]["m"] = m or settings["priors"]["m"]
-    table = overlap.fit_response(
-        studies / settings.pop("diet"),
-        studies / settings.pop("availability"),
-        progress=False,
-        **settings,
-    ).summary()
-    assert (abs(table["mean"] - reference) < 0.2 * table["sd"]).all()
+@pytest.mark.parametrize(("name", "ours"), [("seal-diet", SEAL), ("minke", MINKE)])
+def test_the_published_studies_are_those_that_give_the_published_tables(studies, name, ours):
+    """test_published.py fits them, from the package's own copies of the tables."""
+    assert "ready to run" in overlap.check_study(studies / f"{name}.toml")
+    study = tomllib.loads((studies / f"{name}.toml").read_text())
+    theirs, ours = study["response"], dict(ours)
+    for key in ("diet", "availability"):
+        pd.testing.assert_frame_equal(pd.read_csv(studies / theirs.pop(key)), ours.pop(key))
+    assert (study["seed"], theirs) == (1, ours)

@@ -131,7 +131,8 @@ def surveyed_of(placed: Placed, layers: list[np.ndarray]) -> np.ndarray:
     array = placed.source.main
     if "surveyed" not in array.coords:
         return ~placed.missing
-    marks = array["surveyed"].transpose(*time_dims(array), missing_dims="ignore").to_numpy().ravel()
+    times = {dim: array.sizes[dim] for dim in time_dims(array)}
+    marks = array["surveyed"].variable.set_dims(times).to_numpy().ravel()
     return np.array([marks[rows].any() for rows in layers]) & ~placed.missing
 
 

@@ -12,6 +12,7 @@ from overlap.core.errors import InputError, existing, prefixed, suggestion
 from overlap.core.settings import Settings
 from overlap.study.syntax import read_toml
 
+SPATIAL = ("survey", "density")  # the sections that give a study its maps
 T = TypeVar("T")
 S = TypeVar("S", bound=Settings)
 Keys = dict[str, Any]
@@ -59,12 +60,12 @@ class Study:
         self._check_sections()
 
     def _check_sections(self) -> None:
-        if not self.present & {"survey", "density", "response"}:
+        if not self.has(*SPATIAL, "response"):
             raise InputError(
                 "there is nothing to do. Add a [survey] with its files, a [density], or a "
                 "[response]."
             )
-        if {"survey", "density"} <= self.present:
+        if self.present.issuperset(SPATIAL):
             raise InputError("a [density] takes the place of a [survey]. Keep one of them.")
         for section in self._sections:
             if section.name in self.present and section.needs and not self.has(*section.needs):
@@ -110,10 +111,14 @@ class Study:
     def settings(self) -> Keys:
         """Return all settings, defaults included, laid out as in a study file.
 
-        Sections that need a survey or a density are left out if the study lacks it.
+        If the study lacks a survey or a density, that and the sections that need it are left out.
         """
-        used = [s for s in self._sections if "survey" not in s.needs or self.has(*s.needs)]
-        return dict(self._top) | {s.name: s.layout(self[s], self) for s in used}
+        settings = dict(self._top)
+        for section in self._sections:
+            sources = set(SPATIAL) & {section.name, *section.needs}
+            if not sources or self.has(*sources):
+                settings[section.name] = section.layout(self[section], self)
+        return settings
 
 
 def load_study(

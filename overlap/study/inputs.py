@@ -13,6 +13,7 @@ from overlap.density.settings import CELL_KM, DensitySettings, GridSettings
 from overlap.report.overlay import DIVISIONS
 from overlap.response.settings import ResponseSettings
 from overlap.study.file import (
+    SPATIAL,
     Keys,
     Section,
     Study,
@@ -27,7 +28,6 @@ from overlap.surface.settings import Checks, Covariate, SurfaceSettings, Uncerta
 from overlap.survey.read import matching_files
 from overlap.survey.settings import Prey, Selection
 
-SPATIAL: tuple[str, ...] = ("survey", "density")  # the sections that give a study its maps
 RECTANGLES, POSITIONS = "rectangles", "positions"
 
 
@@ -50,9 +50,7 @@ def _read_survey(values: Any, where: str, study: Study) -> Survey:
     return Survey(files, catches, Selection.of(selection, where))
 
 
-def _survey_layout(survey: Survey | None, study: Study) -> Keys | None:
-    if survey is None:
-        return None
+def _survey_layout(survey: Survey, study: Study) -> Keys:
     return {"files": survey.files, "catches": survey.catches, **dict(survey.selection)}
 
 

@@ -10,8 +10,8 @@ from overlap.kernels.kernel import Kernel
 from overlap.kernels.kernel_weights import kernel_named, kernel_weights
 from overlap.kernels.telemetry import KernelEstimate, kernel_from_track
 from overlap.kernels.weights import Weights
-from overlap.study.file import Keys, Section, Study, each, keys_of, required, split
-from overlap.study.inputs import GRID, SPATIAL
+from overlap.study.file import SPATIAL, Keys, Section, Study, each, keys_of, required, split
+from overlap.study.inputs import GRID
 from overlap.tables.settings import TableSettings
 
 _TRACK_KEYS = ("min_km", "max_speed_km_h")

@@ -15,8 +15,8 @@ from overlap.indices.areas import WHOLE, AreaIndices, area_weights, is_per_area
 from overlap.report.figures import Picture, series_figure, with_units
 from overlap.report.results import Results
 from overlap.report.tables import VALUES, PageSection, latest
-from overlap.study.file import Section, Study, each, table_of
-from overlap.study.inputs import DENSITY, GRID, PREY, SPATIAL, SURVEY
+from overlap.study.file import SPATIAL, Section, Study, each, table_of
+from overlap.study.inputs import DENSITY, GRID, PREY, SURVEY
 from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
 
 

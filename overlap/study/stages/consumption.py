@@ -126,10 +126,9 @@ class ConsumptionStage(Stage):
             else:
                 available = _availability_draws(study, preview.availability)
             available = available.isel(draw=[0], missing_dims="ignore")
+            animals = 1.0 if settings.animals is None else settings.animals
             with collected():
-                _consumption(
-                    study, neutral, available, covariates=None, animals=settings.animals or 1.0
-                )
+                _consumption(study, neutral, available, covariates=None, animals=animals)
         return []
 
     def store(self) -> Facts:

@@ -17,8 +17,8 @@ from overlap.report.figures import Picture, map_figure, series_figure
 from overlap.report.results import Results
 from overlap.report.tables import PageSection
 from overlap.report.words import period_words
-from overlap.study.file import Section, Study, table_of
-from overlap.study.inputs import SPATIAL
+from overlap.study.file import SPATIAL, Section, Study, table_of
+from overlap.study.inputs import PREY, SPATIAL, SURVEY
 from overlap.study.predators import PREDATORS
 from overlap.study.stages.base import Facts, Preview, Run, Stage
 
@@ -52,6 +52,8 @@ class OverlapStage(Stage):
 
     @staticmethod
     def check(study: Study) -> None:
+        if study[SURVEY]:  # a density's prey are known only once it is open
+            study[OVERLAP].check_names(study[PREDATORS], study[PREY].species)
         if not _overlapping(study):
             keys = ["prey", "thresholds", "relative_threshold", "by_site"]
             report_idle(study[OVERLAP], keys, "where no predator's overlap is measured")
