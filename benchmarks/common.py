@@ -12,7 +12,7 @@ from pathlib import Path
 import overlap
 from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers
-from overlap.surface.fit import draws_of
+from overlap.surface.fit import draw_coefficients
 from overlap.surface.resampling import Resampling
 from overlap.surface.settings import Uncertainty
 
@@ -79,7 +79,7 @@ def refit_seconds(surfaces, surface):
     resampling = Resampling.of(domain.records, settings, domain.time)
     workers = Workers(1, progress=False)
     arguments = (domain, [surface], resampling, settings, 1, workers, Checkpoints())
-    return timed(draws_of, *arguments)[0] / DRAWS
+    return timed(draw_coefficients, *arguments)[0] / DRAWS
 
 
 def watched(command):

@@ -10,13 +10,13 @@ import pandas as pd
 from common import run_r, timed
 
 import overlap
-from overlap.inference.nuts import mixing, quietly
+from overlap.inference.nuts import ess_and_rhat, import_quietly
 
 diet, availability = map(overlap.published_table, ("seal_diet", "seal_availability"))
 priors = {"a": {"default": "uniform(0, 1)", "sandeel": 1}, "m": "gamma(80, 50)"}
 # Libraries are loaded before the clock starts, as R and JAGS are. Compiling the model is timed.
 for library in ("nutpie", "jax.numpy", "dask.array", "overlap.response.fit"):
-    quietly(library)
+    import_quietly(library)
 seconds, fit = timed(
     overlap.fit_response,
     diet,
@@ -35,7 +35,7 @@ with tempfile.TemporaryDirectory() as folder:
     jags_seconds = float(run_r("jags.R", folder))
     draws = pd.read_csv(f"{folder}/jags-draws.csv")
 draws = draws.loc[:, draws.std() > 0]
-jags_ess = mixing(np.log(draws.to_numpy()).reshape(1, 2, -1, draws.shape[1]))[0]
+jags_ess = ess_and_rhat(np.log(draws.to_numpy()).reshape(1, 2, -1, draws.shape[1]))[0]
 
 table = fit.summary().assign(jags_mean=draws.mean().to_numpy(), jags_ess=jags_ess)
 print(

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from grids.axes import is_degrees
 from grids.errors import InputError
 from grids.lazy import gathered
-from grids.projection import geocentric_km, unbroken
+from grids.projection import geocentric_km, unwrap_longitude
 
 _KM_PER_DEGREE = 111.2
 _FINER = 3  # new pixels along the side of one source pixel
@@ -33,7 +33,7 @@ def positions_of(
     return lon, lat
 
 
-def straightened(values: xr.DataArray, label: str, named: Collection[str]) -> xr.DataArray:
+def to_rectilinear(values: xr.DataArray, label: str, named: Collection[str]) -> xr.DataArray:
     """Resample `values` to lat and lon axes. Each new pixel takes the nearest old value."""
     positions = positions_of(values, named)
     if positions is None:
@@ -73,7 +73,7 @@ def _lattice(
     east_step = north_step / np.cos(np.radians(np.median(lat[placed])))
     x, y = (
         np.arange(along.min() - 2 * step, along.max() + 3 * step, step)
-        for along, step in ((unbroken(lon[placed]), east_step), (lat[placed], north_step))
+        for along, step in ((unwrap_longitude(lon[placed]), east_step), (lat[placed], north_step))
     )
     x, y = x[x < x[0] + 360] - (360 if x[-1] > 360 else 0), y[abs(y) <= 90]
     if len(x) * len(y) > _MAX_PIXELS:

@@ -139,7 +139,7 @@ class SeaRoutes:
         )
         return near, self._in_sight(point[None], self._points[near])
 
-    def launch(self, point: np.ndarray) -> np.ndarray:
+    def snap_to_water(self, point: np.ndarray) -> np.ndarray:
         """Return the projected `point` if it is in open water, else the nearest node that is."""
         near, seen = self._neighbours(point)
         candidates = self._points[near]
@@ -147,7 +147,7 @@ class SeaRoutes:
 
     def distance_km(self, point: np.ndarray, *, limit_km: float = np.inf) -> np.ndarray:
         """Distance by sea from a projected point to every cell; inf on land or out of reach."""
-        point = self.launch(point)
+        point = self.snap_to_water(point)
         near, seen = self._neighbours(point)
         origin = geocentric_km(*self.grid.unproject(point[None])[0])
         first = slice(self._graph.indptr[-2], None)

@@ -255,10 +255,10 @@ class Grid:
                 "The array lacks x, y or crs. Open files with decode_coords='all' to keep crs."
             )
         x, y = array["x"].to_numpy(), array["y"].to_numpy()
-        return cls.through(x, y, pyproj.CRS.from_cf(array["crs"].attrs), coast)
+        return cls.from_centres(x, y, pyproj.CRS.from_cf(array["crs"].attrs), coast)
 
     @classmethod
-    def through(
+    def from_centres(
         cls, x: np.ndarray, y: np.ndarray, crs: pyproj.CRS, coast: Polygons | None = None
     ) -> "Grid":
         """The grid whose cells have these evenly spaced centres."""

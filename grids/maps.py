@@ -10,11 +10,11 @@ import pyproj
 import xarray as xr
 
 from grids.axes import in_degrees, is_degrees, metres_in, projected_unit, space_dims
-from grids.curved import positions_of, straightened
+from grids.curved import positions_of, to_rectilinear
 from grids.errors import InputError, existing, suggestion
 from grids.geotiff import open_geotiff
 from grids.lazy import masked
-from grids.projection import WGS84, in_metres, parse_crs, unbroken
+from grids.projection import WGS84, in_metres, parse_crs, unwrap_longitude
 from grids.rasters import Raster
 
 _GEOTIFF = (".tif", ".tiff")
@@ -137,7 +137,7 @@ def on_axes(
     with_nan = masked(values, codes)
     if projected or positions_of(values) is None:
         return with_nan
-    return straightened(with_nan, label, str(values.encoding.get("coordinates", "")).split())
+    return to_rectilinear(with_nan, label, str(values.encoding.get("coordinates", "")).split())
 
 
 def as_raster(
@@ -171,7 +171,7 @@ def as_raster(
         across_m = projected_unit(x, unit, label)
         axes = {"x": axes["x"] * across_m, "y": axes["y"] * projected_unit(y, across_m, label)}
     if crs.is_geographic:
-        axes["x"] = unbroken(axes["x"])
+        axes["x"] = unwrap_longitude(axes["x"])
     placed = [name for name, c in values.coords.items() if {x.name, y.name} & set(c.dims)]
     values = values.drop_vars(placed).drop_vars(["x", "y"], errors="ignore")
     values = values.rename({dim: new for dim, new in ((x.name, "x"), (y.name, "y")) if dim != new})

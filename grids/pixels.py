@@ -20,7 +20,7 @@ from grids.projection import (
     geocentric_km,
     projected_crs,
     transformer,
-    unbroken,
+    unwrap_longitude,
     wrap_longitude,
 )
 
@@ -113,7 +113,7 @@ class Lattice(Pixels):
         if self.crs.is_geographic or np.ptp(steps) > 1e-3 * steps.mean():
             return None
         try:
-            return Grid.through(self.x, self.y, self.crs)
+            return Grid.from_centres(self.x, self.y, self.crs)
         except InputError:  # it has too many cells
             return None
 
@@ -205,7 +205,7 @@ def pixels_at(
         raise InputError(f"There are only {len(distinct)} distinct positions; a map needs 4.")
     for system in filter(None, (also, crs)):
         east, north = transformer(crs, system).transform(distinct.real, distinct.imag)
-        points = np.column_stack([unbroken(east) if system.is_geographic else east, north])
+        points = np.column_stack([unwrap_longitude(east) if system.is_geographic else east, north])
         if not np.isfinite(points).all():
             continue
         spacing = np.median(KDTree(points).query(points, [2])[0])

@@ -98,7 +98,7 @@ def wrap_longitude(lon: ArrayLike, west: float = -180.0) -> np.ndarray:
     return np.where(inside, values, (values - west) % 360 + west)
 
 
-def unbroken(lon: np.ndarray) -> np.ndarray:
+def unwrap_longitude(lon: np.ndarray) -> np.ndarray:
     """Shift longitudes to be continuous if the seam at 0 or 180 degrees splits them in two."""
     east = np.unique(lon)
     gaps = np.diff(east)

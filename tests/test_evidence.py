@@ -13,7 +13,7 @@ from scipy import stats
 from warned import listening, warns
 
 import overlap
-from overlap.response.evidence import _clear_of_zero, impartial
+from overlap.response.evidence import _clearly_positive, evidence_model
 from overlap.response.skill import HeldOut, held_out_groups
 
 COUNTS = {"model": "composition", "likelihood": "multinomial", "shared": ["m"]}
@@ -112,14 +112,14 @@ def test_the_energy_form_can_show_that_a_diet_ignores_availability():
 def test_no_prior_but_a_weak_one_decides_the_evidence():
     priors = {"a": {"default": "uniform(0, 1)", "cod": 1}, "m": "gamma(80, 50)"}
     asked = model_of(*simulated(1, 0), model="composition", priors=priors, scatter=False)
-    settings, _ = impartial(asked.settings, asked.diet)
+    settings, _ = evidence_model(asked.settings, asked.diet)
     assert (settings.priors, settings.scatter) == ({}, True)
 
 
 @pytest.mark.parametrize(("z", "clear"), [(-1, False), (1.7, False), (2.2, True), (30, True)])
 def test_a_positive_parameter_is_clear_of_zero_when_its_likelihood_is(z, clear):
     draws = 0.01 * stats.truncnorm.ppf(np.linspace(0.001, 0.999, 999), -z, np.inf, z)
-    assert _clear_of_zero(draws, 0.025) == clear
+    assert _clearly_positive(draws, 0.025) == clear
 
 
 @pytest.mark.parametrize(

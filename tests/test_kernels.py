@@ -211,6 +211,14 @@ def test_an_uncertain_exponent_reaches_the_draws_and_the_sensitivity_table(slopi
     assert drawn.std() == pytest.approx((table["estimate"][0] - table["estimate"][2]) / 2, rel=0.1)
 
 
+def test_a_custom_kernel_can_be_tried_with_other_pairs(sloping):
+    site, shapes = places(0, 0), [[(0, 1), (20, 0)], [(0, 1), (30, 1), (60, 0)]]
+    weights = overlap.predator_weights(sloping, site, kernel="custom", function=shapes[0])
+    table = overlap.kernel_sensitivity(sloping, weights, function=shapes)
+    wider = available(sloping, site, kernel="custom", function=shapes[1])["estimate"].item()
+    assert (table["ratio"][0], table["estimate"][1]) == (1, wider)
+
+
 def test_availability_recovers_the_truth_and_has_the_stated_columns(surfaces):
     weights = overlap.predator_weights(surfaces, HAULOUTS)
     table = overlap.summarise(overlap.compute_availability(surfaces, weights, **QUIET))

@@ -11,7 +11,7 @@ from warned import listening, warns
 
 import overlap
 from overlap import InputError, Response
-from overlap.inference.libraries import quietly
+from overlap.inference.libraries import import_quietly
 from overlap.inference.priors import Priors, parse_prior
 from overlap.response.forms import FORMS
 
@@ -278,7 +278,7 @@ def test_draws_do_not_depend_on_jobs_and_the_file_opens_in_arviz(tmp_path):
     assert not {"log_likelihood", "posterior_predictive"} & set(vars(one.groups))
     assert pickle.loads(pickle.dumps(one)).diagnostics == one.diagnostics
     one.save(tmp_path / "p.nc")
-    arviz = quietly("arviz")
+    arviz = import_quietly("arviz")
     opened = arviz.from_netcdf(tmp_path / "p.nc")
     assert arviz.summary(opened, var_names=["m"])["mean"].item() == pytest.approx(
         one.summary().set_index("parameter")["mean"]["m"], abs=1e-3

@@ -60,14 +60,14 @@ def period_texts(periods: pd.DataFrame) -> str:
     return listed(map(period_text, periods.drop_duplicates().to_dict("records")))
 
 
-def note_seasons(array: Any, seasons: Seasons) -> None:
+def set_seasons(array: Any, seasons: Seasons) -> None:
     """Record the seasons' months on an array's time coordinates, so that dates can be matched."""
     for name in {"year", "season"} & set(array.coords) if seasons else ():
         array[name].attrs["seasons"] = json.dumps(seasons)
 
 
-def noted_seasons(array: Any) -> Seasons:
-    """Return the seasons recorded by `note_seasons`, or an empty dict."""
+def get_seasons(array: Any) -> Seasons:
+    """Return the seasons recorded by `set_seasons`, or an empty dict."""
     notes = [array[name].attrs.get("seasons") for name in {"year", "season"} & set(array.coords)]
     return json.loads(next(filter(None, notes), "{}"))
 

@@ -55,7 +55,7 @@ class Settings(pydantic.BaseModel):
             return cls(**(values or {}))
 
 
-def report_idle(settings: Settings, keys: Iterable[str], when: str) -> None:
+def warn_unused(settings: Settings, keys: Iterable[str], when: str) -> None:
     """Warn about each of `keys` that was set but has no effect. `when` ends the message.
 
     This is not an error, because the results are the same without those keys.

@@ -49,16 +49,16 @@ def one_thread() -> Any:
     return _libraries().limit(limits=1)
 
 
-def remembered(key: Hashable, make: Callable[[], Result]) -> Result:
+def worker_cached(key: Hashable, make: Callable[[], Result]) -> Result:
     """Return `make()`, cached in this worker under `key`. The cache holds only one value."""
     if getattr(_cache, "key", None) != key:
-        forget()
+        clear_worker_cache()
         _cache.value, _cache.key = make(), key
     return _cache.value
 
 
-def forget() -> None:
-    """Clear the cache of `remembered`."""
+def clear_worker_cache() -> None:
+    """Clear the cache of `worker_cached`."""
     vars(_cache).clear()
 
 
@@ -71,7 +71,7 @@ def _call_locally(label: str, function: Callable[..., Result], task: tuple[Any, 
     # Loky would mistake a worker's cache for a memory leak, and restart the worker with a warning.
     vars(process_executor)["_MAX_MEMORY_LEAK_SIZE"] = _DEFAULT_BYTES
     if getattr(_cache, "label", label) != label:
-        forget()
+        clear_worker_cache()
     try:
         return _call(function, task)
     finally:
@@ -229,7 +229,7 @@ def _with_copies(
 
 
 def _on_copy(function: Callable[..., Result], file: Path, *task: Any) -> Result:
-    return function(remembered(file, lambda: pickle.loads(file.read_bytes())), *task)
+    return function(worker_cached(file, lambda: pickle.loads(file.read_bytes())), *task)
 
 
 class _LimitedFile(io.FileIO):

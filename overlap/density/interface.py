@@ -15,7 +15,7 @@ from overlap import __version__
 from overlap.core.arguments import public
 from overlap.core.display import Displayed
 from overlap.core.errors import InputError, suggestion
-from overlap.core.periods import Axes, Seasons, note_seasons, period_table, period_text
+from overlap.core.periods import Axes, Seasons, period_table, period_text, set_seasons
 from overlap.core.settings import MAX_VALUES
 from overlap.core.workers import one_thread
 
@@ -167,7 +167,7 @@ class Density(PredictionDomain, Displayed, ABC):
 
     def _described(self, array: xr.DataArray) -> xr.DataArray:
         """Add the units of each prey and the seasons' months, and mark periods with no hauls."""
-        note_seasons(array, self.seasons)
+        set_seasons(array, self.seasons)
         if "prey" not in array.dims:
             return array
         prey = array["prey"].to_numpy().tolist()

@@ -11,7 +11,7 @@ import xarray as xr
 from overlap.core.workers import one_thread
 from overlap.density.formats import Streamed, write_netcdf
 from overlap.density.interface import ESTIMATE, Density
-from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, the_values
+from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, density_values
 
 _IN_MEMORY_BYTES = 10_000_000
 Index = tuple[int, ...]
@@ -35,7 +35,7 @@ class MapsSummary:
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         prey, draws = self._density.prey, range(self._density.draws)
         yield Reducer(_estimated, prey, [ESTIMATE]), self._keep_estimate
-        yield Reducer(the_values, prey, draws, pooled=True), self._keep_cv
+        yield Reducer(density_values, prey, draws, pooled=True), self._keep_cv
 
     def _keep_estimate(self, part: PartialResult) -> None:
         layers = part.values[0].swapaxes(0, 1)
@@ -127,7 +127,7 @@ def write_draws(density: Density, path: Path) -> None:
             yield from density.read(prey, tile, draws)
 
     def beyond(prey: str, tile: slice) -> list[np.ndarray]:
-        return [any_cause(density, prey, tile)]
+        return [extrapolation_mask(density, prey, tile)]
 
     dims, units = ("prey", *density.axes), density.unit_text()
     estimate = each(partial(density.read, draws=[ESTIMATE]))
@@ -152,7 +152,7 @@ def write_draws(density: Density, path: Path) -> None:
         write_netcdf(dataset, path, variables)
 
 
-def any_cause(density: Density, prey: str, periods: slice) -> np.ndarray:
+def extrapolation_mask(density: Density, prey: str, periods: slice) -> np.ndarray:
     """Return 1 where the density is extrapolated for any cause, else 0; shape (period, cell).
 
     All values are NaN if the density does not know where it is extrapolated.

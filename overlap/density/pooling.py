@@ -7,7 +7,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Pool:
+class DrawMoments:
     """The count, sum and sum of squared deviations from the mean, over some draws.
 
     `total` and `squares` have shape (period, value).
@@ -18,14 +18,14 @@ class Pool:
     squares: np.ndarray
 
     @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-    def joined(self, other: Self) -> "Pool":
+    def joined(self, other: Self) -> "DrawMoments":
         """Combine with the statistics of another set of draws."""
         count = self.count + other.count
         both = self.count * other.count
         apart = self.total * other.count - other.total * self.count
         between = np.square(apart, out=apart)
         between /= np.maximum(both * count, 1)
-        return Pool(count, self.total + other.total, self.squares + other.squares + between)
+        return DrawMoments(count, self.total + other.total, self.squares + other.squares + between)
 
     @np.errstate(invalid="ignore", divide="ignore")
     def mean(self) -> np.ndarray:
@@ -36,8 +36,8 @@ class Pool:
         return np.sqrt(self.squares / np.where(self.count > 1, self.count - 1, np.nan))
 
 
-class Pooling:
-    """Accumulates a few draws into a `Pool`.
+class MomentAccumulator:
+    """Accumulates a few draws into a `DrawMoments`.
 
     Sums are in single precision, which is safe because they are of deviations from the first draw.
     """
@@ -58,7 +58,9 @@ class Pooling:
         self._squares += np.square(departure, out=departure)
 
     @np.errstate(invalid="ignore", over="ignore")
-    def pool(self) -> Pool:
+    def pool(self) -> DrawMoments:
         departures = self._sum.astype(float)
         squares = self._squares - departures**2 / np.maximum(self._count, 1)
-        return Pool(self._count, self._first * self._count + departures, np.maximum(squares, 0))
+        return DrawMoments(
+            self._count, self._first * self._count + departures, np.maximum(squares, 0)
+        )

@@ -15,7 +15,7 @@ import numpy as np
 
 from overlap.core.workers import Workers
 from overlap.density.interface import BATCH, ESTIMATE, Density
-from overlap.density.pooling import Pool, Pooling
+from overlap.density.pooling import DrawMoments, MomentAccumulator
 
 Result = TypeVar("Result", covariant=True)
 _MOST_REDUCER_BYTES = 1e9  # held at once; further reducers go in another pass
@@ -66,7 +66,7 @@ class Reducer:
 
     `read` returns an array of shape (period, ...), and must be picklable to run on a cluster.
     `needs` names the other prey that it uses, and `nbytes` is the memory that it holds. If
-    `pooled`, the results are accumulated over draws and only a `Pool` comes back.
+    `pooled`, the results are accumulated over draws and only a `DrawMoments` comes back.
     """
 
     read: Callable[[DrawSlice, str], np.ndarray]
@@ -79,7 +79,7 @@ class Reducer:
 
 
 class PartialResult(NamedTuple):
-    """A reducer's output for one prey. `values` has shape (draw, period, ...), or is a `Pool`."""
+    """A reducer's output for one prey. `values` has shape (draw, period, ...), or is pooled."""
 
     prey: str
     periods: slice
@@ -114,7 +114,7 @@ class _Output(NamedTuple):
     empty: dict[str, np.ndarray]  # for each prey, the number of failed draws in each period
 
 
-def the_values(draw_slice: DrawSlice, prey: str) -> np.ndarray:
+def density_values(draw_slice: DrawSlice, prey: str) -> np.ndarray:
     return draw_slice.values[prey]
 
 
@@ -151,7 +151,7 @@ def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers:
     means: dict[str, np.ndarray] = {}
     if averaged:  # the estimate is the mean of the draws, so accumulate it in this pass
         reducers.append(
-            Reducer(the_values, _prey_of(density, averaged), range(density.draws), pooled=True)
+            Reducer(density_values, _prey_of(density, averaged), range(density.draws), pooled=True)
         )
         collectors.append(lambda part: means.update({part.prey: part.values.mean()}))
     pieces = list(_pieces(density, reducers))
@@ -255,7 +255,7 @@ def _apply(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Output
             for prey in (name for name in reducer.prey if name in draw_slice.values):
                 values = reducer.read(draw_slice, prey)
                 if (number, prey) not in parts:
-                    holder: Any = Pooling(values.shape) if reducer.pooled else []
+                    holder: Any = MomentAccumulator(values.shape) if reducer.pooled else []
                     parts[number, prey] = PartialResult(prey, periods, [], holder)
                 part = parts[number, prey]
                 part.draws.append(draw_slice.draw)
@@ -268,7 +268,9 @@ def _apply(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Output
 
 
 def _finalised(part: PartialResult) -> PartialResult:
-    """Convert the accumulated values to a `Pool` or an array."""
+    """Convert the accumulated values to a `DrawMoments` or an array."""
     held = part.values
-    values: Pool | np.ndarray = held.pool() if isinstance(held, Pooling) else np.array(held)
+    values: DrawMoments | np.ndarray = (
+        held.pool() if isinstance(held, MomentAccumulator) else np.array(held)
+    )
     return part._replace(values=values)

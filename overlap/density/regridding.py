@@ -19,7 +19,7 @@ from overlap.tables.missing import codes_among
 _DRAWS_TRIED = 10  # to find one with values
 
 
-class Placed(NamedTuple):
+class CroppedSource(NamedTuple):
     """A source cropped to the pixels that overlap the grid.
 
     `shares` holds the share of each cell in each pixel, with shape (cell, pixel). `known` marks the
@@ -47,7 +47,7 @@ def place(
     layers: list[np.ndarray],
     periods: pd.DataFrame,
     prey: str,
-) -> Placed:
+) -> CroppedSource:
     """Crop `source` to the grid, and find and warn of the pixels and periods that lack values."""
     if not shares.nnz:
         raise InputError(f"{source.label} lies outside the area. Check both, and their systems.")
@@ -78,7 +78,7 @@ def place(
             prey=[prey],
             periods=periods[missing].to_dict("records"),
         )
-    return Placed(source, shares, always, missing)
+    return CroppedSource(source, shares, always, missing)
 
 
 def refuse_codes(source: Source) -> None:
@@ -110,7 +110,7 @@ def _crop(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_
     return source, sparse.csr_array((shares.data, numbers, shares.indptr), shape)
 
 
-def static(placed: Placed, name: str) -> np.ndarray | None:
+def static(placed: CroppedSource, name: str) -> np.ndarray | None:
     """Return the mean of the extra map `name` in every cell of the grid; None if it is absent."""
     if name not in placed.source.extras:
         return None
@@ -119,14 +119,14 @@ def static(placed: Placed, name: str) -> np.ndarray | None:
     return total / np.where(weight > 0, weight, np.nan)
 
 
-def areas_of(placed: Placed, cells: np.ndarray) -> np.ndarray:
+def areas_of(placed: CroppedSource, cells: np.ndarray) -> np.ndarray:
     """Return the index of the fitted area of each of `cells`, or -1 outside the prey's support."""
     numbers = static(placed, "fitted_area")
     area = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
     return np.where(placed.cells[cells], area, -1).astype(np.int16)
 
 
-def surveyed_of(placed: Placed, layers: list[np.ndarray]) -> np.ndarray:
+def surveyed_of(placed: CroppedSource, layers: list[np.ndarray]) -> np.ndarray:
     """Return a mask of the periods that have values and are not marked as unsurveyed."""
     array = placed.source.main
     if "surveyed" not in array.coords:
@@ -136,7 +136,7 @@ def surveyed_of(placed: Placed, layers: list[np.ndarray]) -> np.ndarray:
     return np.array([marks[rows].any() for rows in layers]) & ~placed.missing
 
 
-def layers_of(placed: Placed, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
+def layers_of(placed: CroppedSource, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
     """Build the `Layers` that read one prey's arrays onto `cells`."""
     source = placed.source
 

@@ -13,7 +13,7 @@ from grids.maps import as_raster, map_names, on_axes, open_maps, stated_crs
 from grids.pixels import Lattice, Pixels
 from grids.projection import parse_crs
 from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.core.periods import Seasons, noted_seasons
+from overlap.core.periods import Seasons, get_seasons
 from overlap.density.calendar import layer_times, time_dims
 from overlap.density.settings import DensitySettings, Link
 from overlap.tables import plain
@@ -170,7 +170,7 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
         draws,
         units or str(array.attrs.get("units") or "1"),
         settings.link or "identity",
-        noted_seasons(array),
+        get_seasons(array),
         extras,
         dataset.attrs | array.attrs | {"coast": coast},
         named=bool(labelled)

@@ -30,7 +30,7 @@ def read_amounts(
     if table.find("prey") and not all(map(table.find, categories)):
         return _from_items(table, categories, keys, settings)
     if len(categories) == 1 and table.aliases.get("amount"):
-        table = table.taking(categories[0], table.need("amount"))
+        table = table.with_alias(categories[0], table.need("amount"))
     if isinstance(settings.columns.get("sample"), list) and settings.samples is None:
         raise InputError("With a column per prey each row is a sample. Remove columns.sample.")
     sources = _match_groups(table.columns, categories, settings, table.label)

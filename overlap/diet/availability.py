@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from overlap.core.errors import InputError, existing, listed, warn
-from overlap.core.periods import noted_seasons
-from overlap.diet.availability_table import KEYS, AvailabilityTable, usual_key
+from overlap.core.periods import get_seasons
+from overlap.diet.availability_table import KEYS, AvailabilityTable, standard_key
 from overlap.tables import Source, Table, plain, read_table
 
 AvailabilitySource: TypeAlias = Source | xr.Dataset | xr.DataArray
@@ -50,7 +50,7 @@ def read_availability(
         named = [
             c
             for c in table.columns
-            if c not in values and (usual_key(c) or not diet or diet.find(c))
+            if c not in values and (standard_key(c) or not diet or diet.find(c))
         ]
     else:
         named = [c for c in table.columns if c != table.find("draw") and _is_key(table, c, diet)]
@@ -88,8 +88,8 @@ def _check_join(availability: AvailabilityTable, keys: Collection[str] | None) -
     """Check that `join_on` agrees with an array's keys, which are fixed by its dimensions."""
     if keys is None:
         return
-    present = {plain(usual_key(name) or name): name for name in availability.keys}
-    asked = {plain(usual_key(name) or name) for name in keys}
+    present = {plain(standard_key(name) or name): name for name in availability.keys}
+    asked = {plain(standard_key(name) or name) for name in keys}
     varying = {key for key, name in present.items() if availability.keys[name].nunique() > 1}
     if not varying <= asked <= set(present):
         raise InputError(
@@ -103,7 +103,7 @@ def _is_key(table: Table, column: str, diet: Table | None) -> bool:
 
     A key has a standard key name, holds text, or has exactly the same values in the diet table.
     """
-    if usual_key(column) or (values := table.covariate(column)).dtype.kind != "f":
+    if standard_key(column) or (values := table.covariate(column)).dtype.kind != "f":
         return True
     if diet is None or not diet.find(column):
         return False
@@ -204,7 +204,7 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
         estimate = source["estimate"].broadcast_like(array.isel(draw=0, drop=True))
         values = estimate.transpose(*dims, "prey").to_numpy().reshape(availability.mean.shape)
         availability = availability.about(values.astype(float))
-    availability = replace(availability, seasons=noted_seasons(source))
+    availability = replace(availability, seasons=get_seasons(source))
     return availability.take(np.flatnonzero(~np.isnan(availability.mean).all(axis=1)))
 
 

@@ -33,7 +33,7 @@ KEYS = (
 POSITION, BLOCK = "lon_lat", "map_block"  # spatial keys, for samples matched by position
 
 
-def usual_key(column: str) -> str | None:
+def standard_key(column: str) -> str | None:
     """Return the standard name in `KEYS` for a column, or None if it has none."""
     return next((key for key in KEYS if plain(column) in spellings(key)), None)
 
@@ -120,7 +120,7 @@ class AvailabilityTable:
         """The key columns under their standard names, for use as array coordinates."""
         keys: dict[str, np.ndarray] = {}
         for column, labels in self.keys.items():
-            name = usual_key(str(column))
+            name = standard_key(str(column))
             if name in ("year", "quarter") and labels.astype(str).str.isdecimal().all():
                 labels = labels.astype(int)
             keep_name = name is None or name in keys or (name != column and name in self.keys)

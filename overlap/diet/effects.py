@@ -136,7 +136,7 @@ class Effect:
         columns = basis.product(self.term.margins, data, len(next(iter(data.values()))))
         if self.smooth:  # shrink rougher basis functions, so that all coefficients share one SD
             penalty = basis.penalty
-            roughness = penalty.spectra[~penalty.is_ridge, 1:].sum(axis=0)
+            roughness = penalty.eigenvalues[~penalty.is_ridge, 1:].sum(axis=0)
             size = np.maximum(roughness, roughness[roughness > 1e-9].min() / 4) ** -0.5
             return columns @ penalty.rotation[1:, 1:] * size / np.sqrt(np.mean(size**2))
         for margin in self.term.margins:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import warn
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.core.storage import atomic
 from overlap.diet.availability import AvailabilitySource, read_availability
 from overlap.diet.availability_table import AvailabilityTable
@@ -108,7 +108,7 @@ def export_availability(
     """
     described = DietSettings.given(locals())
     if diet is None:
-        report_idle(DietSettings(**described), described.keys() - {"unmatched"}, "without a diet")
+        warn_unused(DietSettings(**described), described.keys() - {"unmatched"}, "without a diet")
         files = export_files(read_availability(availability))
     else:
         joined = read_diet(diet, availability, DietSettings(**described))

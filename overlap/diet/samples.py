@@ -12,7 +12,7 @@ import xarray as xr
 from grids.ices import rectangle_names
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import TIME
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.density.interface import Density
 from overlap.diet.amounts import read_amounts
 from overlap.diet.availability import read_availability
@@ -22,7 +22,7 @@ from overlap.diet.availability_table import (
     AvailabilityTable,
     period_labels,
     row_labels,
-    usual_key,
+    standard_key,
 )
 from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
@@ -127,7 +127,7 @@ def read_both(
     if isinstance(source, Density):
         source = Coverage.of(source)
     if isinstance(source, Coverage):
-        report_idle(settings, ["join_on"], "on availability at the samples' positions")
+        warn_unused(settings, ["join_on"], "on availability at the samples' positions")
         table, availability = source.keyed(table)
     elif one_table and has_trial_rows(table):
         table, availability = as_trials(table, settings)
@@ -252,7 +252,7 @@ def _by_prey(
 
 def _shared_keys(table: Table, availability: AvailabilityTable) -> pd.DataFrame:
     """Return the diet's values of the availability's keys, using dates or positions if need be."""
-    keys, usuals = {}, {column: usual_key(column) or column for column in availability.keys}
+    keys, usuals = {}, {column: standard_key(column) or column for column in availability.keys}
     timed = {*usuals.values()} & {*TIME}
     periods = period_labels(table, availability.seasons) if timed else pd.DataFrame()
     if (

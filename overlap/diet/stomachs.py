@@ -11,7 +11,7 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.diet.settings import DietSettings
 from overlap.survey.units import kilograms_in
 from overlap.tables import Table, label_key, plain
-from overlap.tables.column_log import ColumnLog, announce
+from overlap.tables.column_log import ColumnLog, register_log
 from overlap.tables.reading import filtered
 from overlap.tables.values import FALSE
 
@@ -33,12 +33,12 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
             "as-read",
             f"{table.label}: the amount is {of_items[0]}. For another, set columns.amount.",
         )
-        table, amount, counted = table.taking("amount", of_items[0]), of_items[0], False
+        table, amount, counted = table.with_alias("amount", of_items[0]), of_items[0], False
     if "units" in table.aliases:
         return table
     column = table.find("units", *_UNITS)
     if not column or counted or settings.measure == "count":
-        return table.taking("units")
+        return table.with_alias("units")
     sizes = table.text(column).map(_kilograms, "ignore").dropna().nunique()
     of_another = bool(weights) and amount not in weights
     if of_another and sizes > 1:
@@ -47,7 +47,7 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
             f"{table.about(column)} has several units, which are taken as those of {weights[0]}. "
             f"If they are the amount's, set columns.units = '{column}'.",
         )
-    return table.taking("units", *[column] * (sizes > 0 and not of_another))
+    return table.with_alias("units", *[column] * (sizes > 0 and not of_another))
 
 
 def _kilograms(unit: str) -> float:
@@ -149,7 +149,7 @@ def with_predators(
         part: [item_cols[part]] if part in item_cols else [] for part in ITEM_PARTS
     }
     label = f"{items.label} (with {Path(predators.label).name})"
-    log = announce(ColumnLog(label, list(cells.columns)))
+    log = register_log(ColumnLog(label, list(cells.columns)))
     return Table(label, cells, 0, aliases, items.reading, log), [both[key] for key in keys]
 
 

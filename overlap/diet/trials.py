@@ -39,7 +39,7 @@ def as_trials(table: Table, settings: DietSettings) -> tuple[Table, Availability
     prey = settings.prey or (eaten if len(eaten) > 1 else ["prey"])
     if len(prey) != len(eaten):
         raise InputError(f"prey must have one name for each of {listed(eaten)}, in that order.")
-    table = table.taking("amount").taking("mean").taking("prey")
+    table = table.with_alias("amount").with_alias("mean").with_alias("prey")
     mean = np.column_stack([table.numbers(c, required=True, least=0) for c in offered])
     keys = pd.DataFrame({_TRIAL: list(map(str, table.cells.index))})
     cells = table.cells.drop(columns=offered).assign(**{_TRIAL: keys[_TRIAL].to_numpy()})

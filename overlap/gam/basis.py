@@ -168,7 +168,7 @@ class Basis:
         The ridge penalises the null space, and lets a smooth return to its mean away from data.
         """
         size = self.slices[-1].stop
-        rotations, fixed, spectra, is_ridge = [], np.zeros(size), [], []
+        rotations, fixed, eigenvalues, is_ridge = [], np.zeros(size), [], []
         for term, where in zip(self.terms, self.slices, strict=True):
             widths = [self.width(margin) for margin in term.margins]
             vectors: list[Any] = [np.eye(1)]
@@ -186,15 +186,15 @@ class Basis:
             if kinds & {"spline", "random"}:
                 is_ridge += [False] * len(rows) + [True]
                 for row in (*rows, 1.0):
-                    spectra.append(np.zeros(size))
-                    spectra[-1][where] = row
+                    eigenvalues.append(np.zeros(size))
+                    eigenvalues[-1][where] = row
             elif kinds:
                 fixed[where] = _LINEAR_PRECISION if "linear" in kinds else _FACTOR_PRECISION
         fixed[0] = _INTERCEPT_PRECISION
         return Penalty(
             block_diag(*rotations),
             fixed,
-            np.reshape(spectra, (-1, size)),
+            np.reshape(eigenvalues, (-1, size)),
             np.array(is_ridge, dtype=bool),
             self.fields,
         )

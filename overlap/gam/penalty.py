@@ -90,22 +90,23 @@ class Penalty:
 
     rotation: np.ndarray
     fixed: np.ndarray  # the precisions that REML does not choose
-    spectra: np.ndarray  # each penalty's eigenvalues; shape (smoothing parameter, coefficient)
+    eigenvalues: np.ndarray  # each penalty's eigenvalues; shape (smoothing parameter, coefficient)
     is_ridge: np.ndarray
     fields: Fields
 
     def of_fields(self, parameters: np.ndarray) -> np.ndarray:
-        return parameters[len(self.spectra) :]
+        return parameters[len(self.eigenvalues) :]
 
     def precision(self, parameters: np.ndarray) -> Precision:
-        of_terms = self.fixed + np.exp(parameters[: len(self.spectra)]) @ self.spectra
+        of_terms = self.fixed + np.exp(parameters[: len(self.eigenvalues)]) @ self.eigenvalues
         of_fields, carried = self.fields.prior(self.of_fields(parameters))
         return Precision(np.r_[of_terms, of_fields], carried, self.fields.own)
 
     def negative_log_prior(self, parameters: np.ndarray) -> np.ndarray:
         """Return each parameter's negative log prior. Smoothing parameters have a flat prior."""
         return np.r_[
-            np.zeros(len(self.spectra)), self.fields.negative_log_prior(self.of_fields(parameters))
+            np.zeros(len(self.eigenvalues)),
+            self.fields.negative_log_prior(self.of_fields(parameters)),
         ]
 
     def limits(self) -> np.ndarray:

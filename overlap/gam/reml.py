@@ -92,7 +92,7 @@ class Point:
             misfit = b @ self.precision.times(b) / 2 - log_density.sum()
         log_ratio = solution.hessian.log_determinant - np.log(self.precision.weights).sum()
         # The log determinant is not stationary at the mode, so correct it for the step not taken.
-        log_ratio += 2 * self.skew @ solution.remaining
+        log_ratio += 2 * self.log_det_gradient @ solution.remaining
         return (
             misfit + log_ratio / 2 + self.problem.penalty.negative_log_prior(self.of_penalty).sum()
         )
@@ -114,7 +114,7 @@ class Point:
         return result
 
     @cached_property
-    def skew(self) -> np.ndarray:
+    def log_det_gradient(self) -> np.ndarray:
         """The gradient of log(det(Hessian)) / 2 with respect to the coefficients."""
         third = self.likelihood.curvature(self.problem.y, self.solution.eta)[1]
         by_row = self.moments.of_rows * third / self.likelihood.scale / 2
@@ -129,9 +129,9 @@ class Point:
         of_penalty, of_likelihood = self._by_penalty(), self._by_likelihood()
         prior_gradients = np.vstack([of_penalty.prior_gradients, of_likelihood.prior_gradients])
         moves = -self.solution.hessian.solve(prior_gradients)
-        gradient = np.r_[of_penalty.slopes, of_likelihood.slopes] + moves @ self.skew
+        gradient = np.r_[of_penalty.slopes, of_likelihood.slopes] + moves @ self.log_det_gradient
         if not self.problem.penalty.fields.terms:
-            parts = np.exp(self.parameters)[:, None] * self.problem.penalty.spectra
+            parts = np.exp(self.parameters)[:, None] * self.problem.penalty.eigenvalues
             shares, covariance = parts / self.precision.weights, self.solution.hessian.covariance
             traces = shares @ shares.T - parts @ covariance**2 @ parts.T
             return gradient, np.diag(of_penalty.slopes) + moves @ prior_gradients.T + traces / 2

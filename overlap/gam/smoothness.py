@@ -90,7 +90,9 @@ def _fit(point: Point, *, converged: bool) -> Fit:
     coefficients, variance = solution.coefficients, None
     if penalty.fields.terms:
         # A skewed posterior's mean lies off its mode, by the next term of Laplace's expansion.
-        coefficients = coefficients + solution.remaining - solution.hessian.solve(point.skew)
+        coefficients = (
+            coefficients + solution.remaining - solution.hessian.solve(point.log_det_gradient)
+        )
         variance = solution.hessian.field_variances()
     natural = penalty.unrotated(coefficients)
     return Fit(point.likelihood, point.of_penalty, natural, point.edf, converged, variance)

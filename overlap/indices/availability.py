@@ -16,7 +16,7 @@ from overlap.core.seeds import generator
 from overlap.core.settings import MAX_VALUES
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
-from overlap.density.maps import any_cause
+from overlap.density.maps import extrapolation_mask
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
 from overlap.indices.metrics import inner
@@ -106,7 +106,7 @@ class _WeightedMean:
         """Return the estimate and its extrapolated part, with shape (period, 2, site)."""
         values = draw_slice.values[prey]
         far = draw_slice.once(
-            ("far", prey), lambda: any_cause(draw_slice.density, prey, draw_slice.periods)
+            ("far", prey), lambda: extrapolation_mask(draw_slice.density, prey, draw_slice.periods)
         )
         return np.stack([self.of(prey, values), self.of(prey, values * far)], axis=1)
 

@@ -54,7 +54,7 @@ class Region:
         self.moments = np.array([*about.T, (about**2).sum(axis=1)], dtype=area.dtype)
 
 
-class Spread:
+class Distribution:
     """The spatial distribution of each row of `density`, which has shape (row, cell).
 
     `mass` is the share of a row's `total` in each cell. `centre` is the centre of gravity, relative
@@ -72,14 +72,14 @@ class Spread:
         self.inertia = moments[:, 2] - (self.centre**2).sum(axis=1)
 
 
-class Side:
+class Occurrence:
     """The distribution of a predator or a prey, with the cells where it counts as present.
 
     It is present where its density exceeds `above`, or if that is None, `share` times its mean.
     """
 
     @np.errstate(invalid="ignore")
-    def __init__(self, spread: Spread, above: float | None, share: float) -> None:
+    def __init__(self, spread: Distribution, above: float | None, share: float) -> None:
         density, total, region = spread.density, spread.total, spread.region
         limit = share * total[:, None] / float(region.size) if above is None else above
         self.spread, self.root = spread, np.sqrt(spread.mass)
@@ -87,14 +87,14 @@ class Side:
         self.occupied = np.where(np.isnan(total), np.nan, self.present @ region.area)
 
 
-class Hunter:
-    """A predator's `Side`, restricted to the cells that it uses if they are few.
+class PredatorUse:
+    """A predator's `Occurrence`, restricted to the cells that it uses if they are few.
 
     If `paired`, its rows are periods, and each is compared with the prey in the same period.
     Otherwise each row is a separate predator, and is compared with every row of the prey.
     """
 
-    def __init__(self, side: Side, *, paired: bool) -> None:
+    def __init__(self, side: Occurrence, *, paired: bool) -> None:
         spread, area = side.spread, side.spread.region.area
         used = np.flatnonzero((spread.density > 0).any(axis=0))
         self.cells: Any = used if 0 < len(used) < len(area) / 4 else slice(None)
@@ -124,7 +124,7 @@ class Hunter:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def between(x: Hunter, prey: Side) -> np.ndarray:
+def between(x: PredatorUse, prey: Occurrence) -> np.ndarray:
     """Return the `METRICS` of predator `x` and `prey`, with shape (predator, prey row, metric)."""
     y, size = prey.spread, prey.spread.region.size
 
@@ -208,5 +208,7 @@ def overlap_metrics(
             "Densities must be finite and not negative, and areas above 0, in some shared cell."
         )
     region = Region(cells[4], cells[2:4].T)
-    hunter, hunted = (Side(Spread(cells[[i]], region), thresholds[i], 0) for i in (0, 1))
-    return pd.Series(between(Hunter(hunter, paired=True), hunted)[0, 0], index=METRICS)
+    hunter, hunted = (
+        Occurrence(Distribution(cells[[i]], region), thresholds[i], 0) for i in (0, 1)
+    )
+    return pd.Series(between(PredatorUse(hunter, paired=True), hunted)[0, 0], index=METRICS)

@@ -15,7 +15,7 @@ from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
-from overlap.indices.metrics import METRICS, Hunter, Side, Spread, between
+from overlap.indices.metrics import METRICS, Distribution, Occurrence, PredatorUse, between
 from overlap.indices.regions import Support, supports
 from overlap.kernels.weights import Weights
 
@@ -47,8 +47,8 @@ class OverlapSettings(Settings):
                 prey=[fish],
             )
 
-    def side(self, name: str, spread: Spread) -> Side:
-        return Side(spread, self.thresholds.get(name), self.relative_threshold)
+    def side(self, name: str, spread: Distribution) -> Occurrence:
+        return Occurrence(spread, self.thresholds.get(name), self.relative_threshold)
 
 
 @public(OverlapSettings)
@@ -107,16 +107,16 @@ class _FishMetrics:
     def __init__(self, name: str, regions: dict[str, Support], settings: OverlapSettings) -> None:
         self.name, self.regions, self.settings = name, regions, settings
 
-    def _side(self, draw_slice: DrawSlice, name: str, region: Support) -> Side:
+    def _side(self, draw_slice: DrawSlice, name: str, region: Support) -> Occurrence:
         key = ("side", name, region.key)
         return draw_slice.once(
             key, lambda: self.settings.side(name, region.spread(draw_slice, name))
         )
 
-    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[Hunter]:
+    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
         return draw_slice.once(
             ("hunter", self.name, region.key),
-            lambda: [Hunter(self._side(draw_slice, self.name, region), paired=True)],
+            lambda: [PredatorUse(self._side(draw_slice, self.name, region), paired=True)],
         )
 
     def read(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
@@ -131,15 +131,15 @@ class _UsageMetrics(_FishMetrics):
     """Computes the metrics between each prey and a predator that is given by weights.
 
     `usage` has shape (site, cell). Each of `mixes` is a pair: numbers of animals with shape (row,
-    site), and whether the rows are the periods of one predator (`paired` in `Hunter`).
+    site), and whether the rows are the periods of one predator (`paired` in `PredatorUse`).
     """
 
     def __init__(self, usage: Any, mixes: list[tuple[np.ndarray, bool]], *rest: Any) -> None:
         super().__init__(*rest)
         self._usage, self._mixes = usage, mixes
-        self._cache: dict[Any, list[Hunter]] = {}
+        self._cache: dict[Any, list[PredatorUse]] = {}
 
-    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[Hunter]:
+    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
         timed = any(paired for _, paired in self._mixes)
         key = region.key, (draw_slice.periods.start, draw_slice.periods.stop) if timed else None
         if (hunters := self._cache.get(key)) is None:
@@ -148,8 +148,10 @@ class _UsageMetrics(_FishMetrics):
                 rows = mix[draw_slice.periods] if paired else mix
                 animals = (np.nan_to_num(rows) @ self._usage)[:, region.cells] / region.area
                 animals[np.isnan(rows).any(axis=1)] = np.nan
-                side = self.settings.side(self.name, Spread(np.ascontiguousarray(animals), region))
-                hunters.append(Hunter(side, paired=paired))
+                side = self.settings.side(
+                    self.name, Distribution(np.ascontiguousarray(animals), region)
+                )
+                hunters.append(PredatorUse(side, paired=paired))
             recent = list(self._cache.items())[-len(self.regions) :]
             self._cache = dict([*recent, (key, hunters)])
         return hunters

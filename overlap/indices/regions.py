@@ -6,7 +6,7 @@ import numpy as np
 
 from overlap.density.interface import Density
 from overlap.density.reduction import DrawSlice
-from overlap.indices.metrics import Region, Spread, columns
+from overlap.indices.metrics import Distribution, Region, columns
 
 
 class Support(Region):
@@ -17,11 +17,11 @@ class Support(Region):
         self.cells: Any = slice(None) if mask.all() else np.flatnonzero(mask)
         self.key = np.packbits(mask).tobytes()
 
-    def spread(self, draw_slice: DrawSlice, prey: str) -> Spread:
+    def spread(self, draw_slice: DrawSlice, prey: str) -> Distribution:
         """Return the distribution of `prey` over this region, cached on `draw_slice`."""
         return draw_slice.once(
             ("spread", prey, self.key),
-            lambda: Spread(columns(draw_slice.values[prey], self.cells), self),
+            lambda: Distribution(columns(draw_slice.values[prey], self.cells), self),
         )
 
 

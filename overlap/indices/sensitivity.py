@@ -70,7 +70,7 @@ def kernel_sensitivity(
     """
     arguments = locals()
     values = {k: v for kind in KERNELS.values() for k, v in kind.given(arguments).items()}
-    if not any(map(np.size, values.values())):
+    if not any(map(_as_list, values.values())):
         raise InputError("Name a setting and its values, such as exponent=[1.5, 2.5].")
     density = as_density(surfaces)
     base, others = AvailabilitySummary(density, weights), Sensitivity(density, weights, values)
@@ -78,28 +78,32 @@ def kernel_sensitivity(
     return sensitivity_table(base.result(), others.result())
 
 
+def _as_list(values: Any) -> list[Any]:
+    return list(values) if isinstance(values, list | tuple) else np.atleast_1d(values).tolist()
+
+
 class Sensitivity:
     """The summary that gives an availability Dataset for each (setting, value) that is tried."""
 
     def __init__(self, density: Density, weights: Weights, values: Mapping[str, Any]) -> None:
         self._variants = {
-            (name, value): AvailabilitySummary(
+            (name, str(value) if isinstance(value, list | tuple) else value): AvailabilitySummary(
                 density, weights.remake(weights.kernel.changed(**{name: value}))
             )
             for name in values
-            for value in np.atleast_1d(values[name]).tolist()
+            for value in _as_list(values[name])
         }
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         for variant in self._variants.values():
             yield from variant.reducers()
 
-    def result(self) -> dict[tuple[str, float], xr.Dataset]:
+    def result(self) -> dict[tuple[str, Any], xr.Dataset]:
         return {key: variant.result() for key, variant in self._variants.items()}
 
 
 def sensitivity_table(
-    base: xr.Dataset, variants: dict[tuple[str, float], xr.Dataset]
+    base: xr.Dataset, variants: dict[tuple[str, Any], xr.Dataset]
 ) -> pd.DataFrame:
     reference, tables = summarise(base)["estimate"], []
     for (name, value), dataset in variants.items():

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from overlap.core.workers import Workers
-from overlap.inference.libraries import mass_matrix, quietly
+from overlap.inference.libraries import import_quietly, mass_matrix
 from overlap.inference.optimise import LogDensity, curvature
 
 _MAX_WHITENED = 600  # dimensions, beyond which dense whitening costs more than it saves
@@ -19,7 +19,7 @@ _NEAR_NORMAL = 0.38
 
 
 @dataclass(frozen=True)
-class Length:
+class ChainSettings:
     """The number and length of the chains.
 
     A near-normal posterior is tuned for `easy_tune` steps instead of `tune`. `careful` raises the
@@ -37,7 +37,7 @@ def sample(
     log_density: LogDensity,
     peaks: list[tuple[float, np.ndarray]],
     leading: int,
-    length: Length,
+    length: ChainSettings,
     random: np.random.Generator,
     workers: Workers,
     *,
@@ -82,7 +82,7 @@ def _near_normal(density: LogDensity, size: int, random: np.random.Generator) ->
 def _nuts(
     density: LogDensity,
     starts: np.ndarray,
-    length: Length,
+    length: ChainSettings,
     random: np.random.Generator,
     workers: Workers,
     *,
@@ -96,7 +96,7 @@ def _nuts(
         rng = np.random.default_rng(seed)
         return rng.choice(starts) + rng.uniform(-1, 1, size)
 
-    program = quietly("nutpie.compiled_pyfunc").from_pyfunc(
+    program = import_quietly("nutpie.compiled_pyfunc").from_pyfunc(
         size,
         lambda: density,
         lambda *_: lambda white: {"white": white},
@@ -105,7 +105,7 @@ def _nuts(
         ["white"],
         make_initial_point_fn=start,
     )
-    trace = quietly("nutpie").sample(
+    trace = import_quietly("nutpie").sample(
         program,
         draws=length.draws,
         tune=length.easy_tune if easy else length.tune,
@@ -124,14 +124,14 @@ def _nuts(
     return {"point": white, **stats}
 
 
-def mixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ess_and_rhat(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the bulk effective sample size and R-hat of each parameter.
 
     `values` has shape (model, chain, draw, parameter). Models fitted to different draws of
     availability are expected to differ, so each is centred on its own mean first. The variance
     between those means caps the effective sample size.
     """
-    arviz, count = quietly("arviz"), len(values)
+    arviz, count = import_quietly("arviz"), len(values)
     means = values.mean(axis=(1, 2), keepdims=True)
     series = np.concatenate(list(values - means), axis=1).transpose(2, 0, 1)
     with np.errstate(invalid="ignore", divide="ignore"):

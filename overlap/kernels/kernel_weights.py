@@ -119,9 +119,9 @@ def predator_weights(
         return kernel_weights(domain, chosen.read(domain, table, reading.missing), chosen)
 
 
-def rectangles_of(sea: PredictionDomain) -> list[str]:
+def rectangles_of(domain: PredictionDomain) -> list[str]:
     """Return the ICES rectangles that hold a supported cell; none outside the ICES area."""
-    return rectangles_at(*sea.grid.lonlat[sea.cells].T)
+    return rectangles_at(*domain.grid.lonlat[domain.cells].T)
 
 
 @public()
@@ -150,10 +150,10 @@ def rectangle_weights(surfaces: PredictionDomain | MapSource) -> Weights:
     return box_weights(domain, rectangle_polygons(names))
 
 
-def box_weights(sea: PredictionDomain, boxes: gpd.GeoSeries) -> Weights:
+def box_weights(domain: PredictionDomain, boxes: gpd.GeoSeries) -> Weights:
     """Return uniform weights within each of `boxes`, labelled as rectangles."""
     shapes = boxes.rename_axis("site").reset_index(name="geometry")
-    weights = kernel_weights(sea, None, Polygons(file=shapes))
+    weights = kernel_weights(domain, None, Polygons(file=shapes))
     return replace(weights, sites=weights.sites.rename_axis("rectangle"))
 
 

@@ -121,7 +121,7 @@ def distances(
             km = arc_km(geocentric_km(*grid.unproject(point[None])[0]), grid.geocentric)
             yield point, np.where(routes.open_water, km, np.inf)
             continue
-        start = routes.launch(point)
+        start = routes.snap_to_water(point)
         moved = np.hypot(*(start - point)) / 1e3
         if moved > max(_FARTHEST_INLAND_KM, 3 * grid.cell_km):
             raise InputError(

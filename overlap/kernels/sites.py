@@ -44,7 +44,7 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
     for name, others in (("weight", ()), ("animals", ("count", "population"))):
         if column := table.find(name, *others):
             required = name == "weight" or not counted_again
-            rows[name] = table.taking(name, column).numbers(name, required=required, least=0)
+            rows[name] = table.with_alias(name, column).numbers(name, required=required, least=0)
     _report_unread_counts(table, rows)
     if "weight" in rows:
         total = rows["weight"].groupby(rows["site"]).transform("sum")

@@ -44,7 +44,7 @@ class Steps(NamedTuple):
         return (self.speeds(span) > km_h) & (self.km(span) > _ERROR_KM)
 
 
-def wild_fixes(fixes: pd.DataFrame, fastest: float) -> np.ndarray:
+def speed_outliers(fixes: pd.DataFrame, fastest: float) -> np.ndarray:
     """Return a mask of the outlying fixes. `fastest` is the speed limit in km/h.
 
     Outliers are short runs of fixes that are reached and left too fast, or that one such step cuts

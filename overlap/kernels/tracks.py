@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, warn
-from overlap.kernels.speeds import FASTEST_KM_H, Steps, wild_fixes
+from overlap.kernels.speeds import FASTEST_KM_H, Steps, speed_outliers
 from overlap.tables import Source, Table, plain, read_table
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import one_spelling, spellings
@@ -67,7 +67,7 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
     leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time")
     track = track[kept[track.index]]
     _check_speeds(table, track, fastest_km_h)
-    wild = track.index[wild_fixes(track, fastest_km_h)]
+    wild = track.index[speed_outliers(track, fastest_km_h)]
     leave_out(kept.index.to_series().isin(wild), "need an impossible speed")
     track = track.drop(wild).reset_index(drop=True)
     leaps = np.roll(Steps.of(track).over(fastest_km_h), 1)
@@ -91,7 +91,7 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
         column for name in spellings("animal") for column in table.columns if plain(column) == name
     ]
     for column in table.aliases.get("animal") or usual:
-        names = table.taking("animal", column).codes("animal")
+        names = table.with_alias("animal", column).codes("animal")
         numbers_rows = names.nunique() == len(names) >= 10 and "animal" not in table.aliases
         if names.notna().any() and not numbers_rows:
             return one_spelling(names, table.about(column))
@@ -117,7 +117,7 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
         f"{table.label} has no column 'animal'. {column} is taken for it, since as one animal's "
         "the track jumps to and fro. Set columns.animal to say which it is.",
     )
-    return one_spelling(table.taking("animal", column).codes("animal"), table.about(column))
+    return one_spelling(table.with_alias("animal", column).codes("animal"), table.about(column))
 
 
 def _is_among(table: Table, column: str, values: Collection[str]) -> pd.Series:
@@ -140,7 +140,7 @@ def _argos_class_z(table: Table) -> pd.Series:
     for column in table.each("lc") or [
         c for c in table.columns if re.search(_CLASS_LIKE, plain(c))
     ]:
-        failed |= _is_among(table.taking("lc", column), "lc", ["z", "-9"])
+        failed |= _is_among(table.with_alias("lc", column), "lc", ["z", "-9"])
     return failed
 
 

@@ -43,7 +43,7 @@ def share_basis(results: Results) -> str:
     return {None: "as recorded", "count": "by number"}.get(measure, f"by {measure}")
 
 
-class Take(NamedTuple):
+class TotalConsumption(NamedTuple):
     """Baseline consumption by prey, in `unit`. `basis` says by whom, and over what time."""
 
     amounts: dict[str, Interval]
@@ -65,7 +65,7 @@ def mass_unit(results: Results) -> tuple[str, str]:
     return "kg", "Masses assume that energy densities are per kg; if not, set consumption.units."
 
 
-def take_basis(results: Results) -> str:
+def consumption_basis(results: Results) -> str:
     """Say over what time and by how many animals, as in "a day by 1,000 animals"."""
     needs, facts = results.record["settings"]["consumption"], results.stages["consumption"]
     days = {1: "a day", 365: "a year", 365.25: "a year"}.get(
@@ -75,17 +75,17 @@ def take_basis(results: Results) -> str:
     return f"{days}{who}"
 
 
-def take(results: Results) -> Take:
+def take(results: Results) -> TotalConsumption:
     """Read baseline consumption by prey, in tonnes if the amounts in kg are large."""
     rows = results.table("consumption_totals.csv").query("scenario == 'baseline'").set_index("prey")
     (unit, assumed), numbers = mass_unit(results), rows[["estimate", "lower", "upper"]]
     if unit == "kg" and numbers["estimate"].max() >= _TONNES_FROM_KG:
         unit, numbers = "tonnes", numbers / 1000
     amounts = {prey: Interval(*row) for prey, row in numbers.iterrows()}
-    return Take(amounts, unit, take_basis(results), assumed)
+    return TotalConsumption(amounts, unit, consumption_basis(results), assumed)
 
 
-def take_sentence(results: Results, found: Take) -> str:
+def consumption_sentence(results: Results, found: TotalConsumption) -> str:
     most = sorted(found.amounts, key=lambda prey: -found.amounts[prey].estimate)[:2]
     parts = [
         f"{rounded(found.amounts[p].estimate)} {found.unit} {found.amounts[p].limits()} of "

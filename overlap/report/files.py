@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from overlap.report import fonts
-from overlap.report.style import Look, looking
+from overlap.report.style import FigureStyle, use_style
 
 _OPTIONS: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 1}}}
 _DPI, _FEWEST_PIXELS = 160, 1100  # the least width in pixels, if the user sets the figure width
@@ -23,22 +23,24 @@ class Rendered(NamedTuple):
     lost: set[str]
 
 
-def render(draw: Callable[[], Figure | None], formats: Sequence[str], look: Look) -> Rendered:
+def render(
+    draw: Callable[[], Figure | None], formats: Sequence[str], look: FigureStyle
+) -> Rendered:
     """Call `draw` and save its figure in each format. If it returns None, there are no files."""
     families = tuple(dict.fromkeys([*look.families, fonts.USUAL]))
     if families != (fonts.USUAL,):
         fonts.check_font(families[0])
     elif "pdf" in formats and "svg" not in formats:  # an SVG only names its fonts
-        families = (fonts.lean_family()[0], *families)
+        families = (fonts.subset_font()[0], *families)
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)  # for fonts with no bold
-    with looking(replace(look, families=families)), warnings.catch_warnings():
+    with use_style(replace(look, families=families)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         if (figure := draw()) is None:
             return Rendered({}, set())
         for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
             if not axis.get_label_text():
                 axis.set_label_coords(0, 0)  # positioning even an empty label is slow
-        lost, files = fonts.find_letters(figure, families), {}
+        lost, files = fonts.assign_fonts(figure, families), {}
         dpi = max(_DPI, _FEWEST_PIXELS / look.width) if look.width else _DPI
         for name in formats:
             buffer = io.BytesIO()

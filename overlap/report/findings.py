@@ -79,7 +79,7 @@ def findings_of(results: Results) -> Findings:
         )
     if "consumption" in stages:
         take = consumption.take(results)
-        points += [("Consumption", consumption.take_sentence(results, take))]
+        points += [("Consumption", consumption.consumption_sentence(results, take))]
         points += consumption.scenario_sentences(results)
         cells = {prey: Cell(rounded(a.estimate), a.limits()) for prey, a in take.amounts.items()}
         columns.append(Column("Eaten", f"{take.unit} {take.basis}", cells))

@@ -56,7 +56,7 @@ def _installed() -> list[tuple[str, ft2font.FT2Font]]:
 
 
 @cache
-def lean_family() -> tuple[str, tempfile.TemporaryDirectory]:
+def subset_font() -> tuple[str, tempfile.TemporaryDirectory]:
     """Register a subset of the default font, and return its name and its temporary folder.
 
     Subsetting the whole font for each PDF takes longer than drawing most figures.
@@ -111,7 +111,7 @@ def _needs_shaping(letters: Iterable[str]) -> bool:
     return bool(kinds & {"R", "AL"}) or any(0x900 <= ord(letter) < 0xE00 for letter in letters)
 
 
-def find_letters(figure: Figure, families: tuple[str, ...]) -> set[str]:
+def assign_fonts(figure: Figure, families: tuple[str, ...]) -> set[str]:
     """Give each text the fonts that its script needs. Return the words that cannot be drawn."""
     lost = set()
     for text in (text for text in _texts(figure) if not text.get_text().isascii()):

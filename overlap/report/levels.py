@@ -9,7 +9,7 @@ import pandas as pd
 from overlap.core.storage import file_name
 from overlap.report.changes import FEWEST_DRAWS, Interval, Series, interval
 from overlap.report.results import MEAN_FILE, Results
-from overlap.report.trust import Reach
+from overlap.report.trust import Reliability
 from overlap.report.words import counted
 
 _CLEAR_SHARE = 0.9  # a place is clearly the highest if it is so in this share of the draws
@@ -30,7 +30,7 @@ class Level:
     change: Interval | None
     since: int | None
     side: int
-    reach: Reach
+    reach: Reliability
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ def _level(
         highest, clearly = labels[best], bool(enough and (winners == best).mean() >= _CLEAR_SHARE)
     side = int(change.side) if change and results.draws >= FEWEST_DRAWS else 0
     with np.errstate(divide="ignore", invalid="ignore"):
-        reach = Reach(whose, float(np.divide(latest.upper, latest.lower)), **shares)
+        reach = Reliability(whose, float(np.divide(latest.upper, latest.lower)), **shares)
     return Level(latest, when, highest, clearly, change, since, side, reach)
 
 

@@ -40,7 +40,7 @@ _LONGEST_ENTRY = 28  # letters in a line of a legend
 
 
 @dataclass(frozen=True)
-class Look:
+class FigureStyle:
     """A study's figure style. `width` is in inches; with None, each figure sets its own."""
 
     width: float | None = None
@@ -48,16 +48,16 @@ class Look:
     families: tuple[str, ...] = ("sans-serif",)
 
 
-_LOOK: ContextVar[Look | None] = ContextVar("look", default=None)
+_LOOK: ContextVar[FigureStyle | None] = ContextVar("look", default=None)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def look() -> Look:
-    return _LOOK.get() or Look()
+def look() -> FigureStyle:
+    return _LOOK.get() or FigureStyle()
 
 
 @contextmanager
-def looking(chosen: Look) -> Iterator[None]:
+def use_style(chosen: FigureStyle) -> Iterator[None]:
     """Apply the `chosen` style to the figures drawn inside this context."""
     token = _LOOK.set(chosen)
     try:
@@ -72,7 +72,7 @@ def styled(function: Function) -> Function:
 
     @wraps(function)
     def drawn(*values: Any, **keywords: Any) -> Any:
-        with looking(_LOOK.get() or Look(families=tuple(mpl.rcParams["font.family"]))):
+        with use_style(_LOOK.get() or FigureStyle(families=tuple(mpl.rcParams["font.family"]))):
             return function(*values, **keywords)
 
     return cast(Function, drawn)

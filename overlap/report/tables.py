@@ -83,7 +83,7 @@ def _last_period(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def tabled(frame: pd.DataFrame, caption: str, file: str = "", *, folded: bool = True) -> Table:
+def page_table(frame: pd.DataFrame, caption: str, file: str = "", *, folded: bool = True) -> Table:
     """Format the first rows of `frame` for the page. The caption names `file` as the source."""
     frame = frame.dropna(axis=1, how="all")
     shown = f" The first {_MOST_ROWS} of {len(frame):,} rows." * (len(frame) > _MOST_ROWS)
@@ -101,7 +101,7 @@ def from_file(
     """Format a CSV file of results for the page. `columns` are separated by spaces."""
     frame = results.table(file)
     frame = results.names.shown(frame.filter(columns.split()) if columns else frame)
-    return tabled(frame, caption, file, folded=folded)
+    return page_table(frame, caption, file, folded=folded)
 
 
 def latest(results: Results, file: str, caption: str, columns: str, predator: str = "") -> Table:
@@ -111,4 +111,4 @@ def latest(results: Results, file: str, caption: str, columns: str, predator: st
     if "index" in frame:
         units = frame["index"].map(_INDEX_UNITS).fillna(units)
     wanted = frame.assign(units=units).filter(columns.split())
-    return tabled(results.names.shown(wanted, predator), caption, file)
+    return page_table(results.names.shown(wanted, predator), caption, file)

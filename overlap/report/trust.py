@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
         return WORDS[self.gravity]
 
 
-class Reach(NamedTuple):
+class Reliability(NamedTuple):
     """Measures of the reliability of one prey's latest value, for a predator or the whole area.
 
     `whose` is a phrase such as "around grey seal". `spread` is the upper 95% limit over the lower.
@@ -65,7 +65,7 @@ def _warned(results: Results, about: Literal["density", "diet"], prey: str | Non
     ]
 
 
-def density_verdict(results: Results, prey: str, reaches: list[Reach]) -> Verdict:
+def density_verdict(results: Results, prey: str, reaches: list[Reliability]) -> Verdict:
     """Grade one prey's density, from warnings, coverage, interval widths and cross-validation."""
     doubts, draws = _warned(results, "density", prey), results.draws
     for reach in reaches:

@@ -207,12 +207,12 @@ def _report_misfit(posterior: Posterior, replicates: xr.Dataset, *, within_group
             "diet-misfit",
             f"The model cannot reproduce the diet of {listed(off['prey'].unique())} "
             f"({listed(off['statistic'].unique())} in the predictive checks), so its intervals are "
-            f"likely too narrow. Try {likelihood.wider}.",
+            f"likely too narrow. Try {likelihood.remedy}.",
             prey=off["prey"],
         )
     elif within_groups:
         warn(
             "diet-misfit",
             "The model cannot reproduce the diet: samples that share their availability and group "
-            f"differ more than it expects, so its intervals are rough. Try {likelihood.wider}.",
+            f"differ more than it expects, so its intervals are rough. Try {likelihood.remedy}.",
         )

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.inference.autodiff import Array, jax, jnp
-from overlap.response.forms import log_sum, logged
+from overlap.response.forms import log_sum, safe_log
 from overlap.response.latent import Latent
 from overlap.response.parameters import Term
 
@@ -120,7 +120,7 @@ class Centring:
         free, factors, rest = jnp.split(sampled, self._splits)
         raw, point = jnp.concatenate([free, rest]), jnp.concatenate([free, jnp.zeros_like(rest)])
         logs = model.parameters.logs(free, shear)[0]
-        information = model.likelihood.information(logged(model.likelihood.identified), logs)
+        information = model.likelihood.information(safe_log(model.likelihood.identified), logs)
         log_density = _log_normal(factors).sum()
         for term in self._others:  # these are rescaled, but not shifted
             precision = jnp.exp(2 * free[term.sd]) * _information_on(term, information)
@@ -189,9 +189,7 @@ class Centring:
         residuals = shift + score / weights
         if model.settings.form.relative or model.likelihood.conditional:
             return _add_column(residuals, 0.0), _add_column(weights, 0.0)
-        appetite, handling = model.settings.form.log_appetite(
-            model.logs(point, shear), log_n[diet.row]
-        )
+        appetite, handling = model.settings.form.log_u(model.logs(point, shear), log_n[diet.row])
         sensitivity = jnp.exp(-2 * log_sum((appetite + handling)[self._first], jnp, 0.0))
         level = weights.sum(axis=1, keepdims=True) * sensitivity / (1.001 - sensitivity)
         return _add_column(residuals, 0.0), _add_column(weights, level)

@@ -9,7 +9,7 @@ from scipy import special
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.inference.libraries import left_out_weights
+from overlap.inference.libraries import psis_weights
 from overlap.response.result import ResponseFit
 
 _PARETO_K = 0.7
@@ -26,7 +26,7 @@ def _leave_one_out(fit: ResponseFit, by_row: bool) -> tuple[np.ndarray, np.ndarr
     logs = logs.reshape(*logs.shape[:2], -1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        weights, k = left_out_weights(logs)
+        weights, k = psis_weights(logs)
     each = special.logsumexp(weights + logs, axis=-1)
     within = special.logsumexp(logs, axis=(0, 2)) - np.log(count * logs.shape[-1])
     k = np.where(np.ptp(logs, axis=-1) > 1e-9, k, 0)

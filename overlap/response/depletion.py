@@ -14,7 +14,7 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.core.labelled import checked
 from overlap.inference.autodiff import Array, compiled, jax, jnp
-from overlap.response.forms import logged
+from overlap.response.forms import safe_log
 from overlap.response.predict import Response
 
 _MOST_VALUES, _MOST_STEPS = 100_000_000, 200
@@ -112,7 +112,7 @@ def deplete(
     attack, handling = response.form.natural_pieces(values)
     feeding = response.average(values) if average else 1.0
     risk = feeding * attack * stock.where(stock != 0, 1) ** (values["m"] - 1)
-    parts = xr.broadcast(logged(risk), logged(handling / feeding), logged(stock), values["m"])
+    parts = xr.broadcast(safe_log(risk), safe_log(handling / feeding), safe_log(stock), values["m"])
     if (steps + 1) * parts[0].size > _MOST_VALUES:
         raise InputError(
             f"{steps:,} steps would hold over {_MOST_VALUES:,} values. Raise step_hours."

@@ -13,9 +13,9 @@ from overlap.core.seeds import generator
 from overlap.core.workers import Workers
 from overlap.diet.effects import Effect
 from overlap.diet.samples import Diet
-from overlap.inference.nuts import Length, mixing
+from overlap.inference.nuts import ChainSettings, ess_and_rhat
 from overlap.response import diagnostics
-from overlap.response.forms import logged
+from overlap.response.forms import safe_log
 from overlap.response.maximum import maximum_likelihood
 from overlap.response.model import Model
 from overlap.response.posterior import FORMAT_VERSION, Posterior
@@ -44,7 +44,9 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
             max(100, draws * chains // (2 * len(log_n))),
             max(50, tune * 2 // 3),
         )
-    tried = Length(chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3)
+    tried = ChainSettings(
+        chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3
+    )
     # An unconverged fit gets one more try: longer, and with smaller steps if it diverged.
     for _ in range(2):
         random = generator(seed, "chains")
@@ -54,11 +56,11 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
         stats = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
         points, diverging = stats.pop("point"), stats["diverging"]
         logs = parameters.slot_logs(points[..., : model.count])
-        ess, rhat = mixing(np.stack(np.split(logs, len(runs), axis=1)))
+        ess, rhat = ess_and_rhat(np.stack(np.split(logs, len(runs), axis=1)))
         if diagnostics.settled(parameters, rhat, diverging) or "draws" in settings.model_fields_set:
             break
         careful = bool(diverging.mean() > diagnostics.DIVERGENT)
-        tried = Length(chains, 2 * draws, 3 * tune, 3 * tune, careful)
+        tried = ChainSettings(chains, 2 * draws, 3 * tune, 3 * tune, careful)
     diagnostics.report_sampling(parameters, ess, rhat, diverging, pooled=len(runs) > 1)
     diagnostics.report_learning(parameters, np.concatenate(points[..., : model.count]))
     values = np.concatenate(parameters.reported(logs))
@@ -73,7 +75,7 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
 def _imputed(diet: Diet, count: int, seed: int) -> np.ndarray:
     availability = diet.availability.sampled(count, generator(seed, "imputations"))
     check_never_zero(diet, availability)
-    return logged(availability)
+    return safe_log(availability)
 
 
 def check_never_zero(diet: Diet, draws: np.ndarray) -> None:

@@ -21,7 +21,7 @@ _TAIL = 0.025  # the chance of a false claim on each side, over all of a fit's e
 _CHAINS, _UNSETTLED = 2, 1.05
 
 
-def impartial(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings, Diet]:
+def evidence_model(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings, Diet]:
     """Return settings and diet for the closest model with scatter in which the data decide m."""
     form, priors = settings.form, dict(settings.priors)
     shared = dict.fromkeys(form.shared, True) | settings.shared
@@ -51,7 +51,7 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
 
     It has a row for each prey except constant `other` food.
     """
-    settings, diet = impartial(asked.model.settings, asked.model.diet)
+    settings, diet = evidence_model(asked.model.settings, asked.model.diet)
     fair = asked if settings == asked.model.settings else _refitted(asked, settings, diet)
     held_out = HeldOut(settings, diet, asked.seed)
     gains, exponents = held_out.null - held_out.deviances(diet.availability.mean), _exponents(fair)
@@ -63,7 +63,7 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
             continue
         skill, se = held_out.share_of_null(gains[:, number], held_out.null[:, number])
         varies = np.ptp(diet.availability.mean[:, number]) > 0
-        responds = varies and skill > 0 and _clear_of_zero(m, tail / scales_tried)
+        responds = varies and skill > 0 and _clearly_positive(m, tail / scales_tried)
         ranges[prey] = np.quantile(m, [tail, 1 - tail])
         side = _side(*ranges[prey])
         switching = side if responds and len(diet.prey) > 1 else "unclear"
@@ -78,7 +78,7 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
 
 
 def _refitted(asked: Posterior, settings: ResponseSettings, diet: Diet) -> Posterior:
-    """Sample the model from `impartial` with two chains, and warn if m has not converged."""
+    """Sample the model from `evidence_model` with two chains, and warn if m has not converged."""
     draws = usual_draws(Model(settings, diet), _CHAINS)
     length = {"chains": _CHAINS, "draws": draws, "tune": 300}
     model = Model(settings.model_copy(update=length), diet)
@@ -104,7 +104,7 @@ def _exponents(posterior: Posterior) -> np.ndarray:
     return np.exp(posterior.model.parameters.logs(free)[0]["m"]).T
 
 
-def _clear_of_zero(draws: np.ndarray, tail: float) -> bool:
+def _clearly_positive(draws: np.ndarray, tail: float) -> bool:
     """Return whether the draws of a positive parameter are clearly above 0.
 
     No interval of such a parameter contains 0, so the test uses the shape of the lower half. The

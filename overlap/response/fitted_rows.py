@@ -14,7 +14,7 @@ from overlap.core.labelled import paired
 from overlap.diet.effects import Effect
 
 ERROR_FACTORS = "error_factors"  # scores on the factors of the error that rows share
-CHANCES = (0.16, 0.5, 0.84)  # probabilities of the stored quantiles of the stated error
+PROBABILITIES = (0.16, 0.5, 0.84)  # probabilities of the stored quantiles of the stated error
 _SAME_SPREAD = 1.1
 
 
@@ -80,10 +80,10 @@ def _row_variables(constants: xr.Dataset) -> list[str]:
 def _factor_on_draws(draws: xr.DataArray, stated: xr.DataArray) -> xr.DataArray:
     """Return the ratio of medians, `draws` to `stated`, with any spread beyond the stated error.
 
-    `stated` holds the quantiles at `CHANCES`.
+    `stated` holds the quantiles at `PROBABILITIES`.
     """
     complete = draws.where(draws.notnull().any("draw"), 0)
-    given = complete.quantile(CHANCES, "draw").rename(quantile="chance").drop_vars("chance")
+    given = complete.quantile(PROBABILITIES, "draw").rename(quantile="chance").drop_vars("chance")
     given, stated = given.where(given > 0), stated.where(stated > 0)
     width, known = (xr.ufuncs.log(q.isel(chance=-1) / q.isel(chance=0)) for q in (given, stated))
     share_known = (_SAME_SPREAD * known / width.where(width > 0)) ** 2  # of the variance

@@ -21,15 +21,15 @@ from overlap.inference.priors import Prior
 
 FormName = Literal["rate", "saturation", "composition", "energy"]
 # Stands for log(0). Its exponential is exactly 0, and unlike -inf it can be multiplied by 0.
-NOTHING = -1e5
+LOG_ZERO = -1e5
 Logs = Mapping[str, Array]
 SCATTER = "scatter"  # a multiplier of u, equal to 1 apart from its random effects
 
 
-def logged(amount: Any) -> Any:
-    """Return log(amount), with `NOTHING` in place of -inf."""
+def safe_log(amount: Any) -> Any:
+    """Return log(amount), with `LOG_ZERO` in place of -inf."""
     with np.errstate(divide="ignore"):
-        return np.maximum(np.log(amount), NOTHING)
+        return np.maximum(np.log(amount), LOG_ZERO)
 
 
 @dataclass(frozen=True)
@@ -59,18 +59,18 @@ class Form(ABC):
     def priors(self, typical: Scales) -> dict[str, Prior]:
         """Return the default priors of the form's parameters, except m."""
 
-    def log_appetite(self, logs: Logs, log_n: Array) -> tuple[Array, Array]:
+    def log_u(self, logs: Logs, log_n: Array) -> tuple[Array, Array]:
         """Return log u and log handling."""
         xp = logs["m"].__array_namespace__()
         m = xp.exp(logs["m"])
         attack, handling = self.pieces(logs, m)
         appetite = attack + logs.get(SCATTER, 0.0) + m * log_n
-        return xp.where(log_n < NOTHING / 2, NOTHING, appetite), handling
+        return xp.where(log_n < LOG_ZERO / 2, LOG_ZERO, appetite), handling
 
     def log_intake(self, logs: Logs, log_n: Array) -> Array:
         """Return log intake, or log shares for a composition, shape (..., prey)."""
         xp = logs["m"].__array_namespace__()
-        appetite, handling = self.log_appetite(logs, log_n)
+        appetite, handling = self.log_u(logs, log_n)
         searching = -np.inf if self.relative else 0.0
         return appetite - log_sum(appetite + handling, xp, searching)
 
@@ -85,7 +85,9 @@ class Form(ABC):
     def natural_pieces(self, values: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
         """Return attack and handling, not logged, from parameters in the user's units."""
         names = [name for name in (*self.parameters, "energy") if name in values]
-        attack, handling = self.pieces({name: logged(values[name]) for name in names}, values["m"])
+        attack, handling = self.pieces(
+            {name: safe_log(values[name]) for name in names}, values["m"]
+        )
         each = xr.ones_like(values["prey"], float)
         return np.exp(attack) * values.get(SCATTER, 1.0) * each, np.exp(handling) * each
 

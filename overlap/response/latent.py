@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from overlap.diet.availability_table import AvailabilityTable
 from overlap.inference.autodiff import Array
-from overlap.response.forms import NOTHING, logged
+from overlap.response.forms import LOG_ZERO, safe_log
 
 
 class Latent:
@@ -18,7 +18,7 @@ class Latent:
 
     def __init__(self, availability: AvailabilityTable) -> None:
         meanlog, self.scale = availability.lognormal
-        self.centre = np.where(availability.mean > 0, meanlog, NOTHING)
+        self.centre = np.where(availability.mean > 0, meanlog, LOG_ZERO)
         self.correlation = availability.correlation
 
     def log_n(self, x: Array) -> Array:
@@ -36,7 +36,7 @@ class Latent:
         return np.linalg.inv(self.correlation.inverse_blocks(self.centre.shape[1]))
 
     @cached_property
-    def row_root(self) -> np.ndarray:
+    def row_cholesky(self) -> np.ndarray:
         """The Cholesky factor of the covariance of each row's x, given all other rows."""
         return np.linalg.cholesky(self._row_covariance)
 
@@ -51,7 +51,7 @@ class GammaLatent(Latent):
 
     def __init__(self, availability: AvailabilityTable) -> None:
         super().__init__(availability)
-        self.centre, self.scale = logged(availability.mean), np.maximum(availability.cv, 1e-4)
+        self.centre, self.scale = safe_log(availability.mean), np.maximum(availability.cv, 1e-4)
         self._shape = self.scale**-2
 
     def log_density(self, z: Array) -> Array:

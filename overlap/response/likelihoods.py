@@ -12,7 +12,7 @@ from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, jnp, log_gamma
 from overlap.inference.priors import Prior
 from overlap.response import tweedie
-from overlap.response.forms import NOTHING, Logs, log_sum
+from overlap.response.forms import LOG_ZERO, Logs, log_sum
 
 LikelihoodName = Literal[
     "poisson",
@@ -44,13 +44,13 @@ class Likelihood(ABC):
     # The likelihood to suggest if this one does not suit a composition scaled to sample totals
     for_composition: ClassVar[str | None] = None
     biases_composition: ClassVar[bool] = False
-    wider: ClassVar[str] = "random effects"  # the remedy to suggest for overdispersion
+    remedy: ClassVar[str] = "random effects"  # the remedy to suggest for overdispersion
 
     def __init__(self, diet: Diet) -> None:
         self.known = ~np.isnan(diet.eaten)
         self.y = np.nan_to_num(diet.eaten)
         self.total = self.y.sum(axis=-1, keepdims=True)
-        self.hidden = np.where(self.known, 0, NOTHING)
+        self.hidden = np.where(self.known, 0, LOG_ZERO)
         self.log_factorial = gammaln(self.y + 1)
         self.identified = np.nan_to_num(diet.identified)
 
@@ -104,7 +104,7 @@ def _counts(random: Random, mean: np.ndarray) -> np.ndarray:
 
 
 class Poisson(Likelihood):
-    wider = "likelihood = 'negative-binomial' (for a composition, 'dirichlet-multinomial')"
+    remedy = "likelihood = 'negative-binomial' (for a composition, 'dirichlet-multinomial')"
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         return self._summed(self._poisson(log_mean))
@@ -119,7 +119,7 @@ class ZeroInflatedPoisson(Likelihood):
     priors: ClassVar = {"p_eat": Prior("uniform", 0, 1)}
     pools = False
     for_composition, biases_composition = "dirichlet-multinomial", True
-    wider = "likelihood = 'negative-binomial', or 'tweedie' for mass"
+    remedy = "likelihood = 'negative-binomial', or 'tweedie' for mass"
 
     def information(self, log_mean: Array, logs: Logs) -> Array:
         return jnp.exp(log_mean) * (self.identified > 0)
@@ -191,7 +191,7 @@ class Lognormal(Likelihood):
 
 class Multinomial(Likelihood):
     conditional = True
-    wider = "likelihood = 'dirichlet-multinomial'"
+    remedy = "likelihood = 'dirichlet-multinomial'"
 
     def log_density(self, log_mean: Array, logs: Logs) -> Array:
         log_share = log_mean - log_sum(log_mean + self.hidden, jnp)

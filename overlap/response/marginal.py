@@ -18,9 +18,9 @@ _PROPOSALS, _FROM_PRIOR, _DEGREES = 40, 6, 9
 class RowIntegral:
     """An importance sampler over w, a row's standardised scatter followed by any latent error.
 
-    The row's latent x is `Latent.expected` plus `Latent.row_root` times the latent part of w. Most
-    proposals come from a t distribution centred one Newton step from the posterior draw's w. The
-    rest come from a t distribution around the prior, as a safeguard.
+    The row's latent x is `Latent.expected` plus `Latent.row_cholesky` times the latent part of w.
+    Most proposals come from a t distribution centred one Newton step from the posterior draw's w.
+    The rest come from a t distribution around the prior, as a safeguard.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class RowIntegral:
             x = model.errors(points)
             expected = latent.expected(x)
             self._expected = latent.log_n(expected)
-            w = np.dstack([w, by_row(np.linalg.inv(latent.row_root), x - expected)])
+            w = np.dstack([w, by_row(np.linalg.inv(latent.row_cholesky), x - expected)])
         gradient = compiled(jax.grad(lambda *arguments: self._log_joint(*arguments).sum()))
         each = zip(w, self._points, self._expected, strict=True)
         slopes = np.array([gradient(*arguments) for arguments in each])
@@ -50,7 +50,7 @@ class RowIntegral:
         model, (scatter, errors) = self._model, jnp.split(w, [self._scatter.shape[1]], axis=1)
         log_prior = -(scatter**2 + np.log(2 * np.pi)).sum(axis=-1) / 2
         if latent := model.latent:
-            expected += latent.scale * (latent.row_root * errors[:, None]).sum(axis=-1)
+            expected += latent.scale * (latent.row_cholesky * errors[:, None]).sum(axis=-1)
             log_prior += latent.log_density(errors).sum(axis=-1)
         by_sample = model.pointwise(point.at[self._scatter].set(scatter), expected)
         return log_prior.at[model.diet.row].add(by_sample)

@@ -15,11 +15,11 @@ import numpy as np
 from overlap.core.workers import Workers
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
-from overlap.inference.nuts import Length, sample
+from overlap.inference.nuts import ChainSettings, sample
 from overlap.inference.optimise import maximise
 from overlap.response.centring import Centring
 from overlap.response.depletion import log_survival
-from overlap.response.forms import log_sum, logged
+from overlap.response.forms import log_sum, safe_log
 from overlap.response.latent import GammaLatent, Latent
 from overlap.response.parameters import Parameters
 from overlap.response.scatter import same_groups
@@ -41,7 +41,7 @@ class Model:
         self.latent: Latent | None = None
         if settings.availability_error == "latent":
             self.latent = (GammaLatent if diet.availability.gamma else Latent)(diet.availability)
-        self.log_n = logged(diet.availability.mean)
+        self.log_n = safe_log(diet.availability.mean)
         self.count = len(self.parameters.slots)
         self.random_terms = [term for term in self.parameters.terms if term.effect.random]
         self.first_latent = self.count + self.parameters.random_count
@@ -72,7 +72,7 @@ class Model:
         logs, met = self.logs(point, shear), log_n if one_to_one else log_n[diet.row]
         params = {name: logs[name] for name in likelihood.priors if name in logs}
         if self.settings.depletion:
-            appetite, handling = form.log_appetite(logs, met)
+            appetite, handling = form.log_u(logs, met)
             m, exposure = jnp.exp(logs["m"]), diet.exposure[:, None]
             params["survival"] = log_survival(appetite - met, handling, met, m, exposure)
             log_mean = met + jnp.log(-jnp.expm1(params["survival"]))
@@ -88,7 +88,7 @@ class Model:
         if likelihood.conditional or (form.relative and not likelihood.fits_total):
             if not form.relative or not likelihood.known.all() or "correction" in logs:
                 log_mean -= log_sum(log_mean + likelihood.hidden, jnp)
-            log_mean += logged(likelihood.total)
+            log_mean += safe_log(likelihood.total)
         return log_mean, params
 
     def pointwise(self, point: Array, log_n: Array, shear: Array = 1.0) -> Array:
@@ -143,7 +143,11 @@ class Model:
         return maximise(lambda sampled: self.log_posterior(sampled, log_n), start, steps=150)
 
     def sample(
-        self, log_n: np.ndarray, length: Length, random: np.random.Generator, workers: Workers
+        self,
+        log_n: np.ndarray,
+        length: ChainSettings,
+        random: np.random.Generator,
+        workers: Workers,
     ) -> dict[str, np.ndarray]:
         peaks = [self.peak(log_n, random) for _ in range(length.chains)]
         if self.diet.eaten.size < _FEWEST_FOR_THREADS:

@@ -11,7 +11,7 @@ from overlap.diet.effects import Effect, parse_effects
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array
 from overlap.inference.priors import Prior, Priors, parse_prior
-from overlap.response.forms import SCATTER, Scales, logged
+from overlap.response.forms import SCATTER, Scales, safe_log
 from overlap.response.scatter import scatter_groupings
 from overlap.response.settings import Choice, ResponseSettings
 from overlap.tables import plain
@@ -128,7 +128,7 @@ class Parameters:
         settings, groups, choices = self._settings, self._groups(name), self._choices(name)
         if name == settings.form.multiplier and settings.form.relative:
             self.reference = self._anchor(groups, choices, diet)
-            default = replace(default, first=logged(choices[self.reference]))
+            default = replace(default, first=safe_log(choices[self.reference]))
         if name == "m" and settings.other:  # m is not identifiable if availability is constant
             i = self._prey_index(settings.other, "other")
             if (i,) in groups and choices[i] is None and (diet.availability.mean[:, i] == 1).all():
@@ -309,7 +309,7 @@ def _fixed_log(name: str, value: float, default: Prior) -> float:
     if not (np.isfinite(value) and (low < value <= high or (default.may_be_zero and value == 0))):
         limit = f", up to {high:g}" if np.isfinite(high) else ""
         raise InputError(f"{name} is fixed at {value:g}. It must be above {low:g}{limit}.")
-    return logged(value)
+    return safe_log(value)
 
 
 def _prior(name: str, text: str, default: Prior) -> Prior:

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import special, stats
 
 from overlap.diet.effects import Effect
-from overlap.response.forms import SCATTER, Form, logged
+from overlap.response.forms import SCATTER, Form, safe_log
 
 _NODES = 128
 # (parameter name, index of each prey's random effect, variance on the log scale)
@@ -67,9 +67,9 @@ def intake_over_groups(
 
     return xr.apply_ufunc(
         mean_intake,
-        logged(availability),
+        safe_log(availability),
         xr.ones_like(parameters["prey"], float) if worth is None else worth,
-        *(logged(parameters[name].broadcast_like(parameters["prey"])) for name in names),
+        *(safe_log(parameters[name].broadcast_like(parameters["prey"])) for name in names),
         *((variance**0.5).expand_dims("all prey") for _, _, variance in variances),
         input_core_dims=[["prey"]] * (len(names) + 2) + [["all prey"]] * len(variances),
         output_core_dims=[["prey"]],

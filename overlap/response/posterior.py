@@ -10,7 +10,7 @@ import xarray as xr
 
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers
-from overlap.response.fitted_rows import CHANCES, ERROR_FACTORS
+from overlap.response.fitted_rows import ERROR_FACTORS, PROBABILITIES
 from overlap.response.latent import by_row
 from overlap.response.marginal import RowIntegral
 from overlap.response.model import Model
@@ -71,7 +71,7 @@ class Posterior:
                 if fresh and term.effect.grouping:
                     points[:, term.span] = fresh.standard_normal((len(points), term.where.size))
             if fresh and latent:
-                noise = by_row(latent.row_root, latent.sample(fresh, len(points)))
+                noise = by_row(latent.row_cholesky, latent.sample(fresh, len(points)))
                 x = latent.expected(model.errors(points)) + noise
                 points[:, model.first_latent :] = x.reshape(len(points), -1)
             for point, given in zip(points, self.imputation(steps), strict=True):
@@ -160,7 +160,7 @@ class Posterior:
         if self.model.settings.learns_rows:
             constants["quantiles"] = (
                 ("chance", "row", "prey"),
-                diet.availability.quantiles(CHANCES),
+                diet.availability.quantiles(PROBABILITIES),
             )
         if self._shares_errors:
             constants[ERROR_FACTORS] = (("given_draw", "factor"), diet.availability.factor_scores)

@@ -18,7 +18,7 @@ from overlap.diet.availability import as_array
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
 from overlap.response.fitted_rows import FittedRows
-from overlap.response.forms import FORMS, SCATTER, Form, FormName, logged
+from overlap.response.forms import FORMS, SCATTER, Form, FormName, safe_log
 from overlap.response.likelihoods import LIKELIHOODS
 from overlap.response.population import intake_over_groups, unknown_variances
 
@@ -182,7 +182,7 @@ class Response(Displayed):
                 parameters = parameters.assign({sd: parameters[sd] * (effect.groups(given) < 0)})
         if shifts:
             names = {*self.form.parameters, *shifts, "typical"}
-            logs = {name: logged(parameters[name]) for name in names if name in parameters}
+            logs = {name: safe_log(parameters[name]) for name in names if name in parameters}
             moved = self.form.shifted(logs, shifts, np)
             parameters = parameters.assign({name: np.exp(log) for name, log in moved.items()})
         rest = tuple(effect for effect in self.effects if effect not in applied)

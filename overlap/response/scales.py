@@ -10,7 +10,7 @@ from overlap.core.workers import Workers, one_thread
 from overlap.density.interface import Density
 from overlap.diet.positions import around_samples
 from overlap.diet.samples import Diet, check_available
-from overlap.response.evidence import impartial
+from overlap.response.evidence import evidence_model
 from overlap.response.settings import ResponseSettings
 from overlap.response.skill import HeldOut
 
@@ -33,7 +33,9 @@ def at_best_scale(
     with collected():  # the fit itself gives these warnings
         resolved = settings.model_copy(update={"availability_error": "fixed"}).resolved(diet)
     with one_thread():
-        held_out = HeldOut(*impartial(resolved, replace(diet, availability=by_scale[-1])), seed)
+        held_out = HeldOut(
+            *evidence_model(resolved, replace(diet, availability=by_scale[-1])), seed
+        )
         deviances = [held_out.deviances(availability.mean).sum(axis=1) for availability in by_scale]
         null = held_out.null.sum(axis=1)
     if len(scales) > 1 and not held_out.groups:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 import pydantic
 
 from overlap.core.errors import InputError, suggestion, warn
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.diet.effects import parse_effects
 from overlap.diet.samples import Diet
 from overlap.diet.settings import DietSettings
@@ -128,11 +128,11 @@ class ResponseSettings(DietSettings):
         settings = self.model_copy(update=choices)
         settings._check_likelihood()
         if self.method == "ml":
-            report_idle(self, ["tune", "chains"], "on maximum likelihood")
+            warn_unused(self, ["tune", "chains"], "on maximum likelihood")
         else:
-            report_idle(self, ["starts"], "on method = 'nuts'")
+            warn_unused(self, ["starts"], "on method = 'nuts'")
         if settings.availability_error != "draws":
-            report_idle(self, ["imputations"], "unless availability_error = 'draws'")
+            warn_unused(self, ["imputations"], "unless availability_error = 'draws'")
         kind = settings.family
         kind.check(diet)
         if self.form.relative and kind.for_composition:

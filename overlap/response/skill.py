@@ -17,7 +17,7 @@ from overlap.diet.effects import parse_effects
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
 from overlap.inference.optimise import maximise
-from overlap.response.forms import logged
+from overlap.response.forms import safe_log
 from overlap.response.model import Model
 from overlap.response.parameters import FREE_M
 from overlap.response.settings import ResponseSettings
@@ -74,7 +74,7 @@ class HeldOut:
         self._unit = np.nanmean(diet.eaten)
         self._y = np.nan_to_num(diet.eaten) / self._unit
         self._counted = ~np.isnan(diet.eaten) & ((self._y > 0) | (self._power < 2))
-        self._saturated = self._quasi_likelihood(np.maximum(logged(self._y), _LEAST_LOG_MEAN))
+        self._saturated = self._quasi_likelihood(np.maximum(safe_log(self._y), _LEAST_LOG_MEAN))
         means = np.log(self._y.mean(axis=0) + 1e-9)
         spread = 2 * (self._saturated - self._quasi_likelihood(means)) * self._counted
         # One dispersion per prey, or the data on a rare prey would count for less than the priors.
@@ -105,7 +105,7 @@ class HeldOut:
 
     def deviances(self, availability: np.ndarray) -> np.ndarray:
         """Return held-out deviances, shape (sample, prey), for availability (row, prey)."""
-        model, log_n = self._model, logged(availability)
+        model, log_n = self._model, safe_log(availability)
         start = np.zeros(model.size)
         start[: model.count] = model.parameters.priors.quantiles(np.full(model.count, 0.5))
         start = self._fitted(log_n, np.ones(len(self._y)), start)

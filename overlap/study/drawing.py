@@ -9,7 +9,7 @@ from overlap.report.files import render
 from overlap.report.fonts import USUAL
 from overlap.report.page import report_page
 from overlap.report.results import Results
-from overlap.report.style import USUAL_POINTS, Look
+from overlap.report.style import USUAL_POINTS, FigureStyle
 from overlap.study.file import Study
 from overlap.study.fingerprints import Fingerprints
 from overlap.study.inputs import OUTPUT
@@ -36,10 +36,10 @@ def figure_keys(study: Study, keys: dict[str, str], prints: Fingerprints) -> dic
     return {figures_entry(stage): prints.of(key, shared) for stage, key in keys.items()}
 
 
-def _look(output: dict[str, Any]) -> Look:
+def _look(output: dict[str, Any]) -> FigureStyle:
     width = output.get("figure_width_cm")
     points, font = output.get("font_size", USUAL_POINTS), output.get("font") or USUAL
-    return Look(width and width / 2.54, points, (font,))
+    return FigureStyle(width and width / 2.54, points, (font,))
 
 
 def draw_figures(

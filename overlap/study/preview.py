@@ -9,7 +9,7 @@ from overlap.core.errors import collected
 from overlap.study.fingerprints import Fingerprints
 from overlap.study.schedule import STAGES, open_study, stage_keys
 from overlap.study.stages.base import Preview
-from overlap.tables.column_log import summary_lines, watched
+from overlap.tables.column_log import collect_logs, summary_lines
 
 
 @public()
@@ -32,7 +32,7 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
     'The study is ready to run.'
     """
-    with collected() as caught, watched() as logs:
+    with collected() as caught, collect_logs() as logs:
         loaded = open_study(study)
         prints, preview = Fingerprints(loaded.folder), Preview(loaded)
         lines = [

@@ -36,7 +36,7 @@ _TIMES = ("time", "date", "year", "quarter", "month", "season")
 
 
 @dataclass(frozen=True, eq=False)
-class Layered:
+class CovariateSource:
     """A covariate's source, as a stack of maps (layers).
 
     `times` has a row for each layer, and no columns if the covariate is fixed. `mean_of(layers,
@@ -59,7 +59,7 @@ class Attached(NamedTuple):
     periods: pd.DataFrame | None
 
 
-def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layered:
+def open_covariate(name: str, covariate: Covariate, crs: object = None) -> CovariateSource:
     """Open a covariate's raster or table. `crs` is the coordinate system of a table's x and y."""
     source, label = covariate.file, f"The covariate '{name}'"
     variable = None if covariate.variable is None else str(covariate.variable)
@@ -92,12 +92,12 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Layer
 
     varying = raster.values.reset_coords(drop=True)
     times = layer_times(varying, label) if dims else pd.DataFrame(index=[0])
-    return Layered(times, mean_of, covariate.scale)
+    return CovariateSource(times, mean_of, covariate.scale)
 
 
 def from_table(
     table: Table, column: str, crs: object, reach_km: float | None = None, scale: float = 1.0
-) -> Layered:
+) -> CovariateSource:
     """Read a covariate from a table of points. It varies in time if places recur across periods."""
     x, y, system = read_places(table, crs)
     lon, lat = transformer(system, WGS84).transform(x, y)
@@ -135,7 +135,7 @@ def from_table(
         lon, lat, values = (column.to_numpy() for _, column in part.items())
         return Points(lon, lat, values, reach_km)
 
-    return Layered(times, mean_of, scale)
+    return CovariateSource(times, mean_of, scale)
 
 
 def _by_period(
@@ -177,7 +177,7 @@ def _by_period(
 
 def attach(
     name: str,
-    source: Layered,
+    source: CovariateSource,
     records: pd.DataFrame,
     grid: Grid,
     seasons: Seasons,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.seeds import generator
-from overlap.core.workers import remembered
+from overlap.core.workers import worker_cached
 from overlap.gam.families import Lognormal
 from overlap.gam.fields import level_numbers
 from overlap.gam.hessian import Hessian
@@ -48,7 +48,7 @@ class _Stage:
 
 
 def _cached_stages(job: Job) -> dict[str, _Stage]:
-    return remembered(job.token, lambda: {name: _stage(job, name) for name in job.model.fits})
+    return worker_cached(job.token, lambda: {name: _stage(job, name) for name in job.model.fits})
 
 
 def _stage(job: Job, name: str) -> _Stage:

@@ -12,7 +12,7 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.periods import period_table
 from overlap.core.storage import Checkpoints
-from overlap.core.workers import Workers, forget, one_thread
+from overlap.core.workers import Workers, clear_worker_cache, one_thread
 from overlap.density.interface import BATCH, ESTIMATE, failure_code
 from overlap.surface.checks.adequacy import report_missing_terms
 from overlap.surface.checks.validation import fit_candidate, spatial_folds
@@ -164,7 +164,9 @@ def fit_prepared(
         # A cruise that spans two quarters is one stratum if the model treats it as one period.
         times = [t for t in domain.time if t in axes or t in varying_times(records, domain.time)]
         resampling = Resampling.of(records, uncertainty, [*times, *areas])
-        draws = draws_of(domain, fitted_surfaces, resampling, uncertainty, seed, workers, saved)
+        draws = draw_coefficients(
+            domain, fitted_surfaces, resampling, uncertainty, seed, workers, saved
+        )
     surfaces = Surfaces.of(
         domain,
         [
@@ -241,7 +243,7 @@ def _report_extremes(surfaces: Surfaces) -> None:
             )
 
 
-def draws_of(
+def draw_coefficients(
     domain: SurveyDomain,
     fitted_surfaces: list[FittedSurface],
     resampling: Resampling,
@@ -280,7 +282,7 @@ def draws_of(
         label = f"Drawing, in batches of {BATCH}"
         batches = _run_resumable(draw_batch, tasks, label, workers, saved, size)
     finally:
-        forget()
+        clear_worker_cache()
     drawn = [
         joined(job, [batches.pop(f"draws-{number}-{first}") for first in firsts])
         for number, job in enumerate(jobs)

@@ -34,7 +34,7 @@ class Needs:
     years: list[int]  # the first and last years in which any prey is to be predicted
 
 
-def lay_out(
+def build_domain(
     hauls: Hauls, settings: GridSettings, covariates: Mapping[str, Covariate], needs: Needs
 ) -> SurveyDomain:
     """Make the grid, project the hauls onto it, and sample the covariates on both."""

@@ -6,11 +6,11 @@ from typing import Any
 
 from overlap.core.errors import InputError, suggestion, warn
 from overlap.core.periods import period_table
-from overlap.core.settings import MAX_VALUES, report_idle
+from overlap.core.settings import MAX_VALUES, warn_unused
 from overlap.density.settings import GridSettings
 from overlap.gam.formula import parse_formula
 from overlap.surface.domain import SurveyDomain
-from overlap.surface.layout import Needs, lay_out, require_column
+from overlap.surface.layout import Needs, build_domain, require_column
 from overlap.surface.plan import Plan, make_plans
 from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
 from overlap.surface.support import (
@@ -65,9 +65,9 @@ def _report_idle_keys(setup: Setup, covariates: Mapping[str, Covariate]) -> None
                 f"The covariate '{name}' has no effect, since no formula has it. Add s({name}).",
             )
     if all(len(plan.settings.families) * len(plan.settings.formulas) == 1 for plan in plans):
-        report_idle(plans[0].settings, ["select"], "with one family and one formula")
+        warn_unused(plans[0].settings, ["select"], "with one family and one formula")
     if not draws.draws:
-        report_idle(draws, ["block", "block_km", "reselect_smoothness"], "with no draws")
+        warn_unused(draws, ["block", "block_km", "reselect_smoothness"], "with no draws")
     if len({plan.settings.years for plan in plans}) > 1:
         warn(
             "no-effect",
@@ -100,7 +100,7 @@ def prepare(
         support_km=max(s.support_km for s in settings.values()),
         years=[year for s in settings.values() for year in s.years or ()],
     )
-    domain = lay_out(hauls, GridSettings.of(grid, "grid"), layers, needs)
+    domain = build_domain(hauls, GridSettings.of(grid, "grid"), layers, needs)
     if draws.block:
         require_column(domain.records, draws.block, hauls.unreadable)
         if domain.records[draws.block].isna().any():

@@ -135,7 +135,7 @@ class Block:
     def measures(self, name: str, least: float = -np.inf) -> pd.Series:
         """Like `numbers`, but also mask the missing-value codes that other programs may add."""
         numbers = self.numbers(name)
-        return self.table.screened(numbers, name, (least, np.inf)) if self.has(name) else numbers
+        return self.table.mask_codes(numbers, name, (least, np.inf)) if self.has(name) else numbers
 
     def amounts(self, name: str) -> pd.Series:
         """Like `measures`, but refuse negative values."""

@@ -41,7 +41,7 @@ def _key_values(table: Table, name: str) -> pd.Series:
     else:
         column = next(column for column in table.columns if plain(column) == name)
         part = "haul" if column in table.each("haul") else column
-        texts = table.taking(part, column).codes(part)
+        texts = table.with_alias(part, column).codes(part)
     return (
         texts.map({text: label_key(text) for text in texts.dropna().unique()})
         .astype("string")

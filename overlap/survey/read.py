@@ -16,7 +16,7 @@ from overlap.survey.hauls import RESERVED, Hauls
 from overlap.survey.plain import read_plain
 from overlap.survey.settings import Prey, PreyList, Selection, prey_entries
 from overlap.tables import Source, Table, read_tables
-from overlap.tables.column_log import ColumnLog, announce, watched
+from overlap.tables.column_log import ColumnLog, collect_logs, register_log
 from overlap.tables.files import split_sheet
 from overlap.tables.reading import check_alike, check_named, check_read
 
@@ -116,13 +116,13 @@ class _Opened(NamedTuple):
 def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -> _Opened:
     """Read one source, perhaps in a worker. Logs and warnings are returned for the main process."""
     records, tables = [], []
-    with collected() as warnings, watched() as logs:
+    with collected() as warnings, collect_logs() as logs:
         for table in read_tables(source, expect, what):
             if kind := kind_of(table):
                 check_settings(chosen)
                 records.append(Records.of(Block(table, kind, chosen)))
             else:
-                table.log.sought.clear()
+                table.log.looked_up.clear()
                 tables.append(table)
             # ICES's HH header has two names too many, so do not warn if every DATRAS row is short.
             if not (kind and table.short_rows == len(table.cells)):
@@ -159,7 +159,7 @@ def read_hauls(
     ]
     task_bytes = _MEMORY_PER_BYTE * max(sizes, default=0)
     opened = list(workers.map(_read_one, tasks, "Reading", task_bytes=task_bytes))
-    logs = [announce(log) for one in opened for log in one.logs]
+    logs = [register_log(log) for one in opened for log in one.logs]
     for warning in (warning for one in opened for warning in one.warnings):
         warn(**vars(warning))
     records = [block for one in opened for block in one.records]

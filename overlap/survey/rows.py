@@ -54,7 +54,7 @@ def haul_names(table: Table) -> pd.Series | None:
         columns = list(filter(None, [table.find(*_INTERVALS)]))
     if not columns:
         return None
-    parts = [table.taking("haul", column).codes("haul") for column in columns]
+    parts = [table.with_alias("haul", column).codes("haul") for column in columns]
     return reduce(lambda names, part: names + ":" + part, parts)
 
 
@@ -161,7 +161,7 @@ def _wide(table: Table, name: str, entry: Prey) -> pd.Series:
     if entry.needs_length:
         raise InputError(f"Prey '{name}' needs lengths, but {table.label} has a column per prey.")
     columns = [table.need(str(taxon)) for taxon in entry.taxa(name)]
-    return sum(table.taking(name, column).numbers(name, least=0) for column in columns)
+    return sum(table.with_alias(name, column).numbers(name, least=0) for column in columns)
 
 
 def _report_choice(table: Table) -> None:

@@ -13,26 +13,26 @@ from overlap.tables.names import plain
 class ColumnLog:
     """A record of how one table's columns were used.
 
-    `parts` maps each column that was read to its role, such as "lon". `sought` maps a column to the
-    role that it was last looked up for, whether or not it was then read. `met` holds the values in
-    the user's `where` filters that occur in some row.
+    `parts` maps each column that was read to its role, such as "lon". `looked_up` maps a column to
+    the role that it was last looked up for, whether or not it was then read. `met` holds the values
+    in the user's `where` filters that occur in some row.
     """
 
     label: str = ""
     columns: list[str] = field(default_factory=list)
-    sought: dict[str, str] = field(default_factory=dict)
+    looked_up: dict[str, str] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
     met: set[object] = field(default_factory=set)
 
     def note_read(self, column: str) -> None:
-        self.parts.setdefault(column, self.sought.get(column, column))
+        self.parts.setdefault(column, self.looked_up.get(column, column))
 
 
 _ACTIVE_LOGS: ContextVar[list[ColumnLog] | None] = ContextVar("watcher", default=None)
 
 
 @contextmanager
-def watched() -> Iterator[list[ColumnLog]]:
+def collect_logs() -> Iterator[list[ColumnLog]]:
     """Collect the logs of all tables that are opened inside the `with` block."""
     logs: list[ColumnLog] = []
     token = _ACTIVE_LOGS.set(logs)
@@ -42,8 +42,8 @@ def watched() -> Iterator[list[ColumnLog]]:
         _ACTIVE_LOGS.reset(token)
 
 
-def announce(log: ColumnLog) -> ColumnLog:
-    """Add `log` to the list of the enclosing `watched` block, if there is one, and return it."""
+def register_log(log: ColumnLog) -> ColumnLog:
+    """Add `log` to the list of any enclosing `collect_logs` block, and return it."""
     if (logs := _ACTIVE_LOGS.get()) is not None:
         logs.append(log)
     return log

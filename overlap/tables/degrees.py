@@ -31,7 +31,7 @@ def read_degrees(table: Table, axis: str) -> pd.Series:
     Minutes, seconds and the hemisphere may each have a column of their own.
     """
     first, *named = table.each(axis) or [table.need(axis)]
-    table = table.taking(axis, first)
+    table = table.with_alias(axis, first)
     degrees = _one_column(table, axis)
     whole = bool((degrees.dropna() % 1 == 0).all())
     if named and (not whole or len(named) > 2):
@@ -46,7 +46,7 @@ def read_degrees(table: Table, axis: str) -> pd.Series:
     else:
         _warn_hidden_minutes(table, axis, degrees)
     if side is not None:
-        letters = table.taking("hemisphere", side).text("hemisphere", then=lambda t: t.str[0])
+        letters = table.with_alias("hemisphere", side).text("hemisphere", then=lambda t: t.str[0])
         letters = letters.astype("string").str.upper()
         stated = letters.isin(list(_SIDES[axis]))
         if stated.any() and stated.sum() >= letters.notna().sum() / 2:
@@ -63,7 +63,7 @@ def _one_column(table: Table, axis: str) -> pd.Series:
         distinct = pd.Series(cells.dropna().unique(), dtype=str).str.strip().str.upper()
         if distinct.str.contains(r"[°º:]|\d\s+\d|^[NSEW]\s*\d|\d\W*[NSEW]$").any():
             return table.parsed(axis, lambda texts: _from_text(texts, axis))
-    return table.screened(table.as_written(axis), axis, (-limit, limit))
+    return table.mask_codes(table.as_written(axis), axis, (-limit, limit))
 
 
 def _from_text(texts: pd.Series, axis: str) -> pd.Series:
@@ -108,8 +108,8 @@ def _with_minutes(
     size, negative = degrees.abs(), pd.Series(np.signbit(degrees), degrees.index)
     for column, unit, per_degree in zip(columns, ("minutes", "seconds"), (60, 3600), strict=False):
         part = f"{unit} of {axis}"
-        aliased = table.taking(part, column)
-        numbers = aliased.screened(aliased.as_written(part), part, (-60, 60))
+        aliased = table.with_alias(part, column)
+        numbers = aliased.mask_codes(aliased.as_written(part), part, (-60, 60))
         aliased.refuse(numbers.abs() > 60, part, f"{unit} run from 0 to 60")
         size, negative = size + numbers.abs() / per_degree, negative | (numbers < 0)
     at_zero = degrees == 0

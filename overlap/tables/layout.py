@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
-from overlap.tables.column_log import ColumnLog, announce
+from overlap.tables.column_log import ColumnLog, register_log
 from overlap.tables.files import Text, split_sheet, texts
 from overlap.tables.names import plain, spellings
 from overlap.tables.r_files import R_SUFFIXES, r_frames
@@ -67,7 +67,7 @@ def read_tables(source: Source, expect: Collection[str], what: str = "table") ->
     else:
         tables = _from_texts(source, known)
     for table in tables:
-        yield replace(table, log=announce(ColumnLog(table.label, table.columns)))
+        yield replace(table, log=register_log(ColumnLog(table.label, table.columns)))
 
 
 def _from_frame(frame: pd.DataFrame, label: str) -> Table:

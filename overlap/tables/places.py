@@ -41,16 +41,18 @@ def read_positions(table: Table, *, required: bool = False) -> tuple[pd.Series, 
     system = WGS84 if crs is None else parse_crs(crs)
     if columns := xy_columns(table):
         _need_crs(table, columns, crs, "EPSG:32609")
-        table = table.taking("lon", columns[0]).taking("lat", columns[1])
+        table = table.with_alias("lon", columns[0]).with_alias("lat", columns[1])
     if columns and system.is_projected:
-        lon, lat = _unprojected(table.taking("x", columns[0]).taking("y", columns[1]), system)
+        lon, lat = _unprojected(
+            table.with_alias("x", columns[0]).with_alias("y", columns[1]), system
+        )
     else:
         lon, lat = read_degrees(table, "lon"), read_degrees(table, "lat")
         _check_degrees(table, lon, lat)
         if system.is_geographic and system != WGS84:
             lon[:], lat[:] = transformer(system, WGS84).transform(lon.to_numpy(), lat.to_numpy())
     for axis, degrees in (("lon", lon), ("lat", lat)):
-        first = table.taking(axis, table.each(axis)[0])
+        first = table.with_alias(axis, table.each(axis)[0])
         first.refuse(degrees.isna() & required, axis, "every row needs a number")
     return pd.Series(wrap_longitude(lon), index=lon.index), lat
 
@@ -65,7 +67,7 @@ def _need_crs(table: Table, columns: tuple[str, str], crs: object, hint: str) ->
 
 def _check_degrees(table: Table, lon: pd.Series, lat: pd.Series) -> None:
     for axis in ("lon", "lat"):
-        table = table.taking(axis, table.each(axis)[0])
+        table = table.with_alias(axis, table.each(axis)[0])
     cause = ""
     if lat.abs().max() > 360:
         cause = ". For metres or km set crs; write 5519.3 as 55°19.3'"
@@ -146,7 +148,7 @@ def read_places(
         return lon.to_numpy(), lat.to_numpy(), WGS84
     crs = (table.reading and table.reading.crs) or crs
     _need_crs(table, columns, crs, hint)
-    table = table.taking("x", columns[0]).taking("y", columns[1])
+    table = table.with_alias("x", columns[0]).with_alias("y", columns[1])
     x, y = table.as_written("x").to_numpy(), table.as_written("y").to_numpy()
     table.refuse(np.isnan(x), "x", "every row needs a number")
     table.refuse(np.isnan(y), "y", "every row needs a number")

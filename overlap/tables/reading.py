@@ -190,7 +190,9 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
     if limits:
         alone = Table(table.label, cells.to_frame(), aliases={"time": [column]})
         dated = any(isinstance(limit, str) for limit in limits)
-        stated = read_times(alone) if dated else table.taking("filter", column).numbers("filter")
+        stated = (
+            read_times(alone) if dated else table.with_alias("filter", column).numbers("filter")
+        )
         low, high = condition.min, condition.max
         if dated:
             low, high = _time_limit(low, column, end=False), _time_limit(high, column, end=True)
@@ -198,8 +200,8 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
             raise InputError(f"where: {column} holds no dates. Give its limits as numbers.")
         met &= (low is None or stated >= low) & (high is None or stated <= high)
         met &= ~_matches(cells, codes).any(axis=1)
-    table.log.sought.setdefault(column, "filter")
-    table.log.parts.setdefault(column, table.log.sought[column])
+    table.log.looked_up.setdefault(column, "filter")
+    table.log.parts.setdefault(column, table.log.looked_up[column])
     return np.asarray(met)
 
 

@@ -55,7 +55,7 @@ class Table:
         """The columns that `aliases` assigns to some role."""
         return {column for named in self.aliases.values() for column in named}
 
-    def taking(self, part: str, *columns: str) -> "Table":
+    def with_alias(self, part: str, *columns: str) -> "Table":
         """Return a copy of the table with `columns` assigned to the role `part`."""
         return replace(self, aliases={**self.aliases, part: columns})
 
@@ -73,7 +73,7 @@ class Table:
         """
         column = self._column_for(name, others)
         if column is not None and column != name:
-            self.log.sought[column] = name
+            self.log.looked_up[column] = name
         return column
 
     def _column_for(self, name: str, others: Sequence[str]) -> str | None:
@@ -188,7 +188,7 @@ class Table:
         self.refuse(np.isinf(numbers), name, "it must be a finite number, or empty if unknown")
         return numbers
 
-    def screened(
+    def mask_codes(
         self, numbers: pd.Series, name: str, legal: tuple[float, float] = (-np.inf, np.inf)
     ) -> pd.Series:
         """Replace common missing-value codes in `numbers` with NaN, unless `missing` is []."""
@@ -210,7 +210,7 @@ class Table:
         `least` is an inclusive lower limit, and `above` an exclusive one.
         """
         lowest = next((limit for limit in (least, above) if limit is not None), -np.inf)
-        numbers = self.screened(self.as_written(name), name, (lowest, np.inf))
+        numbers = self.mask_codes(self.as_written(name), name, (lowest, np.inf))
         self.refuse(numbers.isna() & required, name, "every row needs a number")
         remedy = "" if self.reading is None else ". If it is a code, list it in missing"
         if least is not None:
@@ -221,7 +221,7 @@ class Table:
 
     def whole(self, name: str, low: int, high: int, *, required: bool = False) -> pd.Series:
         """Return a column as whole numbers from `low` to `high`, NaN where missing."""
-        numbers = self.screened(self.as_written(name), name, (low, high))
+        numbers = self.mask_codes(self.as_written(name), name, (low, high))
         self.refuse(numbers.isna() & required, name, "every row needs a number")
         bad = numbers.notna() & ~(numbers.between(low, high) & (numbers % 1 == 0))
         self.refuse(bad, name, f"it must be a whole number from {low} to {high}")

@@ -14,7 +14,7 @@ from grids.boxes import boxes_around
 from grids.ices import rectangle_polygons
 from overlap.core.errors import listed, prefixed
 from overlap.core.periods import period_text
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.core.summaries import summarise
 from overlap.density.formats import write_geopackage
@@ -104,7 +104,7 @@ class AvailabilityStage(Stage):
     def check(study: Study) -> None:
         if study[SURVEY] and not study[UNCERTAINTY].draws:
             for predator in study[PREDATORS].values():
-                report_idle(predator.kernel, ["exponent_sd", "sigma_sd_km"], "with no draws")
+                warn_unused(predator.kernel, ["exponent_sd", "sigma_sd_km"], "with no draws")
 
     @staticmethod
     def preview(preview: Preview) -> list[str]:

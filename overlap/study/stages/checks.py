@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.report.checks import plot_effects, plot_residuals, plot_retrospective
 from overlap.report.figures import Picture
@@ -38,9 +38,9 @@ class ChecksStage(Stage):
     @staticmethod
     def check(study: Study) -> None:
         if not study[CHECKS].folds and "cv" in selections(study):
-            report_idle(study[CHECKS], ["folds"], "on select = 'cv', which takes its usual five")
+            warn_unused(study[CHECKS], ["folds"], "on select = 'cv', which takes its usual five")
         elif not study[CHECKS].folds:
-            report_idle(study[CHECKS], ["block_km"], "with no folds")
+            warn_unused(study[CHECKS], ["block_km"], "with no folds")
 
     def begin(self) -> None:
         assert isinstance(self.run.density, Surfaces)

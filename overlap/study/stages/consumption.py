@@ -21,7 +21,7 @@ from overlap.diet.samples import read_both
 from overlap.feeding.intake import BASELINE, by_site, mortality_index, scaled, scenario_consumption
 from overlap.feeding.take import check_map_size, take_by_rectangle, take_map
 from overlap.kernels.weights import Weights
-from overlap.report.consumption import mass_unit, take_basis
+from overlap.report.consumption import consumption_basis, mass_unit
 from overlap.report.figures import (
     MOST_PANELS,
     Picture,
@@ -226,8 +226,8 @@ class ConsumptionStage(Stage):
     def page_sections(results: Results) -> Iterator[PageSection]:
         unit, assumed = mass_unit(results)
         caption = (
-            f"Consumption in {unit} {take_basis(results)}, summed over sites and averaged over "
-            "periods, and its ratio to the baseline."
+            f"Consumption in {unit} {consumption_basis(results)}, summed over sites and averaged "
+            "over periods, and its ratio to the baseline."
         )
         columns = "scenario prey estimate lower upper ratio_estimate ratio_lower ratio_upper"
         table = from_file(results, "consumption_totals.csv", caption, columns, folded=False)
@@ -332,7 +332,7 @@ def _plot_consumption(results: Results) -> Figure:
     rows = results.names.shown(
         results.table("consumption_totals.csv").query("scenario == 'baseline'")
     )
-    label = f"{mass_unit(results)[0]} {take_basis(results)}"
+    label = f"{mass_unit(results)[0]} {consumption_basis(results)}"
     about = {"title": "Consumption", "label": label, "credit": results.credit}
     return plot_ranges(rows.assign(scenario=""), "scenario", ratios=False, **about)
 
@@ -353,7 +353,7 @@ def _plot_scenarios(results: Results) -> Figure | None:
 
 def _plot_consumption_map(results: Results) -> Figure | None:
     taken = results.array(TAKE_FILE, "take")
-    label = f"{mass_unit(results)[0]} {take_basis(results)}, in each cell"
+    label = f"{mass_unit(results)[0]} {consumption_basis(results)}, in each cell"
     return map_figure(
         results,
         taken.where(taken > 0).assign_attrs(long_name=label, units=""),

@@ -6,17 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from grids.projection import unbroken
+from grids.projection import unwrap_longitude
 from overlap.core import storage
 from overlap.core.workers import Workers
 from overlap.report.results import Results
-from overlap.report.tables import PageSection, tabled
+from overlap.report.tables import PageSection, page_table
 from overlap.study.file import Study
 from overlap.study.inputs import PREY, SURVEY
 from overlap.study.stages.base import HAULS_FILE, Facts, Preview, Stage
 from overlap.survey.hauls import Hauls, date_range
 from overlap.survey.read import read_hauls
-from overlap.tables.column_log import announce, watched
+from overlap.tables.column_log import collect_logs, register_log
 
 
 class HaulsStage(Stage):
@@ -34,15 +34,15 @@ class HaulsStage(Stage):
 
     @staticmethod
     def preview(preview: Preview) -> list[str]:
-        with watched() as logs:
+        with collect_logs() as logs:
             preview.hauls = hauls = _read(preview.study, Workers(progress=False))
-        preview.survey_logs = [announce(log) for log in logs]
+        preview.survey_logs = [register_log(log) for log in logs]
         lines = [
             f"{count:>11,} {record} {status}{f': {reason}' * bool(reason)}"
             for record, status, reason, count in hauls.records.to_numpy()
         ]
         lon, lat = hauls.table["lon"], hauls.table["lat"]
-        east = unbroken(lon.to_numpy())
+        east = unwrap_longitude(lon.to_numpy())
         span = f"{lon[east.argmin()]:.2f} to {lon[east.argmax()]:.2f}"
         lines.append(f"Positions: longitude {span}, latitude {lat.min():.2f} to {lat.max():.2f}")
         return [*lines, f"Dates: {date_range(hauls.table)}"]
@@ -69,8 +69,8 @@ class HaulsStage(Stage):
             }
         )
         tables = [
-            tabled(records, "Records read, used and left out.", "records.csv", folded=False),
-            tabled(prey, "What each prey is."),
+            page_table(records, "Records read, used and left out.", "records.csv", folded=False),
+            page_table(prey, "What each prey is."),
         ]
         yield PageSection("Records", "", tables)
 

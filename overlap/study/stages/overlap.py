@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from overlap.core.errors import prefixed
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.density.reduction import Summary
 from overlap.indices.overlap_maps import OverlapMaps
@@ -18,7 +18,7 @@ from overlap.report.results import Results
 from overlap.report.tables import PageSection
 from overlap.report.words import period_words
 from overlap.study.file import SPATIAL, Section, Study, table_of
-from overlap.study.inputs import PREY, SPATIAL, SURVEY
+from overlap.study.inputs import PREY, SURVEY
 from overlap.study.predators import PREDATORS
 from overlap.study.stages.base import Facts, Preview, Run, Stage
 
@@ -56,9 +56,9 @@ class OverlapStage(Stage):
             study[OVERLAP].check_names(study[PREDATORS], study[PREY].species)
         if not _overlapping(study):
             keys = ["prey", "thresholds", "relative_threshold", "by_site"]
-            report_idle(study[OVERLAP], keys, "where no predator's overlap is measured")
+            warn_unused(study[OVERLAP], keys, "where no predator's overlap is measured")
         elif not set(_overlapping(study)) & set(study[PREDATORS]):
-            report_idle(study[OVERLAP], ["by_site"], "on predators that have no sites")
+            warn_unused(study[OVERLAP], ["by_site"], "on predators that have no sites")
 
     @staticmethod
     def preview(preview: Preview) -> list[str]:

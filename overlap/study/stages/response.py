@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from overlap.core.errors import listed
-from overlap.core.periods import note_seasons
+from overlap.core.periods import set_seasons
 from overlap.core.storage import file_name
 from overlap.diet.export import export_files
 from overlap.diet.positions import Coverage
@@ -19,7 +19,7 @@ from overlap.kernels.kernel_weights import rectangle_weights
 from overlap.report import responses
 from overlap.report.figures import Picture
 from overlap.report.results import EVIDENCE_FILE, POSTERIOR_FILE, SCALES_FILE, SCATTER_FILE, Results
-from overlap.report.tables import PageSection, from_file, tabled
+from overlap.report.tables import PageSection, from_file, page_table
 from overlap.response.fit import build_model, fit_diet
 from overlap.response.result import load_response
 from overlap.study.file import Study
@@ -174,7 +174,7 @@ class ResponseStage(Stage):
                 for name, caption in evidence.items()
                 if results.has(name)
             ),
-            tabled(parameters, "Parameters with 95% intervals.", file),
+            page_table(parameters, "Parameters with 95% intervals.", file),
             from_file(results, "response/checks.csv", checks),
         ]
         if results.has(SCATTER_FILE):
@@ -185,7 +185,7 @@ class ResponseStage(Stage):
             priors = pd.DataFrame(
                 facts["settings"]["priors_used"].items(), None, ["parameter", "prior"]
             )
-            tables.append(tabled(priors, "Priors."))
+            tables.append(page_table(priors, "Priors."))
             text += (
                 f"The sampler's chains agree to an R-hat of {stats['rhat']:.3f}, with at least "
                 f"{stats['ess']:,.0f} effective draws and {stats['divergences']} divergences."
@@ -245,5 +245,5 @@ def _stand_in_availability(preview: Preview) -> Any:
     )
     drawn = array * xr.DataArray([1.0, 2.0][:draws], dims="draw")
     dataset = xr.Dataset({"estimate": array, "availability": drawn})
-    note_seasons(dataset, domain.seasons)
+    set_seasons(dataset, domain.seasons)
     return dataset

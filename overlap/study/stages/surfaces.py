@@ -15,7 +15,7 @@ from grids.geotiff import geotiff_library
 from grids.polygons import read_polygons
 from overlap.core.errors import warn
 from overlap.core.periods import period_table
-from overlap.core.settings import report_idle
+from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.density.formats import write_geopackage, write_geotiff
 from overlap.density.maps import MapsSummary, write_draws, write_maps
@@ -76,7 +76,7 @@ class SurfacesStage(Stage):
     @staticmethod
     def check(study: Study) -> None:
         if not is_spatial(study):
-            report_idle(study[OUTPUT], ["geotiff", "draws", "overlay"], "in a study with no maps")
+            warn_unused(study[OUTPUT], ["geotiff", "draws", "overlay"], "in a study with no maps")
         elif study[OUTPUT].geotiff:
             geotiff_library()
 
