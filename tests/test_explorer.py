@@ -27,7 +27,7 @@ def folder(tmp_path_factory):
 def browser():
     with playwright.sync_playwright() as driver:
         flags = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
-        yield driver.chromium.snap_to_water(executable_path=shutil.which("chromium"), args=flags)
+        yield driver.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 @pytest.fixture
