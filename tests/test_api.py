@@ -95,6 +95,19 @@ def test_every_key_of_a_study_is_a_keyword_with_the_same_default(function, group
         assert parameters[name].default in (None, field.default, inspect.Parameter.empty), name
 
 
+def test_every_function_that_passes_over_the_draws_takes_the_same_keywords():
+    summaries = [
+        f
+        for f in FUNCTIONS
+        if "surfaces" in required(f) and f.__module__.startswith("overlap.indices")
+    ]
+    assert len(summaries) == 6
+    for function in summaries:
+        parameters = inspect.signature(function).parameters
+        defaults = [parameters[name].default for name in ("jobs", "scheduler", "progress")]
+        assert defaults == [None, None, True]
+
+
 def test_the_export_passes_over_every_keyword_of_the_fit():
     assert (
         set(ResponseSettings.model_fields) - set(DietSettings.model_fields) == export._OF_THE_MODEL

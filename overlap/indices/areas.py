@@ -44,6 +44,7 @@ def area_indices(
     variable: str | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Return the mean density and the total in each area.
 
@@ -55,7 +56,7 @@ def area_indices(
         Polygons, as a file or from GeoPandas. By default the whole of the density's own area.
     variable
         The column that names them. Polygons of one name are one area.
-    jobs, scheduler
+    jobs, scheduler, progress
         As for `compute_availability`.
 
     Returns
@@ -74,7 +75,7 @@ def area_indices(
     """
     density = as_density(surfaces)
     summary = AreaIndices(density, areas, variable)
-    return summarised(density, summary, Workers(jobs, scheduler, progress=False))
+    return summarised(density, summary, Workers(jobs, scheduler, progress))
 
 
 def is_per_area(units: str) -> bool:

@@ -16,7 +16,15 @@ from overlap.kernels.weights import Weights
 
 
 @public()
-def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.DataArray:
+def overlap_map(
+    surfaces: AnyDensity,
+    predator: Weights | str,
+    prey: str,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> xr.DataArray:
     """Map where overlap arises. The map's integral over area is Bhattacharyya's coefficient.
 
     Parameters
@@ -27,6 +35,8 @@ def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.
         Weights, or the name of a fish among the surfaces.
     prey
         The name of the prey.
+    jobs, scheduler, progress
+        As for `compute_availability`.
 
     Returns
     -------
@@ -41,7 +51,7 @@ def overlap_map(surfaces: AnyDensity, predator: Weights | str, prey: str) -> xr.
     """
     density = as_density(surfaces)
     summary = OverlapMaps(density, predator, [prey])
-    maps = summarised(density, summary, Workers(progress=False))
+    maps = summarised(density, summary, Workers(jobs, scheduler, progress))
     return maps.squeeze("prey", drop=True)
 
 

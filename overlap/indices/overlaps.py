@@ -62,6 +62,7 @@ def compute_overlap(
     by_site: bool | Literal["auto"] = "auto",
     jobs: int | None = None,
     scheduler: str | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Compute overlap by site, prey, period and metric, with 95% intervals from joint draws.
 
@@ -80,7 +81,7 @@ def compute_overlap(
         A species with no entry in `thresholds` is present above this share of its mean density.
     by_site
         Whether to give each site as well as "all". By default, up to 20 sites.
-    jobs, scheduler
+    jobs, scheduler, progress
         As for `compute_availability`.
 
     Returns
@@ -98,7 +99,7 @@ def compute_overlap(
     density, name = as_density(surfaces), predator if isinstance(predator, str) else "predator"
     settings.check_names([name], density.prey)
     summary = Overlap(density, name, predator, settings)
-    return summarised(density, summary, Workers(jobs, scheduler, progress=False))
+    return summarised(density, summary, Workers(jobs, scheduler, progress))
 
 
 class _FishMetrics:

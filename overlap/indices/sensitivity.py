@@ -42,6 +42,9 @@ def kernel_sensitivity(
     max_km: Values = None,
     max_depth_m: Values = None,
     normalise: Sequence[bool] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Compute availability with one kernel setting changed at a time. Nothing is refitted.
 
@@ -53,6 +56,8 @@ def kernel_sensitivity(
         Values to try, of the keywords of `predator_weights`.
     radial, function, file, variable, distance, max_km, max_depth_m, normalise
         Values to try, as above.
+    jobs, scheduler, progress
+        As for `compute_availability`.
 
     Returns
     -------
@@ -74,7 +79,7 @@ def kernel_sensitivity(
         raise InputError("Name a setting and its values, such as exponent=[1.5, 2.5].")
     density = as_density(surfaces)
     base, others = AvailabilitySummary(density, weights), Sensitivity(density, weights, values)
-    reduce_over_draws(density, [base, others], Workers(progress=False))
+    reduce_over_draws(density, [base, others], Workers(jobs, scheduler, progress))
     return sensitivity_table(base.result(), others.result())
 
 

@@ -22,7 +22,11 @@ MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
 
 @public()
 def survey_indices(
-    surfaces: AnyDensity, *, jobs: int | None = None, scheduler: str | None = None
+    surfaces: AnyDensity,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Return indices of the whole area, from the density and from the hauls alone.
 
@@ -30,7 +34,7 @@ def survey_indices(
     ----------
     surfaces
         Fitted surfaces, or your own cube.
-    jobs, scheduler
+    jobs, scheduler, progress
         As for `compute_availability`.
 
     Returns
@@ -47,7 +51,7 @@ def survey_indices(
     ['mean_density', 'centre_lon', 'centre_lat', 'effective_area_km2']
     """
     density = as_density(surfaces)
-    return summarised(density, WholeArea(density), Workers(jobs, scheduler, progress=False))
+    return summarised(density, WholeArea(density), Workers(jobs, scheduler, progress))
 
 
 def _indices(regions: dict[str, Support], draw_slice: DrawSlice, prey: str) -> np.ndarray:
