@@ -27,10 +27,23 @@ class OverlapSettings(Settings):
     """A species is present above its entry in `thresholds`, or else above a share of its mean."""
 
     predators: list[str] | None = None
+    """The predators whose overlap is measured. May name a modelled fish. `[]` skips the stage.
+
+    Default: all in `[predators]`.
+    """
     prey: list[str] | None = None
+    """The prey with which it is measured.
+
+    Default: all.
+    """
     thresholds: dict[str, NonNegative] = pydantic.Field(default={})
+    """By name, the density above which a species is present."""
     relative_threshold: NonNegative = 0.1
+    """Any other species is present above this share of its surface's own mean."""
     by_site: bool | Literal["auto"] = "auto"
+    """Whether to give each site as well as the population, `all`. `auto` does so for up to 20
+    sites.
+    """
 
     def check_names(self, predators: Collection[str], prey: Collection[str]) -> None:
         for key, known in (

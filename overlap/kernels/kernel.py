@@ -32,7 +32,12 @@ class Kernel(Settings):
     """A kernel's fields are its keys in a study file, and its keywords in `predator_weights`."""
 
     max_depth_m: Positive | None = None
+    """No weight where the sea is deeper than this.
+
+    Default: no limit.
+    """
     normalise: bool = True
+    """False gives the sum over 25 km² units in place of the mean. A `random-walk` refuses false."""
     name: ClassVar[str]
     # Whether a site is one animal, which fed at one place: each draw then samples that place.
     samples_places: ClassVar[bool] = False

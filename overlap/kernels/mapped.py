@@ -25,7 +25,9 @@ class Usage(Kernel):
 
     name = "usage"
     file: str | Path | xr.DataArray
+    """A raster of the predator's density."""
     variable: str | int | None = None
+    """The raster's variable or band."""
 
     def description(self) -> str:
         return "a raster of usage"
@@ -54,7 +56,9 @@ class Polygons(Kernel):
 
     name, even = "polygons", True
     file: Any
+    """Polygons, each a site with even weight."""
     variable: str | None = None
+    """The column that names them."""
 
     def description(self) -> str:
         return "even weights within polygons"

@@ -32,7 +32,12 @@ class DistanceKernel(Kernel):
     """A kernel that depends on the distance from a site. A subclass gives its `weight`."""
 
     distance: Literal["sea", "straight"] = "sea"
+    """For a kernel with sites: `sea` measures around land, and `straight` across it."""
     max_km: Positive | None = None
+    """For a kernel with sites: no weight beyond this distance.
+
+    Default: no limit.
+    """
 
     def weight(self, km: np.ndarray) -> np.ndarray:
         """Return the weight at each distance, per unit of area and not per unit of distance."""

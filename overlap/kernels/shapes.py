@@ -20,8 +20,11 @@ class PowerLaw(DistanceKernel):
 
     name = "power-law"
     scale_km: Positive = 5.0
+    """The distance within which the weight is flat."""
     exponent: NonNegative = 1.98
+    """The power of distance by which the weight falls beyond that."""
     exponent_sd: NonNegative = 0.0
+    """The exponent's standard error, which the draws carry."""
 
     def description(self) -> str:
         return (
@@ -43,6 +46,7 @@ class PowerLaw(DistanceKernel):
 class Range(DistanceKernel):
     name, even = "range", True
     range_km: Positive
+    """The weight is even within this distance, and zero beyond."""
 
     def description(self) -> str:
         return f"even weights within {self.range_km:g} km of {self.distance} distance"
@@ -57,6 +61,7 @@ class Range(DistanceKernel):
 class Exponential(DistanceKernel):
     name = "exponential"
     scale_km: Positive
+    """The distance over which the weight falls by a factor of e."""
 
     def description(self) -> str:
         return (
@@ -79,10 +84,15 @@ class RandomWalk(DistanceKernel):
 
     name, samples_places = "random-walk", True
     sigma_km: Positive | None = None
+    """The SD of the walk along each axis. Give this, or both `diffusion_km2_per_h` and `hours`."""
     diffusion_km2_per_h: Positive | None = None
+    """The diffusion rate D, where sigma² = 2 D `hours`."""
     hours: Positive | None = None
+    """The feeding time."""
     sigma_sd_km: NonNegative = 0.0
+    """The standard error of sigma, which the draws carry."""
     radial: bool = False
+    """True takes a half-normal distance in a uniform direction."""
 
     @pydantic.model_validator(mode="after")
     def _one_width(self) -> Self:
@@ -129,6 +139,7 @@ class Custom(DistanceKernel):
 
     name = "custom"
     function: Callable[[np.ndarray], Any] | list[tuple[NonNegative, NonNegative]]
+    """`[km, weight]` pairs, joined by lines; in Python also any function of km."""
 
     @pydantic.model_validator(mode="after")
     def _increasing(self) -> Self:

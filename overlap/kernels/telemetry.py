@@ -50,13 +50,18 @@ class KernelEstimate:
 
 class _WalkKeys(Settings):
     max_speed_km_h: Positive = FASTEST_KM_H
+    """Fixes that imply a higher speed are left out."""
     hours: Positive
+    """The feeding time, over which displacements are measured."""
 
 
 class _TripKeys(PowerLaw):
     min_km: NonNegative = 2.0
+    """With a track, for `power-law`: fixes nearer than this to a site count as ashore."""
     coast: Any = None
+    """A vector file of land polygons, or `"none"`. A study takes it from `[grid]`."""
     max_speed_km_h: Positive = FASTEST_KM_H
+    """With a track: [faster fixes](inputs.md#sites-and-tracks) are left out."""
 
 
 @public(_TripKeys, _WalkKeys, TableSettings, ignoring=("exponent", "exponent_sd"))

@@ -18,22 +18,65 @@ Choice = float | str
 
 class ResponseSettings(DietSettings):
     model: FormName
+    """The form of the response: `rate`, `saturation`, `composition` or `energy`."""
     likelihood: LikelihoodName | None = None
+    """One of [eight](response.md#diet-as-it-was-measured).
+
+    Default: `poisson`; or what `measure`, `shares` or `depletion` calls for.
+    """
     availability_error: Literal["fixed", "latent", "draws"] | None = None
+    """How the error of availability is carried: `latent`, `draws`, or `fixed` for not at all.
+
+    Default: `latent` if there is any error and `method` is `nuts`, or else `fixed`; [`fixed` for
+    many positions](response.md#at-what-distance-prey-matter).
+    """
     scatter: bool | None = None
+    """Whether diets [differ for other reasons](response.md#scatter) between rows of availability.
+
+    Default: true, unless `availability_error` is given or `method` is `ml`.
+    """
     scales_km: list[Annotated[float, pydantic.Field(ge=0)]] | None = pydantic.Field(
         default=None, min_length=1, max_length=30
     )
+    """For `positions`: up to 30 [distances to compare](response.md#at-what-distance-prey-matter).
+
+    Default: `[0]`.
+    """
     method: Literal["nuts", "ml"] = "nuts"
+    """`nuts` samples the posterior. `ml` maximises the likelihood, and takes only `fixed`
+    availability.
+    """
     depletion: bool = False
+    """True if prey were not replaced."""
     effects: dict[str, str] = pydantic.Field(default={})
+    """[Terms](response.md#effects) on a parameter's log: `{ a = "log(length) + re(site)" }`."""
     priors: dict[str, Choice | dict[str, Choice]] = pydantic.Field(default={})
+    """By parameter: a prior, a number to fix it, or a table by prey with an optional `default`.
+
+    Default: [see Methods](response.md#priors).
+    """
     shared: dict[str, bool | list[list[str]]] = pydantic.Field(default={})
+    """The parameters that prey share. A list of names, or by name true, false or groups: `{
+    p_identified = [["a", "b"]] }`.
+
+    Default: the likelihood's parameters but `dispersion`; `total`; `m` and `t` of `energy`. Not one
+    with priors by prey.
+    """
     draws: int = pydantic.Field(default=1000, ge=20, le=100_000)
+    """The draws in each chain. Unless it is given, a large model takes fewer (with four chains, one
+    of over 7,500 unknowns), and a fit that has not settled is tried once more with twice the draws
+    and three times `tune`.
+    """
     tune: int = pydantic.Field(default=300, ge=50, le=100_000)
+    """The steps in which each chain is tuned. Unless it is given, a near-normal posterior takes a
+    third of it.
+    """
     chains: int = pydantic.Field(default=4, ge=2, le=64)
+    """The number of chains that `nuts` runs."""
     imputations: int = pydantic.Field(default=40, ge=4, le=1000)
+    """With `availability_error = "draws"`: how many draws of availability are fitted."""
     starts: int = pydantic.Field(default=30, ge=1, le=10_000)
+    """For `ml`: the number of starting points."""
 
     @pydantic.field_validator("shared", mode="before")
     @classmethod

@@ -36,8 +36,14 @@ class Section(Generic[T]):
 
 class _TopKeys(Settings):
     title: str = "Prey availability"
+    """The title of the report."""
     credit: str = ""
+    """Replaces the line of credit under figures.
+
+    Default: that of the data.
+    """
     seed: int = pydantic.Field(default=1, ge=0, lt=2**63)
+    """The seed of every random number. 0 or more."""
 
 
 class Study:

@@ -155,13 +155,35 @@ def _response_layout(response: ResponseSection | None, study: Study) -> Keys | N
 
 class Output(Settings):
     figures: list[Literal["png", "pdf", "svg"]] = pydantic.Field(default=["png", "pdf"])
+    """The formats of the figures: any of `"png"`, `"pdf"` and `"svg"`. PNG comes with any other;
+    `[]` draws none.
+    """
     geotiff: bool | None = None
+    """Whether to write the maps as GeoTIFF too.
+
+    Default: true if the `geotiff` extra is installed, up to 100,000,000 values a prey.
+    """
     draws: bool = False
+    """Write every draw's maps to `draws.nc`."""
     figure_width_cm: float | None = pydantic.Field(default=None, ge=7, le=60)
+    """The width of every figure. Panels are arranged to fit.
+
+    Default: each figure's own.
+    """
     font: str | None = None
+    """An installed font for the figures.
+
+    Default: DejaVu Sans.
+    """
     font_size: float = pydantic.Field(default=9.0, ge=4, le=24)
+    """The font's size in points."""
     names: dict[str, str] = pydantic.Field(default={})
+    """What to call a prey, predator, site, area or scenario: `{ dn = "Donna Nook" }`.
+
+    Default: [from the study](report.md#names).
+    """
     overlay: Any = None
+    """`"ices-divisions"`, or a file of polygons to outline and name on maps."""
 
 
 SURVEY = Section("survey", optional(_read_survey), ["prey"], _survey_layout)

@@ -21,21 +21,48 @@ class Covariate(TableSettings):
     """A raster, or a table of positions and values."""
 
     file: str | Path | xr.DataArray | pd.DataFrame
+    """NetCDF, Zarr, GeoTIFF, or a table of positions and values. It may [vary by
+    period](areas.md#covariates-by-period).
+    """
     variable: str | int | None = None
+    """The variable, band or column that holds the values."""
     scale: float = pydantic.Field(default=1.0, allow_inf_nan=False)
+    """A multiplier, such as -1 to make depth of elevation."""
     reach_km: Positive | None = None
+    """How far from a table's points their values hold.
+
+    Default: twice the spacing of the sparsest points.
+    """
 
 
 class SurfaceSettings(Settings):
     """A list of families or of formulas gives candidates, and `select` chooses among them."""
 
     family: str | list[str] = "delta-gamma"
+    """The distribution of the catches: `delta-gamma`, `delta-lognormal`, `tweedie`,
+    `negative-binomial`, `quasi-poisson` or `log-cpue`.
+    """
     formula: str | list[str] | None = None
+    """The terms of the model, joined by `+`.
+
+    Default: [built for the survey](study-file.md#formulas).
+    """
     select: Literal["aic", "cv"] = "aic"
+    """`aic` or `cv`: how to choose when `family` or `formula` is a list."""
     support_km: Positive = 50.0
+    """The farthest that a predicted cell may be from a haul."""
     areas: str | None = None
+    """A column whose areas are fitted separately."""
     reference: dict[str, str | float] = pydantic.Field(default={})
+    """Values at which to hold what is not mapped, such as `{ gear = "GOV" }`.
+
+    Default: the median or commonest level.
+    """
     years: Years | None = None
+    """The first and last year to predict.
+
+    Default: those surveyed.
+    """
 
     @pydantic.model_validator(mode="after")
     def _candidates_make_sense(self) -> Self:
@@ -67,10 +94,20 @@ class SurfaceSettings(Settings):
 
 class Uncertainty(Settings):
     method: Literal["bootstrap", "block-bootstrap", "posterior"] = "bootstrap"
+    """How the draws are made: `bootstrap`, `block-bootstrap` or `posterior`."""
     draws: int = pydantic.Field(default=200, ge=0)
+    """The number of draws behind each interval: 2 or more, or 0 for estimates alone."""
     block_km: Positive | None = None
+    """For `block-bootstrap`: the side of square blocks.
+
+    Default: rectangles of 1 by 0.5 degrees.
+    """
     block: str | None = None
+    """For `block-bootstrap`: a column that names the blocks, such as the transect, in place of
+    `block_km`.
+    """
     reselect_smoothness: bool = False
+    """Run REML again in every replicate of a bootstrap. Over a hundred times slower."""
 
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -92,8 +129,14 @@ class Checks(Settings):
     """The checks that refit the model. Zero turns one off."""
 
     folds: int = pydantic.Field(default=5, ge=0, le=50)
+    """The folds of blocked cross-validation. 0 turns it off, and 1 is refused."""
     block_km: Positive | None = None
+    """The side of the square blocks that are held back.
+
+    Default: a twelfth of the survey's extent.
+    """
     retrospective_years: int = pydantic.Field(default=3, ge=0, le=50)
+    """How many of the last years to peel off; 0 for none."""
 
     @pydantic.field_validator("folds")
     @classmethod

@@ -23,11 +23,25 @@ class Prey(Settings):
     """One prey: a species, perhaps within length limits, or a column of a plain table."""
 
     species: str | int | list[str | int] | None = None
+    """A Latin name, English name or Aphia ID, or a list to pool.
+
+    Default: the entry's name.
+    """
     column: str | None = None
+    """A plain table's column, in place of `species`."""
     length_cm: Span | None = None
+    """`[a, b]` for a <= length < b; `inf` is allowed.
+
+    Default: all lengths.
+    """
     length_weight: tuple[Positive, Positive] | None = None
+    """`[a, b]` in grams = a cm^b. Gives kg in place of numbers, at the middle of each length class.
+    """
     energy_kj_per_g: Positive | None = None
+    """The prey's energy density. Gives kJ in place of kg."""
     units: str | None = None
+    """The units of the catch rate. They name a plain table's, and convert any that overlap knows.
+    """
 
     @pydantic.model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -82,12 +96,37 @@ class Selection(TableSettings):
     """How to read a survey, and which of its records to use."""
 
     years: Years | None = None
+    """The first and last year to use, inclusive.
+
+    Default: all.
+    """
     quarters: list[Literal[1, 2, 3, 4]] | None = None
+    """A list of the quarters to use.
+
+    Default: all.
+    """
     seasons: Seasons = pydantic.Field(default={})
+    """Your own seasons, by months: `{ winter = [12, 1, 2], summer = [6, 7, 8] }`.
+
+    Default: the quarters.
+    """
     gear: list[str] | None = None
+    """A list of the gears to use.
+
+    Default: all.
+    """
     validity: list[str] = pydantic.Field(default=["V", "N"])
+    """The DATRAS `HaulVal` codes to use."""
     standard_species: list[str | int] | dict[str, list[str | int]] | None = None
+    """The species that hauls record as standard. A list, or one for each DATRAS survey: `{ EVHOE =
+    ["hake"] }`.
+
+    Default: [the survey's](inputs.md#which-hauls-speak-for-a-species).
+    """
     swept_area: Literal["wings", "doors"] | None = None
+    """`wings` or `doors`: gives DATRAS catches [per km²](inputs.md#weights-and-swept-area), in
+    place of per hour.
+    """
 
     @property
     def per_km2(self) -> bool:

@@ -34,9 +34,16 @@ class Condition(Settings):
     """A filter on one column: a row is used only if its value passes. Limits are inclusive."""
 
     among: list[Value] | None = None
+    """The values to keep.
+
+    Default: any.
+    """
     but: list[Value] = pydantic.Field(default=[])
+    """The values to leave out."""
     min: float | str | None = None
+    """The lowest value or first date to keep."""
     max: float | str | None = None
+    """The highest value or last date to keep."""
 
     @pydantic.field_validator("among", "but", mode="before")
     @classmethod
@@ -58,10 +65,15 @@ class TableSettings(Settings):
     """
 
     columns: dict[str, str | list[str]] = pydantic.Field(default={})
+    """Your own column for a part, such as `{ effort = "hours" }`. `""` ignores one."""
     missing: Missing = None
+    """Your own codes for a missing value, for all columns or by column."""
     where: dict[str, Condition] = pydantic.Field(default={})
+    """The rows to use, by column: a value, a list, or any of `among`, `but`, `min` and `max`."""
     crs: Any = None
+    """The system of positions in `x` and `y`, or another datum of degrees."""
     xy_units: Literal["m", "km"] | None = None
+    """`m` or `km`. Needed only if both would lie in the system's area."""
 
     @pydantic.field_validator("where", mode="before")
     @classmethod

@@ -24,7 +24,12 @@ class Areas(Settings):
     """Polygons, and the column that names them."""
 
     file: Any
+    """Polygons that get [means and totals](areas.md#strata-and-management-areas)."""
     variable: str | None = None
+    """The column that names them.
+
+    Default: one such as `name`, `stratum` or `division`; or else they are numbered.
+    """
 
 
 AREAS = Section("areas", each(table_of(Areas, "file")), needs=SPATIAL)

@@ -54,19 +54,43 @@ _UNCOUNTED = "In no period were all sites counted. Set consumption.animals."
 
 class Consumption(Settings):
     energy_density: dict[str, Positive]
+    """The energy per unit mass of each prey."""
     need: Positive
+    """One animal's daily need of energy."""
     other: NonNegative = 0.0
+    """The part of `need` that other prey meet."""
     animals: NonNegative | dict[str, NonNegative] | None = None
+    """A number of animals, or one for each site: `{ orkney = 62775 }`.
+
+    Default: the sites' own, by year if they have that; or 1.
+    """
     need_sd: NonNegative | None = None
+    """The standard error of `need`, which the intervals carry."""
     animals_sd: NonNegative | dict[str, NonNegative] | None = None
+    """The standard error of `animals`, which the intervals carry. It may be by site."""
     days: Positive = 1.0
+    """The days over which consumption is summed."""
     item_mass: dict[str, Positive] | None = None
+    """The mass of one item of each prey, for a diet of counts.
+
+    Default: the response's.
+    """
     covariates: dict[str, float | str] | None = None
+    """The predators' values, for a response with effects.
+
+    Default: the average sample's.
+    """
     units: str | None = None
+    """The unit of mass that `energy_density` is per, which names that of
+    [consumption](report.md#findings).
+
+    Default: kg; unnamed if an energy density is under 100.
+    """
 
 
 class _Scenarios(Settings):
     scenarios: dict[str, dict[str, NonNegative]]
+    """By scenario, the factors on some prey's availability: `poor = { sandeel = 0.5 }`."""
 
 
 def _read_scenarios(values: Any, where: str, study: Study) -> dict[str, dict[str, float]]:
