@@ -97,7 +97,7 @@ def stomach_intake(
     Returns
     -------
     xarray.Dataset
-        `estimate` has shape (*by, prey). `intake` adds a `draw` dimension, from resampling the
+        `estimate` has shape ``(*by, prey)``. `intake` adds a `draw` dimension, from resampling the
         stomachs within each time. `fit_response` accepts `estimate` as a diet.
 
     Examples
