@@ -1,0 +1,96 @@
+"""Draw the pictures that open the methods pages, from simulated data: python docs/pictures.py"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.colors import LogNorm, PowerNorm
+from PIL import Image
+
+import overlap
+
+plt.rcParams.update({"font.size": 13, "axes.titlesize": 13, "figure.constrained_layout.use": True})
+
+
+def save(figure, name):
+    figure.supxlabel("Simulated data", x=0.99, ha="right", fontsize=11, color="0.35")
+    path = Path(__file__).with_name(f"{name}.png")
+    figure.savefig(path, dpi=140)
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(path)
+
+
+def maps(grid, titles, height):
+    figure, axes = plt.subplots(1, len(titles), figsize=(7, height), sharex=True, sharey=True)
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set(title=title, xticks=[], yticks=[], aspect="equal")
+        ax.set(xlim=grid.x[[0, -1]], ylim=grid.y[[0, -1]])
+        for land in shapely.get_parts(grid.land):
+            ax.fill(*land.exterior.xy, color="0.82", linewidth=0, zorder=2)
+    return figure, axes
+
+
+def draw_surfaces(hauls, grid, density):
+    figure, (left, right) = maps(grid, ["Hauls (crosses caught none)", "The fitted surface"], 4.2)
+    x, y = grid.project(hauls["lon"], hauls["lat"]).T
+    caught, scale = hauls["cod"] > 0, LogNorm(1, 300)
+    left.scatter(x[~caught], y[~caught], 16, "0.45", marker="x", linewidths=1, zorder=3)
+    left.scatter(x[caught], y[caught], 26, hauls["cod"][caught], norm=scale, zorder=3)
+    mesh = right.pcolormesh(density.x, density.y, density, norm=scale)
+    figure.colorbar(
+        mesh, label="Cod per hour", ticks=[1, 10, 100], format="%g", shrink=0.8, extend="both"
+    ).minorticks_off()
+    save(figure, "surfaces")
+
+
+def draw_kernels(surfaces, density):
+    site = pd.DataFrame({"site": ["moray"], "lon": [-1.9], "lat": [57.65]})
+    usage = overlap.predator_weights(surfaces, site, kernel="exponential", scale_km=80).usage()
+    panels = {
+        "Prey density": density,
+        "times the kernel": usage,
+        "is prey in reach": density * usage,
+    }
+    figure, axes = maps(surfaces.grid, panels, 3.1)
+    place = surfaces.grid.project(site["lon"], site["lat"])[0]
+    for ax, values in zip(axes, panels.values(), strict=True):
+        values = values.where(density.notnull())
+        mesh = ax.pcolormesh(values.x, values.y, values / values.max(), norm=PowerNorm(0.5, 0, 1))
+        ax.plot(*place, "o", color="tab:red", markeredgecolor="white", markersize=8)
+    axes[1].annotate("Haul-out", place, (7, -4), textcoords="offset points", color="white", size=11)
+    figure.colorbar(mesh, ax=axes, shrink=0.7).set_ticks([0, 1], labels=["None", "Most"])
+    save(figure, "kernels")
+
+
+def draw_response():
+    prey, random = ["sandeel", "cod"], np.random.default_rng(1)
+    truth = overlap.Response.from_parameters("rate", prey, a=[0.05, 0.1], t=0.025, m=2)
+    met = pd.DataFrame({"sandeel": random.uniform(1, 100, 40), "cod": 30.0}).rename_axis("sample")
+    diet = pd.DataFrame(random.poisson(truth.predict(met).squeeze()), met.index, prey)
+    fit = overlap.fit_response(
+        diet, met, model="rate", method="ml", priors={"t": 0.025}, shared=["m"]
+    )
+    line = pd.DataFrame({"sandeel": np.linspace(0, 100, 101), "cod": 30.0})
+    curves = fit.predict(line).quantile([0.025, 0.5, 0.975], "draw")
+    figure, ax = plt.subplots(figsize=(7, 3.8))
+    for name, colour in zip(prey, ["#0072b2", "#d55e00"], strict=True):
+        lower, middle, upper = curves.sel(prey=name).values
+        ax.plot(met["sandeel"], diet[name], "o", color=colour, alpha=0.6, markersize=4)
+        ax.fill_between(line["sandeel"], lower, upper, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(line["sandeel"], middle, color=colour)
+        ax.text(102, middle[-1], name.capitalize(), color=colour, va="center")
+    ax.set(xlabel="Sandeel within reach (cod held constant)", ylabel="Fish eaten in a day")
+    ax.set(xlim=(0, 100), ylim=(0, None), title="Diet samples, and the fitted response")
+    ax.spines[["top", "right"]].set_visible(False)
+    save(figure, "response")
+
+
+if __name__ == "__main__":
+    hauls = overlap.read_survey(overlap.simulated_survey(), ["cod"])
+    surfaces = overlap.fit_surfaces(hauls, grid={"cell_km": 10}, uncertainty={"draws": 0})
+    year = hauls.table["year"].max()
+    density = surfaces.density("cod").sel(year=year)
+    draw_surfaces(hauls.table[hauls.table["year"] == year], surfaces.grid, density)
+    draw_kernels(surfaces, density)
+    draw_response()
