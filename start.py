@@ -1,8 +1,9 @@
-"""Set the project up in .venv, then run its tests or an `overlap` command.
+"""Set the project up in .venv, then run its tests, build its manual or run an `overlap` command.
 
 python3 start.py demo
 python3 start.py test          # all but the slow tests
 python3 start.py test -m slow
+python3 start.py docs          # the manual, as a site in build/site
 """
 
 import hashlib
@@ -39,6 +40,9 @@ def main(arguments: list) -> int:
         install("test")
         options = ["-n", "2", "--dist", "worksteal", "-m", "not slow", *arguments[1:]]
         return subprocess.call([PYTHON, "-m", "pytest", *options], cwd=ROOT)
+    if arguments[:1] == ["docs"]:
+        install("docs")
+        return subprocess.call([PYTHON, ROOT / "docs" / "build.py"])
     install("geotiff")
     return subprocess.call([PYTHON, "-m", "overlap", *arguments])
 

@@ -10,6 +10,7 @@ import overlap
 
 pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parent.parent / "examples"
+keep_figures = runpy.run_path(str(EXAMPLES.parent / "docs/gallery.py"))["keep_figures"]
 
 
 @pytest.fixture
@@ -19,6 +20,7 @@ def example(tmp_path, monkeypatch):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         results = runpy.run_path(str(EXAMPLES / f"{name}.py"))
         assert list(tmp_path.glob("*.png"))
+        keep_figures(EXAMPLES / f"{name}.py", tmp_path)  # so that the site need not run it again
         return results
 
     return run

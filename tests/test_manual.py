@@ -4,6 +4,7 @@ import inspect
 import io
 import os
 import re
+import runpy
 import signal
 import subprocess
 import sys
@@ -186,3 +187,30 @@ def test_links_lead_somewhere(page):
                 r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
             )
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_bibliography_has_every_work_that_is_cited():
+    works = set(re.findall(r"\*\*(\w+)[^*]*\((\d{4})\)", today("docs/bibliography.md")))
+    citation = r"([A-Z][a-z]+)(?:(?: et al\.| and [A-Z][a-z]+) \(?| \()(\d{4})[),;]"
+    files = [*PAGES, *ROOT.glob("examples/*.*"), *ROOT.glob("overlap/**/*.py")]
+    cited = {work for file in files for work in re.findall(citation, today(file))}
+    assert ("Solin", "2019") in cited
+    assert cited - works == set()
+
+
+def test_the_gallery_runs_a_script_once_and_keeps_nothing_of_real_data(tmp_path):
+    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs/gallery.py").write_text(today("docs/gallery.py"), encoding="utf-8")
+    gallery, script = runpy.run_path(str(tmp_path / "docs/gallery.py")), tmp_path / "toy.py"
+    (tmp_path / "toy.png").write_text("from the tests")
+
+    script.write_text("raise SystemExit(1)")
+    gallery["keep_figures"](script, tmp_path)
+    assert (gallery["figures"](script) / "toy.png").read_text() == "from the tests"
+
+    script.write_text("open('toy.png', 'w').write('run again')")
+    assert (gallery["figures"](script) / "toy.png").read_text() == "run again"
+
+    script.write_text('"""Usage: python toy.py DATA"""')
+    gallery["keep_figures"](script, tmp_path)
+    assert not gallery["cache_of"](script).exists()
