@@ -10,7 +10,7 @@ from geopandas import GeoSeries
 from scipy import linalg, special, stats
 
 from grids.mesh import Mesh
-from overlap.gam import families
+from overlap.gam import distributions
 from overlap.gam.basis import Basis
 from overlap.gam.blocks import Factored
 from overlap.gam.design import Design
@@ -152,7 +152,11 @@ def test_correlated_fields_fade_with_the_time_between_periods(mesh):
 
 @pytest.mark.parametrize(
     "likelihood",
-    [families.Gamma(0.5, 2), families.Tweedie(0.5, 1.7), families.NegativeBinomial(1, 3)],
+    [
+        distributions.Gamma(0.5, 2),
+        distributions.Tweedie(0.5, 1.7),
+        distributions.NegativeBinomial(1, 3),
+    ],
     ids=lambda likelihood: likelihood.name,
 )
 @pytest.mark.parametrize("text", FORMULAS[-2:])
@@ -172,7 +176,7 @@ def test_the_gradient_in_ranges_sds_and_scale_is_exact(mesh, text, likelihood):
 
 def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh):
     problem, parameters, _, _ = make_problem(mesh, FORMULAS[-1])
-    point = Point.of(problem, families.Lognormal(), ("scale",), np.r_[parameters, np.log(0.6)])
+    point = Point.of(problem, distributions.Lognormal(), ("scale",), np.r_[parameters, np.log(0.6)])
     identity, logs = np.eye(problem.design.size), np.log(problem.y)
     x = problem.design.times(identity).T
     spread = x @ np.linalg.solve(point.precision.times(identity), x.T) + 0.6 * np.eye(len(x))
@@ -184,7 +188,7 @@ def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh):
 
 def test_refits_in_single_precision_reach_their_optima(mesh):
     problem, parameters, _, _ = make_problem(mesh, FORMULAS[-1])
-    gamma, precision = families.Gamma(0.5, 2), problem.penalty.precision(parameters)
+    gamma, precision = distributions.Gamma(0.5, 2), problem.penalty.precision(parameters)
     full, random = solve(problem, gamma, precision, problem.flat(gamma)), np.random.default_rng(2)
     weights = random.poisson(1, (4, len(problem.y)))
     prior_gradients = precision.prior_gradient(random.normal(size=(4, problem.design.size)))
@@ -227,7 +231,7 @@ def test_range_sd_and_correlation_are_recovered_from_exact_matern_fields(mesh, c
     basis = Basis.of(parse_formula(text), table, mesh=mesh)
     design = Design.of(basis, {name: table[name].to_numpy() for name in table}, len(table))
     catches = random.gamma(2, np.exp(field.ravel()) / 2)
-    fit = choose_smoothness(Problem(design, catches, 0 * catches), families.Gamma())
+    fit = choose_smoothness(Problem(design, catches, 0 * catches), distributions.Gamma())
     found = basis.fields.matern_parameters(fit.parameters)[0]
     assert fit.converged
     assert found.range_km == pytest.approx(110, rel=0.25)

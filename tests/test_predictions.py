@@ -58,7 +58,7 @@ def test_a_scenario_multiplies_what_the_fit_has_learnt(shared_error):
     taken = feeding.scenario_consumption(fit, draws, {"poor": {"cod": 0.5}}, **PERCENT)
     odds = taken.sel(prey="cod") / taken.sel(prey="sprat")
     change = odds.sel(scenario="poor") / odds.sel(scenario="baseline")
-    m = fit.aligned(draws)[1]["m"]
+    m = fit.with_fitted_rows(draws)[1]["m"]
     np.testing.assert_allclose(change.sel(year=2001), (0.5**m).broadcast_like(change.isel(year=0)))
 
 
@@ -89,7 +89,9 @@ def test_the_mean_over_groups_matches_closed_forms_and_quadrature(sd):
     def mean(form, sharing=(0, 1), **values):
         response = Response.from_parameters(form, PREY[:2], m=1, **values)
         variance = ("scatter", sharing, xr.DataArray([sd**2], dims="draw"))
-        return intake_over_groups(FORMS[form], *response.aligned([1, 1]), [variance]).squeeze()
+        return intake_over_groups(
+            FORMS[form], *response.with_fitted_rows([1, 1]), [variance]
+        ).squeeze()
 
     np.testing.assert_allclose(mean("rate", a=[1, 3], t=0), np.exp(sd**2 / 2) * np.array([1, 3]))
     z, weights = special.roots_hermitenorm(60)
@@ -134,7 +136,9 @@ def test_the_errors_of_the_need_and_the_count_are_carried():
 def test_spread_beyond_the_stated_error_is_kept_at_a_fitted_row(shared_error):
     fit, draws, _, _ = shared_error
     doubt = xr.DataArray(np.random.default_rng(1).lognormal(0, 2, 300), dims="draw")
-    usual, doubted = (fit.aligned(given.sel(year=2001))[0] for given in (draws, draws * doubt))
+    usual, doubted = (
+        fit.with_fitted_rows(given.sel(year=2001))[0] for given in (draws, draws * doubt)
+    )
     assert np.log(doubted / usual).std("draw").mean() == pytest.approx(2, rel=0.15)
 
 
@@ -142,7 +146,9 @@ def test_each_group_meets_its_own_need_whatever_it_could_eat():
     rate = Response.from_parameters("rate", PREY[:2], a=[0.05, 1], t=0, m=1)
     variance = ("scatter", (0, 1), xr.DataArray([1.2**2], dims="draw"))
     worth = xr.DataArray([2.0, 1.0], {"prey": PREY[:2]})
-    found = intake_over_groups(rate.form, *rate.aligned([1, 1]), [variance], worth).squeeze()
+    found = intake_over_groups(
+        rate.form, *rate.with_fitted_rows([1, 1]), [variance], worth
+    ).squeeze()
     z, weights = special.roots_hermitenorm(60)
     rare = weights @ special.expit(np.log(0.1) + 2**0.5 * 1.2 * z) / weights.sum()
     np.testing.assert_allclose(found, [rare, 1 - rare], rtol=0.02)

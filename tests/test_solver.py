@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 from overlap import InputError
-from overlap.gam import families
+from overlap.gam import distributions
 from overlap.gam.basis import Basis
 from overlap.gam.design import Design
 from overlap.gam.formula import Formula, parse_formula
@@ -21,12 +21,12 @@ from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import Problem, refit, solve
 
 LIKELIHOODS = [
-    families.Binomial(),
-    families.Gamma(0.5, 2),
-    families.Lognormal(0.5),
-    families.Tweedie(1.5, 1.4),
-    families.NegativeBinomial(1, 2),
-    families.RootPoisson(2),
+    distributions.Binomial(),
+    distributions.Gamma(0.5, 2),
+    distributions.Lognormal(0.5),
+    distributions.Tweedie(1.5, 1.4),
+    distributions.NegativeBinomial(1, 2),
+    distributions.RootPoisson(2),
 ]
 each_likelihood = pytest.mark.parametrize(
     "likelihood", LIKELIHOODS, ids=lambda likelihood: likelihood.name
@@ -200,7 +200,7 @@ def test_densities_match_scipy(likelihood, reference):
 
 @pytest.mark.parametrize(("scale", "power"), [(1.5, 1.4), (0.01, 1.5), (4, 1.8), (0.5, 1.1)])
 def test_the_tweedie_density_integrates_to_its_distribution(scale, power):
-    tweedie, eta = families.Tweedie(scale, power), np.array([0.5])
+    tweedie, eta = distributions.Tweedie(scale, power), np.array([0.5])
 
     def density(y):
         return np.exp(tweedie.log_density(np.array([y]), eta))[0]
@@ -215,9 +215,9 @@ def test_the_tweedie_density_integrates_to_its_distribution(scale, power):
 @pytest.mark.parametrize(
     ("likelihood", "distribution", "link"),
     [
-        (families.Binomial(), "binomial", "logit"),
-        (families.Gamma(1, 2), "gamma", "log"),
-        (families.Lognormal(1), "normal", "identity"),
+        (distributions.Binomial(), "binomial", "logit"),
+        (distributions.Gamma(1, 2), "gamma", "log"),
+        (distributions.Lognormal(1), "normal", "identity"),
     ],
 )
 def test_the_fit_matches_pygam_at_equal_penalties(likelihood, distribution, link):
@@ -262,7 +262,7 @@ def test_reml_for_a_random_effect_is_the_analysis_of_variance():
     logs = random.normal(0, 0.7, 30)[table.g] + random.normal(0, 0.5, 240)
     basis = Basis.of(parse_formula("re(g)"), table)
     problem = Problem(Design.of(basis, {"g": table.g.to_numpy()}, 240), np.exp(logs), np.zeros(240))
-    fit, groups = choose_smoothness(problem, families.Lognormal()), logs.reshape(30, 8)
+    fit, groups = choose_smoothness(problem, distributions.Lognormal()), logs.reshape(30, 8)
     within = groups.var(axis=1, ddof=1).mean()
     assert fit.likelihood.scale == pytest.approx(within, rel=5e-3)
     assert np.exp(-fit.parameters[0]) == pytest.approx(
@@ -308,7 +308,7 @@ def test_batched_refits_are_the_optima_of_their_own_problems(likelihood):
 
 
 def test_the_solver_reaches_the_optimum_on_schooling_catches():
-    problem, _, truth = make_problem(families.Gamma(), 300, "s(z, k=6)")
+    problem, _, truth = make_problem(distributions.Gamma(), 300, "s(z, k=6)")
     problem = Problem(
         problem.design,
         np.random.default_rng(1).lognormal(truth, 4),
@@ -320,7 +320,7 @@ def test_the_solver_reaches_the_optimum_on_schooling_catches():
         eta = problem.eta(b)
         return (problem.y * np.exp(-eta) + eta).sum() + precision.weights @ b**2 / 2
 
-    ours = solve(problem, families.Gamma(), precision, first_guess(problem))
+    ours = solve(problem, distributions.Gamma(), precision, first_guess(problem))
     assert problem.y.max() / np.median(problem.y) > 1e4
     assert ours.converged
     assert (

@@ -64,12 +64,12 @@ class DrawSlice:
 class Reducer:
     """A function that workers apply to each draw slice of the given prey, draws and periods.
 
-    `read` returns an array of shape (period, ...), and must be picklable to run on a cluster.
+    `compute` returns an array of shape (period, ...), and must be picklable to run on a cluster.
     `needs` names the other prey that it uses, and `nbytes` is the memory that it holds. If
     `pooled`, the results are accumulated over draws and only a `DrawMoments` comes back.
     """
 
-    read: Callable[[DrawSlice, str], np.ndarray]
+    compute: Callable[[DrawSlice, str], np.ndarray]
     prey: Sequence[str]
     draws: Sequence[int]
     periods: slice = field(default_factory=lambda: slice(None))
@@ -111,7 +111,7 @@ class _Piece(NamedTuple):
 
 class _Output(NamedTuple):
     parts: list[tuple[int, PartialResult]]  # each with its reducer's index
-    empty: dict[str, np.ndarray]  # for each prey, the number of failed draws in each period
+    failed_draws: dict[str, np.ndarray]  # for each prey, the number of failed draws in each period
 
 
 def density_values(draw_slice: DrawSlice, prey: str) -> np.ndarray:
@@ -166,12 +166,12 @@ def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers:
         task_bytes=_BYTES_PER_VALUE * max(sizes, default=0) + fixed_bytes,
         brief=values < _VALUES_WORTH_WORKERS,
     )
-    empty = {prey: np.zeros(len(density.periods), int) for prey in density.prey}
-    for (_, periods), tile in groupby(zip(pieces, results, strict=True), lambda pair: pair[0][:2]):
+    failed_draws = {prey: np.zeros(len(density.periods), int) for prey in density.prey}
+    for (_, periods), tile in groupby(zip(pieces, results, strict=True), _prey_and_periods):
         pools: dict[tuple[int, str], PartialResult] = {}
         for _, output in tile:
-            for prey, counts in output.empty.items():
-                empty[prey][periods] += counts
+            for prey, counts in output.failed_draws.items():
+                failed_draws[prey][periods] += counts
             for number, part in output.parts:
                 if not reducers[number].pooled:
                     collectors[number](part)
@@ -189,8 +189,12 @@ def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers:
             for number, part in _apply(reducers, [draw_slice]).parts:
                 collectors[number](part)
             means.clear()
-    for prey, counts in empty.items():
+    for prey, counts in failed_draws.items():
         density.report_gaps(prey, counts)
+
+
+def _prey_and_periods(done: tuple[_Piece, _Output]) -> tuple[tuple[str, ...], slice]:
+    return done[0].prey, done[0].periods
 
 
 def _prey_of(density: Density, reducers: list[Reducer]) -> list[str]:
@@ -243,17 +247,17 @@ def _run_piece(shared: tuple[Density, list[Reducer]], piece: _Piece) -> _Output:
 def _apply(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Output:
     """Apply each reducer to the draw slices that it covers. All slices have the same periods."""
     parts: dict[tuple[int, str], PartialResult] = {}
-    empty: dict[str, Any] = defaultdict(int)
+    failed_draws: dict[str, Any] = defaultdict(int)
     for whole in draw_slices:
         for prey in whole.values:
-            empty[prey] += np.isnan(whole.total(prey)) * (whole.draw != ESTIMATE)
+            failed_draws[prey] += np.isnan(whole.total(prey)) * (whole.draw != ESTIMATE)
         for number, reducer in enumerate(reducers):
             periods = _common_periods(whole.density, reducer, whole.periods)
             if not periods or whole.draw not in reducer.draws:
                 continue
             draw_slice = whole.within(periods)
             for prey in (name for name in reducer.prey if name in draw_slice.values):
-                values = reducer.read(draw_slice, prey)
+                values = reducer.compute(draw_slice, prey)
                 if (number, prey) not in parts:
                     holder: Any = MomentAccumulator(values.shape) if reducer.pooled else []
                     parts[number, prey] = PartialResult(prey, periods, [], holder)
@@ -264,7 +268,9 @@ def _apply(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Output
                     part.values.add(values, np.isfinite(totals))
                 else:
                     part.values.append(values)
-    return _Output([(number, _finalised(r)) for (number, _), r in parts.items()], dict(empty))
+    return _Output(
+        [(number, _finalised(r)) for (number, _), r in parts.items()], dict(failed_draws)
+    )
 
 
 def _finalised(part: PartialResult) -> PartialResult:

@@ -202,6 +202,7 @@ def _sample_ids(
     differing = [c for c in filled if table.text(c).groupby(sample).nunique().max() > 1]
     if not differing:
         return sample
+    # Split the samples only if no prey then repeats, and they still average two rows or more.
     apart = not repeats(finest).any() and len(finest) >= 2 * finest.nunique()
     warn(
         "repeated-rows",

@@ -83,7 +83,7 @@ def consumption(
         for name, value in (("need", need), ("other", other), ("animals", animals))
     )
     _, need, other = together(diet, need, other)
-    if starved := int((response.available(availability) == 0).all("prey").sum()):
+    if starved := int((response.as_prey_array(availability) == 0).all("prey").sum()):
         warn(
             "consumption-assumption",
             f"In {starved:,} cases no prey at all is available, so consumption is NaN.",
@@ -244,7 +244,7 @@ def scaled(
         along_prey(case, response.prey, f"scenario '{name}'", default=1)
         for name, case in cases.items()
     ]
-    return response.available(availability) * xr.concat(
+    return response.as_prey_array(availability) * xr.concat(
         factors, pd.Index(list(cases), name="scenario")
     )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from overlap.gam.families import Likelihood
+from overlap.gam.distributions import Likelihood
 from overlap.gam.hessian import Moments
 from overlap.gam.penalty import Precision
 from overlap.gam.solver import Problem, Solution, solve, start_near

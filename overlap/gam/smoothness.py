@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from overlap.gam.families import Likelihood
+from overlap.gam.distributions import Likelihood
 from overlap.gam.reml import Point
 from overlap.gam.solver import Problem, Solution
 

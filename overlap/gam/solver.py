@@ -11,7 +11,7 @@ from scipy import linalg
 
 from overlap.gam.blocks import Block
 from overlap.gam.design import Design
-from overlap.gam.families import Likelihood
+from overlap.gam.distributions import Likelihood
 from overlap.gam.hessian import Hessian
 from overlap.gam.penalty import Penalty, Precision
 

@@ -59,7 +59,8 @@ def _indices(regions: dict[str, Support], draw_slice: DrawSlice, prey: str) -> n
     region = regions[prey]
     spread = region.spread(draw_slice, prey)
     centre = spread.centre + region.middle
-    return np.column_stack([spread.total / region.size, centre, 1 / spread.square])
+    effective_area_km2 = 1 / spread.square
+    return np.column_stack([spread.total / region.size, centre, effective_area_km2])
 
 
 class WholeArea:
@@ -102,6 +103,7 @@ class WholeArea:
         east[:] = wrap_longitude(lon, 0 if across_180 else -180).reshape(east.shape)
         north[:] = lat.reshape(north.shape)
         if density.too_smooth and density.draws:
+            # A smoothed estimate biases the centre and the area, so those are the draws' mean.
             values[:, :, 1:, ESTIMATE] = mean_of_draws(values[:, :, 1:, :-1])
         array = density.by_period(
             values, {"prey": density.prey}, {"index": MODELLED, "draw": range(density.draws + 1)}

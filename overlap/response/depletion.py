@@ -108,9 +108,9 @@ def deplete(
         np.ceil(checked(hours, "hours", above=0) / checked(step_hours, "step_hours", above=0))
     )
     pressure = checked(predators, "predators") / checked(area, "area", above=0)
-    stock, values = response.aligned(availability)
+    stock, values = response.with_fitted_rows(availability)
     attack, handling = response.form.natural_pieces(values)
-    feeding = response.average(values) if average else 1.0
+    feeding = response.mean_intake_factor(values) if average else 1.0
     risk = feeding * attack * stock.where(stock != 0, 1) ** (values["m"] - 1)
     parts = xr.broadcast(safe_log(risk), safe_log(handling / feeding), safe_log(stock), values["m"])
     if (steps + 1) * parts[0].size > _MOST_VALUES:

@@ -56,7 +56,9 @@ def intake_threshold(
     others = as_array(others)
     omitted = (prey, None if response.other in labels_of(others) else response.other)
     rest = along_prey(others, [name for name in response.prey if name not in omitted], "others")
-    available, p = response.aligned(rest.reindex(prey=[*rest["prey"].values, prey], fill_value=0.0))
+    available, p = response.with_fitted_rows(
+        rest.reindex(prey=[*rest["prey"].values, prey], fill_value=0.0)
+    )
     if energy is not None and not response.form.takes_energy:
         raise InputError("energy is for model = 'energy'. Remove it.")
     if energy is not None:
@@ -110,7 +112,7 @@ def infer_availability(
     >>> overlap.response.infer_availability(holling, intake).values.round(3).ravel().tolist()
     [3.0, 5.0]
     """
-    eaten, p = response.with_parameters(along_prey(as_array(diet), response.prey, "diet"))
+    eaten, p = response.pair_draws(along_prey(as_array(diet), response.prey, "diet"))
     level = None
     if known is not None:
         names = labels_of(known)

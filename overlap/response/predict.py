@@ -33,7 +33,7 @@ class Response(Displayed):
     `measure` is what its diet measures, if that is known. The prey `other` has an availability of
     1 wherever none is given. `effects` holds the terms whose covariates have not been given yet.
     `random` holds all grouped random effects, whose SD is 0 wherever the group is known. `rows`
-    holds what the fit learnt about its rows of availability.
+    holds the latent errors and the scatter of each row of availability that was fitted.
 
     Examples
     --------
@@ -168,9 +168,9 @@ class Response(Displayed):
                     f"{effect.text} needs {listed(lacking)} too. Without that it is left out, and "
                     "stays at the average sample's.",
                 )
-        return self._with(self.parameters, given)
+        return self._apply_effects(self.parameters, given)
 
-    def _with(self, parameters: xr.Dataset, given: Mapping[str, Any]) -> "Response":
+    def _apply_effects(self, parameters: xr.Dataset, given: Mapping[str, Any]) -> "Response":
         """Return a response with `parameters`, applying each effect whose variables are `given`."""
         shifts: dict[str, Any] = {}
         applied = [effect for effect in self.effects if set(effect.variables) <= set(given)]
@@ -189,7 +189,7 @@ class Response(Displayed):
         same = {name: getattr(self, name) for name in ("random", "rows", "measure", "other")}
         return Response(self.model, parameters, effects=rest, **same)
 
-    def available(self, availability: Any) -> xr.DataArray:
+    def as_prey_array(self, availability: Any) -> xr.DataArray:
         """Availability as an array over this response's prey."""
         array = as_array(availability)
         labelled = isinstance(array, Mapping | pd.Series) or "prey" in getattr(array, "coords", ())
@@ -201,19 +201,19 @@ class Response(Displayed):
             array = array.reindex(prey=self.prey, fill_value=1.0)
         return along_prey(array, self.prey, "availability")
 
-    def aligned(self, availability: Any) -> tuple[xr.DataArray, xr.Dataset]:
+    def with_fitted_rows(self, availability: Any) -> tuple[xr.DataArray, xr.Dataset]:
         """Return availability, adjusted by `FittedRows.updated`, and the matching parameters."""
-        array, parameters = self.with_parameters(availability)
+        array, parameters = self.pair_draws(availability)
         if self.rows is not None:
             array = self.rows.updated(array, parameters.sizes["draw"])
         return array, parameters
 
-    def with_parameters(self, values: Any) -> tuple[xr.DataArray, xr.Dataset]:
+    def pair_draws(self, values: Any) -> tuple[xr.DataArray, xr.Dataset]:
         """Return `values` as an array by prey, and parameters paired with its draws.
 
         Effects are applied for any covariates among the array's coordinates.
         """
-        array = self.available(values)
+        array = self.as_prey_array(values)
         count = min(self.parameters.sizes["draw"], MOST_DRAWS)
         if array.sizes.get("draw", 1) > 1:
             count = array.sizes["draw"]
@@ -221,7 +221,7 @@ class Response(Displayed):
         for effect in self.effects:
             if effect.parameter != SCATTER and set(effect.variables) <= set(labels):
                 effect.report_new_groups(labels)
-        here = self._with(paired(self.parameters, count), labels)
+        here = self._apply_effects(paired(self.parameters, count), labels)
         if held := [effect.text for effect in here.effects if not effect.grouping]:
             warn(
                 "conditional-result",
@@ -232,14 +232,14 @@ class Response(Displayed):
         return paired(array, count), in_order
 
     @staticmethod
-    def average(parameters: xr.Dataset) -> Any:
+    def mean_intake_factor(parameters: xr.Dataset) -> Any:
         """Return the ratio of the mean intake over all animals to the form's prediction."""
         return math.prod(kind.average(parameters) for kind in LIKELIHOODS.values())
 
     def mean_shares(self, availability: Any, worth: xr.DataArray) -> xr.DataArray:
         """Each prey's share of intake times `worth`, averaged over groups. NaN with no prey."""
-        array, parameters = self.aligned(availability)
-        array, worth = together(array, worth * self.average(parameters))
+        array, parameters = self.with_fitted_rows(availability)
+        array, worth = together(array, worth * self.mean_intake_factor(parameters))
         parameters = paired(
             parameters, max(part.sizes.get("draw", 1) for part in (array, worth, parameters))
         )
@@ -281,7 +281,7 @@ class Response(Displayed):
         >>> Response.from_parameters("rate", ["cod"], a=2, t=0.5, m=1).predict({"cod": 1}).item()
         1.0
         """
-        array, parameters = self.at(covariates).aligned(availability)
+        array, parameters = self.at(covariates).with_fitted_rows(availability)
         if energy is not None:
             if not self.form.takes_energy:
                 raise InputError(f"energy is for the energy model, not '{self.model}'.")
@@ -297,7 +297,7 @@ class Response(Displayed):
             )
         intake = intake_over_groups(self.form, array, parameters, variances if average else [])
         if average:
-            intake = intake * self.average(parameters)
+            intake = intake * self.mean_intake_factor(parameters)
         if self.form.relative:
             intake = (intake / intake.sum("prey", skipna=False)).where((array > 0).any("prey"))
         return intake.transpose(..., "prey", "draw").rename("intake")

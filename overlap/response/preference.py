@@ -71,7 +71,9 @@ def preference(response: Response, availability: Any) -> xr.DataArray:
     [0.67, 0.33]
     """
     typical = replace(response, random=()).predict(availability, average=True)
-    return chesson_index(typical, response.aligned(availability)[0]).transpose(..., "prey", "draw")
+    return chesson_index(typical, response.with_fitted_rows(availability)[0]).transpose(
+        ..., "prey", "draw"
+    )
 
 
 @public()
@@ -100,4 +102,6 @@ def switching(response: Response, availability: Any) -> xr.DataArray:
     [0.0, 0.0]
     """
     index = preference(response, availability)
-    return (index * (1 - index) * (response.aligned(availability)[1]["m"] - 1)).rename("switching")
+    return (index * (1 - index) * (response.with_fitted_rows(availability)[1]["m"] - 1)).rename(
+        "switching"
+    )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from overlap.core.seeds import generator
 from overlap.core.workers import worker_cached
-from overlap.gam.families import Lognormal
+from overlap.gam.distributions import Lognormal
 from overlap.gam.fields import level_numbers
 from overlap.gam.hessian import Hessian
 from overlap.gam.penalty import Precision

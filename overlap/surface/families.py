@@ -6,29 +6,29 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, warn
-from overlap.gam import families as likelihoods
+from overlap.gam import distributions
 from overlap.gam.formula import Formula
 from overlap.surface.family import Family
 
 
 class DeltaGamma(Family):
     name = "delta-gamma"
-    stages: ClassVar = {"presence": likelihoods.Binomial, "positive": likelihoods.Gamma}
+    stages: ClassVar = {"presence": distributions.Binomial, "positive": distributions.Gamma}
 
 
 class DeltaLognormal(Family):
     name = "delta-lognormal"
-    stages: ClassVar = {"presence": likelihoods.Binomial, "positive": likelihoods.Lognormal}
+    stages: ClassVar = {"presence": distributions.Binomial, "positive": distributions.Lognormal}
 
 
 class Tweedie(Family):
     name = "tweedie"
-    stages: ClassVar = {"catch": likelihoods.Tweedie}
+    stages: ClassVar = {"catch": distributions.Tweedie}
 
 
 class NegativeBinomial(Family):
     name, counts, likelihood_of = "negative-binomial", True, "counts"
-    stages: ClassVar = {"catch": likelihoods.NegativeBinomial}
+    stages: ClassVar = {"catch": distributions.NegativeBinomial}
 
     def check(self, formula: Formula, hauls: pd.DataFrame, prey: str) -> None:
         counts = hauls[prey] * hauls.get("effort", 1)
@@ -45,7 +45,7 @@ class QuasiPoisson(Family):
     """A quasi-Poisson model with a square-root link."""
 
     name, likelihood_of = "quasi-poisson", None
-    stages: ClassVar = {"catch": likelihoods.RootPoisson}
+    stages: ClassVar = {"catch": distributions.RootPoisson}
 
     def check(self, formula: Formula, hauls: pd.DataFrame, prey: str) -> None:
         if formula.offsets:
@@ -58,7 +58,7 @@ class LogCpue(Family):
     """A linear model of the log of a fishery's catch per unit of effort, by ICES rectangle."""
 
     name, likelihood_of = "log-cpue", "positive catch rates"
-    stages: ClassVar = {"positive": likelihoods.Lognormal}
+    stages: ClassVar = {"positive": distributions.Lognormal}
     reference: ClassVar = {"tonnage": 200.0}
 
     def default_formula(self, usual: str, *, seasons: bool) -> str:

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import pandas as pd
 
-from overlap.gam.families import Likelihood
+from overlap.gam.distributions import Likelihood
 from overlap.gam.formula import Formula
 
 

@@ -53,7 +53,9 @@ def predict_points(
     with collected() as warnings:  # so that a warning common to all prey is given once
         for row, name in enumerate(prey):
             fits = [surface for surface in fitted_surfaces if surface.prey == name]
-            for surface, places, rows in _split(domain, fits, table, points, mapped, extrapolate):
+            for surface, places, rows in _points_by_surface(
+                domain, fits, table, points, mapped, extrapolate
+            ):
                 rows = rows[period[rows] >= 0]
                 if not len(rows):
                     continue
@@ -155,7 +157,7 @@ def _period_numbers(surfaces: Density, domain: SurveyDomain, table: Table) -> np
     return number
 
 
-def _split(
+def _points_by_surface(
     domain: SurveyDomain,
     fitted_surfaces: list[SurfaceWithDraws],
     table: Table,
@@ -195,6 +197,7 @@ def _assign_points(
         to_cell = KDTree(grid.centres[surface.cells] / 1e3).query(km)[0]
         inside = np.isin(cell, surface.cells)
         supported |= inside | (to_haul < 1e-6) | (among & (to_cell < 1.5 * grid.cell_km))
+        # A surface that contains the point takes it; otherwise that of the nearest haul does.
         gaps.append(np.where(inside, -1, to_haul))
     ashore = shapely.intersects_xy(grid.land, *km.T * 1e3)
     if grid.wet is not None:

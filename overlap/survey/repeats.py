@@ -8,11 +8,16 @@ from overlap.survey.hauls import Ledger
 
 
 def hauls_of_catches(
-    hauls: pd.DataFrame, catches: pd.DataFrame, key: list[str], ledger: Ledger, rows: Ledger
+    hauls: pd.DataFrame,
+    catches: pd.DataFrame,
+    key: list[str],
+    haul_ledger: Ledger,
+    catch_ledger: Ledger,
 ) -> np.ndarray:
     """Return the haul index of each catch row, and add an `id` column to `hauls`.
 
-    Repeated hauls are left out in `ledger`, and repeated or unmatched catch rows in `rows`.
+    Repeated hauls, and repeated or unmatched catch rows, are marked as left out in their ledgers.
+    In both tables `source` is the file of a row, and `block` numbers its table in reading order.
     """
 
     def numbered(parts: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +28,7 @@ def hauls_of_catches(
     hauls["id"] = haul_ids
     distinct = hauls.drop_duplicates(["id", "block", "lon", "lat"])
     clashes = distinct["id"][distinct.duplicated(["id", "block"])]
-    ledger.leave_out(hauls["id"].isin(clashes), "two hauls share one key", loud=True)
+    haul_ledger.leave_out(hauls["id"].isin(clashes), "two hauls share one key", loud=True)
     # ICES renames ships and corrects positions, so a repeat is also known by its time and place.
     renamed = pd.Series(False, hauls.index)
     for same in (["lon", "lat"], ["number"]):
@@ -31,7 +36,7 @@ def hauls_of_catches(
         away = (hauls[["lon", "lat"]] - groups[["lon", "lat"]].transform("first")).abs().max(axis=1)
         renamed |= (hauls["block"] > groups["block"].transform("min")) & (away < 0.5)
     repeated = hauls.duplicated("id") | (renamed & hauls[["day", "hour"]].notna().all(axis=1))
-    ledger.leave_out(repeated, "repeated", loud=True)
+    haul_ledger.leave_out(repeated, "repeated", loud=True)
 
     first = hauls.drop_duplicates("id")
     haul = pd.Series(first.index, index=first["id"]).reindex(catch_ids).to_numpy(copy=True)
@@ -48,16 +53,20 @@ def hauls_of_catches(
                 "as-read",
                 f"{rejoined} hauls have another station name in HL than in HH; joined without it.",
             )
-    rows.leave_out(np.isnan(haul), "no haul (HH) record", loud=True)
+    catch_ledger.leave_out(np.isnan(haul), "no haul (HH) record", loud=True)
     haul = np.nan_to_num(haul).astype(int)
 
     origin = pd.MultiIndex.from_arrays([catch_ids, catches["source"]])
     copies = hauls[repeated & (hauls["source"] != hauls.groupby("id")["source"].transform("first"))]
-    rows.leave_out(origin.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated")
-    blocks = catches["block"].where(rows.kept)
+    catch_ledger.leave_out(
+        origin.isin(pd.MultiIndex.from_frame(copies[["id", "source"]])), "repeated"
+    )
+    blocks = catches["block"].where(catch_ledger.kept)
     earliest = blocks.groupby([haul, catches["aphia"]]).transform("min")
-    rows.leave_out(blocks > earliest, "an earlier file has their haul and species", loud=True)
-    rows.leave_out(_copies(catches, haul), "their haul's rows all stand twice", loud=True)
+    catch_ledger.leave_out(
+        blocks > earliest, "an earlier file has their haul and species", loud=True
+    )
+    catch_ledger.leave_out(_copies(catches, haul), "their haul's rows all stand twice", loud=True)
     return haul
 
 

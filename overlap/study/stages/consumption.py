@@ -171,7 +171,7 @@ class ConsumptionStage(Stage):
         animals = self._animals(weights)
         eaten = _consumption(study, fit, available, animals=animals)
         with collected():  # computing consumption gave these warnings already
-            aligned = fit.aligned(scaled(fit, available, study[SCENARIOS]))[0]
+            aligned = fit.with_fitted_rows(scaled(fit, available, study[SCENARIOS]))[0]
         if response.at_positions:
             eaten, aligned = _mean_of_places(eaten), _mean_of_places(aligned)
         quantities = {

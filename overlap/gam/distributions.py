@@ -140,6 +140,7 @@ class Gamma(Likelihood):
         return replace(self._with_scale((y * np.exp(-eta) - 1) ** 2, edf), shape=shape)
 
     def changed(self, **values: float) -> Self:
+        """When REML chooses the scale by likelihood, the shape is exactly its inverse."""
         return replace(self, scale=values["scale"], shape=1 / values["scale"])
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
@@ -215,6 +216,7 @@ class Tweedie(Likelihood):
         peak = caught ** (2 - p) / (self.scale * (2 - p))
         spread = np.sqrt(peak / (1 + alpha))
         stride = np.maximum(np.floor(spread / 1.5), 1)
+        # 32 terms around the peak. Where that is wide, each stands for `stride` of them.
         j = np.maximum(np.round(peak) - 15 * stride, 1) + stride * np.arange(32)
         z = alpha * np.log(caught / (self.scale * (p - 1))) - np.log(self.scale * (2 - p))
         codes, distinct = pd.factorize(j.ravel())
