@@ -21,7 +21,7 @@ TABLE_4_8 = {
 
 
 def parameters(response, folder):
-    overlap.run_study({"response": response}, folder, progress=False)
+    overlap.run_study({"response": response, "output": {"figures": []}}, folder, progress=False)
     return pd.read_csv(folder / "response/parameters.csv")
 
 

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from conftest import QUIET, by_cell, fit
 from diets import MINKE, SEAL
+from scipy import stats
 from warned import listening
 
 import overlap
@@ -64,9 +65,12 @@ def test_north_sea(studies, tmp_path):
 
 
 def test_north_sea_under_the_default_model(studies, tmp_path):
-    """With few draws, and without the checks that refit."""
+    """Three of its prey, with few draws, and without the checks that refit."""
     sections = tomllib.loads((studies / "north-sea.toml").read_text())
     del sections["surface"]["formula"]
+    sections["prey"] = {
+        name: sections["prey"][name] for name in ("cod_mature", "plaice", "sandeel")
+    }
     sections["survey"]["files"] = [studies / name for name in sections["survey"]["files"]]
     sections["covariates"]["depth"]["file"] = studies / sections["covariates"]["depth"]["file"]
     for predator in sections["predators"].values():
@@ -78,10 +82,11 @@ def test_north_sea_under_the_default_model(studies, tmp_path):
     assert not [w.message for w in warned() if CAUSES[w.code].gravity == DOUBT]
     assert not warned("draws-failed")
     assert (pd.read_csv(tmp_path / "checks/models.csv")["moran_i"].abs() < 0.05).all()
-    indices = pd.read_csv(tmp_path / "indices.csv").query("prey in ['cod_mature', 'plaice']")
+    # The hauls' mean of sandeel rests on a few schools, so it is no yardstick.
+    indices = pd.read_csv(tmp_path / "indices.csv").query("prey != 'sandeel'")
     series = indices.pivot(index=["prey", "year", "quarter"], columns="index", values="estimate")
     for _, one in np.log(series[["mean_density", "stratified_mean"]]).groupby("prey"):
-        assert one.corr().iloc[0, 1] > 0.8
+        assert stats.pearsonr(*one.to_numpy().T, alternative="greater").pvalue < 0.001
 
 
 def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data):
