@@ -235,9 +235,10 @@ def test_the_report_command_draws_again_from_the_folder_alone(drawn, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_folder_of_the_first_release_gets_todays_report(released, survey, tmp_path):
+@pytest.mark.parametrize("release", ["6c1f4dc", "8bef3f7"])
+def test_a_folder_of_an_earlier_release_gets_todays_report(release, released, survey, tmp_path):
     archive = tmp_path / "release.tar"
-    command = ["git", "archive", "-o", archive, "6c1f4dc", "overlap", "grids"]
+    command = ["git", "archive", "-o", archive, release, "overlap", "grids"]
     subprocess.run(command, cwd=Path(__file__).parent.parent, check=True)
     with tarfile.open(archive) as files:
         files.extractall(tmp_path)
@@ -245,15 +246,19 @@ def test_a_folder_of_the_first_release_gets_todays_report(released, survey, tmp_
     HAULOUTS.to_csv(tmp_path / "sites.csv", index=False)
     (tmp_path / "s.toml").write_text(
         f'survey.files = ["hauls.csv"]\nprey.cod = {{}}\nsurface.formula = "{FORMULA}"\n'
-        'grid.cell_km = 25\nuncertainty.draws = 25\noutput.figures = ["png"]\n'
+        "grid.cell_km = 25\nuncertainty.draws = 25\noutput.figures = []\n"
         'predators.seal = { sites = "sites.csv", kernel = "power-law" }\n'
     )
     command = [sys.executable, "-m", "overlap", "run", "s.toml", "--out", "out", "--jobs", "1"]
     subprocess.run(command, cwd=tmp_path, check=True)
     out = tmp_path / "out"
-    assert 'id="findings"' not in (out / "report.html").read_text(encoding="utf-8")
-    before = set(out.glob("maps/*"))
-    overlap.redraw_report(out, **QUIET)
+    before = results_of(out).record
+    assert before["versions"]["prey-overlap"] != overlap.__version__
+    (out / "report.html").unlink()
+    overlap.redraw_report(out, figures=["png"], **QUIET)
     latest = pd.read_csv(out / "availability/seal.csv").query("year == 2003")["estimate"].mean()
     assert f" {rounded(latest)} " in first_screen(out)
-    assert before < set(out.glob("maps/*"))
+    assert (out / "maps/availability_seal.png").is_file()
+    after = results_of(out)
+    assert [warning.message for warning in after.warnings] == before["warnings"]
+    assert ("intervals-too-narrow", ["cod"]) in [(w.code, w.prey) for w in after.warnings]

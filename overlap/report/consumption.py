@@ -106,8 +106,8 @@ def scenario_sentences(results: Results) -> list[tuple[str, str]]:
         text = f"With {changes}, {_ratios(results, table[table['scenario'] == name])}."
         if unresponsive := [names(prey) for prey in factors if prey not in responsive]:
             text = (
-                f"The diets show no response to {joined(unresponsive)}, so they cannot tell what "
-                f"{changes} would do. The model's own figures are under Consumption."
+                f"No response to {joined(unresponsive)} has been shown, so the diets cannot tell "
+                f"what {changes} would do. The model's own figures are under Consumption."
             )
         sentences.append((capital(names(name)), text))
     if more := len(scenarios) - len(sentences):
