@@ -23,11 +23,9 @@ def _arviz_1() -> bool:
 
 def for_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     """Return `groups` in ArviZ's container: a DataTree, or an InferenceData before ArviZ 1."""
-    return (
-        xr.DataTree.from_dict(groups)
-        if _arviz_1()
-        else import_quietly("arviz").InferenceData(**groups)
-    )
+    if _arviz_1():
+        return xr.DataTree.from_dict(groups)
+    return import_quietly("arviz").InferenceData(**groups)
 
 
 def psis_weights(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

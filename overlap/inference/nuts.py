@@ -20,16 +20,21 @@ _NEAR_NORMAL = 0.38
 
 @dataclass(frozen=True)
 class ChainSettings:
-    """The number and length of the chains.
+    """The number and length of the chains, and the workers that run them.
 
     A near-normal posterior is tuned for `easy_tune` steps instead of `tune`. `careful` raises the
     target acceptance rate, which gives smaller steps.
+
+    `parameters_only` says that the model has no random effects or latent values. Only then is
+    tuning shortened, since many normal dimensions would hide a few that are not.
     """
 
     chains: int
     draws: int
     tune: int
     easy_tune: int
+    workers: Workers
+    parameters_only: bool
     careful: bool = False
 
 
@@ -37,20 +42,14 @@ def sample(
     log_density: LogDensity,
     peaks: list[tuple[float, np.ndarray]],
     leading: int,
-    length: ChainSettings,
+    settings: ChainSettings,
     random: np.random.Generator,
-    workers: Workers,
-    *,
-    few: bool,
 ) -> dict[str, np.ndarray]:
     """Run NUTS and return `point`, `diverging` and `energy`, each of shape (chain, draw, ...).
 
     `peaks` lists modes as (log density, position). Chains move in coordinates whitened by the
     Hessian at the highest mode. In very many dimensions only the first `leading` are whitened, and
     the rest should be near standard normal already. Results do not depend on the number of jobs.
-
-    `few` says that the model has no random effects or latent values. Only then is tuning shortened
-    for a near-normal posterior, since many normal dimensions would hide a few that are not.
     """
     centre = max(peaks, key=lambda peak: peak[0])[1]
     dense = len(centre) if len(centre) <= _MAX_WHITENED else leading
@@ -67,7 +66,7 @@ def sample(
         value, gradient = log_density(centre + root @ white)
         return value, root_t @ gradient
 
-    run = _nuts(density, starts, length, random, workers, few=few)
+    run = _nuts(density, starts, settings, random)
     return run | {"point": np.stack([centre + chain @ root_t for chain in run["point"]])}
 
 
@@ -80,16 +79,10 @@ def _near_normal(density: LogDensity, size: int, random: np.random.Generator) ->
 
 
 def _nuts(
-    density: LogDensity,
-    starts: np.ndarray,
-    length: ChainSettings,
-    random: np.random.Generator,
-    workers: Workers,
-    *,
-    few: bool,
+    density: LogDensity, starts: np.ndarray, settings: ChainSettings, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
     size = starts.shape[1]
-    easy = few and _near_normal(density, size, random) and not length.careful
+    easy = settings.parameters_only and _near_normal(density, size, random) and not settings.careful
 
     def start(seed: int) -> np.ndarray:
         """Start near a randomly chosen mode, so that chains can disagree if there are several."""
@@ -107,18 +100,18 @@ def _nuts(
     )
     trace = import_quietly("nutpie").sample(
         program,
-        draws=length.draws,
-        tune=length.easy_tune if easy else length.tune,
-        chains=length.chains,
-        cores=min(length.chains, workers.jobs or joblib.cpu_count()),
+        draws=settings.draws,
+        tune=settings.easy_tune if easy else settings.tune,
+        chains=settings.chains,
+        cores=min(settings.chains, settings.workers.jobs or joblib.cpu_count()),
         seed=int(random.integers(1, 2**62)),
-        target_accept=0.7 if easy else 0.97 if length.careful else 0.87,
-        **mass_matrix(low_rank=few and not easy),
+        target_accept=0.7 if easy else 0.97 if settings.careful else 0.87,
+        **mass_matrix(low_rank=settings.parameters_only and not easy),
         save_warmup=False,
-        progress_bar=workers.progress and sys.stderr.isatty(),
+        progress_bar=settings.workers.progress and sys.stderr.isatty(),
     )
     white = trace.posterior["white"].to_numpy()
-    if white.shape[:2] != (length.chains, length.draws) or np.isnan(white).any():
+    if white.shape[:2] != (settings.chains, settings.draws) or np.isnan(white).any():
         raise KeyboardInterrupt  # nutpie answers an interrupt with the draws so far
     stats = {name: trace.sample_stats[name].to_numpy() for name in ("diverging", "energy")}
     return {"point": white, **stats}
@@ -137,7 +130,6 @@ def ess_and_rhat(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore", divide="ignore"):
         ess, rhat = np.array([[arviz.ess(x), arviz.rhat(x)] for x in series], dtype=float).T
     if count > 1:
-        ess = np.minimum(
-            ess, count * values.var(axis=(0, 1, 2)) / means.var(axis=0, ddof=1).ravel()
-        )
+        cap = count * values.var(axis=(0, 1, 2)) / means.var(axis=0, ddof=1).ravel()
+        ess = np.minimum(ess, cap)
     return ess, np.nan_to_num(rhat, nan=np.inf)

@@ -67,7 +67,7 @@ def shared_scatter(model: Model, random: np.random.Generator) -> float:
     settings = model.settings.model_copy(update={"scatter": False})
     rough, eaten = Model(settings, model.diet), model.diet.eaten
     rough.likelihood = RoughTweedie(model.diet)
-    point = rough.points(rough.peak(rough.log_n, random)[1], rough.log_n)
+    point = rough.points(rough.find_mode(rough.log_n, random)[1], rough.log_n)
     expected = np.exp(rough.evaluate(point, rough.met(point, rough.log_n))[1])
     residuals = np.nan_to_num((eaten - expected) / np.maximum(expected, 1e-200) ** 0.75)
     residuals /= np.maximum(residuals.std(axis=0), 1e-200)
@@ -110,21 +110,20 @@ def _report_influence(posterior: Posterior) -> None:
         moved -= moved.mean(axis=0)
         return moved, (moved**2).sum(axis=0) - summed.var(axis=1).sum() / len(scores)
 
-    alone, variance = moves(np.arange(len(model.diet.row)))
-    controlled = _report_dominant(model, alone, model.diet.labels, model.diet.row)
-    by_row = np.where(controlled, 0, moves(model.diet.row)[0])
-    controlled |= _report_dominant(
-        model, by_row, model.diet.availability.labels, np.arange(len(by_row))
-    )
+    diet = model.diet
+    alone, variance = moves(np.arange(len(diet.row)))
+    controlled = _report_dominant(model, alone, diet.labels, diet.row)
+    by_row = np.where(controlled, 0, moves(diet.row)[0])
+    controlled |= _report_dominant(model, by_row, diet.availability.labels, np.arange(len(by_row)))
     form, clustered = model.settings.form.parameters, {}
     judged = ~controlled & [slot.name.split(":")[0] in form for slot in model.parameters.slots]
-    for name, groups in model.diet.clusters().items():
+    for name, groups in diet.clusters().items():
         by_chance = stats.chi2.isf(_BY_CHANCE / model.count, groups.max()) / groups.max()
         ratio = np.where(judged, moves(groups)[1] / np.maximum(variance, 1), 0)
         if ratio.max() > max(by_chance, _NARROW):
             clustered[name] = ratio
     if names := sorted(clustered, key=lambda name: -clustered[name].max()):
-        column = next((name for name in names if model.diet.table.find(name)), "group")
+        column = next((name for name in names if diet.table.find(name)), "group")
         ratio = clustered[names[0]]
         warn(
             "clustered-samples",
@@ -146,9 +145,8 @@ def _report_dominant(
     dominant = moves**2 > (moves**2).sum(axis=0) / 2
     controls = dominant & (abs(moves) > _DOMINANT_SDS) & (len(moves) > 4)
     for i in np.flatnonzero(controls.any(axis=1)):
-        ratio = model.diet.availability.mean[rows[i]] / np.exp(
-            model.parameters.typical.availability
-        )
+        typical = np.exp(model.parameters.typical.availability)
+        ratio = model.diet.availability.mean[rows[i]] / typical
         powers = abs(np.log10(np.where(ratio > 0, ratio, 1)))
         odd = powers.argmax()
         cause = f" Its availability of {model.diet.prey[odd]} is {ratio[odd]:.2g} times the usual."

@@ -9,22 +9,20 @@ RHAT, ESS, DIVERGENT = 1.01, 400, 0.005
 _NUISANCE_RHAT = 1.05  # a looser limit for the SDs of scatter, which are nuisance parameters
 
 
-def _disagreeing(parameters: Parameters, rhat: np.ndarray) -> np.ndarray:
+def high_rhat(parameters: Parameters, rhat: np.ndarray) -> np.ndarray:
+    """Return a mask of the parameters whose R-hat is above its limit."""
     return rhat > np.where(parameters.of_scatter, _NUISANCE_RHAT, RHAT)
-
-
-def settled(parameters: Parameters, rhat: np.ndarray, diverging: np.ndarray) -> bool:
-    """Return whether R-hat and the share of divergent transitions are within their limits."""
-    return not _disagreeing(parameters, rhat).any() and bool(diverging.mean() <= DIVERGENT)
 
 
 def report_sampling(
     parameters: Parameters, ess: np.ndarray, rhat: np.ndarray, diverging: np.ndarray, pooled: bool
 ) -> None:
+    """Warn of a high R-hat, few effective draws, and divergent transitions."""
+
     def named(bad: np.ndarray) -> str:
         return listed(map(parameters.label, np.flatnonzero(bad)))
 
-    if (disagreeing := _disagreeing(parameters, rhat)).any():
+    if (disagreeing := high_rhat(parameters, rhat)).any():
         warn(
             "fit-not-converged",
             f"The chains disagree (R-hat up to {rhat.max():.3f}) on {named(disagreeing)}. Do not "
@@ -47,7 +45,7 @@ def report_sampling(
         )
 
 
-def report_learning(parameters: Parameters, free: np.ndarray) -> None:
+def report_identifiability(parameters: Parameters, free: np.ndarray) -> None:
     """Warn of posteriors that barely differ from their priors, or are very highly correlated."""
     probs = [0.16, 0.5, 0.84]
     prior = parameters.priors.quantiles(np.tile(probs, (free.shape[1], 1)).T)
@@ -64,14 +62,10 @@ def report_learning(parameters: Parameters, free: np.ndarray) -> None:
         )
     if free.shape[1] > 1:
         tied = np.argwhere(np.triu(abs(np.corrcoef(free.T)) > 0.98, 1))
-        pairs = [
-            (i, j)
-            for i, j in tied
-            if "m" not in (parameters.slots[i].name, parameters.slots[j].name)
-        ]
-        if loose := sorted(
-            {i for pair in pairs for i in pair if (post[2] - post[0])[i] > 0.15 * width[i]}
-        ):
+        names = [slot.name for slot in parameters.slots]
+        pairs = [(i, j) for i, j in tied if "m" not in (names[i], names[j])]
+        wide = post[2] - post[0] > 0.15 * width
+        if loose := sorted({i for pair in pairs for i in pair if wide[i]}):
             warn(
                 "uninformed-parameter",
                 f"The data fix {listed(map(parameters.label, loose), 20)} only relative to one "

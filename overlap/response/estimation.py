@@ -23,6 +23,7 @@ from overlap.response.settings import ResponseSettings
 
 _COLUMNS = ("mean", "sd", "lower", "upper", "ess", "rhat")
 _USUAL_VALUES, _FEWEST_DRAWS = 30_000_000, 1000  # in all chains together
+_FEWEST_FOR_THREADS = 1000  # diet amounts; with fewer, threaded chains only wait for the GIL
 
 
 def usual_draws(model: Model, chains: int) -> int:
@@ -39,30 +40,28 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
         draws = usual_draws(model, chains)
     if settings.availability_error == "draws":
         log_n = _imputed(model.diet, settings.imputations, seed)
-        chains, draws, tune = (
-            2,
-            max(100, draws * chains // (2 * len(log_n))),
-            max(50, tune * 2 // 3),
-        )
-    tried = ChainSettings(
-        chains, draws, tune, tune if "tune" in settings.model_fields_set else tune // 3
-    )
+        chains, draws = 2, max(100, draws * chains // (2 * len(log_n)))
+        tune = max(50, tune * 2 // 3)
+    easy_tune = tune if "tune" in settings.model_fields_set else tune // 3
+    jobs = 1 if model.diet.eaten.size < _FEWEST_FOR_THREADS else workers.jobs
+    each = replace(workers, jobs=jobs, progress=workers.progress and len(log_n) == 1)
+    tried = ChainSettings(chains, draws, tune, easy_tune, each, model.size == model.count)
     # An unconverged fit gets one more try: longer, and with smaller steps if it diverged.
     for _ in range(2):
         random = generator(seed, "chains")
         shown = tqdm(log_n, "Sampling", disable=len(log_n) == 1 or not workers.progress, delay=0.5)
-        each = replace(workers, progress=workers.progress and len(log_n) == 1)
-        runs = [model.sample(met, tried, random, each) for met in shown]
+        runs = [model.sample(imputed, tried, random) for imputed in shown]
         stats = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
         points, diverging = stats.pop("point"), stats["diverging"]
         logs = parameters.slot_logs(points[..., : model.count])
         ess, rhat = ess_and_rhat(np.stack(np.split(logs, len(runs), axis=1)))
-        if diagnostics.settled(parameters, rhat, diverging) or "draws" in settings.model_fields_set:
+        diverged = bool(diverging.mean() > diagnostics.DIVERGENT)
+        converged = not diverged and not diagnostics.high_rhat(parameters, rhat).any()
+        if converged or "draws" in settings.model_fields_set:
             break
-        careful = bool(diverging.mean() > diagnostics.DIVERGENT)
-        tried = ChainSettings(chains, 2 * draws, 3 * tune, 3 * tune, careful)
+        tried = replace(tried, draws=2 * draws, tune=3 * tune, easy_tune=3 * tune, careful=diverged)
     diagnostics.report_sampling(parameters, ess, rhat, diverging, pooled=len(runs) > 1)
-    diagnostics.report_learning(parameters, np.concatenate(points[..., : model.count]))
+    diagnostics.report_identifiability(parameters, np.concatenate(points[..., : model.count]))
     values = np.concatenate(parameters.reported(logs))
     limits = np.quantile(values, [0.025, 0.975], axis=0)
     summary = np.array([values.mean(axis=0), values.std(axis=0, ddof=1), *limits, ess, rhat])
@@ -88,7 +87,7 @@ def check_never_zero(diet: Diet, draws: np.ndarray) -> None:
 
 def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
     """Maximise the likelihood, and draw from the normal approximation around the maximum."""
-    mle = maximum_likelihood(model, model.settings.starts, generator(seed, "starts"))
+    mle = maximum_likelihood(model, generator(seed, "starts"))
     parameters, count = model.parameters, model.count
     if ignored := {s.name for s in parameters.slots if not s.default and s.prior.kind != "uniform"}:
         warn(

@@ -94,28 +94,20 @@ class Maximum:
     precision: np.ndarray  # the random effects' rows of the joint negative Hessian
     summary: np.ndarray  # the estimate, SD and limits of each parameter as it is reported
 
-    @property
-    def estimate(self) -> np.ndarray:
-        return self.peak[: len(self.covariance)]
-
-    @property
-    def sd(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.covariance))
-
     def draws(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Draw from the normal approximation, or within the profile limits if one is infinite."""
 
         def normal(covariance: np.ndarray) -> np.ndarray:
-            return (
-                random.standard_normal((count, len(covariance))) @ np.linalg.cholesky(covariance).T
-            )
+            root = np.linalg.cholesky(covariance)
+            return random.standard_normal((count, len(covariance))) @ root.T
 
+        estimate, sd = self.peak[: len(self.covariance)], np.sqrt(np.diag(self.covariance))
         steps, open_ended = normal(self.covariance), np.isinf(self.limits)
-        below, above = np.where(open_ended, 3, abs(self.limits - self.estimate))
-        profiled = np.clip(steps / self.sd / 1.96, -1, 1) * np.where(steps > 0, above, below)
+        below, above = np.where(open_ended, 3, abs(self.limits - estimate))
+        profiled = np.clip(steps / sd / 1.96, -1, 1) * np.where(steps > 0, above, below)
         steps = np.where(open_ended.any(axis=0), profiled, steps)
         # Random effects are normal about their peak, which moves with the parameters.
-        with_parameters, of_random = np.hsplit(self.precision, [len(self.estimate)])
+        with_parameters, of_random = np.hsplit(self.precision, [len(estimate)])
         covariance = np.linalg.inv(of_random)
         moved = normal(covariance) - steps @ (covariance @ with_parameters).T
         return self.peak + np.hstack([steps, moved])
@@ -127,10 +119,10 @@ def _bounds(model: Model, middle: np.ndarray) -> np.ndarray:
     return np.column_stack([middle - room, middle + room])
 
 
-def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -> np.ndarray:
-    """Return the best optimum from `starts` random starts, holding random effects' SDs fixed."""
-    model, priors = marginal.model, marginal.model.parameters.priors
-    middle = priors.quantiles(np.full(model.count, 0.5))
+def _best_start(marginal: _Marginal, middle: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Return the best optimum from random starts, holding random effects' SDs at `middle`."""
+    model = marginal.model
+    priors, starts = model.parameters.priors, model.settings.starts
     bounds = _bounds(model, middle)
     spreads = [term.sd for term in model.parameters.terms if term.sd is not None]
     bounds[spreads] = middle[spreads, None]
@@ -148,7 +140,7 @@ def _best_start(marginal: _Marginal, starts: int, random: np.random.Generator) -
     return point
 
 
-def maximum_likelihood(model: Model, starts: int, random: np.random.Generator) -> Maximum:
+def maximum_likelihood(model: Model, random: np.random.Generator) -> Maximum:
     """Maximise the likelihood and find profile intervals.
 
     The search uses the sampler's coordinates, in which a and m are nearly uncorrelated. The
@@ -160,7 +152,7 @@ def maximum_likelihood(model: Model, starts: int, random: np.random.Generator) -
     def unsheared(point: np.ndarray) -> np.ndarray:
         return np.where(parameters.priors.bounded, point, parameters.slot_logs(point))
 
-    point = _best_start(marginal, starts, random)
+    point = _best_start(marginal, middle, random)
     bounds = _bounds(model, middle)
     best, point = maximise(marginal, point, bounds, tolerance=1e-8)
     gradient = marginal(point)[1]  # this also leaves the random effects at their peak

@@ -6,13 +6,11 @@ to a point. `log_n` is log availability, shape (row, prey).
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from overlap.core.workers import Workers
 from overlap.diet.samples import Diet
 from overlap.inference.autodiff import Array, compiled, jnp, with_gradient
 from overlap.inference.nuts import ChainSettings, sample
@@ -24,8 +22,6 @@ from overlap.response.latent import GammaLatent, Latent
 from overlap.response.parameters import Parameters
 from overlap.response.scatter import same_groups
 from overlap.response.settings import ResponseSettings
-
-_FEWEST_FOR_THREADS = 1000  # diet amounts; with fewer, threaded chains only wait for the GIL
 
 
 class Model:
@@ -69,15 +65,15 @@ class Model:
         """
         form, likelihood, diet = self.settings.form, self.likelihood, self.diet
         one_to_one = len(diet.row) == len(log_n)
-        logs, met = self.logs(point, shear), log_n if one_to_one else log_n[diet.row]
+        logs, by_sample = self.logs(point, shear), log_n if one_to_one else log_n[diet.row]
         params = {name: logs[name] for name in likelihood.priors if name in logs}
         if self.settings.depletion:
-            appetite, handling = form.log_u(logs, met)
+            log_u, handling = form.log_u(logs, by_sample)
             m, exposure = jnp.exp(logs["m"]), diet.exposure[:, None]
-            params["survival"] = log_survival(appetite - met, handling, met, m, exposure)
-            log_mean = met + jnp.log(-jnp.expm1(params["survival"]))
+            params["survival"] = log_survival(log_u - by_sample, handling, by_sample, m, exposure)
+            log_mean = by_sample + jnp.log(-jnp.expm1(params["survival"]))
         elif one_to_one or self.parameters.terms or "energy" in logs:
-            log_mean = form.log_intake(logs, met) + np.log(diet.exposure)[:, None]
+            log_mean = form.log_intake(logs, by_sample) + np.log(diet.exposure)[:, None]
         else:  # all samples of a row have one intake
             log_mean = form.log_intake(logs, log_n)[diet.row] + np.log(diet.exposure)[:, None]
         log_mean += logs.get("total", 0.0) - logs.get("correction", 0.0)
@@ -136,31 +132,22 @@ class Model:
             return sampled
         return np.apply_along_axis(self._point, -1, sampled, log_n)
 
-    def peak(self, log_n: np.ndarray, random: np.random.Generator) -> tuple[float, np.ndarray]:
+    def find_mode(self, log_n: np.ndarray, random: np.random.Generator) -> tuple[float, np.ndarray]:
         """Maximise the log posterior from a random start, and return the maximum and the mode."""
         free = self.parameters.priors.quantiles(random.uniform(0.25, 0.75, self.count))
         start = np.r_[free, random.uniform(-0.5, 0.5, self.centring.size - self.count)]
         return maximise(lambda sampled: self.log_posterior(sampled, log_n), start, steps=150)
 
     def sample(
-        self,
-        log_n: np.ndarray,
-        length: ChainSettings,
-        random: np.random.Generator,
-        workers: Workers,
+        self, log_n: np.ndarray, settings: ChainSettings, random: np.random.Generator
     ) -> dict[str, np.ndarray]:
-        peaks = [self.peak(log_n, random) for _ in range(length.chains)]
-        if self.diet.eaten.size < _FEWEST_FOR_THREADS:
-            workers = replace(workers, jobs=1)
-        run = sample(
-            lambda sampled: self.log_posterior(sampled, log_n),
-            peaks,
-            self.centring.leading,
-            length,
-            random,
-            workers,
-            few=self.size == self.count,
-        )
+        """Run NUTS from a mode for each chain. Return the points and the sampler's statistics."""
+        modes = [self.find_mode(log_n, random) for _ in range(settings.chains)]
+
+        def density(sampled: np.ndarray) -> tuple[float, np.ndarray]:
+            return self.log_posterior(sampled, log_n)
+
+        run = sample(density, modes, self.centring.leading, settings, random)
         return run | {"point": self.points(run["point"], log_n)}
 
     @cached_property
