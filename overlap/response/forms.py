@@ -15,7 +15,6 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import xarray as xr
 
-from overlap.core.errors import InputError, warn
 from overlap.inference.autodiff import Array, jax
 from overlap.inference.priors import Prior
 
@@ -64,15 +63,15 @@ class Form(ABC):
         xp = logs["m"].__array_namespace__()
         m = xp.exp(logs["m"])
         attack, handling = self.pieces(logs, m)
-        appetite = attack + logs.get(SCATTER, 0.0) + m * log_n
-        return xp.where(log_n < LOG_ZERO / 2, LOG_ZERO, appetite), handling
+        log_u = attack + logs.get(SCATTER, 0.0) + m * log_n
+        return xp.where(log_n < LOG_ZERO / 2, LOG_ZERO, log_u), handling
 
     def log_intake(self, logs: Logs, log_n: Array) -> Array:
         """Return log intake, or log shares for a composition, shape (..., prey)."""
         xp = logs["m"].__array_namespace__()
-        appetite, handling = self.log_u(logs, log_n)
+        log_u, handling = self.log_u(logs, log_n)
         searching = -np.inf if self.relative else 0.0
-        return appetite - log_sum(appetite + handling, xp, searching)
+        return log_u - log_sum(log_u + handling, xp, searching)
 
     def shifted(self, logs: dict[str, Any], shifts: Logs, xp: Any) -> dict[str, Any]:
         """Add effects to the log parameters. An effect on m pivots the curve at the typical N."""
@@ -85,37 +84,10 @@ class Form(ABC):
     def natural_pieces(self, values: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
         """Return attack and handling, not logged, from parameters in the user's units."""
         names = [name for name in (*self.parameters, "energy") if name in values]
-        attack, handling = self.pieces(
-            {name: safe_log(values[name]) for name in names}, values["m"]
-        )
+        logs = {name: safe_log(values[name]) for name in names}
+        attack, handling = self.pieces(logs, values["m"])
         each = xr.ones_like(values["prey"], float)
         return np.exp(attack) * values.get(SCATTER, 1.0) * each, np.exp(handling) * each
-
-    def inverse(
-        self, values: xr.Dataset, eaten: xr.DataArray, known: xr.DataArray | None
-    ) -> xr.DataArray:
-        """Return the availability that gives the intake `eaten`.
-
-        If one prey's availability is `known`, only the proportions in `eaten` are matched.
-        """
-        attack, handling = self.natural_pieces(values)
-        if known is not None:
-            scale = (attack * known ** values["m"] / eaten).squeeze("prey", drop=True)
-        elif self.relative:
-            raise InputError(
-                "Diet shares cannot identify the level of availability, only how the prey compare. "
-                "Give one prey's availability, as known={'name': value}."
-            )
-        else:
-            searching = 1 - (eaten * handling).sum("prey", skipna=False)
-            if beyond := int((searching <= 0).sum()):
-                warn(
-                    "implausible-result",
-                    f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, "
-                    "where no availability fits; they are NaN.",
-                )
-            scale = 1 / searching.where(searching > 0)
-        return (eaten * scale / attack) ** (1 / values["m"])
 
 
 def log_sum(logs: Array, xp: Any, extra: float = -np.inf) -> Array:

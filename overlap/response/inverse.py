@@ -113,7 +113,7 @@ def infer_availability(
     [3.0, 5.0]
     """
     eaten, p = response.pair_draws(along_prey(as_array(diet), response.prey, "diet"))
-    level = None
+    attack, handling = response.form.natural_pieces(p)
     if known is not None:
         names = labels_of(known)
         if len(names) != 1 or names[0] not in response.prey:
@@ -128,9 +128,27 @@ def infer_availability(
         level = paired(along_prey(known, names, "known", above=0), p.sizes["draw"])
         eaten, level = together(eaten, level.squeeze("prey", drop=True))
         level = level.expand_dims(prey=names)
-    elif (
-        np.allclose(eaten.sum("prey"), 1) and len(response.prey) > 1 and not response.form.relative
-    ):
-        warn("diet-unit", "The diet sums to 1 but is read as intake. If it is shares, give known.")
-    inferred = response.form.inverse(p, eaten, level)
+        scale = (attack * level ** p["m"] / eaten).squeeze("prey", drop=True)
+    elif response.form.relative:
+        raise InputError(
+            "Diet shares cannot identify the level of availability, only how the prey compare. "
+            "Give one prey's availability, as known={'name': value}."
+        )
+    else:
+        scale = 1 / _searching_share(eaten, handling)
+    inferred = (eaten * scale / attack) ** (1 / p["m"])
     return inferred.transpose(..., "prey", "draw").rename("availability")
+
+
+def _searching_share(eaten: xr.DataArray, handling: xr.DataArray) -> xr.DataArray:
+    """Return the share of time left for searching at the intake `eaten`, or NaN if none is."""
+    if np.allclose(eaten.sum("prey"), 1) and eaten.sizes["prey"] > 1:
+        warn("diet-unit", "The diet sums to 1 but is read as intake. If it is shares, give known.")
+    searching = 1 - (eaten * handling).sum("prey", skipna=False)
+    if beyond := int((searching <= 0).sum()):
+        warn(
+            "implausible-result",
+            f"In {beyond:,} of {searching.size:,} cases intake is at or above saturation, "
+            "where no availability fits; they are NaN.",
+        )
+    return searching.where(searching > 0)
