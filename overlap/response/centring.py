@@ -67,15 +67,16 @@ class _Layer:
     log_prior: Callable[[Array], Array]
     scale: np.ndarray | float = 1.0
 
-    @classmethod
-    def of_effect(cls, term: Term) -> "_Layer":
-        return cls(term.design, term.span, lambda free, _: jnp.exp(free[term.sd]), _log_normal)
 
-    @classmethod
-    def of_own_errors(cls, latent: Latent, row: np.ndarray, first: int) -> "_Layer":
-        own_sd = latent.correlation.own_sd.reshape(latent.scale.shape)
-        sdlog = latent.scale * own_sd
-        return cls(row, slice(first, None), lambda _, m: m * sdlog, latent.log_density, own_sd)
+def _effect_layer(term: Term) -> _Layer:
+    return _Layer(term.design, term.span, lambda free, _: jnp.exp(free[term.sd]), _log_normal)
+
+
+def _latent_layer(latent: Latent, row: np.ndarray, first: int) -> _Layer:
+    """Return the layer of the independent parts of the latent errors."""
+    own_sd = latent.correlation.own_sd.reshape(latent.scale.shape)
+    sdlog = latent.scale * own_sd
+    return _Layer(row, slice(first, None), lambda _, m: m * sdlog, latent.log_density, own_sd)
 
 
 def _log_normal(standard: Array) -> Array:
@@ -100,10 +101,8 @@ class Centring:
         ends = [term.span.stop for term in model.random_terms if term.span.stop <= _MOST_LEADING]
         self.leading = max(ends, default=model.count) + factors
         self._others = [term for term in model.random_terms if not on_attack(term)]
-        layers = (
-            [_Layer.of_own_errors(latent, model.diet.row, model.first_latent)] if latent else []
-        )
-        layers += map(_Layer.of_effect, filter(on_attack, model.random_terms))
+        layers = [_latent_layer(latent, model.diet.row, model.first_latent)] if latent else []
+        layers += map(_effect_layer, filter(on_attack, model.random_terms))
         self._layers = sorted(layers, key=lambda layer: layer.of_samples.max())  # coarse to fine
         if layers:
             each = [layer.of_samples for layer in self._layers]
@@ -137,9 +136,8 @@ class Centring:
             variance += groups.spread(sd**2)
             sds.append(_add_column(sd, 0.0))
         residuals, weights = self._working_data(point, model.met(point, log_n), shear, variance)
-        for layer, groups, sd, weight in zip(
-            self._layers, self._groups, sds, self._weights_by_layer(weights, sds), strict=True
-        ):
+        weights = self._weights_by_layer(weights, sds)
+        for layer, groups, sd, weight in zip(self._layers, self._groups, sds, weights, strict=True):
             level = (weight * residuals).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
             standard, log_jacobian = _conditional(
                 _add_column(raw[layer.span].reshape(groups.count, -1), 0.0),
@@ -189,8 +187,8 @@ class Centring:
         residuals = shift + score / weights
         if model.settings.form.relative or model.likelihood.conditional:
             return _add_column(residuals, 0.0), _add_column(weights, 0.0)
-        appetite, handling = model.settings.form.log_u(model.logs(point, shear), log_n[diet.row])
-        sensitivity = jnp.exp(-2 * log_sum((appetite + handling)[self._first], jnp, 0.0))
+        log_u, handling = model.settings.form.log_u(model.logs(point, shear), log_n[diet.row])
+        sensitivity = jnp.exp(-2 * log_sum((log_u + handling)[self._first], jnp, 0.0))
         level = weights.sum(axis=1, keepdims=True) * sensitivity / (1.001 - sensitivity)
         return _add_column(residuals, 0.0), _add_column(weights, level)
 

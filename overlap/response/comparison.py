@@ -82,15 +82,14 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
                 "describe counts, or all amounts, or all shares of each sample's total."
             )
     if first.settings["method"] == "ml":
-        table = pd.DataFrame({name: fit.diagnostics for name, fit in fits.items()}).T.sort_values(
-            "aic"
-        )
-        return table.assign(aic_difference=table["aic"] - table["aic"].min()).rename_axis("model")
+        table = pd.DataFrame({name: fit.diagnostics for name, fit in fits.items()}).T
+        table["aic_difference"] = table["aic"] - table["aic"].min()
+        return table.sort_values("aic").rename_axis("model")
     by_row = any("row" in fit.groups.log_likelihood.dims for fit in fits.values())
     loo = {name: _leave_one_out(fit, by_row) for name, fit in fits.items()}
     best, rows = max((points for points, _, _ in loo.values()), key=np.sum), {}
     for name, (points, k, within) in loo.items():
-        root = np.sqrt(len(points))
+        root, diagnostics = np.sqrt(len(points)), fits[name].diagnostics
         rows[name] = {
             "elpd_loo": points.sum(),
             "se": points.std() * root,
@@ -98,10 +97,10 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
             "difference": (points - best).sum(),
             "difference_se": (points - best).std() * root,
             "high_pareto_k": int((k > _PARETO_K).sum()),
-            "dic": fits[name].diagnostics["dic"],
-            "p_dic": fits[name].diagnostics["p_dic"],
+            "dic": diagnostics["dic"],
+            "p_dic": diagnostics["p_dic"],
         }
-        if fits[name].diagnostics["p_dic"] < 0:
+        if diagnostics["p_dic"] < 0:
             warn(
                 "imprecise-fit",
                 f"DIC is unreliable for '{name}': its posterior is too far from normal.",
@@ -112,8 +111,5 @@ def compare_responses(fits: Mapping[str, ResponseFit]) -> pd.DataFrame:
                 f"Leave-one-out is unreliable for '{name}': {high} of {len(k)} points have a "
                 "Pareto k above 0.7.",
             )
-    return (
-        pd.DataFrame.from_dict(rows, orient="index")
-        .sort_values("elpd_loo", ascending=False)
-        .rename_axis("model")
-    )
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return table.sort_values("elpd_loo", ascending=False).rename_axis("model")

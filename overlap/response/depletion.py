@@ -46,7 +46,7 @@ def log_survival(
         time, slope = jax.jvp(spent, (searching,), (jnp.ones_like(searching),))
         return searching + (exposure - time) / slope
 
-    def unsettled(state: tuple[Array, Array, Array]) -> Array:
+    def unconverged(state: tuple[Array, Array, Array]) -> Array:
         step, before, now = state
         return (step < _MOST_STEPS) & (now - before > 1e-7 * now).any()
 
@@ -54,7 +54,7 @@ def log_survival(
         return state[0] + 1, state[2], jax.lax.stop_gradient(newton(state[2]))
 
     start = jnp.zeros((*jnp.broadcast_shapes(risk.shape, jnp.shape(exposure))[:-1], 1))
-    root = jax.lax.while_loop(unsettled, advance, (0, start - 1, start))[2]
+    root = jax.lax.while_loop(unconverged, advance, (0, start - 1, start))[2]
     return after(newton(newton(jax.lax.stop_gradient(root))))  # these steps carry the derivatives
 
 
@@ -104,9 +104,8 @@ def deplete(
         raise InputError(
             "A composition gives shares of the diet and no intake, so it cannot deplete."
         )
-    steps = int(
-        np.ceil(checked(hours, "hours", above=0) / checked(step_hours, "step_hours", above=0))
-    )
+    intervals = checked(hours, "hours", above=0) / checked(step_hours, "step_hours", above=0)
+    steps = int(np.ceil(intervals))
     pressure = checked(predators, "predators") / checked(area, "area", above=0)
     stock, values = response.with_fitted_rows(availability)
     attack, handling = response.form.natural_pieces(values)

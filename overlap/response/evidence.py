@@ -18,7 +18,7 @@ from overlap.response.settings import ResponseSettings
 from overlap.response.skill import HeldOut
 
 _TAIL = 0.025  # the chance of a false claim on each side, over all of a fit's exponents
-_CHAINS, _UNSETTLED = 2, 1.05
+_CHAINS, _MOST_RHAT = 2, 1.05
 
 
 def evidence_model(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings, Diet]:
@@ -46,19 +46,20 @@ def _only_anchors(prior: Any) -> bool:
     return named and [type(choice) for choice in prior.values()] == [float]
 
 
-def evidence_of(asked: Posterior) -> pd.DataFrame:
-    """Return the table that `ResponseFit.evidence` describes, for the user's fit `asked`.
+def evidence_of(user_fit: Posterior) -> pd.DataFrame:
+    """Return the table that `ResponseFit.evidence` describes, for `user_fit`.
 
     It has a row for each prey except constant `other` food.
     """
-    settings, diet = evidence_model(asked.model.settings, asked.model.diet)
-    fair = asked if settings == asked.model.settings else _refitted(asked, settings, diet)
-    held_out = HeldOut(settings, diet, asked.seed)
-    gains, exponents = held_out.null - held_out.deviances(diet.availability.mean), _exponents(fair)
-    tail = _TAIL / sum(slot.name == "m" for slot in fair.model.parameters.slots)
-    scales_tried = len(json.loads(asked.attrs.get("scales", "[0]")))
+    settings, diet = evidence_model(user_fit.model.settings, user_fit.model.diet)
+    unchanged = settings == user_fit.model.settings
+    evidence_fit = user_fit if unchanged else _refitted(user_fit, settings, diet)
+    held_out = HeldOut(settings, diet, user_fit.seed)
+    gains = held_out.null - held_out.deviances(diet.availability.mean)
+    tail = _TAIL / sum(slot.name == "m" for slot in evidence_fit.model.parameters.slots)
+    scales_tried = len(json.loads(user_fit.attrs.get("scales", "[0]")))
     rows, ranges = [], {}
-    for number, (prey, m) in enumerate(zip(diet.prey, exponents, strict=True)):
+    for number, (prey, m) in enumerate(zip(diet.prey, _exponents(evidence_fit), strict=True)):
         if prey == settings.other and (diet.availability.mean[:, number] == 1).all():
             continue
         skill, se = held_out.share_of_null(gains[:, number], held_out.null[:, number])
@@ -72,25 +73,25 @@ def evidence_of(asked: Posterior) -> pd.DataFrame:
     columns = ["prey", "skill", "skill_se", "responds", "switching", "m", "m_lower", "m_upper"]
     table = pd.DataFrame(rows, columns=columns)
     _report_no_response(table, tested=bool(held_out.groups))
-    if fair is not asked:
-        _report_disagreement(table, ranges, asked)
+    if not unchanged:
+        _report_disagreement(table, ranges, user_fit)
     return table
 
 
-def _refitted(asked: Posterior, settings: ResponseSettings, diet: Diet) -> Posterior:
+def _refitted(user_fit: Posterior, settings: ResponseSettings, diet: Diet) -> Posterior:
     """Sample the model from `evidence_model` with two chains, and warn if m has not converged."""
     draws = usual_draws(Model(settings, diet), _CHAINS)
     length = {"chains": _CHAINS, "draws": draws, "tune": 300}
     model = Model(settings.model_copy(update=length), diet)
     with collected():
-        fair = by_sampling(model, asked.seed, asked.workers)
-    if (rhat := _summary(fair)["rhat"].max()) > _UNSETTLED:
+        evidence_fit = by_sampling(model, user_fit.seed, user_fit.workers)
+    if (rhat := _summary(evidence_fit)["rhat"].max()) > _MOST_RHAT:
         warn(
             "evidence-not-converged",
             f"The fit behind the evidence has not settled (R-hat {rhat:.2f} for m), so its claims "
             "are rough. Share m between the prey, or choose a simpler form.",
         )
-    return fair
+    return evidence_fit
 
 
 def _summary(posterior: Posterior) -> pd.DataFrame:
@@ -144,14 +145,14 @@ def _report_no_response(table: pd.DataFrame, *, tested: bool) -> None:
 
 
 def _report_disagreement(
-    table: pd.DataFrame, ranges: dict[Any, np.ndarray], asked: Posterior
+    table: pd.DataFrame, ranges: dict[Any, np.ndarray], user_fit: Posterior
 ) -> None:
-    """Warn of prey whose m in the user's fit `asked` disagrees with the evidence.
+    """Warn of prey whose m in `user_fit` disagrees with the evidence.
 
     `ranges` holds simultaneous intervals of m for all the prey.
     """
-    summary = _summary(asked)
-    values = dict(zip(asked.model.diet.prey, _exponents(asked)[:, 0], strict=True))
+    summary = _summary(user_fit)
+    values = dict(zip(user_fit.model.diet.prey, _exponents(user_fit)[:, 0], strict=True))
     odd: dict[str, list[str]] = {}
     for row in table.itertuples():
         label = next((name for name in (row.prey, "") if name in summary.index), None)

@@ -36,8 +36,9 @@ class FittedRows:
         """Return None for fixed availability without scatter, or for an older file format."""
         if "quantiles" not in constants:
             return None
-        learnt = xr.Dataset({n: draws.get(n, constants.get(n)) for n in _row_variables(constants)})
-        stated = constants[["quantiles", *_row_variables(constants)]]
+        names = [name for name in ("availability", ERROR_FACTORS) if name in constants]
+        learnt = xr.Dataset({name: draws.get(name, constants.get(name)) for name in names})
+        stated = constants[["quantiles", *names]]
         return cls(row_keys(draws), stated.drop_vars("row"), learnt.drop_vars("row"))
 
     def updated(self, array: xr.DataArray, count: int) -> xr.DataArray:
@@ -71,10 +72,6 @@ class FittedRows:
         errors = (logs - logs.sum("draw") / logs.count("draw").clip(1)).fillna(0)
         slopes = xr.dot(errors, given, dim="draw", optimize=True) / (given**2).sum("draw")
         return array * np.exp(xr.dot(slopes, learnt - given, dim="factor", optimize=True))
-
-
-def _row_variables(constants: xr.Dataset) -> list[str]:
-    return [name for name in ("availability", ERROR_FACTORS) if name in constants]
 
 
 def _factor_on_draws(draws: xr.DataArray, stated: xr.DataArray) -> xr.DataArray:

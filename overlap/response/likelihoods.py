@@ -321,12 +321,3 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "tweedie": Tweedie,
     "binomial": Binomial,
 }
-
-
-def natural_choice(diet: Diet, *, depletion: bool, by_weight: bool, sized: bool) -> LikelihoodName:
-    """Return the default likelihood for a diet."""
-    if diet.shares:
-        return "multinomial" if sized else "dirichlet-multinomial"
-    if by_weight:
-        return "tweedie"
-    return "binomial" if depletion else "poisson"

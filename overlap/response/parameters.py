@@ -210,10 +210,8 @@ class Parameters:
     def _groups(self, name: str) -> list[Group]:
         """Return the groups of prey that share one value of the parameter `name`."""
         settings, kind = self._settings, self._settings.family
-        usual = (
-            name in (*settings.form.shared, *kind.priors, "total") and name not in kind.each_prey
-        )
-        by_prey = isinstance(settings.priors.get(name), dict)
+        usual = name in (*settings.form.shared, *kind.priors, "total")
+        by_prey = name in kind.each_prey or isinstance(settings.priors.get(name), dict)
         shared = settings.shared.get(name, usual and not by_prey)
         if shared is True:
             return [tuple(range(len(self.prey)))]

@@ -1,7 +1,7 @@
 """Arrange a fit's draws as ArviZ groups. The costly groups are computed on first use."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -35,9 +35,9 @@ class Posterior:
     log_n: np.ndarray
     seed: int
     attrs: dict[str, Any]
-    stats: dict[str, np.ndarray] = field(default_factory=dict)
-    peak: np.ndarray | None = None
-    workers: Workers = field(default_factory=Workers)
+    stats: dict[str, np.ndarray]
+    peak: np.ndarray | None
+    workers: Workers
 
     def steps(self, most: int) -> np.ndarray:
         """Return evenly spaced draw indices, giving at most about `most` draws over all chains."""
@@ -52,7 +52,7 @@ class Posterior:
     def most_replicates(self) -> int:
         return max(_MOST_VALUES // self.model.diet.eaten.size, _FEWEST_REPLICATES)
 
-    def met(self, steps: np.ndarray) -> np.ndarray:
+    def log_availability(self, steps: np.ndarray) -> np.ndarray:
         """Return log availability at the draw indices `steps`, shape (chain, step, row, prey)."""
         points, given = self.points[:, steps], self.log_n[self.imputation(steps)]
         return np.broadcast_to(self.model.met(points, given), (len(points), *given.shape))
@@ -108,8 +108,9 @@ class Posterior:
         model, steps = self.model, np.arange(self.points.shape[1])
         if in_rows := model.latent or model.row_scatter.size:
             steps = self.steps(max(self.most_replicates, _MIN_LOO_DRAWS))
-            points, met = np.concatenate(self.points[:, steps]), np.concatenate(self.met(steps))
-            integral = RowIntegral(model, points, met, generator(self.seed, "integral"))
+            points = np.concatenate(self.points[:, steps])
+            log_n = np.concatenate(self.log_availability(steps))
+            integral = RowIntegral(model, points, log_n, generator(self.seed, "integral"))
             logs, at_mean = integral.pointwise(), integral.at_mean()
         else:
             logs = np.array([result[0] for result in self.evaluated(steps)])
@@ -127,13 +128,13 @@ class Posterior:
     def posterior(self) -> xr.Dataset:
         model, availability = self.model, self.model.diet.availability
         learnt: dict[str, Any] = {}
-        met = self.log_n[:, None]
+        log_n = self.log_n[:, None]
         if model.settings.availability_error != "fixed":
-            met = self.met(np.arange(self.points.shape[1]))
-            learnt["availability"] = ((*_DRAWS, "row", "prey"), np.exp(met))
+            log_n = self.log_availability(np.arange(self.points.shape[1]))
+            learnt["availability"] = ((*_DRAWS, "row", "prey"), np.exp(log_n))
         if self._shares_errors:
             meanlog, sdlog = availability.lognormal
-            x = np.nan_to_num((met - meanlog) / np.where(sdlog > 1e-9, sdlog, np.inf))
+            x = np.nan_to_num((log_n - meanlog) / np.where(sdlog > 1e-9, sdlog, np.inf))
             scores = availability.correlation.factor_scores(x.reshape(*x.shape[:2], -1))
             every_draw = np.broadcast_to(scores, (*self.points.shape[:2], scores.shape[-1]))
             learnt[ERROR_FACTORS] = ((*_DRAWS, "factor"), every_draw)
@@ -158,25 +159,20 @@ class Posterior:
             "exposure": ("sample", diet.exposure),
         }
         if self.model.settings.learns_rows:
-            constants["quantiles"] = (
-                ("chance", "row", "prey"),
-                diet.availability.quantiles(PROBABILITIES),
-            )
+            quantiles = diet.availability.quantiles(PROBABILITIES)
+            constants["quantiles"] = (("chance", "row", "prey"), quantiles)
         if self._shares_errors:
             constants[ERROR_FACTORS] = (("given_draw", "factor"), diet.availability.factor_scores)
         traits = {name: (("sample", "prey"), values) for name, values in diet.traits.items()}
         return self._dataset(constants | traits)
 
-    def whole(self) -> dict[str, xr.Dataset]:
+    def all_groups(self) -> dict[str, xr.Dataset]:
         """Return every group, under its ArviZ name."""
         names = ("posterior", "posterior_predictive", "log_likelihood", "observed_data")
         groups = {name: getattr(self, name) for name in (*names, "constant_data")}
         if self.peak is None:
-            model, random = self.model, generator(self.seed, "prior")
-            free = model.parameters.priors.quantiles(
-                random.uniform(1e-9, 1, (1, 4000, model.count))
-            )
-            groups["prior"] = self._named(free)
+            chances = generator(self.seed, "prior").uniform(1e-9, 1, (1, 4000, self.model.count))
+            groups["prior"] = self._named(self.model.parameters.priors.quantiles(chances))
             groups["sample_stats"] = self._dataset({k: (_DRAWS, v) for k, v in self.stats.items()})
         return groups
 

@@ -56,9 +56,8 @@ class Response(Displayed):
 
     def _overview(self) -> pd.DataFrame:
         values = self.parameters[list(self.form.parameters)].broadcast_like(self.parameters["prey"])
-        return (
-            values.median([dim for dim in values.dims if dim != "prey"]).to_pandas().reset_index()
-        )
+        medians = values.median([dim for dim in values.dims if dim != "prey"])
+        return medians.to_pandas().reset_index()
 
     @staticmethod
     @public()
@@ -109,20 +108,19 @@ class Response(Displayed):
                 f"The {model} model takes {listed(sorted(needed))}, and perhaps "
                 f"{listed(sorted(optional))}."
             )
-        values = xr.Dataset(
-            {
-                name: along_prey(value, prey, name, above=None if name == "t" else 0)
-                for name, value in parameters.items()
-            }
-        )
+        for name, value in parameters.items():
+            parameters[name] = along_prey(value, prey, name, above=None if name == "t" else 0)
+        values = xr.Dataset(parameters)
         return Response(model, values if "draw" in values.dims else values.expand_dims("draw"))
 
     @property
     def prey(self) -> list[str]:
+        """The names of the prey."""
         return self.parameters["prey"].to_numpy().tolist()
 
     @property
     def form(self) -> Form:
+        """The form that `model` names."""
         return FORMS[self.model]
 
     @property
@@ -240,9 +238,8 @@ class Response(Displayed):
         """Each prey's share of intake times `worth`, averaged over groups. NaN with no prey."""
         array, parameters = self.with_fitted_rows(availability)
         array, worth = together(array, worth * self.mean_intake_factor(parameters))
-        parameters = paired(
-            parameters, max(part.sizes.get("draw", 1) for part in (array, worth, parameters))
-        )
+        count = max(part.sizes.get("draw", 1) for part in (array, worth, parameters))
+        parameters = paired(parameters, count)
         variances = unknown_variances(self.form, self.random, parameters)
         shares = intake_over_groups(self.form, array, parameters, variances, worth)
         return shares.where((array > 0).any("prey"))
@@ -285,9 +282,8 @@ class Response(Displayed):
         if energy is not None:
             if not self.form.takes_energy:
                 raise InputError(f"energy is for the energy model, not '{self.model}'.")
-            parameters["energy"] = paired(
-                along_prey(energy, self.prey, "energy", above=0), parameters.sizes["draw"]
-            )
+            by_prey = along_prey(energy, self.prey, "energy", above=0)
+            parameters["energy"] = paired(by_prey, parameters.sizes["draw"])
         variances = unknown_variances(self.form, self.random, parameters)
         if not average and any((v.median("draw") > _WIDE_VARIANCE).any() for _, _, v in variances):
             warn(

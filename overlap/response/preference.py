@@ -71,9 +71,8 @@ def preference(response: Response, availability: Any) -> xr.DataArray:
     [0.67, 0.33]
     """
     typical = replace(response, random=()).predict(availability, average=True)
-    return chesson_index(typical, response.with_fitted_rows(availability)[0]).transpose(
-        ..., "prey", "draw"
-    )
+    available = response.with_fitted_rows(availability)[0]
+    return chesson_index(typical, available).transpose(..., "prey", "draw")
 
 
 @public()
@@ -102,6 +101,5 @@ def switching(response: Response, availability: Any) -> xr.DataArray:
     [0.0, 0.0]
     """
     index = preference(response, availability)
-    return (index * (1 - index) * (response.with_fitted_rows(availability)[1]["m"] - 1)).rename(
-        "switching"
-    )
+    m = response.with_fitted_rows(availability)[1]["m"]
+    return (index * (1 - index) * (m - 1)).rename("switching")

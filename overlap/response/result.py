@@ -31,10 +31,12 @@ from overlap.response.predict import Response
 class ResponseFit(Response):
     """A response fitted by `fit_response`."""
 
-    groups: Any  # a Dataset attribute per ArviZ group: a `Posterior`, or groups read from a file
+    groups: Any
+    """A Dataset attribute per ArviZ group: a `Posterior`, or groups read from a file."""
 
     @classmethod
     def of(cls, groups: Any) -> "ResponseFit":
+        """Build a fit from its `groups`."""
         posterior, constants = groups.posterior, groups.constant_data
         settings = json.loads(posterior.attrs["settings"])
         draws = posterior.rename(draw="step").stack(draw=("chain", "step"), create_index=False)
@@ -45,8 +47,8 @@ class ResponseFit(Response):
             parameters[name] = constants[name].median("sample")
         effects = [Effect(**each) for each in json.loads(posterior.attrs.get("effects", "[]"))]
         if effects:
-            met = constants["availability"]
-            parameters["typical"] = np.exp(np.log(met.where(met > 0)).mean("row")).fillna(1)
+            stated = constants["availability"]
+            parameters["typical"] = np.exp(np.log(stated.where(stated > 0)).mean("row")).fillna(1)
         return cls(
             settings["model"],
             parameters.drop_attrs(),
@@ -91,7 +93,8 @@ class ResponseFit(Response):
     @cached_property
     def _every_group(self) -> dict[str, xr.Dataset]:
         with one_thread():
-            return self.groups.whole() if isinstance(self.groups, Posterior) else vars(self.groups)
+            groups = self.groups
+            return groups.all_groups() if isinstance(groups, Posterior) else vars(groups)
 
     @cached_property
     def inference(self) -> Any:
@@ -114,6 +117,7 @@ class ResponseFit(Response):
 
     @property
     def family(self) -> type[Likelihood]:
+        """The class of the likelihood."""
         return LIKELIHOODS[self.settings["likelihood"]]
 
     @property

@@ -33,9 +33,8 @@ def at_best_scale(
     with collected():  # the fit itself gives these warnings
         resolved = settings.model_copy(update={"availability_error": "fixed"}).resolved(diet)
     with one_thread():
-        held_out = HeldOut(
-            *evidence_model(resolved, replace(diet, availability=by_scale[-1])), seed
-        )
+        widest = replace(diet, availability=by_scale[-1])
+        held_out = HeldOut(*evidence_model(resolved, widest), seed)
         deviances = [held_out.deviances(availability.mean).sum(axis=1) for availability in by_scale]
         null = held_out.null.sum(axis=1)
     if len(scales) > 1 and not held_out.groups:
@@ -48,12 +47,10 @@ def at_best_scale(
         difference_se=[held_out.share_of_null(d - deviances[best], null)[1] for d in deviances],
     )
     table.insert(0, "scale_km", scales)
-    availability = by_scale[best]
-    if _carries_error(density, settings, availability.mean.size):
-        (availability,) = around_samples(
-            density, diet.availability, [scales[best]], workers, drawn=True
-        )
-    return replace(diet, availability=availability), table
+    chosen = by_scale[best]
+    if _carries_error(density, settings, chosen.mean.size):
+        (chosen,) = around_samples(density, diet.availability, [scales[best]], workers, drawn=True)
+    return replace(diet, availability=chosen), table
 
 
 def _report_deciding_sample(

@@ -11,7 +11,7 @@ from overlap.diet.samples import Diet
 from overlap.diet.settings import DietSettings
 from overlap.inference.priors import parse_prior
 from overlap.response.forms import FORMS, Form, FormName
-from overlap.response.likelihoods import LIKELIHOODS, Likelihood, LikelihoodName, natural_choice
+from overlap.response.likelihoods import LIKELIHOODS, Likelihood, LikelihoodName
 
 Choice = float | str
 
@@ -202,8 +202,13 @@ class ResponseSettings(DietSettings):
         return settings
 
     def _likelihood_for(self, diet: Diet) -> LikelihoodName:
-        sized, by_weight = self.sample_size is not None, self.measure in ("mass", "energy")
-        natural = natural_choice(diet, depletion=self.depletion, by_weight=by_weight, sized=sized)
+        """Return the likelihood that was asked for, or else the one that suits `diet`."""
+        natural: LikelihoodName = "binomial" if self.depletion else "poisson"
+        sized = self.sample_size is not None
+        if diet.shares:
+            natural = "multinomial" if sized else "dirichlet-multinomial"
+        elif self.measure in ("mass", "energy"):
+            natural = "tweedie"
         if not diet.shares or sized or self.likelihood == natural:
             return self.likelihood or natural
         warn(

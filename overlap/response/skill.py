@@ -33,9 +33,8 @@ def held_out_groups(diet: Diet) -> dict[str, np.ndarray]:
     Year is preferred to other time keys. If no key has enough levels, the groups are the rows of
     availability. If those are too few as well, the result is empty.
     """
-    codes = {
-        name: pd.factorize(keys)[0][diet.row] for name, keys in diet.availability.coords.items()
-    }
+    coords = diet.availability.coords
+    codes = {name: pd.factorize(keys)[0][diet.row] for name, keys in coords.items()}
     enough = [name for name in codes if codes[name].max() + 1 >= _FEWEST_GROUPS]
     enough.sort(key=lambda name: (name != "year", codes[name].max()))
     times, places = ([n for n in enough if (n in _TIMES) == timed] for timed in (True, False))
@@ -66,10 +65,8 @@ class HeldOut:
     """Blocked cross-validation: a sample is predicted by a fit without its place or its time."""
 
     def __init__(self, settings: ResponseSettings, diet: Diet, seed: int) -> None:
-        self._model, self._power = (
-            Model(_mean_settings(settings), diet),
-            settings.family.deviance_power,
-        )
+        self._model = Model(_mean_settings(settings), diet)
+        self._power = settings.family.deviance_power
         self.groups, self._seed = held_out_groups(diet), seed
         self._unit = np.nanmean(diet.eaten)
         self._y = np.nan_to_num(diet.eaten) / self._unit
