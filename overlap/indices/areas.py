@@ -1,14 +1,12 @@
 """Means and totals over strata, management areas or any other polygons."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-import xarray as xr
-from scipy import sparse
 
 from grids.polygons import Polygons, project_polygons
 from grids.projection import WGS84
@@ -21,7 +19,7 @@ from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import Collector, Reducer, summarised
 from overlap.indices.availability import AvailabilitySummary
 from overlap.kernels import mapped
-from overlap.kernels.weights import Weights
+from overlap.kernels.weights import Weights, weight_matrix
 
 WHOLE = "all"
 NAMING_COLUMNS = ("stratum", "strata", "division", "area_full", "region", "zone", "label", "area")
@@ -96,7 +94,7 @@ def total_units(units: str) -> tuple[str, float]:
 
 def _footprints(
     density: PredictionDomain, areas: Polygons | None, variable: str | None
-) -> Iterator[tuple[str, np.ndarray, np.ndarray, float]]:
+) -> Iterator[tuple[Hashable, np.ndarray, np.ndarray, float]]:
     """Yield each area's name, its cells, its km2 of sea in each, and its km2 beyond the grid."""
     grid = density.grid
     if areas is None:
@@ -111,12 +109,9 @@ def _footprints(
         for turn in (-360, 0, 360)
     ]
     near = shapely.intersection(project_polygons(named, WGS84), shapely.union_all(windows))
-    projected = pd.Series(
-        project_polygons(gpd.GeoSeries(near, crs=WGS84), grid.crs), named.index, object
-    )
-    for name in named.index.unique():
-        parts = projected[projected.index == name].to_numpy()
-        shape = shapely.union_all(parts[np.isfinite(shapely.area(parts))])
+    projected = project_polygons(gpd.GeoSeries(near, crs=WGS84), grid.crs)
+    projected[~np.isfinite(shapely.area(projected))] = None
+    for name, shape in mapped.union_by_name(projected, named.index).items():
         inside = shapely.intersection(shape, box)
         cells, share = grid.shares(inside) if inside.area else (np.array([], int), np.array([]))
         km2 = share * grid.area_km2[cells] * grid.sea[cells]
@@ -126,15 +121,18 @@ def _footprints(
 def area_weights(
     density: PredictionDomain, areas: Polygons | None, variable: str | None
 ) -> tuple[Weights, pd.Series]:
-    """Return uniform weights for the areas that hold some density, and each one's size in km2."""
+    """Return uniform weights for the areas that hold some density, and each one's size in km2.
+
+    The polygons kernel extends the grid to measure the sea beyond it. An area may be far too large
+    for that, so all of its part beyond the grid counts as sea.
+    """
     rows, sizes, outside = [], {}, []
     for name, cells, km2, beyond in _footprints(density, areas, variable):
         if not km2[np.isin(cells, density.cells)].sum() > 0:
             outside.append(name)
             continue
         sizes[name] = km2.sum() + beyond
-        layout = ((km2 / sizes[name]).astype(np.float32), cells, [0, len(cells)])
-        rows.append(sparse.csr_array(layout, shape=(1, density.grid.size)))
+        rows.append((cells, (km2 / sizes[name]).astype(np.float32)))
     if not rows:
         raise InputError(
             "None of the polygons holds a cell that has a density. Check their system."
@@ -146,8 +144,8 @@ def area_weights(
             sites=outside,
         )
     sites = pd.DataFrame({"animals": 1.0, "total": 1.0}, pd.Index(list(sizes), name="area"))
-    matrix = sparse.vstack(rows, format="csr")
-    matrix = matrix.toarray() if matrix.nnz > len(rows) * len(density.cells) / 4 else matrix
+    dense = sum(len(cells) for cells, _ in rows) > len(rows) * len(density.cells) / 4
+    matrix = weight_matrix(rows, density.grid.size, dense=dense)
     weights = Weights(
         density.grid, sites, matrix, mapped.Polygons(file=None), sites, lambda _: weights
     )
@@ -175,7 +173,7 @@ class AreaIndices:
         return self._means.reducers()
 
     def result(self) -> pd.DataFrame:
-        means: xr.Dataset = self._means.result()
+        means = self._means.result()
         table = summarise(means).drop(columns=["mean", "sd", "shape", "rate", "extrapolated"])
         table["area_km2"] = table["coverage"] * table["area"].map(self._km2)
         table["units"] = table["prey"].map(self._density.units)

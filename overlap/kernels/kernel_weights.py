@@ -9,7 +9,6 @@ from typing import Any, Literal
 import geopandas as gpd
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from grids.ices import rectangle_polygons, rectangles_at
 from overlap.core.arguments import public
@@ -21,7 +20,7 @@ from overlap.kernels.inputs import predator_tables
 from overlap.kernels.kernel import Kernel
 from overlap.kernels.mapped import Polygons, Usage
 from overlap.kernels.shapes import Custom, Exponential, PowerLaw, RandomWalk, Range
-from overlap.kernels.weights import Weights
+from overlap.kernels.weights import Weights, weight_matrix
 from overlap.tables import Source
 from overlap.tables.settings import TableSettings
 
@@ -197,15 +196,6 @@ def kernel_weights(domain: PredictionDomain, inputs: Any, kernel: Kernel) -> Wei
                 f"{len(sites):,} sites on this grid need over {MAX_WEIGHTS:,} weights, which is "
                 "the limit. Set max_km, raise cell_km, or run the sites in groups."
             )
-    shape = (len(sites), base.size)
-    if stored > shape[0] * shape[1] / 4:
-        matrix = np.zeros(shape, np.float32)
-        for row, (columns, values) in zip(matrix, rows, strict=True):
-            row[columns] = values
-    else:
-        columns, values = map(np.concatenate, zip(*rows, strict=True))
-        matrix = sparse.csr_array(
-            (values, columns, np.cumsum([0, *(len(c) for c, _ in rows)])), shape
-        )
+    matrix = weight_matrix(rows, base.size, dense=stored > len(sites) * base.size / 4)
     remake = partial(kernel_weights, domain, inputs)
     return Weights(base, sites.assign(total=totals), matrix, kernel, places, remake, counts)

@@ -69,8 +69,7 @@ class Polygons(Kernel):
 
     def footprints(self, domain: PredictionDomain, inputs: None) -> Footprints:
         named = named_polygons(self.file, self.variable)
-        shapes = gpd.GeoSeries(project_polygons(named, domain.grid.crs), index=named.index)
-        merged = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
+        merged = union_by_name(project_polygons(named, domain.grid.crs), named.index)
         surveyed = shapely.box(*domain.grid.bounds)
         if outside := [name for name, shape in merged.items() if not shape.intersects(surveyed)]:
             raise InputError(
@@ -79,6 +78,11 @@ class Polygons(Kernel):
         grid = domain.grid.covering(tuple(shapely.total_bounds(merged.to_numpy())))
         places = pd.DataFrame({"site": merged.index, "share": 1.0, "animals": 1.0})
         return Footprints(grid, places, map(grid.shares, merged))
+
+
+def union_by_name(shapes: np.ndarray, names: pd.Index) -> pd.Series:
+    """Merge the polygons of each name, in order of first appearance. None counts as empty."""
+    return gpd.GeoSeries(shapes, index=names).groupby(level=0, sort=False).agg(shapely.union_all)
 
 
 def named_polygons(source: Any, variable: str | None, *others: str) -> gpd.GeoSeries:

@@ -27,10 +27,16 @@ class Weights(Displayed):
 
     A row sums to less than 1 where the weight goes beyond the grid. The public members are
     `sites`, `usage` and `distance_km`.
+
+    Attributes
+    ----------
+    sites
+        A table indexed by the sites' names, with their `animals`, their `total` weight, and any
+        period.
     """
 
     grid: Grid
-    sites: pd.DataFrame  # indexed by name: total weight, animals, and any period
+    sites: pd.DataFrame
     matrix: Any  # shape (site, cell), dense or sparse
     kernel: Kernel
     places: pd.DataFrame  # the positions behind the sites, if they have any
@@ -71,7 +77,7 @@ class Weights(Displayed):
         """Return the matrix's rows for `sites`, as a dense array."""
         return self.matrix[sites].toarray() if sparse.issparse(self.matrix) else self.matrix[sites]
 
-    def own_periods(self, axes: Axes) -> np.ndarray:
+    def period_mask(self, axes: Axes) -> np.ndarray:
         """Return a mask of the periods that apply to each site, with shape (site, period).
 
         A site with a date or period has only that period. Other sites have them all.
@@ -84,8 +90,8 @@ class Weights(Displayed):
         return wanted
 
     def wanted_periods(self, axes: Axes) -> np.ndarray:
-        """Return `own_periods(axes)`, and refuse any site that matches no period."""
-        wanted = self.own_periods(axes)
+        """Return `period_mask(axes)`, and refuse any site that matches no period."""
+        wanted = self.period_mask(axes)
         if len(lost := self.sites.index[~wanted.any(axis=1)]):
             known = "; ".join(f"{name}s {listed(values, 30)}" for name, values in axes.items())
             raise InputError(
@@ -100,7 +106,7 @@ class Weights(Displayed):
         It is NaN where a site was not counted, and 0 outside a site's own period.
         """
         if self.counts is None:
-            return self.sites["animals"].to_numpy()[:, None] * self.own_periods(axes)
+            return self.sites["animals"].to_numpy()[:, None] * self.period_mask(axes)
         periods, times = period_table(axes), self.counts.index.names[1:]
         shared = [name for name in times if name in periods]
         if extra := [name for name in times if name not in periods]:
@@ -179,18 +185,14 @@ class Weights(Displayed):
         if not isinstance(self.kernel, reach.DistanceKernel):
             raise InputError(f"The {self.kernel.name} kernel has no positions to measure from.")
         grid = reach.grid_for(self.grid, self.places, self.kernel)
-        cells, km = (
-            grid.locate(self.grid.centres),
-            np.full((len(self.sites), self.grid.size), np.inf),
-        )
+        cells = grid.locate(self.grid.centres)
+        km = np.full((len(self.sites), self.grid.size), np.inf)
         rows = self.sites.index.get_indexer(self.places["site"])
-        for row, (_, to_cells) in zip(
-            rows, reach.distances(grid, self.places, self.kernel), strict=True
-        ):
+        distances = reach.distances(grid, self.places, self.kernel)
+        for row, (_, to_cells) in zip(rows, distances, strict=True):
             km[row] = np.minimum(km[row], to_cells[cells])
-        array = self.grid.label(
-            np.where(np.isinf(km), np.nan, km), site=self.sites.index.to_numpy(dtype=str)
-        )
+        km[np.isinf(km)] = np.nan
+        array = self.grid.label(km, site=self.sites.index.to_numpy(dtype=str))
         return array.rename("distance").assign_attrs(long_name="distance from the site", units="km")
 
     def variants(self, draws: int, seed: int) -> Iterator[tuple["Weights", list[int]]]:
@@ -201,7 +203,17 @@ class Weights(Displayed):
         z = special.ndtri((np.arange(_KERNEL_VARIANTS) + 0.5) / _KERNEL_VARIANTS)
         choice = generator(seed, f"{self.kernel.name} parameter").integers(len(z), size=draws)
         for number in np.unique(choice):
-            yield (
-                self.remake(self.kernel.varied(z[number] / z.std())),
-                np.flatnonzero(choice == number).tolist(),
-            )
+            kernel = self.kernel.varied(z[number] / z.std())
+            yield self.remake(kernel), np.flatnonzero(choice == number).tolist()
+
+
+def weight_matrix(rows: list[tuple[np.ndarray, np.ndarray]], size: int, *, dense: bool) -> Any:
+    """Stack rows of (cells, weights) into a matrix with `size` columns, for `Weights`."""
+    if dense:
+        matrix = np.zeros((len(rows), size), np.float32)
+        for row, (cells, values) in zip(matrix, rows, strict=True):
+            row[cells] = values
+        return matrix
+    cells, values = map(np.concatenate, zip(*rows, strict=True))
+    starts = np.cumsum([0, *(len(row[0]) for row in rows)])
+    return sparse.csr_array((values, cells, starts), (len(rows), size))
