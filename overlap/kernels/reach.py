@@ -66,9 +66,7 @@ class DistanceKernel(Kernel):
         return Footprints(grid, places, weights, sites.counts)
 
 
-@lru_cache(maxsize=1)
-def _cached_routes(grid: Grid) -> SeaRoutes:
-    return SeaRoutes(grid)
+_cached_routes = lru_cache(maxsize=1)(SeaRoutes)
 
 
 def routes_of(grid: Grid) -> SeaRoutes:
@@ -90,15 +88,12 @@ def _check_sites(
     gaps = gap_km(sites["lon"], sites["lat"])
     for row in np.flatnonzero(gaps > limit):
         site = sites.iloc[row]
-        swapped = gap_km(sites["lat"], sites["lon"])[row] <= limit
+        advice = "Check its position, or remove it."
+        if gap_km(sites["lat"], sites["lon"])[row] <= limit:
+            advice = "Its longitude and latitude look swapped."
         raise InputError(
             f"Site '{site['site']}' (lon {site['lon']:g}, lat {site['lat']:g}) is {gaps[row]:,.0f} "
-            "km off the surveyed part of the grid, beyond its kernel's reach. "
-            + (
-                "Its longitude and latitude look swapped."
-                if swapped
-                else "Check its position, or remove it."
-            )
+            f"km off the surveyed part of the grid, beyond its kernel's reach. {advice}"
         )
 
 
@@ -162,7 +157,6 @@ def _cell_means(
     away = grid.centres[near] - start
     detour = km[near, None] - np.linalg.norm(away, axis=1)[:, None] * km_per_m
     fine = np.linalg.norm(away[:, None] + _OFFSETS * grid.cell_m, axis=2) * km_per_m + detour
-    means[close] = (
-        weight(fine.ravel(), grid.cell_km / _SUBDIVISIONS).reshape(fine.shape).mean(axis=1)
-    )
+    fine_weights = weight(fine.ravel(), grid.cell_km / _SUBDIVISIONS)
+    means[close] = fine_weights.reshape(fine.shape).mean(axis=1)
     return cells[means > 0], means[means > 0]

@@ -44,6 +44,8 @@ class PowerLaw(DistanceKernel):
 
 
 class Range(DistanceKernel):
+    """A kernel that is uniform within a foraging range."""
+
     name, even = "range", True
     range_km: Positive
     """The weight is even within this distance, and zero beyond."""
@@ -59,6 +61,8 @@ class Range(DistanceKernel):
 
 
 class Exponential(DistanceKernel):
+    """A kernel that decays exponentially with distance."""
+
     name = "exponential"
     scale_km: Positive
     """The distance over which the weight falls by a factor of e."""
@@ -125,9 +129,8 @@ class RandomWalk(DistanceKernel):
         return self.sigma_sd_km > 0
 
     def varied(self, z: float) -> Self:
-        return self.model_copy(
-            update={"sigma_km": self.sigma * np.exp(z * self.sigma_sd_km / self.sigma)}
-        )
+        sigma = self.sigma * np.exp(z * self.sigma_sd_km / self.sigma)
+        return self.model_copy(update={"sigma_km": sigma})
 
     def changed(self, **values: Any) -> Self:
         unset = {"diffusion_km2_per_h": None, "hours": None} if "sigma_km" in values else {}

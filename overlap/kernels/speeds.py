@@ -25,9 +25,8 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, fixes: pd.DataFrame) -> "Steps":
         hours = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 3600
-        return cls(
-            geocentric_km(fixes["lon"], fixes["lat"]), hours, pd.factorize(fixes["animal"])[0]
-        )
+        points = geocentric_km(fixes["lon"], fixes["lat"])
+        return cls(points, hours, pd.factorize(fixes["animal"])[0])
 
     def km(self, span: int = 1) -> np.ndarray:
         """Return the distance from each fix to the one `span` later; NaN past an animal's end."""
@@ -51,23 +50,23 @@ def speed_outliers(fixes: pd.DataFrame, fastest: float) -> np.ndarray:
     off at either end of a track.
     """
     steps = Steps.of(fixes)
-    wild = np.zeros(len(fixes), dtype=bool)
+    outlier = np.zeros(len(fixes), dtype=bool)
     speeds = steps.speeds()
     if np.isnan(speeds).all():
-        return wild
+        return outlier
     spike = min(max(_SPIKE * np.nanquantile(speeds, 0.9), _SLOWEST_SPIKE_KM_H), fastest)
     for limit, longest in ((fastest, _LONGEST_RUN), (spike, 1)):
-        kept = np.flatnonzero(~wild)
-        wild[kept] = _outlying_runs(Steps(*(part[kept] for part in steps)), limit, longest)
-    return wild
+        kept = np.flatnonzero(~outlier)
+        outlier[kept] = _outlying_runs(Steps(*(part[kept] for part in steps)), limit, longest)
+    return outlier
 
 
 def _outlying_runs(steps: Steps, limit: float, longest: int) -> np.ndarray:
     """Return a mask of the runs of up to `longest` fixes that steps faster than `limit` cut off."""
     fast, size = steps.over(limit), len(steps.hours)
-    wild = np.zeros(size, dtype=bool)
+    outlier = np.zeros(size, dtype=bool)
     if not fast.any():
-        return wild
+        return outlier
     place = pd.Series(steps.animal).groupby(steps.animal)
     from_start, to_end = place.cumcount().to_numpy(), place.cumcount(ascending=False).to_numpy()
     for run in range(1, min(longest, size - 2) + 1):
@@ -75,12 +74,12 @@ def _outlying_runs(steps: Steps, limit: float, longest: int) -> np.ndarray:
         back = steps.km(run + 1) < steps.km() / 2
         detour = fast & np.roll(fast, -run) & back & ~steps.over(limit, run + 1)
         for before in np.flatnonzero(detour):
-            if not (wild[before] or wild[before + run + 1]):
-                wild[before + 1 : before + run + 1] = True
-    unexplained = np.flatnonzero(fast & ~wild & ~np.roll(wild, -1))
+            if not (outlier[before] or outlier[before + run + 1]):
+                outlier[before + 1 : before + run + 1] = True
+    unexplained = np.flatnonzero(fast & ~outlier & ~np.roll(outlier, -1))
     for step in unexplained:
         if from_start[step] < longest <= to_end[step] - 2:
-            wild[step - from_start[step] : step + 1] = True
+            outlier[step - from_start[step] : step + 1] = True
         elif to_end[step] <= longest <= from_start[step] - 1:
-            wild[step + 1 : step + 1 + to_end[step]] = True
-    return wild
+            outlier[step + 1 : step + 1 + to_end[step]] = True
+    return outlier

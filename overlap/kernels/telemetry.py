@@ -18,7 +18,7 @@ from overlap.kernels import reach
 from overlap.kernels.inputs import predator_tables
 from overlap.kernels.shapes import PowerLaw
 from overlap.kernels.sites import read_sites
-from overlap.kernels.speeds import FASTEST_KM_H
+from overlap.kernels.speeds import FASTEST_KM_H, Steps
 from overlap.kernels.tracks import clusters, read_track
 from overlap.tables import Source, Table, label_key
 from overlap.tables.settings import TableSettings
@@ -34,6 +34,12 @@ class KernelEstimate:
 
     Attributes
     ----------
+    parameter
+        The name of what was estimated: "exponent" or "diffusion_km2_per_h".
+    estimate, sd
+        Its value and its standard error, which allows for dependence between successive fixes.
+    count
+        The number of fixes, or of displacements, that were used.
     settings
         Keys for `predator_weights` that carry the estimate and its uncertainty into the draws.
     distances
@@ -177,7 +183,7 @@ def _fit_diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
 
     The mean squared displacement over a time t is 4 D t.
     """
-    clock = (fixes["time"] - fixes["time"].min()).dt.total_seconds().to_numpy() / 3600
+    points, clock, _ = Steps.of(fixes)
     pairs = []
     for rows in fixes.groupby(["animal", fixes["leap"].cumsum()]).indices.values():
         times, i = clock[rows], 0
@@ -190,7 +196,6 @@ def _fit_diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
             i = j if usable else i + 1
     _check_enough(len(pairs), f"displacements at sea over about {hours:g} hours")
     start, end = np.transpose(pairs)
-    points = geocentric_km(fixes["lon"], fixes["lat"])
     km, lag = arc_km(points[start], points[end]), clock[end] - clock[start]
     rate = float((km**2).sum() / (4 * lag.sum()))
     if not rate > 0:
@@ -215,29 +220,22 @@ def home_sites(
 
     If the track names its sites, each fix takes the nearest position of its named site instead.
     """
-    points, homes = (
-        geocentric_km(fixes["lon"], fixes["lat"]),
-        geocentric_km(places["lon"], places["lat"]),
-    )
+    points = geocentric_km(fixes["lon"], fixes["lat"])
+    homes = geocentric_km(places["lon"], places["lat"])
     km, nearest = KDTree(homes).query(points)
     if "site" in fixes:
-        nearest = nearest.copy()
         for site, rows in fixes.groupby("site").indices.items():
             matches = np.flatnonzero(places["site"].map(label_key) == label_key(site))
             if not len(matches):
                 raise InputError(f"The track names the site '{site}', which the sites table lacks.")
             nearest[rows] = matches[KDTree(homes[matches]).query(points[rows])[1]]
         return nearest
-    visited = (
-        pd.Series(nearest)
-        .where((km <= within_km) & fixes.get("dry", True))
-        .groupby(fixes["animal"])
-    )
-    first, second = (
-        (visited.bfill(), visited.ffill()) if ahead else (visited.ffill(), visited.bfill())
-    )
+    ashore = (km <= within_km) & fixes.get("dry", True)
+    visited = pd.Series(nearest).where(ashore).groupby(fixes["animal"])
+    last, coming = visited.ffill(), visited.bfill()
+    home = coming.fillna(last) if ahead else last.fillna(coming)
     usual = pd.Series(nearest).groupby(fixes["animal"]).transform(lambda rows: rows.mode().iloc[0])
-    return first.fillna(second).fillna(usual).to_numpy(dtype=int)
+    return home.fillna(usual).to_numpy(dtype=int)
 
 
 def _fit_exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _TripKeys) -> KernelEstimate:
@@ -246,11 +244,10 @@ def _fit_exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _TripKeys) 
     The likelihood is normalised over sea cells, which allows for the coast around each haul-out.
     """
     home = home_sites(fixes, places, kernel.scale_km)
-    used = places.iloc[np.unique(home)]
-    points, homes = (
-        geocentric_km(fixes["lon"], fixes["lat"]),
-        geocentric_km(places["lon"], places["lat"]),
-    )
+    used_rows = np.unique(home)
+    used = places.iloc[used_rows]
+    points = geocentric_km(fixes["lon"], fixes["lat"])
+    homes = geocentric_km(places["lon"], places["lat"])
     straight = arc_km(points, homes[home])
     if straight.min() > _NEVER_NEAR_KM:
         raise InputError(
@@ -258,7 +255,7 @@ def _fit_exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _TripKeys) 
             "that these animals used."
         )
     limit_km = min(kernel.max_km or np.inf, 1.3 * straight.max())
-    span = 2 * limit_km + arc_km(homes[np.unique(home), None], homes[np.unique(home)]).max()
+    span = 2 * limit_km + arc_km(homes[used_rows, None], homes[used_rows]).max()
     cell_km = max(span / _CELLS_ACROSS, kernel.scale_km / 10)
     grid = Grid.around(
         used["lon"], used["lat"], cell_km=cell_km, margin_km=limit_km + cell_km, coast=kernel.coast
@@ -271,15 +268,12 @@ def _fit_exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _TripKeys) 
     xy = grid.project(fixes["lon"], fixes["lat"])
     gap, nearest = KDTree(grid.centres[water]).query(xy)
     km, cell_distances = np.full(len(fixes), np.inf), {}
-    for row, (start, to_cells) in zip(
-        np.unique(home), reach.distances(grid, used, kernel), strict=True
-    ):
+    for row, (start, to_cells) in zip(used_rows, reach.distances(grid, used, kernel), strict=True):
         of_site, cells = home == row, water[nearest[home == row]]
         farther = np.hypot(*(xy[of_site] - start).T) - np.hypot(*(grid.centres[cells] - start).T)
         km[of_site], cell_distances[row] = to_cells[cells] + farther / 1e3, to_cells
-    afloat = (gap <= 1.5 * grid.cell_m) & ~fixes.get(
-        "dry", pd.Series(False, fixes.index)
-    ).to_numpy()
+    dry = fixes.get("dry", pd.Series(False, fixes.index)).to_numpy()
+    afloat = (gap <= 1.5 * grid.cell_m) & ~dry
     kept = afloat & (np.minimum(km, straight) >= kernel.min_km) & (km <= limit_km)
     if not kept.all():
         warn(
@@ -312,12 +306,9 @@ def _fit_exponent(fixes: pd.DataFrame, places: pd.DataFrame, kernel: _TripKeys) 
     fitted = shares(exponent)
     information = (fitted @ logs**2 - (fitted @ logs) ** 2)[which].sum()
     sd = _sandwich_se(scores(exponent), information, fixes["animal"][kept])
-    bands = _distance_bands(
-        edges[::20], km, (np.bincount(which) @ fitted).reshape(-1, 20).sum(axis=1) / len(km)
-    )
-    given: Mapping[str, Any] = kernel.model_dump(
-        exclude_unset=True, exclude={"min_km", "coast", "max_speed_km_h"}
-    )
+    expected = (np.bincount(which) @ fitted).reshape(-1, 20).sum(axis=1)
+    bands = _distance_bands(edges[::20], km, expected / len(km))
+    given = kernel.model_dump(exclude_unset=True, exclude={"min_km", "coast", "max_speed_km_h"})
     settings = {"kernel": "power-law", **given, "exponent": exponent, "exponent_sd": sd}
     return KernelEstimate("exponent", exponent, sd, len(km), settings, bands)
 

@@ -67,9 +67,9 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
     leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time")
     track = track[kept[track.index]]
     _check_speeds(table, track, fastest_km_h)
-    wild = track.index[speed_outliers(track, fastest_km_h)]
-    leave_out(kept.index.to_series().isin(wild), "need an impossible speed")
-    track = track.drop(wild).reset_index(drop=True)
+    outliers = track.index[speed_outliers(track, fastest_km_h)]
+    leave_out(kept.index.to_series().isin(outliers), "need an impossible speed")
+    track = track.drop(outliers).reset_index(drop=True)
     leaps = np.roll(Steps.of(track).over(fastest_km_h), 1)
     if leaps.any():
         warn(
@@ -137,9 +137,8 @@ def _marked_outliers(table: Table) -> pd.Series:
 def _argos_class_z(table: Table) -> pd.Series:
     """Return a mask of the failed fixes, of Argos class Z. Some files write the class as -9."""
     failed = pd.Series(False, table.cells.index)
-    for column in table.each("lc") or [
-        c for c in table.columns if re.search(_CLASS_LIKE, plain(c))
-    ]:
+    alike = [column for column in table.columns if re.search(_CLASS_LIKE, plain(column))]
+    for column in table.each("lc") or alike:
         failed |= _is_among(table.with_alias("lc", column), "lc", ["z", "-9"])
     return failed
 
@@ -160,9 +159,8 @@ def _site_and_dry(table: Table) -> pd.DataFrame:
     `dry` is read from a true/false column named dry or wet, or from a column of "wet" and "dry".
     """
     result = pd.DataFrame(index=table.cells.index)
-    if column := (
-        table.find("site") if "site" in table.aliases else table.find("haulout", "site", "colony")
-    ):
+    names = ("site",) if "site" in table.aliases else ("haulout", "site", "colony")
+    if column := table.find(*names):
         result["site"] = one_spelling(table.codes(column), table.about(column))
     parts = sorted(("dry", "wet", "state", "wetdry"), key=lambda part: part not in table.aliases)
     part = next((part for part in parts if table.find(part)), None)
@@ -223,7 +221,5 @@ def clusters(animals: pd.Series) -> np.ndarray:
         "their tracks, and leaves out how animals differ.",
     )
     grouped = animals.groupby(codes)
-    return (
-        codes * _STRETCHES
-        + (grouped.cumcount() * _STRETCHES // grouped.transform("size")).to_numpy()
-    )
+    stretch = grouped.cumcount() * _STRETCHES // grouped.transform("size")
+    return codes * _STRETCHES + stretch.to_numpy()
