@@ -66,9 +66,8 @@ def compute_availability(
     ('rectangle', 'prey', 'year', 'draw')
     """
     density = as_density(surfaces)
-    return summarised(
-        density, AvailabilitySummary(density, weights), Workers(jobs, scheduler, progress)
-    )
+    summary = AvailabilitySummary(density, weights)
+    return summarised(density, summary, Workers(jobs, scheduler, progress))
 
 
 class _WeightedMean:
@@ -172,12 +171,9 @@ class AvailabilitySummary:
         self._estimate = np.empty((2, *shape), np.float32)
         self._drawn = np.empty((*shape, density.draws), np.float32)
         self.coverage = pd.DataFrame(self._mean.coverage, index=weights.sites.index)
+        self._of_predators = weights.sites.index.name == "site"
         if self._of_predators:
-            _report_coverage(self.coverage, walks=self._kind is _SampledPlace)
-
-    @property
-    def _of_predators(self) -> bool:
-        return self._weights.sites.index.name == "site"
+            _report_coverage(self.coverage, walks=weights.kernel.samples_places)
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density, weights = self._density, self._weights
@@ -208,9 +204,8 @@ class AvailabilitySummary:
         share = np.minimum(np.divide(far, estimate, out=far * 0, where=estimate > 0), 1)
 
         def described(values: np.ndarray, name: str, units: str, **after: Any) -> xr.DataArray:
-            return density.by_period(values, labels, after).assign_attrs(
-                units=units, long_name=name
-            )
+            array = density.by_period(values, labels, after)
+            return array.assign_attrs(units=units, long_name=name)
 
         units, draw = density.unit_text(), np.arange(density.draws)
         about = {"units": "1", "long_name": "share of the weight at sea on supported cells"}

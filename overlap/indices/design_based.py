@@ -54,6 +54,5 @@ def pennington(rates: np.ndarray) -> tuple[float, float]:
 
     spread, scale = logs.var(ddof=1), m / n * np.exp(logs.mean())
     second = (m - 1) / (n - 1) * n / m * finney((m - 2) / (m - 1) * spread)
-    return float(scale * finney(spread / 2)), float(
-        scale**2 * max(finney(spread / 2) ** 2 - second, 0)
-    )
+    correction = finney(spread / 2)
+    return float(scale * correction), float(scale**2 * max(correction**2 - second, 0))

@@ -79,10 +79,10 @@ class Occurrence:
     """
 
     @np.errstate(invalid="ignore")
-    def __init__(self, spread: Distribution, above: float | None, share: float) -> None:
-        density, total, region = spread.density, spread.total, spread.region
+    def __init__(self, distribution: Distribution, above: float | None, share: float) -> None:
+        density, total, region = distribution.density, distribution.total, distribution.region
         limit = share * total[:, None] / float(region.size) if above is None else above
-        self.spread, self.root = spread, np.sqrt(spread.mass)
+        self.distribution, self.root = distribution, np.sqrt(distribution.mass)
         self.present = (density > limit).astype(density.dtype)
         self.occupied = np.where(np.isnan(total), np.nan, self.present @ region.area)
 
@@ -94,24 +94,22 @@ class PredatorUse:
     Otherwise each row is a separate predator, and is compared with every row of the prey.
     """
 
-    def __init__(self, side: Occurrence, *, paired: bool) -> None:
-        spread, area = side.spread, side.spread.region.area
-        used = np.flatnonzero((spread.density > 0).any(axis=0))
+    def __init__(self, predator: Occurrence, *, paired: bool) -> None:
+        whole, area = predator.distribution, predator.distribution.region.area
+        used = np.flatnonzero((whole.density > 0).any(axis=0))
         self.cells: Any = used if 0 < len(used) < len(area) / 4 else slice(None)
-        self.paired, self.occupied, self.square = paired, side.occupied, spread.square
-        self.centre, self.inertia = spread.centre, spread.inertia
-        self.mass, self.root = columns(spread.mass, self.cells), columns(side.root, self.cells)
-        self.pdf, self.ground = (
-            self.mass / area[self.cells],
-            columns(side.present * area, self.cells),
-        )
+        self.paired, self.occupied, self.square = paired, predator.occupied, whole.square
+        self.centre, self.inertia = whole.centre, whole.inertia
+        self.mass, self.root = columns(whole.mass, self.cells), columns(predator.root, self.cells)
+        self.pdf = self.mass / area[self.cells]
+        self.range_area = columns(predator.present * area, self.cells)
         self.peak = self.pdf.max(axis=1)
 
-    def sums(self, mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    def sums(self, predator: np.ndarray, prey: np.ndarray) -> np.ndarray:
         """Return the dot products of predator and prey rows, with shape (predator, prey row)."""
-        return np.vecdot(mine, theirs)[None] if self.paired else inner(mine, theirs)
+        return np.vecdot(predator, prey)[None] if self.paired else inner(predator, prey)
 
-    def least(self, mass: np.ndarray) -> np.ndarray:
+    def schoener(self, mass: np.ndarray) -> np.ndarray:
         """Return Schoener's D, the sum of min(self.mass, mass), shape (predator, prey row).
 
         The predator's rows are taken a few at a time, so that they stay in cache.
@@ -126,13 +124,13 @@ class PredatorUse:
 @np.errstate(invalid="ignore", divide="ignore")
 def between(x: PredatorUse, prey: Occurrence) -> np.ndarray:
     """Return the `METRICS` of predator `x` and `prey`, with shape (predator, prey row, metric)."""
-    y, size = prey.spread, prey.spread.region.size
+    y, size = prey.distribution, prey.distribution.region.size
 
     def expand(values: np.ndarray) -> np.ndarray:
         return values[None] if x.paired else values[:, None]
 
     mass = columns(y.mass, x.cells)
-    product, both = x.sums(x.pdf, mass), x.sums(x.ground, columns(prey.present, x.cells))
+    product, both = x.sums(x.pdf, mass), x.sums(x.range_area, columns(prey.present, x.cells))
     either = expand(x.occupied) + prey.occupied - both
     both = np.where(np.isnan(either), np.nan, both)
     apart = ((expand(x.centre) - y.centre) ** 2).sum(axis=-1)
@@ -140,7 +138,7 @@ def between(x: PredatorUse, prey: Occurrence) -> np.ndarray:
     values = (
         both / size,
         both / prey.occupied,
-        x.least(mass),
+        x.schoener(mass),
         x.sums(x.root, columns(prey.root, x.cells)),
         product / np.sqrt(expand(x.square) * y.square),
         product / y.square,
@@ -198,17 +196,12 @@ def overlap_metrics(
     if partly := int((known[0] != known[1]).sum()):
         warn("left-out", f"{partly:,} cells have only one of the two densities, and were left out.")
     cells = cells[:, known.all(axis=0)]
-    if (
-        not cells.size
-        or not np.isfinite(cells).all()
-        or (cells[:2] < 0).any()
-        or (cells[4] <= 0).any()
-    ):
+    in_range = (cells[:2] >= 0).all() and (cells[4] > 0).all()
+    if not (cells.size and np.isfinite(cells).all() and in_range):
         raise InputError(
             "Densities must be finite and not negative, and areas above 0, in some shared cell."
         )
     region = Region(cells[4], cells[2:4].T)
-    hunter, hunted = (
-        Occurrence(Distribution(cells[[i]], region), thresholds[i], 0) for i in (0, 1)
-    )
-    return pd.Series(between(PredatorUse(hunter, paired=True), hunted)[0, 0], index=METRICS)
+    of_predator = Occurrence(Distribution(cells[[0]], region), thresholds[0], 0)
+    of_prey = Occurrence(Distribution(cells[[1]], region), thresholds[1], 0)
+    return pd.Series(between(PredatorUse(of_predator, paired=True), of_prey)[0, 0], index=METRICS)

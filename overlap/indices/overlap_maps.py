@@ -69,12 +69,12 @@ def _overlap_per_km2(
     """
     region = regions[prey]
     if isinstance(predator, str):
-        mass = region.spread(draw_slice, predator).mass
+        mass = region.distribution(draw_slice, predator).mass
     else:
         periods = slice(draw_slice.periods.start - first, draw_slice.periods.stop - first)
         animals = (predator if len(predator) == 1 else predator[periods])[:, region.cells]
         mass = animals / animals.sum(axis=1, keepdims=True)
-    return np.sqrt(mass * region.spread(draw_slice, prey).mass) / region.area
+    return np.sqrt(mass * region.distribution(draw_slice, prey).mass) / region.area
 
 
 class OverlapMaps:
@@ -108,16 +108,12 @@ class OverlapMaps:
         draws = range(density.draws) if density.too_smooth and density.draws else [ESTIMATE]
         read = partial(_overlap_per_km2, self._regions, self._predator, self._periods.start)
         needs = [self._predator] if isinstance(self._predator, str) else []
-        yield (
-            Reducer(read, list(self._regions), draws, self._periods, needs, pooled=True),
-            self._collect,
-        )
+        reducer = Reducer(read, list(self._regions), draws, self._periods, needs, pooled=True)
+        yield reducer, self._collect
 
     def _collect(self, part: PartialResult) -> None:
-        first, cells = (
-            self._periods.start,
-            self._density.cells[self._regions[part.prey].cells],
-        )
+        first = self._periods.start
+        cells = self._density.cells[self._regions[part.prey].cells]
         periods = slice(part.periods.start - first, part.periods.stop - first)
         self._values[self._prey.index(part.prey), periods][:, cells] = part.values.mean()
 

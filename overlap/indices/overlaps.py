@@ -46,11 +46,8 @@ class OverlapSettings(Settings):
     """
 
     def check_names(self, predators: Collection[str], prey: Collection[str]) -> None:
-        for key, known in (
-            ("predators", [*predators, *prey]),
-            ("prey", prey),
-            ("thresholds", [*predators, *prey]),
-        ):
+        species = [*predators, *prey]
+        for key, known in (("predators", species), ("prey", prey), ("thresholds", species)):
             for name in set(getattr(self, key) or ()) - set(known):
                 raise InputError(f"overlap.{key} names '{name}'. {suggestion(name, known)}")
         for fish in (name for name in self.predators or () if {name} == set(self.prey or prey)):
@@ -60,8 +57,8 @@ class OverlapSettings(Settings):
                 prey=[fish],
             )
 
-    def side(self, name: str, spread: Distribution) -> Occurrence:
-        return Occurrence(spread, self.thresholds.get(name), self.relative_threshold)
+    def occurrence(self, name: str, distribution: Distribution) -> Occurrence:
+        return Occurrence(distribution, self.thresholds.get(name), self.relative_threshold)
 
 
 @public(OverlapSettings)
@@ -121,23 +118,23 @@ class _FishMetrics:
     def __init__(self, name: str, regions: dict[str, Support], settings: OverlapSettings) -> None:
         self.name, self.regions, self.settings = name, regions, settings
 
-    def _side(self, draw_slice: DrawSlice, name: str, region: Support) -> Occurrence:
-        key = ("side", name, region.key)
+    def _occurrence(self, draw_slice: DrawSlice, name: str, region: Support) -> Occurrence:
         return draw_slice.once(
-            key, lambda: self.settings.side(name, region.spread(draw_slice, name))
+            ("occurrence", name, region.key),
+            lambda: self.settings.occurrence(name, region.distribution(draw_slice, name)),
         )
 
-    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
+    def _uses(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
         return draw_slice.once(
-            ("hunter", self.name, region.key),
-            lambda: [PredatorUse(self._side(draw_slice, self.name, region), paired=True)],
+            ("use", self.name, region.key),
+            lambda: [PredatorUse(self._occurrence(draw_slice, self.name, region), paired=True)],
         )
 
     def read(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         """Return one draw's metrics, with shape (period, site, metric)."""
         region = self.regions[prey]
-        prey_side = self._side(draw_slice, prey, region)
-        metrics = [between(hunter, prey_side) for hunter in self._hunters(draw_slice, region)]
+        occurrence = self._occurrence(draw_slice, prey, region)
+        metrics = [between(use, occurrence) for use in self._uses(draw_slice, region)]
         return np.vstack(metrics, dtype=np.float32).swapaxes(0, 1)
 
 
@@ -153,22 +150,21 @@ class _UsageMetrics(_FishMetrics):
         self._usage, self._mixes = usage, mixes
         self._cache: dict[Any, list[PredatorUse]] = {}
 
-    def _hunters(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
+    def _uses(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
         timed = any(paired for _, paired in self._mixes)
         key = region.key, (draw_slice.periods.start, draw_slice.periods.stop) if timed else None
-        if (hunters := self._cache.get(key)) is None:
-            hunters = []
+        if (uses := self._cache.get(key)) is None:
+            uses = []
             for mix, paired in self._mixes:
                 rows = mix[draw_slice.periods] if paired else mix
                 animals = (np.nan_to_num(rows) @ self._usage)[:, region.cells] / region.area
                 animals[np.isnan(rows).any(axis=1)] = np.nan
-                side = self.settings.side(
-                    self.name, Distribution(np.ascontiguousarray(animals), region)
-                )
-                hunters.append(PredatorUse(side, paired=paired))
+                distribution = Distribution(np.ascontiguousarray(animals), region)
+                occurrence = self.settings.occurrence(self.name, distribution)
+                uses.append(PredatorUse(occurrence, paired=paired))
             recent = list(self._cache.items())[-len(self.regions) :]
-            self._cache = dict([*recent, (key, hunters)])
-        return hunters
+            self._cache = dict([*recent, (key, uses)])
+        return uses
 
 
 class Overlap:

@@ -17,10 +17,10 @@ class Support(Region):
         self.cells: Any = slice(None) if mask.all() else np.flatnonzero(mask)
         self.key = np.packbits(mask).tobytes()
 
-    def spread(self, draw_slice: DrawSlice, prey: str) -> Distribution:
+    def distribution(self, draw_slice: DrawSlice, prey: str) -> Distribution:
         """Return the distribution of `prey` over this region, cached on `draw_slice`."""
         return draw_slice.once(
-            ("spread", prey, self.key),
+            ("distribution", prey, self.key),
             lambda: Distribution(columns(draw_slice.values[prey], self.cells), self),
         )
 

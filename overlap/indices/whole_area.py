@@ -57,10 +57,10 @@ def survey_indices(
 def _indices(regions: dict[str, Support], draw_slice: DrawSlice, prey: str) -> np.ndarray:
     """Return one draw's `MODELLED` indices, shape (period, index), the centre in projected km."""
     region = regions[prey]
-    spread = region.spread(draw_slice, prey)
-    centre = spread.centre + region.middle
-    effective_area_km2 = 1 / spread.square
-    return np.column_stack([spread.total / region.size, centre, effective_area_km2])
+    distribution = region.distribution(draw_slice, prey)
+    centre = distribution.centre + region.middle
+    effective_area_km2 = 1 / distribution.square
+    return np.column_stack([distribution.total / region.size, centre, effective_area_km2])
 
 
 class WholeArea:
@@ -69,9 +69,8 @@ class WholeArea:
     def __init__(self, density: Density) -> None:
         self._density = density
         # The estimate comes last, as one more draw.
-        self._values = np.empty(
-            (len(density.prey), len(density.periods), len(MODELLED), density.draws + 1)
-        )
+        shape = (len(density.prey), len(density.periods), len(MODELLED), density.draws + 1)
+        self._values = np.empty(shape)
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         density = self._density
@@ -87,10 +86,8 @@ class WholeArea:
         density, means = self._density, self._values[None, :, :, 0].astype(np.float32)
         labels = {"area": ["all"], "prey": density.prey}
         draws = density.by_period(means[..., :-1], labels, {"draw": np.arange(density.draws)})
-        variables = {
-            "estimate": density.by_period(means[..., ESTIMATE], labels, {}),
-            "availability": draws,
-        }
+        estimate = density.by_period(means[..., ESTIMATE], labels, {})
+        variables = {"estimate": estimate, "availability": draws}
         return xr.Dataset(variables, attrs={"title": "Mean density"} | density.provenance)
 
     def result(self) -> pd.DataFrame:
