@@ -61,9 +61,8 @@ def read_tables(source: Source, expect: Collection[str], what: str = "table") ->
         raise InputError(f"The {what} is a {type(source).__name__}. Give a path or a DataFrame.")
     elif split_sheet(source)[0].suffix.lower() in R_SUFFIXES:
         frames = [_from_frame(f, label) for label, f in r_frames(*split_sheet(source)).items()]
-        tables = _likeliest(
-            frames, [len(known.intersection(map(plain, f.columns))) for f in frames]
-        )
+        matches = [len(known.intersection(map(plain, frame.columns))) for frame in frames]
+        tables = _likeliest(frames, matches)
     else:
         tables = _from_texts(source, known)
     for table in tables:
@@ -101,8 +100,8 @@ def _fields(line: str, separator: str) -> list[str]:
 def _find_header(body: str, known: set[str]) -> tuple[int, str, int]:
     """Return the likeliest header's count of `known` names, its separator and its line index."""
     lines = body[:200_000].split("\n")[:_HEADER_SEARCH_LINES]
-
-    def candidates(separator: str) -> Iterator[tuple[tuple[float, ...], str, int]]:
+    candidates: list[tuple[tuple[float, ...], str, int]] = []
+    for separator in _SEPARATORS:
         rows = [_fields(line, separator) for line in lines]
         widths = [len(row) for row in rows if any(row)]
         usual = max(set(widths), key=lambda width: (widths.count(width), width), default=0)
@@ -112,13 +111,8 @@ def _find_header(body: str, known: set[str]) -> tuple[int, str, int]:
             if any(row) and (separator != " " or (usual > 1 and usual - len(row) in (0, 1))):
                 matches = len(known.intersection(map(plain, row)))
                 width = sum(map(bool, row)) if separator != " " else 1.5
-                yield (matches, width, -number), separator, number
-
-    rank, separator, line = max(
-        (option for separator in _SEPARATORS for option in candidates(separator)),
-        key=lambda option: option[0],
-        default=((0,), ",", 0),
-    )
+                candidates.append(((matches, width, -number), separator, number))
+    rank, separator, line = max(candidates, key=lambda option: option[0], default=((0,), ",", 0))
     return int(rank[0]), separator, line
 
 

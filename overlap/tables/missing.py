@@ -69,16 +69,12 @@ def codes_among(values: np.ndarray) -> list[float]:
     return [suspect[0] for suspect in _suspects(values) if _is_code(*suspect, _UNBOUNDED)]
 
 
-def _float32(values: np.ndarray) -> np.ndarray:
-    """Cast to single precision, so that -99.9 matches however it was stored."""
-    with np.errstate(over="ignore"):
-        return values.astype(np.float32)
-
-
 def _suspects(values: np.ndarray) -> Iterator[tuple[float, int, np.ndarray]]:
     """Yield each common code in `values`, its count, and the finite values that are not codes."""
     flat = values[np.isfinite(values)]
-    suspect = pd.Index(_float32(flat)).isin(_CODES) | (abs(flat) >= _FILLS_FROM)
+    with np.errstate(over="ignore"):
+        single = flat.astype(np.float32)  # so that -99.9 matches however it was stored
+    suspect = pd.Index(single).isin(_CODES) | (abs(flat) >= _FILLS_FROM)
     if suspect.any():
         others = flat[~suspect].astype(float)
         for code, count in zip(*np.unique(flat[suspect], return_counts=True), strict=True):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ def r_frames(path: Path, wanted: str | None) -> dict[str, pd.DataFrame]:
             f"{path} needs the library for R's files. In the project's folder: pip install '.[r]'"
         ) from None
     existing(path)
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _days, "POSIXct": _seconds}
+    times = {"Date": partial(_since_1970, unit="D"), "POSIXct": partial(_since_1970, unit="s")}
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **times}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about classes such as tbl_df, which are data frames
@@ -44,18 +46,10 @@ def r_frames(path: Path, wanted: str | None) -> dict[str, pd.DataFrame]:
     }
 
 
-def _since_1970(numbers: Any, unit: str) -> np.ndarray:
+def _since_1970(numbers: Any, attributes: Mapping[str, Any], unit: str) -> np.ndarray:
+    """Convert Date or POSIXct to times. R stores these in UTC, whatever zone it shows them in."""
     known = pd.Series(numbers).astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     return pd.to_datetime(known, unit=unit).round("ms").to_numpy()
-
-
-def _days(numbers: Any, attributes: Mapping[str, Any]) -> np.ndarray:
-    return _since_1970(numbers, "D")
-
-
-def _seconds(numbers: Any, attributes: Mapping[str, Any]) -> np.ndarray:
-    """Convert POSIXct to UTC times. R stores these in UTC, whatever zone it displays them in."""
-    return _since_1970(numbers, "s")
 
 
 def _frames(content: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:

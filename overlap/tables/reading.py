@@ -13,7 +13,7 @@ from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import label_key, plain
 from overlap.tables.places import xy_columns
-from overlap.tables.settings import Codes, Condition, TableSettings, Value
+from overlap.tables.settings import Codes, Condition, Missing, TableSettings, Value, as_list
 from overlap.tables.table import Table
 from overlap.tables.times import read_times
 from overlap.tables.values import FALSE, TRUE
@@ -46,11 +46,11 @@ def described(reading: TableSettings, table: Table) -> Table:
     """
     aliases = {}
     for part, given in reading.columns.items():
-        names = list(filter(None, [given] if isinstance(given, str) else given))
+        names = list(filter(None, as_list(given)))
         columns = list(filter(None, (_lookup(table.columns, name) for name in names)))
         if columns or not names:
             aliases[part] = columns
-    return _mask_user_codes(replace(table, aliases=aliases, reading=reading), reading)
+    return _mask_user_codes(replace(table, aliases=aliases, reading=reading), reading.missing)
 
 
 def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> None:
@@ -72,7 +72,7 @@ def check_alike(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
     """
     keys = {f"where names {name}": [name] for name in reading.where}
     for part, given in reading.columns.items():
-        names = [given] if isinstance(given, str) else given
+        names = as_list(given)
         keys[f"columns.{part} names {listed(names)}"] = list(filter(None, names))
     for key, names in keys.items():
         lacking = [log for log in logs if not any(_lookup(log.columns, name) for name in names)]
@@ -90,7 +90,7 @@ def check_read(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
     """
     read = [column for log in logs for column in log.parts]
     for part, given in reading.columns.items():
-        for name in filter(None, [given] if isinstance(given, str) else given):
+        for name in filter(None, as_list(given)):
             if _lookup(read, name) is None:
                 raise InputError(
                     f"columns.{part} names '{name}', but nothing here takes a column for {part}. "
@@ -98,7 +98,7 @@ def check_read(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
                 )
     for name, condition in reading.where.items():
         values = [*(condition.among or ()), *condition.but]
-        absent = [value for value in values if not any(value in log.met for log in logs)]
+        absent = [value for value in values if not any(value in log.matched for log in logs)]
         if absent:
             shown = [f"{value:g}" if isinstance(value, float) else value for value in absent]
             warn("no-effect", f"where: no row has {listed(shown)} as its {name}.")
@@ -130,14 +130,14 @@ def _matches(cells: pd.Series, wanted: Sequence[Value]) -> np.ndarray:
     return equal[codes]
 
 
-def _mask_user_codes(table: Table, reading: TableSettings) -> Table:
+def _mask_user_codes(table: Table, missing: Missing) -> Table:
     """Replace the codes that the user listed in `missing` with NaN, and warn with their counts."""
-    if not reading.missing:
+    if not missing:
         return table
     by_column: dict[str | None, Codes] = (
-        {_lookup(table.columns, name): codes for name, codes in reading.missing.items()}
-        if isinstance(reading.missing, dict)
-        else dict.fromkeys(table.columns, reading.missing)
+        {_lookup(table.columns, name): codes for name, codes in missing.items()}
+        if isinstance(missing, dict)
+        else dict.fromkeys(table.columns, missing)
     )
     cells, counts = table.cells.copy(), []
     for place, column in enumerate(table.columns):
@@ -183,26 +183,23 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
     cells = table.cells.iloc[:, table.columns.index(column)]
     values = [*(condition.among or ()), *condition.but]
     holds = _matches(cells, values)
-    table.log.met |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
+    table.log.matched |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
     among, but = np.split(holds, [len(condition.among or ())], axis=1)
-    met = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
-    limits = [limit for limit in (condition.min, condition.max) if limit is not None]
-    if limits:
-        alone = Table(table.label, cells.to_frame(), aliases={"time": [column]})
-        dated = any(isinstance(limit, str) for limit in limits)
-        stated = (
-            read_times(alone) if dated else table.with_alias("filter", column).numbers("filter")
-        )
-        low, high = condition.min, condition.max
-        if dated:
+    passes = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
+    low, high = condition.min, condition.max
+    if low is not None or high is not None:
+        if isinstance(low, str) or isinstance(high, str):
+            stated = read_times(Table(table.label, cells.to_frame(), aliases={"time": [column]}))
             low, high = _time_limit(low, column, end=False), _time_limit(high, column, end=True)
+        else:
+            stated = table.with_alias("filter", column).numbers("filter")
         if stated is None:
             raise InputError(f"where: {column} holds no dates. Give its limits as numbers.")
-        met &= (low is None or stated >= low) & (high is None or stated <= high)
-        met &= ~_matches(cells, codes).any(axis=1)
+        passes &= (low is None or stated >= low) & (high is None or stated <= high)
+        passes &= ~_matches(cells, codes).any(axis=1)
     table.log.looked_up.setdefault(column, "filter")
     table.log.parts.setdefault(column, table.log.looked_up[column])
-    return np.asarray(met)
+    return np.asarray(passes)
 
 
 def _time_limit(limit: float | str | None, column: str, *, end: bool) -> pd.Timestamp | None:

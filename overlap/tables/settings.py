@@ -28,6 +28,7 @@ def _as_codes(value: Any) -> Any:
 
 
 Missing = Annotated[Codes | dict[str, Codes] | None, pydantic.BeforeValidator(_as_codes)]
+_Limit = Annotated[float | str | None, pydantic.BeforeValidator(_date_as_text)]
 
 
 class Condition(Settings):
@@ -40,20 +41,15 @@ class Condition(Settings):
     """
     but: list[Value] = pydantic.Field(default=[])
     """The values to leave out."""
-    min: float | str | None = None
+    min: _Limit = None
     """The lowest value or first date to keep."""
-    max: float | str | None = None
+    max: _Limit = None
     """The highest value or last date to keep."""
 
     @pydantic.field_validator("among", "but", mode="before")
     @classmethod
     def _one_value_is_a_list(cls, value: Any) -> Any:
         return None if value is None else list(map(_date_as_text, as_list(value)))
-
-    @pydantic.field_validator("min", "max", mode="before")
-    @classmethod
-    def _a_date_is_text(cls, value: Any) -> Any:
-        return _date_as_text(value)
 
 
 class TableSettings(Settings):
