@@ -99,15 +99,15 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
     hauls["haul"] = hauls[key].agg(":".join, axis=1)
     for part in ("year", "quarter"):
         hauls[part] = pd.to_numeric(hauls[part], errors="coerce")
-    hauls["barren"] = hauls["validity"] == _NO_OXYGEN
+    hauls["anoxic"] = hauls["validity"] == _NO_OXYGEN
     _select(hauls, catches["haul"][rows.kept].to_numpy(), selection, ledger)
     effort, per = effort_of(hauls, ledger.kept, selection)
     if per != "h-1":
-        lacking = ~((effort > 0) & (hauls["minutes"] > 0)) & ~hauls["barren"]
+        lacking = ~((effort > 0) & (hauls["minutes"] > 0)) & ~hauls["anoxic"]
         ledger.leave_out(lacking, "no swept area" if per == "km-2" else "no effort", loud=True)
-    hauls["effort"] = _fill_barren_effort(effort, hauls["barren"] & ledger.kept, ledger.kept)
+    hauls["effort"] = _fill_anoxic_effort(effort, hauls["anoxic"] & ledger.kept, ledger.kept)
     rows.leave_out(~ledger.kept[catches["haul"]], "their haul was left out")
-    rows.leave_out(hauls["barren"].to_numpy()[catches["haul"]], "their haul had no oxygen")
+    rows.leave_out(hauls["anoxic"].to_numpy()[catches["haul"]], "their haul had no oxygen")
     rows.leave_out_unwanted(catches["unwanted"])
 
     named = catches.loc[catches["latin"] != "", ["aphia", "latin"]].dropna().drop_duplicates()
@@ -140,7 +140,7 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
                 prey=[name],
             )
         amount = "kg" if "grams" in of_prey or entry.length_weight else "count"
-        rates[name] = entry.converted(name, np.where(hauls["barren"], 0, rate), f"{amount} {per}")
+        rates[name] = entry.converted(name, np.where(hauls["anoxic"], 0, rate), f"{amount} {per}")
 
     ages = Ledger("age rows", sum(block.ages for block in records))
     ages.leave_out(ages.kept, "ages are not used")
@@ -184,7 +184,7 @@ def _select(
 
     `with_rows` holds the haul index of each catch row.
     """
-    calendar, fished = hauls.filter(["survey", "year", "quarter"]), ~hauls["barren"]
+    calendar, fished = hauls.filter(["survey", "year", "quarter"]), ~hauls["anoxic"]
     ledger.leave_out_unwanted(hauls["unwanted"])
     ledger.select(hauls, selection)
     validity = [code.upper() for code in selection.validity]
@@ -204,19 +204,19 @@ def _select(
         )
 
 
-def _fill_barren_effort(effort: pd.Series, barren: pd.Series, kept: np.ndarray) -> pd.Series:
-    """Give `barren` stations, which had no oxygen and were not fished, the median effort.
+def _fill_anoxic_effort(effort: pd.Series, anoxic: pd.Series, kept: np.ndarray) -> pd.Series:
+    """Give `anoxic` stations, which had no oxygen and were not fished, the median effort.
 
     A model of counts still needs an effort there.
     """
-    if barren.any():
+    if anoxic.any():
         warn(
             "counted-as-zero",
-            f"{barren.sum():,} stations had no oxygen (HaulVal N), and count as empty hauls of the "
+            f"{anoxic.sum():,} stations had no oxygen (HaulVal N), and count as empty hauls of the "
             "usual effort. To leave them out, set validity = ['V'].",
         )
-    fished = effort[kept & ~barren]
-    return effort.mask(barren, fished.median() if len(fished) else np.nan)
+    fished = effort[kept & ~anoxic]
+    return effort.mask(anoxic, fished.median() if len(fished) else np.nan)
 
 
 def _taxa(name: str, prey: Prey, names: Mapping[int, str], rows: pd.DataFrame) -> set[int]:
@@ -275,7 +275,7 @@ def _warn_unrecorded(name: str, hauls: pd.DataFrame, known: np.ndarray, rows: pd
     `known` marks the hauls that recorded the prey, and `rows` gives the haul of each of its
     catches.
     """
-    unknown = ~known & ~hauls["product"] & ~hauls["barren"]
+    unknown = ~known & ~hauls["product"] & ~hauls["anoxic"]
     if unknown.any():
         warn(
             "counted-as-unknown",

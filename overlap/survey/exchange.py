@@ -107,10 +107,10 @@ def kind_of(table: Table) -> str | None:
 class Block:
     """One header of a DATRAS file and its rows, read with -9 as missing."""
 
-    def __init__(self, table: Table, kind: str, chosen: Selection) -> None:
-        self.kind, self.chosen = kind, chosen
+    def __init__(self, table: Table, kind: str, selection: Selection) -> None:
+        self.kind, self.selection = kind, selection
         usual = {name: (column,) for name, column in _fields_of(table).items()}
-        table = described(chosen, table)
+        table = described(selection, table)
         named = {
             "own_effort" if part == "effort" else part: columns
             for part, columns in table.aliases.items()
@@ -152,7 +152,7 @@ class Block:
     def _unwanted(self) -> np.ndarray:
         """Return, for each row, the column by which `where` rules it out, or "" if it is wanted."""
         failing = unwanted(self.table, codes=[-9])
-        for part in _NO_FILTERS + (("sex",) if self.chosen.columns.get("catch") else ()):
+        for part in _NO_FILTERS + (("sex",) if self.selection.columns.get("catch") else ()):
             for column in failing.keys() & set(self.table.aliases[part]):
                 raise InputError(
                     f"where cannot choose by {column}: the catches that it left would be wrong. "
@@ -180,7 +180,7 @@ class Block:
 
     def areas(self) -> pd.DataFrame:
         """Return each haul's key, with the columns needed to compute the chosen effort."""
-        names = [*GEOMETRY] if self.chosen.swept_area else []
+        names = [*GEOMETRY] if self.selection.swept_area else []
         return self.key().assign(**{name: self.measures(name) for name in [*names, "own_effort"]})
 
     def hauls(self) -> pd.DataFrame:
@@ -215,7 +215,7 @@ class Block:
             unwanted=self._unwanted(),
         )
         length = self.amounts("length")
-        if self.chosen.columns.get("catch"):
+        if self.selection.columns.get("catch"):
             self.require("grams")
             rows["grams"] = self.amounts("grams")
         if self.kind == "CPUE":

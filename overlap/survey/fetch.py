@@ -12,6 +12,7 @@ import urllib.request
 import zipfile
 import zlib
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 
 from overlap import __version__
@@ -77,11 +78,9 @@ def fetch_datras(
     if not quarters or not set(quarters) <= {1, 2, 3, 4}:
         raise InputError(f"quarters is {listed(quarters) or 'empty'}. Give some of 1, 2, 3 and 4.")
     files, empty = [], []
-    for year, quarter, record in ((y, q, r) for y in years for q in quarters for r in ("HH", "HL")):
-        path, what = (
-            Path(out) / f"{survey}_{year}_Q{quarter}_{record}.zip",
-            f"{year} Q{quarter} {record}",
-        )
+    for year, quarter, record in product(years, quarters, ("HH", "HL")):
+        path = Path(out) / f"{survey}_{year}_Q{quarter}_{record}.zip"
+        what = f"{year} Q{quarter} {record}"
         if path.exists():
             try:
                 _has_rows(path.read_bytes())
@@ -93,10 +92,8 @@ def fetch_datras(
             if progress:
                 print(f"Fetching {survey} {what}", file=sys.stderr, flush=True)
             query = {"recordtype": record, "survey": survey, "year": year, "quarter": quarter}
-            content = _download(
-                f"{os.environ.get('OVERLAP_DATRAS_URL', SERVICE)}?{urllib.parse.urlencode(query)}",
-                timeout_s,
-            )
+            service = os.environ.get("OVERLAP_DATRAS_URL", SERVICE)
+            content = _download(f"{service}?{urllib.parse.urlencode(query)}", timeout_s)
             if content is None:
                 empty.append(what)
                 continue

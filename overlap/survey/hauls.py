@@ -34,6 +34,8 @@ class Hauls(Displayed):
         The units of each prey's column.
     records
         How many records of each kind were read, used and left out, by reason.
+    credit
+        The acknowledgement of the data's source, or empty for a plain table.
     unreadable
         Columns that could not be read, with the error message to give if a formula uses one.
     seasons
@@ -64,6 +66,7 @@ class Hauls(Displayed):
 
     @property
     def prey(self) -> list[str]:
+        """The names of the prey, each of which has a column in `table`."""
         return list(self.units)
 
     def tidy(self) -> pd.DataFrame:
@@ -74,16 +77,15 @@ class Hauls(Displayed):
 
 
 class Ledger:
-    """Track which records are kept, and count the rest under the first reason that applies."""
+    """Track which records are kept, and count the rest under the first reason that applies.
+
+    `notes` holds any extra rows for the summary that `rows` returns.
+    """
 
     def __init__(self, record: str, count: int) -> None:
         self.record, self.kept = record, np.ones(count, dtype=bool)
         self.reasons: dict[str, int] = {}
-        self._unread, self._notes = 0, list[tuple[str, str, str, int]]()
-
-    def note(self, record: str, status: str, reason: str, count: int) -> None:
-        """Add an extra row to the summary that `rows` returns."""
-        self._notes.append((record, status, reason, count))
+        self._unread, self.notes = 0, list[tuple[str, str, str, int]]()
 
     def note_unwanted(self, counts: Mapping[str, int]) -> None:
         """Add `counts`, by column, of records that `where` dropped before the ledger was made."""
@@ -144,7 +146,7 @@ class Ledger:
             (self.record, "read", "", len(self.kept) + self._unread),
             (self.record, "used", "", int(self.kept.sum())),
             *((self.record, "left out", reason, n) for reason, n in self.reasons.items()),
-            *self._notes,
+            *self.notes,
         ]
 
 
@@ -202,11 +204,8 @@ def assemble(
     names = rectangle_names(table["lon"], table["lat"])
     if "rectangle" in table:
         stated = table["rectangle"].to_numpy()
-        if (
-            (stated == rectangle_names(table["lat"], table["lon"])).mean()
-            > 0.5
-            > (stated == names).mean()
-        ):
+        swapped = rectangle_names(table["lat"], table["lon"])
+        if (stated == swapped).mean() > 0.5 > (stated == names).mean():
             raise InputError(
                 "Longitude and latitude are swapped: only the other way round do the positions "
                 "fall in their stated ICES rectangles. Swap the two columns' names."

@@ -12,14 +12,9 @@ from overlap.tables.names import spellings
 from overlap.tables.times import read_times
 
 _PARTS = ("vessel", "gear", "quarter")
-_IDENTIFYING = {
-    *spellings("haul"),
-    *(
-        word + end
-        for word in ("survey", "cruise", "trip", "leg")
-        for end in ("", "id", "name", "no")
-    ),
-}
+_VOYAGES = ("survey", "cruise", "trip", "leg")
+_ENDINGS = ("", "id", "name", "no")
+_IDENTIFYING = {*spellings("haul"), *(word + end for word in _VOYAGES for end in _ENDINGS)}
 _HAUL_NAME = "haul's name"
 
 
@@ -42,11 +37,8 @@ def _key_values(table: Table, name: str) -> pd.Series:
         column = next(column for column in table.columns if plain(column) == name)
         part = "haul" if column in table.each("haul") else column
         texts = table.with_alias(part, column).codes(part)
-    return (
-        texts.map({text: label_key(text) for text in texts.dropna().unique()})
-        .astype("string")
-        .fillna("")
-    )
+    keys = {text: label_key(text) for text in texts.dropna().unique()}
+    return texts.map(keys).astype("string").fillna("")
 
 
 def _keys(tables: Sequence[Table], names: list[str]) -> pd.DataFrame:
@@ -112,9 +104,8 @@ def join(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[np.ndarray, 
         stated = _keys(hauls, [name])[name].to_numpy()[haul]
         restated = _keys(catches, [name])[name].to_numpy()
         numbers = [pd.to_numeric(texts, errors="coerce") for texts in (stated, restated)]
-        if differing := int(
-            ((stated != restated) & ~np.isclose(*numbers) & (haul >= 0) & (restated != "")).sum()
-        ):
+        differs = (stated != restated) & ~np.isclose(*numbers) & (haul >= 0) & (restated != "")
+        if differing := int(differs.sum()):
             warn(
                 "repeated-rows",
                 f"{differing:,} catch rows differ from their haul in {name}; the haul's is used. "

@@ -17,9 +17,9 @@ _LONGEST_TOW_KM, _LAYERS_APART_KM = 20, 2
 _MOSTLY = 0.8  # the share of cases above which a pattern is taken as the rule
 
 
-def _groups(rows: pd.DataFrame, columns: list[str] | None) -> np.ndarray:
-    """Number the groups of rows that are equal in `columns`, or in all columns if that is None."""
-    return rows.groupby(columns or list(rows), dropna=False, sort=False).ngroup().to_numpy()
+def _groups(rows: pd.DataFrame) -> np.ndarray:
+    """Number the groups of equal rows, in the order in which they first appear."""
+    return rows.groupby(list(rows), dropna=False, sort=False).ngroup().to_numpy()
 
 
 def _locate(rows: pd.DataFrame, marked: np.ndarray) -> str:
@@ -38,14 +38,13 @@ def with_layers_aligned(rows: pd.DataFrame, kinds: pd.DataFrame) -> pd.DataFrame
         return rows
     if "haul" in rows:
         loose = rows.filter(["haul", "year", "quarter", "vessel", "gear"])
-        interval = _groups(loose.assign(day=rows["time"].dt.date if "time" in rows else 0), None)
+        interval = _groups(loose.assign(day=rows["time"].dt.date if "time" in rows else 0))
         first = rows.filter(["lon", "lat", "time"]).groupby(interval).transform("min")
         km = arc_km(*(geocentric_km(table["lon"], table["lat"]) for table in (rows, first)))
-        if not (
-            kinds.assign(interval=interval).duplicated().any() or (km > _LAYERS_APART_KM).any()
-        ):
+        repeated = kinds.assign(interval=interval).duplicated()
+        if not (repeated.any() or (km > _LAYERS_APART_KM).any()):
             rows = rows.assign(**first)
-    places = _groups(rows, [name for name in IDENTITY if name in rows])
+    places = _groups(rows[[name for name in IDENTITY if name in rows]])
     if kinds["layer"].groupby(places).nunique().max() < 2:
         warn(
             "repeated-rows",
@@ -62,7 +61,7 @@ def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> n
     are depth layers, or species in a long-format table, whose rows `long` marks.
     """
     identity = [name for name in IDENTITY if name in rows]
-    same = _groups(rows, identity)
+    same = _groups(rows[identity])
     layered = ~long & (kinds["layer"].groupby(same).transform("nunique") > 1).to_numpy()
     duplicate = kinds.assign(haul=same, file=rows.index.get_level_values(0)).duplicated().to_numpy()
     unnamed = rows["haul"].isna().to_numpy() if "haul" in rows else True
@@ -78,7 +77,7 @@ def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> n
             "summed over depth. If they are hauls of their own, set columns.layer = ''.",
         )
     row_id = np.where(long | layered, -1, np.arange(len(rows)))
-    haul = _groups(pd.DataFrame({"same": same, "own": row_id}), ["same", "own"])
+    haul = _groups(pd.DataFrame({"same": same, "row": row_id}))
     if (pooled := long | layered).any():
         _refuse_split_hauls(rows[pooled], kinds[pooled], haul[pooled])
     _report_repeats(rows[~pd.Series(haul).duplicated().to_numpy()], identity)
@@ -95,7 +94,7 @@ def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarra
     loose = loose.assign(**rows.filter(["haul"] if named else ["lon", "lat", "time"]))
     if named and "time" in rows:
         loose["day"] = rows["time"].dt.normalize()
-    station = _groups(loose, None)
+    station = _groups(loose)
     several = (pd.Series(haul).groupby(station).transform("nunique") > 1).to_numpy()
     if not several.any():
         return
@@ -110,10 +109,8 @@ def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarra
     km = arc_km(geocentric_km(rows["lon"], rows["lat"]), geocentric_km(*first.to_numpy().T))
     split = ~shared & ("time" in rows or ~anywhere(km > _LONGEST_TOW_KM))
     if named:
-        moment = [
-            station,
-            *(rows[name].to_numpy() for name in ("lon", "lat", "time") if name in rows),
-        ]
+        place_and_time = [rows[name].to_numpy() for name in ("lon", "lat", "time") if name in rows]
+        moment = [station, *place_and_time]
         split |= anywhere(pd.Series(haul).groupby(moment, dropna=False).transform("nunique") > 1)
     if split.any():
         one = rows[station == station[split][0]]
@@ -158,7 +155,7 @@ def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
             raise InputError(
                 f"{table.about(column)} has {listed(several)} for one species. Use one."
             )
-    parts = _groups(kinds.assign(haul=haul), None)
+    parts = _groups(kinds.assign(haul=haul))
     added = pd.Series(parts).duplicated(keep=False).to_numpy()
     if copies := int(table.cells[added].duplicated().sum()):
         warn(
@@ -175,11 +172,8 @@ def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
             "or other measures of the same fish, choose among them with where.",
         )
     if table.find("length_cm") and table.find("catch"):
-        sizes = (
-            table.raw("catch")
-            .groupby([haul, kinds["prey"].to_numpy()])
-            .agg(["size", "nunique", "first"])
-        )
+        catches = table.raw("catch").groupby([haul, kinds["prey"].to_numpy()])
+        sizes = catches.agg(["size", "nunique", "first"])
         several = sizes[(sizes["size"] >= 3) & (sizes["first"].astype(str) != "1")]
         if len(several) >= 5 and (several["nunique"] == 1).mean() > _MOSTLY:
             warn(

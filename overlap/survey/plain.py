@@ -6,7 +6,7 @@ tables of hauls and catches.
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ _OF_A_HAUL = ("haul", "lon", "lat", "x", "y", "time", "date", "year", "quarter",
 
 
 @dataclass(frozen=True)
-class Gathered:
+class RawSurvey:
     """Hauls and catch rows, before the catches are summed.
 
     `haul` gives each catch row's index in `hauls`. `ledger` tracks the hauls that are kept, and
@@ -42,7 +42,7 @@ class Gathered:
     catches: Catches
     haul: np.ndarray
     rows: Ledger
-    unreadable: dict[str, str] = field(default_factory=dict)
+    unreadable: dict[str, str]
 
 
 def read_plain(
@@ -80,15 +80,14 @@ def read_plain(
     long = [table for table in of_catches or tables if is_long(table, prey)]
     totals = _totals(data, prey, joined=bool(of_catches))
     if not of_catches:
-        some = np.bincount(data.haul, data.catches.some, len(hauls)) > 0
+        nonempty = np.bincount(data.haul, data.catches.nonempty, len(hauls)) > 0
         kinds = data.catches.kinds["prey"].nunique() if long else len(prey)
-        report_lost_hauls(hauls[ledger.kept], totals[ledger.kept], some[ledger.kept], kinds)
+        report_lost_hauls(hauls[ledger.kept], totals[ledger.kept], nonempty[ledger.kept], kinds)
     effort = hauls["effort"].where(hauls["effort"] > 0) if per else 1.0
     rates = {}
     for name, entry in prey.items():
-        units = (
-            f"{'kg' if entry.length_weight else 'catch'} {per if entry.units else label}".strip()
-        )
+        amount = "kg" if entry.length_weight else "catch"
+        units = f"{amount} {per if entry.units else label}".strip()
         rates[name] = entry.converted(name, (totals[name] / effort).to_numpy(), units)
     ledgers = [ledger, data.rows] if long or of_catches else [ledger]
     return assemble(hauls, rates, ledgers, selection.seasons, unreadable=data.unreadable)
@@ -154,8 +153,8 @@ def _filter_hauls(table: Table, prey: dict[str, Prey]) -> tuple[Table, Counter[s
     return table.rows(reason == ""), counts, first_failing(table, of_catches)[reason == ""]
 
 
-def _read_combined(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
-    """Gather hauls and catches from tables whose rows hold both."""
+def _read_combined(tables: list[Table], prey: dict[str, Prey]) -> RawSurvey:
+    """Read hauls and catches from tables whose rows hold both."""
     filtered, counts, ruled_out = zip(*(_filter_hauls(t, prey) for t in tables), strict=True)
     tables, unreadable = _require_rows(list(filtered)), dict[str, str]()
     described, catches = _haul_rows(tables, prey, unreadable), _catch_rows(tables, prey)
@@ -173,12 +172,14 @@ def _read_combined(tables: list[Table], prey: dict[str, Prey]) -> Gathered:
     ledger.note_unwanted(sum(counts, Counter()))
     ledger.leave_out(hauls.index.isin(haul[repeated]), "repeated in another file", loud=True)
     rows.leave_out_unwanted(np.concatenate(ruled_out))
-    _leave_out_repeats(tables, prey, catches, haul, rows)
-    return Gathered(hauls, ledger, catches, haul, rows, unreadable)
+    _leave_out_repeats(tables, catches, haul, rows)
+    return RawSurvey(hauls, ledger, catches, haul, rows, unreadable)
 
 
-def _read_separate(tables: list[Table], of_catches: list[Table], prey: dict[str, Prey]) -> Gathered:
-    """Gather hauls from `tables`, and join the catch tables `of_catches` to them."""
+def _read_separate(
+    tables: list[Table], of_catches: list[Table], prey: dict[str, Prey]
+) -> RawSurvey:
+    """Read hauls from `tables`, and join the catch tables `of_catches` to them."""
     copies, haul = join(tables, of_catches)
     reasons = [first_failing(table) for table in tables]
     wanted = _require_rows([t.rows(r == "") for t, r in zip(tables, reasons, strict=True)])
@@ -203,8 +204,8 @@ def _read_separate(tables: list[Table], of_catches: list[Table], prey: dict[str,
     catches = _catch_rows(of_catches, prey)
     failing = [first_failing(table) for table in of_catches]
     rows.leave_out_unwanted(np.concatenate(failing))
-    _leave_out_repeats(of_catches, prey, catches, haul, rows)
-    return Gathered(hauls, ledger, catches, haul, rows, unreadable)
+    _leave_out_repeats(of_catches, catches, haul, rows)
+    return RawSurvey(hauls, ledger, catches, haul, rows, unreadable)
 
 
 def _require_rows(tables: list[Table]) -> list[Table]:
@@ -225,7 +226,7 @@ def _repeated_in_files(described: pd.DataFrame, catches: Catches) -> np.ndarray:
 
 
 def _leave_out_repeats(
-    tables: list[Table], prey: dict[str, Prey], catches: Catches, haul: np.ndarray, rows: Ledger
+    tables: list[Table], catches: Catches, haul: np.ndarray, rows: Ledger
 ) -> None:
     """Leave out the catch rows whose haul and species are in an earlier file.
 
@@ -236,13 +237,13 @@ def _leave_out_repeats(
     later = file > file.groupby(kinds).transform("min")
     rows.leave_out(later, "an earlier file has their haul and species", loud=True)
     for number, table in enumerate(tables):
-        counted = (file == number).to_numpy() & catches.mine.any(axis=1).to_numpy()
+        counted = (file == number).to_numpy() & catches.of_prey.any(axis=1).to_numpy()
         if counted.any():
             in_file = counted[catches.kinds.index.get_level_values(0) == number]
             report_sums(table.rows(in_file), haul[counted], catches.kinds[counted])
 
 
-def _totals(data: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataFrame:
+def _totals(data: RawSurvey, prey: dict[str, Prey], *, joined: bool) -> pd.DataFrame:
     """Return each haul's total catch of each prey. A haul with no row for a prey counts as zero."""
     kept, size = data.rows.kept, len(data.hauls)
     totals = {}
@@ -255,9 +256,9 @@ def _totals(data: Gathered, prey: dict[str, Prey], *, joined: bool) -> pd.DataFr
                 f"{name}: {unknown:,} empty cells count as unknown catches, not as zeros.",
                 prey=[name],
             )
-        has_row = data.hauls.index.isin(data.haul[kept & data.catches.mine[name].to_numpy()])
+        has_row = data.hauls.index.isin(data.haul[kept & data.catches.of_prey[name].to_numpy()])
         if absent := int((~has_row & data.ledger.kept).sum()):
-            data.ledger.note(f"catches of {name}", "used", "no row, so zero", absent)
+            data.ledger.notes.append((f"catches of {name}", "used", "no row, so zero", absent))
             if not joined:
                 warn(
                     "counted-as-zero",

@@ -24,14 +24,8 @@ def at_null_island(hauls: pd.DataFrame) -> pd.Series:
 
 def report_odd_hauls(hauls: pd.DataFrame) -> None:
     """Warn of implausible years, efforts and positions. No haul is left out."""
-    if "year" in hauls and (late := hauls["year"] > pd.Timestamp.now().year).any():
-        years = listed(sorted(hauls["year"][late].unique()))
-        warn(
-            "suspect-records",
-            f"{late.sum():,} hauls are dated in the future: {years}. They are kept.",
-        )
     if "year" in hauls:
-        _report_lone_years(hauls["year"])
+        _report_years(hauls["year"])
     if "effort" in hauls:
         _report_effort(hauls)
     if len(hauls) >= _MIN_HAULS / 2:
@@ -39,8 +33,14 @@ def report_odd_hauls(hauls: pd.DataFrame) -> None:
         _report_shared_positions(hauls)
 
 
-def _report_lone_years(year: pd.Series) -> None:
-    """Warn of outlying years. Some programs write an empty date as a day in 1900 or 1970."""
+def _report_years(year: pd.Series) -> None:
+    """Warn of future and outlying years. Some programs write an empty date as 1900 or 1970."""
+    if (late := year > pd.Timestamp.now().year).any():
+        years = listed(sorted(year[late].unique()))
+        warn(
+            "suspect-records",
+            f"{late.sum():,} hauls are dated in the future: {years}. They are kept.",
+        )
     usual = year.quantile([0.1, 0.9], interpolation="nearest").to_numpy()
     apart = ~year.between(usual[0] - _YEARS_APART, usual[1] + _YEARS_APART)
     if apart.any():
@@ -117,12 +117,12 @@ def _report_effort(hauls: pd.DataFrame) -> None:
 
 
 def report_lost_hauls(
-    hauls: pd.DataFrame, totals: pd.DataFrame, some: np.ndarray, species: int
+    hauls: pd.DataFrame, totals: pd.DataFrame, nonempty: np.ndarray, species: int
 ) -> None:
     """Warn if the hauls that caught nothing seem to be missing.
 
     That happens when a table is cut down to the catches of a few species. `species` is the number
-    of species in the table, and `some` marks the hauls that caught any of them.
+    of species in the table, and `nonempty` marks the hauls that caught any of them.
     """
     if len(hauls) < _MIN_HAULS or species >= _FEW_SPECIES:
         return
@@ -132,15 +132,15 @@ def report_lost_hauls(
     )
     absent = (totals == 0).mean()
     by_chance = len(hauls) * absent.prod() if species == totals.shape[1] else 0
-    if some.all() and ((absent == 0).all() or by_chance >= _EXPECTED_EMPTY):
+    if nonempty.all() and ((absent == 0).all() or by_chance >= _EXPECTED_EMPTY):
         kind = "zeros at all" if (absent == 0).all() else "haul that caught nothing"
         warn(
             "biased-catches",
             f"The survey has no {kind} for {listed(totals)}. {remedy}",
             prey=totals.columns,
         )
-    elif "year" in hauls and not some.all():
-        empty = pd.Series(~some, hauls.index).groupby(hauls["year"])
+    elif "year" in hauls and not nonempty.all():
+        empty = pd.Series(~nonempty, hauls.index).groupby(hauls["year"])
         elsewhere = (empty.sum().sum() - empty.sum()) / (len(hauls) - empty.size())
         odd = (empty.sum() == 0) & (empty.size() * elsewhere >= 3 * _EXPECTED_EMPTY)
         if odd.any():

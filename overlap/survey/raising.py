@@ -36,7 +36,7 @@ def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
         stated, taxa = rows["length_cm"].to_numpy(), rows["aphia"].astype(int)
         rows["length_cm"] = possible_lengths(name, stated, taxa)
     number, length = rows["number"].to_numpy(), rows["length_cm"].to_numpy()
-    amount = np.where(number == 0, 0, number * prey.worth(length, rows["class_cm"].to_numpy()))
+    amount = np.where(number == 0, 0, number * prey.per_fish(length, rows["class_cm"].to_numpy()))
     if prey.needs_length:
         amount[np.isnan(length) & (number != 0)] = np.nan
     if weighed:

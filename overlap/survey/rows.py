@@ -25,25 +25,25 @@ _INTERVALS = ("interval", "log", "logdistance", "edsu", "esdu")  # of an acousti
 class Catches(NamedTuple):
     """The catches in a table, with one row for each of its rows.
 
-    `amounts` holds the catch of each prey, and `mine` whether the row belongs to each prey. `kinds`
-    holds the prey, size and layer, which distinguish the rows of one haul. `some` is whether the
-    row has a catch of anything.
+    `amounts` holds the catch of each prey, and `of_prey` whether the row belongs to each prey.
+    `kinds` holds the prey, size and layer, which distinguish the rows of one haul. `nonempty` is
+    whether the row has a catch of anything.
     """
 
     amounts: pd.DataFrame
     kinds: pd.DataFrame
-    mine: pd.DataFrame
-    some: pd.Series
+    of_prey: pd.DataFrame
+    nonempty: pd.Series
 
 
-def prey_columns(table: Table, prey: dict[str, Prey]) -> dict[str, list[str | None]]:
+def prey_columns(table: Table, prey: dict[str, Prey]) -> list[str | None]:
     """Return the column for each taxon of each prey, or None for a taxon that has no column."""
-    return {name: [table.find(str(t)) for t in entry.taxa(name)] for name, entry in prey.items()}
+    return [table.find(str(taxon)) for name, entry in prey.items() for taxon in entry.taxa(name)]
 
 
 def is_long(table: Table, prey: dict[str, Prey]) -> bool:
     """Return whether the table has a row per species (long), not a column per prey (wide)."""
-    wide = all(map(all, prey_columns(table, prey).values()))
+    wide = all(prey_columns(table, prey))
     return table.find("prey") is not None and (not wide or "prey" in table.aliases)
 
 
@@ -100,9 +100,7 @@ def read_covariates(
     parts = [*RESERVED, "date"]
     parts += ["prey", "catch", "length_cm"] if is_long(table, prey) else []
     taken = {column for part in parts for column in table.each(part)}
-    taken |= {
-        column for columns in prey_columns(table, prey).values() for column in columns if column
-    }
+    taken |= {column for column in prey_columns(table, prey) if column}
     names = {plain(name) for name in (*prey, *RESERVED)}
     # Use a separate log, since a column counts as read only if a formula uses it.
     unlogged = replace(table, aliases={}, log=ColumnLog())
@@ -125,12 +123,8 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
         kinds["layer"] = table.codes("layer").fillna("")
     if not is_long(table, prey):
         amounts = pd.DataFrame({name: _wide(table, name, entry) for name, entry in prey.items()})
-        return Catches(
-            amounts,
-            kinds,
-            pd.DataFrame(True, amounts.index, list(prey)),
-            (amounts != 0).any(axis=1),
-        )
+        of_prey = pd.DataFrame(True, amounts.index, list(prey))
+        return Catches(amounts, kinds, of_prey, (amounts != 0).any(axis=1))
     _report_choice(table)
     species, catch = table.text("prey"), table.numbers("catch", least=0)
     kinds["prey"] = species.map({s: key_of(s) for s in species.dropna().unique()}).fillna("")
@@ -151,7 +145,8 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
             in_mm = plain(table.need("length_cm")).endswith("mm")
             length = possible_lengths(name, stated / (10 if in_mm else 1), species[mask])
             unmeasured = np.isnan(length) & (amount != 0)
-            amount = amount * np.where(unmeasured, np.nan, entry.worth(np.nan_to_num(length), 0))
+            per_fish = entry.per_fish(np.nan_to_num(length), 0)
+            amount = amount * np.where(unmeasured, np.nan, per_fish)
         amounts.loc[mask, name] = amount
     return Catches(amounts, kinds, of_prey, species.notna() & (catch != 0))
 

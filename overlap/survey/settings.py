@@ -56,6 +56,7 @@ class Prey(Settings):
 
     @property
     def needs_length(self) -> bool:
+        """Whether the catch depends on the lengths of the fish."""
         return self.length_weight is not None or self.length_cm not in (None, (0, np.inf))
 
     def within(self, length_cm: np.ndarray) -> np.ndarray:
@@ -63,7 +64,7 @@ class Prey(Settings):
         low, high = self.length_cm or (0, np.inf)
         return ~((length_cm < low) | (length_cm >= high))
 
-    def worth(self, length_cm: np.ndarray, class_cm: np.ndarray | float) -> np.ndarray:
+    def per_fish(self, length_cm: np.ndarray, class_cm: np.ndarray | float) -> np.ndarray:
         """Return what one fish of each length class adds to the catch.
 
         That is 1, or with `length_weight` its weight in kg, a * L^b / 1000 at the class midpoint L.

@@ -13,14 +13,14 @@ _KNOTS = (1.0, 8.0)  # the range of plausible towing speeds
 _METRES = {"wings": (2, 100), "doors": (4, 300)}  # the ranges of plausible spreads
 
 
-def effort_of(hauls: pd.DataFrame, kept: np.ndarray, chosen: Selection) -> tuple[pd.Series, str]:
+def effort_of(hauls: pd.DataFrame, kept: np.ndarray, selection: Selection) -> tuple[pd.Series, str]:
     """Return each haul's effort, NaN where unknown, and the units of a rate, such as "h-1"."""
-    named = plain(chosen.columns.get("effort") or "HaulDur")
-    if chosen.swept_area:
-        return _swept_km2(hauls, kept, chosen.swept_area), "km-2"
+    named = plain(selection.columns.get("effort") or "HaulDur")
+    if selection.swept_area:
+        return _swept_km2(hauls, kept, selection.swept_area), "km-2"
     if named in ("hauldur", "haulduration"):
         return hauls["minutes"] / 60, "h-1"
-    return hauls["own_effort"], "km-2" if chosen.per_km2 else "per unit effort"
+    return hauls["own_effort"], "km-2" if selection.per_km2 else "per unit effort"
 
 
 def _swept_km2(hauls: pd.DataFrame, kept: np.ndarray, between: str) -> pd.Series:

@@ -67,45 +67,40 @@ def _split(units: str) -> tuple[str, str]:
     return amount, joined.removesuffix("-1").replace("-2", "2")
 
 
-def conversion(prey: str, ours: str, theirs: str) -> float:
-    """Return the factor from the units that a rate was read in, `ours`, to the user's, `theirs`.
+def conversion(prey: str, read_as: str, wanted: str) -> float:
+    """Return the factor from the units that a rate was `read_as` to those that are `wanted`.
 
-    Where the amount or effort in `ours` has no known unit, that part of `theirs` is only a label.
+    If the amount or effort in `read_as` has no known unit, that part of `wanted` is only a label.
 
     >>> conversion("cod", "kg km-2", "g ha-1"), conversion("cod", "catch per min", "n/30 min")
     (10.0, 30.0)
     """
-    (our_amount, our_effort), (amount, effort) = _split(ours), _split(theirs)
+
+    def ratio(source: tuple[str, float] | None, target: tuple[str, float] | None) -> float:
+        """Return the size of the `source` unit in `target` units, which must be of its kind."""
+        if source is None or target is None or source[0] != target[0]:
+            raise InputError(
+                f"Prey '{prey}' is read as {read_as}, which cannot be given in units '{wanted}'. "
+                "Weights come from length_weight or columns.catch, and areas from swept_area or "
+                "columns.effort."
+            )
+        return source[1] / target[1]
+
+    (old_amount, old_effort), (amount, effort) = _split(read_as), _split(wanted)
     unit = effort.lstrip("0123456789")  # as in "per 30 min"
     number = effort.removesuffix(unit)
-    factor, efforts = 1.0, (_EFFORTS.get(our_effort), _EFFORTS.get(unit))
-    if our_amount in _AMOUNTS and (amount in _AMOUNTS or not amount.isalpha()):
-        factor *= _ratio(prey, ours, theirs, _AMOUNTS[our_amount], _AMOUNTS.get(amount))
+    factor, efforts = 1.0, (_EFFORTS.get(old_effort), _EFFORTS.get(unit))
+    if old_amount in _AMOUNTS and (amount in _AMOUNTS or not amount.isalpha()):
+        factor *= ratio(_AMOUNTS[old_amount], _AMOUNTS.get(amount))
     if efforts[0] and effort:
-        factor *= float(number or 1) / _ratio(prey, ours, theirs, *efforts)
-    unknown_amount = our_amount in _AMOUNTS and amount not in _AMOUNTS and effort
-    unknown_effort = our_effort not in ("", "uniteffort", effort) and efforts[1] and not efforts[0]
+        factor *= float(number or 1) / ratio(*efforts)
+    unknown_amount = old_amount in _AMOUNTS and amount not in _AMOUNTS and effort
+    unknown_effort = old_effort not in ("", "uniteffort", effort) and efforts[1] and not efforts[0]
     if unknown_amount or unknown_effort:
         warn(
             "ambiguous-catch",
-            f"{prey} is read as {ours}. overlap does not know all of '{theirs}', and takes it "
+            f"{prey} is read as {read_as}. overlap does not know all of '{wanted}', and takes it "
             "as a name.",
             prey=[prey],
         )
     return factor
-
-
-def _ratio(
-    prey: str,
-    ours: str,
-    theirs: str,
-    source: tuple[str, float] | None,
-    target: tuple[str, float] | None,
-) -> float:
-    """Return the size of the `source` unit in `target` units. Both must be of the same kind."""
-    if source is None or target is None or source[0] != target[0]:
-        raise InputError(
-            f"Prey '{prey}' is read as {ours}, which cannot be given in units '{theirs}'. Weights "
-            "come from length_weight or columns.catch, and areas from swept_area or columns.effort."
-        )
-    return source[1] / target[1]
