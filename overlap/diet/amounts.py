@@ -1,4 +1,7 @@
-"""Read the amounts eaten, from a table with a column per prey or a row per prey item."""
+"""Read the amounts eaten, from a table with a column per prey or a row per prey item.
+
+Amounts that are proportions or percentages are detected, and converted to counts.
+"""
 
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -12,12 +15,16 @@ from overlap.diet.settings import DietSettings
 from overlap.diet.stomachs import ITEM_PARTS, unit_factors
 from overlap.survey.species import is_family, key_of, latin_name, lineage
 from overlap.tables import Table, label_key, plain
+from overlap.tables.settings import as_list
+
+_ROUNDING = 0.025  # relative tolerance on the sum of rounded shares
+_MAX_SIZE = 10_000
 
 
 def read_amounts(
     table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
-) -> tuple[Table, np.ndarray, np.ndarray]:
-    """Return a table with one row per sample, a mask of those rows in `table`, and the amounts.
+) -> tuple[Table, pd.DataFrame, np.ndarray]:
+    """Return `table` and its `keys` with one row per sample, and the amounts.
 
     The amounts have shape (sample, category).
     """
@@ -53,8 +60,7 @@ def read_amounts(
             f"{listed(categories, 20)}.",
         )
     amounts = set(sources) - {table.find(name) for name in settings.sample_columns}
-    samples = replace(table, cells=table.cells.drop(columns=list(amounts)))
-    return samples, np.ones(len(eaten), bool), eaten
+    return replace(table, cells=table.cells.drop(columns=list(amounts))), keys, eaten
 
 
 def _match_groups(
@@ -112,7 +118,7 @@ def _by_aphia_id(names: list[str], categories: list[str], settings: DietSettings
 
 def _from_items(
     table: Table, categories: list[str], keys: pd.DataFrame, settings: DietSettings
-) -> tuple[Table, np.ndarray, np.ndarray]:
+) -> tuple[Table, pd.DataFrame, np.ndarray]:
     """Sum a table with a row per prey item into samples. Returns the same as `read_amounts`."""
     names, amount = table.codes("prey"), table.numbers("amount", least=0)
     amount *= unit_factors(table, (amount > 0).to_numpy())
@@ -149,9 +155,8 @@ def _from_items(
         )
     used, column = category.notna(), pd.Index(categories).get_indexer(category)
     eaten = np.zeros((sample.max() + 1, len(categories)))
-    cells = (
-        amount[used].groupby([sample[used].to_numpy(), column[used]]).agg(["sum", "count", "size"])
-    )
+    by_cell = amount[used].groupby([sample[used].to_numpy(), column[used]])
+    cells = by_cell.agg(["sum", "count", "size"])
     eaten[tuple(np.transpose(cells.index.tolist()))] = cells["sum"].where(cells["count"] > 0)
     if partly := int(((cells["count"] > 0) & (cells["count"] < cells["size"])).sum()):
         warn(
@@ -167,7 +172,8 @@ def _from_items(
     first = ~sample.duplicated().to_numpy()
     same = table.cells.groupby(sample).nunique(dropna=False).max() == 1
     of_items = table.cells.columns.isin(list(map(table.find, ITEM_PARTS)))
-    return replace(table, cells=table.cells.loc[first, same.to_numpy() & ~of_items]), first, eaten
+    samples = replace(table, cells=table.cells.loc[first, same.to_numpy() & ~of_items])
+    return samples, keys[first], eaten
 
 
 def _sample_ids(
@@ -184,7 +190,7 @@ def _sample_ids(
         return pd.concat([sample, prey], axis=1).duplicated()
 
     if named := settings.columns.get("sample"):
-        return numbered([*([named] if isinstance(named, str) else named), *settings.sample_columns])
+        return numbered([*as_list(named), *settings.sample_columns])
     # A column with gaps, such as one of notes, does not tell samples apart.
     of_items = list(map(table.find, ITEM_PARTS))
     filled = [c for c in table.columns if c not in of_items and table.text(c).notna().all()]
@@ -211,3 +217,50 @@ def _sample_ids(
         "tell samples apart, as in columns = { sample = ['haul', 'stomach'] }.",
     )
     return finest if apart else sample
+
+
+def are_shares(eaten: np.ndarray, settings: DietSettings, label: str) -> bool:
+    """Return whether the amounts are proportions or percentages.
+
+    The settings decide if they say. Otherwise every non-empty sample must sum to 1, or every one to
+    100, and some amount must be fractional.
+    """
+    if settings.sample_size is not None:
+        if settings.shares is False:
+            raise InputError("sample_size is for shares. Remove it, or shares = false.")
+        return True
+    if settings.shares is not None:
+        return settings.shares
+    totals = eaten.sum(axis=1)
+    totals = totals[totals > 0]
+    if eaten.shape[1] < 2 or len(totals) < 2:
+        return False
+    whole = next((w for w in (1, 100) if np.allclose(totals, w, rtol=_ROUNDING)), None)
+    fractional = bool((eaten % 1 > 0).any())
+    if whole == 100 and not fractional:
+        warn(
+            "diet-unit",
+            f"{label}: every sample sums to about 100, and is read as that many items. Set "
+            "shares = true if these are percentages, or shares = false if they are not.",
+        )
+    return whole is not None and fractional
+
+
+def as_counts(eaten: np.ndarray, sizes: np.ndarray | None, label: str) -> np.ndarray:
+    """Return the shares multiplied by their sample sizes.
+
+    Without `sizes`, a zero is taken to mean less than the smallest positive share, so the size is
+    the reciprocal of that share. `_MAX_SIZE` caps it, and is used if there are no zeros. The
+    likelihood must then estimate the dispersion.
+    """
+    largest = np.nansum(eaten, axis=1).max()
+    if largest > 100 * (1 + _ROUNDING):
+        raise InputError(
+            f"{label} is read as shares, but a sample sums to {largest:g}. Give proportions or "
+            "percentages, or remove shares and sample_size."
+        )
+    shares = eaten / (1 if largest <= 1 + _ROUNDING else 100)
+    if sizes is None:
+        smallest = shares[shares > 0].min(initial=1) if (shares == 0).any() else 0
+        sizes = np.full(len(shares), round(1 / max(smallest, 1 / _MAX_SIZE)))
+    return (shares * sizes[:, None]).round(9)

@@ -47,11 +47,8 @@ def read_availability(
         named = [table.need(key) for key in keys]
     elif long:
         values = {table.find(name) for name in _SUMMARIES.split()}
-        named = [
-            c
-            for c in table.columns
-            if c not in values and (standard_key(c) or not diet or diet.find(c))
-        ]
+        others = [c for c in table.columns if c not in values]
+        named = [c for c in others if standard_key(c) or not diet or diet.find(c)]
     else:
         named = [c for c in table.columns if c != table.find("draw") and _is_key(table, c, diet)]
     rows = pd.DataFrame({column: table.labels(column) for column in named}, index=table.cells.index)
@@ -63,9 +60,8 @@ def read_availability(
     if (twice := frame.duplicated(index)).any():
         raise InputError(
             f"{table.label}, row {frame.index[twice][0]}: {frame['prey'][twice].iloc[0]} appears "
-            "again "
-            f"for the same {listed(named) or 'sample'}. Remove the repeat, or add a key column to "
-            "both tables."
+            f"again for the same {listed(named) or 'sample'}. Remove the repeat, or add a key "
+            "column to both tables."
         )
     prey, rows = list(frame["prey"].unique()), rows[~row.duplicated()].reset_index(drop=True)
     cube = frame.set_index(index).to_xarray().sel(prey=prey)
@@ -81,7 +77,7 @@ def read_availability(
             "conditional-result",
             f"{table.label}: estimate is used, although mean is typically {ratio:.3g} times it.",
         )
-    return availability.about(cube["estimate"].to_numpy())
+    return availability.centred_on(cube["estimate"].to_numpy())
 
 
 def _check_join(availability: AvailabilityTable, keys: Collection[str] | None) -> None:
@@ -163,19 +159,16 @@ def _wide(table: Table, row: pd.Series, keys: list[str]) -> pd.DataFrame:
         raise InputError(
             f"{table.label} has no availability: give a column per prey, or prey and mean."
         )
-    frame = pd.concat(parts)
-    return frame.fillna({"sd": 0})
+    return pd.concat(parts).fillna({"sd": 0})
 
 
-def drawn_or_estimated(dataset: xr.Dataset) -> str:
+def _variable_name(dataset: xr.Dataset) -> str:
     """Return the variable to read from an overlap dataset: its draws if any, else its estimate."""
     return "availability" if dataset.sizes.get("draw") else "estimate"
 
 
 def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
-    array: Any = (
-        source.get(drawn_or_estimated(source)) if isinstance(source, xr.Dataset) else source
-    )
+    array: Any = source.get(_variable_name(source)) if isinstance(source, xr.Dataset) else source
     if array is None or "prey" not in array.dims:
         raise InputError(
             "Availability needs a 'prey' dimension, as from compute_availability. For samples to "
@@ -184,26 +177,23 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
     # Restore scalar coordinates as dimensions: they still say which diet samples match.
     array = array.expand_dims([key for key in KEYS if key in array.coords and not array[key].ndim])
     dims = [dim for dim in array.dims if dim not in ("prey", "draw")]
-    values = array.transpose(*(["draw"] if "draw" in array.dims else []), *dims, "prey").to_numpy()
+    values = array.transpose(..., *dims, "prey").to_numpy()
     if (values < 0).any() or np.isinf(values).any():
         raise InputError("Availability must be finite and not negative.")
-    labels = [array[dim].to_numpy() for dim in dims]
-    keys = (
-        pd.MultiIndex.from_product(labels, names=dims).to_frame(index=False)
-        if dims
-        else pd.DataFrame(index=[0])
-    )
+    keys = pd.DataFrame(index=[0])
+    if dims:
+        labels = [array[dim].to_numpy() for dim in dims]
+        keys = pd.MultiIndex.from_product(labels, names=dims).to_frame(index=False)
     prey = [str(name) for name in array["prey"].to_numpy()]
     values = values.reshape(-1, len(keys), len(prey)).astype(float)
-    availability = (
-        AvailabilityTable.from_draws(keys, prey, values)
-        if "draw" in array.dims
-        else AvailabilityTable(keys, prey, values[0])
-    )
+    if "draw" in array.dims:
+        availability = AvailabilityTable.from_draws(keys, prey, values)
+    else:
+        availability = AvailabilityTable(keys, prey, values[0])
     if isinstance(source, xr.Dataset) and "estimate" in source and "draw" in array.dims:
         estimate = source["estimate"].broadcast_like(array.isel(draw=0, drop=True))
         values = estimate.transpose(*dims, "prey").to_numpy().reshape(availability.mean.shape)
-        availability = availability.about(values.astype(float))
+        availability = availability.centred_on(values.astype(float))
     availability = replace(availability, seasons=get_seasons(source))
     return availability.take(np.flatnonzero(~np.isnan(availability.mean).all(axis=1)))
 
@@ -211,7 +201,7 @@ def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
 def as_array(availability: Any) -> Any:
     """Convert a table or an overlap dataset to a DataArray. Return anything else unchanged."""
     if isinstance(availability, xr.Dataset):
-        return availability[drawn_or_estimated(availability)]
+        return availability[_variable_name(availability)]
     if not isinstance(availability, pd.DataFrame | str) and not hasattr(availability, "__fspath__"):
         return availability
     return read_availability(availability).array()

@@ -74,6 +74,7 @@ class AvailabilityTable:
         return cls(keys, prey, mean, sd, draws=masked.filled(np.nan))
 
     def take(self, rows: np.ndarray, prey: Sequence[str] | None = None) -> "AvailabilityTable":
+        """Select `rows` by number, and `prey` by name (by default, all)."""
         names = {plain(name): i for i, name in enumerate(self.prey)}
         for name in (name for name in prey or () if plain(name) not in names):
             raise InputError(f"There is no availability of '{name}'. {suggestion(name, self.prey)}")
@@ -83,15 +84,9 @@ class AvailabilityTable:
             return None if values is None else values[..., rows, :][..., columns]
 
         keys = self.keys.iloc[rows].reset_index(drop=True)
-        return AvailabilityTable(
-            keys,
-            [self.prey[i] for i in columns],
-            cut(self.mean),
-            cut(self.sd),
-            self.gamma,
-            cut(self.draws),
-            self.seasons,
-        )
+        chosen = [self.prey[i] for i in columns]
+        mean, sd, draws = map(cut, (self.mean, self.sd, self.draws))
+        return AvailabilityTable(keys, chosen, mean, sd, self.gamma, draws, self.seasons)
 
     def with_constant(self, name: str | None) -> "AvailabilityTable":
         """Add the prey `name` with an availability of exactly 1, unless it is already there."""
@@ -133,11 +128,9 @@ class AvailabilityTable:
         A single key becomes the row dimension. Several become coordinates of a `sample` dimension.
         """
         values = next(v for v in (draws, self.draws, self.mean) if v is not None)
-        array = xr.DataArray(
-            values, {"prey": self.prey}, ("draw", "sample", "prey")[-values.ndim :]
-        )
+        dims = ("draw", "sample", "prey")[-values.ndim :]
         keys = {name: ("sample", labels) for name, labels in self.coords.items()}
-        array = array.assign_coords(keys)
+        array = xr.DataArray(values, {"prey": self.prey}, dims).assign_coords(keys)
         return array.swap_dims(sample=next(iter(keys))) if len(keys) == 1 else array
 
     def complete_draws(self) -> "AvailabilityTable":
@@ -176,7 +169,7 @@ class AvailabilityTable:
             np.where(positive, logs.std(axis=0, ddof=1), sdlog),
         )
 
-    def about(self, estimate: np.ndarray) -> "AvailabilityTable":
+    def centred_on(self, estimate: np.ndarray) -> "AvailabilityTable":
         """Return a copy with `estimate` in place of the mean, and the same relative error."""
         return replace(self, mean=estimate, sd=None if self.sd is None else self.cv * estimate)
 
@@ -246,11 +239,11 @@ class AvailabilityTable:
         each = np.broadcast_to(probs[:, None, None], (count, *self.mean.shape))
         return self._quantiles(random.permuted(each, axis=0))
 
-    def quantiles(self, chances: Sequence[float]) -> np.ndarray:
-        """Return quantiles at the probabilities `chances`, shape (chance, row, prey)."""
+    def quantiles(self, probs: Sequence[float]) -> np.ndarray:
+        """Return quantiles at the probabilities `probs`, shape (prob, row, prey)."""
         if self.draws is not None:
-            return np.quantile(self.draws, chances, axis=0)
-        return self._quantiles(np.reshape(chances, (-1, 1, 1)))
+            return np.quantile(self.draws, probs, axis=0)
+        return self._quantiles(np.reshape(probs, (-1, 1, 1)))
 
     def _quantiles(self, prob: np.ndarray) -> np.ndarray:
         if self.gamma:

@@ -15,15 +15,15 @@ _MIN_RESIDUAL = 1e-4  # a floor on the residual variance, so that the matrix has
 
 @dataclass(frozen=True)
 class Correlation:
-    """The correlation matrix S (V diag(`values`) V' + `own` I) S.
+    """The correlation matrix S (V diag(`values`) V' + `residual` I) S.
 
-    V is `vectors`, `own` is the residual variance, and S = diag(`scale`). S makes the diagonal 1,
-    so that each cell keeps its variance.
+    V is `vectors`, `residual` is a variance, and S = diag(`scale`). S makes the diagonal 1, so
+    that each cell keeps its variance.
     """
 
     vectors: np.ndarray
     values: np.ndarray
-    own: float
+    residual: float
     scale: np.ndarray
 
     @classmethod
@@ -45,21 +45,21 @@ class Correlation:
         own_sd = np.ones(scores.shape[1])
         for _ in range(_ROUNDS):
             scaled = scores / own_sd
-            vectors, values, own = _validated_components(scaled)
+            vectors, values, residual = _validated_components(scaled)
             in_sample = ((scaled @ vectors) ** 2).sum(axis=0) / (len(scores) - 1)
-            shared = own_sd**2 * (vectors**2 @ (in_sample * values / (values + own)))
+            shared = own_sd**2 * (vectors**2 @ (in_sample * values / (values + residual)))
             own_sd = np.sqrt(np.maximum(1 - shared, _MIN_RESIDUAL))
-        return cls(vectors, values, own, (vectors**2 @ values + own) ** -0.5)
+        return cls(vectors, values, residual, (vectors**2 @ values + residual) ** -0.5)
 
     def _power_times(self, exponent: float, x: Any) -> Any:
-        """Multiply `x`, of shape (..., cell), by (V diag(values) V' + own I)^exponent."""
+        """Multiply `x`, of shape (..., cell), by (V diag(values) V' + residual I)^exponent."""
         if not self.values.size:
-            return self.own**exponent * x
+            return self.residual**exponent * x
         along = (x @ self.vectors) * self._excess(exponent)
-        return self.own**exponent * x + along @ self.vectors.T
+        return self.residual**exponent * x + along @ self.vectors.T
 
     def _excess(self, exponent: float) -> np.ndarray:
-        return (self.values + self.own) ** exponent - self.own**exponent
+        return (self.values + self.residual) ** exponent - self.residual**exponent
 
     def correlated(self, independent: Any) -> Any:
         """Give this correlation to independent standard normal values of shape (..., cell)."""
@@ -74,15 +74,15 @@ class Correlation:
         vectors = self.vectors.reshape(len(self.vectors) // width, width, len(self.values))
         shared = (vectors * self._excess(-1)) @ vectors.transpose(0, 2, 1)
         scale = self.scale.reshape(-1, width)
-        return (shared + np.eye(width) / self.own) / (scale[:, :, None] * scale[:, None])
+        return (shared + np.eye(width) / self.residual) / (scale[:, :, None] * scale[:, None])
 
     def factor_scores(self, x: np.ndarray) -> np.ndarray:
         """Return the standardised scores of `x`, of shape (..., cell), on the strong factors.
 
         A factor is strong if its variance exceeds the residual variance.
         """
-        scores = (x / self.scale) @ self.vectors / np.sqrt(self.values + self.own)
-        return scores[..., self.values > self.own]
+        scores = (x / self.scale) @ self.vectors / np.sqrt(self.values + self.residual)
+        return scores[..., self.values > self.residual]
 
     @property
     def loadings(self) -> np.ndarray:
@@ -92,7 +92,7 @@ class Correlation:
     @property
     def own_sd(self) -> np.ndarray:
         """The SD of the independent part of each cell's standardised error."""
-        return self.scale * np.sqrt(self.own)
+        return self.scale * np.sqrt(self.residual)
 
 
 def _validated_components(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -113,9 +113,9 @@ class Effect:
     def labels(self) -> list[str]:
         if self.smooth:
             return [str(number) for number in self.kept]
-        return (
-            list(map(" ".join, zip(*self.members.values(), strict=True))) if self.levels else [""]
-        )
+        if not self.levels:
+            return [""]
+        return list(map(" ".join, zip(*self.members.values(), strict=True)))
 
     @property
     def members(self) -> dict[str, np.ndarray]:

@@ -132,11 +132,9 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
             f"{(~complete).sum():,} rows lack some prey's availability, and are not exported.",
         )
     availability = availability.take(np.flatnonzero(complete)).complete_draws()
-    mean, sd, (meanlog, sdlog) = (
-        availability.mean,
-        availability.cv * availability.mean,
-        availability.lognormal,
-    )
+    prey, mean, draws = availability.prey, availability.mean, availability.draws
+    sd = availability.cv * mean
+    meanlog, sdlog = availability.lognormal
     spread = np.where(sd > 0, sd, np.nan)
     summaries = {
         "mean": mean,
@@ -149,18 +147,16 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
     between_prey = availability.correlation_in_rows
     log_covariance = between_prey * sdlog[:, :, None] * sdlog[:, None]
     covariance = between_prey * sd[:, :, None] * sd[:, None]
-    if availability.draws is not None:
-        draw_mean = availability.draws.mean(axis=0)
-        centred = (availability.draws - draw_mean) * mean / np.where(draw_mean > 0, draw_mean, 1)
+    if draws is not None:
+        draw_mean = draws.mean(axis=0)
+        centred = (draws - draw_mean) * mean / np.where(draw_mean > 0, draw_mean, 1)
         covariance = np.einsum("dri,drj->rij", centred, centred) / (len(centred) - 1)
     rows = availability.keys.assign(row=np.arange(len(mean)) + 1)[["row", *availability.keys]]
-    long = rows.merge(pd.DataFrame({"prey": availability.prey}), how="cross")
-    pairs = long.merge(pd.DataFrame({"other_prey": availability.prey}), how="cross")
+    long = rows.merge(pd.DataFrame({"prey": prey}), how="cross")
+    pairs = long.merge(pd.DataFrame({"other_prey": prey}), how="cross")
     tables = {
         "rows.csv": rows,
-        "prey.csv": pd.DataFrame(
-            {"column": np.arange(len(availability.prey)) + 1, "prey": availability.prey}
-        ),
+        "prey.csv": pd.DataFrame({"column": np.arange(len(prey)) + 1, "prey": prey}),
         "summary.csv": long.assign(**{name: values.ravel() for name, values in summaries.items()}),
         "covariance.csv": pairs.assign(
             covariance=covariance.ravel(), log_covariance=log_covariance.ravel()
@@ -168,25 +164,23 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
     }
     data: dict[str, Any] = {
         "n_rows": len(mean),
-        "n_prey": len(availability.prey),
+        "n_prey": len(prey),
         "log_covariance": log_covariance,
     }
-    if availability.draws is not None and availability.draws.size > _MOST_ROWS:
+    if draws is not None and draws.size > _MOST_ROWS:
         warn(
             "unusual-output",
-            f"draws.csv would have {availability.draws.size:,} rows, so neither it nor the whole "
+            f"draws.csv would have {draws.size:,} rows, so neither it nor the whole "
             "covariance is written. The NetCDF file has the draws.",
         )
-    elif availability.draws is not None:
-        drawn = long.merge(pd.DataFrame({"draw": np.arange(len(availability.draws))}), how="cross")
-        tables["draws.csv"] = drawn.drop(columns="row").assign(
-            availability=np.moveaxis(availability.draws, 0, -1).ravel()
-        )
+    elif draws is not None:
+        drawn = long.merge(pd.DataFrame({"draw": np.arange(len(draws))}), how="cross")
+        drawn["availability"] = np.moveaxis(draws, 0, -1).ravel()
+        tables["draws.csv"] = drawn.drop(columns="row")
         loading, own_sd = _loadings(availability)
-        factors = pd.DataFrame(loading, columns=np.arange(loading.shape[1]) + 1)
-        tables["loadings.csv"] = long.assign(own_sd=own_sd.ravel()).join(
-            factors.add_prefix("factor_")
-        )
+        names = [f"factor_{number + 1}" for number in range(loading.shape[1])]
+        factors = pd.DataFrame(loading, columns=names)
+        tables["loadings.csv"] = long.assign(own_sd=own_sd.ravel()).join(factors)
         data["n_factors"] = loading.shape[1]
         data |= {"log_loading": loading.reshape(*mean.shape, -1), "log_own_sd": own_sd}
     data |= {
@@ -194,7 +188,7 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
         for name, values in summaries.items()
     }
     if diet is not None:
-        eaten, rest = np.split(diet.eaten, [len(availability.prey)], axis=1)
+        eaten, rest = np.split(diet.eaten, [len(prey)], axis=1)
         data |= {"n_samples": len(eaten), "sample_row": diet.row + 1, "eaten": eaten}
         data |= {"total": np.nansum(diet.eaten, axis=1), "exposure": diet.exposure}
         data |= {"unidentified": rest[:, 0]} if rest.size else {}
@@ -203,13 +197,11 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
             {"sample": np.arange(len(eaten)) + 1, "label": diet.labels, "row": diet.row + 1}
         )
     arrays = {name: _numbers(values) for name, values in data.items()}
-    return {name: csv_text(table) for name, table in tables.items()} | {
-        "stan.json": json.dumps({name: values.tolist() for name, values in arrays.items()}).replace(
-            "NaN", '"NaN"'
-        ),
-        "jags.R": "".join(f'"{name}" <- {_r_dump(values)}\n' for name, values in arrays.items()),
-        "README.txt": _README,
-    }
+    files = {name: csv_text(table) for name, table in tables.items()}
+    stan = json.dumps({name: values.tolist() for name, values in arrays.items()})
+    jags = "".join(f'"{name}" <- {_r_dump(values)}\n' for name, values in arrays.items())
+    files["stan.json"] = stan.replace("NaN", '"NaN"')
+    return files | {"jags.R": jags, "README.txt": _README}
 
 
 def _loadings(availability: AvailabilityTable) -> tuple[np.ndarray, np.ndarray]:

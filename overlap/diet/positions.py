@@ -33,7 +33,7 @@ _NEAR_CELLS, _NEAR_KM = 1.5, 10  # a sample may snap to a cell centre within the
 class Coverage:
     """The cells and periods that a density covers, which is enough to join a diet to it."""
 
-    sea: PredictionDomain
+    domain: PredictionDomain
     axes: Axes
     cells: dict[str, np.ndarray]  # for each prey, the grid cells that have a density
     uncertain: bool = False  # whether the placeholder availability has an error
@@ -43,29 +43,30 @@ class Coverage:
         cells = {prey: density.cells[density.areas[prey] >= 0] for prey in density.prey}
         return cls(density, density.axes, cells)
 
-    def keyed(self, table: Table) -> tuple[Table, AvailabilityTable]:
+    def with_keys(self, table: Table) -> tuple[Table, AvailabilityTable]:
         """Return the diet with position and block keys, and a placeholder availability table.
 
         The placeholder is 1 wherever there is a density, and NaN elsewhere. Blocks are squares that
         tile the samples' extent. Diets may differ between blocks for reasons other than
         availability, and cross-validation holds out whole blocks.
         """
+        grid, seasons = self.domain.grid, self.domain.seasons
         lon, lat = read_positions(table)
         labels = lon.map("{:.5f}".format) + " " + lat.map("{:.5f}".format)
-        points = _projected(self.sea.grid, labels)
-        snaps = {prey: _nearest(self.sea.grid, cells, points) for prey, cells in self.cells.items()}
+        points = _projected(grid, labels)
+        snaps = {prey: _nearest(grid, cells, points) for prey, cells in self.cells.items()}
         covered = np.column_stack([np.isfinite(near[:, 0]) for near in snaps.values()])
         if not covered.any():
             raise InputError(
                 f"No sample in {table.label} lies where there is a density. Check the positions, "
                 "and whether longitude and latitude are swapped or lack a sign."
             )
-        inside = covered.sum(axis=1) > 0
+        inside = covered.any(axis=1)
         side = np.ptp(points[inside], axis=0).max() * 1.001 / _BLOCKS_ACROSS or 1.0
         squares = np.where(inside[:, None], points - points[inside].min(axis=0), 0) // side
         keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f}-{y:.0f}" for x, y in squares]})
         table = replace(table, cells=table.cells.assign(**keys))
-        periods = period_labels(table, self.sea.seasons)
+        periods = period_labels(table, seasons)
         for name, known in self.axes.items():
             if name in periods:
                 keys[name] = periods[name]
@@ -79,7 +80,7 @@ class Coverage:
         ones = np.where(covered[first], 1.0, np.nan)
         keys = keys[first].reset_index(drop=True)
         sd = ones if self.uncertain else None
-        return table, AvailabilityTable(keys, list(self.cells), ones, sd, seasons=self.sea.seasons)
+        return table, AvailabilityTable(keys, list(self.cells), ones, sd, seasons=seasons)
 
 
 def _projected(grid: Grid, labels: pd.Series) -> np.ndarray:
@@ -130,7 +131,7 @@ class _LocalMean:
             row[: len(members)] = self._sums(values * self._area, members) / self._total[members]
         return means
 
-    def keep(self, into: np.ndarray, part: PartialResult) -> None:
+    def collect(self, into: np.ndarray, part: PartialResult) -> None:
         """Store a partial result in `into`, which has shape (draw, point), the estimate last."""
         for number, members in enumerate(self.members[part.periods]):
             into[np.ix_(np.array(part.draws), members)] = part.values[:, number, : len(members)]
@@ -165,7 +166,7 @@ def around_samples(
     *,
     drawn: bool = False,
 ) -> list[AvailabilityTable]:
-    """Return an availability table for each scale, at the rows that `Coverage.keyed` made."""
+    """Return an availability table for each scale, at the rows that `Coverage.with_keys` made."""
     grid, cells = density.grid, Coverage.of(density).cells
     points, period = _projected(grid, joined.keys[POSITION]), _periods(density, joined.keys)
     draws = range(ESTIMATE, density.draws if drawn else 0)
@@ -179,7 +180,7 @@ def around_samples(
         moved |= (near != points).any(axis=1)
         for into, km in zip(values[..., column], scales_km, strict=True):
             around = _LocalMean(density, prey, near, period, km)
-            pairs.append((Reducer(around.read, [prey], draws), partial(around.keep, into)))
+            pairs.append((Reducer(around.read, [prey], draws), partial(around.collect, into)))
     reduce_over_draws(density, [_Reducers(pairs)], workers)
     if (gaps := np.isnan(values[:, ESTIMATE]).any(axis=(0, 2))).any():
         when = period_texts(density.periods.iloc[period[gaps]])
@@ -192,7 +193,7 @@ def around_samples(
         return [replace(joined, mean=each[ESTIMATE]) for each in values]
     return [
         AvailabilityTable.from_draws(joined.keys, joined.prey, each[:-1])
-        .about(each[ESTIMATE])
+        .centred_on(each[ESTIMATE])
         .complete_draws()
         for each in values
     ]

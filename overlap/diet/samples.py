@@ -14,7 +14,7 @@ from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import TIME
 from overlap.core.settings import warn_unused
 from overlap.density.interface import Density
-from overlap.diet.amounts import read_amounts
+from overlap.diet.amounts import are_shares, as_counts, read_amounts
 from overlap.diet.availability import read_availability
 from overlap.diet.availability_table import (
     KEYS,
@@ -26,7 +26,6 @@ from overlap.diet.availability_table import (
 )
 from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
-from overlap.diet.shares import are_shares, as_counts
 from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predator_names, with_predators
 from overlap.diet.trials import as_trials, has_trial_rows
 from overlap.tables import Source, Table, label_key, plain, read_table
@@ -128,7 +127,7 @@ def read_both(
         source = Coverage.of(source)
     if isinstance(source, Coverage):
         warn_unused(settings, ["join_on"], "on availability at the samples' positions")
-        table, availability = source.keyed(table)
+        table, availability = source.with_keys(table)
     elif one_table and has_trial_rows(table):
         table, availability = as_trials(table, settings)
     elif one_table and "mean" in table.aliases:  # a row for each trial and prey
@@ -162,8 +161,7 @@ def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) 
     availability = availability.take(np.arange(len(availability.keys)), chosen)
     categories = [*availability.prey, *filter(None, [settings.unidentified])]
     keys = _shared_keys(table, availability)
-    table, first, eaten = read_amounts(table, categories, keys, settings)
-    keys = keys[first]
+    table, keys, eaten = read_amounts(table, categories, keys, settings)
     if shares := are_shares(eaten, settings, table.label):
         sizes = None if settings.sample_size is None else _per_sample(table, settings.sample_size)
         eaten = as_counts(eaten, sizes, table.label)
@@ -198,9 +196,8 @@ def _match_rows(
     """Return each sample's row of availability, or -1 if it has none and may be dropped."""
     index = pd.MultiIndex.from_frame(_comparable(availability.keys[keys.columns]))
     if index.has_duplicates:
-        lacking = [
-            c for c in availability.keys if c not in keys and availability.keys[c].nunique() > 1
-        ]
+        varying = [key for key in availability.keys if availability.keys[key].nunique() > 1]
+        lacking = [key for key in varying if key not in keys]
         raise InputError(
             f"Availability also varies by {listed(lacking)}, which {table.label} lacks. Add that "
             f"column, or {_how_to_select(availability, lacking)}."
@@ -252,28 +249,24 @@ def _by_prey(
 
 def _shared_keys(table: Table, availability: AvailabilityTable) -> pd.DataFrame:
     """Return the diet's values of the availability's keys, using dates or positions if need be."""
-    keys, usuals = {}, {column: standard_key(column) or column for column in availability.keys}
-    timed = {*usuals.values()} & {*TIME}
+    keys, standard = {}, {column: standard_key(column) or column for column in availability.keys}
+    timed = {*standard.values()} & {*TIME}
     periods = period_labels(table, availability.seasons) if timed else pd.DataFrame()
-    if (
-        "season" in usuals.values()
-        and "year" in periods
-        and not (availability.seasons or table.find("year"))
-    ):
+    by_season_and_year = "season" in timed and "year" in periods
+    if by_season_and_year and not (availability.seasons or table.find("year")):
         warn(
             "as-read",
             f"{table.label}: years are taken from the dates. If a season runs into the new year, "
             "add a year column with the year that the availability gives it.",
         )
-    for column, usual in usuals.items():
-        if usual in periods:
-            keys[column] = periods[usual]
-        elif match := table.find(column) or table.find(usual):
+    for column, name in standard.items():
+        if name in periods:
+            keys[column] = periods[name]
+        elif match := table.find(column) or table.find(name):
             keys[column] = table.labels(match)
-        elif usual == "rectangle" and table.each("lon") and table.each("lat"):
-            keys[column] = pd.Series(
-                rectangle_names(*read_positions(table, required=True)), table.cells.index
-            )
+        elif name == "rectangle" and table.each("lon") and table.each("lat"):
+            lon, lat = read_positions(table, required=True)
+            keys[column] = pd.Series(rectangle_names(lon, lat), table.cells.index)
     if not keys:
         raise InputError(
             f"{table.label} and the availability share no key column. The availability has "

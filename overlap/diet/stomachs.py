@@ -13,6 +13,7 @@ from overlap.survey.units import kilograms_in
 from overlap.tables import Table, label_key, plain
 from overlap.tables.column_log import ColumnLog, register_log
 from overlap.tables.reading import filtered
+from overlap.tables.settings import as_list
 from overlap.tables.values import FALSE
 
 ITEM_PARTS = ("prey", "amount", "units")
@@ -171,12 +172,12 @@ def _join_keys(
     `predators`.
     """
 
-    def tell_apart(columns: list[str]) -> bool:
+    def is_key(columns: list[str]) -> bool:
         return bool(columns) and _row_keys(predators, [both[c] for c in columns]).is_unique
 
     named = settings.columns.get("sample", "sample")
-    spelt = {plain(name) for name in ([named] if isinstance(named, str) else named)}
-    if tell_apart(given := [column for column in both if plain(column) in spelt]):
+    spelt = {plain(name) for name in as_list(named)}
+    if is_key(given := [column for column in both if plain(column) in spelt]):
         return given
     filled = [
         c for c in both if predators.text(both[c]).notna().all() and items.text(c).notna().all()
@@ -186,9 +187,9 @@ def _join_keys(
         c: _row_keys(items, [c]).isin(_row_keys(predators, [both[c]])).mean() for c in filled
     }
     filled = [column for column in filled if matched[column] > 0.5]
-    alone = [column for column in filled if tell_apart([column])]
+    alone = [column for column in filled if is_key([column])]
     keys = sorted(alone, key=matched.__getitem__, reverse=True)[:1] or filled
-    if not tell_apart(keys):
+    if not is_key(keys):
         raise InputError(
             f"{predators.label} must have one row for each predator, but the columns that it "
             f"shares with {items.label} ({listed(both) or 'none'}) do not tell its rows apart. "
