@@ -20,9 +20,8 @@ def _daily_budget(
     busy = sum(checked(hours, "a fixed activity's hours") for hours, _ in activities)
     spent = sum(hours * checked(cost, "a fixed activity's cost") for hours, cost in activities)
     free = 24 - checked(busy, "the sum of the fixed activities' hours", most=24)
-    chicks = checked(assimilation, "assimilation", above=0, most=1) * checked(
-        provisioning, "provisioning"
-    )
+    efficiency = checked(assimilation, "assimilation", above=0, most=1)
+    chicks = efficiency * checked(provisioning, "provisioning")
     return free, spent + checked(buffer_cost, "buffer_cost") * free + chicks
 
 

@@ -76,7 +76,7 @@ def consumption(
     [2.5, 2.5]
     """
     density = along_prey(energy_density, response.prey, "energy_density", above=0)
-    energy = xr.ones_like(density) * energy_per_unit(response, density, item_mass)
+    energy = xr.ones_like(density) * _energy_per_unit(response, density, item_mass)
     diet = response.at(covariates).mean_shares(availability, energy)
     need, other, animals = (
         by_site(value, name, diet)
@@ -121,7 +121,7 @@ def _noise(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
     return np.exp(sdlog * z - sdlog**2 / 2)
 
 
-def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
+def _energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
     """Return the energy in one unit of the diet: an item, a unit of mass or of energy."""
     params, measure = response.parameters, response.measure
     if item_mass is not None and measure in ("mass", "energy"):
@@ -150,20 +150,16 @@ def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -
 
 def by_site(value: Any, name: str, diet: xr.DataArray) -> xr.DataArray:
     """Return `value` as a DataArray. A list or a mapping is read as one value for each site."""
-    if (
-        isinstance(value, pd.Series)
-        and set(value.index.names) - {"site"} <= set(diet.coords)
-        and any(value.index.names)
-    ):
-        value = value.to_xarray() if value.index.names != ["site"] else value
+    keys = value.index.names if isinstance(value, pd.Series) else []
+    if any(keys) and keys != ["site"] and set(keys) - {"site"} <= set(diet.coords):
+        value = value.to_xarray()
     if isinstance(value, xr.DataArray) or (not isinstance(value, Mapping) and not np.ndim(value)):
         return xr.DataArray(checked(value, name))
     if "site" not in diet.coords:
         raise InputError(f"{name} is given by site, but the availability has no sites.")
     sites = list(dict.fromkeys(np.atleast_1d(diet["site"]).tolist()))
-    if isinstance(value, Mapping | pd.Series) and (
-        unused := [site for site, _ in value.items() if site not in sites]
-    ):
+    named = value.keys() if isinstance(value, Mapping | pd.Series) else []
+    if unused := [site for site in named if site not in sites]:
         warn(
             "consumption-assumption",
             f"{name} names {listed(unused)}, which the availability lacks. Those do not count.",

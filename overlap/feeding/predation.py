@@ -177,6 +177,5 @@ def predation_index(
     predator, eaten, prey = _arrays(
         dim, predator_catch=predator_catch, eaten=eaten, prey_catch=prey_catch
     )
-    return ((predator * eaten).sum(dim, skipna=False) / prey.where(prey > 0)).rename(
-        "predation_index"
-    )
+    consumed = (predator * eaten).sum(dim, skipna=False)
+    return (consumed / prey.where(prey > 0)).rename("predation_index")

@@ -126,9 +126,8 @@ def scat_diet(
             "Some cells have usage and prey but no distance. Give distances on the same cells."
         )
     eaten = weight.sum(space)
-    seen = xr.dot(
-        weight, recovery(distance_km.fillna(0), dict(zip(_CURVE, values, strict=True))), dim=space
-    )
+    chance = recovery(distance_km.fillna(0), dict(zip(_CURVE, values, strict=True)))
+    seen = xr.dot(weight, chance, dim=space)
     true, apparent = eaten / eaten.sum("prey"), seen / seen.sum("prey")
     return xr.Dataset(
         {"true": true, "apparent": apparent, "bias": apparent / true, "recovered": seen / eaten}
@@ -185,10 +184,8 @@ def estimate_recovery(
     >>> estimate_recovery(track, home, passage_days=1.3, draws=3)["k"].shape
     (3,)
     """
-    with predator_tables(TableSettings(**TableSettings.given(locals())), sites, track) as (
-        homes_table,
-        table,
-    ):
+    reading = TableSettings(**TableSettings.given(locals()))
+    with predator_tables(reading, sites, track) as (homes_table, table):
         assert table is not None and homes_table is not None
         fixes, places = read_track(table), read_sites(homes_table).places
     if "dry" not in fixes:
@@ -200,10 +197,8 @@ def estimate_recovery(
     else:
         shape = checked(passage_cv, "passage_cv", above=0) ** -2
         passages = stats.gamma.ppf(probs, shape, scale=passage_days / shape)
-    points, homes = (
-        geocentric_km(fixes["lon"], fixes["lat"]),
-        geocentric_km(places["lon"], places["lat"]),
-    )
+    points = geocentric_km(fixes["lon"], fixes["lat"])
+    homes = geocentric_km(places["lon"], places["lat"])
     ashore = fixes["dry"].to_numpy() & (KDTree(homes).query(points)[0] <= ashore_km)
     km = arc_km(points, homes[home_sites(fixes, places, ashore_km, ahead=True)])
     recovered = _share_ashore(fixes, ashore, passages)
@@ -220,9 +215,8 @@ def estimate_recovery(
             "too few for a curve. Check the sites and the wet/dry state."
         )
     km, recovered, group = km[meals], recovered[meals], clusters(fixes["animal"][meals])
-    band = np.unique(
-        np.digitize(km, np.linspace(0, km.max(), _BANDS + 1)[1:-1]), return_inverse=True
-    )[1]
+    edges = np.linspace(0, km.max(), _BANDS + 1)[1:-1]
+    band = np.unique(np.digitize(km, edges), return_inverse=True)[1]
     trials, hits = (
         pd.crosstab(group, band, values, aggfunc="sum").fillna(0).to_numpy()
         for values in (km * 0 + 1, recovered)
@@ -254,12 +248,10 @@ def _share_ashore(fixes: pd.DataFrame, ashore: np.ndarray, passages: np.ndarray)
             times = days[rows]
             gap, nearest = KDTree(times[:, None]).query((times[:, None] + passages)[..., None])
             tracked = gap <= max(2 * np.median(np.diff(times)), 0.25)
-            share = (ashore[rows][nearest] & tracked).sum(axis=1) / np.maximum(
-                tracked.sum(axis=1), 1
-            )
-            result[rows] = np.where(
-                (tracked.mean(axis=1) >= 0.8) & (times + passages[-1] <= times[-1]), share, np.nan
-            )
+            hits = (ashore[rows][nearest] & tracked).sum(axis=1)
+            share = hits / np.maximum(tracked.sum(axis=1), 1)
+            known = (tracked.mean(axis=1) >= 0.8) & (times + passages[-1] <= times[-1])
+            result[rows] = np.where(known, share, np.nan)
     return result
 
 
@@ -271,9 +263,8 @@ def _fit_curve(km: np.ndarray, trials: np.ndarray, hits: np.ndarray) -> np.ndarr
     far = km.max()
 
     def loss(point: np.ndarray) -> float:
-        p = np.clip(
-            point[0] * special.expit((point[1] - km / far) / np.exp(point[2])), 1e-12, 1 - 1e-12
-        )
+        k, half, log_width = point
+        p = np.clip(k * special.expit((half - km / far) / np.exp(log_width)), 1e-12, 1 - 1e-12)
         return -(hits @ np.log(p) + (trials - hits) @ np.log1p(-p)) / trials.sum()
 
     level = np.clip(1.5 * hits.sum() / trials.sum(), 1e-3, 0.9)

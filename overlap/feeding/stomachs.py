@@ -34,10 +34,8 @@ def evacuation_rate(energy_kj_per_g: Any, length_cm: Any = 1.0, temperature_c: A
     >>> round(evacuation_rate(3.9), 6)
     0.000397
     """
-    energy, length = (
-        checked(energy_kj_per_g, "energy_kj_per_g", above=0),
-        checked(length_cm, "length_cm", above=0),
-    )
+    energy = checked(energy_kj_per_g, "energy_kj_per_g", above=0)
+    length = checked(length_cm, "length_cm", above=0)
     celsius = checked(temperature_c, "temperature_c", above=-3, most=40)
     return 0.00128 * energy**-0.86 * length**1.44 * np.e ** (0.078 * celsius)
 
@@ -107,13 +105,10 @@ def stomach_intake(
     0.23
     """
     keys, prey = [by] if isinstance(by, str) else list(by), list(energy_kj_per_g)
-    table = read_table(
-        stomachs, ["hour", "length_cm", "temperature_c", *keys, *prey], "table of stomachs"
-    )
+    measured = ["hour", "length_cm", "temperature_c"]
+    table = read_table(stomachs, [*measured, *keys, *prey], "table of stomachs")
     contents = np.column_stack([table.numbers(name, required=True, least=0) for name in prey])
-    hour, length, temp = (
-        table.numbers(n, required=True).to_numpy() for n in ("hour", "length_cm", "temperature_c")
-    )
+    hour, length, temp = (table.numbers(name, required=True).to_numpy() for name in measured)
     rates = evacuation_rate(np.array([*energy_kj_per_g.values()]), length[:, None], temp[:, None])
     groups = pd.DataFrame({key: table.labels(key) for key in keys} or {"series": hour * 0})
     eaten = {}
