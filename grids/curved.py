@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from grids.axes import is_degrees
 from grids.errors import InputError
-from grids.lazy import gathered
+from grids.lazy import resampled
 from grids.projection import geocentric_km, unwrap_longitude
 
 _KM_PER_DEGREE = 111.2
@@ -50,7 +50,7 @@ def to_rectilinear(values: xr.DataArray, label: str, named: Collection[str]) -> 
     packed = np.array([lon.to_numpy(), lat.to_numpy()], dtype=float)
     x, y, nearest = _lattice(packed.tobytes(), packed.shape, label)
     coords = others | {"lat": y, "lon": x}
-    return xr.DataArray(gathered(values.variable, dims, nearest), coords, name=values.name)
+    return xr.DataArray(resampled(values.variable, dims, nearest), coords, name=values.name)
 
 
 @lru_cache(maxsize=1)

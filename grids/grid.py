@@ -1,5 +1,6 @@
 """A regular grid of square cells in a projected coordinate system."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -203,6 +204,14 @@ class Grid:
         cells[inside] = row[inside] * self.shape[1] + column[inside]
         return cells
 
+    def sample_points(self, fractions: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield one projected point in every cell, for each position in a square array of samples.
+
+        `fractions` are the samples' distances from the centre along each axis, in cell sides.
+        """
+        steps = fractions * self.cell_m
+        return (self.centres + np.array([east, north]) for north in steps for east in steps)
+
     def boxes(self, cells: np.ndarray) -> np.ndarray:
         """The projected outlines of some cells."""
         half = self.cell_m / 2
@@ -234,16 +243,12 @@ class Grid:
         `leading` gives the coordinates of the leading dimensions. The coordinate `crs` records the
         coordinate system and the kind of coast.
         """
-        coast = coast_kind(self.coast)
-        attrs = self._cf | {"coast": coast}
+        attrs = self._cf | {"coast": coast_kind(self.coast)}
         coords: dict[str, Any] = {**leading, "crs": ((), np.int32(0), attrs)}
         for axis, centres in (("y", self.y), ("x", self.x)):
             name = f"projection_{axis}_coordinate"
-            coords[axis] = (
-                axis,
-                centres,
-                {"standard_name": name, "units": "m", "axis": axis.upper()},
-            )
+            about = {"standard_name": name, "units": "m", "axis": axis.upper()}
+            coords[axis] = axis, centres, about
         shaped = values.reshape(*values.shape[:-1], *self.shape)
         return xr.DataArray(shaped, dims=(*leading, "y", "x"), coords=coords)
 

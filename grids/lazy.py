@@ -8,6 +8,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from grids.pixels import bounding_window
+
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata")
 _RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 # NetCDF's default fill values, found in unwritten parts of a variable that has no _FillValue
@@ -114,7 +116,7 @@ def _numbers(attribute: Any) -> np.ndarray:
     return np.array([]) if attribute is None else np.ravel(attribute)
 
 
-class _Gathered(_Derived):
+class _Resampled(_Derived):
     def __init__(self, source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> None:
         self.others = tuple(dim for dim in source.dims if dim not in dims)
         super().__init__(source, (*(source.sizes[dim] for dim in self.others), *nearest.shape))
@@ -124,21 +126,19 @@ class _Gathered(_Derived):
         nearest = self.nearest[key[-2]][..., key[-1]]
         inside = nearest >= 0
         numbers = np.where(inside, nearest, nearest.max(initial=0))  # so that -1 widens no window
-        rows, columns = np.divmod(numbers, self.source.sizes[self.space[1]])
-        top, left = (place.min() if place.size else 0 for place in (rows, columns))
-        window = slice(top, rows.max(initial=0) + 1), slice(left, columns.max(initial=0) + 1)
+        window, rows, columns = bounding_window(numbers, self.source.sizes[self.space[1]])
         wanted = dict(zip(self.others + self.space, key[:-2] + window, strict=True))
         part = self.source.isel(wanted)
         stored = _loaded(part).transpose(..., *self.space).to_numpy()
-        values = stored[..., rows - top, columns - left]
+        values = stored[..., rows, columns]
         return np.where(inside, values, np.nan).astype(self.dtype)
 
 
-def gathered(source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> xr.Variable:
+def resampled(source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> xr.Variable:
     """Lazily resample `source` to shape (..., lat, lon).
 
     `nearest` holds the flat index, over the two `dims`, of the source pixel for each new pixel. An
     index of -1 gives NaN.
     """
-    lazy = _Gathered(source, dims, nearest)
+    lazy = _Resampled(source, dims, nearest)
     return lazy.variable((*lazy.others, "lat", "lon"))

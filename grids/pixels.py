@@ -1,9 +1,9 @@
-"""The pixels of a user's map, in any coordinate system, and their overlap with a `Grid`."""
+"""The pixels of a user's map, in any coordinate system, and their regridding to a `Grid`."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,7 +62,7 @@ class Pixels(ABC):
         """The grid whose cells are exactly these pixels, if there is one."""
         return None
 
-    def on(self, grid: Grid) -> sparse.csr_array:
+    def area_shares(self, grid: Grid) -> sparse.csr_array:
         """Return the share of each cell's area in each pixel, shape (cell, pixel).
 
         Shares are estimated from a regular array of sample points in each cell.
@@ -72,11 +72,8 @@ class Pixels(ABC):
             wanted = max(4, math.ceil(2 * grid.cell_km / self.side_km))
             across = min(wanted, max(2, math.isqrt(_MAX_SAMPLES // grid.size) - 1))
             across += 1 - across % 2  # odd, so that no cell is exactly half in
-        steps = ((np.arange(across) + 0.5) / across - 0.5) * grid.cell_m
-        offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
-        pixels = np.column_stack(
-            [self.locate(grid.centres + offset, grid.crs).astype(np.int32) for offset in offsets]
-        )
+        samples = grid.sample_points((np.arange(across) + 0.5) / across - 0.5)
+        pixels = np.column_stack([self.locate(xy, grid.crs).astype(np.int32) for xy in samples])
         inside = pixels >= 0
         starts = np.append(0, np.cumsum(inside.sum(axis=1)))
         counts = sparse.csr_array(
@@ -84,7 +81,44 @@ class Pixels(ABC):
             shape=(grid.size, math.prod(self.shape)),
         )
         counts.sum_duplicates()
-        return counts / np.float32(len(offsets))
+        return counts / np.float32(across**2)
+
+
+def half_covered(shares: sparse.csr_array, marked: np.ndarray) -> np.ndarray:
+    """Return a mask of the cells that are at least half covered by the `marked` pixels."""
+    return shares @ marked.astype(np.float32) >= 0.5
+
+
+def bounding_window(
+    pixels: np.ndarray, width: int
+) -> tuple[tuple[slice, slice], np.ndarray, np.ndarray]:
+    """Return the smallest window of a map that holds `pixels`, and their rows and columns in it."""
+    rows, columns = np.divmod(pixels, width)
+    top, left = (place.min() if place.size else 0 for place in (rows, columns))
+    window = slice(top, rows.max(initial=0) + 1), slice(left, columns.max(initial=0) + 1)
+    return window, rows - top, columns - left
+
+
+@dataclass(frozen=True, eq=False)
+class Regridder:
+    """Averages pixels into cells by area. If `weights` is None, each cell is one of `pixels`."""
+
+    pixels: np.ndarray
+    weights: sparse.csr_array | None
+
+    @classmethod
+    def of(cls, shares: sparse.csr_array) -> "Regridder":
+        """Build from area shares of shape (cell, pixel). A cell with no pixels gets the value 0."""
+        shares.eliminate_zeros()
+        if (np.diff(shares.indptr) == 1).all():
+            return cls(shares.indices.astype(np.intp), None)
+        pixels = np.unique(shares.indices)
+        scale = 1 / np.maximum(shares.sum(axis=1), 1e-30)
+        return cls(pixels, sparse.csr_array(shares[:, pixels].multiply(scale[:, None]), dtype="f4"))
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Regrid `values` of shape (period, len(pixels)) to shape (period, cell)."""
+        return values if self.weights is None else np.array([self.weights @ row for row in values])
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,9 +283,7 @@ def grid_over(
         points = base.project(*outline)
         inset = base.cell_m / 100  # so that the pixels' outer edges do not reach into more cells
         bounds = (*(points.min(axis=0) + inset), *(points.max(axis=0) - inset))
-        return Grid(base.crs, base.cell_km, (0, 0), (1, 1), coast, base.offset).over(
-            bounds, margin_km
-        )
+        return replace(base, coast=coast).over(bounds, margin_km)
     if cell_km is None:
         rough = Grid.around(*outline, cell_km=1e4, crs=crs)
         area_km2 = np.ptp(rough.project(*outline), axis=0).prod() / 1e6

@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 from grids.grid import Grid
 from grids.projection import WGS84, geocentric_km, transformer, wrap_longitude
 
+_SAMPLES = (np.arange(6) - 2.5) / 6  # along each side of a cell, from its centre
+
 
 @dataclass(frozen=True)
 class Raster:
@@ -76,39 +78,24 @@ class Raster:
 
     def cell_means(self, grid: Grid) -> np.ndarray:
         """Return each cell's mean, counting missing values as zero; NaN if all are missing."""
-        corners = [self.values[axis].to_numpy() for axis in "xy"]
-        step = max(np.median(abs(np.diff(axis))) for axis in corners) * (
-            111e3 if self.crs.is_geographic else 1
-        )
-        if step < grid.cell_m / 6:  # sampling would miss pixels, so bin them by cell
-            west, south, east, north = transformer(grid.crs, self.crs).transform_bounds(
-                *grid.bounds
-            )
-            x, y = corners
-            wide = (
-                (x - west) % 360 <= (east - west) % 360.001
-                if self.crs.is_geographic
-                else (x >= west) & (x <= east)
-            )
-            window = self.values.isel(x=wide, y=(y >= south) & (y <= north))
-            places = transformer(self.crs, grid.crs).transform(
-                *np.meshgrid(window["x"], window["y"])
-            )
-            cells, values = (
-                grid.locate(np.stack(places, axis=-1).reshape(-1, 2)),
-                self.clean(window.to_numpy().astype(float)).ravel(),
-            )
+        x, y = (self.values[axis].to_numpy() for axis in "xy")
+        step = max(np.median(abs(np.diff(axis))) for axis in (x, y))
+        step_m = step * (111e3 if self.crs.is_geographic else 1)
+        if step_m < grid.cell_m / len(_SAMPLES):  # sampling would miss pixels, so bin them by cell
+            to_raster, to_grid = transformer(grid.crs, self.crs), transformer(self.crs, grid.crs)
+            west, south, east, north = to_raster.transform_bounds(*grid.bounds)
+            if self.crs.is_geographic:
+                columns = (x - west) % 360 <= (east - west) % 360.001
+            else:
+                columns = (x >= west) & (x <= east)
+            window = self.values.isel(x=columns, y=(y >= south) & (y <= north))
+            places = to_grid.transform(*np.meshgrid(window["x"], window["y"]))
+            cells = grid.locate(np.stack(places, axis=-1).reshape(-1, 2))
+            values = self.clean(window.to_numpy().astype(float)).ravel()
         else:
-            offsets = np.stack(
-                np.meshgrid(*[(np.arange(6) - 2.5) / 6 * grid.cell_m] * 2), axis=-1
-            ).reshape(-1, 2)
-            values = np.concatenate(
-                [
-                    self.at(*grid.unproject(grid.centres + offset).T, nearest=True)
-                    for offset in offsets
-                ]
-            )
-            cells = np.tile(np.arange(grid.size), len(offsets))
+            samples = map(grid.unproject, grid.sample_points(_SAMPLES))
+            values = np.concatenate([self.at(*lonlat.T, nearest=True) for lonlat in samples])
+            cells = np.tile(np.arange(grid.size), len(_SAMPLES) ** 2)
         total, known, count = (
             np.bincount(cells + 1, w, grid.size + 1)[1:]
             for w in (np.nan_to_num(values), np.isfinite(values), None)

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from grids.grid import Grid
-from grids.pixels import Pixels, Scatter, pixels_at
+from grids.pixels import Pixels, Scatter, half_covered, pixels_at
 from grids.polygons import polygon_outline, project_polygons, read_polygons
 from grids.projection import in_metres, parse_crs, utm_code
 from overlap.core.errors import InputError, warn
@@ -46,11 +46,10 @@ class Centres:
     numbers: np.ndarray
 
     @classmethod
-    def of(
-        cls, table: Table, crs: Any, grid_crs: Any = None, hint: str = "EPSG:32609"
-    ) -> "Centres":
-        x, y, system = read_places(table, crs or grid_crs, hint)
-        also = in_metres(parse_crs(crs or grid_crs))[0] if crs or grid_crs else None
+    def of(cls, table: Table, crs: Any, near: tuple[float, float] | None = None) -> "Centres":
+        """Read the centres in `table`. `crs` and `near` are as in `read_area`."""
+        x, y, system = read_places(table, crs, utm_code(*near) if near else "EPSG:32609")
+        also = in_metres(parse_crs(crs))[0] if crs else None
         pixels, numbers = pixels_at(x, y, system, also)
         if isinstance(pixels, Scatter):
             warn(
@@ -65,9 +64,9 @@ class Centres:
 
     def holds(self, grid: Grid) -> np.ndarray:
         """Return a mask of the grid's cells that are at least half covered by the listed cells."""
-        listed = np.zeros(np.prod(self.pixels.shape), np.float32)
-        listed[self.numbers] = 1
-        held = self.pixels.on(grid) @ listed >= 0.5
+        listed = np.zeros(np.prod(self.pixels.shape), bool)
+        listed[self.numbers] = True
+        held = half_covered(self.pixels.area_shares(grid), listed)
         compare_area(self.table.label, self.stated_km2, grid.area_km2[held].sum())
         return held
 
@@ -104,7 +103,7 @@ def read_area(source: Any, crs: Any, near: tuple[float, float] | None = None) ->
     ):
         return Outline(read_polygons(source).geometry)
     table = read_table(source, ["lon", "lat", "x", "y", "depth"], "area")
-    return Centres.of(table, None, crs, *([utm_code(*near)] if near else []))
+    return Centres.of(table, crs, near)
 
 
 def at_sea(grid: Grid, marked: np.ndarray, label: str) -> tuple[Grid, np.ndarray]:

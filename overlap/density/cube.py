@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grids.pixels import Regridder
 from overlap.core.errors import warn
 from overlap.density.interface import ESTIMATE, Density, failure_code
-from overlap.density.stack import Regridder, Stack
+from overlap.density.stack import Stack
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from overlap.density.calendar import density_periods
 from overlap.density.cube import Cube
 from overlap.density.interface import Density, PredictionDomain
 from overlap.density.predictions import table_sources
-from overlap.density.regridding import areas_of, layers_of, place, refuse_codes, static, surveyed_of
+from overlap.density.regridding import crop_to_grid, refuse_codes
 from overlap.density.settings import DensitySettings, GridSettings
 from overlap.density.sources import Source, map_sources
 
@@ -125,20 +125,20 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
             refuse_codes(source)
     grid, inside = _grid(list(sources.values()), lattice)
     shares: dict[Any, sparse.csr_array] = {}  # prey mostly lie on the same pixels
-    placed = {}
+    cropped = {}
     for prey, source in sources.items():
         key = source.pixels.key
         if key not in shares:
-            shares[key] = source.pixels.on(grid)
-        placed[prey] = place(source, shares[key], layers[prey], period_table(axes), prey)
+            shares[key] = source.pixels.area_shares(grid)
+        cropped[prey] = crop_to_grid(source, shares[key], layers[prey], period_table(axes), prey)
         if lattice.area is None:
-            compare_area(source.label, source.stated_km2, grid.area_km2[placed[prey].cells].sum())
-    valued = np.any([p.cells for p in placed.values()], axis=0) & inside
+            compare_area(source.label, source.stated_km2, grid.area_km2[cropped[prey].cells].sum())
+    valued = np.any([part.cells for part in cropped.values()], axis=0) & inside
     if not valued.any():
         raise InputError(f"{first.label} has no value in any cell of the area. Check both.")
     grid, valued = at_sea(grid, valued, first.label)
-    cells, depth = np.flatnonzero(valued), static(next(iter(placed.values())), "depth")
-    for prey in (prey for prey, p in placed.items() if not p.cells[cells].any()):
+    cells, depth = np.flatnonzero(valued), next(iter(cropped.values())).cell_means("depth")
+    for prey in (prey for prey, part in cropped.items() if not part.cells[cells].any()):
         raise InputError(f"{prey} has no value in any cell of the area's sea. Leave it out.")
     attrs = first.attrs if "package_version" in first.attrs else {}
     return Cube(
@@ -148,13 +148,13 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
         seasons=seasons,
         axes=axes,
         units=_units(sources, settings.units),
-        areas={prey: areas_of(p, cells) for prey, p in placed.items()},
-        surveyed={prey: surveyed_of(p, layers[prey]) for prey, p in placed.items()},
+        areas={prey: part.fitted_areas(cells) for prey, part in cropped.items()},
+        surveyed={prey: part.surveyed() for prey, part in cropped.items()},
         draws=_draw_count(sources),
         seed=int(attrs.get("seed", 1)) if seed is None else seed,
         method="as given with the density",
         credit=str(first.attrs.get("acknowledgement", "")),
-        layers={prey: layers_of(p, layers[prey], cells) for prey, p in placed.items()},
+        layers={prey: part.onto(cells) for prey, part in cropped.items()},
         smoother_than_draws=bool(attrs.get("estimate_too_smooth", first.draws is not None)),
     )
 

@@ -45,7 +45,7 @@ def table_sources(
 
 def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named: bool) -> Source:
     """Build one prey's `Source` from a table whose draws, if any, are in long or wide format."""
-    centres, times = Centres.of(table, settings.crs, grid_crs), table_times(table)
+    centres, times = Centres.of(table, settings.crs or grid_crs), table_times(table)
     layer = times.groupby(list(times)).ngroup().to_numpy() if times.shape[1] else 0
     distinct = times.drop_duplicates().sort_values(list(times)) if times.shape[1] else times[:1]
     shape = centres.pixels.shape
@@ -134,7 +134,7 @@ def _values(
     if link != "log":
         rule = "a density cannot be negative. If it is a logarithm, set link = 'log'"
         table.refuse(values < 0, column, rule)
-    return inverse(link or "identity", values, table.label), link or "identity"
+    return inverse_link(link or "identity", values, table.label), link or "identity"
 
 
 def _drawn_column(table: Table, columns: list[str], places: list[Any]) -> str:
@@ -182,8 +182,8 @@ def _delta(table: Table, link: Link | None) -> np.ndarray:
         )
     first, second = (table.numbers(name).to_numpy() for name in ("est1", "est2"))
     if link == "logit-log":
-        return special.expit(first) * inverse("log", second, table.label)
-    return inverse(link, first, table.label) * inverse(link, second, table.label)
+        return special.expit(first) * inverse_link("log", second, table.label)
+    return inverse_link(link, first, table.label) * inverse_link(link, second, table.label)
 
 
 def _wide_draws(
@@ -195,7 +195,7 @@ def _wide_draws(
             f"{table.label}: the draws may be densities or their logarithms. Set link = 'log' for "
             "sdmTMB's default, or link = 'identity'."
         )
-    draws = inverse("identity" if link == "identity" else "log", numbers, table.label)
+    draws = inverse_link("identity" if link == "identity" else "log", numbers, table.label)
     if estimate is not None:
         typical, usual = np.nansum(np.median(draws, axis=1)), np.nansum(estimate)
         if not usual / _MAX_RATIO <= typical <= usual * _MAX_RATIO:
@@ -206,7 +206,7 @@ def _wide_draws(
     return draws
 
 
-def inverse(link: Link, values: np.ndarray, label: str) -> np.ndarray:
+def inverse_link(link: Link, values: np.ndarray, label: str) -> np.ndarray:
     """Apply the inverse link to `values`, giving densities."""
     if link == "identity":
         return values

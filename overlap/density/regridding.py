@@ -8,12 +8,13 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from grids.pixels import Regridder, bounding_window, half_covered
 from overlap.core.errors import InputError, warn
 from overlap.core.periods import period_texts
 from overlap.density.calendar import time_dims
 from overlap.density.cube import Layers
 from overlap.density.sources import Source
-from overlap.density.stack import Regridder, Stack
+from overlap.density.stack import Stack
 from overlap.tables.missing import codes_among
 
 _DRAWS_TRIED = 10  # to find one with values
@@ -22,26 +23,63 @@ _DRAWS_TRIED = 10  # to find one with values
 class CroppedSource(NamedTuple):
     """A source cropped to the pixels that overlap the grid.
 
-    `shares` holds the share of each cell in each pixel, with shape (cell, pixel). `known` marks the
-    pixels with a value in every period, apart from the `missing` periods, which have no values.
+    `shares` holds the share of each cell in each pixel, with shape (cell, pixel). `layers` lists
+    the time layers of each period. `known` marks the pixels with a value in every period, apart
+    from the `missing` periods, which have no values. `cells` marks the cells that they support.
     """
 
     source: Source
     shares: sparse.csr_array
+    layers: list[np.ndarray]
     known: np.ndarray
     missing: np.ndarray
+    cells: np.ndarray
 
-    @property
-    def cells(self) -> np.ndarray:
-        """A mask of the grid's cells that are at least half covered by known pixels."""
-        return self.shares @ self.known.astype(np.float32) >= 0.5
+    def cell_means(self, name: str) -> np.ndarray | None:
+        """Return the mean of the extra map `name` in every cell of the grid; None if absent."""
+        if name not in self.source.extras:
+            return None
+        values = self.source.extras[name].variable.compute().transpose("y", "x").to_numpy().ravel()
+        total, weight = self.shares @ np.nan_to_num(values), self.shares @ np.isfinite(values)
+        return total / np.where(weight > 0, weight, np.nan)
+
+    def fitted_areas(self, cells: np.ndarray) -> np.ndarray:
+        """Return the index of the fitted area of each of `cells`, or -1 outside the support."""
+        numbers = self.cell_means("fitted_area")
+        area = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
+        return np.where(self.cells[cells], area, -1).astype(np.int16)
+
+    def surveyed(self) -> np.ndarray:
+        """Return a mask of the periods that have values and are not marked as unsurveyed."""
+        array = self.source.main
+        if "surveyed" not in array.coords:
+            return ~self.missing
+        times = {dim: array.sizes[dim] for dim in time_dims(array)}
+        marks = array["surveyed"].variable.set_dims(times).to_numpy().ravel()
+        return np.array([marks[rows].any() for rows in self.layers]) & ~self.missing
+
+    def onto(self, cells: np.ndarray) -> Layers:
+        """Build the `Layers` that read the source's arrays onto `cells`."""
+        source = self.source
+
+        def stack(array: xr.DataArray | None, of: Source = source) -> Stack | None:
+            return None if array is None else _stack(of, array, self.layers)
+
+        shares = self.shares[cells].multiply(self.known).multiply(self.cells[cells, None])
+        return Layers(
+            Regridder.of(sparse.csr_array(shares)),
+            stack(source.estimate),
+            stack(source.draws),
+            stack(source.extras.get("extrapolated"), replace(source, link="identity")),
+            self.missing,
+        )
 
 
 def _stack(source: Source, array: xr.DataArray, layers: list[np.ndarray]) -> Stack:
     return Stack(source.label, array.variable, time_dims(source.main), layers, source.link)
 
 
-def place(
+def crop_to_grid(
     source: Source,
     shares: sparse.csr_array,
     layers: list[np.ndarray],
@@ -78,7 +116,7 @@ def place(
             prey=[prey],
             periods=periods[missing].to_dict("records"),
         )
-    return CroppedSource(source, shares, always, missing)
+    return CroppedSource(source, shares, layers, always, missing, half_covered(shares, always))
 
 
 def refuse_codes(source: Source) -> None:
@@ -96,58 +134,13 @@ def refuse_codes(source: Source) -> None:
 
 def _crop(source: Source, shares: sparse.csr_array) -> tuple[Source, sparse.csr_array]:
     """Crop `source` and `shares` to the bounding box of the pixels that overlap the grid."""
-    row, column = np.divmod(shares.indices, source.pixels.shape[1])
-    window = {"y": slice(row.min(), row.max() + 1), "x": slice(column.min(), column.max() + 1)}
-    height, width = np.ptp(row) + 1, np.ptp(column) + 1
-    numbers = (row - row.min()) * width + column - column.min()
+    (rows, columns), row, column = bounding_window(shares.indices, source.pixels.shape[1])
+    height, width = row.max() + 1, column.max() + 1
     shape = (shares.shape[0], int(height) * int(width))
 
     def cut(array: xr.DataArray | None) -> Any:
-        return None if array is None else array.isel(window)
+        return None if array is None else array.isel(y=rows, x=columns)
 
     extras = {name: cut(array) for name, array in source.extras.items()}
     source = replace(source, estimate=cut(source.estimate), draws=cut(source.draws), extras=extras)
-    return source, sparse.csr_array((shares.data, numbers, shares.indptr), shape)
-
-
-def static(placed: CroppedSource, name: str) -> np.ndarray | None:
-    """Return the mean of the extra map `name` in every cell of the grid; None if it is absent."""
-    if name not in placed.source.extras:
-        return None
-    values = placed.source.extras[name].variable.compute().transpose("y", "x").to_numpy().ravel()
-    total, weight = placed.shares @ np.nan_to_num(values), placed.shares @ np.isfinite(values)
-    return total / np.where(weight > 0, weight, np.nan)
-
-
-def areas_of(placed: CroppedSource, cells: np.ndarray) -> np.ndarray:
-    """Return the index of the fitted area of each of `cells`, or -1 outside the prey's support."""
-    numbers = static(placed, "fitted_area")
-    area = 0 if numbers is None else np.nan_to_num(numbers[cells]).round()
-    return np.where(placed.cells[cells], area, -1).astype(np.int16)
-
-
-def surveyed_of(placed: CroppedSource, layers: list[np.ndarray]) -> np.ndarray:
-    """Return a mask of the periods that have values and are not marked as unsurveyed."""
-    array = placed.source.main
-    if "surveyed" not in array.coords:
-        return ~placed.missing
-    times = {dim: array.sizes[dim] for dim in time_dims(array)}
-    marks = array["surveyed"].variable.set_dims(times).to_numpy().ravel()
-    return np.array([marks[rows].any() for rows in layers]) & ~placed.missing
-
-
-def layers_of(placed: CroppedSource, layers: list[np.ndarray], cells: np.ndarray) -> Layers:
-    """Build the `Layers` that read one prey's arrays onto `cells`."""
-    source = placed.source
-
-    def stack(array: xr.DataArray | None, of: Source = source) -> Stack | None:
-        return None if array is None else _stack(of, array, layers)
-
-    shares = placed.shares[cells].multiply(placed.known).multiply(placed.cells[cells, None])
-    return Layers(
-        Regridder.of(sparse.csr_array(shares)),
-        stack(source.estimate),
-        stack(source.draws),
-        stack(source.extras.get("extrapolated"), replace(source, link="identity")),
-        placed.missing,
-    )
+    return source, sparse.csr_array((shares.data, row * width + column, shares.indptr), shape)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
+from grids.pixels import Regridder
 from overlap.core.errors import InputError
-from overlap.density.predictions import inverse
+from overlap.density.predictions import inverse_link
 from overlap.density.settings import Link
 
 _MOST_BYTES = 16_000_000  # read at once
@@ -56,11 +56,11 @@ class Stack:
             for values in loaded.data if some else [loaded.data]:
                 flat = np.asarray(values, np.float32).reshape(-1, self.pixels)
                 in_order = len(rows) == len(flat) and (rows == np.arange(len(rows))).all()
-                picked = inverse(self.link, flat if in_order else flat[rows], self.label)
+                picked = inverse_link(self.link, flat if in_order else flat[rows], self.label)
                 yield _means(picked, list(map(len, layers)))
 
     def onto(
-        self, regridder: "Regridder", periods: slice, draws: Sequence[int] = (0,)
+        self, regridder: Regridder, periods: slice, draws: Sequence[int] = (0,)
     ) -> Iterator[np.ndarray]:
         """Yield each draw regridded, with shape (period, cell).
 
@@ -95,25 +95,3 @@ def _means(values: np.ndarray, counts: list[int]) -> np.ndarray:
     runs = np.split(values, np.cumsum(counts)[:-1])
     blank = np.full(values.shape[1], np.nan, np.float32)
     return np.array([run.mean(axis=0) if len(run) else blank for run in runs])
-
-
-@dataclass(frozen=True, eq=False)
-class Regridder:
-    """Averages pixels into cells by area. If `weights` is None, each cell is one of `pixels`."""
-
-    pixels: np.ndarray
-    weights: sparse.csr_array | None
-
-    @classmethod
-    def of(cls, shares: sparse.csr_array) -> "Regridder":
-        """Build from area shares of shape (cell, pixel). A cell with no pixels gets the value 0."""
-        shares.eliminate_zeros()
-        if (np.diff(shares.indptr) == 1).all():
-            return cls(shares.indices.astype(np.intp), None)
-        pixels = np.unique(shares.indices)
-        scale = 1 / np.maximum(shares.sum(axis=1), 1e-30)
-        return cls(pixels, sparse.csr_array(shares[:, pixels].multiply(scale[:, None]), dtype="f4"))
-
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """Regrid `values` of shape (period, len(pixels)) to shape (period, cell)."""
-        return values if self.weights is None else np.array([self.weights @ row for row in values])
