@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from grids.grid import Grid
+from grids.polygons import crosses
 from grids.projection import arc_km, geocentric_km
 
 # Hops of up to four cells give 48 headings, so a path in open water is at most 0.75% too long.
@@ -47,9 +48,8 @@ class SeaRoutes:
         cells, at_rim = (
             np.bincount(body[: grid.size], mask, len(body)) for mask in (grid.sea, rim.ravel())
         )
-        is_open = (((at_rim > 0) & (cells > _FIRST_HOPS)) | (cells > _OPEN_SHARE * grid.sea.sum()))[
-            body[:-1]
-        ]
+        open_body = ((at_rim > 0) & (cells > _FIRST_HOPS)) | (cells > _OPEN_SHARE * grid.sea.sum())
+        is_open = open_body[body[:-1]]
         self.open_water = grid.sea & is_open[: grid.size]
         groups = (np.flatnonzero(self.open_water), grid.size + np.flatnonzero(is_open[grid.size :]))
         self._open = [(nodes, KDTree(self._points[nodes])) for nodes in groups if len(nodes)]
@@ -81,12 +81,9 @@ class SeaRoutes:
     def _waypoints(self) -> np.ndarray:
         """Return projected points just offshore, at most a cell apart along the coast."""
         grid, gap = self.grid, _OFFSHORE * self.grid.cell_m
-        outline = shapely.simplify(
-            shapely.buffer(shapely.get_parts(grid.land), gap, quad_segs=1), 0.8 * gap
-        )
-        points = np.unique(
-            shapely.get_coordinates(shapely.segmentize(outline, grid.cell_m)), axis=0
-        )
+        widened = shapely.buffer(shapely.get_parts(grid.land), gap, quad_segs=1)
+        outline = shapely.segmentize(shapely.simplify(widened, 0.8 * gap), grid.cell_m)
+        points = np.unique(shapely.get_coordinates(outline), axis=0)
         return points[(grid.locate(points) >= 0) & ~shapely.intersects_xy(grid.land, *points.T)]
 
     def _links(self, waypoints: np.ndarray) -> np.ndarray:
@@ -96,13 +93,12 @@ class SeaRoutes:
         for nodes, count in ((water, _WAYPOINT_CELLS), (ids, _WAYPOINT_LINKS)):
             if len(nodes) and len(ids):
                 limit = _REACH * self.grid.cell_m
-                near = KDTree(self._points[nodes]).query(
-                    waypoints, count, distance_upper_bound=limit
-                )[1]
+                tree = KDTree(self._points[nodes])
+                near = tree.query(waypoints, count, distance_upper_bound=limit)[1]
                 rows, ranks = np.nonzero(near < len(nodes))
                 pairs.append(np.sort(np.column_stack([ids[rows], nodes[near[rows, ranks]]])))
         start, end = np.divmod(np.unique(np.vstack(pairs) @ [self._source, 1]), self._source)
-        clear = (start != end) & self._in_sight(self._points[start], self._points[end])
+        clear = (start != end) & ~crosses(self.grid.land, self._points[start], self._points[end])
         return np.array([start[clear], end[clear]])
 
     def _hops(self) -> list[np.ndarray]:
@@ -124,20 +120,16 @@ class SeaRoutes:
             clear = grid.sea[end]
             span = np.hypot(down, across) * grid.cell_m
             near = clear & (clearance[start] + clearance[end] < span)
-            clear[near] = self._in_sight(grid.centres[start[near]], grid.centres[end[near]])
+            clear[near] = ~crosses(grid.land, grid.centres[start[near]], grid.centres[end[near]])
             hops.append(np.array([start[clear], end[clear]], dtype=np.int32))
         return hops
-
-    def _in_sight(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        lines = shapely.linestrings(np.stack(np.broadcast_arrays(a, b), axis=1))
-        return ~shapely.intersects(self.grid.land, lines)
 
     def _neighbours(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the open-water nodes nearest to `point`, and whether each is in line of sight."""
         near = np.hstack(
             [nodes[tree.query(point, min(_FIRST_HOPS, tree.n))[1]] for nodes, tree in self._open]
         )
-        return near, self._in_sight(point[None], self._points[near])
+        return near, ~crosses(self.grid.land, point[None], self._points[near])
 
     def snap_to_water(self, point: np.ndarray) -> np.ndarray:
         """Return the projected `point` if it is in open water, else the nearest node that is."""

@@ -50,13 +50,11 @@ class _Bands(BackendArray):
         window = tuple((axis.min(), axis.max() + 1) for axis in (rows, columns))
         with geotiff_library().open(self.path, driver="GTiff") as file:
             stored = file.read(numbers.ravel().tolist(), window=window, masked=True)
-            scale, offset = np.array([file.scales, file.offsets])[
-                :, numbers.ravel() - 1, None, None
-            ]
+            packing = np.array([file.scales, file.offsets])
+        scale, offset = packing[:, numbers.ravel() - 1, None, None]
         values = stored.astype(float).filled(np.nan) * scale + offset
-        return values[:, rows.ravel() - rows.min()][..., columns.ravel() - columns.min()].reshape(
-            shape
-        )
+        wanted = values[:, rows.ravel() - rows.min()][..., columns.ravel() - columns.min()]
+        return wanted.reshape(shape)
 
 
 def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
@@ -74,10 +72,9 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
         if file.crs is None or file.transform.b or file.transform.d:
             raise InputError(f"{path} is rotated or has no coordinate system. Use gdalwarp first.")
         names, shape = [name or "" for name in file.descriptions], (file.height, file.width)
-        attrs = {
-            "crs_wkt": file.crs.to_wkt(),
-            **({"units": file.units[0]} if file.units[0] else {}),
-        }
+        attrs = {"crs_wkt": file.crs.to_wkt()}
+        if file.units[0]:
+            attrs["units"] = file.units[0]
         coords = {
             "x": file.transform.c + (np.arange(file.width) + 0.5) * file.transform.a,
             "y": file.transform.f + (np.arange(file.height) + 0.5) * file.transform.e,

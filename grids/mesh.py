@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from grids.coast import land_within
 from grids.errors import InputError
-from grids.polygons import Polygons, convex_hull, distinct_points
+from grids.polygons import Polygons, convex_hull, crosses, distinct_points
 
 _NODES_PER_MODE = 5
 _MIN_NODES = 1000
@@ -113,7 +113,7 @@ class Mesh:
         boxes = shapely.box(*origins.T, *(origins + self.spacing).T)
         coastal = shapely.intersects(land, boxes)[square]
         point, which = np.nonzero(coastal[:, None] & (weights > 0))
-        blocked = _crosses(land, points[point], self.nodes[nodes[point, which]])
+        blocked = crosses(land, points[point], self.nodes[nodes[point, which]])
         weights[point[blocked], which[blocked]] = 0
         hidden = weights.sum(axis=1) == 0
         nodes[hidden, 0], weights[hidden, 0] = self._nearest_by_water(points[hidden], land), 1
@@ -140,9 +140,8 @@ class Mesh:
         return np.maximum(self._tree.query(points)[0] - self.spacing, 0)
 
     def to_plain(self) -> dict[str, Any]:
-        stored = {
-            name: getattr(self, name) for name in ("spacing", "nodes", "eigenvalues", "modes")
-        }
+        names = ("spacing", "nodes", "eigenvalues", "modes")
+        stored = {name: getattr(self, name) for name in names}
         return stored | {"land": np.frombuffer(self.land.wkb, np.uint8)}
 
     @classmethod
@@ -150,14 +149,10 @@ class Mesh:
         return cls(**stored | {"land": shapely.from_wkb(stored["land"].tobytes())})
 
 
-def _crosses(land: shapely.Geometry, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    return shapely.intersects(land, shapely.linestrings(np.stack([starts, ends], axis=1)))
-
-
 def _links(nodes: np.ndarray, spacing: float, land: shapely.Geometry) -> sparse.csr_array:
     """Return the adjacency matrix of neighbouring nodes with only water between them."""
     pairs = KDTree(nodes).query_pairs(1.1 * spacing, output_type="ndarray")
-    start, end = pairs[~_crosses(land, nodes[pairs[:, 0]], nodes[pairs[:, 1]])].T
+    start, end = pairs[~crosses(land, nodes[pairs[:, 0]], nodes[pairs[:, 1]])].T
     one_way = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(len(nodes),) * 2)
     return one_way + one_way.T
 

@@ -57,6 +57,12 @@ def polygon_outline(shapes: gpd.GeoSeries) -> np.ndarray:
     return shapely.get_coordinates(project_polygons(shapes, WGS84)).T
 
 
+def crosses(land: shapely.Geometry, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return whether the straight line from each start to its end touches `land`."""
+    lines = shapely.linestrings(np.stack(np.broadcast_arrays(starts, ends), axis=1))
+    return shapely.intersects(land, lines)
+
+
 def distinct_points(points: np.ndarray) -> np.ndarray:
     """Return the unique rows of a two-column array, far faster than `np.unique(axis=0)`."""
     return np.unique(points[:, 0] + 1j * points[:, 1]).view(float).reshape(-1, 2)
