@@ -27,9 +27,8 @@ def time_dims(array: xr.DataArray) -> list[str]:
     def dated(dim: str) -> bool:
         return dim in array.coords and array[dim].dtype.kind == "M"
 
-    return [
-        str(d) for d in array.dims if plain(d) in (*_PERIOD_NAMES, *_DATE_NAMES) or dated(str(d))
-    ]
+    names = (*_PERIOD_NAMES, *_DATE_NAMES)
+    return [str(dim) for dim in array.dims if plain(dim) in names or dated(str(dim))]
 
 
 def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
@@ -160,11 +159,8 @@ def density_periods(
     times: pd.DataFrame, seasons: Seasons, label: str
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """Return a density's periods, and the indices of the layers to average for each."""
-    if (
-        "month" not in times
-        and len(times) > 1
-        and (times.columns.empty or times.duplicated().any())
-    ):
+    repeated = len(times) > 1 and (times.columns.empty or times.duplicated().any())
+    if repeated and "month" not in times:
         raise InputError(f"{label} has several layers for one period. Select one, or average them.")
     periods = in_periods(times, seasons, label)
     if "season" in periods and (outside := periods["season"] == NO_SEASON).any():

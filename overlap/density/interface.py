@@ -30,6 +30,7 @@ class PredictionDomain:
     """A grid, and the indices of the `cells` where some prey has a density: all a kernel needs."""
 
     grid: Grid
+    """The grid of square cells, with its coordinate system and coast."""
     cells: np.ndarray
     depth: np.ndarray | None = None  # of every cell of the grid
     seasons: Seasons = field(default_factory=dict)
@@ -48,6 +49,7 @@ class Density(PredictionDomain, Displayed, ABC):
 
     axes: Axes
     units: dict[str, str]
+    """The units of each prey's density."""
     areas: dict[str, np.ndarray]
     surveyed: dict[str, np.ndarray]
     draws: int
@@ -92,6 +94,7 @@ class Density(PredictionDomain, Displayed, ABC):
 
     @property
     def prey(self) -> list[str]:
+        """The names of the prey."""
         return list(self.units)
 
     def check_prey(self, prey: str) -> None:

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ _IN_MEMORY_BYTES = 10_000_000
 Index = tuple[int, ...]
 
 
-def _estimated(draw_slice: DrawSlice, prey: str) -> np.ndarray:
+def _estimate_layers(draw_slice: DrawSlice, prey: str) -> np.ndarray:
     """Stack the density and, if known, the probability of presence; shape (period, layer, cell)."""
     presence = draw_slice.density.presence(prey, draw_slice.periods)
     layers = [draw_slice.values[prey], *([] if presence is None else [presence])]
@@ -34,7 +35,7 @@ class MapsSummary:
 
     def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
         prey, draws = self._density.prey, range(self._density.draws)
-        yield Reducer(_estimated, prey, [ESTIMATE]), self._keep_estimate
+        yield Reducer(_estimate_layers, prey, [ESTIMATE]), self._keep_estimate
         yield Reducer(density_values, prey, draws, pooled=True), self._keep_cv
 
     def _keep_estimate(self, part: PartialResult) -> None:
@@ -44,11 +45,7 @@ class MapsSummary:
 
     def _keep_cv(self, part: PartialResult) -> None:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            self._put(
-                "cv",
-                part,
-                (part.values.sd() / part.values.mean()).astype("f4"),
-            )
+            self._put("cv", part, (part.values.sd() / part.values.mean()).astype("f4"))
 
     def _put(self, name: str, part: PartialResult, values: np.ndarray) -> None:
         for period, row in enumerate(values, part.periods.start):
@@ -116,7 +113,7 @@ def write_draws(density: Density, path: Path) -> None:
     def each(
         layers: Callable[[str, slice], Iterable[np.ndarray]], *, by_draw: bool = False
     ) -> Iterator[tuple[Index, np.ndarray]]:
-        for prey, tile in ((p, t) for p in density.prey for t in density.tiles()):
+        for prey, tile in product(density.prey, density.tiles()):
             for draw, values in enumerate(layers(prey, tile)):
                 for period, row in enumerate(values, tile.start):
                     index, layer = _indexed_map(density, prey, period, row)
@@ -126,16 +123,15 @@ def write_draws(density: Density, path: Path) -> None:
         for draws in density.batches():
             yield from density.read(prey, tile, draws)
 
-    def beyond(prey: str, tile: slice) -> list[np.ndarray]:
+    def flags(prey: str, tile: slice) -> list[np.ndarray]:
         return [extrapolation_mask(density, prey, tile)]
 
     dims, units = ("prey", *density.axes), density.unit_text()
     estimate = each(partial(density.read, draws=[ESTIMATE]))
+    attrs = {"long_name": "expected prey density", "units": units}
     variables = {
-        "estimate": Streamed(
-            dims, {"long_name": "expected prey density", "units": units}, estimate
-        ),
-        "extrapolated": Streamed(dims, {"long_name": "1 beyond 99% of the hauls"}, each(beyond)),
+        "estimate": Streamed(dims, attrs, estimate),
+        "extrapolated": Streamed(dims, {"long_name": "1 beyond 99% of the hauls"}, each(flags)),
     }
     grid, dataset = density.grid, _labels(density)
     areas = np.array([density.on_grid(prey, density.areas[prey]) for prey in density.prey])

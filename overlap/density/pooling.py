@@ -18,12 +18,12 @@ class DrawMoments:
     squares: np.ndarray
 
     @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-    def joined(self, other: Self) -> "DrawMoments":
+    def merged(self, other: Self) -> "DrawMoments":
         """Combine with the statistics of another set of draws."""
         count = self.count + other.count
         both = self.count * other.count
-        apart = self.total * other.count - other.total * self.count
-        between = np.square(apart, out=apart)
+        difference = self.total * other.count - other.total * self.count
+        between = np.square(difference, out=difference)
         between /= np.maximum(both * count, 1)
         return DrawMoments(count, self.total + other.total, self.squares + other.squares + between)
 
@@ -58,7 +58,7 @@ class MomentAccumulator:
         self._squares += np.square(departure, out=departure)
 
     @np.errstate(invalid="ignore", over="ignore")
-    def pool(self) -> DrawMoments:
+    def moments(self) -> DrawMoments:
         departures = self._sum.astype(float)
         squares = self._squares - departures**2 / np.maximum(self._count, 1)
         return DrawMoments(

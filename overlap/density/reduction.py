@@ -15,7 +15,7 @@ import numpy as np
 
 from overlap.core.workers import Workers
 from overlap.density.interface import BATCH, ESTIMATE, Density
-from overlap.density.pooling import DrawMoments, MomentAccumulator
+from overlap.density.pooling import MomentAccumulator
 
 Result = TypeVar("Result", covariant=True)
 _MOST_REDUCER_BYTES = 1e9  # held at once; further reducers go in another pass
@@ -36,13 +36,13 @@ class DrawSlice:
     periods: slice
     draw: int
     values: dict[str, np.ndarray]
-    _memory: dict[Hashable, Any] = field(default_factory=dict)
+    _cache: dict[Hashable, Any] = field(default_factory=dict)
 
     def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Return `make()`, cached under `key` so that several reducers can share it."""
-        if key not in self._memory:
-            self._memory[key] = make()
-        return self._memory[key]
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
     def total(self, prey: str) -> np.ndarray:
         """Return the sum of density times cell area in each period; NaN if the draw failed."""
@@ -54,10 +54,8 @@ class DrawSlice:
             return self
         rows = slice(periods.start - self.periods.start, periods.stop - self.periods.start)
         values = {prey: whole[rows] for prey, whole in self.values.items()}
-        return self.once(
-            (periods.start, periods.stop),
-            lambda: DrawSlice(self.density, periods, self.draw, values),
-        )
+        restricted = DrawSlice(self.density, periods, self.draw, values)
+        return self._cache.setdefault((periods.start, periods.stop), restricted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,14 +143,11 @@ def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers:
     if not pairs:
         return
     reducers, collectors = map(list, zip(*pairs, strict=True))
-    averaged = [
-        reducer for reducer in reducers if density.estimate_is_mean and ESTIMATE in reducer.draws
-    ]
+    of_estimate = [reducer for reducer in reducers if ESTIMATE in reducer.draws]
     means: dict[str, np.ndarray] = {}
-    if averaged:  # the estimate is the mean of the draws, so accumulate it in this pass
-        reducers.append(
-            Reducer(density_values, _prey_of(density, averaged), range(density.draws), pooled=True)
-        )
+    if of_estimate and density.estimate_is_mean:  # accumulate that mean in this pass
+        averaged = _prey_of(density, of_estimate)
+        reducers.append(Reducer(density_values, averaged, range(density.draws), pooled=True))
         collectors.append(lambda part: means.update({part.prey: part.values.mean()}))
     pieces = list(_pieces(density, reducers))
     sizes = [len(p.prey) * (p.periods.stop - p.periods.start) * density.map_size for p in pieces]
@@ -176,16 +171,15 @@ def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers:
                 if not reducers[number].pooled:
                     collectors[number](part)
                 elif before := pools.get((number, part.prey)):
-                    joined = before.values.joined(part.values)
-                    pools[number, part.prey] = part._replace(values=joined)
+                    merged = before.values.merged(part.values)
+                    pools[number, part.prey] = part._replace(values=merged)
                 else:
                     pools[number, part.prey] = part
         for (number, _), part in pools.items():
             collectors[number](part)
         if means:
-            draw_slice = DrawSlice(
-                density, periods, ESTIMATE, {p: m.astype("f4") for p, m in means.items()}
-            )
+            estimates = {prey: mean.astype("f4") for prey, mean in means.items()}
+            draw_slice = DrawSlice(density, periods, ESTIMATE, estimates)
             for number, part in _apply(reducers, [draw_slice]).parts:
                 collectors[number](part)
             means.clear()
@@ -199,9 +193,8 @@ def _prey_and_periods(done: tuple[_Piece, _Output]) -> tuple[tuple[str, ...], sl
 
 def _prey_of(density: Density, reducers: list[Reducer]) -> list[str]:
     """Return the prey that any of `reducers` reads or needs, in the density's order."""
-    return [
-        p for p in density.prey if any(p in (*reducer.prey, *reducer.needs) for reducer in reducers)
-    ]
+    used = {prey for reducer in reducers for prey in (*reducer.prey, *reducer.needs)}
+    return [prey for prey in density.prey if prey in used]
 
 
 def _common_periods(density: Density, reducer: Reducer, periods: slice) -> slice | None:
@@ -217,8 +210,8 @@ def _pieces(density: Density, reducers: list[Reducer]) -> Iterator[_Piece]:
     All prey stay together if any reducer needs more than one.
     """
     prey = _prey_of(density, reducers)
-    together = any(reducer.needs for reducer in reducers)
-    for group in [tuple(prey)] if together else [(name,) for name in prey]:
+    joint = any(reducer.needs for reducer in reducers)
+    for group in [tuple(prey)] if joint else [(name,) for name in prey]:
         active = [reducer for reducer in reducers if set(reducer.prey) & set(group)]
         for tile in density.tiles(len(group)):
             draws = {draw for r in active if _common_periods(density, r, tile) for draw in r.draws}
@@ -236,9 +229,8 @@ def _run_piece(shared: tuple[Density, list[Reducer]], piece: _Piece) -> _Output:
     def draw_slices() -> Iterator[DrawSlice]:
         for draw, *maps in zip(piece.draws, *streams, strict=True):
             singles = map(partial(np.ascontiguousarray, dtype=np.float32), maps)
-            yield DrawSlice(
-                density, piece.periods, draw, dict(zip(piece.prey, singles, strict=True))
-            )
+            values = dict(zip(piece.prey, singles, strict=True))
+            yield DrawSlice(density, piece.periods, draw, values)
 
     return _apply(reducers, draw_slices())
 
@@ -268,15 +260,12 @@ def _apply(reducers: list[Reducer], draw_slices: Iterable[DrawSlice]) -> _Output
                     part.values.add(values, np.isfinite(totals))
                 else:
                     part.values.append(values)
-    return _Output(
-        [(number, _finalised(r)) for (number, _), r in parts.items()], dict(failed_draws)
-    )
+    finished = [(number, _finalised(part)) for (number, _), part in parts.items()]
+    return _Output(finished, dict(failed_draws))
 
 
 def _finalised(part: PartialResult) -> PartialResult:
     """Convert the accumulated values to a `DrawMoments` or an array."""
-    held = part.values
-    values: DrawMoments | np.ndarray = (
-        held.pool() if isinstance(held, MomentAccumulator) else np.array(held)
-    )
-    return part._replace(values=values)
+    if isinstance(part.values, MomentAccumulator):
+        return part._replace(values=part.values.moments())
+    return part._replace(values=np.array(part.values))

@@ -138,7 +138,8 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
         straight = on_axes(dataset[variable], label, crs, codes)
         return _standard_dims(as_raster(straight, label, crs).values, label)
 
-    values, raster = opened(name), as_raster(array, label, crs)
+    raster = as_raster(array, label, crs)
+    values = _standard_dims(raster.values, label)
     x, y = values["x"].to_numpy(), values["y"].to_numpy()
     if raster.crs.is_projected and not has_units(array):
         unit = metres_in_a_unit(x, y[:1], label)
@@ -149,10 +150,8 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
         estimate = opened("estimate")
         if set(estimate.dims) != set(draws.dims) - {"draw"}:
             raise InputError(f"{label}: estimate must have the dimensions of density, less draw.")
-    extras: dict[str, xr.DataArray] = {
-        n: opened(n) for n in ("depth", "fitted_area") if n in others
-    }
-    extras = {n: extra for n, extra in extras.items() if extra.ndim == 2}
+    fixed = {n: opened(n) for n in ("depth", "fitted_area") if n in others}
+    extras: dict[str, xr.DataArray] = {n: extra for n, extra in fixed.items() if extra.ndim == 2}
     if "extrapolated" in others and {*opened("extrapolated").dims} == {*values.dims} - {"draw"}:
         extras["extrapolated"] = opened("extrapolated")
     units = _text(array["prey_units"].item()) if "prey_units" in array.coords else None
