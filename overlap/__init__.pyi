@@ -21,9 +21,9 @@ from .response.comparison import compare_responses as compare_responses
 from .response.fit import fit_response as fit_response
 from .response.predict import Response as Response
 from .response.result import load_response as load_response
-from .study.preview import check_study as check_study
 from .study.redraw import redraw_report as redraw_report
 from .study.run import run_study as run_study
+from .study.schedule import check_study as check_study
 from .surface.checks.tables import check_surfaces as check_surfaces
 from .surface.fit import fit_surfaces as fit_surfaces
 from .surface.surfaces import load_surfaces as load_surfaces

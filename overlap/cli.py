@@ -1,10 +1,10 @@
 """The `overlap` command. Each command imports what it needs when run, so that --help is quick."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,20 +21,27 @@ app = typer.Typer(
 Study = Annotated[Path, typer.Argument(help="A study file (TOML).")]
 
 
-@contextmanager
-def _reported() -> Iterator[None]:
-    """Print a command's warnings if it succeeds. For a user's mistake, print it and exit with 2."""
-    try:
-        with collected() as caught:
-            yield
-    except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
-        raise typer.Exit(2) from None
-    except KeyboardInterrupt:
-        print("Interrupted. Give the same command again to go on from here.", file=sys.stderr)
-        raise typer.Exit(130) from None
-    for warning in caught:
-        print(f"Warning: {warning}", file=sys.stderr)
+def _command(function: Callable[..., str]) -> None:
+    """Register a command, which prints its warnings and then the text that it returns.
+
+    A user's mistake is printed alone, and the exit code is 2.
+    """
+
+    @app.command()
+    @wraps(function)
+    def reported(**arguments: Any) -> None:
+        try:
+            with collected() as caught:
+                text = function(**arguments)
+        except (InputError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise typer.Exit(2) from None
+        except KeyboardInterrupt:
+            print("Interrupted. Give the same command again to go on from here.", file=sys.stderr)
+            raise typer.Exit(130) from None
+        for warning in caught:
+            print(f"Warning: {warning}", file=sys.stderr)
+        print(text)
 
 
 def _show_version(asked: bool) -> None:
@@ -53,41 +60,34 @@ def _options(
     pass
 
 
-@app.command()
+@_command
 def demo(
     out: Annotated[Path, typer.Option(help="The folder to write to.")] = Path("overlap-demo"),
-) -> None:
+) -> str:
     """Run a simulated survey with a known truth. Needs no download."""
     from overlap.study.demo import run_demo
 
-    with _reported():
-        verdict = run_demo(out)
-    print(f"{verdict}\nOpen {out / 'report.html'}")
+    return f"{run_demo(out)}\nOpen {out / 'report.html'}"
 
 
-@app.command()
-def init(folder: Annotated[Path, typer.Argument(help="The folder for the new study.")]) -> None:
+@_command
+def init(folder: Annotated[Path, typer.Argument(help="The folder for the new study.")]) -> str:
     """Write a commented study file to start from."""
     from overlap.study.starter import init_study
 
-    with _reported():
-        study = init_study(folder)
-    print(
-        f"Wrote {study}. Put survey files in {folder / 'data'}, edit it, then: overlap check "
-        f"{study}"
-    )
+    study, data = init_study(folder), folder / "data"
+    return f"Wrote {study}. Put survey files in {data}, edit it, then: overlap check {study}"
 
 
-@app.command()
-def check(study: Study) -> None:
+@_command
+def check(study: Study) -> str:
     """Validate a study and summarise its inputs. Fits nothing."""
-    from overlap.study.preview import check_study
+    from overlap.study.schedule import check_study
 
-    with _reported():
-        print(check_study(study))
+    return check_study(study)
 
 
-@app.command()
+@_command
 def run(
     study: Study,
     out: Annotated[
@@ -105,16 +105,15 @@ def run(
     scheduler: Annotated[
         str | None, typer.Option(help="A Dask scheduler to fit, draw, check and summarise on.")
     ] = None,
-) -> None:
+) -> str:
     """Run a study, reusing whatever an earlier run in the same folder finished."""
     from overlap.study.run import run_study
 
-    with _reported():
-        folder = run_study(study, out, until=until, draws=draws, jobs=jobs, scheduler=scheduler)
-    print(f"Open {folder / 'report.html'}")
+    folder = run_study(study, out, until=until, draws=draws, jobs=jobs, scheduler=scheduler)
+    return f"Open {folder / 'report.html'}"
 
 
-@app.command()
+@_command
 def report(
     folder: Annotated[Path, typer.Argument(help="The results of a finished run.")],
     figures: Annotated[
@@ -126,23 +125,15 @@ def report(
     font: Annotated[str | None, typer.Option(help="An installed font's name.")] = None,
     font_size: Annotated[float | None, typer.Option(help="In points.")] = None,
     jobs: Annotated[int | None, typer.Option(help="Cores to use.")] = None,
-) -> None:
+) -> str:
     """Draw the figures and the page again. Needs neither the study nor its inputs."""
     from overlap.study.redraw import redraw_report
 
     formats = (
         None if figures is None else [f for f in figures.replace(",", " ").split() if f != "none"]
     )
-    with _reported():
-        page = redraw_report(
-            folder,
-            figures=formats,
-            figure_width_cm=figure_width_cm,
-            font=font,
-            font_size=font_size,
-            jobs=jobs,
-        )
-    print(f"Open {page}")
+    style: Any = {"figure_width_cm": figure_width_cm, "font": font, "font_size": font_size}
+    return f"Open {redraw_report(folder, figures=formats, jobs=jobs, **style)}"
 
 
 def _numbers(text: str, option: str) -> list[int]:
@@ -150,11 +141,8 @@ def _numbers(text: str, option: str) -> list[int]:
     numbers: list[int] = []
     for part in text.replace(":", "-").split(","):
         ends = [end.strip() for end in part.split("-")]
-        if (
-            len(ends) > 2
-            or not all(end.isdecimal() and len(end) <= 4 for end in ends)
-            or int(ends[0]) > int(ends[-1])
-        ):
+        readable = len(ends) <= 2 and all(end.isdecimal() and len(end) <= 4 for end in ends)
+        if not readable or int(ends[0]) > int(ends[-1]):
             raise InputError(
                 f"--{option} is '{text}'. Give numbers and rising ranges, as in 2015-2024 or 1,3."
             )
@@ -162,7 +150,7 @@ def _numbers(text: str, option: str) -> list[int]:
     return list(dict.fromkeys(numbers))
 
 
-@app.command()
+@_command
 def fetch(
     survey: Annotated[str, typer.Argument(help="ICES's code for the survey, such as NS-IBTS.")],
     years: Annotated[str, typer.Option(help="Such as 2015-2024.")],
@@ -171,15 +159,12 @@ def fetch(
     refresh: Annotated[
         bool, typer.Option("--refresh", help="Download again what is there already.")
     ] = False,
-) -> None:
+) -> str:
     """Download haul and catch records from ICES DATRAS."""
     from overlap.survey.fetch import fetch_datras
 
-    with _reported():
-        files = fetch_datras(
-            survey, _numbers(years, "years"), _numbers(quarters, "quarters"), out, refresh=refresh
-        )
-    print(f"{len(files)} files are in {out}")
+    periods = _numbers(years, "years"), _numbers(quarters, "quarters")
+    return f"{len(fetch_datras(survey, *periods, out, refresh=refresh))} files are in {out}"
 
 
 def main() -> None:

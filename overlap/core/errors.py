@@ -6,18 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from grids.errors import InputError, existing, listed, suggestion
-
-__all__ = [
-    "InputError",
-    "OverlapWarning",
-    "collected",
-    "existing",
-    "listed",
-    "prefixed",
-    "suggestion",
-    "warn",
-]
+from grids.errors import InputError as InputError
+from grids.errors import existing as existing
+from grids.errors import listed as listed
+from grids.errors import suggestion as suggestion
 
 
 class OverlapWarning(UserWarning):
@@ -56,12 +48,17 @@ def warn(code: str, message: str, **about: Iterable[Any]) -> None:
     """Issue an `OverlapWarning` that points at the user's own line.
 
     `code` must be listed in report/causes.toml. `about` holds any prey, sites and periods.
-    ``vars(warning)`` can be stored as JSON, and ``warn(**vars(warning))`` issues it again.
     """
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("overlap."):
         frame, level = frame.f_back, level + 1
     warnings.warn(OverlapWarning(message, code, **about), stacklevel=level)
+
+
+def warn_again(stored: Iterable[Mapping[str, Any]]) -> None:
+    """Issue warnings again from their ``vars``, which is how they are stored as JSON."""
+    for warning in stored:
+        warn(**warning)
 
 
 @contextmanager

@@ -51,61 +51,42 @@ def along(
     """
     labels = list(labels)
     if isinstance(values, Mapping | pd.Series):
-        parts = [
-            part
-            if isinstance(part, xr.DataArray)
-            else xr.DataArray(checked(part, name), dims=("sample",)[: np.ndim(part)])
-            for _, part in values.items()
-        ]
+        parts = [_as_array(part, "sample", name) for _, part in values.items()]
         index = pd.Index(list(values.keys()), name=dim)
-        values = (
-            xr.concat(xr.broadcast(*parts), index)
-            if parts
-            else xr.DataArray(np.zeros(0), {dim: index})
-        )
+        values = xr.concat(xr.broadcast(*parts), index) if parts else xr.DataArray([], {dim: index})
     elif not isinstance(values, xr.DataArray):
         if np.ndim(values) > 1 or (np.ndim(values) and len(values) != len(labels)):
             raise InputError(f"{name} needs one number, or one for each of {listed(labels, 20)}.")
-        values = xr.DataArray(checked(values, name), dims=(dim,)[: np.ndim(values)])
-    if dim not in values.coords:
-        if values.sizes.get(dim, len(labels)) != len(labels):
-            raise InputError(f"{name} needs a value for each of {listed(labels, 20)}.")
-        values = (
-            values.assign_coords({dim: labels})
-            if dim in values.dims
-            else values.expand_dims({dim: labels})
-        )
-    given = (
-        (values if dim in values.dims else (values := values.expand_dims(dim)))[dim]
-        .to_numpy()
-        .tolist()
-    )
+        values = _as_array(values, dim, name)
+    if dim not in values.coords and values.sizes.get(dim, len(labels)) != len(labels):
+        raise InputError(f"{name} needs a value for each of {listed(labels, 20)}.")
+    if dim not in values.dims:
+        values = values.expand_dims(dim if dim in values.coords else {dim: labels})
+    elif dim not in values.coords:
+        values = values.assign_coords({dim: labels})
+    given = values[dim].to_numpy().tolist()
     if default is None and (missing := [label for label in labels if label not in given]):
         raise InputError(f"{name} has no value for {listed(missing)}. It has {listed(given, 20)}.")
     for label in (label for label in given if default is not None and label not in labels):
         raise InputError(
             f"{name} names '{label}', which is not a {dim} here. {suggestion(label, labels)}"
         )
-    return checked(
-        _object_labels(
-            values.astype(float).reindex(
-                {dim: labels}, fill_value=np.nan if default is None else default
-            )
-        ),
-        name,
-        above=above,
-    )
+    fill = np.nan if default is None else default
+    ordered = values.astype(float).reindex({dim: labels}, fill_value=fill)
+    return checked(_object_labels(ordered), name, above=above)
+
+
+def _as_array(values: Any, dim: str, name: str) -> xr.DataArray:
+    """Return a number, or a list along `dim`, as an array."""
+    if isinstance(values, xr.DataArray):
+        return values
+    return xr.DataArray(checked(values, name), dims=(dim,)[: np.ndim(values)])
 
 
 def _object_labels(array: xr.DataArray) -> xr.DataArray:
     """Convert pandas string indexes to NumPy object arrays, as xarray cannot join the former."""
-    return array.assign_coords(
-        {
-            dim: np.array(index.tolist(), dtype=object)
-            for dim, index in array.indexes.items()
-            if isinstance(index.dtype, pd.StringDtype)
-        }
-    )
+    texts = {d: i for d, i in array.indexes.items() if isinstance(i.dtype, pd.StringDtype)}
+    return array.assign_coords({d: np.array(i.tolist(), dtype=object) for d, i in texts.items()})
 
 
 def along_prey(values: Any, prey: Sequence[str], name: str, **options: Any) -> xr.DataArray:
@@ -156,11 +137,8 @@ def _by_rows(array: xr.DataArray, rows: xr.DataArray) -> xr.DataArray:
             return array.sel(wanted).drop_vars(wanted).assign_coords(wanted)
         index = pd.MultiIndex.from_arrays([array[key].to_numpy() for key in _keys(array)])
         positions = pd.Series(range(len(index)), index)
-        return array.isel(
-            sample=positions.loc[
-                list(zip(*(wanted[key].values for key in _keys(array)), strict=True))
-            ].to_numpy()
-        )
+        labels = list(zip(*(wanted[key].values for key in _keys(array)), strict=True))
+        return array.isel(sample=positions.loc[labels].to_numpy())
     except KeyError:
         raise InputError(
             f"The inputs do not have the same {listed(_keys(rows))}. Select the same rows in each."

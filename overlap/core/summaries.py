@@ -1,6 +1,7 @@
 """Tidy summaries of draws."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,11 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
         table["extrapolated"] = column(extras["extrapolated"])
     wanted = column(extras["wanted"]) > 0 if "wanted" in extras else slice(None)
     return pd.DataFrame(table)[wanted].reset_index(drop=True)
+
+
+def stacked(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
+    """Stack tables, with each one's key in a new first `column`."""
+    return pd.concat(tables, names=[column]).reset_index(column)
 
 
 def mean_of_draws(draws: np.ndarray) -> np.ndarray:

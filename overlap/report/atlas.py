@@ -8,15 +8,15 @@ from itertools import product
 import numpy as np
 import xarray as xr
 from matplotlib import colors, ticker
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from overlap.core.errors import InputError
 from overlap.core.periods import TIME, period_text
 from overlap.report.basemap import Basemap
-from overlap.report.style import em, legend, lines_in, log_ticks, look, text_width, wrapped
+from overlap.report.style import Entry, em, legend, lines_in, log_ticks, look, text_width, wrapped
 from overlap.report.words import with_units
 
 MOST_PANELS = 48
@@ -79,7 +79,7 @@ def panel_map(
     *,
     title: str,
     credit: str,
-    key: Sequence[tuple[Artist, str]] = (),
+    key: Sequence[Entry] = (),
     rim: float = 0,
 ) -> Figure:
     """Draw a panel for each combination of the dimensions of `array` that are not in `space`.
@@ -108,13 +108,10 @@ def panel_map(
     maps = [array.isel(dict(zip(dims, index, strict=True))) for index in indices]
     titles = [wrapped(_panel_title(panel, dims), wide) for panel in maps]
     title, credit = wrapped(title, width - left, 1.35), wrapped(credit, width - left, 0.8)
-    head, over = (
-        (1.2 + 1.6 * lines_in(title)) * em(),
-        (0.6 + rim + 1.2 * max(map(lines_in, titles))) * em(),
-    )
-    per_row = max(
-        int((width - left) / max((text_width(t) * 0.85 + 3.2 * em() for _, t in key), default=1)), 1
-    )
+    head = (1.2 + 1.6 * lines_in(title)) * em()
+    over = (0.6 + rim + 1.2 * max(map(lines_in, titles))) * em()
+    entry = max((text_width(text) * 0.85 + 3.2 * em() for _, text in key), default=1)
+    per_row = max(int((width - left) / entry), 1)
     below_key = (0.8 + 1.1 * lines_in(credit)) * em()
     foot = below_key + (2 + 1.9 * math.ceil(len(key) / per_row)) * em()
     height = head + down * (tall + over) + foot
@@ -135,48 +132,29 @@ def panel_map(
     length = min(room, 3.5)
     box = (width - right + 0.6 * em(), foot + (room - length) / 2, 1.1 * em(), length)
     bar = figure.add_axes(tuple(np.divide(box, (width, height) * 2)))
-    _colour_bar(figure, bar, shading, extend, array, max(room, 12 * em()), ratio=scale.ratio)
+    colours = figure.colorbar(shading, bar, extend=extend)
+    _label_colours(colours, array, max(room, 12 * em()), ratio=scale.ratio)
     figure.text(
         left / width, 1 - em() / height, title, va="top", fontsize="large", fontweight="bold"
     )
     figure.text(left / width, 0.6 * em() / height, credit, fontsize="small", color="0.35")
     if key:
         place = (left / width, below_key / height)
-        options = {
-            "fontsize": "small",
-            "borderaxespad": 0,
-            "handletextpad": 0.3,
-            "columnspacing": 1.2,
-        }
-        legend(figure, key, loc="lower left", bbox_to_anchor=place, ncols=per_row, **options)
+        compact = {"fontsize": "small", "handletextpad": 0.3, "columnspacing": 1.2}
+        legend(figure, key, "lower left", place, per_row, **compact)
     return figure
 
 
-def _colour_bar(
-    figure: Figure,
-    ax: Axes,
-    shading: ScalarMappable,
-    extend: str,
-    array: xr.DataArray,
-    room: float,
-    *,
-    ratio: bool,
-) -> None:
-    bar = figure.colorbar(shading, ax, extend=extend)
-    label = with_units(
-        str(array.attrs.get("long_name", array.name or "")), array.attrs.get("units")
-    )
-    logged = isinstance(shading.norm, colors.LogNorm)
-    bar.set_label(wrapped(label + ", log scale" * logged, room))
+def _label_colours(bar: Colorbar, array: xr.DataArray, room: float, *, ratio: bool) -> None:
+    name = str(array.attrs.get("long_name", array.name or ""))
+    logged = isinstance(bar.norm, colors.LogNorm)
+    label = with_units(name, array.attrs.get("units")) + ", log scale" * logged
+    bar.set_label(wrapped(label, room))
     if ratio:
-        high = float(np.max(shading.norm.vmax or 1))
-        steps = [step for step in (1.2, 1.5, 2, 4, 8) if high / 4 <= step <= high]
-        ticks = (
-            {1.0: "same"}
-            | {s: f"\u00d7{s:g}" for s in steps}
-            | {1 / s: f"\u00f7{s:g}" for s in steps}
-        )
+        high, ticks = float(np.max(bar.norm.vmax or 1)), {1.0: "same"}
+        for step in (step for step in (1.2, 1.5, 2, 4, 8) if high / 4 <= step <= high):
+            ticks |= {step: f"\u00d7{step:g}", 1 / step: f"\u00f7{step:g}"}
         bar.set_ticks(list(ticks), labels=list(ticks.values()))
-        ax.yaxis.set_minor_locator(ticker.NullLocator())
+        bar.ax.yaxis.set_minor_locator(ticker.NullLocator())
     elif logged:
-        log_ticks(ax.yaxis)
+        log_ticks(bar.ax.yaxis)

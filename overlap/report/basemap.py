@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from grids.coast import land_within
 from grids.grid import Grid
 from grids.projection import wrap_longitude
-from overlap.report.overlay import overlay_of
+from overlap.report.outlines import overlay_of
 
 _MOST_NAMES = 40
 
@@ -30,9 +30,7 @@ class Basemap:
         half = np.maximum(high - low, (high - low).max() * 0.6) * 0.54 + grid.cell_m
         self.grid, self.bounds = grid, (*((low + high) / 2 - half), *((low + high) / 2 + half))
         self.aspect = half[1] / half[0]
-        detail = half.max() / (
-            12 * lines**2
-        )  # small panels have few lines, and need less coastal detail
+        detail = half.max() / (12 * lines**2)  # small panels have few lines, and need less detail
         land = shapely.get_parts(land_within(self.bounds, grid.crs, grid.coast))
         land = shapely.orient_polygons(
             shapely.simplify(land[shapely.area(land) > (2 * detail) ** 2], detail)
@@ -53,21 +51,15 @@ class Basemap:
         west, south, east, north = self.bounds
         mesh = np.stack(np.meshgrid(np.linspace(west, east, 41), np.linspace(south, north, 41)), -1)
         lon, lat = self.grid.unproject(mesh.reshape(-1, 2)).T
-        lon, lat = (
-            wrap_longitude(lon, lon[len(lon) // 2] - 180)[np.isfinite(lat)],
-            lat[np.isfinite(lat)],
-        )
+        lon = wrap_longitude(lon, lon[len(lon) // 2] - 180)
+        lon, lat = lon[np.isfinite(lat)], lat[np.isfinite(lat)]
         if np.ptp(lon) > 300:  # a pole is in view
             lon, lat = np.array([-180, 180]), np.append(lat, np.copysign(89.9, lat[0]))
-        edges = (
-            shapely.LineString([(west, south), (east, south)]),
-            shapely.LineString([(west, south), (west, north)]),
-        )
+        edges = [shapely.LineString([(west, south), end]) for end in ((east, south), (west, north))]
         for axis, (degs, other, letters) in enumerate(((lon, lat, "EW"), (lat, lon, "NS"))):
             room, pole = np.ptp(other) / 20, np.inf if axis else 89.9
-            along = np.linspace(other.min() - room, other.max() + room, 90 if axis else 20).clip(
-                -pole, pole
-            )
+            along = np.linspace(other.min() - room, other.max() + room, 90 if axis else 20)
+            along = along.clip(-pole, pole)
             steps = [1, 2, 5, 10] if np.ptp(degs) < 100 else [1, 3, 6, 9, 10]
             for value in ticker.MaxNLocator(lines, steps=steps).tick_values(degs.min(), degs.max()):
                 pair = (np.full(len(along), value), along)
@@ -76,18 +68,13 @@ class Basemap:
                     self.graticule.append(line)
                     signed = round(float(wrap_longitude(value)), 6)
                     letter = "" if signed in (0, -180) else letters[signed < 0]
-                    for point in shapely.get_coordinates(
-                        edges[axis].intersection(shapely.LineString(line))
-                    ):
+                    crossings = edges[axis].intersection(shapely.LineString(line))
+                    for point in shapely.get_coordinates(crossings):
                         self.ticks[axis][point[axis]] = f"{abs(signed):g}°{letter}"
 
     def draw(self, ax: Axes, *, left: bool = True, bottom: bool = True) -> None:
-        ax.add_artist(
-            PathPatch(self.land, facecolor="#d9d5cc", edgecolor="0.35", linewidth=0.3, zorder=2)
-        )
-        ax.add_artist(
-            PathPatch(self._lines, fill=False, edgecolor="0.5", linewidth=0.3, alpha=0.6, zorder=3)
-        )
+        ax.add_artist(PathPatch(self.land, facecolor="#d9d5cc", edgecolor="0.35", lw=0.3, zorder=2))
+        ax.add_artist(PathPatch(self._lines, fill=False, color="0.5", lw=0.3, alpha=0.6, zorder=3))
         if self.overlay.lines:  # under the land, which hides the ends of lines
             ax.add_artist(PathPatch(self._boundaries, fill=False, linewidth=0.7, zorder=1.5))
         plate = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.8}
@@ -101,11 +88,6 @@ class Basemap:
                 axis.set_ticks(list(ticks), list(ticks.values()), fontsize="small")
                 axis.set_tick_params(length=2, pad=1.5)
         ax.spines[:].set_visible(False)
-        frame: dict[str, Any] = {
-            "fill": False,
-            "linewidth": 0.5,
-            "edgecolor": "0.35",
-            "clip_on": False,
-        }
+        frame: Any = {"fill": False, "linewidth": 0.5, "edgecolor": "0.35", "clip_on": False}
         ax.add_artist(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=3, **frame))
         ax.set(xlim=self.bounds[::2], ylim=self.bounds[1::2], aspect="equal")

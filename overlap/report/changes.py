@@ -90,11 +90,8 @@ class Series:
         """Read a file of availability. `chosen` selects positions along its dimensions."""
         with xr.open_dataset(results.folder / file) as stored:
             data = stored.isel(chosen, missing_dims="ignore")
-            place, within = (
-                data["estimate"].dims[0],
-                "season" if "season" in data.dims else "quarter",
-            )
-            dims = [place, "prey", "year", within]
+            within = "season" if "season" in data.dims else "quarter"
+            dims = [data["estimate"].dims[0], "prey", "year", within]
 
             def over(array: xr.DataArray, *order: Any) -> np.ndarray:
                 lacking = [dim for dim in order if dim not in array.dims]

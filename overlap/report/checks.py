@@ -4,7 +4,6 @@ from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -12,10 +11,11 @@ from grids.grid import Grid
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 from overlap.report.basemap import Basemap
-from overlap.report.style import COLOURS, finish, panels, styled
+from overlap.report.style import COLOURS, band, finish, panels, round_ticks, styled
 from overlap.report.words import number
 
 _MOST_POINTS, _MOST_EFFECTS = 20_000, 16
+_RESIDUALS: Any = {"cmap": "RdBu_r", "clim": (-3, 3), "lw": 0, "zorder": 4, "rasterized": True}
 
 
 class CheckTables(Protocol):
@@ -80,26 +80,10 @@ def plot_residuals(rows: pd.DataFrame, coast: Any, credit: str, overlay: Any = N
     qq.plot(normal[shown], ordered[shown], ".", markersize=3, rasterized=True)
     qq.set(xlabel="normal quantile", ylabel="randomised quantile residual")
     some = rows.iloc[::step]
-    grid = Grid.around(
-        some["lon"],
-        some["lat"],
-        cell_km=0.01 + np.ptp(some["lat"]) + np.ptp(some["lon"]) / 20,
-        coast=coast,
-    )
-    points = grid.project(some["lon"], some["lat"])
-    size = np.clip(20_000 / len(some), 3, 20)
-    dots = ax.scatter(
-        points[:, 0],
-        points[:, 1],
-        s=size,
-        c=some["residual"],
-        cmap="RdBu_r",
-        vmin=-3,
-        vmax=3,
-        linewidths=0,
-        zorder=4,
-        rasterized=True,
-    )
+    lon, lat = some["lon"], some["lat"]
+    grid = Grid.around(lon, lat, cell_km=0.01 + np.ptp(lat) + np.ptp(lon) / 20, coast=coast)
+    points, size = grid.project(lon, lat), np.clip(20_000 / len(some), 3, 20)
+    dots = ax.scatter(points[:, 0], points[:, 1], size, some["residual"], **_RESIDUALS)
     Basemap(grid, points, lines=4, overlay=overlay).draw(ax)
     figure.colorbar(dots, ax=ax, label="residual", extend="both", shrink=0.8)
     return finish(figure, f"{rows['prey'].iloc[0]}: residuals", credit)
@@ -113,47 +97,24 @@ def plot_effects(rows: pd.DataFrame, credit: str) -> Figure:
     figure, axes = panels(len(groups), most_across=4, size=(2.3, 2.0))
     for ax, ((term, variable), part) in zip(axes, groups, strict=True):
         for i, ((area, stage), curve) in enumerate(part.groupby(["area", "stage"], sort=False)):
-            colour, name, margin = (
-                COLOURS[i % len(COLOURS)],
-                f"{area} {stage}".strip(),
-                1.96 * curve["se"],
-            )
+            colour, name = COLOURS[i % len(COLOURS)], f"{area} {stage}".strip()
+            effect, margin = curve["effect"], 1.96 * curve["se"]
             x = pd.to_numeric(curve["value"], errors="coerce")
             if curve["smooth"].all():
-                ax.fill_between(
-                    x,
-                    curve["effect"] - margin,
-                    curve["effect"] + margin,
-                    color=colour,
-                    alpha=0.18,
-                    linewidth=0,
-                )
-                ax.plot(x, curve["effect"], color=colour, label=name)
-                ax.xaxis.set_major_locator(ticker.MaxNLocator(3))
-                ax.xaxis.set_major_formatter("{x:g}" if variable == "year" else number)
+                band(ax, x, effect - margin, effect + margin, colour, alpha=0.18)
+                ax.plot(x, effect, color=colour, label=name)
+                round_ticks(ax.xaxis, 3, years=variable == "year")
             else:
                 places, every = np.arange(len(curve)), -(-len(curve) // 4)
-                ax.errorbar(
-                    places + 0.15 * i,
-                    curve["effect"],
-                    margin,
-                    fmt=".",
-                    color=colour,
-                    linewidth=0.8,
-                    label=name,
-                )
+                beside = places + 0.15 * i
+                ax.errorbar(beside, effect, margin, fmt=".", color=colour, lw=0.8, label=name)
                 levels = curve["value"].astype(str).str.replace(r"^(\d+)\.0$", r"\1", regex=True)
                 ax.set_xticks(places[::every], levels[::every])
         ax.axhline(0, color="0.6", linewidth=0.5)
         ax.set_title(str(term))
         ax.set_xlabel(f"{variable} (km)" if variable in ("x", "y") else str(variable))
-    return finish(
-        figure,
-        f"{rows['prey'].iloc[0]}: partial effects",
-        credit,
-        axes[0],
-        label="effect on the link scale",
-    )
+    title = f"{rows['prey'].iloc[0]}: partial effects"
+    return finish(figure, title, credit, axes[0], label="effect on the link scale")
 
 
 @styled
@@ -162,17 +123,9 @@ def plot_retrospective(table: pd.DataFrame, credit: str) -> Figure:
     figure, axes = panels(len(groups))
     for ax, (names, rows) in zip(axes, groups, strict=True):
         for last, peel in rows.groupby("last_year", sort=False):
-            ax.plot(
-                peel["year"],
-                peel["index"],
-                marker="o",
-                markevery=[len(peel) - 1],
-                markersize=4,
-                linewidth=1.1,
-                label=f"data to {last:.0f}",
-            )
+            end: Any = {"marker": "o", "markevery": [len(peel) - 1], "markersize": 4}
+            ax.plot(peel["year"], peel["index"], linewidth=1.1, label=f"data to {last:.0f}", **end)
         ax.set_title(" ".join(names).strip())
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
-        ax.xaxis.set_major_formatter("{x:.0f}")
+        round_ticks(ax.xaxis, years=True)
         ax.yaxis.set_major_formatter(number)
     return finish(figure, "Retrospective analysis", credit, axes[0], label="mean density")

@@ -35,7 +35,7 @@ def eaten(results: Results) -> dict[str, Eaten]:
 
 def share_basis(results: Results) -> str:
     """Say how diet shares are measured, as in "by number"."""
-    settings = results.record["settings"]
+    settings = results.settings
     masses = settings["response"].get("item_mass") or (settings.get("consumption") or {}).get(
         "item_mass"
     )
@@ -54,7 +54,7 @@ class TotalConsumption(NamedTuple):
 
 def mass_unit(results: Results) -> tuple[str, str]:
     """Return the unit of consumption, and a sentence on any assumption behind it."""
-    needs = results.record["settings"]["consumption"]
+    needs = results.settings["consumption"]
     if needs.get("units"):
         return needs["units"], ""
     if min(needs["energy_density"].values()) < _LEAST_PER_KG:
@@ -67,7 +67,7 @@ def mass_unit(results: Results) -> tuple[str, str]:
 
 def consumption_basis(results: Results) -> str:
     """Say over what time and by how many animals, as in "a day by 1,000 animals"."""
-    needs, facts = results.record["settings"]["consumption"], results.stages["consumption"]
+    needs, facts = results.settings["consumption"], results.stages["consumption"]
     days = {1: "a day", 365: "a year", 365.25: "a year"}.get(
         needs["days"], f"in {needs['days']:g} days"
     )
@@ -99,7 +99,7 @@ def consumption_sentence(results: Results, found: TotalConsumption) -> str:
 def scenario_sentences(results: Results) -> list[tuple[str, str]]:
     """Return each scenario's name, and a sentence on consumption relative to the baseline."""
     table, names = results.table("consumption_totals.csv"), results.names
-    scenarios, sentences = results.record["settings"]["scenarios"], []
+    scenarios, sentences = results.settings["scenarios"], []
     responsive = responding(results)
     for name, factors in list(scenarios.items())[:_MOST_SCENARIOS]:
         changes = joined(f"{names(prey)} \u00d7{factor:g}" for prey, factor in factors.items())

@@ -11,8 +11,8 @@ from grids.grid import Grid
 from overlap.core.periods import period_text
 from overlap.core.storage import file_name
 from overlap.report.basemap import Basemap
-from overlap.report.boxes import box_outlines
 from overlap.report.changes import FEWEST_DRAWS, Series
+from overlap.report.outlines import box_outlines
 from overlap.report.results import Results
 from overlap.report.words import capital, unit_words
 
@@ -59,7 +59,7 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
         for code in series.places
     ]
     numbers, notes = [values], []
-    for predator, facts in results.stages["availability"]["predators"].items():
+    for predator, facts in results.predators.items():
         file = f"availability/{file_name(predator)}.nc"
         sites, values = _all_prey(results, file, site=slice(_MOST_SITES))
         places += _sites(results, grid, predator, sites[0].places)
@@ -112,7 +112,7 @@ def _sites(results: Results, grid: Grid, predator: str, codes: list[str]) -> lis
     if results.has(file):
         groups = results.table(file).groupby("site")
         points = {code: grid.project(rows["lon"], rows["lat"]) for code, rows in groups}
-    summed = not results.stages["availability"]["predators"][predator]["normalise"]
+    summed = not results.predators[predator]["normalise"]
     return [
         {
             "kind": f"site of {results.names(predator)}",

@@ -184,7 +184,7 @@ def _definitions(results: Results, levels: list[Levels]) -> str:
     text = ""
     if levels[0].predator:
         text = "Prey in reach, or availability, is the mean density where the predator feeds. "
-        for name, kernel in results.stages["availability"]["predators"].items():
+        for name, kernel in results.predators.items():
             if not kernel["normalise"]:
                 text += f"For {results.names(name)} it is a sum over units of 25 km², not a mean. "
     if "hauls" in results.stages:

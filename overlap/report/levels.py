@@ -46,7 +46,7 @@ class Levels:
 
 
 def levels_of(results: Results) -> list[Levels]:
-    predators = results.stages.get("availability", {}).get("predators", {})
+    predators = results.predators
     if predators:
         return [_predator_levels(results, name) for name in predators]
     return [_area_levels(results)] if results.has(MEAN_FILE) else []
@@ -132,6 +132,5 @@ def _last_known(series: Series) -> tuple[np.ndarray, np.ndarray]:
     estimate = series.estimate.reshape(len(series.places), -1)
     last = estimate.shape[1] - 1 - np.isfinite(estimate)[:, ::-1].argmax(axis=1)
     rows = np.arange(len(estimate))
-    return estimate[rows, last], series.draws.reshape(*estimate.shape, series.draws.shape[-1])[
-        rows, last
-    ]
+    draws = series.draws.reshape(*estimate.shape, series.draws.shape[-1])
+    return estimate[rows, last], draws[rows, last]

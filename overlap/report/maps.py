@@ -21,7 +21,7 @@ from overlap.density.opening import AnyDensity, as_maps
 from overlap.report import marks
 from overlap.report.atlas import Scale, panel_map
 from overlap.report.basemap import Basemap
-from overlap.report.boxes import projected_outlines
+from overlap.report.outlines import projected_outlines
 from overlap.report.style import styled
 
 _SHADES = 24  # levels of each of red, green and blue

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from overlap.report.words import length_words
 from overlap.survey.species import english_name, latin_name
@@ -94,6 +95,14 @@ class Names:
         if "index" in table and table["index"].dtype.kind not in "fi":
             names["index"] = table["index"].replace(_INDICES)
         return table.assign(**names)
+
+    def labelled(self, array: xr.DataArray, predator: str = "") -> xr.DataArray:
+        """Return `array` with names in place of the codes along prey, and `predator`'s sites."""
+        if "site" in array.dims and predator:
+            array = array.assign_coords(site=[self.site(s, predator) for s in array["site"].values])
+        if "prey" in array.dims:
+            array = array.assign_coords(prey=list(map(self, array["prey"].values)))
+        return array
 
     def in_text(self, text: str) -> str:
         """Replace codes with names in a message, except within quotes, paths and settings."""

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion
 from overlap.core.labelled import paired
-from overlap.report.style import COLOURS, finish, log_ticks, panels, styled
-from overlap.report.words import number, with_units
+from overlap.report.style import COLOURS, band, finish, log_ticks, panels, round_ticks, styled
+from overlap.report.words import with_units
 from overlap.response.predict import Response
 from overlap.response.result import ResponseFit
 
 _DRAWS, _MOST_PANELS = 300, 40
+_OTHERS = {"others low (10th percentile)": 0.1, "others high (90th)": 0.9}
 Covariates = Mapping[str, Any] | None
 
 
@@ -63,16 +63,10 @@ def renamed(fit: ResponseFit, name: Callable[[str], str], units: Mapping[str, st
     names = {code: name(code) for code in fit.groups.observed_data["category"].to_numpy().tolist()}
     if len(set(names.values())) < len(names):
         names = {code: code for code in names}
-    groups = {
-        title: group.assign_coords(
-            {
-                dim: [names[code] for code in group[dim].values]
-                for dim in ("prey", "category")
-                if dim in group.dims
-            }
-        )
-        for title, group in vars(fit.groups).items()
-    }
+    groups = {}
+    for title, group in vars(fit.groups).items():
+        dims = {"prey", "category"} & set(group.dims)
+        groups[title] = group.assign_coords({d: [names[c] for c in group[d].values] for d in dims})
     settings, summary = fit.settings, fit.summary()
     settings["other"] = names.get(fit.other)
     summary["prey"] = summary["prey"].map(names).fillna("")
@@ -127,33 +121,20 @@ def plot_curves(fit: ResponseFit, *, covariates: Covariates = None) -> Figure:
     >>> overlap.report.plot_curves(fit).savefig("figure.png")
     """
     figure, axes = panels(len(_varying_prey(fit)))
-    cases = (
-        {"others low (10th percentile)": 0.1, "others high (90th)": 0.9}
-        if len(axes) > 1
-        else {"": 0.5}
-    )
+    cases = _OTHERS if len(axes) > 1 else {"": 0.5}
     for ax, prey in zip(axes, _varying_prey(fit), strict=True):
         levels = _levels(fit, prey, 80)
         for colour, (name, quantile) in zip(COLOURS, cases.items(), strict=False):
-            low, middle, high = np.quantile(
-                _predicted(fit, quantile, {prey: levels}, covariates).sel(prey=prey),
-                [0.025, 0.5, 0.975],
-                axis=-1,
-            )
-            ax.fill_between(levels, low, high, color=colour, alpha=0.2, linewidth=0)
+            intake = _predicted(fit, quantile, {prey: levels}, covariates)
+            low, middle, high = np.quantile(intake.sel(prey=prey), [0.025, 0.5, 0.975], axis=-1)
+            band(ax, levels, low, high, colour)
             ax.plot(levels, middle, color=colour, label=name)
-        ax.plot(
-            _data(fit).sel(prey=prey), 0 * _data(fit).sel(prey=prey), "|", color="0.3", markersize=5
-        )
+        sampled = _data(fit).sel(prey=prey)
+        ax.plot(sampled, 0 * sampled, "|", color="0.3", markersize=5)
         ax.set(title=prey, xlabel=_availability_label(fit, prey))
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(4))
-        ax.xaxis.set_major_formatter(number)
-    return finish(
-        figure,
-        _titled("Functional response", fit, covariates),
-        legend_of=axes[0],
-        label=_measure(fit),
-    )
+        round_ticks(ax.xaxis)
+    title = _titled("Functional response", fit, covariates)
+    return finish(figure, title, legend_of=axes[0], label=_measure(fit))
 
 
 @styled
@@ -189,35 +170,22 @@ def plot_two_prey(
     >>> overlap.report.plot_two_prey(fit, "herring", "krill").savefig("figure.png")
     """
     totals = fit.groups.observed_data["eaten"].sum("sample").to_series()[_varying_prey(fit)]
-    pair = list(
-        dict.fromkeys(filter(None, (first, second, *totals.sort_values(ascending=False).index)))
-    )[:2]
+    most_eaten = totals.sort_values(ascending=False).index
+    pair = list(dict.fromkeys(filter(None, (first, second, *most_eaten))))[:2]
     if len(pair) < 2:
         raise InputError("A two-prey surface needs a response to two prey or more.")
     levels = {prey: _levels(fit, prey, 41)[1:] for prey in pair}
-    intake = (
-        _predicted(fit, 0.5, levels, covariates)
-        .mean("draw")
-        .transpose(*(f"level of {prey}" for prey in pair[::-1]), ...)
-    )
+    intake = _predicted(fit, 0.5, levels, covariates).mean("draw")
+    intake = intake.transpose(*(f"level of {prey}" for prey in pair[::-1]), ...)
+    sampled = [_data(fit).sel(prey=name) for name in pair]
+    across = f"{pair[0]}: {_availability_label(fit, pair[0])}"
     figure, axes = panels(2, size=(4.2, 3.3))
     for ax, prey in zip(axes, pair, strict=True):
         filled = ax.contourf(*levels.values(), intake.sel(prey=prey), 12, cmap="viridis")
-        ax.plot(
-            *(_data(fit).sel(prey=name) for name in pair),
-            ".",
-            color="white",
-            markeredgecolor="black",
-            markeredgewidth=0.4,
-        )
-        ax.set(
-            title=prey,
-            xlabel=f"{pair[0]}: {_availability_label(fit, pair[0])}",
-            ylabel=f"{pair[1]}: availability",
-        )
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.set_major_locator(ticker.MaxNLocator(4))
-            axis.set_major_formatter(number)
+        ax.plot(*sampled, ".", color="white", markeredgecolor="black", markeredgewidth=0.4)
+        ax.set(title=prey, xlabel=across, ylabel=f"{pair[1]}: availability")
+        round_ticks(ax.xaxis)
+        round_ticks(ax.yaxis)
         figure.colorbar(filled, ax=ax, label=_measure(fit))
     return finish(figure, _titled("Response to two prey", fit, covariates))
 
@@ -239,15 +207,9 @@ def plot_scales(scales: pd.DataFrame) -> Figure:
 
 def plotted_covariates(fit: ResponseFit) -> list[str]:
     """Return the covariates that have a main effect on the form, and few enough levels to plot."""
-    return list(
-        dict.fromkeys(
-            effect.variables[0]
-            for effect in fit.effects
-            if len(effect.variables) == 1
-            and effect.parameter in fit.form.parameters
-            and len(effect.kept) <= _MOST_PANELS
-        )
-    )
+    on_form = [effect for effect in fit.effects if effect.parameter in fit.form.parameters]
+    main = [e for e in on_form if len(e.variables) == 1 and len(e.kept) <= _MOST_PANELS]
+    return list(dict.fromkeys(effect.variables[0] for effect in main))
 
 
 @styled
@@ -291,7 +253,7 @@ def plot_effects(fit: ResponseFit, covariate: str, *, covariates: Covariates = N
     for ax, prey in zip(axes, fit.prey, strict=True):
         low, middle, high = np.quantile(intake.sel(prey=prey), [0.025, 0.5, 0.975], axis=-1)
         if span:
-            ax.fill_between(values, low, high, color=COLOURS[0], alpha=0.2, linewidth=0)
+            band(ax, values, low, high, COLOURS[0])
         else:
             ax.vlines(values, low, high, color=COLOURS[0])
             ax.tick_params(axis="x", labelrotation=90 * (len(values) > 5))
@@ -335,13 +297,8 @@ def plot_diet(fit: ResponseFit) -> Figure:
         known = {"category": name, "sample": observed.sel(category=name).notnull().to_numpy()}
         x = expected.sel(known).mean(("chain", "draw"))
         ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
-        ax.vlines(
-            x,
-            *replicated.sel(known).quantile([0.025, 0.975], ("chain", "draw")),
-            alpha=0.25,
-            linewidth=2,
-            label="95% of replicates",
-        )
+        low, high = replicated.sel(known).quantile([0.025, 0.975], ("chain", "draw"))
+        ax.vlines(x, low, high, alpha=0.25, linewidth=2, label="95% of replicates")
         ax.plot(x, observed.sel(known), "o", color=COLOURS[1], markersize=3, label="observed")
         ax.set(title=str(name), xlabel=f"predicted {label}")
     return finish(
@@ -378,21 +335,12 @@ def plot_priors(fit: ResponseFit) -> Figure:
     rows = rows[rows["parameter"].isin(set(fit.inference.prior) - set(effects))].head(_MOST_PANELS)
     figure, axes = panels(len(rows), most_across=4, size=(2.3, 1.5))
     for ax, (name, prey) in zip(axes, rows[["parameter", "prey"]].to_numpy(), strict=True):
-        both = [
-            group[name].sel({"prey": prey} if prey else {})
-            for group in (fit.inference.prior, fit.inference.posterior)
-        ]
-        before, after = (np.log(np.maximum(values.to_numpy().ravel(), 1e-300)) for values in both)
-        for logs, colour, label in ((before, "0.75", "prior"), (after, COLOURS[0], "posterior")):
-            heights, edges = np.histogram(logs, 30, tuple(np.quantile(logs, [0.005, 0.995])))
-            ax.stairs(
-                heights / heights.max(),
-                np.exp(edges),
-                fill=True,
-                color=colour,
-                alpha=0.75,
-                label=label,
-            )
+        for group, colour in (("prior", "0.75"), ("posterior", COLOURS[0])):
+            values = getattr(fit.inference, group)[name].sel({"prey": prey} if prey else {})
+            logs = np.log(np.maximum(values.to_numpy().ravel(), 1e-300))
+            counts, edges = np.histogram(logs, 30, tuple(np.quantile(logs, [0.005, 0.995])))
+            heights = counts / counts.max()
+            ax.stairs(heights, np.exp(edges), fill=True, color=colour, alpha=0.75, label=group)
         ax.set(title=f"{name} {prey}".strip(), xscale="log", yticks=[])
         ax.spines["left"].set_visible(False)
         log_ticks(ax.xaxis, most=3)

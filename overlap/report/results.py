@@ -11,7 +11,7 @@ import xarray as xr
 
 from grids.grid import Grid
 from overlap.core.errors import OverlapWarning
-from overlap.core.periods import TIME
+from overlap.core.periods import TIME, period_text
 from overlap.core.storage import file_name
 from overlap.report.names import Names
 from overlap.report.old_warnings import recognised
@@ -27,7 +27,9 @@ COAST_FILE = "layers/coast.gpkg"
 OVERLAY_FILE = "layers/overlay.gpkg"
 MEAN_FILE = "layers/mean_density.nc"
 BOXES_FILE = "layers/boxes.nc"
+MOST_PANELS = 24
 MOST_SITES = 12  # the most sites that get a panel each
+Period = dict[str, Any] | None
 _TEXT = ["prey", "area", "areas", "site", "season", "predator", "scenario", "reason", "parameter"]
 _TEXT += ["rectangle", "haul", "units", "label"]
 
@@ -60,6 +62,18 @@ class Results:
         return self.record["stages"]
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return self.record["settings"]
+
+    def facts(self, stage: str) -> dict[str, Any]:
+        """Return a stage's entry in run.json, which is empty if the run had no such stage."""
+        return self.stages.get(stage, {})
+
+    @property
+    def predators(self) -> dict[str, dict[str, Any]]:
+        return self.facts("availability").get("predators", {})
+
+    @cached_property
     def warnings(self) -> list[OverlapWarning]:
         if "warning_details" in self.record:
             return [OverlapWarning(**details) for details in self.record["warning_details"]]
@@ -68,13 +82,12 @@ class Results:
     @property
     def prey(self) -> set[str]:
         """The prey of the density and of the diet."""
-        mapped = self.stages.get("surfaces", {}).get("units", ())
-        return {*mapped, *self.stages.get("response", {}).get("prey", ())}
+        return {*self.facts("surfaces").get("units", ()), *self.facts("response").get("prey", ())}
 
     @property
     def credit(self) -> str:
-        source = self.stages.get("hauls") or self.stages.get("density", {})
-        return self.record["settings"]["credit"] or source.get("credit", "")
+        source = self.facts("hauls") or self.facts("density")
+        return self.settings["credit"] or source.get("credit", "")
 
     @property
     def units(self) -> dict[str, str]:
@@ -97,17 +110,16 @@ class Results:
 
     @cached_property
     def names(self) -> Names:
-        predators = self.stages.get("availability", {}).get("predators", {})
-        places = {name: self.population(name)["label"].dropna().to_dict() for name in predators}
-        return Names(self.record["settings"], places)
+        places = {n: self.population(n)["label"].dropna().to_dict() for n in self.predators}
+        return Names(self.settings, places)
 
     @property
     def codes(self) -> set[str]:
         """Every code that ``output.names`` can give a name to."""
-        settings, codes = self.record["settings"], set()
+        settings, codes = self.settings, set()
         for section in ("prey", "predators", "scenarios", "areas"):
             codes |= set(settings.get(section) or ())
-        for predator in self.stages.get("availability", {}).get("predators", ()):
+        for predator in self.predators:
             codes |= set(self.population(predator).index)
         if "areas" in self.stages:
             codes |= set(self.table("areas.csv", ["area"])["area"])
@@ -133,7 +145,7 @@ class Results:
     @property
     def when(self) -> str:
         """The time covered, in words, as in "quarter 1 (January to March) of 2004 to 2015"."""
-        times, settings = self._times, self.record["settings"]
+        times, settings = self._times, self.settings
         months = (settings.get("survey") or settings.get("density") or {}).get("seasons", {})
         seasons = [
             f"{s} ({months_words(months[s])})" if s in months else s
@@ -144,9 +156,8 @@ class Results:
 
     def in_full(self, period: dict[str, Any]) -> dict[str, Any]:
         """Add to `period` the year or the season, if the survey had only one."""
-        return {
-            name: values[0] for name, values in self._times.items() if len(values) == 1
-        } | period
+        only = {name: values[0] for name, values in self._times.items() if len(values) == 1}
+        return only | period
 
     @property
     def coast(self) -> Any:
@@ -155,7 +166,7 @@ class Results:
 
     @property
     def overlay(self) -> str | Path | None:
-        given = self.record["settings"]["output"].get("overlay")
+        given = self.settings["output"].get("overlay")
         return self.folder / OVERLAY_FILE if self.has(OVERLAY_FILE) else given
 
     @property
@@ -186,7 +197,34 @@ class Results:
         )
         return unguarded(frame)
 
-    def array(self, file: str, variable: str, **chosen: Any) -> xr.DataArray:
-        """Read a variable at the `chosen` positions, ignoring dimensions that it lacks."""
+    def array(
+        self, file: str, variable: str, prey: str = "", period: Period = None, **chosen: Any
+    ) -> xr.DataArray:
+        """Read a variable, for any `prey` and `period`, and at any `chosen` positions.
+
+        Dimensions that the variable lacks are ignored.
+        """
+        chosen |= {"prey": list(self.units).index(prey)} if prey else {}
         with xr.open_dataset(self.folder / file, decode_coords="all") as dataset:
-            return dataset[variable].isel(chosen, missing_dims="ignore").load()
+            array = dataset[variable].isel(chosen, missing_dims="ignore")
+            return array.sel({k: v for k, v in (period or {}).items() if k in array.dims}).load()
+
+    def recent_years(self, file: str, variable: str, prey: str = "") -> xr.DataArray:
+        """Read the last years of a variable, as many as fit in a figure's panels."""
+        with xr.open_dataset(self.folder / file) as dataset:
+            seasons = dataset.sizes.get("quarter") or dataset.sizes.get("season", 1)
+        return self.array(file, variable, prey, year=slice(-max(MOST_PANELS // seasons, 1), None))
+
+    def last_year(self, file: str, variable: str, prey: str) -> xr.DataArray:
+        """Read one prey's values in the last surveyed year."""
+        return self.array(file, variable, prey, {"year": self.last_period.get("year")})
+
+    def density(self, prey: str, period: dict[str, Any]) -> xr.DataArray:
+        """Read one prey's estimated density in a period."""
+        array = self.array("surfaces.nc", "density", prey, period)
+        return array.assign_attrs(units=self.units[prey], long_name="density")
+
+    def dated(self, title: str, array: xr.DataArray) -> str:
+        """Add the survey's only year or season to a title, if the array's panels do not show it."""
+        rest = {k: v for k, v in self.in_full({}).items() if k not in array.coords}
+        return ", ".join(filter(None, [title, period_text(rest)]))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -17,11 +16,20 @@ from matplotlib.lines import Line2D
 from overlap.core.arguments import public
 from overlap.core.errors import InputError
 from overlap.kernels.telemetry import KernelEstimate
-from overlap.report.style import COLOURS, finish, log_ticks, panels, styled
+from overlap.report.style import (
+    COLOURS,
+    Entry,
+    band,
+    finish,
+    log_ticks,
+    panels,
+    round_ticks,
+    styled,
+)
 from overlap.report.words import number, with_units
 
 _MOST_COLOURED, _MOST_WITH_BANDS, _MOST_NAMED = 8, 4, 16
-Entries = list[tuple[Artist, str]]
+_HOLLOW: Any = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "markersize": 5}
 
 
 @styled
@@ -112,48 +120,30 @@ def _every_year(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.set_index("year").reindex(range(rows["year"].min(), rows["year"].max() + 1))
 
 
-def _year_ticks(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(3, integer=True))
-    ax.xaxis.set_major_formatter("{x:.0f}")
-
-
-def _hollow(ax: Axes, values: pd.Series, surveyed: pd.Series | None, colour: str) -> Entries:
+def _hollow(ax: Axes, values: pd.Series, surveyed: pd.Series | None, colour: str) -> list[Entry]:
     """Draw hollow markers for periods without a survey, and return their legend entry."""
     if surveyed is None or not (unsurveyed := surveyed.eq(False)).any():
         return []
-    style: dict[str, Any] = {
-        "marker": "o",
-        "linestyle": "",
-        "markerfacecolor": "white",
-        "markersize": 5,
-    }
-    ax.plot(values[unsurveyed], color=colour, **style)
-    return [(Line2D([], [], color="0.3", **style), "no survey: from the model alone")]
+    ax.plot(values[unsurveyed], color=colour, **_HOLLOW)
+    return [(Line2D([], [], color="0.3", **_HOLLOW), "no survey: from the model alone")]
 
 
-def _over_years(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+def _over_years(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> list[Entry]:
     entries, notes = [], []
     for name, line_rows in rows.groupby("_line", sort=False):
         colour = COLOURS[lines.index(name) % len(COLOURS)]
         for dashes, (season, rest) in zip(cycle(("-", "--", ":", "-.")), _by_season(line_rows)):
             part = _every_year(rest)
             if len(lines) <= _MOST_WITH_BANDS:
-                band = part.index, part["lower"], part["upper"]
-                ax.fill_between(*band, color=colour, alpha=0.14, linewidth=0)
-            style: dict[str, Any] = {
-                "marker": "o",
-                "markersize": 2.5,
-                "linewidth": 1.1,
-                "color": colour,
-            }
-            (drawn,) = ax.plot(part["_y"], dashes, **style)
+                band(ax, part.index, part["lower"], part["upper"], colour, alpha=0.14)
+            (drawn,) = ax.plot(part["_y"], f"o{dashes}", color=colour, markersize=2.5, lw=1.1)
             entries.append((drawn, f"{name} {season}".strip()))
             notes += _hollow(ax, part["_y"], part.get("surveyed"), colour)
-    _year_ticks(ax)
+    round_ticks(ax.xaxis, 3, years=True)
     return [*entries, *notes]
 
 
-def _many_lines(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+def _many_lines(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> list[Entry]:
     """Draw many lines in grey, with their median, and name the highest and the lowest."""
     wide = _every_year(rows.pivot_table("_y", "year", "_line", sort=False).reset_index())
     paths = [np.column_stack([wide.index, wide[name]]) for name in wide]
@@ -162,37 +152,21 @@ def _many_lines(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
     )
     middle, means = wide.median(axis=1), wide.mean()
     (median,) = ax.plot(middle, color="black", linewidth=1.8)
-    for name, colour, side in (
-        (means.idxmax(), COLOURS[1], "bottom"),
-        (means.idxmin(), COLOURS[0], "top"),
-    ):
-        values = wide[name].dropna()
+    extremes = (means.idxmax(), COLOURS[1], "bottom"), (means.idxmin(), COLOURS[0], "top")
+    for name, colour, side in extremes:
+        year = wide[name].last_valid_index()
         ax.plot(wide[name], color=colour, linewidth=1.1)
-        ax.text(
-            values.index[-1],
-            values.iloc[-1],
-            str(name),
-            color=colour,
-            fontsize="small",
-            ha="right",
-            va=side,
-        )
+        ax.text(year, wide[name][year], name, color=colour, size="small", ha="right", va=side)
     ax.margins(y=0.15)
-    _year_ticks(ax)
-    surveyed = (
-        rows.groupby("year")["surveyed"].first().reindex(wide.index) if "surveyed" in rows else None
-    )
-    grey = Line2D([], [], color="0.6", linewidth=0.5)
-    return [
-        (grey, f"each of {len(lines):,}"),
-        (median, "their median"),
-        *_hollow(ax, middle, surveyed, "black"),
-    ]
+    round_ticks(ax.xaxis, 3, years=True)
+    surveyed = rows.groupby("year").first().reindex(wide.index).get("surveyed")
+    grey, notes = Line2D([], [], color="0.6", linewidth=0.5), _hollow(ax, middle, surveyed, "black")
+    return [(grey, f"each of {len(lines):,}"), (median, "their median"), *notes]
 
 
-def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
+def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> list[Entry]:
     """Draw each line as a point with its interval. If many, sort them and name only the ends."""
-    names, parts, entries = pd.Index(lines), _by_season(rows), list[tuple[Artist, str]]()
+    names, parts, entries = pd.Index(lines), _by_season(rows), list[Entry]()
     many = len(names) > _MOST_NAMED
     if many:
         names = rows.groupby("_line")["_y"].mean().sort_values(ascending=False).index
@@ -200,9 +174,8 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
         x = names.get_indexer(part["_line"]) + 0.15 * (i - (len(parts) - 1) / 2)
         colour = COLOURS[i % len(COLOURS)]
         ax.vlines(x, part["lower"], part["upper"], color=colour, linewidth=0.5 if many else 1.5)
-        entries += [
-            (ax.plot(x, part["_y"], "o", color=colour, markersize=2 if many else 4)[0], season)
-        ]
+        (dots,) = ax.plot(x, part["_y"], "o", color=colour, markersize=2 if many else 4)
+        entries.append((dots, season))
     places = [0, len(names) - 1] if many else list(range(len(names)))
     shown = [textwrap.shorten(str(names[place]), 40, placeholder="…") for place in places]
     slanted = sum(map(len, shown)) > 24
@@ -212,11 +185,9 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> Entries:
 
 
 @styled
-def plot_ranges(
-    table: pd.DataFrame, panel: str, *, title: str, label: str, credit: str, ratios: bool
-) -> Figure:
-    """Plot each prey's estimate and interval on its own row. With `ratios`, add a line at one."""
-    groups, count = table.groupby(panel, sort=False), table["prey"].nunique()
+def plot_ranges(table: pd.DataFrame, title: str, label: str, credit: str, ratios: bool) -> Figure:
+    """Plot each prey's estimate and interval, by scenario. With `ratios`, add a line at one."""
+    groups, count = table.groupby("scenario", sort=False), table["prey"].nunique()
     figure, axes = panels(len(groups), most_across=2, size=(4.2, 0.9 + 0.26 * count))
     limits = table[["estimate", "lower", "upper"]].to_numpy()
     for ax, (name, rows) in zip(axes, groups, strict=True):
@@ -243,17 +214,10 @@ def plot_distributions(draws: xr.DataArray, title: str, credit: str) -> Figure:
         for site in values["site"].to_numpy():
             sample = values.sel(site=site).to_numpy().ravel()
             sample = np.clip(sample[~np.isnan(sample)], edges[0], edges[-1])
-            entries[str(site)] = ax.stairs(
-                np.histogram(sample, edges)[0] / max(len(sample), 1),
-                edges,
-                linewidth=1.4,
-            )
-        ax.set(
-            title=str(prey),
-            xscale="log",
-            xlabel=with_units("availability", values["prey_units"].item()) + ", log scale",
-            ylabel="share of draws",
-        )
+            shares = np.histogram(sample, edges)[0] / max(len(sample), 1)
+            entries[str(site)] = ax.stairs(shares, edges, linewidth=1.4)
+        label = with_units("availability", values["prey_units"].item()) + ", log scale"
+        ax.set(title=str(prey), xscale="log", xlabel=label, ylabel="share of draws")
         log_ticks(ax.xaxis)
     return finish(figure, title, credit, entries=[(h, site) for site, h in entries.items()])
 
@@ -285,27 +249,14 @@ def plot_kernel_estimate(estimate: KernelEstimate) -> Figure:
     edges = np.append(bands["from_km"], bands["to_km"].iloc[-1])
     ax.stairs(bands["observed"], edges, fill=True, color="0.8", label="track")
     ax.stairs(
-        bands["fitted"],
-        edges,
-        baseline=None,
-        linewidth=1.8,
-        color=COLOURS[0],
-        label="fitted kernel",
+        bands["fitted"], edges, baseline=None, lw=1.8, color=COLOURS[0], label="fitted kernel"
     )
     if estimate.parameter == "exponent":
-        ax.set(
-            xscale="log",
-            xlabel="distance from the haul-out (km), log scale",
-            ylabel="share of fixes",
-        )
+        label = "distance from the haul-out (km), log scale"
+        ax.set(xscale="log", xlabel=label, ylabel="share of fixes")
         log_ticks(ax.xaxis)
     else:
-        ax.set(
-            xlabel=f"displacement in {estimate.settings['hours']:g} hours (km)",
-            ylabel="share of displacements",
-        )
-    title = (
-        f"{estimate.parameter} = {estimate.estimate:.3g} (SE {estimate.sd:.2g}, n = "
-        f"{estimate.count:,})"
-    )
-    return finish(figure, title, legend_of=ax)
+        label = f"displacement in {estimate.settings['hours']:g} hours (km)"
+        ax.set(xlabel=label, ylabel="share of displacements")
+    error = f"SE {estimate.sd:.2g}, n = {estimate.count:,}"
+    return finish(figure, f"{estimate.parameter} = {estimate.estimate:.3g} ({error})", legend_of=ax)

@@ -16,7 +16,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
 from matplotlib.rcsetup import cycler
 
 from overlap.report.words import number
@@ -36,6 +35,7 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "pdf.compression": 2,
 }
+Entry = tuple[Artist, str]  # of a legend
 _LONGEST_ENTRY = 28  # letters in a line of a legend
 
 
@@ -121,6 +121,17 @@ def log_ticks(axis: Axis, most: int = 6) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
+def round_ticks(axis: Axis, most: int = 4, *, years: bool = False) -> None:
+    """Put about `most` plainly formatted ticks on a linear axis."""
+    axis.set_major_locator(ticker.MaxNLocator(most, integer=years))
+    axis.set_major_formatter("{x:.0f}" if years else number)
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, colour: str, alpha: float = 0.2) -> None:
+    """Shade an interval around a line."""
+    ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
+
+
 def panels(
     count: int, *, most_across: int = 3, size: tuple[float, float] = (3.0, 2.3)
 ) -> tuple[Figure, list[Axes]]:
@@ -141,12 +152,14 @@ def panels(
     return figure, axes
 
 
-def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], **options: Any) -> Legend:
+def legend(
+    figure: Figure, entries: Sequence[Entry], loc: Any, place: Any, columns: int, **options: Any
+) -> None:
     """Add a figure legend, keeping labels that start with an underscore, which Matplotlib skips."""
+    options |= {"loc": loc, "bbox_to_anchor": place, "ncols": columns, "borderaxespad": 0}
     made = figure.legend([handle for handle, _ in entries], ["-"] * len(entries), **options)
     for text, (_, label) in zip(made.get_texts(), entries, strict=True):
         text.set_text(label)
-    return made
 
 
 def _tick_room(axis: Axis) -> float:
@@ -169,7 +182,7 @@ def finish(
     legend_of: Axes | None = None,
     *,
     label: str = "",
-    entries: Sequence[tuple[Artist, str]] = (),
+    entries: Sequence[Entry] = (),
 ) -> Figure:
     """Add the title, the data's credit, the vertical `label` and one legend, and lay all of it out.
 
@@ -191,9 +204,8 @@ def finish(
     bars = 5 * em() * (len(charts) < len(axes))
     entry = max((text_width(text) + 4.5 * em() for _, text in entries), default=0)
     per_row = max(min(int(width / entry), len(entries)), 1) if entries else 1
-    rows = math.ceil(len(entries) / per_row) * max(
-        (lines_in(text) for _, text in entries), default=0
-    )
+    tallest = max((lines_in(text) for _, text in entries), default=0)
+    rows = math.ceil(len(entries) / per_row) * tallest
     below_legend = (0.5 + 1.1 * lines_in(credit)) * em()
     foot = below_legend + (1.55 * rows + 0.6 * bool(rows)) * em() + under
     head = (0.6 + 1.6 * lines_in(title)) * em() + over
@@ -213,13 +225,5 @@ def finish(
         label, x=margin / width, y=(box[1] + box[3]) / 2, fontsize="medium", ma="center"
     )
     if entries:
-        place = (0.5, below_legend / height)
-        legend(
-            figure,
-            entries,
-            loc="lower center",
-            bbox_to_anchor=place,
-            ncols=per_row,
-            borderaxespad=0,
-        )
+        legend(figure, entries, "lower center", (0.5, below_legend / height), per_row)
     return figure

@@ -69,16 +69,10 @@ def density_verdict(results: Results, prey: str, reaches: list[Reliability]) -> 
     """Grade one prey's density, from warnings, coverage, interval widths and cross-validation."""
     doubts, draws = _warned(results, "density", prey), results.draws
     for reach in reaches:
-        doubts += _graded(
-            reach.extrapolated,
-            _EXTRAPOLATED,
-            f"{reach.extrapolated:.0%} of it {reach.whose} is from hardly surveyed waters",
-        )
-        doubts += _graded(
-            1 - reach.coverage,
-            _UNCOVERED,
-            f"the survey covers only {reach.coverage:.0%} of the sea {reach.whose}",
-        )
+        reason = f"{reach.extrapolated:.0%} of it {reach.whose} is from hardly surveyed waters"
+        doubts += _graded(reach.extrapolated, _EXTRAPOLATED, reason)
+        reason = f"the survey covers only {reach.coverage:.0%} of the sea {reach.whose}"
+        doubts += _graded(1 - reach.coverage, _UNCOVERED, reason)
     for widest in sorted((r for r in reaches if r.spread > 0), key=lambda r: -r.spread)[:1]:
         times = f"{widest.spread:,.0f}" if widest.spread < 1e3 else "over 1,000"
         level = f"its level {widest.whose}".strip()

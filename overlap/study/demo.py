@@ -11,7 +11,7 @@ from overlap.core.seeds import generator
 from overlap.density.interface import PredictionDomain
 from overlap.kernels.kernel_weights import predator_weights
 from overlap.study.run import run_study
-from overlap.study.starter import HAULOUTS, template, write_new
+from overlap.study.starter import template, write_new
 from overlap.surface.domain import near_hauls
 from overlap.survey.simulation import DEMO_PREY, DEMO_YEARS, as_exchange, simulated_survey
 
@@ -27,9 +27,8 @@ def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
     grid = Grid.around(survey["lon"], survey["lat"], cell_km=10)
     km = grid.project(survey["lon"], survey["lat"]) / 1e3
     cells = np.flatnonzero(near_hauls(grid, km, None, 50)[0])
-    weights = predator_weights(
-        PredictionDomain(grid=grid, cells=cells), pd.read_csv(io.StringIO(HAULOUTS))
-    )
+    sites = pd.read_csv(io.StringIO(template("haulouts.csv")))
+    weights = predator_weights(PredictionDomain(grid=grid, cells=cells), sites)
     matrix = weights.rows(slice(None))[:, cells]
     lon, lat = grid.lonlat[cells].T
     means = {
@@ -37,13 +36,8 @@ def _true_availability(survey: pd.DataFrame) -> pd.DataFrame:
         for prey in DEMO_PREY
         for year in DEMO_YEARS
     }
-    return (
-        pd.DataFrame(means, weights.sites.index)
-        .rename_axis(columns=["prey", "year"])
-        .unstack()
-        .rename("truth")
-        .reset_index()
-    )
+    wide = pd.DataFrame(means, weights.sites.index).rename_axis(columns=["prey", "year"])
+    return wide.unstack().reset_index(name="truth")
 
 
 def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
@@ -56,13 +50,12 @@ def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
     available = truth.pivot(index=["site", "year"], columns="prey", values="truth")[list(_SPECIES)]
     appeal = (TRUE_A * available**TRUE_M).to_numpy()
     eaten = generator(1, "diet").multinomial(300, appeal / appeal.sum(axis=1, keepdims=True))
+    diet = pd.DataFrame(eaten, available.index, available.columns)
     inputs = {
         "study.toml": template("demo.toml"),
-        "haulouts.csv": HAULOUTS,
+        "haulouts.csv": template("haulouts.csv"),
         "simulated-survey.csv": as_exchange(survey, _SPECIES),
-        "simulated-diet.csv": pd.DataFrame(eaten, available.index, available.columns).to_csv(
-            lineterminator="\n"
-        ),
+        "simulated-diet.csv": diet.to_csv(lineterminator="\n"),
         "true-availability.csv": truth.to_csv(
             index=False, float_format="%.4g", lineterminator="\n"
         ),

@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from overlap.core.errors import collected, listed, warn
+from overlap.core.errors import collected, listed, warn, warn_again
 from overlap.core.workers import Workers
 from overlap.report.files import render
 from overlap.report.fonts import USUAL
@@ -49,30 +49,19 @@ def draw_figures(
 
     Return what to add to each stage's entry in run.json, and the seconds that drawing took.
     """
-    started, output = time.monotonic(), results.record["settings"]["output"]
-    records = {
-        s: outputs.finished(figures_entry(s), keys[figures_entry(s)]) for s in results.stages
-    }
+    started, output = time.monotonic(), results.settings["output"]
+    entries = {stage: figures_entry(stage) for stage in results.stages}
+    records = {stage: outputs.finished(entry, keys[entry]) for stage, entry in entries.items()}
     fresh: dict[str, dict[str, Any]] = {
-        stage: {
-            "key": keys[figures_entry(stage)],
-            "files": [],
-            "figures": [],
-            "warnings": [],
-            "lost": [],
-        }
-        for stage, record in records.items()
-        if record is None
+        stage: {"key": keys[entry], "files": [], "figures": [], "warnings": [], "lost": []}
+        for stage, entry in entries.items()
+        if records[stage] is None
     }
     pictures = [(s, p) for s in fresh if output["figures"] for p in STAGES[s].pictures(results)]
     formats = list(dict.fromkeys(["png", *output["figures"]]))
-    cells = results.stages.get("surfaces", {}).get("cells", 0)
-    drawn = workers.map(
-        render,
-        [(picture.draw, formats, _look(output)) for _, picture in pictures],
-        "Figures",
-        task_bytes=_FIGURE_BYTES + _BYTES_PER_CELL * cells,
-    )
+    task_bytes = _FIGURE_BYTES + _BYTES_PER_CELL * results.facts("surfaces").get("cells", 0)
+    tasks = [(picture.draw, formats, _look(output)) for _, picture in pictures]
+    drawn = workers.map(render, tasks, "Figures", task_bytes=task_bytes)
     for (stage, picture), (files, lost) in zip(pictures, drawn, strict=True):
         with collected() as caught:
             for kind, content in files.items():
@@ -85,17 +74,14 @@ def draw_figures(
             about["heading"] = picture.heading or STAGES[stage].heading
             fresh[stage]["figures"].append({"file": f"maps/{picture.name}.png", **about})
     additions, words = {}, set()
-    for stage in results.stages:
+    for stage, entry in entries.items():
         if stage in fresh:
-            outputs.finish(figures_entry(stage), fresh[stage])
+            outputs.finish(entry, fresh[stage])
         record = records[stage] or fresh[stage]
-        for warning in record["warnings"]:
-            warn(**warning)
+        warn_again(record["warnings"])
         words |= set(record.get("lost", ()))
-        additions[stage] = {
-            "files": [*results.stages[stage]["files"], *record["files"]],
-            "figures": record["figures"],
-        }
+        written = [*results.stages[stage]["files"], *record["files"]]
+        additions[stage] = {"files": written, "figures": record["figures"]}
     if words:
         warn(
             "missing-font",

@@ -37,9 +37,8 @@ class Fingerprints:
 
     def name(self, path: Path) -> str:
         """Return a path relative to the study's folder, if it lies inside that folder."""
-        return (
-            path.relative_to(self.folder) if path.is_relative_to(self.folder) else path
-        ).as_posix()
+        inside = path.is_relative_to(self.folder)
+        return (path.relative_to(self.folder) if inside else path).as_posix()
 
     def _file(self, source: Path) -> list[Any]:
         """Return any sheet name, and the hashes of a file, a shapefile's parts or a Zarr store."""
@@ -52,15 +51,13 @@ class Fingerprints:
             return [self.inputs[path]]
         parts = [existing(path)]
         if path.suffix.lower() == ".shp":
-            parts += [
-                p for p in map(path.with_suffix, (".shx", ".dbf", ".prj", ".cpg")) if p.exists()
-            ]
+            parts += filter(Path.exists, map(path.with_suffix, (".shx", ".dbf", ".prj", ".cpg")))
         for part in parts:
             if part not in self.inputs:
                 self.inputs[part] = file_hash(part)
         return [sheet, *(self.inputs[part] for part in parts)]
 
-    def plain(self, value: Any, *, by_content: bool = False) -> Any:
+    def plain(self, value: Any, by_content: bool = False) -> Any:
         """Convert settings to JSON values. Files become names, or hashes if `by_content`."""
         if isinstance(value, Settings):
             value = dict(value) | ({"kernel": value.name} if isinstance(value, Kernel) else {})
@@ -68,11 +65,9 @@ class Fingerprints:
             value = vars(value)
         labelled = isinstance(value, xr.DataArray | xr.Dataset)
         if isinstance(value, Mapping) and not labelled:
-            return {
-                str(key): self.plain(item, by_content=by_content) for key, item in value.items()
-            }
+            return {str(key): self.plain(item, by_content) for key, item in value.items()}
         if isinstance(value, list | tuple):
-            return [self.plain(item, by_content=by_content) for item in value]
+            return [self.plain(item, by_content) for item in value]
         if isinstance(value, os.PathLike):
             return self._file(Path(value)) if by_content else self.name(Path(value))
         if isinstance(value, float) and not math.isfinite(value):

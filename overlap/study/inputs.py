@@ -10,7 +10,7 @@ import pydantic
 from overlap.core.errors import InputError, suggestion
 from overlap.core.settings import Settings
 from overlap.density.settings import CELL_KM, DensitySettings, GridSettings
-from overlap.report.overlay import DIVISIONS
+from overlap.report.outlines import DIVISIONS
 from overlap.response.settings import ResponseSettings
 from overlap.study.file import (
     SPATIAL,

@@ -56,7 +56,7 @@ class Outputs:
         self._files: dict[str, list[str]] = manifest["files"]
         self._stages: dict[str, dict[str, Any]] = manifest["stages"]
         for name in self._files:  # delete the partial files that a killed run left
-            if (folder / name).resolve().is_relative_to(folder.resolve()):
+            if self._inside(name):
                 for leftover in (folder / name).parent.glob(f"{storage.PARTIAL}*"):
                     leftover.unlink()
 
@@ -64,6 +64,10 @@ class Outputs:
         manifest = {"format_version": FORMAT_VERSION, "files": self._files, "stages": self._stages}
         with storage.atomic(self._manifest_path) as temporary:
             temporary.write_text(json.dumps(manifest), encoding="utf-8")
+
+    def _inside(self, name: str) -> bool:
+        """Whether a name from the manifest, which anyone can edit, leads into the folder."""
+        return (self.folder / name).resolve().is_relative_to(self.folder.resolve())
 
     def _intact(self, name: str, versions: int = 3) -> bool:
         """Whether a file matches one of the last `versions` versions that a run wrote."""
@@ -102,11 +106,8 @@ class Outputs:
             else:
                 temporary.write_bytes(content.encode() if isinstance(content, str) else content)
             if path.exists() and not self._intact(name):
-                kept = next(
-                    p
-                    for n in count(1)
-                    if not (p := path.with_stem(f"{path.stem}.edited-{n}")).exists()
-                )
+                copies = (path.with_stem(f"{path.stem}.edited-{n}") for n in count(1))
+                kept = next(copy for copy in copies if not copy.exists())
                 path.rename(kept)
                 warn(
                     "unusual-output",
@@ -123,13 +124,9 @@ class Outputs:
     def finished(self, stage: str, key: str) -> dict[str, Any] | None:
         """Return a stage's record if it finished with this `key` and its files are intact."""
         record = self._stages.get(stage)
-        return (
-            record
-            if record
-            and record["key"] == key
-            and all(self._intact(name, 1) for name in record["files"])
-            else None
-        )
+        if record is None or record["key"] != key:
+            return None
+        return record if all(self._intact(name, 1) for name in record["files"]) else None
 
     def finish(self, stage: str, record: dict[str, Any]) -> None:
         self._stages[stage] = record
@@ -147,11 +144,7 @@ class Outputs:
         current = {*keep, *(name for stage in self._stages.values() for name in stage["files"])}
         for name in self._files.keys() - current:
             path = (self.folder / name).resolve()
-            if (
-                self._intact(name)
-                and path not in self._inputs
-                and path.is_relative_to(self.folder.resolve())
-            ):
+            if self._intact(name) and path not in self._inputs and self._inside(name):
                 path.unlink()
             elif path.exists():
                 warn(

@@ -10,7 +10,7 @@ import xarray as xr
 
 from overlap.core import storage
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, collected, warn
+from overlap.core.errors import InputError, collected, warn_again
 from overlap.core.periods import TIME
 from overlap.core.storage import file_name
 from overlap.core.workers import Workers
@@ -64,16 +64,14 @@ def redraw_report(
     with opened(folder, ()) as outputs, collected() as caught:
         # Random keys match no study's, so the next run redraws the figures in its study's style.
         keys = {figures_entry(stage): uuid.uuid4().hex for stage in record["stages"]}
-        added, record["figure_seconds"] = draw_figures(
-            outputs, Results(folder, record), keys, workers
-        )
+        before = Results(folder, record)
+        added, record["figure_seconds"] = draw_figures(outputs, before, keys, workers)
         record["stages"] = {name: stage | added[name] for name, stage in record["stages"].items()}
-        kept = [w for w in Results(folder, record).warnings if w.code != "missing-font"]
+        kept = [w for w in before.warnings if w.code != "missing-font"]
         record |= warning_entries([*kept, *caught])
         outputs.write("report.html", page_of(Results(folder, record), workers))
         outputs.write("run.json", json.dumps(record, indent=1, ensure_ascii=False))
-    for warning in caught:
-        warn(**vars(warning))
+    warn_again(map(vars, caught))
     return folder / "report.html"
 
 
@@ -91,10 +89,9 @@ def _finished_record(folder: Path) -> dict[str, Any]:
         raise InputError(f"The run in {folder} is not finished. Give overlap run its study again.")
     for stage in record["stages"].values():
         stage["files"] = [name for name in stage["files"] if not name.startswith("maps/")]
-        for name in (
-            n for n in stage["files"] if n.endswith((".csv", ".nc")) and "export/" not in n
-        ):
-            if not (folder / name).is_file():
+        for name in stage["files"]:
+            needed = name.endswith((".csv", ".nc")) and "export/" not in name
+            if needed and not (folder / name).is_file():
                 raise InputError(f"{folder / name} is missing. Run the study again to restore it.")
     if "surfaces" in record["stages"] and "units" not in record["stages"]["surfaces"]:
         _add_facts(folder, record)

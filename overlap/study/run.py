@@ -11,7 +11,7 @@ from typing import Any
 
 from overlap import __version__
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, collected, listed, suggestion, warn
+from overlap.core.errors import InputError, collected, listed, suggestion, warn, warn_again
 from overlap.core.workers import Workers
 from overlap.report.causes import by_cause
 from overlap.report.results import Results, warning_entries
@@ -20,7 +20,7 @@ from overlap.study.fingerprints import Fingerprints
 from overlap.study.inputs import OUTPUT, RESPONSE
 from overlap.study.outputs import FORMAT_VERSION, opened
 from overlap.study.schedule import STAGES, open_study, run_stages, stage_keys
-from overlap.study.stages.base import Preview, Run
+from overlap.study.stages.base import Run
 
 UNTIL = ("hauls", "surfaces", "availability", "response")
 _RUN_FILES = ["run.json", "report.html"]
@@ -101,17 +101,14 @@ def run_study(
             declared = [name for stage in stages.values() for name in stage.files(loaded)]
             for name in (name for name in (*_RUN_FILES, *declared) if "*" not in name):
                 outputs.check_free(name)
-            if "response" in stages and not isinstance(loaded.needed(RESPONSE).availability, str):
-                with collected():  # with availability from a table, check the diet at once
-                    preview = Preview(loaded)
-                    for stage in (s for s in stages.values() if s.until == "response"):
-                        stage.preview(preview)
 
             def save_record() -> None:
                 text = json.dumps(prints.plain(record), indent=1, ensure_ascii=False)
                 outputs.write("run.json", text)
 
             run = Run(loaded, outputs, keys, stages, workers, cluster, cache(save_record))
+            if "response" in stages and not isinstance(loaded.needed(RESPONSE).availability, str):
+                run.preview_from("response", lambda _: None)  # a table needs no earlier stage
             done = run_stages(run)
             results = Results(folder, prints.plain(record | {"stages": done}))
             if until is None and (unused := sorted(set(loaded[OUTPUT].names) - results.codes)):
@@ -136,6 +133,5 @@ def run_study(
             "Free some space or correct the permissions, then run again: finished stages and "
             "draws are kept."
         ) from None
-    for warning in chain(*by_cause(caught).values()):
-        warn(**vars(warning))
+    warn_again(map(vars, chain(*by_cause(caught).values())))
     return folder

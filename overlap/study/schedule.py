@@ -1,4 +1,4 @@
-"""Run the stages in order, reusing each one that is finished and whose inputs are unchanged."""
+"""The stages in order: preview them all, or run those that are unfinished or out of date."""
 
 import sys
 import time
@@ -7,7 +7,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from overlap.core.errors import collected, warn
+from overlap.core.arguments import public
+from overlap.core.errors import collected, warn_again
 from overlap.density.reduction import reduce_over_draws
 from overlap.report.fonts import check_font
 from overlap.study.file import Study, load_study
@@ -15,7 +16,7 @@ from overlap.study.fingerprints import Fingerprints
 from overlap.study.inputs import OUTPUT
 from overlap.study.stages.areas import AreasStage
 from overlap.study.stages.availability import AvailabilityStage
-from overlap.study.stages.base import Facts, Run, Stage
+from overlap.study.stages.base import Facts, Preview, Run, Stage
 from overlap.study.stages.checks import ChecksStage
 from overlap.study.stages.consumption import ConsumptionStage
 from overlap.study.stages.density import DensityStage
@@ -25,6 +26,7 @@ from overlap.study.stages.overlap import OverlapStage
 from overlap.study.stages.overlay import OverlayStage
 from overlap.study.stages.response import ResponseStage
 from overlap.study.stages.surfaces import SurfacesStage
+from overlap.tables.column_log import collect_logs, summary_lines
 
 # In running order: a stage may use the results of those before it.
 _IN_ORDER: list[type[Stage]] = [
@@ -63,6 +65,37 @@ def stage_keys(study: Study, prints: Fingerprints) -> dict[str, str]:
     return keys
 
 
+@public()
+def check_study(study: str | Path | Mapping[str, Any]) -> str:
+    """Do what ``overlap check`` does: validate a study and summarise its inputs, with no fitting.
+
+    Parameters
+    ----------
+    study
+        A study file, or the same as a dict, where a DataFrame or an array can stand for any file.
+
+    Returns
+    -------
+    str
+        The summary, with any warnings.
+
+    Examples
+    --------
+    >>> import overlap
+    >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
+    'The study is ready to run.'
+    """
+    with collected() as caught, collect_logs() as logs:
+        loaded = open_study(study)
+        prints, preview = Fingerprints(loaded.folder), Preview(loaded)
+        lines = [
+            line for name in stage_keys(loaded, prints) for line in STAGES[name].preview(preview)
+        ]
+    head = [loaded.title, f"Input files: {len(prints.inputs)}", *summary_lines(logs)]
+    warnings = [f"Warning: {warning}" for warning in caught]
+    return "\n".join([*head, *lines, *warnings, "The study is ready to run."])
+
+
 def run_stages(run: Run) -> dict[str, Facts]:
     """Run the unfinished stages, and return every stage's entry in run.json."""
     records = {name: run.outputs.finished(name, run.keys[name]) for name in run.stages}
@@ -78,8 +111,7 @@ def run_stages(run: Run) -> dict[str, Facts]:
             records |= _run_together(run, together)
             seconds[name] = round(time.monotonic() - started, 1)
         record = records[name] or {}
-        for warning in record["warnings"]:
-            warn(**warning)
+        warn_again(record["warnings"])
         state = {"reused": name not in pending, "seconds": seconds[name], "files": record["files"]}
         entries[name] = state | record["facts"]
     return entries

@@ -7,12 +7,6 @@ from pathlib import Path
 from overlap.core.errors import InputError
 from overlap.core.storage import atomic
 
-HAULOUTS = """site,lon,lat,animals
-orkney,-2.6,59.0,1000
-farnes,-1.63,55.63,500
-donna_nook,0.17,53.48,100
-"""
-
 
 def template(name: str) -> str:
     return (resources.files("overlap.study") / name).read_text(encoding="utf-8")
@@ -32,5 +26,6 @@ def write_new(folder: Path, files: Mapping[str, str]) -> None:
 
 def init_study(folder: str | Path) -> Path:
     """Write a commented study file and an example table of sites. Return the study file's path."""
-    write_new(Path(folder), {"study.toml": template("template.toml"), "haulouts.csv": HAULOUTS})
+    files = {"study.toml": template("template.toml"), "haulouts.csv": template("haulouts.csv")}
+    write_new(Path(folder), files)
     return Path(folder) / "study.toml"

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from overlap.core.errors import InputError, listed, prefixed
 from overlap.core.settings import Settings
 from overlap.core.storage import file_name
+from overlap.core.summaries import stacked
 from overlap.density.reduction import Summary
 from overlap.indices.areas import WHOLE, AreaIndices, area_weights, is_per_area
-from overlap.report.figures import Picture, series_figure, with_units
+from overlap.report.figures import Picture, amounts_figure
 from overlap.report.results import Results
 from overlap.report.tables import VALUES, PageSection, latest
 from overlap.study.file import SPATIAL, Section, Study, each, table_of
@@ -81,7 +82,7 @@ class AreasStage(Stage):
 
     def store(self) -> Facts:
         tables = {name: summary.result() for name, summary in self._sets.items()}
-        self.run.write("areas.csv", pd.concat(tables, names=["areas"]).reset_index("areas"))
+        self.run.write("areas.csv", stacked(tables, "areas"))
         return {"sets": list(tables)}
 
     @staticmethod
@@ -101,10 +102,6 @@ class AreasStage(Stage):
 def _plot_totals(results: Results, name: str) -> Figure:
     table = results.table("areas.csv").query("areas == @name")
     weighed = table[table["index"] == "tonnes"]
-    rows = pd.concat(
-        [weighed, table[(table["index"] == "total") & ~table["prey"].isin(weighed["prey"])]]
-    )
-    about = with_units(rows, results, "total")
-    return series_figure(
-        results, title=f"Totals: {results.names(name)}", line="area", log=True, **about
-    )
+    counted = table[(table["index"] == "total") & ~table["prey"].isin(weighed["prey"])]
+    title = f"Totals: {results.names(name)}"
+    return amounts_figure(results, pd.concat([weighed, counted]), title, "total", line="area")

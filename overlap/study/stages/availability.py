@@ -6,7 +6,6 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -16,7 +15,7 @@ from overlap.core.errors import listed, prefixed
 from overlap.core.periods import period_text
 from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
-from overlap.core.summaries import summarise
+from overlap.core.summaries import stacked, summarise
 from overlap.density.formats import write_geopackage
 from overlap.density.reduction import Summary
 from overlap.diet.availability import read_availability
@@ -26,21 +25,11 @@ from overlap.indices.sensitivity import Sensitivity, sensitivity_table
 from overlap.kernels.kernel import Kernel
 from overlap.kernels.kernel_weights import KERNELS, box_weights, rectangles_of
 from overlap.kernels.telemetry import KernelEstimate
-from overlap.kernels.weights import Weights
 from overlap.report.atlas import Scale
-from overlap.report.boxes import SIDES, box_outlines
 from overlap.report.changes import FEWEST_DRAWS, Series
-from overlap.report.figures import (
-    Picture,
-    dated_title,
-    density_in,
-    last_year,
-    map_figure,
-    recent_years,
-    series_figure,
-    with_units,
-)
+from overlap.report.figures import Picture, amounts_figure, map_figure
 from overlap.report.maps import plot_rectangles
+from overlap.report.outlines import SIDES, box_outlines
 from overlap.report.results import BOXES_FILE, MOST_SITES, Results, population_file
 from overlap.report.series import plot_distributions, plot_kernel_estimate
 from overlap.report.tables import VALUES, PageSection, latest
@@ -51,6 +40,7 @@ from overlap.study.predators import PREDATORS, weights_of_predators
 from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
 
 _MOST_BOX_VALUES = 50_000_000
+_PLAIN = (str, float, bool)  # the types of a kernel's settings that run.json records
 _WIDEST_Z = 2.1  # the most extreme variant of an uncertain kernel, in SDs
 
 
@@ -70,9 +60,8 @@ class AvailabilityStage(Stage):
         }
         codes = rectangles_of(density)
         self._in_ices = bool(codes)
-        self._boxes = (
-            rectangle_polygons(codes) if codes else boxes_around(density.grid.lonlat[density.cells])
-        )
+        lonlat = density.grid.lonlat[density.cells]
+        self._boxes = rectangle_polygons(codes) if codes else boxes_around(lonlat)
         size = len(self._boxes) * len(density.prey) * len(density.periods) * density.draws
         # Outside the ICES area the boxes serve only the report, so skip them if they are large.
         wanted = self._in_ices or size <= _MOST_BOX_VALUES
@@ -86,15 +75,9 @@ class AvailabilityStage(Stage):
 
     @staticmethod
     def files(study: Study) -> list[str]:
-        patterns = [
-            "availability/{}.csv",
-            "availability/{}.nc",
-            "export/{}/*",
-            "layers/usage_{}.nc",
-            "layers/sites_{}.csv",
-            "layers/population_{}.csv",
-            "layers/track_{}.csv",
-        ]
+        patterns = ["availability/{}.csv", "availability/{}.nc", "export/{}/*"]
+        patterns += ["layers/usage_{}.nc", "layers/sites_{}.csv", "layers/population_{}.csv"]
+        patterns += ["layers/track_{}.csv"]
         files = [file.format(file_name(name)) for name in study[PREDATORS] for file in patterns]
         if any(predator.sensitivity for predator in study[PREDATORS].values()):
             files.append("sensitivity.csv")
@@ -123,22 +106,17 @@ class AvailabilityStage(Stage):
         return [*self._predators.values(), *self._variants.values(), *self._rectangles]
 
     def store(self) -> Facts:
-        run, weights = self.run, self.run.predators[0]
+        run = self.run
         datasets = {name: summary.result() for name, summary in self._predators.items()}
-        facts = {
-            name: self._store_predator(name, weights[name], datasets[name]) for name in datasets
-        }
+        facts = {name: self._store_predator(name, dataset) for name, dataset in datasets.items()}
         tables = {n: sensitivity_table(datasets[n], s.result()) for n, s in self._variants.items()}
         if tables:
-            run.write(
-                "sensitivity.csv", pd.concat(tables, names=["predator"]).reset_index("predator")
-            )
+            run.write("sensitivity.csv", stacked(tables, "predator"))
         for dataset in (summary.result() for summary in self._rectangles):
             if not self._in_ices:
                 sides = zip(SIDES, self._boxes.bounds.to_numpy().T, strict=True)
-                run.write(
-                    BOXES_FILE, dataset.assign({side: ("rectangle", at) for side, at in sides})
-                )
+                bounds = {side: ("rectangle", at) for side, at in sides}
+                run.write(BOXES_FILE, dataset.assign(bounds))
                 continue
             table = summarise(dataset)
             run.write("rectangles.csv", table)
@@ -148,7 +126,8 @@ class AvailabilityStage(Stage):
             run.write("rectangles.gpkg", partial(write_geopackage, shapes, "rectangles"))
         return {"predators": facts}
 
-    def _store_predator(self, name: str, weights: Weights, dataset: xr.Dataset) -> Facts:
+    def _store_predator(self, name: str, dataset: xr.Dataset) -> Facts:
+        weights = self.run.predators[0][name]
         run, stem, estimate = self.run, file_name(name), self.run.predators[1].get(name)
         run.write(f"availability/{stem}.csv", summarise(dataset))
         run.write(f"availability/{stem}.nc", dataset)
@@ -159,19 +138,17 @@ class AvailabilityStage(Stage):
             usage["by_site"] = weights.usage(by_site=True)
         run.write(f"layers/usage_{stem}.nc", xr.Dataset(usage).astype("f4"))
         labels = weights.places.reindex(columns=["site", "label"]).groupby("site")["label"].first()
-        run.write(
-            population_file(name), weights.sites[["animals"]].assign(label=labels).reset_index()
-        )
+        population = weights.sites[["animals"]].assign(label=labels)
+        run.write(population_file(name), population.reset_index())
         if "lon" in weights.places:
             run.write(f"layers/sites_{stem}.csv", weights.places[["site", "lon", "lat"]])
+        keys = {k: v for k, v in weights.kernel if isinstance(v, _PLAIN) and k != "file"}
         facts: Facts = {
             "file": f"availability/{stem}.csv",
             "sites": len(weights.sites),
             "from_track": estimate is not None,
             "kernel": weights.kernel.name,
-            **{
-                k: v for k, v in weights.kernel if isinstance(v, str | float | bool) and k != "file"
-            },
+            **keys,
         }
         if estimate is not None:
             run.write(f"layers/track_{stem}.csv", estimate.distances)
@@ -180,7 +157,7 @@ class AvailabilityStage(Stage):
 
     @staticmethod
     def pictures(results: Results) -> Iterator[Picture]:
-        for name, facts in results.stages["availability"]["predators"].items():
+        for name, facts in results.predators.items():
             yield from _predator_pictures(results, name, facts)
         for prey in results.units:
             stem, name = file_name(prey), results.names(prey)
@@ -209,7 +186,7 @@ class AvailabilityStage(Stage):
                 f"site {VALUES} coverage extrapolated surveyed",
                 name,
             )
-            for name, facts in results.stages["availability"]["predators"].items()
+            for name, facts in results.predators.items()
         ]
         if results.has("sensitivity.csv"):
             caption = "Availability under other kernels in the last period."
@@ -219,7 +196,7 @@ class AvailabilityStage(Stage):
 
     @staticmethod
     def methods(results: Results) -> str:
-        predators = results.stages["availability"]["predators"]
+        predators = results.predators
         text = "Availability is the mean of density weighted by a kernel and by cell area."
         for name, facts in predators.items():
             kernel = _kernel_of(facts)
@@ -256,10 +233,8 @@ def _kernel_of(facts: Facts) -> Kernel:
 
 def _predator_pictures(results: Results, code: str, facts: dict[str, Any]) -> Iterator[Picture]:
     stem, name, few = file_name(code), results.names(code), facts["sites"] <= MOST_SITES
-    caption = f"Prey within reach of {name}, by site"
-    caption += (
-        results.intervals if facts["sites"] <= 4 else f". Any intervals are in {facts['file']}."
-    )
+    end = results.intervals if facts["sites"] <= 4 else f". Any intervals are in {facts['file']}."
+    caption = f"Prey within reach of {name}, by site{end}"
     yield Picture(f"availability_{stem}", caption, partial(_plot_availability, results, code))
     mapped = results.has(f"layers/usage_{stem}.nc")
     if few and mapped:
@@ -286,21 +261,16 @@ def _predator_pictures(results: Results, code: str, facts: dict[str, Any]) -> It
 
 
 def _plot_availability(results: Results, name: str) -> Figure:
-    about = with_units(
-        results.table(f"availability/{file_name(name)}.csv"), results, "availability"
-    )
+    table = results.table(f"availability/{file_name(name)}.csv")
     title = f"Prey within reach of {results.names(name)}"
-    return series_figure(results, title=title, predator=name, log=True, **about)
+    return amounts_figure(results, table, title, "availability", predator=name)
 
 
 def _plot_usage(results: Results, name: str, variable: str) -> Figure | None:
-    stem, facts = file_name(name), results.stages["availability"]["predators"][name]
-    array = recent_years(results, f"layers/usage_{stem}.nc", variable)
+    stem, facts = file_name(name), results.predators[name]
+    array = results.recent_years(f"layers/usage_{stem}.nc", variable)
     array = array.where(array > 0).assign_attrs(if_empty="not all sites counted")
-    if "site" in array.dims:
-        array = array.assign_coords(
-            site=[results.names.site(s, name) for s in array["site"].values]
-        )
+    array = results.names.labelled(array, name)
     places = f"layers/sites_{stem}.csv"
     sites = results.names.shown(results.table(places), name) if results.has(places) else None
     what = "where the population feeds" if variable == "usage" else "where each site's animals feed"
@@ -309,19 +279,14 @@ def _plot_usage(results: Results, name: str, variable: str) -> Figure | None:
 
 
 def _plot_distributions(results: Results, name: str) -> Figure:
-    draws = results.array(
-        f"availability/{file_name(name)}.nc", "availability", site=slice(MOST_SITES)
-    )
-    draws = draws.assign_coords(
-        site=[results.names.site(code, name) for code in draws["site"].values],
-        prey=[results.names(code) for code in draws["prey"].values],
-    )
+    file = f"availability/{file_name(name)}.nc"
+    draws = results.array(file, "availability", site=slice(MOST_SITES))
     title = capital(f"{results.names(name)}: the prey that each may have met")
-    return plot_distributions(draws, title, results.credit)
+    return plot_distributions(results.names.labelled(draws, name), title, results.credit)
 
 
 def _plot_track(results: Results, name: str) -> Figure:
-    facts = results.stages["availability"]["predators"][name]["track"]
+    facts = results.predators[name]["track"]
     distances = results.table(f"layers/track_{file_name(name)}.csv")
     return plot_kernel_estimate(KernelEstimate(**facts, distances=distances))
 
@@ -334,15 +299,13 @@ def _plot_change(results: Results, prey: str) -> Figure | None:
     if first >= year:
         return None
     within = {name: value for name, value in results.last_period.items() if name != "year"}
-    years = density_in(results, prey, within).isel(
-        year=np.flatnonzero(boxes.surveyed[0, :, season])
-    )
+    years = results.density(prey, within).isel(year=np.flatnonzero(boxes.surveyed[0, :, season]))
     start, end = years["year"].to_numpy()[[0, -1]]
     bases = {
         f"anomaly: against the mean of {start} to {end}": years.mean("year"),
         f"change: against {start}": years.isel(year=0, drop=True),
     }
-    last = density_in(results, prey, results.last_period)
+    last = results.density(prey, results.last_period)
     ratios = np.array([(last / base.where(base > 0)).to_numpy() for base in bases.values()])
     coords = {"kind": list(bases), "y": last["y"], "x": last["x"]}
     array = xr.DataArray(ratios, coords, attrs={"long_name": "ratio of densities"})
@@ -360,9 +323,9 @@ def _plot_change(results: Results, prey: str) -> Figure | None:
 
 
 def _plot_rectangles(results: Results, prey: str) -> Figure | None:
-    index = last_year(results, "rectangles.nc", "estimate", prey)
+    index = results.last_year("rectangles.nc", "estimate", prey)
     index = index.assign_attrs(long_name="mean density", units=results.units[prey])
     if not index.notnull().any():
         return None
-    title = dated_title(results, capital(f"{results.names(prey)} by ICES rectangle"), index)
+    title = results.dated(capital(f"{results.names(prey)} by ICES rectangle"), index)
     return plot_rectangles(index, title=title, crs=results.grid.crs, **results.style)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import dropwhile
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -166,16 +167,15 @@ class Run:
         stem = f"availability/{file_name(response.predator)}" if response.predator else RECTANGLES
         return xr.load_dataset(self.outputs.folder / f"{stem}.nc")
 
-    def preview_after(self, name: str, outline: Callable[[Preview], object]) -> None:
-        """Preview the stages after `name`, so that their mistakes show before a long wait.
+    def preview_from(self, first: str, outline: Callable[[Preview], object]) -> None:
+        """Preview the stages from `first` on, so that their mistakes show before a long wait.
 
-        `outline` fills in the preview's attributes for stage `name` itself.
+        `outline` fills in those of the preview's attributes that the earlier stages would.
         """
-        later = list(self.stages.values())[list(self.stages).index(name) + 1 :]
         with collected():  # the stages give these warnings themselves
             outline(preview := Preview(self.study))
-            for stage in later:
-                stage.preview(preview)
+            for name in dropwhile(lambda name: name != first, self.stages):
+                self.stages[name].preview(preview)
 
     def write(self, name: str, content: Any) -> None:
         """Write a table, a Dataset, text or bytes; or call a function that takes the path."""

@@ -15,23 +15,15 @@ from overlap.core.errors import InputError, collected, listed, prefixed, suggest
 from overlap.core.periods import TIME, period_table
 from overlap.core.seeds import generator
 from overlap.core.settings import NonNegative, Positive, Settings
-from overlap.core.summaries import summarise
+from overlap.core.summaries import stacked, summarise
 from overlap.diet.availability import as_array
 from overlap.diet.samples import read_both
 from overlap.feeding.intake import BASELINE, by_site, mortality_index, scaled, scenario_consumption
 from overlap.feeding.take import check_map_size, take_by_rectangle, take_map
 from overlap.kernels.weights import Weights
 from overlap.report.consumption import consumption_basis, mass_unit
-from overlap.report.figures import (
-    MOST_PANELS,
-    Picture,
-    map_figure,
-)
-from overlap.report.results import (
-    POSTERIOR_FILE,
-    TAKE_FILE,
-    Results,
-)
+from overlap.report.figures import Picture, map_figure
+from overlap.report.results import MOST_PANELS, POSTERIOR_FILE, TAKE_FILE, Results
 from overlap.report.series import plot_ranges
 from overlap.report.tables import PageSection, from_file
 from overlap.response.fitted_rows import row_keys
@@ -39,16 +31,11 @@ from overlap.response.model import Model
 from overlap.response.predict import MOST_DRAWS, Response
 from overlap.response.result import ResponseFit, load_response
 from overlap.study.file import Section, Study, optional, table_of
-from overlap.study.inputs import (
-    RESPONSE,
-)
-from overlap.study.stages.base import (
-    Facts,
-    Preview,
-    Stage,
-)
+from overlap.study.inputs import RESPONSE
+from overlap.study.stages.base import Facts, Preview, Stage
 
 _MOST_SITES_MAPPED = 50
+_KEPT = ["scenario", "prey", "draw"]  # the dimensions of a total
 _UNCOUNTED = "In no period were all sites counted. Set consumption.animals."
 
 
@@ -162,11 +149,10 @@ class ConsumptionStage(Stage):
             # Whole numbers may be grams. Such a study runs, and warns of an unknown measure.
             fit = replace(fit, measure=None)
         weights = run.predators[0][response.predator] if response.predator else None
-        available = (
-            _sampled_availability(fit)
-            if response.at_positions
-            else _availability_draws(study, run.availability)
-        )
+        if response.at_positions:
+            available = _sampled_availability(fit)
+        else:
+            available = _availability_draws(study, run.availability)
         available = available.drop_vars("prey_units", errors="ignore")
         animals = self._animals(weights)
         eaten = _consumption(study, fit, available, animals=animals)
@@ -179,16 +165,13 @@ class ConsumptionStage(Stage):
             "mortality_index": mortality_index(eaten, aligned),
             "ratio_to_baseline": eaten / eaten.sel(scenario=BASELINE, drop=True),
         }
-        tables = {
-            name: _summary(values.transpose(*eaten.dims)) for name, values in quantities.items()
-        }
-        table = pd.concat(tables, names=["quantity"]).reset_index("quantity")
-        run.write("consumption.csv", table.dropna(subset="mean"))
+        tables = {name: _summary(each.transpose(*eaten.dims)) for name, each in quantities.items()}
+        run.write("consumption.csv", stacked(tables, "quantity").dropna(subset="mean"))
         # A sum over sites has no meaning in a period in which some were not counted.
         counted = animals.notnull().all("site") if isinstance(animals, xr.DataArray) else True
         if not np.any(counted):
             raise InputError(_UNCOUNTED)
-        self._store_totals(_total(eaten.where(counted)).transpose("scenario", "prey", "draw"))
+        self._store_totals(_total(eaten.where(counted)).transpose(*_KEPT))
         if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
             warn(
                 "unusual-output",
@@ -259,7 +242,7 @@ class ConsumptionStage(Stage):
 
     @staticmethod
     def methods(results: Results) -> str:
-        needs = results.record["settings"]["consumption"]
+        needs = results.settings["consumption"]
         text = (
             f"Consumption shares out a daily energy need of {needs['need']:g}, less "
             f"{needs['other']:g} for other prey, by the predicted diet, over {needs['days']:g} "
@@ -328,9 +311,9 @@ def _summary(draws: xr.DataArray) -> pd.DataFrame:
 
 def _total(eaten: xr.DataArray) -> xr.DataArray:
     """Sum over sites within each period, then average over periods. A failed draw stays NaN."""
-    keys = [dim for dim in eaten.dims if dim not in ("scenario", "prey", "draw")]
+    keys = [dim for dim in eaten.dims if dim not in _KEPT]
     flat = eaten.stack(row=keys).reset_index("row") if keys else eaten.expand_dims("row")
-    flat = flat.isel(row=flat.notnull().any(["scenario", "prey", "draw"]).to_numpy())
+    flat = flat.isel(row=flat.notnull().any(_KEPT).to_numpy())
     time = pd.DataFrame({key: flat[key] for key in (*TIME, "month", "date") if key in flat.coords})
     sizes = time.value_counts() if len(time) else pd.Series([flat.sizes["row"]])
     if sizes.nunique() > 1:
@@ -344,21 +327,17 @@ def _total(eaten: xr.DataArray) -> xr.DataArray:
 
 def _population(eaten: xr.DataArray, animals: Any) -> float:
     """Return the number of animals behind `_total`: summed over sites, averaged over periods."""
-    counted = (
-        eaten.notnull().any(["scenario", "prey", "draw"]).expand_dims(["scenario", "prey", "draw"])
-    )
+    counted = eaten.notnull().any(_KEPT).expand_dims(_KEPT)
     with collected():  # computing consumption gave these warnings already
         numbers = by_site(animals, "animals", eaten)
         return _total((counted * numbers).where(counted)).item()
 
 
 def _plot_consumption(results: Results) -> Figure:
-    rows = results.names.shown(
-        results.table("consumption_totals.csv").query("scenario == 'baseline'")
-    )
+    table = results.table("consumption_totals.csv").query("scenario == 'baseline'")
+    rows = results.names.shown(table).assign(scenario="")
     label = f"{mass_unit(results)[0]} {consumption_basis(results)}"
-    about = {"title": "Consumption", "label": label, "credit": results.credit}
-    return plot_ranges(rows.assign(scenario=""), "scenario", ratios=False, **about)
+    return plot_ranges(rows, "Consumption", label, results.credit, ratios=False)
 
 
 def _plot_scenarios(results: Results) -> Figure | None:
@@ -367,19 +346,12 @@ def _plot_scenarios(results: Results) -> Figure | None:
     if table.empty:
         return None
     rows = table.assign(**{name: table[f"ratio_{name}"] for name in ("estimate", "lower", "upper")})
-    about = {
-        "title": "Scenarios",
-        "label": "amount eaten, times the baseline",
-        "credit": results.credit,
-    }
-    return plot_ranges(results.names.shown(rows), "scenario", ratios=True, **about)
+    label = "amount eaten, times the baseline"
+    return plot_ranges(results.names.shown(rows), "Scenarios", label, results.credit, ratios=True)
 
 
 def _plot_consumption_map(results: Results) -> Figure | None:
     taken = results.array(TAKE_FILE, "take")
     label = f"{mass_unit(results)[0]} {consumption_basis(results)}, in each cell"
-    return map_figure(
-        results,
-        taken.where(taken > 0).assign_attrs(long_name=label, units=""),
-        "Where prey is taken",
-    )
+    taken = taken.where(taken > 0).assign_attrs(long_name=label, units="")
+    return map_figure(results, taken, "Where prey is taken")

@@ -5,9 +5,7 @@ from typing import Any
 
 from overlap.core.errors import listed
 from overlap.density.interface import Density
-from overlap.report.results import (
-    Results,
-)
+from overlap.report.results import Results
 from overlap.study.file import Study
 from overlap.study.inputs import DENSITY, GRID
 from overlap.study.stages.base import Facts, Preview, Stage, own_density
@@ -35,7 +33,7 @@ class DensityStage(Stage):
     def store(self) -> Facts:
         run, density = self.run, self.run.density
         if "response" in run.stages:
-            run.preview_after(self.name, partial(_outline_density, density=density))
+            run.preview_from("surfaces", partial(_outline_density, density=density))
         return {"crs": density.grid.crs.to_string(), "credit": density.credit}
 
     @staticmethod

@@ -60,7 +60,7 @@ class HaulsStage(Stage):
     def page_sections(results: Results) -> Iterator[PageSection]:
         records, names = results.table("records.csv"), results.names
         records["record"] = records["record"].map(names.in_text)
-        codes = list(results.record["settings"]["prey"])
+        codes = list(results.settings["prey"])
         prey = pd.DataFrame(
             {
                 "name here": map(names, codes),

@@ -8,9 +8,7 @@ import numpy as np
 from overlap.core.errors import collected, listed
 from overlap.core.periods import period_table
 from overlap.density.interface import PredictionDomain
-from overlap.report.results import (
-    Results,
-)
+from overlap.report.results import Results
 from overlap.study.file import Study
 from overlap.study.inputs import CHECKS, COVARIATES, GRID, PREY, SURFACE, UNCERTAINTY, selections
 from overlap.study.stages.base import SURFACES_FILE, Facts, Preview, Stage
@@ -46,12 +44,10 @@ class ModelsStage(Stage):
 
     def store(self) -> Facts:
         run, study = self.run, self.run.study
-        setup, checkpoints = (
-            _prepared(study, run.hauls),
-            run.outputs.checkpoints(run.keys["models"]),
-        )
+        setup = _prepared(study, run.hauls)
+        checkpoints = run.outputs.checkpoints(run.keys["models"])
         if "availability" in run.stages:
-            run.preview_after(self.name, partial(_outline_density, setup=setup))
+            run.preview_from("surfaces", partial(_outline_density, setup=setup))
         surfaces = fit_prepared(setup, study.seed, study[CHECKS], run.cluster, checkpoints)
         run.density = surfaces
         run.write(SURFACES_FILE, surfaces.save)
@@ -80,22 +76,23 @@ class ModelsStage(Stage):
 
     @staticmethod
     def methods(results: Results) -> str:
-        settings, stages, text = results.record["settings"], results.stages, ""
+        settings, stages, text = results.settings, results.stages, ""
+        models = stages["models"]["models"]
         groups: dict[tuple[str, str], dict[str, None]] = {}
-        for model in stages["models"]["models"]:
+        for model in models:
             groups.setdefault((model["family"], model["formula"]), {})[model["prey"]] = None
         for (family, formula), prey in groups.items():
             text += (
                 f" The density of {listed(prey, 99)} was modelled with a {family} GAM, {formula}."
             )
-        if any(model["area"] for model in stages["models"]["models"]):
+        if any(model["area"] for model in models):
             text += " Areas were fitted separately."
         reach = {
             entry.get("support_km", settings["surface"]["support_km"])
             for entry in settings["prey"].values()
         }
         area = "the records' convex hull" if settings["grid"]["area"] is None else "the given area"
-        with_fields = {bool(model.get("fields")) for model in stages["models"]["models"]}
+        with_fields = {bool(model.get("fields")) for model in models}
         if True in with_fields:
             text += (
                 " Fields were Matern fields of smoothness 1 on the modes of the sea's own "
@@ -105,28 +102,23 @@ class ModelsStage(Stage):
             )
         text += (
             " Smooths were P-splines with a ridge penalty, and smoothness was chosen by REML. "
-            "Predictions were "
-            f"made on {stages['surfaces']['cell_km']:g} km sea cells inside {area} and within "
-            f"{' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with covariates clamped "
-            "to their sampled range."
+            f"Predictions were made on {stages['surfaces']['cell_km']:g} km sea cells inside "
+            f"{area} and within {' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with "
+            "covariates clamped to their sampled range."
         )
         plan = settings["uncertainty"]
         if not plan["draws"]:
             return text + " Uncertainty was not estimated."
         if plan["method"] == "posterior":
-            return (
-                text
-                + f" Intervals come from {plan['draws']:,} draws of the coefficients from their "
+            return text + (
+                f" Intervals come from {plan['draws']:,} draws of the coefficients from their "
                 "Gaussian posterior."
             )
         units = "records"
         if plan["method"] == "block-bootstrap":
-            units = (
-                f"{plan['block_km']:g} km blocks"
-                if plan["block_km"]
-                else f"blocks ({plan['block'] or 'rectangles'})"
-            )
-        failed = sum(model["failed_draws"] for model in stages["models"]["models"])
+            named = f"blocks ({plan['block'] or 'rectangles'})"
+            units = f"{plan['block_km']:g} km blocks" if plan["block_km"] else named
+        failed = sum(model["failed_draws"] for model in models)
         text += (
             f" Intervals are percentiles of {plan['draws']:,} bootstrap refits, resampling {units} "
             "within periods, with one resample for all prey. Each refit's penalty was centred on a "
@@ -157,9 +149,8 @@ def _outline_density(preview: Preview, setup: Setup) -> list[str]:
     """Tell the preview which cells and periods the surfaces will have, and describe each model."""
     domain, bases, lines = setup.domain, [plan.candidates[0][1] for plan in setup.plans], []
     axes = predicted_periods(domain, setup.plans, bases)
-    cells = np.unique(
-        np.concatenate(supported_cells(domain, setup.plans, bases, period_table(axes)))
-    )
+    supported = supported_cells(domain, setup.plans, bases, period_table(axes))
+    cells = np.unique(np.concatenate(supported))
     with collected():  # check the other candidates too, since any of them may be chosen
         for turn in range(1, max(len(plan.candidates) for plan in setup.plans)):
             others = [plan.candidates[turn % len(plan.candidates)][1] for plan in setup.plans]

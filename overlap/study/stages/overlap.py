@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from overlap.core.errors import prefixed
 from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
+from overlap.core.summaries import stacked
 from overlap.density.reduction import Summary
 from overlap.indices.overlap_maps import OverlapMaps
 from overlap.indices.overlaps import POPULATION, Overlap, OverlapSettings, site_names
@@ -74,7 +74,7 @@ class OverlapStage(Stage):
 
     def store(self) -> Facts:
         tables = {name: summary.result() for name, summary in self._tables.items()}
-        self.run.write("overlap.csv", pd.concat(tables, names=["predator"]).reset_index("predator"))
+        self.run.write("overlap.csv", stacked(tables, "predator"))
         for name, summary in self._maps.items():
             self.run.write(f"layers/overlap_{file_name(name)}.nc", summary.result().to_dataset())
         return {"predators": list(self._maps)}
@@ -106,7 +106,7 @@ class OverlapStage(Stage):
 
     @staticmethod
     def methods(results: Results) -> str:
-        settings = results.record["settings"]["overlap"]
+        settings = results.settings["overlap"]
         stated = "".join(f"{name} above {at:g}; " for name, at in settings["thresholds"].items())
         return (
             "For overlap, a species was present in a cell as follows: "

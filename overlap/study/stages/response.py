@@ -106,9 +106,9 @@ class ResponseStage(Stage):
 
     @staticmethod
     def pictures(results: Results) -> Iterator[Picture]:
-        source = results.record["settings"]["response"]["availability"]
+        source = results.settings["response"]["availability"]
         computed = "surfaces" in results.stages and source in (
-            *results.record["settings"]["predators"],
+            *results.settings["predators"],
             RECTANGLES,
             POSITIONS,
         )

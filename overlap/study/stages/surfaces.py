@@ -22,16 +22,7 @@ from overlap.density.maps import MapsSummary, write_draws, write_maps
 from overlap.density.reduction import Summary
 from overlap.indices.whole_area import WholeArea
 from overlap.report.atlas import Scale
-from overlap.report.figures import (
-    Picture,
-    dated_title,
-    density_in,
-    last_year,
-    map_figure,
-    recent_years,
-    series_figure,
-    with_units,
-)
+from overlap.report.figures import Picture, amounts_figure, map_figure, series_figure
 from overlap.report.results import COAST_FILE, MEAN_FILE, Results
 from overlap.report.tables import VALUES, PageSection, latest
 from overlap.report.words import period_words, unit_words
@@ -129,9 +120,8 @@ class SurfacesStage(Stage):
             for number, (prey, units) in enumerate(self.run.density.units.items()):
                 for name, unit in (("density", units), ("cv", "1")):
                     layers = maps[name].isel(prey=number).assign_attrs(units=unit)
-                    self.run.write(
-                        f"geotiff/{file_name(prey)}_{name}.tif", partial(write_geotiff, layers)
-                    )
+                    file = f"geotiff/{file_name(prey)}_{name}.tif"
+                    self.run.write(file, partial(write_geotiff, layers))
 
     @staticmethod
     def pictures(results: Results) -> Iterator[Picture]:
@@ -198,29 +188,26 @@ def _plot_last_density(results: Results, prey: str) -> Figure | None:
         catch = hauls.iloc[:, list(results.units).index(prey) - len(results.units)]
         records = hauls.assign(catch=catch)[(hauls[list(last)] == pd.Series(last)).all(axis=1)]
         records = records.iloc[:: 1 + len(records) // _MOST_DOTS]
-    array = density_in(results, prey, last)
-    return map_figure(
-        results, array, dated_title(results, results.names(prey), array), records=records
-    )
+    array = results.density(prey, last)
+    return map_figure(results, array, results.dated(results.names(prey), array), records=records)
 
 
 def _plot_density(results: Results, prey: str) -> Figure | None:
-    array = recent_years(results, "surfaces.nc", "density", prey)
+    array = results.recent_years("surfaces.nc", "density", prey)
     array = array.assign_attrs(units=results.units[prey], long_name="density")
-    return map_figure(results, array, dated_title(results, results.names(prey), array))
+    return map_figure(results, array, results.dated(results.names(prey), array))
 
 
 def _plot_variation(results: Results, prey: str) -> Figure | None:
-    array = last_year(results, "surfaces.nc", "cv", prey).assign_attrs(long_name="SD over mean")
-    title = dated_title(results, f"{results.names(prey)}: uncertainty", array)
+    array = results.last_year("surfaces.nc", "cv", prey).assign_attrs(long_name="SD over mean")
+    title = results.dated(f"{results.names(prey)}: uncertainty", array)
     return map_figure(results, array, title, Scale("magma"))
 
 
 def _plot_mean_indices(results: Results) -> Figure:
     table = results.table("indices.csv")
     means = table[table["index"].isin(["mean_density", "stratified_mean", "pennington"])]
-    about = with_units(means, results, "mean density")
-    return series_figure(results, title="Whole-area indices", line="index", log=True, **about)
+    return amounts_figure(results, means, "Whole-area indices", "mean density", line="index")
 
 
 def _plot_one_index(results: Results, index: str, title: str, label: str) -> Figure:
