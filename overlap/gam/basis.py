@@ -1,7 +1,7 @@
 """Bind a formula to data, and build its design and penalty matrices from P-splines as in pyGAM."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from typing import Any
@@ -101,6 +101,10 @@ class Basis:
         labels += [field.label for field in self.formula.fields]
         return dict(zip(labels, self.slices[1:] + fields, strict=True))
 
+    def coefficient_numbers(self, term: Term, where: slice) -> np.ndarray:
+        """Return the indices `where` of a term's coefficients, with an axis for each margin."""
+        return np.arange(where.start, where.stop).reshape([*map(self.width, term.margins)])
+
     def _unit(self, margin: Margin, values: np.ndarray) -> np.ndarray:
         """Scale transformed `values` to [0, 1] over the sampled range, clamping any outside it."""
         limits = np.array(self.ranges[margin.variable.name])
@@ -130,36 +134,25 @@ class Basis:
             result = np.einsum("ij,ik->ijk", result, columns).reshape(count, -1)
         return result
 
-    def blocks(
-        self,
-        data: Columns,
-        count: int,
-        only: Collection[Margin] | None = None,
-        dtype: type = float,
-        height: int | None = None,
-    ) -> Blocks:
+    def blocks(self, data: Columns, count: int) -> Blocks:
         """Build the terms' design matrix for `count` rows of `data`, in blocks of similar rows.
 
-        If `only` is given, each term uses only those margins. `height` is the rows per block.
         Which rows share a block does not depend on `limits`.
         """
-        parts = [[m for m in term.margins if only is None or m in only] for term in self.terms]
 
         def rows(index: np.ndarray) -> np.ndarray:
-            some = {m.variable.name: data[m.variable.name][index] for part in parts for m in part}
-            return np.hstack([self.product(part, some, len(index)) for part in parts], dtype=dtype)
+            some = {m.variable.name: data[m.variable.name][index] for m in self.formula.margins}
+            return np.hstack([self.product(term.margins, some, len(index)) for term in self.terms])
 
-        widest = max(parts, key=lambda part: math.prod(map(self.width, part)))
+        widest = max(self.terms, key=lambda term: math.prod(map(self.width, term.margins)))
         keys = [
             np.floor(self._unit(m, data[m.variable.name]) * max(m.k - 3, 1) * (1 - 1e-9))
             if m.numeric
             else pd.factorize(data[m.variable.name])[0]
-            for m in reversed(widest)
+            for m in reversed(widest.margins)
         ]
         order = np.lexsort(keys) if keys else np.arange(count)
-        return Blocks.of(
-            rows, order, height or int(np.clip(count // 40, _BLOCK_ROWS, 5 * _BLOCK_ROWS))
-        )
+        return Blocks.of(rows, order, int(np.clip(count // 40, _BLOCK_ROWS, 5 * _BLOCK_ROWS)))
 
     @cached_property
     def penalty(self) -> Penalty:

@@ -3,10 +3,10 @@
 Within a period all fields multiply the same spatial modes, so their coefficients are summed first
 and the modes are stored once. The code uses these sets of coefficients:
 
-- *own*: those of the field that belongs to one period alone.
+- *specific*: those of the field that belongs to one period alone.
 - *shared*: all the others, namely those of the terms, the time-invariant field and seasonal fields.
 - *pooled*: the terms', then for each season the sum of the time-invariant and seasonal fields'.
-- *local*: the pooled coefficients that one period uses, with its own added to those of the modes.
+- *local*: the pooled coefficients that one period uses, with its specific ones added to the modes'.
 """
 
 from collections.abc import Callable, Iterator
@@ -94,12 +94,10 @@ class Design:
 
     def single(self) -> "Design":
         """Return a copy in single precision, which is twice as fast."""
-        periods = [
-            replace(
-                period, blocks=[replace(b, values=b.values.astype("f4")) for b in period.blocks]
-            )
-            for period in self.periods
-        ]
+        periods = []
+        for period in self.periods:
+            blocks = [replace(block, values=block.values.astype("f4")) for block in period.blocks]
+            periods.append(Period(period.columns, blocks))
         return replace(self, periods=periods)
 
     @property
@@ -113,8 +111,8 @@ class Design:
 
     @property
     def shared(self) -> int:
-        """The number of shared coefficients, which come before the periods' own."""
-        return self.size - len(self.periods) * self.penalty.fields.own
+        """The number of shared coefficients, which come before the period-specific ones."""
+        return self.size - len(self.periods) * self.penalty.fields.per_period
 
     @property
     def pooled_size(self) -> int:
@@ -122,14 +120,16 @@ class Design:
         return self.terms + (fields.season.max() + 1) * fields.width
 
     @property
-    def own_modes(self) -> slice:
+    def specific_modes(self) -> slice:
         """The slice of a period's local coefficients that its own field adds to."""
         fields = self.penalty.fields
-        return slice(-fields.width, fields.own - fields.width or None) if fields.own else slice(0)
+        if not fields.per_period:
+            return slice(0)
+        return slice(-fields.width, fields.per_period - fields.width or None)
 
     def by_period(self, b: np.ndarray) -> np.ndarray:
-        """Return a view of the periods' own coefficients in `b`, with shape (..., period, mode)."""
-        shape = (*b.shape[:-1], len(self.periods), self.penalty.fields.own)
+        """Return a view of the specific coefficients in `b`, with shape (..., period, mode)."""
+        shape = (*b.shape[:-1], len(self.periods), self.penalty.fields.per_period)
         return b[..., self.shared :].reshape(shape)
 
     def _by_season(self, pooled: np.ndarray) -> np.ndarray:
@@ -156,10 +156,10 @@ class Design:
 
     def block_times(self, b: np.ndarray) -> Iterator[tuple[Block, np.ndarray]]:
         """X b, one block at a time."""
-        pooled, own = self.pool(b), self.by_period(b)
+        pooled, specific = self.pool(b), self.by_period(b)
         for number, period in enumerate(self.periods):
             local = pooled[..., period.columns]
-            local[..., self.own_modes] += own[..., number, :]
+            local[..., self.specific_modes] += specific[..., number, :]
             for block in period.blocks:
                 yield block, block.times(local[..., block.columns])
 
@@ -182,7 +182,7 @@ class Design:
             for block in period.blocks:
                 local[..., block.columns] += block.transpose_times(values(block))
             pooled[..., period.columns] += local
-            self.by_period(result)[..., number, :] = local[..., self.own_modes]
+            self.by_period(result)[..., number, :] = local[..., self.specific_modes]
         result[..., : self.shared] = self.unpool(pooled)
         return result
 

@@ -21,6 +21,7 @@ class Likelihood:
     name: ClassVar[str]
     parameters: ClassVar[int] = 1
     continuous: ClassVar[bool] = True
+    has_shape: ClassVar[bool] = False
     # The parameters that REML can choose together with the penalties, and their limits
     free: ClassVar[dict[str, tuple[float, float]]] = {"scale": _SCALE_LIMITS}
 
@@ -118,7 +119,7 @@ class Binomial(Likelihood):
 
 
 class Gamma(Likelihood):
-    name = "gamma"
+    name, has_shape = "gamma", True
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         ratio = y * np.exp(-eta)
@@ -180,7 +181,7 @@ class Lognormal(Likelihood):
 class Tweedie(Likelihood):
     """The compound Poisson-gamma distribution. `shape` is the power of the variance function."""
 
-    name, parameters = "tweedie", 2
+    name, parameters, has_shape = "tweedie", 2, True
     free: ClassVar = {"scale": (np.exp(-9), np.exp(9)), "shape": (1.05, 1.95)}
 
     def _parts(self, y: np.ndarray, eta: np.ndarray) -> Pair:
@@ -247,7 +248,7 @@ class Tweedie(Likelihood):
 class NegativeBinomial(Likelihood):
     """Counts with variance mean + mean^2 / shape."""
 
-    name, continuous = "negative-binomial", False
+    name, continuous, has_shape = "negative-binomial", False, True
     free: ClassVar = {"shape": (np.exp(-9), np.exp(9))}
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:

@@ -96,7 +96,7 @@ class Fields:
         return max((term.k for term in self.terms), default=0)
 
     @property
-    def own(self) -> int:
+    def per_period(self) -> int:
         """The number of coefficients that belong to one period alone."""
         return sum(term.k for term in self.terms if term.role == "period")
 

@@ -18,6 +18,7 @@ MAX_MODES = 1000
 DEFAULT_MODES = 300
 _KINDS = {"s": "spline", "te": "spline", "f": "factor", "re": "random", "l": "linear"}
 _TRANSFORMS = ("log", "sqrt")
+_DEFAULT_K = {1: 10, 2: 10, 3: 5, 4: 4}  # by the number of variables in a smooth
 
 
 @dataclass(frozen=True)
@@ -177,9 +178,7 @@ def _term(node: ast.expr) -> Term:
         )
     sizes = [0] * count
     if _KINDS[name] == "spline":
-        sizes = (
-            _sizes(options["k"], count) if "k" in options else [(10, 10, 5, 4)[count - 1]] * count
-        )
+        sizes = _sizes(options["k"], count) if "k" in options else [_DEFAULT_K[count]] * count
     margins = [
         Margin(_variable(argument), _KINDS[name], k)  # type: ignore[arg-type]
         for argument, k in zip(node.args, sizes, strict=True)

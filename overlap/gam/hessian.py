@@ -50,17 +50,17 @@ class Hessian:
         Raises `LinAlgError` if that matrix is not positive definite.
         """
         fields, diagonal = design.penalty.fields, precision.diagonal
-        couplings = iter(precision.coupling.reshape(-1, max(fields.own, 1)))
+        couplings = iter(precision.coupling.reshape(-1, max(fields.per_period, 1)))
         pooled = np.zeros((design.pooled_size,) * 2)
         links: list[Link] = []
         log_determinant = 0.0
         for period, prior in zip(design.periods, design.by_period(diagonal), strict=True):
             gram = period.gram(curvature)
-            if not fields.own:
+            if not fields.per_period:
                 period.add_to(pooled, gram)
                 continue
-            cross = gram[design.own_modes]
-            inner = cross[:, design.own_modes] + np.diag(prior)
+            cross = gram[design.specific_modes]
+            inner = cross[:, design.specific_modes] + np.diag(prior)
             if fields.correlated:  # elimination fills in the columns that earlier periods used
                 cross = _widened(cross, period.columns, len(pooled))
             if links and (coupling := links[-1].coupling) is not None:
@@ -94,21 +94,21 @@ class Hessian:
         """Return the inverse Hessian times each row of `gradient`."""
         design, result = self.design, gradient.copy()
         dtype = self.links[0].slopes.dtype if self.links else float
-        own = np.moveaxis(design.by_period(gradient), -2, 0).astype(dtype, order="C")
+        specific = np.moveaxis(design.by_period(gradient), -2, 0).astype(dtype, order="C")
         passed = np.zeros((*gradient.shape[:-1], design.pooled_size), dtype)
         for number, link in enumerate(self.links):
-            passed[..., link.columns] += own[number] @ link.slopes
-            own[number] = own[number] @ link.covariance
+            passed[..., link.columns] += specific[number] @ link.slopes
+            specific[number] = specific[number] @ link.covariance
             if link.coupling is not None:
-                own[number + 1] -= own[number] * link.coupling
+                specific[number + 1] -= specific[number] * link.coupling
         shared = (gradient[..., : design.shared] - design.unpool(passed)) @ self.covariance
         pooled = design.pool(shared).astype(dtype)
         for number, link in reversed(list(enumerate(self.links))):
-            own[number] -= pooled[..., link.columns] @ link.slopes.T
+            specific[number] -= pooled[..., link.columns] @ link.slopes.T
             if link.coupling is not None:
-                own[number] -= (own[number + 1] * link.coupling) @ link.covariance
+                specific[number] -= (specific[number + 1] * link.coupling) @ link.covariance
         result[..., : design.shared] = shared
-        design.by_period(result)[:] = np.moveaxis(own, 0, -2)
+        design.by_period(result)[:] = np.moveaxis(specific, 0, -2)
         return result
 
     def _backwards(
@@ -120,7 +120,7 @@ class Hessian:
         covariance matrix of its local coefficients, the variances of its own field's coefficients,
         and the covariance of each of these with the same mode in the next period.
         """
-        design, own_modes = self.design, self.design.own_modes
+        design, specific_modes = self.design, self.design.specific_modes
         pooled = design.pool(np.ascontiguousarray(design.pool(covariance).T))
         slopes = cov = np.empty(0)
         for number, period in reversed(list(enumerate(design.periods))):
@@ -136,21 +136,21 @@ class Hessian:
                 slopes, cov = slopes + on_next @ next_slopes, cov + with_next @ on_next.T
             chained = isinstance(link.columns, slice)
             product = slopes @ (pooled if chained else local)
-            own = cov + product @ slopes.T
+            specific = cov + product @ slopes.T
             if link.coupling is not None:
                 lagged = np.diag(with_next) + np.einsum("ij,ij->i", product, next_slopes)
             product = product[:, period.columns] if chained else product
-            local[own_modes] -= product
-            local[:, own_modes] -= product.T
-            local[own_modes, own_modes] += own
-            yield number, local, np.diag(own), lagged
+            local[specific_modes] -= product
+            local[:, specific_modes] -= product.T
+            local[specific_modes, specific_modes] += specific
+            yield number, local, np.diag(specific), lagged
 
     def moments(self) -> Moments:
         design = self.design
         variances, of_rows, lags = np.empty(design.size), np.empty(design.count), []
         variances[: design.shared] = np.diag(self.covariance)
-        for number, local, own, lagged in self._backwards(self.covariance):
-            design.by_period(variances)[number] = own
+        for number, local, specific, lagged in self._backwards(self.covariance):
+            design.by_period(variances)[number] = specific
             lags.append(lagged)
             for block in design.periods[number].blocks:
                 of_rows[block.rows] = block.variances(local[block.square])

@@ -16,19 +16,19 @@ _RIDGE_FLOOR, _FLOOR, _CEILING = np.log(0.25), -8.0, 14.0
 class Precision:
     """The prior precision matrix Q: diagonal, except for an AR(1) link between successive periods.
 
-    The periods' coefficients come last, `own` of them per period. The prior mean of period t is
-    `carried[t]` times the coefficients of period t - 1. `weights` are the precisions about the
+    The periods' coefficients come last, `per_period` of them for each. The prior mean of period t
+    is `carried[t]` times the coefficients of period t - 1. `weights` are the precisions about the
     prior means. So Q = A' diag(weights) A, where A b = `innovations(b)`.
     """
 
     weights: np.ndarray
     carried: np.ndarray
-    own: int
+    per_period: int
 
     @cached_property
     def _slopes(self) -> np.ndarray:
         """The AR(1) slope of each coefficient after the first period; empty if uncorrelated."""
-        return np.repeat(self.carried[1:], self.own if self.carried.any() else 0)
+        return np.repeat(self.carried[1:], self.per_period if self.carried.any() else 0)
 
     @property
     def later(self) -> slice:
@@ -38,7 +38,7 @@ class Precision:
     @property
     def earlier(self) -> slice:
         """The previous period's counterpart of each coefficient in `later`."""
-        return slice(self.later.start - self.own, len(self.weights) - self.own)
+        return slice(self.later.start - self.per_period, len(self.weights) - self.per_period)
 
     @property
     def coupling(self) -> np.ndarray:
@@ -74,8 +74,8 @@ class Precision:
         result = prior_gradients.copy()
         end = len(self.weights)
         for slope in self.carried[:0:-1] if self.carried.any() else ():
-            start = end - self.own
-            result[..., start - self.own : start] += slope * result[..., start:end]
+            start = end - self.per_period
+            result[..., start - self.per_period : start] += slope * result[..., start:end]
             end = start
         return result / np.sqrt(self.weights)
 
@@ -100,14 +100,12 @@ class Penalty:
     def precision(self, parameters: np.ndarray) -> Precision:
         of_terms = self.fixed + np.exp(parameters[: len(self.eigenvalues)]) @ self.eigenvalues
         of_fields, carried = self.fields.prior(self.of_fields(parameters))
-        return Precision(np.r_[of_terms, of_fields], carried, self.fields.own)
+        return Precision(np.r_[of_terms, of_fields], carried, self.fields.per_period)
 
     def negative_log_prior(self, parameters: np.ndarray) -> np.ndarray:
         """Return each parameter's negative log prior. Smoothing parameters have a flat prior."""
-        return np.r_[
-            np.zeros(len(self.eigenvalues)),
-            self.fields.negative_log_prior(self.of_fields(parameters)),
-        ]
+        of_fields = self.fields.negative_log_prior(self.of_fields(parameters))
+        return np.r_[np.zeros(len(self.eigenvalues)), of_fields]
 
     def limits(self) -> np.ndarray:
         """Return each parameter's starting value, lower and upper bound; shape (parameter, 3)."""

@@ -61,14 +61,9 @@ class Point:
         start = near.coefficients if near else problem.flat(likelihood)
         if eta is not None:
             start = start_near(problem, likelihood, precision, eta)
-        solution = solve(
-            problem,
-            likelihood,
-            precision,
-            start,
-            tolerance=tolerance * problem.design.size,
-            near=near.hessian if near else None,
-        )
+        hessian = near.hessian if near else None
+        tolerance *= problem.design.size
+        solution = solve(problem, likelihood, precision, start, tolerance=tolerance, near=hessian)
         return cls(problem, likelihood, free, parameters, precision, solution)
 
     def moved(self, parameters: np.ndarray, likelihood: Likelihood | None = None) -> "Point":
@@ -93,9 +88,8 @@ class Point:
         log_ratio = solution.hessian.log_determinant - np.log(self.precision.weights).sum()
         # The log determinant is not stationary at the mode, so correct it for the step not taken.
         log_ratio += 2 * self.log_det_gradient @ solution.remaining
-        return (
-            misfit + log_ratio / 2 + self.problem.penalty.negative_log_prior(self.of_penalty).sum()
-        )
+        prior = self.problem.penalty.negative_log_prior(self.of_penalty).sum()
+        return misfit + log_ratio / 2 + prior
 
     @cached_property
     def moments(self) -> Moments:
@@ -167,9 +161,8 @@ class Point:
             return np.array([spread / 2 - other.log_density(y, eta), slope])
 
         scores, by_row = _differences(parts, here).reshape(count, 2, len(y)).swapaxes(0, 1)
-        return _Partials(
-            scores.sum(axis=1), self.problem.design.transpose_times(by_row), scores @ scores.T
-        )
+        gradients = self.problem.design.transpose_times(by_row)
+        return _Partials(scores.sum(axis=1), gradients, scores @ scores.T)
 
 
 def _differences(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:

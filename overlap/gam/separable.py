@@ -17,29 +17,6 @@ from overlap.gam.formula import Margin, Term
 Part = tuple[Term, slice]
 
 
-class _SpatialDesign:
-    """The design matrix of some products of spatial margins, split into blocks of places.
-
-    Each block holds the indices of its non-zero columns, and values of shape (column, place).
-    """
-
-    def __init__(
-        self,
-        basis: Basis,
-        products: Sequence[Sequence[Margin]],
-        places: Columns,
-        parts: list[slice],
-    ) -> None:
-        self.blocks: list[tuple[np.ndarray, np.ndarray]] = []
-        for part in parts:
-            data = {m.variable.name: places[m.variable.name][part] for ms in products for m in ms}
-            count = part.stop - part.start
-            columns = [basis.product(margins, data, count) for margins in products]
-            dense = np.hstack([np.empty((count, 0)), *columns], dtype=np.float32)
-            used = np.flatnonzero(dense.any(axis=0))
-            self.blocks.append((used, np.ascontiguousarray(dense[:, used].T)))
-
-
 class Separable:
     """Evaluates a basis's terms, without its fields, at every place in every period.
 
@@ -58,12 +35,28 @@ class Separable:
             ranks = [np.ndim(places.get(margin.variable.name, 0)) for margin in term.margins]
             kind = self._dynamic if 2 in ranks else static if all(ranks) else timed
             kind.append((term, where))
-        self._static = _SpatialDesign(basis, [term.margins for term, _ in static], places, parts)
+        self._static = self._spatial_design([term.margins for term, _ in static])
         self._static_indices = np.r_[tuple(where for _, where in static)]
         spatial = [[m for m in term.margins if m.variable.name in places] for term, _ in timed]
-        self._timed = _SpatialDesign(basis, spatial, places, parts)
+        self._timed = self._spatial_design(spatial)
         self._folds = [self._fold(*part, periods) for part in timed]
         self._last_dynamic: tuple[slice | None, list[sparse.csr_array]] = None, []
+
+    def _spatial_design(self, products: Sequence[Sequence[Margin]]) -> list[tuple[np.ndarray, ...]]:
+        """Return the design matrix of some products of spatial margins, in blocks of places.
+
+        Each block holds the indices of its non-zero columns, and values of shape (column, place).
+        """
+        names = {margin.variable.name for margins in products for margin in margins}
+        blocks: list[tuple[np.ndarray, ...]] = []
+        for part in self._parts:
+            data = {name: self._places[name][part] for name in names}
+            count = part.stop - part.start
+            columns = [self._basis.product(margins, data, count) for margins in products]
+            dense = np.hstack([np.empty((count, 0)), *columns], dtype=np.float32)
+            used = np.flatnonzero(dense.any(axis=0))
+            blocks.append((used, np.ascontiguousarray(dense[:, used].T)))
+        return blocks
 
     def _fold(self, term: Term, where: slice, periods: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a term's coefficient indices and the design matrix of its temporal margins.
@@ -73,9 +66,7 @@ class Separable:
         in_time = [margin.variable.name not in self._places for margin in term.margins]
         margins = [margin for margin, timed in zip(term.margins, in_time, strict=True) if timed]
         columns = self._basis.product(margins, self._when, periods)
-        numbers = np.arange(where.start, where.stop).reshape(
-            [*map(self._basis.width, term.margins)]
-        )
+        numbers = self._basis.coefficient_numbers(term, where)
         order = np.argsort(np.logical_not(in_time), kind="stable").tolist()
         return numbers.transpose(order).reshape(columns.shape[1], -1), columns
 
@@ -105,7 +96,7 @@ class Separable:
         of_static = coefficients[:, self._static_indices].astype(float)
         static: list[np.ndarray] = [
             (of_static[:, used] @ values.astype(float)).astype(dtype)
-            for used, values in self._static.blocks
+            for used, values in self._static
         ]
         for row, b in enumerate(coefficients):
             yield self._blocks(b, [block[row] for block in static], periods, dtype)
@@ -119,9 +110,7 @@ class Separable:
         if self._dynamic:
             of_dynamic = b[np.r_[tuple(where for _, where in self._dynamic)]].astype(dtype)
             dynamic = np.array([design @ of_dynamic for design in self._dynamic_designs(periods)])
-        for part, fixed, (used, values) in zip(
-            self._parts, static, self._timed.blocks, strict=True
-        ):
+        for part, fixed, (used, values) in zip(self._parts, static, self._timed, strict=True):
             eta = folded[:, used] @ values
             eta += fixed
             if self._dynamic:

@@ -68,12 +68,12 @@ def choose_smoothness(
         movable = np.where(gradient > 0, point.parameters > low, point.parameters < high)
         gradient = np.where(movable & (abs(gradient) > _FLAT / 10), gradient, 0)
         step = _newton_step(gradient, information)
-        settled = (abs(gradient) <= _FLAT).all() or (has_fields and -gradient @ step < _NEAR)
-        better = None if settled else _lower(point, step, gradient, low, high)
+        stationary = (abs(gradient) <= _FLAT).all() or (has_fields and -gradient @ step < _NEAR)
+        better = None if stationary else _lower(point, step, gradient, low, high)
         if better is None and rescaled is None:
             # A line search that finds nothing lower has failed, unless there was little to gain.
             move = np.clip(point.parameters + step, low, high) - point.parameters
-            converged = bool(settled or -gradient @ move < _NEAR)
+            converged = bool(stationary or -gradient @ move < _NEAR)
             return replace(_fit(point, converged=converged), stalled=not converged)
         point = better or point
     return _fit(point, converged=False)
@@ -90,9 +90,8 @@ def _fit(point: Point, *, converged: bool) -> Fit:
     coefficients, variance = solution.coefficients, None
     if penalty.fields.terms:
         # A skewed posterior's mean lies off its mode, by the next term of Laplace's expansion.
-        coefficients = (
-            coefficients + solution.remaining - solution.hessian.solve(point.log_det_gradient)
-        )
+        skew = solution.hessian.solve(point.log_det_gradient)
+        coefficients = coefficients + solution.remaining - skew
         variance = solution.hessian.field_variances()
     natural = penalty.unrotated(coefficients)
     return Fit(point.likelihood, point.of_penalty, natural, point.edf, converged, variance)

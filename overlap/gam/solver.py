@@ -69,10 +69,8 @@ class Solution:
         `normal` holds a standard normal for each coefficient, and `noise` one for each row of data.
         """
         curvature = likelihood.curvature(problem.y, self.eta)[0] / likelihood.scale
-        prior_gradients = precision.prior_gradient(normal) + problem.design.transpose_times(
-            np.sqrt(curvature) * noise
-        )
-        return self.coefficients + self.hessian.solve(prior_gradients)
+        of_data = problem.design.transpose_times(np.sqrt(curvature) * noise)
+        return self.coefficients + self.hessian.solve(precision.prior_gradient(normal) + of_data)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -225,14 +223,10 @@ def _lbfgs(
             value[:] += np.einsum("ij,ij->i", counts, loss)
             return slope * counts
 
-        gradient, prior_gradient, penalised = (
-            problem.design.gather(slopes, b),
-            prior_gradients[which],
-            precision.times(b),
-        )
-        return value + _dots(b, penalised / 2 - prior_gradient)[
-            :, 0
-        ], gradient + penalised - prior_gradient
+        gradient = problem.design.gather(slopes, b)
+        prior_gradient, penalised = prior_gradients[which], precision.times(b)
+        penalty = _dots(b, penalised / 2 - prior_gradient)[:, 0]
+        return value + penalty, gradient + penalised - prior_gradient
 
     active = np.arange(len(weights))
     b = np.tile(start, (len(active), 1))
