@@ -7,7 +7,6 @@ import pandas as pd
 
 from overlap.core.seeds import generator
 from overlap.core.workers import worker_cached
-from overlap.gam.distributions import Lognormal
 from overlap.gam.fields import level_numbers
 from overlap.gam.hessian import Hessian
 from overlap.gam.penalty import Precision
@@ -44,7 +43,7 @@ class _Stage:
     rows: np.ndarray
     precision: Precision
     solution: Solution
-    quick: tuple[Problem, Hessian]  # for refits; in single precision if there are fields
+    for_refits: tuple[Problem, Hessian]  # in single precision if there are fields
 
 
 def _cached_stages(job: Job) -> dict[str, _Stage]:
@@ -55,10 +54,10 @@ def _stage(job: Job, name: str) -> _Stage:
     fit, problem = job.model.fits[name], job.model.problem(name, job.sample)
     precision = _precision(job, fit.parameters)
     solution = solve(problem, fit.likelihood, precision, problem.penalty.rotated(fit.coefficients))
-    quick = problem, solution.hessian
+    for_refits = problem, solution.hessian
     if job.model.formula.fields:
-        quick = replace(problem, design=problem.design.single()), solution.hessian.single()
-    return _Stage(problem, job.model.rows(name, job.sample), precision, solution, quick)
+        for_refits = replace(problem, design=problem.design.single()), solution.hessian.single()
+    return _Stage(problem, job.model.rows(name, job.sample), precision, solution, for_refits)
 
 
 def _precision(job: Job, parameters: np.ndarray) -> Precision:
@@ -84,9 +83,8 @@ def draw_batch(job: Job, draws: range) -> ByStage:
     result = {}
     for name, stage in _cached_stages(job).items():
         penalty, likelihood = stage.problem.penalty, job.model.fits[name].likelihood
-        normal = penalty.rotated(
-            standard_normals(job.model.basis, job.streams[name], job.seed, draws)
-        )
+        unrotated = standard_normals(job.model.basis, job.streams[name], job.seed, draws)
+        normal = penalty.rotated(unrotated)
         if counts is None:
             randoms = [generator(job.seed, f"{job.label} {name} catches", draw) for draw in draws]
             noise = np.array([random.standard_normal(len(stage.rows)) for random in randoms])
@@ -103,28 +101,18 @@ def draw_batch(job: Job, draws: range) -> ByStage:
 def _bootstrap(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """Refit one stage to each resample in `counts`. The result has shape (draw, coefficient)."""
     stage, likelihood = _cached_stages(job)[name], job.model.fits[name].likelihood
-    weights = counts[:, stage.rows]
+    weights, precision = counts[:, stage.rows], stage.precision
     if job.uncertainty.reselect_smoothness:
-        drawn = np.array(
-            [_refit_by_reml(job, name, *pair) for pair in zip(counts, normal, strict=True)]
-        )
+        resamples = zip(counts, normal, strict=True)
+        drawn = np.array([_refit_by_reml(job, name, *resample) for resample in resamples])
     else:
-        (problem, hessian), start = stage.quick, stage.solution.coefficients
-        prior_gradients, tolerance = (
-            stage.precision.prior_gradient(normal),
-            TOLERANCE * len(start),
-        )
+        (problem, hessian), start = stage.for_refits, stage.solution.coefficients
+        prior_gradients = precision.prior_gradient(normal)
+        tolerance = TOLERANCE * len(start)
         drawn = refit(
-            problem,
-            likelihood,
-            stage.precision,
-            start,
-            hessian,
-            weights,
-            prior_gradients,
-            tolerance,
+            problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
         )
-    if isinstance(likelihood, Lognormal):  # each resample has its own mean correction
+    if likelihood.correction:  # each resample has its own mean correction
         squares = likelihood.deviance(stage.problem.y, stage.solution.eta)
         resampled = np.array([w @ squares / max(w.sum(), 1) for w in weights])
         drawn[:, 0] += likelihood.correction * (resampled / max(squares.mean(), 1e-300) - 1)
@@ -141,23 +129,18 @@ def _refit_by_reml(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) 
         distinct = job.model.problem(name, job.sample[counts > 0])
         fit = choose_smoothness(distinct, fit.likelihood, fit.parameters)
     precision = _precision(job, fit.parameters)
-    start, weights, prior_gradient = (
-        stage.solution.coefficients,
-        counts[stage.rows],
-        precision.prior_gradient(normal),
-    )
     solution = solve(
         stage.problem,
         fit.likelihood,
         precision,
-        start,
-        weights=weights,
-        prior_gradient=prior_gradient,
+        stage.solution.coefficients,
+        weights=counts[stage.rows],
+        prior_gradient=precision.prior_gradient(normal),
     )
     return solution.coefficients if solution.converged and fit.converged else normal * np.nan
 
 
-def joined(job: Job, batches: list[ByStage]) -> ByStage:
+def centred_draws(job: Job, batches: list[ByStage]) -> ByStage:
     """Concatenate the batches of draws, and centre them on the fitted coefficients.
 
     A refit is biased: it lacks a third of the hauls, and a log link adds a downward bias. Shifting
@@ -190,15 +173,16 @@ def _fill_unsampled_levels(job: Job, name: str, drawn: np.ndarray) -> None:
             continue
         names = [margin.variable.name for margin in term.margins]
         sampled = where.start + level_numbers(basis.levels, names, seen, len(seen))
-        table = np.arange(where.start, where.stop).reshape([*map(basis.width, term.margins)])
+        table = basis.coefficient_numbers(term, where)
         along = names.index("year") if "year" in names else 0
         for siblings in np.moveaxis(table, along, -1).reshape(-1, table.shape[along]):
-            met = np.intersect1d(siblings, sampled)
-            if len(met) < 2:
+            known = np.intersect1d(siblings, sampled)
+            count = len(known)
+            if count < 2:
                 continue
             # The predictive variance of a new level, with one pseudo-level of the usual SD added
-            variance = (fitted[met].var() + _USUAL_LEVEL_SD**2 / len(met)) * (1 + 1 / len(met))
-            shift = drawn[met].mean(axis=0) - fitted[met].mean()
-            for level in np.setdiff1d(siblings, met):
+            variance = (fitted[known].var() + _USUAL_LEVEL_SD**2 / count) * (1 + 1 / count)
+            shift = drawn[known].mean(axis=0) - fitted[known].mean()
+            for level in np.setdiff1d(siblings, known):
                 random = generator(job.seed, f"{job.label} {name} level", level)
                 drawn[level] = random.normal(fitted[level], np.sqrt(variance), len(shift)) + shift

@@ -69,9 +69,8 @@ def added_sds(model: Model, edges: Edges, places: Mapping[str, np.ndarray]) -> l
         fields, penalty = model.basis.fields, model.basis.penalty
         distance = fields.mesh.beyond(np.column_stack([places["x"], places["y"]]))
         for fit in model.fits.values():
-            causes[0] = np.hypot(
-                causes[0], fields.drift(penalty.of_fields(fit.parameters), distance)
-            )
+            drift = fields.drift(penalty.of_fields(fit.parameters), distance)
+            causes[0] = np.hypot(causes[0], drift)
     for name, variable in covariates_of(model.formula, edges).items():
         low, high = variable(edges[name]["edges"])
         # A value with no logarithm, such as a depth of 0, counts as far below the lower edge.

@@ -14,14 +14,16 @@ from overlap.core.periods import period_table
 from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers, clear_worker_cache, one_thread
 from overlap.density.interface import BATCH, ESTIMATE, failure_code
+from overlap.gam.basis import Basis
 from overlap.surface.checks.adequacy import report_missing_terms
-from overlap.surface.checks.validation import fit_candidate, spatial_folds
+from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import varying_times
 from overlap.surface.domain import SurveyDomain
-from overlap.surface.draws import Job, draw_batch, joined
+from overlap.surface.draws import Job, centred_draws, draw_batch
 from overlap.surface.extrapolation import measure_edges
-from overlap.surface.fitted_surface import FittedSurface, SurfaceWithDraws
-from overlap.surface.model import PER_EFFORT, ByStage, Model, fitting_bytes
+from overlap.surface.family import Family
+from overlap.surface.fitted_surface import FittedSurface
+from overlap.surface.model import PER_EFFORT, ByStage, Model, fit_model, fitting_bytes
 from overlap.surface.plan import Plan
 from overlap.surface.priors import prior_streams
 from overlap.surface.resampling import Resampling
@@ -130,7 +132,7 @@ def fit_prepared(
         for j, (family, basis) in enumerate(plan.candidates)
     }
     size = max(fitting_bytes(len(p.rows), basis) for p in plans for _, basis in p.candidates)
-    fitted = _run_resumable(fit_candidate, tasks, "Fitting", workers, saved, size)
+    fitted = _run_resumable(_fit_candidate, tasks, "Fitting", workers, saved, size)
     chosen = [
         _choose(plan, [fitted[f"fit-{i}-{j}"] for j in range(len(plan.candidates))])
         for i, plan in enumerate(plans)
@@ -150,15 +152,13 @@ def fit_prepared(
             FittedSurface(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
         )
         if model.formula.offsets not in ((), PER_EFFORT):
-            units[plan.prey] = "catch per unit " + " and ".join(
-                v.name for v in model.formula.offsets
-            )
+            offsets = " and ".join(variable.name for variable in model.formula.offsets)
+            units[plan.prey] = f"catch per unit {offsets}"
     uncertainty = setup.uncertainty
     with one_thread():
         report_missing_terms(domain, fitted_surfaces, seed)
     narrowest = [surface.model.narrowest_basis for surface in fitted_surfaces]
     report_clamping(domain, narrowest, [surface.cells for surface in fitted_surfaces], periods)
-    draws: list[ByStage] = [{} for _ in fitted_surfaces]
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         # A cruise that spans two quarters is one stratum if the model treats it as one period.
@@ -167,12 +167,11 @@ def fit_prepared(
         draws = draw_coefficients(
             domain, fitted_surfaces, resampling, uncertainty, seed, workers, saved
         )
+        for number, drawn in enumerate(draws):
+            fitted_surfaces[number] = replace(fitted_surfaces[number], draws=drawn)
     surfaces = Surfaces.of(
         domain,
-        [
-            SurfaceWithDraws(**vars(surface), draws=drawn)
-            for surface, drawn in zip(fitted_surfaces, draws, strict=True)
-        ],
+        fitted_surfaces,
         axes,
         units,
         draws=uncertainty.draws,
@@ -184,6 +183,23 @@ def fit_prepared(
     with one_thread():
         _report_extremes(surfaces)
     return surfaces
+
+
+def _fit_candidate(
+    sample: pd.DataFrame, family: Family, basis: Basis, fold: np.ndarray | None
+) -> dict[str, object]:
+    """Fit one candidate and score it, in a form that can be stored."""
+    model = fit_model(sample, basis, family)
+    row: dict[str, object] = {
+        "family": family.name,
+        "formula": basis.formula.text,
+        "converged": model.converged,
+        "aic": model.aic(sample),
+    }
+    if fold is not None:
+        row |= scores(held_out(model, sample, fold, model.starts(model.solved(sample))))
+    usable = all(fit.converged or fit.stalled for fit in model.fits.values())
+    return {"model": model.to_plain(), "scores": row, "usable": usable}
 
 
 def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFrame]:
@@ -255,10 +271,9 @@ def draw_coefficients(
     """Return the coefficient draws of each fitted surface."""
     all_draws, firsts = range(uncertainty.draws), range(0, uncertainty.draws, BATCH)
     joint = uncertainty.method != "posterior"
+    models = {surface.label: surface.model for surface in fitted_surfaces}
     with one_thread():
-        streams = prior_streams(
-            {surface.label: surface.model for surface in fitted_surfaces}, joint=joint
-        )
+        streams = prior_streams(models, joint=joint)
     jobs = [
         Job(
             uuid.uuid4().hex,
@@ -284,7 +299,7 @@ def draw_coefficients(
     finally:
         clear_worker_cache()
     drawn = [
-        joined(job, [batches.pop(f"draws-{number}-{first}") for first in firsts])
+        centred_draws(job, [batches.pop(f"draws-{number}-{first}") for first in firsts])
         for number, job in enumerate(jobs)
     ]
     if not joint and len({surface.prey for surface in fitted_surfaces}) > 1:

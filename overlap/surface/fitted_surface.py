@@ -1,6 +1,6 @@
 """A fitted surface: one prey's model in one area, with or without its draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ def surface_label(prey: str, area: str) -> str:
 class FittedSurface:
     """A model, with the records that it used and the cells that it supports.
 
-    `candidates` holds the scores of the models that were compared, if there were several.
+    `candidates` holds the scores of the models that were compared, if there were several. `draws`
+    holds each stage's coefficients, with shape (coefficient, draw); it is empty if there are none.
     """
 
     prey: str
@@ -29,23 +30,11 @@ class FittedSurface:
     reference: dict[str, Any]
     candidates: pd.DataFrame
     edges: Edges
+    draws: ByStage = field(default_factory=dict)
 
     @property
     def label(self) -> str:
         return surface_label(self.prey, self.area)
-
-
-@dataclass(frozen=True, eq=False)
-class SurfaceWithDraws(FittedSurface):
-    """A fitted surface with `draws`: each stage's coefficients, shape (coefficient, draw)."""
-
-    draws: ByStage
-
-    @property
-    def without_draws(self) -> FittedSurface:
-        return FittedSurface(
-            **{name: value for name, value in vars(self).items() if name != "draws"}
-        )
 
     @property
     def failed(self) -> np.ndarray:

@@ -54,14 +54,9 @@ def build_domain(
     attached = {}
     for name, source in sources.items():
         check_readable(name, hauls.unreadable)
+        categorical = name in needs.factors
         attached[name] = attach(
-            name,
-            source,
-            records,
-            grid,
-            hauls.seasons,
-            needs.years,
-            categorical=name in needs.factors,
+            name, source, records, grid, hauls.seasons, needs.years, categorical=categorical
         )
     records = records.assign(**{name: item.at_hauls for name, item in attached.items()})
     layers = _position_layers(grid) | {name: item.layer for name, item in attached.items()}

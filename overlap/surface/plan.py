@@ -129,11 +129,9 @@ def _add_candidates(
     records, settings, rows = domain.records, plan.settings, plan.rows
     caught = int((records[plan.prey].to_numpy()[rows] > 0).sum())
     default = default_formula(records.iloc[rows], domain.time, covariates)
+    seasons = bool(domain.seasons)
     choices: list[tuple[Family, Formula]] = [
-        (
-            family,
-            parse_formula(text or family.default_formula(default, seasons=bool(domain.seasons))),
-        )
+        (family, parse_formula(text or family.default_formula(default, seasons=seasons)))
         for family in settings.families
         for text in settings.formulas
     ]
@@ -209,8 +207,9 @@ def _check_formula(domain: SurveyDomain, used: pd.DataFrame, formula: Formula) -
             raise InputError(
                 "The survey crosses 180 degrees, where lon jumps. Use x and y in the formula."
             )
-        if name not in domain.layers and _other_case(domain, name):
-            raise InputError(f"Write '{_other_case(domain, name)}' for '{name}' in the formula.")
+        for other in (*domain.layers, "year", "quarter"):
+            if name not in domain.layers and other != name and other.lower() == name.lower():
+                raise InputError(f"Write '{other}' for '{name}' in the formula.")
     if "season" in formula.field_times and not domain.seasons:
         raise InputError("A field by season needs survey.seasons. Set them, or write quarter.")
     for variable in formula.offsets:
@@ -219,11 +218,3 @@ def _check_formula(domain: SurveyDomain, used: pd.DataFrame, formula: Formula) -
                 f"offset({variable}) is not on the log scale. Write offset(log({variable.name})), "
                 "or if the column is a logarithm already, start its name with 'log'."
             )
-
-
-def _other_case(domain: SurveyDomain, name: str) -> str | None:
-    """Return the layer or time column that differs from `name` only in case, if there is one."""
-    return next(
-        (n for n in (*domain.layers, "year", "quarter") if n != name and n.lower() == name.lower()),
-        None,
-    )

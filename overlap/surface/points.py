@@ -17,7 +17,7 @@ from overlap.core.settings import MAX_VALUES
 from overlap.density.interface import Density
 from overlap.gam.basis import Basis
 from overlap.surface.domain import SurveyDomain
-from overlap.surface.fitted_surface import SurfaceWithDraws
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.plan import level_text
 from overlap.surface.prediction import Predictor
 from overlap.tables import Source, Table, label_key, read_table
@@ -30,7 +30,7 @@ _AVERAGE = object()  # stands for a new level of a random effect, whose effect i
 def predict_points(
     surfaces: Density,
     domain: SurveyDomain,
-    fitted_surfaces: list[SurfaceWithDraws],
+    fitted_surfaces: list[FittedSurface],
     source: Source,
     *,
     extrapolate: bool,
@@ -45,9 +45,8 @@ def predict_points(
             "the points in groups."
         )
     period = _period_numbers(surfaces, domain, table)
-    mapped = _from_maps(
-        domain, fitted_surfaces, points["cell"].to_numpy(), surfaces.periods, period
-    )
+    cell = points["cell"].to_numpy()
+    mapped = _from_maps(domain, fitted_surfaces, cell, surfaces.periods, period)
     estimate, presence = np.full((2, len(prey), len(points)), np.nan)
     density = np.full((len(prey), len(points), surfaces.draws), np.nan, np.float32)
     with collected() as warnings:  # so that a warning common to all prey is given once
@@ -108,16 +107,15 @@ def _positions(domain: SurveyDomain, table: Table) -> pd.DataFrame:
 
 def _from_maps(
     domain: SurveyDomain,
-    fitted_surfaces: list[SurfaceWithDraws],
+    fitted_surfaces: list[FittedSurface],
     cell: np.ndarray,
     periods: pd.DataFrame,
     period: np.ndarray,
 ) -> pd.DataFrame:
     """Return the values of the models' layers in each point's cell and period."""
     values = {}
-    for name in {name for surface in fitted_surfaces for name in surface.model.formula.names} & {
-        *domain.layers
-    }:
+    used = {name for surface in fitted_surfaces for name in surface.model.formula.names}
+    for name in used & domain.layers.keys():
         rows = [domain.layer_rows(name, periods)[period]] if name in domain.moving else []
         values[name] = domain.layers[name][(*rows, cell)]
     return pd.DataFrame(values, index=range(len(cell)))
@@ -159,12 +157,12 @@ def _period_numbers(surfaces: Density, domain: SurveyDomain, table: Table) -> np
 
 def _points_by_surface(
     domain: SurveyDomain,
-    fitted_surfaces: list[SurfaceWithDraws],
+    fitted_surfaces: list[FittedSurface],
     table: Table,
     points: pd.DataFrame,
     maps: pd.DataFrame,
     extrapolate: bool,
-) -> Iterator[tuple[SurfaceWithDraws, pd.DataFrame, np.ndarray]]:
+) -> Iterator[tuple[FittedSurface, pd.DataFrame, np.ndarray]]:
     """Yield each surface of one prey, its variables at all points, and the rows it predicts."""
     owner, supported = _assign_points(domain, fitted_surfaces, points)
     if off := int((~supported).sum()):
@@ -181,7 +179,7 @@ def _points_by_surface(
 
 
 def _assign_points(
-    domain: SurveyDomain, fitted_surfaces: list[SurfaceWithDraws], points: pd.DataFrame
+    domain: SurveyDomain, fitted_surfaces: list[FittedSurface], points: pd.DataFrame
 ) -> tuple[np.ndarray, ...]:
     """Return the index of the surface that predicts each point, and whether it is supported.
 
@@ -207,7 +205,7 @@ def _assign_points(
 
 def _variables_at_points(
     domain: SurveyDomain,
-    surface: SurfaceWithDraws,
+    surface: FittedSurface,
     table: Table,
     points: pd.DataFrame,
     maps: pd.DataFrame,
@@ -230,7 +228,7 @@ def _variables_at_points(
     return places
 
 
-def _report_covariates(surface: SurfaceWithDraws, places: pd.DataFrame) -> None:
+def _report_covariates(surface: FittedSurface, places: pd.DataFrame) -> None:
     """Warn of points where a covariate is missing or clamped."""
     basis = surface.model.narrowest_basis
     for name in places.columns.drop(["x", "y"]):

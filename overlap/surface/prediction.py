@@ -96,10 +96,8 @@ class Predictor:
                     stage: self._with_fields(stage, etas, rows[stage][number], seed, draw, periods)
                     for stage, etas in blocks.items()
                 }
-            result, factor = (
-                self._empty(periods, np.float32),
-                self._extrapolation_factor(seed, draw, periods),
-            )
+            result = self._empty(periods, np.float32)
+            factor = self._extrapolation_factor(seed, draw, periods)
             with np.errstate(invalid="ignore"):
                 for part in self._parts:
                     etas = {stage: next(each) for stage, each in blocks.items()}
@@ -121,10 +119,8 @@ class Predictor:
         predictor is then shifted so that this noise leaves the mean unchanged.
         """
         model, fields = self._surface.model, self._fields
-        fit, random = (
-            model.fits[stage],
-            generator(seed, f"{self._surface.label} {stage} unresolved", draw),
-        )
+        fit = model.fits[stage]
+        random = generator(seed, f"{self._surface.label} {stage} unresolved", draw)
         variances = fields.unresolved(model.basis.penalty.of_fields(fit.parameters))
         parts = [fields.at_nodes(b[-fields.size :]), fields.noise(variances, random)]
         at_nodes = self._in_periods(np.vstack(parts, dtype=np.float32), periods)

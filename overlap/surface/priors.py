@@ -33,11 +33,8 @@ def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict
     streams: dict[str, dict[str, Streams]] = {label: {} for label in models}
     groups: dict[Any, list[tuple[str, str]]] = defaultdict(list)
     for label, model in models.items():
-        layout = (
-            model.basis.mesh,
-            len(model.basis.fields.periods),
-            *(term.by for term in model.formula.fields),
-        )
+        times = [term.by for term in model.formula.fields]
+        layout = (model.basis.mesh, len(model.basis.fields.periods), *times)
         for stage in model.fits:
             if model.formula.fields:
                 groups[layout if joint else (label, stage)].append((label, stage))
@@ -45,9 +42,8 @@ def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict
                 streams[label][stage] = Streams(f"{label} {'' if joint else stage}", {})
     for members in groups.values():
         names = [f"{label} {stage}" for label, stage in members]
-        root = np.linalg.cholesky(
-            _correlation([(models[label], stage) for label, stage in members])
-        )
+        correlation = _correlation([(models[label], stage) for label, stage in members])
+        root = np.linalg.cholesky(correlation)
         for (label, stage), name, row in zip(members, names, root.tolist(), strict=True):
             mix = {other: weight for other, weight in zip(names, row, strict=True) if weight}
             streams[label][stage] = Streams(name, mix)

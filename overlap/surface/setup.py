@@ -13,11 +13,7 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.layout import Needs, build_domain, require_column
 from overlap.surface.plan import Plan, make_plans
 from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
-from overlap.surface.support import (
-    predicted_periods,
-    reference_values,
-    report_stray_periods,
-)
+from overlap.surface.support import predicted_periods, reference_values, report_stray_periods
 from overlap.survey.hauls import Hauls
 from overlap.tables import plain
 
@@ -120,9 +116,8 @@ def prepare(
     if (size := len(hauls.prey) * periods * domain.grid.size) > MAX_VALUES:
         raise InputError(
             f"{len(hauls.prey)} prey, {periods} periods and {domain.grid.size:,} cells make "
-            f"{size:,} "
-            f"values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or years at "
-            "once."
+            f"{size:,} values; the limit is {MAX_VALUES:,}. Raise cell_km, or run fewer prey or "
+            "years at once."
         )
     if (size := 2 * draws.draws * sum(basis.size for basis in largest)) > MAX_VALUES:
         raise InputError(

@@ -14,7 +14,7 @@ from grids.polygons import read_polygons
 from overlap.core import storage
 from overlap.density.interface import Density
 from overlap.surface.domain import SurveyDomain
-from overlap.surface.fitted_surface import SurfaceWithDraws
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import Model
 
 FORMAT_VERSION = 3
@@ -23,10 +23,7 @@ _DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area")
 
 
 def write_surfaces(
-    path: str | Path,
-    density: Density,
-    domain: SurveyDomain,
-    fitted_surfaces: list[SurfaceWithDraws],
+    path: str | Path, density: Density, domain: SurveyDomain, fitted_surfaces: list[FittedSurface]
 ) -> None:
     grid, coast = domain.grid, domain.grid.coast
     if coast_kind(coast) == "own":
@@ -61,10 +58,9 @@ def read_surfaces(path: str | Path) -> dict[str, Any]:
     meshes, fitted_surfaces = [mesh and Mesh.from_plain(mesh) for mesh in content["meshes"]], []
     for stored in content["patches"]:
         model = Model.from_plain(stored.pop("model"), meshes[stored.pop("mesh")])
-        fitted_surfaces.append(SurfaceWithDraws(model=model, **stored))
-    return {"domain": domain, "fitted_surfaces": fitted_surfaces} | {
-        name: content[name] for name in _DENSITY_KEYS
-    }
+        fitted_surfaces.append(FittedSurface(model=model, **stored))
+    of_density = {name: content[name] for name in _DENSITY_KEYS}
+    return {"domain": domain, "fitted_surfaces": fitted_surfaces, **of_density}
 
 
 def _upgrade_format_1(content: dict[str, Any]) -> None:

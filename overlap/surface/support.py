@@ -142,11 +142,11 @@ def report_stray_periods(domain: SurveyDomain, axes: dict[str, np.ndarray]) -> N
     few = min(max(_FEW_HAULS, fullest / 10), fullest / 2)
     for name in axes:
         groups = hauls.groupby(name)
-        once = (groups.size() == 1) & (name != "year") & (years > 2)
-        stray = (groups.max() < few) | once
+        in_one_year = (groups.size() == 1) & (name != "year") & (years > 2)
+        stray = (groups.max() < few) | in_one_year
         kept = [level for level in domain.levels(name) if not stray[level]]
         for level in stray.index[stray] if kept else ():
-            when = ", in one year" if once[level] else ""
+            when = ", in one year" if in_one_year[level] else ""
             warn(
                 "thin-period",
                 f"{period_text({name: level})} has only {groups.sum()[level]:,} hauls{when}, so "
@@ -209,12 +209,12 @@ def _share_covered(domain: SurveyDomain, hauls: pd.DataFrame, cells: np.ndarray)
 def _typical_value(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any:
     """Return the median or mode over the whole survey, so that all prey share one reference."""
     name = str(values.name)
-    usual = float(values.median()) if numeric else values.mode().tolist()[0]
-    sampled = (
-        basis.ranges[name][0] <= usual <= basis.ranges[name][1]
-        if numeric
-        else usual in basis.levels[name]
-    )
+    if numeric:
+        usual = float(values.median())
+        sampled = basis.ranges[name][0] <= usual <= basis.ranges[name][1]
+    else:
+        usual = values.mode().tolist()[0]
+        sampled = usual in basis.levels[name]
     if not sampled:
         raise InputError(
             f"{plan.label} was never sampled at the survey's usual {name}, {level_text(usual)}. "
@@ -236,11 +236,8 @@ def reference_values(
         for m in basis.formula.margins
         if m.variable.name not in (*domain.layers, *domain.time)
     }
-    for name in (
-        given.keys() - {n for _, b in plan.candidates for n in b.formula.names}
-        if basis.formula.terms
-        else ()
-    ):
+    in_formulas = {name for _, b in plan.candidates for name in b.formula.names}
+    for name in given.keys() - in_formulas if basis.formula.terms else ():
         raise InputError(
             f"reference names '{name}', which is not in the formula. {suggestion(name, free)}"
         )

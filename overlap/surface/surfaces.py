@@ -18,7 +18,7 @@ from overlap.density.maps import MapsSummary, as_dataset, write_draws
 from overlap.density.reduction import summarised
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.extrapolation import beyond_hauls
-from overlap.surface.fitted_surface import FittedSurface, SurfaceWithDraws
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.points import predict_points
 from overlap.surface.prediction import Predictor
 from overlap.surface.stored import read_surfaces, write_surfaces
@@ -36,23 +36,21 @@ class Surfaces(Density):
     described_as: ClassVar = "surfaces, from fit_surfaces"
 
     domain: SurveyDomain
-    fitted_surfaces: list[SurfaceWithDraws]
+    fitted_surfaces: list[FittedSurface]
     _predictors: dict[int, Predictor] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls,
         domain: SurveyDomain,
-        fitted_surfaces: list[SurfaceWithDraws],
+        fitted_surfaces: list[FittedSurface],
         axes: Axes,
         units: dict[str, str],
         **rest: Any,
     ) -> "Surfaces":
         """Assemble the fitted surfaces. `rest` holds draws, seed, method and credit."""
-        cells, periods = (
-            np.unique(np.concatenate([p.cells for p in fitted_surfaces])),
-            period_table(axes),
-        )
+        cells = np.unique(np.concatenate([surface.cells for surface in fitted_surfaces]))
+        periods = period_table(axes)
         areas = {prey: np.full(len(cells), -1, np.int16) for prey in units}
         surveyed = {prey: np.ones(len(periods), dtype=bool) for prey in units}
         for surface in fitted_surfaces:
@@ -78,7 +76,7 @@ class Surfaces(Density):
         """Leave the caches out of a pickle, since they are large and quick to rebuild."""
         return {part.name: getattr(self, part.name) for part in fields(self)} | {"_predictors": {}}
 
-    def surfaces_of(self, prey: str) -> list[SurfaceWithDraws]:
+    def surfaces_of(self, prey: str) -> list[FittedSurface]:
         self.check_prey(prey)
         return [surface for surface in self.fitted_surfaces if surface.prey == prey]
 
@@ -88,7 +86,7 @@ class Surfaces(Density):
     def places(self, surface: FittedSurface, periods: slice = slice(None)) -> dict[str, np.ndarray]:
         return self.domain.places(surface.model.formula.names, surface.cells, self.periods[periods])
 
-    def _predictor(self, surface: SurfaceWithDraws) -> Predictor:
+    def _predictor(self, surface: FittedSurface) -> Predictor:
         if (number := self.fitted_surfaces.index(surface)) not in self._predictors:
             self._predictors[number] = Predictor(surface, self.places(surface), self.periods)
         return self._predictors[number]
@@ -103,11 +101,11 @@ class Surfaces(Density):
             whole[..., self.areas[prey] == number] = part
         return whole
 
-    def _each(self, prey: str, predict: Callable[[SurfaceWithDraws, Predictor], Any]) -> list[Any]:
+    def _each(self, prey: str, predict: Callable[[FittedSurface, Predictor], Any]) -> list[Any]:
         return [predict(surface, self._predictor(surface)) for surface in self.surfaces_of(prey)]
 
     def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
-        def stream(surface: SurfaceWithDraws, predictor: Predictor) -> Iterable[np.ndarray]:
+        def stream(surface: FittedSurface, predictor: Predictor) -> Iterable[np.ndarray]:
             if list(draws) == [ESTIMATE]:
                 return [predictor.estimate(periods)]
             return predictor.draws(surface.draws, self.seed, draws, periods)
@@ -207,9 +205,8 @@ class Surfaces(Density):
         >>> list(overlap.fit_surfaces(hauls, **quick).cube())
         ['density', 'presence', 'cv']
         """
-        return as_dataset(
-            self, summarised(self, MapsSummary(self), Workers(jobs, scheduler, progress))
-        )
+        workers = Workers(jobs, scheduler, progress)
+        return as_dataset(self, summarised(self, MapsSummary(self), workers))
 
     @public()
     def write_draws(self, path: str | Path) -> None:

@@ -122,9 +122,8 @@ def _worst_period(
     # relative SE is at least the typical one for its number of hauls.
     usual = np.sqrt((se**2 * groups.size()[totals.index]).mean() / groups.size()[totals.index])
     critical = stats.t.isf(_ALPHA / 2, totals["caught"] - 1)
-    far = abs(log_ratio) > np.maximum(
-        critical * np.maximum(se, usual), np.log(_RATIO_WORTH_A_WARNING)
-    )
+    threshold = np.maximum(critical * np.maximum(se, usual), np.log(_RATIO_WORTH_A_WARNING))
+    far = abs(log_ratio) > threshold
     if not far.any():
         return ""
     worst = abs(log_ratio[far]).idxmax()

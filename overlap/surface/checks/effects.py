@@ -12,7 +12,6 @@ from overlap.gam.smoothness import Fit
 from overlap.gam.solver import Problem, Solution, mode, solve
 from overlap.surface.model import Model, Solved
 
-_SHAPED = ("gamma", "tweedie", "negative-binomial")
 _TERMS = ["stage", "term", "coefficients", "edf"]
 _FIELDS = ["stage", "field", "term", "range_km", "sd", "unresolved_sd", "correlation"]
 _EFFECTS = ["stage", "term", "variable", "smooth", "value", "effect", "se"]
@@ -36,7 +35,7 @@ def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd
                 "edf": fit.edf.sum(),
                 "deviance_explained": 1 - deviance / null if np.ptp(problem.y) else np.nan,
                 "scale": likelihood.scale,
-                "shape": likelihood.shape if likelihood.name in _SHAPED else np.nan,
+                "shape": likelihood.shape if likelihood.has_shape else np.nan,
             }
         )
         for label, where in basis.columns_by_term.items():
@@ -46,9 +45,8 @@ def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd
         rotated = solution.hessian.covariance[: len(rotation), : len(rotation)]
         covariance = rotation @ rotated @ rotation.T
         for term, where in zip(basis.terms[1:], basis.slices[1:], strict=True):
-            curve = _partial_effect(
-                basis, term, hauls, fit.coefficients[where], covariance[where, where]
-            )
+            b = fit.coefficients[where]
+            curve = _partial_effect(basis, term, hauls, b, covariance[where, where])
             effects.append(curve.assign(stage=stage))
     return {
         "stages": pd.DataFrame(stages),
@@ -82,9 +80,8 @@ def _deviance_without(problem: Problem, fit: Fit, full: Solution, columns: slice
         start = start if start[1:].any() else problem.flat(fit.likelihood)
         eta = problem.eta(mode(problem, fit.likelihood, held, start, tolerance))
     else:
-        eta = solve(
-            problem, fit.likelihood, held, problem.flat(fit.likelihood), tolerance=tolerance
-        ).eta
+        start = problem.flat(fit.likelihood)
+        eta = solve(problem, fit.likelihood, held, start, tolerance=tolerance).eta
     return fit.likelihood.deviance(problem.y, eta).sum()
 
 

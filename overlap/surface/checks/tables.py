@@ -33,13 +33,21 @@ class ModelChecks(Displayed):
     """Tables of checks; each starts with `prey` and `area`. docs/outputs.md lists the columns."""
 
     models: pd.DataFrame
+    """Each model's AIC, Moran's I, Mohn's rho and cross-validation scores."""
     stages: pd.DataFrame
+    """Each stage's convergence, degrees of freedom, deviance explained, scale and shape."""
     terms: pd.DataFrame
+    """Each term's degrees of freedom, and the share of deviance lost without it."""
     effects: pd.DataFrame
+    """The terms' partial effects, with standard errors."""
     residuals: pd.DataFrame
+    """Each haul's observed and expected value, and its randomised quantile residual."""
     retrospective: pd.DataFrame
+    """The yearly index from the data up to each `last_year`."""
     candidates: pd.DataFrame
+    """Every candidate model's scores, and which was chosen."""
     fields: pd.DataFrame
+    """Each random field's range, SD and any correlation a year apart."""
 
     def _headline(self) -> str:
         return f"Checks, with the tables {', '.join(table.name for table in fields(self))}"
@@ -100,10 +108,8 @@ def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterat
     for surface in surfaces.fitted_surfaces:
         setting = surfaces.places(surface), surfaces.periods, surfaces.grid.area_km2[surface.cells]
         folds = None if fold is None else fold[surface.rows]
-        sample = surfaces.sample(surface)
-        tasks.append(
-            (surface.without_draws, sample, setting, folds, chosen.retrospective_years, seed)
-        )
+        without_draws, sample = replace(surface, draws={}), surfaces.sample(surface)
+        tasks.append((without_draws, sample, setting, folds, chosen.retrospective_years, seed))
     size = max(
         fitting_bytes(len(surface.rows), surface.model.basis)
         for surface in surfaces.fitted_surfaces
@@ -135,11 +141,8 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
     models = checks.models.set_axis([surface.label for surface in surfaces.fitted_surfaces])
     clustered = models[(models["moran_p"] < 0.01) & (models["moran_i"] > _MORAN_WORTH_A_WARNING)]
     if len(clustered):
-        remedy = (
-            "Use larger blocks"
-            if surfaces.method == "block-bootstrap"
-            else "Use method = 'block-bootstrap'"
-        )
+        in_blocks = surfaces.method == "block-bootstrap"
+        remedy = "Use larger blocks" if in_blocks else "Use method = 'block-bootstrap'"
         named = listed(f"{label} ({i:.2f})" for label, i in clustered["moran_i"].items())
         if not all(surface.model.formula.fields for surface in surfaces.fitted_surfaces):
             remedy = f"Add {field_term([])} to the formula. {remedy}"
@@ -225,10 +228,11 @@ def _solve_and_describe(
     These need the full design matrix, which is too large to keep in memory during the refits.
     """
     solved = model.solved(sample)
-    return describe(model, sample, solved), _plausible(model, solved, random), model.starts(solved)
+    tables = describe(model, sample, solved)
+    return tables, _for_residuals(model, solved, random), model.starts(solved)
 
 
-def _plausible(model: Model, solved: Solved, random: np.random.Generator) -> ByStage:
+def _for_residuals(model: Model, solved: Solved, random: np.random.Generator) -> ByStage:
     """Return the coefficients to compute residuals from: with fields, one posterior draw.
 
     Fitted fields follow each haul so closely that their residuals are too small, and negatively
@@ -255,9 +259,9 @@ def _retrospective(
 ) -> pd.DataFrame:
     """Return the yearly whole-area index from the full fit, and refitted without the last years."""
     places, periods, area = setting
-    columns = ["last_year", "year", "index", "full_index"]
+    empty = pd.DataFrame(columns=["last_year", "year", "index", "full_index"], dtype=float)
     if "year" not in surface.model.formula.names or not peels:
-        return pd.DataFrame(columns=columns, dtype=float)
+        return empty
 
     def index(model: Model) -> pd.Series:
         density = Predictor(replace(surface, model=model), places, periods).estimate()
@@ -265,16 +269,12 @@ def _retrospective(
 
     years, full, parts = np.unique(sample["year"]), index(surface.model), []
     for last in years[1:][::-1][: peels + 1]:
-        model = (
-            surface.model
-            if last == years[-1]
-            else refit_model(surface.model, sample, sample["year"].to_numpy() <= last, starts)
-        )
-        values = index(model) if model else full * np.nan
+        values = full
+        if last != years[-1]:
+            model = refit_model(surface.model, sample, sample["year"].to_numpy() <= last, starts)
+            values = index(model) if model else full * np.nan
         table = pd.DataFrame(
             {"last_year": last, "year": full.index, "index": values, "full_index": full}
         )
         parts.append(table[table["year"] <= last])
-    return (
-        pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns, dtype=float)
-    )
+    return pd.concat(parts, ignore_index=True) if parts else empty

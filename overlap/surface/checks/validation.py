@@ -1,12 +1,10 @@
-"""Spatially blocked cross-validation, and the fitting and scoring of candidate models."""
+"""Spatially blocked cross-validation, and the scores of its predictions."""
 
 import numpy as np
 import pandas as pd
 
 from overlap.core.seeds import generator
-from overlap.gam.basis import Basis
-from overlap.surface.family import Family
-from overlap.surface.model import RATE, Model, Starts, fit_model, refit_model
+from overlap.surface.model import RATE, Model, Starts, refit_model
 from overlap.surface.resampling import square_blocks
 
 _BLOCKS_ACROSS = 12
@@ -53,30 +51,12 @@ def scores(predictions: pd.DataFrame) -> dict[str, float]:
     if not observed.any():
         return {"cv_deviance": np.nan, "cv_hauls": 0}
     deviance = pd.Series(tweedie_deviance(observed, expected))
+    null = tweedie_deviance(observed, np.array(observed.mean())).mean()
     return {
         "cv_deviance": deviance.mean(),
         "cv_deviance_se": deviance.groupby(scored["fold"].to_numpy()).mean().sem(),
-        "cv_explained": 1
-        - deviance.mean()
-        / max(tweedie_deviance(observed, np.array(observed.mean())).mean(), 1e-300),
+        "cv_explained": 1 - deviance.mean() / max(null, 1e-300),
         "cv_log_score": scored["log_density"].mean(),
         "cv_bias": expected.sum() / observed.sum() - 1,
         "cv_hauls": len(scored),
     }
-
-
-def fit_candidate(
-    sample: pd.DataFrame, family: Family, basis: Basis, fold: np.ndarray | None
-) -> dict[str, object]:
-    """Fit one candidate and score it, in a form that can be stored."""
-    model = fit_model(sample, basis, family)
-    row: dict[str, object] = {
-        "family": family.name,
-        "formula": basis.formula.text,
-        "converged": model.converged,
-    }
-    row["aic"] = model.aic(sample)
-    if fold is not None:
-        row |= scores(held_out(model, sample, fold, model.starts(model.solved(sample))))
-    usable = all(fit.converged or fit.stalled for fit in model.fits.values())
-    return {"model": model.to_plain(), "scores": row, "usable": usable}
