@@ -58,7 +58,6 @@ class Grid:
         crs: object = None,
         margin_km: float | None = None,
         coast: Polygons | None = None,
-        offset: tuple[float, float] = (0.0, 0.0),
     ) -> "Grid":
         """Build a grid that covers the given positions.
 
@@ -82,7 +81,7 @@ class Grid:
                 "area. Leave crs out."
             )
         bounds = (x.min(), y.min(), x.max(), y.max())
-        return cls(system, cell_km, (0, 0), (1, 1), coast, offset).over(bounds, margin_km)
+        return cls(system, cell_km, (0, 0), (1, 1), coast).over(bounds, margin_km)
 
     def over(self, bounds: Bounds, margin_km: float | None = 0) -> "Grid":
         """Return an aligned grid covering projected `bounds`, with a margin as in `around`."""

@@ -1,4 +1,7 @@
-"""ICES statistical rectangles: one degree of longitude by half a degree of latitude."""
+"""ICES statistical rectangles, and boxes that stand in for them in other seas.
+
+A rectangle is one degree of longitude by half a degree of latitude.
+"""
 
 from collections.abc import Iterable
 
@@ -8,6 +11,7 @@ import shapely
 from numpy.typing import ArrayLike
 
 from grids.errors import InputError
+from grids.polygons import distinct_points
 from grids.projection import WGS84, wrap_longitude
 
 _WEST, _SOUTH = -44, 36
@@ -15,6 +19,9 @@ _WEST, _SOUTH = -44, 36
 _COLUMNS = [f"A{i}" for i in range(4)] + [f"{z}{i}" for z in "BCDEFGHJKLM" for i in range(10)][:-1]
 _ROWS = [f"{i:02d}" for i in range(1, 100)]
 _NAMES = np.array([[row + column for column in _COLUMNS] for row in _ROWS], dtype=object)
+_WIDTHS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)  # degrees; each box is half as tall
+_MAX_BOXES = 300
+_MIN_POINTS = 4  # per box on average, so that boxes are larger than cells
 
 
 def rectangle_names(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
@@ -68,3 +75,23 @@ def rectangle_polygons(names: Iterable[str]) -> gpd.GeoSeries:
     names = list(names)
     west, south = np.reshape([rectangle_corner(name) for name in names], (-1, 2)).T
     return gpd.GeoSeries(shapely.box(west, south, west + 1, south + 0.5), index=names, crs=WGS84)
+
+
+def boxes_around(lonlat: np.ndarray) -> gpd.GeoSeries:
+    """Return the boxes that contain the points, named by their centres.
+
+    The size is the smallest that gives at most a few hundred boxes, with several points in each.
+
+    >>> boxes_around(np.array([[-170.04, 58.01]] * 4)).index.tolist()
+    ['58.025°N 170.05°W']
+    """
+    for width in _WIDTHS:
+        size = np.array([width, width / 2])
+        corners = distinct_points(np.floor(lonlat / size)) * size
+        if len(corners) <= min(_MAX_BOXES, len(lonlat) / _MIN_POINTS):
+            break
+    names = [
+        f"{abs(lat):g}°{'NS'[int(lat < 0)]} {abs(lon):g}°{'EW'[int(lon < 0)]}"
+        for lon, lat in (corners + size / 2).round(4)
+    ]
+    return gpd.GeoSeries(shapely.box(*corners.T, *(corners + size).T), names, crs=WGS84)

@@ -55,7 +55,7 @@ def test_a_new_kernel_gives_its_weights_and_its_words(monkeypatch, tmp_path):
 
 
 def test_a_new_summary_is_read_checked_stored_and_reported(monkeypatch, tmp_path):
-    monkeypatch.setitem(STAGES, "occupancy", toy("OccupancyStage"))
+    monkeypatch.setitem(STAGES, "occupancy", toy("OccupancyStage")())
     sections = study(cube([1]), predators={}, occupancy={"above": 25})
     with pytest.raises(InputError, match="occupancy: unknown key 'abov'"):
         overlap.check_study(sections | {"occupancy": {"abov": 25}})

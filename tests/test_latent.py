@@ -30,7 +30,7 @@ def test_what_few_draws_cannot_span_is_kept_as_independent_error(own):
     common = np.repeat(random.normal(size=(100, 4)), 250, axis=1)
     draws = np.sqrt(1 - own) * common + np.sqrt(own) * random.normal(size=(100, 1000))
     found = Correlation.of(stats.zscore(draws, ddof=1))
-    assert np.mean(found.own_sd**2) == pytest.approx(own, abs=0.06)
+    assert np.mean(found.residual_sd**2) == pytest.approx(own, abs=0.06)
 
 
 @pytest.mark.parametrize("count", [40, 200])
@@ -43,7 +43,9 @@ def test_each_value_keeps_its_own_variance_and_its_own_part_of_it(count):
     root = found.correlated(np.eye(400))
     matrix = root.T @ root
     np.testing.assert_allclose(np.diag(matrix), 1)
-    np.testing.assert_allclose(found.own_sd.reshape(-1, 2).mean(axis=0) ** 2, [0.05, 1], atol=0.04)
+    np.testing.assert_allclose(
+        found.residual_sd.reshape(-1, 2).mean(axis=0) ** 2, [0.05, 1], atol=0.04
+    )
     np.testing.assert_allclose(found.solve(matrix), np.eye(400), atol=1e-8)
     np.testing.assert_allclose(found.inverse_blocks(2)[3], np.linalg.inv(matrix)[6:8, 6:8])
 
@@ -80,7 +82,7 @@ def test_gamma_availability_is_integrated_out_correctly():
     a = random.gamma(100, 0.02, (500, 1))
     ratio = random.gamma(4 + diet["cod"].to_numpy(), 1 / (4 + a * supply["mean"].to_numpy()))
     points = np.hstack([np.log(a), np.log(ratio) * 2])
-    found = RowIntegral(model, points, model.met(points, None), random).pointwise()
+    found = RowIntegral(model, points, model.log_availability(points, None), random).pointwise()
     exact = stats.nbinom.logpmf(diet["cod"], 4, 4 / (4 + a * supply["mean"].to_numpy()))
     assert abs((found - exact).mean()) < 0.015
     assert (found - exact).std() < 0.1

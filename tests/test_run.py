@@ -419,9 +419,9 @@ def test_help_imports_nothing_heavy():
 def test_each_draw_is_predicted_once_and_figures_need_only_the_files(study, monkeypatch):
     real, predicted = Predictor.draws, []
 
-    def counted(self, coefficients, seed, draws, periods):
+    def counted(self, seed, draws, periods):
         predicted.extend(draws)
-        return real(self, coefficients, seed, draws, periods)
+        return real(self, seed, draws, periods)
 
     monkeypatch.setattr(Predictor, "draws", counted)
     edit(study, "exponent = 2", "exponent_sd = 0.2\nsensitivity = { exponent = [1.5] }")

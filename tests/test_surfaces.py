@@ -10,7 +10,7 @@ import overlap
 from grids.ices import rectangle_names
 from overlap import InputError
 from overlap.core import storage
-from overlap.indices.design_based import pennington
+from overlap.indices.whole_area import pennington
 from overlap.surface import draws as drawing
 from overlap.surface.checks.residuals import autocorrelation
 from overlap.surface.resampling import Resampling

@@ -14,9 +14,8 @@ from warned import warns
 import overlap
 from overlap import OverlapWarning
 from overlap.gam import smoothness
-from overlap.report.causes import CARE, CAUSES, DOUBT, NOTE, by_cause
+from overlap.report.causes import CARE, CAUSES, DOUBT, NOTE, by_cause, recognised
 from overlap.report.findings import findings_of
-from overlap.report.old_warnings import recognised
 from overlap.report.results import Results, warning_entries
 from overlap.surface import draws as drawing
 

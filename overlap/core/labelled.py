@@ -101,7 +101,7 @@ def paired(values: Labelled, count: int) -> Labelled:
     return values.isel(draw=chosen.astype(int)).assign_coords(draw=np.arange(count))
 
 
-def together(*arrays: xr.DataArray) -> list[xr.DataArray]:
+def aligned(*arrays: xr.DataArray) -> list[xr.DataArray]:
     """Align arrays and pair their draws. Raise if labels differ along a shared dimension."""
     count = max(array.sizes.get("draw", 1) for array in arrays)
     arrays = tuple(_object_labels(paired(array, count)) for array in arrays)

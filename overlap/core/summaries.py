@@ -46,8 +46,6 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
         return array.broadcast_like(labels).transpose(*labels.dims).to_numpy().ravel()
 
     numbers = values.to_numpy().reshape(labels.size, values.sizes["draw"]).astype(float)
-    if not numbers.size:
-        numbers = np.full((labels.size, 1), np.nan)
     # A dimension with no index of its own is replaced by the coordinates along it.
     names = [
         name
@@ -61,9 +59,7 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)
         mean, sd = np.nanmean(numbers, axis=1), np.nanstd(numbers, axis=1, ddof=1)
-        quantile: Any = np.nanquantile if np.isnan(numbers).any() else np.quantile
-        method = "inverted_cdf" if np.isinf(numbers).any() else "linear"
-        lower, upper = quantile(numbers, [0.025, 0.975], axis=1, method=method)
+        lower, upper = limits(numbers)
         table |= {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
         if "coverage" in extras:
             variance = np.where(sd > 0, sd**2, np.nan)
@@ -78,6 +74,17 @@ def summarise(draws: xr.DataArray | xr.Dataset) -> pd.DataFrame:
         table["extrapolated"] = column(extras["extrapolated"])
     wanted = column(extras["wanted"]) > 0 if "wanted" in extras else slice(None)
     return pd.DataFrame(table)[wanted].reset_index(drop=True)
+
+
+def limits(draws: np.ndarray) -> np.ndarray:
+    """Return the 95% limits over the last axis, along a new first axis. NaN is ignored."""
+    if not draws.shape[-1]:
+        return np.full((2, *draws.shape[:-1]), np.nan)
+    options: Any = {"axis": -1, "method": "inverted_cdf" if np.isinf(draws).any() else "linear"}
+    result, missing = np.quantile(draws, [0.025, 0.975], **options), np.isnan(draws)
+    if (partly := missing.any(axis=-1) & ~missing.all(axis=-1)).any():  # nanquantile is slow
+        result[:, partly] = np.nanquantile(draws[partly], [0.025, 0.975], **options)
+    return result
 
 
 def stacked(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:

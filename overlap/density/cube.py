@@ -1,14 +1,101 @@
-"""`Cube`, the `Density` that reads from a user's own arrays or files."""
+"""`Cube`, the `Density` that reads a user's own layers a few at a time, and regrids them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from grids.pixels import Regridder
-from overlap.core.errors import warn
+from overlap.core.errors import InputError, warn
 from overlap.density.interface import ESTIMATE, Density, failure_code
-from overlap.density.stack import Stack
+from overlap.density.predictions import inverse_link
+from overlap.density.settings import Link
+
+_MOST_BYTES = 16_000_000  # read at once
+_FILL_VALUES_FROM = 1e19
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """An array read on demand. `layers` lists the time layers to average for each period."""
+
+    label: str
+    variable: xr.Variable
+    time: list[str]
+    layers: list[np.ndarray]
+    link: Link = "identity"
+
+    @property
+    def draws(self) -> int:
+        return self.variable.sizes.get("draw", 0)
+
+    @property
+    def pixels(self) -> int:
+        return self.variable.sizes["y"] * self.variable.sizes["x"]
+
+    def read(self, periods: slice, draws: Sequence[int] = (0,)) -> Iterator[np.ndarray]:
+        """Yield each draw as densities on the source's pixels, with shape (period, pixel)."""
+        layers = self.layers[periods]
+        wanted = np.concatenate(layers).astype(int)
+        if not len(wanted):
+            yield from (np.full((len(layers), self.pixels), np.nan, np.float32) for _ in draws)
+            return
+        shape = [self.variable.sizes[dim] for dim in self.time]
+        places = np.unravel_index(wanted, shape) if shape else ()
+        chosen = {dim: np.unique(place) for dim, place in zip(self.time, places, strict=True)}
+        box = [len(index) for index in chosen.values()]
+        within = [
+            np.searchsorted(c, place) for c, place in zip(chosen.values(), places, strict=True)
+        ]
+        rows = np.ravel_multi_index(within, box) if shape else wanted
+        step = max(1, _MOST_BYTES // int(np.prod(box) * self.pixels * self.variable.dtype.itemsize))
+        for first in range(0, len(draws), step):
+            some = {"draw": np.array(draws[first : first + step])} if self.draws else {}
+            part = self.variable.isel({dim: _as_slice(i) for dim, i in (chosen | some).items()})
+            loaded = part.compute(scheduler="synchronous").transpose(*some, *self.time, "y", "x")
+            for values in loaded.data if some else [loaded.data]:
+                flat = np.asarray(values, np.float32).reshape(-1, self.pixels)
+                in_order = len(rows) == len(flat) and (rows == np.arange(len(rows))).all()
+                picked = inverse_link(self.link, flat if in_order else flat[rows], self.label)
+                yield _means(picked, list(map(len, layers)))
+
+    def onto(
+        self, regridder: Regridder, periods: slice, draws: Sequence[int] = (0,)
+    ) -> Iterator[np.ndarray]:
+        """Yield each draw regridded, with shape (period, cell).
+
+        If any pixel in use is missing, the whole period is NaN.
+        """
+        for stored in self.read(periods, draws):
+            values = stored.take(regridder.pixels, axis=1)
+            self.check(values)
+            means = regridder.means(values)
+            means[np.isnan(values.min(axis=1))] = np.nan
+            yield means
+
+    def check(self, values: np.ndarray) -> None:
+        """Raise an error if `values` are negative, or so large that they must be fill values."""
+        least, most = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        if least < 0 or most > _FILL_VALUES_FROM:
+            raise InputError(
+                f"{self.label} holds {least if least < 0 else most:.4g}, which no density can be. "
+                "If it holds logarithms, set link = 'log'. If it means missing, make it NaN."
+            )
+
+
+def _as_slice(index: np.ndarray) -> slice | np.ndarray:
+    """Files and Dask read an unbroken run much faster as a slice."""
+    return slice(int(index[0]), int(index[-1]) + 1) if (np.diff(index) == 1).all() else index
+
+
+def _means(values: np.ndarray, counts: list[int]) -> np.ndarray:
+    """Average consecutive runs of rows, whose lengths are `counts`. An empty run gives NaN."""
+    if set(counts) == {1}:
+        return values
+    runs = np.split(values, np.cumsum(counts)[:-1])
+    blank = np.full(values.shape[1], np.nan, np.float32)
+    return np.array([run.mean(axis=0) if len(run) else blank for run in runs])
 
 
 @dataclass(frozen=True, eq=False)

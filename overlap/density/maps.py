@@ -12,7 +12,7 @@ import xarray as xr
 from overlap.core.workers import one_thread
 from overlap.density.formats import Streamed, write_netcdf
 from overlap.density.interface import ESTIMATE, Density
-from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, density_values
+from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, density_values
 
 _IN_MEMORY_BYTES = 10_000_000
 Index = tuple[int, ...]
@@ -33,7 +33,7 @@ class MapsSummary:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
         self._offsets: dict[tuple[str, str, int], int] = {}
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         prey, draws = self._density.prey, range(self._density.draws)
         yield Reducer(_estimate_layers, prey, [ESTIMATE]), self._keep_estimate
         yield Reducer(density_values, prey, draws, pooled=True), self._keep_cv

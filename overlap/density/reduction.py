@@ -38,7 +38,7 @@ class DrawSlice:
     values: dict[str, np.ndarray]
     _cache: dict[Hashable, Any] = field(default_factory=dict)
 
-    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+    def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Return `make()`, cached under `key` so that several reducers can share it."""
         if key not in self._cache:
             self._cache[key] = make()
@@ -46,7 +46,7 @@ class DrawSlice:
 
     def total(self, prey: str) -> np.ndarray:
         """Return the sum of density times cell area in each period; NaN if the draw failed."""
-        return self.once(("total", prey), lambda: self.values[prey] @ self.density.area_km2)
+        return self.cached(("total", prey), lambda: self.values[prey] @ self.density.area_km2)
 
     def within(self, periods: slice) -> "DrawSlice":
         """Return this slice restricted to `periods`, which index the density's periods."""
@@ -85,7 +85,7 @@ class PartialResult(NamedTuple):
     values: Any
 
 
-Collector = Callable[[PartialResult], None]
+Reduction = tuple[Reducer, Callable[[PartialResult], None]]  # and what collects its results
 
 
 class Summary(Protocol, Generic[Result]):
@@ -95,7 +95,7 @@ class Summary(Protocol, Generic[Result]):
     have all been collected, `result` returns the finished summary.
     """
 
-    def reducers(self) -> Iterable[tuple[Reducer, Collector]]: ...
+    def reducers(self) -> Iterable[Reduction]: ...
     def result(self) -> Result: ...
 
 
@@ -125,12 +125,17 @@ def summarised(density: Density, summary: Summary[Result], workers: Workers) -> 
 def reduce_over_draws(
     density: Density, summaries: Iterable[Summary[Any]], workers: Workers
 ) -> None:
-    """Run the reducers of all `summaries`, after which each summary can give its result.
+    """Run the reducers of all `summaries`, after which each summary can give its result."""
+    run_reducers(density, (pair for summary in summaries for pair in summary.reducers()), workers)
+
+
+def run_reducers(density: Density, pairs: Iterable[Reduction], workers: Workers) -> None:
+    """Run each reducer over the draws, and hand its partial results to its collector.
 
     Reducers that would hold too much memory together are split between several passes.
     """
-    held: list[tuple[Reducer, Collector]] = []
-    for pair in (pair for summary in summaries for pair in summary.reducers()):
+    held: list[Reduction] = []
+    for pair in pairs:
         if sum(reducer.nbytes for reducer, _ in held) > _MOST_REDUCER_BYTES:
             _one_pass(density, held, workers)
             held = []
@@ -138,7 +143,7 @@ def reduce_over_draws(
     _one_pass(density, held, workers)
 
 
-def _one_pass(density: Density, pairs: list[tuple[Reducer, Collector]], workers: Workers) -> None:
+def _one_pass(density: Density, pairs: list[Reduction], workers: Workers) -> None:
     """Run the reducers on the workers, and pass their partial results to the collectors."""
     if not pairs:
         return

@@ -12,9 +12,8 @@ from grids.pixels import Regridder, bounding_window, half_covered
 from overlap.core.errors import InputError, warn
 from overlap.core.periods import period_texts
 from overlap.density.calendar import time_dims
-from overlap.density.cube import Layers
+from overlap.density.cube import Layers, Stack
 from overlap.density.sources import Source
-from overlap.density.stack import Stack
 from overlap.tables.missing import codes_among
 
 _DRAWS_TRIED = 10  # to find one with values

@@ -90,7 +90,7 @@ class Correlation:
         return self.scale[:, None] * self.vectors * np.sqrt(self.values)
 
     @property
-    def own_sd(self) -> np.ndarray:
+    def residual_sd(self) -> np.ndarray:
         """The SD of the independent part of each cell's standardised error."""
         return self.scale * np.sqrt(self.residual)
 

@@ -116,7 +116,7 @@ def export_availability(
     for name, text in files.items():
         with atomic(Path(folder) / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
-    if stale := [name for name in _OPTIONAL - set(files) if (Path(folder) / name).exists()]:
+    if stale := [name for name in sorted(_OPTIONAL - set(files)) if Path(folder, name).exists()]:
         warn(
             "unusual-output",
             f"{folder} also holds {' and '.join(stale)}, which is not part of this export.",
@@ -213,7 +213,7 @@ def _loadings(availability: AvailabilityTable) -> tuple[np.ndarray, np.ndarray]:
     loading = sdlog.reshape(-1, 1) * correlation.loadings
     if not loading.size:
         loading = np.zeros((sdlog.size, 1))
-    return loading.round(7), sdlog * correlation.own_sd.reshape(sdlog.shape)
+    return loading.round(7), sdlog * correlation.residual_sd.reshape(sdlog.shape)
 
 
 def _numbers(values: Any) -> np.ndarray:

@@ -11,16 +11,10 @@ from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from overlap.core.errors import InputError, listed, warn
-from overlap.core.periods import Axes, period_table, period_texts
+from overlap.core.periods import Axes, period_numbers, period_texts
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density, PredictionDomain
-from overlap.density.reduction import (
-    Collector,
-    DrawSlice,
-    PartialResult,
-    Reducer,
-    reduce_over_draws,
-)
+from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, run_reducers
 from overlap.diet.availability_table import BLOCK, POSITION, AvailabilityTable, period_labels
 from overlap.tables import Table
 from overlap.tables.places import read_positions
@@ -147,17 +141,6 @@ def _gaussian_weights(
     return np.where(mass > 1e-12, mass, 0).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class _Reducers:
-    pairs: list[tuple[Reducer, Collector]]
-
-    def reducers(self) -> list[tuple[Reducer, Collector]]:
-        return self.pairs
-
-    def result(self) -> None:
-        """Return nothing: each collector has already stored its partial results."""
-
-
 def around_samples(
     density: Density,
     joined: AvailabilityTable,
@@ -171,7 +154,7 @@ def around_samples(
     points, period = _projected(grid, joined.keys[POSITION]), _periods(density, joined.keys)
     draws = range(ESTIMATE, density.draws if drawn else 0)
     values = np.ones((len(scales_km), len(draws), *joined.mean.shape))
-    pairs: list[tuple[Reducer, Collector]] = []
+    pairs: list[Reduction] = []
     moved = np.zeros(len(points), bool)
     for column, prey in enumerate(joined.prey):
         if prey not in cells:  # other food
@@ -181,7 +164,7 @@ def around_samples(
         for into, km in zip(values[..., column], scales_km, strict=True):
             around = _LocalMean(density, prey, near, period, km)
             pairs.append((Reducer(around.read, [prey], draws), partial(around.collect, into)))
-    reduce_over_draws(density, [_Reducers(pairs)], workers)
+    run_reducers(density, pairs, workers)
     if (gaps := np.isnan(values[:, ESTIMATE]).any(axis=(0, 2))).any():
         when = period_texts(density.periods.iloc[period[gaps]])
         raise InputError(
@@ -201,11 +184,7 @@ def around_samples(
 
 def _periods(density: Density, keys: pd.DataFrame) -> np.ndarray:
     """Return each row's period number. A time key missing from `keys` has only one value."""
-    periods = period_table(density.axes).astype(str).filter(keys.columns)
-    if periods.columns.empty:
-        return np.zeros(len(keys), int)
-    known = pd.MultiIndex.from_frame(periods)
-    return known.get_indexer(pd.MultiIndex.from_frame(keys[periods.columns]))
+    return period_numbers(density.periods.astype(str).filter(keys.columns), keys)
 
 
 def _report_filled(

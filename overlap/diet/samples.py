@@ -117,7 +117,7 @@ def _read_table(
     return table, settings
 
 
-def read_both(
+def read_diet_tables(
     diet: Source | xr.DataArray, source: Any, settings: DietSettings
 ) -> tuple[Table, AvailabilityTable, DietSettings]:
     """Return the diet table, the availability for all rows, and the updated settings."""
@@ -156,7 +156,7 @@ def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) 
     `source` is any `AvailabilitySource`. It may also be a `Density` or its `Coverage`: samples are
     then matched by position, and availability is a placeholder for `around_samples` to fill in.
     """
-    table, availability, settings = read_both(diet, source, settings)
+    table, availability, settings = read_diet_tables(diet, source, settings)
     chosen = settings.prey and list(dict.fromkeys(filter(None, [*settings.prey, settings.other])))
     availability = availability.take(np.arange(len(availability.keys)), chosen)
     categories = [*availability.prey, *filter(None, [settings.unidentified])]

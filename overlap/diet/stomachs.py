@@ -151,7 +151,7 @@ def with_predators(
     }
     label = f"{items.label} (with {Path(predators.label).name})"
     log = register_log(ColumnLog(label, list(cells.columns)))
-    return Table(label, cells, 0, aliases, items.reading, log), [both[key] for key in keys]
+    return Table(label, cells, 0, aliases, items.settings, log), [both[key] for key in keys]
 
 
 def _without(table: Table, columns: list[str]) -> Table:

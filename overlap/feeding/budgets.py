@@ -1,6 +1,7 @@
 """Seabirds as samplers: time and energy budgets (Cairns 1992, equations 4 and 7)."""
 
 from collections.abc import Iterable, Mapping
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,19 @@ Activities = Mapping[str, tuple[Any, Any]] | Iterable[tuple[Any, Any]]
 
 def _daily_budget(
     buffer_cost: Any, assimilation: Any, provisioning: Any, fixed: Activities
-) -> tuple[Any, Any]:
-    """Return the hours free for foraging, and the energy needed on a day with no foraging."""
-    activities = list(fixed.values() if isinstance(fixed, Mapping) else fixed)
-    busy = sum(checked(hours, "a fixed activity's hours") for hours, _ in activities)
-    spent = sum(hours * checked(cost, "a fixed activity's cost") for hours, cost in activities)
-    free = 24 - checked(busy, "the sum of the fixed activities' hours", most=24)
+) -> tuple[Any, Any, Any, Any]:
+    """Return the free hours, the energy needed on a day with no foraging, and two checked inputs.
+
+    Those are `buffer_cost` and `assimilation`.
+    """
+    pairs = list(fixed.values() if isinstance(fixed, Mapping) else fixed)
+    hours = [checked(time, "a fixed activity's hours") for time, _ in pairs]
+    costs = [checked(cost, "a fixed activity's cost") for _, cost in pairs]
+    free = 24 - checked(sum(hours), "the sum of the fixed activities' hours", most=24)
+    buffer = checked(buffer_cost, "buffer_cost")
     efficiency = checked(assimilation, "assimilation", above=0, most=1)
     chicks = efficiency * checked(provisioning, "provisioning")
-    return free, spent + checked(buffer_cost, "buffer_cost") * free + chicks
+    return free, sum(map(mul, hours, costs)) + buffer * free + chicks, buffer, efficiency
 
 
 @public()
@@ -64,12 +69,9 @@ def foraging_hours(
     >>> print(round(foraging_hours(1080, **gannet), 2))
     7.43
     """
-    free, need = _daily_budget(buffer_cost, assimilation, provisioning, fixed)
-    net = (
-        assimilation * checked(gain_rate, "gain_rate")
-        - checked(foraging_cost, "foraging_cost")
-        + buffer_cost
-    )
+    free, need, buffer, efficiency = _daily_budget(buffer_cost, assimilation, provisioning, fixed)
+    gained = efficiency * checked(gain_rate, "gain_rate")
+    net = gained - checked(foraging_cost, "foraging_cost") + buffer
     with np.errstate(divide="ignore"):
         hours = need / np.maximum(net, 0.0)
     if short := int(np.sum(np.asarray(hours > free * (1 + 1e-12)))):
@@ -113,7 +115,7 @@ def gain_rate(
     >>> round(gain_rate(foraging_hours(1080, **gannet), **gannet))
     1080
     """
-    free, need = _daily_budget(buffer_cost, assimilation, provisioning, fixed)
+    free, need, buffer, efficiency = _daily_budget(buffer_cost, assimilation, provisioning, fixed)
     hours = checked(hours, "hours", above=0)
     checked(hours + 24 - free, "hours plus the fixed activities' hours", most=24 + 1e-9)
-    return (need / hours + checked(foraging_cost, "foraging_cost") - buffer_cost) / assimilation
+    return (need / hours + checked(foraging_cost, "foraging_cost") - buffer) / efficiency

@@ -7,7 +7,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.core.labelled import along, checked, together
+from overlap.core.labelled import aligned, along, checked
 
 
 @public()
@@ -55,7 +55,7 @@ def cohort_impact(
         raise InputError(
             "ages must be successive years that include take_age and start after age_zero."
         )
-    consumed, start, weight_inf, growth, natural, fishing = together(
+    consumed, start, weight_inf, growth, natural, fishing = aligned(
         xr.DataArray(checked(take_tonnes, "take_tonnes")),
         xr.DataArray(checked(recruits, "recruits", above=0)),
         xr.DataArray(checked(weight_inf_kg, "weight_inf_kg", above=0)),

@@ -11,7 +11,7 @@ from scipy import special
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
-from overlap.core.labelled import along, along_prey, checked, together
+from overlap.core.labelled import aligned, along, along_prey, checked
 from overlap.core.seeds import generator
 from overlap.diet.availability import as_array
 from overlap.response.predict import MOST_DRAWS, Response
@@ -82,7 +82,7 @@ def consumption(
         by_site(value, name, diet)
         for name, value in (("need", need), ("other", other), ("animals", animals))
     )
-    _, need, other = together(diet, need, other)
+    _, need, other = aligned(diet, need, other)
     if starved := int((response.as_prey_array(availability) == 0).all("prey").sum()):
         warn(
             "consumption-assumption",
@@ -93,7 +93,7 @@ def consumption(
     of_total = "site" in animals.dims and np.isscalar(animals_sd)
     stated = animals.sum("site") if of_total else animals
     count_error = _noise(stated, animals_sd, "animals_sd", diet, seed)
-    diet, density, *factors = together(diet, density, net_need, need_error, animals, count_error)
+    diet, density, *factors = aligned(diet, density, net_need, need_error, animals, count_error)
     total_need = math.prod(factors) * checked(days, "days")
     return (diet * total_need / density).transpose(..., "prey", "draw").rename("consumption")
 
@@ -110,7 +110,7 @@ def _noise(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
     quantiles = special.ndtri((np.arange(count) + 0.5) / count)
     shuffled = generator(seed, name).permuted(np.tile(quantiles, (*sd.shape, 1)), axis=-1)
     z = xr.DataArray(shuffled, sd.coords, (*sd.dims, "draw"))
-    _, mean, sd, z = together(diet, mean, sd, z)
+    _, mean, sd, z = aligned(diet, mean, sd, z)
     cv = sd / mean.where(mean != 0, np.inf)
     if (cv > 1).any():
         warn(
@@ -268,5 +268,5 @@ def mortality_index(consumed: xr.DataArray, availability: Any) -> xr.DataArray:
     available = along_prey(
         as_array(availability), consumed["prey"].to_numpy().tolist(), "availability"
     )
-    consumed, available = together(consumed, available)
+    consumed, available = aligned(consumed, available)
     return (consumed / available.where(available > 0)).rename("mortality_index")

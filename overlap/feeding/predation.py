@@ -8,13 +8,13 @@ from scipy import stats
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.core.labelled import checked, together
+from overlap.core.labelled import aligned, checked
 
 
 def _arrays(dim: str, **values: Any) -> list[xr.DataArray]:
     """Return the inputs as aligned arrays. Unlabelled series are taken to run along `dim`."""
     arrays = [xr.DataArray(checked(value, name)) for name, value in values.items()]
-    arrays = together(*(a.rename({a.dims[0]: dim}) if a.dims == ("dim_0",) else a for a in arrays))
+    arrays = aligned(*(a.rename({a.dims[0]: dim}) if a.dims == ("dim_0",) else a for a in arrays))
     if not any(dim in array.dims for array in arrays):
         raise InputError(f"The inputs have no dimension '{dim}'. Name theirs with dim.")
     return arrays

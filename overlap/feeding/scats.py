@@ -13,8 +13,8 @@ from grids.grid import Grid
 from grids.projection import arc_km, geocentric_km
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.core.labelled import along_prey, checked, together
-from overlap.core.seeds import generator
+from overlap.core.labelled import aligned, along_prey, checked
+from overlap.core.seeds import bootstrap_counts, generator
 from overlap.kernels.inputs import predator_tables
 from overlap.kernels.sites import read_sites
 from overlap.kernels.telemetry import home_sites
@@ -107,7 +107,7 @@ def scat_diet(
     parts = (
         curve[name].sel(prey=prey) if "prey" in curve[name].dims else curve[name] for name in _CURVE
     )
-    density, usage, distance_km, *values = together(
+    density, usage, distance_km, *values = aligned(
         checked(density, "density"), checked(usage, "usage"), distance_km, *parts
     )
     space = [dim for dim in distance_km.dims if dim not in ("site", "draw")]
@@ -223,9 +223,7 @@ def estimate_recovery(
     )
     middles = np.bincount(band, km) / np.bincount(band)
     best = _fit_curve(middles, trials.sum(axis=0), hits.sum(axis=0))
-    counts = generator(seed, "recovery").multinomial(
-        len(trials), np.full(len(trials), 1 / len(trials)), draws
-    )
+    counts = bootstrap_counts(generator(seed, "recovery"), len(trials), draws)
     drawn = np.reshape([_fit_curve(middles, c @ trials, c @ hits) for c in counts], (-1, 3))
     fitted = recovery(middles, dict(zip(_CURVE, best, strict=True)))
     curves = {"observed": hits.sum(axis=0) / trials.sum(axis=0), "fitted": fitted}

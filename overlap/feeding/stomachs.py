@@ -10,7 +10,7 @@ import xarray as xr
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
 from overlap.core.labelled import checked
-from overlap.core.seeds import generator
+from overlap.core.seeds import bootstrap_counts, generator
 from overlap.tables import Source, read_table
 
 
@@ -121,9 +121,7 @@ def stomach_intake(
             )
         counts, random = np.ones((draws + 1, len(rows))), generator(seed, f"stomachs {label}")
         for members in (np.flatnonzero(sample == i) for i in range(len(times))):
-            counts[1:, members] = random.multinomial(
-                len(members), np.full(len(members), 1 / len(members)), draws
-            )
+            counts[1:, members] = bootstrap_counts(random, len(members), draws)
         eaten[label] = _intake(contents[rows], rates[rows], sample, np.ptp(times), counts).T.ravel()
     frame = pd.DataFrame(
         eaten, pd.MultiIndex.from_product([prey, range(-1, draws)], names=["prey", "draw"])

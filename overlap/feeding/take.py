@@ -10,7 +10,7 @@ from grids.ices import rectangle_polygons, rectangles_at
 from grids.polygons import project_polygons
 from overlap.core.arguments import public
 from overlap.core.errors import InputError
-from overlap.core.labelled import along, along_prey, together
+from overlap.core.labelled import aligned, along, along_prey
 from overlap.density.opening import AnyDensity, as_maps
 
 _MAX_VALUES = 200_000_000
@@ -31,7 +31,7 @@ def _shares(consumed: xr.DataArray, usage: xr.DataArray, source: AnyDensity) -> 
     elif "site" in usage.dims:
         raise InputError("Usage is by site, so consumption needs a 'site' dimension too.")
     density = along_prey(density, np.atleast_1d(consumed["prey"]).tolist(), "density")
-    consumed, usage, density = together(consumed, usage, density)
+    consumed, usage, density = aligned(consumed, usage, density)
     if extra := set(density.dims) - {*consumed.dims, "prey", "y", "x"}:
         raise InputError(
             f"Density varies over {extra} and consumption does not. Select one of each."

@@ -16,7 +16,7 @@ from overlap.core.summaries import summarise
 from overlap.core.workers import Workers
 from overlap.density.interface import Density, PredictionDomain
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.reduction import Collector, Reducer, summarised
+from overlap.density.reduction import Reduction, summarised
 from overlap.indices.availability import AvailabilitySummary
 from overlap.kernels import mapped
 from overlap.kernels.weights import Weights, weight_matrix
@@ -62,7 +62,8 @@ def area_indices(
     pandas.DataFrame
         A row per area, prey, period and `index`, with `estimate`, `lower`, `upper` and `units`.
         `index` is "mean", "total", or for a mass "tonnes". All are over `area_km2`, the part that
-        has a density, which is the share `coverage` of the area's sea.
+        has a density, which is the share `coverage` of the area's sea. Any part of an area beyond
+        the grid counts as sea.
 
     Examples
     --------
@@ -169,7 +170,7 @@ class AreaIndices:
                 sites=partly.index,
             )
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         return self._means.reducers()
 
     def result(self) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.maps import extrapolation_mask
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
+from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, summarised
 from overlap.indices.metrics import inner
 from overlap.kernels.weights import Weights
 
@@ -104,7 +104,7 @@ class _WeightedMean:
     def estimated(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         """Return the estimate and its extrapolated part, with shape (period, 2, site)."""
         values = draw_slice.values[prey]
-        far = draw_slice.once(
+        far = draw_slice.cached(
             ("far", prey), lambda: extrapolation_mask(draw_slice.density, prey, draw_slice.periods)
         )
         return np.stack([self.of(prey, values), self.of(prey, values * far)], axis=1)
@@ -175,7 +175,7 @@ class AvailabilitySummary:
         if self._of_predators:
             _report_coverage(self.coverage, walks=weights.kernel.samples_places)
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         density, weights = self._density, self._weights
         yield Reducer(self._mean.estimated, density.prey, [ESTIMATE]), self._collect_estimate
         if not weights.kernel.uncertain:

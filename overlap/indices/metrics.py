@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.core.labelled import together
+from overlap.core.labelled import aligned
 
 _ROWS_AT_ONCE = 3
 _SMALL_PRODUCT, _SHORTEST_PIECE = 500_000, 500
@@ -185,8 +185,8 @@ def overlap_metrics(
         a.to_xarray() if isinstance(a, pd.Series) else a for a in (predator, prey, x, y, area)
     ]
     if labelled := [a for a in given if isinstance(a, xr.DataArray)]:
-        aligned = iter(xr.broadcast(*together(*labelled)))
-        given = [next(aligned) if isinstance(a, xr.DataArray) else a for a in given]
+        broadcast = iter(xr.broadcast(*aligned(*labelled)))
+        given = [next(broadcast) if isinstance(a, xr.DataArray) else a for a in given]
     try:
         arrays = np.broadcast_arrays(*(np.asarray(a, dtype=float) for a in given))
     except (TypeError, ValueError):

@@ -10,7 +10,7 @@ from overlap.core.arguments import public
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
+from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, summarised
 from overlap.indices.regions import Support, supports
 from overlap.kernels.weights import Weights
 
@@ -103,7 +103,7 @@ class OverlapMaps:
         animals = np.nan_to_num(counts) @ weights.at(self._density.cells)
         return np.where(np.isnan(counts).any(axis=1, keepdims=True), np.nan, animals)
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         density = self._density
         draws = range(density.draws) if density.too_smooth and density.draws else [ESTIMATE]
         read = partial(_overlap_per_km2, self._regions, self._predator, self._periods.start)

@@ -14,7 +14,7 @@ from overlap.core.summaries import mean_of_draws, with_intervals
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
+from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, summarised
 from overlap.indices.metrics import METRICS, Distribution, Occurrence, PredatorUse, between
 from overlap.indices.regions import Support, supports
 from overlap.kernels.weights import Weights
@@ -119,13 +119,13 @@ class _FishMetrics:
         self.name, self.regions, self.settings = name, regions, settings
 
     def _occurrence(self, draw_slice: DrawSlice, name: str, region: Support) -> Occurrence:
-        return draw_slice.once(
+        return draw_slice.cached(
             ("occurrence", name, region.key),
             lambda: self.settings.occurrence(name, region.distribution(draw_slice, name)),
         )
 
     def _uses(self, draw_slice: DrawSlice, region: Support) -> list[PredatorUse]:
-        return draw_slice.once(
+        return draw_slice.cached(
             ("use", self.name, region.key),
             lambda: [PredatorUse(self._occurrence(draw_slice, self.name, region), paired=True)],
         )
@@ -204,14 +204,14 @@ class Overlap:
             mixes.append((animals[:1], False) if constant else (animals, True))
         return mixes
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         density, weights, prey = self._density, self._weights, list(self._regions)
         parts, draws = (self._name, self._regions, self._settings), range(ESTIMATE, density.draws)
         if weights is None:
             yield Reducer(_FishMetrics(*parts).read, prey, draws, needs=[self._name]), self._collect
             return
 
-        def reducer(variant: Weights, indices: Any) -> tuple[Reducer, Collector]:
+        def reducer(variant: Weights, indices: Any) -> Reduction:
             metrics = _UsageMetrics(variant.at(density.cells), self._mixes, *parts)
             size = variant.nbytes + 16 * len(self._sites) * len(density.cells)
             return Reducer(metrics.read, prey, indices, nbytes=size), self._collect

@@ -19,7 +19,7 @@ class Support(Region):
 
     def distribution(self, draw_slice: DrawSlice, prey: str) -> Distribution:
         """Return the distribution of `prey` over this region, cached on `draw_slice`."""
-        return draw_slice.once(
+        return draw_slice.cached(
             ("distribution", prey, self.key),
             lambda: Distribution(columns(draw_slice.values[prey], self.cells), self),
         )

@@ -13,7 +13,7 @@ from overlap.core.summaries import summarise
 from overlap.core.workers import Workers
 from overlap.density.interface import Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.reduction import Collector, Reducer, reduce_over_draws
+from overlap.density.reduction import Reduction, reduce_over_draws
 from overlap.indices.availability import AvailabilitySummary
 from overlap.kernels.kernel_weights import KERNELS
 from overlap.kernels.weights import Weights
@@ -91,15 +91,14 @@ class Sensitivity:
     """The summary that gives an availability Dataset for each (setting, value) that is tried."""
 
     def __init__(self, density: Density, weights: Weights, values: Mapping[str, Any]) -> None:
-        self._variants = {
-            (name, str(value) if isinstance(value, list | tuple) else value): AvailabilitySummary(
-                density, weights.remake(weights.kernel.changed(**{name: value}))
-            )
-            for name in values
-            for value in _as_list(values[name])
-        }
+        self._variants = {}
+        for name in values:
+            for value in _as_list(values[name]):
+                label = str(value) if isinstance(value, list | tuple) else value
+                variant = weights.remake(weights.kernel.changed(**{name: value}))
+                self._variants[name, label] = AvailabilitySummary(density, variant)
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         for variant in self._variants.values():
             yield from variant.reducers()
 

@@ -1,4 +1,7 @@
-"""Indices of the whole surveyed area: its mean density, centre of gravity and area occupied."""
+"""Indices of the whole surveyed area: its mean density, centre of gravity and area occupied.
+
+Design-based means, from the hauls alone, stand beside the modelled one for comparison.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,15 +9,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
+from grids.ices import rectangle_numbers
 from grids.projection import wrap_longitude
 from overlap.core.arguments import public
 from overlap.core.summaries import mean_of_draws, with_intervals
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
-from overlap.density.reduction import Collector, DrawSlice, PartialResult, Reducer, summarised
-from overlap.indices.design_based import design_based
+from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, summarised
 from overlap.indices.regions import Support, supports
 
 MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
@@ -72,7 +76,7 @@ class WholeArea:
         shape = (len(density.prey), len(density.periods), len(MODELLED), density.draws + 1)
         self._values = np.empty(shape)
 
-    def reducers(self) -> Iterator[tuple[Reducer, Collector]]:
+    def reducers(self) -> Iterator[Reduction]:
         density = self._density
         read = partial(_indices, supports(density, density.prey))
         yield Reducer(read, density.prey, range(ESTIMATE, density.draws)), self._collect
@@ -110,3 +114,53 @@ class WholeArea:
             return table
         designed = designed.assign(surveyed=True).filter(table.columns)
         return pd.concat([table, designed], ignore_index=True)
+
+
+def design_based(density: Density) -> pd.DataFrame:
+    """Tabulate the stratified and Pennington means by prey and period; empty without hauls."""
+    time, rows = list(density.axes), []
+    for prey in density.prey:
+        if (hauls := density.catches(prey)) is None or hauls.empty:
+            continue
+        for period, group in hauls.groupby(time) if time else [((), hauls)]:
+            box = rectangle_numbers(group["lon"], group["lat"])
+            estimates = {
+                "stratified_mean": stratified_mean(group["rate"], box),
+                "pennington": pennington(group["rate"].to_numpy()),
+            }
+            for index, (mean, variance) in estimates.items():
+                # A lognormal interval, since a normal one would reach below zero.
+                ratio = np.exp(1.96 * np.sqrt(np.log1p(variance / mean**2))) if mean > 0 else np.nan
+                rows.append((prey, *period, index, mean, mean / ratio, mean * ratio))
+    return pd.DataFrame(rows, columns=["prey", *time, "index", "estimate", "lower", "upper"])
+
+
+def stratified_mean(rates: pd.Series, strata: pd.Series) -> tuple[float, float]:
+    """Return the unweighted mean of the strata's means, and its variance.
+
+    A stratum of one haul is given the variance between the strata's means, which errs high.
+    """
+    groups = rates.groupby(strata)
+    means = groups.mean()
+    variances = (groups.var() / groups.size()).fillna(means.var())
+    return means.mean(), variances.sum(skipna=False) / len(means) ** 2
+
+
+def pennington(rates: np.ndarray) -> tuple[float, float]:
+    """Return Pennington's delta-lognormal mean, and its variance.
+
+    >>> pennington(np.array([0, 0, 0, 8.0]))
+    (2.0, 4.0)
+    """
+    logs, n = np.log(rates[rates > 0]), len(rates)
+    m = len(logs)
+    if m < 2:
+        return float(rates.mean()), float(rates.mean() ** 2)
+
+    def finney(t: float) -> float:
+        return special.hyp0f1((m - 1) / 2, (m - 1) ** 2 * t / (2 * m))
+
+    spread, scale = logs.var(ddof=1), m / n * np.exp(logs.mean())
+    second = (m - 1) / (n - 1) * n / m * finney((m - 2) / (m - 1) * spread)
+    correction = finney(spread / 2)
+    return float(scale * correction), float(scale**2 * max(correction**2 - second, 0))

@@ -100,7 +100,7 @@ def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
     """Warn if an unused column looks like counts, since without counts all sites weigh the same."""
     if {"weight", "animals"} & {*rows, *table.aliases} or rows["site"].nunique() < 2:
         return
-    free = [column for column in table.columns if column not in table.spoken_for]
+    free = [column for column in table.columns if column not in table.assigned_columns]
     if alike := [column for column in free if re.search(_COUNT_LIKE, plain(column))]:
         warn(
             "incomplete-counts",

@@ -1,13 +1,21 @@
-"""Group a run's warnings by cause, in order of severity. The causes are in causes.toml."""
+"""Group a run's warnings by cause, in order of severity. The causes are in causes.toml.
 
+The folders of releases 0.1.0 and 0.2.0 hold only the texts, whose causes old_warnings.toml guesses.
+"""
+
+import re
 import tomllib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import resources
 
 from overlap.core.errors import OverlapWarning
+from overlap.density.interface import failure_code
 
 DOUBT, CARE, NOTE = 1, 2, 3  # levels of `gravity`, the most severe first
+_FILES = resources.files("overlap.report")
+_PATTERNS = tomllib.loads((_FILES / "old_warnings.toml").read_text(encoding="utf-8"))
+_FAILED = r"([\d,]+) of ([\d,]+) (?:refits failed|maps of a draw)"
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Cause:
     diet: str = ""
 
 
-_TEXT = (resources.files("overlap.report") / "causes.toml").read_text(encoding="utf-8")
+_TEXT = (_FILES / "causes.toml").read_text(encoding="utf-8")
 CAUSES = {code: Cause(**entry) for code, entry in tomllib.loads(_TEXT).items()}
 
 
@@ -35,3 +43,14 @@ def by_cause(warnings: Iterable[OverlapWarning]) -> dict[Cause, list[OverlapWarn
     for warning in warnings:
         groups[warning.code].append(warning)
     return {CAUSES[code]: group for code, group in groups.items() if group}
+
+
+def recognised(message: str, prey: Iterable[str]) -> OverlapWarning:
+    """Rebuild a warning from its text, with a guessed code and any of `prey` that it names."""
+    if counts := re.search(_FAILED, message):
+        code = failure_code(*(int(count.replace(",", "")) for count in counts.groups()))
+    else:
+        code = next(code for code, pattern in _PATTERNS.items() if re.search(pattern, message))
+    longest_first = "|".join(map(re.escape, sorted(prey, key=len, reverse=True)))
+    named = re.findall(rf"(?<![\w./])(?:{longest_first})(?!\w|\.\w)", message)
+    return OverlapWarning(message, code, filter(None, named))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from overlap.core.summaries import limits
 from overlap.report.results import Results
 from overlap.report.words import rounded
 
@@ -59,15 +60,7 @@ class Interval(NamedTuple):
 
 def interval(estimate: np.ndarray, draws: np.ndarray) -> Interval:
     """Return `estimate` with the 95% limits of `draws` along the last axis, ignoring NaN."""
-    limits = np.full((2, *np.shape(estimate)), np.nan)
-    if draws.shape[-1]:
-        missing = np.isnan(draws)
-        partial = missing.any(axis=-1) & ~missing.all(axis=-1)
-        with np.errstate(invalid="ignore"):
-            limits[...] = np.quantile(draws, [0.025, 0.975], axis=-1)
-            if partial.any():  # nanquantile is slow, so use it only where it is needed
-                limits[:, partial] = np.nanquantile(draws[partial], [0.025, 0.975], axis=-1)
-    return Interval(estimate, *limits)
+    return Interval(estimate, *limits(draws))
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,13 +75,7 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
     last = series.position(results.last_period)
     return {
         "prey": [_prey(results, one, periods) for one in each],
-        "periods": [
-            {
-                "name": period_text(results.in_full(series.period(*p))) or "all records",
-                "labels": series.period(*p),
-            }
-            for p in periods
-        ],
+        "periods": [_period(results, series.period(*position)) for position in periods],
         "latest": periods.index(last) if last in periods else len(periods) - 1,
         "seasons": seasons,
         "overYears": years > 1,
@@ -92,6 +86,10 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
         "notes": notes,
         **_background(results, grid, places),
     }
+
+
+def _period(results: Results, labels: dict[str, Any]) -> dict[str, Any]:
+    return {"name": period_text(results.in_full(labels)) or "all records", "labels": labels}
 
 
 def _prey(results: Results, series: Series, periods: list[tuple[int, int]]) -> dict[str, Any]:

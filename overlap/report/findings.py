@@ -87,15 +87,8 @@ def findings_of(results: Results) -> Findings:
     if not verdicts:
         return Findings(_scope(results))
     points.append(("How sure", _reliability(results, verdicts)))
-    units = results.units if levels else {}
-    prey = {
-        code: Cell(
-            capital(names(code)),
-            names.taxon(code),
-            unit_words(units[code]) if code in units else "",
-        )
-        for code in verdicts
-    }
+    units = {code: unit_words(unit) for code, unit in results.units.items()} if levels else {}
+    prey = {p: Cell(capital(names(p)), names.taxon(p), units.get(p, "")) for p in verdicts}
     tables = [columns[n : n + _MOST_COLUMNS] for n in range(0, len(columns), _MOST_COLUMNS)]
     return Findings(_scope(results), points, prey, tables, verdicts, list(filter(None, notes)))
 
@@ -222,14 +215,11 @@ def _diet_columns(
         if one.doubled and with_doubling and prey in evidence.responding(results)
     }
     noun = "share" if results.stages["response"]["settings"]["model"] == "composition" else "intake"
+    factor = f"the factor on its {noun}, from median prey levels"
     columns = [
         Column("Explained by availability", "in diets that were held back", skills),
         Column("Share of the diet", f"{consumption.share_basis(results)}, in all samples", shares),
-        Column(
-            "If it were twice as common",
-            f"the factor on its {noun}, from median prey levels",
-            doubled,
-        ),
+        Column("If it were twice as common", factor, doubled),
     ]
     return [column for column in columns if column.cells]
 
@@ -242,17 +232,11 @@ def _reliability(results: Results, verdicts: dict[str, Verdict]) -> str:
     if len(groups) == 1:
         gravity = next(iter(groups))
         reasons = {verdict.reason for verdict in verdicts.values()}
-        why = (
-            f": {reason[0].lower()}{reason[1:]}"
-            if len(reasons) == 1 and (reason := reasons.pop())
-            else ""
-        )
+        reason = reasons.pop() if len(reasons) == 1 else ""
+        why = f": {reason[0].lower()}{reason[1:]}" if reason else ""
         return f"The results{' for every prey' * (len(verdicts) > 1)} are {phrases[gravity]}{why}."
     largest = max(groups, key=lambda gravity: len(groups[gravity]))
     parts = [f"{phrases[g]} for {joined(prey, 4)}" for g, prey in groups.items() if g != largest]
-    rest = (
-        joined(groups[largest])
-        if len(groups[largest]) <= 2
-        else f"the other {len(groups[largest])}"
-    )
+    most = groups[largest]
+    rest = joined(most) if len(most) <= 2 else f"the other {len(most)}"
     return f"The results are {'; '.join(parts)}; and {phrases[largest]} for {rest}."

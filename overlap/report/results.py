@@ -13,20 +13,20 @@ from grids.grid import Grid
 from overlap.core.errors import OverlapWarning
 from overlap.core.periods import TIME, period_text
 from overlap.core.storage import file_name
+from overlap.report.causes import recognised
 from overlap.report.names import Names
-from overlap.report.old_warnings import recognised
 from overlap.report.words import joined, months_words, quarters_words, span_words
 from overlap.tables.write import unguarded
 
 POSTERIOR_FILE = "response/posterior.nc"
 EVIDENCE_FILE = "response/evidence.csv"
-SCATTER_FILE = "response/scatter.csv"
 SCALES_FILE = "response/scales.csv"
 TAKE_FILE = "layers/take.nc"
 COAST_FILE = "layers/coast.gpkg"
 OVERLAY_FILE = "layers/overlay.gpkg"
 MEAN_FILE = "layers/mean_density.nc"
 BOXES_FILE = "layers/boxes.nc"
+INTERVALS = ", with 95% intervals."  # the end of a caption
 MOST_PANELS = 24
 MOST_SITES = 12  # the most sites that get a panel each
 Period = dict[str, Any] | None
@@ -104,9 +104,7 @@ class Results:
     @property
     def intervals(self) -> str:
         """The end of a caption, which says whether the density's draws give intervals."""
-        if self.draws:
-            return ", with 95% intervals."
-        return ". The density has no draws, so there are no intervals."
+        return INTERVALS if self.draws else ". The density has no draws, so there are no intervals."
 
     @cached_property
     def names(self) -> Names:

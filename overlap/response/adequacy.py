@@ -68,7 +68,7 @@ def shared_scatter(model: Model, random: np.random.Generator) -> float:
     rough, eaten = Model(settings, model.diet), model.diet.eaten
     rough.likelihood = RoughTweedie(model.diet)
     point = rough.points(rough.find_mode(rough.log_n, random)[1], rough.log_n)
-    expected = np.exp(rough.evaluate(point, rough.met(point, rough.log_n))[1])
+    expected = np.exp(rough.evaluate(point, rough.log_availability(point, rough.log_n))[1])
     residuals = np.nan_to_num((eaten - expected) / np.maximum(expected, 1e-200) ** 0.75)
     residuals /= np.maximum(residuals.std(axis=0), 1e-200)
     squares = (residuals**2).sum()

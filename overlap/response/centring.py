@@ -74,7 +74,7 @@ def _effect_layer(term: Term) -> _Layer:
 
 def _latent_layer(latent: Latent, row: np.ndarray, first: int) -> _Layer:
     """Return the layer of the independent parts of the latent errors."""
-    own_sd = latent.correlation.own_sd.reshape(latent.scale.shape)
+    own_sd = latent.correlation.residual_sd.reshape(latent.scale.shape)
     sdlog = latent.scale * own_sd
     return _Layer(row, slice(first, None), lambda _, m: m * sdlog, latent.log_density, own_sd)
 
@@ -135,7 +135,9 @@ class Centring:
             sd = jnp.broadcast_to(layer.sd(free, m), (groups.count, len(m)))
             variance += groups.spread(sd**2)
             sds.append(_add_column(sd, 0.0))
-        residuals, weights = self._working_data(point, model.met(point, log_n), shear, variance)
+        residuals, weights = self._working_data(
+            point, model.log_availability(point, log_n), shear, variance
+        )
         weights = self._weights_by_layer(weights, sds)
         for layer, groups, sd, weight in zip(self._layers, self._groups, sds, weights, strict=True):
             level = (weight * residuals).sum(1, keepdims=True) / weight.sum(1, keepdims=True)

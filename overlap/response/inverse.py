@@ -8,7 +8,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion, warn
-from overlap.core.labelled import along_prey, checked, labels_of, paired, together
+from overlap.core.labelled import aligned, along_prey, checked, labels_of, paired
 from overlap.diet.availability import as_array
 from overlap.response.predict import Response
 
@@ -126,7 +126,7 @@ def infer_availability(
                 "prey."
             )
         level = paired(along_prey(known, names, "known", above=0), p.sizes["draw"])
-        eaten, level = together(eaten, level.squeeze("prey", drop=True))
+        eaten, level = aligned(eaten, level.squeeze("prey", drop=True))
         level = level.expand_dims(prey=names)
         scale = (attack * level ** p["m"] / eaten).squeeze("prey", drop=True)
     elif response.form.relative:

@@ -100,7 +100,7 @@ class Model:
                 return term.where[term.design[first_sample]]
         return np.zeros((len(first_sample), 0), int)
 
-    def met(self, point: Array, log_n: Array) -> Array:
+    def log_availability(self, point: Array, log_n: Array) -> Array:
         """Return log availability at a point: its latent values if it has any, else `log_n`."""
         return self.latent.log_n(self.errors(point)) if self.latent else log_n
 
@@ -111,7 +111,7 @@ class Model:
     def joint(self, sampled: Array, log_n: Array, shear: Array = 1.0) -> Array:
         """Return the log likelihood plus the log density of random effects and latent errors."""
         point, log_density = self.centring(sampled, log_n, shear)
-        return self.pointwise(point, self.met(point, log_n), shear).sum() + log_density
+        return self.pointwise(point, self.log_availability(point, log_n), shear).sum() + log_density
 
     def _log_posterior(self, sampled: Array, log_n: Array) -> Array:
         log_prior = self.parameters.priors.log_density(sampled[: self.count])

@@ -55,7 +55,9 @@ class Posterior:
     def log_availability(self, steps: np.ndarray) -> np.ndarray:
         """Return log availability at the draw indices `steps`, shape (chain, step, row, prey)."""
         points, given = self.points[:, steps], self.log_n[self.imputation(steps)]
-        return np.broadcast_to(self.model.met(points, given), (len(points), *given.shape))
+        return np.broadcast_to(
+            self.model.log_availability(points, given), (len(points), *given.shape)
+        )
 
     def evaluated(
         self, steps: np.ndarray, fresh: np.random.Generator | None = None
@@ -75,7 +77,7 @@ class Posterior:
                 x = latent.expected(model.errors(points)) + noise
                 points[:, model.first_latent :] = x.reshape(len(points), -1)
             for point, given in zip(points, self.imputation(steps), strict=True):
-                yield model.evaluate(point, model.met(point, self.log_n[given]))
+                yield model.evaluate(point, model.log_availability(point, self.log_n[given]))
 
     def replicates(self, steps: np.ndarray, *, fresh: bool = True) -> xr.Dataset:
         """Simulate replicate diets from the posterior.

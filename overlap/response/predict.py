@@ -13,7 +13,7 @@ import xarray as xr
 from overlap.core.arguments import public
 from overlap.core.display import Displayed
 from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.core.labelled import along_prey, labels_of, paired, together
+from overlap.core.labelled import aligned, along_prey, labels_of, paired
 from overlap.diet.availability import as_array
 from overlap.diet.effects import Effect
 from overlap.diet.settings import Measure
@@ -237,7 +237,7 @@ class Response(Displayed):
     def mean_shares(self, availability: Any, worth: xr.DataArray) -> xr.DataArray:
         """Each prey's share of intake times `worth`, averaged over groups. NaN with no prey."""
         array, parameters = self.with_fitted_rows(availability)
-        array, worth = together(array, worth * self.mean_intake_factor(parameters))
+        array, worth = aligned(array, worth * self.mean_intake_factor(parameters))
         count = max(part.sizes.get("draw", 1) for part in (array, worth, parameters))
         parameters = paired(parameters, count)
         variances = unknown_variances(self.form, self.random, parameters)

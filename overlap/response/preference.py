@@ -7,7 +7,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError
-from overlap.core.labelled import along_prey, labels_of, together
+from overlap.core.labelled import aligned, along_prey, labels_of
 from overlap.diet.availability import as_array
 from overlap.response.predict import Response
 
@@ -36,7 +36,7 @@ def chesson_index(diet: Any, availability: Any) -> xr.DataArray:
     """
     diet = as_array(diet)
     prey = labels_of(diet)
-    eaten, available = together(
+    eaten, available = aligned(
         along_prey(diet, prey, "diet"), along_prey(as_array(availability), prey, "availability")
     )
     if ((eaten > 0) & (available == 0)).any():

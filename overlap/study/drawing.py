@@ -5,7 +5,7 @@ from typing import Any
 
 from overlap.core.errors import collected, listed, warn, warn_again
 from overlap.core.workers import Workers
-from overlap.report.files import render
+from overlap.report.figures import render
 from overlap.report.fonts import USUAL
 from overlap.report.page import report_page
 from overlap.report.results import Results

@@ -1,5 +1,7 @@
-"""The study file, and helpers to read its sections. Each stage declares its own sections."""
+"""Read the study file, with hints for common mistakes. Each stage declares its own sections."""
 
+import re
+import tomllib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ import pydantic
 
 from overlap.core.errors import InputError, existing, prefixed, suggestion
 from overlap.core.settings import Settings
-from overlap.study.syntax import read_toml
+from overlap.tables.files import decode
 
 SPATIAL = ("survey", "density")  # the sections that give a study its maps
 T = TypeVar("T")
@@ -18,6 +20,18 @@ S = TypeVar("S", bound=Settings)
 Keys = dict[str, Any]
 # A reader takes a section's values (None if it is absent), its name for messages, and the study.
 Reader = Callable[[Any, str, "Study"], T]
+_HINTS = {
+    r"\\": "A backslash starts an escape. Write paths with forward slashes.",
+    "[\u201c\u201d\u2018\u2019\u201e]": "Use straight quotes, not curly ones.",
+    r"[=\[,]\s*(TRUE|True|T|FALSE|False|F)\s*($|[,\]}#])": "Write true and false in lower case.",
+    r"=\s*-?\d+,\d+\s*($|[,}#])": "Write decimals with a point, as in 1.98, and no other marks.",
+    r"[=\[,]\s*-?\.\d": "Write a digit before the point, as in 0.5.",
+    r"=\s*\d+\s*:\s*\d+": "Write a range as [first, last].",
+    r"\b(c|list)\(": "Write a list in square brackets, as in [1, 3].",
+    r"<-": "Write = in place of <-.",
+    r"[=\[,]\s*(NA|NULL|None)\s*($|[,\]}#])": "Leave out a key that has no value.",
+    r"[=\[,]\s*Inf\b": "Write inf in lower case.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,3 +204,25 @@ def each(read: Reader[T]) -> Reader[dict[str, T]]:
 def optional(read: Reader[T]) -> Reader[T | None]:
     """Wrap `read` so that an absent section gives None instead of its defaults."""
     return lambda values, where, study: None if values is None else read(values, where, study)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = decode(path.read_bytes(), str(path))
+    text.report_guess()
+    try:
+        return tomllib.loads(text.body)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. {_hint(text.body, error)}") from None
+
+
+def _hint(body: str, error: Exception) -> str:
+    """Guess the mistake from the line that failed to parse, and return advice on it."""
+    if re.search("twice|overwrite|Duplicate", str(error)):
+        return "Each key and section may stand only once."
+    lines = body.rstrip("\n").split("\n")
+    place = re.search(r"at line (\d+)", str(error))
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
+    # Ignore quoted text, unless it is in double quotes and holds a backslash.
+    bare = re.sub(r"\"[^\"\\]*\"|'[^']*'", '""', line)
+    hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, bare))
+    return f"{next(hints, 'Put text in straight quotes.')} The line is: {line.strip():.80}"

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Mapping
+from copy import copy
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ _IN_ORDER: list[type[Stage]] = [
     ResponseStage,
     ConsumptionStage,
 ]
-STAGES = {kind.name: kind for kind in _IN_ORDER}
+STAGES = {kind.name: kind() for kind in _IN_ORDER}
 
 
 def open_study(source: str | Path | Mapping[str, Any], draws: int | None = None) -> Study:
@@ -59,8 +60,8 @@ def open_study(source: str | Path | Mapping[str, Any], draws: int | None = None)
 def stage_keys(study: Study, prints: Fingerprints) -> dict[str, str]:
     """Return, for each stage of the study, a digest of everything that its results depend on."""
     keys: dict[str, str] = {}
-    for name, kind in STAGES.items():
-        if (inputs := kind.inputs(study, keys)) is not None:
+    for name, stage in STAGES.items():
+        if (inputs := stage.inputs(study, keys)) is not None:
             keys[name] = prints.of(*inputs)
     return keys
 
@@ -124,19 +125,20 @@ def _print_progress(run: Run, text: str) -> None:
 
 def _run_together(run: Run, names: list[str]) -> dict[str, dict[str, Any]]:
     """Run one stage, or all the joint ones with one pass over the draws. Return their records."""
-    stages, early, records = {}, {}, {}
-    for name in names:
+    stages = {name: copy(STAGES[name]) for name in names}  # each keeps this run's summaries
+    summaries, early, records = [], {}, {}
+    for name, stage in stages.items():
         with collected() as early[name]:
-            stages[name] = STAGES[name](run)
+            summaries += stage.summaries(run)
     with collected() as shared:
-        if summaries := [summary for stage in stages.values() for summary in stage.summaries()]:
+        if summaries:
             reduce_over_draws(run.density, summaries, run.cluster)
     for stage in stages.values():
-        stage.begin()
+        stage.begin(run)
     for name in names:
         run.outputs.written.clear()
         with collected() as late:
-            facts = stages.pop(name).store()
+            facts = stages.pop(name).store(run)
         files = [file for file in run.outputs.written if file != "run.json"]
         declared = STAGES[name].files(run.study)
         assert all(any(fnmatchcase(file, known) for known in declared) for file in files), files

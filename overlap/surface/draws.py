@@ -13,8 +13,7 @@ from overlap.gam.penalty import Precision
 from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import TOLERANCE, Problem, Solution, refit, solve
 from overlap.surface.model import ByStage, Model
-from overlap.surface.priors import Streams, standard_normals
-from overlap.surface.resampling import Resampling
+from overlap.surface.resampling import Resampling, Streams, standard_normals
 from overlap.surface.settings import Uncertainty
 
 _UNDERSMOOTHING = 3

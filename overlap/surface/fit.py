@@ -15,7 +15,7 @@ from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers, clear_worker_cache, one_thread
 from overlap.density.interface import BATCH, ESTIMATE, failure_code
 from overlap.gam.basis import Basis
-from overlap.surface.checks.adequacy import report_missing_terms
+from overlap.surface.checks.residuals import report_missing_terms
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import varying_times
 from overlap.surface.domain import SurveyDomain
@@ -25,8 +25,7 @@ from overlap.surface.family import Family
 from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import PER_EFFORT, ByStage, Model, fit_model, fitting_bytes
 from overlap.surface.plan import Plan
-from overlap.surface.priors import prior_streams
-from overlap.surface.resampling import Resampling
+from overlap.surface.resampling import Resampling, prior_streams
 from overlap.surface.settings import Checks, Uncertainty
 from overlap.surface.setup import Keys, Setup, prepare
 from overlap.surface.support import (

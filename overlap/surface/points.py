@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from grids.ices import rectangle_names
 from grids.polygons import convex_hull
-from overlap.core.errors import InputError, collected, listed, warn
+from overlap.core.errors import InputError, collected, listed, warn, warn_again
 from overlap.core.periods import period_numbers, period_texts
 from overlap.core.settings import MAX_VALUES
 from overlap.density.interface import Density
@@ -67,11 +67,10 @@ def predict_points(
                 estimate[row, rows] = predictor.estimate()[chosen]
                 presence[row, rows] = predictor.presence()[chosen]
                 for draws in surfaces.batches():
-                    drawn = predictor.draws(surface.draws, surfaces.seed, draws)
+                    drawn = predictor.draws(surfaces.seed, draws, slice(0, len(surfaces.periods)))
                     for draw, values in zip(draws, drawn, strict=True):
                         density[row, rows, draw] = values[chosen]
-    for warning in warnings:
-        warn(**vars(warning))
+    warn_again(map(vars, warnings))
     dims, units = ("prey", "point"), {"units": surfaces.unit_text()}
     return xr.Dataset(
         {

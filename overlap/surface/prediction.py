@@ -77,15 +77,10 @@ class Predictor:
     def presence(self, periods: slice | None = None) -> np.ndarray:
         return self._evaluate(self._surface.model.presence, periods or self._all)
 
-    def draws(
-        self, coefficients: ByStage, seed: int, draws: Sequence[int], periods: slice | None = None
-    ) -> Iterator[np.ndarray]:
-        """Yield the density of each of `draws`, in single precision.
-
-        `coefficients` has a column for every draw of the surface, not only those requested.
-        """
-        model, periods = self._surface.model, periods or self._all
-        rows = {stage: values[:, list(draws)].T for stage, values in coefficients.items()}
+    def draws(self, seed: int, draws: Sequence[int], periods: slice) -> Iterator[np.ndarray]:
+        """Yield the density of each of `draws`, in single precision."""
+        model = self._surface.model
+        rows = {stage: values[:, list(draws)].T for stage, values in self._surface.draws.items()}
         terms = {
             stage: self._terms[stage].each(b, periods, np.float32) for stage, b in rows.items()
         }

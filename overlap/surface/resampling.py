@@ -1,6 +1,13 @@
-"""Choose the hauls in each bootstrap resample."""
+"""The random inputs of each refit: its resample of the hauls, and its draw from its prior.
 
+In unsampled water, a patch of one prey may well be a patch of another too, and may raise both
+presence and amount. So the fields' prior draws are given the correlation of the fitted fields.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,9 +15,12 @@ import pandas as pd
 from grids.ices import rectangle_numbers
 from overlap.core.errors import warn
 from overlap.core.seeds import generator
+from overlap.gam.basis import Basis
+from overlap.surface.model import Model
 from overlap.surface.settings import Uncertainty
 
 _FEW_UNITS = 5
+_PRIOR_PRECISION = 3  # 1 / variance of a correlation that is uniform on (-1, 1)
 
 
 def square_blocks(records: pd.DataFrame, block_km: float) -> np.ndarray:
@@ -59,3 +69,76 @@ class Resampling:
             chosen = starts + generator(seed, "resample", draw).integers(sizes)
             result[:, column] = np.bincount(chosen, minlength=len(sizes))[self.unit_of_record]
         return result
+
+
+class Streams(NamedTuple):
+    """The named random-number streams behind one stage's prior draws.
+
+    The terms use the one stream `of_terms`. The fields use a weighted sum of streams, and
+    `of_fields` maps each name to its weight.
+    """
+
+    of_terms: str
+    of_fields: dict[str, float]
+
+
+def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict[str, Streams]]:
+    """Return the streams of each model and stage. Unless `joint`, all are independent."""
+    streams: dict[str, dict[str, Streams]] = {label: {} for label in models}
+    groups: dict[Any, list[tuple[str, str]]] = defaultdict(list)
+    for label, model in models.items():
+        times = [term.by for term in model.formula.fields]
+        layout = (model.basis.mesh, len(model.basis.fields.periods), *times)
+        for stage in model.fits:
+            if model.formula.fields:
+                groups[layout if joint else (label, stage)].append((label, stage))
+            else:  # without fields the stages' correlation cannot be estimated, so take it as 1
+                streams[label][stage] = Streams(f"{label} {'' if joint else stage}", {})
+    for members in groups.values():
+        names = [f"{label} {stage}" for label, stage in members]
+        correlation = _correlation([(models[label], stage) for label, stage in members])
+        root = np.linalg.cholesky(correlation)
+        for (label, stage), name, row in zip(members, names, root.tolist(), strict=True):
+            mix = {other: weight for other, weight in zip(names, row, strict=True) if weight}
+            streams[label][stage] = Streams(name, mix)
+    return streams
+
+
+def _correlation(stages: list[tuple[Model, str]]) -> np.ndarray:
+    """Estimate the correlation matrix of the stages' true fields from their fitted fields.
+
+    A fit shrinks each standardised coefficient z by its effective degrees of freedom d. So for two
+    fits, E[sum(z1 * z2)] = correlation * sum(d1 * d2).
+    """
+    modes = np.min([[term.k for term in model.formula.fields] for model, _ in stages], axis=0)
+    rows = []
+    for model, stage in stages:
+        fit, fields = model.fits[stage], model.basis.fields
+        precision = model.basis.penalty.precision(fit.parameters)
+        scaled = precision.innovations(fit.coefficients) * np.sqrt(precision.weights)
+        both = np.array([scaled, fit.edf])[:, -fields.size :]
+        parts = [
+            v[..., :k].reshape(2, -1) for (_, v), k in zip(fields.each(both), modes, strict=True)
+        ]
+        rows.append(np.hstack(parts))
+    standard, shrinkage = np.swapaxes(rows, 0, 1)
+    products, information = standard @ standard.T, shrinkage @ shrinkage.T
+    correlation = np.clip(products / (information + _PRIOR_PRECISION), -1, 1)
+    np.fill_diagonal(correlation, 1)
+    # Pairwise estimates need not be positive definite, so clip the eigenvalues and rescale.
+    values, vectors = np.linalg.eigh(correlation)
+    positive = vectors * np.maximum(values, 1e-6) @ vectors.T
+    return positive / np.sqrt(np.outer(np.diag(positive), np.diag(positive)))
+
+
+def standard_normals(basis: Basis, streams: Streams, seed: int, draws: range) -> np.ndarray:
+    """Return standard normals from `streams`, with shape (draw, coefficient)."""
+    result, terms = np.zeros((len(draws), basis.size)), basis.slices[-1].stop
+    for row, draw in zip(result, draws, strict=True):
+        row[:terms] = generator(seed, streams.of_terms, draw).standard_normal(terms)
+        for term, values in basis.fields.each(row[terms:]):
+            for name, weight in streams.of_fields.items():
+                random = generator(seed, f"{name} {term.role}", draw)
+                # Mode by mode, so that fields with different k share the modes that both have.
+                values += weight * random.standard_normal(values.shape[::-1], np.float32).T
+    return result

@@ -108,7 +108,7 @@ class Surfaces(Density):
         def stream(surface: FittedSurface, predictor: Predictor) -> Iterable[np.ndarray]:
             if list(draws) == [ESTIMATE]:
                 return [predictor.estimate(periods)]
-            return predictor.draws(surface.draws, self.seed, draws, periods)
+            return predictor.draws(self.seed, draws, periods)
 
         return (self._merge(prey, parts) for parts in zip(*self._each(prey, stream), strict=True))
 

@@ -172,7 +172,7 @@ class Block:
         return key
 
     def _positions(self) -> tuple[pd.Series, pd.Series]:
-        lon, lat = read_positions(replace(self.table, reading=_AS_WRITTEN))
+        lon, lat = read_positions(replace(self.table, settings=_AS_WRITTEN))
         # 9 degrees west is a real longitude, unless the stated rectangle lies elsewhere.
         elsewhere = self.codes("rectangle").str.fullmatch(r"\d\d(?!E[01])[A-M]\d")
         missing = (lat == -9) | ((lon == -9) & elsewhere)
@@ -210,9 +210,7 @@ class Block:
     def catches(self) -> pd.DataFrame:
         """Return the catch rows. `count` and `total` are NaN where the row does not give them."""
         rows = self.key().assign(
-            aphia=self.numbers("aphia"),
-            latin=self.codes("latin"),
-            unwanted=self._unwanted(),
+            aphia=self.numbers("aphia"), latin=self.codes("latin"), unwanted=self._unwanted()
         )
         length = self.amounts("length")
         if self.selection.columns.get("catch"):

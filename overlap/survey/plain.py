@@ -98,10 +98,10 @@ def _catch_filters(catches: Table, hauls: Table) -> Table:
 
     Those filters apply to the hauls, and a haul that is left out loses its catches anyway.
     """
-    assert catches.reading is not None
+    assert catches.settings is not None
     shared = set(map(plain, hauls.columns))
-    where = {name: c for name, c in catches.reading.where.items() if plain(name) not in shared}
-    return replace(catches, reading=catches.reading.model_copy(update={"where": where}))
+    where = {name: c for name, c in catches.settings.where.items() if plain(name) not in shared}
+    return replace(catches, settings=catches.settings.model_copy(update={"where": where}))
 
 
 def _stacked(tables: list[Table], parts: list[pd.DataFrame]) -> pd.DataFrame:

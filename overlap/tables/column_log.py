@@ -14,15 +14,15 @@ class ColumnLog:
     """A record of how one table's columns were used.
 
     `parts` maps each column that was read to its role, such as "lon". `looked_up` maps a column to
-    the role that it was last looked up for, whether or not it was then read. `matched` holds the
-    values in the user's `where` filters that occur in some row.
+    the role that it was last looked up for, whether or not it was then read. `matched` holds each
+    pair of a column and a value in the user's `where` filters that occurs in some row.
     """
 
     label: str = ""
     columns: list[str] = field(default_factory=list)
     looked_up: dict[str, str] = field(default_factory=dict)
     parts: dict[str, str] = field(default_factory=dict)
-    matched: set[object] = field(default_factory=set)
+    matched: set[tuple[str, object]] = field(default_factory=set)
 
     def note_read(self, column: str) -> None:
         self.parts.setdefault(column, self.looked_up.get(column, column))

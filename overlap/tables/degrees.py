@@ -136,7 +136,7 @@ def _warn_hidden_minutes(table: Table, axis: str, degrees: pd.Series) -> None:
         pattern = rf"^(?:{axis}|min)|min(?:s|utes)?$"
         others = (column for column in table.columns if column != table.need(axis))
         matches = [column for column in others if re.search(pattern, plain(column))]
-        if matches and table.reading is not None:
+        if matches and table.settings is not None:
             warn(
                 "suspect-units",
                 f"{table.about(axis)} has whole degrees only. If its minutes are in "

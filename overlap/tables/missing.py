@@ -19,9 +19,7 @@ _FEWEST_OTHERS = 10  # ordinary values needed to judge a code that could be a re
 
 
 def without_codes(
-    values: np.ndarray,
-    where: str,
-    legal: tuple[float, float] = _UNBOUNDED,
+    values: np.ndarray, where: str, legal: tuple[float, float] = _UNBOUNDED
 ) -> np.ndarray:
     """Replace common missing-value codes with NaN where they stand out from the data, and warn.
 

@@ -24,7 +24,7 @@ def has_positions(table: Table) -> bool:
 
 def xy_columns(table: Table) -> tuple[str, str] | None:
     """Return the x and y columns, or None if the positions are not given as x and y."""
-    crs = table.reading.crs if table.reading else None
+    crs = table.settings.crs if table.settings else None
     x, y = table.find("x"), table.find("y")
     lon, lat = table.each("lon"), table.each("lat")
     projected = crs is not None and parse_crs(crs).is_projected
@@ -37,7 +37,7 @@ def xy_columns(table: Table) -> tuple[str, str] | None:
 
 def read_positions(table: Table, *, required: bool = False) -> tuple[pd.Series, pd.Series]:
     """Return longitude in [-180, 180) and latitude, in degrees on WGS 84."""
-    crs = table.reading.crs if table.reading else None
+    crs = table.settings.crs if table.settings else None
     system = WGS84 if crs is None else parse_crs(crs)
     if columns := xy_columns(table):
         _need_crs(table, columns, crs, "EPSG:32609")
@@ -82,8 +82,8 @@ def _unprojected(table: Table, crs: pyproj.CRS) -> tuple[pd.Series, pd.Series]:
     x, y = table.numbers("x"), table.numbers("y")
     known = x.notna() & y.notna()
     system, unit = in_metres(crs)
-    if table.reading and table.reading.xy_units:
-        unit = {"m": 1.0, "km": 1e3}[table.reading.xy_units]
+    if table.settings and table.settings.xy_units:
+        unit = {"m": 1.0, "km": 1e3}[table.settings.xy_units]
     elif unit == 1 and known.any():
         unit = _unit_of_positions(table, x[known].to_numpy(), y[known].to_numpy(), system)
     lon, lat = transformer(system, WGS84).transform(x.to_numpy() * unit, y.to_numpy() * unit)
@@ -143,10 +143,10 @@ def read_places(
     x and y, in metres if projected. A `crs` in the table's settings overrides the argument.
     """
     columns = xy_columns(table)
-    if columns is None or (table.reading and table.reading.xy_units):
+    if columns is None or (table.settings and table.settings.xy_units):
         lon, lat = read_positions(table, required=True)
         return lon.to_numpy(), lat.to_numpy(), WGS84
-    crs = (table.reading and table.reading.crs) or crs
+    crs = (table.settings and table.settings.crs) or crs
     _need_crs(table, columns, crs, hint)
     table = table.with_alias("x", columns[0]).with_alias("y", columns[1])
     x, y = table.as_written("x").to_numpy(), table.as_written("y").to_numpy()

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -21,16 +22,18 @@ from overlap.tables.values import FALSE, TRUE
 _DAY = r"\d{4}-\d\d-\d\d"
 
 
-def applied(reading: TableSettings, tables: Sequence[Table], parts: Collection[str]) -> list[Table]:
-    """Apply the column names and missing-value codes in `reading` to `tables`, and check them.
+def applied(
+    settings: TableSettings, tables: Sequence[Table], parts: Collection[str]
+) -> list[Table]:
+    """Apply the column names and missing-value codes in `settings` to `tables`, and check them.
 
     `parts` lists the roles, such as "lon", that the `columns` setting may assign.
     """
-    for part in reading.columns.keys() - set(parts):
+    for part in settings.columns.keys() - set(parts):
         raise InputError(f"columns names '{part}', which is not used. {suggestion(part, parts)}")
-    tables = [described(reading, table) for table in tables]
-    check_named(reading, [table.columns for table in tables])
-    projected = reading.crs is not None and parse_crs(reading.crs).is_projected
+    tables = [described(settings, table) for table in tables]
+    check_named(settings, [table.columns for table in tables])
+    projected = settings.crs is not None and parse_crs(settings.crs).is_projected
     if projected and tables and not any(map(xy_columns, tables)):
         raise InputError(
             f"crs is for positions given as x and y, which {tables[0].label} lacks. Name them in "
@@ -39,25 +42,25 @@ def applied(reading: TableSettings, tables: Sequence[Table], parts: Collection[s
     return tables
 
 
-def described(reading: TableSettings, table: Table) -> Table:
-    """Apply the column names and missing-value codes in `reading` to one table.
+def described(settings: TableSettings, table: Table) -> Table:
+    """Apply the column names and missing-value codes in `settings` to one table.
 
     A named column that is absent is not an error here, since another table may have it.
     """
     aliases = {}
-    for part, given in reading.columns.items():
+    for part, given in settings.columns.items():
         names = list(filter(None, as_list(given)))
         columns = list(filter(None, (_lookup(table.columns, name) for name in names)))
         if columns or not names:
             aliases[part] = columns
-    return _mask_user_codes(replace(table, aliases=aliases, reading=reading), reading.missing)
+    return _mask_user_codes(replace(table, aliases=aliases, settings=settings), settings.missing)
 
 
-def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> None:
+def check_named(settings: TableSettings, headers: Sequence[Sequence[str]]) -> None:
     """Refuse a column that the settings name and no table has."""
     columns = list(dict.fromkeys(column for header in headers for column in header))
-    by_column = reading.missing if isinstance(reading.missing, dict) else {}
-    for name in (*reading.named_columns, *by_column):
+    by_column = settings.missing if isinstance(settings.missing, dict) else {}
+    for name in (*settings.named_columns, *by_column):
         if _lookup(columns, name) is None:
             raise InputError(
                 f"The settings name the column '{name}', but there is no column '{name}' among "
@@ -65,13 +68,13 @@ def check_named(reading: TableSettings, headers: Sequence[Sequence[str]]) -> Non
             )
 
 
-def check_alike(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
+def check_alike(settings: TableSettings, logs: Sequence[ColumnLog]) -> None:
     """Refuse a column in `where` or `columns` that some tables have and others lack.
 
     `logs` must come from tables that hold the same kind of record.
     """
-    keys = {f"where names {name}": [name] for name in reading.where}
-    for part, given in reading.columns.items():
+    keys = {f"where names {name}": [name] for name in settings.where}
+    for part, given in settings.columns.items():
         names = as_list(given)
         keys[f"columns.{part} names {listed(names)}"] = list(filter(None, names))
     for key, names in keys.items():
@@ -83,23 +86,23 @@ def check_alike(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
             )
 
 
-def check_read(reading: TableSettings, logs: Sequence[ColumnLog]) -> None:
+def check_read(settings: TableSettings, logs: Sequence[ColumnLog]) -> None:
     """Refuse a named column that was never read, and warn of `where` values that no row has.
 
     Call this after the tables have been read.
     """
     read = [column for log in logs for column in log.parts]
-    for part, given in reading.columns.items():
+    for part, given in settings.columns.items():
         for name in filter(None, as_list(given)):
             if _lookup(read, name) is None:
                 raise InputError(
                     f"columns.{part} names '{name}', but nothing here takes a column for {part}. "
                     "Remove that key."
                 )
-    for name, condition in reading.where.items():
+    matched = {pair for log in logs for pair in log.matched}
+    for name, condition in settings.where.items():
         values = [*(condition.among or ()), *condition.but]
-        absent = [value for value in values if not any(value in log.matched for log in logs)]
-        if absent:
+        if absent := [value for value in values if (plain(name), value) not in matched]:
             shown = [f"{value:g}" if isinstance(value, float) else value for value in absent]
             warn("no-effect", f"where: no row has {listed(shown)} as its {name}.")
 
@@ -159,7 +162,7 @@ def unwanted(table: Table, codes: Sequence[float] = ()) -> dict[str, np.ndarray]
 
     `codes` are this file format's missing-value codes, which fail any `min` or `max`.
     """
-    conditions = table.reading.where if table.reading else {}
+    conditions = table.settings.where if table.settings else {}
     return {
         column: ~_meets(table, column, condition, codes)
         for name, condition in conditions.items()
@@ -183,7 +186,7 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
     cells = table.cells.iloc[:, table.columns.index(column)]
     values = [*(condition.among or ()), *condition.but]
     holds = _matches(cells, values)
-    table.log.matched |= {value for value, rows in zip(values, holds.T, strict=True) if rows.any()}
+    table.log.matched |= {(plain(column), value) for value in compress(values, holds.any(axis=0))}
     among, but = np.split(holds, [len(condition.among or ())], axis=1)
     passes = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
     low, high = condition.min, condition.max

@@ -25,7 +25,7 @@ class Table:
     """A table's raw cells, indexed by their row number in the file.
 
     `aliases` maps a role to the columns assigned to it; an empty list marks the role as absent.
-    `reading` holds the user's settings, if this kind of table takes any. `short_rows` counts the
+    `settings` holds the user's settings, if this kind of table takes any. `short_rows` counts the
     rows with fewer cells than the header.
     """
 
@@ -33,7 +33,7 @@ class Table:
     cells: pd.DataFrame
     short_rows: int = 0
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    reading: TableSettings | None = None
+    settings: TableSettings | None = None
     log: ColumnLog = field(default_factory=ColumnLog)
 
     @cached_property
@@ -51,7 +51,7 @@ class Table:
         return replace(self, cells=self.cells[keep])
 
     @property
-    def spoken_for(self) -> set[str]:
+    def assigned_columns(self) -> set[str]:
         """The columns that `aliases` assigns to some role."""
         return {column for named in self.aliases.values() for column in named}
 
@@ -83,7 +83,7 @@ class Table:
             return named[0] if named else None
         if self.columns.count(name) == 1:
             return name
-        assigned = self.spoken_for
+        assigned = self.assigned_columns
         for spelling in [*spellings(name), *map(plain, others)]:
             matches = [
                 column for column in self._by_name.get(spelling, ()) if column not in assigned
@@ -102,7 +102,7 @@ class Table:
         """Return the column as `find` does, but raise InputError if there is none."""
         column = self.find(name, *others)
         if column is None:
-            remedy = "rename one" if self.reading is None else "say in columns which one it is"
+            remedy = "rename one" if self.settings is None else "say in columns which one it is"
             raise InputError(
                 f"{self.label} has no column '{name}'. Its columns are {listed(self.columns, 30)}. "
                 + suggestion(name, self.columns).partition("Choose")[0]
@@ -192,7 +192,7 @@ class Table:
         self, numbers: pd.Series, name: str, legal: tuple[float, float] = (-np.inf, np.inf)
     ) -> pd.Series:
         """Replace common missing-value codes in `numbers` with NaN, unless `missing` is []."""
-        if self.reading is not None and self.reading.missing == []:
+        if self.settings is not None and self.settings.missing == []:
             return numbers
         kept = without_codes(numbers.to_numpy(), self.about(name), legal=legal)
         return pd.Series(kept, numbers.index)
@@ -212,7 +212,7 @@ class Table:
         lowest = next((limit for limit in (least, above) if limit is not None), -np.inf)
         numbers = self.mask_codes(self.as_written(name), name, (lowest, np.inf))
         self.refuse(numbers.isna() & required, name, "every row needs a number")
-        remedy = "" if self.reading is None else ". If it is a code, list it in missing"
+        remedy = "" if self.settings is None else ". If it is a code, list it in missing"
         if least is not None:
             self.refuse(numbers < least, name, f"it must be {least:g} or more{remedy}")
         if above is not None:
@@ -238,7 +238,7 @@ class Table:
         numeric = rest.str.fullmatch("[-+\u2212(]?[0-9.,' ]+(?:[eE][-+]?[0-9]+)?[)-]?")
         if rest.empty or numeric.mean() > 0.5:
             return self.numbers(name)
-        if len(codes) and (self.reading is None or self.reading.missing != []):
+        if len(codes) and (self.settings is None or self.settings.missing != []):
             warn(
                 "counted-as-unknown",
                 f"{self.about(name)} holds {listed(codes)} among labels, which counts as missing.",

@@ -11,14 +11,13 @@ from overlap.core.errors import InputError, listed, prefixed
 from overlap.core.settings import Settings
 from overlap.core.storage import file_name
 from overlap.core.summaries import stacked
-from overlap.density.reduction import Summary
 from overlap.indices.areas import WHOLE, AreaIndices, area_weights, is_per_area
 from overlap.report.figures import Picture, amounts_figure
 from overlap.report.results import Results
 from overlap.report.tables import VALUES, PageSection, latest
 from overlap.study.file import SPATIAL, Section, Study, each, table_of
 from overlap.study.inputs import DENSITY, GRID, PREY, SURVEY
-from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage, Summaries, density_key
 
 
 class Areas(Settings):
@@ -41,34 +40,23 @@ class AreasStage(Stage):
     sections = (AREAS,)
     page_rank, heading = 50, "Indices"
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        self._sets = {WHOLE: AreaIndices(run.density, None, None)}
-        for name, areas in run.study[AREAS].items():
-            with prefixed(f"areas.{name}"):
-                self._sets[name] = AreaIndices(run.density, areas.file, areas.variable)
-
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         survey, species = study[SURVEY], study[PREY].species.values()
         given = study[AREAS] or study[GRID].area is not None or study[DENSITY] is not None
         swept = survey is not None and survey.selection.per_km2
         per_area = swept or any(is_per_area(prey.units or "") for prey in species)
         return (density_key(keys), study[AREAS]) if given or per_area else None
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         return ["areas.csv"]
 
-    @staticmethod
-    def check(study: Study) -> None:
+    def check(self, study: Study) -> None:
         if WHOLE in study[AREAS]:
             raise InputError(
                 f"areas.{WHOLE}: that name is kept for the whole area. Choose another."
             )
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         lines = []
         for name, areas in preview.study[AREAS].items():
             with prefixed(f"areas.{name}"):
@@ -77,23 +65,25 @@ class AreasStage(Stage):
             lines.append(f"Areas {name}: {listed(sites.index)}")
         return lines
 
-    def summaries(self) -> list[Summary[Any]]:
+    def summaries(self, run: Run) -> Summaries:
+        self._sets = {WHOLE: AreaIndices(run.density, None, None)}
+        for name, areas in run.study[AREAS].items():
+            with prefixed(f"areas.{name}"):
+                self._sets[name] = AreaIndices(run.density, areas.file, areas.variable)
         return list(self._sets.values())
 
-    def store(self) -> Facts:
+    def store(self, run: Run) -> Facts:
         tables = {name: summary.result() for name, summary in self._sets.items()}
-        self.run.write("areas.csv", stacked(tables, "areas"))
+        run.write("areas.csv", stacked(tables, "areas"))
         return {"sets": list(tables)}
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         for number, name in enumerate(results.stages["areas"]["sets"]):
             where = f"each area of {results.names(name)}" if number else "the whole area"
             caption = f"The total over {where}{results.intervals}"
             yield Picture(f"areas_{file_name(name)}", caption, partial(_plot_totals, results, name))
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         caption = f"Means and totals by area in the last period{results.intervals}"
         columns = f"areas area index {VALUES} area_km2 coverage"
         yield PageSection("Indices", tables=[latest(results, "areas.csv", caption, columns)])

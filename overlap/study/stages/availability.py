@@ -9,15 +9,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from grids.boxes import boxes_around
-from grids.ices import rectangle_polygons
+from grids.ices import boxes_around, rectangle_polygons
 from overlap.core.errors import listed, prefixed
 from overlap.core.periods import period_text
 from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.core.summaries import stacked, summarise
 from overlap.density.formats import write_geopackage
-from overlap.density.reduction import Summary
 from overlap.diet.availability import read_availability
 from overlap.diet.export import export_files
 from overlap.indices.availability import AvailabilitySummary, check_covered
@@ -37,7 +35,7 @@ from overlap.report.words import capital
 from overlap.study.file import Study
 from overlap.study.inputs import SURVEY, UNCERTAINTY
 from overlap.study.predators import PREDATORS, weights_of_predators
-from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage, Summaries, density_key
 
 _MOST_BOX_VALUES = 50_000_000
 _PLAIN = (str, float, bool)  # the types of a kernel's settings that run.json records
@@ -49,8 +47,36 @@ class AvailabilityStage(Stage):
     sections = (PREDATORS,)
     page_rank, heading = 10, "Availability"
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
+        return (key, study[PREDATORS]) if (key := density_key(keys)) else None
+
+    def files(self, study: Study) -> list[str]:
+        patterns = ["availability/{}.csv", "availability/{}.nc", "export/{}/*"]
+        patterns += ["layers/usage_{}.nc", "layers/sites_{}.csv", "layers/population_{}.csv"]
+        patterns += ["layers/track_{}.csv"]
+        files = [file.format(file_name(name)) for name in study[PREDATORS] for file in patterns]
+        if any(predator.sensitivity for predator in study[PREDATORS].values()):
+            files.append("sensitivity.csv")
+        return [*files, "rectangles.csv", "rectangles.nc", "rectangles.gpkg", BOXES_FILE]
+
+    def check(self, study: Study) -> None:
+        if study[SURVEY] and not study[UNCERTAINTY].draws:
+            for predator in study[PREDATORS].values():
+                warn_unused(predator.kernel, ["exponent_sd", "sigma_sd_km"], "with no draws")
+
+    def preview(self, preview: Preview) -> list[str]:
+        preview.weights, lines = weights_of_predators(preview.study, preview.domain)[0], []
+        preview.check_size(len(rectangles_of(preview.domain)))
+        for name, weights in preview.weights.items():
+            preview.check_size(len(weights.sites))
+            with prefixed(f"predators.{name}"):
+                shares = zip(weights.sites.index, _checked_coverage(preview, name), strict=True)
+            covers = listed(f"{site} ({share:.0%})" for site, share in shares)
+            kernel = weights.kernel.name
+            lines.append(f"Predator {name}: {kernel} kernel; the survey covers {covers}")
+        return lines
+
+    def summaries(self, run: Run) -> Summaries:
         density, weights = run.density, run.predators[0]
         self._predators = {name: AvailabilitySummary(density, weights[name]) for name in weights}
         self._variants = {
@@ -68,47 +94,11 @@ class AvailabilityStage(Stage):
         self._rectangles = (
             [AvailabilitySummary(density, box_weights(density, self._boxes))] if wanted else []
         )
-
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
-        return (key, study[PREDATORS]) if (key := density_key(keys)) else None
-
-    @staticmethod
-    def files(study: Study) -> list[str]:
-        patterns = ["availability/{}.csv", "availability/{}.nc", "export/{}/*"]
-        patterns += ["layers/usage_{}.nc", "layers/sites_{}.csv", "layers/population_{}.csv"]
-        patterns += ["layers/track_{}.csv"]
-        files = [file.format(file_name(name)) for name in study[PREDATORS] for file in patterns]
-        if any(predator.sensitivity for predator in study[PREDATORS].values()):
-            files.append("sensitivity.csv")
-        return [*files, "rectangles.csv", "rectangles.nc", "rectangles.gpkg", BOXES_FILE]
-
-    @staticmethod
-    def check(study: Study) -> None:
-        if study[SURVEY] and not study[UNCERTAINTY].draws:
-            for predator in study[PREDATORS].values():
-                warn_unused(predator.kernel, ["exponent_sd", "sigma_sd_km"], "with no draws")
-
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
-        preview.weights, lines = weights_of_predators(preview.study, preview.domain)[0], []
-        preview.check_size(len(rectangles_of(preview.domain)))
-        for name, weights in preview.weights.items():
-            preview.check_size(len(weights.sites))
-            with prefixed(f"predators.{name}"):
-                shares = zip(weights.sites.index, _checked_coverage(preview, name), strict=True)
-            covers = listed(f"{site} ({share:.0%})" for site, share in shares)
-            kernel = weights.kernel.name
-            lines.append(f"Predator {name}: {kernel} kernel; the survey covers {covers}")
-        return lines
-
-    def summaries(self) -> list[Summary[Any]]:
         return [*self._predators.values(), *self._variants.values(), *self._rectangles]
 
-    def store(self) -> Facts:
-        run = self.run
+    def store(self, run: Run) -> Facts:
         datasets = {name: summary.result() for name, summary in self._predators.items()}
-        facts = {name: self._store_predator(name, dataset) for name, dataset in datasets.items()}
+        facts = {name: self._store_predator(run, name, data) for name, data in datasets.items()}
         tables = {n: sensitivity_table(datasets[n], s.result()) for n, s in self._variants.items()}
         if tables:
             run.write("sensitivity.csv", stacked(tables, "predator"))
@@ -126,9 +116,9 @@ class AvailabilityStage(Stage):
             run.write("rectangles.gpkg", partial(write_geopackage, shapes, "rectangles"))
         return {"predators": facts}
 
-    def _store_predator(self, name: str, dataset: xr.Dataset) -> Facts:
-        weights = self.run.predators[0][name]
-        run, stem, estimate = self.run, file_name(name), self.run.predators[1].get(name)
+    def _store_predator(self, run: Run, name: str, dataset: xr.Dataset) -> Facts:
+        weights, estimate = run.predators[0][name], run.predators[1].get(name)
+        stem = file_name(name)
         run.write(f"availability/{stem}.csv", summarise(dataset))
         run.write(f"availability/{stem}.nc", dataset)
         for file, text in export_files(read_availability(dataset)).items():
@@ -155,8 +145,7 @@ class AvailabilityStage(Stage):
             facts["track"] = {k: v for k, v in vars(estimate).items() if k != "distances"}
         return facts
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         for name, facts in results.predators.items():
             yield from _predator_pictures(results, name, facts)
         for prey in results.units:
@@ -176,26 +165,18 @@ class AvailabilityStage(Stage):
                     "Maps",
                 )
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
-        tables = [
-            latest(
-                results,
-                facts["file"],
-                f"Availability to {results.names(name)} in the last period{results.intervals}",
-                f"site {VALUES} coverage extrapolated surveyed",
-                name,
-            )
-            for name, facts in results.predators.items()
-        ]
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
+        tables, columns = [], f"site {VALUES} coverage extrapolated surveyed"
+        for name, facts in results.predators.items():
+            caption = f"Availability to {results.names(name)} in the last period{results.intervals}"
+            tables.append(latest(results, facts["file"], caption, columns, name))
         if results.has("sensitivity.csv"):
             caption = "Availability under other kernels in the last period."
             columns = f"predator parameter value site {VALUES} ratio"
             tables.append(latest(results, "sensitivity.csv", caption, columns))
         yield PageSection("Availability", tables=tables)
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         predators = results.predators
         text = "Availability is the mean of density weighted by a kernel and by cell area."
         for name, facts in predators.items():

@@ -37,13 +37,15 @@ from overlap.tables.write import csv_text
 
 HAULS_FILE = f"{WORK}/hauls.npz"
 SURFACES_FILE = "models/surfaces.npz"
+Inputs = tuple[Any, ...] | None
+Summaries = list[Summary[Any]]
 Facts = dict[str, Any]  # a stage's entry in run.json
 
 
 class Stage(ABC):
     """One kind of result: its settings, its checks before a run, its files and its report.
 
-    A subclass must define `name`, `until`, `inputs`, `files` and `store`. The methods that take
+    A subclass must define `name`, `until`, `inputs` and `store`. The methods that take
     `Results` may use only the folder of results, so that a report can be drawn again from it.
     """
 
@@ -56,55 +58,45 @@ class Stage(ABC):
     heading: ClassVar[str] = ""  # of the page section that holds its pictures
     page_rank: ClassVar[int] = 60  # lower ranks come first on the page
 
-    def __init__(self, run: "Run") -> None:
-        self.run = run
-
-    @staticmethod
     @abstractmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         """Return everything that the results depend on, or None if the study lacks this stage.
 
         `keys` are the digests of the earlier stages' inputs. The stage is rerun if any input
         changes.
         """
 
-    @staticmethod
-    @abstractmethod
     def files(study: Study) -> list[str]:
         """Return the files that the stage may write, with * for names not known in advance."""
+        return []
 
-    @staticmethod
-    def check(study: Study) -> None:
+    def check(self, study: Study) -> None:
         """Refuse bad settings, or warn of them. Called even for a study without this stage."""
         return
 
-    @staticmethod
-    def preview(preview: "Preview") -> list[str]:
+    def preview(self, preview: "Preview") -> list[str]:
         """Check the inputs without fitting, and return the lines that ``overlap check`` prints."""
         return []
 
-    def summaries(self) -> list[Summary[Any]]:
-        """Return the summaries to compute in the pass over the density's draws."""
+    def summaries(self, run: "Run") -> Summaries:
+        """Make the summaries for the pass over the density's draws, and keep them for `store`."""
         return []
 
-    def begin(self) -> None:
+    def begin(self, run: "Run") -> None:
         """Start any work that can continue on the workers until `store` is called."""
         return
 
     @abstractmethod
-    def store(self) -> Facts:
+    def store(self, run: "Run") -> Facts:
         """Compute the results, write the files, and return the stage's entry in run.json."""
 
-    @staticmethod
-    def pictures(results: Results) -> Iterable[Picture]:
+    def pictures(self, results: Results) -> Iterable[Picture]:
         return ()
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterable[PageSection]:
+    def page_sections(self, results: Results) -> Iterable[PageSection]:
         return ()
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         """Return the stage's paragraph in the report's methods."""
         return ""
 
@@ -137,7 +129,7 @@ class Run:
     study: Study
     outputs: Outputs
     keys: dict[str, str]
-    stages: dict[str, type[Stage]]
+    stages: dict[str, Stage]
     workers: Workers  # local cores
     cluster: Workers  # where surfaces are fitted, drawn, checked and summarised
     before_writing: Callable[[], None]

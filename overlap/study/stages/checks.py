@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import fields
 from functools import partial
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -12,13 +11,13 @@ from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.report.checks import plot_effects, plot_residuals, plot_retrospective
 from overlap.report.figures import Picture
-from overlap.report.results import Results
+from overlap.report.results import INTERVALS, Results
 from overlap.report.tables import PageSection, from_file
 from overlap.report.words import capital
 from overlap.study.file import Study
 from overlap.study.inputs import CHECKS, selections
-from overlap.study.stages.base import Facts, Stage
-from overlap.surface.checks.tables import ModelChecks, begin_checks, gathered
+from overlap.study.stages.base import Facts, Inputs, Run, Stage
+from overlap.surface.checks.tables import ModelChecks, begin_checks, collect_checks
 from overlap.surface.surfaces import Surfaces
 
 
@@ -27,55 +26,42 @@ class ChecksStage(Stage):
     sections = (CHECKS,)
     page_rank, heading = 80, "Checks"
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         return (keys["models"], study[CHECKS]) if "models" in keys else None
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         return [f"checks/{table.name}.csv" for table in fields(ModelChecks)]
 
-    @staticmethod
-    def check(study: Study) -> None:
+    def check(self, study: Study) -> None:
         if not study[CHECKS].folds and "cv" in selections(study):
             warn_unused(study[CHECKS], ["folds"], "on select = 'cv', which takes its usual five")
         elif not study[CHECKS].folds:
             warn_unused(study[CHECKS], ["block_km"], "with no folds")
 
-    def begin(self) -> None:
-        assert isinstance(self.run.density, Surfaces)
-        self._surfaces = self.run.density
-        self._results = begin_checks(self._surfaces, self.run.study[CHECKS], self.run.cluster)
+    def begin(self, run: Run) -> None:
+        assert isinstance(run.density, Surfaces)
+        self._surfaces = run.density
+        self._results = begin_checks(self._surfaces, run.study[CHECKS], run.cluster)
 
-    def store(self) -> Facts:
-        run, checks = self.run, gathered(self._surfaces, self._results)
+    def store(self, run: Run) -> Facts:
+        checks = collect_checks(self._surfaces, self._results)
         for table in fields(checks):
             run.write(f"checks/{table.name}.csv", getattr(checks, table.name))
         return {}
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         advice = "If the model is right they follow the line, and form no patches."
         for prey in results.units:
             stem, name = file_name(prey), results.names(prey)
             draw = partial(_plot_residuals, results, prey)
             yield Picture(f"residuals_{stem}", f"Residuals of {name}. {advice}", draw, name)
-            yield Picture(
-                f"effects_{stem}",
-                f"Each term's effect on {name}, averaged over its other variables, with 95% "
-                "intervals.",
-                partial(_plot_effects, results, prey),
-                name,
-            )
-        yield Picture(
-            "retrospective",
-            "The yearly index as it would have stood before each of the last surveys.",
-            partial(_plot_retrospective, results),
-            "the index as years were added",
-        )
+            caption = f"Each term's effect on {name}, averaged over its other variables{INTERVALS}"
+            yield Picture(f"effects_{stem}", caption, partial(_plot_effects, results, prey), name)
+        caption = "The yearly index as it would have stood before each of the last surveys."
+        draw = partial(_plot_retrospective, results)
+        yield Picture("retrospective", caption, draw, "the index as years were added")
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         models = results.stages["models"]["models"]
         text = (
             "Each model was fitted again without some blocks of hauls. It should explain more than "

@@ -17,13 +17,13 @@ from overlap.core.seeds import generator
 from overlap.core.settings import NonNegative, Positive, Settings
 from overlap.core.summaries import stacked, summarise
 from overlap.diet.availability import as_array
-from overlap.diet.samples import read_both
+from overlap.diet.samples import read_diet_tables
 from overlap.feeding.intake import BASELINE, by_site, mortality_index, scaled, scenario_consumption
 from overlap.feeding.take import check_map_size, take_by_rectangle, take_map
 from overlap.kernels.weights import Weights
 from overlap.report.consumption import consumption_basis, mass_unit
 from overlap.report.figures import Picture, map_figure
-from overlap.report.results import MOST_PANELS, POSTERIOR_FILE, TAKE_FILE, Results
+from overlap.report.results import INTERVALS, MOST_PANELS, POSTERIOR_FILE, TAKE_FILE, Results
 from overlap.report.series import plot_ranges
 from overlap.report.tables import PageSection, from_file
 from overlap.response.fitted_rows import row_keys
@@ -32,7 +32,7 @@ from overlap.response.predict import MOST_DRAWS, Response
 from overlap.response.result import ResponseFit, load_response
 from overlap.study.file import Section, Study, optional, table_of
 from overlap.study.inputs import RESPONSE
-from overlap.study.stages.base import Facts, Preview, Stage
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage
 
 _MOST_SITES_MAPPED = 50
 _KEPT = ["scenario", "prey", "draw"]  # the dimensions of a total
@@ -93,19 +93,16 @@ class ConsumptionStage(Stage):
     sections = (CONSUMPTION, SCENARIOS)
     page_rank, heading = 30, "Consumption"
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         if study[CONSUMPTION] is None:
             return None
         return keys["response"], study[CONSUMPTION], study[SCENARIOS]
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         tables = ["consumption.csv", "consumption_totals.csv", "consumption_rectangles.csv"]
         return [*tables, TAKE_FILE]
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         """Check the settings by computing consumption from a response with no preferences."""
         study, diet, fitted = preview.study, preview.model.diet, preview.model.settings
         settings, response = study.needed(CONSUMPTION), study.needed(RESPONSE)
@@ -142,8 +139,8 @@ class ConsumptionStage(Stage):
                 _consumption(study, neutral, available, covariates=None, animals=animals)
         return []
 
-    def store(self) -> Facts:
-        run, study, response = self.run, self.run.study, self.run.study.needed(RESPONSE)
+    def store(self, run: Run) -> Facts:
+        study, response = run.study, run.study.needed(RESPONSE)
         fit = load_response(run.outputs.folder / POSTERIOR_FILE)
         if fit.measure == "count" and fit.settings["measure"] is None:
             # Whole numbers may be grams. Such a study runs, and warns of an unknown measure.
@@ -154,7 +151,7 @@ class ConsumptionStage(Stage):
         else:
             available = _availability_draws(study, run.availability)
         available = available.drop_vars("prey_units", errors="ignore")
-        animals = self._animals(weights)
+        animals = self._animals(run, weights)
         eaten = _consumption(study, fit, available, animals=animals)
         with collected():  # computing consumption gave these warnings already
             aligned = fit.with_fitted_rows(scaled(fit, available, study[SCENARIOS]))[0]
@@ -171,7 +168,7 @@ class ConsumptionStage(Stage):
         counted = animals.notnull().all("site") if isinstance(animals, xr.DataArray) else True
         if not np.any(counted):
             raise InputError(_UNCOUNTED)
-        self._store_totals(_total(eaten.where(counted)).transpose(*_KEPT))
+        self._store_totals(run, _total(eaten.where(counted)).transpose(*_KEPT))
         if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
             warn(
                 "unusual-output",
@@ -179,28 +176,28 @@ class ConsumptionStage(Stage):
                 "on groups of them.",
             )
         elif weights is not None:
-            self._store_maps(eaten.sel(scenario=BASELINE, drop=True), weights, counted)
+            self._store_maps(run, eaten.sel(scenario=BASELINE, drop=True), weights, counted)
         return {"animals": float(_population(eaten.where(counted), animals))}
 
-    def _animals(self, weights: Weights | None) -> Any:
+    def _animals(self, run: Run, weights: Weights | None) -> Any:
         """Return the number of animals that the study states, or else the counts by site."""
-        if (stated := self.run.study.needed(CONSUMPTION).animals) is not None:
+        if (stated := run.study.needed(CONSUMPTION).animals) is not None:
             return stated
         if weights is None:
             return 1.0
         if weights.counts is None:
             return weights.sites["animals"]
-        density, sites = self.run.density, weights.sites.index.to_numpy(dtype=str)
+        density, sites = run.density, weights.sites.index.to_numpy(dtype=str)
         return density.by_period(weights.animals(density.axes), {"site": sites}, {})
 
-    def _store_totals(self, summed: xr.DataArray) -> None:
+    def _store_totals(self, run: Run, summed: xr.DataArray) -> None:
         change = _summary(summed / summed.sel(scenario=BASELINE, drop=True))
         ratios = change[["estimate", "lower", "upper"]].add_prefix("ratio_")
-        self.run.write("consumption_totals.csv", _summary(summed).join(ratios))
+        run.write("consumption_totals.csv", _summary(summed).join(ratios))
 
-    def _store_maps(self, baseline: xr.DataArray, weights: Weights, counted: Any) -> None:
+    def _store_maps(self, run: Run, baseline: xr.DataArray, weights: Weights, counted: Any) -> None:
         """Write baseline consumption by rectangle and by cell, for the prey that have a density."""
-        density, usage, tables, maps = self.run.density, weights.usage(by_site=True), [], []
+        density, usage, tables, maps = run.density, weights.usage(by_site=True), [], []
         baseline = baseline.drop_vars("surveyed", errors="ignore")
         for prey in (name for name in baseline["prey"].to_numpy() if name in density.prey):
             eaten = baseline.sel(prey=[prey])
@@ -212,25 +209,20 @@ class ConsumptionStage(Stage):
             mapped = take_map(eaten.mean("draw"), usage, surface)
             maps.append(mapped.where(complete).mean(list(density.axes)))
         if maps:
-            self.run.write("consumption_rectangles.csv", pd.concat(tables))
+            run.write("consumption_rectangles.csv", pd.concat(tables))
             taken = xr.concat(maps, "prey").assign_attrs(long_name="mass eaten per cell")
-            self.run.write(TAKE_FILE, taken.astype("f4").to_dataset(name="take"))
+            run.write(TAKE_FILE, taken.astype("f4").to_dataset(name="take"))
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         caption = "Consumption summed over sites and averaged over periods, with 95% intervals."
         yield Picture("consumption", caption, partial(_plot_consumption, results))
-        caption = (
-            "What each scenario does to the amounts eaten, with 95% intervals. "
-            "At 1 it does nothing."
-        )
+        caption = f"What each scenario does to the amounts eaten{INTERVALS} At 1 it does nothing."
         yield Picture("scenarios", caption, partial(_plot_scenarios, results))
         if results.has(TAKE_FILE):
             caption = "Where the baseline take happens, averaged over periods."
             yield Picture("consumption_map", caption, partial(_plot_consumption_map, results))
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         unit, assumed = mass_unit(results)
         caption = (
             f"Consumption in {unit} {consumption_basis(results)}, summed over sites and averaged "
@@ -240,8 +232,7 @@ class ConsumptionStage(Stage):
         table = from_file(results, "consumption_totals.csv", caption, columns, folded=False)
         yield PageSection("Consumption", assumed, [table])
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         needs = results.settings["consumption"]
         text = (
             f"Consumption shares out a daily energy need of {needs['need']:g}, less "
@@ -267,7 +258,7 @@ def _availability_draws(study: Study, source: Any) -> xr.DataArray:
     if isinstance(source, xr.Dataset):
         return as_array(source)
     response = study.needed(RESPONSE)
-    availability = read_both(response.diet, source, response.settings)[1]
+    availability = read_diet_tables(response.diet, source, response.settings)[1]
     drawn = availability.draws is None and availability.cv.any()
     return availability.array(
         availability.sampled(MOST_DRAWS, generator(study.seed, "consumption")) if drawn else None

@@ -1,43 +1,35 @@
 """The user's own density, which takes the place of the hauls and the models."""
 
 from functools import partial
-from typing import Any
 
 from overlap.core.errors import listed
 from overlap.density.interface import Density
 from overlap.report.results import Results
 from overlap.study.file import Study
 from overlap.study.inputs import DENSITY, GRID
-from overlap.study.stages.base import Facts, Preview, Stage, own_density
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage, own_density
 
 
 class DensityStage(Stage):
     name, until = "density", "surfaces"
     sections = (DENSITY,)
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         return None if study[DENSITY] is None else (study[DENSITY], study[GRID], study.seed)
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
-        return []
-
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         density = own_density(preview.study)
         density.report_no_draws()
         _outline_density(preview, density)
         return [repr(density)]
 
-    def store(self) -> Facts:
-        run, density = self.run, self.run.density
+    def store(self, run: Run) -> Facts:
+        density = run.density
         if "response" in run.stages:
             run.preview_from("surfaces", partial(_outline_density, density=density))
         return {"crs": density.grid.crs.to_string(), "credit": density.credit}
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         facts = results.stages["surfaces"]
         text = (
             f"The density of {listed(facts['units'], 99)} was given, and was used on "

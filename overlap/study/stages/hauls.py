@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -13,7 +12,7 @@ from overlap.report.results import Results
 from overlap.report.tables import PageSection, page_table
 from overlap.study.file import Study
 from overlap.study.inputs import PREY, SURVEY
-from overlap.study.stages.base import HAULS_FILE, Facts, Preview, Stage
+from overlap.study.stages.base import HAULS_FILE, Facts, Inputs, Preview, Run, Stage
 from overlap.survey.hauls import Hauls, date_range
 from overlap.survey.read import read_hauls
 from overlap.tables.column_log import collect_logs, register_log
@@ -24,16 +23,13 @@ class HaulsStage(Stage):
     sections = (SURVEY, PREY)
     page_rank = 90
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         return (study[SURVEY], study[PREY].species) if study[SURVEY] else None
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         return [HAULS_FILE, "hauls.csv", "records.csv"]
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         with collect_logs() as logs:
             preview.hauls = hauls = _read(preview.study, Workers(progress=False))
         preview.survey_logs = [register_log(log) for log in logs]
@@ -47,8 +43,7 @@ class HaulsStage(Stage):
         lines.append(f"Positions: longitude {span}, latitude {lat.min():.2f} to {lat.max():.2f}")
         return [*lines, f"Dates: {date_range(hauls.table)}"]
 
-    def store(self) -> Facts:
-        run = self.run
+    def store(self, run: Run) -> Facts:
         run.hauls = hauls = _read(run.study, run.workers)
         run.write(HAULS_FILE, partial(storage.save, kind="hauls", version=1, content=vars(hauls)))
         run.write("hauls.csv", hauls.tidy())
@@ -56,30 +51,22 @@ class HaulsStage(Stage):
         records = hauls.records.to_dict("records")
         return {"records": records, "hauls": len(hauls.table), "credit": hauls.credit}
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         records, names = results.table("records.csv"), results.names
         records["record"] = records["record"].map(names.in_text)
         codes = list(results.settings["prey"])
-        prey = pd.DataFrame(
-            {
-                "name here": map(names, codes),
-                "in the survey": map(names.taxon, codes),
-                "in the files": codes,
-            }
-        )
+        rows = [(names(code), names.taxon(code), code) for code in codes]
+        prey = pd.DataFrame(rows, columns=["name here", "in the survey", "in the files"])
         tables = [
             page_table(records, "Records read, used and left out.", "records.csv", folded=False),
             page_table(prey, "What each prey is."),
         ]
         yield PageSection("Records", "", tables)
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         return f"The survey gave {results.stages['hauls']['hauls']:,} usable records."
 
 
 def _read(study: Study, workers: Workers) -> Hauls:
-    survey = study[SURVEY]
-    assert survey is not None
+    survey = study.needed(SURVEY)
     return read_hauls(survey.files, survey.catches, study[PREY].species, survey.selection, workers)

@@ -1,7 +1,6 @@
 """The models: a GAM for each prey, fitted to the hauls, with its draws."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from overlap.density.interface import PredictionDomain
 from overlap.report.results import Results
 from overlap.study.file import Study
 from overlap.study.inputs import CHECKS, COVARIATES, GRID, PREY, SURFACE, UNCERTAINTY, selections
-from overlap.study.stages.base import SURFACES_FILE, Facts, Preview, Stage
+from overlap.study.stages.base import SURFACES_FILE, Facts, Inputs, Preview, Run, Stage
 from overlap.surface.checks.effects import field_table
 from overlap.surface.fit import fit_prepared
 from overlap.surface.setup import Setup, prepare
@@ -24,26 +23,23 @@ class ModelsStage(Stage):
     name, until = "models", "surfaces"
     sections = (GRID, COVARIATES, SURFACE, UNCERTAINTY)
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         if "hauls" not in keys:
             return None
         folds = study[CHECKS] if "cv" in selections(study) else None
         model = study[GRID], study[COVARIATES], study[SURFACE], study[PREY].overrides, folds
         return keys["hauls"], *model, study[UNCERTAINTY], study.seed
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         return [SURFACES_FILE]
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         setup = _prepared(preview.study, preview.hauls)
         note_covariates(preview.survey_logs, setup.modelled)
         return _outline_density(preview, setup)
 
-    def store(self) -> Facts:
-        run, study = self.run, self.run.study
+    def store(self, run: Run) -> Facts:
+        study = run.study
         setup = _prepared(study, run.hauls)
         checkpoints = run.outputs.checkpoints(run.keys["models"])
         if "availability" in run.stages:
@@ -74,8 +70,7 @@ class ModelsStage(Stage):
             "periods": len(surfaces.periods),
         }
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         settings, stages, text = results.settings, results.stages, ""
         models = stages["models"]["models"]
         groups: dict[tuple[str, str], dict[str, None]] = {}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -10,7 +9,6 @@ from overlap.core.errors import prefixed
 from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.core.summaries import stacked
-from overlap.density.reduction import Summary
 from overlap.indices.overlap_maps import OverlapMaps
 from overlap.indices.overlaps import POPULATION, Overlap, OverlapSettings, site_names
 from overlap.report.figures import Picture, map_figure, series_figure
@@ -20,7 +18,7 @@ from overlap.report.words import period_words
 from overlap.study.file import SPATIAL, Section, Study, table_of
 from overlap.study.inputs import PREY, SURVEY
 from overlap.study.predators import PREDATORS
-from overlap.study.stages.base import Facts, Preview, Run, Stage
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage, Summaries
 
 _MOST_PREY_MAPPED = 24
 OVERLAP = Section("overlap", table_of(OverlapSettings), needs=SPATIAL)
@@ -31,27 +29,13 @@ class OverlapStage(Stage):
     sections = (OVERLAP,)
     page_rank, heading = 70, "Overlap"
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        density, settings, weights = run.density, run.study[OVERLAP], run.predators[0]
-        settings.check_names(weights, density.prey)
-        self._tables, self._maps = {}, {}
-        for name in _overlapping(run.study):
-            predator = weights.get(name, name)
-            self._tables[name] = Overlap(density, name, predator, settings)
-            if prey := [p for p in settings.prey or density.prey if p != name][:_MOST_PREY_MAPPED]:
-                self._maps[name] = OverlapMaps(density, predator, prey, density.last_surveyed)
-
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         return (keys["availability"], study[OVERLAP]) if _overlapping(study) else None
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         return ["overlap.csv", *(f"layers/overlap_{file_name(n)}.nc" for n in _overlapping(study))]
 
-    @staticmethod
-    def check(study: Study) -> None:
+    def check(self, study: Study) -> None:
         if study[SURVEY]:  # a density's prey are known only once it is open
             study[OVERLAP].check_names(study[PREDATORS], study[PREY].species)
         if not _overlapping(study):
@@ -60,8 +44,7 @@ class OverlapStage(Stage):
         elif not set(_overlapping(study)) & set(study[PREDATORS]):
             warn_unused(study[OVERLAP], ["by_site"], "on predators that have no sites")
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         settings = preview.study[OVERLAP]
         settings.check_names(preview.weights, preview.prey)
         for name in (name for name in _overlapping(preview.study) if name in preview.weights):
@@ -69,18 +52,25 @@ class OverlapStage(Stage):
                 site_names(preview.weights[name], settings.by_site)
         return []
 
-    def summaries(self) -> list[Summary[Any]]:
+    def summaries(self, run: Run) -> Summaries:
+        density, settings, weights = run.density, run.study[OVERLAP], run.predators[0]
+        settings.check_names(weights, density.prey)
+        self._tables, self._maps = {}, {}
+        for name in _overlapping(run.study):
+            predator = weights.get(name, name)
+            self._tables[name] = Overlap(density, name, predator, settings)
+            if prey := [p for p in settings.prey or density.prey if p != name][:_MOST_PREY_MAPPED]:
+                self._maps[name] = OverlapMaps(density, predator, prey, density.last_surveyed)
         return [*self._tables.values(), *self._maps.values()]
 
-    def store(self) -> Facts:
+    def store(self, run: Run) -> Facts:
         tables = {name: summary.result() for name, summary in self._tables.items()}
-        self.run.write("overlap.csv", stacked(tables, "predator"))
+        run.write("overlap.csv", stacked(tables, "predator"))
         for name, summary in self._maps.items():
-            self.run.write(f"layers/overlap_{file_name(name)}.nc", summary.result().to_dataset())
+            run.write(f"layers/overlap_{file_name(name)}.nc", summary.result().to_dataset())
         return {"predators": list(self._maps)}
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         when = period_words(results.in_full(results.last_period))
         for code in results.stages["overlap"]["predators"]:
             stem, name = file_name(code), results.names(code)
@@ -99,13 +89,11 @@ class OverlapStage(Stage):
                     name,
                 )
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         text = "How far predators and prey use the same sea. All ten metrics are in overlap.csv."
         yield PageSection("Overlap", text)
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         settings = results.settings["overlap"]
         stated = "".join(f"{name} above {at:g}; " for name, at in settings["thresholds"].items())
         return (

@@ -1,7 +1,6 @@
 """A copy of the polygons that the user wants drawn over the maps."""
 
 from functools import partial
-from typing import Any
 
 from overlap.density.formats import write_geopackage
 from overlap.indices.areas import NAMING_COLUMNS
@@ -9,7 +8,7 @@ from overlap.kernels.mapped import named_polygons
 from overlap.report.results import OVERLAY_FILE
 from overlap.study.file import Study
 from overlap.study.inputs import OUTPUT, is_spatial
-from overlap.study.stages.base import Facts, Stage
+from overlap.study.stages.base import Facts, Inputs, Run, Stage
 
 
 class OverlayStage(Stage):
@@ -17,23 +16,20 @@ class OverlayStage(Stage):
 
     name, until = "overlay", "surfaces"
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         return (study[OUTPUT].overlay,) if _has_polygons(study) else None
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         return [OVERLAY_FILE]
 
-    @staticmethod
-    def check(study: Study) -> None:
+    def check(self, study: Study) -> None:
         if _has_polygons(study):
             named_polygons(study[OUTPUT].overlay, None, *NAMING_COLUMNS)
 
-    def store(self) -> Facts:
-        named = named_polygons(self.run.study[OUTPUT].overlay, None, *NAMING_COLUMNS)
+    def store(self, run: Run) -> Facts:
+        named = named_polygons(run.study[OUTPUT].overlay, None, *NAMING_COLUMNS)
         shapes = named.rename_axis("site").reset_index(name="geometry")
-        self.run.write(OVERLAY_FILE, partial(write_geopackage, shapes, "overlay"))
+        run.write(OVERLAY_FILE, partial(write_geopackage, shapes, "overlay"))
         return {}
 
 

@@ -18,15 +18,16 @@ from overlap.diet.samples import read_diet
 from overlap.kernels.kernel_weights import rectangle_weights
 from overlap.report import responses
 from overlap.report.figures import Picture
-from overlap.report.results import EVIDENCE_FILE, POSTERIOR_FILE, SCALES_FILE, SCATTER_FILE, Results
+from overlap.report.results import EVIDENCE_FILE, INTERVALS, POSTERIOR_FILE, SCALES_FILE, Results
 from overlap.report.tables import PageSection, from_file, page_table
 from overlap.response.fit import build_model, fit_diet
 from overlap.response.result import load_response
 from overlap.study.file import Study
 from overlap.study.inputs import POSITIONS, RECTANGLES, RESPONSE
 from overlap.study.predators import PREDATORS
-from overlap.study.stages.base import Facts, Preview, Stage, density_key
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage, density_key
 
+SCATTER_FILE = "response/scatter.csv"
 _PARAMETERS = {
     "a": "attack rate, or preference",
     "m": "exponent of availability",
@@ -55,8 +56,7 @@ class ResponseStage(Stage):
     sections = (RESPONSE,)
     page_rank, heading = 20, "Diet"
 
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         if (response := study[RESPONSE]) is None:
             return None
         source = response.availability
@@ -65,14 +65,12 @@ class ResponseStage(Stage):
         lengths_given = sorted({"draws", "tune"} & response.settings.model_fields_set)
         return response.diet, source, response.settings, lengths_given, study.seed
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         tables = ["response/parameters.csv", "response/checks.csv", EVIDENCE_FILE, SCATTER_FILE]
         scales = [SCALES_FILE] if study.needed(RESPONSE).at_positions else []
         return [*tables, *scales, POSTERIOR_FILE, "export/*"]
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         response = preview.study.needed(RESPONSE)
         preview.availability = _stand_in_availability(preview)
         diet = read_diet(response.diet, preview.availability, response.settings)
@@ -80,8 +78,8 @@ class ResponseStage(Stage):
         keys = listed(diet.availability.keys)
         return [f"Diet: {len(diet.labels)} samples of {listed(diet.prey, 20)}, joined on {keys}"]
 
-    def store(self) -> Facts:
-        run, response = self.run, self.run.study.needed(RESPONSE)
+    def store(self, run: Run) -> Facts:
+        response = run.study.needed(RESPONSE)
         fit = fit_diet(
             response.diet, run.availability, response.settings, run.study.seed, run.workers
         )
@@ -104,14 +102,10 @@ class ResponseStage(Stage):
             "prey": fit.prey,
         }
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         source = results.settings["response"]["availability"]
-        computed = "surfaces" in results.stages and source in (
-            *results.settings["predators"],
-            RECTANGLES,
-            POSITIONS,
-        )
+        keywords = (*results.settings.get("predators", ()), RECTANGLES, POSITIONS)
+        computed = "surfaces" in results.stages and source in keywords
         fit = load_response(results.folder / POSTERIOR_FILE)
         fit = responses.renamed(fit, results.names, results.units if computed else {})
         met = "its estimate" if computed else "as the table gives it"
@@ -136,28 +130,18 @@ class ResponseStage(Stage):
                 partial(responses.plot_two_prey, fit),
             )
         for name in responses.plotted_covariates(fit):
-            yield Picture(
-                f"response_effect_{file_name(name)}",
-                f"The predicted diet against {name}, at the median availability, with 95% "
-                "intervals.",
-                partial(responses.plot_effects, fit, name),
-            )
-        yield Picture(
-            "response_diet",
-            "Observed against predicted diet. About 95% of the dots should lie on their bars.",
-            partial(responses.plot_diet, fit),
-            "checks of the diet model",
-        )
+            caption = f"The predicted diet against {name}, at the median availability{INTERVALS}"
+            draw = partial(responses.plot_effects, fit, name)
+            yield Picture(f"response_effect_{file_name(name)}", caption, draw)
+        caption = "Observed against predicted diet. About 95% of the dots should lie on their bars."
+        draw = partial(responses.plot_diet, fit)
+        yield Picture("response_diet", caption, draw, "checks of the diet model")
         if fit.settings["method"] == "nuts":
-            yield Picture(
-                "response_priors",
-                "A posterior that looks like its prior has learnt little from the data.",
-                partial(responses.plot_priors, fit),
-                "checks of the diet model",
-            )
+            caption = "A posterior that looks like its prior has learnt little from the data."
+            draw = partial(responses.plot_priors, fit)
+            yield Picture("response_priors", caption, draw, "checks of the diet model")
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         facts, file = results.stages["response"], "response/parameters.csv"
         parameters, stats = results.names.shown(results.table(file)), facts["diagnostics"]
         parameters.insert(1, "meaning", parameters["parameter"].map(_PARAMETERS))
@@ -168,18 +152,13 @@ class ResponseStage(Stage):
             SCALES_FILE: "Skill by the distance over which prey are averaged: 0 is the sample's "
             "own place, and inf the whole area.",
         }
-        tables = [
-            *(
-                from_file(results, name, caption, folded=False)
-                for name, caption in evidence.items()
-                if results.has(name)
-            ),
-            page_table(parameters, "Parameters with 95% intervals.", file),
-            from_file(results, "response/checks.csv", checks),
-        ]
+        present = filter(results.has, evidence)
+        tables = [from_file(results, name, evidence[name], folded=False) for name in present]
+        tables.append(page_table(parameters, "Parameters with 95% intervals.", file))
         if results.has(SCATTER_FILE):
             caption = "Scatter: how much diets differ for other reasons, as SDs on the log scale."
-            tables.insert(-1, from_file(results, SCATTER_FILE, caption))
+            tables.append(from_file(results, SCATTER_FILE, caption))
+        tables.append(from_file(results, "response/checks.csv", checks))
         text = "The curves are the model's: trust them only for prey that respond. "
         if "rhat" in stats:
             priors = pd.DataFrame(
@@ -194,8 +173,7 @@ class ResponseStage(Stage):
             text += f"Its AIC is {stats['aic']:.1f}."
         yield PageSection("Diet", text, tables)
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         stage = results.stages["response"]
         used = stage["settings"]
         text = (

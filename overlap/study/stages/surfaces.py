@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -19,7 +17,6 @@ from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.density.formats import write_geopackage, write_geotiff
 from overlap.density.maps import MapsSummary, write_draws, write_maps
-from overlap.density.reduction import Summary
 from overlap.indices.whole_area import WholeArea
 from overlap.report.atlas import Scale
 from overlap.report.figures import Picture, amounts_figure, map_figure, series_figure
@@ -28,7 +25,7 @@ from overlap.report.tables import VALUES, PageSection, latest
 from overlap.report.words import period_words, unit_words
 from overlap.study.file import Study
 from overlap.study.inputs import GRID, OUTPUT, is_spatial
-from overlap.study.stages.base import Facts, Preview, Run, Stage, density_key
+from overlap.study.stages.base import Facts, Inputs, Preview, Run, Stage, Summaries, density_key
 
 _MOST_GEOTIFF_VALUES = 100_000_000  # of one prey, unless the study asks for GeoTIFF
 _MOST_DOTS = 4000
@@ -49,30 +46,22 @@ class SurfacesStage(Stage):
     name, until, joint = "surfaces", "surfaces", True
     page_rank, heading = 40, "Maps"
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        self._maps, self._indices = MapsSummary(run.density), WholeArea(run.density)
-
-    @staticmethod
-    def inputs(study: Study, keys: dict[str, str]) -> tuple[Any, ...] | None:
+    def inputs(self, study: Study, keys: dict[str, str]) -> Inputs:
         key = density_key(keys)
         return (key, study[OUTPUT].geotiff, study[OUTPUT].draws) if key else None
 
-    @staticmethod
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         draws = ["draws.nc"] if study[OUTPUT].draws else []
         coast = [COAST_FILE] if coast_kind(study[GRID].coast) == "own" else []
         return ["surfaces.nc", "indices.csv", MEAN_FILE, "geotiff/*.tif", *draws, *coast]
 
-    @staticmethod
-    def check(study: Study) -> None:
+    def check(self, study: Study) -> None:
         if not is_spatial(study):
             warn_unused(study[OUTPUT], ["geotiff", "draws", "overlay"], "in a study with no maps")
         elif study[OUTPUT].geotiff:
             geotiff_library()
 
-    @staticmethod
-    def preview(preview: Preview) -> list[str]:
+    def preview(self, preview: Preview) -> list[str]:
         grid, periods = preview.domain.grid, len(period_table(preview.axes))
         return [
             f"Grid: {grid.shape[1]} by {grid.shape[0]} cells of {grid.cell_km:g} km, "
@@ -80,16 +69,17 @@ class SurfacesStage(Stage):
             f"{preview.draws} draws"
         ]
 
-    def summaries(self) -> list[Summary[Any]]:
+    def summaries(self, run: Run) -> Summaries:
+        self._maps, self._indices = MapsSummary(run.density), WholeArea(run.density)
         return [self._maps, self._indices]
 
-    def store(self) -> Facts:
-        run, density, coast = self.run, self.run.density, self.run.study[GRID].coast
+    def store(self, run: Run) -> Facts:
+        density, coast = run.density, run.study[GRID].coast
         run.write("surfaces.nc", partial(write_maps, density, self._maps.result()))
         run.write("indices.csv", self._indices.result())
         run.write(MEAN_FILE, self._indices.mean_density())
-        if self._wants_geotiff():
-            self._geotiffs(run.outputs.folder / "surfaces.nc")
+        if self._wants_geotiff(run):
+            self._geotiffs(run)
         if run.study[OUTPUT].draws:
             run.write("draws.nc", partial(write_draws, density))
         if own_coast := coast_kind(coast) == "own":
@@ -104,8 +94,8 @@ class SurfacesStage(Stage):
             "coast": COAST_FILE if own_coast else density.grid.coast,
         }
 
-    def _wants_geotiff(self) -> bool:
-        density, asked = self.run.density, self.run.study[OUTPUT].geotiff
+    def _wants_geotiff(self, run: Run) -> bool:
+        density, asked = run.density, run.study[OUTPUT].geotiff
         if asked is not None or not find_spec("rasterio"):
             return bool(asked)
         if large := len(density.periods) * density.grid.size > _MOST_GEOTIFF_VALUES:
@@ -115,16 +105,16 @@ class SurfacesStage(Stage):
             )
         return not large
 
-    def _geotiffs(self, cube: Path) -> None:
-        with xr.open_dataset(cube, decode_coords="all", cache=False) as maps:
-            for number, (prey, units) in enumerate(self.run.density.units.items()):
+    def _geotiffs(self, run: Run) -> None:
+        cube = run.outputs.folder / "surfaces.nc"
+        with xr.open_dataset(cube, cache=False, decode_coords="all") as maps:
+            for number, (prey, units) in enumerate(run.density.units.items()):
                 for name, unit in (("density", units), ("cv", "1")):
                     layers = maps[name].isel(prey=number).assign_attrs(units=unit)
                     file = f"geotiff/{file_name(prey)}_{name}.tif"
-                    self.run.write(file, partial(write_geotiff, layers))
+                    run.write(file, partial(write_geotiff, layers))
 
-    @staticmethod
-    def pictures(results: Results) -> Iterator[Picture]:
+    def pictures(self, results: Results) -> Iterator[Picture]:
         last, fitted = results.last_period, "hauls" in results.stages
         when = period_words(results.in_full(last))
         marks = (
@@ -147,12 +137,8 @@ class SurfacesStage(Stage):
         caption = "The mean density over the whole area"
         if fitted:
             caption = "The model's mean density beside two estimates from the hauls alone"
-        yield Picture(
-            "indices",
-            caption + results.intervals,
-            partial(_plot_mean_indices, results),
-            heading="Indices",
-        )
+        caption = caption + results.intervals
+        yield Picture("indices", caption, partial(_plot_mean_indices, results), heading="Indices")
         for index, (title, label) in _CENTRES.items() if "year" in last else ():
             yield Picture(
                 f"indices_{index}",
@@ -162,15 +148,13 @@ class SurfacesStage(Stage):
                 heading="Indices",
             )
 
-    @staticmethod
-    def page_sections(results: Results) -> Iterator[PageSection]:
+    def page_sections(self, results: Results) -> Iterator[PageSection]:
         yield PageSection("Maps", "Blank sea has no density: the survey says too little there.")
         caption = f"Whole-area indices in the last period{results.intervals}"
         table = latest(results, "indices.csv", caption, f"index {VALUES} surveyed")
         yield PageSection("Indices", tables=[table])
 
-    @staticmethod
-    def methods(results: Results) -> str:
+    def methods(self, results: Results) -> str:
         return _FINDINGS
 
 

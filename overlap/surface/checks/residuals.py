@@ -1,14 +1,35 @@
-"""Randomised quantile residuals, and Moran's test of their spatial autocorrelation."""
+"""Randomised quantile residuals, and tests on them that name any term that a formula lacks."""
+
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse, special, stats
 from scipy.spatial import KDTree
 
-from overlap.surface.domain import PERIOD
+from overlap.core.errors import listed, warn
+from overlap.core.periods import period_text
+from overlap.core.seeds import generator
+from overlap.surface.default import field_term, level_term, varying_times
+from overlap.surface.domain import PERIOD, SurveyDomain
+from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import Model
 
 _NEIGHBOURS = 5
+# A fault must be large as well as significant, since in a big survey any departure is significant.
+_ALPHA = 0.001
+_LEVEL_SD_WORTH_A_TERM = 0.1  # of the periods' mean residuals
+_MORAN_WORTH_A_TERM = 0.05
+_RATIO_WORTH_A_WARNING = 1.5
+_FEWEST_CATCHES = 10
+_MESSAGES = {
+    "changes-missed": "The model misses changes in level between periods for {}.",
+    "intervals-too-narrow": (
+        "The model misses patches that move between periods for {}, so intervals are too narrow."
+    ),
+    "index-disagrees": "The model disagrees with the hauls' own index for {}.",
+}
 
 
 def quantile_residuals(
@@ -47,3 +68,103 @@ def autocorrelation(sample: pd.DataFrame, residual: np.ndarray) -> tuple[float, 
     moran, expected = n / s0 * (z @ (w @ z)) / (z @ z), -1 / (n - 1)
     variance = (n**2 * s1 - n * s2 + 3 * s0**2) / ((n**2 - 1) * s0**2) - expected**2
     return moran, special.ndtr((expected - moran) / np.sqrt(variance))
+
+
+def report_missing_terms(
+    domain: SurveyDomain, fitted_surfaces: Sequence[FittedSurface], seed: int
+) -> None:
+    """Test each formula that has no field for each period, and warn of the terms that it lacks."""
+    faults: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
+    for surface in fitted_surfaces:
+        records = domain.records.iloc[surface.rows]
+        times = varying_times(records, domain.time)
+        failed = _faults(domain, surface, times, seed)
+        # What looks like one cruise across the end of a quarter may be two, so test by quarter too.
+        if not failed and (finer := [t for t in domain.time if records[t].nunique() > 1]) != times:
+            failed = _faults(domain, surface, finer, seed)
+        for code, term, detail in failed:
+            faults[code, term][surface.label + detail] = surface.prey
+    for (code, term), prey_by_label in faults.items():
+        fault = _MESSAGES[code].format(listed(prey_by_label, 20))
+        warn(code, f"{fault} Add {term} to the formula.", prey=prey_by_label.values())
+
+
+def _faults(
+    domain: SurveyDomain, surface: FittedSurface, times: list[str], seed: int
+) -> list[tuple[str, str, str]]:
+    """Return (warning code, term to add, detail) for each test that fails.
+
+    The columns in `times` define the periods.
+    """
+    model, formula, faults = surface.model, surface.model.formula, []
+    if set(times) <= set(formula.field_times) or not (formula.terms or formula.fields):
+        return []
+    sample = domain.sample(surface.prey, surface.rows, formula.names)
+    sample[PERIOD] = sample.groupby(times).ngroup()
+    etas, has_levels = model.predictors(sample), _has_levels(model, times)
+    residual = quantile_residuals(model, sample, etas, generator(seed, f"terms {surface.label}"))
+    if not has_levels and _levels_differ(sample[PERIOD], residual):
+        faults.append(("changes-missed", level_term(times), ""))
+    if _patches_move(sample, residual):
+        faults.append(("intervals-too-narrow", field_term(times), ""))
+    if worst := _worst_period(model, sample, model.estimate(etas, model.variances(sample)), times):
+        term = field_term(times) if has_levels else level_term(times)
+        faults.append(("index-disagrees", term, f" ({worst})"))
+    return faults
+
+
+def _has_levels(model: Model, times: list[str]) -> bool:
+    """Return whether the formula gives each combination of `times` its own intercept."""
+    for term in model.formula.terms:
+        factors = {margin.variable.name for margin in term.margins if not margin.numeric}
+        if set(times) <= factors and all(margin.kind != "linear" for margin in term.margins):
+            return True
+    return False
+
+
+def _levels_differ(period: pd.Series, residual: np.ndarray) -> bool:
+    """Test whether the mean residual differs between periods, by one-way analysis of variance."""
+    groups = pd.Series(residual).groupby(period.to_numpy())
+    count, periods = len(residual), groups.ngroups
+    if count <= periods:
+        return False
+    between = (groups.size() * (groups.mean() - residual.mean()) ** 2).sum() / (periods - 1)
+    within = ((residual - groups.transform("mean")) ** 2).sum() / (count - periods)
+    real = stats.f.sf(between / max(within, 1e-12), periods - 1, count - periods) < _ALPHA
+    return bool(real and (between - within) * periods / count > _LEVEL_SD_WORTH_A_TERM**2)
+
+
+def _patches_move(sample: pd.DataFrame, residual: np.ndarray) -> bool:
+    """Test for spatial autocorrelation in the residuals, after removing each period's mean."""
+    level = pd.Series(residual).groupby(sample[PERIOD].to_numpy()).transform("mean").to_numpy()
+    moran, p = autocorrelation(sample, residual - level)
+    return p < _ALPHA and moran > _MORAN_WORTH_A_TERM
+
+
+def _worst_period(
+    model: Model, sample: pd.DataFrame, expected: np.ndarray, times: list[str]
+) -> str:
+    """Describe the period whose mean catch is furthest from the model's at the same hauls.
+
+    Return "" if no difference is both significant and large.
+    """
+    observed = model.observed(sample)[0]
+    hauls = sample[times].assign(observed=observed, expected=expected, caught=observed > 0)
+    groups = hauls.groupby(times)
+    totals = groups[["observed", "expected", "caught"]].sum()
+    totals = totals[(totals["caught"] >= _FEWEST_CATCHES) & (totals["expected"] > 0)]
+    if totals.empty:
+        return ""
+    log_ratio = np.log(totals["expected"] / totals["observed"])
+    se = (groups["observed"].sem() / groups["observed"].mean())[totals.index]
+    # A period that happens to miss the schools has both a low mean and a low SE. So each period's
+    # relative SE is at least the typical one for its number of hauls.
+    usual = np.sqrt((se**2 * groups.size()[totals.index]).mean() / groups.size()[totals.index])
+    critical = stats.t.isf(_ALPHA / 2, totals["caught"] - 1)
+    threshold = np.maximum(critical * np.maximum(se, usual), np.log(_RATIO_WORTH_A_WARNING))
+    far = abs(log_ratio) > threshold
+    if not far.any():
+        return ""
+    worst = abs(log_ratio[far]).idxmax()
+    period = dict(zip(times, worst if len(times) > 1 else [worst], strict=True))
+    return f"{np.exp(log_ratio[worst]):.2g} times their mean in {period_text(period)}"

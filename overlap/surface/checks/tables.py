@@ -12,9 +12,12 @@ from overlap.core.display import Displayed
 from overlap.core.errors import listed, warn
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers, one_thread
-from overlap.surface.checks.adequacy import report_missing_terms
 from overlap.surface.checks.effects import describe
-from overlap.surface.checks.residuals import autocorrelation, quantile_residuals
+from overlap.surface.checks.residuals import (
+    autocorrelation,
+    quantile_residuals,
+    report_missing_terms,
+)
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
 from overlap.surface.fitted_surface import FittedSurface
@@ -96,11 +99,13 @@ def check_surfaces(
     ['presence', 'positive']
     """
     chosen = Checks(**Checks.given(locals()))
-    return gathered(surfaces, begin_checks(surfaces, chosen, Workers(jobs, scheduler, progress)))
+    return collect_checks(
+        surfaces, begin_checks(surfaces, chosen, Workers(jobs, scheduler, progress))
+    )
 
 
 def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterator[Tables]:
-    """Start checking each fitted surface on the workers. Pass the result to `gathered`."""
+    """Start checking each fitted surface on the workers. Pass the result to `collect_checks`."""
     records, seed, fold = surfaces.domain.records, surfaces.seed, None
     if chosen.folds:
         fold = spatial_folds(records, chosen.folds, chosen.block_km, seed)
@@ -117,7 +122,7 @@ def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterat
     return workers.map(_check, tasks, "Checking", task_bytes=size)
 
 
-def gathered(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks:
+def collect_checks(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks:
     """Combine the tables of all the fitted surfaces, and warn of any failed checks."""
     tables: dict[str, list[pd.DataFrame]] = {table.name: [] for table in fields(ModelChecks)}
     hauls = surfaces.domain.records[["haul", "lon", "lat", *surfaces.domain.time]]
