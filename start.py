@@ -4,6 +4,7 @@ python3 start.py demo
 python3 start.py test          # all but the slow tests
 python3 start.py test -m slow
 python3 start.py docs          # the manual, as a site in build/site
+python3 start.py dev           # only install, with every tool for development
 """
 
 import hashlib
@@ -19,15 +20,15 @@ PYTHON = ROOT / ".venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/pyt
 
 def install(extra: str) -> None:
     """Install once for each extra, and again when the dependencies change."""
-    stamp = ROOT / ".venv" / f"installed-{extra}"
+    stamp, for_all = (ROOT / ".venv" / f"installed-{name}" for name in (extra, "dev"))
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    if stamp.exists() and stamp.read_text() == wanted:
+    if any(file.exists() and file.read_text() == wanted for file in (stamp, for_all)):
         return
     print(f"Installing into {ROOT / '.venv'}. This takes a few minutes, once.", file=sys.stderr)
     if not any((ROOT / ".venv").glob("installed-*")):
         venv.create(ROOT / ".venv", with_pip=True, symlinks=os.name != "nt")
     # A library's newest release may have no wheel for this machine, and would need a compiler.
-    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--prefer-binary"]
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--prefer-binary", "--no-compile"]
     if subprocess.call([*pip, "-e", f".[{extra}]"], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
@@ -36,10 +37,14 @@ def install(extra: str) -> None:
 def main(arguments: list) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("overlap needs Python 3.11, 3.12 or 3.13.")
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # pip compiles nothing, so modules must cache
     if arguments[:1] == ["test"]:
         install("test")
         options = ["-n", "2", "--dist", "worksteal", "-m", "not slow", *arguments[1:]]
         return subprocess.call([PYTHON, "-m", "pytest", *options], cwd=ROOT)
+    if arguments == ["dev"]:
+        install("dev")
+        return 0
     if arguments[:1] == ["docs"]:
         install("docs")
         return subprocess.call([PYTHON, ROOT / "docs" / "build.py"])

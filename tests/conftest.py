@@ -29,7 +29,12 @@ PLANE = "+proj=laea +lat_0=40 +lon_0=-30 +datum=WGS84 +units=m"
 
 
 def pytest_configure(config):
-    """Share JAX's compilations among the tests and their processes, since many fit one model."""
+    """Share JAX's compilations among the tests, and keep each test to one core unless it asks.
+
+    The tests run side by side, so more workers or threads would only wait for each other.
+    """
+    for name in ("LOKY_MAX_CPU_COUNT", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

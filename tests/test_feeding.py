@@ -290,6 +290,12 @@ def test_fixed_activities_balance_the_budget_and_labels_survive():
     xr.testing.assert_allclose(feeding.gain_rate(hours, fixed=fixed, **GANNET), gains)
 
 
+def test_a_budget_takes_lists_wherever_it_takes_numbers():
+    given = GANNET | {"assimilation": [0.8, 0.8], "buffer_cost": [144, 144]}
+    hours = feeding.foraging_hours(1080.0, fixed={"nest": ([0, 0], 120.0)}, **given)
+    assert hours == pytest.approx([7.43, 7.43], abs=0.005)
+
+
 def test_an_impossible_budget_is_flagged():
     with warns("implausible-result", "2 of 3"):
         hours = feeding.foraging_hours(np.array([200, 400, 1080]), **GANNET)

@@ -57,6 +57,11 @@ def test_a_year_without_catches_is_not_a_year_of_zeros(warned):
     assert warned("left-out", "2016")
 
 
+def test_where_looks_for_each_value_in_its_own_column(warned):
+    read_survey(WIDE.assign(leg=1, boat=2), "cod", where={"leg": 1, "boat": [1, 2]})
+    assert len(warned("no-effect")) == len(warned("no-effect", "boat")) == 1
+
+
 def test_where_drops_hauls_but_keeps_those_whose_catch_it_drops():
     sexed = LONG.assign(sex=np.where(LONG["haul"] % 5 == 0, "M", "F"))
     sexed.loc[sexed["species"] == "dab", "sex"] = "U"

@@ -179,7 +179,7 @@ def test_a_studys_own_overlay_is_kept_in_its_folder(tmp_path):
     out = overlap.run_study(sections, tmp_path / "out", **QUIET)
     file.unlink()
     assert len(explorer_data(results_of(out))["overlay"]) == 1
-    assert "Closure" in words_of(next(SurfacesStage.pictures(results_of(out))).draw())
+    assert "Closure" in words_of(next(SurfacesStage().pictures(results_of(out))).draw())
 
 
 def test_a_line_parts_every_two_divisions():
