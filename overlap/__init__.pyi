@@ -13,6 +13,7 @@ from .indices.metrics import overlap_metrics as overlap_metrics
 from .indices.overlap_maps import overlap_map as overlap_map
 from .indices.overlaps import compute_overlap as compute_overlap
 from .indices.sensitivity import kernel_sensitivity as kernel_sensitivity
+from .indices.trends import trends as trends
 from .indices.whole_area import survey_indices as survey_indices
 from .kernels.kernel_weights import predator_weights as predator_weights
 from .kernels.kernel_weights import rectangle_weights as rectangle_weights

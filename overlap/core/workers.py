@@ -5,9 +5,10 @@ import pickle
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
@@ -29,6 +30,7 @@ _DEFAULT_BYTES = 2e9  # memory budget for this process and all its jobs, on any 
 _MIN_JOBS_BYTES = 1.2e9  # minimum budget for the jobs, however much this process uses
 _PROCESS_BYTES = 0.25e9  # an idle worker with its libraries
 _MAX_COPIED_BYTES = 1e9  # largest shared object that is copied to workers
+_LINE_SECONDS = 10  # between lines of progress
 _TASKS_AHEAD = 20  # tasks queued per worker
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _cache = threading.local()
@@ -159,12 +161,9 @@ class Workers:
 
     def _shown(self, results: Iterator[Result], label: str, count: int) -> Iterator[Result]:
         """Yield `results` with a progress bar, and with BLAS limited to one thread."""
-        pause = 0.2 if sys.stderr.isatty() else 10
         with one_thread():
             if count:
-                yield from tqdm(
-                    results, label, count, disable=not self.progress, mininterval=pause, delay=0.5
-                )
+                yield from with_progress(results, label, count) if self.progress else results
 
     def _on_cluster(
         self, function: Callable[..., Result], tasks: Tasks, *shared: Any
@@ -203,6 +202,20 @@ class Workers:
                 f"The scheduler has no workers. Start one with 'dask worker {self.scheduler}'."
             ) from None
         return client
+
+
+def with_progress(items: Iterable[Result], label: str, count: int) -> Iterator[Result]:
+    """Yield `items` with a bar on a terminal. A pipe or a file gets a whole line now and then."""
+    if sys.stderr.isatty():
+        yield from tqdm(items, label, count, mininterval=0.2, delay=0.5)
+        return
+    started = printed = time.monotonic()
+    for done, item in enumerate(items, 1):
+        now = time.monotonic()
+        if now - printed >= _LINE_SECONDS or (done == count and printed > started):
+            print(f"{label}: {done} of {count}, {now - started:.0f} s", file=sys.stderr, flush=True)
+            printed = now
+        yield item
 
 
 def _identity(value: Any) -> Any:

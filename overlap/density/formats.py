@@ -24,7 +24,7 @@ _LONG_NAMES = {
     "quarter": "quarter of the year",
     "season": "season of the year",
     "draw": "number of the draw",
-    "surveyed": "whether the period had hauls",
+    "surveyed": "whether the period had more than a few hauls",
     "crs": "coordinate system",
 }
 _UNIT = r"(?:count|k?g|t|kJ|k?m|nmi|h|min|s|day|1)(?:-?\d)?"
@@ -90,7 +90,10 @@ def _append(file: netCDF4.Dataset, name: str, source: Streamed, labels: str) -> 
 
 
 def write_geotiff(array: xr.DataArray, path: Path) -> None:
-    """Write a GeoTIFF with a band for each period, named like "2015 Q3"."""
+    """Write a GeoTIFF with a band for each period, named like "2015 Q3".
+
+    The band of a period that is only predicted has the tag surveyed=false.
+    """
     rasterio, grid = geotiff_library(), Grid.of(array)
     times = array.dims[:-2]
     periods = period_table({str(dim): array[dim].to_numpy() for dim in times})
@@ -111,6 +114,8 @@ def write_geotiff(array: xr.DataArray, path: Path) -> None:
         ) as file:
             for band, index in enumerate(np.ndindex(array.shape[:-2]), 1):
                 file.write(array.variable[index].to_numpy()[::-1], band)
+                if not array[index].coords.get("surveyed", True):
+                    file.update_tags(band, surveyed="false")
             file.units = [array.attrs["units"]] * len(periods)
             if times:
                 file.descriptions = [period_text(period) for period in periods.to_dict("records")]

@@ -43,8 +43,8 @@ class Density(PredictionDomain, Displayed, ABC):
     """Prey densities by period and cell, with any draws. A subclass must implement `read`.
 
     For each prey, `areas` gives the index of the separately fitted area that holds each of `cells`,
-    or -1 outside the prey's support, and `surveyed` marks the periods that had data. `method` says
-    how the draws were made.
+    or -1 outside the prey's support, and `surveyed` marks the periods that had enough data to
+    stand on their own. `method` says how the draws were made.
     """
 
     axes: Axes
@@ -169,7 +169,7 @@ class Density(PredictionDomain, Displayed, ABC):
         return full
 
     def _described(self, array: xr.DataArray) -> xr.DataArray:
-        """Add the units of each prey and the seasons' months, and mark periods with no hauls."""
+        """Add the units of each prey and the seasons' months, and mark the unsurveyed periods."""
         set_seasons(array, self.seasons)
         if "prey" not in array.dims:
             return array

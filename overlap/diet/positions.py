@@ -203,7 +203,7 @@ def _report_filled(
         when = period_texts(density.periods.iloc[period[rows]])
         warn(
             "thin-period",
-            f"There was no survey of {listed(named)} in {when}, so the availability of "
+            f"There was little or no survey of {listed(named)} in {when}, so the availability of "
             f"{rows.sum():,} sampled places is only predicted.",
             prey=named,
             periods=density.periods.iloc[np.unique(period[rows])].to_dict("records"),

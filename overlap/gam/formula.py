@@ -169,7 +169,7 @@ def _term(node: ast.expr) -> Term:
         known = [*_KINDS, *_TRANSFORMS, "offset", "field"]
         hint = "Use f(name)." if name in ("factor", "as.factor") else suggestion(name, known)
         raise InputError(f"'{name}' is not a kind of term. {hint}")
-    options = _options(node, ["k", "by"] if _KINDS[name] == "spline" else ["by"])
+    options = _options(node, ["k", "by", "slope"] if _KINDS[name] == "spline" else ["by"])
     count = len(node.args)
     if not 1 <= count <= 4 or (name in ("s", "l") and count > 1):
         raise InputError(
@@ -185,6 +185,8 @@ def _term(node: ast.expr) -> Term:
     ]
     if "by" in options:
         margins.append(Margin(_variable(options["by"]), "factor"))
+    if "slope" in options:
+        margins.append(Margin(_variable(options["slope"]), "linear"))
     if any(margin.variable.transform and not margin.numeric for margin in margins):
         raise InputError(f"{label} transforms a factor. Give the column's name alone.")
     check_size(math.prod(max(k, 1) for k in sizes), label)

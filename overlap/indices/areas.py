@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Hashable, Iterator
+from functools import cached_property
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 
 from grids.polygons import Polygons, project_polygons
 from grids.projection import WGS84
@@ -173,9 +175,13 @@ class AreaIndices:
     def reducers(self) -> Iterator[Reduction]:
         return self._means.reducers()
 
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """Each area's mean density, laid out like availability."""
+        return self._means.result()
+
     def result(self) -> pd.DataFrame:
-        means = self._means.result()
-        table = summarise(means).drop(columns=["mean", "sd", "shape", "rate", "extrapolated"])
+        table = summarise(self.draws).drop(columns=["mean", "sd", "shape", "rate", "extrapolated"])
         table["area_km2"] = table["coverage"] * table["area"].map(self._km2)
         table["units"] = table["prey"].map(self._density.units)
         units, factor = zip(*map(total_units, table["units"]), strict=True)

@@ -231,6 +231,27 @@ class AvailabilitySummary:
         return dataset
 
 
+def population_mean(sites: xr.Dataset, animals: pd.Series) -> xr.Dataset:
+    """Average a Dataset of availability over its sites, weighted by their numbers of `animals`.
+
+    The weights are the same in every period, so that a trend is not mixed with a shift of animals
+    between sites. A period in which a site has no value has none, unless that site never has one.
+    """
+    counts = xr.DataArray(animals.reindex(sites["site"]).fillna(0).to_numpy(float), dims="site")
+    estimate = sites["estimate"]
+    known = estimate.notnull().any(set(TIME) & set(estimate.dims))
+    weights = known * counts.where((known * counts).sum("site") > 0, 1)
+
+    def mean(values: xr.DataArray) -> xr.DataArray:
+        total = (values * weights).where(weights > 0, 0).sum("site", skipna=False)
+        return total / weights.sum("site")
+
+    means = sites[["availability", "estimate", "coverage"]].map(mean)
+    if "extrapolated" in sites:
+        means["extrapolated"] = mean(sites["extrapolated"] * estimate) / means["estimate"]
+    return means
+
+
 def _report_unsurveyed_times(density: Density, weights: Weights) -> None:
     """Warn of sites dated in a year or season with no hauls, if the density lacks that axis."""
     names = [name for name in TIME if name in weights.sites and name not in density.axes]

@@ -1,11 +1,13 @@
 """Overlap between a predator and its prey, by period and with intervals."""
 
 from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pydantic
+import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, suggestion, warn
@@ -224,23 +226,35 @@ class Overlap:
         of_prey = self._values[:, self._prey.index(part.prey), part.periods]
         of_prey[..., part.draws] = part.values.transpose(2, 1, 3, 0)
 
-    def result(self) -> pd.DataFrame:
+    @cached_property
+    def draws(self) -> xr.Dataset:
+        """The metrics in each draw, as `overlap`, and their `estimate`."""
         density, values = self._density, self._values
         density.report_no_draws()
         if density.too_smooth and density.draws:  # the estimated surface overlaps too evenly
             values[..., ESTIMATE] = mean_of_draws(values[..., :-1])
-        array = density.by_period(
-            values,
-            {"site": self._sites, "prey": self._prey},
-            {"metric": METRICS, "draw": range(density.draws + 1)},
+        if self._weights is not None:
+            values = np.where(self._wanted_rows()[..., None], values, np.nan)
+        labels, metrics = {"site": self._sites, "prey": self._prey}, {"metric": METRICS}
+        drawn = density.by_period(
+            values[..., :-1], labels, metrics | {"draw": range(density.draws)}
         )
-        table = with_intervals(array.isel(draw=ESTIMATE), array.isel(draw=slice(-1)))
-        if self._weights is None:
-            return table
+        estimate = density.by_period(values[..., ESTIMATE], labels, metrics)
+        attrs = {"title": "Overlap"} | density.provenance
+        return xr.Dataset({"overlap": drawn, "estimate": estimate}, attrs=attrs)
+
+    def _wanted_rows(self) -> np.ndarray:
+        """Return a mask of each site's own periods, with shape (site, prey, period, metric)."""
+        assert self._weights is not None
         wanted = pd.DataFrame(self._wanted, index=self._weights.sites.index)
         rows = [wanted.loc[site] if site in wanted.index else wanted.any() for site in self._sites]
-        keep = np.broadcast_to(np.array(rows)[:, None, :, None], values.shape[:-1])
-        return table[keep.ravel()].reset_index(drop=True)
+        return np.broadcast_to(np.array(rows)[:, None, :, None], self._values.shape[:-1])
+
+    def result(self) -> pd.DataFrame:
+        table = with_intervals(self.draws["estimate"], self.draws["overlap"])
+        if self._weights is None:
+            return table
+        return table[self._wanted_rows().ravel()].reset_index(drop=True)
 
 
 def site_names(weights: Weights, by_site: bool | str) -> list[str]:

@@ -14,14 +14,19 @@ from scipy import special
 from grids.ices import rectangle_numbers
 from grids.projection import wrap_longitude
 from overlap.core.arguments import public
+from overlap.core.errors import collected, listed, warn
+from overlap.core.periods import period_text
+from overlap.core.ratios import FEWEST_DRAWS
 from overlap.core.summaries import mean_of_draws, with_intervals
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, summarised
 from overlap.indices.regions import Support, supports
+from overlap.indices.trends import change_weights, season_dim, surveyed_only, trends
 
 MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
+_RATIO_WORTH_A_WARNING = 1.5
 
 
 @public()
@@ -112,8 +117,43 @@ class WholeArea:
         table = with_intervals(array.isel(draw=ESTIMATE), array.isel(draw=slice(-1)))
         if (designed := design_based(density)).empty:
             return table
-        designed = designed.assign(surveyed=True).filter(table.columns)
+        _report_disagreement(self.mean_density(), designed)
+        if "surveyed" in table:
+            keys = ["prey", *density.axes]
+            designed = designed.merge(table[[*keys, "surveyed"]].drop_duplicates(), "left", keys)
         return pd.concat([table, designed], ignore_index=True)
+
+
+def _report_disagreement(means: xr.Dataset, designed: pd.DataFrame) -> None:
+    """Warn where the model's trend and that of the stratified mean clearly differ, and by much.
+
+    The stratified mean's errors are independent between years, and taken as lognormal. It must
+    have been above zero in every surveyed year.
+    """
+    if means.sizes.get("year", 1) < 2 or means.sizes["draw"] < FEWEST_DRAWS:
+        return
+    keys, clashes = ["prey", *filter(None, [season_dim(means)])], {}
+    hauls = dict(list(designed.query("index == 'stratified_mean'").groupby(keys)))
+    with collected():  # a series with no trend is reported with the trends themselves
+        fitted = trends(means).dropna(subset="estimate")
+    for labels, model in zip(fitted[keys].to_numpy(), fitted.itertuples(), strict=True):
+        modelled = surveyed_only(means["estimate"]).sel(dict(zip(keys, labels, strict=True)))
+        years = modelled.dropna("year")["year"].to_numpy()
+        logs = np.log(hauls[tuple(labels)].set_index("year").loc[years, ["lower", "upper"]])
+        weights = change_weights(years)
+        change = np.exp(weights @ logs.mean(axis=1))
+        margin = np.exp(np.linalg.norm(weights * (logs["upper"] - logs["lower"]) / 2))
+        apart = change / margin > model.upper or change * margin < model.lower
+        if apart and abs(np.log(change / model.estimate)) > np.log(_RATIO_WORTH_A_WARNING):
+            name = f"{labels[0]} {period_text(dict(zip(keys, labels, strict=True)))}".strip()
+            clashes[f"{name} (model {model.estimate:.2g}, hauls {change:.2g})"] = labels[0]
+    if clashes:
+        warn(
+            "trend-disagrees",
+            "The model and the hauls' stratified mean clearly disagree on the factor by which the "
+            f"whole area's density changed over the years: {listed(clashes, 20)}.",
+            prey=clashes.values(),
+        )
 
 
 def design_based(density: Density) -> pd.DataFrame:

@@ -67,7 +67,7 @@ def _panel_title(panel: xr.DataArray, dims: list) -> str:
     label = " ".join([*names, period_text(panel.coords)]).strip()
     if panel.isnull().all():
         return f"{label} ({panel.attrs.get('if_empty', 'no data')})"
-    return label + " (no survey)" * (not panel.coords.get("surveyed", True))
+    return label + " (only predicted)" * (not panel.coords.get("surveyed", True))
 
 
 def panel_map(

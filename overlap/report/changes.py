@@ -4,63 +4,27 @@ A ratio is taken within each draw, so error that the two periods share cancels f
 """
 
 import warnings
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from overlap.core.ratios import FALSE_DISCOVERY_RATE, Interval, q_values
 from overlap.core.summaries import limits
-from overlap.report.results import Results
-from overlap.report.words import rounded
+from overlap.indices.trends import season_dim
 
-FEWEST_DRAWS = 20  # with fewer draws, the report makes no claim from an interval
-
-
-class Interval(NamedTuple):
-    """An estimate and its 95% limits: numbers, or arrays of one shape."""
-
-    estimate: Any
-    lower: Any
-    upper: Any
-
-    def at(self, *index: Any) -> "Interval":
-        return Interval(*(values[index] for values in self))
-
-    @property
-    def side(self) -> Any:
-        """For a ratio: 1 if it is clearly above one, -1 if clearly below, and otherwise 0."""
-        above = (self.lower > 1) & (self.estimate > 1)
-        below = (self.upper < 1) & (self.estimate < 1)
-        return np.asarray(above, int) - below
-
-    def _digits(self, digits: int) -> int:
-        """Return enough significant digits, up to 5, that neither limit is rounded to 1."""
-        while digits < 5 and any(x != 1 and rounded(x, digits) == "1" for x in self[1:]):
-            digits += 1
-        return digits
-
-    def value(self, digits: int = 3) -> str:
-        return rounded(self.estimate, self._digits(digits))
-
-    def limits(self, digits: int = 3) -> str:
-        """Format the limits in brackets, or return "" if there are none.
-
-        >>> Interval(1.021, 1.011, 1.04).text(2)
-        '1.02 (1.01 to 1.04)'
-        """
-        if np.isnan(self.lower):
-            return ""
-        lower, upper = (rounded(limit, self._digits(digits)) for limit in self[1:])
-        return f"({lower} to {upper})"
-
-    def text(self, digits: int = 3) -> str:
-        return f"{self.value(digits)} {self.limits(digits)}".strip()
+CLEAR_DOTS = "clear, at a false discovery rate of 5%"
 
 
 def interval(estimate: np.ndarray, draws: np.ndarray) -> Interval:
     """Return `estimate` with the 95% limits of `draws` along the last axis, ignoring NaN."""
     return Interval(estimate, *limits(draws))
+
+
+def discoveries(ratios: Interval) -> np.ndarray:
+    """Return which places, along the first axis, clearly differ from one on their map."""
+    return (q_values(ratios.p) <= FALSE_DISCOVERY_RATE) & (ratios.side != 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,27 +43,23 @@ class Series:
     surveyed: np.ndarray  # shape (prey, year, season)
 
     @classmethod
-    def read(cls, results: Results, file: str, **chosen: Any) -> "Series":
-        """Read a file of availability. `chosen` selects positions along its dimensions."""
-        with xr.open_dataset(results.folder / file) as stored:
-            data = stored.isel(chosen, missing_dims="ignore")
-            within = "season" if "season" in data.dims else "quarter"
-            dims = [data["estimate"].dims[0], "prey", "year", within]
+    def of(cls, data: xr.Dataset) -> "Series":
+        """Lay out a Dataset of availability, adding any axis of time that it lacks."""
+        dims = [data["estimate"].dims[0], "prey", "year", season_dim(data) or "quarter"]
 
-            def over(array: xr.DataArray, *order: Any) -> np.ndarray:
-                lacking = [dim for dim in order if dim not in array.dims]
-                return array.variable.set_dims([*lacking, *array.dims]).transpose(*order).to_numpy()
+        def over(array: xr.DataArray, *order: Any) -> np.ndarray:
+            lacking = [dim for dim in order if dim not in array.dims]
+            return array.variable.set_dims([*lacking, *array.dims]).transpose(*order).to_numpy()
 
-            estimate = over(data["estimate"], *dims)
-            draws = np.empty((*estimate.shape, 0), np.float32)
-            if data.sizes.get("draw"):
-                draws = over(data["availability"], *dims, "draw")
-            surveyed = over(data.get("surveyed", xr.DataArray(True)), *dims[1:]).astype(bool)
-            labels = {str(dim): data[dim].to_numpy().tolist() for dim in dims if dim in data.dims}
+        estimate = over(data["estimate"], *dims)
+        draws = np.empty((*estimate.shape, 0), np.float32)
+        if data.sizes.get("draw"):
+            draws = over(data["availability"], *dims, "draw")
+        surveyed = over(data.get("surveyed", xr.DataArray(True)), *dims[1:]).astype(bool)
+        surveyed = np.broadcast_to(surveyed, estimate.shape[1:])
+        labels = {str(dim): data[dim].to_numpy().tolist() for dim in dims if dim in data.dims}
         places, prey = (list(map(str, labels.pop(str(dim)))) for dim in dims[:2])
-        return cls(
-            places, prey, labels, estimate, draws, np.broadcast_to(surveyed, estimate.shape[1:])
-        )
+        return cls(places, prey, labels, estimate, draws, surveyed)
 
     def period(self, year: int, season: int) -> dict[str, Any]:
         return {
@@ -110,16 +70,6 @@ class Series:
         """Return the indices of a period's year and season."""
         index = {name == "year": labels.index(period[name]) for name, labels in self.axes.items()}
         return index.get(True, 0), index.get(False, 0)
-
-    def mean(self, weights: np.ndarray) -> "Series":
-        """Return the weighted mean over the places that have a value in each period."""
-        share = np.where(np.isnan(self.estimate), 0, weights.reshape(-1, 1, 1, 1))
-        with np.errstate(invalid="ignore"):
-            share = share / share.sum(axis=0)
-        estimate = (share * np.nan_to_num(self.estimate)).sum(axis=0, keepdims=True)
-        counted = np.where(share[..., None] > 0, self.draws, 0)
-        draws = np.einsum("apys,apysd->pysd", share, counted)[None]
-        return replace(self, places=["all"], estimate=estimate, draws=draws)
 
     def values(self) -> Interval:
         return interval(self.estimate, self.draws)

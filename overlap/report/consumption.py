@@ -1,14 +1,16 @@
 """Describe the diet model's results, consumption and the scenarios in words."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from overlap.report.changes import Interval, interval
+from overlap.core.ratios import Interval
+from overlap.report.changes import interval
 from overlap.report.evidence import responding
-from overlap.report.results import POSTERIOR_FILE, Results
-from overlap.report.words import capital, counted, joined, rounded
+from overlap.report.results import POSTERIOR_FILE, TOTALS_FILE, Results
+from overlap.report.words import capital, counted, joined, ranged
 
 _MOST_SCENARIOS, _MOST_LISTED = 4, 4
 _TONNES_FROM_KG = 10_000
@@ -49,7 +51,6 @@ class TotalConsumption(NamedTuple):
     amounts: dict[str, Interval]
     unit: str
     basis: str
-    assumed: str
 
 
 def mass_unit(results: Results) -> tuple[str, str]:
@@ -75,49 +76,66 @@ def consumption_basis(results: Results) -> str:
     return f"{days}{who}"
 
 
-def take(results: Results) -> TotalConsumption:
+def averaging(results: Results) -> str:
+    """Say over which periods consumption was averaged."""
+    facts = results.stages["consumption"]
+    if left_out := facts.get("unsurveyed_periods"):
+        others = f"{counted(left_out, 'period')} with little or no survey"
+        return f"Consumption is the mean over the surveyed periods, without {others}."
+    return "Consumption is the mean over all the periods."
+
+
+def total_consumption(results: Results) -> TotalConsumption:
     """Read baseline consumption by prey, in tonnes if the amounts in kg are large."""
-    rows = results.table("consumption_totals.csv").query("scenario == 'baseline'").set_index("prey")
-    (unit, assumed), numbers = mass_unit(results), rows[["estimate", "lower", "upper"]]
+    rows = results.table(TOTALS_FILE).query("scenario == 'baseline'").set_index("prey")
+    unit, numbers = mass_unit(results)[0], rows[["estimate", "lower", "upper"]]
     if unit == "kg" and numbers["estimate"].max() >= _TONNES_FROM_KG:
         unit, numbers = "tonnes", numbers / 1000
     amounts = {prey: Interval(*row) for prey, row in numbers.iterrows()}
-    return TotalConsumption(amounts, unit, consumption_basis(results), assumed)
+    return TotalConsumption(amounts, unit, consumption_basis(results))
 
 
 def consumption_sentence(results: Results, found: TotalConsumption) -> str:
     most = sorted(found.amounts, key=lambda prey: -found.amounts[prey].estimate)[:2]
-    parts = [
-        f"{rounded(found.amounts[p].estimate)} {found.unit} {found.amounts[p].limits()} of "
-        f"{results.names(p)}"
-        for p in most
-    ]
+    parts = [f"{ranged(found.amounts[p], 3, f' {found.unit}')} of {results.names(p)}" for p in most]
     rest = ", and less of the rest" if len(found.amounts) > 2 else ""
     return f"Eaten {found.basis}: {joined(parts)}{rest}."
 
 
-def scenario_sentences(results: Results) -> list[tuple[str, str]]:
-    """Return each scenario's name, and a sentence on consumption relative to the baseline."""
-    table, names = results.table("consumption_totals.csv"), results.names
-    scenarios, sentences = results.settings["scenarios"], []
-    responsive = responding(results)
-    for name, factors in list(scenarios.items())[:_MOST_SCENARIOS]:
+class Scenario(NamedTuple):
+    """A scenario's code and name, a sentence on its effect, and the ratios that this quotes."""
+
+    code: str
+    name: str
+    text: str
+    ratios: dict[str, Interval]
+
+
+def scenario_sentences(results: Results) -> Iterator[Scenario]:
+    """Say what each scenario does to consumption, relative to the baseline."""
+    table, names, scenarios = (
+        results.table(TOTALS_FILE),
+        results.names,
+        results.settings["scenarios"],
+    )
+    for code, factors in list(scenarios.items())[:_MOST_SCENARIOS]:
         changes = joined(f"{names(prey)} \u00d7{factor:g}" for prey, factor in factors.items())
-        text = f"With {changes}, {_ratios(results, table[table['scenario'] == name])}."
-        if unresponsive := [names(prey) for prey in factors if prey not in responsive]:
+        ratios = _ratios(table[table["scenario"] == code])
+        texts = [f"{names(prey)} \u00d7{ranged(ratio, 2)}" for prey, ratio in ratios.items()]
+        text = f"With {changes}, the amounts eaten become {joined(texts, _MOST_LISTED)}."
+        if unresponsive := [names(prey) for prey in factors if prey not in responding(results)]:
+            ratios = {}
             text = (
                 f"No response to {joined(unresponsive)} has been shown, so the diets cannot tell "
                 f"what {changes} would do. The model's own figures are under Consumption."
             )
-        sentences.append((capital(names(name)), text))
-    if more := len(scenarios) - len(sentences):
-        sentences.append(("Other scenarios", f"{more} more are under Consumption."))
-    return sentences
+        yield Scenario(code, capital(names(code)), text, ratios)
+    if (more := len(scenarios) - _MOST_SCENARIOS) > 0:
+        yield Scenario("", "Other scenarios", f"{more} more are under Consumption.", {})
 
 
-def _ratios(results: Results, rows: pd.DataFrame) -> str:
+def _ratios(rows: pd.DataFrame) -> dict[str, Interval]:
+    """Return each prey's ratio to the baseline, the largest change first."""
     limits = rows.set_index("prey")[["ratio_estimate", "ratio_lower", "ratio_upper"]]
-    ratios = {prey: Interval(*row) for prey, row in limits.iterrows()}
-    largest = sorted(ratios, key=lambda prey: -abs(np.log(ratios[prey].estimate + 1e-9)))
-    texts = [f"{results.names(prey)} \u00d7{ratios[prey].text(2)}" for prey in largest]
-    return f"the amounts eaten become {joined(texts, _MOST_LISTED)}"
+    ratios = [(prey, Interval(*row)) for prey, row in limits.iterrows()]
+    return dict(sorted(ratios, key=lambda pair: -abs(np.log(pair[1].estimate + 1e-9))))

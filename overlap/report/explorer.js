@@ -5,10 +5,12 @@
   const byId = (id) => document.getElementById(id);
   const data = JSON.parse(byId("explorer-data").textContent);
   const { places, periods, prey } = data;
-  const stored = atob(data.numbers);
-  const bytes = new Uint8Array(stored.length);
-  for (let i = 0; i < stored.length; i++) bytes[i] = stored.charCodeAt(i);
-  const numbers = new Float32Array(bytes.buffer);
+  const [numbers, trends] = [data.numbers, data.trends].map((text) => {
+    const stored = atob(text);
+    const bytes = new Uint8Array(stored.length);
+    for (let i = 0; i < stored.length; i++) bytes[i] = stored.charCodeAt(i);
+    return new Float32Array(bytes.buffer);
+  });
 
   const VIRIDIS = ["#440154", "#482878", "#3e4a89", "#31688e", "#26828e", "#1f9e89", "#35b779", "#6ece58", "#b5de2b", "#fde725"];
   const HEAT = ["#fff7ec", "#fee8c8", "#fdd49e", "#fdbb84", "#fc8d59", "#ef6548", "#d7301f", "#990000"];
@@ -16,12 +18,15 @@
   const LINES = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"];
   const WIDEST_RATIO = 4.5;
   const NEAR_PIXELS = 12; // to a site, for the pointer to be on it
-  // `rows` are where a quantity's value, lower limit and upper limit stand among the numbers.
+  // `rows` are where a quantity's value, lower limit and upper limit stand among the numbers. A
+  // ratio's fourth row says whether it is clear on its map. A trend's rows are among `trends`, by season.
   const QUANTITIES = {
     density: { name: "Density", rows: [0, 1, 2], colours: VIRIDIS, offered: true },
     uncertainty: { name: "Uncertainty", rows: [3], colours: HEAT, offered: data.drawn },
-    anomaly: { name: "Anomaly", rows: [4, 5, 6], colours: DIVERGING, offered: data.overYears, ratio: true },
-    change: { name: "Change", rows: [7, 8, 9], colours: DIVERGING, offered: data.overYears, ratio: true },
+    anomaly: { name: "Anomaly", rows: [4, 5, 6, 7], colours: DIVERGING, offered: data.overYears, ratio: true },
+    change: { name: "Change", rows: [8, 9, 10, 11], colours: DIVERGING, offered: data.overYears, ratio: true },
+    trend: { name: "Trend", rows: [0, 1, 2, 3], colours: DIVERGING, offered: data.overYears, ratio: true, season: (period) => period % data.seasons },
+    trend_all_seasons: { name: "Trend over all seasons", rows: [0, 1, 2, 3], colours: DIVERGING, offered: data.overYears && data.seasons > 1, ratio: true, season: () => data.seasons },
   };
   const pickers = { prey: byId("prey"), period: byId("period"), quantity: byId("quantity"), place: byId("place") };
   const chosen = (name) => Number(pickers[name].value);
@@ -34,10 +39,15 @@
   const map = Charts.map(byId("map"), data, boxes.map((place) => places[place].outline), sites.map((place) => places[place].at));
   const series = Charts.series(byId("series"));
 
-  function valuesOf(place, period, rows = quantity().rows) {
-    const at = (row) => ((row * places.length + place) * prey.length + chosen("prey")) * periods.length + period;
-    return [0, 1, 2].map((n) => (n < rows.length ? numbers[at(rows[n])] : NaN));
+  function numberAt(row, place, period, { season }) {
+    const series = (row * places.length + place) * prey.length + chosen("prey");
+    return season ? trends[series * (data.seasons + (data.seasons > 1)) + season(period)] : numbers[series * periods.length + period];
   }
+
+  const valuesOf = (place, period, of = quantity()) => [0, 1, 2].map((n) => (n < of.rows.length ? numberAt(of.rows[n], place, period, of) : NaN));
+  // A trend has no series of its own, so the density that it was fitted to stands beside it.
+  const charted = () => (quantity().season ? QUANTITIES.density : quantity());
+  const keyOf = (of) => Object.keys(QUANTITIES).find((key) => QUANTITIES[key] === of);
 
   const least = (some, cost) => some.reduce((best, one) => (cost(one) < (best === undefined ? Infinity : cost(best)) ? one : best), undefined);
 
@@ -52,32 +62,37 @@
   };
   const seasonOf = ({ labels }) => labels.season ?? (labels.quarter ? `Q${labels.quarter}` : "");
 
-  function unitsOf(period, place) {
+  function unitsOf(period, place, of = quantity()) {
     const { units, since } = prey[chosen("prey")];
     const season = data.seasons > 1 ? " in the same season" : "";
+    if (of.season) {
+      const [first, last] = [4, 5].map((row) => numberAt(row, place ?? boxes[0], period, of));
+      const within = of === QUANTITIES.trend && data.seasons > 1 ? ` in ${seasonOf(periods[period])}` : "";
+      return `times, as fitted${within}${Number.isNaN(first) ? "" : ` from ${first} to ${last}`}`;
+    }
     return {
       density: units + (places[place]?.summed ? ", summed over units of 25 km²" : ""),
       uncertainty: "SD over mean",
       anomaly: `times the mean of all years${season}`,
       change: `times that of ${since[period % data.seasons]}${season}`,
-    }[pickers.quantity.value];
+    }[keyOf(of)];
   }
 
   function isClear([value, lower, upper]) {
     return data.enoughDraws && ((lower > 1 && value > 1) || (upper < 1 && value < 1));
   }
 
-  function valueText(place, period) {
-    const values = valuesOf(place, period);
+  function valueText(place, period, of = quantity()) {
+    const values = valuesOf(place, period, of);
     if (Number.isNaN(values[0])) return "no value";
     const limits = ([, lower, upper]) => (Number.isNaN(lower) ? "" : `95% interval ${rounded(lower)} to ${rounded(upper)}`);
-    const parts = [`${rounded(values[0])} ${unitsOf(period, place)}`, limits(values)];
-    if (quantity() === QUANTITIES.uncertainty) {
-      const density = valuesOf(place, period, QUANTITIES.density.rows);
+    const parts = [`${rounded(values[0])} ${unitsOf(period, place, of)}`, limits(values)];
+    if (of === QUANTITIES.uncertainty) {
+      const density = valuesOf(place, period, QUANTITIES.density);
       parts.push(`density ${rounded(density[0])}`, limits(density));
     }
-    if (quantity().ratio && data.drawn && !isClear(values)) parts.push("no clear difference");
-    if (!prey[chosen("prey")].surveyed[period]) parts.push("no survey in this period");
+    if (of.ratio && data.drawn && !isClear(values)) parts.push("no clear difference");
+    if (!of.season && !prey[chosen("prey")].surveyed[period]) parts.push("little or no survey in this period");
     return parts.filter(Boolean).join("; ");
   }
 
@@ -100,7 +115,7 @@
   }
 
   // Round values within a range, which is of their logarithms if `logged`
-  function ticksWithin([low, high], logged) {
+  function ticksWithin([low, high], logged, of) {
     const from = (first, last) => Array.from({ length: Math.max(last - first + 1, 0) }, (_, n) => first + n);
     const [lowest, highest] = logged ? [10 ** low, 10 ** high] : [low, high];
     const power = 10 ** Math.floor(Math.log10((highest - lowest) / 5));
@@ -112,7 +127,7 @@
       values = powers.flatMap((n) => steps.map((times) => times * 10 ** n)).filter((value) => lowest <= value && value <= highest);
     }
     const label = (value) => (value >= 1e6 || (value > 0 && value < 1e-3) ? Number(value.toPrecision(3)).toExponential() : rounded(value));
-    return { range: [low, high], ticks: logged ? values.map(Math.log10) : values, labels: values.map((v) => (quantity().ratio ? "×" : "") + label(v)) };
+    return { range: [low, high], ticks: logged ? values.map(Math.log10) : values, labels: values.map((v) => (of.ratio ? "×" : "") + label(v)) };
   }
 
   function drawKey(colours, { range: [low, high], ticks, labels }) {
@@ -121,19 +136,21 @@
   }
 
   function drawMap() {
-    const { colours, ratio } = quantity();
+    const { colours, ratio, rows, season } = quantity();
     const [low, high] = colourRange();
     const logged = quantity() !== QUANTITIES.uncertainty;
     const colour = (place) => {
       const share = (scaled(valuesOf(place, chosen("period"))[0]) - low) / (high - low);
       return colours[Math.min(Math.max(Math.floor(share * colours.length), 0), colours.length - 1)] ?? "#fff";
     };
-    const clear = boxes.filter((place) => ratio && isClear(valuesOf(place, chosen("period"))));
+    const clear = boxes.filter((place) => ratio && data.enoughDraws && numberAt(rows[3], place, chosen("period"), quantity()));
     map.draw(boxes.map(colour), clear.map((place) => places[place].at), places[chosen("place")]);
-    drawKey(colours, ticksWithin([low, high], logged));
-    const dots = ratio && data.enoughDraws ? " Dots mark where the 95% interval excludes no difference." : "";
+    drawKey(colours, ticksWithin([low, high], logged, quantity()));
+    const dots = ratio && data.enoughDraws ? " Dots mark what is clear, at a false discovery rate of 5%." : "";
+    const predicted = prey[chosen("prey")].surveyed[chosen("period")] ? "" : " (only predicted)";
+    const when = season ? "" : `, ${periods[chosen("period")].name}${predicted}`;
     byId("map-title").textContent =
-      `${prey[chosen("prey")].name}, ${periods[chosen("period")].name}: ${quantity().name.toLowerCase()} (${unitsOf(chosen("period"))}).`;
+      `${prey[chosen("prey")].name}${when}: ${quantity().name.toLowerCase()} (${unitsOf(chosen("period"))}).`;
     byId("map-note").textContent = ((logged ? "Colours are on a log scale." : "") + dots).trim();
   }
 
@@ -169,25 +186,25 @@
   }
 
   function drawSeries() {
-    const place = chosen("place");
+    const [place, of] = [chosen("place"), charted()];
     const { within, surveyed } = prey[chosen("prey")];
-    const known = everyPeriod.flatMap((period) => valuesOf(place, period)).filter(Number.isFinite);
-    const logged = quantity() !== QUANTITIES.uncertainty && known.length > 0 && known.every((value) => value > 0);
+    const known = everyPeriod.flatMap((period) => valuesOf(place, period, of)).filter(Number.isFinite);
+    const logged = of !== QUANTITIES.uncertainty && known.length > 0 && known.every((value) => value > 0);
     const height = logged ? Math.log10 : Number;
-    const heights = [...known, ...(quantity().ratio || !known.length ? [1] : []), ...(logged ? [] : [0])].map(height);
+    const heights = [...known, ...(of.ratio || !known.length ? [1] : []), ...(logged ? [] : [0])].map(height);
     const [low, high] = [Math.min(...heights), Math.max(...heights)];
     const room = 0.06 * (high - low) || 0.1;
     const lines = groups.map((group, n) => group.map((period) => {
-      const [y, lower, upper] = valuesOf(place, period).map(height);
+      const [y, lower, upper] = valuesOf(place, period, of).map(height);
       const colour = LINES[n % LINES.length];
       return { x: timeOf(period), y, lower, upper, colour, fill: surveyed[period] ? colour : "#fff", size: period === chosen("period") ? 12 : 6 };
     }));
-    series.draw(lines, timeAxis(), ticksWithin([low - room, high + room], logged));
-    byId("series-title").textContent = `${fullName(places[place])}: ${quantity().name.toLowerCase()} of ${within} (${unitsOf(chosen("period"), place)}).`;
+    series.draw(lines, timeAxis(), ticksWithin([low - room, high + room], logged, of));
+    byId("series-title").textContent = `${fullName(places[place])}: ${of.name.toLowerCase()} of ${within} (${unitsOf(chosen("period"), place, of)}).`;
     byId("series-note").textContent = [
       logged && "The axis is on a log scale.",
-      data.drawn && quantity().rows.length > 1 && "Bars are 95% intervals.",
-      surveyed.includes(false) && "Hollow markers had no survey.",
+      data.drawn && of.rows.length > 1 && "Bars are 95% intervals.",
+      surveyed.includes(false) && "Hollow markers had little or no survey.",
     ].filter(Boolean).join(" ");
   }
 
@@ -195,21 +212,22 @@
 
   // Downloads
 
-  function download(name, pairs) {
+  function download(name, of, pairs) {
     const cell = (value) => {
       if (typeof value === "number") return Number.isNaN(value) ? "" : String(Number(value.toPrecision(7)));
       const guarded = /^[=+\-@\t\r]/.test(value) ? `'${value}` : value; // or a spreadsheet would run it
       return `"${guarded.replaceAll('"', '""')}"`;
     };
-    const header = ["kind", "code", "name", "prey", ...Object.keys(periods[0].labels), "quantity", "value", "lower", "upper", "units"];
+    const header = ["kind", "code", "name", "prey", ...Object.keys(periods[0].labels), "quantity", "value", "lower", "upper", "units", "surveyed"];
     const rows = pairs.map(([place, period]) => [
       places[place].kind, places[place].code, places[place].name, prey[chosen("prey")].code,
-      ...Object.values(periods[period].labels), pickers.quantity.value, ...valuesOf(place, period), unitsOf(period, place),
+      ...Object.values(periods[period].labels), keyOf(of), ...valuesOf(place, period, of), unitsOf(period, place, of),
+      String(prey[chosen("prey")].surveyed[period]),
     ]);
     const text = [header, ...rows].map((row) => row.map(cell).join(",")).join("\r\n");
     const link = document.createElement("a");
     link.href = URL.createObjectURL(new Blob([`\ufeff${text}\r\n`], { type: "text/csv" }));
-    link.download = `${pickers.quantity.value}-${name}.csv`;
+    link.download = `${keyOf(of)}-${name}.csv`;
     link.click();
     setTimeout(() => URL.revokeObjectURL(link.href), 10000);
   }
@@ -272,8 +290,8 @@
   }
   for (const picker of Object.values(pickers)) picker.addEventListener("change", update);
   byId("map").addEventListener("keydown", step);
-  byId("save-map").addEventListener("click", () => download("map", everyPlace.map((place) => [place, chosen("period")])));
-  byId("save-series").addEventListener("click", () => download("series", everyPeriod.map((period) => [chosen("place"), period])));
+  byId("save-map").addEventListener("click", () => download("map", quantity(), everyPlace.map((place) => [place, chosen("period")])));
+  byId("save-series").addEventListener("click", () => download("series", charted(), everyPeriod.map((period) => [chosen("place"), period])));
   if (groups.length > 1) {
     byId("series-key").append(...groups.map(([period], n) => made("span", `● ${seasonOf(periods[period])}`, { color: LINES[n % LINES.length] })));
   }
@@ -286,7 +304,7 @@
       point(event, fullName(places[place]), valueText(place, chosen("period")));
     });
     byId("series").addEventListener("pointermove", (event) =>
-      point(event, periods[periodAt(event)].name, valueText(chosen("place"), periodAt(event))));
+      point(event, periods[periodAt(event)].name, valueText(chosen("place"), periodAt(event), charted())));
     byId("map").addEventListener("click", (event) => pick("place", placeAt(event)));
     byId("series").addEventListener("click", (event) => pick("period", periodAt(event)));
     for (const id of ["map", "series"]) byId(id).addEventListener("pointerleave", leave);

@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 import shapely
+import xarray as xr
 
 from grids.grid import Grid
+from overlap.core.errors import collected
 from overlap.core.periods import period_text
+from overlap.core.ratios import FEWEST_DRAWS, Interval
 from overlap.core.storage import file_name
+from overlap.indices.trends import trends
 from overlap.report.basemap import Basemap
-from overlap.report.changes import FEWEST_DRAWS, Series
+from overlap.report.changes import Series, discoveries
 from overlap.report.outlines import box_outlines
 from overlap.report.results import Results
 from overlap.report.words import capital, unit_words
 
-_MOST_VALUES = 60_000  # for each of the ten statistics, which keeps them to 3.2 MB of the page
+_MOST_VALUES = 60_000  # for each of the 12 statistics, which keeps them to 3.8 MB of the page
 _MOST_SITES = 200
 
 
@@ -27,22 +31,39 @@ def _km(points: np.ndarray) -> list[list[float]]:
 
 def _numbers(series: Series) -> np.ndarray:
     """Stack the statistics in explorer.js's order: shape (statistic, place, prey, year, season)."""
-    return np.array(
-        [*series.values(), series.variation(), *series.anomaly(), *series.change()], "<f4"
-    )
+    anomaly, change = series.anomaly(), series.change()
+    ratios = [*anomaly, discoveries(anomaly), *change, discoveries(change)]
+    return np.array([*series.values(), series.variation(), *ratios], "<f4")
 
 
-def _all_prey(results: Results, file: str, **chosen: Any) -> tuple[list[Series], np.ndarray]:
-    """Return each prey's series without its draws, and the statistics of all prey.
+def _trend_numbers(draws: xr.Dataset, series: Series) -> np.ndarray:
+    """Stack a trend's statistics with shape (statistic, place, prey, season).
 
-    Prey are read one at a time, so that the draws need not all be in memory.
+    The last season stands for all of them together, if there are several.
     """
+    seasons = series.estimate.shape[-1]
+    if draws.sizes.get("year", 1) < 2:
+        return np.full((6, len(series.places), 1, seasons + (seasons > 1)), np.nan, "<f4")
+    with collected():  # the stage that writes trends.csv has reported any undefined trend
+        table = trends(draws, all_seasons=True)
+    columns = (
+        table[[*Interval._fields, "first_year", "last_year"]].to_numpy("f4", na_value=np.nan).T
+    )
+    each, pooled = np.split(columns, [len(series.places) * seasons], axis=1)
+    both = np.dstack(
+        [part.reshape(len(columns), len(series.places), -1) for part in (each, pooled)]
+    )
+    return np.array([*both[:3], discoveries(Interval(*both[:3])), *both[3:]], "<f4")[:, :, None]
+
+
+def _all_prey(results: Results, file: str, **chosen: Any) -> tuple[list[Series], list[np.ndarray]]:
+    """Return each prey's series without its draws; and the statistics and trends of all prey."""
     labels, numbers = [], []
-    for prey in range(len(results.units)):
-        series = Series.read(results, file, prey=[prey], **chosen)
-        numbers.append(_numbers(series))
+    for draws in results.draws_by_prey(file, **chosen):
+        series = Series.of(draws)
+        numbers.append((_numbers(series), _trend_numbers(draws, series)))
         labels.append(replace(series, draws=np.empty(0)))
-    return labels, np.concatenate(numbers, axis=2)
+    return labels, [np.concatenate(each, axis=2) for each in zip(*numbers, strict=True)]
 
 
 def explorer_data(results: Results) -> dict[str, Any] | None:
@@ -66,9 +87,9 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
         numbers.append(values)
         if facts["sites"] > _MOST_SITES:
             notes.append(f"Only the first {_MOST_SITES} sites of {names(predator)} are here.")
-    values = np.concatenate(numbers, axis=1)
-    years, seasons = values.shape[-2:]
-    first = max(years - max(_MOST_VALUES // (values[0].size // years), 1), 0)
+    stats, changes = (np.concatenate(parts, axis=1) for parts in zip(*numbers, strict=True))
+    years, seasons = stats.shape[-2:]
+    first = max(years - max(_MOST_VALUES // (stats[0].size // years), 1), 0)
     if first:
         notes.append(f"To keep the page small it starts in {series.axes['year'][first]}.")
     periods = [(year, season) for year in range(first, years) for season in range(seasons)]
@@ -82,7 +103,8 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
         "drawn": results.draws > 0,
         "enoughDraws": results.draws >= FEWEST_DRAWS,
         "places": places,
-        "numbers": base64.b64encode(values[..., first:, :].tobytes()).decode(),
+        "numbers": base64.b64encode(stats[..., first:, :].tobytes()).decode(),
+        "trends": base64.b64encode(changes.tobytes()).decode(),
         "notes": notes,
         **_background(results, grid, places),
     }

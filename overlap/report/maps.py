@@ -177,10 +177,33 @@ def plot_rectangles(
     grid = Grid.around(
         *np.transpose([rectangle_corner(name) for name in names]), cell_km=25, crs=crs, coast=coast
     )
-    outlines = list(projected_outlines(rectangle_polygons(names), grid).values())
-    paths = [Path(outline, closed=True) for outline in outlines]
-    boxes = np.array([[outline.min(axis=0), outline.max(axis=0)] for outline in outlines])
+    outlines = projected_outlines(rectangle_polygons(names), grid)
+    about = {"title": title, "credit": credit, "overlay": overlay}
     coded = array.size <= _MOST_CODED_PANELS * len(names)
+    return box_map(array, grid, outlines, Scale(log=log), coded=coded, **about)
+
+
+def box_map(
+    array: xr.DataArray,
+    grid: Grid,
+    outlines: dict[str, np.ndarray],
+    scale: Scale,
+    *,
+    title: str,
+    credit: str,
+    overlay: Any,
+    coded: bool = False,
+    dots: tuple[np.ndarray, str] | None = None,
+) -> Figure:
+    """Map an array over `rectangle`, whose projected `outlines` are given by code.
+
+    With `coded`, ICES codes are written. `dots` holds a mask for each panel, and its label.
+    """
+    names = array["rectangle"].to_numpy().tolist()
+    rings = [outlines[name] for name in names]
+    paths = [Path(ring, closed=True) for ring in rings]
+    boxes = np.array([[ring.min(axis=0), ring.max(axis=0)] for ring in rings])
+    centres, each_dots = boxes.mean(axis=1), iter(dots[0] if dots else ())
 
     def paint(ax: Axes, rgba: np.ndarray, panel: xr.DataArray) -> None:
         """Merge rectangles of nearly the same colour, since a PDF with many paths is slow."""
@@ -194,10 +217,13 @@ def plot_rectangles(
         )
         ax.add_collection(shapes, autolim=False)
         if coded:
-            marks.draw_codes(ax, boxes.mean(axis=1), names, np.median(np.ptp(boxes, axis=1)[:, 0]))
+            marks.draw_codes(ax, centres, names, np.median(np.ptp(boxes, axis=1)[:, 0]))
+        if dots:
+            ax.plot(*centres[next(each_dots)].T, zorder=1, **marks.DOT)
 
     def basemap(lines: int) -> Basemap:
-        return Basemap(grid, np.vstack(outlines), lines=lines, overlay=overlay)
+        return Basemap(grid, np.vstack(rings), lines=lines, overlay=overlay)
 
-    about: dict[str, Any] = {"title": title, "credit": credit, "rim": 1.2 * coded}
-    return panel_map(array, ("rectangle",), basemap, paint, Scale(log=log), **about)
+    key = [(Line2D([], [], **marks.DOT), dots[1])] if dots else []
+    about: dict[str, Any] = {"title": title, "credit": credit, "key": key, "rim": 1.2 * coded}
+    return panel_map(array, ("rectangle",), basemap, paint, scale, **about)

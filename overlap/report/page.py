@@ -14,7 +14,8 @@ from PIL import Image
 from overlap.core.workers import Workers
 from overlap.report.causes import NOTE, by_cause
 from overlap.report.explorer import explorer_data
-from overlap.report.findings import findings_of
+from overlap.report.findings import Finding
+from overlap.report.first_screen import first_screen
 from overlap.report.results import Results
 from overlap.report.tables import PageSection
 
@@ -76,7 +77,11 @@ def _joined(sections: list[PageSection], figures: list[dict[str, str]]) -> list[
 
 
 def report_page(
-    results: Results, sections: list[PageSection], methods: list[str], workers: Workers
+    results: Results,
+    findings: list[Finding],
+    sections: list[PageSection],
+    methods: list[str],
+    workers: Workers,
 ) -> str:
     """Return the page's HTML: the findings, and then the stages' sections and methods."""
     figures = [figure for stage in results.stages.values() for figure in stage["figures"]]
@@ -85,7 +90,7 @@ def report_page(
         for f in figures
     ]
     images = workers.map(_embedded, tasks, "The page")
-    findings, explorer, scripts = findings_of(results), explorer_data(results), []
+    explorer, scripts = explorer_data(results), []
     credits = [results.credit]
     if "surfaces" in results.stages and results.stages["surfaces"]["coast"] is None:
         credits.append("Shoreline: GSHHG, by Paul Wessel and Walter Smith")
@@ -101,7 +106,7 @@ def report_page(
     return engine.from_string(str(_text("page.html"))).render(
         record=results.record,
         style=_text("page.css"),
-        findings=findings,
+        first=first_screen(results, findings),
         simulated="simulated" in results.credit.lower(),
         explorer=explorer,
         scripts=scripts,

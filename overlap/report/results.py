@@ -1,6 +1,6 @@
 """Read a run's folder of results, for the figures and the page."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,9 +18,12 @@ from overlap.report.names import Names
 from overlap.report.words import joined, months_words, quarters_words, span_words
 from overlap.tables.write import unguarded
 
+FINDINGS_FILE = "findings.csv"
+TRENDS_FILE = "trends.csv"
 POSTERIOR_FILE = "response/posterior.nc"
 EVIDENCE_FILE = "response/evidence.csv"
 SCALES_FILE = "response/scales.csv"
+TOTALS_FILE = "consumption_totals.csv"
 TAKE_FILE = "layers/take.nc"
 COAST_FILE = "layers/coast.gpkg"
 OVERLAY_FILE = "layers/overlay.gpkg"
@@ -31,7 +34,7 @@ MOST_PANELS = 24
 MOST_SITES = 12  # the most sites that get a panel each
 Period = dict[str, Any] | None
 _TEXT = ["prey", "area", "areas", "site", "season", "predator", "scenario", "reason", "parameter"]
-_TEXT += ["rectangle", "haul", "units", "label"]
+_TEXT += ["place", "metric", "rectangle", "haul", "units", "label"]
 
 
 def population_file(predator: str) -> str:
@@ -123,6 +126,16 @@ class Results:
             codes |= set(self.table("areas.csv", ["area"])["area"])
         return codes | self.prey
 
+    @cached_property
+    def _hauls(self) -> pd.DataFrame:
+        return self.table("hauls.csv")
+
+    def catches(self, prey: str) -> pd.DataFrame:
+        """Return the table of hauls, with one prey's catch rates as `catch`."""
+        # Select by position: the column's name may have been escaped for spreadsheets.
+        column = list(self.units).index(prey) - len(self.units)
+        return self._hauls.assign(catch=self._hauls.iloc[:, column])
+
     def population(self, predator: str) -> pd.DataFrame:
         """Return each site's mean number of animals, and its full name, if any, as `label`."""
         if not self.has(population_file(predator)):
@@ -134,6 +147,8 @@ class Results:
         """The years, and the quarters or seasons, that the survey or the density has."""
         if "hauls" in self.stages:
             hauls = self.table("hauls.csv", [*TIME, "lon"]).drop(columns="lon")
+            if quarters := self.facts("models").get("quarters"):  # less any that were left out
+                hauls = hauls[hauls["quarter"].isin(quarters)]
             return {name: sorted(hauls[name].unique().tolist()) for name in hauls}
         if "surfaces" not in self.stages:
             return {}
@@ -191,6 +206,7 @@ class Results:
             usecols=None if columns is None else columns.__contains__,
             dtype=dict.fromkeys(_TEXT, str),
             keep_default_na=False,
+            low_memory=False,
             na_values=[""],
         )
         return unguarded(frame)
@@ -206,6 +222,12 @@ class Results:
         with xr.open_dataset(self.folder / file, decode_coords="all") as dataset:
             array = dataset[variable].isel(chosen, missing_dims="ignore")
             return array.sel({k: v for k, v in (period or {}).items() if k in array.dims}).load()
+
+    def draws_by_prey(self, file: str, only: str = "", **chosen: Any) -> Iterator[xr.Dataset]:
+        """Read a file of draws one prey at a time, or `only` one, to save memory."""
+        with xr.open_dataset(self.folder / file, cache=False) as stored:
+            for number in [list(self.units).index(only)] if only else range(stored.sizes["prey"]):
+                yield stored.isel(chosen | {"prey": [number]}, missing_dims="ignore").load()
 
     def recent_years(self, file: str, variable: str, prey: str = "") -> xr.DataArray:
         """Read the last years of a variable, as many as fit in a figure's panels."""

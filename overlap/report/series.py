@@ -125,7 +125,7 @@ def _hollow(ax: Axes, values: pd.Series, surveyed: pd.Series | None, colour: str
     if surveyed is None or not (unsurveyed := surveyed.eq(False)).any():
         return []
     ax.plot(values[unsurveyed], color=colour, **_HOLLOW)
-    return [(Line2D([], [], color="0.3", **_HOLLOW), "no survey: from the model alone")]
+    return [(Line2D([], [], color="0.3", **_HOLLOW), "little or no survey: from the model alone")]
 
 
 def _over_years(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> list[Entry]:

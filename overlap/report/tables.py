@@ -9,7 +9,9 @@ from overlap.core.periods import TIME
 from overlap.report.results import Results
 from overlap.report.words import number, unit_words
 
-VALUES = "prey year quarter season estimate lower upper units"  # the usual columns of a table
+VALUES = (
+    "prey year quarter season estimate lower upper units surveyed"  # the usual columns of a table
+)
 _MOST_ROWS = 60
 _INDEX_UNITS = {"centre_lon": "°E", "centre_lat": "°N", "effective_area_km2": "km²"}
 _HEADINGS = {
@@ -63,7 +65,7 @@ def _cell(value: Any, column: str) -> str:
         return "yes" if value else "no"
     if isinstance(value, str):
         return value
-    if column in ("year", "quarter"):
+    if column in ("year", "quarter", "first_year", "last_year"):
         return str(int(value))
     if column in _SHARES:
         return f"{value:.0%}"
@@ -75,7 +77,15 @@ def _cell(value: Any, column: str) -> str:
 
 
 def _last_period(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows of the last period, or of each site's last period if there are sites."""
+    """Return the rows of the last period, or of each site's last period if there are sites.
+
+    Periods that are only predicted are passed over, unless a site has no other.
+    """
+    if "surveyed" in frame:
+        sites = frame["site"] if "site" in frame else pd.Series("", frame.index)
+        when = [sites, *(frame[time] for time in frame.columns.intersection(TIME))]
+        seen = frame["surveyed"].groupby(when).transform("any")
+        frame = frame[seen | ~seen.groupby(sites).transform("any")]
     for time in frame.columns.intersection(TIME):
         end = "last" if time == "season" else "max"  # seasons are written in their order
         sites = frame["site"] if "site" in frame else pd.Series("", frame.index)

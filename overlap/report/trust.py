@@ -1,105 +1,177 @@
-"""A plain verdict on how far to trust each prey's results, with its reason."""
+"""A verdict on each statement: how far to trust it, why, and what would settle any doubt."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from overlap.core.ratios import FALSE_DISCOVERY_RATE, FEWEST_DRAWS, Interval
 from overlap.report.causes import CARE, DOUBT, NOTE, by_cause
-from overlap.report.changes import FEWEST_DRAWS
 from overlap.report.results import Results
-from overlap.report.words import capital, counted
+from overlap.report.words import capital, counted, width_words
 
 WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
-# Each measure's thresholds for the verdicts "Use with care" and "Weak"
-_SPREAD = (3, 10)  # the upper limit over the lower
-_EXTRAPOLATED = (0.25, 0.5)
-_UNCOVERED = (0.25, 0.5)
+# Each measure's limits for the verdicts "Use with care" and "Weak"
+WIDTHS = (3.0, 10.0)  # the upper 95% limit over the lower; see benchmarks/trend_coverage.py
+_UNSEEN = (0.25, 0.5)  # the share that is extrapolated, or that the survey does not cover
 _BIAS = (0.3, 1.0)  # of the log of predicted over caught, in hauls that were held back
-Doubt = tuple[int, str]
+_FEW_HAULS, _MOST_OF_THE_CATCH, _SELDOM = 0.01, 0.5, 0.15  # shares, for naming a cause
+
+
+class Doubt(NamedTuple):
+    """`cause` has no numbers, so that statements can be grouped by it. `detail` has them."""
+
+    gravity: int
+    cause: str
+    remedy: str
+    detail: str = ""
 
 
 class Verdict(NamedTuple):
+    """The gravest doubt's grade, cause and remedy. `reason` gives up to two doubts in detail."""
+
     gravity: int
     reason: str
+    cause: str = ""
+    remedy: str = ""
 
     @property
     def word(self) -> str:
         return WORDS[self.gravity]
 
 
-class Reliability(NamedTuple):
-    """Measures of the reliability of one prey's latest value, for a predator or the whole area.
-
-    `whose` is a phrase such as "around grey seal". `spread` is the upper 95% limit over the lower.
-    """
-
-    whose: str
-    spread: float
-    extrapolated: float = np.nan
-    coverage: float = np.nan
+def gravity_of(value: float, limits: tuple[float, float]) -> int:
+    return DOUBT if value >= limits[1] else CARE if value >= limits[0] else NOTE
 
 
-def _graded(value: float, limits: tuple[float, float], reason: str) -> list[Doubt]:
-    """Return a doubt whose gravity depends on which of `limits` `value` reaches, if any."""
-    return [(DOUBT if value >= limits[1] else CARE, reason)] if value >= limits[0] else []
+def width_gravity(value: Interval) -> int:
+    """Grade an interval by its upper limit over its lower."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return gravity_of(np.divide(value.upper, value.lower), WIDTHS)
 
 
-def _verdict(doubts: list[Doubt], otherwise: str) -> Verdict:
-    """Return the most severe grade, with up to two reasons. With no doubts, give `otherwise`."""
-    if not doubts:
-        return Verdict(NOTE, otherwise)
-    ordered = list(dict.fromkeys(sorted(doubts, key=lambda doubt: doubt[0])))
-    return Verdict(ordered[0][0], capital("; ".join(reason for _, reason in ordered[:2])))
+def _verdict(doubts: Iterable[Doubt], otherwise: str) -> Verdict:
+    ordered = sorted((d for d in doubts if d.gravity < NOTE), key=lambda doubt: doubt.gravity)
+    if not ordered:
+        return Verdict(NOTE, capital(otherwise))
+    details = list(dict.fromkeys(doubt.detail or doubt.cause for doubt in ordered))[:2]
+    return Verdict(ordered[0].gravity, capital("; ".join(details)), *ordered[0][1:3])
 
 
-def _warned(results: Results, about: Literal["density", "diet"], prey: str | None) -> list[Doubt]:
+def _warned(results: Results, about: str, prey: str | None) -> list[Doubt]:
     """Return the doubts raised by warnings about `prey` or about no prey in particular.
 
-    If `prey` is None, all warnings count.
+    `about` names a field of `Cause`. If `prey` is None, all warnings count.
     """
     return [
-        (cause.gravity, reason)
+        Doubt(cause.gravity, reason, cause.advice)
         for cause, group in by_cause(results.warnings).items()
         if (reason := getattr(cause, about))
         and any(prey in (None, *warning.prey) or not warning.prey for warning in group)
     ]
 
 
-def density_verdict(results: Results, prey: str, reaches: list[Reliability]) -> Verdict:
-    """Grade one prey's density, from warnings, coverage, interval widths and cross-validation."""
-    doubts, draws = _warned(results, "density", prey), results.draws
-    for reach in reaches:
-        reason = f"{reach.extrapolated:.0%} of it {reach.whose} is from hardly surveyed waters"
-        doubts += _graded(reach.extrapolated, _EXTRAPOLATED, reason)
-        reason = f"the survey covers only {reach.coverage:.0%} of the sea {reach.whose}"
-        doubts += _graded(1 - reach.coverage, _UNCOVERED, reason)
-    for widest in sorted((r for r in reaches if r.spread > 0), key=lambda r: -r.spread)[:1]:
-        times = f"{widest.spread:,.0f}" if widest.spread < 1e3 else "over 1,000"
-        level = f"its level {widest.whose}".strip()
-        doubts += _graded(widest.spread, _SPREAD, f"{level} is uncertain by a factor of {times}")
-    if draws < FEWEST_DRAWS:
-        doubts.append((CARE, f"only {draws} draws" if draws else "no uncertainty was measured"))
-    if "checks" not in results.stages:
-        doubts.append((CARE, "overlap cannot check the model behind this density"))
-        return _verdict(doubts, "")
-    models = [model for model in results.stages["models"]["models"] if model["prey"] == prey]
-    checks = results.table("checks/models.csv").query("prey == @prey")
-    if "cv_bias" not in checks or checks["cv_bias"].isna().all():
-        doubts.append((CARE, "its map was not tested on held-back hauls"))
-    else:
-        ratio = 1 + checks["cv_bias"].loc[checks["cv_bias"].abs().idxmax()]
-        reason = (
-            f"it predicts held-back hauls {abs(ratio - 1):.0%} too {'high' if ratio > 1 else 'low'}"
-        )
-        doubts += _graded(abs(np.log(max(ratio, 1e-9))), _BIAS, reason)
-    hauls = counted(sum(model["hauls"] for model in models), "record")
-    return _verdict(doubts, f"Passed every check, on {hauls}")
-
-
 def diet_verdict(results: Results, prey: str | None = None) -> Verdict:
     """Grade one prey's part in the diet model, or the whole model if `prey` is None."""
-    facts = results.stages["response"]
-    doubts = _warned(results, "diet", prey)
-    if facts["samples"] < 10:
-        doubts.append((CARE, f"only {counted(facts['samples'], 'diet sample')}"))
-    return _verdict(doubts, f"Passed every check, on {counted(facts['samples'], 'diet sample')}")
+    count, doubts = results.stages["response"]["samples"], _warned(results, "diet", prey)
+    samples = counted(count, "diet sample")
+    if count < 10:
+        doubts.append(Doubt(CARE, f"there are only {samples}", "More samples would settle it."))
+    return _verdict(doubts, f"passed every check, on {samples}")
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Grades statements on one prey around one predator, or in the whole area if that is ""."""
+
+    results: Results
+    prey: str
+    predator: str
+
+    def level(self, value: Interval, extrapolated: float, coverage: float) -> Verdict:
+        doubts = [*self._of_the_model, self._extrapolation(extrapolated), self._gap(coverage)]
+        doubts += [self._width(value, width_gravity(value)), *self._bias()]
+        return _verdict(doubts, self._meaning(value))
+
+    def trend(self, value: Interval, *, clear: bool, q: float, coverage: float) -> Verdict:
+        """Grade a trend. Extrapolation and bias are alike in all years, so they do not count.
+
+        A wide interval leaves a clear trend's size in doubt, but not its direction.
+        """
+        doubts = [*self._of_the_model, *_warned(self.results, "trend", self.prey)]
+        width, gap = width_gravity(value), self._gap(coverage)
+        if width < NOTE:
+            doubts.append(self._width(value, CARE if clear else DOUBT))
+        if gap.gravity == DOUBT:
+            doubts.append(gap._replace(gravity=CARE))
+        if clear and q > FALSE_DISCOVERY_RATE:
+            cause = "it is only just clear, and among so many trends could be chance"
+            doubts.append(Doubt(CARE, cause, "More years of survey would settle it."))
+        return _verdict(doubts, self._meaning(value))
+
+    @staticmethod
+    def _meaning(value: Interval) -> str:
+        return f"the truth is likely {width_words(value)}" if value.lower >= 0 else ""
+
+    @cached_property
+    def _of_the_model(self) -> list[Doubt]:
+        results, doubts = self.results, _warned(self.results, "density", self.prey)
+        if (draws := results.draws) < FEWEST_DRAWS:
+            cause = f"there are only {draws} draws" if draws else "no uncertainty was measured"
+            doubts.append(Doubt(CARE, cause, "More draws would settle it: use 200."))
+        if "checks" not in results.stages:
+            cause = "overlap cannot check the model behind this density"
+            doubts.append(Doubt(CARE, cause, "Check that model against data that it did not see."))
+        return doubts
+
+    def _extrapolation(self, share: float) -> Doubt:
+        results = self.results
+        waters = results.predators.get(self.predator, {}).get("unsampled") or "waters"
+        remedy = f"Hauls in {waters if waters != 'waters' else 'those waters'} would settle it."
+        if waters.endswith(" water") and "depth" not in results.settings.get("covariates", ()):
+            remedy += " A depth raster would help, as depth is now interpolated from the hauls."
+        rest = f"comes from {waters} that the survey hardly samples"
+        gravity = gravity_of(share, _UNSEEN)
+        return Doubt(gravity, f"much of the prey {rest}", remedy, f"{share:.0%} of it {rest}")
+
+    def _gap(self, coverage: float) -> Doubt:
+        return Doubt(
+            gravity_of(1 - coverage, _UNSEEN),
+            "the survey misses much of the sea where the predator feeds",
+            "A survey of that sea would settle it.",
+            f"the survey covers only {coverage:.0%} of the sea where it feeds",
+        )
+
+    def _width(self, value: Interval, gravity: int) -> Doubt:
+        """Return the doubt of a wide interval, with its cause if the catches show one."""
+        where = "where the predator feeds" if self.predator else "in each survey"
+        cause, detail, remedy = "the data say little", "", f"More hauls {where} would settle it."
+        if "hauls" not in self.results.stages:
+            remedy = "A surer density would settle it."
+        elif len(catches := np.sort(self.results.catches(self.prey)["catch"].dropna())):
+            largest = catches[-max(round(_FEW_HAULS * len(catches)), 1) :]
+            if (share := largest.sum() / catches.sum()) > _MOST_OF_THE_CATCH:
+                cause = "a few schools make most of the catch"
+                detail = f", as {counted(len(largest), 'haul')} hold {share:.0%} of the catch"
+                remedy = f"Many more hauls {where}, or a gear that suits it, would settle it."
+            elif (share := (catches > 0).mean()) < _SELDOM:
+                cause, detail = "it is seldom caught", f", as only {share:.0%} of hauls caught it"
+        return Doubt(gravity, cause, remedy, self._meaning(value) + detail)
+
+    def _bias(self) -> list[Doubt]:
+        if "checks" not in self.results.stages:
+            return []
+        checks = self.results.table("checks/models.csv")
+        biases = checks.reindex(columns=["cv_bias"])["cv_bias"][
+            checks["prey"] == self.prey
+        ].dropna()
+        if biases.empty:
+            cause = "its map was not tested on held-back hauls"
+            return [Doubt(CARE, cause, "Set folds under [checks] to test it.")]
+        bias = max(biases, key=abs)
+        detail = f"it predicts held-back hauls {abs(bias):.0%} too {'high' if bias > 0 else 'low'}"
+        cause = "the model's catches are off in hauls that were held back"
+        remedy = "Compare years and places, and do not quote the amounts."
+        return [Doubt(gravity_of(abs(np.log(max(1 + bias, 1e-9))), _BIAS), cause, remedy, detail)]

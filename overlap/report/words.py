@@ -6,6 +6,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from overlap.core.ratios import Interval
+
+_FRACTIONS = {2: "half", 3: "a third", 4: "a quarter", 5: "a fifth", 10: "a tenth"}
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _PER = {"h-1": "per hour", "km-2": "per km²", "ha-1": "per hectare", "m-2": "per m²"}
 _PER |= {"nmi-2": "per square nautical mile"}
@@ -28,6 +31,36 @@ def rounded(value: float, digits: int = 3) -> str:
     if not math.isfinite(value):
         return "unknown" if math.isnan(value) else "∞"
     return number(float(f"{value:.{digits}g}"))
+
+
+def ranged(value: Interval, digits: int = 3, unit: str = "") -> str:
+    """Format an estimate and any limits, with enough digits that neither limit is rounded to 1.
+
+    >>> ranged(Interval(1.021, 1.011, 1.04), 2, "-fold")
+    '1.02-fold (1.01 to 1.04)'
+    """
+    while digits < 5 and any(x != 1 and rounded(x, digits) == "1" for x in value[1:]):
+        digits += 1
+    estimate, lower, upper = (rounded(x, digits) for x in value)
+    return f"{estimate}{unit}" + f" ({lower} to {upper})" * (not math.isnan(value.lower))
+
+
+def width_words(value: Interval) -> str:
+    """Say what an interval's width means for its estimate.
+
+    >>> width_words(Interval(10, 5.1, 19.7)), width_words(Interval(10, 8.1, 11.5))
+    ('between half and twice this', 'within 19% of this')
+    >>> width_words(Interval(10, 4, 52))
+    'between 0.4 and 5.2 times this'
+    """
+    if not value.estimate > 0:
+        return f"under {rounded(value.upper, 2)}"
+    low, high = value.lower / value.estimate, value.upper / value.estimate
+    if (farthest := max(1 - low, high - 1)) < 0.4:
+        return f"within {max(farthest, 0.01):.0%} of this"
+    below = next((words for at, words in _FRACTIONS.items() if abs(low * at - 1) < 0.1), None)
+    above = "twice" if abs(high - 2) < 0.15 else f"{rounded(high, 2)} times"
+    return f"between {below or rounded(low, 1 + (low > 0.5))} and {above} this"
 
 
 def unit_text(units: str) -> str:

@@ -5,12 +5,11 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from overlap import __version__
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.seeds import generator
-from overlap.core.workers import Workers
+from overlap.core.workers import Workers, with_progress
 from overlap.diet.effects import Effect
 from overlap.diet.samples import Diet
 from overlap.inference.nuts import ChainSettings, ess_and_rhat
@@ -46,10 +45,11 @@ def by_sampling(model: Model, seed: int, workers: Workers) -> Posterior:
     jobs = 1 if model.diet.eaten.size < _FEWEST_FOR_THREADS else workers.jobs
     each = replace(workers, jobs=jobs, progress=workers.progress and len(log_n) == 1)
     tried = ChainSettings(chains, draws, tune, easy_tune, each, model.size == model.count)
+    counted = workers.progress and len(log_n) > 1
     # An unconverged fit gets one more try: longer, and with smaller steps if it diverged.
     for _ in range(2):
         random = generator(seed, "chains")
-        shown = tqdm(log_n, "Sampling", disable=len(log_n) == 1 or not workers.progress, delay=0.5)
+        shown = with_progress(log_n, "Sampling", len(log_n)) if counted else log_n
         runs = [model.sample(imputed, tried, random) for imputed in shown]
         stats = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
         points, diverging = stats.pop("point"), stats["diverging"]

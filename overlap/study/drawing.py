@@ -6,9 +6,11 @@ from typing import Any
 from overlap.core.errors import collected, listed, warn, warn_again
 from overlap.core.workers import Workers
 from overlap.report.figures import render
+from overlap.report.findings import findings_table
+from overlap.report.first_screen import findings_of
 from overlap.report.fonts import USUAL
 from overlap.report.page import report_page
-from overlap.report.results import Results
+from overlap.report.results import FINDINGS_FILE, Results
 from overlap.report.style import USUAL_POINTS, FigureStyle
 from overlap.study.file import Study
 from overlap.study.fingerprints import Fingerprints
@@ -17,6 +19,7 @@ from overlap.study.outputs import Outputs
 from overlap.study.schedule import STAGES
 from overlap.study.stages.base import Facts
 from overlap.study.stages.consumption import CONSUMPTION
+from overlap.tables.write import csv_text
 
 _FIGURE_BYTES = 200e6
 _BYTES_PER_CELL = 600  # of a map of many periods
@@ -92,9 +95,15 @@ def draw_figures(
     return additions, round(time.monotonic() - started, 1)
 
 
-def page_of(results: Results, workers: Workers) -> str:
-    """Return the report's HTML, with each stage's sections and methods paragraph."""
+def write_report(outputs: Outputs, results: Results, workers: Workers) -> None:
+    """Write the findings, and the page that words them above each stage's sections and methods.
+
+    The findings belong to no stage, since their verdicts depend on the warnings of all.
+    """
+    findings = findings_of(results)
+    outputs.write(FINDINGS_FILE, csv_text(findings_table(findings)))
     stages = [STAGES[name] for name in results.stages]
     ranked = sorted(stages, key=lambda stage: stage.page_rank)
     sections = [section for stage in ranked for section in stage.page_sections(results)]
-    return report_page(results, sections, [stage.methods(results) for stage in stages], workers)
+    methods = [stage.methods(results) for stage in stages]
+    outputs.write("report.html", report_page(results, findings, sections, methods, workers))

@@ -20,21 +20,26 @@ WORK = ".overlap"
 
 
 @contextmanager
-def opened(folder: Path, inputs: Collection[Path]) -> Iterator["Outputs"]:
-    """Open the folder, locked against other runs. The lock is released even if the process dies."""
+def opened(
+    folder: Path, inputs: Collection[Path], elsewhere: str = "choose another --out"
+) -> Iterator["Outputs"]:
+    """Open the folder, locked against other runs. The lock is released even if the process dies.
+
+    `elsewhere` is how the command lets the user write to another place.
+    """
     try:
         (folder / WORK).mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(folder / WORK / "lock").acquire(timeout=0)
     except filelock.Timeout:
         raise InputError(
-            f"Another run is writing to {folder}. Wait for it, or choose another --out."
+            f"Another run is writing to {folder}. Wait for it, or {elsewhere}."
         ) from None
     except OSError as error:
         raise InputError(
-            f"{folder} cannot hold results ({error.strerror}). Choose another --out."
+            f"{folder} cannot hold results ({error.strerror}). Correct that, or {elsewhere}."
         ) from None
     with lock:
-        yield Outputs(folder, inputs)
+        yield Outputs(folder, inputs, elsewhere)
 
 
 class Outputs:
@@ -44,7 +49,8 @@ class Outputs:
     inputs), files and facts of each finished stage.
     """
 
-    def __init__(self, folder: Path, inputs: Collection[Path]) -> None:
+    def __init__(self, folder: Path, inputs: Collection[Path], elsewhere: str) -> None:
+        self._elsewhere = elsewhere
         self.folder, self._inputs = folder, {path.resolve() for path in inputs}
         self._manifest_path = folder / WORK / "manifest.json"
         self.written: list[str] = []
@@ -83,7 +89,7 @@ class Outputs:
             )
         if os.path.lexists(path) and not self._files.get(name):
             raise InputError(
-                f"{path} was not written by a run in this folder. Move it, or choose another --out."
+                f"{path} was not written by a run in this folder. Move it, or {self._elsewhere}."
             )
 
     def write(self, name: str, content: bytes | str | Callable[[Path], object]) -> None:

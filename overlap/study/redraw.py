@@ -16,9 +16,11 @@ from overlap.core.storage import file_name
 from overlap.core.workers import Workers
 from overlap.report.fonts import check_font
 from overlap.report.results import Results, warning_entries
-from overlap.study.drawing import draw_figures, figures_entry, page_of
+from overlap.study.drawing import draw_figures, figures_entry, write_report
 from overlap.study.inputs import Output
 from overlap.study.outputs import FORMAT_VERSION, opened
+
+_ELSEWHERE = "copy the folder to a place that you can write to, and draw the copy"
 
 
 @public(Output)
@@ -61,7 +63,7 @@ def redraw_report(
     record["settings"]["output"] |= changes
     if font := record["settings"]["output"].get("font"):
         check_font(font)
-    with opened(folder, ()) as outputs, collected() as caught:
+    with opened(folder, (), _ELSEWHERE) as outputs, collected() as caught:
         # Random keys match no study's, so the next run redraws the figures in its study's style.
         keys = {figures_entry(stage): uuid.uuid4().hex for stage in record["stages"]}
         before = Results(folder, record)
@@ -69,7 +71,7 @@ def redraw_report(
         record["stages"] = {name: stage | added[name] for name, stage in record["stages"].items()}
         kept = [w for w in before.warnings if w.code != "missing-font"]
         record |= warning_entries([*kept, *caught])
-        outputs.write("report.html", page_of(Results(folder, record), workers))
+        write_report(outputs, Results(folder, record), workers)
         outputs.write("run.json", json.dumps(record, indent=1, ensure_ascii=False))
     warn_again(map(vars, caught))
     return folder / "report.html"

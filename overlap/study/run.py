@@ -14,8 +14,8 @@ from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, listed, suggestion, warn, warn_again
 from overlap.core.workers import Workers
 from overlap.report.causes import by_cause
-from overlap.report.results import Results, warning_entries
-from overlap.study.drawing import draw_figures, figure_keys, page_of
+from overlap.report.results import FINDINGS_FILE, Results, warning_entries
+from overlap.study.drawing import draw_figures, figure_keys, write_report
 from overlap.study.fingerprints import Fingerprints
 from overlap.study.inputs import OUTPUT, RESPONSE
 from overlap.study.outputs import FORMAT_VERSION, opened
@@ -23,7 +23,7 @@ from overlap.study.schedule import STAGES, open_study, run_stages, stage_keys
 from overlap.study.stages.base import Run
 
 UNTIL = ("hauls", "surfaces", "availability", "response")
-_RUN_FILES = ["run.json", "report.html"]
+_RUN_FILES = ["run.json", "report.html", FINDINGS_FILE]
 _LIBRARIES = ["numpy", "scipy", "pandas", "xarray", "pygam", "pyproj", "shapely", "geopandas"]
 _LIBRARIES += ["jax", "nutpie", "arviz", "basemap-data"]
 
@@ -125,7 +125,7 @@ def run_study(
                 "stages": {name: stage | figures[name] for name, stage in done.items()},
                 "figure_seconds": seconds,
             }
-            outputs.write("report.html", page_of(Results(folder, prints.plain(record)), workers))
+            write_report(outputs, Results(folder, prints.plain(record)), workers)
             save_record()
     except OSError as error:
         raise InputError(

@@ -27,6 +27,7 @@ from overlap.study.stages.overlap import OverlapStage
 from overlap.study.stages.overlay import OverlayStage
 from overlap.study.stages.response import ResponseStage
 from overlap.study.stages.surfaces import SurfacesStage
+from overlap.study.stages.trends import TrendsStage
 from overlap.tables.column_log import collect_logs, summary_lines
 
 # In running order: a stage may use the results of those before it.
@@ -40,6 +41,7 @@ _IN_ORDER: list[type[Stage]] = [
     AvailabilityStage,
     OverlapStage,
     ChecksStage,
+    TrendsStage,
     ResponseStage,
     ConsumptionStage,
 ]
@@ -101,7 +103,7 @@ def run_stages(run: Run) -> dict[str, Facts]:
     """Run the unfinished stages, and return every stage's entry in run.json."""
     records = {name: run.outputs.finished(name, run.keys[name]) for name in run.stages}
     pending = [name for name, record in records.items() if record is None]
-    entries, seconds = {}, dict.fromkeys(run.stages, 0.0)
+    entries, seconds = run.entries, dict.fromkeys(run.stages, 0.0)
     for name in run.stages:
         if name not in pending:
             _print_progress(run, f"{name}: finished already")

@@ -32,10 +32,10 @@ from overlap.surface.support import (
     predicted_periods,
     reference_values,
     report_clamping,
-    report_periods,
     supported_cells,
 )
 from overlap.surface.surfaces import Surfaces
+from overlap.surface.thin import report_periods
 from overlap.survey.hauls import Hauls
 
 

@@ -13,7 +13,8 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.layout import Needs, build_domain, require_column
 from overlap.surface.plan import Plan, make_plans
 from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
-from overlap.surface.support import predicted_periods, reference_values, report_stray_periods
+from overlap.surface.support import predicted_periods, reference_values
+from overlap.surface.thin import report_stray_periods, without_stray_quarters
 from overlap.survey.hauls import Hauls
 from overlap.tables import plain
 
@@ -89,6 +90,7 @@ def prepare(
     }
     draws = Uncertainty.of(uncertainty, "uncertainty")
     formulas = [parse_formula(text) for s in settings.values() for text in s.formulas if text]
+    hauls = without_stray_quarters(hauls, {text for s in settings.values() for text in s.formulas})
     needs = Needs(
         variables=[name for formula in formulas for name in formula.names],
         factors={m.variable.name for formula in formulas for m in formula.margins if not m.numeric},

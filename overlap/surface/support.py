@@ -9,14 +9,11 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, suggestion, warn
-from overlap.core.periods import period_text
 from overlap.gam.basis import Basis
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.family import Family
 from overlap.surface.plan import Plan, level_text, smooth_in_year
 from overlap.tables import label_key
-
-_FEW_HAULS = 10
 
 
 def supported_cells(
@@ -131,79 +128,6 @@ def predicted_periods(
                 periods=[{"year": year} for year in gaps],
             )
     return periods
-
-
-def report_stray_periods(domain: SurveyDomain, axes: dict[str, np.ndarray]) -> None:
-    """Warn of quarters, seasons and years with very few hauls, and say how to exclude them."""
-    if not axes:
-        return
-    hauls = domain.records.groupby(list(axes)).size()
-    fullest, years = hauls.max(), hauls.index.unique("year").size if "year" in axes else 1
-    few = min(max(_FEW_HAULS, fullest / 10), fullest / 2)
-    for name in axes:
-        groups = hauls.groupby(name)
-        in_one_year = (groups.size() == 1) & (name != "year") & (years > 2)
-        stray = (groups.max() < few) | in_one_year
-        kept = [level for level in domain.levels(name) if not stray[level]]
-        for level in stray.index[stray] if kept else ():
-            when = ", in one year" if in_one_year[level] else ""
-            warn(
-                "thin-period",
-                f"{period_text({name: level})} has only {groups.sum()[level]:,} hauls{when}, so "
-                f"little is known of it. {_remedy(name, level, kept)}",
-                periods=[{name: level}],
-            )
-
-
-def _remedy(name: str, level: Any, kept: list[Any]) -> str:
-    if name == "season":
-        return "Take it out of seasons in [survey], or give its months to another season."
-    if name == "quarter":
-        return (
-            f"Set quarters = {kept} in [survey] to leave it out, or seasons to join it to another."
-        )
-    if kept[0] < level < kept[-1]:
-        return "Its rows would have to be taken out of the survey's files."
-    return f"Set years = [{kept[0]}, {kept[-1]}] in [survey] to leave it out."
-
-
-def report_periods(
-    domain: SurveyDomain, plan: Plan, periods: pd.DataFrame, cells: np.ndarray
-) -> None:
-    """Warn of periods whose hauls say little about this plan's prey."""
-    if periods.columns.empty:
-        return
-    groups = dict(list(domain.records.iloc[plan.rows].groupby(list(periods))))
-    by_cause: dict[str, list[dict[str, Any]]] = {}
-    for period in periods.itertuples(index=False):
-        hauls = groups.get(tuple(period))
-        caught = np.array([]) if hauls is None else hauls[plan.prey].to_numpy() > 0
-        cause = None
-        if not len(caught):
-            cause = "no hauls, so the values there come from other periods"
-        elif len(caught) < _FEW_HAULS:
-            cause = f"fewer than {_FEW_HAULS} hauls, so the values there lean on other periods"
-        elif not caught.any():
-            cause = "no catch at all, so the values there are only known to be small"
-        elif caught.all() and all(family.has_zeros for family in plan.settings.families):
-            cause = "a catch in every haul, so presence there is only known to be near 1"
-        elif _share_covered(domain, hauls, cells) < 0.5:
-            cause = "hauls in under half of the area, so the rest leans on other periods"
-        if cause:
-            by_cause.setdefault(cause, []).append(period._asdict())
-    for cause, thin in by_cause.items():
-        warn(
-            "thin-period",
-            f"{plan.label}: {listed(map(period_text, thin))} had {cause}.",
-            prey=[plan.prey],
-            periods=thin,
-        )
-
-
-def _share_covered(domain: SurveyDomain, hauls: pd.DataFrame, cells: np.ndarray) -> float:
-    """Return the share of `cells` inside the bounding box of `hauls`."""
-    points, centres = hauls[["x", "y"]].to_numpy() * 1e3, domain.grid.centres[cells]
-    return ((centres >= points.min(axis=0)) & (centres <= points.max(axis=0))).all(axis=1).mean()
 
 
 def _typical_value(values: pd.Series, basis: Basis, plan: Plan, *, numeric: bool) -> Any:

@@ -22,6 +22,7 @@ from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.points import predict_points
 from overlap.surface.prediction import Predictor
 from overlap.surface.stored import read_surfaces, write_surfaces
+from overlap.surface.thin import fewest_hauls
 from overlap.tables import Source
 
 
@@ -57,7 +58,8 @@ class Surfaces(Density):
             numbers = areas[surface.prey]
             numbers[np.searchsorted(cells, surface.cells)] = numbers.max() + 1
             seen = period_numbers(periods, domain.records[list(axes)].iloc[surface.rows])
-            surveyed[surface.prey] &= np.isin(periods.index, seen)
+            hauls = np.bincount(seen[seen >= 0], minlength=len(periods))
+            surveyed[surface.prey] &= (hauls > 0) & (hauls >= fewest_hauls(hauls.max()))
         return cls(
             grid=domain.grid,
             cells=cells,

@@ -40,6 +40,8 @@ class Hauls(Displayed):
         Columns that could not be read, with the error message to give if a formula uses one.
     seasons
         The months of each of the user's own seasons. With them `season` replaces `quarter`.
+    quarters
+        The quarters that were asked for, if any were. They are modelled however few their hauls.
     """
 
     table: pd.DataFrame
@@ -48,6 +50,7 @@ class Hauls(Displayed):
     credit: str = ""
     unreadable: dict[str, str] = field(default_factory=dict)
     seasons: Seasons = field(default_factory=dict)
+    quarters: list[int] = field(default_factory=list)
 
     described_as: ClassVar = "what read_survey returns"
 

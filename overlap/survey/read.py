@@ -2,13 +2,14 @@
 
 import glob
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, OverlapWarning, collected, warn
+from overlap.core.errors import InputError, OverlapWarning, collected, warn_again
 from overlap.core.workers import Workers
 from overlap.survey.datras import Records, check_settings, read_datras
 from overlap.survey.exchange import HEADERS, Block, kind_of
@@ -160,8 +161,7 @@ def read_hauls(
     task_bytes = _MEMORY_PER_BYTE * max(sizes, default=0)
     opened = list(workers.map(_read_one, tasks, "Reading", task_bytes=task_bytes))
     logs = [register_log(log) for one in opened for log in one.logs]
-    for warning in (warning for one in opened for warning in one.warnings):
-        warn(**vars(warning))
+    warn_again(vars(warning) for one in opened for warning in one.warnings)
     records = [block for one in opened for block in one.records]
     tables = [table for one in opened[: len(first)] for table in one.tables]
     of_catches = [table for one in opened[len(first) :] for table in one.tables]
@@ -175,7 +175,7 @@ def read_hauls(
     if tables:
         hauls = read_plain(tables, of_catches, entries, chosen)
         check_read(chosen, logs)
-        return hauls
+        return replace(hauls, quarters=chosen.quarters or [])
     # The weights go by either of ICES's names for them, whichever the files have.
     columns = {part: name for part, name in chosen.columns.items() if part != "catch"}
     named = chosen.model_copy(update={"columns": columns})
@@ -184,4 +184,4 @@ def read_hauls(
     filters = named.model_copy(update={"columns": {}})  # missing swept areas are counted later
     for kind in ("HH", "HL", "CPUE"):
         check_alike(filters, [block.log for block in records if block.kind == kind])
-    return read_datras(records, entries, chosen)
+    return replace(read_datras(records, entries, chosen), quarters=chosen.quarters or [])

@@ -48,7 +48,7 @@ class AreasStage(Stage):
         return (density_key(keys), study[AREAS]) if given or per_area else None
 
     def files(self, study: Study) -> list[str]:
-        return ["areas.csv"]
+        return ["areas.csv", *map(areas_file, study[AREAS])]
 
     def check(self, study: Study) -> None:
         if WHOLE in study[AREAS]:
@@ -75,6 +75,8 @@ class AreasStage(Stage):
     def store(self, run: Run) -> Facts:
         tables = {name: summary.result() for name, summary in self._sets.items()}
         run.write("areas.csv", stacked(tables, "areas"))
+        for name in run.study[AREAS]:
+            run.write(areas_file(name), self._sets[name].draws)
         return {"sets": list(tables)}
 
     def pictures(self, results: Results) -> Iterator[Picture]:
@@ -87,6 +89,10 @@ class AreasStage(Stage):
         caption = f"Means and totals by area in the last period{results.intervals}"
         columns = f"areas area index {VALUES} area_km2 coverage"
         yield PageSection("Indices", tables=[latest(results, "areas.csv", caption, columns)])
+
+
+def areas_file(name: str) -> str:
+    return f"layers/draws/areas_{file_name(name)}.nc"
 
 
 def _plot_totals(results: Results, name: str) -> Figure:

@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 from grids.ices import boxes_around, rectangle_polygons
 from overlap.core.errors import listed, prefixed
 from overlap.core.periods import period_text
+from overlap.core.ratios import FEWEST_DRAWS
 from overlap.core.settings import warn_unused
 from overlap.core.storage import file_name
 from overlap.core.summaries import stacked, summarise
 from overlap.density.formats import write_geopackage
+from overlap.density.interface import Density
 from overlap.diet.availability import read_availability
 from overlap.diet.export import export_files
 from overlap.indices.availability import AvailabilitySummary, check_covered
@@ -23,8 +25,9 @@ from overlap.indices.sensitivity import Sensitivity, sensitivity_table
 from overlap.kernels.kernel import Kernel
 from overlap.kernels.kernel_weights import KERNELS, box_weights, rectangles_of
 from overlap.kernels.telemetry import KernelEstimate
+from overlap.kernels.weights import Weights
 from overlap.report.atlas import Scale
-from overlap.report.changes import FEWEST_DRAWS, Series
+from overlap.report.changes import CLEAR_DOTS, Series, discoveries
 from overlap.report.figures import Picture, amounts_figure, map_figure
 from overlap.report.maps import plot_rectangles
 from overlap.report.outlines import SIDES, box_outlines
@@ -137,6 +140,7 @@ class AvailabilityStage(Stage):
             "file": f"availability/{stem}.csv",
             "sites": len(weights.sites),
             "from_track": estimate is not None,
+            "unsampled": _unsampled_waters(run.density, weights),
             "kernel": weights.kernel.name,
             **keys,
         }
@@ -166,7 +170,7 @@ class AvailabilityStage(Stage):
                 )
 
     def page_sections(self, results: Results) -> Iterator[PageSection]:
-        tables, columns = [], f"site {VALUES} coverage extrapolated surveyed"
+        tables, columns = [], f"site {VALUES} coverage extrapolated"
         for name, facts in results.predators.items():
             caption = f"Availability to {results.names(name)} in the last period{results.intervals}"
             tables.append(latest(results, facts["file"], caption, columns, name))
@@ -204,6 +208,22 @@ def _checked_coverage(preview: Preview, name: str) -> np.ndarray:
         coverage = np.asarray(variant.matrix[:, preview.domain.cells].sum(axis=1))
         check_covered(variant.sites.index, coverage)
     return coverage
+
+
+def _unsampled_waters(density: Density, weights: Weights) -> str:
+    """Name the waters beyond 99% of the hauls that a predator uses most, as in "shallow water"."""
+    use = np.asarray(weights.at(density.cells).sum(axis=0)).ravel()
+    masks = density.extrapolated(density.prey[0], slice(0, 1)) or {}
+    waters = {f"waters of extreme {name}": far for name, far in masks.items() if name != "depth"}
+    if "depth" in masks and density.depth is not None:
+        depth = density.depth[density.cells]
+        shallow = depth < np.nanmedian(depth)
+        waters |= {
+            "shallow water": masks["depth"] & shallow,
+            "deep water": masks["depth"] & ~shallow,
+        }
+    fitted = density.catches(density.prey[0]) is not None
+    return max(waters, key=lambda name: (waters[name] * use).sum(), default="") * fitted
 
 
 def _kernel_of(facts: Facts) -> Kernel:
@@ -274,10 +294,10 @@ def _plot_track(results: Results, name: str) -> Figure:
 
 def _plot_change(results: Results, prey: str) -> Figure | None:
     """Map the last period's density relative to the mean year and the first, in that season."""
-    boxes = Series.read(results, str(results.boxes_file), prey=[list(results.units).index(prey)])
+    boxes = Series.of(next(results.draws_by_prey(str(results.boxes_file), prey)))
     year, season = boxes.position(results.last_period)
     first = boxes.first_years()[0, season]
-    if first >= year:
+    if first >= year or not boxes.surveyed[0, year, season]:
         return None
     within = {name: value for name, value in results.last_period.items() if name != "year"}
     years = results.density(prey, within).isel(year=np.flatnonzero(boxes.surveyed[0, :, season]))
@@ -294,12 +314,11 @@ def _plot_change(results: Results, prey: str) -> Figure | None:
     outlines = box_outlines(results, results.grid)
     centres = np.array([outlines[code][:-1].mean(axis=0) for code in boxes.places])
     clear = [
-        centres[r.at(slice(None), 0, year, season).side != 0]
+        centres[discoveries(r.at(slice(None), 0, year, season))]
         for r in (boxes.anomaly(), boxes.change())
     ]
-    meaning = "clear: the 95% interval of the rectangle excludes no difference"
     title = f"{results.names(prey)}, {period_text(results.in_full(results.last_period))}"
-    dots = (clear, meaning) if results.draws >= FEWEST_DRAWS else None
+    dots = (clear, CLEAR_DOTS) if results.draws >= FEWEST_DRAWS else None
     return map_figure(results, array, title, Scale("BrBG", ratio=True), dots=dots)
 
 

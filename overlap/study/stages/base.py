@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import dropwhile
 from typing import Any, ClassVar
@@ -133,6 +133,12 @@ class Run:
     workers: Workers  # local cores
     cluster: Workers  # where surfaces are fitted, drawn, checked and summarised
     before_writing: Callable[[], None]
+    entries: dict[str, Facts] = field(default_factory=dict)  # of the stages so far
+
+    @property
+    def results(self) -> Results:
+        """The files that the earlier stages stored."""
+        return Results(self.outputs.folder, {"stages": self.entries})
 
     @cached_property
     def hauls(self) -> Hauls:

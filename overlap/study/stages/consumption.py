@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from overlap.core.errors import InputError, collected, listed, prefixed, suggestion, warn
-from overlap.core.periods import TIME, period_table
+from overlap.core.periods import TIME, period_numbers, period_table
 from overlap.core.seeds import generator
 from overlap.core.settings import NonNegative, Positive, Settings
 from overlap.core.summaries import stacked, summarise
@@ -21,9 +21,16 @@ from overlap.diet.samples import read_diet_tables
 from overlap.feeding.intake import BASELINE, by_site, mortality_index, scaled, scenario_consumption
 from overlap.feeding.take import check_map_size, take_by_rectangle, take_map
 from overlap.kernels.weights import Weights
-from overlap.report.consumption import consumption_basis, mass_unit
+from overlap.report.consumption import averaging, consumption_basis, mass_unit
 from overlap.report.figures import Picture, map_figure
-from overlap.report.results import INTERVALS, MOST_PANELS, POSTERIOR_FILE, TAKE_FILE, Results
+from overlap.report.results import (
+    INTERVALS,
+    MOST_PANELS,
+    POSTERIOR_FILE,
+    TAKE_FILE,
+    TOTALS_FILE,
+    Results,
+)
 from overlap.report.series import plot_ranges
 from overlap.report.tables import PageSection, from_file
 from overlap.response.fitted_rows import row_keys
@@ -99,7 +106,7 @@ class ConsumptionStage(Stage):
         return keys["response"], study[CONSUMPTION], study[SCENARIOS]
 
     def files(self, study: Study) -> list[str]:
-        tables = ["consumption.csv", "consumption_totals.csv", "consumption_rectangles.csv"]
+        tables = ["consumption.csv", TOTALS_FILE, "consumption_rectangles.csv"]
         return [*tables, TAKE_FILE]
 
     def preview(self, preview: Preview) -> list[str]:
@@ -157,6 +164,10 @@ class ConsumptionStage(Stage):
             aligned = fit.with_fitted_rows(scaled(fit, available, study[SCENARIOS]))[0]
         if response.at_positions:
             eaten, aligned = _mean_of_places(eaten), _mean_of_places(aligned)
+        surveyed = _surveyed(run, eaten)
+        eaten, aligned = (each.drop_vars("surveyed", errors="ignore") for each in (eaten, aligned))
+        if not surveyed.all():
+            eaten = eaten.assign_coords(surveyed=surveyed)
         quantities = {
             "consumption": eaten,
             "mortality_index": mortality_index(eaten, aligned),
@@ -168,6 +179,16 @@ class ConsumptionStage(Stage):
         counted = animals.notnull().all("site") if isinstance(animals, xr.DataArray) else True
         if not np.any(counted):
             raise InputError(_UNCOUNTED)
+        left_out = int((counted & ~surveyed).sum())
+        if (counted & surveyed).any():
+            counted = counted & surveyed
+        elif left_out:
+            left_out = 0
+            warn(
+                "consumption-assumption",
+                "No period with counts of animals was surveyed, so the totals of consumption rest "
+                "on densities that are only predicted.",
+            )
         self._store_totals(run, _total(eaten.where(counted)).transpose(*_KEPT))
         if weights is not None and len(weights.sites) > _MOST_SITES_MAPPED:
             warn(
@@ -177,7 +198,8 @@ class ConsumptionStage(Stage):
             )
         elif weights is not None:
             self._store_maps(run, eaten.sel(scenario=BASELINE, drop=True), weights, counted)
-        return {"animals": float(_population(eaten.where(counted), animals))}
+        population = float(_population(eaten.where(counted), animals))
+        return {"animals": population, "unsurveyed_periods": left_out}
 
     def _animals(self, run: Run, weights: Weights | None) -> Any:
         """Return the number of animals that the study states, or else the counts by site."""
@@ -193,7 +215,7 @@ class ConsumptionStage(Stage):
     def _store_totals(self, run: Run, summed: xr.DataArray) -> None:
         change = _summary(summed / summed.sel(scenario=BASELINE, drop=True))
         ratios = change[["estimate", "lower", "upper"]].add_prefix("ratio_")
-        run.write("consumption_totals.csv", _summary(summed).join(ratios))
+        run.write(TOTALS_FILE, _summary(summed).join(ratios))
 
     def _store_maps(self, run: Run, baseline: xr.DataArray, weights: Weights, counted: Any) -> None:
         """Write baseline consumption by rectangle and by cell, for the prey that have a density."""
@@ -229,8 +251,8 @@ class ConsumptionStage(Stage):
             "over periods, and its ratio to the baseline."
         )
         columns = "scenario prey estimate lower upper ratio_estimate ratio_lower ratio_upper"
-        table = from_file(results, "consumption_totals.csv", caption, columns, folded=False)
-        yield PageSection("Consumption", assumed, [table])
+        table = from_file(results, TOTALS_FILE, caption, columns, folded=False)
+        yield PageSection("Consumption", f"{averaging(results)} {assumed}".strip(), [table])
 
     def methods(self, results: Results) -> str:
         needs = results.settings["consumption"]
@@ -242,6 +264,20 @@ class ConsumptionStage(Stage):
         if uncertain := [key for key in ("need", "animals") if needs.get(f"{key}_sd")]:
             text += f" The stated error of the {' and the '.join(uncertain)} is in the intervals."
         return text
+
+
+def _surveyed(run: Run, eaten: xr.DataArray) -> xr.DataArray:
+    """Return whether all the diet's prey were surveyed, over those periods that `eaten` has."""
+    if not isinstance(run.study.needed(RESPONSE).availability, str):
+        return xr.DataArray(True)
+    density = run.density
+    by_prey = [density.surveyed[prey] for prey in eaten["prey"].values if prey in density.surveyed]
+    surveyed = density.by_period(np.all(by_prey, axis=0), {}, {})
+    if "sample" not in eaten.dims:
+        return surveyed
+    keys = pd.DataFrame({name: eaten[name] for name in density.axes if name in eaten.coords})
+    rows = period_numbers(density.periods.astype(str).filter(keys.columns), keys)
+    return xr.DataArray(surveyed.to_numpy().ravel()[rows], dims="sample")
 
 
 def _try_covariates(model: Model, given: Mapping[str, Any]) -> None:
@@ -325,14 +361,14 @@ def _population(eaten: xr.DataArray, animals: Any) -> float:
 
 
 def _plot_consumption(results: Results) -> Figure:
-    table = results.table("consumption_totals.csv").query("scenario == 'baseline'")
+    table = results.table(TOTALS_FILE).query("scenario == 'baseline'")
     rows = results.names.shown(table).assign(scenario="")
     label = f"{mass_unit(results)[0]} {consumption_basis(results)}"
     return plot_ranges(rows, "Consumption", label, results.credit, ratios=False)
 
 
 def _plot_scenarios(results: Results) -> Figure | None:
-    table = results.table("consumption_totals.csv").query("scenario != 'baseline'")
+    table = results.table(TOTALS_FILE).query("scenario != 'baseline'")
     table = table[table["scenario"].isin(table["scenario"].unique()[:MOST_PANELS])]
     if table.empty:
         return None

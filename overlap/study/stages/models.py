@@ -68,6 +68,8 @@ class ModelsStage(Stage):
             "models": fitted,
             "crs": surfaces.grid.crs.to_string(),
             "periods": len(surfaces.periods),
+            "hauls": len(setup.hauls.table),
+            "quarters": setup.domain.levels("quarter") if "quarter" in setup.domain.time else [],
         }
 
     def methods(self, results: Results) -> str:

@@ -33,7 +33,8 @@ class OverlapStage(Stage):
         return (keys["availability"], study[OVERLAP]) if _overlapping(study) else None
 
     def files(self, study: Study) -> list[str]:
-        return ["overlap.csv", *(f"layers/overlap_{file_name(n)}.nc" for n in _overlapping(study))]
+        maps = [f"layers/overlap_{file_name(name)}.nc" for name in _overlapping(study)]
+        return ["overlap.csv", *maps, *map(overlap_file, _overlapping(study))]
 
     def check(self, study: Study) -> None:
         if study[SURVEY]:  # a density's prey are known only once it is open
@@ -66,9 +67,11 @@ class OverlapStage(Stage):
     def store(self, run: Run) -> Facts:
         tables = {name: summary.result() for name, summary in self._tables.items()}
         run.write("overlap.csv", stacked(tables, "predator"))
+        for name, table in self._tables.items():
+            run.write(overlap_file(name), table.draws)
         for name, summary in self._maps.items():
             run.write(f"layers/overlap_{file_name(name)}.nc", summary.result().to_dataset())
-        return {"predators": list(self._maps)}
+        return {"predators": list(self._maps), "measured": list(tables)}
 
     def pictures(self, results: Results) -> Iterator[Picture]:
         when = period_words(results.in_full(results.last_period))
@@ -101,6 +104,10 @@ class OverlapStage(Stage):
             f"{stated}{'any other' if stated else 'each'} above "
             f"{settings['relative_threshold']:.0%} of its own mean density."
         )
+
+
+def overlap_file(predator: str) -> str:
+    return f"layers/draws/overlap_{file_name(predator)}.nc"
 
 
 def _overlapping(study: Study) -> list[str]:

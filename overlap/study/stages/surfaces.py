@@ -34,12 +34,6 @@ _CENTRES = {
     "centre_lat": ("Centre of gravity", "latitude (°N)"),
     "effective_area_km2": ("Effective area occupied", "km²"),
 }
-_FINDINGS = (
-    "A change is the ratio of the last surveyed year to the first, in the same season, and an "
-    "anomaly that of a year to the mean of all. Their intervals come from that ratio within each "
-    "draw, and a change is called clear only if its interval excludes one. It compares two years, "
-    "and is no fitted trend. A place is called the highest if it is so in 90% of the draws."
-)
 
 
 class SurfacesStage(Stage):
@@ -151,11 +145,8 @@ class SurfacesStage(Stage):
     def page_sections(self, results: Results) -> Iterator[PageSection]:
         yield PageSection("Maps", "Blank sea has no density: the survey says too little there.")
         caption = f"Whole-area indices in the last period{results.intervals}"
-        table = latest(results, "indices.csv", caption, f"index {VALUES} surveyed")
+        table = latest(results, "indices.csv", caption, f"index {VALUES}")
         yield PageSection("Indices", tables=[table])
-
-    def methods(self, results: Results) -> str:
-        return _FINDINGS
 
 
 def _full_name(results: Results, prey: str) -> str:
@@ -167,10 +158,8 @@ def _full_name(results: Results, prey: str) -> str:
 def _plot_last_density(results: Results, prey: str) -> Figure | None:
     last, records = results.last_period, None
     if "hauls" in results.stages:
-        hauls = results.table("hauls.csv")
-        # Select by position: the column's name may have been escaped for spreadsheets.
-        catch = hauls.iloc[:, list(results.units).index(prey) - len(results.units)]
-        records = hauls.assign(catch=catch)[(hauls[list(last)] == pd.Series(last)).all(axis=1)]
+        hauls = results.catches(prey)
+        records = hauls[(hauls[list(last)] == pd.Series(last)).all(axis=1)]
         records = records.iloc[:: 1 + len(records) // _MOST_DOTS]
     array = results.density(prey, last)
     return map_figure(results, array, results.dated(results.names(prey), array), records=records)

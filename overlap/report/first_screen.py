@@ -1,0 +1,199 @@
+"""Gather and rank a run's findings, and lay them out as the first screen of its report."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from overlap.core.ratios import Interval
+from overlap.indices.trends import CLEAR, UNCLEAR
+from overlap.report import consumption
+from overlap.report.causes import NOTE
+from overlap.report.diet_findings import consumption_findings, diet_findings
+from overlap.report.findings import Finding
+from overlap.report.prey_findings import UNKNOWN, prey_findings
+from overlap.report.results import Results
+from overlap.report.sparkline import sparkline
+from overlap.report.words import capital, counted, joined
+
+_LEADING, _MOST_LISTED, _MOST_DOUBTS = 3, 10, 4
+_DOUBTED = ("trend", "level", "point")  # topics, with the one whose doubts matter most first
+
+
+def findings_of(results: Results) -> list[Finding]:
+    """Return everything that the first screen says, with the ranked statements first."""
+    findings = prey_findings(results) if "surfaces" in results.stages else []
+    if "response" in results.stages:
+        findings += diet_findings(results)
+    if "consumption" in results.stages:
+        findings += consumption_findings(results)
+    listed = _most_telling(findings)
+    ranked = [replace(finding, rank=rank) for rank, finding in enumerate(listed, 1)]
+    rest = [finding for finding in findings if not any(finding is one for one in listed)]
+    rest.sort(key=lambda finding: finding.topic == "series")
+    return [*ranked, *_doubts(results, findings), *_scope(results), *rest]
+
+
+def _most_telling(findings: list[Finding]) -> list[Finding]:
+    """Return the clear trends: the soundest first, and then by the least change that each allows.
+
+    If they are few, add trends that are known to be small and then levels, the narrowest first.
+    """
+
+    def order(finding: Finding) -> tuple[bool, int, float]:
+        assert finding.verdict
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lower, upper = np.log(finding.value[1:])
+            size = -max(lower, -upper) if finding.claim in CLEAR else upper - lower
+        return finding.topic == "level", finding.verdict.gravity, np.nan_to_num(size)
+
+    trends = [finding for finding in findings if finding.topic == "trend"]
+    clear = sorted((finding for finding in trends if finding.claim in CLEAR), key=order)
+    others = [f for f in trends if f.claim == UNCLEAR] + [
+        f for f in findings if f.claim == "latest"
+    ]
+    return (clear + sorted(others, key=order))[: np.clip(len(clear), _LEADING, _MOST_LISTED)]
+
+
+def _doubts(results: Results, findings: list[Finding]) -> list[Finding]:
+    """Group the doubted statements by cause, and word the gravest groups."""
+    groups: dict[tuple[Any, ...], list[Finding]] = defaultdict(list)
+    for finding in findings:
+        if (verdict := finding.verdict) and verdict.gravity < NOTE and finding.topic in _DOUBTED:
+            groups[finding.topic, finding.claim == UNKNOWN, *verdict[2:]].append(finding)
+
+    def order(group: list[Finding]) -> tuple[int, int, int]:
+        gravest = min(finding.verdict.gravity for finding in group if finding.verdict)
+        return gravest, _DOUBTED.index(group[0].topic), -len(group)
+
+    texts: dict[str, list[str]] = defaultdict(list)  # a cause can put trends and levels in doubt
+    for group in sorted(groups.values(), key=order):
+        assert group[0].verdict
+        cause, remedy = group[0].verdict[2:]
+        texts[f"{capital(cause)}. {remedy}"].append(_what_is_doubted(results, group))
+    doubts = [
+        Finding("doubt", "findings.csv", subject=" ".join(w), predicate=t) for t, w in texts.items()
+    ]
+    return doubts[:_MOST_DOUBTS]
+
+
+def _what_is_doubted(results: Results, group: list[Finding]) -> str:
+    if group[0].topic == "point":
+        return "The diet's findings are uncertain."
+    by_predator: dict[str, dict[str, None]] = defaultdict(dict)
+    for finding in group:
+        by_predator[finding.predator][results.names(finding.prey)] = None
+    by_prey: dict[str, list[str]] = defaultdict(list)
+    for predator, prey in by_predator.items():
+        every = len(prey) == len(results.units) > 2
+        by_prey["every prey" if every else joined(prey, 3)].append(results.names(predator))
+    what = "; ".join(p + f" around {joined(who)}" * any(who) for p, who in by_prey.items())
+    if group[0].claim == UNKNOWN:
+        return f"The trend is not known for {what}."
+    return f"The {group[0].topic} is uncertain for {what}."
+
+
+def _scope(results: Results) -> list[Finding]:
+    """Say what data the results are based on, and count them."""
+    hauls = results.facts("models").get("hauls") or results.facts("hauls").get("hauls")
+    counts = {"survey record": hauls, "diet sample": results.facts("response").get("samples")}
+    counts = {noun: count for noun, count in counts.items() if count}
+    parts = ["a given prey density"] * ("density" in results.stages)
+    parts += [counted(count, noun) for noun, count in counts.items()]
+    if parts and results.when:
+        parts[0] += f" from {results.when}"
+    bracketed = "response" in results.stages or results.facts("surfaces").get("draws")
+    text = f"Based on {', and '.join(parts)}." + " Brackets hold 95% intervals." * bool(bracketed)
+    numbers = [Finding(f"{noun}s", "run.json", Interval.exactly(n)) for noun, n in counts.items()]
+    return [Finding("scope", "run.json", predicate=text), *numbers]
+
+
+def first_screen(results: Results, findings: list[Finding]) -> dict[str, Any]:
+    """Arrange the findings for the page's template."""
+    by_topic: dict[str, list[Finding]] = defaultdict(list)
+    by_pair: dict[tuple[str, str], dict[str, list[Finding]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    for finding in findings:
+        by_topic[finding.topic].append(finding)
+        by_pair[finding.predator, finding.prey][finding.topic].append(finding)
+
+    def item(finding: Finding) -> dict[str, Any]:
+        pair = by_pair[finding.predator, finding.prey]
+        seasons = pair["trend in a season"] if finding.topic == "trend" else []
+        return {"finding": finding, "series": sparkline(pair["series"]), "seasons": seasons}
+
+    def table(predator: str, prey: list[str], columns: dict[str, list[str]]) -> dict[str, Any]:
+        """`columns` holds the topics under each heading. Empty columns are left out."""
+        rows = [by_pair[predator, code] for code in prey]
+        kept = {
+            h: topics for h, topics in columns.items() if any(r[t] for r in rows for t in topics)
+        }
+        cells = [
+            [[f for topic in topics for f in row[topic]] for topics in kept.values()]
+            for row in rows
+        ]
+        names = [(capital(results.names(code)), results.names.taxon(code)) for code in prey]
+        series = [sparkline(row["series"]) if "Trend" in kept else "" for row in rows]
+        return {"headings": list(kept), "rows": list(zip(names, series, cells, strict=True))}
+
+    tables = {}
+    for predator in dict.fromkeys(finding.predator for finding in by_topic["level"]):
+        trend = ["trend", "trend in a season", "recent over mean", "latest over mean"]
+        columns = {"Trend": trend, "Latest level": ["level"]}
+        tables[_title(results, predator)] = table(predator, list(results.units), columns)
+    if eaten := [finding.prey for finding in by_topic["diet verdict"]]:
+        tables["The diet"] = table("", eaten, _diet_columns(results, by_topic["eaten"]))
+    items = [item(finding) for finding in findings if finding.rank]
+    return {
+        "leading": items[:_LEADING],
+        "following": items[_LEADING:],
+        "tables": tables,
+        "notes": _notes(results),
+        **{topic: by_topic[topic] for topic in ("scope", "point", "doubt", "chance")},
+    }
+
+
+def _title(results: Results, predator: str) -> str:
+    if not predator:
+        return "Prey in the whole area"
+    sites, animals = results.predators[predator]["sites"], results.population(predator)["animals"]
+    basis = f": the mean of {counted(sites, 'site')}" * (sites > 1)
+    weighted = ", weighted by animals" * (animals.nunique() > 1)
+    return f"Prey within reach of {results.names(predator)}{basis}{weighted}"
+
+
+def _diet_columns(results: Results, eaten: list[Finding]) -> dict[str, list[str]]:
+    noun = "share" if results.stages["response"]["settings"]["model"] == "composition" else "intake"
+    return {
+        "Explained by availability, in diets that were held back": ["skill"],
+        f"Share of the diet {consumption.share_basis(results)}": ["share"],
+        f"Factor on its {noun} if it were twice as common": ["doubling"],
+        f"Eaten, in {eaten[0].units if eaten else ''}": ["eaten"],
+        "How far to trust it": ["diet verdict"],
+    }
+
+
+def _notes(results: Results) -> str:
+    """Define the terms that the findings use."""
+    notes = []
+    if results.predators:
+        notes.append(
+            "Prey in reach, or availability, is the mean density where the predator feeds."
+        )
+    for name in (name for name, kernel in results.predators.items() if not kernel["normalise"]):
+        notes.append(f"For {results.names(name)} it is a sum over units of 25 km², not a mean.")
+    if "year" in results.facts("surfaces").get("last_period", ()):
+        notes.append("A trend describes the surveyed years, and is no forecast.")
+    if "hauls" in results.stages and "surfaces" in results.stages:
+        notes.append(
+            "Density is what the survey would record, so compare places and years, not species."
+        )
+    if "m2 nmi-2" in results.facts("surfaces").get("units", {}).values():
+        notes.append(
+            "A value in m² per square nautical mile is the strength of an echo, not a mass."
+        )
+    if "consumption" in results.stages:
+        notes += [consumption.averaging(results), consumption.mass_unit(results)[1]]
+    return " ".join([*notes, "All of this is in findings.csv."])
