@@ -55,7 +55,7 @@ class Coverage:
                 f"No sample in {table.label} lies where there is a density. Check the positions, "
                 "and whether longitude and latitude are swapped or lack a sign."
             )
-        inside = covered.any(axis=1)
+        inside = covered.sum(axis=1) > 0
         side = np.ptp(points[inside], axis=0).max() * 1.001 / _BLOCKS_ACROSS or 1.0
         squares = np.where(inside[:, None], points - points[inside].min(axis=0), 0) // side
         keys = pd.DataFrame({POSITION: labels, BLOCK: [f"{x:.0f}-{y:.0f}" for x, y in squares]})

@@ -12,7 +12,10 @@ from importlib import resources
 from overlap.core.errors import OverlapWarning
 from overlap.density.interface import failure_code
 
-DOUBT, CARE, NOTE = 1, 2, 3  # levels of `gravity`, the most severe first
+# The levels of `gravity`, the most severe first
+DOUBT = 1
+CARE = 2
+NOTE = 3
 _FILES = resources.files("overlap.report")
 _PATTERNS = tomllib.loads((_FILES / "old_warnings.toml").read_text(encoding="utf-8"))
 _FAILED = r"([\d,]+) of ([\d,]+) (?:refits failed|maps of a draw)"

@@ -16,7 +16,7 @@ _CIRCLE: Style = {"marker": "o", "linestyle": "", "markerfacecolor": "none", "ma
 _EMPTY: Style = {"marker": "x", "linestyle": "", "markersize": 2.2, "markeredgewidth": 0.5}
 _CATCH_COLOUR = "#e8251a"  # unlike any colour of the map's scale
 _RIMMED: Style = {"linestyle": "", "markeredgecolor": "white", "markeredgewidth": 0.3}
-DOT = _RIMMED | {"marker": ".", "color": "black", "markersize": 4}
+DOT: Style = _RIMMED | {"marker": ".", "color": "black", "markersize": 4}
 
 
 def draw_sites(ax: Axes, points: np.ndarray, names: list[str]) -> None:

@@ -186,7 +186,7 @@ def _meets(table: Table, column: str, condition: Condition, codes: Sequence[floa
     cells = table.cells.iloc[:, table.columns.index(column)]
     values = [*(condition.among or ()), *condition.but]
     holds = _matches(cells, values)
-    table.log.matched |= {(plain(column), value) for value in compress(values, holds.any(axis=0))}
+    table.log.matched |= {(plain(column), value) for value in compress(values, holds.sum(axis=0))}
     among, but = np.split(holds, [len(condition.among or ())], axis=1)
     passes = ~but.any(axis=1) & (condition.among is None or among.any(axis=1))
     low, high = condition.min, condition.max

@@ -66,7 +66,7 @@ class Stage(ABC):
         changes.
         """
 
-    def files(study: Study) -> list[str]:
+    def files(self, study: Study) -> list[str]:
         """Return the files that the stage may write, with * for names not known in advance."""
         return []
 

@@ -58,8 +58,8 @@ class ChecksStage(Stage):
             caption = f"Each term's effect on {name}, averaged over its other variables{INTERVALS}"
             yield Picture(f"effects_{stem}", caption, partial(_plot_effects, results, prey), name)
         caption = "The yearly index as it would have stood before each of the last surveys."
-        draw = partial(_plot_retrospective, results)
-        yield Picture("retrospective", caption, draw, "the index as years were added")
+        group = "the index as years were added"
+        yield Picture("retrospective", caption, partial(_plot_retrospective, results), group)
 
     def page_sections(self, results: Results) -> Iterator[PageSection]:
         models = results.stages["models"]["models"]
