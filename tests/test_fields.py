@@ -29,6 +29,8 @@ FORMULAS = [
     "field(x, y, by=[year, quarter], k=8)",
     "f(year) + field(x, y, k=6) + field(x, y, by=quarter, k=12) + "
     "field(x, y, by=[year, quarter], k=8, correlated=true)",
+    "f(quarter) + field(x, y, by=quarter, k=5) + field(x, y, slope=year, k=7)",
+    "f(year) + field(x, y, k=12) + field(x, y, by=year, k=8) + field(x, y, slope=year, k=6)",
 ]
 
 
@@ -136,7 +138,7 @@ def test_the_arrow_of_blocks_is_the_dense_hessian(mesh, text, count):
 
 
 def test_correlated_fields_fade_with_the_time_between_periods(mesh):
-    problem, parameters, basis, _ = make_problem(mesh, FORMULAS[-1])
+    problem, parameters, basis, _ = make_problem(mesh, FORMULAS[4])
     precision, identity = basis.penalty.precision(parameters), np.eye(problem.design.size)
     prior = np.linalg.inv(precision.times(identity))[-6 * 8 :: 8, -6 * 8 :: 8]
     years = np.array([2001, 2001.5, 2002, 2002.5, 2005, 2005.5])
@@ -175,7 +177,7 @@ def test_the_gradient_in_ranges_sds_and_scale_is_exact(mesh, text, likelihood):
 
 
 def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh):
-    problem, parameters, _, _ = make_problem(mesh, FORMULAS[-1])
+    problem, parameters, _, _ = make_problem(mesh, FORMULAS[4])
     point = Point.of(problem, distributions.Lognormal(), ("scale",), np.r_[parameters, np.log(0.6)])
     identity, logs = np.eye(problem.design.size), np.log(problem.y)
     x = problem.design.times(identity).T
@@ -187,7 +189,7 @@ def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh):
 
 
 def test_refits_in_single_precision_reach_their_optima(mesh):
-    problem, parameters, _, _ = make_problem(mesh, FORMULAS[-1])
+    problem, parameters, _, _ = make_problem(mesh, FORMULAS[4])
     gamma, precision = distributions.Gamma(0.5, 2), problem.penalty.precision(parameters)
     full, random = solve(problem, gamma, precision, problem.flat(gamma)), np.random.default_rng(2)
     weights = random.poisson(1, (4, len(problem.y)))

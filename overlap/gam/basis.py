@@ -59,6 +59,7 @@ class Basis:
     ) -> "Basis":
         """Bind a formula to `records`. `periods` lists time factors' levels, sampled or not."""
         numbers = [margin.variable.name for margin in formula.margins if margin.numeric]
+        numbers += ["year" for field in formula.fields if field.slope]
         factors = [margin.variable.name for margin in formula.margins if not margin.numeric]
         ranges = {
             name: [float(records[name].min()), float(records[name].max())] for name in numbers
@@ -73,7 +74,7 @@ class Basis:
 
     @cached_property
     def fields(self) -> Fields:
-        return Fields(self.formula.fields, self.levels, self.mesh)
+        return Fields(self.formula.fields, self.levels, self.mesh, self.ranges.get("year", ()))
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

@@ -4,8 +4,8 @@ Within a period all fields multiply the same spatial modes, so their coefficient
 and the modes are stored once. The code uses these sets of coefficients:
 
 - *specific*: those of the field that belongs to one period alone.
-- *shared*: all the others, namely those of the terms, the time-invariant field and seasonal fields.
-- *pooled*: the terms', then for each season the sum of the time-invariant and seasonal fields'.
+- *shared*: all the others: those of the terms, the trend, and the lasting and seasonal fields.
+- *pooled*: the terms' and the trend's, then for each season the sum of the other two fields'.
 - *local*: the pooled coefficients that one period uses, with its specific ones added to the modes'.
 """
 
@@ -19,6 +19,7 @@ from scipy import linalg, sparse
 
 from overlap.gam.basis import Basis, Columns
 from overlap.gam.blocks import Block, Factored
+from overlap.gam.formula import Field
 from overlap.gam.penalty import Penalty
 
 
@@ -82,12 +83,14 @@ class Design:
             return cls(basis.penalty, [Period(np.arange(terms.shape[1]), terms.blocks)], count)
         of_terms = terms.sparse()
         of_nodes = fields.mesh.interpolation(np.column_stack([data["x"], data["y"]]))
-        number, modes = fields.period_of(data, count), fields.modes.astype(float)
-        periods = []
+        number, periods = fields.period_of(data, count), []
+        of_trend = terms.shape[1] + np.arange(fields.trend_modes)
         for period, season in enumerate(fields.season):
             rows = np.flatnonzero(number == period)
             used = np.unique(of_terms[rows].indices)
-            columns = np.r_[used, terms.shape[1] + season * fields.width + np.arange(fields.width)]
+            first = terms.shape[1] + fields.trend_modes + season * fields.width
+            columns = np.r_[used, of_trend, first + np.arange(fields.width)]
+            modes = fields.modes_in(period).astype(float)
             block = _block(rows, of_terms[rows][:, used], of_nodes[rows], modes)
             periods.append(Period(columns, [block] if len(rows) else []))
         return cls(basis.penalty, periods, count)
@@ -117,7 +120,7 @@ class Design:
     @property
     def pooled_size(self) -> int:
         fields = self.penalty.fields
-        return self.terms + (fields.season.max() + 1) * fields.width
+        return self.terms + fields.trend_modes + (fields.season.max() + 1) * fields.width
 
     @property
     def specific_modes(self) -> slice:
@@ -132,17 +135,20 @@ class Design:
         shape = (*b.shape[:-1], len(self.periods), self.penalty.fields.per_period)
         return b[..., self.shared :].reshape(shape)
 
-    def _by_season(self, pooled: np.ndarray) -> np.ndarray:
+    def _target(self, pooled: np.ndarray, term: Field) -> np.ndarray:
+        """Return a view of the pooled coefficients that a field adds to: (..., season, mode)."""
+        if term.slope:
+            return pooled[..., None, self.terms : self.terms + term.k]
         fields = self.penalty.fields
         shape = (*pooled.shape[:-1], fields.season.max() + 1, fields.width)
-        return pooled[..., self.terms :].reshape(shape)
+        return pooled[..., self.terms + fields.trend_modes :].reshape(shape)[..., : term.k]
 
     def pool(self, b: np.ndarray) -> np.ndarray:
         """Map shared coefficients to pooled coefficients."""
         pooled = np.zeros((*b.shape[:-1], self.pooled_size), b.dtype)
         pooled[..., : self.terms] = b[..., : self.terms] @ self.penalty.rotation.T
         for term, values in self.penalty.fields.each(b[..., self.terms : self.shared]):
-            self._by_season(pooled)[..., : term.k] += values
+            self._target(pooled, term)[:] += values
         return pooled
 
     def unpool(self, pooled: np.ndarray) -> np.ndarray:
@@ -150,7 +156,7 @@ class Design:
         b = np.empty((*pooled.shape[:-1], self.shared), pooled.dtype)
         b[..., : self.terms] = pooled[..., : self.terms] @ self.penalty.rotation
         for term, values in self.penalty.fields.each(b[..., self.terms :]):
-            seasons = self._by_season(pooled)[..., : term.k]
+            seasons = self._target(pooled, term)
             values[:] = seasons if term.by else seasons.sum(axis=-2, keepdims=True)
         return b
 

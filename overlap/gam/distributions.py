@@ -60,7 +60,7 @@ class Likelihood:
         """Write mean(eta) * factor to `out`. Draws spend their time here, so it may alter `eta`."""
         return np.multiply(np.exp(eta, out=eta), factor, out=out)
 
-    def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray | float:
+    def gain_from_noise(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Return the shift in `eta` that moves the mean as much as normal noise of `variance` does.
 
         This is a second-order approximation.
@@ -112,7 +112,7 @@ class Binomial(Likelihood):
         odds_against += 1
         return np.divide(factor, odds_against, out=out)
 
-    def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray:
+    def gain_from_noise(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         gain = np.tanh(eta * 0.5)
         gain *= -variance / 2
         return gain
@@ -305,7 +305,7 @@ class RootPoisson(Likelihood):
     def mean_times(self, eta: np.ndarray, factor: np.ndarray, out: np.ndarray) -> np.ndarray:
         return np.multiply(self.mean(eta), factor, out=out)
 
-    def gain_from_noise(self, eta: np.ndarray, variance: float) -> np.ndarray:
+    def gain_from_noise(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return np.maximum(eta, 0) - np.sqrt(np.maximum(np.maximum(eta, 0) ** 2 - variance, 0))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:

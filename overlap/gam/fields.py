@@ -4,7 +4,7 @@ A field of smoothness 1 has independent coefficients on these modes, with varian
 to (8 / range^2 + eigenvalue)^-2 (Solin and Kok 2019).
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, product
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from grids.mesh import Mesh
-from overlap.gam.formula import Field
+from overlap.gam.formula import Field, times_of
 
 # Weak priors. The range is lognormal about a fraction of sqrt(mesh area), the SD is exponential,
 # and the correlation time (`memory`) is lognormal about 1 year.
@@ -47,13 +47,15 @@ def level_numbers(
 class Fields:
     """The coefficient layout and prior of a formula's random fields, of which there may be none.
 
-    The coefficients are those of the time-invariant field, then each season's, then each period's.
-    The parameters are the logs of each field's `MaternParameters`.
+    The coefficients are those of the trend, then the time-invariant field's, each season's and each
+    period's. The parameters are the logs of each field's `MaternParameters`. `years` are the first
+    and last that were sampled, if there is a trend.
     """
 
     terms: tuple[Field, ...]
     levels: Mapping[str, list[Any]]
     optional_mesh: Mesh | None
+    years: Sequence[float] = ()
 
     @property
     def mesh(self) -> Mesh:
@@ -62,7 +64,7 @@ class Fields:
 
     @property
     def times(self) -> tuple[str, ...]:
-        return self.terms[-1].by if self.terms else ()
+        return times_of(self.terms)
 
     @cached_property
     def periods(self) -> pd.DataFrame:
@@ -101,6 +103,27 @@ class Fields:
         return sum(term.k for term in self.terms if term.role == "period")
 
     @property
+    def trend_modes(self) -> int:
+        return sum(term.k for term in self.terms if term.slope)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """What multiplies each field in each period, with shape (field, period).
+
+        That is 1, or for the trend the year, scaled from -0.5 to 0.5. So the trend is a place's own
+        change over the whole survey. It is not extended beyond the sampled years.
+        """
+        factors = np.ones((len(self.terms), len(self.periods)), np.float32)
+        if self.trend_modes:
+            years = self.periods["year"].to_numpy().clip(*self.years)
+            factors[0] = (years - np.mean(self.years)) / (np.ptp(self.years) or 1)
+        return factors
+
+    def modes_in(self, period: int) -> np.ndarray:
+        """Return a period's columns at the nodes: the trend's scaled modes, then all the modes."""
+        return np.hstack([self.factors[0, period] * self.modes[:, : self.trend_modes], self.modes])
+
+    @property
     def correlated(self) -> bool:
         return any(term.correlated for term in self.terms)
 
@@ -124,8 +147,8 @@ class Fields:
     def at_nodes(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the sum of the fields at the mesh's nodes, with shape (node, period)."""
         total = np.zeros((len(self.periods), self.width), coefficients.dtype)
-        for (term, values), copy in zip(self.each(coefficients), self._copies_used, strict=True):
-            total[:, : term.k] += values[copy]
+        for number, (term, values) in enumerate(self.each(coefficients)):
+            total[:, : term.k] += self.factors[number, :, None] * values[self._copies_used[number]]
         return self.modes @ total.T
 
     def at_rows(self, at_nodes: np.ndarray, data: Any) -> np.ndarray:
@@ -176,17 +199,19 @@ class Fields:
         It is independent between nodes. Periods that share a copy of a field share its noise.
         """
         total = np.zeros((len(self.periods), len(self.mesh.nodes)), np.float32)
-        for term, variance, copy in zip(self.terms, variances, self._copies_used, strict=True):
+        for number, (term, variance) in enumerate(zip(self.terms, variances, strict=True)):
             normal = random.standard_normal((self.copies(term), total.shape[1]), np.float32)
-            total += np.float32(np.sqrt(variance)) * normal[copy]
+            sd = np.float32(np.sqrt(variance)) * self.factors[number, :, None]
+            total += sd * normal[self._copies_used[number]]
         return total.T
 
     def drift(self, parameters: np.ndarray, distance_km: np.ndarray) -> np.ndarray:
         """Return the SD of the summed fields' difference between points `distance_km` apart."""
         variance = np.zeros(len(distance_km))
-        for matern in self.matern_parameters(parameters):
+        for matern, factor in zip(self.matern_parameters(parameters), self.factors, strict=True):
             scaled = np.maximum(np.sqrt(8) * distance_km / matern.range_km, 1e-12)
-            variance += 2 * matern.sd**2 * np.maximum(1 - scaled * special.k1(scaled), 0)
+            sill = 2 * matern.sd**2 * float(np.mean(factor**2))
+            variance += sill * np.maximum(1 - scaled * special.k1(scaled), 0)
         return np.sqrt(variance)
 
     @cached_property

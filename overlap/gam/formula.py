@@ -64,16 +64,22 @@ class Term:
 
 @dataclass(frozen=True)
 class Field:
-    """A random field on `k` spatial modes, with one copy for each combination of levels of `by`."""
+    """A random field on `k` spatial modes, with one copy for each combination of levels of `by`.
+
+    With `slope`, the field multiplies the year, and so gives each place a trend of its own.
+    """
 
     label: str
     k: int
     by: tuple[str, ...]
     correlated: bool
+    slope: bool = False
 
     @property
-    def role(self) -> Literal["lasting", "season", "period"]:
-        """Whether the field is time-invariant ("lasting"), seasonal, or new in each period."""
+    def role(self) -> Literal["trend", "lasting", "season", "period"]:
+        """Whether it is a slope, time-invariant ("lasting"), seasonal, or new in each period."""
+        if self.slope:
+            return "trend"
         if "year" in self.by:
             return "period"
         return "season" if self.by else "lasting"
@@ -81,7 +87,7 @@ class Field:
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `fields` are ordered by role: "lasting", "season", "period"."""
+    """A parsed formula. `fields` are ordered by role: "trend", "lasting", "season", "period"."""
 
     text: str
     terms: tuple[Term, ...]
@@ -97,13 +103,19 @@ class Formula:
         """The columns that the terms use, then those that only the fields and offsets use."""
         names = [margin.variable.name for margin in self.margins]
         for field in self.fields:
-            names += ["x", "y", *field.by]
+            names += ["x", "y", *field.by, *["year"] * field.slope]
         return list(dict.fromkeys(names + [variable.name for variable in self.offsets]))
 
     @property
     def field_times(self) -> tuple[str, ...]:
         """The time columns by which the fields vary, such as ("year", "quarter")."""
-        return self.fields[-1].by if self.fields else ()
+        return times_of(self.fields)
+
+
+def times_of(fields: tuple[Field, ...]) -> tuple[str, ...]:
+    """Return the time columns by which some of `fields`, in their order, vary."""
+    by = fields[-1].by if fields else ()
+    return ("year", *by) if fields and fields[0].slope and "year" not in by else by
 
 
 def parse_formula(text: str) -> Formula:
@@ -169,7 +181,7 @@ def _term(node: ast.expr) -> Term:
         known = [*_KINDS, *_TRANSFORMS, "offset", "field"]
         hint = "Use f(name)." if name in ("factor", "as.factor") else suggestion(name, known)
         raise InputError(f"'{name}' is not a kind of term. {hint}")
-    options = _options(node, ["k", "by", "slope"] if _KINDS[name] == "spline" else ["by"])
+    options = _options(node, ["k", "by"] if _KINDS[name] == "spline" else ["by"])
     count = len(node.args)
     if not 1 <= count <= 4 or (name in ("s", "l") and count > 1):
         raise InputError(
@@ -185,8 +197,6 @@ def _term(node: ast.expr) -> Term:
     ]
     if "by" in options:
         margins.append(Margin(_variable(options["by"]), "factor"))
-    if "slope" in options:
-        margins.append(Margin(_variable(options["slope"]), "linear"))
     if any(margin.variable.transform and not margin.numeric for margin in margins):
         raise InputError(f"{label} transforms a factor. Give the column's name alone.")
     check_size(math.prod(max(k, 1) for k in sizes), label)
@@ -204,7 +214,7 @@ def _options(node: ast.Call, allowed: list[str]) -> dict[str | None, ast.expr]:
 
 
 def _field(node: ast.Call) -> Field:
-    label, options = ast.unparse(node), _options(node, ["k", "by", "correlated"])
+    label, options = ast.unparse(node), _options(node, ["k", "by", "correlated", "slope"])
     if [ast.unparse(argument) for argument in node.args] != ["x", "y"]:
         raise InputError(f"{label} must lie over x and y, as in field(x, y, by=year).")
     k = _sizes(options["k"], 1)[0] if "k" in options else DEFAULT_MODES
@@ -221,12 +231,14 @@ def _field(node: ast.Call) -> Field:
         raise InputError(f"correlated is {flag}. It must be true or false.")
     if flag == "true" and "year" not in by:
         raise InputError(f"{label} has no successive periods to correlate. Add year to by.")
-    return Field(label, k, (*sorted(by - seasons), *seasons), flag == "true")
+    if "slope" in options and (by or _variable(options["slope"]) != Variable("year")):
+        raise InputError(f"{label} can have a slope in year alone. Write field(x, y, slope=year).")
+    return Field(label, k, (*sorted(by - seasons), *seasons), flag == "true", "slope" in options)
 
 
 def _nested(fields: list[Field]) -> tuple[Field, ...]:
     """Sort the fields from coarsest to finest in time, and check that their `by` are nested."""
-    ordered = sorted(fields, key=lambda field: (field.role == "period", len(field.by)))
+    ordered = sorted(fields, key=lambda f: (not f.slope, f.role == "period", len(f.by)))
     for outer, inner in pairwise(ordered):
         if outer.role == inner.role:
             raise InputError(f"{outer.label} and {inner.label} do one job. Remove one.")

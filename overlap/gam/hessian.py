@@ -162,10 +162,11 @@ class Hessian:
         The result has shape (node, period).
         """
         design, covariance = self.design, self.covariance
-        with_terms, modes = covariance[: design.terms], design.penalty.fields.modes
+        with_terms, fields = covariance[: design.terms], design.penalty.fields
         explained = with_terms.T @ linalg.solve(with_terms[:, : design.terms], with_terms)
-        result = np.empty((len(modes), len(design.periods)), np.float32)
+        result = np.empty((len(fields.modes), len(design.periods)), np.float32)
         for number, local, _, _ in self._backwards(covariance - explained):
+            modes = fields.modes_in(number)
             of_modes = local[-modes.shape[1] :, -modes.shape[1] :].astype(np.float32)
             result[:, number] = np.einsum("ij,ij->i", modes @ of_modes, modes)
         return np.maximum(result, 0)

@@ -11,6 +11,8 @@ _LONGEST_CRUISE = pd.Timedelta(days=75)
 # More modes only approximate the same fields better, and cost time. A field gets one mode for
 # each of its hauls, within these limits.
 _FEWEST_MODES, _MOST_LASTING_MODES, _MOST_PERIOD_MODES = 60, 400, 250
+_MOST_TREND_MODES = 100
+_FEWEST_FOR_A_TREND = 4  # years; with fewer, a local trend cannot be told from the yearly fields
 
 
 def varying_times(records: pd.DataFrame, time: list[str]) -> list[str]:
@@ -68,6 +70,8 @@ def default_formula(records: pd.DataFrame, time: list[str], covariates: Collecti
     terms += [level_term(by) for by in (seasons, times) if by]
     terms.append(field_term([], modes([], _MOST_LASTING_MODES)))
     terms += [field_term(by, modes(by, _MOST_PERIOD_MODES)) for by in (seasons, times) if by]
+    if varies("year", _FEWEST_FOR_A_TREND):
+        terms.append(f"field(x, y, slope=year, k={modes([], _MOST_TREND_MODES)})")
     if varies("depth", 6):
         terms.append("s(log(depth), k=8)" if records["depth"].min() > 0 else "s(depth, k=8)")
     for name in (name for name in covariates if name != "depth" and varies(name)):

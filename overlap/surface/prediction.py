@@ -119,9 +119,10 @@ class Predictor:
         variances = fields.unresolved(model.basis.penalty.of_fields(fit.parameters))
         parts = [fields.at_nodes(b[-fields.size :]), fields.noise(variances, random)]
         at_nodes = self._in_periods(np.vstack(parts, dtype=np.float32), periods)
+        noise = (np.array(variances) @ fields.factors**2)[self._period[periods], None].astype("f4")
         for weights, eta in zip(self._weights_with_noise, blocks, strict=True):
             eta += (weights @ at_nodes).T
-            eta -= fit.likelihood.gain_from_noise(eta, float(sum(variances)))
+            eta -= fit.likelihood.gain_from_noise(eta, noise)
             yield eta
 
     def _extrapolation_factor(self, seed: int, draw: int, periods: slice) -> np.ndarray:

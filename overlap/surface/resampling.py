@@ -87,7 +87,7 @@ def prior_streams(models: Mapping[str, Model], *, joint: bool) -> dict[str, dict
     streams: dict[str, dict[str, Streams]] = {label: {} for label in models}
     groups: dict[Any, list[tuple[str, str]]] = defaultdict(list)
     for label, model in models.items():
-        times = [term.by for term in model.formula.fields]
+        times = [(term.role, term.by) for term in model.formula.fields]
         layout = (model.basis.mesh, len(model.basis.fields.periods), *times)
         for stage in model.fits:
             if model.formula.fields:

@@ -97,7 +97,8 @@ def _faults(
     The columns in `times` define the periods.
     """
     model, formula, faults = surface.model, surface.model.formula, []
-    if set(times) <= set(formula.field_times) or not (formula.terms or formula.fields):
+    followed = formula.fields[-1].by if formula.fields else ()
+    if set(times) <= set(followed) or not (formula.terms or formula.fields):
         return []
     sample = domain.sample(surface.prey, surface.rows, formula.names)
     sample[PERIOD] = sample.groupby(times).ngroup()
