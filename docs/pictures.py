@@ -63,6 +63,21 @@ def draw_kernels(surfaces, density):
     save(figure, "kernels")
 
 
+def draw_trends():
+    random, years = np.random.default_rng(1), np.arange(2004, 2016)
+    series = 0.12 * (years - 2004) + random.normal(0, 0.2, len(years))
+    draws = series + random.normal(0, 0.12, (8, len(years))) + random.normal(2, 0.6, (8, 1))
+    figure, ax = plt.subplots(figsize=(7, 3))
+    for number, logs in enumerate(draws):
+        line = np.polyval(np.polyfit(years, logs, 1), years)
+        ax.plot(years, np.exp(logs), ".-", color="0.7", lw=0.6, label="a draw" * (not number))
+        ax.plot(years, np.exp(line), color="#0072b2", label="its fitted line" * (not number))
+    ax.set(yscale="log", ylabel="availability, log scale")
+    ax.yaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside upper left", ncols=2, frameon=False)
+    save(figure, "trends")
+
+
 def draw_response():
     prey, random = ["sandeel", "cod"], np.random.default_rng(1)
     truth = overlap.Response.from_parameters("rate", prey, a=[0.05, 0.1], t=0.025, m=2)
@@ -93,4 +108,5 @@ if __name__ == "__main__":
     density = surfaces.density("cod").sel(year=year)
     draw_surfaces(hauls.table[hauls.table["year"] == year], surfaces.grid, density)
     draw_kernels(surfaces, density)
+    draw_trends()
     draw_response()

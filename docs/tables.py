@@ -127,7 +127,7 @@ def kernels_table():
 def warnings_table():
     rows = []
     for code, cause in CAUSES.items():
-        lowered = [what for what in ("density", "diet") if getattr(cause, what)]
+        lowered = [what for what in ("density", "trend", "diet") if getattr(cause, what)]
         verdict = f"{' and '.join(lowered).capitalize()}: {WORDS[cause.gravity].lower()}"
         words = [GRAVITY[cause.gravity], f"{cause.title}.", cause.advice]
         rows.append([f"`{code}`", *words, verdict if lowered else "No"])

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from overlap.report.results import Results
+from overlap.tables.write import unguarded
 
 ODD = '=<b>x</b></script><img src=x onerror=alert(1)> & "é" $1_'
 YEARS, DRAWS = [2001, 2002, 2003], 60
@@ -66,3 +67,9 @@ def text_of(folder, part=r"<main>(.*)</main>"):
 
 def first_screen(folder):
     return text_of(folder, r'<section id="findings">(.*?)</section>')
+
+
+def findings_in(folder, topic=None):
+    """The rows of findings.csv; or those of one topic, by prey."""
+    table = unguarded(pd.read_csv(folder / "findings.csv", dtype={"season": str}))
+    return table if topic is None else table[table["topic"] == topic].set_index("prey")

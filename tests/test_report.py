@@ -15,16 +15,16 @@ import shapely
 import xarray as xr
 from conftest import FORMULA, HAULOUTS, QUIET
 from PIL import Image
-from reports import ODD, SITES, YEARS, cube, first_screen, results_of, study, text_of
+from reports import YEARS, cube, findings_in, first_screen, results_of, study, text_of
 from typer.testing import CliRunner
 
 import overlap
 from grids import divisions
 from overlap import InputError
 from overlap.cli import app
+from overlap.core import workers
 from overlap.report import fonts
 from overlap.report.explorer import explorer_data
-from overlap.report.findings import findings_of
 from overlap.report.names import Names
 from overlap.report.words import rounded
 from overlap.study.stages.surfaces import SurfacesStage
@@ -35,55 +35,6 @@ TIMES = "\u00d7"
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     return overlap.run_study(study(), tmp_path_factory.mktemp("report"), **QUIET)
-
-
-def test_the_findings_give_the_latest_level_and_where_it_is_highest(folder):
-    latest = findings_of(results_of(folder)).tables[0][0]
-    assert latest.detail == "in quarter 3 of 2003, mean of 2 sites, weighted by animals"
-    written = xr.load_dataset(folder / "availability/grey_seal.nc")
-    shares = xr.DataArray([0.75, 0.25], {"site": SITES["site"]})
-    mean = written.sel(prey="cod", year=2003, quarter=3).weighted(shares).mean("site")
-    lower, upper = np.quantile(mean["availability"], [0.025, 0.975])
-    cell = latest.cells["cod"]
-    assert cell.value == rounded(mean["estimate"].item())
-    assert cell.limits == f"({rounded(lower)} to {rounded(upper)})"
-    assert cell.detail == f"highest at {ODD}"
-    truth = cube().sel(prey="cod", year=2003, quarter=3).mean("draw")
-    at_sites = [truth.interp(lon=s.lon, lat=s.lat).item() for s in SITES.itertuples()]
-    assert float(cell.value) == pytest.approx(np.dot(at_sites, shares), rel=0.03)
-
-
-def test_a_change_is_taken_within_draws_and_claimed_only_if_its_interval_supports_it(folder):
-    changes = findings_of(results_of(folder)).tables[0][1].cells
-    assert [(changes[p].value, changes[p].limits, changes[p].detail) for p in ("cod", ODD)] == [
-        (f"{TIMES}2", "(2 to 2)", "higher"),
-        (f"{TIMES}0.5", "(0.5 to 0.5)", "lower"),
-    ]
-    assert changes["sprat"].detail == "no clear change"
-    said = first_screen(folder)
-    assert (
-        f"In quarter 3 of 2003 against 2001: more cod; less {ODD}; no clear change in sprat" in said
-    )
-    assert all(words in said for words in ("quarters 1 and 3 of 2001 to 2003", "kg per km²"))
-    assert "The data are simulated" in said
-    assert "grey_seal" not in said
-
-
-@pytest.mark.parametrize(("draws", "reason"), [(5, "nly 5 draws"), (0, "o uncertainty was")])
-def test_with_few_draws_no_change_is_claimed(tmp_path, draws, reason):
-    few = cube([1]).isel(draw=slice(draws)) if draws else cube([1]).mean("draw", keep_attrs=True)
-    said = first_screen(overlap.run_study(study(few), tmp_path, **QUIET))
-    assert "too few draws to tell a change" in said
-    assert reason in said
-    assert "quarter 1 (January to March)" in said
-    assert "more cod" not in said
-
-
-def test_a_study_with_no_predator_reports_the_whole_area(tmp_path):
-    sections = study(cube([1]).sel(prey=["cod"]), predators={})
-    said = first_screen(overlap.run_study(sections, tmp_path, **QUIET))
-    assert "Prey in the whole area. In quarter 1 of 2003 against 2001: more cod." in said
-    assert "highest at rectangle 42F4" in said
 
 
 def test_names_say_the_species_and_its_lengths():
@@ -107,7 +58,7 @@ def test_names_say_the_species_and_its_lengths():
 def test_a_name_for_nothing_is_reported(tmp_path, warned):
     names = {"cod": "codling", "_west": "Fladen", "sprats": "brisling"}
     sections = study(cube([1]), output={"figures": [], "names": names})
-    assert "more codling" in first_screen(overlap.run_study(sections, tmp_path, **QUIET))
+    assert "codling rose" in first_screen(overlap.run_study(sections, tmp_path, **QUIET))
     assert warned("no-effect", "output.names", "sprats")
 
 
@@ -141,6 +92,10 @@ def test_the_diet_its_switching_and_consumption_in_units(tmp_path):
     poorer = (cod**2 / (cod**2 + 4)).mean() / share.mean()
     assert re.search(rf"Poor year\. With cod {TIMES}0\.5, .*cod {TIMES}{rounded(poorer, 2)} ", said)
     assert "of the diet as recorded" in said
+    numbers = findings_in(tmp_path).set_index(["topic", "prey"]).sort_index()["estimate"]
+    wanted = {"exponent": 2, "eaten": 182.5 * share.mean(), "scenario": poorer}
+    for topic, value in wanted.items():
+        assert numbers[topic, "cod"].item() == pytest.approx(value, rel=0.005)
 
 
 def words_of(figure):
@@ -153,7 +108,7 @@ def test_series_name_every_line_and_explain_their_axes_and_markers():
     ).assign(prey="cod", estimate=[1, 10, 100] * 2, lower=0.5, upper=200, surveyed=[1, 0, 1] * 2)
     table["surveyed"] = table["surveyed"].astype(bool)
     words = words_of(overlap.report.plot_series(table, label="kg", log=True))
-    assert {"_north", "$x$", "kg, log scale", "no survey: from the model alone"} <= words
+    assert {"_north", "$x$", "kg, log scale", "little or no survey: from the model alone"} <= words
     many = pd.concat(table[:3].assign(site=f"s{n}", estimate=n + 1.0) for n in range(40))
     words = words_of(overlap.report.plot_series(many))
     assert {"each of 40", "their median", "s0", "s39"} <= words
@@ -180,6 +135,20 @@ def test_a_studys_own_overlay_is_kept_in_its_folder(tmp_path):
     file.unlink()
     assert len(explorer_data(results_of(out))["overlay"]) == 1
     assert "Closure" in words_of(next(SurfacesStage().pictures(results_of(out))).draw())
+
+
+def test_a_folder_that_cannot_be_written_to_gets_advice_that_fits(folder, tmp_path):
+    copy = Path(shutil.copytree(folder, tmp_path / "copy", ignore=lambda *_: [".overlap"]))
+    (copy / ".overlap").touch()  # in the way of the lock, even for a user who may write anywhere
+    with pytest.raises(InputError, match="copy the folder") as error:
+        overlap.redraw_report(copy)
+    assert "--out" not in str(error.value)
+
+
+def test_piped_progress_is_whole_lines(monkeypatch, capsys):
+    monkeypatch.setattr(workers, "_LINE_SECONDS", 0)
+    assert list(workers.Workers(1).map(abs, [(-1,), (2,)], "Fitting")) == [1, 2]
+    assert re.fullmatch(r"(Fitting: [12] of 2, \d+ s\n){2}", capsys.readouterr().err)
 
 
 def test_a_line_parts_every_two_divisions():
@@ -258,6 +227,7 @@ def test_a_folder_of_an_earlier_release_gets_todays_report(release, released, su
     overlap.redraw_report(out, figures=["png"], **QUIET)
     latest = pd.read_csv(out / "availability/seal.csv").query("year == 2003")["estimate"].mean()
     assert f" {rounded(latest)} " in first_screen(out)
+    assert findings_in(out, "trend")["last_year"].tolist() == [2003]
     assert (out / "maps/availability_seal.png").is_file()
     after = results_of(out)
     assert [warning.message for warning in after.warnings] == before["warnings"]

@@ -43,6 +43,12 @@ def test_surfaces_of_format_3_keep_their_own_cells_and_moving_covariate():
     assert surfaces.predict(points)["estimate"][0].values == pytest.approx([10.114, 47.073], 1e-4)
 
 
+def test_surfaces_of_format_4_keep_their_slope():
+    surfaces = overlap.load_surfaces(STORED / "surfaces-4.npz")
+    found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
+    assert found == pytest.approx([80.93449, 95.98497], rel=1e-4)
+
+
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():
     fit = overlap.load_response(STORED / "posterior-1.nc")
     assert fit.predict([2]).mean() == pytest.approx(2.79134, rel=1e-4)

@@ -282,7 +282,8 @@ def test_thin_periods_give_finite_answers_and_say_so(family):
     table = table.drop(table.index[table["year"] == 2003][3:])
     with listening() as warned:
         surfaces = fit(table, family=family, draws=25)
-    assert all(warned("thin-period", periods=[{"year": year}]) for year in range(2001, 2005))
+    assert all(warned("thin-period", periods=[{"year": year}]) for year in (2001, 2003, 2004))
+    assert warned("always-caught", periods=[{"year": 2002}])
     means = np.array([by_cell(surfaces, "cod", draw).mean(axis=0) for draw in (None, *range(25))])
     assert np.isfinite(means).all()
     assert means[0, 0] < 0.05 * means[0, 1]

@@ -15,7 +15,7 @@ import overlap
 from overlap import OverlapWarning
 from overlap.gam import smoothness
 from overlap.report.causes import CARE, CAUSES, DOUBT, NOTE, by_cause, recognised
-from overlap.report.findings import findings_of
+from overlap.report.first_screen import findings_of
 from overlap.report.results import Results, warning_entries
 from overlap.surface import draws as drawing
 
@@ -52,9 +52,13 @@ def folder(tmp_path_factory):
     return overlap.run_study(study(), tmp_path_factory.mktemp("warnings"), **QUIET)
 
 
+def trend_verdicts(results):
+    return {f.prey: f.verdict for f in findings_of(results) if f.topic == "trend"}
+
+
 def gravities(folder, **entries):
     record = {k: v for k, v in results_of(folder).record.items() if k != "warning_details"}
-    verdicts = findings_of(Results(folder, record | entries)).verdicts
+    verdicts = trend_verdicts(Results(folder, record | entries))
     return [verdicts[prey].gravity for prey in ("cod", "sprat")]
 
 
@@ -119,7 +123,7 @@ def test_failed_refits_lower_the_verdict(survey, tmp_path, monkeypatch, failing,
         "output": {"figures": [], "geotiff": False},
     }
     results = results_of(overlap.run_study(sections, tmp_path, **QUIET))
-    assert findings_of(results).verdicts["cod"].gravity == gravity
+    assert trend_verdicts(results)["cod"].gravity == gravity
 
 
 def test_a_failed_line_search_is_not_convergence(survey, monkeypatch, warned):

@@ -188,6 +188,7 @@ def _described(years: np.ndarray, values: np.ndarray) -> dict[str, Any]:
     if len(years) >= _FEWEST_FOR_A_LINE:
         recent = values[:, -_RECENT:].mean(axis=1) / base
         columns |= {"method": "regression"} | _columns("recent", interval_of(recent))
+    columns["method"] = np.where(np.isnan(change.estimate), "none: reaches zero", columns["method"])
     if len(years) > 2 * _FEWEST_IN_A_LEG:
         year, before, after = _turn(years, logs)
         turned = ~np.isnan(year) & enough

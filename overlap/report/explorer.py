@@ -44,7 +44,7 @@ def _trend_numbers(draws: xr.Dataset, series: Series) -> np.ndarray:
     seasons = series.estimate.shape[-1]
     if draws.sizes.get("year", 1) < 2:
         return np.full((6, len(series.places), 1, seasons + (seasons > 1)), np.nan, "<f4")
-    with collected():  # the stage that writes trends.csv has reported any undefined trend
+    with collected():  # trends.csv marks any undefined trend
         table = trends(draws, all_seasons=True)
     columns = (
         table[[*Interval._fields, "first_year", "last_year"]].to_numpy("f4", na_value=np.nan).T

@@ -28,7 +28,7 @@ class Picture:
     """A figure that is yet to be drawn. `draw` returns None if there is nothing to show.
 
     The page puts it under `heading`, which by default is its stage's. If it has a `group`, it is
-    folded away there under that name.
+    folded away there under that name. If it is `main`, it is shown as large as the page allows.
     """
 
     name: str
@@ -36,6 +36,7 @@ class Picture:
     draw: Callable[[], Figure | None]
     group: str = ""
     heading: str = ""
+    main: bool = False
 
 
 def map_figure(

@@ -9,15 +9,15 @@ import numpy as np
 from overlap.core.ratios import Interval
 from overlap.indices.trends import CLEAR, UNCLEAR
 from overlap.report import consumption
-from overlap.report.causes import NOTE
 from overlap.report.diet_findings import consumption_findings, diet_findings
 from overlap.report.findings import Finding
 from overlap.report.prey_findings import UNKNOWN, prey_findings
 from overlap.report.results import Results
 from overlap.report.sparkline import sparkline
+from overlap.report.trust import UNEXPLAINED
 from overlap.report.words import capital, counted, joined
 
-_LEADING, _MOST_LISTED, _MOST_DOUBTS = 3, 10, 4
+_LEADING, _MOST_LISTED, _MOST_DOUBTS = 3, 10, 6
 _DOUBTED = ("trend", "level", "point")  # topics, with the one whose doubts matter most first
 
 
@@ -46,7 +46,7 @@ def _most_telling(findings: list[Finding]) -> list[Finding]:
         with np.errstate(divide="ignore", invalid="ignore"):
             lower, upper = np.log(finding.value[1:])
             size = -max(lower, -upper) if finding.claim in CLEAR else upper - lower
-        return finding.topic == "level", finding.verdict.gravity, np.nan_to_num(size)
+        return finding.topic == "level", -finding.verdict.gravity, np.nan_to_num(size)
 
     trends = [finding for finding in findings if finding.topic == "trend"]
     clear = sorted((finding for finding in trends if finding.claim in CLEAR), key=order)
@@ -57,41 +57,45 @@ def _most_telling(findings: list[Finding]) -> list[Finding]:
 
 
 def _doubts(results: Results, findings: list[Finding]) -> list[Finding]:
-    """Group the doubted statements by cause, and word the gravest groups."""
-    groups: dict[tuple[Any, ...], list[Finding]] = defaultdict(list)
-    for finding in findings:
-        if (verdict := finding.verdict) and verdict.gravity < NOTE and finding.topic in _DOUBTED:
-            groups[finding.topic, finding.claim == UNKNOWN, *verdict[2:]].append(finding)
-
-    def order(group: list[Finding]) -> tuple[int, int, int]:
-        gravest = min(finding.verdict.gravity for finding in group if finding.verdict)
-        return gravest, _DOUBTED.index(group[0].topic), -len(group)
-
-    texts: dict[str, list[str]] = defaultdict(list)  # a cause can put trends and levels in doubt
-    for group in sorted(groups.values(), key=order):
-        assert group[0].verdict
-        cause, remedy = group[0].verdict[2:]
-        texts[f"{capital(cause)}. {remedy}"].append(_what_is_doubted(results, group))
-    doubts = [
-        Finding("doubt", "findings.csv", subject=" ".join(w), predicate=t) for t, w in texts.items()
+    """Word the gravest doubts, one for each cause. Of equals, those with a known cause lead."""
+    causes: dict[tuple[str, str], list[tuple[int, Finding]]] = defaultdict(list)
+    for finding in (finding for finding in findings if finding.topic in _DOUBTED):
+        for doubt in finding.verdict.doubts if finding.verdict else ():
+            causes[doubt.cause, doubt.remedy].append((doubt.gravity, finding))
+    doubts = []
+    for (cause, remedy), group in causes.items():
+        # Name only the statements that it does most harm to.
+        harm = [(gravity, _DOUBTED.index(finding.topic)) for gravity, finding in group]
+        worst = [
+            finding for (_, finding), each in zip(group, harm, strict=True) if each == min(harm)
+        ]
+        order = *min(harm), cause == UNEXPLAINED, -len(worst)
+        doubts.append((order, _what_is_doubted(results, worst), f"{capital(cause)}. {remedy}"))
+    return [
+        Finding("doubt", "findings.csv", subject=what, predicate=why)
+        for _, what, why in sorted(doubts)[:_MOST_DOUBTS]
     ]
-    return doubts[:_MOST_DOUBTS]
 
 
 def _what_is_doubted(results: Results, group: list[Finding]) -> str:
+    """Name the statements in `group`. A predator is named unless they concern all predators."""
     if group[0].topic == "point":
-        return "The diet's findings are uncertain."
-    by_predator: dict[str, dict[str, None]] = defaultdict(dict)
+        return "The findings on the diet are uncertain."
+    predators: dict[str, dict[str, None]] = defaultdict(dict)
     for finding in group:
-        by_predator[finding.predator][results.names(finding.prey)] = None
-    by_prey: dict[str, list[str]] = defaultdict(list)
-    for predator, prey in by_predator.items():
-        every = len(prey) == len(results.units) > 2
-        by_prey["every prey" if every else joined(prey, 3)].append(results.names(predator))
-    what = "; ".join(p + f" around {joined(who)}" * any(who) for p, who in by_prey.items())
-    if group[0].claim == UNKNOWN:
-        return f"The trend is not known for {what}."
-    return f"The {group[0].topic} is uncertain for {what}."
+        predators[finding.prey][finding.predator] = None
+    prey: dict[str, list[str]] = defaultdict(list)
+    for code, some in predators.items():
+        around = f" around {joined(map(results.names, some))}" * (
+            len(some) < len(results.predators)
+        )
+        prey[around].append(results.names(code))
+    parts = [
+        ("every prey" if len(names) == len(results.units) > 2 else joined(names, 2)) + around
+        for around, names in sorted(prey.items())
+    ]
+    state = "not known" if all(finding.claim == UNKNOWN for finding in group) else "uncertain"
+    return f"The {group[0].topic} is {state} for {'; and for '.join(parts)}."
 
 
 def _scope(results: Results) -> list[Finding]:

@@ -21,7 +21,7 @@ from overlap.report.tables import PageSection
 
 _WIDEST_PIXELS = {"shown": 1400, "folded": 1100}
 _WIDE_FROM_PIXELS = 1300
-_CSS_PIXELS = 0.6  # per pixel of a figure's PNG
+_CSS_PIXELS = {"main": 0.85, "other": 0.6}  # per pixel of a figure's PNG
 
 
 class _Image(NamedTuple):
@@ -31,12 +31,12 @@ class _Image(NamedTuple):
     wide: bool
 
 
-def _embedded(file: Path, widest: int) -> _Image:
+def _embedded(file: Path, widest: int, main: bool) -> _Image:
     """Shrink an image to at most `widest` pixels across, and encode it as base64 WebP."""
     with Image.open(file) as image:
         small, buffer = image.convert("RGB"), io.BytesIO()
-    width, height = (round(side * _CSS_PIXELS) for side in small.size)
-    wide = small.width > _WIDE_FROM_PIXELS
+    width, height = (round(side * _CSS_PIXELS["main" if main else "other"]) for side in small.size)
+    wide = main or small.width > _WIDE_FROM_PIXELS
     small.thumbnail((widest, 3 * widest), Image.Resampling.HAMMING)
     small.save(buffer, "WEBP", quality=64, method=2)
     return _Image(base64.b64encode(buffer.getvalue()).decode(), width, height, wide)
@@ -86,7 +86,11 @@ def report_page(
     """Return the page's HTML: the findings, and then the stages' sections and methods."""
     figures = [figure for stage in results.stages.values() for figure in stage["figures"]]
     tasks = [
-        (results.folder / f["file"], _WIDEST_PIXELS["folded" if f["group"] else "shown"])
+        (
+            results.folder / f["file"],
+            _WIDEST_PIXELS["folded" if f["group"] else "shown"],
+            f.get("main"),
+        )
         for f in figures
     ]
     images = workers.map(_embedded, tasks, "The page")

@@ -54,7 +54,7 @@ class _Pair:
         """The trend in each season, and last that over all seasons, in the column `season`."""
         if self.mean.sizes.get("year", 1) < 2:
             return pd.DataFrame(columns=["p"])
-        with collected():  # the stage that writes trends.csv has reported any undefined trend
+        with collected():  # trends.csv marks any undefined trend
             table = trends(self.mean, all_seasons=True).dropna(subset="estimate")
         turned = table["turn_year"].notna()
         table.loc[turned, "p"] = _ratio(table[turned], "after").p
@@ -218,11 +218,21 @@ def _trend_words(pair: _Pair, row: pd.Series, *, hedged: bool = False) -> str:
     return f"showed no clear change{span}: {ratio}"
 
 
+def _season_words(pair: _Pair, row: pd.Series, lead: pd.Series) -> str:
+    """Word a season's trend in brief, to follow the statement that `lead` makes."""
+    span = ["first_year", "last_year"]
+    if row["pattern"] in (PEAK, TROUGH) or row[span].tolist() != lead[span].tolist():
+        return f"{capital(_trend_words(pair, row))}."
+    claim = f"a clear {row['pattern']}" if row["pattern"] in CLEAR else "not clear"
+    season = capital(pair.in_season(row["season"]).strip())
+    return f"{season}: \u00d7{ranged(_ratio(row), 2)}, {claim}."
+
+
 def _trend_findings(pair: _Pair, table: pd.DataFrame) -> Iterator[Finding]:
     """Yield the statement on a pair's trend, then the numbers behind it and its series.
 
     The statement is on all seasons together, unless only some seasons have a clear trend or the
-    seasons differ. It is then on each season, and graded by the clearest.
+    seasons differ. It is then on the clear seasons, and graded by the clearest.
     """
     rows = [row for _, row in table.iterrows()]
     overall, seasons = rows[-1], [row for row in rows if row["season"] != ALL]
@@ -230,7 +240,7 @@ def _trend_findings(pair: _Pair, table: pd.DataFrame) -> Iterator[Finding]:
     together = overall["season"] == ALL and (
         overall["pattern"] in CLEAR or (overall["pattern"] == UNCLEAR and not clear)
     )
-    stated = [overall] if together else clear + [r for r in seasons if r["pattern"] not in CLEAR]
+    stated = [overall] if together else clear or seasons[:1]
     lead = stated[0]
     turned, is_clear = lead["pattern"] in (PEAK, TROUGH), lead["pattern"] in CLEAR
     value, coverage = _ratio(lead, "after" * turned), float(pair.mean.get("coverage", np.nan))
@@ -240,7 +250,7 @@ def _trend_findings(pair: _Pair, table: pd.DataFrame) -> Iterator[Finding]:
 
     def numbers(topic: str, row: pd.Series, ratio: str = "", **fields: Any) -> Finding:
         span = {name: row[name] for name in ("season", "first_year", "last_year")}
-        about = {"q": np.nan if ratio else row["q"]}
+        about = {"q": np.nan if ratio else row["q"], "coverage": coverage}
         return pair.finding(topic, _ratio(row, ratio), about=about, **span | fields)
 
     yield replace(
@@ -252,7 +262,7 @@ def _trend_findings(pair: _Pair, table: pd.DataFrame) -> Iterator[Finding]:
         verdict=verdict,
     )
     for row in seasons if len(rows) > 1 else ():
-        text = f"{capital(_trend_words(pair, row))}." * together
+        text = "" if any(row is each for each in stated) else _season_words(pair, row, lead)
         yield numbers("trend in a season", row, claim=row["pattern"], predicate=text)
     for row in (row for row in rows if row["pattern"] in (PEAK, TROUGH)):
         yield numbers("before a turn", row, "before", last_year=row["turn_year"])
@@ -261,7 +271,7 @@ def _trend_findings(pair: _Pair, table: pd.DataFrame) -> Iterator[Finding]:
         if pd.notna(lead[ratio]) and lead["years"] > 2:
             text = f"{name}{pair.in_season(lead['season'])}: {ranged(_ratio(lead, ratio), 2)}"
             yield numbers(f"{ratio} over mean", lead, ratio, predicate=f"{text} times the mean.")
-    for row in stated:
+    for row in stated if together else seasons:
         yield from _series(pair, row["season"])
 
 

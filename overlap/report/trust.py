@@ -13,6 +13,7 @@ from overlap.report.results import Results
 from overlap.report.words import capital, counted, width_words
 
 WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
+UNEXPLAINED = "the data say too little"  # the cause of a wide interval, if no other is found
 # Each measure's limits for the verdicts "Use with care" and "Weak"
 WIDTHS = (3.0, 10.0)  # the upper 95% limit over the lower; see benchmarks/trend_coverage.py
 _UNSEEN = (0.25, 0.5)  # the share that is extrapolated, or that the survey does not cover
@@ -30,12 +31,15 @@ class Doubt(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The gravest doubt's grade, cause and remedy. `reason` gives up to two doubts in detail."""
+    """The grade of the gravest of `doubts`, which comes first. `reason` words up to two."""
 
     gravity: int
     reason: str
-    cause: str = ""
-    remedy: str = ""
+    doubts: tuple[Doubt, ...] = ()
+
+    @property
+    def remedy(self) -> str:
+        return self.doubts[0].remedy if self.doubts else ""
 
     @property
     def word(self) -> str:
@@ -57,7 +61,7 @@ def _verdict(doubts: Iterable[Doubt], otherwise: str) -> Verdict:
     if not ordered:
         return Verdict(NOTE, capital(otherwise))
     details = list(dict.fromkeys(doubt.detail or doubt.cause for doubt in ordered))[:2]
-    return Verdict(ordered[0].gravity, capital("; ".join(details)), *ordered[0][1:3])
+    return Verdict(ordered[0].gravity, capital("; ".join(details)), tuple(ordered))
 
 
 def _warned(results: Results, about: str, prey: str | None) -> list[Doubt]:
@@ -146,8 +150,10 @@ class Judge:
 
     def _width(self, value: Interval, gravity: int) -> Doubt:
         """Return the doubt of a wide interval, with its cause if the catches show one."""
+        if gravity == NOTE or self.results.draws < FEWEST_DRAWS:
+            return Doubt(NOTE, "", "")
         where = "where the predator feeds" if self.predator else "in each survey"
-        cause, detail, remedy = "the data say little", "", f"More hauls {where} would settle it."
+        cause, detail, remedy = UNEXPLAINED, "", f"More hauls {where} would settle it."
         if "hauls" not in self.results.stages:
             remedy = "A surer density would settle it."
         elif len(catches := np.sort(self.results.catches(self.prey)["catch"].dropna())):

@@ -58,8 +58,8 @@ def width_words(value: Interval) -> str:
     low, high = value.lower / value.estimate, value.upper / value.estimate
     if (farthest := max(1 - low, high - 1)) < 0.4:
         return f"within {max(farthest, 0.01):.0%} of this"
-    below = next((words for at, words in _FRACTIONS.items() if abs(low * at - 1) < 0.1), None)
-    above = "twice" if abs(high - 2) < 0.15 else f"{rounded(high, 2)} times"
+    below = next((words for at, words in _FRACTIONS.items() if abs(low * at - 1) < 0.12), None)
+    above = "twice" if below and abs(high - 2) < 0.15 else f"{rounded(high, 2)} times"
     return f"between {below or rounded(low, 1 + (low > 0.5))} and {above} this"
 
 

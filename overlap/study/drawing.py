@@ -73,7 +73,7 @@ def draw_figures(
         fresh[stage]["warnings"] += map(vars, caught)
         fresh[stage]["lost"] += sorted(lost)
         if files:
-            about = {"caption": picture.caption, "group": picture.group}
+            about = {"caption": picture.caption, "group": picture.group, "main": picture.main}
             about["heading"] = picture.heading or STAGES[stage].heading
             fresh[stage]["figures"].append({"file": f"maps/{picture.name}.png", **about})
     additions, words = {}, set()

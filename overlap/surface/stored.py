@@ -17,7 +17,7 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import Model
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # which differs from 3 only in that a field may be a slope
 _DENSITY_KEYS = ("axes", "units", "draws", "seed", "method", "credit")
 _DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area")
 

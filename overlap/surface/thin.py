@@ -16,6 +16,7 @@ from overlap.surface.plan import Plan
 from overlap.survey.hauls import Hauls
 
 _FEW_HAULS, _ENOUGH_HAULS = 10, 30
+_ALWAYS = "a catch in every haul, so presence there is only known to be near 1"
 
 
 def fewest_hauls(fullest: int) -> float:
@@ -109,15 +110,15 @@ def report_periods(
             cause = f"fewer than {_FEW_HAULS} hauls, so the values there lean on other periods"
         elif not caught.any():
             cause = "no catch at all, so the values there are only known to be small"
-        elif caught.all() and all(family.has_zeros for family in plan.settings.families):
-            cause = "a catch in every haul, so presence there is only known to be near 1"
         elif _share_covered(domain, hauls, cells) < 0.5:
             cause = "hauls in under half of the area, so the rest leans on other periods"
+        elif caught.all() and all(family.has_zeros for family in plan.settings.families):
+            cause = _ALWAYS
         if cause:
             by_cause.setdefault(cause, []).append(period._asdict())
     for cause, thin in by_cause.items():
         warn(
-            "thin-period",
+            "always-caught" if cause == _ALWAYS else "thin-period",
             f"{plan.label}: {listed(map(period_text, thin))} had {cause}.",
             prey=[plan.prey],
             periods=thin,

@@ -104,7 +104,7 @@ class Selection(TableSettings):
     quarters: list[Literal[1, 2, 3, 4]] | None = None
     """A list of the quarters to use.
 
-    Default: all.
+    Default: all; but a quarter of [a few stray hauls](trends.md#thin-periods) is not modelled.
     """
     seasons: Seasons = pydantic.Field(default={})
     """Your own seasons, by months: `{ winter = [12, 1, 2], summer = [6, 7, 8] }`.

@@ -236,7 +236,8 @@ def _predator_pictures(results: Results, code: str, facts: dict[str, Any]) -> It
     stem, name, few = file_name(code), results.names(code), facts["sites"] <= MOST_SITES
     end = results.intervals if facts["sites"] <= 4 else f". Any intervals are in {facts['file']}."
     caption = f"Prey within reach of {name}, by site{end}"
-    yield Picture(f"availability_{stem}", caption, partial(_plot_availability, results, code))
+    draw = partial(_plot_availability, results, code)
+    yield Picture(f"availability_{stem}", caption, draw, main=True)
     mapped = results.has(f"layers/usage_{stem}.nc")
     if few and mapped:
         caption = f"Where each site of {name} takes its prey from, by a {facts['kernel']} kernel."

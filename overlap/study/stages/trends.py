@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from overlap.core.errors import collected, warn
+from overlap.core.errors import collected
 from overlap.core.ratios import FALSE_DISCOVERY_RATE, FEWEST_DRAWS, q_values
 from overlap.core.storage import file_name
 from overlap.indices.availability import population_mean
@@ -44,16 +44,11 @@ class TrendsStage(Stage):
         for labels, draws in _series(run.results):
             if draws.sizes.get("year", 1) < 2:
                 return {}
-            with collected():  # one warning counts the undefined trends of all
+            with collected():  # the table marks any undefined trend, and the page counts them
                 table = trends(draws, all_seasons=True).query("years > 1")
             places = dict.fromkeys(["site", "rectangle", "area"], "place")
             tables.append(table.rename(columns=places).assign(**labels))
         table = pd.concat(tables, ignore_index=True)
-        if undefined := int(table["estimate"].isna().sum()):
-            warn(
-                "counted-as-unknown",
-                f"{undefined:,} of {len(table):,} series have no trend, since they reach zero.",
-            )
         table = table.reindex(columns=[*_KEYS, *table.columns.drop(_KEYS, errors="ignore")])
         family = table.columns.intersection([*_KEYS, "quarter", "season"]).drop("place")
         q = table.groupby(list(family), dropna=False, sort=False)["p"].transform(q_values)
@@ -71,7 +66,8 @@ class TrendsStage(Stage):
     def page_sections(self, results: Results) -> Iterator[PageSection]:
         if not results.has(TRENDS_FILE):
             return
-        table = results.table(TRENDS_FILE).query("kind == 'site'").rename(columns={"place": "site"})
+        every = results.table(TRENDS_FILE)
+        table = every.query("kind == 'site'").rename(columns={"place": "site"})
         for within in table.columns.intersection(["quarter", "season"]):
             pooled = table[within] == ALL
             table = table[pooled].drop(columns=within) if pooled.any() else table
@@ -79,6 +75,8 @@ class TrendsStage(Stage):
         caption = "The fitted change at each site, over all seasons."
         shown = results.names.shown(table.filter(columns.split()))
         text = "Each is a ratio, of the last surveyed year to the first along a fitted line."
+        if undefined := every["estimate"].isna().sum():
+            text += f" Of {len(every):,} series in all, {undefined:,} reach zero and have none."
         yield PageSection(
             "Trends", text, [page_table(shown, caption, TRENDS_FILE)] * bool(len(table))
         )
