@@ -151,7 +151,7 @@ def change_weights(years: np.ndarray) -> np.ndarray:
 def _table(array: xr.DataArray) -> pd.DataFrame:
     """Return the table of `trends`, with a row for each series in `array`."""
     dims = array.dims[:-2]
-    index = pd.MultiIndex.from_product([array[dim].to_numpy() for dim in dims] or [[0]])
+    index = pd.MultiIndex.from_product([array[dim].to_numpy() for dim in dims] or [np.zeros(1)])
     labels = pd.DataFrame({dim: index.get_level_values(n) for n, dim in enumerate(dims)})
     parts = [
         pd.DataFrame(_described(years, values), rows) for rows, years, values in _by_years(array)

@@ -101,8 +101,8 @@ def _what_is_doubted(results: Results, group: list[Finding]) -> str:
 def _scope(results: Results) -> list[Finding]:
     """Say what data the results are based on, and count them."""
     hauls = results.facts("models").get("hauls") or results.facts("hauls").get("hauls")
-    counts = {"survey record": hauls, "diet sample": results.facts("response").get("samples")}
-    counts = {noun: count for noun, count in counts.items() if count}
+    given = {"survey record": hauls, "diet sample": results.facts("response").get("samples")}
+    counts = {noun: count for noun, count in given.items() if count}
     parts = ["a given prey density"] * ("density" in results.stages)
     parts += [counted(count, noun) for noun, count in counts.items()]
     if parts and results.when:

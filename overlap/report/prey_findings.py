@@ -84,7 +84,7 @@ def prey_findings(results: Results) -> list[Finding]:
     """Return the findings on trends and levels, and one on how many trends chance would give."""
     pairs = list(_pairs(results))
     p = np.concatenate([[], *(pair.trends["p"].to_numpy(float) for pair in pairs)])
-    q, findings = iter(q_values(p) if len(p) else ()), []
+    q, findings = iter(q_values(p) if len(p) else ()), list[Finding]()
     for pair in pairs:
         if len(table := pair.trends):
             findings += _trend_findings(pair, table.assign(q=[next(q) for _ in range(len(table))]))

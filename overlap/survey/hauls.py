@@ -1,6 +1,6 @@
 """The `Hauls` result, and the ledger that counts the records used and left out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -50,7 +50,7 @@ class Hauls(Displayed):
     credit: str = ""
     unreadable: dict[str, str] = field(default_factory=dict)
     seasons: Seasons = field(default_factory=dict)
-    quarters: list[int] = field(default_factory=list)
+    quarters: Sequence[int] = ()
 
     described_as: ClassVar = "what read_survey returns"
 
