@@ -22,11 +22,13 @@ def folder(tmp_path_factory):
     return overlap.run_study(study(), tmp_path_factory.mktemp("findings"), **QUIET)
 
 
-def run_on(folder, **series):
+def run_on(folder, sites=SITES, **series):
     """Run a study whose prey are even in space, and follow the given draws."""
     levels = xr.concat(series.values(), pd.Index(list(series), name="prey"))
     space = xr.ones_like(cube([1]).isel(prey=0, year=0, quarter=0, draw=0, drop=True))[::4, ::4]
-    return overlap.run_study(study((levels * space).assign_attrs(units="kg km-2")), folder, **QUIET)
+    sections = study((levels * space).assign_attrs(units="kg km-2"))
+    sections["predators"]["grey_seal"]["sites"] = sites
+    return overlap.run_study(sections, folder, **QUIET)
 
 
 def test_each_seasons_latest_level_is_the_mean_over_the_animals(folder):
@@ -95,6 +97,40 @@ def test_seasons_that_differ_and_a_turn_are_said_in_place_of_one_slope(tmp_path)
     assert ling["estimate"] == pytest.approx(np.exp(-1.5), rel=0.1)
 
 
+def test_a_longer_season_is_not_hidden_by_the_years_that_both_share(tmp_path):
+    long = np.exp(np.r_[4:0:-1, 0:1.2:0.2])
+    short = np.r_[[np.nan] * 4, np.exp(np.r_[0:1.2:0.2])]
+    said = findings_in(run_on(tmp_path, cod=seasonal(long, short)), "trend").loc["cod", "statement"]
+    assert re.search("fell .* in quarter 1 from 2001", said)
+
+
+def test_a_collapse_to_zero_is_said(tmp_path):
+    out = run_on(tmp_path, cod=noisy([50, 20, 5, 0]))
+    assert findings_in(out, "trend").loc["cod", ["claim", "verdict"]].tolist() == [
+        "not known",
+        "Weak",
+    ]
+    assert findings_in(out, "latest over mean").loc["cod", "estimate"] == 0
+    assert "highest" not in first_screen(out)
+
+
+def test_a_dated_site_leaves_the_trend_and_the_latest_level_to_the_others(tmp_path):
+    draws = noisy([1, 2, 4, 8, 999], sd=0).assign_coords(surveyed=("year", [True] * 4 + [False]))
+    out = run_on(tmp_path, SITES.assign(year=[None, 2002]), cod=draws)
+    assert findings_in(out, "trend").loc["cod", "estimate"] == pytest.approx(8)
+    level = findings_in(out, "level").loc["cod", "estimate"] / draws[0].mean().item()
+    assert level == pytest.approx(0.75 * 8 + 0.25 * 2, rel=1e-4)
+    out = run_on(tmp_path, SITES.assign(year=[2005, 2002]), cod=draws)
+    assert "little or no survey" in findings_in(out, "level").loc["cod", "reason"]
+
+
+def test_a_site_that_a_preys_map_misses_counts_as_not_covered(tmp_path):
+    density = cube([1]).where(lambda c: (c["prey"] != "cod") | (c["lon"] > 2.5))
+    levels = findings_in(overlap.run_study(study(density), tmp_path, **QUIET), "level")
+    assert levels.loc["cod", "coverage"] == pytest.approx(0.25, abs=0.01)
+    assert levels.loc[["cod", "sprat"], "verdict"].tolist() == ["Weak", "Use with care"]
+
+
 @pytest.mark.parametrize("draws", [5, 0])
 def test_with_few_draws_nothing_is_claimed_and_more_are_asked_for(tmp_path, draws):
     few = cube([1]).isel(draw=slice(draws)) if draws else cube([1]).mean("draw", keep_attrs=True)
@@ -145,7 +181,7 @@ def test_a_wide_level_does_not_weaken_a_trend_from_which_it_cancels(tmp_path):
     found = findings_in(run_on(tmp_path, cod=noisy([1, 2, 4, 8]))).set_index("topic")
     assert found.loc["level", "verdict"] == "Weak"
     assert (
-        "likely" not in found.loc["trend", "reason"]
+        "could be" not in found.loc["trend", "reason"]
     )  # its only doubt is that it is not our model
     assert found.loc["trend", "verdict"] == "Use with care"
 

@@ -106,6 +106,11 @@ def test_a_turn_is_named_with_the_change_on_each_side():
     assert one(noisy(np.exp(0.3 * abs(YEARS - 2007))))["pattern"] == "fall then rise"
 
 
+@pytest.mark.parametrize("values", [[1, 3, 9, 0.8], [*2 ** np.arange(8), 128, 60, 30]])
+def test_a_crash_at_the_end_is_not_hidden_in_a_rise(values):
+    assert one(noisy(values, sd=0.03))["pattern"] == "rise then fall"
+
+
 @pytest.mark.parametrize(
     "logs", [np.minimum(YEARS - 2006, 0), 0.3 * YEARS - 600, (YEARS > 2006) * 2]
 )
@@ -137,6 +142,8 @@ def test_all_seasons_is_the_trend_of_their_mean_in_the_years_that_have_both():
 def test_a_season_with_few_years_does_not_cut_the_others_short():
     draws = seasonal([1] * 6, [1] * 6, [np.nan] * 5 + [1])
     assert one(draws, all_seasons=True)["years"] == 6
+    alone = one(seasonal(2.0 ** np.arange(6), [np.nan] * 5 + [1]), all_seasons=True)
+    assert (alone["years"], alone["pattern"]) == (0, "unclear")
 
 
 @pytest.mark.parametrize(("rate", "differ"), [(-0.3, True), (0, True), (0.15, False), (0.3, False)])
@@ -185,11 +192,12 @@ def test_a_study_of_one_year_has_no_trends(tmp_path):
 
 @pytest.mark.parametrize("formula", ["f(year)", "f(year) + f(vessel)"])
 def test_a_trend_that_the_hauls_do_not_show_is_reported(formula, warned):
-    """A vessel that catches ten times as much makes more and more of the hauls."""
+    """A vessel that catches ten times as much makes ever more hauls. The last year has no catch."""
     years = [({"year": year}, 10) for year in range(2001, 2005)]
     table = ocean(years, 100)
     new = np.random.default_rng(1).random(len(table)) < (table["year"] - 2000.8) / 4
     table = table.assign(vessel=np.where(new, "new", "old"), cod=table["cod"] * (1 + 9 * new))
+    table = pd.concat([table, table[:100].assign(year=2005, cod=0.0)])
     surfaces = fit(table, formula=formula, draws=50, options={"grid": OCEAN})
     overlap.survey_indices(surfaces, **QUIET)
     assert bool(warned("trend-disagrees", prey=["cod"])) == ("vessel" in formula)

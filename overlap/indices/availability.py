@@ -234,19 +234,22 @@ class AvailabilitySummary:
 def population_mean(sites: xr.Dataset, animals: pd.Series) -> xr.Dataset:
     """Average a Dataset of availability over its sites, weighted by their numbers of `animals`.
 
-    The weights are the same in every period, so that a trend is not mixed with a shift of animals
-    between sites. A period in which a site has no value has none, unless that site never has one.
+    The weights are the same in every year, so that a trend is not mixed with a shift of animals
+    between sites. So in each season, a site with fewer years than another is left out, and a year
+    that any of the rest lacks has no mean. `coverage` is that of all the sites.
     """
     counts = xr.DataArray(animals.reindex(sites["site"]).fillna(0).to_numpy(float), dims="site")
-    estimate = sites["estimate"]
-    known = estimate.notnull().any(set(TIME) & set(estimate.dims))
-    weights = known * counts.where((known * counts).sum("site") > 0, 1)
+    counts = counts.where(counts.sum() > 0, 1)
+    estimate = sites["estimate"].reset_coords(drop=True)
+    years = estimate.notnull().sum({"year"} & set(estimate.dims)) * (counts > 0)
+    weights = counts * (years == years.max("site"))
 
     def mean(values: xr.DataArray) -> xr.DataArray:
         total = (values * weights).where(weights > 0, 0).sum("site", skipna=False)
         return total / weights.sum("site")
 
-    means = sites[["availability", "estimate", "coverage"]].map(mean)
+    means = sites[["availability", "estimate"]].map(mean)
+    means["coverage"] = sites["coverage"].weighted(counts).mean("site")
     if "extrapolated" in sites:
         means["extrapolated"] = mean(sites["extrapolated"] * estimate) / means["estimate"]
     return means

@@ -17,10 +17,10 @@ RISE, FALL, UNCLEAR, DIFFER = "rise", "fall", "unclear", "seasons differ"
 PEAK, TROUGH = "rise then fall", "fall then rise"
 CLEAR = (RISE, FALL, PEAK, TROUGH)  # the patterns that claim a change
 _FEWEST_FOR_A_LINE, _RECENT = 4, 3  # years
-_FEWEST_IN_A_LEG = 2  # surveyed years on each side of a turn
 # The year of a turn is chosen from the data, so its two legs face a stricter test than 95%. The
-# turn must also matter: to the fit, by halving the line's squared residuals, and in size.
-_TURN_P, _TURN_RESIDUALS, _SHORTEST_LEG = 0.01, 0.5, 1 / 3
+# turn must also matter: to the fit, by halving the line's squared residuals; and in size, with
+# its lesser leg either a fair share of the greater, or a large change in itself.
+_TURN_P, _TURN_RESIDUALS, _FAIR_SHARE, _LARGE = 0.01, 0.5, 1 / 3, np.log(2)
 _SERIES_AT_ONCE = 500
 _RATIOS = ("", "recent", "latest", "before", "after")
 _NUMBERS = ["first_year", "last_year", "years", "turn_year"]
@@ -112,11 +112,13 @@ def season_mean(array: xr.DataArray) -> xr.DataArray:
     """Average over the seasons, in the years that have them all. Other years are NaN.
 
     A season with under half as many years as another is left out, as it would cut the series short.
+    If that leaves one season, there is no mean.
     """
     within = season_dim(array)
     years = array.notnull().any("draw").sum("year")
     included = years >= years.max(within) / 2
-    return array.where(included, 0).sum(within, skipna=False) / included.sum(within)
+    count = included.sum(within)
+    return array.where(included, 0).sum(within, skipna=False) / count.where(count > 1)
 
 
 def _by_years(array: xr.DataArray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -189,7 +191,7 @@ def _described(years: np.ndarray, values: np.ndarray) -> dict[str, Any]:
         recent = values[:, -_RECENT:].mean(axis=1) / base
         columns |= {"method": "regression"} | _columns("recent", interval_of(recent))
     columns["method"] = np.where(np.isnan(change.estimate), "none: reaches zero", columns["method"])
-    if len(years) > 2 * _FEWEST_IN_A_LEG:
+    if len(years) > 2:
         year, before, after = _turn(years, logs)
         turned = ~np.isnan(year) & enough
         columns["pattern"][turned] = np.where(before.side > 0, PEAK, TROUGH)[turned]
@@ -215,7 +217,7 @@ def _turn(years: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, Interval, In
         after = np.maximum(years - knot, 0) / (years[-1] - knot)
         return np.column_stack([np.ones(len(years)), before, after])
 
-    knots = years[_FEWEST_IN_A_LEG:-_FEWEST_IN_A_LEG]
+    knots = years[1:-1]
     designs = np.array([broken_line(knot) for knot in knots])
     misfits = np.array([residuals(design) for design in designs])
     best = misfits.argmin(axis=0)
@@ -225,7 +227,7 @@ def _turn(years: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, Interval, In
     sizes = abs(np.log([before.estimate, after.estimate]))
     turned = (before.side * after.side < 0) & (np.maximum(before.p, after.p) < _TURN_P)
     turned &= misfits.min(axis=0) < _TURN_RESIDUALS * straight
-    turned &= sizes.min(axis=0) > _SHORTEST_LEG * sizes.max(axis=0)
+    turned &= sizes.min(axis=0) > np.minimum(_FAIR_SHARE * sizes.max(axis=0), _LARGE)
     return np.where(turned, knots[best], np.nan), before, after
 
 
@@ -237,7 +239,8 @@ def _seasons_differ(array: xr.DataArray, within: str) -> np.ndarray:
     array = array.transpose(within, ...)
     changes = np.full((array[..., 0, 0].size, array.sizes["draw"]), np.nan)
     for rows, years, values in _by_years(array):
-        changes[rows] = np.exp(change_weights(years) @ _logs(values))
+        if len(years) > 1:
+            changes[rows] = np.exp(change_weights(years) @ _logs(values))
     pairs = list(combinations(changes.reshape(array.sizes[within], -1, changes.shape[1]), 2))
     differ = [
         (interval_of(one).side != interval_of(other).side)

@@ -14,16 +14,16 @@ from scipy import special
 from grids.ices import rectangle_numbers
 from grids.projection import wrap_longitude
 from overlap.core.arguments import public
-from overlap.core.errors import collected, listed, warn
+from overlap.core.errors import listed, warn
 from overlap.core.periods import period_text
-from overlap.core.ratios import FEWEST_DRAWS
+from overlap.core.ratios import FEWEST_DRAWS, interval_of
 from overlap.core.summaries import mean_of_draws, with_intervals
 from overlap.core.workers import Workers
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.opening import AnyDensity, as_density
 from overlap.density.reduction import DrawSlice, PartialResult, Reducer, Reduction, summarised
 from overlap.indices.regions import Support, supports
-from overlap.indices.trends import change_weights, season_dim, surveyed_only, trends
+from overlap.indices.trends import change_weights, season_dim, surveyed_only
 
 MODELLED = ["mean_density", "centre_lon", "centre_lat", "effective_area_km2"]
 _RATIO_WORTH_A_WARNING = 1.5
@@ -127,26 +127,30 @@ class WholeArea:
 def _report_disagreement(means: xr.Dataset, designed: pd.DataFrame) -> None:
     """Warn where the model's trend and that of the stratified mean clearly differ, and by much.
 
-    The stratified mean's errors are independent between years, and taken as lognormal. It must
-    have been above zero in every surveyed year.
+    The stratified mean's errors are independent between years, and taken as lognormal. Years in
+    which nothing was caught are left out of both.
     """
     if means.sizes.get("year", 1) < 2 or means.sizes["draw"] < FEWEST_DRAWS:
         return
     keys, clashes = ["prey", *filter(None, [season_dim(means)])], {}
-    hauls = dict(list(designed.query("index == 'stratified_mean'").groupby(keys)))
-    with collected():  # a series with no trend is reported with the trends themselves
-        fitted = trends(means).dropna(subset="estimate")
-    for labels, model in zip(fitted[keys].to_numpy(), fitted.itertuples(), strict=True):
-        modelled = surveyed_only(means["estimate"]).sel(dict(zip(keys, labels, strict=True)))
-        years = modelled.dropna("year")["year"].to_numpy()
-        logs = np.log(hauls[tuple(labels)].set_index("year").loc[years, ["lower", "upper"]])
-        weights = change_weights(years)
+    stratified = designed.query("index == 'stratified_mean' and lower > 0")
+    for labels, hauls in stratified.set_index("year").groupby(keys):
+        about = dict(zip(keys, labels, strict=True))
+        draws = surveyed_only(means["availability"]).sel(
+            about | {"area": "all", "year": hauls.index}
+        )
+        years = draws.dropna("year", how="all")["year"].to_numpy()
+        if len(years) < 2:
+            continue
+        weights, logs = change_weights(years), np.log(hauls.loc[years, ["lower", "upper"]])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            model = interval_of(np.exp(weights @ np.log(draws.sel(year=years).to_numpy())))
         change = np.exp(weights @ logs.mean(axis=1))
         margin = np.exp(np.linalg.norm(weights * (logs["upper"] - logs["lower"]) / 2))
         apart = change / margin > model.upper or change * margin < model.lower
         if apart and abs(np.log(change / model.estimate)) > np.log(_RATIO_WORTH_A_WARNING):
-            name = f"{labels[0]} {period_text(dict(zip(keys, labels, strict=True)))}".strip()
-            clashes[f"{name} (model {model.estimate:.2g}, hauls {change:.2g})"] = labels[0]
+            name = f"{about['prey']} {period_text(about)}".strip()
+            clashes[f"{name} (model {model.estimate:.2g}, hauls {change:.2g})"] = about["prey"]
     if clashes:
         warn(
             "trend-disagrees",

@@ -1,7 +1,7 @@
 """A finding: one number or statement of the report's first screen, and a row of findings.csv."""
 
 from dataclasses import asdict, dataclass, field
-from math import nan
+from math import inf, nan
 from typing import Any
 
 import pandas as pd
@@ -43,8 +43,9 @@ class Finding:
 
 
 def findings_table(findings: list[Finding]) -> pd.DataFrame:
+    """Return the table of findings.csv: the ranked statements first, and the series last."""
     rows = []
-    for finding in findings:
+    for finding in sorted(findings, key=lambda f: (f.rank or inf, f.topic == "series")):
         row = asdict(finding) | finding.value._asdict() | finding.about
         row |= {"rank": finding.rank or None, "statement": finding.statement}
         if verdict := finding.verdict:

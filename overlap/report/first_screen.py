@@ -9,6 +9,7 @@ import numpy as np
 from overlap.core.ratios import Interval
 from overlap.indices.trends import CLEAR, UNCLEAR
 from overlap.report import consumption
+from overlap.report.causes import DOUBT
 from overlap.report.diet_findings import consumption_findings, diet_findings
 from overlap.report.findings import Finding
 from overlap.report.prey_findings import UNKNOWN, prey_findings
@@ -22,23 +23,22 @@ _DOUBTED = ("trend", "level", "point")  # topics, with the one whose doubts matt
 
 
 def findings_of(results: Results) -> list[Finding]:
-    """Return everything that the first screen says, with the ranked statements first."""
+    """Return everything that the first screen says."""
     findings = prey_findings(results) if "surfaces" in results.stages else []
     if "response" in results.stages:
         findings += diet_findings(results)
     if "consumption" in results.stages:
         findings += consumption_findings(results)
-    listed = _most_telling(findings)
-    ranked = [replace(finding, rank=rank) for rank, finding in enumerate(listed, 1)]
-    rest = [finding for finding in findings if not any(finding is one for one in listed)]
-    rest.sort(key=lambda finding: finding.topic == "series")
-    return [*ranked, *_doubts(results, findings), *_scope(results), *rest]
+    ranks = {id(finding): rank for rank, finding in enumerate(_most_telling(findings), 1)}
+    ranked = [replace(finding, rank=ranks.get(id(finding), 0)) for finding in findings]
+    return [*_doubts(results, findings), *_scope(results), *ranked]
 
 
 def _most_telling(findings: list[Finding]) -> list[Finding]:
     """Return the clear trends: the soundest first, and then by the least change that each allows.
 
-    If they are few, add trends that are known to be small and then levels, the narrowest first.
+    If they are few, add the narrow trends that are not clear, and then levels, the narrowest first.
+    None of those is added if it is weak.
     """
 
     def order(finding: Finding) -> tuple[bool, int, float]:
@@ -53,6 +53,7 @@ def _most_telling(findings: list[Finding]) -> list[Finding]:
     others = [f for f in trends if f.claim == UNCLEAR] + [
         f for f in findings if f.claim == "latest"
     ]
+    others = [finding for finding in others if finding.verdict and finding.verdict.gravity > DOUBT]
     return (clear + sorted(others, key=order))[: np.clip(len(clear), _LEADING, _MOST_LISTED)]
 
 
@@ -71,9 +72,13 @@ def _doubts(results: Results, findings: list[Finding]) -> list[Finding]:
         ]
         order = *min(harm), cause == UNEXPLAINED, -len(worst)
         doubts.append((order, _what_is_doubted(results, worst), f"{capital(cause)}. {remedy}"))
+    whys: dict[str, list[str]] = defaultdict(list)
+    for order, what, why in sorted(doubts, key=lambda doubt: doubt[0]):
+        if not (order[2] and what in whys):  # a known cause leaves nothing unexplained
+            whys[what].append(why)
     return [
-        Finding("doubt", "findings.csv", subject=what, predicate=why)
-        for _, what, why in sorted(doubts)[:_MOST_DOUBTS]
+        Finding("doubt", "findings.csv", subject=what, predicate=" ".join(why[:2]))
+        for what, why in list(whys.items())[:_MOST_DOUBTS]
     ]
 
 
@@ -109,6 +114,8 @@ def _scope(results: Results) -> list[Finding]:
         parts[0] += f" from {results.when}"
     bracketed = "response" in results.stages or results.facts("surfaces").get("draws")
     text = f"Based on {', and '.join(parts)}." + " Brackets hold 95% intervals." * bool(bracketed)
+    if hauls and results.predators:
+        text += " Prey within reach is the survey's catch rate where a predator feeds."
     numbers = [Finding(f"{noun}s", "run.json", Interval.exactly(n)) for noun, n in counts.items()]
     return [Finding("scope", "run.json", predicate=text), *numbers]
 
@@ -149,12 +156,12 @@ def first_screen(results: Results, findings: list[Finding]) -> dict[str, Any]:
         tables[_title(results, predator)] = table(predator, list(results.units), columns)
     if eaten := [finding.prey for finding in by_topic["diet verdict"]]:
         tables["The diet"] = table("", eaten, _diet_columns(results, by_topic["eaten"]))
-    items = [item(finding) for finding in findings if finding.rank]
+    items = [item(finding) for finding in sorted(findings, key=lambda f: f.rank) if finding.rank]
     return {
         "leading": items[:_LEADING],
         "following": items[_LEADING:],
         "tables": tables,
-        "notes": _notes(results),
+        "notes": " ".join([*(note.statement for note in by_topic["note"]), _notes(results)]),
         **{topic: by_topic[topic] for topic in ("scope", "point", "doubt", "chance")},
     }
 
@@ -189,7 +196,7 @@ def _notes(results: Results) -> str:
     for name in (name for name, kernel in results.predators.items() if not kernel["normalise"]):
         notes.append(f"For {results.names(name)} it is a sum over units of 25 km², not a mean.")
     if "year" in results.facts("surfaces").get("last_period", ()):
-        notes.append("A trend describes the surveyed years, and is no forecast.")
+        notes.append("A trend is the change along a line fitted to the years, and is no forecast.")
     if "hauls" in results.stages and "surfaces" in results.stages:
         notes.append(
             "Density is what the survey would record, so compare places and years, not species."

@@ -17,6 +17,7 @@ from overlap.indices.availability import population_mean
 from overlap.indices.trends import (
     ALL,
     CLEAR,
+    DIFFER,
     PEAK,
     TROUGH,
     UNCLEAR,
@@ -25,7 +26,7 @@ from overlap.indices.trends import (
     surveyed_only,
     trends,
 )
-from overlap.report.causes import DOUBT, NOTE
+from overlap.report.causes import NOTE
 from overlap.report.findings import Finding
 from overlap.report.results import MEAN_FILE, Results
 from overlap.report.trust import Judge, width_gravity
@@ -39,7 +40,8 @@ _CLEAR_SHARE = 0.9  # a place is clearly the highest if it is so in this share o
 class _Pair:
     """A prey and a predator, which is "" for the whole area.
 
-    `mean` is the population's mean over its sites. `highest` words where the prey is highest.
+    `mean` is the population's mean over its sites. `latest` is the same, unless sites have years of
+    their own: then it is the mean of each one's last value. `highest` words where that is highest.
     """
 
     results: Results
@@ -47,6 +49,7 @@ class _Pair:
     prey: str
     source: str
     mean: xr.Dataset
+    latest: xr.Dataset
     highest: str
 
     @cached_property
@@ -55,7 +58,9 @@ class _Pair:
         if self.mean.sizes.get("year", 1) < 2:
             return pd.DataFrame(columns=["p"])
         with collected():  # trends.csv marks any undefined trend
-            table = trends(self.mean, all_seasons=True).dropna(subset="estimate")
+            table = trends(self.mean, all_seasons=True).query("years > 1")
+        defined = table["estimate"].notna()
+        table = (table[defined] if defined.any() else table[-1:]).copy()
         turned = table["turn_year"].notna()
         table.loc[turned, "p"] = _ratio(table[turned], "after").p
         return table.assign(season=table.get(season_dim(self.mean), ""))
@@ -89,6 +94,10 @@ def prey_findings(results: Results) -> list[Finding]:
         if len(table := pair.trends):
             findings += _trend_findings(pair, table.assign(q=[next(q) for _ in range(len(table))]))
         findings += _level_findings(pair)
+    dated = dict.fromkeys(p.predator for p in pairs if len(p.trends) and p.latest is not p.mean)
+    for name in map(results.names, dated):
+        text = f"The trends of {name} leave out the sites that have a year of their own."
+        findings.append(Finding("note", "run.json", predicate=text))
     if tested := int(np.isfinite(p).sum()):
         findings += _chance(tested, int((p < 0.05).sum()))
     return findings
@@ -109,14 +118,17 @@ def _chance(tested: int, clear: int) -> list[Finding]:
 def _pairs(results: Results) -> Iterator[_Pair]:
     for predator, facts in results.predators.items():
         source = facts["file"].removesuffix(".csv") + ".nc"
+        animals = results.population(predator)["animals"]
         for prey, sites in zip(results.units, results.draws_by_prey(source), strict=True):
             sites = sites.squeeze("prey", drop=True)
-            mean = population_mean(sites, results.population(predator)["animals"])
-            if mean["estimate"].isnull().all():  # such as whales, each sampled in its own period
+            mean = latest = population_mean(sites, animals)
+            if _has_own_years(sites):  # as whales do, each sampled once
                 sites = _last_known(sites)
-                mean = population_mean(sites, results.population(predator)["animals"])
+                latest = population_mean(sites, animals)
             labels = [results.names.site(code, predator) for code in sites["site"].values]
-            yield _Pair(results, predator, prey, source, mean, _highest(sites, mean, labels))
+            yield _Pair(
+                results, predator, prey, source, mean, latest, _highest(sites, latest, labels)
+            )
     if not results.predators and results.has(MEAN_FILE):
         file = results.boxes_file or MEAN_FILE
         each = zip(results.draws_by_prey(MEAN_FILE), results.draws_by_prey(file), strict=True)
@@ -124,14 +136,27 @@ def _pairs(results: Results) -> Iterator[_Pair]:
             mean, boxes = whole.isel(area=0, prey=0, drop=True), boxes.squeeze("prey", drop=True)
             codes = boxes[boxes["estimate"].dims[0]].values
             labels = [f"rectangle {code}" if file == "rectangles.nc" else code for code in codes]
-            yield _Pair(results, "", prey, MEAN_FILE, mean, _highest(boxes, mean, labels))
+            yield _Pair(results, "", prey, MEAN_FILE, mean, mean, _highest(boxes, mean, labels))
+
+
+def _has_own_years(sites: xr.Dataset) -> bool:
+    """Whether the sites differ in the years for which they were asked."""
+    if "wanted" not in sites or "year" not in sites.dims:
+        return False
+    years = sites["wanted"].any(set(sites["wanted"].dims) - {"site", "year"})
+    return bool((years != years.isel(site=0, drop=True)).any())
 
 
 def _last_known(sites: xr.Dataset) -> xr.Dataset:
-    """Return each site's values in the last period for which it has one."""
+    """Return each site's values in its last surveyed period, or else its last predicted one.
+
+    The result is marked as `surveyed` only if no site needed a predicted period.
+    """
     flat = sites.stack(period=[name for name in TIME if name in sites.dims], create_index=False)
-    last = flat["estimate"].notnull().cumsum("period").argmax("period")
-    return flat.isel(period=last).reset_coords(drop=True)
+    known, seen = flat["estimate"].notnull(), surveyed_only(flat["estimate"]).notnull()
+    last = seen.where(seen.any("period"), known).cumsum("period").argmax("period")
+    surveyed = (seen.any("period") == known.any("period")).all().item()
+    return flat.isel(period=last).reset_coords(drop=True).assign_coords(surveyed=surveyed)
 
 
 def _latest_periods(mean: xr.Dataset) -> list[dict[str, Any]]:
@@ -153,7 +178,7 @@ def _highest(places: xr.Dataset, mean: xr.Dataset, labels: list[str]) -> str:
         estimate, draws = (
             places[name].sel(period).to_numpy() for name in ("estimate", "availability")
         )
-        if np.isfinite(estimate).sum() > 1:
+        if np.isfinite(estimate).sum() > 1 and (estimate == np.nanmax(estimate)).sum() == 1:
             best = int(np.nanargmax(estimate))
             wins = np.nan_to_num(draws, nan=-1).argmax(axis=0) == best
             clearly = len(wins) >= FEWEST_DRAWS and wins.mean() >= _CLEAR_SHARE
@@ -162,14 +187,15 @@ def _highest(places: xr.Dataset, mean: xr.Dataset, labels: list[str]) -> str:
 
 
 def _level_findings(pair: _Pair) -> Iterator[Finding]:
-    results, periods = pair.results, _latest_periods(pair.mean)
+    results, periods = pair.results, _latest_periods(pair.latest)
     for period in periods:
-        level = pair.mean.sel(period)
+        level = pair.latest.sel(period)
         value = Interval(level["estimate"].item(), *limits(level["availability"].to_numpy()))
         shares = {name: float(level.get(name, np.nan)) for name in ("extrapolated", "coverage")}
         own_times = bool(results.last_period) and not period
         when = "at each site's own time" if own_times else period_words(results.in_full(period))
-        predicted = ", which is only predicted" * (not level.get("surveyed", True))
+        surveyed = bool(level.get("surveyed", True))
+        predicted = ", which is only predicted" * (not surveyed)
         units, last = results.units[pair.prey], period == periods[-1]
         text = f"{ranged(value)} {unit_words(units)} {'in ' * bool(when and not own_times)}{when}"
         highest = f"; {pair.highest}" * bool(last and pair.highest)
@@ -182,7 +208,7 @@ def _level_findings(pair: _Pair) -> Iterator[Finding]:
             claim="latest" * last,
             subject=f"{pair.subject} was",
             predicate=f"{text.strip()}{predicted}{highest}.",
-            verdict=pair.judge.level(value, **shares),
+            verdict=pair.judge.level(value, surveyed=surveyed, **shares),
             about=shares,
         )
 
@@ -210,6 +236,8 @@ def _trend_words(pair: _Pair, row: pd.Series, *, hedged: bool = False) -> str:
     span = f"{within} from {first} to {last}"
     if row["pattern"] in CLEAR:
         return _change_words(_ratio(row), hedged=hedged) + span
+    if np.isnan(row["estimate"]):
+        return f"reaches zero{within} between {first} and {last}, so no trend can be fitted"
     ratio = f"\u00d7{ranged(_ratio(row), 2)}"
     if pair.results.draws < FEWEST_DRAWS:
         return f"changed {ratio}{span}, but there are too few draws to tell a change"
@@ -231,22 +259,24 @@ def _season_words(pair: _Pair, row: pd.Series, lead: pd.Series) -> str:
 def _trend_findings(pair: _Pair, table: pd.DataFrame) -> Iterator[Finding]:
     """Yield the statement on a pair's trend, then the numbers behind it and its series.
 
-    The statement is on all seasons together, unless only some seasons have a clear trend or the
-    seasons differ. It is then on the clear seasons, and graded by the clearest.
+    The statement is on all seasons together, unless they differ, or one has a clear trend of
+    another kind or over other years. It is then on the clear seasons, and graded by the clearest.
     """
     rows = [row for _, row in table.iterrows()]
     overall, seasons = rows[-1], [row for row in rows if row["season"] != ALL]
     clear = sorted((row for row in seasons if row["pattern"] in CLEAR), key=lambda row: row["p"])
-    together = overall["season"] == ALL and (
-        overall["pattern"] in CLEAR or (overall["pattern"] == UNCLEAR and not clear)
-    )
+    pooled = overall["season"] == ALL and overall["pattern"] != DIFFER
+    alike = ["pattern", "first_year", "last_year"]
+    together = pooled and all(row[alike].tolist() == overall[alike].tolist() for row in clear)
     stated = [overall] if together else clear or seasons[:1]
     lead = stated[0]
     turned, is_clear = lead["pattern"] in (PEAK, TROUGH), lead["pattern"] in CLEAR
     value, coverage = _ratio(lead, "after" * turned), float(pair.mean.get("coverage", np.nan))
-    verdict = pair.judge.trend(value, clear=is_clear, q=lead["q"], coverage=coverage)
-    known = width_gravity(value) == NOTE and pair.results.draws >= FEWEST_DRAWS
-    words = [_trend_words(pair, row, hedged=verdict.gravity == DOUBT) for row in stated]
+    parts = [value, _ratio(lead, "before" * turned)]
+    widest = max(parts, key=lambda part: part.upper / part.lower)
+    verdict = pair.judge.trend(widest, clear=is_clear, q=lead["q"], coverage=coverage)
+    known = width_gravity(value) == NOTE and pd.notna(lead["p"])
+    words = [_trend_words(pair, row, hedged=pair.judge.distrusts_the_model) for row in stated]
 
     def numbers(topic: str, row: pd.Series, ratio: str = "", **fields: Any) -> Finding:
         span = {name: row[name] for name in ("season", "first_year", "last_year")}

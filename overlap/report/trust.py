@@ -15,7 +15,9 @@ from overlap.report.words import capital, counted, width_words
 WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
 UNEXPLAINED = "the data say too little"  # the cause of a wide interval, if no other is found
 # Each measure's limits for the verdicts "Use with care" and "Weak"
-WIDTHS = (3.0, 10.0)  # the upper 95% limit over the lower; see benchmarks/trend_coverage.py
+# The upper 95% limit over the lower. In benchmarks/trend_coverage.py, the chance that an estimate
+# is off by a factor of two passes 5% at the first, and 25% at the second.
+WIDTHS = (4.0, 10.0)
 _UNSEEN = (0.25, 0.5)  # the share that is extrapolated, or that the survey does not cover
 _BIAS = (0.3, 1.0)  # of the log of predicted over caught, in hauls that were held back
 _FEW_HAULS, _MOST_OF_THE_CATCH, _SELDOM = 0.01, 0.5, 0.15  # shares, for naming a cause
@@ -94,9 +96,14 @@ class Judge:
     prey: str
     predator: str
 
-    def level(self, value: Interval, extrapolated: float, coverage: float) -> Verdict:
+    def level(
+        self, value: Interval, surveyed: bool, extrapolated: float, coverage: float
+    ) -> Verdict:
         doubts = [*self._of_the_model, self._extrapolation(extrapolated), self._gap(coverage)]
-        doubts += [self._width(value, width_gravity(value)), *self._bias()]
+        if not surveyed:
+            cause = "its period had little or no survey"
+            doubts.insert(0, Doubt(DOUBT, cause, "Quote a period that was surveyed."))
+        doubts += [self._width(value), *self._bias()]
         return _verdict(doubts, self._meaning(value))
 
     def trend(self, value: Interval, *, clear: bool, q: float, coverage: float) -> Verdict:
@@ -105,19 +112,26 @@ class Judge:
         A wide interval leaves a clear trend's size in doubt, but not its direction.
         """
         doubts = [*self._of_the_model, *_warned(self.results, "trend", self.prey)]
-        width, gap = width_gravity(value), self._gap(coverage)
-        if width < NOTE:
-            doubts.append(self._width(value, CARE if clear else DOUBT))
+        width, gap = self._width(value), self._gap(coverage)
+        doubts.append(width._replace(detail="its direction is clear, but " * clear + width.detail))
+        if np.isnan(value.estimate):
+            cause = "it reaches zero, which a trend on the log scale cannot follow"
+            doubts.append(Doubt(DOUBT, cause, "Quote its yearly values."))
         if gap.gravity == DOUBT:
             doubts.append(gap._replace(gravity=CARE))
         if clear and q > FALSE_DISCOVERY_RATE:
-            cause = "it is only just clear, and among so many trends could be chance"
+            cause = "its interval only just excludes no change, which among so many could be chance"
             doubts.append(Doubt(CARE, cause, "More years of survey would settle it."))
         return _verdict(doubts, self._meaning(value))
 
     @staticmethod
     def _meaning(value: Interval) -> str:
-        return f"the truth is likely {width_words(value)}" if value.lower >= 0 else ""
+        return f"it could be {width_words(value)} figure" if value.lower >= 0 else ""
+
+    @property
+    def distrusts_the_model(self) -> bool:
+        """Whether even a clear direction is in doubt."""
+        return any(doubt.gravity == DOUBT for doubt in self._of_the_model)
 
     @cached_property
     def _of_the_model(self) -> list[Doubt]:
@@ -148,9 +162,9 @@ class Judge:
             f"the survey covers only {coverage:.0%} of the sea where it feeds",
         )
 
-    def _width(self, value: Interval, gravity: int) -> Doubt:
+    def _width(self, value: Interval) -> Doubt:
         """Return the doubt of a wide interval, with its cause if the catches show one."""
-        if gravity == NOTE or self.results.draws < FEWEST_DRAWS:
+        if (gravity := width_gravity(value)) == NOTE or self.results.draws < FEWEST_DRAWS:
             return Doubt(NOTE, "", "")
         where = "where the predator feeds" if self.predator else "in each survey"
         cause, detail, remedy = UNEXPLAINED, "", f"More hauls {where} would settle it."
@@ -161,7 +175,9 @@ class Judge:
             if (share := largest.sum() / catches.sum()) > _MOST_OF_THE_CATCH:
                 cause = "a few schools make most of the catch"
                 detail = f", as {counted(len(largest), 'haul')} hold {share:.0%} of the catch"
-                remedy = f"Many more hauls {where}, or a gear that suits it, would settle it."
+                remedy = (
+                    f"Many more hauls {where}, or a gear that suits such prey, would settle it."
+                )
             elif (share := (catches > 0).mean()) < _SELDOM:
                 cause, detail = "it is seldom caught", f", as only {share:.0%} of hauls caught it"
         return Doubt(gravity, cause, remedy, self._meaning(value) + detail)
@@ -179,5 +195,5 @@ class Judge:
         bias = max(biases, key=abs)
         detail = f"it predicts held-back hauls {abs(bias):.0%} too {'high' if bias > 0 else 'low'}"
         cause = "the model's catches are off in hauls that were held back"
-        remedy = "Compare years and places, and do not quote the amounts."
+        remedy = "Do not quote the amounts."
         return [Doubt(gravity_of(abs(np.log(max(1 + bias, 1e-9))), _BIAS), cause, remedy, detail)]
