@@ -73,6 +73,13 @@ def read(tmp_path):
 
 
 @pytest.fixture
+def brief_evidence(monkeypatch):
+    """Cut short the second fit behind a response's evidence, for tests that only need it stored."""
+    monkeypatch.setattr("overlap.response.evidence.usual_draws", lambda *_: 50)
+    monkeypatch.setattr("overlap.response.evidence._TUNE", 50)
+
+
+@pytest.fixture
 def warned():
     with listening() as so_far:
         yield so_far

@@ -11,6 +11,8 @@ from warned import warns
 import overlap
 from overlap import InputError, feeding
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
+
 
 @pytest.fixture(scope="module")
 def by_length():

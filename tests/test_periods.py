@@ -14,6 +14,8 @@ from overlap.diet.samples import read_diet
 from overlap.response.settings import ResponseSettings
 from overlap.survey.simulation import as_exchange
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
+
 SEASONS = {"summer": [7, 6], "winter": [1, 2, 12]}
 MEANS = {"2009-12-20": 40, "2010-01-15": 40, "2010-07-01": 5, "2010-12-20": 10, "2011-06-20": 20}
 

@@ -13,6 +13,8 @@ from overlap import Response, feeding
 from overlap.response.forms import FORMS
 from overlap.response.population import intake_over_groups
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
+
 PERCENT = {"energy_density": 1, "need": 100, "item_mass": 1}
 
 

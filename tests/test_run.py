@@ -37,6 +37,7 @@ from overlap.surface import fit as fitting
 from overlap.surface.prediction import Predictor
 from overlap.survey.simulation import simulate_survey
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
 STUDY = f"""
 title = "A simulated study"
 [survey]
@@ -61,7 +62,6 @@ exponent = 2
 diet = "diet.csv"
 availability = "seal"
 model = "composition"
-priors = {{ m = "gamma(20, 20)" }}
 draws = 50
 tune = 50
 chains = 2
@@ -258,7 +258,7 @@ def test_only_what_a_change_touches_is_redone(study):
     assert redone(first) == ["availability", "overlap", "response"]
     again = run(study)
     assert (redone(again), again["warnings"]) == ([], first["warnings"])
-    edit(study, "gamma(20, 20)", "gamma(30, 20)")
+    edit(study, "tune = 50", "tune = 60")
     assert redone(run(study)) == ["response"]
     edit(study, "exponent = 2", "exponent = 1.5")
     assert redone(run(study)) == ["availability", "overlap", "response"]

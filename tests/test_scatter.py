@@ -11,6 +11,8 @@ from warned import warns
 import overlap
 from overlap.inference.autodiff import compiled, jax
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
+
 
 def by_site_and_year(each=1, sd=None):
     keys = pd.MultiIndex.from_product([list("abcd"), [2001, 2002, 2003]], names=["site", "year"])

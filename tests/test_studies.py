@@ -26,15 +26,15 @@ def studies(data):
     return data.parent / "studies"
 
 
-def run(studies, name, folder):
-    overlap.run_study(studies / f"{name}.toml", folder, progress=False)
+def run(studies, name, folder, **options):
+    overlap.run_study(studies / f"{name}.toml", folder, progress=False, **options)
     return json.loads((folder / "run.json").read_text(encoding="utf-8"))
 
 
 def test_north_sea(studies, tmp_path):
-    models = run(studies, "north-sea", tmp_path)["stages"]["models"]["models"]
+    models = run(studies, "north-sea", tmp_path, draws=50)["stages"]["models"]["models"]
     assert [flag for model in models for flag in model["converged"].values()] == [True] * 16
-    assert sum(model["failed_draws"] for model in models) < 16
+    assert sum(model["failed_draws"] for model in models) < 4
     hauls, density = (
         pd.read_csv(tmp_path / "hauls.csv"),
         xr.load_dataset(tmp_path / "surfaces.nc")["density"],

@@ -18,7 +18,7 @@ from overlap.response.settings import ResponseSettings
 from overlap.response.skill import HeldOut
 
 _TAIL = 0.025  # the chance of a false claim on each side, over all of a fit's exponents
-_CHAINS, _MOST_RHAT = 2, 1.05
+_CHAINS, _TUNE, _MOST_RHAT = 2, 300, 1.05
 
 
 def evidence_model(settings: ResponseSettings, diet: Diet) -> tuple[ResponseSettings, Diet]:
@@ -81,7 +81,7 @@ def evidence_of(user_fit: Posterior) -> pd.DataFrame:
 def _refitted(user_fit: Posterior, settings: ResponseSettings, diet: Diet) -> Posterior:
     """Sample the model from `evidence_model` with two chains, and warn if m has not converged."""
     draws = usual_draws(Model(settings, diet), _CHAINS)
-    length = {"chains": _CHAINS, "draws": draws, "tune": 300}
+    length = {"chains": _CHAINS, "draws": draws, "tune": _TUNE}
     model = Model(settings.model_copy(update=length), diet)
     with collected():
         evidence_fit = by_sampling(model, user_fit.seed, user_fit.workers)

@@ -207,7 +207,7 @@ def load_response(path: str | Path) -> ResponseFit:
     --------
     >>> import overlap
     >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
-    >>> quick = dict(model="rate", method="ml", priors={"m": 1}, starts=1, draws=50)
+    >>> quick = dict(model="rate", availability_error="fixed", draws=50, chains=2, progress=False)
     >>> fit = overlap.fit_response(diet, met, **quick)
     >>> fit.save("posterior.nc")
     >>> overlap.load_response("posterior.nc").model
