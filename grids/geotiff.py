@@ -104,13 +104,9 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
 
 def _by_period_and_draw(path: Path, names: pd.Series) -> pd.DataFrame:
     """Return a table of band numbers, with a row per period and a column per draw."""
-    bands = pd.DataFrame(
-        {
-            "period": names.str.replace(_DRAW, "", regex=True).str.strip(" _-.,"),
-            "draw": names.str.extract(_DRAW)[0].fillna(-1).astype(int),
-            "number": names.index + 1,
-        }
-    )
+    periods = names.str.replace(_DRAW, "", regex=True).str.strip(" _-.,")
+    draws = names.str.extract(_DRAW)[0].fillna(-1).astype(int)
+    bands = pd.DataFrame({"period": periods, "draw": draws, "number": names.index + 1})
     table = bands.pivot_table("number", "period", "draw", aggfunc="first", sort=False)
     if table.size != len(bands) or table.isna().any(axis=None):
         raise InputError(f"{path} must have one band for each draw in each period.")

@@ -75,15 +75,9 @@ def write_netcdf(
 
 def _append(file: netCDF4.Dataset, name: str, source: Streamed, labels: str) -> None:
     chunk = (*[1] * len(source.dims), *(file.dimensions[axis].size for axis in "yx"))
-    variable = file.createVariable(
-        name,
-        "f4",
-        (*source.dims, "y", "x"),
-        zlib=True,
-        complevel=1,
-        chunksizes=chunk,
-        fill_value=np.float32(np.nan),
-    )
+    storage: Any = {"zlib": True, "complevel": 1, "chunksizes": chunk}
+    dims, missing = (*source.dims, "y", "x"), np.float32(np.nan)
+    variable = file.createVariable(name, "f4", dims, fill_value=missing, **storage)
     variable.setncatts(_known_units(source.attrs) | {"grid_mapping": "crs", "coordinates": labels})
     for index, values in source.maps:
         variable[index] = values

@@ -158,13 +158,10 @@ def _one_pass(density: Density, pairs: list[Reduction], workers: Workers) -> Non
     sizes = [len(p.prey) * (p.periods.stop - p.periods.start) * density.map_size for p in pieces]
     values = sum(size * len(piece.draws) for size, piece in zip(sizes, pieces, strict=True))
     fixed_bytes = _READING_BYTES + _BYTES_PER_CELL * len(density.cells)
+    task_bytes = _BYTES_PER_VALUE * max(sizes, default=0) + fixed_bytes
+    tasks, brief = [(piece,) for piece in pieces], values < _VALUES_WORTH_WORKERS
     results = workers.map_shared(
-        _run_piece,
-        (density, reducers),
-        [(piece,) for piece in pieces],
-        "Summarising",
-        task_bytes=_BYTES_PER_VALUE * max(sizes, default=0) + fixed_bytes,
-        brief=values < _VALUES_WORTH_WORKERS,
+        _run_piece, (density, reducers), tasks, "Summarising", task_bytes=task_bytes, brief=brief
     )
     failed_draws = {prey: np.zeros(len(density.periods), int) for prey in density.prey}
     for (_, periods), tile in groupby(zip(pieces, results, strict=True), _prey_and_periods):

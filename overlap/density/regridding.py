@@ -65,13 +65,9 @@ class CroppedSource(NamedTuple):
             return None if array is None else _stack(of, array, self.layers)
 
         shares = self.shares[cells].multiply(self.known).multiply(self.cells[cells, None])
-        return Layers(
-            Regridder.of(sparse.csr_array(shares)),
-            stack(source.estimate),
-            stack(source.draws),
-            stack(source.extras.get("extrapolated"), replace(source, link="identity")),
-            self.missing,
-        )
+        regridder = Regridder.of(sparse.csr_array(shares))
+        far = stack(source.extras.get("extrapolated"), replace(source, link="identity"))
+        return Layers(regridder, stack(source.estimate), stack(source.draws), far, self.missing)
 
 
 def _stack(source: Source, array: xr.DataArray, layers: list[np.ndarray]) -> Stack:

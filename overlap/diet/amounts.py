@@ -103,14 +103,10 @@ def _by_aphia_id(names: list[str], categories: list[str], settings: DietSettings
     A category is matched through its group's members, or through its name if it is not a group.
     """
     groups = {plain(group): members for group, members in settings.groups.items()}
+    members = {category: groups.get(plain(category), [category]) for category in categories}
     category_of = {}
     for name in names:
-        nearest = {
-            category: max(
-                (_taxon_match(m, name) for m in groups.get(plain(category), [category])), default=0
-            )
-            for category in categories
-        }
+        nearest = {c: max((_taxon_match(m, name) for m in members[c]), default=0) for c in members}
         if any(nearest.values()):
             category_of[name] = max(nearest, key=nearest.__getitem__)
     return category_of

@@ -146,15 +146,11 @@ def _wide(table: Table, row: pd.Series, keys: list[str]) -> pd.DataFrame:
     base = pd.DataFrame({"row": row})
     if table.find("draw"):
         base["draw"] = pd.factorize(table.labels("draw"))[0]
-    parts = [
-        base.assign(
-            prey=c,
-            mean=table.numbers(c, least=0),
-            **({"sd": table.numbers(sd, required=True, least=0)} if sd else {}),
-        )
-        for c, sd in errors.items()
-        if c not in errors.values()
-    ]
+    parts = []
+    for prey in (column for column in errors if column not in errors.values()):
+        parts.append(base.assign(prey=prey, mean=table.numbers(prey, least=0)))
+        if sd := errors[prey]:
+            parts[-1]["sd"] = table.numbers(sd, required=True, least=0)
     if not parts:
         raise InputError(
             f"{table.label} has no availability: give a column per prey, or prey and mean."

@@ -98,13 +98,8 @@ class AvailabilityTable:
                 return None
             return np.concatenate([values, np.full((*values.shape[:-1], 1), fill)], axis=-1)
 
-        return replace(
-            self,
-            prey=[*self.prey, name],
-            mean=widened(self.mean, 1.0),
-            sd=widened(self.sd, 0.0),
-            draws=widened(self.draws, 1.0),
-        )
+        mean, sd, draws = widened(self.mean, 1.0), widened(self.sd, 0.0), widened(self.draws, 1.0)
+        return replace(self, prey=[*self.prey, name], mean=mean, sd=sd, draws=draws)
 
     @property
     def labels(self) -> list[str]:
@@ -164,10 +159,8 @@ class AvailabilityTable:
             return meanlog, sdlog
         positive = (self.draws > 0).all(axis=0)
         logs = np.log(np.where(positive, self.draws, 1))
-        return (
-            np.where(positive, logs.mean(axis=0), meanlog),
-            np.where(positive, logs.std(axis=0, ddof=1), sdlog),
-        )
+        mean, sd = logs.mean(axis=0), logs.std(axis=0, ddof=1)
+        return np.where(positive, mean, meanlog), np.where(positive, sd, sdlog)
 
     def centred_on(self, estimate: np.ndarray) -> "AvailabilityTable":
         """Return a copy with `estimate` in place of the mean, and the same relative error."""

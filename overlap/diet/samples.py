@@ -135,13 +135,8 @@ def read_diet_tables(
     else:
         availability = read_availability(source, settings.join_on, table)
     availability = availability.with_constant(settings.other)
-    parts = [
-        *_PARTS,
-        *availability.prey,
-        *availability.keys,
-        *settings.sample_columns,
-        settings.unidentified,
-    ]
+    of_availability = [*availability.prey, *availability.keys]
+    parts = [*_PARTS, *of_availability, *settings.sample_columns, settings.unidentified]
     for part in settings.columns.keys() - {*parts, *["mean"] * one_table}:
         raise InputError(
             f"columns names '{part}', which the fit does not use. "

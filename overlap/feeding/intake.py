@@ -78,10 +78,8 @@ def consumption(
     density = along_prey(energy_density, response.prey, "energy_density", above=0)
     energy = xr.ones_like(density) * _energy_per_unit(response, density, item_mass)
     diet = response.at(covariates).mean_shares(availability, energy)
-    need, other, animals = (
-        by_site(value, name, diet)
-        for name, value in (("need", need), ("other", other), ("animals", animals))
-    )
+    need, other = by_site(need, "need", diet), by_site(other, "other", diet)
+    animals = by_site(animals, "animals", diet)
     _, need, other = aligned(diet, need, other)
     if starved := int((response.as_prey_array(availability) == 0).all("prey").sum()):
         warn(

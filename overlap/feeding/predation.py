@@ -138,16 +138,8 @@ def aggregative_response(
     margin = se * xr.apply_ufunc(stats.t.ppf, 0.975, count - 2)
     p = 2 * xr.apply_ufunc(stats.t.sf, abs(slope / se), count - 2)
     intercept = y.mean(dim) - slope * x.mean(dim)
-    return xr.Dataset(
-        {
-            "slope": slope,
-            "lower": slope - margin,
-            "upper": slope + margin,
-            "intercept": intercept,
-            "correlation": r,
-            "p": p,
-        }
-    )
+    slopes = {"slope": slope, "lower": slope - margin, "upper": slope + margin}
+    return xr.Dataset(slopes | {"intercept": intercept, "correlation": r, "p": p})
 
 
 @public()

@@ -228,10 +228,8 @@ def estimate_recovery(
     fitted = recovery(middles, dict(zip(_CURVE, best, strict=True)))
     curves = {"observed": hits.sum(axis=0) / trials.sum(axis=0), "fitted": fitted}
     variables = {name: ("draw", values) for name, values in zip(_CURVE, drawn.T, strict=True)}
-    return xr.Dataset(
-        variables | {name: ("distance_km", v) for name, v in curves.items()},
-        {"distance_km": middles},
-    )
+    variables |= {name: ("distance_km", values) for name, values in curves.items()}
+    return xr.Dataset(variables, {"distance_km": middles})
 
 
 def _share_ashore(fixes: pd.DataFrame, ashore: np.ndarray, passages: np.ndarray) -> np.ndarray:

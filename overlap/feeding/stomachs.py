@@ -61,11 +61,8 @@ def maximum_ration(energy_kj_per_g: Any, length_cm: Any, temperature_c: Any) -> 
     8.9
     """
     rate = evacuation_rate(energy_kj_per_g, length_cm, temperature_c)
-    fullest = (
-        0.0352
-        * checked(length_cm, "length_cm") ** 1.68
-        * np.e ** (-0.004 * checked(temperature_c, "temperature_c", above=-3))
-    )
+    by_length = 0.0352 * checked(length_cm, "length_cm") ** 1.68
+    fullest = by_length * np.e ** (-0.004 * checked(temperature_c, "temperature_c", above=-3))
     return 24 * rate * fullest**0.5
 
 

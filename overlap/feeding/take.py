@@ -141,9 +141,6 @@ def take_by_rectangle(
     inside = split.tocsr() @ (flat / np.where(whole, covered, 1)).T
     totals = np.vstack([inside, flat @ np.where(whole, 0, 1 - covered)])
     rest = shares.isel(y=0, x=0, drop=True).drop_vars("crs")
-    array = xr.DataArray(
-        totals.reshape(-1, *rest.shape),
-        {"rectangle": pd.Index([*names, _OUTSIDE]), **rest.coords},
-        ("rectangle", *rest.dims),
-    )
+    coords = {"rectangle": pd.Index([*names, _OUTSIDE]), **rest.coords}
+    array = xr.DataArray(totals.reshape(-1, *rest.shape), coords, ("rectangle", *rest.dims))
     return _over_sites(consumed, array[totals.any(axis=1)]).transpose("rectangle", ...)

@@ -184,10 +184,5 @@ class Basis:
             elif kinds:
                 fixed[where] = _LINEAR_PRECISION if "linear" in kinds else _FACTOR_PRECISION
         fixed[0] = _INTERCEPT_PRECISION
-        return Penalty(
-            block_diag(*rotations),
-            fixed,
-            np.reshape(eigenvalues, (-1, size)),
-            np.array(is_ridge, dtype=bool),
-            self.fields,
-        )
+        diagonals, ridges = np.reshape(eigenvalues, (-1, size)), np.array(is_ridge, dtype=bool)
+        return Penalty(block_diag(*rotations), fixed, diagonals, ridges, self.fields)

@@ -229,11 +229,8 @@ class Overlap:
         density.report_no_draws()
         if density.too_smooth and density.draws:  # the estimated surface overlaps too evenly
             values[..., ESTIMATE] = mean_of_draws(values[..., :-1])
-        array = density.by_period(
-            values,
-            {"site": self._sites, "prey": self._prey},
-            {"metric": METRICS, "draw": range(density.draws + 1)},
-        )
+        after = {"metric": METRICS, "draw": range(density.draws + 1)}
+        array = density.by_period(values, {"site": self._sites, "prey": self._prey}, after)
         table = with_intervals(array.isel(draw=ESTIMATE), array.isel(draw=slice(-1)))
         if self._weights is None:
             return table

@@ -141,12 +141,9 @@ class Centring:
         weights = self._weights_by_layer(weights, sds)
         for layer, groups, sd, weight in zip(self._layers, self._groups, sds, weights, strict=True):
             level = (weight * residuals).sum(1, keepdims=True) / weight.sum(1, keepdims=True)
-            standard, log_jacobian = _conditional(
-                _add_column(raw[layer.span].reshape(groups.count, -1), 0.0),
-                sd,
-                groups.sums(weight),
-                groups.sums(weight * (residuals - level)),
-            )
+            white = _add_column(raw[layer.span].reshape(groups.count, -1), 0.0)
+            total, score = groups.sums(weight), groups.sums(weight * (residuals - level))
+            standard, log_jacobian = _conditional(white, sd, total, score)
             residuals -= groups.spread(sd * standard)
             point = point.at[layer.span].add((standard[:, :-1] * layer.scale).ravel())
             log_density += layer.log_prior(standard[:, :-1]).sum() + log_jacobian

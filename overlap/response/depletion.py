@@ -119,10 +119,7 @@ def deplete(
     times = np.minimum(np.arange(steps + 1) * step_hours, hours)
     parts = tuple(part.transpose(..., "prey") for part in parts)
     solve, arrays = compiled(log_survival), [part.to_numpy() for part in parts]
-    logs = xr.DataArray(
-        np.stack([solve(*arrays, float(pressure * time)) for time in times]),
-        {**parts[0].coords, "hour": times},
-        ("hour", *parts[0].dims),
-    )
+    by_hour = np.stack([solve(*arrays, float(pressure * time)) for time in times])
+    logs = xr.DataArray(by_hour, {**parts[0].coords, "hour": times}, ("hour", *parts[0].dims))
     result = xr.Dataset({"remaining": np.exp(logs) * stock, "eaten": -np.expm1(logs) * stock})
     return result.transpose("hour", ..., "prey", "draw")

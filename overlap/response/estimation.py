@@ -96,11 +96,8 @@ def by_likelihood(model: Model, seed: int, workers: Workers) -> Posterior:
             "starts.",
         )
     summary = np.vstack([mle.summary, np.full((2, count), np.nan)])
-    figures = {
-        "log_likelihood": mle.log_likelihood,
-        "parameters": count,
-        "aic": 2 * count - 2 * mle.log_likelihood,
-    }
+    aic = 2 * count - 2 * mle.log_likelihood
+    figures = {"log_likelihood": mle.log_likelihood, "parameters": count, "aic": aic}
     drawn = mle.draws(model.settings.draws, generator(seed, "approximation"))
     points, peak = (model.points(sampled, model.log_n) for sampled in (drawn, mle.peak))
     record = _record(model, summary, figures, seed)

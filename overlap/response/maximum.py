@@ -177,12 +177,9 @@ def maximum_likelihood(model: Model, random: np.random.Generator) -> Maximum:
     )
     limits, sd = mle_limits.copy(), np.sqrt(np.diag(covariance))
     for i in np.flatnonzero(parameters.sheared).tolist():
-        limits[:, i] = [
-            profile_limit(marginal, point, best, covariance, bounds, i, side)
-            if sd[i] > _SURELY_BOUNDED
-            else point[i] + 1.96 * side * sd[i]
-            for side in (-1, 1)
-        ]
+        limit = partial(profile_limit, marginal, point, best, covariance, bounds, i)
+        wald = point[i] + 1.96 * np.array([-1, 1]) * sd[i]
+        limits[:, i] = [limit(-1), limit(1)] if sd[i] > _SURELY_BOUNDED else wald
     summary = _summary(model, mle, np.sqrt(np.diag(mle_cov)), mle_limits)
     return Maximum(peak, best, covariance, limits, precision, summary)
 

@@ -120,16 +120,12 @@ def fit_prepared(
         raise InputError(f"seed is {seed}. It must be 0 or more.")
     domain, plans, records = setup.domain, setup.plans, setup.domain.records
     fold = spatial_folds(records, checks.folds or Checks().folds, checks.block_km, seed)
-    tasks = {
-        f"fit-{i}-{j}": (
-            domain.sample(plan.prey, plan.rows, basis.formula.names),
-            family,
-            basis,
-            fold[plan.rows] if plan.settings.select == "cv" and len(plan.candidates) > 1 else None,
-        )
-        for i, plan in enumerate(plans)
-        for j, (family, basis) in enumerate(plan.candidates)
-    }
+    tasks = {}
+    for i, plan in enumerate(plans):
+        by_cv = plan.settings.select == "cv" and len(plan.candidates) > 1
+        for j, (family, basis) in enumerate(plan.candidates):
+            sample = domain.sample(plan.prey, plan.rows, basis.formula.names)
+            tasks[f"fit-{i}-{j}"] = sample, family, basis, fold[plan.rows] if by_cv else None
     size = max(fitting_bytes(len(p.rows), basis) for p in plans for _, basis in p.candidates)
     fitted = _run_resumable(_fit_candidate, tasks, "Fitting", workers, saved, size)
     chosen = [
@@ -273,19 +269,12 @@ def draw_coefficients(
     models = {surface.label: surface.model for surface in fitted_surfaces}
     with one_thread():
         streams = prior_streams(models, joint=joint)
-    jobs = [
-        Job(
-            uuid.uuid4().hex,
-            surface.label,
-            surface.model,
-            domain.sample(surface.prey, surface.rows, surface.model.formula.names),
-            replace(resampling, unit_of_record=resampling.unit_of_record[surface.rows]),
-            streams[surface.label],
-            uncertainty,
-            seed,
-        )
-        for surface in fitted_surfaces
-    ]
+    jobs = []
+    for surface in fitted_surfaces:
+        token, label, model = uuid.uuid4().hex, surface.label, surface.model
+        sample = domain.sample(surface.prey, surface.rows, model.formula.names)
+        units = replace(resampling, unit_of_record=resampling.unit_of_record[surface.rows])
+        jobs.append(Job(token, label, model, sample, units, streams[label], uncertainty, seed))
     tasks: dict[str, tuple[Any, ...]] = {
         f"draws-{number}-{first}": (job, all_draws[first : first + BATCH])
         for number, job in enumerate(jobs)

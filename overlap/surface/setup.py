@@ -81,12 +81,10 @@ def prepare(
     settings = {
         name: _prey_settings(shared, (prey or {}).get(name, {}), name) for name in hauls.prey
     }
-    layers = {
-        name: Covariate.of(
-            c if isinstance(c, Mapping | Covariate) else {"file": c}, f"covariates.{name}"
-        )
-        for name, c in (covariates or {}).items()
-    }
+    layers = {}
+    for name, given in (covariates or {}).items():
+        keys = given if isinstance(given, Mapping | Covariate) else {"file": given}
+        layers[name] = Covariate.of(keys, f"covariates.{name}")
     draws = Uncertainty.of(uncertainty, "uncertainty")
     formulas = [parse_formula(text) for s in settings.values() for text in s.formulas if text]
     needs = Needs(

@@ -146,13 +146,9 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
     ages.leave_out(ages.kept, "ages are not used")
     hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
     table = hauls[[column for column in _KEPT.split() if column in hauls]]
-    return assemble(
-        table.mask(table == ""),
-        rates,
-        [ledger, rows, *([ages] if len(ages.kept) else [])],
-        selection.seasons,
-        _credit(set(surveys[ledger.kept])),
-    )
+    ledgers = [ledger, rows, *([ages] if len(ages.kept) else [])]
+    credit = _credit(set(surveys[ledger.kept]))
+    return assemble(table.mask(table == ""), rates, ledgers, selection.seasons, credit)
 
 
 def _credit(surveys: set[str]) -> str:
@@ -168,13 +164,12 @@ def _stacked(records: list[Records]) -> tuple[pd.DataFrame, pd.DataFrame, list[s
         if not sum(map(len, blocks)):
             raise InputError(f"The DATRAS files hold no {kind} records. Give both HH and HL.")
     key = [part for part in KEY if all(part in block for block in of_hauls + of_catches)]
-    hauls, catches = (
-        pd.concat(
-            (block.assign(block=number) for number, block in enumerate(blocks)), ignore_index=True
-        )
-        for blocks in (of_hauls, of_catches)
-    )
+    hauls, catches = _numbered(of_hauls), _numbered(of_catches)
     return hauls, catches.assign(**{c: np.nan for c in _OPTIONAL if c not in catches}), key
+
+
+def _numbered(blocks: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([block.assign(block=n) for n, block in enumerate(blocks)], ignore_index=True)
 
 
 def _select(

@@ -102,11 +102,10 @@ class SimulatedPrey:
         """Draw a random catch per hour at each position."""
         random, count = generator(self.seed, f"{self.name} catches", year), len(lon)
         presence, amount = self._stages(lon, lat, year)
-        noise = (
-            random.lognormal(-(1.6**2) / 2, 1.6, count)
-            if self.schooling
-            else random.gamma(1.5, 1 / 1.5, count)
-        )
+        if self.schooling:
+            noise = random.lognormal(-(1.6**2) / 2, 1.6, count)
+        else:
+            noise = random.gamma(1.5, 1 / 1.5, count)
         return (random.random(count) < presence) * amount * noise
 
 
@@ -133,14 +132,9 @@ def as_exchange(survey: pd.DataFrame, species: Mapping[str, tuple[int, int]]) ->
     `species` maps each prey's column to its Aphia ID and its typical length in cm.
     """
     number = np.arange(len(survey)) + 1
-    key = pd.DataFrame(
-        {"Survey": "SIMULATED", "Quarter": 1, "Country": "XX", "Ship": "SIM1", "Gear": "GOV"}
-        | {
-            "StNo": [f"{n:04d}" for n in number],
-            "HaulNo": number,
-            "Year": survey["year"].to_numpy(),
-        }
-    )
+    cruise = {"Survey": "SIMULATED", "Quarter": 1, "Country": "XX", "Ship": "SIM1", "Gear": "GOV"}
+    stations = {"StNo": [f"{n:04d}" for n in number], "HaulNo": number}
+    key = pd.DataFrame(cruise | stations | {"Year": survey["year"].to_numpy()})
     minutes = 20 + 10 * (number % 3)
     hauls = key.assign(
         HaulDur=minutes,
@@ -167,12 +161,9 @@ def as_exchange(survey: pd.DataFrame, species: Mapping[str, tuple[int, int]]) ->
         for step, share in ((-1, 0.25), (0, 0.5), (1, 0.25))
     ]
     catches = pd.concat(rows).query("HLNoAtLngt > 0")
-    return "".join(
-        block.assign(RecordType=kind)[["RecordType", *block]].to_csv(
-            index=False, lineterminator="\n"
-        )
-        for kind, block in (("HH", hauls), ("HL", catches))
-    )
+    hauls.insert(0, "RecordType", "HH")
+    catches.insert(0, "RecordType", "HL")
+    return "".join(block.to_csv(index=False, lineterminator="\n") for block in (hauls, catches))
 
 
 DEMO_YEARS = (2021, 2022, 2023, 2024)

@@ -125,20 +125,16 @@ def _blocks(text: Text, separator: str, header: int) -> Iterator[Table]:
     header_start = re.compile(
         rf"\W*{re.escape(plain(lead)) or '(?!)'}\W*?{re.escape(mark)}", re.IGNORECASE
     )
-    starts = [
-        number
-        for number, line in enumerate(lines)
-        if number == header
-        or (
-            header_start.match(line)
-            and not _has_number(line, separator)
-            # Above the likeliest header there may be a short block, or only a title.
-            and (
-                number > header
-                or (mark.strip(" ") and sum(map(bool, _fields(line, mark))) >= _FEWEST_IN_A_BLOCK)
-            )
-        )
-    ]
+
+    def is_header(number: int, line: str) -> bool:
+        if not header_start.match(line) or _has_number(line, separator):
+            return False
+        if number > header:
+            return True
+        # Above the likeliest header there may be a short block, or only a title.
+        return bool(mark.strip(" ")) and sum(map(bool, _fields(line, mark))) >= _FEWEST_IN_A_BLOCK
+
+    starts = [n for n, line in enumerate(lines) if n == header or is_header(n, line)]
     for start, end in zip(starts, [*starts[1:], len(lines)], strict=True):
         yield _block(text.label, lines[start:end], start + 1, separator)
 

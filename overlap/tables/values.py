@@ -26,14 +26,12 @@ def _ambiguous(texts: pd.Series, mark: str) -> pd.Series:
 
 def decimal_marks(texts: pd.Series) -> set[str]:
     """Return which of "." and "," some text uses unambiguously as a decimal mark."""
-    return {
-        mark
-        for mark, other in (".,", ",.")
-        if (
-            texts.str.fullmatch(rf"[-+]?(?:\d[\d{other} ']*)?[{mark}]\d+{_EXPONENT}", na=False)
-            & ~_ambiguous(texts, mark)
-        ).any()
-    }
+    marks = set()
+    for mark, other in (".,", ",."):
+        decimal = rf"[-+]?(?:\d[\d{other} ']*)?[{mark}]\d+{_EXPONENT}"
+        if (texts.str.fullmatch(decimal, na=False) & ~_ambiguous(texts, mark)).any():
+            marks.add(mark)
+    return marks
 
 
 def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.Series:

@@ -1,7 +1,6 @@
 """Tabulate a model's stages, terms, fields and partial effects."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from overlap.gam.smoothness import Fit
 from overlap.gam.solver import Problem, Solution, mode, solve
 from overlap.surface.model import Model, Solved
 
+_STAGES = ["stage", "distribution", "hauls", "converged", "edf"]
 _TERMS = ["stage", "term", "coefficients", "edf"]
 _FIELDS = ["stage", "field", "term", "range_km", "sd", "unresolved_sd", "correlation"]
 _EFFECTS = ["stage", "term", "variable", "smooth", "value", "effect", "se"]
@@ -19,25 +19,16 @@ _EFFECTS = ["stage", "term", "variable", "smooth", "value", "effect", "se"]
 
 def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd.DataFrame]:
     """Return tables of the stages, their terms and fields, and the terms' partial effects."""
-    stages: list[dict[str, Any]] = []
-    terms, effects = [], []
+    stages, terms, effects = [], [], []
     for stage, fit in model.fits.items():
         (problem, solution), likelihood = solved[stage], fit.likelihood
         basis, rows = model.basis_of(stage), model.rows(stage, sample)
         deviance = likelihood.deviance(problem.y, solution.eta).sum()
         null = _deviance_without(problem, fit, solution, slice(1, None))
-        stages.append(
-            {
-                "stage": stage,
-                "distribution": likelihood.name,
-                "hauls": len(rows),
-                "converged": fit.converged,
-                "edf": fit.edf.sum(),
-                "deviance_explained": 1 - deviance / null if np.ptp(problem.y) else np.nan,
-                "scale": likelihood.scale,
-                "shape": likelihood.shape if likelihood.has_shape else np.nan,
-            }
-        )
+        explained = 1 - deviance / null if np.ptp(problem.y) else np.nan
+        shape = likelihood.shape if likelihood.has_shape else np.nan
+        fitted = stage, likelihood.name, len(rows), fit.converged, fit.edf.sum()
+        stages.append((*fitted, explained, likelihood.scale, shape))
         for label, where in basis.columns_by_term.items():
             lost = (_deviance_without(problem, fit, solution, where) - deviance) / max(null, 1e-300)
             terms.append((stage, label, where.stop - where.start, fit.edf[where].sum(), lost))
@@ -49,7 +40,7 @@ def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd
             curve = _partial_effect(basis, term, hauls, b, covariance[where, where])
             effects.append(curve.assign(stage=stage))
     return {
-        "stages": pd.DataFrame(stages),
+        "stages": pd.DataFrame(stages, columns=[*_STAGES, "deviance_explained", "scale", "shape"]),
         "terms": pd.DataFrame(terms, columns=[*_TERMS, "deviance_explained"]),
         "effects": pd.concat(effects or [pd.DataFrame()]).reindex(columns=_EFFECTS),
         "fields": field_table(model),

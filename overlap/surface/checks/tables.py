@@ -115,10 +115,7 @@ def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterat
         folds = None if fold is None else fold[surface.rows]
         without_draws, sample = replace(surface, draws={}), surfaces.sample(surface)
         tasks.append((without_draws, sample, setting, folds, chosen.retrospective_years, seed))
-    size = max(
-        fitting_bytes(len(surface.rows), surface.model.basis)
-        for surface in surfaces.fitted_surfaces
-    )
+    size = max(fitting_bytes(len(s.rows), s.model.basis) for s in surfaces.fitted_surfaces)
     return workers.map(_check, tasks, "Checking", task_bytes=size)
 
 
@@ -213,11 +210,8 @@ def _check(
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
         **({} if fold is None else scores(held_out(model, sample, fold, starts))),
     }
-    columns = {
-        "observed": model.observed(sample)[0],
-        "expected": model.estimate(fitted, model.variances(sample)),
-        "residual": residual,
-    }
+    observed, expected = model.observed(sample)[0], model.estimate(fitted, model.variances(sample))
+    columns = {"observed": observed, "expected": expected, "residual": residual}
     return described | {
         "models": pd.DataFrame([summary]),
         "residuals": pd.DataFrame(columns),
