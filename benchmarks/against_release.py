@@ -12,7 +12,7 @@ from pathlib import Path
 from common import ROOT, unpack_release, watched
 
 STUDY = Path(sys.argv[1]).resolve()
-REVISION = sys.argv[2] if len(sys.argv) > 2 else "6c1f4dc"  # release 0.1.0
+REVISION = sys.argv[2] if len(sys.argv) > 2 else "8bef3f7"  # release 0.2.0
 
 
 def without_formula(folder):

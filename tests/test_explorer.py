@@ -161,6 +161,26 @@ def test_the_colours_follow_the_values(visit):
     assert (np.diff(shades[np.argsort(values)]) >= 0).all()
 
 
+def test_the_trend_is_that_of_the_file_and_its_dots_allow_for_chance(visit, folder):
+    page = visit()
+    trends = unguarded(pd.read_csv(folder / "trends.csv", dtype={"place": str, "quarter": str}))
+    page.select_option("#period", label="2002 Q3")
+    for prey, quantity, quarter in (("sprat", "trend", "3"), ("cod", "trend_all_seasons", "all")):
+        page.select_option("#prey", label=prey.title())
+        page.select_option("#quantity", quantity)
+        wanted = trends.query("prey == @prey and quarter == @quarter").set_index("place")
+        shown = saved(page, "#save-map").set_index("code")
+        np.testing.assert_allclose(
+            shown[["value", "lower", "upper"]],
+            wanted.loc[shown.index, ["estimate", "lower", "upper"]],
+            rtol=1e-5,
+        )
+        clear = wanted.query("kind == 'rectangle' and q <= 0.05")
+        assert len(drawn(page, "dots", "x")) == len(clear)
+        assert bool(len(clear)) == (prey == "cod")
+        assert set(saved(page, "#save-series")["quantity"]) == {"density"}
+
+
 def test_pointing_gives_a_value_and_clicking_a_series(visit, written):
     page = visit()
     for code, name in (("39F3", "39F3"), ("_west", "West Bank (_west)"), (ODD, ODD)):

@@ -14,6 +14,7 @@ from test_trends import noisy, seasonal
 import overlap
 from overlap.report.words import rounded
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
 LIMITS = ["estimate", "lower", "upper"]
 
 

@@ -37,6 +37,7 @@ from overlap.surface import fit as fitting
 from overlap.surface.prediction import Predictor
 from overlap.survey.simulation import simulate_survey
 
+pytestmark = pytest.mark.usefixtures("brief_evidence")
 STUDY = f"""
 title = "A simulated study"
 [survey]
@@ -61,7 +62,6 @@ exponent = 2
 diet = "diet.csv"
 availability = "seal"
 model = "composition"
-priors = {{ m = "gamma(20, 20)" }}
 draws = 50
 tune = 50
 chains = 2
@@ -255,13 +255,13 @@ def test_users_text_stays_text(full):
 def test_only_what_a_change_touches_is_redone(study):
     assert redone(run(study, until="surfaces")) == ["hauls", "models", "surfaces", "checks"]
     first = run(study)
-    assert redone(first) == ["availability", "overlap", "response"]
+    assert redone(first) == ["availability", "overlap", "trends", "response"]
     again = run(study)
     assert (redone(again), again["warnings"]) == ([], first["warnings"])
-    edit(study, "gamma(20, 20)", "gamma(30, 20)")
+    edit(study, "tune = 50", "tune = 60")
     assert redone(run(study)) == ["response"]
     edit(study, "exponent = 2", "exponent = 1.5")
-    assert redone(run(study)) == ["availability", "overlap", "response"]
+    assert redone(run(study)) == ["availability", "overlap", "trends", "response"]
     (study.parent / "out/surfaces.nc").unlink()
     assert redone(run(study, until="surfaces")) == ["surfaces"]
     assert (study.parent / "out/response/parameters.csv").exists()

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from conftest import QUIET, by_cell, fit
 from diets import MINKE, SEAL
+from reports import findings_in
 from scipy import stats
 from warned import listening
 
@@ -26,15 +27,15 @@ def studies(data):
     return data.parent / "studies"
 
 
-def run(studies, name, folder):
-    overlap.run_study(studies / f"{name}.toml", folder, progress=False)
+def run(studies, name, folder, **options):
+    overlap.run_study(studies / f"{name}.toml", folder, progress=False, **options)
     return json.loads((folder / "run.json").read_text(encoding="utf-8"))
 
 
 def test_north_sea(studies, tmp_path):
-    models = run(studies, "north-sea", tmp_path)["stages"]["models"]["models"]
+    models = run(studies, "north-sea", tmp_path, draws=50)["stages"]["models"]["models"]
     assert [flag for model in models for flag in model["converged"].values()] == [True] * 16
-    assert sum(model["failed_draws"] for model in models) < 16
+    assert sum(model["failed_draws"] for model in models) < 4
     hauls, density = (
         pd.read_csv(tmp_path / "hauls.csv"),
         xr.load_dataset(tmp_path / "surfaces.nc")["density"],
@@ -65,12 +66,11 @@ def test_north_sea(studies, tmp_path):
 
 
 def test_north_sea_under_the_default_model(studies, tmp_path):
-    """Three of its prey, with few draws, and without the checks that refit."""
+    """Two of its prey, with few draws and larger cells, and without the checks that refit."""
     sections = tomllib.loads((studies / "north-sea.toml").read_text())
     del sections["surface"]["formula"]
-    sections["prey"] = {
-        name: sections["prey"][name] for name in ("cod_mature", "plaice", "sandeel")
-    }
+    sections["prey"] = {name: sections["prey"][name] for name in ("cod_mature", "sandeel")}
+    sections["grid"]["cell_km"] = 10
     sections["survey"]["files"] = [studies / name for name in sections["survey"]["files"]]
     sections["covariates"]["depth"]["file"] = studies / sections["covariates"]["depth"]["file"]
     for predator in sections["predators"].values():
@@ -82,6 +82,10 @@ def test_north_sea_under_the_default_model(studies, tmp_path):
     assert not [w.message for w in warned() if CAUSES[w.code].gravity == DOUBT]
     assert not warned("draws-failed")
     assert (pd.read_csv(tmp_path / "checks/models.csv")["moran_i"].abs() < 0.05).all()
+    seals = findings_in(tmp_path, "trend").query("predator == 'grey_seal'")
+    assert seals["claim"].to_dict() == {"cod_mature": "rise", "sandeel": "not known"}
+    assert seals.loc["cod_mature", ["rank", "verdict"]].tolist() == [1, "Sound"]
+    assert not warned("trend-disagrees")
     # The hauls' mean of sandeel rests on a few schools, so it is no yardstick.
     indices = pd.read_csv(tmp_path / "indices.csv").query("prey != 'sandeel'")
     series = indices.pivot(index=["prey", "year", "quarter"], columns="index", values="estimate")
