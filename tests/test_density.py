@@ -481,3 +481,180 @@ def test_a_population_follows_its_counts_from_year_to_year():
 def test_counts_that_could_be_misread_are_refused(table, message):
     with pytest.raises(InputError, match=message):
         overlap.predator_weights(projected(), table)
+
+
+FEW = np.arange(-5.0, 6, 2)
+
+
+def small(**axes):
+    return projected(FEW, FEW).expand_dims(**axes)
+
+
+def small_table(factor=1, **columns):
+    table = small().to_dataframe("density").reset_index()
+    return table.assign(density=table["density"] * factor, **columns)
+
+
+def opened(source, grid=None, **options):
+    return overlap.open_density(source, **{"crs": PLANE} | options, grid=grid or {"coast": "none"})
+
+
+def multiples(density, prey=None):
+    """Each period's mean density, over that of `small`."""
+    mean = density.density(prey or density.prey[0]).mean(["y", "x"])
+    return mean / slope_at(FEW).mean()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "periods"),
+    [
+        ({"date": "2001-08-15"}, {"date": "2001-03-31"}, [[2001, 1], [2001, 3]]),
+        ({"year": 2001, "month": 10}, {"year": 2001, "month": 6}, [[2001, 2], [2001, 4]]),
+        ({"date": "2002-08-15"}, {"date": "2001-03-31"}, [[2001], [2002]]),
+        ({"fyear": 2002}, {"fyear": 2001}, [[2001], [2002]]),
+        ({"Time": 2002}, {"Time": 2001}, [[2001], [2002]]),
+    ],
+)
+def test_each_way_to_date_a_table_gives_its_periods(first, second, periods):
+    density = opened(pd.concat([small_table(3, **first), small_table(2, **second)]))
+    assert density.periods.to_numpy().tolist() == periods
+    np.testing.assert_allclose(multiples(density).squeeze(), [2, 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pd.concat(
+            [small_table(3, year=2001, season="autumn"), small_table(2, year=2001, season="spring")]
+        ),
+        lambda: small(period=["2001 autumn", "2001 spring"]) * xr.DataArray([3, 2], dims="period"),
+    ],
+)
+def test_named_seasons_come_in_the_order_they_were_set(make):
+    density = opened(make(), seasons={"spring": [3, 4, 5], "autumn": [9, 10]})
+    found = multiples(density).sel(year=2001)
+    assert found["season"].values.tolist() == ["spring", "autumn"]
+    np.testing.assert_allclose(found, [2, 3], rtol=1e-6)
+
+
+def test_a_long_table_holds_several_prey():
+    density = opened(pd.concat([small_table(2, prey="sprat"), small_table(5, prey="cod")]))
+    assert [multiples(density, prey).item() for prey in ("cod", "sprat")] == pytest.approx([5, 2])
+
+
+def test_a_code_in_a_table_is_a_gap_once_declared():
+    table = small_table()
+    table.loc[table["x"] == 5, "density"] = -9
+    maps = opened(table, missing=[-9]).density()
+    assert maps.count() == 30
+    assert maps.mean().item() == pytest.approx(slope_at(FEW[:-1]).mean())
+
+
+def test_the_depths_of_a_table_stay_with_their_places():
+    table = small_table(depth=lambda rows: 100 + 4 * rows["x"] + rows["y"])
+    density = opened(table.sample(frac=1, random_state=1))
+    x, y = density.grid.centres[density.cells].T / 1e3
+    np.testing.assert_allclose(density.depth[density.cells], 100 + 4 * x + y, rtol=1e-6)
+
+
+def test_est_that_is_the_sum_of_its_parts_is_read_as_a_logarithm(warned):
+    table = small_table(est=lambda rows: np.log(rows["density"]), est_rf=0.5)
+    table = table.assign(est_non_rf=table["est"] - 0.5).drop(columns="density")
+    assert multiples(opened(table, link="log")).item() == pytest.approx(1)
+    assert not warned("as-read", "est")
+    assert multiples(opened(table)).item() == pytest.approx(1)
+    assert warned("as-read", "est")
+
+
+def test_a_year_that_one_prey_lacks_is_blank_for_it_alone():
+    density = opened({"cod": small(year=[2001, 2002]), "sprat": 2 * small(year=[2002])})
+    np.testing.assert_allclose(multiples(density, "cod"), [1, 1], rtol=1e-6)
+    np.testing.assert_allclose(multiples(density, "sprat"), [np.nan, 2], rtol=1e-6)
+
+
+def test_bands_named_by_prey_are_a_prey_each_in_the_files_units(tmp_path):
+    path = geotiff(tmp_path / "a.tif", {"cod": 2, "sprat": 5})
+    with rasterio.open(path, "r+") as file:
+        file.units = ["t km-2"] * 2
+    density = opened(path)
+    assert density.units == {"cod": "t km-2", "sprat": "t km-2"}
+    means = density.density().mean(["y", "x"]) / slope_at(KM).mean()
+    np.testing.assert_allclose(means, [2, 5], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: small().drop_attrs(deep=False).assign_coords(crs=PLANE),
+        lambda: small().assign_coords(crs=((), 0, {"coast": "none"})),
+    ],
+)
+def test_a_coordinate_called_crs_may_be_text_or_empty(make):
+    assert multiples(opened(make(), crs=None)).item() == pytest.approx(1)
+
+
+def test_options_that_a_cube_cannot_use_are_reported(warned):
+    degrees = in_degrees()[:6, :6]
+    opened(small(), variable="fish")
+    opened(degrees, crs=None)
+    assert not warned("no-effect")
+    opened(small(), variable="cod")
+    opened(degrees)
+    assert warned("no-effect", "variable", "cod") and warned("no-effect", "crs")
+
+
+def test_a_density_made_with_the_users_coast_asks_for_it_again(warned):
+    cube = small().assign_coords(crs=((), 0, {"coast": "own"}))
+    opened(cube)
+    assert not warned("as-read", "coast")
+    overlap.open_density(cube)
+    assert warned("as-read", "coast")
+
+
+SPRING = {"seasons": {"spring": [3, 4, 5]}}
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "message"),
+    [
+        (small(season=["autumn"]), SPRING, "autumn"),
+        (small(quarter=[1, 3]), SPRING, "by quarter"),
+        (small(month=[7, 8]), SPRING, "no layer in any"),
+        (small(year=[2001]), SPRING, "by season or by date"),
+        (small(), {"seed": -1}, "seed"),
+        (small(), {"units": {"fsh": "kg"}}, "Did you mean 'fish'"),
+        (small(), {"link": "logit-log"}, "est1 and est2"),
+        (small().to_dataset(), {"variable": "fsh"}, "Did you mean 'fish'"),
+        (small(prey=2), {}, "no labels"),
+        (small(prey=["cod", "cod"]), {}, "repeats a name"),
+        (small(year=[2001])[:0], {}, "is empty"),
+        (xr.Dataset({name: small(prey=["cod"]) for name in "ab"}), {}, "several variables"),
+        (
+            xr.Dataset({"density": small(draw=2), "estimate": small(year=[2001, 2002])}),
+            {},
+            "less draw",
+        ),
+        ({}, {}, "no prey"),
+        ({"cod": small(year=[2001]), "sprat": small()}, {}, "different times"),
+        ({"cod": xr.Dataset({"a": small(), "b": small()})}, {}, "Set variable to one"),
+        (small_table(season=["spring"] * 35 + [None]), SPRING, "no season"),
+        (small_table().drop(columns="density"), {}, "density"),
+        (small_table(), {"link": "logit-log"}, "est1 and est2"),
+        (small_table(V1=1.0, V2=2.0).drop(columns="density"), {}, "or their logarithms"),
+    ],
+)
+def test_a_density_that_cannot_be_read_one_way_is_refused(source, options, message):
+    with pytest.raises(InputError, match=message):
+        opened(source, **options)
+
+
+@pytest.mark.parametrize(
+    ("bands", "options", "message"),
+    [
+        (["cod", "sprat"], {"variable": "ling"}, "one of its bands"),
+        (["2001 draw 1", "2001 draw 2", "2002 draw 1"], {}, "each draw in each period"),
+    ],
+)
+def test_bands_that_do_not_fit_are_refused(tmp_path, bands, options, message):
+    with pytest.raises(InputError, match=message):
+        opened(geotiff(tmp_path / "a.tif", dict.fromkeys(bands, 1)), **options)

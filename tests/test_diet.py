@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from diets import PREY, tables
 from warned import warns
 
@@ -202,3 +203,77 @@ def test_the_export_holds_the_covariance_between_rows(exported):
     assert (abs(ours - sample) < standard_error / 4).all()
     table = pd.read_csv(folder / "loadings.csv")
     np.testing.assert_allclose(table.filter(like="factor_")[:9], loading, atol=1e-6)
+
+
+WIDE = pd.DataFrame({"site": ["b", "a"], "cod": [0.25, 0.5], "sandeel": [0.75, 0.5]})
+CUBE = xr.DataArray([[1.5, 4.5], [2, 3]], {"site": ["a", "b"], "prey": ["cod", "sandeel"]})
+
+
+def test_availability_is_read_from_netcdf(tmp_path):
+    CUBE.to_dataset(name="estimate").to_netcdf(tmp_path / "a.nc")
+    assert read(WIDE, tmp_path / "a.nc").available.tolist() == [[2, 3], [1.5, 4.5]]
+    (tmp_path / "b.nc").write_text("site,cod\n")
+    with pytest.raises(InputError, match="cannot be read as NetCDF"):
+        read(WIDE, tmp_path / "b.nc")
+
+
+def test_join_on_may_leave_out_a_key_that_does_not_vary():
+    diet = read(WIDE.assign(year=2001), CUBE.expand_dims(year=[2001]), join_on=["Site"])
+    assert diet.available.tolist() == [[2, 3], [1.5, 4.5]]
+
+
+def test_each_row_of_a_table_without_keys_is_a_case():
+    assert read_availability(SUPPLY.drop(columns="site")).mean.tolist() == [[1.5, 4.5], [2, 3]]
+
+
+def test_draws_in_a_wide_table_are_those_of_the_array():
+    drawn = CUBE * xr.DataArray([1, 2, 6], {"draw": [7, 8, 9]})
+    table = drawn.to_series().unstack("prey").reset_index()
+    found = read_availability(table)
+    np.testing.assert_allclose(found.mean, 3 * CUBE)
+    np.testing.assert_allclose(found.array(), read_availability(drawn).array())
+
+
+def test_an_estimate_far_from_the_mean_is_used_but_reported(warned):
+    table = CUBE.to_dataframe("estimate").reset_index().assign(coverage=1)
+    read_availability(table.assign(mean=table["estimate"] * 1.2))
+    assert not warned("conditional-result")
+    found = read_availability(table.assign(mean=table["estimate"] * 20))
+    assert warned("conditional-result", 20)
+    np.testing.assert_allclose(found.mean, CUBE)
+
+
+def test_a_member_of_a_group_that_was_never_eaten_is_reported(warned):
+    groups = {"cod": ["Gadus morhua", "Gadus ogac"], "sandeel": "Ammodyt*"}
+    read(ITEMS, **STOMACHS | {"groups": groups})
+    assert warned("no-effect", "Gadus ogac") and not warned("no-effect", "Gadus morhua")
+
+
+def test_whole_numbers_that_sum_to_100_are_questioned_until_declared(warned):
+    hundreds = WIDE.assign(cod=[25, 50], sandeel=[75, 50])
+    assert read(hundreds, shares=False).eaten.tolist() == [[25, 75], [50, 50]]
+    assert not warned("diet-unit", 100)
+    read(hundreds)
+    assert warned("diet-unit", 100)
+
+
+@pytest.mark.parametrize(
+    ("diet", "supply", "settings", "message"),
+    [
+        (WIDE, CUBE, {"join_on": ["year"]}, "goes by site"),
+        (WIDE, -CUBE, {}, "not negative"),
+        (WIDE, CUBE.rename(prey="kind"), {}, "'prey' dimension"),
+        (WIDE, pd.concat([SUPPLY, SUPPLY]), {}, "appears again"),
+        (WIDE, SUPPLY[["site"]], {}, "has no availability"),
+        (WIDE, CUBE.expand_dims(year=[2001, 2002]), {}, r"years = \[2001, 2001\]"),
+        (WIDE, CUBE.expand_dims(sex=["f", "m"]), {}, "keep one sex"),
+        (WIDE, SUPPLY, {"prey": ["cod", "sandel"]}, "Did you mean 'sandeel'"),
+        (WIDE, SUPPLY, {"shares": False, "sample_size": 20}, "sample_size is for shares"),
+        (WIDE, SUPPLY, {"columns": {"sample": ["site", "cod"]}}, "each row is a sample"),
+        (WIDE, SUPPLY, {"columns": {"prey": ["cod", "sandeel"]}}, "is a list"),
+        (WIDE.assign(cod=0, sandeel=0), SUPPLY, {}, "Nothing was eaten"),
+    ],
+)
+def test_tables_that_do_not_fit_together_are_refused(diet, supply, settings, message):
+    with pytest.raises(InputError, match=message):
+        read(diet, supply, **settings)

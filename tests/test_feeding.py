@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import HAULOUTS, QUIET, lonlat, places
+from conftest import HAULOUTS, PLANE, QUIET, lonlat, places
 from scipy import stats
 from warned import warns
 
@@ -368,3 +368,159 @@ def test_draws_of_a_known_level_meet_all_the_parameters():
     xr.testing.assert_allclose(
         *(response.infer_availability(SHARES, [0.4, 0.6], known=k) for k in (known, {"cod": 1.5}))
     )
+
+
+BY_SITE = xr.DataArray([[1.0, 3], [2, 1]], {"site": ["a", "b"], "prey": PREY})
+COHORT = {"recruits": 1e6, "natural_mortality": 0.2, "weight_inf_kg": 1, "growth_rate": 50}
+
+
+def eaten(available=BY_SITE, **options):
+    return feeding.consumption(SHARES, available, energy_density=2, need=10, **options)
+
+
+def test_energy_given_later_is_as_if_the_response_had_it():
+    other = Response.from_parameters("energy", PREY, a=[0.2, 0.1], t=0.02, m=VARIED, energy=[30, 8])
+    energy = {"sprat": 8, "cod": 30}
+    np.testing.assert_allclose(RATES[2].predict([1, 3], energy=energy), other.predict([1, 3]))
+    assert not np.allclose(RATES[2].predict([1, 3]), other.predict([1, 3]))
+    level = response.intake_threshold(RATES[2], "cod", {"sprat": 0.3}, energy=energy)
+    intake = other.predict({"cod": level, "sprat": 0.3})
+    np.testing.assert_allclose((intake * xr.DataArray([30, 8], dims="prey")).sum("prey"), 0.75 * 50)
+
+
+def test_shares_read_as_intake_are_questioned(warned):
+    response.infer_availability(RATES[0], [0.4, 0.7])
+    response.infer_availability(RATES[0], [0.4, 0.6], known={"cod": 1})
+    assert not warned("diet-unit")
+    response.infer_availability(RATES[0], [0.4, 0.6])
+    assert warned("diet-unit")
+
+
+@pytest.mark.parametrize(
+    ("options", "fact", "total"),
+    [
+        ({"animals": {"a": 1, "b": 2, "faroe": 50}}, "faroe", 15),
+        ({"item_mass": [1, 2]}, "item_mass", 10),
+        ({"need_sd": 11}, "need_sd", 10),
+    ],
+)
+def test_doubtful_inputs_to_consumption_are_reported(warned, options, fact, total):
+    eaten(animals={"a": 1, "b": 2}, need_sd=9)
+    assert not warned("consumption-assumption")
+    found = eaten(**options).sum(["site", "prey"]).mean().item()
+    assert found == pytest.approx(total, rel=0.03)
+    assert warned("consumption-assumption", fact)
+
+
+def test_consumption_is_unknown_where_there_is_no_prey(warned):
+    eaten([0, 1])
+    assert not warned("consumption-assumption")
+    kg = eaten(BY_SITE * [[1], [0]]).sum("prey", skipna=False).mean("draw")
+    np.testing.assert_allclose(kg, [5, np.nan])
+    assert warned("consumption-assumption", 1)
+
+
+def test_a_take_beyond_the_cohort_removes_just_all_of_it(warned):
+    feeding.cohort_impact(999, take_age=1, **COHORT)
+    assert not warned("implausible-result")
+    found = feeding.cohort_impact(xr.DataArray([500, 3000], dims="draw"), take_age=1, **COHORT)
+    np.testing.assert_allclose(found["peak_biomass_lost"], [0.5, 1])
+    assert warned("implausible-result", "1 of 2")
+
+
+def test_an_hour_without_prey_is_left_out_of_the_day(warned):
+    feeding.diel_pattern([3, 0], [1, 3])
+    assert not warned()
+    np.testing.assert_allclose(feeding.diel_pattern([3, 0, 1], [1, 0, 3]), [1.5, np.nan, 0.5])
+    assert warned("consumption-assumption", 1)
+
+
+def test_incomplete_and_few_stomachs_are_reported(warned):
+    fish, other = [1] * 5 + [0] * 5, [0] * 5 + [1] * 5
+    feeding.specialisation_ratio(fish, fish, other)
+    assert not warned()
+    found = feeding.specialisation_ratio(fish, fish, [np.nan, *other[1:]])
+    assert found["ratio"].item() == pytest.approx((5 / 1) / (1 / 6))
+    assert warned("left-out", 1) and warned("implausible-result")
+
+
+def test_empty_catches_are_left_out_of_the_aggregative_response(warned):
+    feeding.aggregative_response([1, 2.1, 4], [1, 4, 16])
+    assert not warned()
+    found = feeding.aggregative_response([1, 2.1, 4, 0, 7], [1, 4, 16, 9, 0])
+    assert found["slope"].item() == pytest.approx(0.5)
+    assert warned("left-out", 2)
+
+
+def test_a_cell_that_lacks_one_prey_counts_for_none_in_scats(warned):
+    density = xr.DataArray([[1, 1, 90], [0, 3, np.nan]], {"prey": PREY}, ("prey", "cell"))
+    usage, km = (xr.DataArray(v, dims="cell") for v in ([2, 1, 1], [0, 50, 10]))
+    curve = xr.Dataset({"k": 0.2, "a0": 50, "a1": -1})
+    feeding.scat_diet(density.fillna(0), usage, km, curve)
+    assert not warned("left-out")
+    np.testing.assert_allclose(feeding.scat_diet(density, usage, km, curve)["true"], [0.5, 0.5])
+    assert warned("left-out", 1)
+    with pytest.raises(InputError, match="no distance"):
+        feeding.scat_diet(density, usage, km.where(km > 0), curve)
+
+
+@pytest.fixture(scope="module")
+def cod_map():
+    km = {axis: (axis, [1.0, 3, 5], {"units": "km"}) for axis in "yx"}
+    cube = xr.DataArray(np.arange(1.0, 10).reshape(3, 3), km, name="cod")
+    maps = overlap.open_density(cube, crs=PLANE, grid={"coast": "none"}).density("cod")
+    return maps.drop_vars("prey", errors="ignore").rename("cod")
+
+
+def test_a_map_named_for_its_prey_spreads_that_preys_take(cod_map):
+    taken = feeding.take_map(xr.DataArray([90.0], {"prey": ["cod"]}), cod_map * 0 + 1, cod_map)
+    np.testing.assert_allclose(taken.squeeze("prey"), 2 * cod_map.fillna(0), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("take", "usage", "density", "message"),
+    [
+        ({"site": ["a"]}, {}, {}, "usage must be too"),
+        ({}, {"site": ["a"]}, {}, "needs a 'site' dimension"),
+        ({}, {}, {"year": [2001, 2002]}, "Select one of each"),
+        ({}, {}, {}, "meets none of it"),
+    ],
+)
+def test_a_take_that_cannot_be_placed_is_refused(cod_map, take, usage, density, message):
+    kg = xr.DataArray([90.0], {"prey": ["cod"]}).expand_dims(take)
+    with pytest.raises(InputError, match=message):
+        feeding.take_map(kg, (0 * cod_map).expand_dims(usage), cod_map.expand_dims(density))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: response.intake_threshold(SHARES, "cod", {"sprat": 1}), "no threshold"),
+        (lambda: response.intake_threshold(RATES[0], "codd", {"sprat": 1}), "Did you mean 'cod'"),
+        (lambda: response.intake_threshold(RATES[0], "cod", [1], energy=2), "energy is for"),
+        (
+            lambda: response.intake_threshold(
+                Response.from_parameters("rate", PREY, a=1, t=0, m=1), "cod", [1]
+            ),
+            "no maximum",
+        ),
+        (lambda: response.infer_availability(SHARES, [1, 1], known={"ling": 1}), "exactly one"),
+        (lambda: response.infer_availability(SHARES, [0, 1], known={"cod": 1}), "cannot set"),
+        (lambda: RATES[0].predict([1, 1], energy=2), "for the energy model"),
+        (lambda: Response.from_parameters("rates", PREY, a=1, t=1, m=1), "'rate'"),
+        (lambda: Response.from_parameters("rate", PREY, a=1, m=1), "takes a, m"),
+        (lambda: eaten([1, 3], animals={"a": 1}), "has no sites"),
+        (
+            lambda: feeding.scenario_consumption(
+                SHARES, [1, 3], {"baseline": {"cod": 2}}, energy_density=1, need=1
+            ),
+            "another name",
+        ),
+        (lambda: feeding.cohort_impact(1, take_age=30, **COHORT), "include take_age"),
+        (lambda: feeding.diel_pattern(BY_SITE, BY_SITE), "no dimension 'hour'"),
+        (lambda: feeding.aggregative_response([1, 2], [1, 4]), "three locations"),
+    ],
+)
+def test_questions_without_an_answer_are_refused(call, message):
+    with pytest.raises(InputError, match=message):
+        call()

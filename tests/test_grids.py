@@ -13,6 +13,8 @@ from grids.errors import InputError
 from grids.grid import Grid
 from grids.ices import rectangle_names, rectangle_polygons
 from grids.maps import open_raster
+from grids.mesh import Mesh
+from grids.polygons import read_polygons
 from grids.rasters import Points
 
 GEOD = pyproj.Geod(ellps="WGS84")
@@ -195,3 +197,48 @@ def test_cell_means_miss_no_pixel_of_a_fine_raster():
     values = np.zeros(fine.size)
     values[fine.locate(np.array([[500.0, 500], [-13_500, 7500]]))] = 100, 1
     assert np.nansum(open_raster(fine.label(values)).cell_means(coarse)) * 100 == pytest.approx(101)
+
+
+def test_fine_pixels_in_degrees_are_averaged_whichever_way_longitude_runs():
+    grid = ocean(cell_km=20, half_km=20)
+    lon, lat = np.arange(-31, -29, 0.005), np.arange(39.3, 40.7, 0.005)
+    for turn in (0, 360):
+        values = xr.DataArray(50 + lon + lat[:, None], {"lat": lat, "lon": lon + turn})
+        means = open_raster(values).cell_means(grid)
+        np.testing.assert_allclose(means, 50 + grid.lonlat.sum(axis=1), atol=0.006)
+
+
+def test_a_large_mesh_has_the_modes_of_a_rectangle(monkeypatch):
+    monkeypatch.setattr("grids.mesh._MAX_NODES_FOR_DENSE_SOLVER", 0)
+    corners = np.array([[0.0, 0], [170, 0], [0, 100], [170, 100]])
+    mesh = Mesh.around(corners, 500, 6, pyproj.CRS(PLANE), "none")
+    width, height = np.ptp(mesh.nodes, axis=0) + mesh.spacing
+    waves = np.add.outer((np.arange(6) / width) ** 2, (np.arange(6) / height) ** 2)
+    wanted = np.pi**2 * np.sort(waves, axis=None)[:6]
+    np.testing.assert_allclose(mesh.eigenvalues, wanted, rtol=0.03, atol=1e-12)
+    assert abs(np.corrcoef(mesh.modes[:, 1], mesh.nodes[:, 0])[0, 1]) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("shapes", "message"),
+    [
+        (gpd.GeoSeries([], crs=PLANE), "no polygons"),
+        (shapely.Point(0, 0), "Point geometry"),
+        (gpd.GeoSeries([shapely.box(0, 0, 1, 1)]), "no coordinate system"),
+    ],
+)
+def test_shapes_that_are_not_placed_polygons_are_refused(shapes, message):
+    with pytest.raises(InputError, match=message):
+        read_polygons(shapes)
+
+
+@pytest.mark.parametrize(
+    ("coords", "message"),
+    [
+        ({"level": [1, 2], "lat": [50, 51], "lon": [0, 1]}, "needs just longitude"),
+        ({"row": [1, 2], "column": [1, 2]}, "needs longitude and latitude"),
+    ],
+)
+def test_an_array_that_is_not_one_map_is_refused(coords, message):
+    with pytest.raises(InputError, match=message):
+        open_raster(xr.DataArray(np.ones([2] * len(coords)), coords))

@@ -137,3 +137,35 @@ def test_projected_axes_in_any_length(units, metres):
     )
     with pytest.raises(InputError, match="states no coordinate system"):
         sampled(array[20:40, 20:40])
+
+
+def test_the_valid_range_of_unsigned_values_is_unsigned_too(tmp_path):
+    limits = np.uint16([0, 40000]).view("i2")
+    about = {"_Unsigned": "true", "valid_range": limits, "scale_factor": 0.001}
+    found = sampled(written(tmp_path / "a.nc", -20000, "i2", **about))  # 45,536 without a sign
+    np.testing.assert_allclose(found, [*truth(*AT)[:2], np.nan], atol=2e-3)
+
+
+def test_a_valid_range_in_words_masks_nothing(tmp_path):
+    found = sampled(written(tmp_path / "a.nc", 11.5, valid_range="not known"))
+    np.testing.assert_allclose(found, truth(*AT), atol=2e-3)
+
+
+def test_a_time_that_cannot_be_decoded_does_not_stop_a_map(tmp_path):
+    path = written(tmp_path / "a.nc", 11.5)
+    with netCDF4.Dataset(path, "a") as file:
+        made = file.createVariable("made", "f8")
+        made.units, made[...] = "days since the launch", 3
+    np.testing.assert_allclose(sampled(path), truth(*AT), atol=2e-3)
+
+
+def test_free_text_is_not_taken_for_a_coordinate_system(tmp_path):
+    found = sampled(written(tmp_path / "a.nc", 11.5, crs="see the cruise report"))
+    np.testing.assert_allclose(found, truth(*AT), atol=2e-3)
+
+
+@pytest.mark.parametrize(("name", "message"), [("a.nc", "NetCDF"), ("a.tif", "GeoTIFF")])
+def test_a_file_that_is_not_what_its_name_says_is_refused(tmp_path, name, message):
+    (tmp_path / name).write_text("lon,lat,sst\n")
+    with pytest.raises(InputError, match=f"not a readable {message}"):
+        sampled(tmp_path / name)

@@ -229,3 +229,16 @@ def test_one_table_is_not_taken_for_trials_of_one_prey_when_it_has_several():
     wide = TRIALS.assign(site=list("abc")).drop(columns="tank")
     found = trials(wide, prey=["n1", "n2"], join_on=["site"], columns={"n1": "e1", "n2": "e2"})
     assert found[1:] == ([[2, 8], [4, 4], [8, 2]], [[1, 4], [2, 3], [3, 0]])
+
+
+def test_an_amount_without_a_unit_takes_the_only_one_in_use(warned):
+    grams = ITEMS.assign(Weight=ITEMS["Weight"].replace(500, 0.5), UnitWgt="g")
+    assert read(grams).eaten.tolist() == WHOLE
+    assert not warned("filled", "UnitWgt")
+    assert read(grams.assign(UnitWgt=[None] * 2 + ["g"] * 5)).eaten.tolist() == WHOLE
+    assert warned("filled", "UnitWgt", 2, "g")
+
+
+def test_a_named_sample_column_joins_the_two_tables():
+    items, predators = (t.rename(columns={"PredatorID": "tag"}) for t in (ITEMS, PREDATORS))
+    assert read(items, samples=predators, columns={"sample": "tag"}).eaten.tolist() == WHOLE
