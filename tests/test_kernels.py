@@ -379,3 +379,125 @@ def test_weights_from_another_grid_are_refused(surfaces, flat):
     with pytest.raises(InputError, match="another grid"):
         overlap.compute_availability(surfaces, overlap.predator_weights(flat, places(0, 0)))
     assert isinstance(overlap.predator_weights(flat, places(0, 0)).distance_km(), xr.DataArray)
+
+
+NEAR = {"kernel": "range", "range_km": 10}
+
+
+def test_a_walk_given_by_its_rate_can_be_tried_with_other_widths():
+    surfaces = plane(SLOPE)
+    weights = overlap.predator_weights(
+        surfaces, places(0, 0), kernel="random-walk", diffusion_km2_per_h=8, hours=4
+    )
+    table = overlap.kernel_sensitivity(surfaces, weights, sigma_km=[15], hours=[9], **QUIET)
+    found = table.set_index("parameter").loc[["sigma_km", "hours"], "estimate"]
+    np.testing.assert_allclose(found, 10 * np.exp((SLOPE * np.array([15, 12])) ** 2 / 2), 1e-3)
+
+
+def test_an_uncertain_walk_has_a_lognormal_width():
+    weights = overlap.predator_weights(
+        plane(half_km=50), places(0, 0), kernel="random-walk", sigma_km=5, sigma_sd_km=1
+    )
+    logs = []
+    for variant, draws in weights.variants(4000, 1):
+        usage = variant.usage()
+        logs += [np.log((usage * (usage["x"] / 1e3) ** 2).sum().item() * 4) / 2] * len(draws)
+    assert [np.mean(logs), np.std(logs)] == pytest.approx([np.log(5), 1 / 5], abs=0.015)
+
+
+def test_gaps_in_a_usage_raster_get_no_weight(warned):
+    small = plane(half_km=30, cell_km=5)
+    raster = small.grid.label(np.ones(small.grid.size))
+    overlap.predator_weights(small, kernel="usage", file=raster)
+    assert not warned("outside-survey")
+    gap = (abs(raster["x"]) < 10e3) & (abs(raster["y"]) < 10e3)
+    blank, zero = (
+        overlap.predator_weights(small, kernel="usage", file=raster.where(~gap, fill)).usage()
+        for fill in (np.nan, 0)
+    )
+    np.testing.assert_allclose(blank, zero)
+    assert len(warned("outside-survey", int(gap.sum()))) == 1
+    with pytest.raises(InputError, match="Usage cannot be negative"):
+        overlap.predator_weights(small, kernel="usage", file=raster.where(~gap, -2))
+
+
+def test_a_site_with_no_year_gets_every_year(flat, warned):
+    overlap.predator_weights(flat, places([0, 9], [0, 0], year=[2001, 2002]), **NEAR)
+    assert not warned("as-read")
+    weights = overlap.predator_weights(flat, places([0, 9], [0, 0], year=[2002, None]), **NEAR)
+    assert weights.animals({"year": np.array(YEARS)}).tolist() == [[0, 1, 0], [1, 1, 1]]
+    assert warned("as-read", 1, "year")
+    assert "2002" in repr(weights)
+    assert "2002.0" not in repr(weights)
+
+
+@pytest.mark.parametrize("visits", [[1, 1], [1, 2]])
+def test_counts_from_different_visits_are_added_aloud(flat, visits, warned):
+    sites = places([0, 9], [0, 0], site="a", animals=[30, 10], visit=visits)
+    assert overlap.predator_weights(flat, sites, **NEAR).sites["animals"].item() == 40
+    assert bool(warned("repeated-rows", "visit")) == (visits == [1, 2])
+
+
+@pytest.mark.parametrize(("later", "shifts"), [([90, 30], False), ([10, 110], True)])
+def test_animals_that_shift_between_positions_are_mixed_by_their_mean(flat, later, shifts, warned):
+    sites = places(
+        [-40, 40] * 2, [0] * 4, site="a", year=[2001, 2001, 2002, 2002], animals=[30, 10, *later]
+    )
+    usage = overlap.predator_weights(flat, sites, **NEAR).usage(by_site=True) * 4
+    assert usage.where(usage["x"] < 0).sum() == pytest.approx((30 + later[0]) / 160, rel=1e-4)
+    assert bool(warned("incomplete-counts", sites=["a"])) == shifts
+
+
+def test_yearly_counts_are_averaged_for_a_density_with_no_years(flat, warned):
+    sites = places([0, 0], [0, 0], site="a", year=[2001, 2002], animals=[30, 10])
+    weights = overlap.predator_weights(flat, sites, **NEAR)
+    assert weights.animals({"year": np.array([2001, 2002])}).tolist() == [[30, 10]]
+    assert not warned("incomplete-counts")
+    assert weights.animals(flat.axes).tolist() == [[20]]
+    assert warned("incomplete-counts", "year")
+
+
+def test_a_site_dated_outside_the_survey_takes_its_surface_aloud(warned):
+    x, y = np.random.default_rng(1).uniform(-50, 50, (2, 100))
+    table = places(x, y, fish=10 * np.exp(SLOPE * x), year=2001).drop(columns="site")
+    surfaces = fit(table, ["fish"], formula="x", family="log-cpue", cell_km=5)
+    found = available(surfaces, places([0, 0], [0, 0], year=[2001, 1990]), **NEAR)["estimate"]
+    np.testing.assert_allclose(found, 10, rtol=0.02)
+    assert [warning.sites for warning in warned("thin-period", "year")] == [["s1"]]
+
+
+def boxes(west_km):
+    return gpd.GeoDataFrame(
+        {"site": ["bank"]}, geometry=[shapely.box(west_km * 1e3, 0, 600e3, 9e3)], crs=PLANE
+    )
+
+
+@pytest.mark.parametrize(
+    ("sites", "kernel", "message"),
+    [
+        (places(0, 0), {"kernel": "polygons", "file": boxes(0)}, "takes a file"),
+        (None, {"kernel": "polygons", "file": boxes(0), "missing": [-9]}, "no use for missing"),
+        (None, {"kernel": "polygons", "file": boxes(0), "where": {"a": 1}}, "where would be for"),
+        (None, {"kernel": "polygons", "file": boxes(500)}, "bank lie off the grid"),
+        (places(0, 0), {"kernel": "range", "range_km": 30_000}, "are its settings in km"),
+        (places(0, 0), NEAR | {"max_depth_m": 20}, "'s0' has no weight on any sea cell"),
+        (places(0, 0), {"kernel": "random-walk", "sigma_km": 5, "normalise": False}, "no meaning"),
+        (places(0, 0), {"kernel": "custom", "function": [[9, 0], [0, 1]]}, "in order of km"),
+        (
+            places([0] * 3, [0] * 3, site="a", year=[2001, 2002, None], animals=5),
+            NEAR,
+            "1 counts have no year",
+        ),
+    ],
+)
+def test_settings_that_give_no_weights_are_refused(flat, sites, kernel, message):
+    with pytest.raises(InputError, match=message):
+        overlap.predator_weights(flat, sites, **kernel)
+
+
+def test_what_weights_cannot_answer_is_refused(flat):
+    weights = overlap.predator_weights(flat, kernel="polygons", file=boxes(0))
+    with pytest.raises(InputError, match="no positions to measure from"):
+        weights.distance_km()
+    with pytest.raises(InputError, match="Name a setting and its values"):
+        overlap.kernel_sensitivity(flat, weights)

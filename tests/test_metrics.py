@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import HAULOUTS
+from conftest import HAULOUTS, QUIET, places, plane
 
 import overlap
 from overlap import InputError, overlap_metrics
@@ -123,3 +123,33 @@ def test_a_population_holds_only_the_sites_of_its_period(surfaces):
         table["estimate"][:2],
         rtol=1e-4,
     )
+
+
+def test_a_cell_with_one_density_only_is_left_out(warned):
+    wanted = overlap_metrics([2, 1, 0, np.nan], [0, 1, 3, np.nan], x=range(4), y=0)
+    assert not warned()
+    found = overlap_metrics([2, 1, 0, np.nan, 7], [0, 1, 3, 9, np.nan], x=range(5), y=0)
+    np.testing.assert_allclose(found, wanted)
+    assert warned("left-out", 2)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return plane(0.02, half_km=50, cell_km=5)
+
+
+def test_over_twenty_sites_are_given_together_unless_asked_apart(small, warned):
+    sites = places(np.linspace(-30, 30, 21), np.zeros(21))
+    weights = overlap.predator_weights(small, sites, kernel="range", range_km=10)
+    apart = overlap.compute_overlap(small, weights, by_site=True, **QUIET)
+    assert apart["site"].nunique() == 22
+    assert not warned("unusual-output")
+    together = overlap.compute_overlap(small, weights, **QUIET)
+    np.testing.assert_allclose(together["estimate"], apart.query("site == 'all'")["estimate"], 1e-4)
+    assert warned("unusual-output", 21, "by_site")
+
+
+@pytest.mark.parametrize("names", [{"prey": ["fsh"]}, {"thresholds": {"fsh": 1}}])
+def test_an_unknown_species_is_refused(small, names):
+    with pytest.raises(InputError, match="names 'fsh'. Did you mean 'fish'"):
+        overlap.compute_overlap(small, "fish", **names)

@@ -191,3 +191,134 @@ def test_pacific_cod_runs_from_its_two_files_on_its_own_grid(data, tmp_path, for
     # Its correlation is 0.88.
     if formula:
         assert totals["estimate"].corr(caught.mean()) > 0.9
+
+
+def mud_points(**columns):
+    """A lattice around `hauls_on_a_slope`, with the same mud."""
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-80, 80, 9)] * 2))
+    return places(x, y, mud=x / 10).drop(columns="site").assign(**columns)
+
+
+def fit_mud(hauls, formula="mud", covariates=None, **surface):
+    options = {"grid": GRID, "covariates": covariates or {}}
+    return fit(hauls, ["fish"], formula=formula, family="log-cpue", options=options, **surface)
+
+
+UNDATED = hauls_on_a_slope().drop(columns="mud")
+DATED = UNDATED.assign(year=2001 + np.arange(196) % 3 // 2)
+MUD = mud_points()
+
+
+def test_points_with_no_value_are_left_out_of_a_covariate(warned):
+    wanted = by_cell(fit_mud(UNDATED, covariates={"mud": MUD.drop([30, 40, 42])}), "fish")
+    assert not warned("left-out")
+    holed = MUD.assign(mud=MUD["mud"].drop([30, 40, 42]))
+    np.testing.assert_allclose(by_cell(fit_mud(UNDATED, covariates={"mud": holed}), "fish"), wanted)
+    assert warned("left-out", 3, "mud")
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_covariate_by_quarter_is_averaged_for_hauls_with_no_dates(dated, warned):
+    quarters = pd.concat([MUD.assign(quarter=1, mud=0.0), MUD.assign(quarter=3)])
+    hauls = UNDATED.assign(quarter=3) if dated else UNDATED
+    surfaces = fit_mud(hauls, covariates={"mud": quarters})
+    # At 20 km east, the mud is 2 in the third quarter and 1 on average.
+    found = surfaces.predict(places(0, 0, mud=2 if dated else 1))["estimate"].item()
+    assert found == pytest.approx(10 * np.exp(0.4), rel=0.01)
+    assert bool(warned("filled", "mud")) != dated
+
+
+def test_a_recorded_class_agrees_with_its_map():
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-75, 75, 16)] * 2))
+    seabed = places(x, y, bed=np.where(x < 0, "mud", "sand")).drop(columns="site")
+    west = UNDATED["lon"] < -30
+    hauls = UNDATED.assign(bed=np.where(west, "mud", "sand"), fish=np.where(west, 4.0, 12.0))
+    surfaces = fit_mud(hauls, "f(bed)", {"bed": seabed})
+    wanted = np.where(surfaces.grid.centres[surfaces.cells, 0] < 0, 4, 12)
+    np.testing.assert_allclose(by_cell(surfaces, "fish")[:, 0], wanted, rtol=0.01)
+
+
+def yearly(first, second):
+    return pd.concat([first.assign(year=2001), second.assign(year=2002)])
+
+
+LEVELS = xr.DataArray(
+    np.ones((2, 3, 3)), {"level": [0, 10], "lat": [39.0, 40, 41], "lon": [-31.0, -30, -29]}
+)
+SAND = mud_points(mud="sand")
+
+
+@pytest.mark.parametrize(
+    ("hauls", "name", "source", "message"),
+    [
+        (DATED, "mud", LEVELS, "has the dimensions level"),
+        (DATED, "mud", MUD.assign(mud=MUD["mud"][:1]), "fewer than two values of mud"),
+        (DATED, "mud", {"file": SAND, "scale": 2}, "text, which has no scale"),
+        (DATED, "mud", yearly(SAND, SAND), "text, which cannot vary by period"),
+        (DATED, "mud", yearly(MUD, mud_points(mud=np.nan)), "in some period"),
+        (DATED, "depth", yearly(*[mud_points(depth=50.0)] * 2), "cannot vary in time"),
+        (UNDATED, "mud", yearly(MUD, MUD), "the survey has no years"),
+        (DATED, "mud", MUD.assign(lon=MUD["lon"] - 20), "no finite value at any haul"),
+    ],
+)
+def test_a_covariate_that_cannot_be_sampled_is_refused(hauls, name, source, message):
+    with pytest.raises(InputError, match=message):
+        fit_mud(hauls, name, {name: source})
+
+
+def test_years_beyond_the_survey_take_its_average(warned):
+    hauls = pd.concat([UNDATED.assign(year=2001), UNDATED.assign(year=2002)])
+    hauls["fish"] *= np.where(hauls["year"] == 2002, 4, 1)
+    fit_mud(hauls, "x + f(year)", years=[2001, 2002])
+    assert not warned("thin-period")
+    found = by_cell(fit_mud(hauls, "x + f(year)", years=[2001, 2003]), "fish")
+    np.testing.assert_allclose(found[:, 2], 2 * found[:, 0], rtol=0.01)
+    assert warned("thin-period", "f(year)")
+
+
+@pytest.mark.parametrize(
+    ("surface", "message"),
+    [
+        ({"years": [2001, 2003]}, "no formula has year"),
+        ({"reference": {"mudd": 1}}, "'mudd', which is not in the formula"),
+        ({"reference": {"y": 1}}, "cannot hold 'y'"),
+        ({"reference": {"mud": 7}}, "outside the sampled -6.5 to 6.5"),
+    ],
+)
+def test_what_a_formula_cannot_predict_is_refused(surface, message):
+    with pytest.raises(InputError, match=message):
+        fit_mud(hauls_on_a_slope().assign(year=DATED["year"]), "y + mud", **surface)
+
+
+def test_points_with_no_year_are_unknown(warned):
+    surfaces = fit_mud(DATED, "x + f(year)")
+    surfaces.predict(places(20, 0, year=2001))
+    assert not warned("counted-as-unknown")
+    found = surfaces.predict(places([20, 20], [0, 0], year=[2001, None]))["estimate"][0]
+    np.testing.assert_allclose(found, [10 * np.exp(0.4), np.nan], rtol=0.01)
+    assert warned("counted-as-unknown", 1, "year")
+    assert surfaces.predict(places(20, 0, year=1990))["estimate"].isnull().all()
+
+
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [
+        (places(0, 0)[:0], "no rows"),
+        (pd.DataFrame({"lon": [150.0], "lat": [-40.0]}), "beyond the grid's projection"),
+    ],
+)
+def test_points_that_are_nowhere_are_refused(points, message):
+    with pytest.raises(InputError, match=message):
+        fit_mud(UNDATED, "x").predict(points)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"areas": gpd.GeoSeries([shapely.box(3e5, 0, 4e5, 1e5)], crs=PLANE)}, "None of the poly"),
+        ({"variable": "name"}, "names a column of the areas"),
+    ],
+)
+def test_indices_of_no_area_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        overlap.area_indices(fit_mud(UNDATED, "x"), **options)
