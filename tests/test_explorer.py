@@ -168,7 +168,9 @@ def test_the_trend_is_that_of_the_file_and_its_dots_allow_for_chance(visit, fold
     for prey, quantity, quarter in (("sprat", "trend", "3"), ("cod", "trend_all_seasons", "all")):
         page.select_option("#prey", label=prey.title())
         page.select_option("#quantity", quantity)
-        wanted = trends.query("prey == @prey and quarter == @quarter").set_index("place")
+        wanted = trends[(trends["prey"] == prey) & (trends["quarter"] == quarter)].set_index(
+            "place"
+        )
         shown = saved(page, "#save-map").set_index("code")
         np.testing.assert_allclose(
             shown[["value", "lower", "upper"]],
@@ -229,5 +231,5 @@ def test_it_reads_and_prints_without_scripts(visit):
     assert not page.is_visible("#explorer")
     assert page.locator("#findings").bounding_box()["height"] < 700
     page.emulate_media(media="print")
-    assert all(part in page.inner_text("main") for part in ("more cod", "Warnings", "Methods"))
+    assert all(part in page.inner_text("main") for part in ("cod rose", "Warnings", "Methods"))
     assert page.pdf().startswith(b"%PDF")

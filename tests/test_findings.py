@@ -219,6 +219,17 @@ def test_stray_hauls_make_no_quarter_unless_it_is_asked_for(tmp_path, warned):
     assert "240 survey records from quarters 1 and 3" in first_screen(out)
 
 
+@pytest.mark.parametrize("command", [overlap.check_study, overlap.run_study])
+def test_a_diet_in_a_quarter_that_was_left_out_is_told_how_to_keep_it(
+    command, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    sections = stray_study()
+    sections["response"]["diet"].loc[0, "quarter"] = 2
+    with pytest.raises(overlap.InputError, match=r"quarters = \[1, 2, 3\]"):
+        command(sections)
+
+
 @pytest.mark.slow
 def test_a_thin_period_that_is_kept_is_marked_and_in_no_headline_total_or_trend(tmp_path, warned):
     out = overlap.run_study(stray_study(quarters=[1, 2, 3]), tmp_path, **QUIET)

@@ -148,7 +148,8 @@ def test_check_names_a_thin_period_and_the_setting_that_removes_it():
     table.loc[::5, "cod"] = 0
     assert "Warning" not in overlap.check_study(study(table))
     stray = table.assign(quarter=np.where(table.index < 3, 4, 3))
-    said = overlap.check_study(study(stray))
+    assert "; 3 periods" in overlap.check_study(study(stray))
+    said = overlap.check_study(study(stray, quarters=[3, 4]))
     assert "Q4 has only 3 hauls, in one year" in said
     assert "quarters = [3]" in said
     assert "Warning" not in overlap.check_study(study(stray, quarters=[3]))

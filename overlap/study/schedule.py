@@ -28,6 +28,7 @@ from overlap.study.stages.overlay import OverlayStage
 from overlap.study.stages.response import ResponseStage
 from overlap.study.stages.surfaces import SurfacesStage
 from overlap.study.stages.trends import TrendsStage
+from overlap.surface.thin import naming_strays
 from overlap.tables.column_log import collect_logs, summary_lines
 
 # In running order: a stage may use the results of those before it.
@@ -88,7 +89,7 @@ def check_study(study: str | Path | Mapping[str, Any]) -> str:
     >>> overlap.check_study({"density": {"file": overlap.simulated_cube()}}).splitlines()[-1]
     'The study is ready to run.'
     """
-    with collected() as caught, collect_logs() as logs:
+    with collected() as caught, collect_logs() as logs, naming_strays():
         loaded = open_study(study)
         prints, preview = Fingerprints(loaded.folder), Preview(loaded)
         lines = [

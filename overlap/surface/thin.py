@@ -1,13 +1,14 @@
 """Find the periods that have too few hauls to stand on their own, and say what becomes of them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from overlap.core.errors import listed, warn
+from overlap.core.errors import InputError, collected, listed, warn, warn_again
 from overlap.core.periods import period_text
 from overlap.gam.formula import parse_formula
 from overlap.surface.default import varying_times
@@ -54,6 +55,18 @@ def without_stray_quarters(hauls: Hauls, formulas: Collection[str | None]) -> Ha
         periods=[{"quarter": quarter} for quarter in stray],
     )
     return replace(hauls, table=table[~dropped].reset_index(drop=True))
+
+
+@contextmanager
+def naming_strays() -> Iterator[None]:
+    """Mention any stray hauls in an `InputError`, since a site or a diet may need their quarter."""
+    try:
+        with collected() as caught:
+            yield
+    except InputError as error:
+        notes = [warning.message for warning in caught if warning.code == "stray-hauls"]
+        raise InputError(" Note: ".join([str(error), *notes])) from None
+    warn_again(map(vars, caught))
 
 
 def report_stray_periods(domain: SurveyDomain, axes: dict[str, np.ndarray]) -> None:

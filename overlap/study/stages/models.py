@@ -15,6 +15,7 @@ from overlap.surface.checks.effects import field_table
 from overlap.surface.fit import fit_prepared
 from overlap.surface.setup import Setup, prepare
 from overlap.surface.support import predicted_periods, supported_cells
+from overlap.surface.thin import naming_strays
 from overlap.survey.hauls import Hauls
 from overlap.tables.column_log import note_covariates
 
@@ -40,10 +41,11 @@ class ModelsStage(Stage):
 
     def store(self, run: Run) -> Facts:
         study = run.study
-        setup = _prepared(study, run.hauls)
+        with naming_strays():
+            setup = _prepared(study, run.hauls)
+            if "availability" in run.stages:
+                run.preview_from("surfaces", partial(_outline_density, setup=setup))
         checkpoints = run.outputs.checkpoints(run.keys["models"])
-        if "availability" in run.stages:
-            run.preview_from("surfaces", partial(_outline_density, setup=setup))
         surfaces = fit_prepared(setup, study.seed, study[CHECKS], run.cluster, checkpoints)
         run.density = surfaces
         run.write(SURFACES_FILE, surfaces.save)
