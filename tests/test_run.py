@@ -239,7 +239,7 @@ def test_users_text_stays_text(full):
     assert NASTY in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert (
-        page.text.index("How sure")
+        page.text.index("Main doubt")
         < page.text.index("Warnings")
         < page.text.index("Records read")
         < page.text.index("30 bootstrap refits")

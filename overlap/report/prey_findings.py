@@ -99,14 +99,15 @@ def prey_findings(results: Results) -> list[Finding]:
         text = f"The trends of {name} leave out the sites that have a year of their own."
         findings.append(Finding("note", "run.json", predicate=text))
     if tested := int(np.isfinite(p).sum()):
-        findings += _chance(tested, int((p < 0.05).sum()))
+        by_season = any(len(pair.trends) > 1 for pair in pairs)
+        findings += _chance(tested, int((p < 0.05).sum()), by_season=by_season)
     return findings
 
 
-def _chance(tested: int, clear: int) -> list[Finding]:
-    by_chance = 0.05 * tested
+def _chance(tested: int, clear: int, *, by_season: bool) -> list[Finding]:
+    by_chance, seasons = 0.05 * tested, ", counting each season" * by_season
     text = (
-        f"Of {counted(tested, 'trend')} tested, counting each season, {clear} "
+        f"Of {counted(tested, 'trend')} tested{seasons}, {clear} "
         f"{'is' if clear == 1 else 'are'} clear. If nothing had changed, chance alone would give "
         f"{by_chance:.2g} on average."
     )

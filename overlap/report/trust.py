@@ -13,7 +13,7 @@ from overlap.report.results import Results
 from overlap.report.words import capital, counted, width_words
 
 WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
-UNEXPLAINED = "the data say too little"  # the cause of a wide interval, if no other is found
+UNEXPLAINED = "the data allow a wide range"  # said of a wide interval that has no known cause
 # Each measure's limits for the verdicts "Use with care" and "Weak"
 # The upper 95% limit over the lower. In benchmarks/trend_coverage.py, the chance that an estimate
 # is off by a factor of two passes 5% at the first, and 25% at the second.
