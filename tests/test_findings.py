@@ -113,6 +113,8 @@ def test_a_collapse_to_zero_is_said(tmp_path):
     ]
     assert findings_in(out, "latest over mean").loc["cod", "estimate"] == 0
     assert "highest" not in first_screen(out)
+    out = run_on(tmp_path, cod=seasonal([1, 2, 4, 8], [5, 5, 5, 0]))
+    assert "zero in quarter 3" in first_screen(out)
 
 
 def test_a_dated_site_leaves_the_trend_and_the_latest_level_to_the_others(tmp_path):

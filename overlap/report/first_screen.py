@@ -12,9 +12,10 @@ from overlap.report import consumption
 from overlap.report.causes import DOUBT
 from overlap.report.diet_findings import consumption_findings, diet_findings
 from overlap.report.findings import Finding
-from overlap.report.prey_findings import UNKNOWN, prey_findings
+from overlap.report.prey_findings import prey_findings
 from overlap.report.results import Results
 from overlap.report.sparkline import sparkline
+from overlap.report.trend_findings import UNKNOWN
 from overlap.report.trust import UNEXPLAINED
 from overlap.report.words import capital, counted, joined
 
