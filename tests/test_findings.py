@@ -239,6 +239,8 @@ def test_a_thin_period_that_is_kept_is_marked_and_in_no_headline_total_or_trend(
     for name in ("availability/seal", "rectangles", "indices", "overlap", "consumption"):
         table = pd.read_csv(out / f"{name}.csv")
         assert (table["surveyed"] == (table["quarter"] != 2)).all(), name
+    for folder in ("export", "export/seal"):
+        assert set(pd.read_csv(out / folder / "predicted.csv")["quarter"]) == {2}
     assert "2" not in set(findings_in(out)["season"]) | set(
         pd.read_csv(out / "trends.csv")["quarter"]
     )
@@ -249,6 +251,20 @@ def test_a_thin_period_that_is_kept_is_marked_and_in_no_headline_total_or_trend(
     assert total == pytest.approx(eaten[eaten["surveyed"]]["mean"].mean())
     assert total < 0.95 * eaten["mean"].mean()
     assert "without 2 periods" in first_screen(out)
+
+
+@pytest.mark.parametrize("years", [[2001, 2002], 2002, 2001])
+def test_an_export_lists_the_periods_that_are_only_predicted(years, tmp_path):
+    draws = xr.DataArray(
+        np.random.default_rng(0).gamma(9, size=(30, 1, 2)),
+        dims=["draw", "prey", "year"],
+        coords={"prey": ["cod"], "year": [2001, 2002], "surveyed": ("year", [True, False])},
+    )
+    overlap.export_availability(draws.sel(year=years), tmp_path)
+    if years == 2001:
+        assert not (tmp_path / "predicted.csv").exists()
+    else:
+        assert pd.read_csv(tmp_path / "predicted.csv")["year"].tolist() == [2002]
 
 
 def test_a_year_with_a_few_hauls_is_in_no_trend(warned):

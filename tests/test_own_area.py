@@ -188,7 +188,6 @@ def test_pacific_cod_runs_from_its_two_files_on_its_own_grid(data, tmp_path, for
     errors = (totals["estimate"] / totals["area_km2"] - caught.mean()) / caught.sem()
     assert errors.abs().max() < 2
     # The default's yearly fields confine a huge haul to its place, which a plain mean cannot.
-    # Its correlation is 0.88.
     if formula:
         assert totals["estimate"].corr(caught.mean()) > 0.9
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import warn
+from overlap.core.periods import TIME
 from overlap.core.settings import warn_unused
 from overlap.core.storage import atomic
 from overlap.diet.availability import AvailabilitySource, read_availability
@@ -21,7 +22,7 @@ from overlap.tables import Source
 from overlap.tables.write import csv_text
 
 _MOST_ROWS = 5_000_000
-_OPTIONAL = {"draws.csv", "loadings.csv", "samples.csv"}
+_OPTIONAL = {"draws.csv", "loadings.csv", "samples.csv", "predicted.csv"}
 # Model keywords that the export ignores, so that it can be given the same settings as the fit
 _OF_THE_MODEL = {"model", "likelihood", "availability_error", "method", "priors", "shared"}
 _OF_THE_MODEL |= {"effects", "depletion", "draws", "tune", "chains", "imputations", "starts"}
@@ -34,6 +35,7 @@ summary.csv     mean, sd, gamma shape and rate, and lognormal meanlog and sdlog
 covariance.csv  between prey within a row, on the natural and the log scale
 draws.csv       every draw, if there are draws
 loadings.csv    the draws' whole covariance, between rows too; see below
+predicted.csv   any prey and periods with few hauls or none, whose values are only predicted
 stan.json       data for Stan
 jags.R          data for JAGS; in R, rjags::read.jagsdata("jags.R")
 
@@ -113,6 +115,7 @@ def export_availability(
     else:
         joined = read_diet(diet, availability, DietSettings(**described))
         files = export_files(joined.availability, joined)
+    files |= predicted_file(availability)
     for name, text in files.items():
         with atomic(Path(folder) / name) as temporary:
             temporary.write_text(text, encoding="utf-8")
@@ -202,6 +205,18 @@ def export_files(availability: AvailabilityTable, diet: Diet | None = None) -> d
     jags = "".join(f'"{name}" <- {_r_dump(values)}\n' for name, values in arrays.items())
     files["stan.json"] = stan.replace("NaN", '"NaN"')
     return files | {"jags.R": jags, "README.txt": _README}
+
+
+def predicted_file(source: object) -> dict[str, str]:
+    """Return the text of `predicted.csv` by name, if `source` is an array with such periods."""
+    if not isinstance(source, xr.Dataset | xr.DataArray) or "surveyed" not in source.coords:
+        return {}
+    if source["surveyed"].all():
+        return {}
+    selected = [name for name in TIME if name in source.coords and not source[name].ndim]
+    marks = source["surveyed"].broadcast_like(source["prey"]).expand_dims(selected)
+    table = marks.reset_coords(drop=True).to_dataframe().reset_index()
+    return {"predicted.csv": csv_text(table[~table["surveyed"].astype(bool)])}
 
 
 def _loadings(availability: AvailabilityTable) -> tuple[np.ndarray, np.ndarray]:

@@ -13,12 +13,7 @@ from overlap.core.errors import collected
 from overlap.core.periods import TIME
 from overlap.core.ratios import FEWEST_DRAWS, Interval
 from overlap.indices.availability import population_mean
-from overlap.indices.trends import (
-    ALL,
-    season_dim,
-    surveyed_only,
-    trends,
-)
+from overlap.indices.trends import ALL, season_dim, surveyed_only, trends
 from overlap.report.findings import Finding
 from overlap.report.results import MEAN_FILE, Results
 from overlap.report.trust import Judge

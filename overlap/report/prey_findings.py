@@ -6,9 +6,7 @@ import numpy as np
 
 from overlap.core.ratios import Interval, q_values
 from overlap.core.summaries import limits
-from overlap.indices.trends import (
-    season_dim,
-)
+from overlap.indices.trends import season_dim
 from overlap.report.findings import Finding
 from overlap.report.pairs import Pair, latest_periods, pairs_of
 from overlap.report.results import Results

@@ -19,7 +19,7 @@ from overlap.core.summaries import stacked, summarise
 from overlap.density.formats import write_geopackage
 from overlap.density.interface import Density
 from overlap.diet.availability import read_availability
-from overlap.diet.export import export_files
+from overlap.diet.export import export_files, predicted_file
 from overlap.indices.availability import AvailabilitySummary, check_covered
 from overlap.indices.sensitivity import Sensitivity, sensitivity_table
 from overlap.kernels.kernel import Kernel
@@ -124,7 +124,8 @@ class AvailabilityStage(Stage):
         stem = file_name(name)
         run.write(f"availability/{stem}.csv", summarise(dataset))
         run.write(f"availability/{stem}.nc", dataset)
-        for file, text in export_files(read_availability(dataset)).items():
+        exported = export_files(read_availability(dataset)) | predicted_file(dataset)
+        for file, text in exported.items():
             run.write(f"export/{stem}/{file}", text)
         usage = {"usage": weights.usage()}
         if len(weights.sites) <= MOST_SITES:

@@ -12,7 +12,7 @@ import xarray as xr
 from overlap.core.errors import listed
 from overlap.core.periods import set_seasons
 from overlap.core.storage import file_name
-from overlap.diet.export import export_files
+from overlap.diet.export import export_files, predicted_file
 from overlap.diet.positions import Coverage
 from overlap.diet.samples import read_diet
 from overlap.kernels.kernel_weights import rectangle_weights
@@ -84,7 +84,8 @@ class ResponseStage(Stage):
             response.diet, run.availability, response.settings, run.study.seed, run.workers
         )
         diet = fit.groups.model.diet
-        for file, text in export_files(diet.availability, diet).items():
+        exported = export_files(diet.availability, diet) | predicted_file(run.availability)
+        for file, text in exported.items():
             run.write(f"export/{file}", text)
         run.write(EVIDENCE_FILE, fit.evidence())
         if response.at_positions:
