@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from conftest import QUIET
 from diets import ML, PREY, SHORT, A, model_of, shares
-from reports import first_screen
+from reports import findings_in, first_screen
 from scipy import stats
 from warned import listening, warns
 
@@ -71,7 +71,7 @@ def test_a_model_without_scatter_invents_switching_and_the_report_does_not(tmp_p
     assert warned("evidence-disagrees")
     said = first_screen(out)
     assert "Availability does not predict these diets" in said
-    assert "too weak to rely on" in said
+    assert set(findings_in(out, "diet verdict")["verdict"]) == {"Weak"}
     assert not any(claim in said for claim in ("switch to", "every check", "twice", "become"))
     fit = overlap.load_response(out / "response/posterior.nc")
     for stored in (fit, pickle.loads(pickle.dumps(fit))):

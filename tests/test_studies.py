@@ -97,15 +97,17 @@ def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data)
     prey = ["whiting", "plaice", "sprat"]
     hauls = overlap.read_survey(data / "ns-ibts/NS-IBTS_200[4-7].zip", prey, quarters=[3]).table
     table = hauls[["year", "lon", "lat", "depth", *prey]].dropna()
-    held, scores = table.index % 3 == 0, []
-    for formula in ("te(x, y, k=12) + s(log(depth), k=8) + f(year)", None):
-        surfaces = fit(table[~held], prey, formula=formula)
-        found = surfaces.predict(table[held], extrapolate=True)["estimate"].to_numpy()
-        observed = table.loc[held, prey].to_numpy().T
-        scores.append(
-            [tweedie_deviance(*pair).mean() for pair in zip(observed, found, strict=True)]
-        )
-    assert np.log(np.divide(scores[1], scores[0])).mean() < -0.03
+    scores = np.zeros((2, 3, len(prey)))  # model, fold, prey; one fold alone is too noisy for sprat
+    for model, formula in enumerate(["te(x, y, k=12) + s(log(depth), k=8) + f(year)", None]):
+        for fold in range(3):
+            held = table.index % 3 == fold
+            surfaces = fit(table[~held], prey, formula=formula)
+            found = surfaces.predict(table[held], extrapolate=True)["estimate"].to_numpy()
+            pairs = zip(table.loc[held, prey].to_numpy().T, found, strict=True)
+            scores[model, fold] = [tweedie_deviance(*pair).mean() for pair in pairs]
+    gains = np.log(scores[0] / scores[1]).mean(axis=1)
+    assert gains.min() > 0
+    assert gains.mean() > 0.03
     assert all(by_cell(surfaces, name).max() < 2 * table[name].max() for name in prey)
     checks = overlap.check_surfaces(surfaces, folds=0, retrospective_years=0, **QUIET)
     assert (checks.models["moran_i"].abs() < 0.05).all()
