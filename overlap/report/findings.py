@@ -1,6 +1,6 @@
 """A finding: one number or statement of the report's first screen, and a row of findings.csv."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from math import inf, nan
 from typing import Any
 
@@ -46,7 +46,7 @@ def findings_table(findings: list[Finding]) -> pd.DataFrame:
     """Return the table of findings.csv: the ranked statements first, and the series last."""
     rows = []
     for finding in sorted(findings, key=lambda f: (f.rank or inf, f.topic == "series")):
-        row = asdict(finding) | finding.value._asdict() | finding.about
+        row = vars(finding) | finding.value._asdict() | finding.about
         row |= {"rank": finding.rank or None, "statement": finding.statement}
         if verdict := finding.verdict:
             row |= {"verdict": verdict.word, "reason": verdict.reason, "remedy": verdict.remedy}

@@ -103,7 +103,7 @@ class Judge:
         if not surveyed:
             cause = "its period had little or no survey"
             doubts.insert(0, Doubt(DOUBT, cause, "Quote a period that was surveyed."))
-        doubts += [self._width(value), *self._bias()]
+        doubts += [self._width(value), *self._bias]
         return _verdict(doubts, self._meaning(value))
 
     def trend(self, value: Interval, *, clear: bool, q: float, coverage: float) -> Verdict:
@@ -182,6 +182,7 @@ class Judge:
                 cause, detail = "it is seldom caught", f", as only {share:.0%} of hauls caught it"
         return Doubt(gravity, cause, remedy, self._meaning(value) + detail)
 
+    @cached_property
     def _bias(self) -> list[Doubt]:
         if "checks" not in self.results.stages:
             return []
