@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -101,6 +101,9 @@ class Mesh:
 
     def interpolation(self, points: np.ndarray) -> sparse.csr_array:
         """Return bilinear weights, shape (point, node), using only corners not hidden by land."""
+        return _cached_interpolation(self, points.astype(float).tobytes()).copy()
+
+    def _interpolation(self, points: np.ndarray) -> sparse.csr_array:
         land = copy(self.land)  # a prepared geometry is not safe to share between threads
         shapely.prepare(land)
         corner, within = np.divmod(points / self.spacing, 1)
@@ -147,6 +150,12 @@ class Mesh:
     @classmethod
     def from_plain(cls, stored: dict[str, Any]) -> "Mesh":
         return cls(**stored | {"land": shapely.from_wkb(stored["land"].tobytes())})
+
+
+@lru_cache(maxsize=2)
+def _cached_interpolation(mesh: Mesh, points: bytes) -> sparse.csr_array:
+    """Keep the latest weights, as each stage and each refit of a model asks for the same ones."""
+    return mesh._interpolation(np.frombuffer(points).reshape(-1, 2))
 
 
 def _links(nodes: np.ndarray, spacing: float, land: shapely.Geometry) -> sparse.csr_array:

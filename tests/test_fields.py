@@ -10,7 +10,7 @@ from geopandas import GeoSeries
 from scipy import linalg, special, stats
 
 from grids.mesh import Mesh
-from overlap.gam import distributions
+from overlap.gam import distributions, hessian
 from overlap.gam.basis import Basis
 from overlap.gam.blocks import Factored
 from overlap.gam.design import Design
@@ -43,6 +43,11 @@ def mesh_with(land="none", modes=200):
 @pytest.fixture(scope="module")
 def mesh():
     return mesh_with()
+
+
+@pytest.fixture
+def double_precision(monkeypatch):
+    monkeypatch.setattr("overlap.gam.hessian._MOST_CURVATURE_IN_SINGLE", 0)
 
 
 def covariance(mesh, range_km, points):
@@ -109,18 +114,18 @@ def make_problem(mesh, text, count=300):
 
 @pytest.mark.parametrize("count", [300, 15_000])
 @pytest.mark.parametrize("text", FORMULAS)
-def test_the_arrow_of_blocks_is_the_dense_hessian(mesh, text, count):
+def test_the_arrow_of_blocks_is_the_dense_hessian(mesh, text, count, double_precision):
     problem, parameters, basis, table = make_problem(mesh, text, count)
     design, precision = problem.design, problem.penalty.precision(parameters)
     assert isinstance(design.periods[0].blocks[0], Factored) == (count > 300)
     identity = np.eye(design.size)
     x = design.times(identity).T
     dense = x.T * problem.y @ x + precision.times(identity)
-    inverse, hessian = np.linalg.inv(dense), Hessian.of(design, problem.y, precision)
+    inverse, found = np.linalg.inv(dense), Hessian.of(design, problem.y, precision)
     np.testing.assert_allclose(design.transpose_times(problem.y), problem.y @ x, atol=1e-8)
-    np.testing.assert_allclose(hessian.solve(identity), inverse, atol=1e-8)
-    assert hessian.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
-    moments = hessian.moments()
+    np.testing.assert_allclose(found.solve(identity), inverse, atol=1e-8)
+    assert found.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+    moments = found.moments()
     np.testing.assert_allclose(moments.variances, np.diag(inverse), rtol=1e-6)
     np.testing.assert_allclose(moments.of_rows, (x @ inverse * x).sum(axis=1), rtol=1e-6)
     np.testing.assert_allclose(
@@ -131,10 +136,44 @@ def test_the_arrow_of_blocks_is_the_dense_hessian(mesh, text, count):
     np.testing.assert_allclose(fields.at_rows(at_nodes[-1], table), x[:, -1], atol=1e-5)
     given_terms = np.linalg.inv(dense[terms:, terms:])
     np.testing.assert_allclose(
-        hessian.field_variances(),
+        found.field_variances(),
         np.einsum("inp,inp->np", at_nodes, np.tensordot(given_terms, at_nodes, 1)),
         rtol=1e-3,
     )
+
+
+@pytest.mark.parametrize("text", FORMULAS[3:])
+def test_single_precision_is_used_only_where_it_agrees_with_double(mesh, text, monkeypatch):
+    problem, parameters, _, _ = make_problem(mesh, text, 3000)
+    precision = problem.penalty.precision(parameters)
+    limit = hessian._MOST_CURVATURE_IN_SINGLE * precision.diagonal[1:].min()
+    curvature = problem.y * 0.99 * limit / problem.y.sum()
+    single = Hessian.of(problem.design, curvature, precision)
+    assert single.dtype is np.float32
+    assert Hessian.of(problem.design, 1.02 * curvature, precision).dtype is float
+    monkeypatch.setattr(hessian, "_MOST_CURVATURE_IN_SINGLE", 0)
+    double = Hessian.of(problem.design, curvature, precision)
+    assert single.log_determinant == pytest.approx(double.log_determinant, abs=0.03)
+    np.testing.assert_allclose(single.moments().of_rows, double.moments().of_rows, rtol=0.02)
+    np.testing.assert_allclose(single.field_variances(), double.field_variances(), rtol=0.02)
+
+
+@pytest.mark.parametrize("count", [300, 15_000])
+def test_a_subset_of_a_design_is_those_rows(mesh, count):
+    design = make_problem(mesh, FORMULAS[3], count)[0].design
+    random = np.random.default_rng(1)
+    kept, b = random.random(design.count) < 0.7, random.normal(size=design.size)
+    np.testing.assert_allclose(design.subset(kept).times(b), design.times(b)[kept])
+
+
+def test_holding_coefficients_inverts_the_rest_of_the_hessian(mesh, double_precision):
+    problem, parameters, _, _ = make_problem(mesh, FORMULAS[3])
+    full = Hessian.of(problem.design, problem.y, problem.penalty.precision(parameters))
+    identity = np.eye(problem.design.size)
+    free = np.ix_(*[np.r_[:5, 12 : len(identity)]] * 2)
+    expected = np.zeros_like(identity)
+    expected[free] = np.linalg.inv(np.linalg.inv(full.solve(identity))[free])
+    np.testing.assert_allclose(full.holding(slice(5, 12)).solve(identity), expected, atol=1e-7)
 
 
 def test_correlated_fields_fade_with_the_time_between_periods(mesh):
@@ -163,7 +202,7 @@ def test_correlated_fields_fade_with_the_time_between_periods(mesh):
 )
 @pytest.mark.parametrize("text", FORMULAS[-2:])
 @pytest.mark.slow
-def test_the_gradient_in_ranges_sds_and_scale_is_exact(mesh, text, likelihood):
+def test_the_gradient_in_ranges_sds_and_scale_is_exact(mesh, text, likelihood, double_precision):
     problem, parameters, _, _ = make_problem(mesh, text)
     free = tuple(likelihood.free)
     parameters = np.r_[parameters, np.log([getattr(likelihood, name) for name in free])]
@@ -176,7 +215,7 @@ def test_the_gradient_in_ranges_sds_and_scale_is_exact(mesh, text, likelihood):
     np.testing.assert_allclose(at(parameters).derivatives()[0], numeric, atol=3e-3)
 
 
-def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh):
+def test_for_normal_errors_the_criterion_is_the_marginal_likelihood(mesh, double_precision):
     problem, parameters, _, _ = make_problem(mesh, FORMULAS[4])
     point = Point.of(problem, distributions.Lognormal(), ("scale",), np.r_[parameters, np.log(0.6)])
     identity, logs = np.eye(problem.design.size), np.log(problem.y)
@@ -194,16 +233,16 @@ def test_refits_in_single_precision_reach_their_optima(mesh):
     full, random = solve(problem, gamma, precision, problem.flat(gamma)), np.random.default_rng(2)
     weights = random.poisson(1, (4, len(problem.y)))
     prior_gradients = precision.prior_gradient(random.normal(size=(4, problem.design.size)))
-    quick = Problem(problem.design.single(), problem.y, problem.offset)
+    assert full.hessian.dtype is np.float32
     batch = refit(
-        quick,
+        problem,
         gamma,
         precision,
         full.coefficients,
-        full.hessian.single(),
+        full.hessian,
         weights,
         prior_gradients,
-        1e-4,
+        0.01,  # the squared distance, in standard errors
     )
     for found, weight, prior_gradient in zip(batch, weights, prior_gradients, strict=True):
         alone = solve(
@@ -213,8 +252,10 @@ def test_refits_in_single_precision_reach_their_optima(mesh):
             full.coefficients,
             weights=weight,
             prior_gradient=prior_gradient,
+            tolerance=1e-6,
         )
-        np.testing.assert_allclose(problem.eta(found), alone.eta, atol=0.01)
+        standard_errors = np.sqrt(alone.hessian.moments().of_rows)
+        assert (abs(problem.eta(found) - alone.eta) < 0.1 * standard_errors).all()
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])

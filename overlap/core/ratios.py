@@ -56,10 +56,15 @@ def interval_of(ratios: np.ndarray) -> Interval:
     change that every draw agrees on.
     """
     ratios = np.where(abs(ratios - 1) < 1e-5, 1, ratios)
+    ratios.sort(axis=-1)  # which makes the quantiles quick
+    return Interval(median_of(ratios), *np.where(ratios.shape[-1] > 1, limits(ratios), np.nan))
+
+
+def median_of(draws: np.ndarray) -> Any:
+    """Return the median over the last axis, ignoring NaN. `np.nanmedian` is slow even with none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        median = np.nanmedian(ratios, axis=-1)
-    return Interval(median, *np.where(ratios.shape[-1] > 1, limits(ratios), np.nan))
+        return (np.nanmedian if np.isnan(draws).any() else np.median)(draws, axis=-1)
 
 
 def enough_draws(draws: np.ndarray) -> np.ndarray:

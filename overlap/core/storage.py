@@ -65,8 +65,16 @@ def save(path: str | Path, kind: str, version: int, content: Any) -> None:
         raise TypeError(f"cannot store a {type(value).__name__}")
 
     text = json.dumps({"kind": kind, "format_version": version, "content": content}, default=encode)
-    with atomic(path) as temporary, temporary.open("wb") as file:
-        np.savez_compressed(file, manifest=np.frombuffer(text.encode(), np.uint8), **arrays)
+    arrays["manifest"] = np.frombuffer(text.encode(), np.uint8)
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        for name, array in arrays.items():
+            member = zipfile.ZipInfo(f"{name}.npy")
+            # Draws, in single precision, are too random to be worth compressing.
+            member.compress_type = (
+                zipfile.ZIP_STORED if array.dtype == "f4" else zipfile.ZIP_DEFLATED
+            )
+            with archive.open(member, "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
 
 
 def load(path: str | Path, kind: str, version: int) -> Any:

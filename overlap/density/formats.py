@@ -91,6 +91,8 @@ def write_geotiff(array: xr.DataArray, path: Path) -> None:
     rasterio, grid = geotiff_library(), Grid.of(array)
     times = array.dims[:-2]
     periods = period_table({str(dim): array[dim].to_numpy() for dim in times})
+    flags = array.coords.get("surveyed", xr.DataArray(True)).variable
+    surveyed = flags.set_dims({dim: array.sizes[dim] for dim in times}).to_numpy()
     west, _, _, north = grid.bounds
     with rasterio.MemoryFile() as memory:
         with memory.open(
@@ -108,7 +110,7 @@ def write_geotiff(array: xr.DataArray, path: Path) -> None:
         ) as file:
             for band, index in enumerate(np.ndindex(array.shape[:-2]), 1):
                 file.write(array.variable[index].to_numpy()[::-1], band)
-                if not array[index].coords.get("surveyed", True):
+                if not surveyed[index]:
                     file.update_tags(band, surveyed="false")
             file.units = [array.attrs["units"]] * len(periods)
             if times:

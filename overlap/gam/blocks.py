@@ -1,7 +1,7 @@
 """A sparse design matrix stored as dense blocks of rows, so that BLAS does the work."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,11 @@ class Block:
         both = self.columns, self.columns
         return both if isinstance(self.columns, slice) else np.ix_(*both)
 
+    def subset(self, kept: np.ndarray, numbers: np.ndarray) -> "Block":
+        """Keep the rows of X where `kept` is true, and give them their new `numbers`."""
+        own = kept[self.rows]
+        return replace(self, rows=numbers[self.rows[own]], values=self.values[own])
+
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """X b, for each row of coefficients."""
         return coefficients.astype(self.values.dtype, copy=False) @ self.values.T
@@ -35,7 +40,7 @@ class Block:
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """X' W X, for weights that are not negative."""
-        scaled = self.values * np.sqrt(weights)[:, None]
+        scaled = self.values * np.sqrt(weights, dtype=self.values.dtype)[:, None]
         return scaled.T @ scaled
 
     def variances(self, covariance: np.ndarray) -> np.ndarray:
@@ -48,6 +53,10 @@ class Factored(Block):
     """A block stored as the product X = `mix` @ `values`, where `mix` is tall and sparse."""
 
     mix: sparse.csr_array
+
+    def subset(self, kept: np.ndarray, numbers: np.ndarray) -> Block:
+        own = kept[self.rows]
+        return replace(self, rows=numbers[self.rows[own]], mix=self.mix[own])
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         return (self.mix @ super().times(coefficients).T).T

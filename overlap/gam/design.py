@@ -6,13 +6,15 @@ and the modes are stored once. The code uses these sets of coefficients:
 - *specific*: those of the field that belongs to one period alone.
 - *shared*: all the others: those of the terms, the trend, and the lasting and seasonal fields.
 - *pooled*: the terms' and the trend's, then for each season the sum of the other two fields'.
-- *local*: the pooled coefficients that one period uses, with its specific ones added to the modes'.
+- *local*: the pooled coefficients that one period uses. Its specific ones, and the trend's times
+  its year, are added to the modes'.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,34 +25,68 @@ from overlap.gam.formula import Field
 from overlap.gam.penalty import Penalty
 
 
+class Part(NamedTuple):
+    """Some pooled coefficients that add, times `factor`, to a run of local ones."""
+
+    local: slice
+    pooled: Any  # a slice, or indices
+    factor: float = 1.0
+
+
 @dataclass(frozen=True)
 class Period:
-    """One period's rows of the design matrix.
+    """One period's rows of the design matrix, and the linear map A from pooled to local.
 
-    `columns` indexes the pooled coefficients that its blocks use. The modes come last.
+    A is the sum of `parts`. There are `size` local coefficients, with the modes' last.
     """
 
-    columns: np.ndarray
+    size: int
+    parts: list[Part]
     blocks: list[Block]
 
+    @classmethod
+    def of_all(cls, size: int, blocks: list[Block]) -> "Period":
+        """Return a period whose local coefficients are all the pooled ones."""
+        return cls(size, [Part(slice(None), slice(None))], blocks)
+
+    def local(self, pooled: np.ndarray) -> np.ndarray:
+        """Apply A along the last axis."""
+        local = np.zeros((*pooled.shape[:-1], self.size), pooled.dtype)
+        for part in self.parts:
+            local[..., part.local] += _scaled(pooled[..., part.pooled], part.factor)
+        return local
+
+    def add_vectors(self, pooled: np.ndarray, local: np.ndarray) -> None:
+        """Add A' `local` to `pooled`, along the last axis."""
+        for part in self.parts:
+            pooled[..., part.pooled] += _scaled(local[..., part.local], part.factor)
+
+    def local_matrix(self, pooled: np.ndarray) -> np.ndarray:
+        """Return A `pooled` A'."""
+        local = np.zeros((self.size, self.size), pooled.dtype)
+        for here, there, factor in self._squares:
+            local[here] += _scaled(pooled[there], factor)
+        return local
+
+    def add_matrix(self, pooled: np.ndarray, local: np.ndarray) -> None:
+        """Add A' `local` A to `pooled`."""
+        for here, there, factor in self._squares:
+            pooled[there] += _scaled(local[here], factor)
+
     @cached_property
-    def _runs(self) -> list[tuple[slice, slice]]:
-        """The contiguous runs of `columns` as (local, pooled) slices, which are fast to index."""
-        starts = np.flatnonzero(np.diff(self.columns, prepend=-2) != 1).tolist()
-        runs = pairwise([*starts, len(self.columns)])
-        return [(slice(a, b), slice(self.columns[a], self.columns[b - 1] + 1)) for a, b in runs]
-
-    def add_to(self, pooled: np.ndarray, local: np.ndarray) -> None:
-        """Add the square matrix `local` to this period's rows and columns of `pooled`."""
-        for (rows, pooled_rows), (columns, pooled_columns) in product(self._runs, repeat=2):
-            pooled[pooled_rows, pooled_columns] += local[rows, columns]
-
-    def part_of(self, pooled: np.ndarray) -> np.ndarray:
-        return pooled.take(self.columns, axis=0).take(self.columns, axis=1)
+    def _squares(self) -> list[tuple[Any, Any, float]]:
+        """For each pair of parts: its index in a local matrix and in a pooled one, and a factor."""
+        squares = []
+        for rows, columns in product(self.parts, repeat=2):
+            there: Any = rows.pooled, columns.pooled
+            if not any(isinstance(index, slice) for index in there):
+                there = np.ix_(*there)
+            squares.append(((rows.local, columns.local), there, rows.factor * columns.factor))
+        return squares
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Return X' W X for this period's local coefficients."""
-        size = len(self.columns)
+        size = self.size
         if len(self.blocks) == 1 and isinstance(self.blocks[0].columns, slice):
             return self.blocks[0].gram(weights[self.blocks[0].rows])
         result = np.zeros(size * size)
@@ -61,7 +97,7 @@ class Period:
     @cached_property
     def _flat_indices(self) -> list[np.ndarray]:
         """The flat indices of each block's entries in the Gram matrix, which are fast to index."""
-        numbers = np.arange(len(self.columns) ** 2, dtype=np.intp).reshape(len(self.columns), -1)
+        numbers = np.arange(self.size**2, dtype=np.intp).reshape(self.size, -1)
         return [numbers[block.square].ravel() for block in self.blocks]
 
 
@@ -80,28 +116,43 @@ class Design:
     def of(cls, basis: Basis, data: Columns, count: int) -> "Design":
         terms, fields = basis.blocks(data, count), basis.fields
         if not fields.terms:
-            return cls(basis.penalty, [Period(np.arange(terms.shape[1]), terms.blocks)], count)
+            return cls(basis.penalty, [Period.of_all(terms.shape[1], terms.blocks)], count)
         of_terms = terms.sparse()
         of_nodes = fields.mesh.interpolation(np.column_stack([data["x"], data["y"]]))
         number, periods = fields.period_of(data, count), []
-        of_trend = terms.shape[1] + np.arange(fields.trend_modes)
+        of_trend = slice(terms.shape[1], terms.shape[1] + fields.trend_modes)
+        modes = fields.modes.astype(float)
         for period, season in enumerate(fields.season):
             rows = np.flatnonzero(number == period)
             used = np.unique(of_terms[rows].indices)
-            first = terms.shape[1] + fields.trend_modes + season * fields.width
-            columns = np.r_[used, of_trend, first + np.arange(fields.width)]
-            modes = fields.modes_in(period).astype(float)
+            first, size = of_trend.stop + season * fields.width, len(used) + fields.width
+            parts = [
+                Part(slice(len(used)), used),
+                Part(slice(len(used), size), slice(first, first + fields.width)),
+            ]
+            if fields.trend_modes:
+                first_modes = slice(len(used), len(used) + fields.trend_modes)
+                parts.append(Part(first_modes, of_trend, float(fields.factors[0, period])))
             block = _block(rows, of_terms[rows][:, used], of_nodes[rows], modes)
-            periods.append(Period(columns, [block] if len(rows) else []))
+            periods.append(Period(size, parts, [block] if len(rows) else []))
         return cls(basis.penalty, periods, count)
 
+    @cached_property
     def single(self) -> "Design":
-        """Return a copy in single precision, which is twice as fast."""
+        """A copy in single precision, which is twice as fast."""
         periods = []
         for period in self.periods:
             blocks = [replace(block, values=block.values.astype("f4")) for block in period.blocks]
-            periods.append(Period(period.columns, blocks))
+            periods.append(replace(period, blocks=blocks))
         return replace(self, periods=periods)
+
+    def subset(self, kept: np.ndarray) -> "Design":
+        """Return the design of the rows where `kept` is true."""
+        numbers, periods = np.cumsum(kept) - 1, []
+        for period in self.periods:
+            blocks = [block.subset(kept, numbers) for block in period.blocks]
+            periods.append(replace(period, blocks=[block for block in blocks if len(block.rows)]))
+        return Design(self.penalty, periods, int(kept.sum()))
 
     @property
     def terms(self) -> int:
@@ -164,7 +215,7 @@ class Design:
         """X b, one block at a time."""
         pooled, specific = self.pool(b), self.by_period(b)
         for number, period in enumerate(self.periods):
-            local = pooled[..., period.columns]
+            local = period.local(pooled)
             local[..., self.specific_modes] += specific[..., number, :]
             for block in period.blocks:
                 yield block, block.times(local[..., block.columns])
@@ -184,10 +235,10 @@ class Design:
         result = np.empty_like(like)
         pooled = np.zeros((*like.shape[:-1], self.pooled_size), like.dtype)
         for number, period in enumerate(self.periods):
-            local = np.zeros((*like.shape[:-1], len(period.columns)), like.dtype)
+            local = np.zeros((*like.shape[:-1], period.size), like.dtype)
             for block in period.blocks:
                 local[..., block.columns] += block.transpose_times(values(block))
-            pooled[..., period.columns] += local
+            period.add_vectors(pooled, local)
             self.by_period(result)[..., number, :] = local[..., self.specific_modes]
         result[..., : self.shared] = self.unpool(pooled)
         return result
@@ -196,6 +247,10 @@ class Design:
         """X' v."""
         like = np.empty((*values.shape[:-1], self.size))
         return self.gather(lambda block: values[..., block.rows], like)
+
+
+def _scaled(values: np.ndarray, factor: float) -> np.ndarray:
+    return values if factor == 1 else values * factor
 
 
 def _block(

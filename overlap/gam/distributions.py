@@ -286,7 +286,7 @@ class RootPoisson(Likelihood):
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         root = np.maximum(eta, 0)
-        return root**2 - 2 * special.xlogy(y, root), 2 * root - 2 * y / np.maximum(root, 1e-100)
+        return root**2 - 2 * special.xlogy(y, root), 2 * root - 2 * y / np.maximum(root, 1e-30)
 
     def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         root = np.maximum(eta, 1e-50)

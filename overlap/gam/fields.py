@@ -119,10 +119,6 @@ class Fields:
             factors[0] = (years - np.mean(self.years)) / (np.ptp(self.years) or 1)
         return factors
 
-    def modes_in(self, period: int) -> np.ndarray:
-        """Return a period's columns at the nodes: the trend's scaled modes, then all the modes."""
-        return np.hstack([self.factors[0, period] * self.modes[:, : self.trend_modes], self.modes])
-
     @property
     def correlated(self) -> bool:
         return any(term.correlated for term in self.terms)

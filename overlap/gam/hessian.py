@@ -8,21 +8,26 @@ shared, pooled and local coefficients.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from overlap.gam.design import Design
+from overlap.gam.design import Design, Period
 from overlap.gam.penalty import Precision
+
+# Single precision is used while the data's total curvature is under this many times the weakest
+# prior's. Its rounding then moves the log determinant by about 0.001.
+_MOST_CURVATURE_IN_SINGLE = 3e5
 
 
 class Link(NamedTuple):
     """The distribution of one period's field, given the pooled coefficients and the next period."""
 
     covariance: np.ndarray
-    columns: Any  # the pooled coefficients that it depends on
-    slopes: np.ndarray  # minus its regression coefficients on `columns`
+    given: Period  # picks out the pooled coefficients that it depends on
+    slopes: np.ndarray  # minus its regression coefficients on those
     coupling: np.ndarray | None  # the diagonal of the Hessian block linking it to the next period
 
 
@@ -36,12 +41,16 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Hessian:
-    """The factorised Hessian, with one `Link` for each period that has a field of its own."""
+    """The factorised Hessian, with one `Link` for each period that has a field of its own.
+
+    `design` and the links are in single precision, of type `dtype`, where that is accurate enough.
+    """
 
     design: Design
     links: list[Link]
     covariance: np.ndarray  # of the shared coefficients
     log_determinant: float
+    dtype: Any
 
     @classmethod
     def of(cls, design: Design, curvature: np.ndarray, precision: Precision) -> "Hessian":
@@ -50,61 +59,73 @@ class Hessian:
         Raises `LinAlgError` if that matrix is not positive definite.
         """
         fields, diagonal = design.penalty.fields, precision.diagonal
-        couplings = iter(precision.coupling.reshape(-1, max(fields.per_period, 1)))
+        weakest = diagonal[1:].min(initial=np.inf)  # but for the intercept's, which is flat
+        single = bool(fields.terms) and curvature.sum() < _MOST_CURVATURE_IN_SINGLE * weakest
+        design, dtype = (design.single, np.float32) if single else (design, float)
+        couplings = iter(precision.coupling.reshape(-1, max(fields.per_period, 1)).astype(dtype))
         pooled = np.zeros((design.pooled_size,) * 2)
+        everything = Period.of_all(design.pooled_size, [])
         links: list[Link] = []
         log_determinant = 0.0
         for period, prior in zip(design.periods, design.by_period(diagonal), strict=True):
-            gram = period.gram(curvature)
+            gram = period.gram(curvature).astype(dtype, copy=False)
             if not fields.per_period:
-                period.add_to(pooled, gram)
+                period.add_matrix(pooled, gram)
                 continue
             cross = gram[design.specific_modes]
             inner = cross[:, design.specific_modes] + np.diag(prior)
             if fields.correlated:  # elimination fills in the columns that earlier periods used
-                cross = _widened(cross, period.columns, len(pooled))
+                narrow, cross = cross, np.zeros((len(cross), len(pooled)), dtype)
+                period.add_vectors(cross, narrow)
             if links and (coupling := links[-1].coupling) is not None:
                 inner -= coupling[:, None] * links[-1].covariance * coupling
                 cross -= coupling[:, None] * links[-1].slopes
             root, log = _inverse_root(inner)
-            whitened = _triangular_times(root, cross)
+            root = root.astype(dtype, copy=False)
+            whitened = root @ cross
             if fields.correlated:
                 pooled -= whitened.T @ whitened
             else:
                 gram -= whitened.T @ whitened
-            period.add_to(pooled, gram)
-            columns = slice(None) if fields.correlated else period.columns
-            slopes = _triangular_times(root, whitened, transposed=True)
-            links.append(Link(root.T @ root, columns, slopes, next(couplings, None)))
+            period.add_matrix(pooled, gram)
+            given = everything if fields.correlated else period
+            links.append(Link(root.T @ root, given, root.T @ whitened, next(couplings, None)))
             log_determinant += log
         shared = design.unpool(np.ascontiguousarray(design.unpool(pooled).T))
         shared[np.diag_indices_from(shared)] += diagonal[: design.shared]
         root, log = _inverse_root(shared)
-        return cls(design, links, root.T @ root, log_determinant + log)
+        return cls(design, links, root.T @ root, log_determinant + log, dtype)
 
-    def single(self) -> "Hessian":
-        """Return a copy with single-precision links, which is good enough to guide a search."""
-        links = [
-            link._replace(covariance=link.covariance.astype("f4"), slopes=link.slopes.astype("f4"))
-            for link in self.links
-        ]
-        return replace(self, links=links)
+    @cached_property
+    def _single_covariance(self) -> np.ndarray:
+        return self.covariance.astype("f4")
+
+    def holding(self, columns: slice) -> "Hessian":
+        """Return the Hessian, for `solve` alone, with some shared coefficients held fixed."""
+        return replace(self, covariance=self._given(columns))
+
+    def _given(self, columns: slice) -> np.ndarray:
+        """Return the shared coefficients' covariance, conditional on those in `columns`."""
+        cross = self.covariance[columns]
+        result = self.covariance - cross.T @ np.linalg.solve(cross[:, columns], cross)
+        result[columns] = result[:, columns] = 0
+        return result
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         """Return the inverse Hessian times each row of `gradient`."""
-        design, result = self.design, gradient.copy()
-        dtype = self.links[0].slopes.dtype if self.links else float
+        design, dtype, result = self.design, self.dtype, gradient.copy()
         specific = np.moveaxis(design.by_period(gradient), -2, 0).astype(dtype, order="C")
         passed = np.zeros((*gradient.shape[:-1], design.pooled_size), dtype)
         for number, link in enumerate(self.links):
-            passed[..., link.columns] += specific[number] @ link.slopes
+            link.given.add_vectors(passed, specific[number] @ link.slopes)
             specific[number] = specific[number] @ link.covariance
             if link.coupling is not None:
                 specific[number + 1] -= specific[number] * link.coupling
-        shared = (gradient[..., : design.shared] - design.unpool(passed)) @ self.covariance
+        covariance = self._single_covariance if gradient.dtype == "f4" else self.covariance
+        shared = (gradient[..., : design.shared] - design.unpool(passed)) @ covariance
         pooled = design.pool(shared).astype(dtype)
         for number, link in reversed(list(enumerate(self.links))):
-            specific[number] -= pooled[..., link.columns] @ link.slopes.T
+            specific[number] -= link.given.local(pooled) @ link.slopes.T
             if link.coupling is not None:
                 specific[number] -= (specific[number + 1] * link.coupling) @ link.covariance
         result[..., : design.shared] = shared
@@ -121,10 +142,10 @@ class Hessian:
         and the covariance of each of these with the same mode in the next period.
         """
         design, specific_modes = self.design, self.design.specific_modes
-        pooled = design.pool(np.ascontiguousarray(design.pool(covariance).T))
+        pooled = design.pool(np.ascontiguousarray(design.pool(covariance).T, self.dtype))
         slopes = cov = np.empty(0)
         for number, period in reversed(list(enumerate(design.periods))):
-            local, lagged = period.part_of(pooled), np.empty(0)
+            local, lagged = period.local_matrix(pooled), np.empty(0)
             if not self.links:
                 yield number, local, np.empty(0), lagged
                 continue
@@ -134,12 +155,12 @@ class Hessian:
                 on_next = -link.covariance * link.coupling
                 with_next = on_next @ next_cov
                 slopes, cov = slopes + on_next @ next_slopes, cov + with_next @ on_next.T
-            chained = isinstance(link.columns, slice)
+            chained = design.penalty.fields.correlated
             product = slopes @ (pooled if chained else local)
             specific = cov + product @ slopes.T
             if link.coupling is not None:
                 lagged = np.diag(with_next) + np.einsum("ij,ij->i", product, next_slopes)
-            product = product[:, period.columns] if chained else product
+            product = period.local(product) if chained else product
             local[specific_modes] -= product
             local[:, specific_modes] -= product.T
             local[specific_modes, specific_modes] += specific
@@ -161,21 +182,20 @@ class Hessian:
 
         The result has shape (node, period).
         """
-        design, covariance = self.design, self.covariance
-        with_terms, fields = covariance[: design.terms], design.penalty.fields
-        explained = with_terms.T @ linalg.solve(with_terms[:, : design.terms], with_terms)
+        design, fields = self.design, self.design.penalty.fields
+        # The covariance of the finer modes is the same in all periods of a season.
+        varying = max(fields.per_period, fields.trend_modes)
+        coarse, fine = map(np.ascontiguousarray, np.hsplit(fields.modes, [varying]))
+        of_fine: dict[int, np.ndarray] = {}
         result = np.empty((len(fields.modes), len(design.periods)), np.float32)
-        for number, local, _, _ in self._backwards(covariance - explained):
-            modes = fields.modes_in(number)
-            of_modes = local[-modes.shape[1] :, -modes.shape[1] :].astype(np.float32)
-            result[:, number] = np.einsum("ij,ij->i", modes @ of_modes, modes)
+        for number, local, _, _ in self._backwards(self._given(slice(design.terms))):
+            of_modes = local[-fields.width :, -fields.width :].astype(np.float32)
+            if (season := fields.season[number]) not in of_fine:
+                of_fine[season] = np.einsum("ij,ij->i", fine @ of_modes[varying:, varying:], fine)
+            of_modes[varying:] *= 2  # for the two blocks between coarse and fine modes
+            of_coarse = np.einsum("ij,ij->i", fields.modes @ of_modes[:, :varying], coarse)
+            result[:, number] = of_coarse + of_fine[season]
         return np.maximum(result, 0)
-
-
-def _widened(matrix: np.ndarray, columns: np.ndarray, width: int) -> np.ndarray:
-    result = np.zeros((len(matrix), width))
-    result[:, columns] = matrix
-    return result
 
 
 def _inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
@@ -185,13 +205,3 @@ def _inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
         raise linalg.LinAlgError("the Hessian is not positive definite")
     log_determinant = 2 * np.log(np.diag(root)).sum()
     return linalg.lapack.dtrtri(root, lower=True, overwrite_c=True)[0], log_determinant
-
-
-def _triangular_times(
-    lower: np.ndarray, matrix: np.ndarray, transposed: bool = False
-) -> np.ndarray:
-    """Return `lower` @ `matrix`, or `lower`.T @ `matrix`, at half the cost of a full product.
-
-    BLAS is given `matrix` transposed, which avoids a copy.
-    """
-    return linalg.blas.dtrmm(1, lower, matrix.T, side=1, lower=True, trans_a=not transposed).T

@@ -14,7 +14,7 @@ from overlap.gam.solver import Problem, Solution, solve, start_near
 
 # The penalty and the likelihood are smooth closed forms, and cheap to differentiate numerically.
 _STEP = 1e-4
-_TOLERANCE = 1e-7  # of the inner fit, per coefficient
+_TOLERANCE = 1e-7  # of the inner fit, per coefficient, if there are no fields
 
 
 class _Partials(NamedTuple):
@@ -49,7 +49,7 @@ class Point:
         free: tuple[str, ...],
         parameters: np.ndarray,
         near: Solution | None = None,
-        tolerance: float = _TOLERANCE,
+        tolerance: float | None = None,
         eta: np.ndarray | None = None,
     ) -> "Point":
         """Solve for the coefficients at `parameters`.
@@ -62,7 +62,9 @@ class Point:
         if eta is not None:
             start = start_near(problem, likelihood, precision, eta)
         hessian = near.hessian if near else None
-        tolerance *= problem.design.size
+        if not problem.penalty.fields.terms:
+            tolerance = tolerance or _TOLERANCE
+        tolerance = tolerance and tolerance * problem.design.size
         solution = solve(problem, likelihood, precision, start, tolerance=tolerance, near=hessian)
         return cls(problem, likelihood, free, parameters, precision, solution)
 
@@ -89,7 +91,7 @@ class Point:
         # The log determinant is not stationary at the mode, so correct it for the step not taken.
         log_ratio += 2 * self.log_det_gradient @ solution.remaining
         prior = self.problem.penalty.negative_log_prior(self.of_penalty).sum()
-        return misfit + log_ratio / 2 + prior
+        return misfit - solution.remaining_gain + log_ratio / 2 + prior
 
     @cached_property
     def moments(self) -> Moments:

@@ -6,7 +6,7 @@ import numpy as np
 
 from overlap.gam.distributions import Likelihood
 from overlap.gam.reml import Point
-from overlap.gam.solver import Problem, Solution
+from overlap.gam.solver import Problem, Solution, mode
 
 _STEPS = 100
 _FLAT = 0.02  # gradient tolerance, in log likelihood per unit of a parameter
@@ -83,6 +83,17 @@ def at_smoothness(problem: Problem, like: Fit, near: Solution) -> Fit:
     """Fit a stage with all parameters fixed at those of `like`, starting from `near`."""
     point = Point.of(problem, like.likelihood, (), like.parameters, near, _REFIT_TOLERANCE)
     return _fit(point, converged=point.solution.converged)
+
+
+def moved_to_mode(problem: Problem, like: Fit, near: Solution) -> Fit:
+    """Move `like`, whose mode is `near`, by as much as the mode of `problem` differs.
+
+    This is far quicker than `at_smoothness`, as it keeps the variances and the posterior's skew.
+    They hardly change in periods that keep all their hauls.
+    """
+    precision, start = problem.penalty.precision(like.parameters), near.coefficients
+    move = mode(problem, like.likelihood, precision, start, problem.tolerance) - start
+    return replace(like, coefficients=like.coefficients + problem.penalty.unrotated(move))
 
 
 def _fit(point: Point, *, converged: bool) -> Fit:

@@ -4,7 +4,7 @@
 convex, so step halving guarantees convergence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +17,9 @@ from overlap.gam.penalty import Penalty, Precision
 
 # A fit has converged when its squared distance to the optimum, in standard errors, is below this.
 TOLERANCE = 1e-6
+# Fields have thousands of coefficients, and each may be off by half a percent of its SE.
+_TOLERANCE_PER_COEFFICIENT = 2e-5
+_LEAST_TOLERANCE_IN_SINGLE = 0.01  # rounding hides a smaller gain
 _NEWTON_STEPS = 200
 _LBFGS_STEPS = 80
 _STEPS_WORTH_A_FACTORISATION = 20
@@ -35,8 +38,16 @@ class Problem:
     def penalty(self) -> Penalty:
         return self.design.penalty
 
+    @property
+    def tolerance(self) -> float:
+        fields = self.penalty.fields.terms
+        return _TOLERANCE_PER_COEFFICIENT * self.design.size if fields else TOLERANCE
+
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
         return self.design.times(coefficients) + self.offset
+
+    def subset(self, kept: np.ndarray) -> "Problem":
+        return Problem(self.design.subset(kept), self.y[kept], self.offset[kept])
 
     def flat(self, likelihood: Likelihood) -> np.ndarray:
         """Return intercept-only coefficients that predict roughly the mean response."""
@@ -55,6 +66,7 @@ class Solution:
     hessian: Hessian
     converged: bool
     remaining: np.ndarray  # the Newton step that was too small to take
+    remaining_gain: float = 0.0  # by how much it would lower the objective
 
     def gaussian(
         self,
@@ -82,7 +94,7 @@ def solve(
     *,
     weights: np.ndarray | float = 1.0,
     prior_gradient: np.ndarray | float = 0.0,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     near: Hessian | None = None,
 ) -> Solution:
     """Minimise sum(weights * loss) / scale + b' precision b / 2 - prior_gradient' b.
@@ -91,6 +103,7 @@ def solve(
     """
     design, counts = problem.design, np.broadcast_to(weights, problem.y.shape)
     weights, used = counts / likelihood.scale, counts > 0
+    tolerance = tolerance or problem.tolerance
 
     def closer(b: np.ndarray, hessian: Hessian | None) -> np.ndarray:
         """Take L-BFGS steps first, since with fields a factorisation costs as much as many."""
@@ -119,7 +132,7 @@ def solve(
         step = -hessian.solve(gradient)
         decrement = -gradient @ step
         if decrement < max(tolerance, 1e-14 * abs(value)):
-            return Solution(b, eta, value, hessian, True, step)
+            return Solution(b, eta, value, hessian, True, step, decrement / 2)
         change = design.times(step)
         for length in 0.5 ** np.arange(50):
             trial = evaluate(b + length * step, eta + length * change)[0]
@@ -151,10 +164,12 @@ def mode(
     precision: Precision,
     start: np.ndarray,
     tolerance: float,
+    hessian: Hessian | None = None,
 ) -> np.ndarray:
-    """Return the same coefficients as `solve`, usually with only one factorisation."""
-    curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
-    hessian = Hessian.of(problem.design, curvature, precision)
+    """Return the same coefficients as `solve`, guided by `hessian` or by one factorisation."""
+    if hessian is None:
+        curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
+        hessian = Hessian.of(problem.design, curvature, precision)
     weights, prior_gradients = np.ones((1, len(problem.y))), np.zeros((1, len(start)))
     arguments = problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
     (b,), slow = _lbfgs(*arguments, 2 * _STEPS_WORTH_A_FACTORISATION)
@@ -183,7 +198,7 @@ def refit(
     )
     for row in slow:
         solution = solve(
-            Problem(hessian.design, problem.y, problem.offset),
+            problem,
             likelihood,
             precision,
             result[row],
@@ -212,29 +227,36 @@ def _lbfgs(
     A step costs a few matrix products and no factorisation. Returns the coefficients, with shape
     (problem, coefficient), and the indices of the problems that have not converged.
     """
+    design, dtype = problem.design, hessian.dtype
+    if dtype is np.float32:
+        design, tolerance = design.single, max(tolerance, _LEAST_TOLERANCE_IN_SINGLE)
+    y, offset, weights, prior_gradients = (
+        values.astype(dtype)
+        for values in (problem.y, problem.offset, weights / likelihood.scale, prior_gradients)
+    )
+    precision = replace(precision, weights=precision.weights.astype(dtype))
 
     def evaluate(b: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, etas = np.zeros(len(b)), problem.design.block_times(b)
+        value, etas, in_use = np.zeros(len(b)), design.block_times(b), weights[which]
 
         def slopes(block: Block) -> np.ndarray:
-            eta = next(etas)[1] + problem.offset[block.rows]
-            loss, slope = likelihood.loss(problem.y[block.rows], eta)
-            counts = weights[:, block.rows][which] / likelihood.scale
+            loss, slope = likelihood.loss(y[block.rows], next(etas)[1] + offset[block.rows])
+            counts = in_use.take(block.rows, axis=1)
             value[:] += np.einsum("ij,ij->i", counts, loss)
             return slope * counts
 
-        gradient = problem.design.gather(slopes, b)
+        gradient = design.gather(slopes, b)
         prior_gradient, penalised = prior_gradients[which], precision.times(b)
-        penalty = _dots(b, penalised / 2 - prior_gradient)[:, 0]
+        penalty = (b * (penalised / 2 - prior_gradient)).sum(axis=1, dtype=float)
         return value + penalty, gradient + penalised - prior_gradient
 
-    active = np.arange(len(weights))
-    b = np.tile(start, (len(active), 1))
+    active, rounded = np.arange(len(weights)), start.astype(dtype)
+    b = np.tile(rounded, (len(active), 1))
     result = b.copy()
     value, gradient = evaluate(b, active)
     newton = hessian.solve(gradient)
     history: list[tuple[np.ndarray, ...]] = []
-    length = np.ones((len(b), 1))
+    length = np.ones((len(b), 1), dtype)
     for _ in range(steps):
         step = -_inverse_hessian_times(gradient, newton, history)
         decrement = -_dots(gradient, step)[:, 0]
@@ -259,7 +281,7 @@ def _lbfgs(
         b, value, gradient, newton = b + step, trial, slope, solved
         length = np.where(failed[:, None], length / 3, 1)
     result[active] = b
-    return result, active
+    return result + (start - rounded), active
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.core.ratios import Interval, enough_draws, interval_of
+from overlap.core.ratios import Interval, enough_draws, interval_of, median_of
 
 ALL = "all"  # the label of the mean over seasons
 RISE, FALL, UNCLEAR, DIFFER = "rise", "fall", "unclear", "seasons differ"
@@ -154,17 +154,22 @@ def _table(array: xr.DataArray) -> pd.DataFrame:
     """Return the table of `trends`, with a row for each series in `array`."""
     dims = array.dims[:-2]
     index = pd.MultiIndex.from_product([array[dim].to_numpy() for dim in dims] or [np.zeros(1)])
-    labels = pd.DataFrame({dim: index.get_level_values(n) for n, dim in enumerate(dims)})
-    parts = [
-        pd.DataFrame(_described(years, values), rows) for rows, years, values in _by_years(array)
-    ]
     limits = [name for ratio in _RATIOS[1:] for name in _limit_names(ratio)]
-    columns = [*_NUMBERS[:3], "method", *_limit_names(""), "p", "pattern", *limits[:6]]
-    table = pd.concat(parts or [pd.DataFrame()]).reindex(range(len(index)))
-    table = table.reindex(columns=[*columns, "turn_year", *limits[6:]])
-    whole = _NUMBERS if array["year"].dtype.kind in "iu" else ["years"]
-    table = table.astype({"pattern": object} | dict.fromkeys(whole, "Int64"))
-    return pd.concat([labels, table.fillna({"years": 0, "pattern": UNCLEAR})], axis=1)
+    names = [*_NUMBERS[:3], "method", *_limit_names(""), "p", "pattern", *limits[:6]]
+    blanks = {
+        "years": 0.0,
+        "method": np.array(np.nan, object),
+        "pattern": np.array(UNCLEAR, object),
+    }
+    columns: dict[Any, Any] = {dim: index.get_level_values(n) for n, dim in enumerate(dims)}
+    for name in (*names, "turn_year", *limits[6:]):
+        columns[name] = np.full(len(index), blanks.get(name, np.nan))
+    for rows, years, values in _by_years(array):
+        for name, column in _described(years, values).items():
+            columns[name][rows] = column
+    for name in _NUMBERS if array["year"].dtype.kind in "iu" else ["years"]:
+        columns[name] = pd.array(columns[name], "Int64")
+    return pd.DataFrame(columns | {"pattern": pd.Series(columns["pattern"], dtype=object)})
 
 
 def _limit_names(ratio: str) -> list[str]:
@@ -206,7 +211,7 @@ def _turn(years: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, Interval, In
 
     The year is NaN unless the series clearly went one way and then the other.
     """
-    typical = np.ma.median(np.ma.masked_invalid(logs), axis=-1).filled(0)
+    typical = np.nan_to_num(median_of(logs))
 
     def residuals(design: np.ndarray) -> np.ndarray:
         return np.square(typical - typical @ design @ np.linalg.pinv(design)).sum(axis=1)

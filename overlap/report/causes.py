@@ -25,14 +25,15 @@ _FAILED = r"([\d,]+) of ([\d,]+) (?:refits failed|maps of a draw)"
 class Cause:
     """What a warning's code means to the reader of a report.
 
-    If `density`, `trend` or `diet` is not empty, the warning lowers the verdict on that result, and
-    the text is given as the reason.
+    If `density`, `level`, `trend` or `diet` is not empty, the warning lowers the verdict on that
+    result, and the text is given as the reason.
     """
 
     gravity: int
     title: str
     advice: str
     density: str = ""
+    level: str = ""
     trend: str = ""
     diet: str = ""
 

@@ -103,7 +103,7 @@ class Judge:
         if not surveyed:
             cause = "its period had little or no survey"
             doubts.insert(0, Doubt(DOUBT, cause, "Quote a period that was surveyed."))
-        doubts += [self._width(value), *self._bias]
+        doubts += [self._width(value), *self._bias, *_warned(self.results, "level", self.prey)]
         return _verdict(doubts, self._meaning(value))
 
     def trend(self, value: Interval, *, clear: bool, q: float, coverage: float) -> Verdict:

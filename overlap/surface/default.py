@@ -10,7 +10,7 @@ from overlap.survey.hauls import months_of
 _LONGEST_CRUISE = pd.Timedelta(days=75)
 # More modes only approximate the same fields better, and cost time. A field gets one mode for
 # each of its hauls, within these limits.
-_FEWEST_MODES, _MOST_LASTING_MODES, _MOST_PERIOD_MODES = 60, 400, 250
+_FEWEST_MODES, _MOST_LASTING_MODES, _MOST_PERIOD_MODES = 60, 400, 100
 _MOST_TREND_MODES = 100
 _FEWEST_FOR_A_TREND = 4  # years; with fewer, a local trend cannot be told from the yearly fields
 

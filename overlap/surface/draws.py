@@ -1,6 +1,6 @@
 """Draw a model's coefficients, by bootstrap refits or from the Gaussian posterior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ import pandas as pd
 from overlap.core.seeds import generator
 from overlap.core.workers import worker_cached
 from overlap.gam.fields import level_numbers
-from overlap.gam.hessian import Hessian
 from overlap.gam.penalty import Precision
 from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import TOLERANCE, Problem, Solution, refit, solve
@@ -18,6 +17,7 @@ from overlap.surface.settings import Uncertainty
 
 _UNDERSMOOTHING = 3
 _USUAL_LEVEL_SD = 1.0
+_TOLERANCE_WITH_FIELDS = 1e-4  # per coefficient: a refit may be off by 1% of a standard error
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,6 @@ class _Stage:
     rows: np.ndarray
     precision: Precision
     solution: Solution
-    for_refits: tuple[Problem, Hessian]  # in single precision if there are fields
 
 
 def _cached_stages(job: Job) -> dict[str, _Stage]:
@@ -53,10 +52,7 @@ def _stage(job: Job, name: str) -> _Stage:
     fit, problem = job.model.fits[name], job.model.problem(name, job.sample)
     precision = _precision(job, fit.parameters)
     solution = solve(problem, fit.likelihood, precision, problem.penalty.rotated(fit.coefficients))
-    for_refits = problem, solution.hessian
-    if job.model.formula.fields:
-        for_refits = replace(problem, design=problem.design.single()), solution.hessian.single()
-    return _Stage(problem, job.model.rows(name, job.sample), precision, solution, for_refits)
+    return _Stage(problem, job.model.rows(name, job.sample), precision, solution)
 
 
 def _precision(job: Job, parameters: np.ndarray) -> Precision:
@@ -105,9 +101,9 @@ def _bootstrap(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> n
         resamples = zip(counts, normal, strict=True)
         drawn = np.array([_refit_by_reml(job, name, *resample) for resample in resamples])
     else:
-        (problem, hessian), start = stage.for_refits, stage.solution.coefficients
+        problem, hessian, start = stage.problem, stage.solution.hessian, stage.solution.coefficients
         prior_gradients = precision.prior_gradient(normal)
-        tolerance = TOLERANCE * len(start)
+        tolerance = (_TOLERANCE_WITH_FIELDS if job.model.formula.fields else TOLERANCE) * len(start)
         drawn = refit(
             problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
         )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, warn
-from overlap.core.periods import period_table
+from overlap.core.periods import Axes, period_table
 from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers, clear_worker_cache, one_thread
 from overlap.density.interface import BATCH, ESTIMATE, failure_code
@@ -36,6 +36,7 @@ from overlap.surface.support import (
 )
 from overlap.surface.surfaces import Surfaces
 from overlap.surface.thin import report_periods
+from overlap.surface.totals import Strata, benchmark
 from overlap.survey.hauls import Hauls
 
 
@@ -65,7 +66,7 @@ def fit_surfaces(
         By name, a raster or a table, which may vary by period; or the keys file, variable, scale
         and reach_km.
     surface
-        The keys family, formula, select, support_km, areas, reference and years.
+        The keys family, formula, select, support_km, areas, reference, years and benchmark.
     prey
         For some prey, keys that override those of `surface`.
     uncertainty
@@ -154,6 +155,7 @@ def fit_prepared(
         report_missing_terms(domain, fitted_surfaces, seed)
     narrowest = [surface.model.narrowest_basis for surface in fitted_surfaces]
     report_clamping(domain, narrowest, [surface.cells for surface in fitted_surfaces], periods)
+    resampling = None
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         # A cruise that spans two quarters is one stratum if the model treats it as one period.
@@ -164,6 +166,7 @@ def fit_prepared(
         )
         for number, drawn in enumerate(draws):
             fitted_surfaces[number] = replace(fitted_surfaces[number], draws=drawn)
+    _add_benchmarks(domain, plans, fitted_surfaces, axes, resampling, seed, workers)
     surfaces = Surfaces.of(
         domain,
         fitted_surfaces,
@@ -226,6 +229,28 @@ def _choose(plan: Plan, fitted: list[dict[str, Any]]) -> tuple[Model, pd.DataFra
     return model, table.assign(chosen=table.index == best)
 
 
+def _add_benchmarks(
+    domain: SurveyDomain,
+    plans: list[Plan],
+    surfaces: list[FittedSurface],
+    axes: Axes,
+    resampling: Resampling | None,
+    seed: int,
+    workers: Workers,
+) -> None:
+    """Give a benchmark, in place, to each of `surfaces` that should have one."""
+    tasks = {}
+    for number, (plan, surface) in enumerate(zip(plans, surfaces, strict=True)):
+        asked = plan.settings.benchmark
+        if asked or (asked is None and surface.model.formula.fields):
+            units = resampling and resampling.subset(surface.rows)
+            tasks[number] = surface, Strata.of(domain, surface, axes), units, seed
+    size = max(fitting_bytes(len(surface.rows), surface.model.basis) for surface in surfaces)
+    found = workers.map(benchmark, list(tasks.values()), "Benchmarking", task_bytes=size)
+    for number, factors in zip(tasks, found, strict=True):
+        surfaces[number] = replace(surfaces[number], benchmark=factors)
+
+
 def _report_failures(surfaces: Surfaces) -> None:
     for surface in surfaces.fitted_surfaces:
         if failed := int(surface.failed.sum()):
@@ -273,7 +298,7 @@ def draw_coefficients(
     for surface in fitted_surfaces:
         token, label, model = uuid.uuid4().hex, surface.label, surface.model
         sample = domain.sample(surface.prey, surface.rows, model.formula.names)
-        units = replace(resampling, unit_of_record=resampling.unit_of_record[surface.rows])
+        units = resampling.subset(surface.rows)
         jobs.append(Job(token, label, model, sample, units, streams[label], uncertainty, seed))
     tasks: dict[str, tuple[Any, ...]] = {
         f"draws-{number}-{first}": (job, all_draws[first : first + BATCH])

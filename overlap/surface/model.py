@@ -17,7 +17,7 @@ from grids.mesh import Mesh
 from overlap.gam.basis import Basis
 from overlap.gam.design import Design
 from overlap.gam.formula import Formula, Variable, parse_formula
-from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness
+from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness, moved_to_mode
 from overlap.gam.solver import Problem, Solution, solve
 from overlap.surface.families import FAMILIES
 from overlap.surface.family import Family
@@ -26,7 +26,7 @@ RATE = "catch rate"  # the column of a sample that holds the prey's catch per un
 PER_EFFORT = (Variable("effort", "log"),)
 ByStage = dict[str, np.ndarray]
 Solved = dict[str, tuple[Problem, Solution]]
-Starts = dict[str, Solution | np.ndarray]
+Starts = Solved | ByStage
 
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NORMAL_WEIGHTS = _NORMAL_WEIGHTS / _NORMAL_WEIGHTS.sum()
@@ -106,7 +106,7 @@ class Model:
 
         Without fields this is only the linear predictor, so that the design matrix can be freed.
         """
-        return {s: sol if self.formula.fields else sol.eta for s, (_, sol) in solved.items()}
+        return solved if self.formula.fields else {s: sol.eta for s, (_, sol) in solved.items()}
 
     def predictors(self, sample: pd.DataFrame, coefficients: ByStage | None = None) -> ByStage:
         """Return each stage's linear predictor for `sample`, at each row's effort, vessel, etc."""
@@ -262,13 +262,18 @@ def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
 
 
 def refit_model(
-    model: Model, whole: pd.DataFrame, kept: np.ndarray, starts: Starts
+    model: Model,
+    whole: pd.DataFrame,
+    kept: np.ndarray,
+    starts: Starts,
+    *,
+    whole_periods: bool = False,
 ) -> Model | None:
     """Refit `model` to the rows of `whole` where `kept` is true, starting from the full fit.
 
     Return None if there are fewer than three catches or the refit does not converge. A model with
     fields keeps its smoothing parameters, ranges and SDs, as the search for them costs several
-    fits.
+    fits. If only `whole_periods` are dropped, it keeps its variances too.
     """
     sample, fits = whole[kept], {}
     if (sample[RATE] > 0).sum() < 3:
@@ -278,11 +283,13 @@ def refit_model(
     else:
         unfitted = _unfitted(sample, Basis.of(model.formula, sample), model.family)
     for stage, fit in model.fits.items():
-        problem, start = unfitted.problem(stage, sample), starts[stage]
-        if isinstance(start, Solution):
-            fits[stage] = at_smoothness(problem, fit, start)
+        start, rows = starts[stage], kept[model.rows(stage, whole)]
+        if isinstance(start, tuple):
+            problem, solution = start
+            refit = moved_to_mode if whole_periods else at_smoothness
+            fits[stage] = refit(problem.subset(rows), fit, solution)
         else:
-            eta = start[kept[model.rows(stage, whole)]]
-            fits[stage] = choose_smoothness(problem, fit.likelihood, fit.parameters, eta)
+            problem = unfitted.problem(stage, sample)
+            fits[stage] = choose_smoothness(problem, fit.likelihood, fit.parameters, start[rows])
     refitted = replace(unfitted, fits=fits)
     return refitted if refitted.converged else None

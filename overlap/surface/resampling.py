@@ -6,7 +6,7 @@ presence and amount. So the fields' prior draws are given the correlation of the
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +59,10 @@ class Resampling:
                 "so their intervals are too narrow. Consider method = 'posterior'.",
             )
         return cls(unit, sizes)
+
+    def subset(self, rows: np.ndarray) -> "Resampling":
+        """Return the same resamples, of some records only."""
+        return replace(self, unit_of_record=self.unit_of_record[rows])
 
     def counts(self, seed: int, draws: range) -> np.ndarray:
         """Return how often each record is resampled, shape (record, draw). All prey share these."""

@@ -63,6 +63,11 @@ class SurfaceSettings(Settings):
 
     Default: those surveyed.
     """
+    benchmark: bool | None = None
+    """Whether to scale the surface so that [its total is the hauls'](surfaces.md#totals).
+
+    Default: true if the formula has a field.
+    """
 
     @pydantic.model_validator(mode="after")
     def _candidates_make_sense(self) -> Self:

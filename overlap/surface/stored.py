@@ -14,10 +14,10 @@ from grids.polygons import read_polygons
 from overlap.core import storage
 from overlap.density.interface import Density
 from overlap.surface.domain import SurveyDomain
-from overlap.surface.fitted_surface import FittedSurface
+from overlap.surface.fitted_surface import Benchmark, Factors, FittedSurface
 from overlap.surface.model import Model
 
-FORMAT_VERSION = 4  # which differs from 3 only in that a field may be a slope
+FORMAT_VERSION = 5  # 4 lets a field be a slope, and 5 lets a surface have a benchmark
 _DENSITY_KEYS = ("axes", "units", "draws", "seed", "method", "credit")
 _DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area")
 
@@ -58,6 +58,9 @@ def read_surfaces(path: str | Path) -> dict[str, Any]:
     meshes, fitted_surfaces = [mesh and Mesh.from_plain(mesh) for mesh in content["meshes"]], []
     for stored in content["patches"]:
         model = Model.from_plain(stored.pop("model"), meshes[stored.pop("mesh")])
+        if stored.get("benchmark"):
+            season, levels, factors = stored["benchmark"]
+            stored["benchmark"] = Benchmark(season, levels, Factors(*factors))
         fitted_surfaces.append(FittedSurface(model=model, **stored))
     of_density = {name: content[name] for name in _DENSITY_KEYS}
     return {"domain": domain, "fitted_surfaces": fitted_surfaces, **of_density}

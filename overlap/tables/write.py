@@ -1,5 +1,6 @@
 """Write tables as CSV, escaping text that a spreadsheet would run as a formula."""
 
+import numpy as np
 import pandas as pd
 
 FORMULA_START = r"[=+\-@\t\r]"
@@ -24,9 +25,16 @@ def csv_text(table: pd.DataFrame) -> str:
 
     texts = {name: guarded(table[name]) for name in table if table[name].dtype.kind not in "fiubM"}
     header = guarded(pd.Series(table.columns, dtype=object)).tolist()
-    return table.assign(**texts).to_csv(
-        index=False, header=header, float_format="%.8g", lineterminator="\n"
-    )
+    texts |= {name: _formatted(table[name]) for name in table if table[name].dtype.kind == "f"}
+    return table.assign(**texts).to_csv(index=False, header=header, lineterminator="\n")
+
+
+def _formatted(numbers: pd.Series) -> pd.Series:
+    """Return numbers as text of eight digits, several times faster than `to_csv` does it."""
+    values = numbers.to_numpy(float, na_value=np.nan)
+    texts = np.array([f"{value:.8g}" for value in values.tolist()], dtype=object)
+    texts[np.isnan(values)] = ""
+    return pd.Series(texts, numbers.index, dtype=object)
 
 
 def unguarded(table: pd.DataFrame) -> pd.DataFrame:

@@ -69,7 +69,9 @@ def _deviance_without(problem: Problem, fit: Fit, full: Solution, columns: slice
     held, tolerance = replace(precision, weights=weights), 1e-4 * len(start)
     if problem.penalty.fields.terms:
         start = start if start[1:].any() else problem.flat(fit.likelihood)
-        eta = problem.eta(mode(problem, fit.likelihood, held, start, tolerance))
+        shared = (columns.stop or np.inf) <= problem.design.shared
+        hessian = full.hessian.holding(columns) if shared else None
+        eta = problem.eta(mode(problem, fit.likelihood, held, start, tolerance, hessian))
     else:
         start = problem.flat(fit.likelihood)
         eta = solve(problem, fit.likelihood, held, start, tolerance=tolerance).eta

@@ -18,6 +18,7 @@ from overlap.surface.checks.residuals import (
     quantile_residuals,
     report_missing_terms,
 )
+from overlap.surface.checks.totals import report_totals, total_table
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
 from overlap.surface.fitted_surface import FittedSurface
@@ -25,6 +26,7 @@ from overlap.surface.model import ByStage, Model, Solved, Starts, fitting_bytes,
 from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
 from overlap.surface.surfaces import Surfaces
+from overlap.surface.totals import Strata
 
 Tables = dict[str, pd.DataFrame]
 _MORAN_WORTH_A_WARNING = 0.1
@@ -51,6 +53,8 @@ class ModelChecks(Displayed):
     """Every candidate model's scores, and which was chosen."""
     fields: pd.DataFrame
     """Each random field's range, SD and any correlation a year apart."""
+    totals: pd.DataFrame
+    """Each map's mean against the hauls' stratified mean, with the factor that scaled it."""
 
     def _headline(self) -> str:
         return f"Checks, with the tables {', '.join(table.name for table in fields(self))}"
@@ -88,7 +92,8 @@ def check_surfaces(
     Returns
     -------
     ModelChecks
-        The tables models, stages, terms, effects, residuals, retrospective, candidates and fields.
+        The tables models, stages, terms, effects, residuals, retrospective, candidates, fields and
+        totals.
 
     Examples
     --------
@@ -113,8 +118,9 @@ def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterat
     for surface in surfaces.fitted_surfaces:
         setting = surfaces.places(surface), surfaces.periods, surfaces.grid.area_km2[surface.cells]
         folds = None if fold is None else fold[surface.rows]
-        without_draws, sample = replace(surface, draws={}), surfaces.sample(surface)
-        tasks.append((without_draws, sample, setting, folds, chosen.retrospective_years, seed))
+        strata = Strata.of(surfaces.domain, surface, surfaces.axes)
+        without_draws = replace(surface, draws={})
+        tasks.append((without_draws, strata, setting, folds, chosen.retrospective_years, seed))
     size = max(fitting_bytes(len(s.rows), s.model.basis) for s in surfaces.fitted_surfaces)
     return workers.map(_check, tasks, "Checking", task_bytes=size)
 
@@ -140,6 +146,7 @@ def collect_checks(surfaces: Surfaces, results: Iterator[Tables]) -> ModelChecks
 def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
     with one_thread():
         report_missing_terms(surfaces.domain, surfaces.fitted_surfaces, surfaces.seed)
+    report_totals(checks.totals, surfaces.fitted_surfaces)
     models = checks.models.set_axis([surface.label for surface in surfaces.fitted_surfaces])
     clustered = models[(models["moran_p"] < 0.01) & (models["moran_i"] > _MORAN_WORTH_A_WARNING)]
     if len(clustered):
@@ -180,7 +187,7 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
 
 def _check(
     surface: FittedSurface,
-    sample: pd.DataFrame,
+    strata: Strata,
     setting: tuple[Any, ...],
     fold: np.ndarray | None,
     peels: int,
@@ -191,7 +198,9 @@ def _check(
     `setting` holds its places, periods and cell areas, and `peels` is the number of retrospective
     years.
     """
-    model = surface.model
+    model, sample = surface.model, strata.sample
+    benchmark = surface.factors(sample)
+    factors = benchmark.estimate * benchmark.with_levels
     random = generator(seed, f"residuals {surface.label}")
     described, coefficients, starts = _solve_and_describe(model, sample, random)
     etas = model.predictors(sample, coefficients)
@@ -208,14 +217,17 @@ def _check(
         "moran_i": moran_i,
         "moran_p": moran_p,
         "mohn_rho": (last["index"] / last["full_index"] - 1).iloc[1:].mean(),
-        **({} if fold is None else scores(held_out(model, sample, fold, starts))),
     }
+    if fold is not None:
+        predictions = held_out(model, sample, fold, starts)
+        summary |= scores(predictions.assign(expected=predictions["expected"] * factors))
     observed, expected = model.observed(sample)[0], model.estimate(fitted, model.variances(sample))
-    columns = {"observed": observed, "expected": expected, "residual": residual}
+    columns = {"observed": observed, "expected": expected * factors, "residual": residual}
     return described | {
         "models": pd.DataFrame([summary]),
         "residuals": pd.DataFrame(columns),
         "retrospective": retrospective,
+        "totals": total_table(surface, strata),
     }
 
 
@@ -270,7 +282,8 @@ def _retrospective(
     for last in years[1:][::-1][: peels + 1]:
         values = full
         if last != years[-1]:
-            model = refit_model(surface.model, sample, sample["year"].to_numpy() <= last, starts)
+            kept = sample["year"].to_numpy() <= last
+            model = refit_model(surface.model, sample, kept, starts, whole_periods=True)
             values = index(model) if model else full * np.nan
         table = pd.DataFrame(
             {"last_year": last, "year": full.index, "index": values, "full_index": full}
