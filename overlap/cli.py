@@ -1,5 +1,6 @@
 """The `overlap` command. Each command imports what it needs when run, so that --help is quick."""
 
+import gc
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -168,4 +169,5 @@ def fetch(
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # look for cycles less often, as figures make many small objects
     app(prog_name="overlap")

@@ -1,5 +1,6 @@
 """Running tasks on local cores or a Dask cluster, with the same results either way."""
 
+import gc
 import io
 import pickle
 import sys
@@ -32,6 +33,7 @@ _PROCESS_BYTES = 0.25e9  # an idle worker with its libraries
 _MAX_COPIED_BYTES = 1e9  # largest shared object that is copied to workers
 _LINE_SECONDS = 10  # between lines of progress
 _TASKS_AHEAD = 20  # tasks queued per worker
+_TURNS = 4  # the fewest lots of tasks that each worker should get, so that all end together
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _cache = threading.local()
 
@@ -72,6 +74,7 @@ def _call(function: Callable[..., Result], arguments: tuple[Any, ...], *shared: 
 def _call_locally(label: str, function: Callable[..., Result], task: tuple[Any, ...]) -> Result:
     # Loky would mistake a worker's cache for a memory leak, and restart the worker with a warning.
     vars(process_executor)["_MAX_MEMORY_LEAK_SIZE"] = _DEFAULT_BYTES
+    gc.set_threshold(50_000)  # as in `cli.main`
     if getattr(_cache, "label", label) != label:
         clear_worker_cache()
     try:
@@ -116,13 +119,23 @@ class Workers:
         return max(1, min(fitting, joblib.cpu_count()))
 
     def map(
-        self, function: Callable[..., Result], tasks: Tasks, label: str, *, task_bytes: float = 0
+        self,
+        function: Callable[..., Result],
+        tasks: Tasks,
+        label: str,
+        *,
+        task_bytes: float = 0,
+        alike: int = 1,
     ) -> Iterator[Result]:
-        """Yield `function(*task)` in order. `task_bytes` is the memory that one task needs."""
+        """Yield `function(*task)` in order. `task_bytes` is the memory that one task needs.
+
+        Runs of `alike` tasks share a cache, so they go to one worker if that leaves none idle.
+        """
         if self.scheduler:
             return self._shown(self._on_cluster(function, tasks), label, len(tasks))
         jobs = self.count(task_bytes + _PROCESS_BYTES) if len(tasks) > 1 else 1
-        return self._shown(_in_processes(function, tasks, jobs, label), label, len(tasks))
+        together = max(min(alike, len(tasks) // (_TURNS * jobs)), 1)
+        return self._shown(_in_processes(function, tasks, jobs, label, together), label, len(tasks))
 
     def map_shared(
         self,
@@ -223,12 +236,12 @@ def _identity(value: Any) -> Any:
 
 
 def _in_processes(
-    function: Callable[..., Result], tasks: Tasks, jobs: int, label: str
+    function: Callable[..., Result], tasks: Tasks, jobs: int, label: str, together: int = 1
 ) -> Iterator[Result]:
     """Run tasks in `jobs` processes, starting at once; or lazily in this one if `jobs` is 1."""
     if jobs == 1:
         return (function(*task) for task in tasks)
-    run = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=1)
+    run = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=together)
     return run(joblib.delayed(_call_locally)(label, function, task) for task in tasks)
 
 

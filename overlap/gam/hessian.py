@@ -63,7 +63,7 @@ class Hessian:
         single = bool(fields.terms) and curvature.sum() < _MOST_CURVATURE_IN_SINGLE * weakest
         design, dtype = (design.single, np.float32) if single else (design, float)
         couplings = iter(precision.coupling.reshape(-1, max(fields.per_period, 1)).astype(dtype))
-        pooled = np.zeros((design.pooled_size,) * 2)
+        pooled = np.zeros((design.pooled_size,) * 2, dtype)
         everything = Period.of_all(design.pooled_size, [])
         links: list[Link] = []
         log_determinant = 0.0
@@ -91,7 +91,7 @@ class Hessian:
             given = everything if fields.correlated else period
             links.append(Link(root.T @ root, given, root.T @ whitened, next(couplings, None)))
             log_determinant += log
-        shared = design.unpool(np.ascontiguousarray(design.unpool(pooled).T))
+        shared = design.unpool(np.ascontiguousarray(design.unpool(pooled).T, float))
         shared[np.diag_indices_from(shared)] += diagonal[: design.shared]
         root, log = _inverse_root(shared)
         return cls(design, links, root.T @ root, log_determinant + log, dtype)
@@ -177,7 +177,7 @@ class Hessian:
                 of_rows[block.rows] = block.variances(local[block.square])
         return Moments(variances, np.concatenate(lags[::-1]), of_rows)
 
-    def field_variances(self) -> np.ndarray:
+    def field_variances(self, nodes: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the variance of the summed fields, conditional on the terms' coefficients.
 
         The result has shape (node, period).
@@ -185,15 +185,16 @@ class Hessian:
         design, fields = self.design, self.design.penalty.fields
         # The covariance of the finer modes is the same in all periods of a season.
         varying = max(fields.per_period, fields.trend_modes)
-        coarse, fine = map(np.ascontiguousarray, np.hsplit(fields.modes, [varying]))
+        modes = fields.modes[nodes]
+        coarse, fine = map(np.ascontiguousarray, np.hsplit(modes, [varying]))
         of_fine: dict[int, np.ndarray] = {}
-        result = np.empty((len(fields.modes), len(design.periods)), np.float32)
+        result = np.empty((len(modes), len(design.periods)), np.float32)
         for number, local, _, _ in self._backwards(self._given(slice(design.terms))):
             of_modes = local[-fields.width :, -fields.width :].astype(np.float32)
             if (season := fields.season[number]) not in of_fine:
                 of_fine[season] = np.einsum("ij,ij->i", fine @ of_modes[varying:, varying:], fine)
             of_modes[varying:] *= 2  # for the two blocks between coarse and fine modes
-            of_coarse = np.einsum("ij,ij->i", fields.modes @ of_modes[:, :varying], coarse)
+            of_coarse = np.einsum("ij,ij->i", modes @ of_modes[:, :varying], coarse)
             result[:, number] = of_coarse + of_fine[season]
         return np.maximum(result, 0)
 

@@ -3,17 +3,19 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import optimize
 
 from overlap.gam.distributions import Likelihood
+from overlap.gam.hessian import Hessian
 from overlap.gam.reml import Point
 from overlap.gam.solver import Problem, Solution, mode
 
 _STEPS = 100
 _FLAT = 0.02  # gradient tolerance, in log likelihood per unit of a parameter
-_NEAR = 0.1  # tolerance on the squared distance to the best parameters, in standard errors
-# A refit takes its last step once its squared distance from the mode, per coefficient, is this low.
-_REFIT_TOLERANCE = 1e-3
-_MAX_STEP = 3.0
+_NEAR = 0.3  # tolerance on the squared distance to the best parameters, in standard errors
+# On a refit's squared distance from its mode. One that stops short still knows the dropped rows.
+_REFIT_TOLERANCE = 0.01
+_MAX_STEP, _MAX_STEP_OF_FIELDS = 3.0, 1.0  # in the log of a parameter
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ def choose_smoothness(
     """
     has_fields = bool(problem.penalty.fields.terms)
     free = tuple(likelihood.free) if has_fields else ()
+    smooths = len(problem.penalty.eigenvalues)
     limits = np.reshape([[getattr(likelihood, n), *likelihood.free[n]] for n in free], (-1, 3))
     first, low, high = np.vstack([problem.penalty.limits(), np.log(limits)]).T
     if start is not None:
@@ -64,11 +67,16 @@ def choose_smoothness(
         if has_fields and before is not None:
             move, change = point.parameters - before[0], gradient - before[1]
             information = _bfgs_update(information, move, change)
-        before = point.parameters, gradient
+        before, exact = (point.parameters, gradient), gradient
         movable = np.where(gradient > 0, point.parameters > low, point.parameters < high)
         gradient = np.where(movable & (abs(gradient) > _FLAT / 10), gradient, 0)
-        step = _newton_step(gradient, information)
-        stationary = (abs(gradient) <= _FLAT).all() or (has_fields and -gradient @ step < _NEAR)
+        if has_fields:
+            longest = np.where(np.arange(len(low)) < smooths, _MAX_STEP, _MAX_STEP_OF_FIELDS)
+            room = np.clip([low - point.parameters, high - point.parameters], -longest, longest)
+            step = _bounded_step(exact, information, room)
+        else:
+            step = _newton_step(gradient, information)
+        stationary = (abs(gradient) <= _FLAT).all() or (has_fields and -exact @ step < _NEAR)
         better = None if stationary else _lower(point, step, gradient, low, high)
         if better is None and rescaled is None:
             # A line search that finds nothing lower has failed, unless there was little to gain.
@@ -79,21 +87,23 @@ def choose_smoothness(
     return _fit(point, converged=False)
 
 
-def at_smoothness(problem: Problem, like: Fit, near: Solution) -> Fit:
-    """Fit a stage with all parameters fixed at those of `like`, starting from `near`."""
-    point = Point.of(problem, like.likelihood, (), like.parameters, near, _REFIT_TOLERANCE)
-    return _fit(point, converged=point.solution.converged)
+def at_smoothness(problem: Problem, like: Fit, near: Solution, nodes: np.ndarray) -> Fit:
+    """Refit a stage with fields to some of its rows, with all parameters kept as in `like`.
 
-
-def moved_to_mode(problem: Problem, like: Fit, near: Solution) -> Fit:
-    """Move `like`, whose mode is `near`, by as much as the mode of `problem` differs.
-
-    This is far quicker than `at_smoothness`, as it keeps the variances and the posterior's skew.
-    They hardly change in periods that keep all their hauls.
+    `near` is the solution for all rows. Its curvature in the rows that remain hardly changes, so
+    one factorisation serves. The fields' variance is updated only at the mesh's `nodes`.
     """
-    precision, start = problem.penalty.precision(like.parameters), near.coefficients
-    move = mode(problem, like.likelihood, precision, start, problem.tolerance) - start
-    return replace(like, coefficients=like.coefficients + problem.penalty.unrotated(move))
+    likelihood, start = like.likelihood, near.coefficients
+    precision = problem.penalty.precision(like.parameters)
+    second, third = likelihood.curvature(problem.y, problem.eta(start))
+    hessian = Hessian.of(problem.design, second / likelihood.scale, precision)
+    peak = mode(problem, likelihood, precision, start, _REFIT_TOLERANCE, hessian)
+    by_row = hessian.moments().of_rows * third / likelihood.scale / 2
+    mean = peak - hessian.solve(problem.design.transpose_times(by_row))
+    variance = np.array(like.variance)
+    if len(nodes):
+        variance[nodes] = hessian.field_variances(nodes)
+    return replace(like, coefficients=problem.penalty.unrotated(mean), variance=variance)
 
 
 def _fit(point: Point, *, converged: bool) -> Fit:
@@ -132,6 +142,16 @@ def _newton_step(gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
     lengths = gradient[moving] @ vectors / np.maximum(abs(values), 1e-6)
     step[moving] = -vectors @ np.clip(lengths, -_MAX_STEP, _MAX_STEP)
     return step
+
+
+def _bounded_step(gradient: np.ndarray, information: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """Minimise the quadratic model between the bounds in `room`.
+
+    A field's range often lies at its limit, where a Newton step that is merely clipped fails.
+    """
+    values, vectors = np.linalg.eigh(information)
+    roots = np.sqrt(np.maximum(abs(values), 1e-3))
+    return optimize.lsq_linear((vectors * roots).T, -gradient @ vectors / roots, room, "bvls").x
 
 
 def _lower(

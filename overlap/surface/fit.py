@@ -101,12 +101,12 @@ def _run_resumable(
     label: str,
     workers: Workers,
     saved: Checkpoints,
-    task_bytes: float,
+    **options: Any,
 ) -> dict[str, Any]:
     """Return the result of each named task, running only those that have no checkpoint."""
     results = {name: saved.get(name) for name in tasks}
     pending = [name for name, result in results.items() if result is None]
-    outputs = workers.map(function, [tasks[name] for name in pending], label, task_bytes=task_bytes)
+    outputs = workers.map(function, [tasks[name] for name in pending], label, **options)
     for number, result in enumerate(outputs):
         saved.put(pending[number], result)
         results[pending[number]] = result
@@ -128,7 +128,7 @@ def fit_prepared(
             sample = domain.sample(plan.prey, plan.rows, basis.formula.names)
             tasks[f"fit-{i}-{j}"] = sample, family, basis, fold[plan.rows] if by_cv else None
     size = max(fitting_bytes(len(p.rows), basis) for p in plans for _, basis in p.candidates)
-    fitted = _run_resumable(_fit_candidate, tasks, "Fitting", workers, saved, size)
+    fitted = _run_resumable(_fit_candidate, tasks, "Fitting", workers, saved, task_bytes=size)
     chosen = [
         _choose(plan, [fitted[f"fit-{i}-{j}"] for j in range(len(plan.candidates))])
         for i, plan in enumerate(plans)
@@ -308,7 +308,9 @@ def draw_coefficients(
     size = max(fitting_bytes(len(surface.rows), surface.model.basis) for surface in fitted_surfaces)
     try:
         label = f"Drawing, in batches of {BATCH}"
-        batches = _run_resumable(draw_batch, tasks, label, workers, saved, size)
+        batches = _run_resumable(
+            draw_batch, tasks, label, workers, saved, task_bytes=size, alike=len(firsts)
+        )
     finally:
         clear_worker_cache()
     drawn = [

@@ -17,7 +17,7 @@ from grids.mesh import Mesh
 from overlap.gam.basis import Basis
 from overlap.gam.design import Design
 from overlap.gam.formula import Formula, Variable, parse_formula
-from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness, moved_to_mode
+from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness
 from overlap.gam.solver import Problem, Solution, solve
 from overlap.surface.families import FAMILIES
 from overlap.surface.family import Family
@@ -273,21 +273,24 @@ def refit_model(
 
     Return None if there are fewer than three catches or the refit does not converge. A model with
     fields keeps its smoothing parameters, ranges and SDs, as the search for them costs several
-    fits. If only `whole_periods` are dropped, it keeps its variances too.
+    fits. Its variances are updated only around the dropped rows, and not at all if those are
+    `whole_periods`, which will not be predicted.
     """
     sample, fits = whole[kept], {}
     if (sample[RATE] > 0).sum() < 3:
         return None
     if model.formula.fields:
         unfitted = replace(model, caught_ranges=_caught_ranges(sample, model.basis))
+        nodes, dropped = np.empty(0, int), whole[["x", "y"]].to_numpy()[~kept]
+        if not whole_periods:
+            nodes = np.unique(model.basis.fields.mesh.interpolation(dropped).indices)
     else:
         unfitted = _unfitted(sample, Basis.of(model.formula, sample), model.family)
     for stage, fit in model.fits.items():
         start, rows = starts[stage], kept[model.rows(stage, whole)]
         if isinstance(start, tuple):
             problem, solution = start
-            refit = moved_to_mode if whole_periods else at_smoothness
-            fits[stage] = refit(problem.subset(rows), fit, solution)
+            fits[stage] = at_smoothness(problem.subset(rows), fit, solution, nodes)
         else:
             problem = unfitted.problem(stage, sample)
             fits[stage] = choose_smoothness(problem, fit.likelihood, fit.parameters, start[rows])

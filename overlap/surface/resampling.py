@@ -15,6 +15,7 @@ import pandas as pd
 from grids.ices import rectangle_numbers
 from overlap.core.errors import warn
 from overlap.core.seeds import generator
+from overlap.density.interface import BATCH
 from overlap.gam.basis import Basis
 from overlap.surface.model import Model
 from overlap.surface.settings import Uncertainty
@@ -136,13 +137,15 @@ def _correlation(stages: list[tuple[Model, str]]) -> np.ndarray:
 
 
 def standard_normals(basis: Basis, streams: Streams, seed: int, draws: range) -> np.ndarray:
-    """Return standard normals from `streams`, with shape (draw, coefficient)."""
+    """Return standard normals from `streams` for one batch, with shape (draw, coefficient)."""
     result, terms = np.zeros((len(draws), basis.size)), basis.slices[-1].stop
     for row, draw in zip(result, draws, strict=True):
         row[:terms] = generator(seed, streams.of_terms, draw).standard_normal(terms)
-        for term, values in basis.fields.each(row[terms:]):
-            for name, weight in streams.of_fields.items():
-                random = generator(seed, f"{name} {term.role}", draw)
-                # Mode by mode, so that fields with different k share the modes that both have.
-                values += weight * random.standard_normal(values.shape[::-1], np.float32).T
+    for term, values in basis.fields.each(result[:, terms:]):
+        # Mode by mode, so that fields with different k share the modes that both have.
+        mixed = np.zeros((term.k, values.shape[1], BATCH), np.float32)
+        for name, weight in streams.of_fields.items():
+            random = generator(seed, f"{name} {term.role}", draws.start)
+            mixed += weight * random.standard_normal(mixed.shape, np.float32)
+        values[:] = mixed.T[: len(draws)]
     return result

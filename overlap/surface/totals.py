@@ -162,8 +162,8 @@ def benchmark(
     """Return the factors that make the estimate's total the hauls', and the draws' agree with it.
 
     Each draw has the ratio of its own resample. If the stations are unlike the sea around them,
-    the ratio at the hauls themselves is another, and may be the truer: half the gap between the two
-    is added as an SD.
+    the ratio at the hauls themselves is another, and may be the truer: half of any gap between the
+    two, beyond chance, is added as an SD.
 
     The draws have longer tails than the estimate allows for, so their median total can be higher.
     It is brought within the central half of the ratio's error, and no closer, since the hauls'
@@ -182,11 +182,12 @@ def benchmark(
     estimate, count = ratio("mapped"), len(surface.failed) if resampling else 0
     draws = np.empty((len(levels), count))
     if resampling:
-        gap = np.log(ratio("with_levels") / ratio("fitted"))
         for draw in range(count):
-            normal = generator(seed, f"{surface.label} stations", draw).standard_normal()
-            counts = resampling.counts(seed, range(draw, draw + 1))[:, 0]
-            draws[:, draw] = ratio("mapped", counts) * np.exp(normal * gap / 2)
+            draws[:, draw] = ratio("mapped", resampling.counts(seed, range(draw, draw + 1))[:, 0])
+        gap = np.log(ratio("with_levels") / ratio("fitted"))
+        beyond_chance = np.sqrt(np.maximum(gap**2 - np.log(draws).var(axis=1), 0))
+        normals = generator(seed, f"{surface.label} stations").standard_normal(count)
+        draws *= np.exp(np.outer(beyond_chance / 2, normals))
         quartiles = np.quantile(draws, [0.25, 0.75], axis=1) / estimate
         excess = _excess_of_draws(surface, strata.thinned(_FEWEST_CELLS), member, seed)
         middle = excess * np.median(draws, axis=1) / estimate
