@@ -36,7 +36,7 @@ def first_fit(source, folder):
 
 def by_periods(correlated, years):
     table = simulate_survey([SimulatedPrey("cod", patchiness=0.9)], range(1951, 1951 + years), 300)
-    formula = f"f(year) + field(x, y, k=400) + field(x, y, by=year, k=250, correlated={correlated})"
+    formula = f"f(year) + field(x, y, k=400) + field(x, y, by=year, k=100, correlated={correlated})"
     options = {"surface": {"formula": formula}, "uncertainty": {"draws": 50}} | QUICK
     return timed(overlap.fit_surfaces, overlap.read_survey(table, ["cod"]), **options)[0]
 

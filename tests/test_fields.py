@@ -10,14 +10,14 @@ from geopandas import GeoSeries
 from scipy import linalg, special, stats
 
 from grids.mesh import Mesh
-from overlap.gam import distributions, hessian
+from overlap.gam import distributions, hessian, smoothness
 from overlap.gam.basis import Basis
 from overlap.gam.blocks import Factored
 from overlap.gam.design import Design
 from overlap.gam.formula import parse_formula
 from overlap.gam.hessian import Hessian
 from overlap.gam.reml import Point
-from overlap.gam.smoothness import choose_smoothness
+from overlap.gam.smoothness import at_smoothness, choose_smoothness
 from overlap.gam.solver import Problem, refit, solve
 
 SQUARE = np.stack(np.meshgrid(*[np.linspace(-200, 200, 9)] * 2), axis=-1).reshape(-1, 2)
@@ -256,6 +256,19 @@ def test_refits_in_single_precision_reach_their_optima(mesh):
         )
         standard_errors = np.sqrt(alone.hessian.moments().of_rows)
         assert (abs(problem.eta(found) - alone.eta) < 0.1 * standard_errors).all()
+
+
+def test_a_refit_to_some_rows_is_close_to_a_fit_to_them_alone(mesh):
+    problem, _, _, table = make_problem(mesh, FORMULAS[3], 600)
+    whole = choose_smoothness(problem, distributions.Gamma())
+    near = Point.of(problem, whole.likelihood, (), whole.parameters).solution
+    rest, nodes = problem.subset((table["x"] < 100).to_numpy()), np.arange(len(mesh.nodes))
+    found = at_smoothness(rest, whole, near, nodes)
+    exact = smoothness._fit(Point.of(rest, whole.likelihood, (), whole.parameters), converged=True)
+    etas = [problem.eta(problem.penalty.rotated(f.coefficients)) for f in (found, exact, whole)]
+    assert np.std(etas[0] - etas[1]) < 0.03 * np.std(etas[2] - etas[1])
+    np.testing.assert_allclose(np.exp(found.variance / 2), np.exp(exact.variance / 2), rtol=0.03)
+    assert (exact.variance - whole.variance).max() > 0.2
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7])

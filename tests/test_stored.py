@@ -49,6 +49,14 @@ def test_surfaces_of_format_4_keep_their_slope():
     assert found == pytest.approx([80.93449, 95.98497], rel=1e-4)
 
 
+def test_surfaces_of_format_5_keep_their_benchmark():
+    surfaces = overlap.load_surfaces(STORED / "surfaces-5.npz")
+    found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
+    points = pd.DataFrame({"lon": [-30], "lat": 40, "quarter": 3, "vessel": "a"})
+    found.append(surfaces.predict(points)["estimate"].item())
+    assert found == pytest.approx([30.89326, 28.8385, 82.35608], rel=1e-4)
+
+
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():
     fit = overlap.load_response(STORED / "posterior-1.nc")
     assert fit.predict([2]).mean() == pytest.approx(2.79134, rel=1e-4)

@@ -21,6 +21,9 @@ _HEADINGS = {
     "moran_i": "likeness of neighbours",
     "mohn_rho": "shift as years are added",
     "edf": "degrees of freedom",
+    "ratio_at_hauls": "ratio at the stations",
+    "unfished": "share in unfished water",
+    "se": "SE",
     "lower": "lower 95%",
     "upper": "upper 95%",
     "ratio_estimate": "times the baseline",
@@ -39,6 +42,7 @@ _HEADINGS = {
     "range_km": "range (km)",
 }
 _SHARES = ("cv_explained", "cv_bias", "mohn_rho", "coverage", "extrapolated", "deviance_explained")
+_SHARES += ("unfished",)
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,12 @@ class ChecksStage(Stage):
                 "",
             ),
         }
+        if results.has("checks/totals.csv"):  # older releases did not write it
+            files["totals"] = (
+                "Each map's mean beside the hauls' stratified mean, over all years and the sea "
+                "that was fished. A factor other than 1 scaled the map, to make them agree.",
+                "",
+            )
         if any(model.get("fields") for model in models):
             files["fields"] = (
                 "Each field's range, at which its correlation falls to 0.14, and its SD on the "
@@ -95,7 +101,9 @@ class ChecksStage(Stage):
                 "prey area family formula aic cv_deviance chosen",
             )
         tables = [
-            from_file(results, f"checks/{name}.csv", *about, folded=name != "models")
+            from_file(
+                results, f"checks/{name}.csv", *about, folded=name not in ("models", "totals")
+            )
             for name, about in files.items()
         ]
         yield PageSection("Checks", text, tables)

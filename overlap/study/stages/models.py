@@ -61,6 +61,7 @@ class ModelsStage(Stage):
                 "converged": {stage: fit.converged for stage, fit in surface.model.fits.items()},
                 "fields": field_table(surface.model).drop(columns="correlation").to_dict("records"),
                 "reference": surface.reference,
+                "benchmarked": surface.benchmark is not None,
                 "draws": surfaces.draws,
                 "failed_draws": int(surface.failed.sum()),
             }
@@ -105,6 +106,12 @@ class ModelsStage(Stage):
             f"{area} and within {' or '.join(f'{km:g}' for km in sorted(reach))} km of one, with "
             "covariates clamped to their sampled range."
         )
+        if scaled := [model["prey"] for model in models if model.get("benchmarked")]:
+            text += (
+                f" The surfaces of {listed(dict.fromkeys(scaled), 99)} were benchmarked: "
+                "multiplied, in each season, by the hauls' stratified total over the map's, both "
+                "summed over the years. Any draws carry that ratio's error."
+            )
         plan = settings["uncertainty"]
         if not plan["draws"]:
             return text + " Uncertainty was not estimated."
