@@ -1,8 +1,10 @@
 """Totals against the hauls' own, and against simulated truths."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from conftest import PLANE, QUIET, YEARS, by_cell, fit, places
 from warned import listening
 
@@ -65,8 +67,15 @@ def test_the_map_and_its_draws_add_up_to_the_stratified_mean(schools, pair):
     assert np.median(scaled[1:]) == pytest.approx(1, abs=0.2)
     totals, _ = checked(pair[1])
     assert totals["ratio"].item() == pytest.approx(plain[0], rel=0.02)
-    added = np.log(scaled[1:] / plain[1:]).std()  # the correction's own error
-    assert added == pytest.approx(totals["se"].item(), rel=0.35)
+    assert np.log(scaled[1:]).std() == pytest.approx(totals["se"].item(), rel=0.3)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "posterior"])
+def test_the_hauls_error_is_counted_once(method):
+    options = {"grid": OCEAN, "uncertainty": {"draws": 100, "method": method}}
+    surfaces = fit(ocean("10 + 0 * east", 400, shape=1), formula=FIELD, options=options)
+    totals = [by_cell(surfaces, "cod", draw).sum() for draw in range(100)]
+    assert 0.9 < np.log(totals).std() * np.sqrt(400) < 1.45  # strata have uneven numbers of hauls
 
 
 def test_patterns_and_changes_are_left_alone(pair):
@@ -97,6 +106,51 @@ def test_the_map_is_of_the_mean_vessel_and_a_named_vessel_keeps_its_own():
     assert checked(surfaces)[1] == ["total-scaled"]
     chosen = fitted(table, f"{FIELD} + re(vessel)", reference={"vessel": "b"})
     assert by_cell(chosen, "cod").mean() == pytest.approx(1.25, rel=0.1)
+
+
+def test_seasons_that_differ_only_in_their_vessels_get_the_same_map():
+    table = ocean("10 * power", 900, vessel=["a", "b"], power=[2, 0.5], quarter=[1, 3])
+    table.loc[table.index % 20 < 2, "quarter"] = np.resize([3, 1], 90)
+    for benchmark in (None, False):
+        surfaces = fitted(table, f"{FIELD} + f(quarter) + re(vessel)", benchmark=benchmark)
+        assert np.divide(*by_cell(surfaces, "cod").mean(axis=0)) == pytest.approx(1, abs=0.1)
+        assert np.ptp(checked(surfaces)[0]["ratio"]) < 0.1
+
+
+def test_naming_one_random_effect_keeps_the_mean_of_the_other():
+    crews = {"crew": ["u", "u", "v", "v"], "skill": [3, 3, 1 / 3, 1 / 3]}
+    table = ocean("10 * power * skill", vessel=["a", "b"], power=[3, 1 / 3], **crews)
+    surfaces = fitted(table, f"{FIELD} + re(vessel) + re(crew)")
+    found = surfaces.predict(places(0, 0, vessel="a"))["estimate"].item()
+    assert found == pytest.approx(10 * 3 * (3 + 1 / 3) / 2, rel=0.12)
+
+
+def test_a_square_root_link_that_reaches_zero_keeps_its_level():
+    table = ocean(
+        "(east / 10 + more > 0) * (east / 10 + more)**2", gear=list("aab"), more=[0, 0, 3]
+    )
+    surfaces = fitted(table, f"{FIELD} + f(gear)", family="quasi-poisson")
+    assert by_cell(surfaces, "cod").mean() == pytest.approx(100 / 6, rel=0.25)
+    assert np.isfinite(overlap.check_surfaces(surfaces, **NO_REFITS).terms.iloc[:, -1]).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_area_does_not_take_its_level_from_its_few_hauls(seed):
+    area = gpd.GeoSeries([shapely.box(-10e3, -10e3, 10e3, 10e3)], crs=PLANE)
+    table = ocean("10 + 0 * east", shape=0.5, seed=seed)
+    surfaces = fitted(table, grid=OCEAN | {"area": area})
+    assert by_cell(surfaces, "cod").mean() == pytest.approx(10, rel=0.25)
+    assert checked(surfaces)[1] == []
+
+
+def test_a_covariate_need_not_be_mapped_in_years_that_are_not_predicted():
+    table = ocean("10 + sst", year=YEARS, sst=lambda x, y: 5 + x / 50)
+    x, y = (a.ravel() for a in np.meshgrid(*[np.arange(-120.0, 121, 20)] * 2))
+    maps = pd.concat(places(x, y, sst=5 + x / 50, year=year) for year in YEARS[1:])
+    keys = {"covariates": {"sst": maps.drop(columns="site")}, "years": YEARS[1:]}
+    surfaces = fitted(table, f"{FIELD} + sst + f(year)", **keys)
+    assert by_cell(surfaces, "cod").mean() == pytest.approx(15, rel=0.07)
+    assert checked(surfaces)[0]["hauls"].item() == 400
 
 
 def test_totals_stay_in_the_units_of_the_reference_gear():
@@ -151,13 +205,14 @@ def test_unfished_water_that_the_map_makes_rich_is_named_and_widens_the_interval
     assert totals["unfished"].item() > 0.7
     assert {"total-unfished", "total-disagrees"} <= set(codes)
     drawn = surfaces.predict(table)["density"].sum("point")
-    assert drawn.median() < 0.7 * table["cod"].sum()
-    assert drawn.quantile(0.99) > 0.9 * table["cod"].sum()
+    gap = np.log(table["cod"].sum() / drawn.median().item())
+    assert gap > 0.5
+    assert np.log(drawn).std() == pytest.approx(gap / 2, rel=0.3)
 
 
 def test_a_large_map_is_summed_from_some_of_its_cells(schools, pair, monkeypatch):
-    monkeypatch.setattr("overlap.surface.totals._MOST_VALUES", 1)
-    monkeypatch.setattr("overlap.surface.totals._FEWEST_CELLS", 500)
+    monkeypatch.setattr("overlap.surface.strata._MOST_VALUES", 1)
+    monkeypatch.setattr("overlap.surface.strata.FEWEST_CELLS", 500)
     assert len(pair[0].cells) > 1000
     assert checked(pair[0])[0]["ratio"].item() == pytest.approx(1, abs=0.1)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from grids.mesh import Mesh
 from overlap.gam.formula import Field, times_of
@@ -148,10 +148,13 @@ class Fields:
         return self.modes @ total.T
 
     def at_rows(self, at_nodes: np.ndarray, data: Any) -> np.ndarray:
-        """Interpolate `at_nodes`, of shape (node, period), to each row's position and period."""
+        """Interpolate `at_nodes`, of shape (..., node, period), to each row's place and period."""
         weights = self.mesh.interpolation(np.column_stack([data["x"], data["y"]])).tocoo()
-        period = self.period_of(data, weights.shape[0])[weights.row]
-        return np.bincount(weights.row, weights.data * at_nodes[weights.col, period])
+        period, periods = self.period_of(data, weights.shape[0]), len(self.periods)
+        columns = weights.col.astype(int) * periods + period[weights.row]
+        shape = weights.shape[0], weights.shape[1] * periods
+        matrix = sparse.coo_array((weights.data, (weights.row, columns)), shape).tocsr()
+        return (matrix @ at_nodes.reshape(*at_nodes.shape[:-2], -1).T).T
 
     @property
     def modes(self) -> np.ndarray:

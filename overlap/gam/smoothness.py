@@ -101,8 +101,7 @@ def at_smoothness(problem: Problem, like: Fit, near: Solution, nodes: np.ndarray
     by_row = hessian.moments().of_rows * third / likelihood.scale / 2
     mean = peak - hessian.solve(problem.design.transpose_times(by_row))
     variance = np.array(like.variance)
-    if len(nodes):
-        variance[nodes] = hessian.field_variances(nodes)
+    variance[nodes] = hessian.field_variances(nodes)
     return replace(like, coefficients=problem.penalty.unrotated(mean), variance=variance)
 
 

@@ -41,8 +41,8 @@ _HEADINGS = {
     "area_km2": "area (km²)",
     "range_km": "range (km)",
 }
-_SHARES = ("cv_explained", "cv_bias", "mohn_rho", "coverage", "extrapolated", "deviance_explained")
-_SHARES += ("unfished",)
+_SHARES = ["cv_explained", "cv_bias", "mohn_rho", "deviance_explained"]
+_SHARES += ["coverage", "extrapolated", "unfished"]
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from overlap.surface.plan import Plan
 from overlap.surface.resampling import Resampling, prior_streams
 from overlap.surface.settings import Checks, Uncertainty
 from overlap.surface.setup import Keys, Setup, prepare
+from overlap.surface.strata import Strata
 from overlap.surface.support import (
     predicted_periods,
     reference_values,
@@ -36,7 +37,7 @@ from overlap.surface.support import (
 )
 from overlap.surface.surfaces import Surfaces
 from overlap.surface.thin import report_periods
-from overlap.surface.totals import Strata, benchmark
+from overlap.surface.totals import benchmark
 from overlap.survey.hauls import Hauls
 
 

@@ -15,24 +15,24 @@ def surface_label(prey: str, area: str) -> str:
     return f"{prey} in area {area}" if area else prey
 
 
-class Factors(NamedTuple):
-    """The factors that scale a surface to the hauls' total, with a row for each season.
-
-    They include the step from the median vessel, or other random effect, to the mean one.
-    `with_levels` takes that step back, for a prediction that names its vessel.
-    """
-
-    estimate: np.ndarray
-    with_levels: np.ndarray
-    draws: np.ndarray  # shape (season, draw)
-
-
 class Benchmark(NamedTuple):
-    """`factors` for each of the `levels` of the column `season`; or one row, if that is None."""
+    """The factors that scale a surface to the hauls' total, in each of the `levels` of `season`.
+
+    With no `season` there is one level. The factors include `steps`: for each random effect that
+    maps leave out, the ratio of its mean level, such as the mean vessel, to its median one.
+    """
 
     season: str | None
     levels: list[Any]
-    factors: Factors
+    estimate: np.ndarray
+    draws: np.ndarray  # shape (level, draw)
+    steps: dict[str, float]
+
+    def rows(self, periods: pd.DataFrame) -> np.ndarray:
+        """Return the level of each row of `periods`. A season with no hauls takes the last."""
+        if self.season is None:
+            return np.zeros(len(periods), dtype=int)
+        return pd.Index(self.levels).get_indexer(periods[self.season])
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +63,19 @@ class FittedSurface:
         """The random effects that maps leave out."""
         return [name for name, value in self.reference.items() if value is None]
 
-    def factors(self, periods: pd.DataFrame, *, draws: bool = False) -> Factors:
-        """Return the benchmark's factors for each row of `periods`, with `draws` if asked."""
-        if self.benchmark is None:
-            return Factors(np.ones(len(periods)), np.ones(len(periods)), np.empty((0, 0)))
-        season, levels, factors = self.benchmark
-        factors = factors if draws else factors._replace(draws=factors.draws[:, :0])
-        numbers = np.zeros(len(periods), dtype=int)
-        if season:
-            numbers = pd.Index(levels).get_indexer(periods[season])
-        # A season with no hauls gets the number -1, and so a last row of ones.
-        padded = (np.insert(values, len(values), 1, axis=0) for values in factors)
-        return Factors(*(values[numbers] for values in padded))
+    def steps_back(self, places: Columns) -> np.ndarray:
+        """Return the factors that undo the benchmark's `steps` where a place names a level."""
+        result, levels = np.ones(1), self.model.basis.levels
+        for name, step in self.benchmark.steps.items() if self.benchmark else ():
+            if name in places:
+                result = result / np.where(pd.Index(places[name]).isin(levels[name]), step, 1)
+        return result
 
-    def with_levels(self, places: Columns) -> np.ndarray:
-        """Return whether each place names a level of a random effect that maps leave out."""
-        levels, named = self.model.basis.levels, np.zeros(1, dtype=bool)
-        for name in places.keys() & self.left_out:
-            named = named | pd.Index(places[name]).isin(levels[name])
-        return named
+    def factors(self, sample: pd.DataFrame) -> np.ndarray:
+        """Return the benchmark's factor for each haul, with its own vessel."""
+        if self.benchmark is None:
+            return np.ones(len(sample))
+        return self.benchmark.estimate[self.benchmark.rows(sample)] * self.steps_back(sample)
 
     @property
     def failed(self) -> np.ndarray:

@@ -109,7 +109,10 @@ class Model:
         return solved if self.formula.fields else {s: sol.eta for s, (_, sol) in solved.items()}
 
     def predictors(self, sample: pd.DataFrame, coefficients: ByStage | None = None) -> ByStage:
-        """Return each stage's linear predictor for `sample`, at each row's effort, vessel, etc."""
+        """Return each stage's linear predictor for `sample`, at each row's effort, vessel, etc.
+
+        `coefficients` may have a row for each of several draws, and then so does the result.
+        """
         data = {name: sample[name].to_numpy() for name in self.formula.names}
         offset, fields, etas = self.observed(sample)[1], self.basis.fields, {}
         for stage, fit in self.fits.items():
@@ -117,7 +120,9 @@ class Model:
             etas[stage] = self.basis_of(stage).blocks(data, len(sample)).times(b)
             etas[stage] += offset * (stage != "presence")
             if fields.terms:
-                etas[stage] += fields.at_rows(fields.at_nodes(b[-fields.size :]), data)
+                at_nodes = (fields.at_nodes(row[-fields.size :]) for row in np.atleast_2d(b))
+                at_rows = fields.at_rows(np.array(list(at_nodes)), data)
+                etas[stage] += at_rows.reshape(etas[stage].shape)
         return etas
 
     def variances(self, sample: pd.DataFrame) -> ByStage:
@@ -262,28 +267,21 @@ def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
 
 
 def refit_model(
-    model: Model,
-    whole: pd.DataFrame,
-    kept: np.ndarray,
-    starts: Starts,
-    *,
-    whole_periods: bool = False,
+    model: Model, whole: pd.DataFrame, kept: np.ndarray, starts: Starts
 ) -> Model | None:
     """Refit `model` to the rows of `whole` where `kept` is true, starting from the full fit.
 
     Return None if there are fewer than three catches or the refit does not converge. A model with
     fields keeps its smoothing parameters, ranges and SDs, as the search for them costs several
-    fits. Its variances are updated only around the dropped rows, and not at all if those are
-    `whole_periods`, which will not be predicted.
+    fits. Its variances are updated only around the dropped rows.
     """
     sample, fits = whole[kept], {}
     if (sample[RATE] > 0).sum() < 3:
         return None
     if model.formula.fields:
         unfitted = replace(model, caught_ranges=_caught_ranges(sample, model.basis))
-        nodes, dropped = np.empty(0, int), whole[["x", "y"]].to_numpy()[~kept]
-        if not whole_periods:
-            nodes = np.unique(model.basis.fields.mesh.interpolation(dropped).indices)
+        dropped = whole[["x", "y"]].to_numpy()[~kept]
+        nodes = np.unique(model.basis.fields.mesh.interpolation(dropped).indices)
     else:
         unfitted = _unfitted(sample, Basis.of(model.formula, sample), model.family)
     for stage, fit in model.fits.items():

@@ -27,8 +27,9 @@ class Predictor:
     def __init__(self, surface: FittedSurface, places: Columns, periods: pd.DataFrame) -> None:
         model, count = surface.model, len(places["x"])
         self._surface, self._places, self._fields = surface, places, model.basis.fields
-        self._all, self._factors = slice(0, len(periods)), surface.factors(periods, draws=True)
-        self._with_levels = surface.with_levels(places)
+        self._all, self._steps_back = slice(0, len(periods)), surface.steps_back(places)
+        if surface.benchmark:
+            self._seasons = surface.benchmark.rows(periods)
         width = int(np.clip(_BLOCK_VALUES // len(periods), _NARROWEST, _WIDEST))
         self._parts = [slice(first, min(first + width, count)) for first in range(0, count, width)]
         when = {name: periods[name].to_numpy() for name in periods}
@@ -75,13 +76,9 @@ class Predictor:
     def estimate(self, periods: slice | None = None) -> np.ndarray:
         periods = periods or self._all
         result = self._evaluate(self._surface.model.estimate, periods)
-        result *= self._benchmark(self._factors.estimate, periods)
+        if benchmark := self._surface.benchmark:
+            result *= np.outer(benchmark.estimate[self._seasons[periods]], self._steps_back)
         return result
-
-    def _benchmark(self, factors: np.ndarray, periods: slice) -> np.ndarray:
-        """Return the periods' `factors` with shape (period, 1), or (period, place) if they vary."""
-        with_levels = np.where(self._with_levels, self._factors.with_levels[periods, None], 1)
-        return factors[periods, None] * with_levels
 
     def presence(self, periods: slice | None = None) -> np.ndarray:
         return self._evaluate(self._surface.model.presence, periods or self._all)
@@ -106,8 +103,9 @@ class Predictor:
                 for part in self._parts:
                     etas = {stage: next(each) for stage, each in blocks.items()}
                     model.expected_into(result[:, part], etas, factor[..., part])
-            if self._surface.benchmark:
-                result *= self._benchmark(self._factors.draws[:, draw], periods).astype(np.float32)
+            if benchmark := self._surface.benchmark:
+                factors = benchmark.draws[self._seasons[periods], draw]
+                result *= np.outer(factors, self._steps_back).astype(np.float32)
             yield result
 
     def _with_fields(

@@ -14,7 +14,7 @@ from grids.polygons import read_polygons
 from overlap.core import storage
 from overlap.density.interface import Density
 from overlap.surface.domain import SurveyDomain
-from overlap.surface.fitted_surface import Benchmark, Factors, FittedSurface
+from overlap.surface.fitted_surface import Benchmark, FittedSurface
 from overlap.surface.model import Model
 
 FORMAT_VERSION = 5  # 4 lets a field be a slope, and 5 lets a surface have a benchmark
@@ -59,8 +59,7 @@ def read_surfaces(path: str | Path) -> dict[str, Any]:
     for stored in content["patches"]:
         model = Model.from_plain(stored.pop("model"), meshes[stored.pop("mesh")])
         if stored.get("benchmark"):
-            season, levels, factors = stored["benchmark"]
-            stored["benchmark"] = Benchmark(season, levels, Factors(*factors))
+            stored["benchmark"] = Benchmark(*stored["benchmark"])
         fitted_surfaces.append(FittedSurface(model=model, **stored))
     of_density = {name: content[name] for name in _DENSITY_KEYS}
     return {"domain": domain, "fitted_surfaces": fitted_surfaces, **of_density}

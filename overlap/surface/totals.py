@@ -5,205 +5,203 @@ estimation, the surface is multiplied by the ratio of the two totals. There is o
 season, over all years, which leaves the pattern in space and the changes between years alone.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from grids.ices import rectangle_numbers
-from grids.projection import wrap_longitude
-from overlap.core.periods import Axes, period_numbers
 from overlap.core.seeds import generator
-from overlap.gam.basis import Columns
-from overlap.surface.domain import SurveyDomain
-from overlap.surface.extrapolation import covariates_of
-from overlap.surface.fitted_surface import Benchmark, Factors, FittedSurface
+from overlap.density.interface import BATCH
+from overlap.surface.fitted_surface import Benchmark, FittedSurface
 from overlap.surface.prediction import Predictor
 from overlap.surface.resampling import Resampling
+from overlap.surface.strata import FEWEST_CELLS, Strata
 
-_MOST_HAULS_IN_A_STRATUM = 4  # for the median haul; with more, strata are quartered
-_RECTANGLE_KM = 55.6  # from south to north
 _PRIOR_CATCHES = 3  # a ratio that rests on n catches is given the weight n / (n + this)
-_MOST_VALUES, _FEWEST_CELLS = 1_000_000, 2000  # of a larger map, only some cells are summed
-_DRAWS_SUMMED = 100  # to find the draws' median total, on `_FEWEST_CELLS`
+_DRAWS_SUMMED = 100  # to find the draws' median total
+_QUARTILE = special.ndtri(0.75)
 
 
 @dataclass(frozen=True, eq=False)
-class Strata:
-    """A surface's hauls and cells, grouped by period and by ICES rectangle or part of one.
+class Totals:
+    """The totals of a surface, before any benchmark, and of its hauls, in each season."""
 
-    `of_hauls` numbers the stratum of each row of `sample`, or is -1 for a haul that is in none.
-    `of_cells` does the same for `places` in `periods`, with shape (period, cell). `in_range`, of
-    that shape too, marks where every mapped covariate is within the range of the hauls.
-    """
+    surface: FittedSurface
+    strata: Strata
 
-    sample: pd.DataFrame
-    of_hauls: np.ndarray
-    places: Columns
-    periods: pd.DataFrame
-    of_cells: np.ndarray
-    in_range: np.ndarray
-    area_km2: np.ndarray
-    season: str | None  # the column, "quarter" or "season", by which the model varies in a year
+    @cached_property
+    def _season(self) -> tuple[np.ndarray, Any]:
+        return pd.factorize(self.strata.seasons_of(self.strata.sample), sort=True)
 
-    @classmethod
-    def of(cls, domain: SurveyDomain, surface: FittedSurface, axes: Axes) -> "Strata":
-        """Stratify a surface, in the periods that have hauls and within any area of the user's."""
-        formula, grid = surface.model.formula, domain.grid
-        hauls = domain.records.iloc[surface.rows]
-        sample = domain.sample(surface.prey, surface.rows, formula.names)
-        periods = hauls[list(axes)].drop_duplicates() if axes else pd.DataFrame(index=[0])
-        most = max(_MOST_VALUES // len(periods), _FEWEST_CELLS)
-        cells = surface.cells[_spread_over(len(surface.cells), most)]
-        places = domain.places(formula.names, cells, periods)
-        period = period_numbers(periods, hauls)
+    @property
+    def seasons(self) -> list[Any]:
+        return self._season[1].tolist()
 
-        lon, lat = np.vstack([hauls[["lon", "lat"]], grid.lonlat[cells]]).T
-        lon, parts = wrap_longitude(lon), 1
-        while True:
-            box, box_of_cells = np.split(rectangle_numbers(lon * parts, lat * parts), [len(hauls)])
-            keys = box * len(periods) + period
-            distinct, of_hauls, counts = np.unique(keys, return_inverse=True, return_counts=True)
-            parts *= 2
-            crowded = np.median(counts[of_hauls]) > _MOST_HAULS_IN_A_STRATUM
-            if not crowded or _RECTANGLE_KM / parts < grid.cell_km:
-                break
-        keys = box_of_cells * len(periods) + np.arange(len(periods))[:, None]
-        of_cells = pd.Index(distinct).get_indexer(keys.ravel()).reshape(keys.shape)
-        used = np.isin(of_hauls, of_cells)
-        if domain.area is not None:
-            used &= domain.area[grid.locate(hauls[["x", "y"]].to_numpy() * 1e3)]
-        of_hauls[~used], of_cells[~np.isin(of_cells, of_hauls[used])] = -1, -1
+    def by_season(self, of_hauls: np.ndarray) -> np.ndarray:
+        return np.bincount(self._season[0], of_hauls)
 
-        in_range = np.ones(of_cells.shape, dtype=bool)
-        for name in covariates_of(formula, places):
-            in_range &= (places[name] >= sample[name].min()) & (places[name] <= sample[name].max())
-        area_km2 = grid.area_km2[cells] * len(surface.cells) / len(cells)
-        season = next((name for name in axes if name != "year" and name in formula.names), None)
-        return cls(sample, of_hauls, places, periods, of_cells, in_range, area_km2, season)
+    def _at_hauls(self, held: dict[str, Any]) -> np.ndarray:
+        """Return the model's catch rate at each haul, with some variables `held` at one value."""
+        model, sample = self.surface.model, self.strata.sample
+        expected = model.estimate(model.predictors(sample.assign(**held)), model.variances(sample))
+        return expected / np.exp(model.observed(sample)[1])
 
-    def thinned(self, most: int) -> "Strata":
-        """Keep about `most` cells."""
-        kept = _spread_over(len(self.area_km2), most)
-        return replace(
-            self,
-            places={name: values[..., kept] for name, values in self.places.items()},
-            of_cells=self.of_cells[:, kept],
-            in_range=self.in_range[:, kept],
-            area_km2=self.area_km2[kept],
-        )
+    @cached_property
+    def _own(self) -> np.ndarray:
+        return self._at_hauls({})
 
-    def seasons_of(self, table: pd.DataFrame) -> np.ndarray:
-        return table[self.season].to_numpy() if self.season else np.zeros(len(table))
+    @cached_property
+    def _as_mapped(self) -> np.ndarray:
+        return self._at_hauls(self.surface.reference) if self.surface.reference else self._own
 
-    def shares(self, density: np.ndarray) -> np.ndarray:
-        """Sum `density` times area in each stratum, and share that equally among its hauls."""
-        inside, size = self.of_cells >= 0, self.of_hauls.max() + 2
-        amounts = np.nan_to_num(density * self.area_km2)
-        totals = np.bincount(self.of_cells[inside] + 1, amounts[inside], size)
-        return totals[self.of_hauls + 1] / np.bincount(self.of_hauls + 1)[self.of_hauls + 1]
+    @cached_property
+    def _rates(self) -> np.ndarray:
+        catch, offset = self.surface.model.observed(self.strata.sample)
+        return catch / np.exp(offset)
+
+    @cached_property
+    def _density(self) -> np.ndarray:
+        unscaled = replace(self.surface, benchmark=None)
+        return Predictor(unscaled, self.strata.places, self.strata.periods).estimate()
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """The area that each haul stands for, and the map's total there; shape (2, haul).
+
+        The hauls cannot speak for water beyond their range of a covariate, so it is left out: an
+        empty abyss must not raise the shelf. But where the map makes such water the richer it is
+        kept, as a precaution. A haul with no cells is compared with the model at its own place.
+        """
+        strata, choices, ratios = self.strata, [], []
+        alone = strata.nominal_km2 * np.array([np.ones(len(self._own)), self._as_mapped])
+        for cells in (strata.in_range, np.ones_like(strata.in_range)):
+            shares = [strata.shares(cells), strata.shares(self._density * cells)]
+            area_km2, total = np.where(strata.of_hauls < 0, alone, shares)
+            choices.append([area_km2, total])
+            ratios.append(_ratio(self.by_season(total), self.by_season(area_km2 * self._rates)))
+        return np.where((ratios[1] > ratios[0])[self._season[0]], choices[1], choices[0])
+
+    def _total(self, rates: np.ndarray | float) -> np.ndarray:
+        return self.by_season(self._shares[0] * rates)
+
+    @property
+    def area_km2(self) -> np.ndarray:
+        return self._total(1)
+
+    @cached_property
+    def caught(self) -> np.ndarray:
+        return self._total(self._rates)
+
+    @property
+    def at_hauls(self) -> np.ndarray:
+        """The total of the model's values at the hauls themselves."""
+        return self._total(self._own)
+
+    @cached_property
+    def steps(self) -> dict[str, float]:
+        """For each random effect that maps leave out, its mean over all hauls, as a factor."""
+        names = self.surface.left_out
+        each = [self._at_hauls(dict.fromkeys(names[:n])) for n in range(1, len(names) + 1)]
+        totals = np.array([self._total(rates).sum() for rates in (self._own, *each)])
+        return dict(zip(names, _ratio(totals[:-1], totals[1:]).tolist(), strict=True))
+
+    @property
+    def step(self) -> float:
+        return float(np.prod(list(self.steps.values())))
+
+    @cached_property
+    def mapped(self) -> np.ndarray:
+        """The map's total, in the units of the season's own gear and vessels.
+
+        The map is taken to show the mean vessel, which is the same in all seasons.
+        """
+        to_own_units = _ratio(self.at_hauls, self._total(self._as_mapped))
+        return self.by_season(self._shares[1]) * to_own_units / self.step
+
+    @cached_property
+    def se(self) -> np.ndarray:
+        """The relative error of `caught`, from the hauls' residuals about the map."""
+        area_km2, total = self._shares
+        scale = _ratio(self.caught, self.by_season(total))[self._season[0]]
+        squares = self.by_season(np.square(area_km2 * self._rates - scale * total))
+        return _ratio(np.sqrt(squares), self.caught)
+
+    @property
+    def unfished(self) -> np.ndarray:
+        """The share of the whole map's total that lies beyond the hauls' range of a covariate."""
+        strata = self.strata
+        amounts = np.nan_to_num(self._density * strata.area_km2)
+        member = np.equal.outer(self.seasons, strata.seasons_of(strata.periods))
+        within, whole = (member @ a.sum(axis=1) for a in (amounts * strata.in_range, amounts))
+        return 1 - _ratio(within, whole)
+
+    def factor(self, caught: np.ndarray, modelled: np.ndarray) -> np.ndarray:
+        """Return the ratio of two totals, shrunk towards 1 if there are few catches."""
+        catches = self.by_season(self._rates > 0)
+        return (catches * _ratio(caught, modelled) + _PRIOR_CATCHES) / (catches + _PRIOR_CATCHES)
+
+    def resampled_factors(self, resampling: Resampling, seed: int) -> Iterator[np.ndarray]:
+        """Yield each draw's factor: its resample's catch over what that draw expects of it."""
+        model, sample, count = self.surface.model, self.strata.sample, len(self.surface.failed)
+        effort = np.exp(model.observed(sample)[1])
+        for first in range(0, count, BATCH):
+            draws = range(first, min(first + BATCH, count))
+            drawn = {stage: b[:, draws].T for stage, b in self.surface.draws.items()}
+            expected = model.expected(model.predictors(sample, drawn)) / effort
+            for counts, rates in zip(resampling.counts(seed, draws).T, expected, strict=True):
+                yield self.factor(self._total(counts * self._rates), self._total(counts * rates))
 
 
-def _spread_over(count: int, most: int) -> np.ndarray:
-    """Choose about `most` of `count` cells, evenly. Steps of the golden ratio form no stripes."""
-    return np.flatnonzero(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 < most / count)
-
-
-def haul_totals(surface: FittedSurface, strata: Strata) -> pd.DataFrame:
-    """Return, for each haul, the area that it stands for and the totals there, before benchmarking.
-
-    `caught` is its catch rate times that area. `mapped` is the map's total, with what is not
-    mapped, such as gear, set as in the haul; `with_levels` sets its random effects too. `fitted`
-    is the model's value at the haul itself times the area. `unfished` is the share of the season's
-    whole map that lies beyond the hauls' range of a covariate.
-
-    The hauls cannot speak for water beyond that range, so it is left out: an empty abyss must not
-    raise the shelf. But where the map makes such water the richer it is kept, as a precaution.
-    """
-    model, sample, season = surface.model, strata.sample, strata.seasons_of(strata.sample)
-    catch, offset = model.observed(sample)
-    variances = model.variances(sample)
-
-    def at_hauls(held: dict[str, object]) -> np.ndarray:
-        rate = model.estimate(model.predictors(sample.assign(**held)), variances) / np.exp(offset)
-        return np.maximum(rate, 1e-12 * model.unit)
-
-    own, left_out = at_hauls({}), dict.fromkeys(surface.left_out)
-    without_levels = at_hauls(left_out) if left_out else own
-    as_mapped = without_levels if surface.reference == left_out else at_hauls(surface.reference)
-    density = Predictor(replace(surface, benchmark=None), strata.places, strata.periods).estimate()
-
-    def totals_in(cells: np.ndarray) -> pd.DataFrame:
-        area_km2, total = strata.shares(cells), strata.shares(density * cells)
-        columns = {
-            "area_km2": area_km2,
-            "caught": area_km2 * catch / np.exp(offset),
-            "mapped": total * without_levels / as_mapped,
-            "with_levels": total * own / as_mapped,
-            "fitted": area_km2 * own,
-        }
-        return pd.DataFrame(columns)
-
-    narrow, wide = totals_in(strata.in_range), totals_in(np.ones_like(strata.in_range))
-    in_narrow, in_wide = (table.groupby(season).transform("sum") for table in (narrow, wide))
-    richer = in_wide["mapped"] / in_wide["caught"] > in_narrow["mapped"] / in_narrow["caught"]
-    beyond, whole = (
-        pd.Series(np.nansum(values * strata.area_km2, axis=1))
-        .groupby(strata.seasons_of(strata.periods))
-        .sum()
-        for values in (density * ~strata.in_range, density)
-    )
-    return wide.where(richer, narrow).assign(unfished=(beyond / whole)[season].to_numpy())
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Divide, giving 1 where `below` is not positive."""
+    return np.divide(above, below, out=np.ones(np.shape(above)), where=below > 0)
 
 
 def benchmark(
     surface: FittedSurface, strata: Strata, resampling: Resampling | None, seed: int
 ) -> Benchmark:
-    """Return the factors that make the estimate's total the hauls', and the draws' agree with it.
+    """Return the factors that make the estimate's total the hauls', and the draws' agree."""
+    totals = Totals(surface, strata)
+    estimate = totals.factor(totals.caught, totals.mapped)
+    draws = np.empty((len(estimate), 0))
+    if resampling:
+        with np.errstate(invalid="ignore"):
+            draws = estimate[:, None] * _errors(totals, resampling, seed)
+    return Benchmark(strata.season, totals.seasons, estimate, draws, totals.steps)
 
-    Each draw has the ratio of its own resample. If the stations are unlike the sea around them,
-    the ratio at the hauls themselves is another, and may be the truer: half of any gap between the
-    two, beyond chance, is added as an SD.
+
+def _errors(totals: Totals, resampling: Resampling, seed: int) -> np.ndarray:
+    """Return each draw's factor over the estimate's, with shape (season, draw).
+
+    If the stations are unlike the sea around them, the ratio at the hauls themselves differs from
+    the map's, and may be the truer. So half of that gap, beyond chance, is added as an SD.
 
     The draws have longer tails than the estimate allows for, so their median total can be higher.
-    It is brought within the central half of the ratio's error, and no closer, since the hauls'
-    total of a schooling fish is itself more often low than high.
+    It is brought within the quartiles of the hauls' total, and no closer, since that total is
+    itself more often low than high.
     """
-    totals = haul_totals(surface, strata)
-    numbers, levels = pd.factorize(strata.seasons_of(strata.sample), sort=True)
-    member = (numbers == np.arange(len(levels))[:, None]) * 1.0  # (season, haul)
-    catches = member @ (totals["caught"] > 0).to_numpy()
+    surface = totals.surface
+    errors = np.column_stack(list(totals.resampled_factors(resampling, seed)))
+    if surface.failed.all():
+        return errors
+    errors /= np.median(errors[:, ~surface.failed], axis=1, keepdims=True)
+    gap = np.log(_ratio(totals.mapped * totals.step, totals.at_hauls))
+    sd = np.sqrt(np.maximum(gap**2 - totals.se**2, 0)) / 2
+    normals = generator(seed, f"{surface.label} stations").standard_normal(errors.shape[1])
+    errors *= np.exp(np.outer(sd, normals))
 
-    def ratio(column: str, counts: np.ndarray | float = 1.0) -> np.ndarray:
-        caught, modelled = (member @ (counts * totals[c].to_numpy()) for c in ("caught", column))
-        raw = np.divide(caught, modelled, out=np.ones(len(levels)), where=modelled > 0)
-        return (catches * raw + _PRIOR_CATCHES) / (catches + _PRIOR_CATCHES)
+    strata, chosen = totals.strata.thinned(FEWEST_CELLS), np.flatnonzero(~surface.failed)
+    chosen, predictor = chosen[:_DRAWS_SUMMED], Predictor(surface, strata.places, strata.periods)
 
-    estimate, count = ratio("mapped"), len(surface.failed) if resampling else 0
-    draws = np.empty((len(levels), count))
-    if resampling:
-        for draw in range(count):
-            draws[:, draw] = ratio("mapped", resampling.counts(seed, range(draw, draw + 1))[:, 0])
-        gap = np.log(ratio("with_levels") / ratio("fitted"))
-        beyond_chance = np.sqrt(np.maximum(gap**2 - np.log(draws).var(axis=1), 0))
-        normals = generator(seed, f"{surface.label} stations").standard_normal(count)
-        draws *= np.exp(np.outer(beyond_chance / 2, normals))
-        quartiles = np.quantile(draws, [0.25, 0.75], axis=1) / estimate
-        excess = _excess_of_draws(surface, strata.thinned(_FEWEST_CELLS), member, seed)
-        middle = excess * np.median(draws, axis=1) / estimate
-        draws *= (np.clip(middle, *quartiles) / middle)[:, None]
-    factors = Factors(estimate, ratio("with_levels") / estimate, draws)
-    return Benchmark(strata.season, levels.tolist(), factors)
+    def total(density: np.ndarray) -> np.ndarray:
+        return totals.by_season(strata.shares(density * strata.in_range))
 
-
-def _excess_of_draws(
-    surface: FittedSurface, strata: Strata, member: np.ndarray, seed: int
-) -> np.ndarray:
-    """Return the draws' median total over the estimate's in each season, before benchmarking."""
-    predictor = Predictor(surface, strata.places, strata.periods)
-    chosen = np.flatnonzero(~surface.failed)[:_DRAWS_SUMMED].tolist()
-    maps = predictor.draws(seed, chosen, slice(0, len(strata.periods)))
-    drawn = [member @ strata.shares(density * strata.in_range) for density in maps]
-    total = member @ strata.shares(predictor.estimate() * strata.in_range)
-    middle = np.median(drawn, axis=0) if chosen else total
-    return np.divide(middle, total, out=np.ones(len(total)), where=(total > 0) & (middle > 0))
+    maps = predictor.draws(seed, chosen.tolist(), slice(0, len(strata.periods)))
+    drawn = np.column_stack(list(map(total, maps))) * errors[:, chosen]
+    excess = _ratio(np.median(drawn, axis=1), total(predictor.estimate()))
+    allowed = np.exp(_QUARTILE * totals.se)
+    return errors * _ratio(np.clip(excess, 1 / allowed, allowed), excess)[:, None]

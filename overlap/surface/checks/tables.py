@@ -25,8 +25,8 @@ from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import ByStage, Model, Solved, Starts, fitting_bytes, refit_model
 from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
+from overlap.surface.strata import Strata
 from overlap.surface.surfaces import Surfaces
-from overlap.surface.totals import Strata
 
 Tables = dict[str, pd.DataFrame]
 _MORAN_WORTH_A_WARNING = 0.1
@@ -199,8 +199,7 @@ def _check(
     years.
     """
     model, sample = surface.model, strata.sample
-    benchmark = surface.factors(sample)
-    factors = benchmark.estimate * benchmark.with_levels
+    factors = surface.factors(sample)
     random = generator(seed, f"residuals {surface.label}")
     described, coefficients, starts = _solve_and_describe(model, sample, random)
     etas = model.predictors(sample, coefficients)
@@ -283,7 +282,7 @@ def _retrospective(
         values = full
         if last != years[-1]:
             kept = sample["year"].to_numpy() <= last
-            model = refit_model(surface.model, sample, kept, starts, whole_periods=True)
+            model = refit_model(surface.model, sample, kept, starts)
             values = index(model) if model else full * np.nan
         table = pd.DataFrame(
             {"last_year": last, "year": full.index, "index": values, "full_index": full}

@@ -8,10 +8,9 @@ import pandas as pd
 from overlap.core.errors import listed, warn
 from overlap.core.periods import period_text
 from overlap.surface.fitted_surface import FittedSurface
-from overlap.surface.totals import Strata, haul_totals
+from overlap.surface.strata import Strata
+from overlap.surface.totals import Totals
 
-_MEANS = ["hauls", "stratified_mean", "model_mean"]
-_RATIOS = ["ratio", "se", "factor", "ratio_at_hauls", "unfished"]
 _FEWEST_SES = 3  # a gap must be clear as well as large
 _LARGE_IN_TOTAL, _LARGE_AT_HAULS, _LARGE_FACTOR = 1.25, 1.5, 2.0
 _LARGE_SHARE = 1 / 3
@@ -30,7 +29,7 @@ _MESSAGES = {
     "factor": (
         "total-scaled",
         "To add up to the hauls, the map was multiplied by {}. The catch that the model missed, or "
-        "invented, may belong to a few places and not to all.",
+        "invented, may belong to a few places and years, and not to all.",
     ),
     "unfished": (
         "total-unfished",
@@ -41,26 +40,21 @@ _MESSAGES = {
 
 
 def total_table(surface: FittedSurface, strata: Strata) -> pd.DataFrame:
-    """Compare the map's mean with the hauls' over the strata that were fished, season by season.
-
-    `se` is the relative error of the stratified mean, from its residuals about the map.
-    """
-    totals, rows = haul_totals(surface, strata), []
-    factors = surface.factors(strata.sample)
-    totals["factor"] = factors.estimate
-    totals["mapped"] *= factors.estimate
-    totals["fitted"] *= factors.estimate * factors.with_levels
-    used = totals["area_km2"] > 0
-    for season, hauls in totals[used].groupby(strata.seasons_of(strata.sample)[used]):
-        total, (factor, unfished) = hauls.sum(), hauls[["factor", "unfished"]].iloc[0]
-        caught = total["caught"] or np.nan
-        residuals = hauls["caught"] - hauls["with_levels"] * caught / total["with_levels"]
-        means = total[["caught", "mapped"]] / total["area_km2"]
-        ratio, se = total["mapped"] / caught, np.linalg.norm(residuals) / caught
-        at_hauls = total["fitted"] / caught
-        rows.append((season, len(hauls), *means, ratio, se, factor, at_hauls, unfished))
-    table = pd.DataFrame(rows, columns=[strata.season or "", *_MEANS, *_RATIOS])
-    return table.drop(columns="", errors="ignore")
+    """Compare the map's mean with the hauls' over the strata that were fished, season by season."""
+    totals, benchmark = Totals(surface, strata), surface.benchmark
+    factor, step = (benchmark.estimate, totals.step) if benchmark else (1.0, 1.0)
+    caught = np.where(totals.caught > 0, totals.caught, np.nan)
+    columns = {
+        "hauls": totals.by_season(np.ones(len(strata.sample))).astype(int),
+        "stratified_mean": totals.caught / totals.area_km2,
+        "model_mean": totals.mapped * factor / totals.area_km2,
+        "ratio": totals.mapped * factor / caught,
+        "se": np.where(totals.caught > 0, totals.se, np.nan),
+        "factor": factor,
+        "ratio_at_hauls": totals.at_hauls * factor / step / caught,
+        "unfished": totals.unfished,
+    }
+    return pd.DataFrame(({strata.season: totals.seasons} if strata.season else {}) | columns)
 
 
 def report_totals(table: pd.DataFrame, surfaces: list[FittedSurface]) -> None:
