@@ -80,6 +80,12 @@ def brief_evidence(monkeypatch):
 
 
 @pytest.fixture
+def no_profiles(monkeypatch):
+    """Skip the profile likelihood limits of a fit by ML, for tests of its maximum alone."""
+    monkeypatch.setattr("overlap.response.maximum.profile_limit", lambda *given: given[-1] * np.inf)
+
+
+@pytest.fixture
 def warned():
     with listening() as so_far:
         yield so_far

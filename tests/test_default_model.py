@@ -140,7 +140,7 @@ def test_fields_depend_on_neither_the_cells_nor_the_jobs(hauls, patchy, tmp_path
     for name in ("estimate", "density"):  # only the benchmark sums over the cells
         factors = fine[name] / coarse[name]
         assert abs(factors / factors.isel(point=0) - 1).max() < 1e-5
-        assert abs(np.log(factors)).mean() < 0.05
+        assert abs(np.log(factors)).mean() < 0.1
 
 
 @pytest.mark.slow

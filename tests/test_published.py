@@ -7,7 +7,7 @@ from diets import MINKE, SEAL
 
 import overlap
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("brief_evidence")]
 TABLE_4_8 = {
     "a": (
         [0.00502, 0.00529, 0.00126, 0.000596, 0.0094, 0.0482],

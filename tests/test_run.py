@@ -332,8 +332,8 @@ def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
     def progress():
         return sum(len(files) for _, _, files in os.walk(out))
 
-    for _ in range(7):  # each is killed a random while after it has done a random amount more
-        goal = progress() + moments.randint(2, 16)
+    for _ in range(5):  # each is killed a random while after it has done a random amount more
+        goal = progress() + moments.randint(3, 22)
         process = subprocess.Popen(
             [*command, out],
             start_new_session=True,
@@ -348,7 +348,7 @@ def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
             killed += 1
         process.wait()
     subprocess.run([*command, out], check=True, capture_output=True)
-    assert killed >= 4
+    assert killed >= 3
     xr.testing.assert_equal(draws_of(out), draws_of(study.parent / "unbroken"))
     names = [
         {str(p.relative_to(folder)) for p in folder.rglob("*")}

@@ -110,7 +110,7 @@ def test_the_posterior_and_leave_one_out_match_quadrature():
 
 
 @pytest.mark.slow
-def test_maximum_likelihood_takes_scatter_too():
+def test_maximum_likelihood_takes_scatter_too(no_profiles):
     random = np.random.default_rng(2)
     n = random.uniform(1, 9, 25)
     y = random.poisson(5 * n[:, None] * random.lognormal(0, 0.6, (25, 1)), (25, 2))
@@ -131,7 +131,7 @@ def test_maximum_likelihood_takes_scatter_too():
 
 
 @pytest.mark.slow
-def test_a_samples_level_is_a_random_effect_on_its_total():
+def test_a_samples_level_is_a_random_effect_on_its_total(no_profiles):
     random = np.random.default_rng(1)
     available, share = sites(40, random)
     grams = 0 * share + random.gamma(2 * random.poisson(15 * share), 10)

@@ -54,7 +54,7 @@ def test_surfaces_of_format_5_keep_their_benchmark():
     found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
     points = pd.DataFrame({"lon": [-30], "lat": 40, "quarter": 3, "vessel": "a"})
     found.append(surfaces.predict(points)["estimate"].item())
-    assert found == pytest.approx([30.89485, 25.28697, 82.42222], rel=1e-4)
+    assert found == pytest.approx([30.89485, 25.29221, 82.42222], rel=1e-4)
 
 
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():

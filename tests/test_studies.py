@@ -51,8 +51,9 @@ def test_north_sea(studies, tmp_path):
     depth = sections["covariates"]["depth"] | {
         "file": studies / sections["covariates"]["depth"]["file"]
     }
+    coastal = ["plaice", "sandeel", "sprat"]  # whose densities change fastest near the haul-outs
     fine = overlap.fit_surfaces(
-        overlap.read_survey(hauls, list(sections["prey"])),
+        overlap.read_survey(hauls, coastal),
         grid=sections["grid"] | {"cell_km": 2.5},
         covariates={"depth": depth},
         surface=sections["surface"],
@@ -62,7 +63,17 @@ def test_north_sea(studies, tmp_path):
     again = overlap.compute_availability(
         fine, overlap.predator_weights(fine, studies / "seal-haulouts.csv")
     )
-    np.testing.assert_allclose(overlap.summarise(again)["estimate"], seals["estimate"], rtol=0.05)
+    coarse = seals["estimate"][seals["prey"].isin(coastal)]
+    np.testing.assert_allclose(overlap.summarise(again)["estimate"], coarse, rtol=0.05)
+
+
+def assert_totals_are_the_hauls(folder):
+    """The rectangles that were fished, summed over the years, as a working group would check."""
+    keys, index = ["rectangle", "year", "quarter"], pd.read_csv(folder / "rectangles.csv")
+    model = index.pivot(index=keys, columns="prey", values="estimate")
+    caught = pd.read_csv(folder / "hauls.csv").groupby(keys)[list(model)].mean()
+    ours, theirs = (table.groupby("quarter").sum() for table in model.align(caught, "inner"))
+    np.testing.assert_allclose(ours, theirs, rtol=0.25)
 
 
 def test_north_sea_under_the_default_model(studies, tmp_path):
@@ -86,6 +97,7 @@ def test_north_sea_under_the_default_model(studies, tmp_path):
     assert seals["claim"].to_dict() == {"cod_mature": "rise", "sandeel": "not known"}
     assert seals.loc["cod_mature", ["rank", "verdict"]].tolist() == [1, "Sound"]
     assert not warned("trend-disagrees")
+    assert_totals_are_the_hauls(tmp_path)
     # The hauls' mean of sandeel rests on a few schools, so it is no yardstick.
     indices = pd.read_csv(tmp_path / "indices.csv").query("prey != 'sandeel'")
     series = indices.pivot(index=["prey", "year", "quarter"], columns="index", values="estimate")
@@ -113,8 +125,8 @@ def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data)
     assert (checks.models["moran_i"].abs() < 0.05).all()
 
 
-def test_seals_1985(studies, tmp_path):
-    response = run(studies, "seals-1985", tmp_path)["stages"]["response"]
+def test_seals_1985(studies, tmp_path, brief_evidence):
+    response = run(studies, "seals-1985", tmp_path, draws=50)["stages"]["response"]
     assert response["samples"] == 9
     assert response["diagnostics"]["rhat"] <= 1.01
     assert response["diagnostics"]["ess"] > 400

@@ -210,11 +210,12 @@ def test_unfished_water_that_the_map_makes_rich_is_named_and_widens_the_interval
     assert np.log(drawn).std() == pytest.approx(gap / 2, rel=0.3)
 
 
-def test_a_large_map_is_summed_from_some_of_its_cells(schools, pair, monkeypatch):
+def test_a_large_map_is_summed_from_some_of_its_cells(pair, monkeypatch):
+    whole = checked(pair[1])[0]["ratio"].item()
     monkeypatch.setattr("overlap.surface.strata._MOST_VALUES", 1)
     monkeypatch.setattr("overlap.surface.strata.FEWEST_CELLS", 500)
     assert len(pair[0].cells) > 1000
-    assert checked(pair[0])[0]["ratio"].item() == pytest.approx(1, abs=0.1)
+    assert checked(pair[1])[0]["ratio"].item() == pytest.approx(whole, rel=0.1)
 
 
 @pytest.mark.slow

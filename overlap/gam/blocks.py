@@ -32,7 +32,7 @@ class Block:
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
         """X b, for each row of coefficients."""
-        return coefficients.astype(self.values.dtype, copy=False) @ self.values.T
+        return (self.values @ coefficients.astype(self.values.dtype, copy=False).T).T
 
     def transpose_times(self, values: np.ndarray) -> np.ndarray:
         """X' v, for each row of values."""

@@ -22,6 +22,7 @@ class Likelihood:
     parameters: ClassVar[int] = 1
     continuous: ClassVar[bool] = True
     has_shape: ClassVar[bool] = False
+    log_link: ClassVar[bool] = True
     # The parameters that REML can choose together with the penalties, and their limits
     free: ClassVar[dict[str, tuple[float, float]]] = {"scale": _SCALE_LIMITS}
 
@@ -80,7 +81,7 @@ class Likelihood:
 
 
 class Binomial(Likelihood):
-    name, parameters, continuous = "binomial", 0, False
+    name, parameters, continuous, log_link = "binomial", 0, False, False
     free: ClassVar = {}
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
@@ -281,7 +282,7 @@ class NegativeBinomial(Likelihood):
 class RootPoisson(Likelihood):
     """Quasi-Poisson with a square-root link. The mean is zero wherever eta is negative."""
 
-    name = "quasi-poisson"
+    name, log_link = "quasi-poisson", False
     free: ClassVar = {}  # a quasi-likelihood gives REML no way to choose the scale
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:

@@ -145,7 +145,15 @@ class Fields:
         total = np.zeros((len(self.periods), self.width), coefficients.dtype)
         for number, (term, values) in enumerate(self.each(coefficients)):
             total[:, : term.k] += self.factors[number, :, None] * values[self._copies_used[number]]
-        return self.modes @ total.T
+        varying = self.varying_modes
+        coarse, fine = np.hsplit(self.modes, [varying])
+        firsts = np.unique(self.season, return_index=True)[1]
+        return coarse @ total[:, :varying].T + (fine @ total[firsts, varying:].T)[:, self.season]
+
+    @property
+    def varying_modes(self) -> int:
+        """The number of modes that differ between a season's periods. The finer ones do not."""
+        return max(self.per_period, self.trend_modes)
 
     def at_rows(self, at_nodes: np.ndarray, data: Any) -> np.ndarray:
         """Interpolate `at_nodes`, of shape (..., node, period), to each row's place and period."""

@@ -125,7 +125,7 @@ class Hessian:
         shared = (gradient[..., : design.shared] - design.unpool(passed)) @ covariance
         pooled = design.pool(shared).astype(dtype)
         for number, link in reversed(list(enumerate(self.links))):
-            specific[number] -= link.given.local(pooled) @ link.slopes.T
+            specific[number] -= (link.slopes @ link.given.local(pooled).T).T
             if link.coupling is not None:
                 specific[number] -= (specific[number + 1] * link.coupling) @ link.covariance
         result[..., : design.shared] = shared
@@ -183,9 +183,7 @@ class Hessian:
         The result has shape (node, period).
         """
         design, fields = self.design, self.design.penalty.fields
-        # The covariance of the finer modes is the same in all periods of a season.
-        varying = max(fields.per_period, fields.trend_modes)
-        modes = fields.modes[nodes]
+        modes, varying = fields.modes[nodes], fields.varying_modes
         coarse, fine = map(np.ascontiguousarray, np.hsplit(modes, [varying]))
         of_fine: dict[int, np.ndarray] = {}
         result = np.empty((len(modes), len(design.periods)), np.float32)

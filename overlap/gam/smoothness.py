@@ -102,7 +102,8 @@ def at_smoothness(problem: Problem, like: Fit, near: Solution, nodes: np.ndarray
     mean = peak - hessian.solve(problem.design.transpose_times(by_row))
     variance = np.array(like.variance)
     variance[nodes] = hessian.field_variances(nodes)
-    return replace(like, coefficients=problem.penalty.unrotated(mean), variance=variance)
+    natural, converged = problem.penalty.unrotated(mean), bool(np.isfinite(mean).all())
+    return replace(like, coefficients=natural, converged=converged, variance=variance)
 
 
 def _fit(point: Point, *, converged: bool) -> Fit:

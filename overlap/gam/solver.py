@@ -166,7 +166,7 @@ def mode(
     tolerance: float,
     hessian: Hessian | None = None,
 ) -> np.ndarray:
-    """Return the same coefficients as `solve`, guided by `hessian` or by one factorisation."""
+    """Return the same coefficients as `solve`, or NaN. `hessian` saves a factorisation."""
     if hessian is None:
         curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
         hessian = Hessian.of(problem.design, curvature, precision)
@@ -174,7 +174,8 @@ def mode(
     arguments = problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
     (b,), slow = _lbfgs(*arguments, 2 * _STEPS_WORTH_A_FACTORISATION)
     if len(slow):
-        b = solve(problem, likelihood, precision, b, tolerance=tolerance).coefficients
+        solution = solve(problem, likelihood, precision, b, tolerance=tolerance)
+        return solution.coefficients if solution.converged else b * np.nan
     return b
 
 
@@ -230,18 +231,16 @@ def _lbfgs(
     design, dtype = problem.design, hessian.dtype
     if dtype is np.float32:
         design, tolerance = design.single, max(tolerance, _LEAST_TOLERANCE_IN_SINGLE)
-    y, offset, weights, prior_gradients = (
-        values.astype(dtype)
-        for values in (problem.y, problem.offset, weights / likelihood.scale, prior_gradients)
-    )
+    y, offset = problem.y.astype(dtype), problem.offset.astype(dtype)
+    prior_gradients = prior_gradients.astype(dtype, copy=False)
     precision = replace(precision, weights=precision.weights.astype(dtype))
 
     def evaluate(b: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, etas, in_use = np.zeros(len(b)), design.block_times(b), weights[which]
+        value, etas = np.zeros(len(b)), design.block_times(b)
 
         def slopes(block: Block) -> np.ndarray:
             loss, slope = likelihood.loss(y[block.rows], next(etas)[1] + offset[block.rows])
-            counts = in_use.take(block.rows, axis=1)
+            counts = np.divide(weights[:, block.rows][which], likelihood.scale, dtype=dtype)
             value[:] += np.einsum("ij,ij->i", counts, loss)
             return slope * counts
 

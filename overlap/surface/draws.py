@@ -51,7 +51,10 @@ def _cached_stages(job: Job) -> dict[str, _Stage]:
 def _stage(job: Job, name: str) -> _Stage:
     fit, problem = job.model.fits[name], job.model.problem(name, job.sample)
     precision = _precision(job, fit.parameters)
-    solution = solve(problem, fit.likelihood, precision, problem.penalty.rotated(fit.coefficients))
+    # Refits with fields need only a start and a guide, so the posterior mean does as their mode.
+    rough = job.model.formula.fields and job.uncertainty.method != "posterior"
+    start = problem.penalty.rotated(fit.coefficients)
+    solution = solve(problem, fit.likelihood, precision, start, tolerance=np.inf if rough else None)
     return _Stage(problem, job.model.rows(name, job.sample), precision, solution)
 
 

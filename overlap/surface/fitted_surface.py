@@ -27,6 +27,7 @@ class Benchmark(NamedTuple):
     estimate: np.ndarray
     draws: np.ndarray  # shape (level, draw)
     steps: dict[str, float]
+    table: pd.DataFrame  # of the totals that were compared, for the checks
 
     def rows(self, periods: pd.DataFrame) -> np.ndarray:
         """Return the level of each row of `periods`. A season with no hauls takes the last."""

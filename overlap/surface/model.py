@@ -163,6 +163,10 @@ class Model:
             return median
         mean, log_variance = np.full_like(median, self.unit), np.zeros_like(median)
         for stage, variance in variances.items():
+            if self.fits[stage].likelihood.log_link:  # so the stage is exactly lognormal
+                mean *= self._mean(stage, etas[stage] + variance / 2)
+                log_variance += variance
+                continue
             values = _at_normal(partial(self._mean, stage), etas[stage], variance)
             mean *= _average(values)
             logs = np.log(np.maximum(values, 1e-300))

@@ -15,14 +15,14 @@ import pandas as pd
 from scipy import special
 
 from overlap.core.seeds import generator
-from overlap.density.interface import BATCH
 from overlap.surface.fitted_surface import Benchmark, FittedSurface
 from overlap.surface.prediction import Predictor
 from overlap.surface.resampling import Resampling
 from overlap.surface.strata import FEWEST_CELLS, Strata
 
 _PRIOR_CATCHES = 3  # a ratio that rests on n catches is given the weight n / (n + this)
-_DRAWS_SUMMED = 100  # to find the draws' median total
+_DRAWS_SUMMED = 60  # to find the draws' median total
+_MOST_VALUES = 5_000_000  # of draws at the hauls or the mesh's nodes, held at once
 _QUARTILE = special.ndtri(0.75)
 
 
@@ -139,6 +139,23 @@ class Totals:
         within, whole = (member @ a.sum(axis=1) for a in (amounts * strata.in_range, amounts))
         return 1 - _ratio(within, whole)
 
+    def table(self, factor: np.ndarray | None = None) -> pd.DataFrame:
+        """Compare the map's mean with the hauls', after any benchmark's `factor`."""
+        scale, step = (1.0, 1.0) if factor is None else (factor, self.step)
+        caught = np.where(self.caught > 0, self.caught, np.nan)
+        columns = {
+            "hauls": self.by_season(np.ones(len(self._rates))).astype(int),
+            "stratified_mean": self.caught / self.area_km2,
+            "model_mean": self.mapped * scale / self.area_km2,
+            "ratio": self.mapped * scale / caught,
+            "se": np.where(self.caught > 0, self.se, np.nan),
+            "factor": scale,
+            "ratio_at_hauls": self.at_hauls * scale / step / caught,
+            "unfished": self.unfished,
+        }
+        season = self.strata.season
+        return pd.DataFrame(({season: self.seasons} if season else {}) | columns)
+
     def factor(self, caught: np.ndarray, modelled: np.ndarray) -> np.ndarray:
         """Return the ratio of two totals, shrunk towards 1 if there are few catches."""
         catches = self.by_season(self._rates > 0)
@@ -148,8 +165,11 @@ class Totals:
         """Yield each draw's factor: its resample's catch over what that draw expects of it."""
         model, sample, count = self.surface.model, self.strata.sample, len(self.surface.failed)
         effort = np.exp(model.observed(sample)[1])
-        for first in range(0, count, BATCH):
-            draws = range(first, min(first + BATCH, count))
+        fields = model.basis.fields
+        at_nodes = len(fields.modes) * len(fields.periods) if fields.terms else 0
+        batch = max(_MOST_VALUES // max(len(sample), at_nodes), 1)
+        for first in range(0, count, batch):
+            draws = range(first, min(first + batch, count))
             drawn = {stage: b[:, draws].T for stage, b in self.surface.draws.items()}
             expected = model.expected(model.predictors(sample, drawn)) / effort
             for counts, rates in zip(resampling.counts(seed, draws).T, expected, strict=True):
@@ -171,7 +191,9 @@ def benchmark(
     if resampling:
         with np.errstate(invalid="ignore"):
             draws = estimate[:, None] * _errors(totals, resampling, seed)
-    return Benchmark(strata.season, totals.seasons, estimate, draws, totals.steps)
+    return Benchmark(
+        strata.season, totals.seasons, estimate, draws, totals.steps, totals.table(estimate)
+    )
 
 
 def _errors(totals: Totals, resampling: Resampling, seed: int) -> np.ndarray:

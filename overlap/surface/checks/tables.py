@@ -18,7 +18,7 @@ from overlap.surface.checks.residuals import (
     quantile_residuals,
     report_missing_terms,
 )
-from overlap.surface.checks.totals import report_totals, total_table
+from overlap.surface.checks.totals import report_totals
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import field_term
 from overlap.surface.fitted_surface import FittedSurface
@@ -27,6 +27,7 @@ from overlap.surface.prediction import Predictor
 from overlap.surface.settings import Checks
 from overlap.surface.strata import Strata
 from overlap.surface.surfaces import Surfaces
+from overlap.surface.totals import Totals
 
 Tables = dict[str, pd.DataFrame]
 _MORAN_WORTH_A_WARNING = 0.1
@@ -226,7 +227,7 @@ def _check(
         "models": pd.DataFrame([summary]),
         "residuals": pd.DataFrame(columns),
         "retrospective": retrospective,
-        "totals": total_table(surface, strata),
+        "totals": surface.benchmark.table if surface.benchmark else Totals(surface, strata).table(),
     }
 
 

@@ -1,4 +1,4 @@
-"""Tabulate each surface's total against the hauls', and warn if they are far apart."""
+"""Warn if a surface's total is far from the hauls', or rests on water that was not fished."""
 
 from collections import defaultdict
 
@@ -8,8 +8,6 @@ import pandas as pd
 from overlap.core.errors import listed, warn
 from overlap.core.periods import period_text
 from overlap.surface.fitted_surface import FittedSurface
-from overlap.surface.strata import Strata
-from overlap.surface.totals import Totals
 
 _FEWEST_SES = 3  # a gap must be clear as well as large
 _LARGE_IN_TOTAL, _LARGE_AT_HAULS, _LARGE_FACTOR = 1.25, 1.5, 2.0
@@ -37,24 +35,6 @@ _MESSAGES = {
         "haul's is {}.",
     ),
 }
-
-
-def total_table(surface: FittedSurface, strata: Strata) -> pd.DataFrame:
-    """Compare the map's mean with the hauls' over the strata that were fished, season by season."""
-    totals, benchmark = Totals(surface, strata), surface.benchmark
-    factor, step = (benchmark.estimate, totals.step) if benchmark else (1.0, 1.0)
-    caught = np.where(totals.caught > 0, totals.caught, np.nan)
-    columns = {
-        "hauls": totals.by_season(np.ones(len(strata.sample))).astype(int),
-        "stratified_mean": totals.caught / totals.area_km2,
-        "model_mean": totals.mapped * factor / totals.area_km2,
-        "ratio": totals.mapped * factor / caught,
-        "se": np.where(totals.caught > 0, totals.se, np.nan),
-        "factor": factor,
-        "ratio_at_hauls": totals.at_hauls * factor / step / caught,
-        "unfished": totals.unfished,
-    }
-    return pd.DataFrame(({strata.season: totals.seasons} if strata.season else {}) | columns)
 
 
 def report_totals(table: pd.DataFrame, surfaces: list[FittedSurface]) -> None:
