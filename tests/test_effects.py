@@ -89,7 +89,7 @@ def test_plots_take_covariates(by_length):
 
 
 @pytest.mark.slow
-def test_a_random_effect_matches_the_analysis_of_variance(no_profiles):
+def test_a_random_effect_matches_the_analysis_of_variance():
     random, groups, each = np.random.default_rng(1), 12, 6
     logs = random.normal(0, 0.7, (groups, 1)) + random.normal(0, 0.4, (groups, each))
     diet = pd.DataFrame(
