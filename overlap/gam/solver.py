@@ -46,6 +46,11 @@ class Problem:
     def eta(self, coefficients: np.ndarray) -> np.ndarray:
         return self.design.times(coefficients) + self.offset
 
+    @np.errstate(all="ignore")
+    def has_finite_loss(self, likelihood: Likelihood, coefficients: np.ndarray) -> bool:
+        """Return whether a search can start here. A square-root link may give a catch no chance."""
+        return bool(np.isfinite(likelihood.loss(self.y, self.eta(coefficients))[0]).all())
+
     def subset(self, kept: np.ndarray) -> "Problem":
         return Problem(self.design.subset(kept), self.y[kept], self.offset[kept])
 
@@ -153,9 +158,7 @@ def start_near(
     hessian = Hessian.of(problem.design, curvature / likelihood.scale, precision)
     working = (curvature * (eta - problem.offset) - slope) / likelihood.scale
     b = hessian.solve(problem.design.transpose_times(working))
-    with np.errstate(all="ignore"):
-        usable = np.isfinite(likelihood.loss(problem.y, problem.eta(b))[0]).all()
-    return b if usable else problem.flat(likelihood)
+    return b if problem.has_finite_loss(likelihood, b) else problem.flat(likelihood)
 
 
 def mode(

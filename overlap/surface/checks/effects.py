@@ -68,9 +68,8 @@ def _deviance_without(problem: Problem, fit: Fit, full: Solution, columns: slice
     weights[columns], start[columns] = 1e12, 0
     held, tolerance = replace(precision, weights=weights), 1e-4 * len(start)
     if problem.penalty.fields.terms:
-        with np.errstate(all="ignore"):  # a square-root link may give a catch no chance
-            possible = np.isfinite(fit.likelihood.loss(problem.y, problem.eta(start))[0]).all()
-        start = start if possible and start[1:].any() else problem.flat(fit.likelihood)
+        if not (start[1:].any() and problem.has_finite_loss(fit.likelihood, start)):
+            start = problem.flat(fit.likelihood)
         shared = (columns.stop or np.inf) <= problem.design.shared
         hessian = full.hessian.holding(columns) if shared else None
         eta = problem.eta(mode(problem, fit.likelihood, held, start, tolerance, hessian))

@@ -119,9 +119,10 @@ def begin_checks(surfaces: Surfaces, chosen: Checks, workers: Workers) -> Iterat
     for surface in surfaces.fitted_surfaces:
         setting = surfaces.places(surface), surfaces.periods, surfaces.grid.area_km2[surface.cells]
         folds = None if fold is None else fold[surface.rows]
-        strata = Strata.of(surfaces.domain, surface, surfaces.axes)
-        without_draws = replace(surface, draws={})
-        tasks.append((without_draws, strata, setting, folds, chosen.retrospective_years, seed))
+        without_draws, sample = replace(surface, draws={}), surfaces.sample(surface)
+        strata = None if surface.benchmark else Strata.of(surfaces.domain, surface, surfaces.axes)
+        peels = chosen.retrospective_years
+        tasks.append((without_draws, sample, strata, setting, folds, peels, seed))
     size = max(fitting_bytes(len(s.rows), s.model.basis) for s in surfaces.fitted_surfaces)
     return workers.map(_check, tasks, "Checking", task_bytes=size)
 
@@ -188,7 +189,8 @@ def _report(checks: ModelChecks, surfaces: Surfaces) -> None:
 
 def _check(
     surface: FittedSurface,
-    strata: Strata,
+    sample: pd.DataFrame,
+    strata: Strata | None,
     setting: tuple[Any, ...],
     fold: np.ndarray | None,
     peels: int,
@@ -197,10 +199,14 @@ def _check(
     """Run every check on one fitted surface.
 
     `setting` holds its places, periods and cell areas, and `peels` is the number of retrospective
-    years.
+    years. A surface with a benchmark already holds its totals, and needs no `strata`.
     """
-    model, sample = surface.model, strata.sample
-    factors = surface.factors(sample)
+    model, factors = surface.model, surface.factors(sample)
+    if surface.benchmark:
+        totals = surface.benchmark.table
+    else:
+        assert strata is not None
+        totals = Totals(surface, strata).table()
     random = generator(seed, f"residuals {surface.label}")
     described, coefficients, starts = _solve_and_describe(model, sample, random)
     etas = model.predictors(sample, coefficients)
@@ -227,7 +233,7 @@ def _check(
         "models": pd.DataFrame([summary]),
         "residuals": pd.DataFrame(columns),
         "retrospective": retrospective,
-        "totals": surface.benchmark.table if surface.benchmark else Totals(surface, strata).table(),
+        "totals": totals,
     }
 
 
