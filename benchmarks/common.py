@@ -78,7 +78,15 @@ def refit_seconds(surfaces, surface):
     domain, settings = surfaces.domain, Uncertainty(draws=DRAWS)
     resampling = Resampling.of(domain.records, settings, domain.time)
     workers = Workers(1, progress=False)
-    arguments = (domain, [surface], resampling, settings, 1, workers, Checkpoints())
+    arguments = (
+        domain,
+        [surface],
+        [resampling.subset(surface.rows, None)],
+        settings,
+        1,
+        workers,
+        Checkpoints(),
+    )
     return timed(draw_coefficients, *arguments)[0] / DRAWS
 
 

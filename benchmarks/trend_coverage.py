@@ -16,7 +16,7 @@ from scipy import special
 import overlap
 from overlap.core.ratios import Interval
 from overlap.report.trust import WORDS, width_gravity
-from overlap.survey.simulation import SimulatedPrey, _patches, simulate_survey
+from overlap.survey.simulation import SimulatedPrey, patches, simulate_survey
 
 YEARS = np.arange(2001, 2009)
 COLONIES = pd.DataFrame({"site": list("abc"), "lon": [-1, 3, 1.5], "lat": [56.3, 54.5, 58.5]})
@@ -30,7 +30,7 @@ class TrendingPrey(SimulatedPrey):
         presence, amount = super()._stages(lon, lat, year)
         time = (year - YEARS.mean()) / np.ptp(YEARS)
         of_presence, of_amount = (
-            0.8 * time * _patches(self.seed, f"{self.name} trend of {stage}", lon, lat, 200)
+            0.8 * time * patches(self.seed, f"{self.name} trend of {stage}", lon, lat, 200)
             for stage in ("presence", "amount")
         )
         common = 0.5 * time * np.random.default_rng(self.seed).normal()

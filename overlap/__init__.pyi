@@ -7,6 +7,7 @@ from .core.summaries import summarise as summarise
 from .density.opening import open_density as open_density
 from .diet.export import export_availability as export_availability
 from .diet.thesis import published_table as published_table
+from .indices.ages import age_indices as age_indices
 from .indices.areas import area_indices as area_indices
 from .indices.availability import compute_availability as compute_availability
 from .indices.metrics import overlap_metrics as overlap_metrics
@@ -30,6 +31,7 @@ from .surface.fit import fit_surfaces as fit_surfaces
 from .surface.surfaces import load_surfaces as load_surfaces
 from .survey.fetch import fetch_datras as fetch_datras
 from .survey.read import read_survey as read_survey
+from .survey.simulated_ages import simulated_ages as simulated_ages
 from .survey.simulation import simulated_cube as simulated_cube
 from .survey.simulation import simulated_survey as simulated_survey
 

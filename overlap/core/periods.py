@@ -55,9 +55,9 @@ def period_numbers(periods: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
     return known.get_indexer(pd.MultiIndex.from_frame(rows[list(periods)]))
 
 
-def period_texts(periods: pd.DataFrame) -> str:
+def period_texts(periods: pd.DataFrame, most: int = 8) -> str:
     """List the distinct periods in a table, as text for a message."""
-    return listed(map(period_text, periods.drop_duplicates().to_dict("records")))
+    return listed(map(period_text, periods.drop_duplicates().to_dict("records")), most)
 
 
 def set_seasons(array: Any, seasons: Seasons) -> None:

@@ -44,7 +44,8 @@ class Density(PredictionDomain, Displayed, ABC):
 
     For each prey, `areas` gives the index of the separately fitted area that holds each of `cells`,
     or -1 outside the prey's support, and `surveyed` marks the periods that had enough data to
-    stand on their own. `method` says how the draws were made.
+    stand on their own. `method` says how the draws were made. `ages` gives each prey that is an
+    age group the name of its stock, and its first and last age.
     """
 
     axes: Axes
@@ -56,6 +57,7 @@ class Density(PredictionDomain, Displayed, ABC):
     seed: int
     method: str
     credit: str
+    ages: dict[str, tuple[str, int, float]] = field(default_factory=dict)
 
     @abstractmethod
     def read(self, prey: str, periods: slice, draws: Sequence[int]) -> Iterator[np.ndarray]:
@@ -83,7 +85,11 @@ class Density(PredictionDomain, Displayed, ABC):
         return None
 
     def catches(self, prey: str) -> pd.DataFrame | None:
-        """Return the hauls behind the density (lon, lat, period and `rate`); None if unknown."""
+        """Return the hauls behind the density; None if unknown.
+
+        They have lon, lat, a period, a `share_of_year` and a `rate` in the density's units.
+        `reference` marks those that were in these units as caught.
+        """
         return None
 
     def report_gaps(self, prey: str, empty: np.ndarray) -> None:

@@ -14,17 +14,30 @@ _SCALE_LIMITS = (1e-6, 1e4)
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The response distribution of one stage, with dispersion `scale` and any further `shape`."""
+    """The response distribution of one stage, with dispersion `scale` and any further `shape`.
+
+    `spread` multiplies the dispersion. It is 1, or has a value for each row of the data.
+    """
 
     scale: float = 1.0
     shape: float = 1.5
+    spread: Any = 1.0
     name: ClassVar[str]
     parameters: ClassVar[int] = 1
     continuous: ClassVar[bool] = True
     has_shape: ClassVar[bool] = False
     log_link: ClassVar[bool] = True
+    has_spread: ClassVar[bool] = True  # whether the likelihood can tell groups' spreads apart
     # The parameters that REML can choose together with the penalties, and their limits
     free: ClassVar[dict[str, tuple[float, float]]] = {"scale": _SCALE_LIMITS}
+
+    @property
+    def dispersion(self) -> Any:
+        """What the loss is divided by."""
+        return self.scale * self.spread
+
+    def of_rows(self, rows: Any) -> Self:
+        return replace(self, spread=self.spread[rows]) if np.ndim(self.spread) else self
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         """Return the negative log likelihood and its derivative in `eta`.
@@ -77,12 +90,16 @@ class Likelihood:
         return 2 * (self.loss(y, eta)[0] - self.loss(y, self.link(y))[0])
 
     def _with_scale(self, squares: np.ndarray, edf: float) -> Self:
-        return replace(self, scale=max(squares.sum() / max(len(squares) - edf, 1), 1e-6))
+        total = (squares / self.spread).sum()
+        return replace(self, scale=max(total / max(len(squares) - edf, 1), 1e-6))
 
 
 class Binomial(Likelihood):
+    """Presence or absence. For a proportion of n trials, set `spread` to 1 / n."""
+
     name, parameters, continuous, log_link = "binomial", 0, False, False
     free: ClassVar = {}
+    has_spread = False
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         small = np.exp(-np.abs(eta))
@@ -95,7 +112,7 @@ class Binomial(Likelihood):
         return p * (1 - p), p * (1 - p) * (1 - 2 * p)
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return -self.loss(y, eta)[0]
+        return -self.loss(y, eta)[0] / self.spread
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         absent = special.expit(-eta)
@@ -135,7 +152,8 @@ class Gamma(Likelihood):
 
         The scale weights the fit. The shape describes the distribution of the catches.
         """
-        half = max(self.deviance(y, eta).sum() / max(len(y) - edf, 1) / 2, 1e-7)
+        deviance = (self.deviance(y, eta) / self.spread).sum()
+        half = max(deviance / max(len(y) - edf, 1) / 2, 1e-7)
         shape = optimize.brentq(
             lambda k: np.log(k) - special.digamma(k) - half, 0.4 / half, 1 / half
         )
@@ -146,11 +164,12 @@ class Gamma(Likelihood):
         return replace(self, scale=values["scale"], shape=1 / values["scale"])
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        k = self.shape
+        k = self.shape / self.spread
         return k * (np.log(k * y) - self.loss(y, eta)[0]) - np.log(y) - special.gammaln(k)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        below = special.gammainc(self.shape, self.shape * y * np.exp(-eta))
+        k = self.shape / self.spread
+        below = special.gammainc(k, k * y * np.exp(-eta))
         return below, below
 
 
@@ -158,8 +177,12 @@ class Lognormal(Likelihood):
     name = "lognormal"  # a normal model of the logarithm
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        residual = eta - np.log(y)
+        # A wider spread has a lower median, so that one `correction` gives every row's mean.
+        residual = eta - np.log(y) - self.scale * (self.spread - 1) / 2
         return residual**2 / 2, residual
+
+    def deviance(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        return 2 * self.loss(y, eta)[0]
 
     def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         return np.ones_like(eta), np.zeros_like(eta)
@@ -172,10 +195,11 @@ class Lognormal(Likelihood):
         return self.scale / 2
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return -self.loss(y, eta)[0] / self.scale - np.log(y * np.sqrt(2 * np.pi * self.scale))
+        variance = self.dispersion
+        return -self.loss(y, eta)[0] / variance - np.log(y * np.sqrt(2 * np.pi * variance))
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        below = special.ndtr((np.log(y) - eta) / np.sqrt(self.scale))
+        below = special.ndtr(-self.loss(y, eta)[1] / np.sqrt(self.dispersion))
         return below, below
 
 
@@ -197,13 +221,13 @@ class Tweedie(Likelihood):
         return (p - 1) * a + (2 - p) * b, (2 - p) ** 2 * b - (p - 1) ** 2 * a
 
     def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
-        step = -(-len(y) // _MAX_SHAPE_RECORDS)
+        some = slice(None, None, -(-len(y) // _MAX_SHAPE_RECORDS))
 
         def at(point: np.ndarray) -> Any:
             return replace(self, scale=float(np.exp(point[0])), shape=float(point[1]))
 
         best = optimize.minimize(
-            lambda point: -at(point).log_density(y[::step], eta[::step]).mean(),
+            lambda point: -at(point).of_rows(some).log_density(y[some], eta[some]).mean(),
             [np.log(self.scale), self.shape],
             method="L-BFGS-B",
             bounds=[np.log(self.free["scale"]), self.free["shape"]],
@@ -215,25 +239,26 @@ class Tweedie(Likelihood):
         """Evaluate the series over the Poisson count, summing the terms around the largest."""
         p, caught = self.shape, y[y > 0][:, None]
         alpha = (2 - p) / (p - 1)
-        peak = caught ** (2 - p) / (self.scale * (2 - p))
+        scale = np.reshape(self.of_rows(y > 0).dispersion, (-1, 1))
+        peak = caught ** (2 - p) / (scale * (2 - p))
         spread = np.sqrt(peak / (1 + alpha))
         stride = np.maximum(np.floor(spread / 1.5), 1)
         # 32 terms around the peak. Where that is wide, each stands for `stride` of them.
         j = np.maximum(np.round(peak) - 15 * stride, 1) + stride * np.arange(32)
-        z = alpha * np.log(caught / (self.scale * (p - 1))) - np.log(self.scale * (2 - p))
+        z = alpha * np.log(caught / (scale * (p - 1))) - np.log(scale * (2 - p))
         codes, distinct = pd.factorize(j.ravel())
         divisors = special.gammaln(distinct + 1) + special.gammaln(distinct * alpha)
         terms = j * z - divisors[codes].reshape(j.shape)
         top = terms.max(axis=1, keepdims=True)
         series = top + np.log(np.exp(terms - top).sum(axis=1, keepdims=True) * stride / caught)
-        result = -self.loss(y, eta)[0] / self.scale
+        result = -self.loss(y, eta)[0] / self.dispersion
         result[y > 0] += series[:, 0]
         return result
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
         p = self.shape
-        rate = np.exp((2 - p) * eta) / (self.scale * (2 - p))
-        scaled = y * np.exp((1 - p) * eta) / (self.scale * (p - 1))
+        rate = np.exp((2 - p) * eta) / (self.dispersion * (2 - p))
+        scaled = y * np.exp((1 - p) * eta) / (self.dispersion * (p - 1))
         stride = np.maximum(np.floor(np.sqrt(rate) / 8), 1)
         first, total = np.maximum(np.round(rate) - 100 * stride, 1), np.exp(-rate)
         for step in range(200):
@@ -247,19 +272,26 @@ class Tweedie(Likelihood):
 
 
 class NegativeBinomial(Likelihood):
-    """Counts with variance mean + mean^2 / shape."""
+    """Counts with variance mean + mean^2 spread / shape."""
 
     name, continuous, has_shape = "negative-binomial", False, True
     free: ClassVar = {"shape": (np.exp(-9), np.exp(9))}
 
+    @property
+    def dispersion(self) -> Any:
+        return self.scale
+
+    @property
+    def _size(self) -> Any:
+        return self.shape / self.spread
+
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        mean = np.exp(eta)
-        slope = self.shape * (mean - y) / (mean + self.shape)
-        return (y + self.shape) * np.log1p(mean / self.shape) - y * eta, slope
+        mean, k = np.exp(eta), self._size
+        return (y + k) * np.log1p(mean / k) - y * eta, k * (mean - y) / (mean + k)
 
     def curvature(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        share = special.expit(eta - np.log(self.shape))
-        second = (y + self.shape) * share * (1 - share)
+        share = special.expit(eta - np.log(self._size))
+        second = (y + self._size) * share * (1 - share)
         return second, second * (1 - 2 * share)
 
     def estimated(self, y: np.ndarray, eta: np.ndarray, edf: float) -> Self:
@@ -269,20 +301,20 @@ class NegativeBinomial(Likelihood):
         return replace(self, shape=float(np.exp(best.x)))
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        k = self.shape
+        k = self._size
         ways = special.gammaln(y + k) - special.gammaln(k) - special.gammaln(y + 1)
         return ways - y * np.log(k) - self.loss(y, eta)[0]
 
     def cdf(self, y: np.ndarray, eta: np.ndarray) -> Pair:
-        count, p = np.round(y), special.expit(np.log(self.shape) - eta)
-        below = np.where(count > 0, special.betainc(self.shape, np.maximum(count, 1), p), 0)
-        return below, special.betainc(self.shape, count + 1, p)
+        count, p = np.round(y), special.expit(np.log(self._size) - eta)
+        below = np.where(count > 0, special.betainc(self._size, np.maximum(count, 1), p), 0)
+        return below, special.betainc(self._size, count + 1, p)
 
 
 class RootPoisson(Likelihood):
     """Quasi-Poisson with a square-root link. The mean is zero wherever eta is negative."""
 
-    name, log_link = "quasi-poisson", False
+    name, log_link, has_spread = "quasi-poisson", False, False
     free: ClassVar = {}  # a quasi-likelihood gives REML no way to choose the scale
 
     def loss(self, y: np.ndarray, eta: np.ndarray) -> Pair:

@@ -113,7 +113,7 @@ class Point:
     def log_det_gradient(self) -> np.ndarray:
         """The gradient of log(det(Hessian)) / 2 with respect to the coefficients."""
         third = self.likelihood.curvature(self.problem.y, self.solution.eta)[1]
-        by_row = self.moments.of_rows * third / self.likelihood.scale / 2
+        by_row = self.moments.of_rows * third / self.likelihood.dispersion / 2
         return self.problem.design.transpose_times(by_row)
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
@@ -152,15 +152,19 @@ class Point:
         direct = slopes[:, 0] + (up - down) / (2 * _STEP)
         return _Partials(direct, slopes[:, 1:], np.diag((up - 2 * level + down) / _STEP**2))
 
+    def expected_misfit(self, other: Likelihood) -> np.ndarray:
+        """Return each row's negative log likelihood under `other`, averaged over the posterior."""
+        y, eta = self.problem.y, self.solution.eta
+        leverage = self.moments.of_rows * other.curvature(y, eta)[0] / other.dispersion
+        return leverage / 2 - other.log_density(y, eta)
+
     def _by_likelihood(self) -> _Partials:
         y, eta, count = self.problem.y, self.solution.eta, len(self.free)
         here = self.parameters[len(self.of_penalty) :]
 
         def parts(logs: np.ndarray) -> np.ndarray:
             other = _with(self.likelihood, self.free, logs)
-            spread = self.moments.of_rows * other.curvature(y, eta)[0] / other.scale
-            slope = other.loss(y, eta)[1] / other.scale
-            return np.array([spread / 2 - other.log_density(y, eta), slope])
+            return np.array([self.expected_misfit(other), other.loss(y, eta)[1] / other.dispersion])
 
         scores, by_row = _differences(parts, here).reshape(count, 2, len(y)).swapaxes(0, 1)
         gradients = self.problem.design.transpose_times(by_row)

@@ -1,8 +1,9 @@
 """Choose a stage's smoothing parameters, field parameters and scale by Newton's method on REML."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 from overlap.gam.distributions import Likelihood
@@ -16,6 +17,7 @@ _NEAR = 0.3  # tolerance on the squared distance to the best parameters, in stan
 # On a refit's squared distance from its mode. One that stops short still knows the dropped rows.
 _REFIT_TOLERANCE = 0.01
 _MAX_STEP, _MAX_STEP_OF_FIELDS = 3.0, 1.0  # in the log of a parameter
+_LOG_SPREAD_SD = 0.5  # of the groups' prior, which is worth about eight rows
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Fit:
 
     With fields, `coefficients` are the posterior mean rather than the mode, and `variance` is that
     of the summed fields, with shape (node, period). `stalled` means that the line search failed:
-    the fit is not `converged`, but its coefficients are right for its `parameters`.
+    the fit is not `converged`, but its coefficients are right for its `parameters`. `spreads`
+    multiply the dispersion of each of the problem's groups.
     """
 
     likelihood: Likelihood
@@ -34,6 +37,14 @@ class Fit:
     converged: bool
     variance: np.ndarray | None = None
     stalled: bool = False
+    spreads: dict[str, float] = field(default_factory=dict)
+
+    def likelihood_of(self, groups: pd.Categorical | None) -> Likelihood:
+        """Return the likelihood of rows that belong to `groups`."""
+        if groups is None or not self.spreads:
+            return self.likelihood
+        spreads = np.array([self.spreads.get(name, 1.0) for name in groups.categories])
+        return replace(self.likelihood, spread=spreads[groups.codes])
 
 
 def choose_smoothness(
@@ -60,7 +71,7 @@ def choose_smoothness(
     for _ in range(_STEPS):
         if not point.solution.converged:
             break
-        rescaled = None if free else _rescaled(point)
+        rescaled = _rescaled(point)
         if rescaled is not None:
             point = point.moved(point.parameters, rescaled)
         gradient, information = point.derivatives()
@@ -93,37 +104,69 @@ def at_smoothness(problem: Problem, like: Fit, near: Solution, nodes: np.ndarray
     `near` is the solution for all rows. Its curvature in the rows that remain hardly changes, so
     one factorisation serves. The fields' variance is updated only at the mesh's `nodes`.
     """
-    likelihood, start = like.likelihood, near.coefficients
+    likelihood, start = like.likelihood_of(problem.groups), near.coefficients
     precision = problem.penalty.precision(like.parameters)
     second, third = likelihood.curvature(problem.y, problem.eta(start))
-    hessian = Hessian.of(problem.design, second / likelihood.scale, precision)
+    hessian = Hessian.of(problem.design, second / likelihood.dispersion, precision)
     peak = mode(problem, likelihood, precision, start, _REFIT_TOLERANCE, hessian)
-    by_row = hessian.moments().of_rows * third / likelihood.scale / 2
+    by_row = hessian.moments().of_rows * third / likelihood.dispersion / 2
     mean = peak - hessian.solve(problem.design.transpose_times(by_row))
     variance = np.array(like.variance)
     variance[nodes] = hessian.field_variances(nodes)
-    natural, converged = problem.penalty.unrotated(mean), bool(np.isfinite(mean).all())
+    natural, converged = problem.from_solver(mean), bool(np.isfinite(mean).all())
     return replace(like, coefficients=natural, converged=converged, variance=variance)
 
 
 def _fit(point: Point, *, converged: bool) -> Fit:
-    penalty, solution = point.problem.penalty, point.solution
+    problem, solution, likelihood = point.problem, point.solution, point.likelihood
     coefficients, variance = solution.coefficients, None
-    if penalty.fields.terms:
+    if problem.penalty.fields.terms:
         # A skewed posterior's mean lies off its mode, by the next term of Laplace's expansion.
         skew = solution.hessian.solve(point.log_det_gradient)
         coefficients = coefficients + solution.remaining - skew
         variance = solution.hessian.field_variances()
-    natural = penalty.unrotated(coefficients)
-    return Fit(point.likelihood, point.of_penalty, natural, point.edf, converged, variance)
+    natural, common = problem.from_solver(coefficients), replace(likelihood, spread=1.0)
+    fit = Fit(common, point.of_penalty, natural, point.edf, converged, variance)
+    if problem.groups is None or not np.ndim(likelihood.spread):
+        return fit
+    spreads = pd.Series(likelihood.spread).groupby(problem.groups, observed=True).first()
+    return replace(fit, spreads=spreads.to_dict())
 
 
 def _rescaled(point: Point) -> Likelihood | None:
-    """Re-estimate the likelihood's scale and shape. Return None if they have barely changed."""
-    old = point.likelihood
-    new = old.estimated(point.problem.y, point.solution.eta, point.edf.sum())
+    """Re-estimate whichever of the likelihood's parameters REML does not choose.
+
+    Return None if they have barely changed.
+    """
+    old = new = point.likelihood
+    if point.problem.groups is not None and old.has_spread:
+        new = _with_spreads(point, point.problem.groups)
+    if not point.free:
+        new = new.estimated(point.problem.y, point.solution.eta, point.edf.sum())
     moved = abs(np.log([new.scale / old.scale, new.shape / old.shape])).max()
-    return new if moved > 2e-3 else None
+    return new if moved > 2e-3 or new.spread is not old.spread else None
+
+
+def _with_spreads(point: Point, groups: pd.Categorical) -> Likelihood:
+    """Take one Newton step of the EM algorithm in the log of each group's spread.
+
+    The logs are kept at a mean of 0 over the rows, as the scale says what is common. A step of
+    under a fifth of a standard error is not taken.
+    """
+    old, codes, step = point.likelihood, groups.codes, 1e-3
+    down, level, up = (
+        np.bincount(codes, point.expected_misfit(replace(old, spread=old.spread * np.exp(change))))
+        for change in (-step, 0, step)
+    )
+    rows = np.bincount(codes)
+    logs = np.bincount(codes, np.log(old.spread) * np.ones(len(codes))) / np.maximum(rows, 1)
+    gradient = (up - down) / (2 * step) + logs / _LOG_SPREAD_SD**2
+    information = np.maximum((up - 2 * level + down) / step**2, 0) + 1 / _LOG_SPREAD_SD**2
+    moves = np.clip(-gradient / information, -1, 1)
+    moves -= np.average(moves, weights=rows)
+    if (moves**2 * information).max() < 0.2**2:
+        return old
+    return replace(old, spread=np.exp(logs + moves)[codes])
 
 
 def _bfgs_update(information: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:

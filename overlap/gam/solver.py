@@ -7,6 +7,7 @@ convex, so step halving guarantees convergence.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from overlap.gam.blocks import Block
@@ -28,11 +29,27 @@ _MEMORY = 6  # past steps that L-BFGS keeps
 
 @dataclass(frozen=True)
 class Problem:
-    """One stage's design matrix, response and offset."""
+    """One stage's design matrix, response and offset.
+
+    Each of any `groups` of rows has a spread of its own. The solver's coefficients are rotated, and
+    are departures from their `prior_mean`, whose effect `offset` includes.
+    """
 
     design: Design
     y: np.ndarray
     offset: np.ndarray
+    groups: pd.Categorical | None = None
+    prior_mean: np.ndarray | float = 0.0
+
+    def centred_on(self, prior_mean: np.ndarray) -> "Problem":
+        offset = self.offset + self.design.times(prior_mean - self.prior_mean)
+        return replace(self, offset=offset, prior_mean=prior_mean)
+
+    def to_solver(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.penalty.rotated(coefficients) - self.prior_mean
+
+    def from_solver(self, b: np.ndarray) -> np.ndarray:
+        return self.penalty.unrotated(b + self.prior_mean)
 
     @property
     def penalty(self) -> Penalty:
@@ -52,7 +69,8 @@ class Problem:
         return bool(np.isfinite(likelihood.loss(self.y, self.eta(coefficients))[0]).all())
 
     def subset(self, kept: np.ndarray) -> "Problem":
-        return Problem(self.design.subset(kept), self.y[kept], self.offset[kept])
+        rows = self.design.subset(kept), self.y[kept], self.offset[kept]
+        return Problem(*rows, None if self.groups is None else self.groups[kept], self.prior_mean)
 
     def flat(self, likelihood: Likelihood) -> np.ndarray:
         """Return intercept-only coefficients that predict roughly the mean response."""
@@ -85,7 +103,7 @@ class Solution:
 
         `normal` holds a standard normal for each coefficient, and `noise` one for each row of data.
         """
-        curvature = likelihood.curvature(problem.y, self.eta)[0] / likelihood.scale
+        curvature = likelihood.curvature(problem.y, self.eta)[0] / likelihood.dispersion
         of_data = problem.design.transpose_times(np.sqrt(curvature) * noise)
         return self.coefficients + self.hessian.solve(precision.prior_gradient(normal) + of_data)
 
@@ -102,12 +120,12 @@ def solve(
     tolerance: float | None = None,
     near: Hessian | None = None,
 ) -> Solution:
-    """Minimise sum(weights * loss) / scale + b' precision b / 2 - prior_gradient' b.
+    """Minimise sum(weights * loss / dispersion) + b' precision b / 2 - prior_gradient' b.
 
     `near` is the Hessian of a similar problem, which saves most of the factorisations.
     """
     design, counts = problem.design, np.broadcast_to(weights, problem.y.shape)
-    weights, used = counts / likelihood.scale, counts > 0
+    weights, used = counts / likelihood.dispersion, counts > 0
     tolerance = tolerance or problem.tolerance
 
     def closer(b: np.ndarray, hessian: Hessian | None) -> np.ndarray:
@@ -155,8 +173,8 @@ def start_near(
 ) -> np.ndarray:
     """Return starting coefficients: one Newton step from another model's linear predictor `eta`."""
     slope, curvature = likelihood.loss(problem.y, eta)[1], likelihood.curvature(problem.y, eta)[0]
-    hessian = Hessian.of(problem.design, curvature / likelihood.scale, precision)
-    working = (curvature * (eta - problem.offset) - slope) / likelihood.scale
+    hessian = Hessian.of(problem.design, curvature / likelihood.dispersion, precision)
+    working = (curvature * (eta - problem.offset) - slope) / likelihood.dispersion
     b = hessian.solve(problem.design.transpose_times(working))
     return b if problem.has_finite_loss(likelihood, b) else problem.flat(likelihood)
 
@@ -171,7 +189,7 @@ def mode(
 ) -> np.ndarray:
     """Return the same coefficients as `solve`, or NaN. `hessian` saves a factorisation."""
     if hessian is None:
-        curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.scale
+        curvature = likelihood.curvature(problem.y, problem.eta(start))[0] / likelihood.dispersion
         hessian = Hessian.of(problem.design, curvature, precision)
     weights, prior_gradients = np.ones((1, len(problem.y))), np.zeros((1, len(start)))
     arguments = problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
@@ -236,14 +254,17 @@ def _lbfgs(
         design, tolerance = design.single, max(tolerance, _LEAST_TOLERANCE_IN_SINGLE)
     y, offset = problem.y.astype(dtype), problem.offset.astype(dtype)
     prior_gradients = prior_gradients.astype(dtype, copy=False)
+    if np.ndim(likelihood.spread):
+        likelihood = replace(likelihood, spread=likelihood.spread.astype(dtype))
     precision = replace(precision, weights=precision.weights.astype(dtype))
 
     def evaluate(b: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, etas = np.zeros(len(b)), design.block_times(b)
 
         def slopes(block: Block) -> np.ndarray:
-            loss, slope = likelihood.loss(y[block.rows], next(etas)[1] + offset[block.rows])
-            counts = np.divide(weights[:, block.rows][which], likelihood.scale, dtype=dtype)
+            of_block = likelihood.of_rows(block.rows)
+            loss, slope = of_block.loss(y[block.rows], next(etas)[1] + offset[block.rows])
+            counts = np.divide(weights[:, block.rows][which], of_block.dispersion, dtype=dtype)
             value[:] += np.einsum("ij,ij->i", counts, loss)
             return slope * counts
 

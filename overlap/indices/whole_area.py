@@ -164,8 +164,9 @@ def design_based(density: Density) -> pd.DataFrame:
     """Tabulate the stratified and Pennington means by prey and period; empty without hauls."""
     time, rows = list(density.axes), []
     for prey in density.prey:
-        if (hauls := density.catches(prey)) is None or hauls.empty:
+        if (hauls := density.catches(prey)) is None or not hauls["reference"].any():
             continue
+        hauls = hauls[hauls["reference"]]  # the others' rates rest on the model
         for period, group in hauls.groupby(time) if time else [((), hauls)]:
             box = rectangle_numbers(group["lon"], group["lat"])
             estimates = {

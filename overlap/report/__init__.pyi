@@ -1,4 +1,5 @@
 from .checks import plot_checks as plot_checks
+from .cohorts import plot_cohorts as plot_cohorts
 from .maps import plot_map as plot_map
 from .maps import plot_rectangles as plot_rectangles
 from .responses import plot_curves as plot_curves

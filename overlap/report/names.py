@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from overlap.report.words import length_words
+from overlap.report.words import age_words, length_words
 from overlap.survey.species import english_name, latin_name
 
 _INDICES = {
@@ -42,12 +42,16 @@ def _species(code: str, entry: Mapping[str, Any]) -> list[str]:
     return list(map(str, given if isinstance(given, list) else [given]))
 
 
+def _sizes(entry: Mapping[str, Any]) -> str:
+    return f"{age_words(entry.get('age'))} {length_words(entry.get('length_cm'))}".strip()
+
+
 def _described(code: str, entry: Mapping[str, Any]) -> str:
-    """Return a prey's display name: its English name or its code, and any length class."""
+    """Return a prey's display name: its English name or its code, and any ages or lengths."""
     species = _species(code, entry)
     english = english_name(species[0]) if len(species) == 1 else None
-    sizes = length_words(entry.get("length_cm"))
-    # Use the English name if there is a length class, or if the name contains the code.
+    sizes = _sizes(entry)
+    # Use the English name if there are ages or lengths, or if the name contains the code.
     same = english and (sizes or _spaced(code).lower() in english.lower())
     return f"{english if same else _spaced(code)} {sizes}".strip()
 
@@ -83,7 +87,7 @@ class Names:
             return ""
         species = _species(prey, entry)
         latin = [latin_name(s) or (f"Aphia ID {s}" if s.isdecimal() else s) for s in species]
-        parts = [", ".join(latin), length_words(entry.get("length_cm"))]
+        parts = [", ".join(latin), _sizes(entry)]
         return " ".join(part for part in parts if part.lower() not in self(prey).lower())
 
     def shown(self, table: pd.DataFrame, predator: str = "") -> pd.DataFrame:

@@ -16,9 +16,11 @@ from overlap.core.storage import file_name
 from overlap.report.causes import recognised
 from overlap.report.names import Names
 from overlap.report.words import joined, months_words, quarters_words, span_words
+from overlap.survey.fleets import FLEET
 from overlap.tables.write import unguarded
 
 FINDINGS_FILE = "findings.csv"
+CATCHABILITY_FILE = "catchability.csv"
 TRENDS_FILE = "trends.csv"
 POSTERIOR_FILE = "response/posterior.nc"
 EVIDENCE_FILE = "response/evidence.csv"
@@ -34,7 +36,7 @@ MOST_PANELS = 24
 MOST_SITES = 12  # the most sites that get a panel each
 Period = dict[str, Any] | None
 _TEXT = ["prey", "area", "areas", "site", "season", "predator", "scenario", "reason", "parameter"]
-_TEXT += ["place", "metric", "rectangle", "haul", "units", "label"]
+_TEXT += ["place", "metric", "rectangle", "haul", "units", "label", "stock", *FLEET]
 
 
 def population_file(predator: str) -> str:
@@ -131,10 +133,19 @@ class Results:
         return self.table("hauls.csv")
 
     def catches(self, prey: str) -> pd.DataFrame:
-        """Return the table of hauls, with one prey's catch rates as `catch`."""
+        """Return the table of hauls, with one prey's catch rates as `catch`, in the map's units."""
         # Select by position: the column's name may have been escaped for spreadsheets.
         column = list(self.units).index(prey) - len(self.units)
-        return self._hauls.assign(catch=self._hauls.iloc[:, column])
+        hauls = self._hauls.assign(catch=self._hauls.iloc[:, column])
+        if not self.has(CATCHABILITY_FILE):
+            return hauls
+        fleets = self.table(CATCHABILITY_FILE).query("prey == @prey")
+        names = [name for name in FLEET if name in hauls and fleets[name].notna().all()]
+        if fleets.empty or not names:
+            return hauls
+        catchability = fleets.groupby(names)["estimate"].mean().rename("catchability")
+        hauls = hauls.join(catchability, on=names, rsuffix=" of the fleet")
+        return hauls.assign(catch=hauls["catch"] / hauls.iloc[:, -1])
 
     def population(self, predator: str) -> pd.DataFrame:
         """Return each site's mean number of animals, and its full name, if any, as `label`."""

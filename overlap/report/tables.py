@@ -24,6 +24,9 @@ _HEADINGS = {
     "ratio_at_hauls": "ratio at the stations",
     "unfished": "share in unfished water",
     "se": "SE",
+    "shared_in_time": "hauls in a period that others fished",
+    "shared_in_place": "hauls among others' stations",
+    "confounded_with": "cannot be told from",
     "lower": "lower 95%",
     "upper": "upper 95%",
     "ratio_estimate": "times the baseline",
@@ -42,7 +45,7 @@ _HEADINGS = {
     "range_km": "range (km)",
 }
 _SHARES = ["cv_explained", "cv_bias", "mohn_rho", "deviance_explained"]
-_SHARES += ["coverage", "extrapolated", "unfished"]
+_SHARES += ["coverage", "extrapolated", "unfished", "shared_in_time", "shared_in_place"]
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def _cell(value: Any, column: str) -> str:
         return "yes" if value else "no"
     if isinstance(value, str):
         return value
-    if column in ("year", "quarter", "first_year", "last_year"):
+    if column in ("year", "quarter", "first_year", "last_year", "cohort"):
         return str(int(value))
     if column in _SHARES:
         return f"{value:.0%}"

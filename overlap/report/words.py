@@ -134,6 +134,19 @@ def span_words(years: Sequence[int]) -> str:
     return f"{min(years)} to {max(years)}" if len(set(years)) > 1 else joined(set(years))
 
 
+def age_words(ages: float | Sequence[float | str] | None) -> str:
+    """
+    >>> age_words(0), age_words([1, 2]), age_words([4, "inf"]), age_words(None)
+    ('aged 0', 'aged 1 to 2', 'aged 4 and over', '')
+    """
+    if ages is None:
+        return ""
+    first, last = map(float, ages if isinstance(ages, Sequence) else (ages, ages))
+    return f"aged {first:g}" + (
+        " and over" if math.isinf(last) else f" to {last:g}" * (last > first)
+    )
+
+
 def length_words(limits: Sequence[float | str] | None) -> str:
     """
     >>> length_words([0, 50]), length_words([50, "inf"]), length_words([10, 20])

@@ -39,19 +39,21 @@ def is_spatial(study: Study) -> bool:
 class Survey:
     files: list[Any]
     catches: list[Any]
+    ages: list[Any]
     selection: Selection
 
 
 def _read_survey(values: Any, where: str, study: Study) -> Survey:
-    sources, selection = split(values, where, ["files", "catches"], Selection.model_fields)
+    sources, selection = split(values, where, ["files", "catches", "ages"], Selection.model_fields)
     if not (files := _files(required(sources, where, "files"), study.folder)):
         raise InputError("survey.files is empty. Name the survey's files.")
-    catches = _files(sources.get("catches", []), study.folder)
-    return Survey(files, catches, Selection.of(selection, where))
+    catches, ages = (_files(sources.get(key, []), study.folder) for key in ("catches", "ages"))
+    return Survey(files, catches, ages, Selection.of(selection, where))
 
 
 def _survey_layout(survey: Survey, study: Study) -> Keys:
-    return {"files": survey.files, "catches": survey.catches, **dict(survey.selection)}
+    sources = {"files": survey.files, "catches": survey.catches, "ages": survey.ages}
+    return sources | dict(survey.selection)
 
 
 def _files(given: Any, folder: Path) -> list[Any]:

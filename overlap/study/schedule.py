@@ -15,9 +15,11 @@ from overlap.report.fonts import check_font
 from overlap.study.file import Study, load_study
 from overlap.study.fingerprints import Fingerprints
 from overlap.study.inputs import OUTPUT
+from overlap.study.stages.ages import AgesStage
 from overlap.study.stages.areas import AreasStage
 from overlap.study.stages.availability import AvailabilityStage
 from overlap.study.stages.base import Facts, Preview, Run, Stage
+from overlap.study.stages.catchability import CatchabilityStage
 from overlap.study.stages.checks import ChecksStage
 from overlap.study.stages.consumption import ConsumptionStage
 from overlap.study.stages.density import DensityStage
@@ -35,6 +37,7 @@ from overlap.tables.column_log import collect_logs, summary_lines
 _IN_ORDER: list[type[Stage]] = [
     HaulsStage,
     ModelsStage,
+    CatchabilityStage,
     DensityStage,
     OverlayStage,
     SurfacesStage,
@@ -43,6 +46,7 @@ _IN_ORDER: list[type[Stage]] = [
     OverlapStage,
     ChecksStage,
     TrendsStage,
+    AgesStage,
     ResponseStage,
     ConsumptionStage,
 ]

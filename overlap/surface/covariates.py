@@ -26,7 +26,7 @@ from overlap.density.calendar import (
 )
 from overlap.surface.default import varying_times
 from overlap.surface.settings import Covariate
-from overlap.survey.hauls import months_of
+from overlap.survey.dates import months_of
 from overlap.tables import Table, read_table
 from overlap.tables.missing import cleaner, raster_codes
 from overlap.tables.places import PARTS, read_places

@@ -5,7 +5,8 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from overlap.survey.hauls import months_of
+from overlap.survey.dates import months_of
+from overlap.survey.fleets import fleet_columns
 
 _LONGEST_CRUISE = pd.Timedelta(days=75)
 # More modes only approximate the same fields better, and cost time. A field gets one mode for
@@ -38,7 +39,7 @@ def _one_cruise_a_year(records: pd.DataFrame) -> bool:
 
 
 def level_term(times: list[str]) -> str:
-    """Return the factor term that gives each period its own intercept."""
+    """Return the factor term that gives each period, or each fleet, its own intercept."""
     return f"f({', '.join(times)})"
 
 
@@ -55,7 +56,7 @@ def field_term(times: list[str], k: int | None = None) -> str:
 def default_formula(records: pd.DataFrame, time: list[str], covariates: Collection[str]) -> str:
     """Return a formula of period intercepts, spatial fields, and the covariates that vary.
 
-    Depth, gear and vessel are included too, if they vary.
+    Depth, survey, gear and vessel are included too, if they vary.
     """
 
     def varies(name: str, least: int = 2) -> bool:
@@ -77,5 +78,6 @@ def default_formula(records: pd.DataFrame, time: list[str], covariates: Collecti
     for name in (name for name in covariates if name != "depth" and varies(name)):
         spelt = name if name.isidentifier() else repr(name)
         terms.append(f"s({spelt}, k=6)" if records[name].dtype.kind in "fiu" else f"f({spelt})")
-    terms += [f"{kind}({name})" for kind, name in (("f", "gear"), ("re", "vessel")) if varies(name)]
+    terms += [level_term(fleet)] if (fleet := fleet_columns(records)) else []
+    terms += ["re(vessel)"] * varies("vessel")
     return " + ".join(terms)

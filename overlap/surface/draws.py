@@ -7,6 +7,7 @@ import pandas as pd
 
 from overlap.core.seeds import generator
 from overlap.core.workers import worker_cached
+from overlap.gam.distributions import Likelihood
 from overlap.gam.fields import level_numbers
 from overlap.gam.penalty import Precision
 from overlap.gam.smoothness import choose_smoothness
@@ -39,6 +40,7 @@ class _Stage:
     """One stage's problem and solution, which a worker caches between batches of draws."""
 
     problem: Problem
+    likelihood: Likelihood
     rows: np.ndarray
     precision: Precision
     solution: Solution
@@ -53,9 +55,9 @@ def _stage(job: Job, name: str) -> _Stage:
     precision = _precision(job, fit.parameters)
     # Refits with fields need only a start and a guide, so the posterior mean does as their mode.
     rough = job.model.formula.fields and job.uncertainty.method != "posterior"
-    start = problem.penalty.rotated(fit.coefficients)
-    solution = solve(problem, fit.likelihood, precision, start, tolerance=np.inf if rough else None)
-    return _Stage(problem, job.model.rows(name, job.sample), precision, solution)
+    likelihood, start = fit.likelihood_of(problem.groups), problem.to_solver(fit.coefficients)
+    solution = solve(problem, likelihood, precision, start, tolerance=np.inf if rough else None)
+    return _Stage(problem, likelihood, job.model.rows(name, job.sample), precision, solution)
 
 
 def _precision(job: Job, parameters: np.ndarray) -> Precision:
@@ -80,7 +82,7 @@ def draw_batch(job: Job, draws: range) -> ByStage:
     counts = None if posterior else job.resampling.counts(job.seed, draws).T
     result = {}
     for name, stage in _cached_stages(job).items():
-        penalty, likelihood = stage.problem.penalty, job.model.fits[name].likelihood
+        penalty, likelihood = stage.problem.penalty, stage.likelihood
         unrotated = standard_normals(job.model.basis, job.streams[name], job.seed, draws)
         normal = penalty.rotated(unrotated)
         if counts is None:
@@ -92,14 +94,25 @@ def draw_batch(job: Job, draws: range) -> ByStage:
         else:
             normal[:, 0] = 0  # the intercept's prior is almost flat
             drawn = _bootstrap(job, name, counts, normal)
-        result[name] = penalty.unrotated(drawn).T.astype("f4" if penalty.fields.terms else float)
+        if name != "presence" and (errors := job.resampling.log_errors(draws)) is not None:
+            drawn += _effect_of(stage, errors[:, stage.rows])
+        drawn = stage.problem.from_solver(drawn)
+        result[name] = drawn.T.astype("f4" if penalty.fields.terms else float)
     return result
+
+
+def _effect_of(stage: _Stage, log_errors: np.ndarray) -> np.ndarray:
+    """Return how the coefficients move, to first order, with errors in the catches' logs."""
+    likelihood, eta = stage.likelihood, stage.solution.eta
+    in_eta = likelihood.link(likelihood.mean(eta) * np.exp(log_errors)) - eta
+    weights = likelihood.curvature(stage.problem.y, eta)[0] / likelihood.dispersion
+    return stage.solution.hessian.solve(stage.problem.design.transpose_times(weights * in_eta))
 
 
 def _bootstrap(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """Refit one stage to each resample in `counts`. The result has shape (draw, coefficient)."""
-    stage, likelihood = _cached_stages(job)[name], job.model.fits[name].likelihood
-    weights, precision = counts[:, stage.rows], stage.precision
+    stage = _cached_stages(job)[name]
+    likelihood, weights, precision = stage.likelihood, counts[:, stage.rows], stage.precision
     if job.uncertainty.reselect_smoothness:
         resamples = zip(counts, normal, strict=True)
         drawn = np.array([_refit_by_reml(job, name, *resample) for resample in resamples])
@@ -111,7 +124,7 @@ def _bootstrap(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) -> n
             problem, likelihood, precision, start, hessian, weights, prior_gradients, tolerance
         )
     if likelihood.correction:  # each resample has its own mean correction
-        squares = likelihood.deviance(stage.problem.y, stage.solution.eta)
+        squares = likelihood.deviance(stage.problem.y, stage.solution.eta) / likelihood.spread
         resampled = np.array([w @ squares / max(w.sum(), 1) for w in weights])
         drawn[:, 0] += likelihood.correction * (resampled / max(squares.mean(), 1e-300) - 1)
     return drawn
@@ -129,7 +142,7 @@ def _refit_by_reml(job: Job, name: str, counts: np.ndarray, normal: np.ndarray) 
     precision = _precision(job, fit.parameters)
     solution = solve(
         stage.problem,
-        fit.likelihood,
+        fit.likelihood_of(stage.problem.groups),
         precision,
         stage.solution.coefficients,
         weights=counts[stage.rows],

@@ -15,6 +15,7 @@ from overlap.core.storage import Checkpoints
 from overlap.core.workers import Workers, clear_worker_cache, one_thread
 from overlap.density.interface import BATCH, ESTIMATE, failure_code
 from overlap.gam.basis import Basis
+from overlap.surface.catchability import reference_units, report_areas_apart
 from overlap.surface.checks.residuals import report_missing_terms
 from overlap.surface.checks.validation import held_out, scores, spatial_folds
 from overlap.surface.default import varying_times
@@ -23,6 +24,7 @@ from overlap.surface.draws import Job, centred_draws, draw_batch
 from overlap.surface.extrapolation import measure_edges
 from overlap.surface.family import Family
 from overlap.surface.fitted_surface import FittedSurface
+from overlap.surface.meeting import report_confounding
 from overlap.surface.model import PER_EFFORT, ByStage, Model, fit_model, fitting_bytes
 from overlap.surface.plan import Plan
 from overlap.surface.resampling import Resampling, prior_streams
@@ -148,26 +150,32 @@ def fit_prepared(
         fitted_surfaces.append(
             FittedSurface(plan.prey, plan.area, model, plan.rows, cells, reference, table, edges)
         )
+        fleet = {name: reference[name] for name in model.fleet_columns}
+        units[plan.prey] = reference_units(setup.hauls, records.iloc[plan.rows], plan.prey, fleet)
         if model.formula.offsets not in ((), PER_EFFORT):
             offsets = " and ".join(variable.name for variable in model.formula.offsets)
             units[plan.prey] = f"catch per unit {offsets}"
     uncertainty = setup.uncertainty
     with one_thread():
         report_missing_terms(domain, fitted_surfaces, seed)
+    report_confounding(domain, fitted_surfaces)
+    report_areas_apart(domain, fitted_surfaces)
     narrowest = [surface.model.narrowest_basis for surface in fitted_surfaces]
     report_clamping(domain, narrowest, [surface.cells for surface in fitted_surfaces], periods)
-    resampling = None
+    resamplings: list[Resampling] = []
     if uncertainty.draws:
         areas = sorted({plan.settings.areas for plan in plans if plan.settings.areas})
         # A cruise that spans two quarters is one stratum if the model treats it as one period.
         times = [t for t in domain.time if t in axes or t in varying_times(records, domain.time)]
         resampling = Resampling.of(records, uncertainty, [*times, *areas])
+        errors = setup.hauls.key_errors
+        resamplings = [resampling.subset(plan.rows, errors.get(plan.prey)) for plan in plans]
         draws = draw_coefficients(
-            domain, fitted_surfaces, resampling, uncertainty, seed, workers, saved
+            domain, fitted_surfaces, resamplings, uncertainty, seed, workers, saved
         )
         for number, drawn in enumerate(draws):
             fitted_surfaces[number] = replace(fitted_surfaces[number], draws=drawn)
-    _add_benchmarks(domain, plans, fitted_surfaces, axes, resampling, seed, workers)
+    _add_benchmarks(domain, plans, fitted_surfaces, axes, resamplings, seed, workers)
     surfaces = Surfaces.of(
         domain,
         fitted_surfaces,
@@ -177,6 +185,7 @@ def fit_prepared(
         seed=seed,
         method=uncertainty.method,
         credit=setup.hauls.credit,
+        ages=setup.hauls.ages,
     )
     _report_failures(surfaces)
     with one_thread():
@@ -235,7 +244,7 @@ def _add_benchmarks(
     plans: list[Plan],
     surfaces: list[FittedSurface],
     axes: Axes,
-    resampling: Resampling | None,
+    resamplings: list[Resampling],
     seed: int,
     workers: Workers,
 ) -> None:
@@ -244,7 +253,7 @@ def _add_benchmarks(
     for number, (plan, surface) in enumerate(zip(plans, surfaces, strict=True)):
         asked = plan.settings.benchmark
         if asked or (asked is None and surface.model.formula.fields):
-            units = resampling and resampling.subset(surface.rows)
+            units = resamplings[number] if resamplings else None
             tasks[number] = surface, Strata.of(domain, surface, axes), units, seed
     size = max(fitting_bytes(len(surface.rows), surface.model.basis) for surface in surfaces)
     found = workers.map(benchmark, list(tasks.values()), "Benchmarking", task_bytes=size)
@@ -269,8 +278,7 @@ def _report_extremes(surfaces: Surfaces) -> None:
         highest = max(
             next(surfaces.read(prey, tile, [ESTIMATE])).max() for tile in surfaces.tiles()
         )
-        observed = (p.model.observed(surfaces.sample(p)) for p in surfaces.surfaces_of(prey))
-        ratio = highest / max((y / np.exp(offset)).max() for y, offset in observed)
+        ratio = highest / max(surfaces.rates(each).max() for each in surfaces.surfaces_of(prey))
         if not ratio <= 2:
             warn(
                 "peak-above-catches",
@@ -283,7 +291,7 @@ def _report_extremes(surfaces: Surfaces) -> None:
 def draw_coefficients(
     domain: SurveyDomain,
     fitted_surfaces: list[FittedSurface],
-    resampling: Resampling,
+    resamplings: list[Resampling],
     uncertainty: Uncertainty,
     seed: int,
     workers: Workers,
@@ -296,10 +304,9 @@ def draw_coefficients(
     with one_thread():
         streams = prior_streams(models, joint=joint)
     jobs = []
-    for surface in fitted_surfaces:
+    for surface, units in zip(fitted_surfaces, resamplings, strict=True):
         token, label, model = uuid.uuid4().hex, surface.label, surface.model
         sample = domain.sample(surface.prey, surface.rows, model.formula.names)
-        units = resampling.subset(surface.rows)
         jobs.append(Job(token, label, model, sample, units, streams[label], uncertainty, seed))
     tasks: dict[str, tuple[Any, ...]] = {
         f"draws-{number}-{first}": (job, all_draws[first : first + BATCH])

@@ -9,6 +9,7 @@ import pandas as pd
 from overlap.gam.basis import Columns
 from overlap.surface.extrapolation import Edges
 from overlap.surface.model import ByStage, Model
+from overlap.survey.fleets import fleet_name
 
 
 def surface_label(prey: str, area: str) -> str:
@@ -63,6 +64,11 @@ class FittedSurface:
     def left_out(self) -> list[str]:
         """The random effects that maps leave out."""
         return [name for name, value in self.reference.items() if value is None]
+
+    @property
+    def reference_fleet(self) -> str:
+        """The fleet in whose units it predicts; empty if the model takes all fleets to be alike."""
+        return fleet_name([self.reference[name] for name in self.model.fleet_columns])
 
     def steps_back(self, places: Columns) -> np.ndarray:
         """Return the factors that undo the benchmark's `steps` where a place names a level."""

@@ -10,12 +10,14 @@ import shapely
 from grids.grid import Grid
 from grids.ices import rectangle_names
 from grids.pixels import grid_over
-from overlap.core.errors import InputError, suggestion, warn
+from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.periods import period_text
 from overlap.density.area import Area, Centres, at_sea, read_area
 from overlap.density.settings import CELL_KM, GridSettings
 from overlap.surface.covariates import attach, completed_depth, from_table, open_covariate
 from overlap.surface.domain import SurveyDomain, near_hauls
 from overlap.surface.settings import Covariate
+from overlap.survey.dates import DAY_OF_YEAR
 from overlap.survey.hauls import Hauls
 from overlap.tables import plain
 
@@ -29,6 +31,7 @@ class Needs:
 
     variables: Collection[str]
     factors: Collection[str]
+    held: Collection[str]  # at a reference that the user gave
     columns: Collection[str]  # other columns that the hauls must have
     support_km: float
     years: list[int]  # the first and last years in which any prey is to be predicted
@@ -65,6 +68,15 @@ def build_domain(
         depth = completed_depth(records, grid, layers.get("depth"), cells)
         records, layers = records.assign(depth=depth.at_hauls), layers | {"depth": depth.layer}
     moving = {name: item.periods for name, item in attached.items() if item.periods is not None}
+    within = "season" if hauls.seasons else "quarter"
+    for name in set(needs.variables) - {*layers, *needs.held}:
+        if plain(name) == plain(DAY_OF_YEAR) and {name, within} <= set(records):
+            days = records.groupby(within)[name].median().dropna()
+            if len(days) > 1:  # one day for all would lie outside most seasons
+                layers[name] = np.outer(days, np.ones(grid.size))
+                moving[name] = days.index.to_frame(index=False)
+                each = listed(f"{day:g} in {period_text({within: s})}" for s, day in days.items())
+                warn("conditional-result", f"Predictions hold {name} at its median: {each}.")
     return SurveyDomain(grid, records, layers, hauls.seasons, moving, inside)
 
 

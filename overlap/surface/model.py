@@ -16,11 +16,15 @@ from scipy import special
 from grids.mesh import Mesh
 from overlap.gam.basis import Basis
 from overlap.gam.design import Design
+from overlap.gam.distributions import Likelihood
+from overlap.gam.fields import level_numbers
 from overlap.gam.formula import Formula, Variable, parse_formula
 from overlap.gam.smoothness import Fit, at_smoothness, choose_smoothness
 from overlap.gam.solver import Problem, Solution, solve
 from overlap.surface.families import FAMILIES
 from overlap.surface.family import Family
+from overlap.survey.fleets import FLEET, fleets_of
+from overlap.tables import plain
 
 RATE = "catch rate"  # the column of a sample that holds the prey's catch per unit of effort
 PER_EFFORT = (Variable("effort", "log"),)
@@ -36,7 +40,9 @@ _NORMAL_WEIGHTS = _NORMAL_WEIGHTS / _NORMAL_WEIGHTS.sum()
 class Model:
     """A fitted model. Catches are divided by `unit`, their mean, so their units do not matter.
 
-    A *sample* is a table with the formula's variables, `RATE`, and any `effort`.
+    A *sample* is a table with the formula's variables, `RATE`, and any `effort`. If the formula
+    has survey or gear as a factor, each fleet has its own spread of catches. The prior of its
+    effect on their amount is then centred on `fleet_means`, so that its units do not matter either.
     """
 
     family: Family
@@ -44,6 +50,7 @@ class Model:
     unit: float
     fits: dict[str, Fit]
     caught_ranges: dict[str, list[float]]  # of each numeric variable, in hauls with a catch
+    fleet_means: np.ndarray | None = None  # as coefficients of the terms
 
     @property
     def formula(self) -> Formula:
@@ -52,6 +59,17 @@ class Model:
     @property
     def converged(self) -> bool:
         return all(fit.converged for fit in self.fits.values())
+
+    @property
+    def fleet_columns(self) -> list[str]:
+        return fleet_factors(self.formula)
+
+    def fleets(self, sample: pd.DataFrame) -> pd.Categorical | None:
+        return fleets_of(sample, self.fleet_columns) if self.fleet_columns else None
+
+    def likelihood(self, stage: str, sample: pd.DataFrame) -> Likelihood:
+        """Return a stage's likelihood for the rows of `sample`, with their fleets' spreads."""
+        return self.fits[stage].likelihood_of(self.fleets(sample))
 
     def basis_of(self, stage: str) -> Basis:
         """Return a stage's basis.
@@ -90,15 +108,22 @@ class Model:
         # Presence has no offset, so that the expected catch is proportional to effort.
         y, offset = ((y > 0) * 1.0, 0 * offset) if stage == "presence" else (y / self.unit, offset)
         data = {name: sample[name].to_numpy()[rows] for name in self.formula.names}
-        return Problem(Design.of(self.basis, data, len(rows)), y[rows], offset[rows])
+        design, fleets = Design.of(self.basis, data, len(rows)), self.fleets(sample.iloc[rows])
+        problem = Problem(design, y[rows], offset[rows], fleets)
+        if self.fleet_means is None or not self.family.stages[stage].log_link:
+            return problem
+        return problem.centred_on(np.r_[self.fleet_means, np.zeros(self.basis.fields.size)])
 
     def solved(self, sample: pd.DataFrame) -> Solved:
         """Rebuild each stage's problem and solution (mode and Hessian), which are not stored."""
         result, penalty = {}, self.basis.penalty
         for stage, fit in self.fits.items():
             problem, precision = self.problem(stage, sample), penalty.precision(fit.parameters)
-            start = penalty.rotated(fit.coefficients)
-            result[stage] = problem, solve(problem, fit.likelihood, precision, start)
+            likelihood, start = (
+                fit.likelihood_of(problem.groups),
+                problem.to_solver(fit.coefficients),
+            )
+            result[stage] = problem, solve(problem, likelihood, precision, start)
         return result
 
     def starts(self, solved: Solved) -> Starts:
@@ -173,12 +198,17 @@ class Model:
             log_variance += _average(np.square(logs - _average(logs)))
         return np.minimum(mean, median * np.exp(np.sqrt(log_variance) / 2))
 
-    def presence(self, etas: ByStage, variances: ByStage) -> np.ndarray:
-        """Return the probability of a non-zero catch; NaN if the family does not define one."""
-        stage, fit = next(iter(self.fits.items()))
+    def presence(self, etas: ByStage, variances: ByStage, places: pd.DataFrame) -> np.ndarray:
+        """Return the probability of a non-zero catch; NaN if the family does not define one.
+
+        `places` has the fleet of each item along the last axis of `etas`.
+        """
+        stage = next(iter(self.fits))
+        likelihood, shape = self.likelihood(stage, places), etas[stage].shape
+        likelihood = likelihood.of_rows(np.broadcast_to(np.arange(shape[-1]), shape).ravel())
 
         def chance(eta: np.ndarray) -> np.ndarray:
-            absent = fit.likelihood.log_density(np.zeros(eta.size), eta.ravel())
+            absent = likelihood.log_density(np.zeros(eta.size), eta.ravel())
             return -np.expm1(absent).reshape(eta.shape)
 
         if stage == "positive":
@@ -193,7 +223,9 @@ class Model:
         for stage, fit in self.fits.items():
             rows = self.rows(stage, sample)
             response = ((y > 0) * 1.0 if stage == "presence" else y / self.unit)[rows]
-            log_density = partial(fit.likelihood.log_density, response)
+            log_density = partial(
+                self.likelihood(stage, sample).of_rows(rows).log_density, response
+            )
             if variances:
                 logs = _at_normal(log_density, etas[stage][rows], variances[stage][rows])
                 total[rows] += special.logsumexp(logs, axis=0, b=_NORMAL_WEIGHTS[:, None])
@@ -205,6 +237,7 @@ class Model:
 
     def aic(self, sample: pd.DataFrame) -> float:
         size = sum(fit.edf.sum() + fit.likelihood.parameters for fit in self.fits.values())
+        size += sum(max(len(fit.spreads) - 1, 0) for fit in self.fits.values())
         return 2 * size - 2 * self.log_density(sample, self.predictors(sample), {}).sum()
 
     def to_plain(self) -> dict[str, Any]:
@@ -216,6 +249,7 @@ class Model:
             "levels": self.basis.levels,
             "unit": self.unit,
             "caught_ranges": self.caught_ranges,
+            "fleet_means": self.fleet_means,
             "fits": {
                 stage: {name: value for name, value in asdict(fit).items() if name != "stalled"}
                 for stage, fit in self.fits.items()
@@ -230,7 +264,15 @@ class Model:
             stage: Fit(**fit | {"likelihood": family.stages[stage](**fit["likelihood"])})
             for stage, fit in stored["fits"].items()
         }
-        return cls(family, basis, stored["unit"], fits, stored["caught_ranges"])
+        return cls(
+            family, basis, stored["unit"], fits, stored["caught_ranges"], stored.get("fleet_means")
+        )
+
+
+def fleet_factors(formula: Formula) -> list[str]:
+    """Return whichever of survey and gear `formula` has as factors, as it spells them."""
+    names = {plain(m.variable.name): m.variable.name for m in formula.margins if m.kind == "factor"}
+    return [names[name] for name in FLEET if name in names]
 
 
 def _at_normal(function: Callable[..., np.ndarray], eta: np.ndarray, variance: Any) -> np.ndarray:
@@ -255,11 +297,29 @@ def fitting_bytes(rows: int, basis: Basis) -> float:
 
 
 def _unfitted(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:
-    """Return a model with its `unit` and `caught_ranges` set, but no stage fitted."""
+    """Return a model with all that it takes from the data set, but no stage fitted."""
     model = Model(family, basis, 1.0, {}, _caught_ranges(sample, basis))
+    caught = sample[sample[RATE] > 0]
+    model = replace(model, fleet_means=_fleet_means(model, caught))
     if family.counts:
         return model
-    return replace(model, unit=float(model.observed(sample[sample[RATE] > 0])[0].mean()))
+    return replace(model, unit=float(model.observed(caught)[0].mean()))
+
+
+def _fleet_means(model: Model, caught: pd.DataFrame) -> np.ndarray | None:
+    """Return the terms' coefficients that give each fleet the mean of its own log catches."""
+    if not model.fleet_columns:
+        return None
+    basis, (y, offset) = model.basis, model.observed(caught)
+    means, logs = np.zeros(basis.slices[-1].stop), np.log(y) - offset
+    logs -= logs.mean()
+    for term, where in zip(basis.terms, basis.slices, strict=True):
+        names = [margin.variable.name for margin in term.margins if margin.kind == "factor"]
+        if names and len(names) == len(term.margins) and set(names) <= set(model.fleet_columns):
+            level, size = level_numbers(basis.levels, names, caught, len(y)), len(means[where])
+            means[where] = np.bincount(level, logs, size) / np.bincount(level, None, size).clip(1)
+            logs -= means[where][level]
+    return means
 
 
 def fit_model(sample: pd.DataFrame, basis: Basis, family: Family) -> Model:

@@ -19,6 +19,7 @@ from overlap.surface.family import Family
 from overlap.surface.fitted_surface import surface_label
 from overlap.surface.layout import require_column
 from overlap.surface.settings import SurfaceSettings
+from overlap.survey.fleets import level_text
 from overlap.survey.hauls import Hauls
 
 FEWEST_CATCHES = 5
@@ -99,10 +100,6 @@ def smooth_in_year(formula: Formula) -> bool:
     """Return whether year is a smooth or linear term, so unsurveyed years can be predicted."""
     kinds = {margin.kind for margin in formula.margins if margin.variable.name == "year"}
     return "factor" not in kinds and bool(kinds & {"spline", "linear"})
-
-
-def level_text(value: Any) -> str:
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _check_caught(prey: str, rates: pd.Series) -> None:

@@ -18,8 +18,8 @@ from overlap.density.interface import Density
 from overlap.gam.basis import Basis
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.fitted_surface import FittedSurface
-from overlap.surface.plan import level_text
 from overlap.surface.prediction import Predictor
+from overlap.survey.fleets import level_text
 from overlap.tables import Source, Table, label_key, read_table
 from overlap.tables.periods import periods_of
 from overlap.tables.places import read_positions

@@ -55,9 +55,9 @@ class Predictor:
         return at_nodes.take(self._period[periods], axis=1)
 
     def _evaluate(
-        self, function: Callable[[ByStage, ByStage], np.ndarray], periods: slice
+        self, function: Callable[[ByStage, ByStage, slice], np.ndarray], periods: slice
     ) -> np.ndarray:
-        """Return `function(etas, variances)` at the fitted coefficients, block by block."""
+        """Return `function(etas, variances, places)` at the fitted coefficients, block by block."""
         fields, terms, at_nodes = self._fields, {}, {}
         for stage, fit in self._surface.model.fits.items():
             (terms[stage],) = self._terms[stage].each(fit.coefficients[None], periods, float)
@@ -70,18 +70,24 @@ class Predictor:
             for stage, (mean, variance) in at_nodes.items():
                 etas[stage] += (self._weights[number] @ mean).T
                 variances[stage] = np.ascontiguousarray((self._weights[number] @ variance).T)
-            result[:, part] = function(etas, variances)
+            result[:, part] = function(etas, variances, part)
         return result
 
     def estimate(self, periods: slice | None = None) -> np.ndarray:
-        periods = periods or self._all
-        result = self._evaluate(self._surface.model.estimate, periods)
+        periods, model = periods or self._all, self._surface.model
+        result = self._evaluate(lambda etas, variances, _: model.estimate(etas, variances), periods)
         if benchmark := self._surface.benchmark:
             result *= np.outer(benchmark.estimate[self._seasons[periods]], self._steps_back)
         return result
 
     def presence(self, periods: slice | None = None) -> np.ndarray:
-        return self._evaluate(self._surface.model.presence, periods or self._all)
+        model, held = self._surface.model, self._surface.reference | dict(self._places)
+        fleets = pd.DataFrame({name: held[name] for name in ("x", *model.fleet_columns)})
+
+        def chance(etas: ByStage, variances: ByStage, part: slice) -> np.ndarray:
+            return model.presence(etas, variances, fleets[part])
+
+        return self._evaluate(chance, periods or self._all)
 
     def draws(self, seed: int, draws: Sequence[int], periods: slice) -> Iterator[np.ndarray]:
         """Yield the density of each of `draws`, in single precision."""

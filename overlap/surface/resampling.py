@@ -6,7 +6,7 @@ presence and amount. So the fields' prior draws are given the correlation of the
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,11 +33,12 @@ def square_blocks(records: pd.DataFrame, block_km: float) -> np.ndarray:
 class Resampling:
     """A stratified bootstrap: units (hauls or blocks) are drawn with replacement within strata.
 
-    The units of each stratum are numbered consecutively.
+    The units of each stratum are numbered consecutively. `key_errors` are as in `Hauls`.
     """
 
     unit_of_record: np.ndarray
     stratum_sizes: np.ndarray
+    key_errors: np.ndarray | None = None
 
     @classmethod
     def of(cls, records: pd.DataFrame, uncertainty: Uncertainty, strata: list[str]) -> "Resampling":
@@ -61,9 +62,16 @@ class Resampling:
             )
         return cls(unit, sizes)
 
-    def subset(self, rows: np.ndarray) -> "Resampling":
-        """Return the same resamples, of some records only."""
-        return replace(self, unit_of_record=self.unit_of_record[rows])
+    def subset(self, rows: np.ndarray, key_errors: np.ndarray | None) -> "Resampling":
+        """Return the same resamples of some records only, with one prey's `key_errors`."""
+        errors = None if key_errors is None else key_errors[rows]
+        return Resampling(self.unit_of_record[rows], self.stratum_sizes, errors)
+
+    def log_errors(self, draws: range) -> np.ndarray | None:
+        """Return the error of any age-length key in each log catch, with shape (draw, record)."""
+        if self.key_errors is None:
+            return None
+        return self.key_errors.take(draws, axis=1, mode="wrap").T
 
     def counts(self, seed: int, draws: range) -> np.ndarray:
         """Return how often each record is resampled, shape (record, draw). All prey share these."""

@@ -1,7 +1,7 @@
 """Validate the settings, and build the survey domain and the plans, before anything is fitted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from overlap.core.errors import InputError, suggestion, warn
@@ -9,8 +9,10 @@ from overlap.core.periods import period_table
 from overlap.core.settings import MAX_VALUES, warn_unused
 from overlap.density.settings import GridSettings
 from overlap.gam.formula import parse_formula
+from overlap.surface.catchability import reference_units
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.layout import Needs, build_domain, require_column
+from overlap.surface.model import fleet_factors
 from overlap.surface.plan import Plan, make_plans
 from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
 from overlap.surface.support import predicted_periods, reference_values
@@ -88,10 +90,14 @@ def prepare(
         layers[name] = Covariate.of(keys, f"covariates.{name}")
     draws = Uncertainty.of(uncertainty, "uncertainty")
     formulas = [parse_formula(text) for s in settings.values() for text in s.formulas if text]
+    held = {name for s in settings.values() for name in s.reference}
+    if "season" in held and not any(hauls.seasons.values()):  # so it is a covariate, not a period
+        hauls = replace(hauls, seasons={})
     hauls = without_stray_quarters(hauls, {text for s in settings.values() for text in s.formulas})
     needs = Needs(
         variables=[name for formula in formulas for name in formula.names],
         factors={m.variable.name for formula in formulas for m in formula.margins if not m.numeric},
+        held=held,
         columns=list(filter(None, [draws.block, *(s.areas for s in settings.values())])),
         support_km=max(s.support_km for s in settings.values()),
         years=[year for s in settings.values() for year in s.years or ()],
@@ -106,7 +112,9 @@ def prepare(
     plans = make_plans(domain, hauls, settings, layers)
     for plan in plans:
         for family, basis in plan.candidates:
-            reference_values(domain, plan, family, basis)
+            reference = reference_values(domain, plan, family, basis)
+            fleet = {name: reference[name] for name in fleet_factors(basis.formula)}
+            reference_units(hauls, domain.records.iloc[plan.rows], plan.prey, fleet)
     largest = [max((basis for _, basis in plan.candidates), key=lambda b: b.size) for plan in plans]
     axes = predicted_periods(domain, plans, largest)
     report_stray_periods(domain, axes)

@@ -17,8 +17,9 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.fitted_surface import Benchmark, FittedSurface
 from overlap.surface.model import Model
 
-FORMAT_VERSION = 5  # 4 lets a field be a slope, and 5 lets a surface have a benchmark
-_DENSITY_KEYS = ("axes", "units", "draws", "seed", "method", "credit")
+# 4 lets a field be a slope, 5 lets a surface have a benchmark, and 6 adds fleets and ages.
+FORMAT_VERSION = 6
+_DENSITY_KEYS = ("axes", "units", "draws", "seed", "method", "credit", "ages")
 _DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area")
 
 
@@ -50,6 +51,7 @@ def read_surfaces(path: str | Path) -> dict[str, Any]:
         _upgrade_format_1(content)
     if "moving" not in content:
         _upgrade_format_2(content)
+    content.setdefault("ages", {})
     crs, cell_km, origin, shape, coast, offset, wet = content["grid"]
     if isinstance(coast, dict):
         coast = gpd.GeoSeries.from_wkb(coast["wkb"], crs=coast["crs"])

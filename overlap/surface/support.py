@@ -12,8 +12,10 @@ from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.gam.basis import Basis
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.family import Family
-from overlap.surface.plan import Plan, level_text, smooth_in_year
-from overlap.tables import label_key
+from overlap.surface.model import fleet_factors
+from overlap.surface.plan import Plan, smooth_in_year
+from overlap.survey.fleets import level_text
+from overlap.tables import label_key, plain
 
 
 def supported_cells(
@@ -174,7 +176,10 @@ def reference_values(
         )
     given = {**family.reference, **given}
     held: dict[str, Any] = {}
+    fleet = [name for name in fleet_factors(basis.formula) if name in free]
     for name, margin in free.items():
+        if name not in given and name in fleet:
+            continue
         if name not in given and margin.kind == "random":
             held[name] = None
         elif name not in given:
@@ -200,4 +205,40 @@ def reference_values(
                     f"{listed(basis.levels[name], 20)}."
                 )
             held[name] = levels[wanted]
-    return held
+    return held | _reference_fleet(domain, plan, fleet, held)
+
+
+def _reference_fleet(
+    domain: SurveyDomain, plan: Plan, columns: list[str], given: dict[str, Any]
+) -> dict[str, Any]:
+    """Complete the reference's survey and gear, from the whole survey so that all prey share them.
+
+    By default the survey is that of the most periods, and the gear is that survey's commonest.
+    """
+    records, chosen = domain.records, {name: given[name] for name in columns if name in given}
+
+    def of_chosen(hauls: pd.DataFrame) -> pd.DataFrame:
+        return hauls[(hauls[list(chosen)] == pd.Series(chosen, dtype=object)).all(axis=1)]
+
+    for name in (name for name in columns if name not in given):
+        hauls = of_chosen(records)
+        rank = hauls.groupby(name).size().to_frame("hauls")
+        if plain(name) == "survey":
+            rank.insert(
+                0, "periods", hauls.drop_duplicates([name, *domain.time]).groupby(name).size()
+            )
+        chosen[name] = rank.sort_values(list(rank), ascending=False, kind="stable").index.tolist()[
+            0
+        ]
+        warn(
+            "conditional-result",
+            f"{name} is not mapped, so predictions hold it at {level_text(chosen[name])}, and are "
+            "in its units. Set reference to choose.",
+        )
+    if of_chosen(records.iloc[plan.rows]).empty:
+        wanted = " with ".join(f"the {name} {level_text(level)}" for name, level in chosen.items())
+        raise InputError(
+            f"{plan.label} was never sampled by {wanted}. Set surface.reference to one that all "
+            "prey share, or drop that term."
+        )
+    return chosen

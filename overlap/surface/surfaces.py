@@ -16,6 +16,7 @@ from overlap.core.workers import Workers, one_thread
 from overlap.density.interface import ESTIMATE, Density
 from overlap.density.maps import MapsSummary, as_dataset, write_draws
 from overlap.density.reduction import summarised
+from overlap.surface.catchability import catchability_table, of_hauls
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.extrapolation import beyond_hauls
 from overlap.surface.fitted_surface import FittedSurface
@@ -23,6 +24,8 @@ from overlap.surface.points import predict_points
 from overlap.surface.prediction import Predictor
 from overlap.surface.stored import read_surfaces, write_surfaces
 from overlap.surface.thin import fewest_hauls
+from overlap.survey.dates import shares_of_year
+from overlap.survey.fleets import fleets_of
 from overlap.tables import Source
 
 
@@ -31,7 +34,8 @@ class Surfaces(Density):
     """Prey densities over a grid and periods, made by `fit_surfaces`.
 
     Draws are held as coefficients, and turned into densities one at a time when needed. The public
-    members are `prey`, `units`, `grid`, `cube`, `density`, `predict`, `save` and `write_draws`.
+    members are `prey`, `units`, `grid`, `cube`, `density`, `predict`, `catchability`, `save` and
+    `write_draws`.
     """
 
     described_as: ClassVar = "surfaces, from fit_surfaces"
@@ -49,7 +53,7 @@ class Surfaces(Density):
         units: dict[str, str],
         **rest: Any,
     ) -> "Surfaces":
-        """Assemble the fitted surfaces. `rest` holds draws, seed, method and credit."""
+        """Assemble the fitted surfaces. `rest` holds draws, seed, method, credit and ages."""
         cells = np.unique(np.concatenate([surface.cells for surface in fitted_surfaces]))
         periods = period_table(axes)
         areas = {prey: np.full(len(cells), -1, np.int16) for prey in units}
@@ -134,12 +138,24 @@ class Surfaces(Density):
             for name in dict.fromkeys(name for masks in each for name in masks)
         }
 
+    def rates(self, surface: FittedSurface) -> np.ndarray:
+        """Return the catch rate of each haul behind a surface, in the reference's units."""
+        y, offset = surface.model.observed(sample := self.sample(surface))
+        return y / np.exp(offset) / of_hauls(surface, sample)
+
     def catches(self, prey: str) -> pd.DataFrame:
         domain, parts = self.domain, []
         for surface in self.surfaces_of(prey):
-            y, offset = surface.model.observed(self.sample(surface))
-            hauls = domain.records[["lon", "lat", "x", "y", *domain.time]].iloc[surface.rows]
-            parts.append(hauls.assign(rate=y / np.exp(offset)))
+            hauls = domain.records.iloc[surface.rows]
+            own = fleets_of(hauls, surface.model.fleet_columns) == surface.reference_fleet
+            about = hauls[["lon", "lat", "x", "y", *domain.time]]
+            parts.append(
+                about.assign(
+                    share_of_year=shares_of_year(hauls, domain.seasons),
+                    rate=self.rates(surface),
+                    reference=own,
+                )
+            )
         hauls = pd.concat(parts)
         if domain.area is None:
             return hauls
@@ -182,6 +198,31 @@ class Surfaces(Density):
             return predict_points(
                 self, self.domain, self.fitted_surfaces, points, extrapolate=extrapolate
             )
+
+    @public()
+    def catchability(self) -> pd.DataFrame:
+        """Return what each survey and gear catches, over what the reference would in its place.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each prey, survey and gear, as in catchability.csv: the ratio's `estimate`,
+            `lower` and `upper`, how far that fleet meets the others, and anything that its ratio
+            is `confounded_with`. It is empty if the models have neither survey nor gear.
+
+        Examples
+        --------
+        >>> import overlap
+        >>> table = overlap.simulated_survey().assign(survey=["old", "new"] * 600)
+        >>> table.loc[table["survey"] == "new", "cod"] *= 3
+        >>> keys = {"formula": "s(depth) + f(survey)", "reference": {"survey": "old"}}
+        >>> quick = dict(surface=keys, uncertainty={"draws": 5}, jobs=1)
+        >>> surfaces = overlap.fit_surfaces(overlap.read_survey(table, ["cod"]), **quick)
+        >>> surfaces.catchability()["estimate"].round().tolist()
+        [3.0, 1.0]
+        """
+        with one_thread():
+            return catchability_table(self.domain, self.fitted_surfaces, self.units)
 
     @public()
     def cube(

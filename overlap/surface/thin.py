@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,7 @@ def without_stray_quarters(hauls: Hauls, formulas: Collection[str | None]) -> Ha
         "to another quarter.",
         periods=[{"quarter": quarter} for quarter in stray],
     )
-    return replace(hauls, table=table[~dropped].reset_index(drop=True))
+    return hauls.subset(~dropped.to_numpy())
 
 
 @contextmanager

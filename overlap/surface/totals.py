@@ -15,10 +15,13 @@ import pandas as pd
 from scipy import special
 
 from overlap.core.seeds import generator
+from overlap.surface.catchability import of_hauls
 from overlap.surface.fitted_surface import Benchmark, FittedSurface
+from overlap.surface.model import ByStage
 from overlap.surface.prediction import Predictor
 from overlap.surface.resampling import Resampling
 from overlap.surface.strata import FEWEST_CELLS, Strata
+from overlap.survey.fleets import fleets_of
 
 _PRIOR_CATCHES = 3  # a ratio that rests on n catches is given the weight n / (n + this)
 _DRAWS_SUMMED = 60  # to find the draws' median total
@@ -28,7 +31,10 @@ _QUARTILE = special.ndtri(0.75)
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """The totals of a surface, before any benchmark, and of its hauls, in each season."""
+    """The totals of a surface, before any benchmark, and of its hauls, in each season.
+
+    Each fleet's catches are first divided by its catchability.
+    """
 
     surface: FittedSurface
     strata: Strata
@@ -47,8 +53,25 @@ class Totals:
     def _at_hauls(self, held: dict[str, Any]) -> np.ndarray:
         """Return the model's catch rate at each haul, with some variables `held` at one value."""
         model, sample = self.surface.model, self.strata.sample
-        expected = model.estimate(model.predictors(sample.assign(**held)), model.variances(sample))
-        return expected / np.exp(model.observed(sample)[1])
+        expected = model.estimate(model.predictors(sample.assign(**held)), self._variances)
+        return expected / (self._effort if held.keys() & model.fleet_columns else self._standard)
+
+    @cached_property
+    def _variances(self) -> ByStage:
+        return self.surface.model.variances(self.strata.sample)
+
+    @cached_property
+    def _effort(self) -> np.ndarray:
+        return np.exp(self.surface.model.observed(self.strata.sample)[1])
+
+    @cached_property
+    def _standard(self) -> np.ndarray:
+        """Each haul's effort, as the effort of the reference fleet that would catch as much."""
+        return self._effort * of_hauls(self.surface, self.strata.sample)
+
+    @cached_property
+    def _fleets(self) -> pd.Categorical:
+        return fleets_of(self.strata.sample, self.surface.model.fleet_columns)
 
     @cached_property
     def _own(self) -> np.ndarray:
@@ -60,8 +83,7 @@ class Totals:
 
     @cached_property
     def _rates(self) -> np.ndarray:
-        catch, offset = self.surface.model.observed(self.strata.sample)
-        return catch / np.exp(offset)
+        return self.surface.model.observed(self.strata.sample)[0] / self._standard
 
     @cached_property
     def _density(self) -> np.ndarray:
@@ -75,12 +97,16 @@ class Totals:
         The hauls cannot speak for water beyond their range of a covariate, so it is left out: an
         empty abyss must not raise the shelf. But where the map makes such water the richer it is
         kept, as a precaution. A haul with no cells is compared with the model at its own place.
+        A fleet that hardly catches the prey says little of its total, and counts for less.
         """
+        catches = np.bincount(self._fleets.codes, self._rates > 0)
+        weights = catches / (catches + _PRIOR_CATCHES)
+        weights = (weights / (weights.max() or 1))[self._fleets.codes]
         strata, choices, ratios = self.strata, [], []
         alone = strata.nominal_km2 * np.array([np.ones(len(self._own)), self._as_mapped])
         for cells in (strata.in_range, np.ones_like(strata.in_range)):
             shares = [strata.shares(cells), strata.shares(self._density * cells)]
-            area_km2, total = np.where(strata.of_hauls < 0, alone, shares)
+            area_km2, total = np.where(strata.of_hauls < 0, alone, shares) * weights
             choices.append([area_km2, total])
             ratios.append(_ratio(self.by_season(total), self.by_season(area_km2 * self._rates)))
         return np.where((ratios[1] > ratios[0])[self._season[0]], choices[1], choices[0])
@@ -103,10 +129,10 @@ class Totals:
 
     @cached_property
     def steps(self) -> dict[str, float]:
-        """For each random effect that maps leave out, its mean over all hauls, as a factor."""
-        names = self.surface.left_out
+        """The reference fleet's mean of each random effect that maps leave out, as a factor."""
+        names, own = self.surface.left_out, self._fleets == self.surface.reference_fleet
         each = [self._at_hauls(dict.fromkeys(names[:n])) for n in range(1, len(names) + 1)]
-        totals = np.array([self._total(rates).sum() for rates in (self._own, *each)])
+        totals = np.array([self._total(rates * own).sum() for rates in (self._own, *each)])
         return dict(zip(names, _ratio(totals[:-1], totals[1:]).tolist(), strict=True))
 
     @property
@@ -164,16 +190,19 @@ class Totals:
     def resampled_factors(self, resampling: Resampling, seed: int) -> Iterator[np.ndarray]:
         """Yield each draw's factor: its resample's catch over what that draw expects of it."""
         model, sample, count = self.surface.model, self.strata.sample, len(self.surface.failed)
-        effort = np.exp(model.observed(sample)[1])
         fields = model.basis.fields
         at_nodes = len(fields.modes) * len(fields.periods) if fields.terms else 0
         batch = max(_MOST_VALUES // max(len(sample), at_nodes), 1)
         for first in range(0, count, batch):
             draws = range(first, min(first + batch, count))
             drawn = {stage: b[:, draws].T for stage, b in self.surface.draws.items()}
-            expected = model.expected(model.predictors(sample, drawn)) / effort
-            for counts, rates in zip(resampling.counts(seed, draws).T, expected, strict=True):
-                yield self.factor(self._total(counts * self._rates), self._total(counts * rates))
+            expected = model.expected(model.predictors(sample, drawn)) / self._standard
+            errors = resampling.log_errors(draws)
+            caught = self._rates * np.exp(np.zeros((len(draws), 1)) if errors is None else errors)
+            for counts, *rates in zip(
+                resampling.counts(seed, draws).T, caught, expected, strict=True
+            ):
+                yield self.factor(*(self._total(counts * each) for each in rates))
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -5,30 +5,34 @@ and CA (ages). `exchange.py` parses them; this module joins, filters and sums th
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
+from overlap.core.periods import Seasons
 from overlap.survey import species
-from overlap.survey.exchange import AREAS, FIELDS, KEY, Block
-from overlap.survey.hauls import Hauls, Ledger, assemble
+from overlap.survey.aged_fish import from_datras
+from overlap.survey.exchange import FIELDS, HEADERS, KEY, Block
+from overlap.survey.hauls import Catch, Ledger, Survey, kept_hauls
 from overlap.survey.raising import caught
 from overlap.survey.recording import CLOSED_LIST, recorded, standard_lists
-from overlap.survey.repeats import hauls_of_catches, with_areas
+from overlap.survey.repeats import haul_numbers, hauls_of_catches, with_areas
 from overlap.survey.settings import Prey, Selection
-from overlap.survey.swept import effort_of
+from overlap.survey.swept import PER_HOUR, effort_of, nets_of
 from overlap.tables import plain
 from overlap.tables.column_log import ColumnLog
+from overlap.tables.settings import as_list
 
 CREDIT = "Trawl data: ICES Database of Trawl Surveys (DATRAS), ICES, Copenhagen"
 _KEPT = (
     "haul year quarter season lon lat depth rectangle effort vessel gear country survey month "
-    "day hour daynight"
+    "day day_of_year hour daynight"
 )
-_OPTIONAL = ("tsn", "total", "sampled", "category", "sex", "measured", "unraised")
+_OPTIONAL = ("tsn", "total", "sampled", "category", "sex", "measured", "unraised", "age", "plus")
+_WEIGHTS = FIELDS["grams"].split()
 _NO_OXYGEN = "N"
 _MAX_VAGUE = 0.05  # hauls that name only the genus or family, per haul that names the prey
 
@@ -36,56 +40,80 @@ _MAX_VAGUE = 0.05  # hauls that name only the genus or family, per haul that nam
 class Records(NamedTuple):
     """The parsed contents of one block of a DATRAS file.
 
-    `hauls`, `catches` and `areas` (swept areas) are None unless this `kind` of block has them.
-    `ages` counts the age rows, which are not used.
+    `hauls`, `catches`, `areas` (swept areas) and `aged` (fish) are None unless this `kind` of block
+    has them. Aged fish are parsed only if they are needed; `unread` counts those that were not.
     """
 
     hauls: pd.DataFrame | None
     catches: pd.DataFrame | None
     areas: pd.DataFrame | None
-    ages: int
+    aged: pd.DataFrame | None
+    unread: int
     kind: str
     log: ColumnLog
 
     @classmethod
-    def of(cls, block: Block) -> "Records":
+    def of(cls, block: Block, *, by_age: bool) -> "Records":
         source = block.table.label.rpartition("#")[0] or block.table.label
         return cls(
             block.hauls().assign(source=source) if block.kind in ("HH", "CPUE") else None,
             block.catches().assign(source=source) if block.kind in ("HL", "CPUE") else None,
-            block.areas() if block.kind == "FL" else None,
-            len(block.table.cells) if block.kind == "CA" else 0,
+            block.areas().assign(source=source) if block.kind == "FL" else None,
+            block.aged_fish() if block.kind == "CA" and by_age else None,
+            len(block.table.cells) if block.kind == "CA" and not by_age else 0,
             block.kind,
             block.table.log,
         )
 
 
-def check_settings(selection: Selection) -> None:
-    """Refuse settings that do not apply to DATRAS files."""
-    for part in selection.columns.keys() - {"lon", "lat", "depth", "effort", "catch"}:
-        raise InputError(
-            f"columns.{part} does not apply to DATRAS files, whose columns may name only lon, lat, "
-            "depth, effort and catch. Remove it."
-        )
+def _applies(part: str, name: str) -> bool:
+    """Return whether DATRAS files could have a column called `name` that plays `part`."""
+    if part == "catch":
+        return plain(name) in map(plain, _WEIGHTS)
+    return part in ("lon", "lat", "depth") or (
+        part == "effort" and bool(re.search("hauldur|swept|area|km2|^$", plain(name)))
+    )
+
+
+def own_settings(selection: Selection, header: Collection[str]) -> Selection:
+    """Return `selection` without any `columns` that must be meant for plain tables."""
+    known, columns = set(map(plain, [*header, *HEADERS, ""])), {}
+    for part, given in selection.columns.items():
+        if names := [n for n in as_list(given) if _applies(part, n) and plain(n) in known]:
+            columns[part] = names[0] if len(names) == 1 else names
+    return selection.model_copy(update={"columns": columns})
+
+
+def check_settings(selection: Selection, *, alone: bool) -> None:
+    """Refuse settings that contradict each other, or if DATRAS files are `alone`, do not apply."""
+    if (
+        selection.swept_area
+        and "effort" in (selection if alone else own_settings(selection, [])).columns
+    ):
+        raise InputError("swept_area and columns.effort both give the effort. Keep one.")
+    if not alone:
+        return
     if selection.crs is not None:
         raise InputError("crs does not apply to DATRAS files, which are in degrees. Remove it.")
-    weights = FIELDS["grams"].split()
-    if plain(selection.columns.get("catch", weights[0])) not in map(plain, weights):
-        raise InputError(
-            f"For DATRAS files columns.catch can only be {' or '.join(weights)}, which gives "
-            "weights. Remove it for numbers."
-        )
-    if not re.search("hauldur|swept|area|km2", plain(selection.columns.get("effort", "HaulDur"))):
-        raise InputError(
-            "For DATRAS files columns.effort must name HaulDur or a swept area, such as "
-            "SweptAreaWSKM2. For distance times spread, set swept_area."
-        )
-    if selection.swept_area and "effort" in selection.columns:
-        raise InputError("swept_area and columns.effort both give the effort. Keep one.")
+    rules = {
+        "catch": f"can only be {' or '.join(_WEIGHTS)}, which gives weights. Remove it for numbers",
+        "effort": "must name HaulDur or a swept area, such as SweptAreaWSKM2. For distance times "
+        "spread, set swept_area",
+    }
+    for part, given in selection.columns.items():
+        if not all(_applies(part, name) for name in as_list(given)):
+            raise InputError(
+                f"For DATRAS files columns.{part} {rules[part]}."
+                if part in rules
+                else f"columns.{part} does not apply to DATRAS files, whose columns may name only "
+                "lon, lat, depth, effort and catch. Remove it."
+            )
 
 
-def read_datras(records: list[Records], prey: dict[str, Prey], selection: Selection) -> Hauls:
-    """Join and filter the DATRAS `records`, and return the hauls with each prey's catch rate."""
+def read_datras(
+    records: list[Records], prey: dict[str, Prey], selection: Selection
+) -> tuple[Survey, list[pd.DataFrame]]:
+    """Join and filter the DATRAS `records`. Return the hauls with their catches, and aged fish."""
     hauls, catches, key = _stacked(records)
     ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(catches))
     # Rows with both an ITIS TSN and an Aphia ID supply the Aphia ID of rows with only the TSN.
@@ -93,18 +121,19 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
     aphia_of_tsn = dict(both.to_numpy()) | species.APHIA_OF_TSN
     catches["aphia"] = catches["aphia"].fillna(catches["tsn"].map(aphia_of_tsn))
     catches["haul"] = hauls_of_catches(hauls, catches, key, ledger, rows)
-    flex = [block.areas.filter([*key, *AREAS]) for block in records if block.areas is not None]
-    hauls = with_areas(hauls, [hauls.filter([*key, *AREAS]), *flex], key)
+    catches["data_type"] = hauls["data_type"].to_numpy()[catches["haul"]]
+    hauls, flex = with_areas(hauls, [b.areas for b in records if b.areas is not None], key)
+    aged = [block.aged for block in records if block.aged is not None]
+    aged = [fish.assign(haul=haul_numbers(fish, hauls, key)) for fish in aged]
 
     hauls["haul"] = hauls[key].agg(":".join, axis=1)
     for part in ("year", "quarter"):
         hauls[part] = pd.to_numeric(hauls[part], errors="coerce")
     hauls["anoxic"] = hauls["validity"] == _NO_OXYGEN
-    _select(hauls, catches["haul"][rows.kept].to_numpy(), selection, ledger)
+    seasons = _select(hauls, catches["haul"][rows.kept].to_numpy(), selection, ledger)
     effort, per = effort_of(hauls, ledger.kept, selection)
-    if per != "h-1":
-        lacking = ~((effort > 0) & (hauls["minutes"] > 0)) & ~hauls["anoxic"]
-        ledger.leave_out(lacking, "no swept area" if per == "km-2" else "no effort", loud=True)
+    lacking = ~((effort > 0) & (hauls["minutes"] > 0)) & ~hauls["anoxic"] & (per != PER_HOUR)
+    ledger.leave_out(lacking, "no swept area" if selection.per_km2 else "no effort", loud=True)
     hauls["effort"] = _fill_anoxic_effort(effort, hauls["anoxic"] & ledger.kept, ledger.kept)
     rows.leave_out(~ledger.kept[catches["haul"]], "their haul was left out")
     rows.leave_out(hauls["anoxic"].to_numpy()[catches["haul"]], "their haul had no oxygen")
@@ -112,6 +141,7 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
 
     named = catches.loc[catches["latin"] != "", ["aphia", "latin"]].dropna().drop_duplicates()
     names = {int(aphia): latin.capitalize() for aphia, latin in named.to_numpy()}
+    prey = _with_synonyms(prey, named)
     taxa = {name: _taxa(name, entry, names, catches[rows.kept]) for name, entry in prey.items()}
     untranslated = catches["haul"][rows.kept & catches["aphia"].isna() & catches["tsn"].notna()]
     rows.leave_out(~catches["aphia"].isin(set().union(*taxa.values())), "other species")
@@ -121,8 +151,9 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
     # Catches of DataType C are already per hour.
     towed = (hauls["minutes"] / 60).where(hauls["data_type"] == "C", 1)
     per_effort = towed / hauls["effort"]
-    if per == "h-1":
-        per_effort = per_effort.mask(hauls["data_type"] == "C", 1)
+    per_effort = per_effort.mask(
+        (hauls["data_type"] == "C") & (per == PER_HOUR), 1 / nets_of(hauls)
+    )
     rates = {}
     for name, entry in prey.items():
         of_prey = catches[catches["aphia"].isin(taxa[name])]
@@ -131,7 +162,9 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
         known = np.where(hauls["product"], hauls.index.isin(of_prey["haul"]), known)
         _warn_unrecorded(name, hauls[ledger.kept], known[ledger.kept], of_prey["haul"])
         of_prey = of_prey[known[of_prey["haul"]]]
-        rate = np.where(known, caught(name, entry, of_prey, len(hauls)) * per_effort, np.nan)
+        sizes = caught(name, entry, of_prey)
+        total = np.bincount(sizes["haul"], sizes["amount"], len(hauls))
+        rate = np.where(known, total * per_effort, np.nan)
         if len(untranslated) and not _translatable(entry.taxa(name), names, aphia_of_tsn):
             rate[untranslated] = np.nan
             warn(
@@ -140,15 +173,30 @@ def read_datras(records: list[Records], prey: dict[str, Prey], selection: Select
                 prey=[name],
             )
         amount = "kg" if "grams" in of_prey or entry.length_weight else "count"
-        rates[name] = entry.converted(name, np.where(hauls["anoxic"], 0, rate), f"{amount} {per}")
+        rate = np.where(hauls["anoxic"], 0, rate)
+        converted = entry.converted(name, rate, f"{amount} " + per, ledger.kept)
+        rates[name] = Catch(*converted, None if entry.age is None else sizes)
 
-    ages = Ledger("age rows", sum(block.ages for block in records))
-    ages.leave_out(ages.kept, "ages are not used")
+    unread = Ledger("age rows", sum(block.unread for block in records))
+    unread.leave_out(unread.kept, "ages are not used")
     hauls["depth"] = hauls["depth"].where(hauls["depth"] > 0)
     table = hauls[[column for column in _KEPT.split() if column in hauls]]
-    ledgers = [ledger, rows, *([ages] if len(ages.kept) else [])]
-    credit = _credit(set(surveys[ledger.kept]))
-    return assemble(table.mask(table == ""), rates, ledgers, selection.seasons, credit)
+    ledgers = [ledger, rows, *(each for each in (flex, unread) if len(each.kept))]
+    survey = kept_hauls(table.mask(table == ""), rates, ledgers, seasons)
+    fish = [from_datras(aged, hauls, taxa, aphia_of_tsn)] if aged else []
+    return survey._replace(credit=_credit(set(surveys[ledger.kept]))), fish
+
+
+def _with_synonyms(prey: dict[str, Prey], named: pd.DataFrame) -> dict[str, Prey]:
+    """Give by Aphia ID any species that only the files name, since one ID may have two names."""
+    several = named[
+        named.duplicated("aphia", keep=False) | named["aphia"].isin(list(species.LATIN))
+    ]
+    ids = {plain(latin): int(aphia) for aphia, latin in several.to_numpy()}
+    taxa = {
+        name: [ids.get(plain(taxon), taxon) for taxon in e.taxa(name)] for name, e in prey.items()
+    }
+    return {name: entry.model_copy(update={"species": taxa[name]}) for name, entry in prey.items()}
 
 
 def _credit(surveys: set[str]) -> str:
@@ -174,14 +222,14 @@ def _numbered(blocks: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _select(
     hauls: pd.DataFrame, with_rows: np.ndarray, selection: Selection, ledger: Ledger
-) -> None:
+) -> Seasons:
     """Mark in `ledger` the hauls that are unwanted, invalid, or in a period with no catch records.
 
-    `with_rows` holds the haul index of each catch row.
+    `with_rows` holds the haul index of each catch row. Return any seasons.
     """
     calendar, fished = hauls.filter(["survey", "year", "quarter"]), ~hauls["anoxic"]
     ledger.leave_out_unwanted(hauls["unwanted"])
-    ledger.select(hauls, selection)
+    seasons = ledger.select(hauls, selection)
     validity = [code.upper() for code in selection.validity]
     ledger.leave_out(~hauls["validity"].isin(validity), "not valid (HaulVal)")
     ledger.leave_out(fished & ~hauls["data_type"].isin(list("CRSP")), "unknown DataType")
@@ -197,6 +245,7 @@ def _select(
             "counted-as-zero",
             f"{empty:,} valid hauls have no catch rows at all, and count as empty nets.",
         )
+    return seasons
 
 
 def _fill_anoxic_effort(effort: pd.Series, anoxic: pd.Series, kept: np.ndarray) -> pd.Series:

@@ -1,8 +1,8 @@
 """The `Hauls` result, and the ledger that counts the records used and left out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,16 @@ import pandas as pd
 from grids.ices import rectangle_names
 from overlap.core.display import Displayed
 from overlap.core.errors import InputError, listed, warn
-from overlap.core.periods import NO_SEASON, Seasons
+from overlap.core.periods import Seasons
+from overlap.survey.dates import (
+    DAY_OF_YEAR,
+    dates_of,
+    days_of_year,
+    months_of,
+    own_seasons,
+    stated_seasons,
+)
+from overlap.survey.fleets import fleet_columns, units_column, with_unknown_labels
 from overlap.survey.plausible import at_null_island, report_odd_hauls
 from overlap.survey.settings import Selection
 from overlap.tables import label_key, plain
@@ -31,7 +40,8 @@ class Hauls(Displayed):
         One row per haul: its position, period, effort and covariates, and a column per prey
         with the catch per unit of effort, NaN when unknown.
     units
-        The units of each prey's column.
+        The units of each prey's column. If surveys differ in them these are the commonest, and
+        the table has each haul's as `units of PREY`.
     records
         How many records of each kind were read, used and left out, by reason.
     credit
@@ -39,9 +49,15 @@ class Hauls(Displayed):
     unreadable
         Columns that could not be read, with the error message to give if a formula uses one.
     seasons
-        The months of each of the user's own seasons. With them `season` replaces `quarter`.
+        The months, if known, of each of the user's own seasons. With them `season` replaces
+        `quarter`.
     quarters
         The quarters that were asked for, if any were. They are modelled however few their hauls.
+    ages
+        For each prey that is an age group: the name of its stock, and its first and last age.
+    key_errors
+        For each prey that rests on an age-length key: draws of the error in the log of each haul's
+        catch, with shape (haul, draw).
     """
 
     table: pd.DataFrame
@@ -51,6 +67,8 @@ class Hauls(Displayed):
     unreadable: dict[str, str] = field(default_factory=dict)
     seasons: Seasons = field(default_factory=dict)
     quarters: Sequence[int] = ()
+    ages: dict[str, tuple[str, int, float]] = field(default_factory=dict)
+    key_errors: dict[str, np.ndarray] = field(default_factory=dict)
 
     described_as: ClassVar = "what read_survey returns"
 
@@ -72,9 +90,14 @@ class Hauls(Displayed):
         """The names of the prey, each of which has a column in `table`."""
         return list(self.units)
 
+    def subset(self, kept: np.ndarray) -> "Hauls":
+        errors = {prey: values[kept] for prey, values in self.key_errors.items()}
+        return replace(self, table=self.table[kept].reset_index(drop=True), key_errors=errors)
+
     def tidy(self) -> pd.DataFrame:
         """Return the table with the columns of hauls.csv."""
         names = ["season" if c == "quarter" and self.seasons else c for c in COLUMNS]
+        names += [*fleet_columns(self.table), *self.table.filter(map(units_column, self.prey))]
         absent = {"year", "quarter"} - set(self.table)
         return self.table.reindex(columns=[c for c in (*names, *self.prey) if c not in absent])
 
@@ -112,10 +135,10 @@ class Ledger:
                     f"{count:,} of {len(self.kept):,} {self.record} were left out: {reason}.",
                 )
 
-    def select(self, hauls: pd.DataFrame, selection: Selection) -> None:
+    def select(self, hauls: pd.DataFrame, selection: Selection) -> Seasons:
         """Leave out the hauls that `selection` excludes, and those with no position or period.
 
-        If the user defined seasons, this also sets each haul's season and its year in `hauls`.
+        Return any seasons. This sets in `hauls` each one's season, its year and its day of year.
         """
         wanted = {"year": selection.years, "quarter": selection.quarters, "gear": selection.gear}
         for column, choice in wanted.items():
@@ -123,18 +146,23 @@ class Ledger:
                 raise InputError(f"The survey has no {column} to select by. Add that column.")
         for column in {"year", "quarter"} & set(hauls):
             self.leave_out(hauls[column].isna(), "no year or quarter", loud=True)
-        if selection.seasons:
-            given = hauls.rename(columns=lambda c: "season" if plain(c) == "season" else c)
-            given = given.filter(["time", "year", "season"]).assign(month=_months(hauls))
-            self.leave_out(given["month"].isna(), "no month", loud=True)
-            for name, values in in_seasons(given, selection.seasons, "The survey").items():
+        dates, seasons = dates_of(hauls), selection.seasons or own_seasons(hauls[self.kept])
+        if seasons:
+            given = _times_in_the_year(hauls)
+            undated = given.filter(["month", "season"]).isna().all(axis=1)
+            self.leave_out(undated, "no month or season", loud=True)
+            for name, values in in_seasons(given, seasons, "The survey").items():
                 hauls[name] = values
+        if dates is not None and plain(DAY_OF_YEAR) not in map(plain, hauls):
+            hauls[DAY_OF_YEAR] = days_of_year(dates, hauls["year"])
         if selection.years is not None:
             self.leave_out(~hauls["year"].between(*selection.years), "other year")
         if selection.quarters is not None:
             self.leave_out(~hauls["quarter"].isin(selection.quarters), "other quarter")
-        if selection.seasons:
-            self.leave_out(hauls["season"] == NO_SEASON, "in none of the seasons", loud=True)
+        if seasons:
+            self.leave_out(
+                ~hauls["season"].isin(list(seasons)), "in none of the seasons", loud=True
+            )
         if selection.gear is not None:
             gear = hauls["gear"].map({name: label_key(name) for name in hauls["gear"].unique()})
             if absent := [name for name in selection.gear if label_key(name) not in set(gear)]:
@@ -142,6 +170,7 @@ class Ledger:
             self.leave_out(~gear.isin(list(map(label_key, selection.gear))), "other gear")
         self.leave_out(hauls["lon"].isna() | hauls["lat"].isna(), "no position", loud=True)
         self.leave_out(at_null_island(hauls), "0, 0 in place of a position", loud=True)
+        return seasons
 
     def rows(self) -> list[tuple[str, str, str, int]]:
         """Return the summary as (record, status, reason, count) rows."""
@@ -153,53 +182,50 @@ class Ledger:
         ]
 
 
-def months_of(hauls: pd.DataFrame) -> pd.Series | None:
-    """Return each haul's month, from dates or a column of months 1 to 12, or else None."""
-    if "time" in hauls:
-        return hauls["time"].dt.month
-    stated = next((hauls[column] for column in hauls if plain(column) == "month"), None)
-    return stated if stated is not None and stated.dropna().isin(range(1, 13)).all() else None
-
-
-def date_range(hauls: pd.DataFrame) -> str:
-    """Describe the span of the survey's dates as text, or of its years if it has no dates."""
-    times = hauls.get("time")
-    if times is None and {"year", "month", "day"} <= set(hauls) and "quarter" in hauls:
-        times = pd.to_datetime(hauls[["year", "month", "day"]], errors="coerce")
-    if times is not None and times.notna().any():
-        return f"{times.min():%Y-%m-%d} to {times.max():%Y-%m-%d}"
-    if "year" in hauls:
-        return f"the years {hauls['year'].min()} to {hauls['year'].max()}"
-    return "none"
-
-
-def _months(hauls: pd.DataFrame) -> pd.Series:
-    months = months_of(hauls)
-    if months is None:
+def _times_in_the_year(hauls: pd.DataFrame) -> pd.DataFrame:
+    """Return whichever of time, year, month and season the hauls have."""
+    parts = {"month": months_of(hauls), "season": stated_seasons(hauls)}
+    known = {name: values for name, values in parts.items() if values is not None}
+    if not known:
         raise InputError(
-            "seasons needs each haul's month. Give the survey a date, or a month from 1 to 12."
+            "seasons needs each haul's month or season. Give the survey a date, a month from 1 to "
+            "12, or a column called season."
         )
-    return months
+    return hauls.filter(["time", "year"]).assign(**known)
 
 
-def assemble(
-    hauls: pd.DataFrame,
-    catches: dict[str, tuple[np.ndarray, str]],
-    ledgers: list[Ledger],
-    seasons: Seasons,
-    credit: str = "",
-    unreadable: dict[str, str] | None = None,
-) -> Hauls:
-    """Build `Hauls` from the hauls that the first ledger kept.
+class Catch(NamedTuple):
+    """A prey's catch `rate` in each haul, and the `units` of each, or of all.
 
-    `catches` maps each prey to its catch rate in every haul, and the units of that rate.
+    For an age group the rate is that of all ages. `sizes` then has a row for each part of a catch:
+    the index of its `haul`, its `amount`, and its `length_cm` or else its `age`, which with `plus`
+    means that age or older.
     """
+
+    rate: np.ndarray
+    units: np.ndarray | str
+    sizes: pd.DataFrame | None = None
+
+
+class Survey(NamedTuple):
+    """What one reader found: its hauls, the catches in them, and the rows of `Hauls.records`."""
+
+    table: pd.DataFrame
+    catches: dict[str, Catch]
+    records: list[tuple[str, str, str, int]]
+    seasons: Seasons
+    credit: str = ""
+    unreadable: Mapping[str, str] = {}
+
+
+def kept_hauls(
+    hauls: pd.DataFrame, catches: dict[str, Catch], ledgers: list[Ledger], seasons: Seasons
+) -> Survey:
+    """Return the hauls that the first ledger kept, with their catches."""
     kept = ledgers[0].kept
     if not kept.any():
         reasons = "; ".join(f"{n} for {reason}" for reason, n in ledgers[0].reasons.items())
         raise InputError(f"No haul is left to use. Left out: {reasons or 'none was read'}.")
-    for name in set(catches) & set(RESERVED):
-        raise InputError(f"A prey cannot be called '{name}'. Choose another name.")
     table = hauls[kept].reset_index(drop=True)
     if seasons:
         table = table.drop(columns="quarter", errors="ignore")
@@ -214,13 +240,55 @@ def assemble(
                 "fall in their stated ICES rectangles. Swap the two columns' names."
             )
     table["rectangle"] = names
+
+    def of_kept(rate: np.ndarray, units: np.ndarray | str, sizes: pd.DataFrame | None) -> Catch:
+        if sizes is not None:
+            sizes = sizes[kept[sizes["haul"]]]
+            sizes = sizes.assign(haul=(np.cumsum(kept) - 1)[sizes["haul"]])
+        return Catch(rate[kept], units if isinstance(units, str) else units[kept], sizes)
+
+    catches = {name: of_kept(*catch) for name, catch in catches.items()}
+    return Survey(table, catches, [row for each in ledgers for row in each.rows()], seasons)
+
+
+def joined(first: Survey, second: Survey) -> Survey:
+    """Put the hauls of two readers in one table."""
+    times = [sorted({"year", "quarter", "season"} & set(each.table)) for each in (first, second)]
+    if times[0] != times[1]:
+        raise InputError(
+            f"The DATRAS hauls have the periods {listed(times[0])}, but the plain tables have "
+            f"{listed(times[1]) or 'none'}. Give those a date, or set seasons."
+        )
+    catches = {}
+    for name, one in first.catches.items():
+        other, sizes = second.catches[name], None
+        units = [np.broadcast_to(np.asarray(c.units, object), c.rate.shape) for c in (one, other)]
+        if one.sizes is not None and other.sizes is not None:
+            later = other.sizes.assign(haul=other.sizes["haul"] + len(first.table))
+            sizes = pd.concat([one.sizes, later], ignore_index=True)
+        catches[name] = Catch(np.r_[one.rate, other.rate], np.concatenate(units), sizes)
+    dated = [each.table.assign(month=months_of(each.table)) for each in (first, second)]
+    table = pd.concat(dated, ignore_index=True).drop(columns="time", errors="ignore")
+    records = pd.DataFrame(first.records + second.records).groupby([0, 1, 2], sort=False).sum()
+    rows = list(records.reset_index().itertuples(index=False, name=None))
+    return Survey(
+        table.infer_objects(), catches, rows, first.seasons, first.credit, second.unreadable
+    )
+
+
+def assemble(survey: Survey) -> Hauls:
+    """Put the catch rates in the table of hauls, and warn of any hauls that look wrong."""
+    for name in set(survey.catches) & set(RESERVED):
+        raise InputError(f"A prey cannot be called '{name}'. Choose another name.")
+    table, rows, units = with_unknown_labels(survey.table), list(survey.records), {}
     report_odd_hauls(table)
-    rows = [row for ledger in ledgers for row in ledger.rows()]
-    for name, (rate, _) in catches.items():
-        table[name] = rate[kept]
-        unknown = int(table[name].isna().sum())
-        if unknown:
+    for name, catch in survey.catches.items():
+        each = pd.Series(np.atleast_1d(catch.units), dtype=object)
+        units[name] = each.mode()[0]
+        if each.nunique() > 1:
+            table[units_column(name)] = each
+        table[name] = catch.rate
+        if unknown := int(table[name].isna().sum()):
             rows.append((f"catches of {name}", "left out", "catch unknown", unknown))
     records = pd.DataFrame(rows, columns=["record", "status", "reason", "count"])
-    units = {name: units for name, (_, units) in catches.items()}
-    return Hauls(table, units, records, credit, unreadable or {}, seasons)
+    return Hauls(table, units, records, survey.credit, dict(survey.unreadable), survey.seasons)

@@ -10,10 +10,12 @@ from overlap.survey.settings import Prey
 _SIMILAR = 0.85  # similarity ratio from which one name looks like a misspelling of another
 
 
-def labels_of(prey: dict[str, Prey], labels: Collection[str]) -> dict[str, set[str]]:
+def labels_of(
+    prey: dict[str, Prey], labels: Collection[str], *, required: bool = True
+) -> dict[str, set[str]]:
     """Return the species labels that make up each prey.
 
-    A taxon that matches no label is an error, as it is more likely misspelt than never caught.
+    If `required`, a taxon with no label is an error, as it is more likely misspelt than not caught.
     """
     lineages = {label: species.lineage(label) for label in labels}
     matched: dict[str, set[str]] = {name: set() for name in prey}
@@ -23,7 +25,7 @@ def labels_of(prey: dict[str, Prey], labels: Collection[str]) -> dict[str, set[s
             exact = {label for label in labels if species.key_of(label) == key}
             # "Cod roe" is not cod, but "Sebastes alutus" is a Sebastes.
             members = {label for label in labels if key in lineages[label]} - exact
-            if not exact | members:
+            if required and not exact | members:
                 raise InputError(
                     f"The survey has no rows of '{taxon}'. {suggestion(taxon, sorted(labels))}"
                     + " overlap cannot tell which species are in it: list them."

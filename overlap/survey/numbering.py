@@ -37,7 +37,7 @@ def with_layers_aligned(rows: pd.DataFrame, kinds: pd.DataFrame) -> pd.DataFrame
     if kinds["layer"].nunique() < 2:
         return rows
     if "haul" in rows:
-        loose = rows.filter(["haul", "year", "quarter", "vessel", "gear"])
+        loose = rows.filter(["haul", "year", "quarter", "survey", "vessel", "gear"])
         interval = _groups(loose.assign(day=rows["time"].dt.date if "time" in rows else 0))
         first = rows.filter(["lon", "lat", "time"]).groupby(interval).transform("min")
         km = arc_km(*(geocentric_km(table["lon"], table["lat"]) for table in (rows, first)))
@@ -90,7 +90,7 @@ def _refuse_split_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, haul: np.ndarra
     Two real tows at a station catch some of the same species. The two halves of one tow do not.
     """
     named = "haul" in rows and rows["haul"].notna().all()
-    loose = rows.filter(["year", "quarter", "vessel", "gear"])
+    loose = rows.filter(["year", "quarter", "survey", "vessel", "gear"])
     loose = loose.assign(**rows.filter(["haul"] if named else ["lon", "lat", "time"]))
     if named and "time" in rows:
         loose["day"] = rows["time"].dt.normalize()
@@ -134,7 +134,7 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
             "as depths or sizes, name the column that tells them apart as columns.layer.",
         )
     if "haul" in hauls:
-        names = hauls[~twins].filter(["haul", "year", "quarter"]).dropna()
+        names = hauls[~twins].filter(["haul", "year", "quarter", "survey", "season"]).dropna()
         reused = names.duplicated(keep=False)
         if reused.any() and reused.mean() < 1 - _MOSTLY:
             warn(

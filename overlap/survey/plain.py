@@ -12,17 +12,25 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
-from overlap.survey.hauls import Hauls, Ledger, assemble
+from overlap.survey.fleets import fleet_columns, fleets_of
+from overlap.survey.hauls import Catch, Ledger, Survey, kept_hauls
 from overlap.survey.joining import join
 from overlap.survey.labels import labels_of
 from overlap.survey.numbering import number_hauls, report_sums, with_layers_aligned
 from overlap.survey.plausible import report_lost_hauls
-from overlap.survey.rows import Catches, describe_hauls, is_long, read_catches, read_covariates
-from overlap.survey.settings import PARTS, Prey, Selection
-from overlap.survey.units import UNNAMED_EFFORT, unit_in_name
+from overlap.survey.rows import (
+    EFFORT_UNIT,
+    Catches,
+    describe_hauls,
+    is_long,
+    read_catches,
+    read_covariates,
+)
+from overlap.survey.settings import Prey, Selection
+from overlap.survey.units import UNNAMED_EFFORT
 from overlap.tables import Table, plain
 from overlap.tables.names import one_spelling
-from overlap.tables.reading import applied, check_alike, first_failing, unwanted
+from overlap.tables.reading import check_alike, first_failing, unwanted
 
 _EFFORT_LIKE = "effort|duration|hauldur|hours|minutes|swept"
 _DIFFERS = "differs between the rows of one haul. Make it the same."
@@ -45,18 +53,20 @@ class RawSurvey:
     unreadable: dict[str, str]
 
 
-def read_plain(
-    tables: list[Table], of_catches: list[Table], prey: dict[str, Prey], selection: Selection
-) -> Hauls:
-    """Return the hauls in `tables` with each prey's catch rate, joining any tables `of_catches`."""
+def check_settings(selection: Selection, table: Table) -> None:
+    """Refuse settings that do not apply to plain tables."""
     for key in selection.model_fields_set & {"validity", "standard_species", "swept_area"}:
         if key != "validity" or not set(selection.validity) <= {"V", "N"}:
             raise InputError(
-                f"{key} is for DATRAS files, and {tables[0].label} is a plain table. Choose its "
-                "rows with where, and name its effort in columns."
+                f"{key} is for DATRAS files, and {table.label} is a plain table. Choose its rows "
+                "with where, and name its effort in columns."
             )
-    everything = applied(selection, [*tables, *of_catches], PARTS)
-    tables, of_catches = everything[: len(tables)], everything[len(tables) :]
+
+
+def read_plain(
+    tables: list[Table], of_catches: list[Table], prey: dict[str, Prey], selection: Selection
+) -> Survey:
+    """Return the hauls in `tables` with each prey's catch rate, joining any tables `of_catches`."""
     for alike in (tables, of_catches):
         check_alike(selection, [table.log for table in alike])
     of_catches = [_catch_filters(table, tables[0]) for table in of_catches]
@@ -65,13 +75,11 @@ def read_plain(
             f"{table.about('effort')} belongs with the hauls, since those that caught nothing need "
             "it too. Move it; or if the catches are rates already, set columns.effort = ''."
         )
-    if len({table.find("effort") is None for table in tables}) > 1:
-        raise InputError("Only some survey tables have an effort column. Give it in all or none.")
     data = _read_separate(tables, of_catches, prey) if of_catches else _read_combined(tables, prey)
     hauls, ledger = data.hauls, data.ledger
     if "haul" not in hauls or hauls["haul"].isna().any():
         hauls["haul"] = (hauls.index + 1).astype(str)
-    ledger.select(hauls, selection)
+    seasons = ledger.select(hauls, selection)
     per, label = _per_effort(tables, hauls, ledger, selection)
     for name, message in data.unreadable.items():
         if name == "depth" or not message.endswith(_DIFFERS):  # sex or size may vary in a haul
@@ -83,14 +91,23 @@ def read_plain(
         nonempty = np.bincount(data.haul, data.catches.nonempty, len(hauls)) > 0
         kinds = data.catches.kinds["prey"].nunique() if long else len(prey)
         report_lost_hauls(hauls[ledger.kept], totals[ledger.kept], nonempty[ledger.kept], kinds)
-    effort = hauls["effort"].where(hauls["effort"] > 0) if per else 1.0
+    effort = hauls["effort"].where(hauls["effort"] > 0) if "effort" in hauls else 1.0
     rates = {}
     for name, entry in prey.items():
         amount = "kg" if entry.length_weight else "catch"
-        units = f"{amount} {per if entry.units else label}".strip()
-        rates[name] = entry.converted(name, (totals[name] / effort).to_numpy(), units)
+        rate, units = (totals[name] / effort).to_numpy(), amount + (per if entry.units else label)
+        sizes = None if entry.age is None else _sizes(data, name)
+        rates[name] = Catch(*entry.converted(name, rate, units, ledger.kept), sizes)
     ledgers = [ledger, data.rows] if long or of_catches else [ledger]
-    return assemble(hauls, rates, ledgers, selection.seasons, unreadable=data.unreadable)
+    survey = kept_hauls(hauls.drop(columns=EFFORT_UNIT, errors="ignore"), rates, ledgers, seasons)
+    return survey._replace(unreadable=data.unreadable)
+
+
+def _sizes(data: RawSurvey, prey: str) -> pd.DataFrame:
+    """Return a prey's catch rows as `Catch.sizes`."""
+    sizes = data.catches.sizes.reindex(columns=["length_cm", "age", "plus"])
+    rows = sizes.assign(haul=data.haul, amount=data.catches.amounts[prey]).reset_index(drop=True)
+    return rows[data.rows.kept & data.catches.of_prey[prey].to_numpy()]
 
 
 def _catch_filters(catches: Table, hauls: Table) -> Table:
@@ -270,10 +287,11 @@ def _totals(data: RawSurvey, prey: dict[str, Prey], *, joined: bool) -> pd.DataF
 
 def _per_effort(
     tables: list[Table], hauls: pd.DataFrame, ledger: Ledger, selection: Selection
-) -> tuple[str, str]:
-    """Return the unit of effort, such as "per ha", and the label to use if a prey sets no units.
+) -> tuple[pd.Series, pd.Series]:
+    """Return each haul's unit of effort, as " per ha", and the label for a prey with no units.
 
-    Both are empty if there is no effort to divide by. Hauls without a positive effort are left out.
+    Both are empty if there is no effort to divide by, as in a fleet that has none at all; its
+    effort is set to 1. Other hauls without a positive effort are left out.
     """
     if "effort" not in hauls:
         unused = [c for c in hauls if re.search(_EFFORT_LIKE, plain(c)) and not _is_angle(c)]
@@ -283,20 +301,38 @@ def _per_effort(
                 f"Catches were not divided by {listed(unused)}. If that is their effort, set "
                 "columns.effort.",
             )
-        return "", ""
+        return pd.Series("", hauls.index), pd.Series("", hauls.index)
+    fleet = pd.Series(fleets_of(hauls, fleet_columns(hauls)))
+    has_effort = hauls["effort"].notna().groupby(fleet, observed=True).transform("any")
+    has_effort |= not has_effort.any()
+    if len({table.find("effort") is None for table in tables}) > 1 and has_effort.all():
+        raise InputError(
+            "Only some survey tables have an effort column. Give it in all or none; or if they are "
+            "different surveys, name each in a column called survey."
+        )
+    if len(rated := fleet[~has_effort & ledger.kept].unique()):
+        warn("as-read", f"No haul of {listed(rated)} has an effort, so those are taken as rates.")
+    hauls["effort"] = hauls["effort"].where(has_effort, 1.0)
     ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
     if "effort" not in selection.columns:
         warn(
             "as-read",
             "Catches were divided by effort. If they are rates already, set columns.effort = ''.",
         )
-    stated = [t.text(c) for t in tables if (c := t.find("effort_units", "effort_unit"))]
-    units = {unit.lower() for texts in stated for unit in texts.dropna().unique()}
-    units = units or {unit_in_name(table.need("effort")) or UNNAMED_EFFORT for table in tables}
-    if len(units) > 1:
-        raise InputError(f"Effort is in several units: {listed(sorted(units))}. Bring it into one.")
-    unit = units.pop()
-    return f"per {unit}", f"per {unit if stated or unit == 'km2' else UNNAMED_EFFORT}"
+    if EFFORT_UNIT not in hauls:
+        raise InputError("Effort is in several units within one haul. Bring it into one.")
+    for _, units in hauls[EFFORT_UNIT].dropna().groupby(fleet, observed=True):
+        if units.nunique() > 1:
+            raise InputError(
+                f"Effort is in several units: {listed(sorted(units.unique()))}. Bring it into one; "
+                "or if they are different surveys, name each in a column called survey."
+            )
+    unit = (
+        hauls[EFFORT_UNIT].groupby(fleet, observed=True).transform("first").fillna(UNNAMED_EFFORT)
+    )
+    stated = any(table.find("effort_units", "effort_unit") for table in tables)
+    label = unit.where((unit == "km2") | stated | (unit.nunique() > 1), UNNAMED_EFFORT)
+    return (" per " + unit).where(has_effort, ""), (" per " + label).where(has_effort, "")
 
 
 def _is_angle(column: str) -> bool:

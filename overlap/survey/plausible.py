@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from grids.projection import geocentric_km
 from overlap.core.errors import listed, warn
+from overlap.survey.fleets import fleet_columns, fleets_of
 
 _MIN_HAULS = 20  # hauls needed to judge what is usual
 _YEARS_APART = 20
@@ -27,7 +28,8 @@ def report_odd_hauls(hauls: pd.DataFrame) -> None:
     if "year" in hauls:
         _report_years(hauls["year"])
     if "effort" in hauls:
-        _report_effort(hauls)
+        for _, of_fleet in hauls.groupby(fleets_of(hauls, fleet_columns(hauls)), observed=True):
+            _report_effort(of_fleet)
     if len(hauls) >= _MIN_HAULS / 2:
         _report_far(hauls)
         _report_shared_positions(hauls)
@@ -83,7 +85,7 @@ def _report_shared_positions(hauls: pd.DataFrame) -> None:
 
     Fixed stations are revisited on every cruise, but not repeatedly within one.
     """
-    visits = hauls.filter(["lon", "lat", "year", "quarter", "season", "vessel", "gear"])
+    visits = hauls.filter(["lon", "lat", "year", "quarter", "season", "survey", "vessel", "gear"])
     if (repeats := visits.duplicated()).mean() > 0.4:
         warn(
             "intervals-too-narrow",
@@ -94,9 +96,9 @@ def _report_shared_positions(hauls: pd.DataFrame) -> None:
 
 
 def _report_effort(hauls: pd.DataFrame) -> None:
-    """Warn if effort jumps between years, vessels or surveys, or is extreme in single hauls."""
+    """Warn if effort jumps between one fleet's years or vessels, or is extreme in single hauls."""
     effort = hauls["effort"].where(hauls["effort"] > 0)
-    for name in hauls.filter(["year", "vessel", "survey"]):
+    for name in hauls.filter(["year", "vessel"]):
         medians = effort.groupby(hauls[name]).median().dropna()
         if (ratio := medians.max() / medians.min()) > _EFFORT_APART["group"]:
             warn(

@@ -1,4 +1,4 @@
-"""Raise a prey's subsampled DATRAS catch rows to its total number or weight in each haul."""
+"""Raise a prey's subsampled DATRAS catch rows to the numbers or weights that were caught."""
 
 from contextlib import nullcontext
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, collected, warn
-from overlap.survey.exchange import MEASURED, NOT_RELEASED, TOTAL_ONLY
+from overlap.survey.exchange import MEASURED, NOT_RELEASED, TOTAL_ONLY, WEIGHT_ONLY, class_middles
 from overlap.survey.settings import Prey
 from overlap.survey.species import LATIN, possible_lengths
 
@@ -18,11 +18,8 @@ _CONDITION = {"listed": (5e-4, 0.1), "other": (1e-4, np.inf)}
 _ROUNDING_G = 20
 
 
-def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
-    """Return each haul's catch, as a number or in kg, with NaN if any part of it is unknown.
-
-    `rows` are the prey's catch rows, and `hauls` is the number of hauls.
-    """
+def caught(name: str, prey: Prey, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return a prey's catch `rows` as `Catch.sizes`. An amount is a number or kg, or NaN."""
     weighed = "grams" in rows
     if held_back := rows["haul"][rows["measured"] == NOT_RELEASED].nunique():
         warn(
@@ -31,8 +28,16 @@ def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
             "(SpecVal 9).",
             prey=[name],
         )
+    uncounted = rows["haul"][rows["measured"] == WEIGHT_ONLY].nunique()
+    if uncounted and (prey.by_size or not weighed):
+        warn(
+            "biased-catches" if uncounted > rows["haul"].nunique() / 20 else "counted-as-unknown",
+            f"{name}: unknown in {uncounted:,} hauls that give only its weight (SpecVal 6). They "
+            "would count for all sizes together, with columns.catch = 'CatCatchWgt'.",
+            prey=[name],
+        )
     rows = rows.assign(number=_numbers(name, rows))
-    with nullcontext() if prey.needs_length else collected():  # unused lengths need no warning
+    with nullcontext() if prey.needs_length or prey.by_size else collected():  # or they are unused
         stated, taxa = rows["length_cm"].to_numpy(), rows["aphia"].astype(int)
         rows["length_cm"] = possible_lengths(name, stated, taxa)
     number, length = rows["number"].to_numpy(), rows["length_cm"].to_numpy()
@@ -41,7 +46,8 @@ def caught(name: str, prey: Prey, rows: pd.DataFrame, hauls: int) -> np.ndarray:
         amount[np.isnan(length) & (number != 0)] = np.nan
     if weighed:
         amount = _weights(name, prey, rows, amount)
-    return np.bincount(rows["haul"], weights=amount, minlength=hauls)
+    sizes = rows[["haul", "age", "plus"]].assign(amount=amount)
+    return sizes if prey.age is None else sizes.assign(length_cm=class_middles(rows))
 
 
 def _numbers(name: str, rows: pd.DataFrame) -> np.ndarray:
@@ -69,24 +75,28 @@ def _numbers(name: str, rows: pd.DataFrame) -> np.ndarray:
 def _weights(name: str, prey: Prey, rows: pd.DataFrame, by_length: np.ndarray) -> np.ndarray:
     """Return each row's share, in kg, of its category's weight, which all its rows repeat.
 
-    With length limits, shares are proportional to number * length^3. A missing or impossible weight
+    Under DataType P, sub-categories such as 11 and 12 repeat the weight of category 1. With limits
+    of length or age, shares are proportional to number * length^3. A missing or impossible weight
     is replaced from `by_length` if the prey has `length_weight`, and is otherwise NaN.
     """
-    group = rows.groupby(["haul", "aphia", "category", "grams"], dropna=False).ngroup().to_numpy()
+    category = rows["category"].where(
+        rows["data_type"] != "P", rows["category"].astype(str).str[:1]
+    )
+    group = rows.groupby(["haul", "aphia", category, "grams"], dropna=False).ngroup().to_numpy()
 
     def summed(values: pd.Series) -> np.ndarray:
         return np.bincount(group, weights=values.to_numpy(dtype=float))[group]
 
     cubes = rows["number"] * (rows["length_cm"] + rows["class_cm"] / 2) ** 3
     cubes = cubes.mask(rows["number"] == 0, 0)
-    grams = rows["grams"].where(rows["measured"].isin([*MEASURED, *TOTAL_ONLY]))
+    grams = rows["grams"].where(rows["measured"].isin([*MEASURED, *TOTAL_ONLY, WEIGHT_ONLY]))
     grams = grams.mask(summed(rows["number"]) == 0, grams.fillna(0))
     limits = np.where(rows["aphia"].isin(list(LATIN)).to_numpy()[:, None], *_CONDITION.values())
     with np.errstate(invalid="ignore"):
         least, most = limits.T * summed(cubes)
         impossible = (summed(cubes) > 0) & ((grams + 1 < least) | (grams - _ROUNDING_G > most))
         share = 1 / np.bincount(group)[group]
-        if prey.length_cm not in (None, (0, np.inf)):
+        if prey.by_size:
             within = prey.within(rows["length_cm"].to_numpy())
             share = np.where(grams == 0, 0, (cubes * within / summed(cubes)).to_numpy())
     kg = (grams.mask(impossible) * share / 1e3).to_numpy()

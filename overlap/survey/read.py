@@ -1,4 +1,4 @@
-"""The entry point for reading a survey, from either DATRAS files or plain tables."""
+"""The entry point for reading a survey, from DATRAS files, plain tables or both."""
 
 import glob
 from collections.abc import Mapping, Sequence
@@ -9,17 +9,18 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from overlap.core.arguments import public
-from overlap.core.errors import InputError, OverlapWarning, collected, warn_again
+from overlap.core.errors import InputError, OverlapWarning, collected, warn, warn_again
 from overlap.core.workers import Workers
-from overlap.survey.datras import Records, check_settings, read_datras
+from overlap.survey import aged_fish, datras, plain
+from overlap.survey.ages import at_age
+from overlap.survey.datras import Records
 from overlap.survey.exchange import HEADERS, Block, kind_of
-from overlap.survey.hauls import RESERVED, Hauls
-from overlap.survey.plain import read_plain
-from overlap.survey.settings import Prey, PreyList, Selection, prey_entries
+from overlap.survey.hauls import RESERVED, Hauls, Survey, assemble, joined
+from overlap.survey.settings import PARTS, Prey, PreyList, Selection, prey_entries
 from overlap.tables import Source, Table, read_tables
 from overlap.tables.column_log import ColumnLog, collect_logs, register_log
 from overlap.tables.files import split_sheet
-from overlap.tables.reading import check_alike, check_named, check_read
+from overlap.tables.reading import applied, check_alike, check_named, check_read, described
 
 _MIN_PARALLEL_BYTES = 3e6  # below this total size, use no workers: they take seconds to start
 _MEMORY_PER_BYTE = 250  # bytes of memory needed to read each byte of a zipped file
@@ -50,6 +51,7 @@ def read_survey(
     validity: Sequence[str] | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     catches: Source | Sequence[Source] | None = None,
+    ages: Source | Sequence[Source] | None = None,
     where: Mapping[str, Any] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
     crs: Any = None,
@@ -79,6 +81,8 @@ def read_survey(
         ``{"catch": "CatCatchWgt"}``.
     catches
         Tables of catches, to join to the hauls in `files`. A haul without a row caught none.
+    ages
+        Tables of aged fish, for any prey that has an `age`. DATRAS's CA records need not be named.
     where
         The rows to use, such as ``{"leg": [1, 2], "performance": {"min": 0}}``.
     missing
@@ -102,7 +106,7 @@ def read_survey(
     [['41F1', 0.0], ['43F2', 12.0]]
     """
     chosen = Selection(**Selection.given(locals()))
-    return read_hauls(files, catches, prey_entries(prey), chosen, Workers(1, progress=False))
+    return read_hauls(files, catches, ages, prey_entries(prey), chosen, Workers(1, progress=False))
 
 
 class _Opened(NamedTuple):
@@ -114,14 +118,16 @@ class _Opened(NamedTuple):
     warnings: list[OverlapWarning]
 
 
-def _read_one(source: Source, expect: list[str], what: str, chosen: Selection) -> _Opened:
+def _read_one(
+    source: Source, expect: list[str], what: str, chosen: Selection, by_age: bool
+) -> _Opened:
     """Read one source, perhaps in a worker. Logs and warnings are returned for the main process."""
     records, tables = [], []
     with collected() as warnings, collect_logs() as logs:
         for table in read_tables(source, expect, what):
-            if kind := kind_of(table):
-                check_settings(chosen)
-                records.append(Records.of(Block(table, kind, chosen)))
+            if kind := kind_of(table, by_age=by_age):
+                block = Block(table, kind, datras.own_settings(chosen, table.columns))
+                records.append(Records.of(block, by_age=by_age))
             else:
                 table.log.looked_up.clear()
                 tables.append(table)
@@ -141,47 +147,103 @@ def _sources(files: Source | Sequence[Source] | None) -> list[Source]:
 def read_hauls(
     files: Source | Sequence[Source],
     catches: Source | Sequence[Source] | None,
+    ages: Source | Sequence[Source] | None,
     entries: dict[str, Prey],
     chosen: Selection,
     workers: Workers,
 ) -> Hauls:
     """Do the work of `read_survey`, given parsed settings and a pool of workers."""
-    first, second = _sources(files), _sources(catches)
-    expect = [*HEADERS, *RESERVED, "prey", "catch", *chosen.named_columns]
+    groups = {"survey table": files, "table of catches": catches, "table of ages": ages}
+    records, logs, opened = _open(groups, entries, chosen, workers)
+    others = [table for group in opened for table in group]
+    if any(block.kind in ("HH", "HL", "CPUE") for block in records) or not opened[0]:
+        named = _check_for_datras(chosen, records, logs, alone=not others)
+        own = datras.own_settings(chosen, [name for block in records for name in block.log.columns])
+        from_datras, fish = datras.read_datras(records, entries, own)
+        others = [described(chosen, table) for table in others]
+    else:
+        plain.check_settings(chosen, opened[0][0])
+        named, from_datras, fish, others = chosen, None, [], applied(chosen, others, PARTS)
+    tables, of_catches, of_ages = ([others.pop(0) for _ in group] for group in opened)
+    survey = _with_plain(from_datras, tables, of_catches, entries, chosen)
+    if any(entry.age is not None for entry in entries.values()):
+        fish += [aged_fish.from_table(table, survey, entries) for table in of_ages]
+    elif of_ages:
+        warn("no-effect", "ages has no effect, since no prey has an age.")
+    check_read(named, logs)
+    survey, ages_of_prey, errors = at_age(survey, entries, fish, workers)
+    hauls = assemble(survey)
+    return replace(hauls, quarters=chosen.quarters or [], ages=ages_of_prey, key_errors=errors)
+
+
+def _open(
+    groups: Mapping[str, Source | Sequence[Source] | None],
+    entries: dict[str, Prey],
+    chosen: Selection,
+    workers: Workers,
+) -> tuple[list[Records], list[ColumnLog], list[list[Table]]]:
+    """Return the DATRAS blocks of all sources, their logs, and each group's plain tables."""
+    sources = {what: _sources(given) for what, given in groups.items()}
+    by_age = any(entry.age is not None for entry in entries.values())
+    expect = [*HEADERS, *RESERVED, "prey", "catch", "age", *chosen.named_columns]
     expect += [str(taxon) for name, entry in entries.items() for taxon in entry.taxa(name)]
-    paths = [split_sheet(source)[0] for source in first + second if isinstance(source, str | Path)]
+    tasks = [
+        (source, expect, f"{what} {number}", chosen, by_age)
+        for what, group in sources.items()
+        for number, source in enumerate(group, 1)
+    ]
+    paths = [split_sheet(task[0])[0] for task in tasks if isinstance(task[0], str | Path)]
     sizes = [path.stat().st_size for path in paths if path.is_file()]
     if sum(sizes) < _MIN_PARALLEL_BYTES:
         workers = Workers(1, progress=False)
-    tasks = [
-        (source, expect, f"{what} {number}", chosen)
-        for what, sources in (("survey table", first), ("table of catches", second))
-        for number, source in enumerate(sources, 1)
-    ]
     task_bytes = _MEMORY_PER_BYTE * max(sizes, default=0)
     opened = list(workers.map(_read_one, tasks, "Reading", task_bytes=task_bytes))
     logs = [register_log(log) for one in opened for log in one.logs]
     warn_again(vars(warning) for one in opened for warning in one.warnings)
-    records = [block for one in opened for block in one.records]
-    tables = [table for one in opened[: len(first)] for table in one.tables]
-    of_catches = [table for one in opened[len(first) :] for table in one.tables]
-    for table in (*tables, *of_catches):
-        if not tables or any(b.hauls is not None or b.catches is not None for b in records):
-            raise InputError(
-                f"{table.label} is not a DATRAS table, but other files are. Read them apart."
-            )
-        if table.cells.empty:
-            raise InputError(f"{table.label} has a header but no rows.")
-    if tables:
-        hauls = read_plain(tables, of_catches, entries, chosen)
-        check_read(chosen, logs)
-        return replace(hauls, quarters=chosen.quarters or [])
-    # The weights go by either of ICES's names for them, whichever the files have.
-    columns = {part: name for part, name in chosen.columns.items() if part != "catch"}
-    named = chosen.model_copy(update={"columns": columns})
-    check_named(named, [log.columns for log in logs])
-    check_read(named, logs)
-    filters = named.model_copy(update={"columns": {}})  # missing swept areas are counted later
+    for table in (table for one in opened for table in one.tables if table.cells.empty):
+        raise InputError(f"{table.label} has a header but no rows.")
+    each = iter(opened)
+    tables = [[t for _ in group for t in next(each).tables] for group in sources.values()]
+    return [block for one in opened for block in one.records], logs, tables
+
+
+def _check_for_datras(
+    chosen: Selection, records: list[Records], logs: list[ColumnLog], *, alone: bool
+) -> Selection:
+    """Check the settings against DATRAS files, and return those whose columns must be read."""
+    datras.check_settings(chosen, alone=alone)
+    filters = chosen.model_copy(update={"columns": {}})  # missing swept areas are counted later
     for kind in ("HH", "HL", "CPUE"):
         check_alike(filters, [block.log for block in records if block.kind == kind])
-    return replace(read_datras(records, entries, chosen), quarters=chosen.quarters or [])
+    # The weights go by either of ICES's names for them, whichever the files have.
+    weighed = "catch" in datras.own_settings(chosen, []).columns
+    columns = {
+        part: name for part, name in chosen.columns.items() if part != "catch" or not weighed
+    }
+    named = chosen.model_copy(update={"columns": columns})
+    check_named(named, [log.columns for log in logs])
+    return named
+
+
+def _with_plain(
+    from_datras: Survey | None,
+    tables: list[Table],
+    of_catches: list[Table],
+    entries: dict[str, Prey],
+    chosen: Selection,
+) -> Survey:
+    """Read any plain `tables`, and join them to any DATRAS hauls as a survey of their own."""
+    if from_datras is not None and not tables:
+        for table in of_catches:
+            raise InputError(
+                f"{table.label} is not a DATRAS table, and no plain one has its hauls."
+            )
+        return from_datras
+    own = plain.read_plain(tables, of_catches, entries, chosen)
+    if from_datras is None:
+        return own
+    if "survey" not in own.table:
+        name = Path(tables[0].label).stem
+        warn("as-read", f"The plain tables have no column survey, so theirs is called '{name}'.")
+        own = own._replace(table=own.table.assign(survey=name))
+    return joined(from_datras, own)

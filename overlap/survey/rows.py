@@ -12,13 +12,16 @@ from overlap.core.errors import InputError, listed, warn
 from overlap.survey.hauls import RESERVED
 from overlap.survey.settings import Prey
 from overlap.survey.species import key_of, possible_lengths
+from overlap.survey.units import UNNAMED_EFFORT, unit_in_name
 from overlap.tables import Table, plain
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import spellings
 from overlap.tables.places import has_positions, read_positions
 from overlap.tables.times import stated_periods
 
-IDENTITY = ("haul", "lon", "lat", "time", "year", "quarter", "vessel", "gear", "effort")
+IDENTITY = ("haul", "lon", "lat", "time", "year", "quarter", "survey", "vessel", "gear", "effort")
+EFFORT_UNIT = "unit of effort"
+_LABELS_OR_NUMBERS = ("survey", "season")
 _INTERVALS = ("interval", "log", "logdistance", "edsu", "esdu")  # of an acoustic transect
 
 
@@ -27,13 +30,14 @@ class Catches(NamedTuple):
 
     `amounts` holds the catch of each prey, and `of_prey` whether the row belongs to each prey.
     `kinds` holds the prey, size and layer, which distinguish the rows of one haul. `nonempty` is
-    whether the row has a catch of anything.
+    whether the row has a catch of anything. `sizes` holds its length and age, if they are needed.
     """
 
     amounts: pd.DataFrame
     kinds: pd.DataFrame
     of_prey: pd.DataFrame
     nonempty: pd.Series
+    sizes: pd.DataFrame
 
 
 def prey_columns(table: Table, prey: dict[str, Prey]) -> list[str | None]:
@@ -59,19 +63,25 @@ def haul_names(table: Table) -> pd.Series | None:
 
 
 def describe_hauls(table: Table) -> pd.DataFrame:
-    """Return each row's position and period, and any haul, vessel, gear, rectangle or effort."""
-    rows = pd.concat([_positions(table), stated_periods(table)], axis=1)
+    """Return each row's position and period, and any haul, fleet, vessel, rectangle or effort."""
+    rows = pd.concat([read_places(table), stated_periods(table)], axis=1)
     if (names := haul_names(table)) is not None:
         rows["haul"] = names
     for name in ("vessel", "gear", "rectangle"):
         if table.find(name):
             rows[name] = table.codes(name)
+    for name in _LABELS_OR_NUMBERS:
+        if table.find(name):
+            rows[name] = table.covariate(name)
     if table.find("effort"):
         rows["effort"] = table.numbers("effort", least=0)
+        stated = table.find("effort_units", "effort_unit")
+        in_name = unit_in_name(table.need("effort")) or UNNAMED_EFFORT
+        rows[EFFORT_UNIT] = table.text(stated, then=lambda t: t.str.lower()) if stated else in_name
     return rows
 
 
-def _positions(table: Table) -> pd.DataFrame:
+def read_places(table: Table) -> pd.DataFrame:
     """Return lon and lat, using the centres of ICES rectangles if the table gives only those."""
     if has_positions(table) or not table.find("rectangle"):
         return pd.concat(read_positions(table), axis=1, keys=["lon", "lat"])
@@ -97,11 +107,11 @@ def read_covariates(
 
     A column that cannot be parsed is added to `unreadable`, with its error message.
     """
-    parts = [*RESERVED, "date"]
+    parts = [*RESERVED, *_LABELS_OR_NUMBERS, "date"]
     parts += ["prey", "catch", "length_cm"] if is_long(table, prey) else []
     taken = {column for part in parts for column in table.each(part)}
     taken |= {column for column in prey_columns(table, prey) if column}
-    names = {plain(name) for name in (*prey, *RESERVED)}
+    names = {plain(name) for name in (*prey, *RESERVED, *_LABELS_OR_NUMBERS)}
     # Use a separate log, since a column counts as read only if a formula uses it.
     unlogged = replace(table, aliases={}, log=ColumnLog())
     values = pd.DataFrame(index=table.cells.index)
@@ -119,12 +129,13 @@ def read_covariates(
 def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]]) -> Catches:
     """Read a wide or long table's catches. `labels` has each prey's species labels, if long."""
     kinds = pd.DataFrame({"prey": "", "size": "", "layer": ""}, table.cells.index, dtype=object)
+    sizes = pd.DataFrame(index=table.cells.index)
     if table.find("layer"):
         kinds["layer"] = table.codes("layer").fillna("")
     if not is_long(table, prey):
         amounts = pd.DataFrame({name: _wide(table, name, entry) for name, entry in prey.items()})
         of_prey = pd.DataFrame(True, amounts.index, list(prey))
-        return Catches(amounts, kinds, of_prey, (amounts != 0).any(axis=1))
+        return Catches(amounts, kinds, of_prey, (amounts != 0).any(axis=1), sizes)
     _report_choice(table)
     species, catch = table.text("prey"), table.numbers("catch", least=0)
     kinds["prey"] = species.map({s: key_of(s) for s in species.dropna().unique()}).fillna("")
@@ -135,26 +146,55 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
         )
     if table.find("length_cm"):
         kinds["size"] = table.codes("length_cm").fillna("")
+    if any(entry.age is not None for entry in prey.values()):
+        if table.find("age"):
+            kinds["size"] += ":" + table.codes("age").fillna("")
+            sizes = read_ages(table)
+        if table.find("length_cm") or not table.find("age"):
+            sizes["length_cm"] = class_middles(read_lengths(table))
     amounts = pd.DataFrame(0.0, table.cells.index, list(prey))
     of_prey = pd.DataFrame({name: species.isin(list(labels[name])) for name in prey})
     for name, entry in prey.items():
         mask = of_prey[name].to_numpy()
         amount = catch.to_numpy()[mask]
         if entry.needs_length:
-            stated = table.rows(mask).numbers("length_cm", least=0).to_numpy()
-            in_mm = plain(table.need("length_cm")).endswith("mm")
-            length = possible_lengths(name, stated / (10 if in_mm else 1), species[mask])
+            length = possible_lengths(name, read_lengths(table.rows(mask)), species[mask])
             unmeasured = np.isnan(length) & (amount != 0)
             per_fish = entry.per_fish(np.nan_to_num(length), 0)
             amount = amount * np.where(unmeasured, np.nan, per_fish)
         amounts.loc[mask, name] = amount
-    return Catches(amounts, kinds, of_prey, species.notna() & (catch != 0))
+    return Catches(amounts, kinds, of_prey, species.notna() & (catch != 0), sizes)
+
+
+def read_lengths(table: Table) -> np.ndarray:
+    """Return the lengths in cm. They are in mm if their column's name ends in that."""
+    in_mm = plain(table.need("length_cm")).endswith("mm")
+    return table.numbers("length_cm", least=0).to_numpy() / (10 if in_mm else 1)
+
+
+def class_middles(length_cm: np.ndarray) -> np.ndarray:
+    """Add half a class to lengths that were measured to the cm, or half cm, below.
+
+    >>> class_middles(np.array([10.0, 12.0])), class_middles(np.array([10.0, 10.3]))
+    (array([10.5, 12.5]), array([10. , 10.3]))
+    """
+    width = next((w for w in (1.0, 0.5) if not np.nansum(length_cm % w)), 0.0)
+    return length_cm + width / 2
+
+
+def read_ages(table: Table) -> pd.DataFrame:
+    """Return each row's `age`, and whether it is a `plus` group, written as 6+."""
+    texts = table.codes("age").astype("string")
+    bad = texts.notna() & ~texts.str.fullmatch(r"\d{1,3} ?\+?|-9+")
+    table.refuse(bad.to_numpy(bool), "age", "it must be whole years, as 3 or 6+, or empty")
+    age = texts.str.rstrip(" +").astype(float)
+    return pd.DataFrame({"age": age.where(age >= 0), "plus": texts.str.endswith("+", na=False)})
 
 
 def _wide(table: Table, name: str, entry: Prey) -> pd.Series:
     """Return a prey's catch from a wide table, summed over the columns of its taxa."""
-    if entry.needs_length:
-        raise InputError(f"Prey '{name}' needs lengths, but {table.label} has a column per prey.")
+    if entry.needs_length or entry.age is not None:
+        raise InputError(f"Prey '{name}' needs sizes, but {table.label} has a column per prey.")
     columns = [table.need(str(taxon)) for taxon in entry.taxa(name)]
     return sum(table.with_alias(name, column).numbers(name, least=0) for column in columns)
 

@@ -1,9 +1,11 @@
 """Settings for reading a survey: the prey, and the records to use."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 import pydantic
 
 from overlap.core.errors import InputError
@@ -11,12 +13,14 @@ from overlap.core.periods import Seasons
 from overlap.core.settings import Positive, Settings, Span, Years
 from overlap.survey.units import conversion
 from overlap.tables import plain
-from overlap.tables.settings import TableSettings
+from overlap.tables.settings import TableSettings, as_list
 
 PARTS = (
     *("haul", "lon", "lat", "x", "y", "rectangle", "time", "date", "year", "quarter", "month"),
-    *("depth", "layer", "effort", "vessel", "gear", "prey", "catch", "length_cm"),
+    *("depth", "layer", "effort", "survey", "vessel", "gear", "season"),
+    *("prey", "catch", "length_cm", "age"),
 )
+_OLDEST = 200
 
 
 class Prey(Settings):
@@ -34,6 +38,11 @@ class Prey(Settings):
 
     Default: all lengths.
     """
+    age: int | tuple[float, float] | None = None
+    """An age in years, or `[first, last]` inclusive; `inf` makes a plus group.
+
+    Default: all ages.
+    """
     length_weight: tuple[Positive, Positive] | None = None
     """`[a, b]` in grams = a cm^b. Gives kg in place of numbers, at the middle of each length class.
     """
@@ -49,6 +58,22 @@ class Prey(Settings):
             raise InputError("give species or column, not both.")
         return self
 
+    @pydantic.field_validator("age", mode="before")
+    @classmethod
+    def _whole_years(cls, age: Any) -> Any:
+        ends = as_list(age)
+        numbers = all(isinstance(end, Real) and not isinstance(end, bool) for end in ends)
+        whole = numbers and len(ends) in (1, 2) and all(end == np.floor(end) for end in ends)
+        if age is not None and not (whole and 0 <= ends[0] <= min(ends[-1], _OLDEST)):
+            raise ValueError("it must be whole years from 0: one age, or [first, last] as [4, inf]")
+        return age if age is None or len(ends) == 2 else ends[0]
+
+    @property
+    def ages(self) -> tuple[int, float]:
+        """The first age and the last, which may be infinite."""
+        ends = (0, np.inf) if self.age is None else as_list(self.age)
+        return int(ends[0]), float(ends[-1])
+
     def taxa(self, name: str) -> list[str | int]:
         """Return the prey's species or column names in the data, which default to its `name`."""
         given = self.species or self.column or name
@@ -58,6 +83,11 @@ class Prey(Settings):
     def needs_length(self) -> bool:
         """Whether the catch depends on the lengths of the fish."""
         return self.length_weight is not None or self.length_cm not in (None, (0, np.inf))
+
+    @property
+    def by_size(self) -> bool:
+        """Whether only some of the species' sizes count."""
+        return self.age is not None or self.length_cm not in (None, (0, np.inf))
 
     def within(self, length_cm: np.ndarray) -> np.ndarray:
         """Return a mask of the lengths in the prey's range [low, high). NaN counts as within."""
@@ -76,21 +106,36 @@ class Prey(Settings):
             each = a * (length_cm + class_cm / 2) ** b / 1000
         return np.where(self.within(length_cm), each, 0)
 
-    def converted(self, name: str, rate: np.ndarray, read_as: str) -> tuple[np.ndarray, str]:
-        """Convert `rate` from the units `read_as` to the prey's own, and return it with its units.
+    def converted(
+        self, name: str, rate: np.ndarray, read_as: pd.Series, kept: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Convert each haul's `rate` from `read_as` to the prey's units, and return both.
 
-        With `energy_kj_per_g`, kg are then converted to kJ.
+        A fleet whose units cannot be converted keeps them, provided that another's can.
         """
+        factors, units, errors = {}, {}, []
+        for each in read_as[kept].unique():
+            try:
+                factors[each], units[each] = self._conversion(name, each)
+            except InputError as error:
+                factors[each], units[each] = 1.0, each
+                errors.append(error)
+        if errors and len(errors) == len(units):
+            raise errors[0]
+        return rate * read_as.map(factors).to_numpy(float), read_as.map(units).to_numpy(object)
+
+    def _conversion(self, name: str, read_as: str) -> tuple[float, str]:
+        """Return a factor and the new units. With `energy_kj_per_g`, kg become kJ."""
         units = self.units or read_as
-        rate = rate * conversion(name, read_as, units)
+        factor = conversion(name, read_as, units)
         if self.energy_kj_per_g is None:
-            return rate, units
+            return factor, units
         if not units.startswith("kg"):
             raise InputError(
                 f"Prey '{name}': energy_kj_per_g needs a catch in kg. Add length_weight = [a, b], "
                 "or for a column of weights, units that start with 'kg'."
             )
-        return rate * self.energy_kj_per_g * 1000, "kJ" + units[2:]
+        return factor * self.energy_kj_per_g * 1000, "kJ" + units[2:]
 
 
 class Selection(TableSettings):
@@ -109,7 +154,7 @@ class Selection(TableSettings):
     seasons: Seasons = pydantic.Field(default={})
     """Your own seasons, by months: `{ winter = [12, 1, 2], summer = [6, 7, 8] }`.
 
-    Default: the quarters.
+    Default: the quarters; or in a survey with no dates, its column `season`.
     """
     gear: list[str] | None = None
     """A list of the gears to use.
@@ -126,7 +171,7 @@ class Selection(TableSettings):
     """
     swept_area: Literal["wings", "doors"] | None = None
     """`wings` or `doors`: gives DATRAS catches [per km²](inputs.md#weights-and-swept-area), in
-    place of per hour.
+    place of per hour. Beam trawls take their beam's width.
     """
 
     @property

@@ -28,7 +28,7 @@ def _field(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, scale_km: flo
     return _sum_of_waves(lon, lat, random.normal(0, 1 / scale_km, (2, _WAVES)), random)
 
 
-def _patches(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, range_km: float) -> np.ndarray:
+def patches(seed: int, name: str, lon: np.ndarray, lat: np.ndarray, range_km: float) -> np.ndarray:
     """Return a rough random field of unit variance, with Matern covariance of smoothness 1.
 
     The wavenumbers are a stratified sample of the spectrum, with one in each quantile interval.
@@ -87,7 +87,7 @@ class SimulatedPrey:
         if not self.patchiness:
             return special.expit(logit), self.mean * np.exp(shared)
         lasting, yearly, seen = (
-            self.patchiness * _patches(self.seed, f"{self.name} {part}", lon, lat, self.patch_km)
+            self.patchiness * patches(self.seed, f"{self.name} {part}", lon, lat, self.patch_km)
             for part in ("patches", f"patches of {year}", f"presence in {year}")
         )
         presence = special.expit(logit + (lasting + yearly + seen) / 2)

@@ -97,7 +97,12 @@ def aphia_ids(taxon: str | int, named_in_files: Mapping[int, str]) -> set[int]:
     return ids
 
 
-def possible_lengths(prey: str, cm: np.ndarray, taxa: Iterable[object]) -> np.ndarray:
+def possible_lengths(
+    prey: str,
+    cm: np.ndarray,
+    taxa: Iterable[object],
+    outcome: str = "Their hauls' catch is unknown.",
+) -> np.ndarray:
     """Return the lengths `cm`, with NaN for any that exceed their taxon's limit, and warn of them.
 
     `taxa` gives the taxon of each length. One with no known limit only gets a warning, if its
@@ -129,7 +134,7 @@ def possible_lengths(prey: str, cm: np.ndarray, taxa: Iterable[object]) -> np.nd
         warn(
             "suspect-records",
             f"{prey}: {impossible.sum():,} rows give a length that it cannot reach, up to "
-            f"{cm[impossible].max():g} cm. They may be millimetres. Their hauls' catch is unknown.",
+            f"{cm[impossible].max():g} cm. They may be millimetres. {outcome}",
             prey=[prey],
         )
     return np.where(impossible, np.nan, cm)

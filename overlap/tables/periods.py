@@ -18,6 +18,13 @@ def in_seasons(given: pd.DataFrame, seasons: Seasons, label: str) -> pd.DataFram
     """
     years, blank = given.filter(["year"]), pd.Series(np.nan, given.index, dtype=object)
     month = given["time"].dt.month if "time" in given else given.get("month", blank)
+    if not any(seasons.values()):  # a survey's own, whose months are not known
+        if "season" not in given:
+            raise InputError(
+                f"{label} has dates, but the months of the seasons {listed(seasons)} are not "
+                "known. Give it a season, or set seasons, as in { winter = [12, 1, 2] }."
+            )
+        month = blank
     name_of = {month: name for name, months in seasons.items() for month in months}
     dated = month.map(lambda number: name_of.get(number, NO_SEASON), "ignore").astype(object)
     by_key = {plain(name): name for name in seasons}

@@ -35,7 +35,7 @@ from overlap.survey.hauls import Hauls
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.write import csv_text
 
-HAULS_FILE = f"{WORK}/hauls.npz"
+HAULS_FILE, HAULS_VERSION = f"{WORK}/hauls.npz", 2  # version 2 may hold ages
 SURFACES_FILE = "models/surfaces.npz"
 Inputs = tuple[Any, ...] | None
 Summaries = list[Summary[Any]]
@@ -142,7 +142,7 @@ class Run:
 
     @cached_property
     def hauls(self) -> Hauls:
-        return Hauls(**storage.load(self.outputs.folder / HAULS_FILE, "hauls", 1))
+        return Hauls(**storage.load(self.outputs.folder / HAULS_FILE, "hauls", HAULS_VERSION))
 
     @cached_property
     def density(self) -> Density:

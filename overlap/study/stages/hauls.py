@@ -12,8 +12,9 @@ from overlap.report.results import Results
 from overlap.report.tables import PageSection, page_table
 from overlap.study.file import Study
 from overlap.study.inputs import PREY, SURVEY
-from overlap.study.stages.base import HAULS_FILE, Facts, Inputs, Preview, Run, Stage
-from overlap.survey.hauls import Hauls, date_range
+from overlap.study.stages.base import HAULS_FILE, HAULS_VERSION, Facts, Inputs, Preview, Run, Stage
+from overlap.survey.dates import date_range
+from overlap.survey.hauls import Hauls
 from overlap.survey.read import read_hauls
 from overlap.tables.column_log import collect_logs, register_log
 
@@ -45,7 +46,10 @@ class HaulsStage(Stage):
 
     def store(self, run: Run) -> Facts:
         run.hauls = hauls = _read(run.study, run.workers)
-        run.write(HAULS_FILE, partial(storage.save, kind="hauls", version=1, content=vars(hauls)))
+        run.write(
+            HAULS_FILE,
+            partial(storage.save, kind="hauls", version=HAULS_VERSION, content=vars(hauls)),
+        )
         run.write("hauls.csv", hauls.tidy())
         run.write("records.csv", hauls.records)
         records = hauls.records.to_dict("records")
@@ -69,4 +73,5 @@ class HaulsStage(Stage):
 
 def _read(study: Study, workers: Workers) -> Hauls:
     survey = study.needed(SURVEY)
-    return read_hauls(survey.files, survey.catches, study[PREY].species, survey.selection, workers)
+    sources = survey.files, survey.catches, survey.ages
+    return read_hauls(*sources, study[PREY].species, survey.selection, workers)

@@ -20,7 +20,7 @@ from overlap.density.maps import MapsSummary, write_draws, write_maps
 from overlap.indices.whole_area import WholeArea
 from overlap.report.atlas import Scale
 from overlap.report.figures import Picture, amounts_figure, map_figure, series_figure
-from overlap.report.results import COAST_FILE, MEAN_FILE, Results
+from overlap.report.results import CATCHABILITY_FILE, COAST_FILE, MEAN_FILE, Results
 from overlap.report.tables import VALUES, PageSection, latest
 from overlap.report.words import period_words, unit_words
 from overlap.study.file import Study
@@ -114,6 +114,8 @@ class SurfacesStage(Stage):
         marks = (
             " Circles are the survey's catches, in the same units; crosses caught none." * fitted
         )
+        if results.has(CATCHABILITY_FILE):
+            marks += " Each is divided by its survey's or gear's catchability."
         for prey, units in results.units.items():
             stem, name = file_name(prey), results.names(prey)
             about = f"Density of {_full_name(results, prey)}, in {unit_words(units)},"
@@ -131,6 +133,7 @@ class SurfacesStage(Stage):
         caption = "The mean density over the whole area"
         if fitted:
             caption = "The model's mean density beside two estimates from the hauls alone"
+            caption += " (those of the reference survey and gear)" * results.has(CATCHABILITY_FILE)
         caption = caption + results.intervals
         yield Picture("indices", caption, partial(_plot_mean_indices, results), heading="Indices")
         for index, (title, label) in _CENTRES.items() if "year" in last else ():

@@ -21,9 +21,10 @@ def describe(model: Model, sample: pd.DataFrame, solved: Solved) -> dict[str, pd
     """Return tables of the stages, their terms and fields, and the terms' partial effects."""
     stages, terms, effects = [], [], []
     for stage, fit in model.fits.items():
-        (problem, solution), likelihood = solved[stage], fit.likelihood
+        problem, solution = solved[stage]
+        likelihood = fit.likelihood_of(problem.groups)
         basis, rows = model.basis_of(stage), model.rows(stage, sample)
-        deviance = likelihood.deviance(problem.y, solution.eta).sum()
+        deviance = (likelihood.deviance(problem.y, solution.eta) / likelihood.spread).sum()
         null = _deviance_without(problem, fit, solution, slice(1, None))
         explained = 1 - deviance / null if np.ptp(problem.y) else np.nan
         shape = likelihood.shape if likelihood.has_shape else np.nan
@@ -64,19 +65,21 @@ def field_table(model: Model) -> pd.DataFrame:
 def _deviance_without(problem: Problem, fit: Fit, full: Solution, columns: slice) -> float:
     """Return the deviance of a refit with `columns` held at zero and the smoothness unchanged."""
     precision, start = problem.penalty.precision(fit.parameters), full.coefficients.copy()
-    weights = precision.weights.copy()
+    weights, likelihood = precision.weights.copy(), fit.likelihood_of(problem.groups)
     weights[columns], start[columns] = 1e12, 0
+    if np.ndim(problem.prior_mean):
+        problem = problem.centred_on(np.where(weights < 1e12, problem.prior_mean, 0))
     held, tolerance = replace(precision, weights=weights), 1e-4 * len(start)
     if problem.penalty.fields.terms:
-        if not (start[1:].any() and problem.has_finite_loss(fit.likelihood, start)):
-            start = problem.flat(fit.likelihood)
+        if not (start[1:].any() and problem.has_finite_loss(likelihood, start)):
+            start = problem.flat(likelihood)
         shared = (columns.stop or np.inf) <= problem.design.shared
         hessian = full.hessian.holding(columns) if shared else None
-        eta = problem.eta(mode(problem, fit.likelihood, held, start, tolerance, hessian))
+        eta = problem.eta(mode(problem, likelihood, held, start, tolerance, hessian))
     else:
-        start = problem.flat(fit.likelihood)
-        eta = solve(problem, fit.likelihood, held, start, tolerance=tolerance).eta
-    return fit.likelihood.deviance(problem.y, eta).sum()
+        start = problem.flat(likelihood)
+        eta = solve(problem, likelihood, held, start, tolerance=tolerance).eta
+    return (likelihood.deviance(problem.y, eta) / likelihood.spread).sum()
 
 
 def _partial_effect(

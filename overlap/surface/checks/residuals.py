@@ -15,6 +15,8 @@ from overlap.surface.default import field_term, level_term, varying_times
 from overlap.surface.domain import PERIOD, SurveyDomain
 from overlap.surface.fitted_surface import FittedSurface
 from overlap.surface.model import Model
+from overlap.survey.fleets import fleet_columns, fleets_of
+from overlap.tables import plain
 
 _NEIGHBOURS = 5
 # A fault must be large as well as significant, since in a big survey any departure is significant.
@@ -28,6 +30,7 @@ _MESSAGES = {
     "intervals-too-narrow": (
         "The model misses patches that move between periods for {}, so intervals are too narrow."
     ),
+    "fleets-pooled": "Surveys or gears catch differently, but the model pools them, for {}.",
     "index-disagrees": "The model disagrees with the hauls' own index for {}.",
 }
 
@@ -38,10 +41,12 @@ def quantile_residuals(
     """Return Dunn and Smyth's randomised residuals: standard normal if the model is right."""
     y = model.observed(sample)[0] / model.unit
     low, high = np.zeros(len(y)), np.ones(len(y))
-    for stage, fit in model.fits.items():  # each stage narrows the haul's range of probability
+    for stage in model.fits:  # each stage narrows the haul's range of probability
         rows = y > 0 if stage == "positive" else slice(None)
         response = (y > 0) * 1.0 if stage == "presence" else y
-        below, upto = fit.likelihood.cdf(response[rows], etas[stage][rows])
+        below, upto = (
+            model.likelihood(stage, sample).of_rows(rows).cdf(response[rows], etas[stage][rows])
+        )
         start, width = low[rows].copy(), high[rows] - low[rows]
         low[rows], high[rows] = start + width * below, start + width * upto
     return special.ndtri(np.clip(low + random.random(len(y)) * (high - low), 1e-15, 1 - 1e-15))
@@ -73,7 +78,7 @@ def autocorrelation(sample: pd.DataFrame, residual: np.ndarray) -> tuple[float, 
 def report_missing_terms(
     domain: SurveyDomain, fitted_surfaces: Sequence[FittedSurface], seed: int
 ) -> None:
-    """Test each formula that has no field for each period, and warn of the terms that it lacks."""
+    """Warn of the terms that each formula lacks, for periods or for fleets."""
     faults: dict[tuple[str, str], dict[str, str]] = defaultdict(dict)
     for surface in fitted_surfaces:
         records = domain.records.iloc[surface.rows]
@@ -82,7 +87,7 @@ def report_missing_terms(
         # What looks like one cruise across the end of a quarter may be two, so test by quarter too.
         if not failed and (finer := [t for t in domain.time if records[t].nunique() > 1]) != times:
             failed = _faults(domain, surface, finer, seed)
-        for code, term, detail in failed:
+        for code, term, detail in failed + _pooled_fleets(domain, surface, seed):
             faults[code, term][surface.label + detail] = surface.prey
     for (code, term), prey_by_label in faults.items():
         fault = _MESSAGES[code].format(listed(prey_by_label, 20))
@@ -114,6 +119,21 @@ def _faults(
     return faults
 
 
+def _pooled_fleets(
+    domain: SurveyDomain, surface: FittedSurface, seed: int
+) -> list[tuple[str, str, str]]:
+    """Return a fault, as `_faults` does, if fleets that the formula lacks differ in residuals."""
+    model, records = surface.model, domain.records.iloc[surface.rows]
+    columns = fleet_columns(records)
+    if set(columns) <= set(map(plain, model.formula.names)):
+        return []
+    sample = domain.sample(surface.prey, surface.rows, model.formula.names)
+    random = generator(seed, f"fleets {surface.label}")
+    residual = quantile_residuals(model, sample, model.predictors(sample), random)
+    fleets = pd.Series(fleets_of(records, columns).codes)
+    return [("fleets-pooled", level_term(columns), "")] * _levels_differ(fleets, residual)
+
+
 def _has_levels(model: Model, times: list[str]) -> bool:
     """Return whether the formula gives each combination of `times` its own intercept."""
     for term in model.formula.terms:
@@ -124,7 +144,7 @@ def _has_levels(model: Model, times: list[str]) -> bool:
 
 
 def _levels_differ(period: pd.Series, residual: np.ndarray) -> bool:
-    """Test whether the mean residual differs between periods, by one-way analysis of variance."""
+    """Test whether the mean residual differs between groups, by one-way analysis of variance."""
     groups = pd.Series(residual).groupby(period.to_numpy())
     count, periods = len(residual), groups.ngroups
     if count <= periods:

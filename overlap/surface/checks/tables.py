@@ -12,6 +12,7 @@ from overlap.core.display import Displayed
 from overlap.core.errors import listed, warn
 from overlap.core.seeds import generator
 from overlap.core.workers import Workers, one_thread
+from overlap.surface.catchability import of_hauls
 from overlap.surface.checks.effects import describe
 from overlap.surface.checks.residuals import (
     autocorrelation,
@@ -226,7 +227,9 @@ def _check(
     }
     if fold is not None:
         predictions = held_out(model, sample, fold, starts)
-        summary |= scores(predictions.assign(expected=predictions["expected"] * factors))
+        predictions["expected"] *= factors
+        predictions[["observed", "expected"]] /= of_hauls(surface, sample)[:, None]
+        summary |= scores(predictions)
     observed, expected = model.observed(sample)[0], model.estimate(fitted, model.variances(sample))
     columns = {"observed": observed, "expected": expected * factors, "residual": residual}
     return described | {
@@ -262,7 +265,9 @@ def _for_residuals(model: Model, solved: Solved, random: np.random.Generator) ->
         if model.formula.fields:
             numbers = map(random.standard_normal, (len(fit.coefficients), len(problem.y)))
             precision = penalty.precision(fit.parameters)
-            drawn = solution.gaussian(problem, fit.likelihood, precision, *numbers)
+            drawn = solution.gaussian(
+                problem, fit.likelihood_of(problem.groups), precision, *numbers
+            )
             result[stage] = fit.coefficients + penalty.unrotated(drawn - solution.coefficients)
     return result
 

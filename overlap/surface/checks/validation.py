@@ -38,7 +38,11 @@ def held_out(model: Model, sample: pd.DataFrame, fold: np.ndarray, starts: Start
             inputs = refitted.predictors(sample[test]), refitted.variances(sample[test])
             expected = refitted.estimate(*inputs) / effort[test]
             values[test] = np.column_stack(
-                [expected, refitted.presence(*inputs), refitted.log_density(sample[test], *inputs)]
+                [
+                    expected,
+                    refitted.presence(*inputs, sample[test]),
+                    refitted.log_density(sample[test], *inputs),
+                ]
             )
     table = pd.DataFrame(values, columns=["expected", "presence", "log_density"])
     return table.assign(fold=fold, observed=sample[RATE].to_numpy())

@@ -1,0 +1,127 @@
+"""How far fleets meet in time and place, and so what their catchability cannot be told from.
+
+This depends on the stations alone. A model can always give an answer, but where fleets never meet,
+the answer comes from its priors and its smoothness and not from the catches.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+
+from overlap.core.errors import listed, warn
+from overlap.surface.domain import SurveyDomain
+from overlap.surface.fitted_surface import FittedSurface
+from overlap.survey.fleets import fleet_columns, fleets_of
+
+# Two fleets meet if this many hauls do, or half of the smaller fleet. A side-by-side pair of
+# surveys has a few hauls near each other along its border, so a share is needed too.
+_FEWEST_HAULS, _LEAST_SHARE = 10, 0.1
+_MESSAGES = {
+    "year": "never fishes in the same period as {}, nor with any fleet that does. So its "
+    "catchability cannot be told from a change between years, and neither can a trend across them.",
+    "season": "fishes only in other seasons than {}. So its catchability cannot be told from a "
+    "difference between seasons. Trends within a season are not affected.",
+    "area": "hardly fishes in the same waters as {}, nor with any fleet that does. So its "
+    "catchability cannot be told from a difference between their areas.",
+}
+
+
+@dataclass(frozen=True)
+class Meetings:
+    """For each fleet: the share of its hauls that meet another fleet's, and its group.
+
+    Fleets are in one group if they meet, or are linked through others that do. `seasons` holds the
+    seasons of each group in time.
+    """
+
+    in_time: pd.Series
+    in_place: pd.Series
+    time_group: pd.Series
+    place_group: pd.Series
+    seasons: dict[int, set[object]]
+
+    @classmethod
+    def of(cls, records: pd.DataFrame, columns: Sequence[str], time: list[str]) -> "Meetings":
+        fleets = fleets_of(records, columns)
+        names, codes, points = fleets.categories, fleets.codes, records[["x", "y"]].to_numpy()
+        period = records.groupby(time).ngroup().to_numpy() if time else 0 * codes
+        same_time, same_place = np.zeros((2, len(names), len(records)), bool)
+        for number in range(len(names)):
+            own = codes == number
+            same_time[number] = np.isin(period, period[own])
+            reach = _spacing(points[own], period[own])
+            same_place[number] = KDTree(points[own]).query(points)[0] <= reach
+        time_group = _groups(same_time, codes, 0, np.minimum)
+        within = [name for name in time if name != "year"]
+        seasons = records[within[0]] if within else pd.Series(0, records.index)
+        return cls(
+            pd.Series(_share_met(same_time, codes), names),
+            pd.Series(_share_met(same_place, codes), names),
+            pd.Series(time_group, names),
+            pd.Series(_groups(same_place, codes, _LEAST_SHARE, np.maximum), names),
+            {int(group): set(each) for group, each in seasons.groupby(time_group[codes])},  # type: ignore[call-overload]
+        )
+
+    def confounded(self, fleet: str, reference: str) -> list[str]:
+        """Return which of year, season and area a fleet's catchability cannot be told from."""
+        own, causes = self.time_group[fleet], []
+        if own != self.time_group[reference]:
+            others = set().union(*(s for group, s in self.seasons.items() if group != own))
+            causes += ["year"] * bool(self.seasons[own] & others)
+            causes += ["season"] * bool(
+                self.seasons[own] - self.seasons[self.time_group[reference]]
+            )
+        return causes + ["area"] * bool(self.place_group[fleet] != self.place_group[reference])
+
+
+def _spacing(points: np.ndarray, period: np.ndarray) -> float:
+    """Return the usual distance from a station to its second nearest in the same period, or 0."""
+    apart = np.unique(np.column_stack([points, period * 1e6]), axis=0)
+    distances = KDTree(apart).query(apart, [3])[0]
+    distances = distances[distances < 1e6]
+    return float(np.median(distances)) if len(distances) else 0.0
+
+
+def _share_met(met: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return each fleet's share of hauls that meet another. `met` has shape (fleet, haul)."""
+    return np.bincount(codes, met.sum(axis=0) > 1) / np.bincount(codes)
+
+
+def _groups(met: np.ndarray, codes: np.ndarray, share: float, of_two: np.ufunc) -> np.ndarray:
+    """Number the groups of fleets that meet, directly or through others.
+
+    `of_two` says whose hauls must be enough: the lesser count of a pair, or the greater.
+    """
+    hauls = np.bincount(codes)
+    counts = np.array([np.bincount(codes, row) for row in met])
+    smaller = np.minimum.outer(hauls, hauls)
+    needed = np.maximum(np.minimum(_FEWEST_HAULS, smaller / 2), share * smaller)
+    return csgraph.connected_components(of_two(counts, counts.T) >= needed, directed=False)[1]
+
+
+def report_confounding(domain: SurveyDomain, surfaces: Sequence[FittedSurface]) -> None:
+    """Name each fleet whose catchability cannot be told from the year, the season or the area.
+
+    If a formula takes fleets to catch alike, that is just as untested.
+    """
+    prey_by_text: dict[tuple[str, str], list[str]] = {}
+    known: dict[tuple[bytes, tuple[str, ...]], Meetings] = {}
+    for surface in surfaces:
+        records = domain.records.iloc[surface.rows]
+        if not (columns := surface.model.fleet_columns or fleet_columns(records)):
+            continue
+        key = surface.rows.tobytes(), tuple(columns)
+        meetings = known[key] = known.get(key) or Meetings.of(records, columns, domain.time)
+        hauls = fleets_of(records, columns).value_counts()
+        reference = surface.reference_fleet or hauls.idxmax()
+        assumed = "" if surface.reference_fleet else " The formula takes them to catch alike."
+        for fleet in hauls.index:
+            for cause in meetings.confounded(fleet, reference):
+                text = f"{fleet} ({hauls[fleet]:,} hauls) {_MESSAGES[cause].format(reference)}"
+                prey_by_text.setdefault((cause, text + assumed), []).append(surface.prey)
+    for (cause, text), prey in prey_by_text.items():
+        warn(f"confounded-with-{cause}", f"{listed(dict.fromkeys(prey), 20)}: {text}", prey=prey)

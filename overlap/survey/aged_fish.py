@@ -1,0 +1,111 @@
+"""Read aged fish, from DATRAS's CA records or from a plain table, into one common form.
+
+That form has a row for each `count` fish of one `length_cm` and `age`; `plus` means that age or
+older. It has their period, and as far as they are known their `lon`, `lat` and `vessel`. `fault`
+says why a row cannot be used, or is empty. The column `is_prey(name)` marks each prey's species.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from grids.ices import rectangle_corner
+from overlap.core.errors import InputError, listed
+from overlap.core.periods import TIME
+from overlap.survey.fleets import level_text
+from overlap.survey.hauls import Survey
+from overlap.survey.labels import labels_of
+from overlap.survey.rows import class_middles, haul_names, read_ages, read_lengths, read_places
+from overlap.survey.settings import Prey
+from overlap.tables import Table, label_key
+from overlap.tables.periods import periods_of
+from overlap.tables.places import has_positions
+from overlap.tables.reading import first_failing
+
+_MEASURES = ["length_cm", "age", "plus", "count"]
+_OF_A_HAUL = [*TIME, "lon", "lat", "vessel"]
+
+
+def is_prey(name: str) -> str:
+    return f"is {name}"
+
+
+def _unwanted(columns: np.ndarray | pd.Series) -> np.ndarray:
+    return np.where(columns != "", "where, by " + np.asarray(columns, object), "")
+
+
+def from_datras(
+    blocks: list[pd.DataFrame],
+    hauls: pd.DataFrame,
+    taxa: Mapping[str, set[int]],
+    aphia_of_tsn: Mapping[int, int],
+) -> pd.DataFrame:
+    """Return the fish of CA `blocks`, whose `haul` is an index of `hauls`, or -1.
+
+    A fish with no haul is put at the centre of its rectangle, if its AreaCode is one.
+    """
+    rows = pd.concat([b.assign(block=n) for n, b in enumerate(blocks)], ignore_index=True)
+    aphia = rows["aphia"].fillna(rows["tsn"].map(aphia_of_tsn))
+    of_haul = hauls.filter([*_OF_A_HAUL, "repeated"]).reindex(rows["haul"]).set_axis(rows.index)
+    codes = rows["rectangle"][rows["rectangle"].str.fullmatch(r"\d\d[A-HJ-M]\d")].unique()
+    corners = pd.DataFrame(map(rectangle_corner, codes), codes, ["lon", "lat"], float)
+    stated = (corners + np.array([0.5, 0.25])).reindex(rows["rectangle"]).set_axis(rows.index)
+    periods = rows[["year", "quarter"]].apply(pd.to_numeric, errors="coerce")
+    fish = rows[_MEASURES].join(of_haul.fillna(stated.join(periods).join(rows["vessel"])))
+    sample = [rows[part] for part in ("year", "quarter", "vessel", "number")]
+    earliest = rows["block"].groupby([*sample, rows["haul"], aphia], dropna=False).transform("min")
+    repeated = (rows["block"] > earliest) | fish.pop("repeated").eq(True)
+    fish["fault"] = np.where(repeated, "repeated", _unwanted(rows["unwanted"]))
+    return fish.assign(**{is_prey(name): aphia.isin(ids) for name, ids in taxa.items()})
+
+
+def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.DataFrame:
+    """Return the fish of a plain table. Any that name a haul take its period and position."""
+    fish = read_ages(table).assign(length_cm=class_middles(read_lengths(table)), count=1.0)
+    if count := table.with_alias("catch").find("count", "number", "n"):
+        fish["count"] = table.numbers(count, least=0)
+    fish = fish.join(periods_of(table, survey.seasons))
+    if has_positions(table) or table.find("rectangle"):
+        fish = fish.join(read_places(table))
+    fish = fish.reindex(columns=[*_MEASURES, *_OF_A_HAUL]).astype({"season": object})
+    fish = fish.fillna(_of_their_hauls(table, fish, survey.table))
+    for time in survey.table.columns.intersection(TIME):
+        if fish[time].isna().all() and survey.table[time].nunique() > 1:
+            raise InputError(f"{table.label} has no {time}. Give each fish its date, or its haul.")
+        if fish[time].isna().all():
+            fish[time] = survey.table[time].iloc[0]
+    fish["fault"] = _unwanted(first_failing(table))
+    aged = {name: entry for name, entry in prey.items() if entry.age is not None}
+    if not table.find("prey"):
+        if len({tuple(entry.taxa(name)) for name, entry in aged.items()}) > 1:
+            raise InputError(f"{table.label} has no species, but {listed(aged)} differ. Add it.")
+        return fish.assign(**dict.fromkeys(map(is_prey, aged), True))
+    species = table.text("prey")
+    labels = labels_of(aged, set(species.dropna()), required=False)
+    return fish.assign(**{is_prey(name): species.isin(list(labels[name])) for name in aged})
+
+
+def _of_their_hauls(table: Table, fish: pd.DataFrame, hauls: pd.DataFrame) -> pd.DataFrame:
+    """Return the period, position and vessel of each fish's haul, if it names one."""
+    if (names := haul_names(table)) is None:
+        return pd.DataFrame()
+    times = [time for time in hauls.columns.intersection(TIME) if fish[time].notna().any()]
+    own = fish[times].assign(haul=names)
+    for part in ("survey", "vessel", "gear"):
+        if part in hauls and table.find(part):
+            own[part] = table.codes(part)
+    keys = [pd.MultiIndex.from_frame(side[list(own)].map(_as_key)) for side in (hauls, own)]
+    single = ~keys[0].duplicated(keep=False)
+    found = hauls.filter(_OF_A_HAUL).set_axis(keys[0])[single].reindex(keys[1])
+    if found["lon"].isna().all() and fish["lon"].isna().all():
+        raise InputError(
+            f"No fish of {table.label} has one haul in the survey, by {listed(own)}: it has "
+            f"{listed(keys[1][0])}, and the survey {listed(keys[0][0])}. Give them lon and lat, or "
+            "the columns that tell hauls apart."
+        )
+    return found.set_axis(fish.index)
+
+
+def _as_key(value: object) -> str:
+    return label_key(level_text(value))
