@@ -110,6 +110,14 @@ class Centring:
             self._units, self._first = _Groups(unit), np.unique(unit, return_index=True)[1]
             self._groups = [_Groups(groups[self._first]) for groups in each]
 
+    @property
+    def linear(self) -> bool:
+        """Whether the map is linear once the parameters are given.
+
+        It is not if the layers' working data depend on other effects or on common factors.
+        """
+        return not (self._layers and (self._others or self._loadings.size))
+
     def __call__(self, sampled: Array, log_n: Array, shear: Array) -> tuple[Array, Array]:
         """Return the point, and the log density of its random effects and latent errors.
 

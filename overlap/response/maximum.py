@@ -42,16 +42,32 @@ class _Marginal:
         self.joint = with_gradient(lambda point, shear: model.joint(point, model.log_n, shear))
         self._laplace = with_gradient(self._integrated, one_kernel=False)
 
-    def _integrated(self, free: Array, peak: Array, covariance: Array, shear: Array) -> Array:
-        def of_random(random: Array) -> Array:
-            return self.model.joint(jnp.r_[free, random.ravel()], self.model.log_n, shear)
+    def _integrated(self, free: Array, sampled: Array, shear: Array) -> Array:
+        """Return Laplace's approximation, given the random effects' mode as it is `sampled`.
 
-        slope = jax.grad(of_random)
+        A linear change of variables leaves it as it is, so a linear centring is undone first. Its
+        third derivatives would take far longer to compile than all the rest.
+        """
+        model, held = self.model, jax.lax.stop_gradient(free)
+        if model.centring.linear:
+            sampled = model.centring(jnp.r_[held, sampled], model.log_n, shear)[0][model.count :]
+
+        def joint(random: Array, free: Array) -> Array:
+            point = jnp.r_[free, random.ravel()]
+            if not model.centring.linear:
+                return model.joint(point, model.log_n, shear)
+            return model.pointwise(point, model.log_n, shear).sum() - (random**2).sum() / 2
+
+        slope = jax.jit(jax.grad(joint))
+
+        def precision(random: Array, free: Array) -> Array:
+            return -jax.jacfwd(lambda move: slope(random + move, free))(jnp.zeros(self._blocks[1]))
+
+        peak = sampled.reshape(self._blocks)
         # A Newton step from the mode does not move, but lets JAX differentiate through the mode.
-        peak += by_row(covariance, slope(peak))
-        precision = -jax.jacfwd(lambda move: slope(peak + move))(jnp.zeros(self._blocks[1]))
-        root = jnp.linalg.cholesky(precision)
-        return of_random(peak) - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
+        peak += by_row(jnp.linalg.inv(precision(peak, held)), slope(peak, free))
+        root = jnp.linalg.cholesky(precision(peak, free))
+        return joint(peak, free) - jnp.log(jnp.diagonal(root, 0, 1, 2)).sum()
 
     def without_random(self, free: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density and gradient with random effects at their approximate mode.
@@ -70,13 +86,7 @@ class _Marginal:
             return value, gradient[len(free) :]
 
         self.random = maximise(given_parameters, self.random, tolerance=1e-7)[1]
-        # The Newton step's Hessian is not differentiated, so finite differences are enough.
-        count, width = self._blocks
-        moves = np.tile(1e-5 * np.eye(width), count)
-        slopes = [given_parameters(self.random + move)[1] for move in (*moves, *-moves)]
-        up, down = np.reshape(slopes, (2, width, count, width))
-        covariance = np.linalg.pinv((down - up).transpose(1, 0, 2) / 2e-5)
-        return self._laplace(free, self.random.reshape(self._blocks), covariance, shear)
+        return self._laplace(free, self.random, shear)
 
 
 @dataclass(frozen=True)
