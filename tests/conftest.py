@@ -1,19 +1,24 @@
+import gc
 import io
+import json
 import os
 import subprocess
 import tarfile
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from exchanges import exchange
 from hypothesis import settings
+from PIL import Image
 from warned import listening
 
 import overlap
 from overlap.density.interface import ESTIMATE
+from overlap.inference.autodiff import jax
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=75)
@@ -39,6 +44,17 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    gc.set_threshold(50_000)  # as in `cli.main`
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the longest tests, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_manual.py", "test_studies.py"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the libraries and the tests stay to the end, so need no search for cycles
 
 
 @pytest.fixture(scope="session")
@@ -74,9 +90,30 @@ def read(tmp_path):
 
 @pytest.fixture
 def brief_evidence(monkeypatch):
-    """Cut short the second fit behind a response's evidence, for tests that only need it stored."""
-    monkeypatch.setattr("overlap.response.evidence.usual_draws", lambda *_: 50)
-    monkeypatch.setattr("overlap.response.evidence._TUNE", 50)
+    """For tests that only need a response's evidence stored, draw its second fit from the priors.
+
+    That model is still built and traced. Compiling it would take longer than most of the tests.
+    """
+
+    def from_priors(model, *_):
+        with jax.enable_x64(True):
+            jax.eval_shape(model._log_posterior, np.zeros(model.centring.size), model.log_n)
+        chances = np.random.default_rng(1).uniform(0.01, 0.99, (2, 50, model.count))
+        attrs = {"summary": json.dumps([{"parameter": "m", "prey": "", "rhat": 1}])}
+        points = model.parameters.priors.quantiles(chances)
+        return SimpleNamespace(model=model, points=points, attrs=attrs)
+
+    monkeypatch.setattr("overlap.response.evidence.by_sampling", from_priors)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Build each figure but save a blank, for tests that never open one."""
+
+    def save(_, file, format, **__):
+        Image.new("RGB", (8, 8)).save(file, format)
+
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", save)
 
 
 @pytest.fixture

@@ -95,7 +95,7 @@ def test_a_column_that_happens_to_be_called_season_stays_a_covariate(dated):
 
 
 @pytest.mark.slow
-def test_a_study_with_seasons_runs_through_to_a_diet(dated, tmp_path):
+def test_a_study_with_seasons_runs_through_to_a_diet(dated, tmp_path, blank_figures):
     diet = pd.DataFrame({"site": "s0", "date": list(MEANS), "cod": list(MEANS.values())})
     sections = study(dated, seasons=SEASONS) | {
         "uncertainty": {"draws": 10},

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import multiprocessing
 import os
 import random
 import re
@@ -32,6 +33,7 @@ from overlap.cli import app
 from overlap.core import storage, workers
 from overlap.core.workers import Workers
 from overlap.density import reduction
+from overlap.inference import autodiff
 from overlap.study.stages import base
 from overlap.surface import fit as fitting
 from overlap.surface.prediction import Predictor
@@ -69,6 +71,19 @@ chains = 2
 figures = []
 """
 NASTY = "=<script>alert(1)</script> $x_/../é"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def unoptimised():
+    """Compile without LLVM's optimisation, which takes longer than it saves in fits so small."""
+    real, level = autodiff._supported, "xla_backend_optimization_level"
+
+    def supported(**options):
+        return real(**options | {level: 0} if level in options else options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(autodiff, "_supported", supported)
+        yield
 
 
 def write_study(folder, text=STUDY):
@@ -320,34 +335,38 @@ def test_a_full_disk_loses_no_finished_draws(study, monkeypatch):
     xr.testing.assert_equal(draws_of(study.parent / "out"), draws_of(unbroken))
 
 
-@pytest.mark.skipif(os.name != "posix", reason="kills a process group")
+@pytest.mark.skipif(os.name != "posix", reason="forks and kills processes")
 @pytest.mark.slow
 def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
     out, moments, killed = study.parent / "out", random.Random(1), 0
-    command = [sys.executable, "-m", "overlap", "run", study, "--draws", "500", "--out"]
-    subprocess.run(
-        [*command, study.parent / "unbroken", "--jobs", "1"], check=True, capture_output=True
-    )
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["overlap.study.run"])  # so that only one process imports it
+
+    def started(folder):
+        process = context.Process(
+            target=overlap.run_study, args=(study, folder), kwargs={"draws": 500, **QUIET}
+        )
+        process.start()
+        return process
+
+    unbroken = started(study.parent / "unbroken")
+    unbroken.join()
+    assert unbroken.exitcode == 0
 
     def progress():
         return sum(len(files) for _, _, files in os.walk(out))
 
     for _ in range(5):  # each is killed a random while after it has done a random amount more
         goal = progress() + moments.randint(3, 22)
-        process = subprocess.Popen(
-            [*command, out],
-            start_new_session=True,
-            stderr=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-        )
-        while process.poll() is None and progress() < goal:
+        process = started(out)
+        while process.is_alive() and progress() < goal:
             time.sleep(0.003)
         time.sleep(moments.uniform(0, 0.05))
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-            killed += 1
-        process.wait()
-    subprocess.run([*command, out], check=True, capture_output=True)
+        process.kill()
+        process.join()
+        killed += process.exitcode == -signal.SIGKILL
+    command = [sys.executable, "-m", "overlap", "run", study, "--draws", "500", "--out", out]
+    subprocess.run(command, check=True, capture_output=True)
     assert killed >= 3
     xr.testing.assert_equal(draws_of(out), draws_of(study.parent / "unbroken"))
     names = [
@@ -501,7 +520,7 @@ def test_a_study_on_our_own_draws_gives_the_same_tables(study):
 
 
 @pytest.mark.slow
-def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path):
+def test_a_study_on_a_cube_without_draws_with_areas_and_yearly_counts(tmp_path, blank_figures):
     cube = overlap.simulated_cube().mean("draw", keep_attrs=True).sel(prey=["cod", "sandeel"])
     cube.to_zarr(tmp_path / "cube.zarr", consolidated=False)
     halves = [shapely.box(-4, 54, 3, 56), shapely.box(-4, 56, 3, 58)]

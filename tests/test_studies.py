@@ -32,7 +32,7 @@ def run(studies, name, folder, **options):
     return json.loads((folder / "run.json").read_text(encoding="utf-8"))
 
 
-def test_north_sea(studies, tmp_path):
+def test_north_sea(studies, tmp_path, blank_figures):
     models = run(studies, "north-sea", tmp_path, draws=50)["stages"]["models"]["models"]
     assert [flag for model in models for flag in model["converged"].values()] == [True] * 16
     assert sum(model["failed_draws"] for model in models) < 4
@@ -125,7 +125,7 @@ def test_the_default_model_predicts_real_hauls_better_than_a_fixed_surface(data)
     assert (checks.models["moran_i"].abs() < 0.05).all()
 
 
-def test_seals_1985(studies, tmp_path, brief_evidence):
+def test_seals_1985(studies, tmp_path, brief_evidence, blank_figures):
     response = run(studies, "seals-1985", tmp_path, draws=50)["stages"]["response"]
     assert response["samples"] == 9
     assert response["diagnostics"]["rhat"] <= 1.01

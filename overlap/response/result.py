@@ -206,8 +206,10 @@ def load_response(path: str | Path) -> ResponseFit:
     Examples
     --------
     >>> import overlap
-    >>> diet, met = map(overlap.published_table, ["minke_stomachs", "minke_availability_sigma1.8"])
-    >>> quick = dict(model="rate", availability_error="fixed", draws=50, chains=2, progress=False)
+    >>> import pandas as pd
+    >>> met = pd.DataFrame({"site": ["east", "north", "west"], "cod": [1.5, 3.5, 8.0]})
+    >>> diet = met.assign(cod=[4, 9, 15])  # made up
+    >>> quick = dict(model="rate", draws=50, tune=50, chains=2, progress=False)
     >>> fit = overlap.fit_response(diet, met, **quick)
     >>> fit.save("posterior.nc")
     >>> overlap.load_response("posterior.nc").model
