@@ -42,7 +42,8 @@ def snippets(text):
 class Datras(BaseHTTPRequestHandler):
     def do_GET(self):
         query = {key: value[0] for key, value in parse_qs(urlparse(self.path).query).items()}
-        survey = simulate_survey([*DEMO_PREY, SimulatedPrey("sprat")], [int(query["year"])], 80)
+        survey = simulate_survey([*DEMO_PREY, SimulatedPrey("sprat")], [int(query["year"])], 120)
+        survey = survey[survey["lon"] < 2].reset_index(drop=True)  # the sea around the haul-outs
         text = as_exchange(
             survey, {"cod": (126436, 30), "sandeel": (126751, 14), "sprat": (126425, 10)}
         )

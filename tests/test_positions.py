@@ -115,6 +115,7 @@ def patchy_study(km):
             "shared": ["m"],
             "chains": 2,
             "draws": 200,
+            "tune": 100,
         },
         "consumption": {"energy_density": {"cod": 1, "sprat": 1}, "need": 1, "animals": 100},
         "output": {"figures": [], "geotiff": False},
