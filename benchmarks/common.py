@@ -1,4 +1,4 @@
-"""What the benchmarks share: the real data, R, clocks and memory."""
+"""What the benchmarks share: the real data, R, clocks, memory and a table of coverage."""
 
 import io
 import os
@@ -8,6 +8,8 @@ import tarfile
 import time
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 import overlap
 from overlap.core.storage import Checkpoints
@@ -49,6 +51,23 @@ def north_sea():
         "surface": {"formula": FORMULA},
         "progress": False,
     }
+
+
+def print_coverage(table, by):
+    """Compare the columns estimate, lower and upper with truth, in groups."""
+    table = table.assign(
+        covered=table["truth"].between(table["lower"], table["upper"]),
+        log_error=np.log(table["estimate"] / table["truth"]),
+        log_width=np.log(table["upper"] / table["lower"]),
+    )
+    measures = {
+        "count": ("covered", "size"),
+        "covered": ("covered", "mean"),
+        "log_bias": ("log_error", "mean"),
+        "rms_log_error": ("log_error", lambda errors: np.sqrt(np.mean(errors**2))),
+        "log_width": ("log_width", "median"),
+    }
+    print(table.groupby(by, observed=True).agg(**measures).round(3).to_string())
 
 
 def unpack_release(revision, folder):

@@ -13,6 +13,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import shapely
+from common import print_coverage
 from interval_coverage import TRUTHS
 from joblib import Parallel, delayed
 from trend_coverage import YEARS, TrendingPrey
@@ -89,29 +90,16 @@ def one_survey(seed):
             place = np.where(COASTAL, "coastal", "offshore")
             trend = overlap.trends(draws).assign(topic="trend", truth=change, place=place)
             levels = overlap.summarise(draws).assign(topic="level", truth=truth.ravel())
-            tables += [
-                trend.assign(**labels),
-                levels.assign(place=place.repeat(len(YEARS)), **labels),
-            ]
+            half = np.where(levels["year"] > YEARS.mean(), ", later years", ", earlier years")
+            levels["place"] = np.char.add(place.repeat(len(YEARS)), half)
+            tables += [trend.assign(**labels), levels.assign(**labels)]
     columns = ["topic", "used", "place", "fish", "estimate", "lower", "upper", "truth"]
     return pd.concat(table[columns] for table in tables if len(table)).assign(seed=seed)
 
 
 def report(table):
-    table = table.assign(
-        covered=table["truth"].between(table["lower"], table["upper"]),
-        log_error=np.log(table["estimate"] / table["truth"]),
-        log_width=np.log(table["upper"] / table["lower"]),
-    )
-    measures = {
-        "count": ("covered", "size"),
-        "covered": ("covered", "mean"),
-        "log_bias": ("log_error", "mean"),
-        "rms_log_error": ("log_error", lambda errors: np.sqrt(np.mean(errors**2))),
-        "log_width": ("log_width", "median"),
-    }
-    for by in (["topic", "place", "used"], ["topic", "used", "fish"]):
-        print(table.groupby(by).agg(**measures).round(3).to_string())
+    print_coverage(table, ["topic", "place", "used"])
+    print_coverage(table, ["topic", "used", "fish"])
 
 
 if __name__ == "__main__":

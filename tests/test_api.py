@@ -32,6 +32,7 @@ FUNCTIONS = [
 ]
 METHODS = [
     *(getattr(Surfaces, name) for name in ("density", "predict", "cube", "save", "write_draws")),
+    Surfaces.catchability,
     *(getattr(overlap.Response, name) for name in ("from_parameters", "predict", "at")),
 ]
 # Each part may import only those before it.
@@ -101,7 +102,7 @@ def test_every_function_that_passes_over_the_draws_takes_the_same_keywords():
         for f in FUNCTIONS
         if "surfaces" in required(f) and f.__module__.startswith("overlap.indices")
     ]
-    assert len(summaries) == 6
+    assert len(summaries) == 7
     for function in summaries:
         parameters = inspect.signature(function).parameters
         defaults = [parameters[name].default for name in ("jobs", "scheduler", "progress")]

@@ -255,3 +255,77 @@ def test_downloads_that_were_stacked_twice_count_once(read, warned):
     assert read([{}, {}], rows * 2).table["p"].tolist() == [30]
     assert warned("left-out", "3 of 6")
     assert read([{}], [*rows, rows[0]]).table["p"].tolist() == [40]
+
+
+@pytest.mark.parametrize(
+    ("haul", "rows", "kg_per_hour"),
+    [
+        ({"DataType": "P"}, [{"CatIdentifier": 11}, {"CatIdentifier": 12, "LngtClass": 31}], 6),
+        ({"DataType": "P"}, [{"CatIdentifier": 11}, {"CatIdentifier": 21, "LngtClass": 31}], 12),
+        ({"DataType": "R"}, [{"CatIdentifier": 11}, {"CatIdentifier": 12, "LngtClass": 31}], 12),
+        ({}, [{"SpecVal": 6, "LngtClass": -9, "HLNoAtLngt": -9, "TotalNo": -9}], 6),
+    ],
+)
+def test_a_weight_counts_once_for_its_category_even_with_no_count(read, haul, rows, kg_per_hour):
+    rows = [{"CatCatchWgt": 3000} | row for row in rows]
+    assert read([haul], rows, **WEIGHED).table["p"].item() == pytest.approx(kg_per_hour)
+
+
+def test_a_weight_alone_gives_no_number_and_no_length_class(read, warned):
+    row = {"SpecVal": 6, "LngtClass": -9, "HLNoAtLngt": -9, "CatCatchWgt": 3000}
+    small = {"species": "cod", "length_cm": [0, 40]}
+    assert np.isnan(
+        [read([{}], [row]).table["p"], read([{}], [row], small, **WEIGHED).table["p"]]
+    ).all()
+    assert warned("biased-catches", "SpecVal 6", prey=["p"])
+
+
+@pytest.mark.parametrize("data_type", ["R", "C"])
+def test_a_double_beam_has_twice_the_effort_and_a_beam_its_width(read, data_type):
+    beam = {"Gear": "BT4A", "DataType": data_type, "Distance": 4000}
+    hauls = [beam | {"GearEx": "SB"}, beam | {"GearEx": "DB", "HaulNo": 2}]
+    rows = [{"Gear": "BT4A"}, {"Gear": "BT4A", "HaulNo": 2, "HLNoAtLngt": 10}]
+    caught = {"R": 5, "C": 2.5}[data_type]
+    assert read(hauls, rows).table["p"].tolist() == [2 * caught] * 2
+    assert read(hauls, rows, swept_area="wings").table["p"].tolist() == [caught / 0.016] * 2
+
+
+def test_beam_and_otter_trawls_each_take_their_own_area_from_a_flexfile():
+    beam = {"Survey": "BTS", "Gear": "BT8", "HaulNo": 2}
+    hauls, rows = (pd.DataFrame([base, base | beam]) for base in (HH, HL))
+    flex = hauls.drop(columns=["StNo", "StdSpecRecCode", "BycSpecRecCode"])
+    flex = flex.assign(SweptAreaWSKM2=[0.05, -9], SweptAreaBWKM2=[-9, 0.02])
+    found = overlap.read_survey([flex, hauls, rows], "cod", swept_area="wings")
+    assert (found.table["cod"].tolist(), found.units) == ([100, 250], {"cod": "count km-2"})
+
+
+def test_a_flexfile_with_newer_codes_joins_by_day_and_place_or_is_refused(warned):
+    day = {"Month": 2, "Day": 3, "TimeShot": 900}
+    second = {"HaulNo": 2, "TimeShot": 1400}
+    hauls = pd.DataFrame([HH | day, HH | day | second | {"ShootLat": 56.4}])
+    rows = pd.DataFrame([HL, HL | {"HaulNo": 2}])
+    flex = hauls.drop(columns=["StNo", "StdSpecRecCode", "BycSpecRecCode"])
+    flex = flex.assign(Ship="26D4", Country="DK", SweptAreaWSKM2=[0.05, 0.1])[::-1]
+    found = overlap.read_survey([flex, hauls, rows], "cod", swept_area="wings")
+    assert found.table["cod"].tolist() == [100, 50]
+    assert warned("as-read", 2, "FlexFile")
+    for other in (flex.assign(ShootLat=58), flex.assign(Day=9)):
+        with pytest.raises(InputError, match="No row of"):
+            overlap.read_survey([other, hauls, rows], "cod", swept_area="wings")
+
+
+def test_a_file_of_catches_that_joins_no_haul_is_refused():
+    files = [pd.DataFrame([row]) for row in (HH, HL, HL | {"Ship": "B"})]
+    with pytest.raises(InputError, match="No row of"):
+        overlap.read_survey(files, "cod")
+
+
+@pytest.mark.slow
+def test_a_real_flexfile_joins_a_download_with_older_codes(data):
+    rdata = pytest.importorskip("rdata")
+    flex = next(iter(rdata.read_rda(data / "flex.rda").values()))
+    listed = flex[(flex["Survey"] == "NS-IBTS") & (flex["Year"].astype(int) == 2005)]
+    files = [*(data / "ns-ibts").glob("*2005*"), data / "flex.rda"]
+    hauls = overlap.read_survey(files, "cod", columns={"effort": "SweptAreaWSKM2"})
+    assert 0.95 * len(listed) < len(hauls.table) <= len(listed)
+    assert hauls.table["effort"].mean() == pytest.approx(listed["SweptAreaWSKM2"].mean(), rel=0.01)

@@ -197,3 +197,37 @@ def test_a_point_in_a_period_that_a_lone_survey_lacks_is_named():
     surfaces = fit(ocean([({"year": 2010}, 10)]), formula="x", options={"grid": OCEAN})
     with warns("thin-period", "year", 1):
         surfaces.predict(places([0, 0], [0, 0], year=[1990, 2010]))
+
+
+def test_a_surveys_own_seasons_are_its_periods_with_or_without_their_months():
+    means = {"fall": 10, "spring": 20, "winter": 70}
+    table = ocean([({"year": 2001, "Season": name}, mean) for name, mean in means.items()], 80)
+    for seasons in (None, {"winter": [1, 2], "spring": [4, 5], "fall": [9, 10]}):
+        hauls = overlap.read_survey(table, ["cod"], seasons=seasons)
+        keys = {"surface": {"formula": "f(season)"}, "uncertainty": {"draws": 0}}
+        found = overlap.fit_surfaces(hauls, grid=OCEAN, **keys, **QUIET).density("cod")
+        assert found["season"].values.tolist() == ["winter", "spring", "fall"]
+        assert found.mean(["y", "x"]).values.ravel() == pytest.approx([70, 20, 10], rel=0.15)
+
+
+def test_a_season_named_after_its_year_is_no_period():
+    table = ocean([({"year": y, "season": f"{y}/{y + 1}"}, 10) for y in (2001, 2002, 2003)], 5)
+    assert not overlap.read_survey(table, ["cod"]).seasons
+
+
+def test_any_date_gives_the_day_of_year(dated):
+    days = overlap.read_survey(dated, ["cod"]).table["day_of_year"].unique()
+    assert days.tolist() == [354, 15, 182, 171]
+    in_parts = ocean([({"year": 2004, "month": 3, "day": 1}, 10)], 5)
+    assert set(overlap.read_survey(in_parts, ["cod"]).table["day_of_year"]) == {61}
+    winter = overlap.read_survey(dated, ["cod"], seasons=SEASONS).table.query("season == 'winter'")
+    assert set(winter["day_of_year"]) == {-11, 15}  # December runs on into January
+
+
+def test_each_quarter_is_predicted_on_its_own_median_day():
+    days = pd.to_datetime("2001-01-01") + pd.to_timedelta([20, 30, 40, 200, 210, 220], "D")
+    table = ocean([({"date": f"{day:%F}"}, np.exp(day.dayofyear / 100)) for day in days], 60)
+    with warns("conditional-result", "day_of_year", 31, 211):
+        found = fit(table, formula="day_of_year + f(quarter)", options={"grid": OCEAN})
+    means = found.density("cod").mean(["y", "x"]).values.ravel()
+    assert means == pytest.approx(np.exp([0.31, 2.11]), rel=0.1)

@@ -21,12 +21,18 @@ from overlap.survey.fleets import fleet_columns, fleets_of
 # surveys has a few hauls near each other along its border, so a share is needed too.
 _FEWEST_HAULS, _LEAST_SHARE = 10, 0.1
 _MESSAGES = {
-    "year": "never fishes in the same period as {}, nor with any fleet that does. So its "
-    "catchability cannot be told from a change between years, and neither can a trend across them.",
-    "season": "fishes only in other seasons than {}. So its catchability cannot be told from a "
-    "difference between seasons. Trends within a season are not affected.",
-    "area": "hardly fishes in the same waters as {}, nor with any fleet that does. So its "
-    "catchability cannot be told from a difference between their areas.",
+    "confounded-with-year": (
+        "never fishes in the same period as {}, nor with any fleet that does. So its catchability "
+        "cannot be told from a change between years, and neither can a trend across them."
+    ),
+    "confounded-with-season": (
+        "fishes only in other seasons than {}. So its catchability cannot be told from a "
+        "difference between seasons. Trends within a season are not affected."
+    ),
+    "confounded-with-area": (
+        "hardly fishes in the same waters as {}, nor with any fleet that does. So its "
+        "catchability cannot be told from a difference between their areas."
+    ),
 }
 
 
@@ -121,7 +127,8 @@ def report_confounding(domain: SurveyDomain, surfaces: Sequence[FittedSurface]) 
         assumed = "" if surface.reference_fleet else " The formula takes them to catch alike."
         for fleet in hauls.index:
             for cause in meetings.confounded(fleet, reference):
-                text = f"{fleet} ({hauls[fleet]:,} hauls) {_MESSAGES[cause].format(reference)}"
-                prey_by_text.setdefault((cause, text + assumed), []).append(surface.prey)
-    for (cause, text), prey in prey_by_text.items():
-        warn(f"confounded-with-{cause}", f"{listed(dict.fromkeys(prey), 20)}: {text}", prey=prey)
+                code = f"confounded-with-{cause}"
+                text = f"{fleet} ({hauls[fleet]:,} hauls) {_MESSAGES[code].format(reference)}"
+                prey_by_text.setdefault((code, text + assumed), []).append(surface.prey)
+    for (code, text), prey in prey_by_text.items():
+        warn(code, f"{listed(dict.fromkeys(prey), 20)}: {text}", prey=prey)

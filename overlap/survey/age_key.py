@@ -5,7 +5,6 @@ the chance that a fish which is at least that old is no older. Years and places 
 common curve by penalised terms, so they borrow from each other where otoliths are few.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +21,10 @@ from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import Problem, solve
 
 DRAWS = 100  # of the key, which the surfaces' draws take in turn
-MODES = 60
+# The fields are coarse, since finer ones follow single hauls and age readers. On North Sea otoliths
+# of hauls that were held out, three times as many modes predict worse.
+MODES, _YEARLY_MODES = 20, 12
+_HAUL = ["year", "x", "y"]
 _FEWEST_PLACES = 10  # for a key that varies in space
 
 
@@ -40,10 +42,11 @@ class Key:
 
     @classmethod
     def of(cls, name: str, fish: pd.DataFrame, rows: pd.DataFrame, mesh: Mesh | None) -> "Key":
-        terms, several = ["log(length_cm)", "s(log(length_cm), k=8)"], fish["year"].nunique() > 1
-        terms += ["re(year)", "s(log(length_cm), by=year, k=3)"] * several
+        terms, several = ["log(length_cm)", "s(log(length_cm), k=12)"], fish["year"].nunique() > 1
+        terms += ["re(year)", "s(log(length_cm), by=year, k=10)"] * several
         if mesh is not None and len(fish[["x", "y"]].drop_duplicates()) >= _FEWEST_PLACES:
-            terms += [f"field(x, y, k={MODES})", *["field(x, y, by=year, k=40)"] * several]
+            terms.append(f"field(x, y, k={MODES})")
+            terms += [f"field(x, y, by=year, k={_YEARLY_MODES})"] * several
         return cls(name, Basis.of(parse_formula(" + ".join(terms)), fish, mesh=mesh), fish, rows)
 
     def _design(self, table: pd.DataFrame) -> Design:
@@ -55,50 +58,54 @@ class Key:
         fish = self.fish
         exactly = fish["count"] * ((fish["age"] == age) & ~fish["plus"])
         counts = fish.assign(exactly=exactly, older=fish["count"] * (fish["age"] > age))
-        table = counts.groupby(["year", "x", "y", "length_cm"])[["exactly", "older"]].sum()
+        table = counts.groupby([*_HAUL, "length_cm"])[["exactly", "older"]].sum()
         return table[table.sum(axis=1) > 0].reset_index()
 
-    def fit(self, age: int) -> np.ndarray | float:
-        """Return the coefficients of one age's GAM: their estimate and then their draws, as rows.
+    def chance_older(self, age: int) -> np.ndarray:
+        """Draw the chance that a fish of at least `age` is older; shape (draw, row).
 
-        If no fish is of that age, or none is older, return the chance itself. Return NaN if the fit
-        fails, or if plus groups hide all that are so old.
+        It is NaN if the fit fails, or if plus groups hide all the fish that are so old.
         """
-        trials = self.trials(age)
-        count = (trials["exactly"] + trials["older"]).to_numpy()
+        trials, shape = self.trials(age), (DRAWS, len(self.rows))
         if not (trials["exactly"].any() and trials["older"].any()):
             hidden = trials.empty and (self.fish["plus"] & (self.fish["age"] <= age)).any()
-            return np.nan if hidden else float(not trials["older"].any())
-        share, likelihood = trials["exactly"].to_numpy() / count, Binomial(spread=1 / count)
+            return np.full(shape, np.nan if hidden else trials["older"].any(), np.float32)
+        count = (trials["exactly"] + trials["older"]).to_numpy()
+        share, likelihood = trials["older"].to_numpy() / count, Binomial(spread=1 / count)
         problem = Problem(self._design(trials), share, np.zeros(len(share)))
         fit = choose_smoothness(problem, likelihood)
-        precision, estimate = problem.penalty.precision(fit.parameters), fit.coefficients
-        solution = solve(problem, likelihood, precision, problem.to_solver(estimate))
+        precision = problem.penalty.precision(fit.parameters)
+        estimate = problem.to_solver(fit.coefficients)
+        solution = solve(problem, likelihood, precision, estimate)
         if not solution.converged:
-            return np.nan
+            return np.full(shape, np.nan, np.float32)
+        chance = special.expit(solution.eta)
+        parts = {"residual": count * (share - chance), "variance": count * chance * (1 - chance)}
+        hauls = trials.assign(**parts).groupby(_HAUL)[list(parts)].sum()
         random = generator(1, f"key of {self.name}", age)
-        normal, noise = (random.standard_normal((DRAWS, n)) for n in (len(estimate), len(share)))
-        noise *= np.sqrt(_design_effect(trials, special.expit(solution.eta)))
-        errors = solution.gaussian(problem, likelihood, precision, normal, noise)
-        return problem.to_solver(estimate) + np.vstack(
-            [0 * estimate, errors - solution.coefficients]
+        normal, noise = (_paired_normals(random, size) for size in (len(estimate), len(share)))
+        # Fish of one haul tend to be alike in age, so its count varies more than a binomial.
+        design_effect = max((hauls["residual"] ** 2).sum() / hauls["variance"].sum(), 1.0)
+        drawn = solution.gaussian(
+            problem, likelihood, precision, normal, noise * np.sqrt(design_effect)
         )
+        logits = self._design(self.rows).times(estimate + drawn - solution.coefficients)
+        return special.expit(self._by_haul(logits, hauls, random)).astype(np.float32)
 
-    def survival(self, fits: list[np.ndarray | float]) -> Iterator[np.ndarray]:
-        """Yield the chance of being at least 0, 1 and so on; shape (1 + draw, row)."""
-        design, chance = self._design(self.rows), np.ones((1 + DRAWS, len(self.rows)), np.float32)
-        yield chance
-        for fit in fits:
-            older = 1 - fit if isinstance(fit, float) else special.expit(-design.times(fit))
-            yield (chance := (chance * older).astype(np.float32))
+    def _by_haul(self, logits: np.ndarray, hauls: pd.DataFrame, random: np.random.Generator) -> np.ndarray:
+        import os
+        mode = os.environ.get("MODE", "own")
+        excess = (hauls["residual"] ** 2 - hauls["variance"]).sum()
+        variance = max(excess, 0) / (hauls["variance"] ** 2).sum()
+        if os.environ.get("SHOW"): print(self.name, round(variance**.5,2), end="; ")
+        haul, places = pd.MultiIndex.from_frame(self.rows[_HAUL]).factorize()
+        own = hauls.reindex(places, fill_value=0) * (mode == "own")
+        left = variance / (1 + variance * own["variance"].to_numpy())
+        effects = left * own["residual"].to_numpy() + np.sqrt(left) * _paired_normals(random, len(own))
+        return logits * np.sqrt(1 + 0.346 * variance) + effects[:, haul]
 
 
-def _design_effect(trials: pd.DataFrame, chance: np.ndarray) -> float:
-    """Return how much more the hauls' counts vary than if their fish were independent; 1 or more.
-
-    Fish of one haul tend to be alike in age, and were read by one person.
-    """
-    count = trials["exactly"] + trials["older"]
-    haul = [trials[name] for name in ("year", "x", "y")]
-    residuals = (trials["exactly"] - count * chance).groupby(haul).sum()
-    return max((residuals**2).sum() / (count * chance * (1 - chance)).sum(), 1.0)
+def _paired_normals(random: np.random.Generator, size: int) -> np.ndarray:
+    """Draw in opposite pairs, so that the key's mean over its draws, the estimate, is steady."""
+    half = random.standard_normal((DRAWS // 2, size))
+    return np.stack([half, -half], axis=1).reshape(DRAWS, size)

@@ -30,7 +30,7 @@ def shares_by_key(
     sizes: Mapping[str, pd.DataFrame],
     workers: Workers,
 ) -> dict[str, np.ndarray]:
-    """Return the amount in `sizes` that is of each prey's ages, with shape (1 + draw, haul).
+    """Return the amount in `sizes` that is of each prey's ages, with shape (draw, haul).
 
     Each item of `species` holds the prey that share a key. An unknown amount is NaN.
     """
@@ -41,12 +41,14 @@ def shares_by_key(
         lengths = pd.concat(sizes[name][["haul", "length_cm"]] for name in prey).drop_duplicates()
         own, rows = fish[fish[is_prey(next(iter(prey)))]], lengths.join(hauls, on="haul")
         unknown = _without_a_key(list(prey), hauls, own, rows)
-        shares |= {name: np.zeros((1 + DRAWS, 1)) + np.where(unknown, np.nan, 0) for name in prey}
+        shares |= {name: np.zeros((DRAWS, 1)) + np.where(unknown, np.nan, 0) for name in prey}
         keys += [(key, prey) for key in _keys(list(prey), own, rows[~unknown[rows["haul"]]], mesh)]
     tasks = [(key, age) for key, prey in keys for age in range(_stages(prey))]
-    fits = iter(list(workers.map(Key.fit, tasks, "Fitting age-length keys")))
+    chances = workers.map(Key.chance_older, tasks, "Fitting age-length keys")
     for key, prey in keys:
-        at_least = list(key.survival(list(islice(fits, _stages(prey)))))
+        at_least = [np.ones((DRAWS, len(key.rows)), np.float32)]  # 0, 1 and so on
+        for older in islice(chances, _stages(prey)):
+            at_least.append(at_least[-1] * older)
         for name, entry in prey.items():
             first, last = entry.ages
             chance = at_least[first] - (0 if np.isinf(last) else at_least[int(last) + 1])
@@ -54,7 +56,7 @@ def shares_by_key(
             shares[name] += chance @ _amounts(name, key, sizes[name], len(hauls))
     for name, amounts in shares.items():
         one_fish = sizes[name]["amount"].quantile(0.01)
-        amounts[:, amounts[0] < _LEAST_PART_OF_A_FISH * one_fish] = 0
+        amounts[:, amounts.mean(axis=0) < _LEAST_PART_OF_A_FISH * one_fish] = 0
     return shares
 
 
@@ -123,12 +125,13 @@ def _keys(
     names: list[str], fish: pd.DataFrame, rows: pd.DataFrame, mesh: Mesh | None
 ) -> Iterator[Key]:
     """Yield one species' key for each season, in which fish of one length differ in age."""
-    within = rows.columns.intersection(["quarter", "season"]).tolist()
+    within = next((name for name in TIME[1:] if name in rows), None)
     fish, rows = (
         table.assign(year=table["year"] if "year" in rows else 0) for table in (fish, rows)
     )
-    for season in rows[within or []].drop_duplicates().to_dict("records") or [{}] * bool(len(rows)):
-        aged, caught = (t[(t[within] == pd.Series(season)).all(axis=1)] for t in (fish, rows))
+    seasons = [table[within] if within else np.zeros(len(table)) for table in (fish, rows)]
+    for season, caught in rows.groupby(seasons[1]):
+        aged = fish[seasons[0] == season]
         if aged["x"].isna().all():
             warn(
                 "as-read",

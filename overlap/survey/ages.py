@@ -48,11 +48,12 @@ def at_age(
         count, known = len(catch.rate), ~np.isnan(catch.rate)
         total = np.bincount(rows["haul"], rows["amount"], count)
         at_ages = np.bincount(stated["haul"], amounts, count) + np.atleast_2d(shares.get(name, 0))
-        rate = catch.rate * at_ages[0] / np.where(total > 0, total, 1)
+        estimate = at_ages.mean(axis=0)
+        rate = catch.rate * estimate / np.where(total > 0, total, 1)
         catches[name] = Catch(np.where(known, rate, np.nan), catch.units)
         if name in shares:
             with np.errstate(divide="ignore", invalid="ignore"):
-                logs = np.where(at_ages[0] > 0, np.log(at_ages[1:] / at_ages[0]), 0)
+                logs = np.where(estimate > 0, np.log(at_ages / estimate), 0)
             errors[name] = logs.clip(-_MOST_LOG_ERROR, _MOST_LOG_ERROR).T.astype(np.float32)
     ages = {name: (stock, *prey[name].ages) for name, stock in _stocks(prey).items()}
     return survey._replace(catches=catches, records=records), ages, errors
