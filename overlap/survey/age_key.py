@@ -2,7 +2,8 @@
 
 It is a continuation-ratio logit (Berg and Kristensen 2012). For each age, one binomial GAM gives
 the chance that a fish which is at least that old is no older. Years and places depart from a
-common curve by penalised terms, so they borrow from each other where otoliths are few.
+common curve by penalised terms, so they borrow from each other where otoliths are few. Fish
+of one haul tend to be alike in age, so each haul has a random effect too.
 """
 
 from dataclasses import dataclass
@@ -24,6 +25,9 @@ DRAWS = 100  # of the key, which the surfaces' draws take in turn
 # The fields are coarse, since finer ones follow single hauls and age readers. On North Sea otoliths
 # of hauls that were held out, three times as many modes predict worse.
 MODES, _YEARLY_MODES = 20, 12
+# Hauls of North Sea gadoids depart from their key with a variance near 1 on the logit scale. That
+# serves as a weak prior, with an SD of 0.7, for surveys that age too few fish a haul to tell.
+_USUAL_VARIANCE, _PRIOR_WEIGHT = 1.0, 4.0
 _HAUL = ["year", "x", "y"]
 _FEWEST_PLACES = 10  # for a key that varies in space
 
@@ -79,30 +83,51 @@ class Key:
         solution = solve(problem, likelihood, precision, estimate)
         if not solution.converged:
             return np.full(shape, np.nan, np.float32)
-        chance = special.expit(solution.eta)
-        parts = {"residual": count * (share - chance), "variance": count * chance * (1 - chance)}
-        hauls = trials.assign(**parts).groupby(_HAUL)[list(parts)].sum()
+        hauls = _residuals_by_haul(trials, special.expit(solution.eta))
+        variance = _variance_between_hauls(hauls)
+        design_effect = 1 + variance * hauls["pair_weight"].sum() / hauls["weight"].sum()
         random = generator(1, f"key of {self.name}", age)
         normal, noise = (_paired_normals(random, size) for size in (len(estimate), len(share)))
-        # Fish of one haul tend to be alike in age, so its count varies more than a binomial.
-        design_effect = max((hauls["residual"] ** 2).sum() / hauls["variance"].sum(), 1.0)
         drawn = solution.gaussian(
             problem, likelihood, precision, normal, noise * np.sqrt(design_effect)
         )
         logits = self._design(self.rows).times(estimate + drawn - solution.coefficients)
-        return special.expit(self._by_haul(logits, hauls, random)).astype(np.float32)
+        # The fit averages over hauls, which flattens the curve (Zeger, Liang and Albert 1988).
+        within_hauls = logits * np.sqrt(1 + 0.346 * variance)
+        effects = self._haul_effects(hauls, variance, random)
+        return special.expit(within_hauls + effects).astype(np.float32)
 
-    def _by_haul(self, logits: np.ndarray, hauls: pd.DataFrame, random: np.random.Generator) -> np.ndarray:
-        import os
-        mode = os.environ.get("MODE", "own")
-        excess = (hauls["residual"] ** 2 - hauls["variance"]).sum()
-        variance = max(excess, 0) / (hauls["variance"] ** 2).sum()
-        if os.environ.get("SHOW"): print(self.name, round(variance**.5,2), end="; ")
-        haul, places = pd.MultiIndex.from_frame(self.rows[_HAUL]).factorize()
-        own = hauls.reindex(places, fill_value=0) * (mode == "own")
-        left = variance / (1 + variance * own["variance"].to_numpy())
-        effects = left * own["residual"].to_numpy() + np.sqrt(left) * _paired_normals(random, len(own))
-        return logits * np.sqrt(1 + 0.346 * variance) + effects[:, haul]
+    def _haul_effects(
+        self, hauls: pd.DataFrame, variance: float, random: np.random.Generator
+    ) -> np.ndarray:
+        """Draw each haul's departure from the key given its own otoliths; shape (draw, row)."""
+        haul_of_row, caught = pd.MultiIndex.from_frame(self.rows[_HAUL]).factorize()
+        own = hauls.reindex(caught, fill_value=0)
+        unexplained = variance / (1 + variance * own["weight"].to_numpy())
+        means = unexplained * own["residual"].to_numpy()
+        return (means + np.sqrt(unexplained) * _paired_normals(random, len(own)))[:, haul_of_row]
+
+
+def _residuals_by_haul(trials: pd.DataFrame, chance: np.ndarray) -> pd.DataFrame:
+    """Sum each haul's residuals and binomial weights, and their products over pairs of its fish."""
+    older, exactly, weight = trials["older"], trials["exactly"], chance * (1 - chance)
+    parts = {
+        "residual": older * (1 - chance) - exactly * chance,
+        "weight": (older + exactly) * weight,
+        "squared_residual": older * (1 - chance) ** 2 + exactly * chance**2,
+        "squared_weight": (older + exactly) * weight**2,
+    }
+    sums = trials.assign(**parts).groupby(_HAUL)[list(parts)].sum()
+    return sums.assign(
+        pair_residual=sums["residual"] ** 2 - sums["squared_residual"],
+        pair_weight=(sums["weight"] ** 2 - sums["squared_weight"]).clip(lower=0),
+    )
+
+
+def _variance_between_hauls(hauls: pd.DataFrame) -> float:
+    """Estimate the variance of the hauls' logits from how alike two fish of one haul are."""
+    alike = hauls["pair_residual"].sum() + _PRIOR_WEIGHT * _USUAL_VARIANCE
+    return max(alike / (hauls["pair_weight"].sum() + _PRIOR_WEIGHT), 0.0)
 
 
 def _paired_normals(random: np.random.Generator, size: int) -> np.ndarray:
