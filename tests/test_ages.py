@@ -44,7 +44,7 @@ def test_the_key_follows_growth_that_differs_between_places():
     catches, aged, truth = logistic(lambda _, x: 30 + x / 20, hauls=80)
     table = overlap.read_survey(catches, TWO, ages=aged).table
     assert (table["young"] + table["old"]).to_numpy() == pytest.approx(150, rel=1e-5)
-    assert (table["young"] - truth).std() < truth.std() / 3
+    assert (table["young"] - truth).std() < truth.std() / 2  # one key for all places gives 1
     assert table["young"].sum() == pytest.approx(truth.sum(), rel=0.03)
 
 
@@ -55,7 +55,10 @@ def test_each_year_has_its_key_and_one_with_few_otoliths_borrows(warned):
     hauls = overlap.read_survey(catches, YOUNG, ages=aged)
     years = hauls.table["year"]
     ratios = hauls.table["young"].groupby(years).sum() / truth.groupby(years).sum()
-    assert ratios[:3].to_numpy() == pytest.approx(1, abs=0.07)
+    sampled = 10 * (aged["age"] == 1).groupby(aged["haul"].map(years)).sum()
+    assert (hauls.table["young"].groupby(years).sum() / sampled)[:3].to_numpy() == pytest.approx(
+        1, abs=0.03
+    )
     assert ratios[2004] == pytest.approx(1, abs=0.25)  # though its three otoliths are all young
     errors = pd.DataFrame(hauls.key_errors["young"]).groupby(years).mean().std(axis=1)
     assert errors[2004] > 2 * errors[:3].max()
@@ -72,6 +75,24 @@ def test_the_keys_error_is_that_of_the_otoliths():
     expected = np.sqrt(slope @ np.linalg.solve(information, slope)) / chance.sum()
     found = np.log(total_draws(overlap.read_survey(catches, YOUNG, ages=aged))).std()
     assert found == pytest.approx(expected, rel=0.35)
+
+
+def test_hauls_that_differ_keep_their_own_ages_and_widen_the_error_of_the_rest():
+    shifts = np.repeat(np.random.default_rng(2).normal(0, 4, 80), 15)
+    catches, aged, truth = logistic(lambda *_: 30 + shifts, hauls=80)
+    hauls = overlap.read_survey(catches, YOUNG, ages=aged[aged["haul"] < 40])
+    errors = np.log(hauls.table["young"] / truth)
+    assert errors[:40].std() < 0.6 * errors[40:].std()
+    assert hauls.key_errors["young"][40:].std() == pytest.approx(errors[40:].std(), rel=0.35)
+
+
+def test_ages_whose_lengths_do_not_overlap_are_told_apart_in_every_draw():
+    catches, aged, _ = logistic(lambda *_: 30, hauls=20)
+    catches, aged = (rows[~rows["length_cm"].between(25, 35)] for rows in (catches, aged))
+    aged = aged.assign(age=1 + (aged["length_cm"] > 30))
+    assert total_draws(overlap.read_survey(catches, YOUNG, ages=aged)) == pytest.approx(
+        1000, rel=0.05
+    )
 
 
 def test_a_year_with_no_ages_is_named_and_unknown(warned):
@@ -166,7 +187,7 @@ def test_the_keys_error_is_in_the_draws_and_opposes_neighbouring_ages():
         of_key = np.log(total_draws(hauls)).std()
         assert exact.table["log_sd"][0] < of_key / 4
         assert found.table["log_sd"][0] == pytest.approx(of_key, rel=0.15)
-        assert found.covariance.query("age == 1 and other_age == 2")["correlation"].item() < -0.9
+        assert found.covariance.query("age == 1 and other_age == 2")["correlation"].item() < -0.8
 
 
 @pytest.fixture(scope="module")

@@ -412,7 +412,7 @@ def test_values_over_land_count_for_nothing():
     inland = (lon < -2.2) & (lon > -2.8) & (lat[:, None] < 55.4)
     cube = xr.DataArray(np.where(inland, 1000.0, 3.0), {"lat": lat, "lon": lon}, name="cod")
     with warns("left-out", "land"):
-        assert overlap.area_indices(cube)["estimate"][0] == pytest.approx(3)
+        assert overlap.area_indices(cube)["estimate"][0] == pytest.approx(3, rel=1e-5)  # float32
 
 
 def test_an_area_cuts_a_region_from_a_global_cube():

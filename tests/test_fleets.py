@@ -53,7 +53,8 @@ def test_a_second_survey_is_no_rise_in_the_stock(joint):
     assert means(surfaces) == pytest.approx(10, rel=0.15)
     assert not codes & {*CONFOUNDED, "fleets-pooled", "peak-above-catches", "total-scaled"}
     late, main = surfaces.catchability().set_index("survey").sort_index().itertuples()
-    assert 4 < late.lower < late.estimate < late.upper < 6.25
+    assert late.estimate == pytest.approx(52.6 / 9.38, rel=0.03)  # the means of the shared years
+    assert 4.5 < late.lower < late.estimate < late.upper < 7
     assert (main.reference, main.estimate, main.lower, late.reference) == (True, 1, 1, False)
     assert (main.shared_in_time, late.shared_in_time, late.hauls) == (0.5, 1, 300)
     assert min(main.shared_in_place, late.shared_in_place) > 0.9
@@ -148,7 +149,9 @@ def test_a_trend_across_a_change_of_survey_is_weak(tmp_path, last, weak):
     study["output"] = {"figures": [], "geotiff": False}
     overlap.run_study(study, tmp_path, **QUIET)
     trend = findings_in(tmp_path).query("topic == 'trend'")
-    assert set(trend["verdict"] == "weak") == {weak}
+    assert set(trend["verdict"] == "Weak") == {weak}
+    series = findings_in(tmp_path).query("topic == 'series'")
+    assert series["estimate"].between(series["lower"], series["upper"]).all()
     assert set(pd.read_csv(tmp_path / "catchability.csv")["survey"]) == {"old", "new"}
     assert set(pd.read_csv(tmp_path / "hauls.csv")["survey"]) == {"old", "new"}
     assert "Surveys and gears" in (tmp_path / "report.html").read_text(encoding="utf-8")

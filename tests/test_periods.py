@@ -226,7 +226,7 @@ def test_any_date_gives_the_day_of_year(dated):
 
 def test_each_quarter_is_predicted_on_its_own_median_day():
     days = pd.to_datetime("2001-01-01") + pd.to_timedelta([20, 30, 40, 200, 210, 220], "D")
-    table = ocean([({"date": f"{day:%F}"}, np.exp(day.dayofyear / 100)) for day in days], 60)
+    table = ocean([({"date": f"{day:%F}"}, np.exp(day.day_of_year / 100)) for day in days], 60)
     with warns("conditional-result", "day_of_year", 31, 211):
         found = fit(table, formula="day_of_year + f(quarter)", options={"grid": OCEAN})
     means = found.density("cod").mean(["y", "x"]).values.ravel()

@@ -112,7 +112,8 @@ def age_indices(
 def indices_at_age(density: Density, indices: pd.DataFrame, means: xr.Dataset) -> AgeIndices:
     """Build the result from the table of `survey_indices`, and the draws of the mean density."""
     keys, draws = ["prey", *density.axes], means["availability"].sel(area="all")
-    index = pd.MultiIndex.from_product([draws[key].to_numpy() for key in keys], names=keys)
+    labels = pd.MultiIndex.from_product([draws[key].to_numpy() for key in keys], names=keys)
+    index = labels if density.axes else labels.get_level_values("prey")
     values = draws.transpose(*keys, "draw").to_numpy().reshape(len(index), density.draws)
     logs = np.log(pd.DataFrame(values, index, dtype=float).where(values > 0))
     model, hauls = (

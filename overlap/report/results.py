@@ -143,9 +143,9 @@ class Results:
         names = [name for name in FLEET if name in hauls and fleets[name].notna().all()]
         if fleets.empty or not names:
             return hauls
-        catchability = fleets.groupby(names)["estimate"].mean().rename("catchability")
-        hauls = hauls.join(catchability, on=names, rsuffix=" of the fleet")
-        return hauls.assign(catch=hauls["catch"] / hauls.iloc[:, -1])
+        catchability = fleets.groupby(names)["estimate"].mean()
+        of_hauls = hauls[names].join(catchability, on=names)["estimate"]
+        return hauls.assign(catch=hauls["catch"] / of_hauls)
 
     def population(self, predator: str) -> pd.DataFrame:
         """Return each site's mean number of animals, and its full name, if any, as `label`."""

@@ -74,6 +74,11 @@ class Totals:
         return fleets_of(self.strata.sample, self.surface.model.fleet_columns)
 
     @cached_property
+    def of_reference(self) -> np.ndarray:
+        """Whether each haul is the reference fleet's."""
+        return self._fleets == self.surface.reference_fleet
+
+    @cached_property
     def _own(self) -> np.ndarray:
         return self._at_hauls({})
 
@@ -130,7 +135,7 @@ class Totals:
     @cached_property
     def steps(self) -> dict[str, float]:
         """The reference fleet's mean of each random effect that maps leave out, as a factor."""
-        names, own = self.surface.left_out, self._fleets == self.surface.reference_fleet
+        names, own = self.surface.left_out, self.of_reference
         each = [self._at_hauls(dict.fromkeys(names[:n])) for n in range(1, len(names) + 1)]
         totals = np.array([self._total(rates * own).sum() for rates in (self._own, *each)])
         return dict(zip(names, _ratio(totals[:-1], totals[1:]).tolist(), strict=True))
@@ -233,7 +238,8 @@ def _errors(totals: Totals, resampling: Resampling, seed: int) -> np.ndarray:
 
     The draws have longer tails than the estimate allows for, so their median total can be higher.
     It is brought within the quartiles of the hauls' total, and no closer, since that total is
-    itself more often low than high.
+    itself more often low than high. Only the reference fleet's strata count in that: elsewhere the
+    draws carry the error of a catchability too, which may swamp the rest.
     """
     surface = totals.surface
     errors = np.column_stack(list(totals.resampled_factors(resampling, seed)))
@@ -249,7 +255,7 @@ def _errors(totals: Totals, resampling: Resampling, seed: int) -> np.ndarray:
     chosen, predictor = chosen[:_DRAWS_SUMMED], Predictor(surface, strata.places, strata.periods)
 
     def total(density: np.ndarray) -> np.ndarray:
-        return totals.by_season(strata.shares(density * strata.in_range))
+        return totals.by_season(strata.shares(density * strata.in_range) * totals.of_reference)
 
     maps = predictor.draws(seed, chosen.tolist(), slice(0, len(strata.periods)))
     drawn = np.column_stack(list(map(total, maps))) * errors[:, chosen]

@@ -28,6 +28,7 @@ MODES, _YEARLY_MODES = 20, 12
 # Hauls of North Sea gadoids depart from their key with a variance near 1 on the logit scale. That
 # serves as a weak prior, with an SD of 0.7, for surveys that age too few fish a haul to tell.
 _USUAL_VARIANCE, _PRIOR_WEIGHT = 1.0, 4.0
+_ATTENUATION, _MOST_VARIANCE = 0.346, 2.0  # of Zeger, Liang and Albert (1988); and its limit
 _HAUL = ["year", "x", "y"]
 _FEWEST_PLACES = 10  # for a key that varies in space
 
@@ -75,7 +76,10 @@ class Key:
             hidden = trials.empty and (self.fish["plus"] & (self.fish["age"] <= age)).any()
             return np.full(shape, np.nan if hidden else trials["older"].any(), np.float32)
         count = (trials["exactly"] + trials["older"]).to_numpy()
-        share, likelihood = trials["older"].to_numpy() / count, Binomial(spread=1 / count)
+        # Half a fish of each kind, spread over all trials, keeps the curve's slope and its draws
+        # finite where the lengths of two ages do not overlap.
+        share = (count.sum() * trials["older"].to_numpy() / count + 0.5) / (count.sum() + 1)
+        likelihood = Binomial(spread=1 / count)
         problem = Problem(self._design(trials), share, np.zeros(len(share)))
         fit = choose_smoothness(problem, likelihood)
         precision = problem.penalty.precision(fit.parameters)
@@ -83,7 +87,7 @@ class Key:
         solution = solve(problem, likelihood, precision, estimate)
         if not solution.converged:
             return np.full(shape, np.nan, np.float32)
-        hauls = _residuals_by_haul(trials, special.expit(solution.eta))
+        hauls = _residuals_by_haul(trials, solution.eta)
         variance = _variance_between_hauls(hauls)
         design_effect = 1 + variance * hauls["pair_weight"].sum() / hauls["weight"].sum()
         random = generator(1, f"key of {self.name}", age)
@@ -92,10 +96,11 @@ class Key:
             problem, likelihood, precision, normal, noise * np.sqrt(design_effect)
         )
         logits = self._design(self.rows).times(estimate + drawn - solution.coefficients)
-        # The fit averages over hauls, which flattens the curve (Zeger, Liang and Albert 1988).
-        within_hauls = logits * np.sqrt(1 + 0.346 * variance)
-        effects = self._haul_effects(hauls, variance, random)
-        return special.expit(within_hauls + effects).astype(np.float32)
+        # The fit averages over hauls, which flattens the curve and shrinks their variance with it.
+        steeper = 1 / np.sqrt(1 - _ATTENUATION * min(variance, _MOST_VARIANCE))
+        own = _residuals_by_haul(trials, steeper * solution.eta)
+        effects = self._haul_effects(own, steeper**2 * min(variance, _MOST_VARIANCE), random)
+        return special.expit(steeper * logits + effects).astype(np.float32)
 
     def _haul_effects(
         self, hauls: pd.DataFrame, variance: float, random: np.random.Generator
@@ -108,8 +113,9 @@ class Key:
         return (means + np.sqrt(unexplained) * _paired_normals(random, len(own)))[:, haul_of_row]
 
 
-def _residuals_by_haul(trials: pd.DataFrame, chance: np.ndarray) -> pd.DataFrame:
+def _residuals_by_haul(trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame:
     """Sum each haul's residuals and binomial weights, and their products over pairs of its fish."""
+    chance = special.expit(logits)
     older, exactly, weight = trials["older"], trials["exactly"], chance * (1 - chance)
     parts = {
         "residual": older * (1 - chance) - exactly * chance,

@@ -41,7 +41,7 @@ def days_of_year(dates: pd.Series, years: pd.Series) -> pd.Series:
     own = dates.dt.year
     in_own_year = 365 + dates.dt.is_leap_year.astype(float)
     in_year_before = 365 + ((own - 1) % 4 == 0)
-    return dates.dt.dayofyear - in_own_year * (own < years) + in_year_before * (own > years)
+    return dates.dt.day_of_year - in_own_year * (own < years) + in_year_before * (own > years)
 
 
 def shares_of_year(hauls: pd.DataFrame, seasons: Seasons) -> pd.Series:
