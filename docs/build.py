@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SOURCE, SITE = ROOT / "build" / "source", ROOT / "build" / "site"
 CONTENTS = {
     "Guide": ["tutorial", "examples", "report", "inputs", "densities", "areas", "coming-from-r"],
-    "Methods": ["surfaces", "kernels", "trends", "response", "benchmarks"],
+    "Methods": ["surfaces", "fleets", "ages", "kernels", "trends", "response", "benchmarks"],
     "Reference": ["study-file", "outputs", "warnings", "api", "reference"],
     "Background": ["glossary", "bibliography", "architecture", "contributing"],
 }

@@ -63,6 +63,48 @@ def draw_kernels(surfaces, density):
     save(figure, "kernels")
 
 
+def draw_fleets():
+    table = overlap.simulated_survey()
+    second = (table["year"] >= 2023) & (table.index % 2 == 0)
+    table = table.assign(survey=np.where(second, "second", "first"))
+    table.loc[second, "whiting"] *= 4
+    hauls = overlap.read_survey(table, ["whiting"])
+    surfaces = overlap.fit_surfaces(hauls, grid={"cell_km": 20}, uncertainty={"draws": 0})
+    figure, ax = plt.subplots(figsize=(7, 3.2))
+    for (name, rows), marker in zip(table.groupby("survey"), "os", strict=True):
+        ax.plot(rows.groupby("year")["whiting"].mean(), marker, label=f"{name} survey")
+    index = surfaces.density("whiting").mean(["y", "x"])
+    ax.plot(index["year"], index, color="0.2", label="index, in the first's units")
+    ax.set(ylabel="Whiting per hour", ylim=(0, None), xticks=index["year"])
+    figure.legend(loc="outside upper left", ncols=3, frameon=False, columnspacing=0.8)
+    save(figure, "fleets")
+
+
+def draw_ages():
+    catches, aged = overlap.simulated_ages()
+    ages = {"age 1": 1, "age 2": 2, "age 3": 3, "4 and over": [4, np.inf]}
+    fish = (
+        catches.drop(columns="haul")
+        .query("catch > 0")
+        .groupby("length_cm")
+        .sample(20, replace=True, random_state=1)
+    )
+    fish = fish.query("length_cm <= 60").assign(catch=1)  # each as a haul of its own
+    aged = aged.merge(catches.drop_duplicates("haul")[["haul", "year", "month", "lon", "lat"]])
+    prey = {name: {"species": "cod", "age": age} for name, age in ages.items()}
+    fish = fish.assign(haul=range(len(fish)))
+    hauls = overlap.read_survey(fish, prey, ages=aged.drop(columns="haul"))
+    key = hauls.table[list(ages)].groupby(fish["length_cm"].to_numpy()).mean()
+    seen = pd.crosstab(aged["length_cm"], aged["age"].clip(upper=4), normalize="index").loc[:60]
+    figure, ax = plt.subplots(figsize=(7, 3.2))
+    for name, age in zip(ages, seen, strict=True):
+        (line,) = ax.plot(key[name].rolling(3, 1, center=True).mean(), label=name)
+        ax.plot(seen[age], ".", color=line.get_color(), alpha=0.6)
+    ax.set(xlabel="Length, cm", ylabel="Share of the fish")
+    figure.legend(loc="outside upper left", ncols=4, frameon=False)
+    save(figure, "ages")
+
+
 def draw_trends():
     random, years = np.random.default_rng(1), np.arange(2004, 2016)
     series = 0.12 * (years - 2004) + random.normal(0, 0.2, len(years))
@@ -108,5 +150,7 @@ if __name__ == "__main__":
     density = surfaces.density("cod").sel(year=year)
     draw_surfaces(hauls.table[hauls.table["year"] == year], surfaces.grid, density)
     draw_kernels(surfaces, density)
+    draw_fleets()
+    draw_ages()
     draw_trends()
     draw_response()

@@ -53,6 +53,17 @@ def test_availability(example):
     assert "41F1" in results["rectangles"]["rectangle"]
 
 
+def test_two_surveys_find_the_catchability(example):
+    inshore = example("two_surveys")["catchability"].loc["inshore"]
+    assert 2.5 < inshore["lower"] < 4 < inshore["upper"] < 6.5
+
+
+def test_ages_follow_their_cohorts(example):
+    consistency = example("ages")["indices"].consistency
+    assert consistency.query("index == 'mean_density'")["correlation"].min() > 0.7
+    assert Path("survey.dat").read_text().splitlines()[5] == "1 4"
+
+
 def test_seal_scarce_sandeel_raises_cod_consumption_and_far_patches_are_missed(example):
     results = example("seal")
     ratio = results["tonnes"].sel(scenario="half the sandeel") / results["tonnes"].sel(

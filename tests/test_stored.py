@@ -57,6 +57,14 @@ def test_surfaces_of_format_5_keep_their_benchmark():
     assert found == pytest.approx([30.89485, 25.29221, 82.42222], rel=1e-4)
 
 
+def test_surfaces_of_format_6_keep_their_fleets_and_ages():
+    surfaces = overlap.load_surfaces(STORED / "surfaces-6.npz")
+    found = [surfaces.density(draw=draw).mean().item() for draw in (None, 2)]
+    found += surfaces.catchability().loc[1, ["estimate", "spread"]].tolist()
+    assert found == pytest.approx([46.1603, 53.20746, 3.23091, 1.23088], rel=1e-4)
+    assert overlap.age_indices(surfaces, jobs=1).table["cohort"].tolist() == [2016, 2017]
+
+
 def test_a_response_of_format_1_predicts_what_it_did_when_saved():
     fit = overlap.load_response(STORED / "posterior-1.nc")
     assert fit.predict([2]).mean() == pytest.approx(2.79134, rel=1e-4)

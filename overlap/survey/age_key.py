@@ -28,7 +28,7 @@ MODES, _YEARLY_MODES = 20, 12
 # Hauls of North Sea gadoids depart from their key with a variance near 1 on the logit scale. That
 # serves as a weak prior, with an SD of 0.7, for surveys that age too few fish a haul to tell.
 _USUAL_VARIANCE, _PRIOR_WEIGHT = 1.0, 4.0
-_ATTENUATION, _MOST_VARIANCE = 0.346, 2.0  # of Zeger, Liang and Albert (1988); and its limit
+_ATTENUATION, _MOST_VARIANCE = 0.346, 2.0  # of Zeger et al. (1988), and where it fails
 _HAUL = ["year", "x", "y"]
 _FEWEST_PLACES = 10  # for a key that varies in space
 
