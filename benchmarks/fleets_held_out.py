@@ -7,6 +7,8 @@ is held out once, and predicted for its own gear and vessel. The score is the Tw
 power 1.5, and lower is better. Its SE takes ICES rectangles as independent.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from common import data_folder
@@ -20,6 +22,7 @@ STATIONS = ["year", "lon", "lat", "depth", "survey", "gear", "vessel"]
 
 
 def deviances(seen, held):
+    warnings.simplefilter("ignore", overlap.OverlapWarning)
     hauls = overlap.read_survey(seen[[*STATIONS, "turbot"]], ["turbot"])
     quick = {"grid": {"cell_km": 20}, "uncertainty": {"draws": 0}, "jobs": 1, "progress": False}
     found = overlap.fit_surfaces(hauls, **quick).predict(held[STATIONS], extrapolate=True)

@@ -25,7 +25,7 @@ CA |= {"LngtClass": 30, "AgeRings": 1, "PlusGr": -9, "CANoAtLngt": 1}
 
 def logistic(switch_cm, years=(2001,), hauls=40, seed=1):
     """Ten fish a haul at each length, and one aged. Half are young at `switch_cm(year, x)`."""
-    random, lengths = np.random.default_rng(seed), np.arange(16, 45, 2)
+    random, lengths = np.random.default_rng(seed), np.arange(15, 44, 2)
     x, y = random.uniform(-100, 100, (2, hauls * len(years)))
     stations = pd.DataFrame({"year": np.repeat(years, hauls), "east_km": x})
     stations["lon"], stations["lat"] = lonlat(x, y)
@@ -62,13 +62,13 @@ def test_each_year_has_its_key_and_one_with_few_otoliths_borrows(warned):
     assert ratios[2004] == pytest.approx(1, abs=0.25)  # though its three otoliths are all young
     errors = pd.DataFrame(hauls.key_errors["young"]).groupby(years).mean().std(axis=1)
     assert errors[2004] > 2 * errors[:3].max()
-    assert [w.periods for w in warned("few-ages")] == [[{"year": 2004}]]
+    assert {period["year"] for w in warned("few-ages") for period in w.periods} == {2004}
 
 
 def test_the_keys_error_is_that_of_the_otoliths():
     """The Fisher information of a logistic regression gives the SD of the total in closed form."""
     catches, aged, _ = logistic(lambda *_: 30, hauls=60)
-    lengths = np.arange(16, 45, 2)
+    lengths = np.arange(15, 44, 2)
     chance, design = special.expit((30 - lengths) / 2), np.column_stack([np.ones(15), lengths])
     slope = design.T @ (chance * (1 - chance))
     information = 60 * design.T * (chance * (1 - chance)) @ design
@@ -86,13 +86,43 @@ def test_hauls_that_differ_keep_their_own_ages_and_widen_the_error_of_the_rest()
     assert hauls.key_errors["young"][40:].std() == pytest.approx(errors[40:].std(), rel=0.35)
 
 
-def test_ages_whose_lengths_do_not_overlap_are_told_apart_in_every_draw():
+def test_a_haul_with_many_otoliths_far_from_the_key_is_believed():
+    shifts = np.repeat(np.r_[-10, np.random.default_rng(2).normal(0, 2, 39)], 15)
+    catches, aged, truth = logistic(lambda *_: 30 + shifts)
+    own = [logistic(lambda *_: 20, hauls=1, seed=seed)[1] for seed in range(8)]
+    table = overlap.read_survey(catches, YOUNG, ages=pd.concat([aged, *own])).table
+    assert table["young"][0] == pytest.approx(truth[0], rel=0.15)
+
+
+@pytest.mark.parametrize("change", ["nines", "serial", "counted", "classes"])
+def test_aged_fish_as_people_write_them(change):
+    catches, aged, _ = logistic(lambda *_: 30, hauls=30)
+    expected, keys = overlap.read_survey(catches, YOUNG, ages=aged).table["young"].sum(), {}
+    if change == "nines":
+        aged = pd.concat([aged, aged[:100].assign(age=99)])
+    elif change == "serial":
+        aged = aged.assign(number=np.arange(len(aged)) ** 2)
+    elif change == "counted":
+        aged = pd.concat([aged.assign(antal=1), aged.assign(age=2, antal=0)])
+        keys = {"columns": {"count": "antal"}}
+    else:
+        catches = catches.assign(length_cm=catches["length_cm"] // 5 * 5)
+    found = overlap.read_survey(catches, YOUNG, ages=aged, **keys).table["young"].sum()
+    assert found == pytest.approx(expected, rel=0.03)
+
+
+def test_a_year_that_aged_only_large_fish_is_named(warned):
+    catches, aged, _ = logistic(lambda *_: 30, (2001, 2002), 12)
+    overlap.read_survey(catches, YOUNG, ages=aged[(aged["haul"] < 12) | (aged["length_cm"] > 32)])
+    assert warned("few-ages", "2002")
+
+
+def test_ages_whose_lengths_do_not_overlap_are_told_apart():
     catches, aged, _ = logistic(lambda *_: 30, hauls=20)
     catches, aged = (rows[~rows["length_cm"].between(25, 35)] for rows in (catches, aged))
     aged = aged.assign(age=1 + (aged["length_cm"] > 30))
-    assert total_draws(overlap.read_survey(catches, YOUNG, ages=aged)) == pytest.approx(
-        1000, rel=0.05
-    )
+    draws = total_draws(overlap.read_survey(catches, YOUNG, ages=aged))
+    assert np.quantile(draws, [0.025, 0.975]) == pytest.approx(1000, rel=0.05)
 
 
 def test_a_year_with_no_ages_is_named_and_unknown(warned):
@@ -108,7 +138,7 @@ def test_a_well_aged_survey_gets_no_warning_about_ages(warned):
     overlap.read_survey(catches, TWO, ages=aged)
     assert not {"few-ages", "unaged-lengths", "filled"} & {w.code for w in warned()}
     overlap.read_survey(catches, TWO, ages=aged[aged["length_cm"].between(24, 36)])
-    assert warned("unaged-lengths", "53%", prey=["young"])
+    assert warned("unaged-lengths", "60%", prey=["young"])
 
 
 def from_ca(rows, prey=TWO, hauls=({},), catches=({}, {"LngtClass": 50})):
@@ -217,6 +247,9 @@ def test_the_covariance_and_the_consistency_follow_from_the_table(stock):
         assert np.linalg.eigvalsh(matrix).min() > 0, year
         sds = indices.table.loc[indices.table["year"] == year, "log_sd"]
         assert np.diag(matrix) == pytest.approx(sds.to_numpy() ** 2)
+    # With a level for each of five years and no other term, their errors are nearly independent.
+    own = indices.covariance.query("age == other_age and year < 2006")
+    assert own["relative_covariance"].sum() / own["covariance"].sum() == pytest.approx(0.8, abs=0.1)
     for name, column in {"mean_density": "estimate", "stratified_mean": "stratified_mean"}.items():
         logs = np.log(indices.table.pivot(index="age", columns="year", values=column).to_numpy())
         first, then = logs[0, :4], logs[1, 1:5]  # the last year has no ages

@@ -65,6 +65,20 @@ def test_the_stratified_mean_is_the_references_own(joint):
     assert indices["estimate"].to_numpy() == pytest.approx(10, rel=0.25)
 
 
+def test_a_season_that_the_reference_never_fished_has_a_stratified_mean():
+    table = both(survey("a", 10, quarter=1), survey("b", 50, quarter=3))
+    indices = overlap.survey_indices(fitted(table, "f(year, quarter) + f(survey)"), **QUIET)
+    means = indices.pivot(index=["year", "quarter"], columns="index", values="estimate")
+    assert (means["stratified_mean"] / means["mean_density"]).to_numpy() == pytest.approx(
+        1, abs=0.2
+    )
+
+
+def test_a_few_hauls_in_many_years_are_not_the_reference():
+    table = both(survey("thin", 10, count=3), survey("full", 50, YEARS[2:]))
+    assert fitted(table).catchability().query("reference")["survey"].item() == "full"
+
+
 def test_saved_surfaces_keep_their_fleets(joint, tmp_path):
     joint[0].save(tmp_path / "s.npz")
     again = overlap.load_surfaces(tmp_path / "s.npz")
@@ -130,6 +144,22 @@ def moved(table, east_km):
         ([survey("a", 10, quarter=1), survey("b", 50, quarter=3)], {"season"}),
         ([survey("a", 10), moved(survey("b", 50), 200)], {"area"}),
         ([survey("a", 10), moved(survey("b", 50), 120)], set()),
+        (  # hauls with no label may be of either
+            [
+                survey("a", 10, YEARS[:2]),
+                survey("b", 50, YEARS[2:]),
+                survey("c", 9).assign(survey=None),
+            ],
+            {"year"},
+        ),
+        (  # they share years and waters, but never both at once
+            [
+                survey("a", 9, YEARS[:2]),
+                moved(survey("a", 9, YEARS[2:]), 300),
+                moved(survey("b", 9, YEARS[:2]), 301),
+            ],
+            {"area"},
+        ),
     ],
 )
 def test_what_catchability_cannot_be_told_from_is_named(warned, tables, causes):

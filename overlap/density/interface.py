@@ -88,7 +88,8 @@ class Density(PredictionDomain, Displayed, ABC):
         """Return the hauls behind the density; None if unknown.
 
         They have lon, lat, a period, a `share_of_year` and a `rate` in the density's units.
-        `reference` marks those that were in these units as caught.
+        `reference` marks those of the reference fleet, or in a season that it never fished, those
+        of the commonest fleet.
         """
         return None
 

@@ -22,6 +22,7 @@ from overlap.density.reduction import summarised
 from overlap.indices.whole_area import WholeArea
 
 _FEWEST_COHORTS = 4
+_COVARIANCES = ("covariance", "correlation", "relative_covariance")
 _MISSING = -1  # assessment programs take any negative index as missing
 
 
@@ -135,7 +136,7 @@ def indices_at_age(density: Density, indices: pd.DataFrame, means: xr.Dataset) -
         table,
         pd.DataFrame(
             list(_covariances(table, about, logs.loc[table.set_index(keys).index])),
-            columns=[*about, "age", "other_age", "prey", "other_prey", "covariance", "correlation"],
+            columns=[*about, "age", "other_age", "prey", "other_prey", *_COVARIANCES],
         ),
         _consistency(table),
     )
@@ -158,12 +159,15 @@ def _covariances(
     table: pd.DataFrame, about: list[str], logs: pd.DataFrame
 ) -> Iterator[tuple[Any, ...]]:
     """Yield a row for each pair of ages in each period. `logs` has the draws of each row."""
+    series = [table[name].to_numpy() for name in ("prey", *table.columns.intersection(TIME[1:]))]
+    logs = logs.reset_index(drop=True)
+    relative = logs - logs.where(table["surveyed"], axis=0).groupby(series).transform("mean")
     for labels, rows in table.groupby(about, sort=False) if logs.shape[1] else ():
         drawn = logs.iloc[rows.index].T.dropna()  # one set of draws keeps the matrix valid
         ages, prey = rows["age"].to_numpy(), rows["prey"].to_numpy()
-        covariance, correlation = drawn.cov().to_numpy(), drawn.corr().to_numpy()
-        for i, j in np.ndindex(covariance.shape):
-            yield *labels, ages[i], ages[j], prey[i], prey[j], covariance[i, j], correlation[i, j]
+        matrices = np.array([drawn.cov(), drawn.corr(), relative.iloc[rows.index].T.dropna().cov()])
+        for i, j in np.ndindex(matrices.shape[1:]):
+            yield *labels, ages[i], ages[j], prey[i], prey[j], *matrices[:, i, j]
 
 
 def successive_ages(table: pd.DataFrame) -> pd.DataFrame:

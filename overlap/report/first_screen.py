@@ -115,6 +115,8 @@ def _scope(results: Results) -> list[Finding]:
         parts[0] += f" from {results.when}"
     bracketed = "response" in results.stages or results.facts("surfaces").get("draws")
     text = f"Based on {', and '.join(parts)}." + " Brackets hold 95% intervals." * bool(bracketed)
+    if results.has("trends.csv"):
+        text += " A change is that of a line fitted through all the years."
     if hauls and results.predators:
         text += " Prey within reach is the survey's catch rate where a predator feeds."
     numbers = [Finding(f"{noun}s", "run.json", Interval.exactly(n)) for noun, n in counts.items()]

@@ -15,11 +15,12 @@ from scipy.spatial import KDTree
 from overlap.core.errors import listed, warn
 from overlap.surface.domain import SurveyDomain
 from overlap.surface.fitted_surface import FittedSurface
-from overlap.survey.fleets import fleet_columns, fleets_of
+from overlap.survey.fleets import UNKNOWN, fleet_columns, fleets_of
 
 # Two fleets meet if this many hauls do, or half of the smaller fleet. A side-by-side pair of
 # surveys has a few hauls near each other along its border, so a share is needed too.
 _FEWEST_HAULS, _LEAST_SHARE = 10, 0.1
+_PERIODS_APART_KM = 1e6  # as a third coordinate, which keeps neighbours within their period
 _MESSAGES = {
     "confounded-with-year": (
         "never fishes in the same period as {}, nor with any fleet that does. So its catchability "
@@ -30,7 +31,7 @@ _MESSAGES = {
         "difference between seasons. Trends within a season are not affected."
     ),
     "confounded-with-area": (
-        "hardly fishes in the same waters as {}, nor with any fleet that does. So its "
+        "hardly fishes in the same waters and periods as {}, nor with any fleet that does. So its "
         "catchability cannot be told from a difference between their areas."
     ),
 }
@@ -55,20 +56,32 @@ class Meetings:
         fleets = fleets_of(records, columns)
         names, codes, points = fleets.categories, fleets.codes, records[["x", "y"]].to_numpy()
         period = records.groupby(time).ngroup().to_numpy() if time else 0 * codes
-        same_time, same_place = np.zeros((2, len(names), len(records)), bool)
+        same_time, same_place, same_both = np.zeros((3, len(names), len(records)), bool)
+        in_period = np.column_stack([points, period * _PERIODS_APART_KM])
         for number in range(len(names)):
             own = codes == number
             same_time[number] = np.isin(period, period[own])
-            reach = _spacing(points[own], period[own])
+            reach = _spacing(in_period[own])
             same_place[number] = KDTree(points[own]).query(points)[0] <= reach
-        time_group = _groups(same_time, codes, 0, np.minimum)
+            distances = KDTree(in_period[own]).query(in_period, distance_upper_bound=reach + 1)[0]
+            same_both[number] = distances <= reach
+        mixed = np.array([UNKNOWN in name.split() for name in names])
+        time_group = _groups(_links(same_time, codes, 0, np.minimum), mixed)
+        # Fleets that share periods must share waters in those periods. Otherwise a shift of the
+        # fish would look the same as a difference between the fleets.
+        near, together = (
+            _links(met, codes, _LEAST_SHARE, np.maximum) for met in (same_place, same_both)
+        )
+        place_group = _groups(
+            np.where(np.equal.outer(time_group, time_group), together, near), mixed
+        )
         within = [name for name in time if name != "year"]
         seasons = records[within[0]] if within else pd.Series(0, records.index)
         return cls(
             pd.Series(_share_met(same_time, codes), names),
             pd.Series(_share_met(same_place, codes), names),
             pd.Series(time_group, names),
-            pd.Series(_groups(same_place, codes, _LEAST_SHARE, np.maximum), names),
+            pd.Series(place_group, names),
             {int(group): set(each) for group, each in seasons.groupby(time_group[codes])},  # type: ignore[call-overload]
         )
 
@@ -84,11 +97,11 @@ class Meetings:
         return causes + ["area"] * bool(self.place_group[fleet] != self.place_group[reference])
 
 
-def _spacing(points: np.ndarray, period: np.ndarray) -> float:
+def _spacing(in_period: np.ndarray) -> float:
     """Return the usual distance from a station to its second nearest in the same period, or 0."""
-    apart = np.unique(np.column_stack([points, period * 1e6]), axis=0)
+    apart = np.unique(in_period, axis=0)
     distances = KDTree(apart).query(apart, [3])[0]
-    distances = distances[distances < 1e6]
+    distances = distances[distances < _PERIODS_APART_KM]
     return float(np.median(distances)) if len(distances) else 0.0
 
 
@@ -97,8 +110,8 @@ def _share_met(met: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.bincount(codes, met.sum(axis=0) > 1) / np.bincount(codes)
 
 
-def _groups(met: np.ndarray, codes: np.ndarray, share: float, of_two: np.ufunc) -> np.ndarray:
-    """Number the groups of fleets that meet, directly or through others.
+def _links(met: np.ndarray, codes: np.ndarray, share: float, of_two: np.ufunc) -> np.ndarray:
+    """Return whether each pair of fleets meets.
 
     `of_two` says whose hauls must be enough: the lesser count of a pair, or the greater.
     """
@@ -106,7 +119,20 @@ def _groups(met: np.ndarray, codes: np.ndarray, share: float, of_two: np.ufunc) 
     counts = np.array([np.bincount(codes, row) for row in met])
     smaller = np.minimum.outer(hauls, hauls)
     needed = np.maximum(np.minimum(_FEWEST_HAULS, smaller / 2), share * smaller)
-    return csgraph.connected_components(of_two(counts, counts.T) >= needed, directed=False)[1]
+    return of_two(counts, counts.T) >= needed
+
+
+def _groups(links: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """Number the groups of fleets that meet, directly or through others.
+
+    A fleet with no label may be `mixed` from several, so it joins one group and links no others.
+    """
+    links = links.copy()
+    for fleet in np.flatnonzero(mixed):
+        partner = np.flatnonzero(links[fleet] & ~mixed)[:1]
+        links[fleet], links[:, fleet] = False, False
+        links[fleet, partner] = True
+    return csgraph.connected_components(links, directed=False)[1]
 
 
 def report_confounding(domain: SurveyDomain, surfaces: Sequence[FittedSurface]) -> None:

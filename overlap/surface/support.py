@@ -17,6 +17,8 @@ from overlap.surface.plan import Plan, smooth_in_year
 from overlap.survey.fleets import level_text
 from overlap.tables import label_key, plain
 
+_HAULS_A_PERIOD = 10  # for a period to count towards the choice of the reference survey
+
 
 def supported_cells(
     domain: SurveyDomain, plans: list[Plan], bases: list[Basis], periods: pd.DataFrame
@@ -224,12 +226,10 @@ def _reference_fleet(
         hauls = of_chosen(records)
         rank = hauls.groupby(name).size().to_frame("hauls")
         if plain(name) == "survey":
-            rank.insert(
-                0, "periods", hauls.drop_duplicates([name, *domain.time]).groupby(name).size()
-            )
-        chosen[name] = rank.sort_values(list(rank), ascending=False, kind="stable").index.tolist()[
-            0
-        ]
+            fished = hauls.groupby([name, *domain.time]).size() >= _HAULS_A_PERIOD
+            rank.insert(0, "periods", fished.groupby(level=0).sum())
+        ranked = rank.sort_values(list(rank), ascending=False, kind="stable")
+        chosen[name] = ranked.index.tolist()[0]
         warn(
             "conditional-result",
             f"{name} is not mapped, so predictions hold it at {level_text(chosen[name])}, and are "

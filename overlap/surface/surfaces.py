@@ -147,7 +147,12 @@ class Surfaces(Density):
         domain, parts = self.domain, []
         for surface in self.surfaces_of(prey):
             hauls = domain.records.iloc[surface.rows]
-            own = fleets_of(hauls, surface.model.fleet_columns) == surface.reference_fleet
+            fleets = pd.Series(fleets_of(hauls, surface.model.fleet_columns), hauls.index)
+            own = fleets == surface.reference_fleet
+            for name in set(domain.time) - {"year"}:
+                for _, in_season in fleets.groupby(hauls[name]):
+                    if not own[in_season.index].any():
+                        own[in_season.index] = in_season == in_season.mode().iloc[0]
             about = hauls[["lon", "lat", "x", "y", *domain.time]]
             parts.append(
                 about.assign(

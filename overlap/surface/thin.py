@@ -115,7 +115,7 @@ def report_periods(
         caught = np.array([]) if hauls is None else hauls[plan.prey].to_numpy() > 0
         cause = None
         if not len(caught):
-            cause = "no hauls, so the values there come from other periods"
+            cause = "no hauls with a known catch, so the values there come from other periods"
         elif len(caught) < few:
             cause = f"fewer than {np.ceil(few):.0f} hauls, too few for any trend or total"
         elif len(caught) < _FEW_HAULS:

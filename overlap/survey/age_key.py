@@ -29,6 +29,7 @@ MODES, _YEARLY_MODES = 20, 12
 # serves as a weak prior, with an SD of 0.7, for surveys that age too few fish a haul to tell.
 _USUAL_VARIANCE, _PRIOR_WEIGHT = 1.0, 4.0
 _ATTENUATION, _MOST_VARIANCE = 0.346, 2.0  # of Zeger et al. (1988), and where it fails
+_NEWTON_STEPS = 20
 _HAUL = ["year", "x", "y"]
 _FEWEST_PLACES = 10  # for a key that varies in space
 
@@ -98,19 +99,35 @@ class Key:
         logits = self._design(self.rows).times(estimate + drawn - solution.coefficients)
         # The fit averages over hauls, which flattens the curve and shrinks their variance with it.
         steeper = 1 / np.sqrt(1 - _ATTENUATION * min(variance, _MOST_VARIANCE))
-        own = _residuals_by_haul(trials, steeper * solution.eta)
-        effects = self._haul_effects(own, steeper**2 * min(variance, _MOST_VARIANCE), random)
-        return special.expit(steeper * logits + effects).astype(np.float32)
+        own = _haul_effects(
+            trials,
+            steeper * solution.eta,
+            steeper**2 * min(variance, _MOST_VARIANCE),
+            self.rows,
+            random,
+        )
+        return special.expit(steeper * logits + own).astype(np.float32)
 
-    def _haul_effects(
-        self, hauls: pd.DataFrame, variance: float, random: np.random.Generator
-    ) -> np.ndarray:
-        """Draw each haul's departure from the key given its own otoliths; shape (draw, row)."""
-        haul_of_row, caught = pd.MultiIndex.from_frame(self.rows[_HAUL]).factorize()
-        own = hauls.reindex(caught, fill_value=0)
-        unexplained = variance / (1 + variance * own["weight"].to_numpy())
-        means = unexplained * own["residual"].to_numpy()
-        return (means + np.sqrt(unexplained) * _paired_normals(random, len(own)))[:, haul_of_row]
+
+def _haul_effects(
+    trials: pd.DataFrame,
+    logits: np.ndarray,
+    variance: float,
+    rows: pd.DataFrame,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """Draw each haul's departure from the key given its own otoliths; shape (draw, row)."""
+    haul, hauls = pd.MultiIndex.from_frame(pd.concat([trials[_HAUL], rows[_HAUL]])).factorize()
+    aged, caught = haul[: len(trials)], haul[len(trials) :]
+    older, count = trials["older"].to_numpy(), (trials["older"] + trials["exactly"]).to_numpy()
+    mode = np.zeros(len(hauls))
+    for _ in range(_NEWTON_STEPS):
+        chance = special.expit(logits + mode[aged])
+        residual = np.bincount(aged, older - count * chance, len(hauls))
+        weight = np.bincount(aged, count * chance * (1 - chance), len(hauls))
+        mode += ((variance * residual - mode) / (1 + variance * weight)).clip(-1, 1)
+    sd = np.sqrt(variance / (1 + variance * weight))
+    return (mode + sd * _paired_normals(random, len(hauls)))[:, caught]
 
 
 def _residuals_by_haul(trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from overlap.survey.settings import Prey
 
 _FEW_OTOLITHS = 30
 _MOST_BEYOND = 0.05  # the share of a catch that may lie beyond the aged lengths without a warning
+_MOST_BEYOND_IN_A_YEAR = 0.25
 _LEAST_PART_OF_A_FISH = 0.05  # a key gives every age some chance, so less than this counts as none
 _REACH_KM = 100
 
@@ -203,4 +204,23 @@ def _amounts(name: str, key: Key, sizes: pd.DataFrame, hauls: int) -> sparse.csr
             "nearest. Check that all lengths are in cm.",
             prey=[name],
         )
+    else:
+        _report_years_partly_aged(name, key, found)
     return sparse.csr_array((found["amount"], (found["row"], found["haul"])), (len(rows), hauls))
+
+
+def _report_years_partly_aged(name: str, key: Key, caught: pd.DataFrame) -> None:
+    """Name the years in which much of the catch is of lengths that only other years aged."""
+    year = key.rows["year"].to_numpy()[caught["row"]]
+    aged = key.fish.groupby("year")["length_cm"].agg(["min", "max"]).reindex(year).to_numpy()
+    beyond = ~caught["length_cm"].between(aged[:, 0] - 2, aged[:, 1] + 2)
+    amounts = pd.DataFrame({"beyond": caught["amount"] * beyond, "all": caught["amount"]})
+    totals = amounts.groupby(year).sum()
+    if len(years := totals.index[totals["beyond"] > _MOST_BEYOND_IN_A_YEAR * totals["all"]]):
+        warn(
+            "few-ages",
+            f"{name}: in {listed(years)} over a quarter of its species' catch in a season is of "
+            "lengths that were not aged that year, so the key there leans on other years.",
+            prey=[name],
+            periods=[{"year": year} for year in years],
+        )

@@ -24,6 +24,7 @@ from overlap.tables.places import has_positions
 from overlap.tables.reading import first_failing
 
 _MEASURES = ["length_cm", "age", "plus", "count"]
+_COUNTS = ("number", "n", "n_fish", "freq", "frequency", "NoAtALK", "CANoAtLngt")
 _OF_A_HAUL = [*TIME, "lon", "lat", "vessel"]
 
 
@@ -63,8 +64,11 @@ def from_datras(
 def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.DataFrame:
     """Return the fish of a plain table. Any that name a haul take its period and position."""
     fish = read_ages(table).assign(length_cm=class_middles(read_lengths(table)), count=1.0)
-    if count := table.with_alias("catch").find("count", "number", "n"):
-        fish["count"] = table.numbers(count, least=0)
+    table = table.with_alias("catch")
+    if column := table.find("count", *_COUNTS):
+        counts = table.with_alias("count", column).numbers("count", least=0)
+        serial = len(counts) > 20 and counts.is_unique and "count" not in table.aliases
+        fish["count"] = 1.0 if serial else counts
     fish = fish.join(periods_of(table, survey.seasons))
     if has_positions(table) or table.find("rectangle"):
         fish = fish.join(read_places(table))

@@ -22,6 +22,7 @@ from overlap.tables.times import stated_periods
 IDENTITY = ("haul", "lon", "lat", "time", "year", "quarter", "survey", "vessel", "gear", "effort")
 EFFORT_UNIT = "unit of effort"
 _LABELS_OR_NUMBERS = ("survey", "season")
+_FEWEST_CLASSES = 6  # of length, to tell that they are wider than 1 cm
 _INTERVALS = ("interval", "log", "logdistance", "edsu", "esdu")  # of an acoustic transect
 
 
@@ -173,12 +174,15 @@ def read_lengths(table: Table) -> np.ndarray:
 
 
 def class_middles(length_cm: np.ndarray) -> np.ndarray:
-    """Add half a class to lengths that were measured to the cm, or half cm, below.
+    """Add half a class to lengths that were rounded down, as to the cm below.
 
     >>> class_middles(np.array([10.0, 12.0])), class_middles(np.array([10.0, 10.3]))
     (array([10.5, 12.5]), array([10. , 10.3]))
     """
-    width = next((w for w in (1.0, 0.5) if not np.nansum(length_cm % w)), 0.0)
+    wide = (10.0, 5.0, 2.0) if len(np.unique(length_cm[length_cm > 0])) >= _FEWEST_CLASSES else ()
+    width = next((w for w in (*wide, 1.0, 0.5) if not np.nansum(length_cm % w)), 0.0)
+    if width > 1:
+        warn("as-read", f"Lengths are taken as the lower limits of classes of {width:g} cm.")
     return length_cm + width / 2
 
 
@@ -188,7 +192,15 @@ def read_ages(table: Table) -> pd.DataFrame:
     bad = texts.notna() & ~texts.str.fullmatch(r"\d{1,3} ?\+?|-9+")
     table.refuse(bad.to_numpy(bool), "age", "it must be whole years, as 3 or 6+, or empty")
     age = texts.str.rstrip(" +").astype(float)
-    return pd.DataFrame({"age": age.where(age >= 0), "plus": texts.str.endswith("+", na=False)})
+    coded = age.isin([99, 999]) & (not age.between(50, 98).any())
+    if coded.any():
+        warn(
+            "counted-as-unknown",
+            f"{table.about('age')}: {coded.sum():,} runs of nines count as missing.",
+        )
+    return pd.DataFrame(
+        {"age": age.where((age >= 0) & ~coded), "plus": texts.str.endswith("+", na=False)}
+    )
 
 
 def _wide(table: Table, name: str, entry: Prey) -> pd.Series:

@@ -65,5 +65,6 @@ class CatchabilityStage(Stage):
 def _plot(results: Results) -> Figure:
     table = results.table(CATCHABILITY_FILE)
     names = table[["area", *FLEET]].fillna("").agg(" ".join, axis=1).str.split().str.join(" ")
+    names += (" (confounded with " + table["confounded_with"].astype("string") + ")").fillna("")
     options: dict[str, Any] = {"line": "fleet", "label": "times the reference", "log": True}
     return series_figure(results, table.assign(fleet=names), "Relative catchability", **options)
