@@ -116,6 +116,26 @@ def _numbers(attribute: Any) -> np.ndarray:
     return np.array([]) if attribute is None else np.ravel(attribute)
 
 
+class _Deepest(_Derived):
+    def __init__(self, source: xr.Variable, dim: str, order: np.ndarray) -> None:
+        self.others = tuple(other for other in source.dims if other != dim)
+        super().__init__(source, tuple(source.sizes[other] for other in self.others))
+        self.dim, self.order = dim, order
+
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
+        part = _loaded(self.source.isel(dict(zip(self.others, key, strict=True))))
+        values = part.transpose(self.dim, ...).to_numpy()[self.order[::-1]]
+        lowest = np.isfinite(values).argmax(axis=0)
+        return np.take_along_axis(values, lowest[None], axis=0)[0].astype(self.dtype)
+
+
+def deepest(values: xr.DataArray, dim: str, order: np.ndarray) -> xr.DataArray:
+    """Lazily take the last known value along `dim`, whose levels go downwards in `order`."""
+    lazy = _Deepest(values.variable, dim, order)
+    coords = {name: coord for name, coord in values.coords.items() if dim not in coord.dims}
+    return xr.DataArray(lazy.variable(lazy.others), coords, name=values.name)
+
+
 class _Resampled(_Derived):
     def __init__(self, source: xr.Variable, dims: tuple[Any, ...], nearest: np.ndarray) -> None:
         self.others = tuple(dim for dim in source.dims if dim not in dims)

@@ -14,6 +14,7 @@ from grids.curved import positions_of, to_rectilinear
 from grids.errors import InputError, existing, suggestion
 from grids.geotiff import open_geotiff
 from grids.lazy import masked
+from grids.paths import readable
 from grids.projection import WGS84, in_metres, parse_crs, unwrap_longitude
 from grids.rasters import Raster
 
@@ -46,7 +47,22 @@ def open_maps(source: str | Path | xr.Dataset, band: str | None = None) -> xr.Da
     places = [
         n for n, v in source.items() if v.ndim <= 2 and (is_degrees(v, 0) or is_degrees(v, 1))
     ]
-    return source.set_coords(scalars + places)
+    return _at_middle_of_bounds(source.set_coords(scalars + places))
+
+
+def _at_middle_of_bounds(dataset: xr.Dataset) -> xr.Dataset:
+    """Date each layer by the middle of its time bounds, since a mean may be stamped at its end."""
+    for name, time in list(dataset.coords.items()):
+        bounds = time.encoding.get("bounds") or time.attrs.get("bounds")
+        timed = time.dtype.kind in "MO" or "since" in time.attrs.get("units", "")
+        if timed and time.ndim == 1 and bounds in dataset.variables:
+            start, end = dataset[bounds].transpose(time.dims[0], ...).to_numpy().T
+            if start.dtype.kind == time.dtype.kind or time.dtype.kind in "fiu":
+                if ((time.to_numpy() < start) | (time.to_numpy() > end)).any():
+                    raise InputError(f"Some values of {name} lie outside {bounds}. Correct one.")
+                middle = xr.Variable(time.dims, start + (end - start) / 2, time.attrs)
+                dataset = dataset.drop_vars(bounds).assign_coords({name: middle})
+    return dataset
 
 
 def _opened(path: Path, band: str | None) -> xr.Dataset:
@@ -61,7 +77,7 @@ def _opened(path: Path, band: str | None) -> xr.Dataset:
         raise InputError("Zarr needs its library. In the project's folder: pip install '.[zarr]'")
     for times in (True, False):  # a time that cannot be decoded matters only if it is used
         try:
-            return xr.open_dataset(path.resolve(), decode_times=times, **options)
+            return xr.open_dataset(readable(path), decode_times=times, **options)
         except (OSError, ValueError, OverflowError):
             continue
     raise InputError(

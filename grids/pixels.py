@@ -40,8 +40,16 @@ class Pixels(ABC):
 
     @property
     @abstractmethod
+    def sides_km(self) -> np.ndarray:
+        """The two sides of a typical pixel."""
+
+    @property
     def side_km(self) -> float:
-        """The shorter side of a typical pixel."""
+        return float(self.sides_km.min())
+
+    @property
+    def area_km2(self) -> float:
+        return float(self.sides_km.prod())
 
     @abstractmethod
     def outline(self) -> np.ndarray:
@@ -134,12 +142,12 @@ class Lattice(Pixels):
         return len(self.y), len(self.x)
 
     @cached_property
-    def side_km(self) -> float:
+    def sides_km(self) -> np.ndarray:
         x, y = np.median(self.x), np.median(self.y)
         dx, dy = (np.median(np.diff(np.sort(axis))) for axis in (self.x, self.y))
         corners = transformer(self.crs, WGS84).transform([x, x + dx, x], [y, y, y + dy])
         points = geocentric_km(*corners)
-        return float(arc_km(points[0], points[1:]).min())
+        return arc_km(points[0], points[1:])
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -205,7 +213,7 @@ class Scatter(Pixels):
         return KDTree(geocentric_km(self.lon, self.lat))
 
     @cached_property
-    def _sides_km(self) -> np.ndarray:
+    def sides_km(self) -> np.ndarray:
         """The short and long sides of a typical pixel.
 
         In a lattice these are the distances to the nearest and the third nearest neighbour.
@@ -213,16 +221,12 @@ class Scatter(Pixels):
         ranks = [2, min(4, self._tree.n)]
         return np.median(self._tree.query(self._tree.data, ranks)[0], axis=0)
 
-    @property
-    def side_km(self) -> float:
-        return float(self._sides_km[0])
-
     def outline(self) -> np.ndarray:
         return np.array([self.lon, self.lat])
 
     def locate(self, points: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
         places = geocentric_km(*transformer(crs, WGS84).transform(*points.T))
-        reach = 1.02 * np.hypot(*self._sides_km) / 2
+        reach = 1.02 * np.hypot(*self.sides_km) / 2
         nearest = self._tree.query(places, distance_upper_bound=reach)[1]
         return np.where(nearest < self._tree.n, nearest, -1)
 
@@ -235,8 +239,6 @@ def pixels_at(
     They are a `Lattice` if the centres lie on one in the system `also` or `crs`, else a `Scatter`.
     """
     distinct, which = np.unique(x + 1j * y, return_inverse=True)
-    if len(distinct) < 4:
-        raise InputError(f"There are only {len(distinct)} distinct positions; a map needs 4.")
     for system in filter(None, (also, crs)):
         east, north = transformer(crs, system).transform(distinct.real, distinct.imag)
         points = np.column_stack([unwrap_longitude(east) if system.is_geographic else east, north])

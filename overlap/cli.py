@@ -1,6 +1,7 @@
 """The `overlap` command. Each command imports what it needs when run, so that --help is quick."""
 
 import gc
+import io
 import sys
 from collections.abc import Callable
 from functools import wraps
@@ -170,4 +171,6 @@ def fetch(
 
 def main() -> None:
     gc.set_threshold(50_000)  # look for cycles less often, as figures make many small objects
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack some names' letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="overlap")

@@ -6,19 +6,27 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
+from scipy.spatial import KDTree
 
 from grids.grid import Grid
 from grids.pixels import Pixels, Scatter, half_covered, pixels_at
 from grids.polygons import polygon_outline, project_polygons, read_polygons
-from grids.projection import in_metres, parse_crs, utm_code
-from overlap.core.errors import InputError, warn
+from grids.projection import WGS84, geocentric_km, in_metres, parse_crs, transformer, utm_code
+from overlap.core.errors import InputError, listed, warn
+from overlap.density.own_cells import on_grid, own_cells, report_unused
+from overlap.density.settings import GridSettings
 from overlap.tables import Table, read_table
+from overlap.tables.places import PARTS as PLACE
 from overlap.tables.places import read_places
+from overlap.tables.reading import applied, check_read, filtered
+from overlap.tables.settings import TableSettings
 
 _VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb", ".kml", ".gml")
 _MOST_INLAND = 0.005  # the largest share of cells wholly on land in a map cut to another coastline
-_AREA_TOLERANCE = 0.02
+_FAR = 30  # times the usual spacing, from the nearest other cell
+PARTS = (*PLACE, "depth", "area", "region")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +52,15 @@ class Centres:
     table: Table
     pixels: Pixels
     numbers: np.ndarray
+    points: np.ndarray  # geocentric, in km
 
     @classmethod
     def of(cls, table: Table, crs: Any, near: tuple[float, float] | None = None) -> "Centres":
-        """Read the centres in `table`. `crs` and `near` are as in `read_area`."""
+        """Read the centres in `table`. `crs` is that of its x and y."""
         x, y, system = read_places(table, crs, utm_code(*near) if near else "EPSG:32609")
         also = in_metres(parse_crs(crs))[0] if crs else None
+        points = geocentric_km(*transformer(system, WGS84).transform(x, y))
+        _refuse_odd_places(table, x + 1j * y, points)
         pixels, numbers = pixels_at(x, y, system, also)
         if isinstance(pixels, Scatter):
             warn(
@@ -57,53 +68,66 @@ class Centres:
                 f"{table.label}: its positions lie on no lattice, so each takes the sea nearest to "
                 "it. If they do in some projection, set that as the crs.",
             )
-        return cls(table, pixels, numbers)
+        return cls(table, pixels, numbers, points)
 
     def outline(self) -> np.ndarray:
         return self.pixels.outline()
 
     def holds(self, grid: Grid) -> np.ndarray:
         """Return a mask of the grid's cells that are at least half covered by the listed cells."""
-        listed = np.zeros(np.prod(self.pixels.shape), bool)
-        listed[self.numbers] = True
-        held = half_covered(self.pixels.area_shares(grid), listed)
-        compare_area(self.table.label, self.stated_km2, grid.area_km2[held].sum())
-        return held
+        given = np.zeros(np.prod(self.pixels.shape), bool)
+        given[self.numbers] = True
+        return half_covered(self.pixels.area_shares(grid), given)
 
-    @property
-    def stated_km2(self) -> float | None:
-        """The sum of the cells' own areas, if the table has them."""
-        if (column := self.table.find("area_km2", "area")) is None:
-            return None
-        stated = self.table.covariate(column).iloc[np.unique(self.numbers, return_index=True)[1]]
-        return stated.sum() if stated.dtype.kind == "f" else None
+    def own(self) -> pd.DataFrame:
+        """Return the table's areas and regions by pixel, and warn of other columns like them.
+
+        Call it once all else has been read.
+        """
+        own = own_cells(self.table, self.numbers, self.pixels.area_km2)
+        report_unused(self.table, self.numbers, self.points, self.pixels.area_km2)
+        return own
+
+    def finished(self, grid: Grid) -> pd.DataFrame | None:
+        """Return `own` on the cells of `grid`, and check that the table's keys had an effect."""
+        own = on_grid(self.own(), self.pixels.area_shares(grid), grid)
+        check_read(self.table.settings or TableSettings(), [self.table.log])
+        return own
 
 
-def compare_area(label: str, stated_km2: float | None, ours: float) -> None:
-    """Warn if the total area that a table states differs from `ours`, that of the grid's cells."""
-    if stated_km2 is not None and abs(stated_km2 - ours) > _AREA_TOLERANCE * ours:
-        warn(
-            "as-read",
-            f"{label}: its column of areas sums to {stated_km2:,.0f}, but totals use whole cells, "
-            f"which make {ours:,.0f} km2.",
-        )
+def _refuse_odd_places(table: Table, places: np.ndarray, points: np.ndarray) -> None:
+    """Refuse too few positions for a map, and one row that lies far from all the others."""
+    _, first, which = np.unique(places, return_index=True, return_inverse=True)
+    if len(first) < 4:
+        raise InputError(f"{table.label} has only {len(first)} distinct positions; a map needs 4.")
+    gaps = KDTree(points[first]).query(points[first], [2])[0][:, 0]
+    extent = np.linalg.norm(np.ptp(points[first][gaps <= np.quantile(gaps, 0.9)], axis=0))
+    far = (gaps > _FAR * np.median(gaps)) & (gaps > extent / 2)
+    if far.sum() == 1:
+        column = (table.each("lon") or table.each("x"))[0]
+        table.refuse(far[which], column, "that position lies far from all the others. Correct it")
 
 
 Area = Outline | Centres
 
 
-def read_area(source: Any, crs: Any, near: tuple[float, float] | None = None) -> Area:
-    """Read an area from polygons or a table.
+def read_area(settings: GridSettings, near: tuple[float, float] | None = None) -> Area | None:
+    """Read the grid's area from polygons or a table; or return None if it has none.
 
-    `crs` is the grid's, which a table's x and y are in. `near` is a (lon, lat) in the area, used to
-    suggest a UTM zone in an error message.
+    `near` is a (lon, lat) in the area, used to suggest a UTM zone in an error message.
     """
-    if isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry) or (
+    source, reading = settings.area, settings.reading
+    vector = isinstance(source, gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry) or (
         isinstance(source, str | Path) and Path(source).suffix.lower() in _VECTOR_SUFFIXES
-    ):
+    )
+    if (source is None or vector) and (keys := set(reading.reading_keys) - {"crs"}):
+        raise InputError(f"grid: {listed(sorted(keys))} is for an area that is a table of cells.")
+    if source is None:
+        return None
+    if vector:
         return Outline(read_polygons(source).geometry)
-    table = read_table(source, ["lon", "lat", "x", "y", "depth"], "area")
-    return Centres.of(table, crs, near)
+    table = read_table(source, [*PARTS, *reading.named_columns], "area")
+    return Centres.of(filtered(*applied(reading, [table], [*PARTS, "year"])), settings.crs, near)
 
 
 def at_sea(grid: Grid, marked: np.ndarray, label: str) -> tuple[Grid, np.ndarray]:

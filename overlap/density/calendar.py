@@ -1,5 +1,7 @@
 """Read the time of each layer (map) of a user's cube, and group the layers into periods."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -31,7 +33,7 @@ def time_dims(array: xr.DataArray) -> list[str]:
     return [str(dim) for dim in array.dims if plain(dim) in names or dated(str(dim))]
 
 
-def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
+def layer_times(array: xr.DataArray, label: str, *, simplify: bool = True) -> pd.DataFrame:
     """Return a row for each layer, with whichever of year, quarter, season and month are known.
 
     Layers are the combinations of the `time_dims`. Scalar time coordinates, such as a year that was
@@ -47,7 +49,7 @@ def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
             times = times.merge(parsed.drop(columns=times.columns, errors="ignore"), how="cross")
         elif array.sizes[name] > 1:
             raise InputError(f"{label} has no labels along '{name}'. Give it years or dates.")
-    return _simplified(times)
+    return simplified(times) if simplify else times
 
 
 def table_times(table: Table) -> pd.DataFrame:
@@ -64,7 +66,7 @@ def table_times(table: Table) -> pd.DataFrame:
     for name in times:
         if blank := int(times[name].isna().sum()):
             raise InputError(f"{table.label}: {blank:,} rows have no {name}. Every row needs one.")
-    return _simplified(times.astype(dict.fromkeys(set(times) & set(_LIMITS), int)))
+    return simplified(times.astype(dict.fromkeys(set(times) & set(_LIMITS), int)))
 
 
 def _parse_coord(coord: xr.DataArray, label: str) -> pd.DataFrame:
@@ -83,9 +85,8 @@ def _parse_coord(coord: xr.DataArray, label: str) -> pd.DataFrame:
     texts = pd.Series(values.astype(str), dtype=object).str.replace(r"\.0$", "", regex=True)
     if kind:
         times = pd.DataFrame({kind: texts.str.extract(r"^[Qq]?(\d+)$")[0]})
-    elif values.dtype.kind in "fiu":  # years, unless the units say that they count something else
-        counting = "since" in coord.attrs.get("units", "")
-        times = pd.DataFrame({"year": np.nan if counting else texts}, texts.index)
+    elif values.dtype.kind in "fiu":
+        times = _parse_numbers(values.astype(float), str(coord.attrs.get("units", "")))
     else:
         times = _parse_labels(texts, label)
     for name in set(times) & set(_LIMITS):
@@ -97,6 +98,24 @@ def _parse_coord(coord: xr.DataArray, label: str) -> pd.DataFrame:
             )
         times[name] = numbers.astype(int)
     return times
+
+
+def _parse_numbers(numbers: np.ndarray, units: str) -> pd.DataFrame:
+    """Parse years, which may have fractions; dates such as 20180801; or years or months since."""
+    if since := re.match(r"\s*(year|month)s? since (\d{1,4})(?:-(\d\d?))?", units, re.IGNORECASE):
+        size = 12 if since[1].lower() == "year" else 1
+        months = 12 * int(since[2]) + int(since[3] or 1) - 1 + size * numbers
+    elif "since" in units:
+        return pd.DataFrame({"year": np.full(len(numbers), np.nan)})
+    elif numbers.min() > 1e5:
+        stamps = numbers // 100 if numbers.min() > 1e7 else numbers // 1
+        return pd.DataFrame({"year": stamps // 100, "month": stamps % 100})
+    elif (numbers % 1).any():
+        months = 12 * numbers
+    else:
+        return pd.DataFrame({"year": numbers})
+    months = np.floor(months + 0.01)
+    return pd.DataFrame({"year": months // 12, "month": months % 12 + 1})
 
 
 def _parse_labels(texts: pd.Series, label: str) -> pd.DataFrame:
@@ -112,7 +131,7 @@ def _parse_labels(texts: pd.Series, label: str) -> pd.DataFrame:
     return times.dropna(axis=1, how="all")
 
 
-def _simplified(times: pd.DataFrame) -> pd.DataFrame:
+def simplified(times: pd.DataFrame) -> pd.DataFrame:
     """Drop the month and quarter if each year has one month; else derive quarters from months."""
     if "month" not in times:
         return times

@@ -9,7 +9,7 @@ import xarray as xr
 from grids.pixels import Regridder
 from overlap.core.errors import InputError, warn
 from overlap.density.interface import ESTIMATE, Density, failure_code
-from overlap.density.predictions import inverse_link
+from overlap.density.scales import inverse_link
 from overlap.density.settings import Link
 
 _MOST_BYTES = 16_000_000  # read at once
@@ -25,6 +25,7 @@ class Stack:
     time: list[str]
     layers: list[np.ndarray]
     link: Link = "identity"
+    factor: float = 1.0
 
     @property
     def draws(self) -> int:
@@ -58,7 +59,10 @@ class Stack:
                 flat = np.asarray(values, np.float32).reshape(-1, self.pixels)
                 in_order = len(rows) == len(flat) and (rows == np.arange(len(rows))).all()
                 picked = inverse_link(self.link, flat if in_order else flat[rows], self.label)
-                yield _means(picked, list(map(len, layers)))
+                yield _means(
+                    picked if self.factor == 1 else picked * np.float32(self.factor),
+                    list(map(len, layers)),
+                )
 
     def onto(
         self, regridder: Regridder, periods: slice, draws: Sequence[int] = (0,)
@@ -80,7 +84,8 @@ class Stack:
         if least < 0 or most > _FILL_VALUES_FROM:
             raise InputError(
                 f"{self.label} holds {least if least < 0 else most:.4g}, which no density can be. "
-                "If it holds logarithms, set link = 'log'. If it means missing, make it NaN."
+                "If it holds logarithms, set link = 'log' or 'log10'. If it means missing, make "
+                "it NaN."
             )
 
 

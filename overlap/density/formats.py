@@ -13,6 +13,7 @@ import xarray as xr
 
 from grids.geotiff import geotiff_library
 from grids.grid import Grid
+from grids.paths import writable
 from overlap.core.periods import period_table, period_text
 
 _LONG_NAMES = {
@@ -63,9 +64,11 @@ def write_netcdf(
         if variable.dims[-2:] == ("y", "x"):
             variable.attrs["grid_mapping"] = "crs"
             encoding[name]["chunksizes"] = (*[1] * (variable.ndim - 2), *variable.shape[-2:])
-    dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
-    if streamed:
-        with netCDF4.Dataset(path, "a") as file:
+    with writable(path) as target:
+        dataset.to_netcdf(target, engine="netcdf4", encoding=encoding)
+        if not streamed:
+            return
+        with netCDF4.Dataset(target, "a") as file:
             if "coordinates" in file.ncattrs():
                 file.delncattr("coordinates")
             labels = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)

@@ -18,6 +18,7 @@ from overlap.core.errors import InputError, suggestion
 from overlap.core.periods import Axes, Seasons, period_table, period_text, set_seasons
 from overlap.core.settings import MAX_VALUES
 from overlap.core.workers import one_thread
+from overlap.density.own_cells import SHARE
 
 ESTIMATE = -1  # the draw index that stands for the estimate
 BATCH = 25  # draws; fixed, so that rounding does not depend on the number of workers
@@ -34,8 +35,21 @@ class PredictionDomain:
     cells: np.ndarray
     depth: np.ndarray | None = None  # of every cell of the grid
     seasons: Seasons = field(default_factory=dict)
+    own_cells: pd.DataFrame | None = None  # by cell of the grid: any `SHARE`, and any regions
 
     described_as: ClassVar = "a density, from fit_surfaces or open_density"
+
+    @cached_property
+    def counted_km2(self) -> np.ndarray:
+        """The area that counts in totals, of every cell of the grid."""
+        own = {} if self.own_cells is None else self.own_cells
+        return self.grid.area_km2 * np.asarray(own.get(SHARE, 1.0))
+
+    @property
+    def regions(self) -> pd.DataFrame:
+        """Any column of regions that the user's table of cells had, by cell of the grid."""
+        own = pd.DataFrame() if self.own_cells is None else self.own_cells
+        return own.drop(columns=SHARE, errors="ignore")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -115,7 +129,7 @@ class Density(PredictionDomain, Displayed, ABC):
     @cached_property
     def area_km2(self) -> np.ndarray:
         """The area of each of `cells`, in single precision like the draws."""
-        return self.grid.area_km2[self.cells].astype(np.float32)
+        return self.counted_km2[self.cells].astype(np.float32)
 
     @property
     def map_size(self) -> int:

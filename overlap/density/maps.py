@@ -139,6 +139,8 @@ def write_draws(density: Density, path: Path) -> None:
     dataset["fitted_area"] = ("prey", "y", "x"), areas.reshape(-1, *grid.shape), attrs
     if density.depth is not None:
         dataset["depth"] = ("y", "x"), density.depth.reshape(grid.shape), {"units": "m"}
+    if density.own_cells is not None:
+        dataset["cell_area"] = ("y", "x"), density.counted_km2.reshape(grid.shape), {"units": "km2"}
     if density.draws:
         dataset = dataset.assign_coords(draw=np.arange(density.draws, dtype=np.int32))
         attrs = {"long_name": "prey density in each draw", "units": units}

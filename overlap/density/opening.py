@@ -17,14 +17,17 @@ from grids.projection import arc_km, geocentric_km
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import Axes, Seasons, period_numbers, period_table
-from overlap.density.area import at_sea, compare_area, read_area
+from overlap.core.units import converted, convertible
+from overlap.density.area import Centres, at_sea, read_area
 from overlap.density.calendar import density_periods
 from overlap.density.cube import Cube
 from overlap.density.interface import Density, PredictionDomain
-from overlap.density.predictions import table_sources
+from overlap.density.own_cells import on_grid
+from overlap.density.predictions import check_tables, table_sources
 from overlap.density.regridding import crop_to_grid, refuse_codes
 from overlap.density.settings import DensitySettings, GridSettings
 from overlap.density.sources import Source, map_sources
+from overlap.tables import Table
 
 MapSource: TypeAlias = xr.DataArray | xr.Dataset | str | Path | pd.DataFrame
 AnyDensity: TypeAlias = Density | MapSource
@@ -39,9 +42,14 @@ def open_density(
     variable: str | None = None,
     prey: str | list[str] | None = None,
     units: str | Mapping[str, str] | None = None,
-    link: Literal["identity", "log", "logit-log"] | None = None,
+    link: Literal["identity", "log", "log10", "logit-log"] | None = None,
     crs: Any = None,
-    missing: list[float | str] | None = None,
+    xy_units: Literal["m", "km"] | None = None,
+    columns: Mapping[str, str | list[str]] | None = None,
+    where: Mapping[str, Any] | None = None,
+    missing: list[float | str] | Mapping[str, Any] | None = None,
+    ignore: list[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     seasons: Mapping[str, list[int]] | None = None,
     grid: Mapping[str, Any] | None = None,
     seed: int | None = None,
@@ -61,13 +69,15 @@ def open_density(
     prey
         The prey to use, or a name for the only one.
     units
-        The units of all prey, or of each. By default the cube's own.
+        The units of all prey, or of each. By default the cube's own, which are converted to any
+        others of their kind.
     link
         The scale of the values, if they are not densities.
     crs
         The coordinate system of x and y, if the file states none.
-    missing
-        Codes for a missing value, beside those that the file declares.
+    xy_units, columns, where, missing, ignore, column_units
+        How to read the file, as for `read_survey`. In a cube, `columns` and `where` name
+        dimensions.
     seasons
         The months of each season, for a cube by season or by date.
     grid
@@ -112,7 +122,7 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
     """Find each prey's source, choose a grid, and set up regridding onto it."""
     if seed is not None and seed < 0:
         raise InputError(f"seed is {seed}. It must be 0 or more.")
-    sources = _sources(settings, lattice)
+    sources = _in_units(_sources(settings, lattice), settings.units)
     first = next(iter(sources.values()))
     seasons = settings.seasons or first.seasons
     axes, layers = _periods(sources, seasons)
@@ -123,7 +133,7 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
     if settings.missing != []:
         for source in sources.values():
             refuse_codes(source)
-    grid, inside = _grid(list(sources.values()), lattice)
+    grid, inside, own = _grid(list(sources.values()), lattice)
     shares: dict[Any, sparse.csr_array] = {}  # prey mostly lie on the same pixels
     cropped = {}
     for prey, source in sources.items():
@@ -131,8 +141,7 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
         if key not in shares:
             shares[key] = source.pixels.area_shares(grid)
         cropped[prey] = crop_to_grid(source, shares[key], layers[prey], period_table(axes), prey)
-        if lattice.area is None:
-            compare_area(source.label, source.stated_km2, grid.area_km2[cropped[prey].cells].sum())
+        own = on_grid(source.own, shares[key], grid) if own is None else own
     valued = np.any([part.cells for part in cropped.values()], axis=0) & inside
     if not valued.any():
         raise InputError(f"{first.label} has no value in any cell of the area. Check both.")
@@ -146,8 +155,9 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
         cells=cells,
         depth=None if depth is None or not (depth > 0).any() else depth,
         seasons=seasons,
+        own_cells=own,
         axes=axes,
-        units=_units(sources, settings.units),
+        units={prey: source.units for prey, source in sources.items()},
         areas={prey: part.fitted_areas(cells) for prey, part in cropped.items()},
         surveyed={prey: part.surveyed() for prey, part in cropped.items()},
         draws=_draw_count(sources),
@@ -161,6 +171,7 @@ def open_cube(settings: DensitySettings, lattice: GridSettings, seed: int | None
 
 def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Source]:
     """Return the source of each selected prey, by name."""
+    tables: list[Table] = []
 
     def read(file: Any) -> dict[str, Source]:
         if not isinstance(file, MapSource):
@@ -169,12 +180,16 @@ def _sources(settings: DensitySettings, lattice: GridSettings) -> dict[str, Sour
             )
         if holds_maps(file):
             return map_sources(file, settings)
-        return table_sources(file, settings, lattice.crs)
+        found, table = table_sources(file, settings, lattice.crs)
+        tables.append(table)
+        return found
 
     if isinstance(settings.file, Mapping) and not isinstance(settings.file, xr.Dataset):
         sources = {name: _one_of(read(file), name) for name, file in settings.file.items()}
     else:
         sources = read(settings.file)
+    if tables:
+        check_tables(settings, tables)
     names = list(sources) if settings.prey is None else settings.prey
     if not names:
         raise InputError("The density has no prey. Name a file for at least one.")
@@ -192,11 +207,30 @@ def _one_of(sources: dict[str, Source], name: str) -> Source:
     return replace(sources.get(name) or next(iter(sources.values())), named=True)
 
 
-def _units(sources: dict[str, Source], given: str | dict[str, str] | None) -> dict[str, str]:
+def _in_units(sources: dict[str, Source], given: str | dict[str, str] | None) -> dict[str, Source]:
+    """Give each source the units that were `given`, converting any of their kind that it states."""
     stated = dict.fromkeys(sources, given) if isinstance(given, str) else given or {}
     for name in stated.keys() - sources.keys():
         raise InputError(f"units names '{name}'. {suggestion(name, sources)}")
-    return {prey: stated.get(prey, source.units) for prey, source in sources.items()}
+    result = dict(sources)
+    for prey, units in stated.items():
+        own, factor = sources[prey].units, 1.0
+        if own not in ("1", units) and convertible(own, units):
+            factor = converted(1.0, own, units)
+        elif own not in ("1", units):
+            warn(
+                "ambiguous-catch",
+                f"{prey} is in {own}, which is only renamed {units}.",
+                prey=[prey],
+            )
+        if factor != 1:
+            warn(
+                "as-read",
+                f"{prey} was converted from {own} to {units}. If the file's unit is wrong, state "
+                "the true one in column_units.",
+            )
+        result[prey] = replace(sources[prey], units=units, factor=factor)
+    return result
 
 
 def _draw_count(sources: dict[str, Source]) -> int:
@@ -232,8 +266,10 @@ def _periods(
     return axes, layers
 
 
-def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarray]:
-    """Return the grid, and a mask of its cells that lie in the user's area."""
+def _grid(
+    sources: list[Source], settings: GridSettings
+) -> tuple[Grid, np.ndarray, pd.DataFrame | None]:
+    """Return the grid, a mask of its cells in the user's area, and what that area says of them."""
     coast, margin, noted = settings.coast, settings.margin_km, sources[0].attrs.get("coast")
     if coast is None and noted == "none":
         coast = "none"
@@ -242,7 +278,7 @@ def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarr
             "as-read",
             "The density was made with a coast of your own. Give it again as the grid's coast.",
         )
-    area = None if settings.area is None else read_area(settings.area, settings.crs)
+    area = read_area(settings)
     outline = area.outline() if area else np.hstack([s.pixels.outline() for s in sources])
     points = geocentric_km(*outline)
     if not np.isfinite(points).all() or arc_km(points[0], points).max() > _WIDEST_KM:
@@ -260,4 +296,5 @@ def _grid(sources: list[Source], settings: GridSettings) -> tuple[Grid, np.ndarr
         margin_km=margin,
         coast=coast,
     )
-    return grid, area.holds(grid) if area else np.ones(grid.size, dtype=bool)
+    own = area.finished(grid) if isinstance(area, Centres) else None
+    return grid, area.holds(grid) if area else np.ones(grid.size, dtype=bool), own

@@ -7,40 +7,76 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from overlap.core.errors import InputError, listed, warn
-from overlap.density.area import Centres
+from overlap.core.errors import InputError, listed, suggestion
+from overlap.core.periods import TIME
+from overlap.density.area import PARTS, Centres
 from overlap.density.calendar import table_times
+from overlap.density.scales import from_stages, inverse_link, link_by_name, link_of_est
 from overlap.density.settings import DensitySettings, Link
-from overlap.density.sources import DRAW_NAMES, Source, refuse_unknown_scale
+from overlap.density.sources import DRAW_NAMES, Source
 from overlap.tables import Source as TableSource
-from overlap.tables import Table, plain, read_table
-from overlap.tables.reading import described
-from overlap.tables.settings import TableSettings
+from overlap.tables import Table, label_key, plain, read_table
+from overlap.tables.reading import check_named, check_read, described, filtered
+from overlap.tables.units import in_one_unit, measured, units_of
+from overlap.tables.unused import (
+    how_they_differ,
+    splits_years,
+    telling_apart,
+    unused_values,
+    warn_of,
+)
 
 _VALUES = ("est", "density", "estimate", "prediction", "pred", "fit", "value")
 _WIDE_DRAW = re.compile(r"(v|x|sim|draw|iter|)(\d+)")
 _MIN_AMBIGUOUS_DRAWS = 10  # fewer columns like x1, x2 beside an estimate are not draws
-_PARTS = ("est_non_rf", "est_rf")
 _MAX_RATIO = 3.0  # the largest factor allowed between the summed estimates and draws' medians
+_PARTS = (*PARTS, *TIME, "time", "date", "month", "prey", "draw", "units")
+_FEWEST_ROWS = 4  # of a map
 
 
 def table_sources(
     given: TableSource, settings: DensitySettings, grid_crs: object
-) -> dict[str, Source]:
-    """Read a table of predictions, and return a `Source` for each prey in it."""
+) -> tuple[dict[str, Source], Table]:
+    """Read a table of predictions. Return a `Source` for each prey in it, and the table."""
     expect = ["lon", "lat", "x", "y", "year", *_VALUES, settings.variable or "est1"]
-    table = read_table(given, expect, "table of predictions")
-    if settings.missing is not None:
-        table = described(TableSettings(missing=settings.missing), table)
+    table = read_table(given, [*expect, *settings.named_columns], "table of predictions")
+    table = filtered(described(settings.reading, table))
+    if not table.find("prey") and (column := table.find("category")):  # as VAST calls them
+        places = table.cells[[c for part in _PARTS for c in table.each(part)]]
+        groups = places.groupby(list(places), dropna=False).ngroup().to_numpy()
+        if "prey" not in table.aliases and telling_apart(table.cells[[column]], groups):
+            table = table.with_alias("prey", column)
+    for part in ("prey", *TIME, *DRAW_NAMES):
+        _refuse_strays(table, part)
     if table.find("prey"):
         labels = table.labels("prey")
         parts = {name: table.rows(labels == name) for name in labels.unique()}
-        return {name: _source(p, settings, grid_crs, named=True) for name, p in parts.items()}
+        return {
+            name: _source(p, settings, grid_crs, named=True) for name, p in parts.items()
+        }, table
     name = settings.variable if settings.variable not in _VALUES else None
     lone = name or (Path(given).name.partition(".")[0] if isinstance(given, str | Path) else "prey")
-    return {lone: _source(table, settings, grid_crs, named=False)}
+    return {lone: _source(table, settings, grid_crs, named=False)}, table
+
+
+def check_tables(settings: DensitySettings, tables: list[Table]) -> None:
+    """Check the keys for reading against all of a density's tables, once they have been read."""
+    for part in settings.columns.keys() - set(_PARTS):
+        raise InputError(f"columns names '{part}', which is not used. {suggestion(part, _PARTS)}")
+    check_named(settings, [[*table.columns, *table.ignored] for table in tables])
+    check_read(settings, [table.log for table in tables])
+
+
+def _refuse_strays(table: Table, part: str) -> None:
+    """Refuse a prey, period or draw that has too few rows for a map, where others have plenty."""
+    if table.find(part):
+        labels = table.codes(part).map(label_key, "ignore")
+        counts = labels.map(labels.value_counts())
+        rule = (
+            f"too few rows have that for a map, where another has {counts.max():,.0f}. Correct it"
+        )
+        table.refuse((counts < _FEWEST_ROWS) & (counts.max() > 2 * _FEWEST_ROWS), part, rule)
 
 
 def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named: bool) -> Source:
@@ -56,12 +92,13 @@ def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named:
         `values` has shape (row, draw); or shape (row, 1), with each row's draw given in `draw`.
         """
         index = np.broadcast_arrays(layer, draw, centres.numbers)
-        table.refuse(
-            pd.MultiIndex.from_arrays(index).duplicated(),
-            table.columns[0],
-            "an earlier row has the same place and period. Keep one; or name the column that tells "
-            "them apart prey, year, quarter or draw",
-        )
+        if (again := pd.MultiIndex.from_arrays(index).duplicated()).any():
+            groups = pd.MultiIndex.from_arrays(index).factorize()[0]
+            differences = how_they_differ(unused_values(table), groups, ["prey", "year", "draw"])
+            raise InputError(
+                f"{table.label}, row {table.cells.index[again][0]}: an earlier row has the same "
+                f"place and period.{differences or ' Keep one.'}"
+            )
         count = values.shape[1] + np.max(draw)
         full = np.full((len(distinct), count, np.prod(shape)), np.nan, np.float32)
         for number, column in enumerate(values.T):
@@ -69,7 +106,7 @@ def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named:
         return xr.DataArray(full.reshape(*full.shape[:2], *shape), dims=("time", "draw", "y", "x"))
 
     long = table.find(*DRAW_NAMES)
-    values, link = _values(table, settings, [layer, centres.numbers] if long else None)
+    values, link, units = _values(table, settings, [layer, centres.numbers] if long else None)
     estimate = draws = None
     if values is not None and long:
         draws = cube(values[:, None], pd.factorize(table.labels(long))[0])
@@ -83,11 +120,20 @@ def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named:
     extras = {}
     if table.find("depth"):
         depth = np.full(np.prod(shape), np.nan)
-        depth[centres.numbers] = table.numbers("depth")
+        depth[centres.numbers] = measured(table, "depth", "m")
         extras["depth"] = xr.DataArray(depth.reshape(shape), dims=("y", "x"))
     periods = distinct.reset_index(drop=True)
     arrays = centres.pixels, periods, estimate, draws
-    return Source(table.label, *arrays, extras=extras, named=named, stated_km2=centres.stated_km2)
+    own = centres.own()
+    for column, labels in unused_values(table).items() if "year" in times else ():
+        if splits_years(labels, times["year"]):
+            remedy = (
+                f"If it holds their units, set columns.units = '{column}'; or choose with where"
+            )
+            warn_of(
+                table.label, str(column), "splits the years, so it may pass for a trend", remedy
+            )
+    return Source(table.label, *arrays, units or "1", extras=extras, named=named, own=own)
 
 
 def _wide_columns(table: Table, *, beside_estimate: bool) -> list[str]:
@@ -108,8 +154,8 @@ def _wide_columns(table: Table, *, beside_estimate: bool) -> list[str]:
 
 def _values(
     table: Table, settings: DensitySettings, places: list[Any] | None
-) -> tuple[np.ndarray | None, Link | None]:
-    """Return each row's density, or None if there is no such column, and the link it was on.
+) -> tuple[np.ndarray | None, Link | None, str | None]:
+    """Return each row's density or None, the link that it was on, and any units that it states.
 
     If the draws are in long format, `places` holds each row's layer and pixel indices.
     """
@@ -118,23 +164,25 @@ def _values(
     columns = [column for name in _VALUES if (column := table.find(name))]
     columns = [table.need(settings.variable)] if settings.variable else columns
     delta = not settings.variable and table.find("est1") and table.find("est2")
-    if delta and (link == "logit-log" or not table.find("est")):
-        return _delta(table, link), "log" if link == "logit-log" else link
+    if delta and (of_stages := from_stages(table, link)):
+        return *of_stages, None
     if places is not None and columns:
         columns = [_drawn_column(table, columns, places)]
     if link == "logit-log":
         raise InputError(f"link = 'logit-log' needs est1 and est2, which {table.label} lacks.")
     if not columns:
-        return None, link
+        return None, link, None
     column, values = columns[0], table.numbers(columns[0]).to_numpy()
     if plain(column) == "est":
-        link = _link_of(table, values, link)
-    if link is None:
-        refuse_unknown_scale(table.label, column)
-    if link != "log":
-        rule = "a density cannot be negative. If it is a logarithm, set link = 'log'"
+        link = link_of_est(table, values, link)
+    link = link_by_name(table.label, column, "", link)
+    if link == "identity":
+        rule = "a density cannot be negative. If it is a logarithm, set link = 'log' or 'log10'"
         table.refuse(values < 0, column, rule)
-    return inverse_link(link or "identity", values, table.label), link or "identity"
+    densities = pd.Series(inverse_link(link, values, table.label), table.cells.index)
+    stated = units_of(table, column, ["rate"], ["units", "unit"])
+    densities, units = in_one_unit(table, column, densities, stated)
+    return densities.to_numpy(), link, units
 
 
 def _drawn_column(table: Table, columns: list[str], places: list[Any]) -> str:
@@ -150,42 +198,6 @@ def _drawn_column(table: Table, columns: list[str], places: list[Any]) -> str:
     )
 
 
-def _link_of(table: Table, est: np.ndarray, stated: Link | None) -> Link | None:
-    """Infer the link of sdmTMB's `est` by comparing it with est_non_rf + est_rf.
-
-    `est` is on the link scale unless the user asked sdmTMB otherwise.
-    """
-    if not all(map(table.find, _PARTS)):
-        return stated
-    eta = sum(table.numbers(part).to_numpy() for part in _PARTS)
-    if np.allclose(est, np.exp(np.minimum(eta, 700)), rtol=1e-3, equal_nan=True):
-        if stated == "log":
-            raise InputError(
-                f"{table.label}: by its parts est is a density already. Leave link out."
-            )
-        return "identity"
-    if stated is None and np.allclose(est, eta, atol=1e-3, equal_nan=True):
-        warn(
-            "as-read",
-            f"{table.label}: est is on a link's scale, taken as the log. Set link to be sure.",
-        )
-        return "log"
-    return stated
-
-
-def _delta(table: Table, link: Link | None) -> np.ndarray:
-    """Return the density from est1 and est2, the two stages of a delta model."""
-    if link is None:
-        raise InputError(
-            f"{table.label} holds the two stages of a delta model. Set link = 'logit-log', or "
-            "'log' for the Poisson-link model, or 'identity' after type = \"response\"."
-        )
-    first, second = (table.numbers(name).to_numpy() for name in ("est1", "est2"))
-    if link == "logit-log":
-        return special.expit(first) * inverse_link("log", second, table.label)
-    return inverse_link(link, first, table.label) * inverse_link(link, second, table.label)
-
-
 def _wide_draws(
     table: Table, numbers: np.ndarray, estimate: np.ndarray | None, link: Link | None
 ) -> np.ndarray:
@@ -195,7 +207,7 @@ def _wide_draws(
             f"{table.label}: the draws may be densities or their logarithms. Set link = 'log' for "
             "sdmTMB's default, or link = 'identity'."
         )
-    draws = inverse_link("identity" if link == "identity" else "log", numbers, table.label)
+    draws = inverse_link("log" if link == "logit-log" else link, numbers, table.label)
     if estimate is not None:
         typical, usual = np.nansum(np.median(draws, axis=1)), np.nansum(estimate)
         if not usual / _MAX_RATIO <= typical <= usual * _MAX_RATIO:
@@ -204,15 +216,3 @@ def _wide_draws(
                 f"{typical:.3g}. Put both on one scale."
             )
     return draws
-
-
-def inverse_link(link: Link, values: np.ndarray, label: str) -> np.ndarray:
-    """Apply the inverse link to `values`, giving densities."""
-    if link == "identity":
-        return values
-    if (values > 60).any():
-        raise InputError(
-            f"{label} holds {np.nanmax(values):.3g}, which is too large for a logarithm of "
-            "density. Set link = 'identity'."
-        )
-    return np.exp(values)

@@ -66,12 +66,14 @@ class CroppedSource(NamedTuple):
 
         shares = self.shares[cells].multiply(self.known).multiply(self.cells[cells, None])
         regridder = Regridder.of(sparse.csr_array(shares))
-        far = stack(source.extras.get("extrapolated"), replace(source, link="identity"))
+        far = stack(source.extras.get("extrapolated"), replace(source, link="identity", factor=1))
         return Layers(regridder, stack(source.estimate), stack(source.draws), far, self.missing)
 
 
 def _stack(source: Source, array: xr.DataArray, layers: list[np.ndarray]) -> Stack:
-    return Stack(source.label, array.variable, time_dims(source.main), layers, source.link)
+    return Stack(
+        source.label, array.variable, time_dims(source.main), layers, source.link, source.factor
+    )
 
 
 def crop_to_grid(

@@ -5,14 +5,23 @@ from typing import Any, Literal
 import pydantic
 
 from overlap.core.periods import Seasons
-from overlap.core.settings import NonNegative, Positive, Settings
-from overlap.tables.settings import Codes
+from overlap.core.settings import NonNegative, Positive
+from overlap.tables.settings import TableSettings
 
-Link = Literal["identity", "log", "logit-log"]
+Link = Literal["identity", "log", "log10", "logit-log"]
 CELL_KM = 5.0  # default cell size of fitted surfaces, unless the area has cells of its own
 
 
-class GridSettings(Settings):
+class _OfCells(TableSettings):
+    @property
+    def reading(self) -> TableSettings:
+        """The keys for reading. `crs` is left out unless it must be, so that lon and lat count."""
+        return super().reading.model_copy(update={"crs": self.crs if self.xy_units else None})
+
+
+class GridSettings(_OfCells):
+    """The grid. Its keys for reading apply to an `area` that is a table."""
+
     crs: str | int | None = None
     """Any projected system. Also that of x and y in tables of cells and covariates.
 
@@ -41,7 +50,7 @@ class GridSettings(Settings):
     """
 
 
-class DensitySettings(Settings):
+class DensitySettings(_OfCells):
     """How to read a user's density. `crs` is that of its own coordinates."""
 
     file: Any
@@ -54,19 +63,17 @@ class DensitySettings(Settings):
     Default: all.
     """
     units: str | dict[str, str] | None = None
-    """The units of all prey, or of each.
+    """The units of all prey, or of each. Any that the file states are converted to them.
 
     Default: the file's.
     """
     link: Link | None = None
-    """The scale of the values: `identity`, `log` or `logit-log`."""
+    """The scale of the values: `identity`, `log`, `log10` or `logit-log`."""
     crs: Any = None
     """The coordinate system of the file's x and y.
 
     Default: the file's, or the grid's.
     """
-    missing: Codes | None = None
-    """A list of your own [codes for a missing value](inputs.md#codes-for-missing)."""
     seasons: Seasons = pydantic.Field(default={})
     """Your own seasons, by months, as in `[survey]`.
 

@@ -15,6 +15,9 @@ from grids.projection import parse_crs
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import Seasons, get_seasons
 from overlap.density.calendar import layer_times, time_dims
+from overlap.density.levels import check_keys, renamed, selected
+from overlap.density.own_cells import own_map
+from overlap.density.scales import link_by_name
 from overlap.density.settings import DensitySettings, Link
 from overlap.tables import plain
 from overlap.tables.missing import raster_codes
@@ -22,9 +25,8 @@ from overlap.tables.places import metres_in_a_unit
 
 DRAW_NAMES = ("draw", "draws", "sim", "iter", "iteration", "sample", "replicate", "member")
 _PREY_NAMES = ("prey", "species", "taxon", "category")
-_LOGGED = re.compile(r"(?<![a-z])(log|logit|ln)(?![a-z])", re.IGNORECASE)
 _NO_DENSITY = re.compile(
-    r"(?i)^(depth|bathy|mask|area|lon|lat|presence)(itude|o)?(_|$)|(^|_)(cv|sd|se)$"
+    r"(?i)^(depth|bathy|mask|(cell_?)?area|lon|lat|presence)(itude|o)?(_|$)|(^|_)(cv|sd|se)$"
 )
 
 
@@ -34,7 +36,8 @@ class Source:
 
     Each array has y, x and the time dimensions whose layers `times` lists. `draws` also has `draw`.
     Among the `extras`, `depth` and `fitted_area` have no time. `named` is true if the user gave the
-    prey's name, and false if it was made up from a file name or a generic variable name.
+    prey's name, and false if it was made up from a file name or a generic variable name. `own`
+    has any areas and regions by pixel, and `factor` converts the values to `units`.
     """
 
     label: str
@@ -48,7 +51,8 @@ class Source:
     extras: dict[str, xr.DataArray] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
     named: bool = True
-    stated_km2: float | None = None
+    own: pd.DataFrame = field(default_factory=pd.DataFrame)
+    factor: float = 1.0
 
     @property
     def main(self) -> xr.DataArray:
@@ -61,6 +65,7 @@ class Source:
 def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
     """Open a file or an xarray object, and return a `Source` for each prey in it."""
     label = str(given) if isinstance(given, str | Path) else "The cube"
+    check_keys(settings, label, {"where", "columns", "column_units"})
     wanted = settings.variable
     if isinstance(given, xr.DataArray):
         if wanted not in (None, given.name):
@@ -73,8 +78,13 @@ def map_sources(given: Any, settings: DensitySettings) -> dict[str, Source]:
         dataset, wanted = given.to_dataset(name=name), name
     else:
         dataset = open_maps(given, wanted)
+    if settings.columns or settings.where:
+        dataset = selected(renamed(dataset, settings, label), settings, label)
     sources = {}
-    for name in _density_names(dataset, wanted, label):
+    names = _density_names(dataset, wanted, label)
+    if idle := settings.column_units.keys() - set(names):
+        warn("no-effect", f"column_units: {label} has no density called {listed(idle)}.")
+    for name in names:
         for prey, part in _by_prey(dataset, name).items():
             if prey in sources:
                 raise InputError(f"{label} has several variables for each prey. Set variable.")
@@ -155,35 +165,31 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
     if "extrapolated" in others and {*opened("extrapolated").dims} == {*values.dims} - {"draw"}:
         extras["extrapolated"] = opened("extrapolated")
     units = _text(array["prey_units"].item()) if "prey_units" in array.coords else None
-    if settings.link is None:
-        refuse_unknown_scale(label, name, str(array.attrs.get("units")))
+    link = link_by_name(label, name, str(array.attrs.get("units")), settings.link)
+    pixels, own = Lattice(x, y, raster.crs), pd.DataFrame()
+    area = next((opened(n) for n in ("cell_area", "area_km2", "area") if n in others), None)
+    if area is not None and area.ndim == 2:
+        sizes = area.transpose("y", "x").to_numpy()
+        own = own_map(sizes, str(area.attrs.get("units", "")), pixels.area_km2, label)
     if settings.link == "logit-log":
         raise InputError("link = 'logit-log' is for a table with est1 and est2.")
     coast = array["crs"].attrs.get("coast") if "crs" in array.coords else None
     labelled = set(map(plain, array.coords)) & set(_PREY_NAMES)
     return Source(
         label,
-        Lattice(x, y, raster.crs),
+        pixels,
         layer_times(values, label),
         estimate,
         draws,
-        units or str(array.attrs.get("units") or "1"),
-        settings.link or "identity",
+        settings.column_units.get(name) or units or str(array.attrs.get("units") or "1"),
+        link,
         get_seasons(array),
         extras,
         dataset.attrs | array.attrs | {"coast": coast},
         named=bool(labelled)
         or name not in ("density", "estimate", "est", "prey", Path(label).stem),
+        own=own,
     )
-
-
-def refuse_unknown_scale(label: str, name: str, units: str = "") -> None:
-    """Raise an error if `name` or `units` suggests a link scale. Call it when no link is stated."""
-    if plain(name) in ("est", "est1", "est2") or _LOGGED.search(f"{name} {units}"):
-        raise InputError(
-            f"{label}: {name} may be a density or its logarithm. Set link = 'log', which is "
-            "sdmTMB's default; or link = 'identity', as after type = \"response\"."
-        )
 
 
 def _standard_dims(values: xr.DataArray, label: str) -> xr.DataArray:

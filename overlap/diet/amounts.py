@@ -15,9 +15,13 @@ from overlap.diet.settings import DietSettings
 from overlap.diet.stomachs import ITEM_PARTS, unit_factors
 from overlap.survey.species import is_family, key_of, latin_name, lineage
 from overlap.tables import Table, label_key, plain
+from overlap.tables.names import report_slips
 from overlap.tables.settings import as_list
+from overlap.tables.units import in_unit, units_of
+from overlap.tables.unused import unused_values
 
 _ROUNDING = 0.025  # relative tolerance on the sum of rounded shares
+_FEW_SAMPLES = 20  # among so few, even a prey may have no zeros
 _MAX_SIZE = 10_000
 
 
@@ -48,19 +52,31 @@ def read_amounts(
             f"{listed(table.columns, 20)}. Add it, or list the ones to fit as prey."
         )
     eaten = np.zeros((len(table.cells), len(categories)))
+    units = {column: units_of(table, column, ["mass"]) for column in sources}
+    usual = next((unit for each in units.values() for unit in each.dropna()[:1]), "")
     for column, name in sources.items():
-        eaten[:, categories.index(name)] += table.numbers(column, least=0)
+        amounts = in_unit(table.numbers(column, least=0), units[column], usual, table.about(column))
+        eaten[:, categories.index(name)] += amounts
     eaten *= unit_factors(table, np.nansum(eaten, axis=1) > 0)[:, None]
     known = [*KEYS, *keys, *settings.sample_columns, *ITEM_PARTS, "time", *settings.where]
     used = {*sources, *map(table.find, known), *table.log.parts}
-    if unused := [column for column in table.columns if column not in used]:
+    others = unused_values(table, besides=list(used))
+    if unused := [column for column in others if _like_food(others[column])]:
         warn(
             "left-out",
             f"{table.label}: the columns {listed(unused)} are not used. The prey are "
-            f"{listed(categories, 20)}.",
+            f"{listed(categories, 20)}. If they are not food, set ignore = {unused}.",
         )
-    amounts = set(sources) - {table.find(name) for name in settings.sample_columns}
-    return replace(table, cells=table.cells.drop(columns=list(amounts))), keys, eaten
+    of_food = {*sources, *unused} - {table.find(name) for name in settings.sample_columns}
+    return replace(table, cells=table.cells.drop(columns=list(of_food))), keys, eaten
+
+
+def _like_food(values: pd.Series) -> bool:
+    """Return whether a column could be amounts of a prey that is not in the model."""
+    if values.dtype.kind != "f" or not values.min() >= 0:
+        return False
+    amounts = (values == 0).any() and values.nunique() > 2
+    return bool(amounts or latin_name(str(values.name)) or len(values) < _FEW_SAMPLES)
 
 
 def _match_groups(
@@ -117,6 +133,7 @@ def _from_items(
 ) -> tuple[Table, pd.DataFrame, np.ndarray]:
     """Sum a table with a row per prey item into samples. Returns the same as `read_amounts`."""
     names, amount = table.codes("prey"), table.numbers("amount", least=0)
+    report_slips(names, table.about("prey"))
     amount *= unit_factors(table, (amount > 0).to_numpy())
     names = names.mask(names.isna() & (amount > 0), settings.unidentified or "unidentified")
     sample = _sample_ids(table, names.map(plain), keys, settings)

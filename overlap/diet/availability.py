@@ -9,16 +9,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from grids.paths import readable
 from overlap.core.errors import InputError, existing, listed, warn
 from overlap.core.periods import get_seasons
 from overlap.diet.availability_table import KEYS, AvailabilityTable, standard_key
 from overlap.tables import Source, Table, plain, read_table
+from overlap.tables.unused import how_they_differ, unused_values
 
 AvailabilitySource: TypeAlias = Source | xr.Dataset | xr.DataArray
 _SUMMARIES = (
     "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed "
     "meanlog sdlog extrapolated"
 )
+
+
+def is_table(source: Any) -> bool:
+    file = isinstance(source, str | Path) and Path(source).suffix.lower() != ".nc"
+    return file or isinstance(source, pd.DataFrame)
+
+
+def open_availability(source: Source | Table) -> Table:
+    expect = ["prey", "mean", "sd", "shape", "rate", "draw", *KEYS]
+    return read_table(source, expect, "availability table")
 
 
 def read_availability(
@@ -32,16 +44,14 @@ def read_availability(
     """
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".nc":
         try:
-            source = xr.load_dataset(existing(source))
+            source = xr.load_dataset(readable(existing(source)))
         except (OSError, ValueError) as error:
             raise InputError(f"{source} cannot be read as NetCDF. {error}"[:300]) from None
     if isinstance(source, xr.Dataset | xr.DataArray):
         availability = _from_array(source)
         _check_join(availability, keys)
         return availability
-    table = read_table(
-        source, ["prey", "mean", "sd", "shape", "rate", "draw", *KEYS], "availability table"
-    )
+    table = open_availability(source)
     long = table.find("prey") is not None
     if keys is not None:
         named = [table.need(key) for key in keys]
@@ -62,6 +72,11 @@ def read_availability(
             f"{table.label}, row {frame.index[twice][0]}: {frame['prey'][twice].iloc[0]} appears "
             f"again for the same {listed(named) or 'sample'}. Remove the repeat, or add a key "
             "column to both tables."
+            + how_they_differ(
+                unused_values(table).loc[frame.index],
+                frame.groupby(index).ngroup().to_numpy(),
+                ["draw"],
+            )
         )
     prey, rows = list(frame["prey"].unique()), rows[~row.duplicated()].reset_index(drop=True)
     cube = frame.set_index(index).to_xarray().sel(prey=prey)

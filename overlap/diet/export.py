@@ -73,6 +73,8 @@ def export_availability(
     columns: Mapping[str, str | list[str]] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
     where: Mapping[str, Any] | None = None,
+    ignore: Sequence[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
     samples: Source | None = None,
@@ -100,7 +102,9 @@ def export_availability(
         If given, the diet is exported too, and only the rows of availability that it uses.
     prey, join_on, unmatched, columns, groups, other, unidentified, measure, shares, sample_size
         These describe the diet, as in `fit_response`, whose model keywords are ignored here.
-    missing, where, crs, xy_units, samples, exposure, predators, energy, correction, item_mass
+    missing, where, ignore, column_units, crs, xy_units
+        As in `fit_response`.
+    samples, exposure, predators, energy, correction, item_mass
         As in `fit_response`.
 
     Examples

@@ -15,7 +15,7 @@ from overlap.core.periods import TIME
 from overlap.core.settings import warn_unused
 from overlap.density.interface import Density
 from overlap.diet.amounts import are_shares, as_counts, read_amounts
-from overlap.diet.availability import read_availability
+from overlap.diet.availability import is_table, open_availability, read_availability
 from overlap.diet.availability_table import (
     KEYS,
     POSITION,
@@ -28,11 +28,19 @@ from overlap.diet.positions import Coverage
 from overlap.diet.settings import DietSettings
 from overlap.diet.stomachs import ITEM_PARTS, with_item_columns, with_predator_names, with_predators
 from overlap.diet.trials import as_trials, has_trial_rows
+from overlap.diet.unused import report_unused
 from overlap.tables import Source, Table, label_key, plain, read_table
+from overlap.tables.column_log import ColumnLog
 from overlap.tables.places import read_positions
-from overlap.tables.reading import applied, check_read, filtered
-from overlap.tables.settings import TableSettings
+from overlap.tables.reading import (
+    applied,
+    check_read,
+    check_units_read,
+    filtered,
+    without_shared_filters,
+)
 
+_OF_AVAILABILITY = ("mean", "sd", "shape", "rate", "draw")
 _PARTS = (*KEYS, *ITEM_PARTS, "time", "lon", "lat", "x", "y")
 
 
@@ -89,9 +97,12 @@ def _same_source(diet: Any, availability: Any) -> bool:
 
 
 def _read_table(
-    diet: Source | xr.DataArray, settings: DietSettings, *, with_offered: bool
-) -> tuple[Table, DietSettings]:
-    """Return the filtered diet, joined to any predator table, and settings with the join key."""
+    diet: Source | xr.DataArray, settings: DietSettings, offered: list[Table], *, with_offered: bool
+) -> tuple[Table, DietSettings, list[ColumnLog]]:
+    """Return the filtered diet, joined to any predator table, and settings with the join key.
+
+    The settings are applied to any table of availability too, in place in the list `offered`.
+    """
     if isinstance(diet, xr.DataArray):
         rows = diet.reset_coords(drop=True).to_dataset("prey").to_dataframe()
         diet = rows.dropna(how="all").reset_index()  # combinations that were never sampled
@@ -99,22 +110,22 @@ def _read_table(
     for part in lists - {"sample", "lon", "lat", *(("amount", "mean") if with_offered else ())}:
         raise InputError(f"columns.{part} is a list. Only sample can take several columns.")
     aliases = {p: name for p, name in settings.columns.items() if p not in lists & {"sample"}}
-    options = TableSettings(**{key: getattr(settings, key) for key in TableSettings.model_fields})
-    options = options.model_copy(update={"columns": aliases})
+    options = settings.reading.model_copy(update={"columns": aliases})
     expected = [*KEYS, "prey", "amount", *(settings.prey or ()), *settings.named_columns]
     tables = [read_table(diet, expected, "diet table")]
     if settings.samples is not None:
         tables.append(read_table(settings.samples, expected, "table of samples"))
         tables[1] = with_predator_names(tables[1], settings)
-    items, *predators = applied(options, tables, aliases)
+    items, *others = applied(options, [*tables, *offered], aliases)
+    predators, offered[:] = others[: len(tables) - 1], others[len(tables) - 1 :]
+    offered[:] = [filtered(without_shared_filters(each, tables)) for each in offered]
     items = with_item_columns(items, settings)
     if predators:
         table, key = with_predators(items, predators[0], settings)
         settings = settings.model_copy(update={"columns": {"sample": key} | settings.columns})
     else:
         table = filtered(items)
-    check_read(options.model_copy(update={"columns": {}}), [each.log for each in tables])
-    return table, settings
+    return table, settings, [each.log for each in (*tables, *offered)]
 
 
 def read_diet_tables(
@@ -122,7 +133,10 @@ def read_diet_tables(
 ) -> tuple[Table, AvailabilityTable, DietSettings]:
     """Return the diet table, the availability for all rows, and the updated settings."""
     one_table = _same_source(diet, source)
-    table, settings = _read_table(diet, settings, with_offered=one_table)
+    offered = [open_availability(source)] if is_table(source) and not one_table else []
+    table, settings, logs = _read_table(diet, settings, offered, with_offered=one_table)
+    source = offered[0] if offered else source
+    check_read(settings.reading.model_copy(update={"columns": {}, "column_units": {}}), logs)
     if isinstance(source, Density):
         source = Coverage.of(source)
     if isinstance(source, Coverage):
@@ -137,7 +151,11 @@ def read_diet_tables(
     availability = availability.with_constant(settings.other)
     of_availability = [*availability.prey, *availability.keys]
     parts = [*_PARTS, *of_availability, *settings.sample_columns, settings.unidentified]
-    for part in settings.columns.keys() - {*parts, *["mean"] * one_table}:
+    for part in settings.columns.keys() - {
+        *parts,
+        *["mean"] * one_table,
+        *_OF_AVAILABILITY * len(offered),
+    }:
         raise InputError(
             f"columns names '{part}', which the fit does not use. "
             f"{suggestion(part, filter(None, parts))}"
@@ -157,6 +175,7 @@ def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) 
     categories = [*availability.prey, *filter(None, [settings.unidentified])]
     keys = _shared_keys(table, availability)
     table, keys, eaten = read_amounts(table, categories, keys, settings)
+    check_units_read(settings, [table.log])
     if shares := are_shares(eaten, settings, table.label):
         sizes = None if settings.sample_size is None else _per_sample(table, settings.sample_size)
         eaten = as_counts(eaten, sizes, table.label)
@@ -177,6 +196,7 @@ def read_diet(diet: Source | xr.DataArray, source: Any, settings: DietSettings) 
         labels[matched].tolist(), eaten[matched], exposure, traits, row, availability, table, shares
     )
     _check(joined)
+    report_unused(table, joined.identified, exposure, row, availability, settings)
     availability.report_wild_draws()
     return joined
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
+from overlap.core.units import converted, kind_of
 from overlap.diet.settings import DietSettings
-from overlap.survey.units import kilograms_in
 from overlap.tables import Table, label_key, plain
 from overlap.tables.column_log import ColumnLog, register_log
 from overlap.tables.reading import filtered
@@ -52,7 +52,8 @@ def with_item_columns(table: Table, settings: DietSettings) -> Table:
 
 
 def _kilograms(unit: str) -> float:
-    return kilograms_in(unit.split()[0])  # as in "g wet"
+    first = unit.split()[0]  # as in "g wet"
+    return converted(1.0, first, "kg") if kind_of(first) == "mass" else np.nan
 
 
 def with_predator_names(predators: Table, settings: DietSettings) -> Table:

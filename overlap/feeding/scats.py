@@ -147,6 +147,8 @@ def estimate_recovery(
     columns: Mapping[str, str | Sequence[str]] | None = None,
     where: Mapping[str, Any] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    ignore: Sequence[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
 ) -> xr.Dataset:
@@ -165,7 +167,7 @@ def estimate_recovery(
         The number of bootstrap resamples, and their random seed.
     passage_days
         Observed passage times, or the mean of a gamma distribution with CV `passage_cv`.
-    columns, where, missing, crs, xy_units
+    columns, where, missing, ignore, column_units, crs, xy_units
         How to read both tables, as for `read_survey`.
 
     Returns

@@ -1,6 +1,5 @@
 """Means and totals over strata, management areas or any other polygons."""
 
-import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property
 
@@ -15,6 +14,7 @@ from grids.projection import WGS84
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.summaries import summarise
+from overlap.core.units import converted, kind_of, split_rate
 from overlap.core.workers import Workers
 from overlap.density.interface import Density, PredictionDomain
 from overlap.density.opening import AnyDensity, as_density
@@ -25,13 +25,6 @@ from overlap.kernels.weights import Weights, weight_matrix
 
 WHOLE = "all"
 NAMING_COLUMNS = ("stratum", "strata", "division", "area_full", "region", "zone", "label", "area")
-_PER_KM2 = {"km": 1.0, "ha": 100.0, "hectare": 100.0, "nmi": 1 / 1.852**2, "m": 1e6}
-_SQUARED = r"(km|nmi|m)(?:\^?2|²)|(ha|hectare)"
-_INVERSE = r"(km|nmi|m)(?:\^?-2|⁻²)|(ha)(?:\^?-1|⁻¹)"
-_PER_AREA = re.compile(
-    rf"(.*?[^\d\s]|.*?[A-Za-z]-?\d)(?:\s*(?:/|\bper\b)\s*(?:{_SQUARED})|[ .*](?:{_INVERSE}))"
-)
-_TONNES = {"g": 1e-6, "kg": 1e-3, "t": 1.0, "tonnes": 1.0}
 _VIEW = 30  # degrees around the grid within which polygons are measured
 _PARTLY = 0.9  # the coverage below which a total is worth a warning
 
@@ -55,7 +48,8 @@ def area_indices(
     areas
         Polygons, as a file or from GeoPandas. By default the whole of the density's own area.
     variable
-        The column that names them. Polygons of one name are one area.
+        The column that names them. Polygons of one name are one area. With no `areas`, the column
+        of regions in the table of the grid or the density.
     jobs, scheduler, progress
         As for `compute_availability`.
 
@@ -80,7 +74,8 @@ def area_indices(
 
 
 def is_per_area(units: str) -> bool:
-    return _PER_AREA.fullmatch(units.strip()) is not None
+    amount, per = split_rate(units)
+    return bool(amount and per) and kind_of(per) == "area"
 
 
 def total_units(units: str) -> tuple[str, float]:
@@ -89,9 +84,9 @@ def total_units(units: str) -> tuple[str, float]:
     >>> total_units("kg/ha"), total_units("count h-1")
     (('kg', 100.0), ('count h-1 km2', 1.0))
     """
-    if match := _PER_AREA.fullmatch(units.strip()):
-        amount, area = filter(None, match.groups())
-        return amount.strip(), _PER_KM2[area]
+    if is_per_area(units):
+        amount, per = split_rate(units)
+        return amount, converted(1.0, "km2", per)
     return ("density km2" if units == "1" else f"{units} km2"), 1.0
 
 
@@ -100,8 +95,17 @@ def _footprints(
 ) -> Iterator[tuple[Hashable, np.ndarray, np.ndarray, float]]:
     """Yield each area's name, its cells, its km2 of sea in each, and its km2 beyond the grid."""
     grid = density.grid
+    if areas is None and variable is None:
+        yield WHOLE, density.cells, density.counted_km2[density.cells], 0.0
+        return
     if areas is None:
-        yield WHOLE, density.cells, grid.area_km2[density.cells], 0.0
+        if variable not in density.regions:
+            raise InputError(
+                f"variable is '{variable}', which is no column of regions in the grid's table. "
+                "Name it there as columns.region, or give polygons as areas."
+            )
+        for name, cells in density.regions.groupby(variable).indices.items():
+            yield name, cells, density.counted_km2[cells] * grid.sea[cells], 0.0
         return
     named = mapped.named_polygons(areas, variable, *NAMING_COLUMNS)
     box = shapely.box(*grid.bounds)
@@ -117,7 +121,7 @@ def _footprints(
     for name, shape in mapped.union_by_name(projected, named.index).items():
         inside = shapely.intersection(shape, box)
         cells, share = grid.shares(inside) if inside.area else (np.array([], int), np.array([]))
-        km2 = share * grid.area_km2[cells] * grid.sea[cells]
+        km2 = share * density.counted_km2[cells] * grid.sea[cells]
         yield name, cells, km2, (shape.area - inside.area) / 1e6
 
 
@@ -159,12 +163,10 @@ class AreaIndices:
     """The summary that gives the table of `area_indices`."""
 
     def __init__(self, density: Density, areas: Polygons | None, variable: str | None) -> None:
-        if areas is None and variable is not None:
-            raise InputError("variable names a column of the areas. Give those too.")
         weights, self._km2 = area_weights(density, areas, variable)
         self._density, self._means = density, AvailabilitySummary(density, weights)
         least = self._means.coverage.min(axis=1)
-        if areas is not None and len(partly := least[least < _PARTLY]):
+        if (areas is not None or variable) and len(partly := least[least < _PARTLY]):
             shares = listed(f"{name} ({share:.0%})" for name, share in partly.items())
             warn(
                 "outside-survey",
@@ -188,8 +190,11 @@ class AreaIndices:
         numbers = ["estimate", "lower", "upper"]
         totals = table.assign(units=units)
         totals[numbers] = table[numbers].mul(table["area_km2"] * np.array(factor), axis=0)
-        tonnes = totals[totals["units"].isin(list(_TONNES))]
-        in_tonnes = tonnes[numbers].mul(tonnes["units"].map(_TONNES).astype(float), axis=0)
+        tonnes = totals[totals["units"].map(kind_of) == "mass"]
+        sizes = tonnes["units"].map(
+            {unit: converted(1.0, unit, "t") for unit in set(tonnes["units"])}
+        )
+        in_tonnes = tonnes[numbers].mul(sizes.astype(float), axis=0)
         tonnes = tonnes.assign(index="tonnes", units="t", **in_tonnes)
         stacked = pd.concat([table.assign(index="mean"), totals.assign(index="total"), tonnes])
         fitted = self._density.catches(self._density.prey[0]) is not None

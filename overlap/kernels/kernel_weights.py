@@ -62,6 +62,8 @@ def predator_weights(
     columns: Mapping[str, str | Sequence[str]] | None = None,
     where: Mapping[str, Any] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    ignore: Sequence[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
 ) -> Weights:
@@ -95,7 +97,7 @@ def predator_weights(
         There is no weight farther or deeper than these.
     normalise
         False gives the sum over units of 25 km2, in place of the mean.
-    columns, where, missing, crs, xy_units
+    columns, where, missing, ignore, column_units, crs, xy_units
         How to read the sites, as for `read_survey`. `missing` is for a usage raster too.
 
     Returns

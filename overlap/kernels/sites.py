@@ -11,6 +11,7 @@ from overlap.core.periods import Seasons
 from overlap.tables import Source, Table, plain, read_table
 from overlap.tables.periods import periods_of
 from overlap.tables.places import read_positions
+from overlap.tables.unused import how_they_differ, unused_values
 
 _PLACE = ["site", "lon", "lat"]
 EXPECTED = (*_PLACE, "weight", "animals")
@@ -64,11 +65,15 @@ def read_sites(source: Source | Table, seasons: Seasons | None = None) -> Sites:
             "repeated-rows",
             f"{table.label} lists {listed(rows['site'][again].unique())} again at the same place, "
             "and their animals are added up. If those are repeated counts, give each its year or "
-            "quarter.",
+            "quarter." + _how_rows_differ(table, rows[_PLACE]),
             sites=rows["site"][again],
         )
-    elif "animals" in rows:
-        _report_other_times(table, rows["site"])
+    elif "animals" in rows and (differences := _how_rows_differ(table, rows[["site"]])):
+        warn(
+            "repeated-rows",
+            f"{table.label}: the animals in the rows of one site are added up, which is wrong if "
+            f"they are repeated counts.{differences} Otherwise list that column in ignore.",
+        )
     for name in periods:
         if blank := int(periods[name].isna().sum()):
             warn("as-read", f"{table.label}: {blank} rows have no {name}, and so get every {name}.")
@@ -85,15 +90,10 @@ def _with_labels(table: Table, site: pd.Series, places: pd.DataFrame) -> pd.Data
     return places.assign(label=places["site"].map(names)) if names.is_unique else places
 
 
-def _report_other_times(table: Table, site: pd.Series) -> None:
-    """Warn if a site's rows differ in time, since adding them may count the same animals twice."""
-    for column in (c for c in table.columns if re.search("date|time|year|day|visit", plain(c))):
-        if table.cells.iloc[:, table.columns.index(column)].groupby(site).nunique().max() > 1:
-            warn(
-                "repeated-rows",
-                f"{table.label}: rows of one site differ in {column}, and their animals are added "
-                "up. If they are repeated counts, keep one, or name the column as columns.year.",
-            )
+def _how_rows_differ(table: Table, keys: pd.DataFrame) -> str:
+    """Name any unused column that tells apart the rows with the same `keys`."""
+    groups = keys.groupby(list(keys)).ngroup().to_numpy()
+    return how_they_differ(unused_values(table), groups, ["year", "date", "season"])
 
 
 def _report_unread_counts(table: Table, rows: pd.DataFrame) -> None:
@@ -139,7 +139,9 @@ def _repeated_counts(table: Table, rows: pd.DataFrame, periods: pd.DataFrame) ->
     table.refuse(
         rows.duplicated([*_PLACE, *times]),
         "site",
-        f"an earlier row counts it at the same place in the same {' and '.join(times)}. Keep one",
+        f"an earlier row counts it at the same place in the same {' and '.join(times)}."
+        + _how_rows_differ(table, rows[[*_PLACE, *times]])
+        + " Keep one",
     )
     by_period = rows.groupby(["site", *times], sort=False)["animals"]
     positions = rows.drop_duplicates(_PLACE).groupby("site").size()

@@ -24,6 +24,7 @@ from overlap.tables import Source, Table, label_key
 from overlap.tables.settings import TableSettings
 
 _FEWEST = 20
+_MOSTLY_STILL = 0.2  # a random walk has 0.005
 _NEVER_NEAR_KM = 25
 _CELLS_ACROSS = 400
 
@@ -57,13 +58,15 @@ class KernelEstimate:
 class _WalkKeys(Settings):
     max_speed_km_h: Positive = FASTEST_KM_H
     """Fixes that imply a higher speed are left out."""
+    min_km: NonNegative = 2.0
+    """Animals that stay nearer than this to a site count as ashore."""
     hours: Positive
     """The feeding time, over which displacements are measured."""
 
 
 class _TripKeys(PowerLaw):
     min_km: NonNegative = 2.0
-    """With a track, for `power-law`: fixes nearer than this to a site count as ashore."""
+    """With a track: fixes nearer than this to a site count as ashore."""
     coast: Any = None
     """A vector file of land polygons, or `"none"`. A study takes it from `[grid]`."""
     max_speed_km_h: Positive = FASTEST_KM_H
@@ -88,6 +91,8 @@ def estimate_kernel(
     columns: Mapping[str, str | Sequence[str]] | None = None,
     where: Mapping[str, Any] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    ignore: Sequence[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
 ) -> KernelEstimate:
@@ -100,18 +105,19 @@ def estimate_kernel(
     kernel
         The kernel to estimate. Each takes only its own keywords.
     sites
-        The haul-outs, for "power-law". A fix belongs to the one that the animal last visited.
+        The haul-outs. For "power-law" a fix belongs to the one that the animal last visited. For
+        "random-walk" they are optional, and time at them is left out.
     scale_km, distance, max_km, coast
         For "power-law", as for `predator_weights` and the grid.
     min_km
-        For "power-law": an animal within this distance of a haul-out, by default 2, is ashore.
+        An animal within this distance of a haul-out, by default 2, is ashore.
     max_depth_m, normalise
         For "power-law". They play no part in the estimate, and are handed on in its `settings`.
     hours
         For "random-walk": the feeding time.
     max_speed_km_h
         Fixes that imply a higher speed, by default 200, are left out.
-    columns, where, missing, crs, xy_units
+    columns, where, missing, ignore, column_units, crs, xy_units
         How to read the track and the sites, as for `read_survey`.
 
     Returns
@@ -130,9 +136,6 @@ def estimate_kernel(
     """
     arguments = locals()
     settings = _TripKeys.given(arguments) | _WalkKeys.given(arguments)
-    if kernel == "random-walk" and sites is not None:
-        warn("no-effect", "sites has no effect on the estimate of a random walk.")
-        sites = None
     with predator_tables(TableSettings(**TableSettings.given(arguments)), sites, track) as tables:
         return kernel_from_track(kernel, *tables, settings)
 
@@ -144,7 +147,12 @@ def kernel_from_track(
         raise InputError("The track is None. Give a path or a DataFrame.")
     if kernel == "random-walk":
         walk = _WalkKeys.of(settings, "the random walk from a track")
-        return _fit_diffusion(read_track(track, walk.max_speed_km_h), walk.hours)
+        fixes = read_track(track, walk.max_speed_km_h)
+        if sites is not None:
+            fixes["dry"] = fixes.get("dry", False) | _at_a_site(
+                fixes, read_sites(sites).places, walk.min_km
+            )
+        return _fit_diffusion(fixes, walk.hours)
     if kernel != "power-law":
         raise InputError(f"kernel is '{kernel}'. A track can give 'power-law' or 'random-walk'.")
     if sites is None:
@@ -178,6 +186,20 @@ def _distance_bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd
     )
 
 
+def _at_a_site(fixes: pd.DataFrame, places: pd.DataFrame, within_km: float) -> pd.Series:
+    """Mark the fixes of animals that stay at a site. One that only passes by is at sea."""
+    homes = KDTree(geocentric_km(places["lon"], places["lat"]))
+    near = pd.Series(homes.query(geocentric_km(fixes["lon"], fixes["lat"]))[0] < within_km)
+    before, after = (near.groupby(fixes["animal"]).shift(n, fill_value=False) for n in (1, -1))
+    if (staying := near & (before | after)).any():
+        warn(
+            "left-out",
+            f"{staying.sum():,} of {len(fixes):,} fixes were left out as ashore, within "
+            f"{within_km:g} km of a site.",
+        )
+    return staying
+
+
 def _fit_diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
     """Estimate the diffusion rate D from non-overlapping displacements over about `hours`.
 
@@ -202,6 +224,12 @@ def _fit_diffusion(fixes: pd.DataFrame, hours: float) -> KernelEstimate:
         raise InputError("The animals in the track never move. Check its positions.")
     sd = _sandwich_se(km**2 - 4 * rate * lag, 4 * lag.sum(), fixes["animal"].iloc[start])
     sigma, scaled = np.sqrt(2 * rate * hours), km * np.sqrt(hours / lag)
+    if (still := (scaled < sigma / 10).mean()) > _MOSTLY_STILL:
+        warn(
+            "weak-track",
+            f"In {still:.0%} of the displacements the animals hardly move, which lowers the rate. "
+            "If they are ashore, give the sites, or a column dry.",
+        )
     edges = np.linspace(0, scaled.max(), 21)
     settings = {
         "kernel": "random-walk",

@@ -14,6 +14,7 @@ from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import one_spelling, spellings
 from overlap.tables.places import read_positions
 from overlap.tables.times import read_times
+from overlap.tables.unused import Setting, how_they_differ, is_labels, unused_values, warn_of
 from overlap.tables.values import FALSE, TRUE
 
 EXPECTED = ("animal", "time", "lon", "lat")
@@ -23,6 +24,7 @@ _CLASS_LIKE = r"class$|quality|^(argos)?l[cq]\d?$"
 _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier", "outlier")
 _FEW_ANIMALS, _STRETCHES = 5, 10
 _FIXES_AN_ANIMAL = 5  # at least, on average, in a column that could name animals
+_AT_REST = 0.2  # of the median step under another label
 _MOST_TOO_FAST = 0.2  # the share of too-fast steps above which a track is refused
 
 
@@ -43,11 +45,12 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
     track.insert(0, "animal", _animals(table, track))
     kept = pd.Series(True, index=track.index)
 
-    def leave_out(bad: pd.Series, reason: str) -> None:
+    def leave_out(bad: pd.Series, reason: str, more: str = "") -> None:
         if count := int((kept & bad).sum()):
             warn(
                 "left-out",
-                f"{table.label}: {count:,} of {len(track):,} fixes {reason}, and were left out.",
+                f"{table.label}: {count:,} of {len(track):,} fixes {reason}, and were left out."
+                + more,
             )
             kept[bad] = False
         if kept.sum() < 2:
@@ -64,12 +67,19 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
     if "site" in track:
         track = _fill_sites(table, track)
     repeats = track[kept[track.index]].duplicated(["animal", "time"])
-    leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time")
+    unused, moments = (
+        unused_values(table).loc[repeats.index],
+        track.groupby(["animal", "time"]).ngroup(),
+    )
+    differing = how_they_differ(unused, moments[repeats.index].to_numpy(), ["animal"])
+    leave_out(repeats.reindex(kept.index, fill_value=False), "repeat an animal's time", differing)
     track = track[kept[track.index]]
     _check_speeds(table, track, fastest_km_h)
     outliers = track.index[speed_outliers(track, fastest_km_h)]
     leave_out(kept.index.to_series().isin(outliers), "need an impossible speed")
-    track = track.drop(outliers).reset_index(drop=True)
+    track = track.drop(outliers)
+    _report_rests(table.label, track, unused.loc[track.index])
+    track = track.reset_index(drop=True)
     leaps = np.roll(Steps.of(track).over(fastest_km_h), 1)
     if leaps.any():
         warn(
@@ -118,6 +128,24 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
         "the track jumps to and fro. Set columns.animal to say which it is.",
     )
     return one_spelling(table.with_alias("animal", column).codes("animal"), table.about(column))
+
+
+def _report_rests(label: str, track: pd.DataFrame, unused: pd.DataFrame) -> None:
+    """Name any unused column of labels under one of which the animals hardly move."""
+    labels = unused.loc[:, [is_labels(values) for _, values in unused.items()]]
+    if "dry" in track or labels.empty:
+        return
+    km = pd.Series(Steps.of(track).km(), track.index)
+    setting = Setting(np.zeros((len(track), 1)), track[["animal"]].reset_index(drop=True))
+    for column in setting.explaining(labels, {"steps": km.to_numpy()}):
+        medians = km.groupby(labels[column]).median()
+        if medians.min() < _AT_REST * medians.max():
+            remedy = (
+                f"If it marks time ashore, set columns.dry = '{column}'; or choose rows with where"
+            )
+            warn_of(
+                label, column, f"the animals hardly move where it is {medians.idxmin()}", remedy
+            )
 
 
 def _is_among(table: Table, column: str, values: Collection[str]) -> pd.Series:

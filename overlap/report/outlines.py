@@ -11,6 +11,7 @@ import xarray as xr
 from grids import divisions
 from grids.grid import Grid
 from grids.ices import rectangle_polygons
+from grids.paths import readable
 from grids.polygons import project_polygons
 from grids.projection import WGS84, transformer
 from overlap.indices.areas import NAMING_COLUMNS
@@ -27,7 +28,7 @@ def projected_outlines(shapes: gpd.GeoSeries, grid: Grid) -> dict[str, np.ndarra
 
 
 def box_outlines(results: Results, grid: Grid) -> dict[str, np.ndarray]:
-    with xr.open_dataset(results.folder / str(results.boxes_file)) as stored:
+    with xr.open_dataset(readable(results.folder / str(results.boxes_file))) as stored:
         codes = stored["rectangle"].to_numpy().tolist()
         if results.boxes_file != BOXES_FILE:
             return projected_outlines(rectangle_polygons(codes), grid)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from grids.grid import Grid
+from grids.paths import readable
 from overlap.core.errors import OverlapWarning
 from overlap.core.periods import TIME, period_text
 from overlap.core.storage import file_name
@@ -163,7 +164,7 @@ class Results:
             return {name: sorted(hauls[name].unique().tolist()) for name in hauls}
         if "surfaces" not in self.stages:
             return {}
-        with xr.open_dataset(self.folder / "surfaces.nc") as maps:
+        with xr.open_dataset(readable(self.folder / "surfaces.nc")) as maps:
             return {name: maps[name].to_numpy().tolist() for name in TIME if name in maps.dims}
 
     @property
@@ -200,7 +201,7 @@ class Results:
 
     @cached_property
     def grid(self) -> Grid:
-        with xr.open_dataset(self.folder / "surfaces.nc", decode_coords="all") as maps:
+        with xr.open_dataset(readable(self.folder / "surfaces.nc"), decode_coords="all") as maps:
             return Grid.of(maps["density"], coast=self.coast)
 
     @property
@@ -230,19 +231,19 @@ class Results:
         Dimensions that the variable lacks are ignored.
         """
         chosen |= {"prey": list(self.units).index(prey)} if prey else {}
-        with xr.open_dataset(self.folder / file, decode_coords="all") as dataset:
+        with xr.open_dataset(readable(self.folder / file), decode_coords="all") as dataset:
             array = dataset[variable].isel(chosen, missing_dims="ignore")
             return array.sel({k: v for k, v in (period or {}).items() if k in array.dims}).load()
 
     def draws_by_prey(self, file: str, only: str = "", **chosen: Any) -> Iterator[xr.Dataset]:
         """Read a file of draws one prey at a time, or `only` one, to save memory."""
-        with xr.open_dataset(self.folder / file, cache=False) as stored:
+        with xr.open_dataset(readable(self.folder / file), cache=False) as stored:
             for number in [list(self.units).index(only)] if only else range(stored.sizes["prey"]):
                 yield stored.isel(chosen | {"prey": [number]}, missing_dims="ignore").load()
 
     def recent_years(self, file: str, variable: str, prey: str = "") -> xr.DataArray:
         """Read the last years of a variable, as many as fit in a figure's panels."""
-        with xr.open_dataset(self.folder / file) as dataset:
+        with xr.open_dataset(readable(self.folder / file)) as dataset:
             seasons = dataset.sizes.get("quarter") or dataset.sizes.get("season", 1)
         return self.array(file, variable, prey, year=slice(-max(MOST_PANELS // seasons, 1), None))
 

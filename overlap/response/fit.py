@@ -52,6 +52,8 @@ def fit_response(
     columns: Mapping[str, str | list[str]] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
     where: Mapping[str, Any] | None = None,
+    ignore: Sequence[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
     samples: Source | None = None,
@@ -111,6 +113,8 @@ def fit_response(
         The prey to use, the key columns, and what to do with samples that have no availability.
     missing, where, crs, xy_units
         The diet's own codes for a missing value, the rows to use, and the system of any x and y.
+    ignore, column_units
+        Columns to read as if they were not there, and the unit that a column is in.
     samples
         A table with a row for each predator, joined to the items. One with no items was empty.
     columns, groups, other, unidentified

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from grids.paths import readable, writable
 from overlap.core import storage
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, existing, warn
@@ -175,8 +176,8 @@ class ResponseFit(Response):
 
     def save(self, path: str | Path) -> None:
         """Write one NetCDF file with the evidence, which ArviZ and `load_response` both open."""
-        with storage.atomic(path) as temporary:
-            for_arviz(self._stored_groups()).to_netcdf(str(temporary), engine="netcdf4")
+        with storage.atomic(path) as temporary, writable(temporary) as file:
+            for_arviz(self._stored_groups()).to_netcdf(str(file), engine="netcdf4")
 
 
 def _measure(settings: dict[str, Any], eaten: np.ndarray) -> Measure | None:
@@ -217,7 +218,7 @@ def load_response(path: str | Path) -> ResponseFit:
     """
     path = existing(path)
     try:
-        with xr.open_datatree(path, engine="netcdf4") as file:
+        with xr.open_datatree(readable(path), engine="netcdf4") as file:
             groups = SimpleNamespace(**{name: file[name].to_dataset().load() for name in file})
         version = groups.posterior.attrs["format_version"]
     except (OSError, ValueError, KeyError, AttributeError):

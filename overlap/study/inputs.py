@@ -69,6 +69,12 @@ def _files(given: Any, folder: Path) -> list[Any]:
     return files
 
 
+def _read_covariate(values: Any, where: str, study: Study) -> Covariate:
+    keys = keys_of(values, where)
+    files = _files(required(keys, where, "file"), study.folder)
+    return Covariate.of(keys | {"file": files[0] if len(files) == 1 else files}, where)
+
+
 class PreySection(NamedTuple):
     """The [prey] section: what to read from the survey, and overrides of [surface], by prey."""
 
@@ -190,7 +196,7 @@ class Output(Settings):
 
 SURVEY = Section("survey", optional(_read_survey), ["prey"], _survey_layout)
 PREY = Section("prey", _read_prey, ["survey"], _prey_layout)
-COVARIATES = Section("covariates", each(table_of(Covariate, "file")), ["survey"])
+COVARIATES = Section("covariates", each(_read_covariate), ["survey"])
 SURFACE = Section("surface", table_of(SurfaceSettings), ["survey"])
 UNCERTAINTY = Section("uncertainty", table_of(Uncertainty), ["survey"])
 CHECKS = Section("checks", table_of(Checks), ["survey"])

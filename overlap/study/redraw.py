@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from grids.paths import readable
 from overlap.core import storage
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, collected, warn_again
@@ -103,7 +104,7 @@ def _finished_record(folder: Path) -> dict[str, Any]:
 def _add_facts(folder: Path, record: dict[str, Any]) -> None:
     """Add to `record` the facts that figures need, which release 0.1.0 did not store."""
     stages, settings = record["stages"], record["settings"]
-    with xr.open_dataset(folder / "surfaces.nc") as maps:
+    with xr.open_dataset(readable(folder / "surfaces.nc")) as maps:
         prey, units = (maps[name].to_numpy().tolist() for name in ("prey", "prey_units"))
         last = {name: maps[name].to_numpy().tolist()[-1] for name in TIME if name in maps.dims}
         cells = int(maps["density"].isel(prey=0).sel(last).count())

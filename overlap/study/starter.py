@@ -28,4 +28,5 @@ def init_study(folder: str | Path) -> Path:
     """Write a commented study file and an example table of sites. Return the study file's path."""
     files = {"study.toml": template("template.toml"), "haulouts.csv": template("haulouts.csv")}
     write_new(Path(folder), files)
+    Path(folder, "data").mkdir(exist_ok=True)
     return Path(folder) / "study.toml"

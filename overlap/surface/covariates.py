@@ -1,51 +1,24 @@
-"""Read covariates from rasters or tables, and sample them at the hauls and on the grid.
+"""Sample covariates at the hauls and on the grid, by period and in the hauls' own units."""
 
-A covariate is either fixed or varies by period.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from grids.grid import Grid
-from grids.maps import holds_maps, open_layers
-from grids.projection import WGS84, parse_crs, transformer
-from grids.rasters import Points, Raster
-from overlap.core.errors import InputError, listed, warn
+from grids.rasters import Points
+from overlap.core.errors import InputError, warn
 from overlap.core.periods import NO_SEASON, Seasons, period_numbers
-from overlap.density.calendar import (
-    grouped,
-    in_periods,
-    is_monthly,
-    layer_times,
-    table_times,
-    time_dims,
-)
+from overlap.core.units import converted, convertible, kind_of
+from overlap.density.calendar import grouped, in_periods, is_monthly
+from overlap.surface.covariate_files import CovariateSource
 from overlap.surface.default import varying_times
-from overlap.surface.settings import Covariate
 from overlap.survey.dates import months_of
-from overlap.tables import Table, read_table
-from overlap.tables.missing import cleaner, raster_codes
-from overlap.tables.places import PARTS, read_places
-from overlap.tables.reading import applied, check_read, filtered
+from overlap.survey.hauls import Hauls
+from overlap.tables import plain
 
-_TIMES = ("time", "date", "year", "quarter", "month", "season")
-
-
-@dataclass(frozen=True, eq=False)
-class CovariateSource:
-    """A covariate's source, as a stack of maps (layers).
-
-    `times` has a row for each layer, and no columns if the covariate is fixed. `mean_of(layers,
-    lon, lat)` returns the mean of those layers, ready to be sampled at `lon` and `lat`.
-    """
-
-    times: pd.DataFrame
-    mean_of: Callable[[np.ndarray, np.ndarray, np.ndarray], Raster | Points]
-    scale: float = 1.0
+_TEMPERATURES = ("degC", "K", "degF")
+_MOST_SLOPE = 2.5  # of the hauls' own values on the covariate's, or its inverse
 
 
 class Attached(NamedTuple):
@@ -59,92 +32,14 @@ class Attached(NamedTuple):
     periods: pd.DataFrame | None
 
 
-def open_covariate(name: str, covariate: Covariate, crs: object = None) -> CovariateSource:
-    """Open a covariate's raster or table. `crs` is the coordinate system of a table's x and y."""
-    source, label = covariate.file, f"The covariate '{name}'"
-    variable = None if covariate.variable is None else str(covariate.variable)
-    if isinstance(source, pd.DataFrame) or not holds_maps(source):
-        expect = [*PARTS, variable or name, *covariate.named_columns]
-        table = read_table(source, expect, f"table of {name}")  # type: ignore[arg-type]
-        table = filtered(*applied(covariate, [table], [*PARTS, *_TIMES]))
-        layered = from_table(table, variable or name, crs, covariate.reach_km, covariate.scale)
-        check_read(covariate, [table.log])
-        return layered
-    for_tables = {*covariate.reading_keys, *(["reach_km"] if covariate.reach_km else [])}
-    if keys := for_tables - {"missing", "crs"}:
-        raise InputError(f"{label} is a raster, and {listed(sorted(keys))} is for a table.")
-    stated = covariate.crs and parse_crs(covariate.crs)
-    whole = open_layers(source, variable, stated, raster_codes(label, covariate.missing))
-    raster = Raster(whole.values.squeeze(), whole.crs, cleaner(label, covariate.missing))
-    dims = time_dims(raster.values)
-    if others := set(raster.values.dims) - {*dims, "y", "x"}:
-        raise InputError(
-            f"{label} has the dimensions {listed(sorted(map(str, others)))}. It may have only "
-            "space and time; select or average over any others first."
-        )
-    if lone := [dim for dim in time_dims(whole.values) if dim not in dims and dim != "band"]:
-        warn("filled", f"{label} has only one {lone[0]}, whose map is used for every {lone[0]}.")
-    shape = [raster.values.sizes[dim] for dim in dims]
-
-    def mean_of(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> Raster:
-        places = [dict(zip(dims, np.unravel_index(n, shape), strict=True)) for n in layers]
-        return raster.mean_of(places, lon, lat)  # type: ignore[arg-type]
-
-    varying = raster.values.reset_coords(drop=True)
-    times = layer_times(varying, label) if dims else pd.DataFrame(index=[0])
-    return CovariateSource(times, mean_of, covariate.scale)
-
-
-def from_table(
-    table: Table, column: str, crs: object, reach_km: float | None = None, scale: float = 1.0
-) -> CovariateSource:
-    """Read a covariate from a table of points. It varies in time if places recur across periods."""
-    x, y, system = read_places(table, crs)
-    lon, lat = transformer(system, WGS84).transform(x, y)
-    rows = pd.DataFrame({"lon": lon, "lat": lat, "value": table.covariate(column).to_numpy()})
-    times, layers = pd.DataFrame(index=[0]), [rows.index.to_numpy()]
-    if rows.duplicated(["lon", "lat"], keep=False).mean() > 0.5:
-        stated = table_times(table).reset_index(drop=True)
-        if len(stated.drop_duplicates()) > 1 and not stated.columns.empty:
-            times, layers = grouped(stated)
-        elif rows.groupby(["lon", "lat"])["value"].nunique().median() > 1:
-            warn(
-                "filled",
-                f"{table.label} has several values of {column} at each place, and they are pooled. "
-                "If they are of different periods, give it a column year or date.",
-            )
-    known = rows["value"].notna()
-    if known.sum() < 2:
-        raise InputError(f"{table.label} has fewer than two values of {column}.")
-    if not known.all():
-        warn("left-out", f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
-    numeric = rows["value"].dtype.kind == "f"
-    if scale != 1 and not numeric:
-        raise InputError(f"{table.label}: {column} is text, which has no scale. Remove that key.")
-    if len(times) > 1 and not numeric:
-        raise InputError(
-            f"{table.label}: {column} is text, which cannot vary by period. Use numbers."
-        )
-
-    def mean_of(indices: np.ndarray, *_: np.ndarray) -> Points:
-        part = rows.loc[np.concatenate([layers[number] for number in indices])].dropna()
-        if len(part) < 2:
-            raise InputError(f"{table.label} has fewer than two values of {column} in some period.")
-        if len(indices) > 1:
-            part = part.groupby(["lon", "lat"], as_index=False).mean()
-        lon, lat, values = (column.to_numpy() for _, column in part.items())
-        return Points(lon, lat, values, reach_km)
-
-    return CovariateSource(times, mean_of, scale)
-
-
 def _by_period(
-    name: str, times: pd.DataFrame, records: pd.DataFrame, seasons: Seasons, years: list[int]
+    name: str, source: CovariateSource, records: pd.DataFrame, seasons: Seasons, years: list[int]
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
     """Return a covariate's periods and the layers to average in each.
 
     Only layers from the surveyed times of year are used.
     """
+    times = source.times
     label, within = f"The covariate '{name}'", "season" if seasons else "quarter"
     if len(times) > 1 and name == "depth":
         raise InputError("The covariate 'depth' cannot vary in time. Give one map of it.")
@@ -168,7 +63,8 @@ def _by_period(
         raise InputError(f"{label} has no values at the times of the survey. Check its dates.")
     varying = varying_times(records, [time for time in ("year", within) if time in records])
     kept = periods.loc[keep, [time for time in periods if time == "year" or time in varying]]
-    if is_monthly(times) and "year" in kept:  # a period that lacks some months is left out
+    if is_monthly(times) and "year" in kept and not source.scattered:
+        # A period that lacks some months is left out.
         counts = times["month"][keep].groupby([kept[time] for time in kept]).transform("nunique")
         usual = counts.groupby(kept[within]).transform("max") if within in kept else counts.max()
         kept = kept[counts == usual]
@@ -180,7 +76,7 @@ def attach(
     source: CovariateSource,
     records: pd.DataFrame,
     grid: Grid,
-    seasons: Seasons,
+    hauls: Hauls,
     years: list[int],
     *,
     categorical: bool,
@@ -192,10 +88,14 @@ def attach(
     """
 
     def at(layers: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        values = source.mean_of(layers, lon, lat).at(lon, lat, nearest=categorical)
-        return values * source.scale if values.dtype.kind == "f" else values
+        values = source.at(layers, lon, lat, categorical)
+        if values.dtype.kind != "f" and (source.scale, source.offset) != (1, 0):
+            raise InputError(
+                f"The covariate '{name}' is text, which has no scale. Remove that key."
+            )
+        return values * source.scale + source.offset if values.dtype.kind == "f" else values
 
-    periods, layers = _by_period(name, source.times, records, seasons, years)
+    periods, layers = _by_period(name, source, records, hauls.seasons, years)
     period, positions = period_numbers(periods, records), records[["lon", "lat"]].to_numpy()
     parts, maps = [], []
     for number, indices in enumerate(layers):
@@ -211,13 +111,42 @@ def attach(
             f"The covariate '{name}' misses the hauls, but covers them if longitude and latitude "
             "are swapped. Check those two columns in both."
         )
-    at_hauls = _merge_recorded(name, records, sampled)
+    if source.units and (target := _units_of_hauls(name, source, hauls, records, sampled)):
+        sampled, *maps = (converted(each, source.units, target) for each in (sampled, *maps))
+    at_hauls = _merge_recorded(name, source, records, sampled)
     if periods.columns.empty:
         return Attached(at_hauls, maps[0], None)
     return Attached(at_hauls, np.array(maps, dtype=np.float32), periods)
 
 
-def _merge_recorded(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd.Series:
+def _units_of_hauls(
+    name: str, source: CovariateSource, hauls: Hauls, records: pd.DataFrame, sampled: pd.Series
+) -> str | None:
+    """Return the unit to convert a covariate to, or None. A user's own scale takes its place.
+
+    If the hauls state no unit for a temperature, their values show which it is.
+    """
+    units = source.units or ""
+    if abs(source.scale) != 1 or source.offset or sampled.dtype.kind != "f":
+        return None
+    stated = {plain(column): unit for column, unit in hauls.column_units.items()}
+    target = "m" if name == "depth" else stated.get(plain(name))
+    if target:
+        return target if convertible(units, target) else None
+    if name not in records or records[name].dtype.kind != "f" or kind_of(units) != "temperature":
+        return None
+    own, given = records[name].median(), sampled.median()
+    target = min((units, *_TEMPERATURES), key=lambda unit: abs(converted(given, units, unit) - own))
+    if converted(given, units, target) != given:
+        warn(
+            "as-read", f"The covariate '{name}' was converted from {units} to the hauls' {target}."
+        )
+    return target
+
+
+def _merge_recorded(
+    name: str, source: CovariateSource, records: pd.DataFrame, sampled: pd.Series
+) -> pd.Series:
     """Check the `sampled` values, and use them wherever the survey recorded no value itself."""
     if sampled.isna().all():
         raise InputError(
@@ -226,7 +155,10 @@ def _merge_recorded(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd.
         )
     if name == "depth" and sampled.dtype.kind == "f" and sampled.median() < 0:
         raise InputError(
-            "The covariate 'depth' is negative at the hauls. For elevation set scale = -1."
+            f"{source.grid_table}: depth is negative. If it is elevation, add under [covariates]: "
+            f"depth = {{ file = '{source.grid_table}', scale = -1 }}"
+            if source.grid_table
+            else "The covariate 'depth' is negative at the hauls. For elevation set scale = -1."
         )
     if name in records and records[name].notna().any():
         _check_agreement(name, records[name], sampled)
@@ -239,19 +171,31 @@ def _merge_recorded(name: str, records: pd.DataFrame, sampled: pd.Series) -> pd.
 
 
 def _check_agreement(name: str, recorded: pd.Series, sampled: pd.Series) -> None:
-    """Refuse a covariate whose median is far from that of the values recorded at the hauls.
+    """Refuse a covariate whose level or slope is far from that of the values at the hauls.
 
     A model fitted on one scale and predicted on another would be silently wrong.
     """
     both = recorded.notna() & sampled.notna()
     if recorded.dtype.kind not in "fiu" or sampled.dtype.kind != "f" or not both.any():
         return
-    hauls, maps = recorded[both].median(), sampled[both].median()
-    if abs(hauls - maps) > max((recorded[both] - hauls).abs().median(), 0.3 * abs(hauls)):
+    recorded, sampled = recorded[both], sampled[both]
+    hauls, maps = recorded.median(), sampled.median()
+    remedy = (
+        "Remove any scale that stands for a unit. State the covariate's units, and those of the "
+        "hauls' column in the survey's column_units. For another sign, set scale = -1."
+    )
+    if abs(hauls - maps) > max((recorded - hauls).abs().median(), 0.3 * abs(hauls)):
         raise InputError(
             f"The hauls record a median {name} of {hauls:.4g}, but the covariate gives {maps:.4g} "
-            "there. Set its scale so that both have the same sign and units."
+            f"there. {remedy}"
         )
+    if len(sampled) >= 20 and np.ptp(sampled) and np.ptp(recorded):
+        slope = recorded.cov(sampled) / sampled.var()
+        if abs(recorded.corr(sampled)) > 0.7 and not 1 / _MOST_SLOPE < slope < _MOST_SLOPE:
+            raise InputError(
+                f"The hauls' {name} changes by {slope:.3g} for each unit of the covariate's, so "
+                f"they are not on one scale. {remedy}"
+            )
 
 
 def completed_depth(

@@ -24,7 +24,8 @@ class SurveyDomain:
 
     `records` are the hauls, with x, y and covariates. `layers` holds each mapped variable's value
     in every cell. A layer that varies in time has shape (period, cell), and `moving` holds its
-    table of periods. `area` is a mask of the cells in the user's area, if there is one.
+    table of periods. `area` is a mask of the cells in the user's area, if there is one, and
+    `own_cells` is as in `PredictionDomain`.
     """
 
     grid: Grid
@@ -33,6 +34,7 @@ class SurveyDomain:
     seasons: Seasons = field(default_factory=dict)
     moving: dict[str, pd.DataFrame] = field(default_factory=dict)
     area: np.ndarray | None = None
+    own_cells: pd.DataFrame | None = None
 
     @property
     def time(self) -> list[str]:

@@ -1,7 +1,7 @@
 """Build the survey domain: the grid, the user's area, and the columns and layers for models."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import period_text
 from overlap.density.area import Area, Centres, at_sea, read_area
 from overlap.density.settings import CELL_KM, GridSettings
-from overlap.surface.covariates import attach, completed_depth, from_table, open_covariate
+from overlap.surface.covariate_files import from_table, open_covariate
+from overlap.surface.covariates import attach, completed_depth
 from overlap.surface.domain import SurveyDomain, near_hauls
 from overlap.surface.settings import Covariate
 from overlap.survey.dates import DAY_OF_YEAR
@@ -45,21 +46,24 @@ def build_domain(
     for name in covariates.keys() & taken:
         raise InputError(f"A covariate cannot be called '{name}'. Choose another name.")
     centre = tuple(hauls.table[["lon", "lat"]].median())
-    area = None if settings.area is None else read_area(settings.area, settings.crs, centre)
+    area = read_area(settings, centre)
     grid, inside = _grid(hauls.table, settings, area)
     records = _project_hauls(hauls.table, grid, inside)
     records = records.assign(**_aliases(records, [*covariates, *needs.variables, *needs.columns]))
     sources = {name: open_covariate(name, c, settings.crs) for name, c in covariates.items()}
+    own_cells = None
     if isinstance(area, Centres):
         for name in dict.fromkeys(["depth", *needs.variables]):
             if plain(name) not in map(plain, (*taken, *sources)) and area.table.find(name):
-                sources[name] = from_table(area.table, name, settings.crs)
+                source = from_table(area.table, name, settings.crs, fixed=name == "depth")
+                sources[name] = replace(source, grid_table=area.table.label)
+        own_cells = area.finished(grid)
     attached = {}
     for name, source in sources.items():
         check_readable(name, hauls.unreadable)
         categorical = name in needs.factors
         attached[name] = attach(
-            name, source, records, grid, hauls.seasons, needs.years, categorical=categorical
+            name, source, records, grid, hauls, needs.years, categorical=categorical
         )
     records = records.assign(**{name: item.at_hauls for name, item in attached.items()})
     layers = _position_layers(grid) | {name: item.layer for name, item in attached.items()}
@@ -77,7 +81,7 @@ def build_domain(
                 moving[name] = days.index.to_frame(index=False)
                 each = listed(f"{day:g} in {period_text({within: s})}" for s, day in days.items())
                 warn("conditional-result", f"Predictions hold {name} at its median: {each}.")
-    return SurveyDomain(grid, records, layers, hauls.seasons, moving, inside)
+    return SurveyDomain(grid, records, layers, hauls.seasons, moving, inside, own_cells)
 
 
 def _grid(

@@ -20,14 +20,21 @@ MAX_DRAWS = 100_000
 class Covariate(TableSettings):
     """A raster, or a table of positions and values."""
 
-    file: str | Path | xr.DataArray | pd.DataFrame
+    file: str | Path | xr.DataArray | pd.DataFrame | list[str | Path]
     """NetCDF, Zarr, GeoTIFF, or a table of positions and values. It may [vary by
-    period](areas.md#covariates-by-period).
+    period](areas.md#covariates-by-period), in one file or in a list or pattern of rasters.
     """
     variable: str | int | None = None
     """The variable, band or column that holds the values."""
     scale: float = pydantic.Field(default=1.0, allow_inf_nan=False)
     """A multiplier, such as -1 to make depth of elevation."""
+    offset: float = pydantic.Field(default=0.0, allow_inf_nan=False)
+    """A number to add after `scale`."""
+    units: str | None = None
+    """The unit of its values, which are converted to that of the hauls' own.
+
+    Default: the file's.
+    """
     reach_km: Positive | None = None
     """How far from a table's points their values hold.
 

@@ -18,6 +18,7 @@ from overlap.surface.settings import Covariate, SurfaceSettings, Uncertainty
 from overlap.surface.support import predicted_periods, reference_values
 from overlap.surface.thin import report_stray_periods, without_stray_quarters
 from overlap.survey.hauls import Hauls
+from overlap.survey.unused import report_unused
 from overlap.tables import plain
 
 Keys = Mapping[str, Any] | None
@@ -134,4 +135,5 @@ def prepare(
         )
     setup = Setup(hauls, domain, plans, draws)
     _report_idle_keys(setup, layers)
+    report_unused(hauls, domain.records, {*setup.modelled, *layers})
     return setup

@@ -17,10 +17,11 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.fitted_surface import Benchmark, FittedSurface
 from overlap.surface.model import Model
 
-# 4 lets a field be a slope, 5 lets a surface have a benchmark, and 6 adds fleets and ages.
+# 4 lets a field be a slope, 5 lets a surface have a benchmark, and 6 adds fleets, ages and
+# the areas and regions of a user's cells.
 FORMAT_VERSION = 6
 _DENSITY_KEYS = ("axes", "units", "draws", "seed", "method", "credit", "ages")
-_DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area")
+_DOMAIN_KEYS = ("records", "layers", "seasons", "moving", "area", "own_cells")
 
 
 def write_surfaces(
@@ -51,7 +52,7 @@ def read_surfaces(path: str | Path) -> dict[str, Any]:
         _upgrade_format_1(content)
     if "moving" not in content:
         _upgrade_format_2(content)
-    content.setdefault("ages", {})
+    content = {"ages": {}, "own_cells": None} | content
     crs, cell_km, origin, shape, coast, offset, wet = content["grid"]
     if isinstance(coast, dict):
         coast = gpd.GeoSeries.from_wkb(coast["wkb"], crs=coast["crs"])

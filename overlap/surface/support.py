@@ -165,7 +165,7 @@ def reference_values(
         if m.variable.name not in (*domain.layers, *domain.time)
     }
     in_formulas = {name for _, b in plan.candidates for name in b.formula.names}
-    for name in given.keys() - in_formulas if basis.formula.terms else ():
+    for name in given.keys() - in_formulas if basis.formula.terms or basis.formula.fields else ():
         raise InputError(
             f"reference names '{name}', which is not in the formula. {suggestion(name, free)}"
         )

@@ -69,6 +69,7 @@ class Surfaces(Density):
             cells=cells,
             depth=domain.layers.get("depth"),
             seasons=domain.seasons,
+            own_cells=domain.own_cells,
             axes=axes,
             units=units,
             areas=areas,

@@ -22,6 +22,7 @@ from overlap.tables import Table, label_key
 from overlap.tables.periods import periods_of
 from overlap.tables.places import has_positions
 from overlap.tables.reading import first_failing
+from overlap.tables.unused import Setting, is_labels, unused_values, warn_of
 
 _MEASURES = ["length_cm", "age", "plus", "count"]
 _COUNTS = ("number", "n", "n_fish", "freq", "frequency", "NoAtALK", "CANoAtLngt")
@@ -81,6 +82,7 @@ def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.Dat
             fish[time] = survey.table[time].iloc[0]
     fish["fault"] = _unwanted(first_failing(table))
     aged = {name: entry for name, entry in prey.items() if entry.age is not None}
+    _report_unused(table, fish)
     if not table.find("prey"):
         if len({tuple(entry.taxa(name)) for name, entry in aged.items()}) > 1:
             raise InputError(f"{table.label} has no species, but {listed(aged)} differ. Add it.")
@@ -88,6 +90,19 @@ def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.Dat
     species = table.text("prey")
     labels = labels_of(aged, set(species.dropna()), required=False)
     return fish.assign(**{is_prey(name): species.isin(list(labels[name])) for name in aged})
+
+
+def _report_unused(table: Table, fish: pd.DataFrame) -> None:
+    """Name any unused column of labels that explains the age of fish of one length."""
+    values = unused_values(table, besides=[table.find("prey")])
+    values = values.loc[
+        :, [is_labels(each) and each.dtype.kind != "f" for _, each in values.items()]
+    ]
+    strata = fish[list(TIME)].assign(prey=table.text("prey") if table.find("prey") else "")
+    setting = Setting(fish[["length_cm"]].to_numpy(float), strata)
+    for column in setting.explaining(values, {"age": fish["age"].to_numpy(float) + 1}):
+        remedy = f"If it is the species, set columns.prey = '{column}'; or choose rows with where"
+        warn_of(table.label, column, "explains the ages at a length beyond chance", remedy)
 
 
 def _of_their_hauls(table: Table, fish: pd.DataFrame, hauls: pd.DataFrame) -> pd.DataFrame:

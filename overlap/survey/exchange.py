@@ -140,8 +140,8 @@ class Block:
 
     def __init__(self, table: Table, kind: str, selection: Selection) -> None:
         self.kind, self.selection = kind, selection
-        usual = {name: (column,) for name, column in _fields_of(table).items()}
         table = described(selection, table)
+        usual = {name: (column,) for name, column in _fields_of(table).items()}
         named = {
             "own_effort" if part == "effort" else part: columns
             for part, columns in table.aliases.items()

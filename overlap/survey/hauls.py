@@ -20,13 +20,14 @@ from overlap.survey.dates import (
     stated_seasons,
 )
 from overlap.survey.fleets import fleet_columns, units_column, with_unknown_labels
-from overlap.survey.plausible import at_null_island, report_odd_hauls
+from overlap.survey.plausible import at_null_island, report_odd_hauls, report_years_without
 from overlap.survey.settings import Selection
 from overlap.tables import label_key, plain
 from overlap.tables.periods import in_seasons
 
 COLUMNS = ("haul", "year", "quarter", "lon", "lat", "depth", "rectangle")
 RESERVED = (*COLUMNS, "x", "y", "effort", "time", "vessel", "gear")
+FILE = "name of file"  # a column for the hauls of several plain files
 _UNWANTED = "where, by {}"
 
 
@@ -58,6 +59,10 @@ class Hauls(Displayed):
     key_errors
         For each prey that rests on an age-length key: draws of the error in the log of each haul's
         catch, with shape (haul, draw).
+    unused
+        The columns of plain tables that count only if a formula names them.
+    column_units
+        The units of any of those that state one.
     """
 
     table: pd.DataFrame
@@ -69,6 +74,8 @@ class Hauls(Displayed):
     quarters: Sequence[int] = ()
     ages: dict[str, tuple[str, int, float]] = field(default_factory=dict)
     key_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    unused: Sequence[str] = ()
+    column_units: dict[str, str] = field(default_factory=dict)
 
     described_as: ClassVar = "what read_survey returns"
 
@@ -216,6 +223,8 @@ class Survey(NamedTuple):
     seasons: Seasons
     credit: str = ""
     unreadable: Mapping[str, str] = {}
+    unused: Sequence[str] = ()
+    column_units: Mapping[str, str] = {}
 
 
 def kept_hauls(
@@ -271,8 +280,13 @@ def joined(first: Survey, second: Survey) -> Survey:
     table = pd.concat(dated, ignore_index=True).drop(columns="time", errors="ignore")
     records = pd.DataFrame(first.records + second.records).groupby([0, 1, 2], sort=False).sum()
     rows = list(records.reset_index().itertuples(index=False, name=None))
-    return Survey(
-        table.infer_objects(), catches, rows, first.seasons, first.credit, second.unreadable
+    return second._replace(
+        table=table.infer_objects(),
+        catches=catches,
+        records=rows,
+        seasons=first.seasons,
+        credit=first.credit,
+        unused=(),
     )
 
 
@@ -291,4 +305,6 @@ def assemble(survey: Survey) -> Hauls:
         if unknown := int(table[name].isna().sum()):
             rows.append((f"catches of {name}", "left out", "catch unknown", unknown))
     records = pd.DataFrame(rows, columns=["record", "status", "reason", "count"])
-    return Hauls(table, units, records, survey.credit, dict(survey.unreadable), survey.seasons)
+    report_years_without(table, list(units))
+    hauls = Hauls(table, units, records, survey.credit, dict(survey.unreadable), survey.seasons)
+    return replace(hauls, unused=survey.unused, column_units=dict(survey.column_units))

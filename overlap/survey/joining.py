@@ -93,6 +93,15 @@ def join(hauls: Sequence[Table], catches: Sequence[Table]) -> tuple[np.ndarray, 
             f"{listed(left[copies].iloc[0])}, so their catches cannot be told apart. Give each "
             "haul one row, or name what tells them apart in columns.haul."
         )
+    identifying = [name for name in names if (left[name] != "").all()]
+    for table in catches:
+        for name in identifying:
+            if (blank := _key_values(table, name) == "").any():
+                raise InputError(
+                    f"{table.label}, row {table.cells.index[blank][0]}: {name} is empty, so the "
+                    f"catch has no haul ({blank.sum():,} rows are like that). Give every row its "
+                    "keys; a spreadsheet saves merged cells only in their first row."
+                )
     places = pd.MultiIndex.from_frame(left[~copies]).get_indexer(pd.MultiIndex.from_frame(right))
     if (places < 0).all():
         raise InputError(

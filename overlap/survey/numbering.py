@@ -12,8 +12,11 @@ from grids.projection import arc_km, geocentric_km
 from overlap.core.errors import InputError, listed, warn
 from overlap.survey.rows import IDENTITY
 from overlap.tables import Table
+from overlap.tables.names import plain, spellings
+from overlap.tables.unused import how_they_differ, telling_apart
 
 _LONGEST_TOW_KM, _LAYERS_APART_KM = 20, 2
+_PARTS = ("haul", "year", "gear", "layer")  # that a column which tells rows apart may play
 _MOSTLY = 0.8  # the share of cases above which a pattern is taken as the rule
 
 
@@ -69,6 +72,7 @@ def number_hauls(rows: pd.DataFrame, kinds: pd.DataFrame, long: np.ndarray) -> n
         raise InputError(
             f"{_locate(rows, twice)}: an earlier row has that species and layer at the same place "
             "and time. Name the column that tells hauls apart as columns.haul."
+            + how_they_differ(rows.drop(columns=identity), _groups(kinds.assign(haul=same)), _PARTS)
         )
     if layered.any():
         warn(
@@ -127,11 +131,22 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
     placed = hauls["lon"].notna() & hauls["lat"].notna()
     twins = (hauls.duplicated([name for name in identity if name != "effort"]) & placed).to_numpy()
     if twins.any():
+        same = _groups(hauls[[name for name in identity if name != "effort"]])
+        others = hauls.drop(columns=identity)
+        if (column := telling_apart(others, same)) and plain(column) in spellings("prey"):
+            raise InputError(
+                f"{_locate(hauls, twins)}: the column {column} holds {listed(others[column].unique())} "
+                f"for one haul, which would be pooled. Set columns.prey = '{column}', and give each "
+                "prey its species in place of a column."
+            )
+        remedy = how_they_differ(others, same, ("prey", *_PARTS)) or (
+            " If they are parts of one, such as depths or sizes, name the column that tells them "
+            "apart as columns.layer."
+        )
         warn(
             "repeated-rows",
             f"{twins.sum():,} of {len(hauls):,} rows repeat the position and time of another, as "
-            f"does {_locate(hauls, twins)}. Each counts as a haul. If they are parts of one, such "
-            "as depths or sizes, name the column that tells them apart as columns.layer.",
+            f"does {_locate(hauls, twins)}. Each counts as a haul.{remedy}",
         )
     if "haul" in hauls:
         names = hauls[~twins].filter(["haul", "year", "quarter", "survey", "season"]).dropna()
@@ -145,18 +160,12 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
 
 
 def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
-    """Warn if the rows summed for one haul and species may be copies or totals, not parts.
-
-    Mixed units within a species are an error.
-    """
-    if (column := table.find("catch_units", "units", "unit")) and table.find("catch"):
-        units = table.text(column).groupby(kinds["prey"].to_numpy()).unique()
-        for several in (seen for seen in units if len({str(unit).lower() for unit in seen}) > 1):
-            raise InputError(
-                f"{table.about(column)} has {listed(several)} for one species. Use one."
-            )
+    """Warn if the rows summed for one haul and species may be copies or totals, not parts."""
     parts = _groups(kinds.assign(haul=haul))
-    added = pd.Series(parts).duplicated(keep=False).to_numpy()
+    added = pd.Series(parts).duplicated(keep=False).to_numpy(copy=True)
+    ignored = table.ignored.reindex(table.cells.index)
+    if added.any() and not ignored.assign(part=parts).duplicated().any():
+        added[:] = False  # the user has said that what tells them apart does not matter
     if copies := int(table.cells[added].duplicated().sum()):
         warn(
             "repeated-rows",
@@ -169,7 +178,9 @@ def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
             "repeated-rows",
             f"{table.label}: {added.sum():,} rows share their haul and species with another, and "
             f"were added up{f' over {listed(others)}' * bool(others)}. If some are totals, repeats "
-            "or other measures of the same fish, choose among them with where.",
+            "or other measures of the same fish, choose among them with where."
+            + f" If they are parts, set ignore = {others}."
+            * bool(others),
         )
     if table.find("length_cm") and table.find("catch"):
         catches = table.raw("catch").groupby([haul, kinds["prey"].to_numpy()])

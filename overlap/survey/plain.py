@@ -4,63 +4,55 @@ There are three layouts: wide (a column per prey), long (a row per haul and spec
 tables of hauls and catches.
 """
 
-import re
 from collections import Counter
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
-from overlap.survey.fleets import fleet_columns, fleets_of
-from overlap.survey.hauls import Catch, Ledger, Survey, kept_hauls
+from overlap.survey.dates import DAY_OF_YEAR
+from overlap.survey.hauls import FILE, RESERVED, Catch, Ledger, Survey, kept_hauls
 from overlap.survey.joining import join
 from overlap.survey.labels import labels_of
 from overlap.survey.numbering import number_hauls, report_sums, with_layers_aligned
 from overlap.survey.plausible import report_lost_hauls
+from overlap.survey.rates import per_effort, question_efforts, to_one_unit, units_of_rate
 from overlap.survey.rows import (
     EFFORT_UNIT,
+    IDENTITY,
     Catches,
+    RawSurvey,
     describe_hauls,
     is_long,
     read_catches,
     read_covariates,
 )
 from overlap.survey.settings import Prey, Selection
-from overlap.survey.units import UNNAMED_EFFORT
+from overlap.survey.unused import report_columns_of_catches
 from overlap.tables import Table, plain
 from overlap.tables.names import one_spelling
-from overlap.tables.reading import check_alike, first_failing, unwanted
+from overlap.tables.reading import check_alike, first_failing, unwanted, without_shared_filters
+from overlap.tables.settings import Condition
 
-_EFFORT_LIKE = "effort|duration|hauldur|hours|minutes|swept"
 _DIFFERS = "differs between the rows of one haul. Make it the same."
 _OF_A_HAUL = ("haul", "lon", "lat", "x", "y", "time", "date", "year", "quarter", "vessel", "gear")
 
 
-@dataclass(frozen=True)
-class RawSurvey:
-    """Hauls and catch rows, before the catches are summed.
-
-    `haul` gives each catch row's index in `hauls`. `ledger` tracks the hauls that are kept, and
-    `rows` the catch rows; any catch row with no haul is already left out.
-    """
-
-    hauls: pd.DataFrame
-    ledger: Ledger
-    catches: Catches
-    haul: np.ndarray
-    rows: Ledger
-    unreadable: dict[str, str]
-
-
-def check_settings(selection: Selection, table: Table) -> None:
-    """Refuse settings that do not apply to plain tables."""
-    for key in selection.model_fields_set & {"validity", "standard_species", "swept_area"}:
-        if key != "validity" or not set(selection.validity) <= {"V", "N"}:
-            raise InputError(
-                f"{key} is for DATRAS files, and {table.label} is a plain table. Choose its rows "
-                "with where, and name its effort in columns."
-            )
+def own_settings(selection: Selection, table: Table) -> Selection:
+    """Refuse settings that do not apply to plain tables. `validity` becomes a filter if it can."""
+    keys = selection.model_fields_set & {"validity", "standard_species", "swept_area"}
+    if "validity" in keys and (column := table.find("validity", "haulval")):
+        where = {column: Condition(among=selection.validity)} | selection.where
+        selection, keys = selection.model_copy(update={"where": where}), keys - {"validity"}
+    elif "validity" in keys and set(selection.validity) <= {"V", "N"}:
+        warn("no-effect", f"validity has no effect, since {table.label} has no such column.")
+        keys -= {"validity"}
+    for key in keys:
+        raise InputError(
+            f"{key} is for DATRAS files, and {table.label} is a plain table. Choose its rows with "
+            "where, and name its effort in columns."
+        )
+    return selection
 
 
 def read_plain(
@@ -69,23 +61,24 @@ def read_plain(
     """Return the hauls in `tables` with each prey's catch rate, joining any tables `of_catches`."""
     for alike in (tables, of_catches):
         check_alike(selection, [table.log for table in alike])
-    of_catches = [_catch_filters(table, tables[0]) for table in of_catches]
-    for table in (t for t in of_catches if t.find("effort") and not tables[0].find("effort")):
+    of_catches = [without_shared_filters(table, tables[:1]) for table in of_catches]
+    for table in (t for t in of_catches if t.each("effort") and not tables[0].each("effort")):
         raise InputError(
-            f"{table.about('effort')} belongs with the hauls, since those that caught nothing need "
-            "it too. Move it; or if the catches are rates already, set columns.effort = ''."
+            f"{table.label}: {listed(table.each('effort'))} belongs with the hauls, since those "
+            "that caught nothing need it too. Move it; or if the catches are rates already, set "
+            "columns.effort = ''."
         )
     data = _read_separate(tables, of_catches, prey) if of_catches else _read_combined(tables, prey)
     hauls, ledger = data.hauls, data.ledger
     if "haul" not in hauls or hauls["haul"].isna().any():
         hauls["haul"] = (hauls.index + 1).astype(str)
     seasons = ledger.select(hauls, selection)
-    per, label = _per_effort(tables, hauls, ledger, selection)
-    for name, message in data.unreadable.items():
-        if name == "depth" or not message.endswith(_DIFFERS):  # sex or size may vary in a haul
-            warn("left-out", f"The column {name} is not used. {message}")
+    per, label = per_effort(tables, hauls, ledger, selection)
+    if "depth" in data.unreadable:  # any other is refused if a formula names it
+        warn("left-out", f"The column depth is not used. {data.unreadable['depth']}")
     data.rows.leave_out(~ledger.kept[data.haul], "their haul was left out")
     long = [table for table in of_catches or tables if is_long(table, prey)]
+    units_of_catch = {name: to_one_unit(data, name) for name in prey}
     totals = _totals(data, prey, joined=bool(of_catches))
     if not of_catches:
         nonempty = np.bincount(data.haul, data.catches.nonempty, len(hauls)) > 0
@@ -94,13 +87,19 @@ def read_plain(
     effort = hauls["effort"].where(hauls["effort"] > 0) if "effort" in hauls else 1.0
     rates = {}
     for name, entry in prey.items():
-        amount = "kg" if entry.length_weight else "catch"
-        rate, units = (totals[name] / effort).to_numpy(), amount + (per if entry.units else label)
+        units = units_of_rate(name, entry, units_of_catch[name], per, label)
+        rate = (totals[name] / effort).to_numpy()
         sizes = None if entry.age is None else _sizes(data, name)
         rates[name] = Catch(*entry.converted(name, rate, units, ledger.kept), sizes)
+    question_efforts(tables[0], hauls[ledger.kept], per, prey)
+    if long:
+        report_columns_of_catches(long, data)
     ledgers = [ledger, data.rows] if long or of_catches else [ledger]
     survey = kept_hauls(hauls.drop(columns=EFFORT_UNIT, errors="ignore"), rates, ledgers, seasons)
-    return survey._replace(unreadable=data.unreadable)
+    read = {*IDENTITY, *RESERVED, "month", "day", "season"}
+    read |= {plain(column) for table in tables for column in table.log.parts}
+    unused = [name for name in survey.table if plain(name) not in read and name != DAY_OF_YEAR]
+    return survey._replace(unreadable=data.unreadable, unused=unused, column_units=data.units)
 
 
 def _sizes(data: RawSurvey, prey: str) -> pd.DataFrame:
@@ -110,27 +109,16 @@ def _sizes(data: RawSurvey, prey: str) -> pd.DataFrame:
     return rows[data.rows.kept & data.catches.of_prey[prey].to_numpy()]
 
 
-def _catch_filters(catches: Table, hauls: Table) -> Table:
-    """Drop from `catches` the `where` filters on columns that `hauls` has too.
-
-    Those filters apply to the hauls, and a haul that is left out loses its catches anyway.
-    """
-    assert catches.settings is not None
-    shared = set(map(plain, hauls.columns))
-    where = {name: c for name, c in catches.settings.where.items() if plain(name) not in shared}
-    return replace(catches, settings=catches.settings.model_copy(update={"where": where}))
-
-
 def _stacked(tables: list[Table], parts: list[pd.DataFrame]) -> pd.DataFrame:
     """Concatenate one DataFrame per table, indexed by (file number, file label, row)."""
     return pd.concat(parts, keys=list(enumerate(table.label for table in tables)))
 
 
 def _haul_rows(
-    tables: list[Table], prey: dict[str, Prey], unreadable: dict[str, str]
+    tables: list[Table], prey: dict[str, Prey], unreadable: dict[str, str], units: dict[str, str]
 ) -> pd.DataFrame:
     """Return the haul columns and covariates of every row of `tables`."""
-    parts = [describe_hauls(t).join(read_covariates(t, prey, unreadable)) for t in tables]
+    parts = [describe_hauls(t).join(read_covariates(t, prey, unreadable, units)) for t in tables]
     rows = _stacked(tables, parts).drop(columns=list(unreadable), errors="ignore")
     for name in rows.columns[[dtype.kind == "O" for dtype in rows.dtypes]]:
         rows[name] = one_spelling(rows[name], f"The survey's {name}")
@@ -174,7 +162,8 @@ def _read_combined(tables: list[Table], prey: dict[str, Prey]) -> RawSurvey:
     """Read hauls and catches from tables whose rows hold both."""
     filtered, counts, ruled_out = zip(*(_filter_hauls(t, prey) for t in tables), strict=True)
     tables, unreadable = _require_rows(list(filtered)), dict[str, str]()
-    described, catches = _haul_rows(tables, prey, unreadable), _catch_rows(tables, prey)
+    units: dict[str, str] = {}
+    described, catches = _haul_rows(tables, prey, unreadable, units), _catch_rows(tables, prey)
     long = np.repeat([is_long(t, prey) for t in tables], [len(t.cells) for t in tables])
     described = with_layers_aligned(described, catches.kinds)
     repeated = _repeated_in_files(described, catches) & ~long
@@ -184,13 +173,13 @@ def _read_combined(tables: list[Table], prey: dict[str, Prey]) -> RawSurvey:
     constant = described.groupby(haul).nunique().max() <= 1
     for name in constant.index[~constant]:
         unreadable[name] = f"{name} {_DIFFERS}"
-    hauls = described.loc[:, constant].groupby(haul).first().reset_index(drop=True)
+    hauls = _with_file(described.loc[:, constant]).groupby(haul).first().reset_index(drop=True)
     ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(haul))
     ledger.note_unwanted(sum(counts, Counter()))
     ledger.leave_out(hauls.index.isin(haul[repeated]), "repeated in another file", loud=True)
     rows.leave_out_unwanted(np.concatenate(ruled_out))
     _leave_out_repeats(tables, catches, haul, rows)
-    return RawSurvey(hauls, ledger, catches, haul, rows, unreadable)
+    return RawSurvey(hauls, ledger, catches, haul, rows, unreadable, units)
 
 
 def _read_separate(
@@ -201,7 +190,8 @@ def _read_separate(
     reasons = [first_failing(table) for table in tables]
     wanted = _require_rows([t.rows(r == "") for t, r in zip(tables, reasons, strict=True)])
     reason, unreadable = np.concatenate(reasons), dict[str, str]()
-    hauls = _haul_rows(wanted, prey, unreadable).reset_index(drop=True)
+    units: dict[str, str] = {}
+    hauls = _with_file(_haul_rows(wanted, prey, unreadable, units)).reset_index(drop=True)
     ledger, rows = Ledger("hauls", len(hauls)), Ledger("catch rows", len(haul))
     ledger.note_unwanted(Counter(reason[reason != ""].tolist()))
     ledger.leave_out(copies[reason == ""], "repeated", loud=True)
@@ -222,7 +212,13 @@ def _read_separate(
     failing = [first_failing(table) for table in of_catches]
     rows.leave_out_unwanted(np.concatenate(failing))
     _leave_out_repeats(of_catches, catches, haul, rows)
-    return RawSurvey(hauls, ledger, catches, haul, rows, unreadable)
+    return RawSurvey(hauls, ledger, catches, haul, rows, unreadable, units)
+
+
+def _with_file(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add each row's file, if there are several and no column says whether they are one survey."""
+    files = rows.index.get_level_values(1)
+    return rows if files.nunique() < 2 or "survey" in rows else rows.assign(**{FILE: files})
 
 
 def _require_rows(tables: list[Table]) -> list[Table]:
@@ -283,58 +279,3 @@ def _totals(data: RawSurvey, prey: dict[str, Prey], *, joined: bool) -> pd.DataF
                     prey=[name],
                 )
     return pd.DataFrame(totals)
-
-
-def _per_effort(
-    tables: list[Table], hauls: pd.DataFrame, ledger: Ledger, selection: Selection
-) -> tuple[pd.Series, pd.Series]:
-    """Return each haul's unit of effort, as " per ha", and the label for a prey with no units.
-
-    Both are empty if there is no effort to divide by, as in a fleet that has none at all; its
-    effort is set to 1. Other hauls without a positive effort are left out.
-    """
-    if "effort" not in hauls:
-        unused = [c for c in hauls if re.search(_EFFORT_LIKE, plain(c)) and not _is_angle(c)]
-        if unused and "effort" not in selection.columns:
-            warn(
-                "ambiguous-catch",
-                f"Catches were not divided by {listed(unused)}. If that is their effort, set "
-                "columns.effort.",
-            )
-        return pd.Series("", hauls.index), pd.Series("", hauls.index)
-    fleet = pd.Series(fleets_of(hauls, fleet_columns(hauls)))
-    has_effort = hauls["effort"].notna().groupby(fleet, observed=True).transform("any")
-    has_effort |= not has_effort.any()
-    if len({table.find("effort") is None for table in tables}) > 1 and has_effort.all():
-        raise InputError(
-            "Only some survey tables have an effort column. Give it in all or none; or if they are "
-            "different surveys, name each in a column called survey."
-        )
-    if len(rated := fleet[~has_effort & ledger.kept].unique()):
-        warn("as-read", f"No haul of {listed(rated)} has an effort, so those are taken as rates.")
-    hauls["effort"] = hauls["effort"].where(has_effort, 1.0)
-    ledger.leave_out(~(hauls["effort"] > 0), "no positive effort", loud=True)
-    if "effort" not in selection.columns:
-        warn(
-            "as-read",
-            "Catches were divided by effort. If they are rates already, set columns.effort = ''.",
-        )
-    if EFFORT_UNIT not in hauls:
-        raise InputError("Effort is in several units within one haul. Bring it into one.")
-    for _, units in hauls[EFFORT_UNIT].dropna().groupby(fleet, observed=True):
-        if units.nunique() > 1:
-            raise InputError(
-                f"Effort is in several units: {listed(sorted(units.unique()))}. Bring it into one; "
-                "or if they are different surveys, name each in a column called survey."
-            )
-    unit = (
-        hauls[EFFORT_UNIT].groupby(fleet, observed=True).transform("first").fillna(UNNAMED_EFFORT)
-    )
-    stated = any(table.find("effort_units", "effort_unit") for table in tables)
-    label = unit.where((unit == "km2") | stated | (unit.nunique() > 1), UNNAMED_EFFORT)
-    return (" per " + unit).where(has_effort, ""), (" per " + label).where(has_effort, "")
-
-
-def _is_angle(column: str) -> bool:
-    """Return whether `column` is part of a position, such as minutes of latitude."""
-    return plain(column).startswith(("lat", "lon"))

@@ -13,6 +13,7 @@ _YEARS_APART = 20
 _NEIGHBOURS = 5  # a few hauls can share one mistake
 _EFFORT_APART = {"group": 8, "haul": 30}  # hours and minutes differ by 60, ha and km2 by 100
 _FEW_SPECIES = 5  # with more, a haul without any is rare anyway
+_COMMON = 0.2  # the share of hauls that catch a common prey
 _EXPECTED_EMPTY = 5  # with this many empty hauls expected, the chance of none is under 1%
 
 
@@ -116,6 +117,25 @@ def _report_effort(hauls: pd.DataFrame) -> None:
             f"below the median of {effort.median():.4g}, such as {effort[apart].iloc[0]:.4g} in "
             f"haul {hauls['haul'][apart].iloc[0]}. Check its units.",
         )
+
+
+def report_years_without(hauls: pd.DataFrame, prey: list[str]) -> None:
+    """Warn of a year with no catch of a prey that was common in all others of its season."""
+    seasons = [hauls[name] for name in hauls.filter(["quarter", "season"])]
+    for _, rows in hauls.groupby([np.zeros(len(hauls)), *seasons]) if "year" in hauls else ():
+        for name in prey:
+            known = rows[rows[name].notna()]
+            years = (known[name] > 0).groupby(known["year"]).agg(["mean", "size"])
+            none, others = years[years["mean"] == 0], years["mean"][years["mean"] > 0]
+            odd = none.index[none["size"] * others.min() >= 2 * _EXPECTED_EMPTY]
+            if len(odd) and len(none) < len(others) and others.min() >= _COMMON:
+                warn(
+                    "biased-catches",
+                    f"{name} is in no haul of {listed(odd)}, but in {others.min():.0%} or more in "
+                    "every other year. If it then had another name, list both under its species. "
+                    "If it was not recorded, leave its catches empty, or those hauls out.",
+                    prey=[name],
+                )
 
 
 def report_lost_hauls(

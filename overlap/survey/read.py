@@ -54,6 +54,8 @@ def read_survey(
     ages: Source | Sequence[Source] | None = None,
     where: Mapping[str, Any] | None = None,
     missing: Sequence[float | str] | Mapping[str, Any] | None = None,
+    ignore: Sequence[str] | None = None,
+    column_units: Mapping[str, str] | None = None,
     crs: Any = None,
     xy_units: Literal["m", "km"] | None = None,
     standard_species: Sequence[str | int] | Mapping[str, Sequence[str | int]] | None = None,
@@ -87,6 +89,10 @@ def read_survey(
         The rows to use, such as ``{"leg": [1, 2], "performance": {"min": 0}}``.
     missing
         Your own codes for a missing value, in every column or by column.
+    ignore
+        Columns to read as if they were not there.
+    column_units
+        The unit that a column or a part is in, such as ``{"effort": "m2"}``.
     crs, xy_units
         The coordinate system and the unit of positions that are given as x and y.
     standard_species
@@ -162,7 +168,7 @@ def read_hauls(
         from_datras, fish = datras.read_datras(records, entries, own)
         others = [described(chosen, table) for table in others]
     else:
-        plain.check_settings(chosen, opened[0][0])
+        chosen = plain.own_settings(chosen, opened[0][0])
         named, from_datras, fish, others = chosen, None, [], applied(chosen, others, PARTS)
     tables, of_catches, of_ages = ([others.pop(0) for _ in group] for group in opened)
     survey = _with_plain(from_datras, tables, of_catches, entries, chosen)

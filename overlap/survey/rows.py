@@ -1,7 +1,8 @@
 """Read the haul details, covariates and catches from the rows of one plain survey table."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -9,20 +10,25 @@ import pandas as pd
 
 from grids.ices import rectangle_corner
 from overlap.core.errors import InputError, listed, warn
-from overlap.survey.hauls import RESERVED
+from overlap.core.units import EFFORTS, kind_of
+from overlap.survey.hauls import RESERVED, Ledger
 from overlap.survey.settings import Prey
 from overlap.survey.species import key_of, possible_lengths
-from overlap.survey.units import UNNAMED_EFFORT, unit_in_name
+from overlap.survey.units import UNNAMED_EFFORT
 from overlap.tables import Table, plain
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import spellings
 from overlap.tables.places import has_positions, read_positions
 from overlap.tables.times import stated_periods
+from overlap.tables.units import in_unit, measured, unit_by_key, units_of
 
 IDENTITY = ("haul", "lon", "lat", "time", "year", "quarter", "survey", "vessel", "gear", "effort")
 EFFORT_UNIT = "unit of effort"
+_STANDARD_EFFORT: dict[str | None, str] = {"area": "km2", "volume": "m3"}
 _LABELS_OR_NUMBERS = ("survey", "season")
+_DEEPEST_M = 11_000
 _FEWEST_CLASSES = 6  # of length, to tell that they are wider than 1 cm
+_OF_CATCHES = ("mass", "count", "rate")  # the kinds of their units
 _INTERVALS = ("interval", "log", "logdistance", "edsu", "esdu")  # of an acoustic transect
 
 
@@ -32,6 +38,7 @@ class Catches(NamedTuple):
     `amounts` holds the catch of each prey, and `of_prey` whether the row belongs to each prey.
     `kinds` holds the prey, size and layer, which distinguish the rows of one haul. `nonempty` is
     whether the row has a catch of anything. `sizes` holds its length and age, if they are needed.
+    `units` holds the unit of each of the `amounts`, where that is stated.
     """
 
     amounts: pd.DataFrame
@@ -39,6 +46,24 @@ class Catches(NamedTuple):
     of_prey: pd.DataFrame
     nonempty: pd.Series
     sizes: pd.DataFrame
+    units: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class RawSurvey:
+    """Hauls and catch rows, before the catches are summed.
+
+    `haul` gives each catch row's index in `hauls`. `ledger` tracks the hauls that are kept, and
+    `rows` the catch rows; any catch row with no haul is already left out.
+    """
+
+    hauls: pd.DataFrame
+    ledger: Ledger
+    catches: Catches
+    haul: np.ndarray
+    rows: Ledger
+    unreadable: dict[str, str]
+    units: dict[str, str]  # of the covariates
 
 
 def prey_columns(table: Table, prey: dict[str, Prey]) -> list[str | None]:
@@ -74,12 +99,28 @@ def describe_hauls(table: Table) -> pd.DataFrame:
     for name in _LABELS_OR_NUMBERS:
         if table.find(name):
             rows[name] = table.covariate(name)
-    if table.find("effort"):
-        rows["effort"] = table.numbers("effort", least=0)
-        stated = table.find("effort_units", "effort_unit")
-        in_name = unit_in_name(table.need("effort")) or UNNAMED_EFFORT
-        rows[EFFORT_UNIT] = table.text(stated, then=lambda t: t.str.lower()) if stated else in_name
+    if table.each("effort"):
+        rows["effort"], rows[EFFORT_UNIT] = _effort(table)
     return rows
+
+
+def _effort(table: Table) -> tuple[pd.Series, pd.Series | str]:
+    """Return the effort and its unit. Several columns, such as distance and width, multiply."""
+    columns = table.each("effort")
+    if len(columns) == 1:
+        units = units_of(table, "effort", EFFORTS)
+        effort = table.numbers("effort", least=0)
+        return effort, units.map(str.lower, "ignore") if units.notna().any() else UNNAMED_EFFORT
+    factors = [table.with_alias("factor of effort", column) for column in columns]
+    effort = reduce(mul, (factor.numbers("factor of effort", least=0) for factor in factors))
+    if whole := unit_by_key(table, "effort"):
+        return effort, whole
+    each = [units_of(factor, "factor of effort", EFFORTS).astype("string") for factor in factors]
+    product = reduce(lambda first, second: first + " " + second, each).astype(object)
+    if product.isna().all():
+        return effort, UNNAMED_EFFORT
+    unit = _STANDARD_EFFORT.get(kind_of(product.dropna().iloc[0]), product.dropna().iloc[0])
+    return in_unit(effort.where(product.notna()), product, unit, f"{table.label}: effort"), unit
 
 
 def read_places(table: Table) -> pd.DataFrame:
@@ -102,11 +143,12 @@ def read_places(table: Table) -> pd.DataFrame:
 
 
 def read_covariates(
-    table: Table, prey: dict[str, Prey], unreadable: dict[str, str]
+    table: Table, prey: dict[str, Prey], unreadable: dict[str, str], units: dict[str, str]
 ) -> pd.DataFrame:
     """Return depth and every column that has no other role, as covariates for formulas.
 
-    A column that cannot be parsed is added to `unreadable`, with its error message.
+    A column that cannot be parsed is added to `unreadable`, with its error message. One whose unit
+    is stated is converted to that in `units`, or else added to them.
     """
     parts = [*RESERVED, *_LABELS_OR_NUMBERS, "date"]
     parts += ["prey", "catch", "length_cm"] if is_long(table, prey) else []
@@ -119,12 +161,26 @@ def read_covariates(
     for name in [*(["depth"] if table.find("depth") else []), *table.columns]:
         try:
             if name == "depth" and table.find("depth"):
-                values[name] = table.numbers("depth", least=0)
+                values[name] = _depths(table)
             elif name not in taken and plain(name) not in names:
                 values[name] = unlogged.covariate(name)
+                if (
+                    values[name].dtype.kind == "f"
+                    and (stated := units_of(table, name)).notna().any()
+                ):
+                    unit = units.setdefault(name, stated.dropna().iloc[0])
+                    values[name] = in_unit(values[name], stated, unit, table.about(name))
         except InputError as error:
             unreadable[name] = str(error)
     return values
+
+
+def _depths(table: Table) -> pd.Series:
+    metres = measured(table, "depth", "m", least=0)
+    table.refuse(
+        metres > _DEEPEST_M, "depth", "no sea is that deep. State its unit in column_units"
+    )
+    return metres
 
 
 def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]]) -> Catches:
@@ -134,9 +190,10 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
     if table.find("layer"):
         kinds["layer"] = table.codes("layer").fillna("")
     if not is_long(table, prey):
-        amounts = pd.DataFrame({name: _wide(table, name, entry) for name, entry in prey.items()})
+        read = {name: _wide(table, name, entry) for name, entry in prey.items()}
+        amounts, units = (pd.DataFrame({name: read[name][n] for name in read}) for n in (0, 1))
         of_prey = pd.DataFrame(True, amounts.index, list(prey))
-        return Catches(amounts, kinds, of_prey, (amounts != 0).any(axis=1), sizes)
+        return Catches(amounts, kinds, of_prey, (amounts != 0).any(axis=1), sizes, units)
     _report_choice(table)
     species, catch = table.text("prey"), table.numbers("catch", least=0)
     kinds["prey"] = species.map({s: key_of(s) for s in species.dropna().unique()}).fillna("")
@@ -164,13 +221,15 @@ def read_catches(table: Table, prey: dict[str, Prey], labels: dict[str, set[str]
             per_fish = entry.per_fish(np.nan_to_num(length), 0)
             amount = amount * np.where(unmeasured, np.nan, per_fish)
         amounts.loc[mask, name] = amount
-    return Catches(amounts, kinds, of_prey, species.notna() & (catch != 0), sizes)
+    stated = units_of(table, "catch", _OF_CATCHES, ["units", "unit"])
+    units = pd.DataFrame({name: stated.where(of_prey[name]) for name in prey})
+    return Catches(amounts, kinds, of_prey, species.notna() & (catch != 0), sizes, units)
 
 
 def read_lengths(table: Table) -> np.ndarray:
-    """Return the lengths in cm. They are in mm if their column's name ends in that."""
-    in_mm = plain(table.need("length_cm")).endswith("mm")
-    return table.numbers("length_cm", least=0).to_numpy() / (10 if in_mm else 1)
+    if plain(table.need("length_cm")).endswith("mm") and not unit_by_key(table, "length_cm"):
+        return table.numbers("length_cm", least=0).to_numpy() / 10
+    return measured(table, "length_cm", "cm", least=0).to_numpy().round(9)
 
 
 def class_middles(length_cm: np.ndarray) -> np.ndarray:
@@ -203,12 +262,22 @@ def read_ages(table: Table) -> pd.DataFrame:
     )
 
 
-def _wide(table: Table, name: str, entry: Prey) -> pd.Series:
-    """Return a prey's catch from a wide table, summed over the columns of its taxa."""
+def _wide(table: Table, name: str, entry: Prey) -> tuple[pd.Series, pd.Series]:
+    """Return a prey's catch from a wide table, summed over its taxa's columns, and its units."""
     if entry.needs_length or entry.age is not None:
         raise InputError(f"Prey '{name}' needs sizes, but {table.label} has a column per prey.")
     columns = [table.need(str(taxon)) for taxon in entry.taxa(name)]
-    return sum(table.with_alias(name, column).numbers(name, least=0) for column in columns)
+    parts = [table.with_alias(name, column) for column in columns]
+    total, units = (
+        parts[0].numbers(name, least=0),
+        units_of(parts[0], name, _OF_CATCHES, ["catch_units"]),
+    )
+    for part in parts[1:]:
+        more, own = part.numbers(name, least=0), units_of(part, name, _OF_CATCHES)
+        total += (
+            in_unit(more, own, units.iloc[0], part.about(name)) if units.nunique() == 1 else more
+        )
+    return total, units
 
 
 def _report_choice(table: Table) -> None:

@@ -18,7 +18,7 @@ from overlap.tables.settings import TableSettings, as_list
 PARTS = (
     *("haul", "lon", "lat", "x", "y", "rectangle", "time", "date", "year", "quarter", "month"),
     *("depth", "layer", "effort", "survey", "vessel", "gear", "season"),
-    *("prey", "catch", "length_cm", "age", "count"),
+    *("prey", "catch", "length_cm", "age", "count", "catch_units", "effort_units"),
 )
 _OLDEST = 200
 

@@ -15,7 +15,8 @@ class ColumnLog:
 
     `parts` maps each column that was read to its role, such as "lon". `looked_up` maps a column to
     the role that it was last looked up for, whether or not it was then read. `matched` holds each
-    pair of a column and a value in the user's `where` filters that occurs in some row.
+    pair of a column and a value in the user's `where` filters that occurs in some row; and the keys
+    `missing` and `column_units`, paired with each entry that had an effect.
     """
 
     label: str = ""

@@ -184,7 +184,8 @@ def _block(label: str, lines: list[str], first_line: int, separator: str) -> Tab
         names.insert(0, "")
     cells = cells.iloc[:, : len(names)].set_axis(names, axis=1)
     cells = cells.loc[:, [name not in ("", "Unnamed: 0", "...1") for name in names]]
-    return Table(label, _drop_units_and_totals(label, cells), int((widths < len(names)).sum()))
+    cells, units = _without_units_and_totals(label, cells)
+    return Table(label, cells, int((widths < len(names)).sum()), row_of_units=units)
 
 
 def _widths(rows: list[str], separator: str, *, quoted: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -226,20 +227,24 @@ def _holds_data(cells: pd.DataFrame, top: list[str], wordy: list[str]) -> bool:
     return recurs or any(map(_NO_UNIT.match, wordy))
 
 
-def _drop_units_and_totals(label: str, cells: pd.DataFrame) -> pd.DataFrame:
-    """Leave out a row of units under the header and a row of totals at the foot."""
+def _without_units_and_totals(
+    label: str, cells: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Take off a row of units under the header, and a row of totals. Return the units too."""
+    units: dict[str, str] = {}
     if len(cells) < 2:
-        return cells
+        return cells, units
     top, second, foot = ([str(cell).strip() for cell in cells.iloc[row]] for row in (0, 1, -1))
     above = [a for a, b in zip(top, second, strict=True) if _NUMBER.fullmatch(b)]
     wordy = [cell for cell in above if cell.lower() not in MISSING and not cell[0].isdigit()]
     if len(wordy) >= max(1, len(above) / 2) and not _holds_data(cells, top, wordy):
         warn(
             "left-out",
-            f"{label}, row {cells.index[0]}: left out as a row of units ({listed(wordy)}).",
+            f"{label}, row {cells.index[0]}: taken as a row of units ({listed(wordy)}).",
         )
+        units = dict(zip(cells.columns, (cell.strip("()[]") for cell in top), strict=True))
         cells = cells.iloc[1:]
     if _TOTAL.fullmatch(next(filter(None, foot), "")):
         warn("left-out", f"{label}, row {cells.index[-1]}: left out as a row of totals.")
         cells = cells.iloc[:-1]
-    return cells
+    return cells, units

@@ -1,5 +1,6 @@
 """Normalise column names and labels for matching, and list the common synonyms of columns."""
 
+import difflib
 import re
 import unicodedata
 from functools import lru_cache
@@ -12,6 +13,7 @@ from overlap.core.errors import listed, warn
 _UNIT = re.compile(
     r"[(\[]\s*(m|kg|utc|dd|wgs ?84|(dec(imal|\.)? ?)?(°|deg|degrees)? ?[ne]?)\s*[)\]]"
 )
+_SIMILAR, _RARE, _COMMON, _MOST_LABELS = 0.85, 2, 10, 200
 _SPACING = re.compile(r"(?<!\d) | (?!\d)")  # "1 12" is not "11 2"
 
 
@@ -80,12 +82,30 @@ def label_key(label: object) -> str:
     return _SPACING.sub("", " ".join(words))
 
 
+def report_slips(labels: pd.Series, where: str) -> None:
+    """Name the row of a rare label that is nearly a common one. Numbered labels are not slips."""
+    if len(counts := labels.value_counts().to_dict()) > _MOST_LABELS:
+        return
+    common = {label_key(label): label for label, count in counts.items() if count >= _COMMON}
+    for label in (label for label, count in counts.items() if count <= _RARE):
+        for near in difflib.get_close_matches(key := label_key(label), common, 1, _SIMILAR):
+            if re.sub(r"\d", "", key) != re.sub(r"\d", "", near):
+                row = labels.index[labels == label][0]
+                place = f"{row[1]}, row {row[2]}" if isinstance(row, tuple) else f"row {row}"
+                warn(
+                    "suspect-records",
+                    f"{where} is '{label}' in {place}, but '{common[near]}' in many. They count "
+                    "as different; if they are not, correct it.",
+                )
+
+
 def one_spelling(labels: pd.Series, where: str) -> pd.Series:
     """Merge labels that differ only in case or spacing into their commonest spelling, and warn.
 
     The result does not depend on the order of the rows.
     """
     counts = labels.value_counts().to_dict()
+    report_slips(labels, where)
     by_key: dict[str, list[str]] = {}
     for label in counts:
         by_key.setdefault(label_key(label), []).append(label)

@@ -1,4 +1,4 @@
-"""Read data frames from R's .rds and .rda files."""
+"""Read data frames, and matrices with column names, from R's .rds and .rda files."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from overlap.core.errors import InputError, existing, suggestion
 
@@ -36,7 +37,7 @@ def r_frames(path: Path, wanted: str | None) -> dict[str, pd.DataFrame]:
         ) from None
     frames = dict(_frames(content, ""))
     if not frames:
-        raise InputError(f"{path} holds no data frame. Save one, or use write.csv.")
+        raise InputError(f"{path} holds no data frame, and no matrix with column names. Save one.")
     if wanted is not None and wanted not in frames:
         raise InputError(f"{path} has no table '{wanted}'. {suggestion(wanted, frames)}")
     return {
@@ -56,6 +57,12 @@ def _frames(content: Any, name: str) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield the name and data frame of each one nested in `content`, named as in R: list$item."""
     if isinstance(content, pd.DataFrame):
         yield name, content
+    elif (
+        isinstance(content, xr.DataArray)
+        and content.ndim == 2
+        and content.dims[1] in content.coords
+    ):
+        yield name, pd.DataFrame(content.to_numpy(), columns=content[content.dims[1]].to_numpy())
     elif isinstance(content, dict | list):
         for key, item in content.items() if isinstance(content, dict) else enumerate(content, 1):
             yield from _frames(item, f"{name}${key}" if name else str(key))

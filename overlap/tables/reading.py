@@ -32,7 +32,7 @@ def applied(
     for part in settings.columns.keys() - set(parts):
         raise InputError(f"columns names '{part}', which is not used. {suggestion(part, parts)}")
     tables = [described(settings, table) for table in tables]
-    check_named(settings, [table.columns for table in tables])
+    check_named(settings, [[*table.columns, *table.ignored] for table in tables])
     projected = settings.crs is not None and parse_crs(settings.crs).is_projected
     if projected and tables and not any(map(xy_columns, tables)):
         raise InputError(
@@ -47,6 +47,9 @@ def described(settings: TableSettings, table: Table) -> Table:
 
     A named column that is absent is not an error here, since another table may have it.
     """
+    out = table.cells.columns.isin([_lookup(table.columns, name) for name in settings.ignore])
+    if out.any():
+        table = replace(table, cells=table.cells.loc[:, ~out], ignored=table.cells.loc[:, out])
     aliases = {}
     for part, given in settings.columns.items():
         names = list(filter(None, as_list(given)))
@@ -58,9 +61,11 @@ def described(settings: TableSettings, table: Table) -> Table:
 
 def check_named(settings: TableSettings, headers: Sequence[Sequence[str]]) -> None:
     """Refuse a column that the settings name and no table has."""
+    for name in (name for name in settings.ignore if _lookup(settings.named_columns, name)):
+        raise InputError(f"ignore names '{name}', which columns or where names too. Keep one.")
     columns = list(dict.fromkeys(column for header in headers for column in header))
     by_column = settings.missing if isinstance(settings.missing, dict) else {}
-    for name in (*settings.named_columns, *by_column):
+    for name in (*settings.named_columns, *by_column, *settings.ignore):
         if _lookup(columns, name) is None:
             raise InputError(
                 f"The settings name the column '{name}', but there is no column '{name}' among "
@@ -87,7 +92,7 @@ def check_alike(settings: TableSettings, logs: Sequence[ColumnLog]) -> None:
 
 
 def check_read(settings: TableSettings, logs: Sequence[ColumnLog]) -> None:
-    """Refuse a named column that was never read, and warn of `where` values that no row has.
+    """Refuse a named column that was never read, and warn of other settings that had no effect.
 
     Call this after the tables have been read.
     """
@@ -105,6 +110,15 @@ def check_read(settings: TableSettings, logs: Sequence[ColumnLog]) -> None:
         if absent := [value for value in values if (plain(name), value) not in matched]:
             shown = [f"{value:g}" if isinstance(value, float) else value for value in absent]
             warn("no-effect", f"where: no row has {listed(shown)} as its {name}.")
+    check_units_read(settings, logs)
+    if logs and settings.missing and ("missing", "") not in matched:
+        warn("no-effect", "missing: no cell holds any of those codes.")
+
+
+def check_units_read(settings: TableSettings, logs: Sequence[ColumnLog]) -> None:
+    matched = {pair for log in logs for pair in log.matched}
+    if idle := [key for key in settings.column_units if ("column_units", key) not in matched]:
+        warn("no-effect", f"column_units: nothing here takes a unit for {listed(idle)}.")
 
 
 def _lookup(columns: Collection[str], name: str) -> str | None:
@@ -150,6 +164,7 @@ def _mask_user_codes(table: Table, missing: Missing) -> Table:
                 cells.isetitem(place, cells.iloc[:, place].mask(coded))
                 counts.append(f"{coded.sum():,} in {column}")
     if counts:
+        table.log.matched.add(("missing", ""))
         warn(
             "counted-as-unknown",
             f"{table.label}: cells that hold your codes count as missing: {listed(counts)}.",
@@ -216,6 +231,14 @@ def _time_limit(limit: float | str | None, column: str, *, end: bool) -> pd.Time
     raise InputError(
         f"where: the limit '{limit}' of {column} must be a number, or a date like 2024-01-31."
     )
+
+
+def without_shared_filters(table: Table, others: Sequence[Table]) -> Table:
+    """Drop from `table` the `where` filters on columns that `others` have, and that apply there."""
+    assert table.settings is not None
+    shared = {plain(column) for other in others for column in other.columns}
+    where = {name: c for name, c in table.settings.where.items() if plain(name) not in shared}
+    return replace(table, settings=table.settings.model_copy(update={"where": where}))
 
 
 def filtered(table: Table) -> Table:

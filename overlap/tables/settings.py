@@ -66,6 +66,10 @@ class TableSettings(Settings):
     """Your own codes for a missing value, for all columns or by column."""
     where: dict[str, Condition] = pydantic.Field(default={})
     """The rows to use, by column: a value, a list, or any of `among`, `but`, `min` and `max`."""
+    ignore: Annotated[list[str], pydantic.BeforeValidator(as_list)] = pydantic.Field(default=[])
+    """Columns to read as if they were not there, which also dismisses warnings about them."""
+    column_units: dict[str, str] = pydantic.Field(default={})
+    """The unit that a column or a part is in, such as `{ effort = "m2", depth = "fathom" }`."""
     crs: Any = None
     """The system of positions in `x` and `y`, or another datum of degrees."""
     xy_units: Literal["m", "km"] | None = None
@@ -97,4 +101,13 @@ class TableSettings(Settings):
     @property
     def reading_keys(self) -> list[str]:
         """The keys of `TableSettings` that the user set, without any that a subclass adds."""
-        return [key for key in TableSettings.model_fields if getattr(self, key) not in (None, {})]
+        return [key for key in TableSettings.model_fields if _is_set(key, getattr(self, key))]
+
+    @property
+    def reading(self) -> "TableSettings":
+        """These settings without any that a subclass adds."""
+        return TableSettings(**{key: getattr(self, key) for key in self.reading_keys})
+
+
+def _is_set(key: str, value: Any) -> bool:
+    return value is not None and (key == "missing" or value not in ({}, []))

@@ -12,12 +12,26 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, suggestion, warn
+from overlap.core.units import unit_in_name
 from overlap.tables import values
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.missing import without_codes
 from overlap.tables.names import one_spelling, plain, spellings
 from overlap.tables.settings import TableSettings
 from overlap.tables.write import FORMULA_START
+
+# Roles that are also found under these stems with a unit, as in depth_ft
+_WITH_UNITS = {
+    "depth": tuple(spellings("depth")),
+    "length_cm": ("length",),
+    "density": ("density",),
+    "catch": ("catch", "cpue"),
+}
+
+
+def _stem(column: str) -> str | None:
+    stem, unit = unit_in_name(column)
+    return unit and plain(stem)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +40,8 @@ class Table:
 
     `aliases` maps a role to the columns assigned to it; an empty list marks the role as absent.
     `settings` holds the user's settings, if this kind of table takes any. `short_rows` counts the
-    rows with fewer cells than the header.
+    rows with fewer cells than the header. `row_of_units` has what stood under each column's name,
+    and `ignored` the columns that the settings took out of `cells`.
     """
 
     label: str
@@ -35,6 +50,8 @@ class Table:
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
     settings: TableSettings | None = None
     log: ColumnLog = field(default_factory=ColumnLog)
+    row_of_units: Mapping[str, str] = field(default_factory=dict)
+    ignored: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -92,7 +109,10 @@ class Table:
                 raise InputError(f"{self.label} has two columns for '{name}': {matches}. Keep one.")
             if matches:
                 return matches[0]
-        return None
+        stems = _WITH_UNITS.get(name, ())
+        free = [column for column in self.columns if column not in assigned and stems]
+        with_unit = [c for c in free if plain(c).startswith(stems) and _stem(c) in stems]
+        return with_unit[0] if len(with_unit) == 1 else None
 
     def each(self, name: str) -> list[str]:
         """Return all columns of a role that may have several, such as cruise and haul number."""

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from grids.paths import readable
 from overlap.core.errors import InputError, warn
 from overlap.core.storage import file_name
 from overlap.indices.ages import AgeIndices, indices_at_age, sam_text
@@ -39,7 +40,7 @@ class AgesStage(Stage):
         return [*_FILES.values(), "ages/*.dat"]
 
     def store(self, run: Run) -> Facts:
-        means = xr.load_dataset(run.outputs.folder / MEAN_FILE)
+        means = xr.load_dataset(readable(run.outputs.folder / MEAN_FILE))
         indices = indices_at_age(run.density, run.results.table("indices.csv"), means)
         for table in fields(AgeIndices):
             run.write(_FILES[table.name], getattr(indices, table.name))

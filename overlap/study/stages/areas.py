@@ -70,6 +70,8 @@ class AreasStage(Stage):
         for name, areas in run.study[AREAS].items():
             with prefixed(f"areas.{name}"):
                 self._sets[name] = AreaIndices(run.density, areas.file, areas.variable)
+        for name in run.density.regions.columns.difference(list(self._sets)):
+            self._sets[name] = AreaIndices(run.density, None, name)
         return list(self._sets.values())
 
     def store(self, run: Run) -> Facts:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
+from grids.paths import readable
 from overlap.core import storage
 from overlap.core.errors import InputError, collected
 from overlap.core.periods import Axes, period_table
@@ -163,7 +164,7 @@ class Run:
         if response.at_positions:
             return self.density
         stem = f"availability/{file_name(response.predator)}" if response.predator else RECTANGLES
-        return xr.load_dataset(self.outputs.folder / f"{stem}.nc")
+        return xr.load_dataset(readable(self.outputs.folder / f"{stem}.nc"))
 
     def preview_from(self, first: str, outline: Callable[[Preview], object]) -> None:
         """Preview the stages from `first` on, so that their mistakes show before a long wait.

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from grids.coast import coast_kind
 from grids.geotiff import geotiff_library
+from grids.paths import readable
 from grids.polygons import read_polygons
 from overlap.core.errors import warn
 from overlap.core.periods import period_table
@@ -101,7 +102,7 @@ class SurfacesStage(Stage):
 
     def _geotiffs(self, run: Run) -> None:
         cube = run.outputs.folder / "surfaces.nc"
-        with xr.open_dataset(cube, cache=False, decode_coords="all") as maps:
+        with xr.open_dataset(readable(cube), cache=False, decode_coords="all") as maps:
             for number, (prey, units) in enumerate(run.density.units.items()):
                 for name, unit in (("density", units), ("cv", "1")):
                     layers = maps[name].isel(prey=number).assign_attrs(units=unit)

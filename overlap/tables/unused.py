@@ -1,0 +1,204 @@
+"""Ask the data whether a column that nothing uses would change a result, whatever its name.
+
+A column matters if it tells apart rows that would be pooled, if it splits the years or the area,
+or if it explains what is modelled beyond chance.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.spatial import KDTree
+
+from overlap.core.errors import InputError, collected, listed, warn
+from overlap.tables.column_log import ColumnLog
+from overlap.tables.table import Table
+
+_CHANCE = 0.002  # of naming any column of a table whose unused columns are all noise
+_LEAST_EXPLAINED = 0.02  # of the variance between neighbours
+_MOST_ROWS, _FEWEST_ROWS, _NEIGHBOURS = 10_000, 20, 6
+_MOST_LABELS, _MOST_CODES, _MOST_PARTS = 30, 12, 5  # levels: of text, of numbers, and of a split
+_NEARLY_ALL = 0.9
+
+
+def unused_values(table: Table, besides: Sequence[str | None] = ()) -> pd.DataFrame:
+    """Return the columns that have not been read, as numbers where they are, or else as labels."""
+    taken = {*table.log.parts, *table.assigned_columns, *besides}
+    unlogged, values = replace(table, aliases={}, log=ColumnLog()), {}
+    with collected():  # how an unused column is read is of no interest
+        for column in (c for c in table.columns if c not in taken and table.columns.count(c) == 1):
+            values[column] = unlogged.codes(column)
+            with suppress(InputError):
+                values[column] = unlogged.as_written(column)
+    return pd.DataFrame(values, table.cells.index)
+
+
+def is_years(values: pd.Series) -> bool:
+    known = values.dropna()
+    if known.dtype.kind not in "fiu" or known.nunique() < 2:
+        return False
+    return bool(known.between(1850, 2100).all() and not (known % 1).any())
+
+
+def is_labels(values: pd.Series) -> bool:
+    """Return whether a column has a few values that recur, as labels or codes do."""
+    most = _MOST_CODES if values.dtype.kind in "fiu" and not is_years(values) else _MOST_LABELS
+    return 2 <= values.nunique(dropna=False) <= min(most, values.size / 4)
+
+
+def telling_apart(values: pd.DataFrame, groups: np.ndarray) -> str | None:
+    """Return the column that tells apart the rows of each group with the fewest values, if any.
+
+    A column that differs in every row, such as a measurement, does not count.
+    """
+    repeats, levels = pd.Series(groups).duplicated().sum(), {}
+    for column, each in values.items() if repeats else ():
+        pairs = pd.DataFrame({"group": groups, "value": pd.factorize(each)[0]})
+        recurs = each.nunique() <= max(2, len(each) / 2)
+        if recurs and pairs.duplicated().sum() <= (1 - _NEARLY_ALL) * repeats:
+            levels[str(column)] = each.nunique()
+    return min(levels, key=levels.__getitem__, default=None)
+
+
+def how_they_differ(values: pd.DataFrame, groups: np.ndarray, parts: Sequence[str] = ()) -> str:
+    """Name any column that tells a group's rows apart, with the keys that use it; or return "".
+
+    `parts` are the roles that such a column might play.
+    """
+    if (column := telling_apart(values, groups)) is None:
+        return ""
+    seen = [f"{v:g}" if isinstance(v, float) else repr(v) for v in values[column].dropna().unique()]
+    parts = [part for part in parts if (part == "year") == is_years(values[column])]
+    keys = " or ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    return (
+        f" They differ in {column} ({listed(seen, 4)}). "
+        + f"If that is the {keys}, say so in columns; or choose" * bool(parts)
+        + "Choose" * (not parts)
+        + f" rows as in where = {{ '{column}' = {seen[0]} }}."
+    )
+
+
+def warn_of(label: str, column: str, finding: str, remedy: str) -> None:
+    warn(
+        "unused-column",
+        f"{label}: the column {column} is not used, but {finding}. {remedy}. If it does not "
+        f"matter, set ignore = ['{column}'].",
+    )
+
+
+def follows(values: pd.Series, other: pd.Series) -> bool:
+    """Return whether nearly all rows that share a value of `other` share one of `values`."""
+    pairs = pd.DataFrame({"a": pd.factorize(values)[0], "b": pd.factorize(other)[0]}).value_counts()
+    return bool(pairs.groupby(level="b").max().sum() >= 0.97 * len(values))
+
+
+def _in_large_parts(values: pd.Series) -> bool:
+    shares = values.value_counts(normalize=True)
+    return 2 <= len(shares) <= _MOST_PARTS and shares.iloc[0] <= _NEARLY_ALL and len(values) >= 20
+
+
+def splits_years(values: pd.Series, years: pd.Series) -> bool:
+    """Return whether a column has one value for some years and another for others.
+
+    One that is new every year, as a cruise's name is, says nothing that the year does not.
+    """
+    few = values.nunique() < years.nunique() <= len(years) / 5
+    return few and _in_large_parts(values) and follows(values, years)
+
+
+def splits_area(values: pd.Series, points: np.ndarray) -> bool:
+    """Return whether a column divides the area into a few parts, in which neighbours agree."""
+    distinct = ~pd.DataFrame(points).duplicated().to_numpy()
+    if not _in_large_parts(values[distinct]):
+        return False
+    codes = pd.factorize(values[distinct])[0]
+    one, other = _neighbours(points[distinct], 3)
+    by_chance = 1 - (values[distinct].value_counts(normalize=True, dropna=False) ** 2).sum()
+    return bool((codes[one] != codes[other]).mean() < by_chance / 3)
+
+
+def _neighbours(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row numbers at the two ends of the links from each point to its nearest."""
+    nearest = KDTree(points).query(points, range(2, min(count, len(points) - 1) + 2))[1]
+    return np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What is known to matter to each row: its position `points`, its `strata`, and other `used`
+    columns.
+
+    Rows are compared with their neighbours in the same stratum, so a column is not named merely
+    because it varies smoothly over the map or between periods.
+    """
+
+    points: np.ndarray
+    strata: pd.DataFrame = field(default_factory=pd.DataFrame)
+    used: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def explaining(self, values: pd.DataFrame, amounts: Mapping[str, np.ndarray]) -> dict[str, str]:
+        """Return each column that explains some of the `amounts` beyond chance, and which."""
+        values = values.loc[:, [is_labels(v) or v.dtype.kind == "f" for _, v in values.items()]]
+        contrasts = [] if values.empty else list(self._contrasts(amounts))
+        found = {}
+        for column, each in values.items():
+            tests = [(*_test(each.iloc[rows], y), name) for name, rows, y in contrasts]
+            clear = [t for t in tests if t[1] < _CHANCE / (len(tests) * values.shape[1])]
+            if clear and max(clear)[0] >= _LEAST_EXPLAINED:
+                found[str(column)] = max(clear)[2]
+        return found
+
+    def differ(self, labels: pd.Series, amount: np.ndarray) -> bool:
+        """Return whether neighbours with different `labels` clearly differ in `amount`."""
+        contrasts = self._contrasts({"": amount})
+        return any(_test(labels.iloc[rows], y)[1] < 10 * _CHANCE for _, rows, y in contrasts)
+
+    def _contrasts(
+        self, amounts: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Yield how each row differs from its neighbours: in presence, and in amount if present."""
+        order = np.random.default_rng(0).permutation(len(self.points))  # only to thin and untie
+        stratum = (
+            self.strata.groupby(list(self.strata), dropna=False).ngroup()
+            if self.strata.size
+            else 0 * order
+        )
+        places = np.column_stack([self.points, 1e9 * np.asarray(stratum)])
+        for name, amount in amounts.items():
+            known = np.isfinite(amount) & np.isfinite(places).all(axis=1)
+            for y, usable in ((amount != 0, known), (amount, known & (amount != 0))):
+                rows = order[usable[order]][:_MOST_ROWS]
+                if len(rows) >= _FEWEST_ROWS and len(np.unique(y[rows])) > 1:
+                    yield name, rows, self._contrast(stats.rankdata(y[rows]), places[rows], rows)
+
+    def _contrast(self, ranks: np.ndarray, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        jitter = np.random.default_rng(0).normal(0, 1e-5, places.shape)  # for repeated positions
+        one, other = _neighbours(places + jitter, _NEIGHBOURS)
+        gaps = (ranks[one] - ranks[other]) * (places[one, -1] == places[other, -1])
+        contrast = pd.Series(
+            np.bincount(one, gaps, len(rows)) - np.bincount(other, gaps, len(rows))
+        )
+        for _, used in self.used.items():
+            levels = used.iloc[rows].reset_index(drop=True)
+            if used.dtype.kind == "f" and not is_labels(used):
+                levels = np.ceil(levels.rank(pct=True) * min(20, len(rows) // 20))
+            contrast -= contrast.groupby(levels, dropna=False).transform("mean")
+        return contrast.to_numpy()
+
+
+def _test(values: pd.Series, contrast: np.ndarray) -> tuple[float, float]:
+    """Return the share of the variance of `contrast` that a column explains, and its p-value."""
+    y = pd.Series(contrast - contrast.mean(), values.index)
+    if values.dtype.kind == "f" and not is_labels(values):
+        ranks = (values.rank() - values.rank().mean()).fillna(0)
+        explained, terms = (ranks @ y) ** 2 / max(ranks @ ranks, 1e-30), 1
+    else:
+        groups = y.groupby(pd.factorize(values)[0])
+        sizes, sums = groups.size(), groups.sum()
+        common = sizes >= 3  # one odd row proves nothing
+        explained, terms = (sums**2 / sizes)[common].sum(), max(len(sizes) - 1, 1)
+    share = explained / max(y @ y, 1e-30)
+    return share, stats.chi2.sf(share * (len(y) - 1), terms)
