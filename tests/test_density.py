@@ -385,8 +385,8 @@ def test_awkward_polygons_keep_their_names_and_areas():
 
 
 def test_stated_areas_and_repeated_counts_are_not_passed_over_in_silence():
-    with warns("as-read", 25_000):
-        overlap.open_density(as_table(density=slope_at).assign(Area_km2=2.5), crs=PLANE)
+    with warns("unused-column", "Area_km2"):
+        overlap.open_density(as_table(density=slope_at).assign(Area_km2=250), crs=PLANE)
     with warns("repeated-rows", "animals"):
         overlap.predator_weights(projected(), COUNTS.drop(columns="year"))
 

@@ -116,8 +116,8 @@ def test_a_period_that_the_covariate_lacks_is_refused(front, monthly):
 def test_a_covariate_whose_time_is_lost_says_so(front, monthly):
     summers = monthly.sel(time=monthly["time"].dt.month == 8)
     table = summers[:2].to_dataframe("temp").reset_index().rename(columns={"time": "cruise"})
-    for source, name in ((summers[:1], "time"), (table, "temp")):
-        with warns("filled", name):
+    for source, code, name in ((summers[:1], "filled", "time"), (table, "repeated-rows", "cruise")):
+        with warns(code, name):
             assert fit_front(front, source).axes == {}
 
 
@@ -255,13 +255,18 @@ SAND = mud_points(mud="sand")
 @pytest.mark.parametrize(
     ("hauls", "name", "source", "message"),
     [
-        (DATED, "mud", LEVELS, "has the dimensions level"),
+        (DATED, "mud", LEVELS, "has the dimension level"),
         (DATED, "mud", MUD.assign(mud=MUD["mud"][:1]), "fewer than two values of mud"),
         (DATED, "mud", {"file": SAND, "scale": 2}, "text, which has no scale"),
-        (DATED, "mud", yearly(SAND, SAND), "text, which cannot vary by period"),
+        (DATED, "mud", yearly(SAND, SAND.assign(mud="clay")), "text, which cannot vary by period"),
         (DATED, "mud", yearly(MUD, mud_points(mud=np.nan)), "in some period"),
-        (DATED, "depth", yearly(*[mud_points(depth=50.0)] * 2), "cannot vary in time"),
-        (UNDATED, "mud", yearly(MUD, MUD), "the survey has no years"),
+        (
+            DATED,
+            "depth",
+            yearly(mud_points(depth=50.0), mud_points(depth=60.0)),
+            "cannot vary in time",
+        ),
+        (UNDATED, "mud", yearly(MUD, mud_points(mud=7.0)), "the survey has no years"),
         (DATED, "mud", MUD.assign(lon=MUD["lon"] - 20), "no finite value at any haul"),
     ],
 )
@@ -320,7 +325,7 @@ def test_points_that_are_nowhere_are_refused(points, message):
     ("options", "message"),
     [
         ({"areas": gpd.GeoSeries([shapely.box(3e5, 0, 4e5, 1e5)], crs=PLANE)}, "None of the poly"),
-        ({"variable": "name"}, "names a column of the areas"),
+        ({"variable": "name"}, "no column of regions"),
     ],
 )
 def test_indices_of_no_area_are_refused(options, message):

@@ -79,7 +79,7 @@ def test_depth_layers_are_summed(layer, warned):
     layers = layers.drop(columns="haul")
     if layer == "z":
         assert len(cod(layers)) == 120
-        assert warned("repeated-rows", "60 of 120", "columns.layer")
+        assert warned("repeated-rows", "60 of 120", "z", "layer")
     assert cod(layers, columns={"layer": "z"} if layer == "z" else None) == cod(WIDE)
     assert warned("as-read", 120, 60)
 
@@ -171,8 +171,8 @@ def test_labels_pool_by_genus_and_near_misses_are_named(warned):
         (WIDE, {"crs": "EPSG:32631"}, "crs is for positions given as x and y"),
         (WIDE, {"xy_units": "km"}, "Give their crs"),
         (WIDE, {"where": {"vessel": "Gull"}}, "where rules them all out"),
-        (WIDE.assign(effort=1, effort_units=["ha", "km2"] * 30), {}, "several units: ha, km2"),
-        (LONG.rename(columns={"catch": "catch_kg"}), {}, "Set columns.catch to one of catch_kg"),
+        (WIDE.assign(effort=1, effort_units=["h", "km2"] * 30), {}, "several units: h, km2"),
+        (LONG.rename(columns={"catch": "catch_wt"}), {}, "Set columns.catch to one of catch_wt"),
     ],
 )
 def test_no_setting_is_accepted_and_ignored(table, options, message):
@@ -306,8 +306,8 @@ def test_rows_that_may_not_be_parts_of_a_catch(warned):
     assert warned("repeated-rows", "khz")
     cod(pd.concat([LONG.assign(length_cm=cm) for cm in (10, 20, 30)]))
     assert warned("repeated-rows", "length")
-    with pytest.raises(InputError, match="has g, kg for one species"):
-        cod(LONG.assign(unit=["g", "kg"] * 60))
+    with pytest.raises(InputError, match="cannot be converted"):
+        cod(LONG.assign(unit=["count", "kg"] * 60))
     small, named = {"cod": {"length_cm": [0, 15]}}, {"length_cm": "length_mm"}
     found = read_survey(LONG.assign(length_mm=120), small, columns=named)
     assert found.table["cod"].tolist() == cod(WIDE)

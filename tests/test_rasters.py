@@ -8,7 +8,7 @@ import xarray as xr
 
 import overlap
 from overlap import InputError
-from overlap.surface.covariates import open_covariate
+from overlap.surface.covariate_files import open_covariate
 from overlap.surface.settings import Covariate
 
 LON, LAT = np.arange(0, 6.01, 0.1), np.arange(54, 58.01, 0.1)
@@ -20,7 +20,7 @@ def truth(lon, lat):
 
 
 def sampled(file, at=AT, **keys):
-    return open_covariate("sst", Covariate(file=file, **keys)).mean_of([0], *at).at(*at)
+    return open_covariate("sst", Covariate(file=file, **keys)).at([0], *at, False)
 
 
 def written(path, gap, kind="f4", **attributes):

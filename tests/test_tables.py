@@ -18,7 +18,7 @@ from overlap.diet.samples import read_diet
 from overlap.kernels.sites import read_sites
 from overlap.kernels.tracks import read_track
 from overlap.response.settings import ResponseSettings
-from overlap.surface.covariates import open_covariate
+from overlap.surface.covariate_files import open_covariate
 from overlap.surface.settings import Covariate
 from overlap.survey.simulation import as_exchange, simulate_survey
 from overlap.tables import files, read_table
@@ -43,8 +43,10 @@ def supply_values(path):
 
 
 def covariate_values(path):
-    points = open_covariate("mud", Covariate(file=path)).mean_of([0])
-    return pd.DataFrame([points.lon, points.lat, points.values])
+    lon, lat = np.reshape(np.meshgrid(np.linspace(-5, 9, 20), np.linspace(51, 61, 20)), (2, -1))
+    return pd.DataFrame(
+        open_covariate("mud", Covariate(file=path, reach_km=9e3)).at([0], lon, lat, False)
+    )
 
 
 KINDS = {

@@ -123,11 +123,15 @@ def test_a_track_said_to_have_no_animals_is_of_one():
     assert rate(tags, columns={"animal": []}) == rate(one)
 
 
-def test_sites_change_nothing_in_a_random_walk(warned):
+def test_time_at_a_site_is_left_out_of_a_random_walk(warned):
     alone = rate(TRACK)
-    assert not warned("no-effect")
-    assert rate(TRACK, sites=places(0, 0)) == alone
-    assert warned("no-effect", "sites")
+    assert rate(TRACK, sites=places(0, 0)) == pytest.approx(alone, rel=0.02)
+    assert not warned("weak-track", "dry")
+    resting = TRACK.assign(time=TRACK["time"] - pd.Timedelta(days=9), lon=-30.0, lat=40.0)
+    track = pd.concat([resting, TRACK], ignore_index=True)
+    assert rate(track) < 0.6 * alone
+    assert warned("weak-track", "dry")
+    assert rate(track, sites=places(0, 0)) == pytest.approx(alone, rel=0.02)
 
 
 def trips(east_km=0):

@@ -28,7 +28,7 @@ _KINDS = {
     "temperature": "K",
 }
 EFFORTS = ("time", "length", "area", "volume")
-_TERM = re.compile(r"(?P<number>\d+\.?\d*(?:e-?\d+)?)|(?P<word>[^\W\d]+|[#%/])(?P<power>-?\d)?")
+_TERM = re.compile(r"(?P<number>\d+\.?\d*(?:e-?\d+)?)|(?P<word>[^\W\d]+|[#%])(?P<power>-?\d)?|/")
 # A column's name gives a unit only in these words, since most short words are some unit or other.
 _AMOUNTS_IN_NAMES = "mg|g|grams|kg|kgs|lb|lbs|mt|tons|tonnes"
 _COUNTS_IN_NAMES = "n|no|num|number|count|ind"
@@ -76,8 +76,8 @@ def _parsed(text: str) -> tuple[float, Any] | None:
     for term in _TERM.finditer(text):
         if term["number"]:
             size *= float(term["number"]) ** sign if float(term["number"]) else 0
-        elif term["word"] == "/":
-            size, sign = size / float(term["power"] or 1), -1
+        elif term[0] == "/":
+            sign = -1
         elif (named := _unit_named(term["word"])) is None:
             return None
         else:

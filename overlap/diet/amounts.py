@@ -76,7 +76,8 @@ def _like_food(values: pd.Series) -> bool:
     if values.dtype.kind != "f" or not values.min() >= 0:
         return False
     amounts = (values == 0).any() and values.nunique() > 2
-    return bool(amounts or latin_name(str(values.name)) or len(values) < _FEW_SAMPLES)
+    named = latin_name(str(values.name)) or plain(values.name).startswith(("other", "unid"))
+    return bool(amounts or named or len(values) < _FEW_SAMPLES)
 
 
 def _match_groups(

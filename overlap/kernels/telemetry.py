@@ -19,7 +19,7 @@ from overlap.kernels.inputs import predator_tables
 from overlap.kernels.shapes import PowerLaw
 from overlap.kernels.sites import read_sites
 from overlap.kernels.speeds import FASTEST_KM_H, Steps
-from overlap.kernels.tracks import clusters, read_track
+from overlap.kernels.tracks import AT_REST, clusters, read_track
 from overlap.tables import Source, Table, label_key
 from overlap.tables.settings import TableSettings
 
@@ -187,11 +187,13 @@ def _distance_bands(edges: np.ndarray, km: np.ndarray, fitted: np.ndarray) -> pd
 
 
 def _at_a_site(fixes: pd.DataFrame, places: pd.DataFrame, within_km: float) -> pd.Series:
-    """Mark the fixes of animals that stay at a site. One that only passes by is at sea."""
+    """Mark the fixes of animals that rest at a site. Those that move about there are at sea."""
     homes = KDTree(geocentric_km(places["lon"], places["lat"]))
     near = pd.Series(homes.query(geocentric_km(fixes["lon"], fixes["lat"]))[0] < within_km)
     before, after = (near.groupby(fixes["animal"]).shift(n, fill_value=False) for n in (1, -1))
-    if (staying := near & (before | after)).any():
+    km = pd.Series(Steps.of(fixes).km())
+    at_rest = not km[near & after].median() > AT_REST * km[~near].median()
+    if (staying := near & (before | after) & at_rest).any():
         warn(
             "left-out",
             f"{staying.sum():,} of {len(fixes):,} fixes were left out as ashore, within "

@@ -24,7 +24,7 @@ _CLASS_LIKE = r"class$|quality|^(argos)?l[cq]\d?$"
 _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier", "outlier")
 _FEW_ANIMALS, _STRETCHES = 5, 10
 _FIXES_AN_ANIMAL = 5  # at least, on average, in a column that could name animals
-_AT_REST = 0.2  # of the median step under another label
+AT_REST = 0.2  # a step at rest is under this share of the usual one
 _MOST_TOO_FAST = 0.2  # the share of too-fast steps above which a track is refused
 
 
@@ -139,7 +139,7 @@ def _report_rests(label: str, track: pd.DataFrame, unused: pd.DataFrame) -> None
     setting = Setting(np.zeros((len(track), 1)), track[["animal"]].reset_index(drop=True))
     for column in setting.explaining(labels, {"steps": km.to_numpy()}):
         medians = km.groupby(labels[column]).median()
-        if medians.min() < _AT_REST * medians.max():
+        if medians.min() < AT_REST * medians.max():
             remedy = (
                 f"If it marks time ashore, set columns.dry = '{column}'; or choose rows with where"
             )

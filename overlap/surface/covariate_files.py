@@ -207,7 +207,7 @@ def _varies(table: Table, rows: pd.DataFrame, periods: pd.DataFrame, recurring: 
     if len(periods.drop_duplicates()) < 2:
         return False
     if recurring:
-        return bool(rows.groupby(["lon", "lat"])["value"].nunique().max() > 1)
+        return bool(rows.groupby(["lon", "lat"])["value"].nunique(dropna=False).max() > 1)
     period = periods.filter(["year", "quarter", "season"]).astype(str).agg(" ".join, axis=1)
     setting, values = Setting(geocentric_km(rows["lon"], rows["lat"])), _positive(rows["value"])
     if period.nunique() > len(period) / 4 or not setting.differ(period, values):

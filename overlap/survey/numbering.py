@@ -135,9 +135,9 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
         others = hauls.drop(columns=identity)
         if (column := telling_apart(others, same)) and plain(column) in spellings("prey"):
             raise InputError(
-                f"{_locate(hauls, twins)}: the column {column} holds {listed(others[column].unique())} "
-                f"for one haul, which would be pooled. Set columns.prey = '{column}', and give each "
-                "prey its species in place of a column."
+                f"{_locate(hauls, twins)}: the column {column} holds "
+                f"{listed(others[column].unique())} for one haul, which would be pooled. Set "
+                f"columns.prey = '{column}', and give each prey its species in place of a column."
             )
         remedy = how_they_differ(others, same, ("prey", *_PARTS)) or (
             " If they are parts of one, such as depths or sizes, name the column that tells them "

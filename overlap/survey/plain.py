@@ -42,7 +42,7 @@ def own_settings(selection: Selection, table: Table) -> Selection:
     """Refuse settings that do not apply to plain tables. `validity` becomes a filter if it can."""
     keys = selection.model_fields_set & {"validity", "standard_species", "swept_area"}
     if "validity" in keys and (column := table.find("validity", "haulval")):
-        where = {column: Condition(among=selection.validity)} | selection.where
+        where = {column: Condition(among=[*selection.validity])} | selection.where
         selection, keys = selection.model_copy(update={"where": where}), keys - {"validity"}
     elif "validity" in keys and set(selection.validity) <= {"V", "N"}:
         warn("no-effect", f"validity has no effect, since {table.label} has no such column.")

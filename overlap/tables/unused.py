@@ -21,7 +21,7 @@ _CHANCE = 0.002  # of naming any column of a table whose unused columns are all 
 _LEAST_EXPLAINED = 0.02  # of the variance between neighbours
 _MOST_ROWS, _FEWEST_ROWS, _NEIGHBOURS = 10_000, 20, 6
 _MOST_LABELS, _MOST_CODES, _MOST_PARTS = 30, 12, 5  # levels: of text, of numbers, and of a split
-_NEARLY_ALL = 0.9
+_NEARLY_ALL, _FEWEST_REPEATS = 0.9, 3
 
 
 def unused_values(table: Table, besides: Sequence[str | None] = ()) -> pd.DataFrame:
@@ -55,7 +55,7 @@ def telling_apart(values: pd.DataFrame, groups: np.ndarray) -> str | None:
     A column that differs in every row, such as a measurement, does not count.
     """
     repeats, levels = pd.Series(groups).duplicated().sum(), {}
-    for column, each in values.items() if repeats else ():
+    for column, each in values.items() if repeats >= _FEWEST_REPEATS else ():
         pairs = pd.DataFrame({"group": groups, "value": pd.factorize(each)[0]})
         recurs = each.nunique() <= max(2, len(each) / 2)
         if recurs and pairs.duplicated().sum() <= (1 - _NEARLY_ALL) * repeats:
