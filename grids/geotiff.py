@@ -69,10 +69,10 @@ def open_geotiff(path: Path, band: str | None = None) -> xr.Dataset:
     except rasterio.errors.RasterioIOError:
         raise InputError(f"{path} is not a readable GeoTIFF.") from None
     with file:
-        if file.crs is None or file.transform.b or file.transform.d:
-            raise InputError(f"{path} is rotated or has no coordinate system. Use gdalwarp first.")
+        if file.transform.is_identity or file.transform.b or file.transform.d:
+            raise InputError(f"{path} is rotated or has no coordinates. Use gdalwarp first.")
         names, shape = [name or "" for name in file.descriptions], (file.height, file.width)
-        attrs = {"crs_wkt": file.crs.to_wkt()}
+        attrs = {"crs_wkt": file.crs.to_wkt()} if file.crs else {}
         if file.units[0]:
             attrs["units"] = file.units[0]
         coords = {

@@ -113,10 +113,13 @@ def open_layers(
 
 
 def open_raster(
-    source: str | Path | xr.DataArray, variable: str | None = None, codes: Collection[float] = ()
+    source: str | Path | xr.DataArray,
+    variable: str | None = None,
+    codes: Collection[float] = (),
+    crs: pyproj.CRS | None = None,
 ) -> Raster:
     """Open one variable as `open_layers` does, requiring it to have only spatial dimensions."""
-    layers = open_layers(source, variable, codes=codes)
+    layers = open_layers(source, variable, crs, codes)
     values = layers.values.squeeze()
     if values.ndim != 2:
         label = "The array" if isinstance(source, xr.DataArray) else source

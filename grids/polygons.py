@@ -12,6 +12,7 @@ from grids.errors import InputError, existing
 from grids.projection import WGS84, transformer
 
 Polygons: TypeAlias = str | Path | gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry
+_VIEW = 30  # degrees
 
 
 def read_polygons(source: Polygons) -> gpd.GeoDataFrame:
@@ -44,6 +45,23 @@ def project_polygons(shapes: gpd.GeoSeries, crs: pyproj.CRS) -> np.ndarray:
     dense = shapely.segmentize(_valid(shapes.to_numpy()), step)
     moved = shapely.transform(dense, transformer(shapes.crs, crs).transform, interleaved=False)
     return _valid(moved)
+
+
+def near_a_grid(shapes: gpd.GeoSeries, bounds: tuple[float, ...], crs: pyproj.CRS) -> np.ndarray:
+    """Project the parts of polygons that lie around projected `bounds`.
+
+    The projection may be undefined far away, so they are first clipped to a wide window.
+    """
+    box = gpd.GeoSeries([shapely.box(*bounds)], crs=crs)
+    west, south, east, north = project_polygons(box, WGS84)[0].bounds
+    windows = [
+        shapely.box(west + turn - _VIEW, south - _VIEW, east + turn + _VIEW, north + _VIEW)
+        for turn in (-360, 0, 360)
+    ]
+    near = shapely.intersection(project_polygons(shapes, WGS84), shapely.union_all(windows))
+    projected = project_polygons(gpd.GeoSeries(near, crs=WGS84), crs)
+    projected[~np.isfinite(shapely.area(projected))] = None
+    return projected
 
 
 def _valid(shapes: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from .core.summaries import summarise as summarise
 from .density.opening import open_density as open_density
 from .diet.export import export_availability as export_availability
 from .diet.thesis import published_table as published_table
+from .impacts.impact import compute_impact as compute_impact
 from .indices.ages import age_indices as age_indices
 from .indices.areas import area_indices as area_indices
 from .indices.availability import compute_availability as compute_availability

@@ -46,6 +46,7 @@ FLOW = [
     "surface",
     "kernels",
     "indices",
+    "impacts",
     "diet",
     "response",
     "feeding",
@@ -54,7 +55,7 @@ FLOW = [
     "cli",
     "__main__",
 ]
-AFTER_THE_SEAM = ("density", "kernels", "indices", "feeding", "report")
+AFTER_THE_SEAM = ("density", "kernels", "indices", "impacts", "feeding", "report")
 
 
 def named(function):
@@ -100,9 +101,10 @@ def test_every_function_that_passes_over_the_draws_takes_the_same_keywords():
     summaries = [
         f
         for f in FUNCTIONS
-        if "surfaces" in required(f) and f.__module__.startswith("overlap.indices")
+        if "surfaces" in required(f)
+        and f.__module__.startswith(("overlap.indices", "overlap.impacts"))
     ]
-    assert len(summaries) == 7
+    assert len(summaries) == 8
     for function in summaries:
         parameters = inspect.signature(function).parameters
         defaults = [parameters[name].default for name in ("jobs", "scheduler", "progress")]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import overlap
+from overlap.survey.simulated_ages import SimulatedStock
 
 pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -59,9 +60,27 @@ def test_two_surveys_find_the_catchability(example):
 
 
 def test_ages_follow_their_cohorts(example):
-    consistency = example("ages")["indices"].consistency
-    assert consistency.query("index == 'mean_density'")["correlation"].min() > 0.7
+    table = example("ages")["indices"].table.query("age < 4")
+    lon, lat = overlap.simulated_ages()[0].drop_duplicates("haul")[["lon", "lat"]].to_numpy().T
+    truth = [
+        SimulatedStock().prey(age, year).density(lon, lat, year).mean()
+        for age, year in zip(table["age"], table["year"], strict=True)
+    ]
+    errors = np.log(table["estimate"] / truth)
+    print(
+        errors.groupby(table["age"]).agg(["mean", "std"]),
+        np.log(truth).std(),
+        ((table.lower < truth) & (table.upper > truth)).mean(),
+    )
+    assert errors.std() < 0.4 and abs(errors.mean()) < 0.2  # cohorts differ by an SD of 0.8
     assert Path("survey.dat").read_text().splitlines()[5] == "1 4"
+
+
+def test_a_wind_farms_share_of_use_is_its_share_of_the_range(example):
+    results = example("wind_farm")
+    impact, in_range = results["impact"], (results["birds"].usage() > 0).sum().item() * 100
+    assert impact["usage_share"].item() == pytest.approx(impact["area_km2"].item() / in_range, 0.2)
+    assert 0.8 < impact["mean_ratio_estimate"].item() < 1
 
 
 def test_seal_scarce_sandeel_raises_cod_consumption_and_far_patches_are_missed(example):

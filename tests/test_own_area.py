@@ -259,7 +259,7 @@ SAND = mud_points(mud="sand")
         (DATED, "mud", MUD.assign(mud=MUD["mud"][:1]), "fewer than two values of mud"),
         (DATED, "mud", {"file": SAND, "scale": 2}, "text, which has no scale"),
         (DATED, "mud", yearly(SAND, SAND.assign(mud="clay")), "text, which cannot vary by period"),
-        (DATED, "mud", yearly(MUD, mud_points(mud=np.nan)), "in some period"),
+        (DATED, "mud", yearly(MUD, mud_points(mud=np.nan)), "lacks some or all of 2002"),
         (
             DATED,
             "depth",

@@ -233,3 +233,35 @@ def test_a_run_in_a_folder_that_netcdf_cannot_name_on_a_console_that_is_not_utf8
         arguments = [sys.executable, "-m", "overlap", command, "s.toml"]
         subprocess.run(arguments, cwd=folder, env=os.environ | plain, check=True)
     assert (folder / "results/s/surfaces.nc").is_file()
+
+
+def test_the_bottom_needs_depths_to_be_known():
+    layers = by_year(year=YEARS) + xr.DataArray([0, 5, 10], dims="s_rho")
+    heights = layers.assign_coords(s_rho=("s_rho", [2.0, 20, 50], {"positive": "up"}))
+    for maps in (layers, heights):
+        with pytest.raises(InputError, match="which end"):
+            yearly_values({"file": maps, "where": {"s_rho": "bottom"}})
+    sigma = layers.assign_coords(s_rho=[-0.9, -0.5, -0.1])
+    found = yearly_values({"file": sigma, "where": {"s_rho": "bottom"}})
+    assert found == pytest.approx([1, 2, 3, 4])
+
+
+def test_a_whole_cell_of_1e8_m2_is_no_code_for_missing(warned):
+    grid = CELLS[["x", "y"]]
+    halved = fitted_on(grid.assign(area_m2=np.where(grid["x"] < 0, 5e7, 1e8)))
+    assert total(halved) == pytest.approx(0.75 * total(fitted_on(grid)), rel=1e-3)
+    assert not warned("counted-as-unknown")
+
+
+def test_a_month_that_a_covariate_lacks_is_not_passed_over(warned):
+    table = HAULS.table.drop(columns=["date", "time", "quarter"], errors="ignore")
+    hauls = overlap.read_survey(table.assign(month=7 + np.arange(len(table)) % 2), ["cod"])
+    index = pd.MultiIndex.from_product([YEARS, [7, 8, 9]], names=["year", "month"])
+    index = index.to_frame(index=False).assign(temp=np.arange(12.0))
+    prepare(hauls, COARSE, {"temp": index}, {"formula": "temp"}, None, None)
+    assert not warned("filled")
+    prepare(hauls, COARSE, {"temp": index.query("month != 8")}, {"formula": "temp"}, None, None)
+    assert warned("filled", "month 8")
+    with pytest.raises(InputError, match=str(YEARS[1])):
+        gap = index.assign(temp=index["temp"].where(index.index != 4))
+        prepare(hauls, COARSE, {"temp": gap}, {"formula": "temp"}, None, None)

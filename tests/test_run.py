@@ -111,6 +111,9 @@ def run(study, **options):
     return json.loads((folder / "run.json").read_text(encoding="utf-8"))
 
 
+SURFACE_STAGES = ["hauls", "models", "catchability", "surfaces", "checks"]
+
+
 def redone(record):
     return [name for name, stage in record["stages"].items() if not stage["reused"]]
 
@@ -268,7 +271,7 @@ def test_users_text_stays_text(full):
 
 @pytest.mark.slow
 def test_only_what_a_change_touches_is_redone(study):
-    assert redone(run(study, until="surfaces")) == ["hauls", "models", "surfaces", "checks"]
+    assert redone(run(study, until="surfaces")) == SURFACE_STAGES
     first = run(study)
     assert redone(first) == ["availability", "overlap", "trends", "response"]
     again = run(study)
@@ -281,7 +284,7 @@ def test_only_what_a_change_touches_is_redone(study):
     assert redone(run(study, until="surfaces")) == ["surfaces"]
     assert (study.parent / "out/response/parameters.csv").exists()
     edit(study.parent / "hauls.csv", "\n2001,", "\n2002,")
-    assert redone(run(study, until="surfaces")) == ["hauls", "models", "surfaces", "checks"]
+    assert redone(run(study, until="surfaces")) == SURFACE_STAGES
     assert not (study.parent / "out/response/parameters.csv").exists()
 
 

@@ -186,3 +186,73 @@ def test_a_diets_columns_may_differ_in_units():
     assert read_diet(table, SUPPLY, settings).eaten / 1000 == pytest.approx(
         DIET[["cod", "sprat"]].to_numpy()
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "wanted", "factor"),
+    [
+        ("cod (10³ ind/km²)", {}, "n/km2", 1e3),
+        ("cod", {"cod": "x10^3 n km-2"}, "n/km2", 1e3),
+        ("cod", {"cod": "ind. 100 m-3"}, "n/m3", 0.01),
+        ("cod", {"cod": "n/1,000 m3"}, "n/m3", 1e-3),
+        ("cod_t_km2", {}, "kg/km2", 1e3),
+        ("cod_g_100m2", {}, "kg/km2", 10),
+        ("cod_2018_g", {}, "kg", 1e-3),
+        ("cod (gr)", {}, "kg", 1e-3),
+        ("cod", {"cod": "g wet weight"}, "kg", 1e-3),
+    ],
+)
+def test_numbers_within_units(warned, name, keys, wanted, factor):
+    table, prey = TABLE.rename(columns={"cod": name}), {"cod": {"column": name, "units": wanted}}
+    found = overlap.read_survey(table, prey, column_units=keys, columns={"effort": ""}).table
+    assert found["cod"].to_numpy() == pytest.approx(factor * TABLE["cod"].to_numpy())
+    assert not warned("suspect-units") and not warned("ambiguous-catch")
+
+
+@pytest.mark.parametrize(
+    ("name", "more", "keys", "code"),
+    [
+        ("cod_under_500g", {}, {}, "suspect-units"),
+        ("cod_t", {}, {}, "suspect-units"),
+        ("cod", {"uom": "g"}, {}, "suspect-units"),
+        ("cod", {}, {"cod": "gramms"}, "ambiguous-catch"),
+    ],
+)
+def test_a_doubtful_unit_is_questioned_and_a_key_settles_it(warned, name, more, keys, code):
+    table = TABLE.rename(columns={"cod": name}).assign(gear_code="G", **more)
+    prey, given = {"cod": {"column": name, "units": "kg"}}, {"columns": {"effort": ""}}
+    found = overlap.read_survey(table, prey, column_units={name: "g"}, **given).table["cod"]
+    assert found.sum() == pytest.approx(TABLE["cod"].sum() / 1000) and not warned(code)
+    found = overlap.read_survey(table, prey, column_units=keys, **given).table["cod"]
+    assert found.sum() == pytest.approx(TABLE["cod"].sum()) and warned(code)
+
+
+def test_each_factor_of_effort_needs_its_unit():
+    table = TABLE.assign(speed_kn=3.0, tow_min=TABLE["swept"] / (3 * 1.852 * 0.02) * 60, width=20)
+    prey, columns = {"cod": {"units": "n/km2"}}, {"effort": ["speed_kn", "tow_min", "width"]}
+    with pytest.raises(InputError, match='"width" = "m"'):
+        overlap.read_survey(table, prey, columns=columns)
+    found = overlap.read_survey(table, prey, columns=columns, column_units={"width": "m"})
+    assert found.table["cod"].to_numpy() == pytest.approx(RATES)
+
+
+def test_a_row_of_units_may_be_mostly_blank_and_an_odd_word_in_it_is_named(tmp_path, warned):
+    header, *rows = TABLE.to_csv(index=False).splitlines()
+    for words in ({"depth": "fath"}, dict.fromkeys(TABLE, "deg") | {"depth": "braccia"}):
+        units = ",".join(words.get(column, "") * (column != "cod") for column in TABLE)
+        (tmp_path / "t.csv").write_text("\n".join([header, units, *rows, ""]))
+        depth = overlap.read_survey(tmp_path / "t.csv", ["cod"]).table["depth"]
+        known = words["depth"] == "fath"
+        assert depth.sum() == pytest.approx(TABLE["depth"].sum() * 1.8288**known, 1e-5)
+        assert bool(warned("suspect-units", "braccia")) != known
+
+
+def test_a_depth_is_converted_after_its_offset_or_else_questioned(warned):
+    hauls = overlap.read_survey(TABLE.drop(columns="depth"), ["cod"])
+    for units, metres in (("feet below MLLW", 202 * 0.3048), ("braccia", 202)):
+        covariate = {"file": temperatures(1e-4, 200, units=units), "offset": 2}
+        domain = prepare(
+            hauls, COARSE, {"depth": covariate}, {"formula": "depth"}, None, None
+        ).domain
+        assert np.nanmedian(domain.layers["depth"]) == pytest.approx(metres, 1e-4)
+        assert bool(warned("suspect-units")) == (metres == 202)

@@ -1,6 +1,7 @@
 """Read units as ecologists write them, and convert between them with Pint."""
 
 import re
+import unicodedata
 from functools import cache
 from typing import Any
 
@@ -11,7 +12,9 @@ _MEANINGS = {
     "megaindividual": "million millions",
     "tonne": "mt ton tons",
     "nautical_mile": "nm nmi",
-    "fathom": "fm fms",
+    "gram": "gr gm gms grs",
+    "fathom": "fm fms fath",
+    "knot": "kn kts",
     "kelvin": "k degk",
     "degC": "c degc celsius",
     "degF": "f degf fahrenheit",
@@ -25,6 +28,7 @@ _KINDS = {
     "length": "m",
     "area": "m**2",
     "volume": "m**3",
+    "speed": "m/s",
     "temperature": "K",
 }
 EFFORTS = ("time", "length", "area", "volume")
@@ -33,13 +37,29 @@ _TERM = re.compile(r"(?P<number>\d+\.?\d*(?:e-?\d+)?)|(?P<word>[^\W\d]+|[#%])(?P
 _AMOUNTS_IN_NAMES = "mg|g|grams|kg|kgs|lb|lbs|mt|tons|tonnes"
 _COUNTS_IN_NAMES = "n|no|num|number|count|ind"
 _OTHERS_IN_NAMES = (
-    "sec|seconds|mins?|minutes?|h|hrs?|hours?|days|mm|cm|km|m|nmi?|ft|feet|fm|fathoms?|ha|"
-    "hectares?|(?:km|m|nmi?)2|m3|sq(?:km|m|nmi?)"
+    "sec|seconds|mins?|minutes?|h|hrs?|hours?|days|mm|cm|km|m|nmi?|ft|feet|fms?|fath|fathoms?|"
+    "inch|inches|kn|kts|knots|ha|hectares?|(?:km|m|nmi?)2|m3|sq(?:km|m|nmi?)"
 )
 _IN_A_NAME = re.compile(
-    rf"(?:^| )(?:(?:(?P<amount>{_AMOUNTS_IN_NAMES}|{_COUNTS_IN_NAMES}) ?(?:per )?|per )"
-    rf"(?P<per>{_OTHERS_IN_NAMES})|(?P<unit>{_AMOUNTS_IN_NAMES}|{_OTHERS_IN_NAMES}))$"
+    rf"(?:^| )(?:(?:(?P<amount>{_AMOUNTS_IN_NAMES}|t|{_COUNTS_IN_NAMES}) ?(?:per )?|per )"
+    rf"(?P<per>(?:[1-9]\d*0 )?(?:{_OTHERS_IN_NAMES}))"
+    rf"|(?P<unit>{_AMOUNTS_IN_NAMES}|{_OTHERS_IN_NAMES}))$"
 )
+# The end of a name that may be a unit or not: cod_under_500g, cod_t, depth_in
+_IN_DOUBT = re.compile(r"(?<![^\W_])(?:(?:\d{1,3}|1000)[ _]?([a-z]{1,2})|(t|in))$")
+# How each way to write a unit is rewritten, in this order
+_REWRITES: dict[str, Any] = {
+    r"[⁻¹²³⁴⁵⁶⁹]+": lambda power: "^" + unicodedata.normalize("NFKC", power[0]),
+    "\u2212": "-",
+    r"(?<=\d),(?=000)|[()]|(?:\bx|\u00d7) ?(?=10)": "",
+    r"\b10 ?(?:\^|\*\*) ?(-?\d+)": r"1e\1",
+    r"\^|\*\*|(?i: (?:below|above) .*| wet weight| ww\b)": "",
+    "·": " ",
+    r"(?i)(?:°|deg(?:rees?)?)[ _]?(?=[cfk])([cfk])[a-z]*": r"deg\1",
+    r"(?i)\bsq(?:uare)?[ ._]*([a-z]+)": r"\g<1>2",
+    r"(?i)\bper\b": "/",
+    r"(?<=[^\W\d])[ .*]+(\d+) ?([^\W\d]+)-(\d)$": r"/\1 \2\3",  # ind. 100 m-3
+}
 
 
 @cache
@@ -51,11 +71,11 @@ def _registry() -> Any:
     return registry
 
 
+@cache
 def _tidied(text: str) -> str:
-    text = text.strip().translate(str.maketrans("¹²³⁻\u2212·", "123-- ", "^()"))
-    text = re.sub(r"(?i)(?:°|deg(?:rees?)?)[ _]?(?=[cfk])([cfk])[a-z]*", r"deg\1", text)
-    text = re.sub(r"(?i)\bsq(?:uare)?[ ._]*([a-z]+)", r"\g<1>2", text.replace("**", ""))
-    return re.sub(r"(?i)\bper\b", "/", text)
+    for pattern, replacement in _REWRITES.items():
+        text = re.sub(pattern, replacement, text.strip())
+    return text
 
 
 def _unit_named(word: str) -> Any:
@@ -148,10 +168,23 @@ def unit_in_name(column: str) -> tuple[str, str | None]:
     """
     if (match := re.fullmatch(r"(.*?)[(\[]([^()\[\]]+)[)\]]\s*", column)) and is_unit(match[2]):
         return match[1], match[2].strip()
-    words = re.findall(r"[A-Z]?[a-z]+\d?|[A-Z]+(?![a-z])\d?|\S", _tidied(column).replace("_", " "))
+    words = re.findall(
+        r"[A-Z]?[a-z]+\d?|[A-Z]+(?![a-z])\d?|\d+|\S", _tidied(column).replace("_", " ")
+    )
     text = " ".join(word for word in words if word not in "-.").lower().replace("/", "per")
     if (match := _IN_A_NAME.search(text)) is None:
         return column, "km2" if text.endswith("km2") else None
     alone = re.search(r"(?:^| )(nmi?2?)$", text)  # a mile, and not a number per metre
     unit = alone[1] if alone else match["unit"] or f"{match['amount'] or 'catch'}/{match['per']}"
     return text[: match.start()], unit
+
+
+def doubtful_unit(column: str) -> str | None:
+    """Return a unit that the end of a column's name may give, though it may mean something else.
+
+    >>> [doubtful_unit(name) for name in ("cod_under_500g", "cod_t", "cod_2018_kg", "n_per_30_h")]
+    ['g', 't', None, None]
+    """
+    match = _IN_DOUBT.search(column)
+    is_rate = "/" in (unit_in_name(column)[1] or "")
+    return match[1] or match[2] if match and match.start() and not is_rate else None

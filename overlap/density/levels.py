@@ -47,11 +47,25 @@ def labels_along(maps: Maps, dim: str) -> pd.Series:
     return labels.astype(str) if labels.dtype.kind == "M" else labels
 
 
+def _gives_depths(maps: Maps, dim: str) -> bool:
+    """Return whether levels are measured from the surface, and not numbered or above the bed."""
+    values = maps[dim].to_numpy()
+    if dim not in maps.coords or values.dtype.kind not in "fi":
+        return False
+    numbered = values[0] in (0, 1) and (np.diff(values) == 1).all() and plain(dim) != "depth"
+    return not (numbered or (maps[dim].attrs.get("positive") == "up" and values.min() >= 0))
+
+
 def selected(maps: Maps, settings: TableSettings, label: str) -> Maps:
     """Keep the layers that `where` asks for. A depth may also be "surface" or "bottom"."""
     for name, condition in settings.where.items():
         dim = _dimension(maps, name, label)
         labels = labels_along(maps, dim)
+        if condition.among in (["surface"], ["bottom"]) and not _gives_depths(maps, dim):
+            raise InputError(
+                f"{label}: {dim} does not hold depths, so it is not known which end is the "
+                f"{condition.among[0]}. Choose one of {listed(labels)}, or give it depths."
+            )
         if condition.among == ["surface"]:
             maps = maps.isel({dim: labels.argmin()}, drop=True)
         elif condition.among == ["bottom"] and isinstance(maps, xr.DataArray):

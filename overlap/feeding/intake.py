@@ -76,7 +76,7 @@ def consumption(
     [2.5, 2.5]
     """
     density = along_prey(energy_density, response.prey, "energy_density", above=0)
-    energy = xr.ones_like(density) * _energy_per_unit(response, density, item_mass)
+    energy = xr.ones_like(density) * energy_per_unit(response, density, item_mass)
     diet = response.at(covariates).mean_shares(availability, energy)
     need, other = by_site(need, "need", diet), by_site(other, "other", diet)
     animals = by_site(animals, "animals", diet)
@@ -119,7 +119,7 @@ def _noise(mean: xr.DataArray, sd: Any, name: str, diet: xr.DataArray, seed: int
     return np.exp(sdlog * z - sdlog**2 / 2)
 
 
-def _energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
+def energy_per_unit(response: Response, density: xr.DataArray, item_mass: Any) -> Any:
     """Return the energy in one unit of the diet: an item, a unit of mass or of energy."""
     params, measure = response.parameters, response.measure
     if item_mass is not None and measure in ("mass", "energy"):

@@ -3,14 +3,12 @@
 from collections.abc import Hashable, Iterator
 from functools import cached_property
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
 
-from grids.polygons import Polygons, project_polygons
-from grids.projection import WGS84
+from grids.polygons import Polygons, near_a_grid
 from overlap.core.arguments import public
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.summaries import summarise
@@ -25,7 +23,6 @@ from overlap.kernels.weights import Weights, weight_matrix
 
 WHOLE = "all"
 NAMING_COLUMNS = ("stratum", "strata", "division", "area_full", "region", "zone", "label", "area")
-_VIEW = 30  # degrees around the grid within which polygons are measured
 _PARTLY = 0.9  # the coverage below which a total is worth a warning
 
 
@@ -109,15 +106,7 @@ def _footprints(
         return
     named = mapped.named_polygons(areas, variable, *NAMING_COLUMNS)
     box = shapely.box(*grid.bounds)
-    # The grid's projection may be undefined far away, so clip the polygons to a window first.
-    west, south, east, north = project_polygons(gpd.GeoSeries([box], crs=grid.crs), WGS84)[0].bounds
-    windows = [
-        shapely.box(west + turn - _VIEW, south - _VIEW, east + turn + _VIEW, north + _VIEW)
-        for turn in (-360, 0, 360)
-    ]
-    near = shapely.intersection(project_polygons(named, WGS84), shapely.union_all(windows))
-    projected = project_polygons(gpd.GeoSeries(near, crs=WGS84), grid.crs)
-    projected[~np.isfinite(shapely.area(projected))] = None
+    projected = near_a_grid(named, grid.bounds, grid.crs)
     for name, shape in mapped.union_by_name(projected, named.index).items():
         inside = shapely.intersection(shape, box)
         cells, share = grid.shares(inside) if inside.area else (np.array([], int), np.array([]))

@@ -18,7 +18,7 @@ def predator_tables(
     """Yield the table of sites and the track. On exit, refuse any setting that was not used."""
     kinds = {"table of sites": (sites, of_sites), "track": (track, tracks)}
     given = {what: kind for what, kind in kinds.items() if kind[0] is not None}
-    if not given and (keys := set(reading.reading_keys) - {"missing"}):
+    if not given and (keys := set(reading.reading_keys) - {"missing", "crs"}):
         raise InputError(f"{listed(sorted(keys))} would be for a table of sites or a track.")
     opened = [
         read_table(source, [*kind.EXPECTED, *reading.named_columns], what)

@@ -11,7 +11,7 @@ from overlap.core.errors import InputError
 from overlap.core.settings import Positive, Settings
 from overlap.density.interface import PredictionDomain
 from overlap.tables import Table
-from overlap.tables.settings import Missing
+from overlap.tables.settings import TableSettings
 
 
 class Footprints(NamedTuple):
@@ -48,14 +48,14 @@ class Kernel(Settings):
         """Return the words that follow "the kernel was" in a report's methods."""
         raise NotImplementedError
 
-    def read(self, domain: PredictionDomain, sites: Table | None, missing: Missing) -> Any:
+    def read(self, domain: PredictionDomain, sites: Table | None, reading: TableSettings) -> Any:
         """Check the predator's inputs, and return what `footprints` needs of them.
 
         This is done once, however many variants of the kernel are tried.
         """
         if sites is not None:
             raise InputError(f"The {self.name} kernel takes a file, not sites.")
-        return missing
+        return reading
 
     def footprints(self, domain: PredictionDomain, inputs: Any) -> Footprints:
         raise NotImplementedError

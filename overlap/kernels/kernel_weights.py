@@ -98,7 +98,7 @@ def predator_weights(
     normalise
         False gives the sum over units of 25 km2, in place of the mean.
     columns, where, missing, ignore, column_units, crs, xy_units
-        How to read the sites, as for `read_survey`. `missing` is for a usage raster too.
+        How to read the sites, as for `read_survey`. `missing` and `crs` suit a usage raster too.
 
     Returns
     -------
@@ -117,7 +117,7 @@ def predator_weights(
     domain, chosen = as_domain(surfaces), kernel_named(kernel)(**stated)
     reading = TableSettings(**TableSettings.given(arguments))
     with predator_tables(reading, sites) as (table, _):
-        return kernel_weights(domain, chosen.read(domain, table, reading.missing), chosen)
+        return kernel_weights(domain, chosen.read(domain, table, reading), chosen)
 
 
 def rectangles_of(domain: PredictionDomain) -> list[str]:

@@ -17,7 +17,7 @@ from overlap.density.interface import PredictionDomain
 from overlap.kernels.kernel import Footprints, Kernel
 from overlap.kernels.sites import Sites, read_sites
 from overlap.tables import Table
-from overlap.tables.settings import Missing
+from overlap.tables.settings import TableSettings
 
 _FARTHEST_KM = 200.0  # from the nearest surveyed cell, for a kernel without a limit
 _FARTHEST_INLAND_KM = 30.0
@@ -51,7 +51,7 @@ class DistanceKernel(Kernel):
     def reach_km(self) -> float:
         return min(self.extent_km(), self.max_km or np.inf)
 
-    def read(self, domain: PredictionDomain, sites: Table | None, missing: Missing) -> Sites:
+    def read(self, domain: PredictionDomain, sites: Table | None, reading: TableSettings) -> Sites:
         if sites is None:
             raise InputError(f"The {self.name} kernel needs sites: a table of site, lon and lat.")
         parsed = read_sites(sites, domain.seasons)
@@ -62,7 +62,7 @@ class DistanceKernel(Kernel):
         by_site = np.argsort(pd.factorize(sites.places["site"])[0], kind="stable")
         places = sites.places.iloc[by_site]
         grid = grid_for(domain.grid, places, self)
-        weights = (_cell_means(grid, *pair, self) for pair in distances(grid, places, self))
+        weights = (cell_means(grid, *pair, self) for pair in distances(grid, places, self))
         return Footprints(grid, places, weights, sites.counts)
 
 
@@ -137,7 +137,7 @@ def distances(
         yield start, routes.distance_km(start, limit_km=kernel.reach_km + 2 * grid.cell_km)
 
 
-def _cell_means(
+def cell_means(
     grid: Grid, start: np.ndarray, km: np.ndarray, kernel: DistanceKernel
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells in reach and the kernel's mean over each.

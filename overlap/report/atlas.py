@@ -26,11 +26,12 @@ _RATIOS = (1.5, 2, 4, 8)  # the possible upper limits of a colour scale of ratio
 
 @dataclass(frozen=True)
 class Scale:
-    """A colour scale. With `ratio`, it is logarithmic and centred on one."""
+    """A colour scale. With `ratio`, it is logarithmic and centred on one; if `signed`, on zero."""
 
     cmap: str = "viridis"
     log: bool = True
     ratio: bool = False
+    signed: bool = False
 
     def shading(self, values: np.ndarray) -> tuple[ScalarMappable, str]:
         """Return the colour mapping for `values`, and the colour bar's `extend` argument."""
@@ -42,6 +43,9 @@ class Scale:
             extreme = np.exp(np.quantile(abs(np.log(positive)), 0.95)) if positive.size else 1
             high = next((end for end in _RATIOS if end >= extreme), _RATIOS[-1])
             low, norm = 1 / high, colors.LogNorm(1 / high, high, clip=True)
+        elif self.signed:
+            high = np.quantile(abs(known), 0.998) or 1
+            low, norm = -high, colors.SymLogNorm(high / 100, vmin=-high, vmax=high, clip=True)
         elif self.log and positive.size and positive.max() > 3 * positive.min():
             high = positive.max()
             low = min(max(np.quantile(positive, 0.01), high / 10**_DECADES), high / 3)

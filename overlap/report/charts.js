@@ -68,12 +68,17 @@ const Charts = (() => {
     figure.patches({ ...paths(land), fill_color: "#d9d5cc", line_color: "#666", line_width: 0.5 });
     figure.multi_line({ ...paths(graticule), line_color: "#787878", line_alpha: 0.35, line_width: 0.5 });
     figure.scatter({ ...points, source: dots, size: 4, fill_color: "#111", line_color: "#fff", line_width: 0.5 });
+    const polygons = source("polygons", "xs", "ys");
+    for (const [line_color, line_width] of [["#fff", 3], ["#000", 1.2]]) figure.multi_line({ ...lines, source: polygons, line_color, line_width });
     figure.multi_line({ ...lines, source: outline, line_color: PICKED, line_width: 2.5 });
     figure.scatter({ ...points, source: ring, size: 24, fill_color: null, line_color: PICKED, line_width: 2.5 });
     const together = (some) => ({ x: some.flatMap(([x]) => x), y: some.flatMap(([, y]) => y) });
     figure.scatter({ ...together(sites), marker: "triangle", size: 13, fill_color: "#ff5533", line_color: "#fff" });
     return {
       show, offset,
+      outline(rings) {
+        polygons.data = paths(rings);
+      },
       draw(colours, dotted, picked) {
         boxes.data = { ...paths(outlines), colour: colours };
         dots.data = together(dotted);

@@ -238,6 +238,18 @@
     describe(chosen("place"));
     drawMap();
     drawSeries();
+    if (pickers.impact) drawImpact();
+  }
+
+  // Its polygons, and its effect on the chosen site; or for any other place, on each population
+  function drawImpact() {
+    const { lines = [], words = [], name } = data.impacts[chosen("impact")] ?? {};
+    const place = places[chosen("place")];
+    const mine = words.filter(([predator, site, code]) => code === prey[chosen("prey")].code
+      && (place.predator ? predator === place.predator && site === place.code : site === ""));
+    const parts = mine.map(([predator, site, , text]) => `${site ? place.name : data.predators[predator]}: ${text}.`);
+    byId("impact-readout").textContent = name ? `${name}, over all surveyed periods. For ${parts.join(" For ")}` : "";
+    map.outline(lines);
   }
 
   // Beside the pointer, within the chart's width
@@ -282,6 +294,10 @@
     const group = Object.assign(document.createElement("optgroup"), { label });
     group.append(...everyPlace.filter((n) => places[n].kind === label).map((n) => new Option(fullName(places[n]), n)));
     pickers.place.append(group);
+  }
+  if (data.impacts.length) {
+    pickers.impact = byId("impact");
+    [...data.impacts, { name: "None" }].forEach(({ name }, n) => pickers.impact.add(new Option(name, n)));
   }
   pickers.period.value = data.latest;
   if (boxes.length === places.length) {

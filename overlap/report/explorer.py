@@ -16,7 +16,8 @@ from overlap.core.storage import file_name
 from overlap.indices.trends import trends
 from overlap.report.basemap import Basemap
 from overlap.report.changes import Series, discoveries
-from overlap.report.outlines import box_outlines
+from overlap.report.impacts import explorer_impacts, outlines_file
+from overlap.report.outlines import box_outlines, overlay_of
 from overlap.report.results import Results
 from overlap.report.words import capital, unit_words
 
@@ -106,8 +107,15 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
         "numbers": base64.b64encode(stats[..., first:, :].tobytes()).decode(),
         "trends": base64.b64encode(changes.tobytes()).decode(),
         "notes": notes,
+        "predators": {code: names(code) for code in results.predators},
+        "impacts": [each | _outlines(results, each["code"]) for each in explorer_impacts(results)],
         **_background(results, grid, places),
     }
+
+
+def _outlines(results: Results, impact: str) -> dict[str, Any]:
+    lines = overlay_of(results.folder / outlines_file(impact), results.grid.crs).lines
+    return {"lines": list(map(_km, lines))}
 
 
 def _period(results: Results, labels: dict[str, Any]) -> dict[str, Any]:
@@ -140,6 +148,7 @@ def _sites(results: Results, grid: Grid, predator: str, codes: list[str]) -> lis
             "name": results.names.site(code, predator),
             "at": _km(points.get(code, np.empty((0, 2)))),
             "summed": summed,
+            "predator": predator,
         }
         for code in codes
     ]

@@ -12,6 +12,7 @@ from overlap.report import consumption
 from overlap.report.causes import DOUBT
 from overlap.report.diet_findings import consumption_findings, diet_findings
 from overlap.report.findings import Finding
+from overlap.report.impacts import impact_findings
 from overlap.report.prey_findings import prey_findings
 from overlap.report.results import Results
 from overlap.report.sparkline import sparkline
@@ -30,6 +31,8 @@ def findings_of(results: Results) -> list[Finding]:
         findings += diet_findings(results)
     if "consumption" in results.stages:
         findings += consumption_findings(results)
+    if "impacts" in results.stages:
+        findings += impact_findings(results)
     ranks = {id(finding): rank for rank, finding in enumerate(_most_telling(findings), 1)}
     ranked = [replace(finding, rank=ranks.get(id(finding), 0)) for finding in findings]
     return [*_doubts(results, findings), *_scope(results), *ranked]
@@ -115,8 +118,7 @@ def _scope(results: Results) -> list[Finding]:
         parts[0] += f" from {results.when}"
     bracketed = "response" in results.stages or results.facts("surfaces").get("draws")
     text = f"Based on {', and '.join(parts)}." + " Brackets hold 95% intervals." * bool(bracketed)
-    if results.has("trends.csv"):
-        text += " A change is that of a line fitted through all the years."
+    text += " Trends are lines fitted through all the years." * results.has("trends.csv")
     if hauls and results.predators:
         text += " Prey within reach is the survey's catch rate where a predator feeds."
     numbers = [Finding(f"{noun}s", "run.json", Interval.exactly(n)) for noun, n in counts.items()]
@@ -165,7 +167,7 @@ def first_screen(results: Results, findings: list[Finding]) -> dict[str, Any]:
         "following": items[_LEADING:],
         "tables": tables,
         "notes": " ".join([*(note.statement for note in by_topic["note"]), _notes(results)]),
-        **{topic: by_topic[topic] for topic in ("scope", "point", "doubt", "chance")},
+        **{topic: by_topic[topic] for topic in ("scope", "impact", "point", "doubt", "chance")},
     }
 
 

@@ -37,7 +37,18 @@ MOST_PANELS = 24
 MOST_SITES = 12  # the most sites that get a panel each
 Period = dict[str, Any] | None
 _TEXT = ["prey", "area", "areas", "site", "season", "predator", "scenario", "reason", "parameter"]
-_TEXT += ["place", "metric", "rectangle", "haul", "units", "label", "stock", *FLEET]
+_TEXT += [
+    "place",
+    "metric",
+    "rectangle",
+    "haul",
+    "units",
+    "label",
+    "stock",
+    "impact",
+    "polygon",
+    *FLEET,
+]
 
 
 def population_file(predator: str) -> str:
@@ -121,7 +132,7 @@ class Results:
     def codes(self) -> set[str]:
         """Every code that ``output.names`` can give a name to."""
         settings, codes = self.settings, set()
-        for section in ("prey", "predators", "scenarios", "areas"):
+        for section in ("prey", "predators", "scenarios", "areas", "impacts"):
             codes |= set(settings.get(section) or ())
         for predator in self.predators:
             codes |= set(self.population(predator).index)

@@ -185,20 +185,24 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> list[Entry]
 
 
 @styled
-def plot_ranges(table: pd.DataFrame, title: str, label: str, credit: str, ratios: bool) -> Figure:
-    """Plot each prey's estimate and interval, by scenario. With `ratios`, add a line at one."""
+def plot_ranges(
+    table: pd.DataFrame, title: str, label: str, credit: str, mark: float | None = None
+) -> Figure:
+    """Plot each prey's estimate and interval, by scenario. Draw a line at any `mark`."""
     groups, count = table.groupby("scenario", sort=False), table["prey"].nunique()
     figure, axes = panels(len(groups), most_across=2, size=(4.2, 0.9 + 0.26 * count))
-    limits = table[["estimate", "lower", "upper"]].to_numpy()
+    limits = np.append(table[["estimate", "lower", "upper"]], [0, mark or 0])
+    low, high = np.quantile(limits[np.isfinite(limits)], [0, 1])
+    room = 0.08 * (high - low) or 1
     for ax, (name, rows) in zip(axes, groups, strict=True):
         ax.hlines(range(len(rows)), rows["lower"], rows["upper"], color=COLOURS[0])
         ax.plot(rows["estimate"], range(len(rows)), "o", color=COLOURS[0], markersize=4)
         ax.set_yticks(range(len(rows)), [textwrap.fill(prey, 22) for prey in rows["prey"]])
         ax.set(title=str(name), ylim=(len(rows) - 0.4, -0.6), xlabel=label)
-        ax.set_xlim(0, 1.08 * max(limits[np.isfinite(limits)].max(initial=0), float(ratios)) or 1)
+        ax.set_xlim(low - room * (low < 0), high + room)
         ax.xaxis.set_major_formatter(number)
-        if ratios:
-            ax.axvline(1, color="0.5", linewidth=0.8)
+        if mark is not None:
+            ax.axvline(mark, color="0.5", linewidth=0.8)
     return finish(figure, title, credit)
 
 

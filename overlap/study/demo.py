@@ -3,8 +3,10 @@
 import io
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 
 from grids.grid import Grid
 from overlap.core.seeds import generator
@@ -16,6 +18,9 @@ from overlap.surface.domain import near_hauls
 from overlap.survey.simulation import DEMO_PREY, DEMO_YEARS, as_exchange, simulated_survey
 
 _SPECIES = {"cod": (126436, 35), "whiting": (126438, 22), "sandeel": (126751, 14)}
+_WIND_FARM = gpd.GeoDataFrame(
+    {"name": ["Invented"]}, geometry=[shapely.box(-1.1, 55.5, -0.5, 55.9)]
+)
 TRUE_A, TRUE_M = np.array([8.0, 0.2, 1.0]), 1.3
 
 
@@ -54,6 +59,7 @@ def run_demo(out: str | Path = "overlap-demo", *, progress: bool = True) -> str:
     inputs = {
         "study.toml": template("demo.toml"),
         "haulouts.csv": template("haulouts.csv"),
+        "wind-farm.geojson": _WIND_FARM.to_json(drop_id=True),
         "simulated-survey.csv": as_exchange(survey, _SPECIES),
         "simulated-diet.csv": diet.to_csv(lineterminator="\n"),
         "true-availability.csv": truth.to_csv(

@@ -118,6 +118,6 @@ def weights_of_predators(
                 settings = predator.track_settings | coast
                 estimates[name] = fit = kernel_from_track(kernel.name, sites, track, settings)
                 kernel = kernel.changed(**{k: v for k, v in fit.settings.items() if k != "kernel"})
-            inputs = kernel.read(domain, sites, reading.missing)
+            inputs = kernel.read(domain, sites, reading)
             weights[name] = kernel_weights(domain, inputs, kernel)
     return weights, estimates

@@ -24,6 +24,8 @@ from overlap.study.stages.checks import ChecksStage
 from overlap.study.stages.consumption import ConsumptionStage
 from overlap.study.stages.density import DensityStage
 from overlap.study.stages.hauls import HaulsStage
+from overlap.study.stages.impact_feeding import ImpactFeedingStage
+from overlap.study.stages.impacts import ImpactsStage
 from overlap.study.stages.models import ModelsStage
 from overlap.study.stages.overlap import OverlapStage
 from overlap.study.stages.overlay import OverlayStage
@@ -43,12 +45,14 @@ _IN_ORDER: list[type[Stage]] = [
     SurfacesStage,
     AreasStage,
     AvailabilityStage,
+    ImpactsStage,
     OverlapStage,
     ChecksStage,
     TrendsStage,
     AgesStage,
     ResponseStage,
     ConsumptionStage,
+    ImpactFeedingStage,
 ]
 STAGES = {kind.name: kind() for kind in _IN_ORDER}
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -177,6 +178,8 @@ def from_table(
     known = rows["value"].notna()
     if known.sum() < 2:
         raise InputError(f"{table.label} has fewer than two values of {column}.")
+    held = [known[layer].any() for layer in layers]
+    times, layers = times[held].reset_index(drop=True), list(compress(layers, held))
     if not known.all():
         warn("left-out", f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
     if len(times) > 1 and not numeric:

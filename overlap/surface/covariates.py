@@ -7,7 +7,7 @@ import pandas as pd
 
 from grids.grid import Grid
 from grids.rasters import Points
-from overlap.core.errors import InputError, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import NO_SEASON, Seasons, period_numbers
 from overlap.core.units import converted, convertible, kind_of
 from overlap.density.calendar import grouped, in_periods, is_monthly
@@ -59,6 +59,16 @@ def _by_period(
         )
     if is_monthly(times) and months is not None:
         keep &= times["month"].isin(months)
+        if (
+            keep.any()
+            and not source.scattered
+            and (absent := set(months.dropna()) - set(times["month"]))
+        ):
+            warn(
+                "filled",
+                f"{label} has no values for month {listed(sorted(map(int, absent)))}, in which there are "
+                "hauls. Only the survey's other months are used.",
+            )
     if not keep.any():
         raise InputError(f"{label} has no values at the times of the survey. Check its dates.")
     varying = varying_times(records, [time for time in ("year", within) if time in records])
@@ -111,7 +121,11 @@ def attach(
             f"The covariate '{name}' misses the hauls, but covers them if longitude and latitude "
             "are swapped. Check those two columns in both."
         )
-    if source.units and (target := _units_of_hauls(name, source, hauls, records, sampled)):
+    if (
+        source.units
+        and sampled.dtype.kind == "f"
+        and (target := _units_of_hauls(name, source, hauls, records, sampled))
+    ):
         sampled, *maps = (converted(each, source.units, target) for each in (sampled, *maps))
     at_hauls = _merge_recorded(name, source, records, sampled)
     if periods.columns.empty:
@@ -127,12 +141,19 @@ def _units_of_hauls(
     If the hauls state no unit for a temperature, their values show which it is.
     """
     units = source.units or ""
-    if abs(source.scale) != 1 or source.offset or sampled.dtype.kind != "f":
-        return None
     stated = {plain(column): unit for column, unit in hauls.column_units.items()}
     target = "m" if name == "depth" else stated.get(plain(name))
-    if target:
-        return target if convertible(units, target) else None
+    by_user = abs(source.scale) != 1 or (source.offset and kind_of(units) == "temperature")
+    if target and not by_user and convertible(units, target):
+        return target
+    if target and units not in (target, "1") and not by_user:
+        warn(
+            "suspect-units",
+            f"The covariate '{name}' is in {units}, which cannot be converted to {target}, and is "
+            "taken to be in that already. If it is not, state its units.",
+        )
+    if target or by_user:
+        return None
     if name not in records or records[name].dtype.kind != "f" or kind_of(units) != "temperature":
         return None
     own, given = records[name].median(), sampled.median()

@@ -71,7 +71,7 @@ def question_efforts(
     assumed = {split_rate(entry.units)[1] for entry in prey.values() if entry.units}
     for unit, efforts in hauls["effort"].groupby(per.str.removeprefix(" per ")):
         for each in sorted(assumed) if unit == UNNAMED_EFFORT else filter(None, [unit]):
-            question_effort(listed(columns), efforts.median(), str(each), stated=each == unit)
+            question_effort(columns, efforts.median(), str(each), stated=each == unit)
 
 
 def per_effort(

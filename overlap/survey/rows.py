@@ -115,7 +115,14 @@ def _effort(table: Table) -> tuple[pd.Series, pd.Series | str]:
     effort = reduce(mul, (factor.numbers("factor of effort", least=0) for factor in factors))
     if whole := unit_by_key(table, "effort"):
         return effort, whole
-    each = [units_of(factor, "factor of effort", EFFORTS).astype("string") for factor in factors]
+    kinds = (*EFFORTS, "speed")
+    each = [units_of(factor, "factor of effort", kinds).astype("string") for factor in factors]
+    bare = [column for column, units in zip(columns, each, strict=True) if units.isna().all()]
+    if 0 < len(bare) < len(columns):
+        raise InputError(
+            f"{table.label}: effort is a product of columns with units, but {listed(bare)} has "
+            f'none. State it, as in column_units = {{ "{bare[0]}" = "m" }}, with "1" for a count.'
+        )
     product = reduce(lambda first, second: first + " " + second, each).astype(object)
     if product.isna().all():
         return effort, UNNAMED_EFFORT

@@ -1,6 +1,6 @@
 """Convert catch rates to the units that the user asks for, and question impossible efforts."""
 
-from overlap.core.errors import InputError, warn
+from overlap.core.errors import InputError, listed, warn
 from overlap.core.units import EFFORTS, converted, convertible, kind_of, split_rate
 
 UNNAMED_EFFORT = "unit effort"
@@ -41,19 +41,20 @@ def conversion(prey: str, read_as: str, wanted: str) -> float:
         factor *= ratio(old_amount, amount)
     if has_effort and effort:
         factor /= ratio(old_effort, effort)
-    unknown_amount = has_amount and kind_of(amount) not in _AMOUNTS and effort
+    unknown_amount = has_amount and kind_of(amount) not in _AMOUNTS and effort != ""
+    unknown_amount |= old_amount not in ("catch", amount) and not has_amount
     named = old_effort not in ("", UNNAMED_EFFORT, effort)
     if unknown_amount or (named and not has_effort and kind_of(effort) in EFFORTS):
         warn(
             "ambiguous-catch",
-            f"{prey} is read as {read_as}. overlap does not know all of '{wanted}', and takes it "
-            "as a name.",
+            f"{prey} is read as {read_as}, and given in {wanted}. overlap does not know all of "
+            "these units, and converts only those that it knows.",
             prey=[prey],
         )
     return factor
 
 
-def question_effort(column: str, median: float, unit: str, *, stated: bool) -> None:
+def question_effort(columns: list[str], median: float, unit: str, *, stated: bool) -> None:
     """Warn if the `median` effort cannot be one haul's in `unit`, which is `stated` or assumed."""
     if (kind := kind_of(unit)) not in _POSSIBLE:
         return
@@ -61,9 +62,12 @@ def question_effort(column: str, median: float, unit: str, *, stated: bool) -> N
     slack = _LAXER_IF_STATED if stated else 1
     if not least / slack <= converted(median, unit, standard) <= most * slack:
         likely = next((u for u in usual if least < converted(median, u, standard) < most), unit)
+        remedy = f"If it is in {likely}, set column_units = {{ effort = '{likely}' }}; or state "
+        remedy += "another unit in that way."
+        if len(columns) > 1:
+            remedy = "State the unit of each of those columns in column_units."
         warn(
             "suspect-units",
-            f"{column} is taken to be in {unit}, so the median haul's effort is {median:,.6g} "
-            f"{unit}, which can hardly be. If it is in {likely}, set column_units = "
-            f"{{ effort = '{likely}' }}; or state another unit in that way.",
+            f"{listed(columns)} is taken to be in {unit}, so the median haul's effort is "
+            f"{median:,.6g} {unit}, which can hardly be. {remedy}",
         )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from overlap.core.errors import InputError, listed, warn
+from overlap.core.units import is_unit
 from overlap.tables.column_log import ColumnLog, register_log
 from overlap.tables.files import Text, split_sheet, texts
 from overlap.tables.names import plain, spellings
@@ -237,7 +238,8 @@ def _without_units_and_totals(
     top, second, foot = ([str(cell).strip() for cell in cells.iloc[row]] for row in (0, 1, -1))
     above = [a for a, b in zip(top, second, strict=True) if _NUMBER.fullmatch(b)]
     wordy = [cell for cell in above if cell.lower() not in MISSING and not cell[0].isdigit()]
-    if len(wordy) >= max(1, len(above) / 2) and not _holds_data(cells, top, wordy):
+    enough = len(wordy) >= len(above) / 2 or all(map(is_unit, wordy))
+    if wordy and enough and not _holds_data(cells, top, wordy):
         warn(
             "left-out",
             f"{label}, row {cells.index[0]}: taken as a row of units ({listed(wordy)}).",

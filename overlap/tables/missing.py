@@ -13,6 +13,7 @@ _NINES = [float("9" * digits + end) for digits in range(1, 8) for end in ("", ".
 _OTHERS = [888, 7777, 8888, 9998, 999.25, 32767, 32768, 65535, 2**31 - 1, 99999999, 1e9, 1e10]
 _CODES = np.array([sign * size for size in _NINES + _OTHERS for sign in (-1, 1)], np.float32)
 _CODES = np.append(_CODES[(_CODES < 0) | (_CODES >= 99)], np.float32(255))
+_ROUND = (1e8, 1e9, 1e10)
 _FILLS_FROM = 1e19  # files fill their gaps with 1e20, 1e30, 9.97e36 and the like
 _UNBOUNDED = (-np.inf, np.inf)
 _FEWEST_OTHERS = 10  # ordinary values needed to judge a code that could be a real value
@@ -76,7 +77,9 @@ def _suspects(values: np.ndarray) -> Iterator[tuple[float, int, np.ndarray]]:
     if suspect.any():
         others = flat[~suspect].astype(float)
         for code, count in zip(*np.unique(flat[suspect], return_counts=True), strict=True):
-            yield float(code), int(count), others
+            # A round size among others like it, such as a cell of 1e8 m2, is no code.
+            if not (code in _ROUND and code < 20 * others.max(initial=0)):
+                yield float(code), int(count), others
 
 
 def _gap(code: float, others: np.ndarray) -> float:

@@ -1,14 +1,24 @@
 """Find the unit of a table's column, wherever it is stated, and convert the column's values."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
-from overlap.core.errors import InputError
-from overlap.core.units import converted, convertible, is_unit, kind_of, split_rate, unit_in_name
+from overlap.core.errors import InputError, listed, warn
+from overlap.core.units import (
+    converted,
+    convertible,
+    doubtful_unit,
+    is_unit,
+    kind_of,
+    split_rate,
+    unit_in_name,
+)
 from overlap.tables.names import plain
 from overlap.tables.table import Table
+from overlap.tables.values import MISSING
 
 
 def unit_by_key(table: Table, name: str) -> str | None:
@@ -38,17 +48,52 @@ def units_of(
     names = [f"{stem}_{end}" for stem in (name, column) for end in ("units", "unit")]
     if of_units := table.find(*names, *columns):
         units = table.text(of_units).astype(object)
-    in_row, in_name = table.row_of_units.get(column), unit_in_name(column)[1] if kinds else None
-    if in_name and ("rate" if split_rate(in_name)[1] else kind_of(in_name)) not in kinds:
-        in_name = None
-    for unit in filter(None, (in_row if in_row and is_unit(in_row) else None, in_name)):
+    in_row, in_name = table.row_of_units.get(column, ""), unit_in_name(column)[1] or ""
+    if doubtful_unit(column) or not _is_of(in_name, kinds):
+        in_name = ""
+    for unit in filter(is_unit, filter(None, (in_row, in_name))):
         for other in (other for other in units.dropna().unique() if _clash(unit, other)):
             raise InputError(
                 f"{table.about(name)} is said to be in both {unit} and {other}. Correct one, or "
                 f'settle it with column_units = {{ "{column}" = "{other}" }}.'
             )
         units = units.fillna(unit)
+    if kinds and units.isna().all():
+        _question(table, column, in_row, kinds)
     return units
+
+
+def _is_of(unit: str | None, kinds: Collection[str]) -> bool:
+    if not (unit and kinds):
+        return False
+    return ("rate" if split_rate(unit)[1] else kind_of(unit)) in kinds
+
+
+def _question(table: Table, column: str, in_row: str, kinds: Collection[str]) -> None:
+    """Warn of anything that may give the unit of a column for which none was found."""
+    remedy = f'State its unit, as in column_units = {{ "{column}" = "..." }}'
+    if in_row.lower() not in {*MISSING, "none", "-"}:
+        reason = f"'{in_row}', under its name, is not understood"
+    elif _is_of(unit := doubtful_unit(column), kinds):
+        reason = f"the {unit} in its name may or may not be its unit"
+    elif "rate" in kinds and (others := _columns_of_units(table, kinds)):
+        reason = f"the column {listed(others)} holds units"
+        remedy = f"If they are its own, rename that {column}_units; or else list it in ignore"
+    else:
+        return
+    warn("suspect-units", f"{table.label}: {column} is not converted, but {reason}. {remedy}.")
+
+
+def _columns_of_units(table: Table, kinds: Collection[str]) -> list[str]:
+    """Return the unread columns that start with nothing but units, and are no other's units."""
+    taken, found = {*table.log.parts, *table.assigned_columns}, []
+    others_units = {plain(c) + end for c in table.columns for end in ("unit", "units")}
+    for column, cells in table.cells.head(100).items():
+        texts = {str(cell).strip() for cell in cells.dropna()} - {""}
+        words = all(re.match("[a-z]|[A-Z][A-Za-z]", text) for text in texts)  # G may be a gear
+        if texts and words and column not in taken and plain(str(column)) not in others_units:
+            found += [str(column)] * all(is_unit(text) and _is_of(text, kinds) for text in texts)
+    return found
 
 
 def _clash(whole: str, other: str) -> bool:

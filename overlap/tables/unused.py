@@ -55,7 +55,9 @@ def telling_apart(values: pd.DataFrame, groups: np.ndarray) -> str | None:
     A column that differs in every row, such as a measurement, does not count.
     """
     repeats, levels = pd.Series(groups).duplicated().sum(), {}
-    for column, each in values.items() if repeats >= _FEWEST_REPEATS else ():
+    if repeats < _FEWEST_REPEATS:  # any column tells so few apart, so only its name can count
+        values = values.filter(regex="(?i)date|time|year|day|visit")
+    for column, each in values.items() if repeats else ():
         pairs = pd.DataFrame({"group": groups, "value": pd.factorize(each)[0]})
         recurs = each.nunique() <= max(2, len(each) / 2)
         if recurs and pairs.duplicated().sum() <= (1 - _NEARLY_ALL) * repeats:

@@ -158,7 +158,7 @@ class ConsumptionStage(Stage):
         else:
             available = _availability_draws(study, run.availability)
         available = available.drop_vars("prey_units", errors="ignore")
-        animals = self._animals(run, weights)
+        animals = animals_of(run, weights)
         eaten = _consumption(study, fit, available, animals=animals)
         with collected():  # computing consumption gave these warnings already
             aligned = fit.with_fitted_rows(scaled(fit, available, study[SCENARIOS]))[0]
@@ -200,17 +200,6 @@ class ConsumptionStage(Stage):
             self._store_maps(run, eaten.sel(scenario=BASELINE, drop=True), weights, counted)
         population = float(_population(eaten.where(counted), animals))
         return {"animals": population, "unsurveyed_periods": left_out}
-
-    def _animals(self, run: Run, weights: Weights | None) -> Any:
-        """Return the number of animals that the study states, or else the counts by site."""
-        if (stated := run.study.needed(CONSUMPTION).animals) is not None:
-            return stated
-        if weights is None:
-            return 1.0
-        if weights.counts is None:
-            return weights.sites["animals"]
-        density, sites = run.density, weights.sites.index.to_numpy(dtype=str)
-        return density.by_period(weights.animals(density.axes), {"site": sites}, {})
 
     def _store_totals(self, run: Run, summed: xr.DataArray) -> None:
         change = _summary(summed / summed.sel(scenario=BASELINE, drop=True))
@@ -264,6 +253,18 @@ class ConsumptionStage(Stage):
         if uncertain := [key for key in ("need", "animals") if needs.get(f"{key}_sd")]:
             text += f" The stated error of the {' and the '.join(uncertain)} is in the intervals."
         return text
+
+
+def animals_of(run: Run, weights: Weights | None) -> Any:
+    """Return the number of animals that the study states, or else the counts by site."""
+    if (stated := run.study.needed(CONSUMPTION).animals) is not None:
+        return stated
+    if weights is None:
+        return 1.0
+    if weights.counts is None:
+        return weights.sites["animals"]
+    density, sites = run.density, weights.sites.index.to_numpy(dtype=str)
+    return density.by_period(weights.animals(density.axes), {"site": sites}, {})
 
 
 def _surveyed(run: Run, eaten: xr.DataArray) -> xr.DataArray:
@@ -364,7 +365,7 @@ def _plot_consumption(results: Results) -> Figure:
     table = results.table(TOTALS_FILE).query("scenario == 'baseline'")
     rows = results.names.shown(table).assign(scenario="")
     label = f"{mass_unit(results)[0]} {consumption_basis(results)}"
-    return plot_ranges(rows, "Consumption", label, results.credit, ratios=False)
+    return plot_ranges(rows, "Consumption", label, results.credit)
 
 
 def _plot_scenarios(results: Results) -> Figure | None:
@@ -374,7 +375,7 @@ def _plot_scenarios(results: Results) -> Figure | None:
         return None
     rows = table.assign(**{name: table[f"ratio_{name}"] for name in ("estimate", "lower", "upper")})
     label = "amount eaten, times the baseline"
-    return plot_ranges(results.names.shown(rows), "Scenarios", label, results.credit, ratios=True)
+    return plot_ranges(results.names.shown(rows), "Scenarios", label, results.credit, mark=1)
 
 
 def _plot_consumption_map(results: Results) -> Figure | None:

@@ -1,0 +1,113 @@
+"""The use of the sea by animals that travel round an area, and how much farther they go."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from grids.distance import SeaRoutes
+from grids.grid import Grid
+from overlap.core.errors import InputError, warn
+from overlap.density.interface import PredictionDomain
+from overlap.kernels import reach
+from overlap.kernels.kernel import Footprints, Kernel
+from overlap.kernels.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Barrier:
+    """A projected `shape` that routes may not cross. It keeps the detours that it has found."""
+
+    shape: shapely.Geometry
+    _detours: dict[tuple[Any, ...], np.ndarray] = field(default_factory=dict)
+
+    def detours_km(
+        self, grid: Grid, places: pd.DataFrame, kernel: reach.DistanceKernel
+    ) -> np.ndarray:
+        """Return the extra distance from each place to each cell, or inf with no way round."""
+        key = grid.origin, grid.shape
+        if key not in self._detours:
+            by_sea = kernel.distance == "sea"
+            free = reach.routes_of(grid) if by_sea else _routes(grid, "none")
+            parts = [*shapely.get_parts(free.grid.land), *shapely.get_parts(self.shape)]
+            obstacles = gpd.GeoSeries([part for part in parts if part.area > 0], crs=grid.crs)
+            blocked, points = _routes(grid, obstacles), grid.project(places["lon"], places["lat"])
+            rows = [
+                self._extra_km(site, free.snap_to_water(point), free, blocked)
+                for site, point in zip(places["site"], points, strict=True)
+            ]
+            self._detours[key] = np.array(rows, np.float32)
+        return self._detours[key]
+
+    def _extra_km(
+        self, site: str, start: np.ndarray, free: SeaRoutes, blocked: SeaRoutes
+    ) -> np.ndarray:
+        """Return one place's detours. Animals that start inside the shape make none."""
+        extra = np.zeros(free.grid.size)
+        if shapely.intersects_xy(self.shape, *start):
+            text = f"Site '{site}' lies inside the area, which is then no barrier to it."
+            warn("as-read", text, sites=[site])
+            return extra
+        moved = blocked.snap_to_water(start) - start if blocked.open_water.any() else np.inf
+        if np.linalg.norm(moved) > free.grid.cell_m:
+            raise InputError(
+                f"The area shuts site '{site}' in. Set barrier = false, or split the area."
+            )
+        direct = free.distance_km(start)
+        known = np.isfinite(direct) & blocked.grid.sea
+        extra[known] = np.maximum(blocked.distance_km(start)[known] - direct[known], 0)
+        return extra
+
+
+def _routes(grid: Grid, coast: Any) -> SeaRoutes:
+    return SeaRoutes(replace(grid, coast=coast, wet=None))
+
+
+class _Detoured(Kernel):
+    """A kernel of distance, measured round a barrier. It notes each place's `extra_km`."""
+
+    name = "detoured"
+    base: reach.DistanceKernel
+    """The kernel without the barrier."""
+    barrier: Any
+    """The `Barrier`."""
+    extra_km: Any
+    """A list, to which each place's mean detour is added."""
+
+    def footprints(self, domain: PredictionDomain, inputs: Any) -> Footprints:
+        usual = self.base.footprints(domain, inputs)
+        grid, places = usual.grid, usual.places
+        detours = self.barrier.detours_km(grid, places, self.base)
+        outside = ~shapely.intersects_xy(self.barrier.shape, *grid.centres.T)
+
+        def weights() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            each = zip(
+                usual.weights, reach.distances(grid, places, self.base), detours, strict=True
+            )
+            for (cells, weight), (start, km), extra in each:
+                use = weight * grid.area_km2[cells] * outside[cells] * np.isfinite(extra[cells])
+                self.extra_km.append(use @ np.nan_to_num(extra[cells], posinf=0) / (use.sum() or 1))
+                yield reach.cell_means(grid, start, km + extra, self.base)
+
+        return usual._replace(weights=weights())
+
+
+def detoured(weights: Weights, barrier: Barrier) -> tuple[Weights, np.ndarray]:
+    """Return the weights of animals that go round, and each site's mean extra distance in km.
+
+    That is one way, to the places outside the area that they would otherwise have used.
+    """
+    kernel, extra_km = weights.kernel, list[float]()
+    if not isinstance(kernel, reach.DistanceKernel):
+        raise InputError(
+            f"A barrier needs sites to travel from, which the {kernel.name} kernel lacks."
+        )
+    same: dict[str, Any] = {"max_depth_m": kernel.max_depth_m, "normalise": kernel.normalise}
+    result = weights.remake(_Detoured(base=kernel, barrier=barrier, extra_km=extra_km, **same))
+    places = result.places
+    by_site = (places["share"] * np.array(extra_km)).groupby(places["site"]).sum()
+    return result, by_site[weights.sites.index].to_numpy()

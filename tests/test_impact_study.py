@@ -1,0 +1,92 @@
+"""Impacts in a study: their tables, what they do to feeding, and the report."""
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import xarray as xr
+from conftest import PLANE, QUIET, places
+from test_impacts import EAST, maps
+from test_run import STUDY, write_study
+
+import overlap
+from overlap import InputError
+
+BUDGET = {"foraging_cost": 349, "buffer_cost": 144, "assimilation": 0.8, "provisioning": 1800}
+
+
+@pytest.fixture
+def study(tmp_path):
+    maps().to_netcdf(tmp_path / "density.nc")
+    EAST.to_file(tmp_path / "east.gpkg")
+    return {
+        "density": {"file": str(tmp_path / "density.nc"), "crs": PLANE},
+        "grid": {"crs": PLANE, "cell_km": 2, "coast": "none"},
+        "predators": {"gannet": {"sites": places(0, 0), "kernel": "range", "range_km": 40}},
+        "impacts": {"farm": {"area": str(tmp_path / "east.gpkg"), "avoid": {"gannet": 0.5}}},
+        "budgets": {"gannet": {"hours": 7.43, "diet": {"fish": 1}, **BUDGET}},
+        "output": {"figures": []},
+    }
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_a_study_needs_no_diet_model(study, tmp_path):
+    assert "Impact farm: 1 polygon" in overlap.check_study(study)
+    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    table = pd.read_csv(out / "impacts.csv").fillna({"site": "", "prey": ""})
+    table = table.set_index(["site", "quantity", "prey"])
+    assert table["estimate"]["s0", "ratio", "fish"] == pytest.approx(0.75, rel=1e-3)
+    assert table["estimate"]["", "usage_share", ""] == pytest.approx(0.5, rel=1e-3)
+    hours = (144 * 24 + 0.8 * 1800) / (0.8 * 1080 * 0.75 - 349 + 144)  # Cairns's gannet
+    assert pd.read_csv(out / "impacts_on_feeding.csv")["after"][0] == pytest.approx(hours, 1e-3)
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "50% of its use of the sea lies inside" in page and "\u221225% for" in page
+    assert "prey do not move" in page and "too few draws" in page
+
+
+@pytest.mark.parametrize(
+    ("section", "keys", "message"),
+    [
+        ("impacts", {"avoid": {"ganet": 1}}, "Did you mean 'gannet'"),
+        ("impacts", {"prey": {"fsh": 0.5}}, "Did you mean 'fish'"),
+        ("impacts", {"where": {"status": "built"}}, "status"),
+        ("budgets", {"diet": None}, "add diet"),
+    ],
+)
+def test_mistakes_are_found_before_a_run(study, section, keys, message):
+    (entry,) = study[section].values()
+    entry |= keys
+    with pytest.raises(InputError, match=message):
+        overlap.check_study(study)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("brief_evidence")
+def test_a_response_carries_each_draws_ratio_into_the_diet(tmp_path):
+    boxes = [shapely.box(-1.5, 55, 0, 56.5), shapely.box(-2, 58.3, 0, 59)]
+    gpd.GeoDataFrame(geometry=boxes, crs=4326).to_file(tmp_path / "farm.gpkg")
+    more = "[consumption]\nneed = 5000\nenergy_density = { cod = 1000, sprat = 1000 }\n"
+    more += "item_mass = { cod = 1, sprat = 1 }\n"
+    more += '[impacts.farm]\narea = "farm.gpkg"\nprey = { sprat = [0.1, 0.9] }\n'
+    out = overlap.run_study(write_study(tmp_path, STUDY + more), tmp_path / "out", **QUIET)
+    table = pd.read_csv(out / "impacts_on_feeding.csv").query("site == 'farnes'")
+    table = table.set_index(["quantity", "prey"])
+    draws = xr.load_dataset(out / "layers/impacts/farm/seal.nc").sel(site="farnes", prey="sprat")
+    fit = overlap.load_response(out / "response/posterior.nc")
+    available = xr.load_dataset(out / "availability/seal.nc")["availability"]
+    before, parameters = fit.with_fitted_rows(available)
+    a, m = parameters["a"], parameters["m"]
+    weight = (a * before**m).sel(site="farnes")
+    odds = weight.sel(prey="sprat", drop=True) / weight.sel(prey="cod", drop=True)
+    odds = odds * draws["ratio"] ** m.sel(prey="sprat")
+    print(fit.random, parameters, table)
+    expected = (odds / (1 + odds)).mean("year").quantile(0.5)
+    share = table.loc[("diet_share", "sprat")]
+    assert share["after"] == pytest.approx(expected.item(), rel=0.01)
+    assert (1 - share["ratio_lower"]) > 4 * (1 - share["ratio_upper"]) > 0
+    eaten = table.loc["consumption"]
+    assert eaten["after"].sum() == pytest.approx(eaten["before"].sum(), rel=0.02)
+    inside = table["before"]["taken_inside", "sprat"] / eaten["before"]["sprat"]
+    assert inside == pytest.approx(draws["mean_prey_share"].median().item(), rel=0.1)
+    assert np.unique(pd.read_csv(out / "impacts_by_polygon.csv")["rank"]).tolist() == [1, 2]
