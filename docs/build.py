@@ -16,7 +16,16 @@ ROOT = Path(__file__).resolve().parent.parent
 SOURCE, SITE = ROOT / "build" / "source", ROOT / "build" / "site"
 CONTENTS = {
     "Guide": ["tutorial", "examples", "report", "inputs", "densities", "areas", "coming-from-r"],
-    "Methods": ["surfaces", "fleets", "ages", "kernels", "trends", "response", "benchmarks"],
+    "Methods": [
+        "surfaces",
+        "fleets",
+        "ages",
+        "kernels",
+        "impacts",
+        "trends",
+        "response",
+        "benchmarks",
+    ],
     "Reference": ["study-file", "outputs", "warnings", "api", "reference"],
     "Background": ["glossary", "bibliography", "architecture", "contributing"],
 }

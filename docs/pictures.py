@@ -6,10 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 from matplotlib.colors import LogNorm, PowerNorm
 from PIL import Image
 
 import overlap
+from overlap.impacts.barrier import Barrier, detoured
 
 plt.rcParams.update({"font.size": 13, "axes.titlesize": 13, "figure.constrained_layout.use": True})
 
@@ -61,6 +63,32 @@ def draw_kernels(surfaces, density):
     axes[1].annotate("Haul-out", place, (7, -4), textcoords="offset points", color="white", size=11)
     figure.colorbar(mesh, ax=axes, shrink=0.7).set_ticks([0, 1], labels=["None", "Most"])
     save(figure, "kernels")
+
+
+def draw_impacts():
+    centres = np.arange(-59.5, 60) * 1e3
+    even = xr.DataArray(np.ones((120, 120)), {"y": centres, "x": centres}, name="fish")
+    crs = "+proj=laea +lon_0=-30 +lat_0=40"
+    density = overlap.open_density(even, crs=crs, grid={"cell_km": 1, "coast": "none"})
+    site = pd.DataFrame({"site": ["a"], "lon": [-30.3], "lat": [40]})
+    birds = overlap.predator_weights(density, site, kernel="random-walk", sigma_km=30)
+    farm = shapely.box(-10e3, -25e3, 5e3, 25e3)
+    uses = {
+        "As it is": birds,
+        "Avoided": birds,
+        "With a barrier": detoured(birds, Barrier(farm))[0],
+    }
+    figure, axes = maps(density.grid, uses, 2.9)
+    for number, (ax, weights) in enumerate(zip(axes, uses.values(), strict=True)):
+        use = weights.usage()
+        outside = ~shapely.contains_xy(farm, *np.meshgrid(use.x, use.y))
+        use = use * outside if number else use
+        top = 1.35 * (birds.usage() / birds.usage().sum()).max()
+        mesh = ax.pcolormesh(use.x, use.y, use / use.sum() / top, vmin=0, vmax=1)
+        ax.plot(*farm.exterior.xy, color="white")
+        ax.plot(*density.grid.project(site["lon"], site["lat"])[0], "o", color="tab:red")
+    figure.colorbar(mesh, ax=axes, shrink=0.7).set_ticks([0, 1], labels=["No use", "Most"])
+    save(figure, "impacts")
 
 
 def draw_fleets():
@@ -150,6 +178,7 @@ if __name__ == "__main__":
     density = surfaces.density("cod").sel(year=year)
     draw_surfaces(hauls.table[hauls.table["year"] == year], surfaces.grid, density)
     draw_kernels(surfaces, density)
+    draw_impacts()
     draw_fleets()
     draw_ages()
     draw_trends()

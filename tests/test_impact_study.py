@@ -77,10 +77,9 @@ def test_a_response_carries_each_draws_ratio_into_the_diet(tmp_path):
     available = xr.load_dataset(out / "availability/seal.nc")["availability"]
     before, parameters = fit.with_fitted_rows(available)
     a, m = parameters["a"], parameters["m"]
-    weight = (a * before**m).sel(site="farnes")
+    weight = (a * parameters["scatter"] * before**m).sel(site="farnes")
     odds = weight.sel(prey="sprat", drop=True) / weight.sel(prey="cod", drop=True)
     odds = odds * draws["ratio"] ** m.sel(prey="sprat")
-    print(fit.random, parameters, table)
     expected = (odds / (1 + odds)).mean("year").quantile(0.5)
     share = table.loc[("diet_share", "sprat")]
     assert share["after"] == pytest.approx(expected.item(), rel=0.01)
