@@ -1,4 +1,4 @@
-"""What 239 wind farm areas add to a run's time, and the guillemots' use inside against a direct sum.
+"""What 239 wind farm areas add to a run, and the use inside them against a direct sum.
 
 Usage: python benchmarks/impact_north_sea.py [FOLDER]
 

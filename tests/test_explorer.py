@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from conftest import QUIET
 from reports import ODD, study
@@ -233,3 +234,19 @@ def test_it_reads_and_prints_without_scripts(visit):
     page.emulate_media(media="print")
     assert all(part in page.inner_text("main") for part in ("cod rose", "Warnings", "Methods"))
     assert page.pdf().startswith(b"%PDF")
+
+
+class TestWithAnImpact:
+    @pytest.fixture
+    def folder(self, tmp_path, blank_figures):
+        farm = {"area": shapely.box(-5, 50, 10, 62), "prey": {"cod": 0.5}}
+        return overlap.run_study(study(impacts={"farm": farm}), tmp_path, **QUIET)
+
+    def test_it_is_picked_and_put_away(self, visit):
+        page = visit()
+        readout = playwright.expect(page.locator("#impact-readout"))
+        readout.to_contain_text("100% of use inside; change in prey within reach \u221250%")
+        page.select_option("#prey", label="Sprat")
+        readout.to_contain_text("within reach 0%")
+        page.select_option("#impact", label="None")
+        readout.to_be_empty()

@@ -42,6 +42,7 @@ def test_a_study_needs_no_diet_model(study, tmp_path):
     assert pd.read_csv(out / "impacts_on_feeding.csv")["after"][0] == pytest.approx(hours, 1e-3)
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "50% of its use of the sea lies inside" in page and "\u221225% for" in page
+    assert "If 50% of that moves elsewhere, prey within reach would change by" in page
     assert "prey do not move" in page and "too few draws" in page
 
 

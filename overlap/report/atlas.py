@@ -151,7 +151,8 @@ def panel_map(
 
 def _label_colours(bar: Colorbar, array: xr.DataArray, room: float, *, ratio: bool) -> None:
     name = str(array.attrs.get("long_name", array.name or ""))
-    logged = isinstance(bar.norm, colors.LogNorm)
+    signed = isinstance(bar.norm, colors.SymLogNorm)
+    logged = signed or isinstance(bar.norm, colors.LogNorm)
     label = with_units(name, array.attrs.get("units")) + ", log scale" * logged
     bar.set_label(wrapped(label, room))
     if ratio:
@@ -159,6 +160,9 @@ def _label_colours(bar: Colorbar, array: xr.DataArray, room: float, *, ratio: bo
         for step in (step for step in (1.2, 1.5, 2, 4, 8) if high / 4 <= step <= high):
             ticks |= {step: f"\u00d7{step:g}", 1 / step: f"\u00f7{step:g}"}
         bar.set_ticks(list(ticks), labels=list(ticks.values()))
+        bar.ax.yaxis.set_minor_locator(ticker.NullLocator())
+    elif signed:
+        bar.ax.yaxis.set_major_formatter("{x:g}")
         bar.ax.yaxis.set_minor_locator(ticker.NullLocator())
     elif logged:
         log_ticks(bar.ax.yaxis)

@@ -16,8 +16,8 @@ from overlap.core.storage import file_name
 from overlap.indices.trends import trends
 from overlap.report.basemap import Basemap
 from overlap.report.changes import Series, discoveries
-from overlap.report.impacts import explorer_impacts, outlines_file
-from overlap.report.outlines import box_outlines, overlay_of
+from overlap.report.impacts import explorer_impacts, outlines
+from overlap.report.outlines import box_outlines
 from overlap.report.results import Results
 from overlap.report.words import capital, unit_words
 
@@ -114,8 +114,7 @@ def explorer_data(results: Results) -> dict[str, Any] | None:
 
 
 def _outlines(results: Results, impact: str) -> dict[str, Any]:
-    lines = overlay_of(results.folder / outlines_file(impact), results.grid.crs).lines
-    return {"lines": list(map(_km, lines))}
+    return {"lines": list(map(_km, outlines(results, impact).lines))}
 
 
 def _period(results: Results, labels: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Show impacts: as findings, tables, figures and the explorer's data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +13,11 @@ from overlap.core.ratios import FEWEST_DRAWS, Interval
 from overlap.core.storage import file_name
 from overlap.report.atlas import Scale
 from overlap.report.consumption import consumption_basis, mass_unit
+from overlap.report.evidence import responding
 from overlap.report.figures import Picture
 from overlap.report.findings import Finding
 from overlap.report.maps import cell_map
+from overlap.report.outlines import Overlay, overlay_of
 from overlap.report.results import MOST_PANELS, Results
 from overlap.report.series import plot_ranges
 from overlap.report.tables import Table, page_table
@@ -68,29 +70,44 @@ def _sentence(results: Results, name: str, predator: str, rows: pd.DataFrame) ->
     """Word an impact on a population: its use, the greatest changes, and what they leave out."""
     use = rows["estimate"][rows["quantity"] == "usage_share"].item()
     text = f"{_percent(use)} of its use of the sea lies inside. "
+    facts = results.stages["impacts"]["impacts"][name]
+    text += _premise(results, facts["avoid"].get(predator, (0, 0)), facts["prey"])
     text += _change_sentence(results, rows[rows["quantity"] == "ratio"])
     for km in rows["estimate"][rows["quantity"] == "extra_km"]:
         text += f" Those that go round travel {rounded(km, 2)} km farther each way."
     text += _hours_sentence(results, name, predator)
-    if (unsupported := results.stages["impacts"]["impacts"][name]["unsupported"]) >= 0.005:
+    if (unsupported := facts["unsupported"]) >= 0.005:
         text += f" The survey does not support {unsupported:.0%} of the area."
     return text
 
 
+def _premise(results: Results, avoid: Sequence[float], prey: dict[str, Sequence[float]]) -> str:
+    """State what the study assumed, as the start of a sentence."""
+    share = " to ".join(map(_percent, dict.fromkeys(avoid)))
+    parts = [f"{share} of that moves elsewhere"] * (max(avoid) > 0)
+    for name, ends in prey.items():
+        factor = " to ".join(f"{end:g}" for end in dict.fromkeys(ends))
+        parts.append(f"{results.names(name)} inside is \u00d7{factor}")
+    return f"If {joined(parts)}, " if parts else "With no avoidance and no change in prey, "
+
+
 def _change_sentence(results: Results, ratios: pd.DataFrame) -> str:
     if ratios["estimate"].isna().all():
-        return "The change in prey within reach is not defined, as some animals have nowhere to go."
+        return "the result is not defined, as some animals have nowhere to go or no prey."
     changed = ratios[100 * (abs(ratios[_LIMITS] - 1)).max(axis=1) >= _LEAST_PERCENT]
     if changed.empty:
-        return "Prey within reach would not change."
+        return "prey within reach would not change."
     largest = changed.sort_values("estimate", key=lambda ratio: -abs(ratio - 1))[:_MOST_NAMED]
     parts = [
         f"{words} for {results.names(prey)}"
         for words, prey in zip(_in_words(largest, "estimate"), largest["prey"], strict=True)
     ]
     most = " most" * (len(changed) > _MOST_NAMED)
-    doubt = " There are too few draws to say how sure that is." * (results.draws < FEWEST_DRAWS)
-    return f"Prey within reach would change{most} by {joined(parts)}.{doubt}"
+    unclear = [results.names(p) for p in largest.query("lower <= 1 <= upper")["prey"]]
+    doubt = f" The direction is not clear for {joined(unclear)}." if unclear else ""
+    if results.draws < FEWEST_DRAWS:
+        doubt = " There are too few draws to say how sure that is."
+    return f"prey within reach would change{most} by {joined(parts)}.{doubt}"
 
 
 def _hours_sentence(results: Results, name: str, predator: str) -> str:
@@ -172,9 +189,12 @@ def feeding_table(results: Results) -> Table:
     table = results.table(FEEDING_FILE)
     limits = {"ratio_lower": "lower", "ratio_upper": "upper"}
     table = table[table["site"].isna()].rename(columns=limits)
-    change = np.where(table["quantity"] == "taken_inside", "", _in_words(table, "ratio"))
+    change = pd.Series(_in_words(table, "ratio"), table.index)
+    unshown = table["prey"].notna() & ~table["prey"].isin(responding(results))
+    change = change.mask(unshown, "no response shown").mask(table["quantity"] == "taken_inside", "")
+    table = table.assign(after=table["after"].mask(unshown))
     table = table.assign(change=change, quantity=table["quantity"].str.replace("_", " "))
-    caption = f"Feeding of all sites, before and after{results.intervals}"
+    caption = f"Feeding of all sites' animals, before and after{results.intervals}"
     if "consumption" in results.stages:
         caption += f" Amounts are in {mass_unit(results)[0]} {consumption_basis(results)}."
     columns = ["impact", "predator", "quantity", "prey", "before", "after", "change"]
@@ -197,8 +217,13 @@ def pictures(results: Results) -> Iterator[Picture]:
             yield Picture(f"impact_cost_{stem}", caption, partial(_plot_costs, *about), what)
 
 
+def outlines(results: Results, name: str) -> Overlay:
+    """Return an impact's polygons without their names, which would hide small ones."""
+    return Overlay(overlay_of(results.folder / outlines_file(name), results.grid.crs).lines, [])
+
+
 def _style(results: Results, name: str) -> dict[str, Any]:
-    return results.style | {"overlay": results.folder / outlines_file(name)}
+    return results.style | {"overlay": outlines(results, name)}
 
 
 def _plot_area(results: Results, name: str, predator: str) -> Figure | None:

@@ -51,8 +51,8 @@ class Overlay(NamedTuple):
 
 
 def overlay_of(source: Any, crs: pyproj.CRS) -> Overlay:
-    if source is None:
-        return Overlay([], [])
+    if source is None or isinstance(source, Overlay):
+        return source or Overlay([], [])
     if isinstance(source, str) and source == DIVISIONS:
         project = transformer(WGS84, crs).transform
         lines = [

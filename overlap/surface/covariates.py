@@ -66,8 +66,8 @@ def _by_period(
         ):
             warn(
                 "filled",
-                f"{label} has no values for month {listed(sorted(map(int, absent)))}, in which there are "
-                "hauls. Only the survey's other months are used.",
+                f"{label} has no values for month {listed(sorted(map(int, absent)))}, in which "
+                "there are hauls. Only the survey's other months are used.",
             )
     if not keep.any():
         raise InputError(f"{label} has no values at the times of the survey. Check its dates.")

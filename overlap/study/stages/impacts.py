@@ -109,6 +109,7 @@ class ImpactsStage(Stage):
             shapes = zones.shapes[:-1].rename_axis("site").reset_index(name="geometry")
             run.write(shown.outlines_file(name), partial(write_geopackage, shapes, "polygons"))
             facts[name] = {"polygons": len(zones.names), **zones.table.iloc[-1].to_dict()}
+            facts[name] |= run.study[IMPACTS][name].model_dump(include={"avoid", "prey"})
         return {"impacts": facts}
 
     def pictures(self, results: Results) -> Iterator[Picture]:
