@@ -46,6 +46,20 @@ def test_a_study_needs_no_diet_model(study, tmp_path):
     assert "prey do not move" in page and "too few draws" in page
 
 
+@pytest.mark.usefixtures("blank_figures")
+def test_animals_that_cannot_meet_their_need_are_counted(study, tmp_path):
+    maps(3000.0).expand_dims(year=[2000, 2001]).to_netcdf(study["density"]["file"])
+    study["predators"]["gannet"]["sites"] = places(
+        [0, -50], [0, 0], animals=[1, 9], year=[2000, 2001]
+    )
+    study["impacts"]["farm"]["avoid"]["gannet"] = 1
+    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    table = pd.read_csv(out / "impacts_on_feeding.csv").query("site.isna()").set_index("quantity")
+    assert table["before"].tolist() == [7.43, 0]
+    assert table["after"].tolist() == pytest.approx([0.1 * 24 + 0.9 * 7.43, 0.1])
+    assert "10% of the animals could not" in (out / "report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize(
     ("section", "keys", "message"),
     [

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
-from conftest import PLANE, places
+from conftest import PLANE, QUIET, places
 
 import overlap
 from overlap import InputError
 
-QUIET = {"progress": False, "jobs": 1}
+FOUR = {"cell_km": 4, "coast": "none"}
 
 
 def polygons(*shapes_km, **columns):
@@ -200,3 +200,55 @@ def test_a_usage_map_may_be_given_its_coordinate_system():
 def test_bad_settings_are_refused(keys, message):
     with pytest.raises(InputError, match=message):
         impact(SEA, BIRDS, EAST, **keys)
+
+
+def by_year(*years):
+    return overlap.open_density(maps(cell_km=4).expand_dims(year=list(years)), crs=PLANE, grid=FOUR)
+
+
+def test_the_population_follows_counts_by_year():
+    density, counts = by_year(2000, 2001), {"animals": [1000, 10, 10, 1000], "site": [*"abab"]}
+    birds = colony(density, [0, -50] * 2, [0] * 4, year=[2000, 2000, 2001, 2001], **counts)
+    ratios = fish(impact(density, birds, EAST, avoid=1), "population_ratio_estimate")
+    assert ratios == pytest.approx([10_100 / 20_100, 10_100 / 10_200], rel=1e-3)
+
+
+def test_means_of_dated_sites_count_each_animal_once():
+    density = by_year(2000, 2001, 2002)
+    whales = colony(density, [0, -50], [0, 0], year=[2000, 2001], animals=[1, 9])
+    result = impact(density, whales, polygons(shapely.box(12, 0, 16, 4)), avoid=1)
+    loss = 1 - fish(result, "population_mean_ratio_estimate")
+    assert loss == pytest.approx(0.1 * 0.5 * 16 / (np.pi * 40**2), rel=0.02)
+    assert result["cost"].sel(prey="fish", x=14e3, y=2e3).item() == pytest.approx(loss, rel=0.02)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("normalise", [True, False])
+def test_no_ratio_is_given_where_the_survey_says_nothing(warned, side, normalise):
+    half = maps(cell_km=4).pipe(lambda each: each.where(side * each["x"] > 0))
+    density = overlap.open_density(half, crs=PLANE, grid=FOUR)
+    keys = {"kernel": "range", "range_km": 40, "normalise": normalise}
+    birds = overlap.predator_weights(density, places(0, 0), **keys)
+    across = impact(density, birds, polygons(shapely.box(-20, 0, 8, 8)), avoid=0.5)
+    assert fish(across) == pytest.approx(1) and not warned("outside-survey", "no ratio")
+    result = impact(density, birds, EAST, avoid=0.5)
+    assert np.isnan([fish(result), fish(result, "population_ratio_estimate")]).all()
+    assert warned("outside-survey", "no ratio")
+
+
+def test_a_site_inside_one_polygon_still_goes_round_the_others():
+    wall, home = shapely.box(8, -20, 12, 20), shapely.box(-1, -1, 1, 1)
+    one, both = (
+        impact(SEA, BIRDS, polygons(*shapes), avoid=1, barrier=True)["extra_km"].item()
+        for shapes in ([wall], [wall, home])
+    )
+    assert one > 3 and both == pytest.approx(one, rel=0.01)
+
+
+def test_sea_that_a_barrier_cuts_off_is_named(warned):
+    density = sea(coast=polygons(shapely.box(6, 3, 14, 400), shapely.box(6, -400, 14, -3)))
+    for top in (0, 4):
+        impact(
+            density, colony(density), polygons(shapely.box(8, -4, 12, top)), avoid=1, barrier=True
+        )
+        assert bool(warned("conditional-result", "cuts s0 off")) == (top == 4)

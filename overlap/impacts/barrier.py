@@ -17,6 +17,8 @@ from overlap.kernels import reach
 from overlap.kernels.kernel import Footprints, Kernel
 from overlap.kernels.weights import Weights
 
+_MUCH_CUT_OFF = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
@@ -33,34 +35,32 @@ class Barrier:
         if key not in self._detours:
             by_sea = kernel.distance == "sea"
             free = reach.routes_of(grid) if by_sea else _routes(grid, "none")
-            parts = [*shapely.get_parts(free.grid.land), *shapely.get_parts(self.shape)]
-            obstacles = gpd.GeoSeries([part for part in parts if part.area > 0], crs=grid.crs)
-            blocked, points = _routes(grid, obstacles), grid.project(places["lon"], places["lat"])
-            rows = [
-                self._extra_km(site, free.snap_to_water(point), free, blocked)
-                for site, point in zip(places["site"], points, strict=True)
-            ]
+            parts, routes, rows = shapely.get_parts(self.shape), {}, []
+            points = grid.project(places["lon"], places["lat"])
+            for site, start in zip(places["site"], map(free.snap_to_water, points), strict=True):
+                around = shapely.intersects_xy(parts, *start)
+                if around.any():
+                    text = f"Site '{site}' lies inside a polygon, which is then no barrier to it."
+                    warn("as-read", text, sites=[site])
+                if (which := around.tobytes()) not in routes:
+                    shapes = [*shapely.get_parts(free.grid.land), *parts[~around]]
+                    obstacles = gpd.GeoSeries([s for s in shapes if s.area > 0], crs=grid.crs)
+                    routes[which] = free if around.all() else _routes(grid, obstacles)
+                rows.append(_extra_km(site, start, free, routes[which]))
             self._detours[key] = np.array(rows, np.float32)
         return self._detours[key]
 
-    def _extra_km(
-        self, site: str, start: np.ndarray, free: SeaRoutes, blocked: SeaRoutes
-    ) -> np.ndarray:
-        """Return one place's detours. Animals that start inside the shape make none."""
-        extra = np.zeros(free.grid.size)
-        if shapely.intersects_xy(self.shape, *start):
-            text = f"Site '{site}' lies inside the area, which is then no barrier to it."
-            warn("as-read", text, sites=[site])
-            return extra
-        moved = blocked.snap_to_water(start) - start if blocked.open_water.any() else np.inf
-        if np.linalg.norm(moved) > free.grid.cell_m:
-            raise InputError(
-                f"The area shuts site '{site}' in. Set barrier = false, or split the area."
-            )
-        direct = free.distance_km(start)
-        known = np.isfinite(direct) & blocked.grid.sea
-        extra[known] = np.maximum(blocked.distance_km(start)[known] - direct[known], 0)
-        return extra
+
+def _extra_km(site: str, start: np.ndarray, free: SeaRoutes, blocked: SeaRoutes) -> np.ndarray:
+    moved = blocked.snap_to_water(start) - start if blocked.open_water.any() else np.inf
+    if np.linalg.norm(moved) > free.grid.cell_m:
+        raise InputError(
+            f"The area shuts site '{site}' in. Set barrier = false, or split the area."
+        )
+    direct, extra = free.distance_km(start), np.zeros(free.grid.size)
+    known = np.isfinite(direct) & blocked.grid.sea
+    extra[known] = np.maximum(blocked.distance_km(start)[known] - direct[known], 0)
+    return extra
 
 
 def _routes(grid: Grid, coast: Any) -> SeaRoutes:
@@ -88,9 +88,17 @@ class _Detoured(Kernel):
             each = zip(
                 usual.weights, reach.distances(grid, places, self.base), detours, strict=True
             )
-            for (cells, weight), (start, km), extra in each:
-                use = weight * grid.area_km2[cells] * outside[cells] * np.isfinite(extra[cells])
-                self.extra_km.append(use @ np.nan_to_num(extra[cells], posinf=0) / (use.sum() or 1))
+            for site, ((cells, weight), (start, km), extra) in zip(
+                places["site"], each, strict=True
+            ):
+                use, reached = weight * grid.area_km2[cells] * outside[cells], extra[cells] < np.inf
+                if (lost := use @ ~reached / (use.sum() or 1)) > _MUCH_CUT_OFF:
+                    text = (
+                        f"The barrier cuts {site} off from {lost:.0%} of its use outside the area"
+                    )
+                    warn("conditional-result", f"{text}. extra_km is for the rest.", sites=[site])
+                use = use[reached]
+                self.extra_km.append(use @ extra[cells][reached] / (use.sum() or 1))
                 yield reach.cell_means(grid, start, km + extra, self.base)
 
         return usual._replace(weights=weights())

@@ -131,14 +131,6 @@ class ImpactSummary:
         self._together = np.empty((2, sites, prey, len(density.periods), draws), np.float32)
         self._sums = np.zeros((2, 2, sites, len(zones.shapes), prey, draws), np.float32)
         self._costs = np.zeros((prey, len(density.cells)))
-        covered = weights.sites.index[self._reading.usage_share[:, -1] >= WHOLE_RANGE]
-        if len(covered) and impact.avoid[1]:
-            warn(
-                "outside-survey",
-                f"The area covers the whole range of {listed(covered)}, so animals that avoid it "
-                "have nowhere to go. Those ratios are empty, and so is the population's.",
-                sites=covered,
-            )
 
     def reducers(self) -> Iterator[Reduction]:
         density, weights = self._density, self._weights
@@ -169,13 +161,14 @@ class ImpactSummary:
     def result(self) -> xr.Dataset:
         density, zones, reading = self._density, self._zones, self._reading
         density.report_no_draws()
-        sites, animals = self._weights.sites.index, self._weights.sites["animals"].to_numpy()
+        sites = self._weights.sites.index
         site, draw = {"site": [*sites.astype(str), ""]}, {"draw": np.arange(density.draws + 1)}
         zone, prey = {"polygon": [*zones.names, ""]}, {"prey": density.prey}
         with np.errstate(invalid="ignore"):
             means = self._sums[0] / self._sums[1]
             of_use = {"usage_share": reading.usage_share, "extra_km": reading.extra_km}
-            of_use = {n: np.vstack([v, animals @ v / animals.sum()]) for n, v in of_use.items()}
+            of_use = {name: reading.with_population(each) for name, each in of_use.items()}
+        self._report_empty(np.isnan(means[1, :-1, -1, :, ESTIMATE]).any(axis=1))
         by_zone = {name: xr.DataArray(values, site | zone) for name, values in of_use.items()}
         variables = {name: array.isel(polygon=-1, drop=True) for name, array in by_zone.items()}
         for number, name in enumerate(("prey_share", "ratio")):
@@ -195,14 +188,25 @@ class ImpactSummary:
             dataset[f"polygon_{name}"] = "polygon", zones.table[name].to_numpy()[:-1]
         return dataset.assign(cost=self._cost_map())
 
+    def _report_empty(self, empty: np.ndarray) -> None:
+        """Say why the sites in the mask `empty` have no ratio for some prey."""
+        sites = self._weights.sites.index
+        covered = (self._reading.usage_share[:, -1] >= WHOLE_RANGE) & (self._impact.avoid[1] > 0)
+        reasons = {
+            "the area covers the whole range, so animals that avoid it have nowhere to go": covered,
+            "the survey gives no prey in the area, or none in the rest of the range": ~covered,
+        }
+        for reason, mask in reasons.items():
+            if len(named := sites[empty & mask]):
+                warn("outside-survey", f"{listed(named)}: no ratio, as {reason}.", sites=named)
+
     def _cost_map(self) -> xr.DataArray:
         """Map the share of its prey in reach that the population would lose to an area there."""
         density, grid = self._density, self._density.grid
         km2 = self._impact.size_km2 or float(self._zones.table["area_km2"][:-1].median())
         side, maps = max(round(np.sqrt(km2) / grid.cell_km), 1), []
         for prey, costs in zip(density.prey, self._costs, strict=True):
-            mean = costs / max(density.surveyed[prey].sum(), 1)
-            per_km2 = density.on_grid(prey, mean) / grid.area_km2
+            per_km2 = density.on_grid(prey, costs) / grid.area_km2
             filled = np.nan_to_num(per_km2).reshape(grid.shape)
             in_square = ndimage.uniform_filter(filled, side, mode="constant").ravel().round(15)
             maps.append(np.where(np.isnan(per_km2), np.nan, km2 * in_square))
@@ -212,7 +216,8 @@ class ImpactSummary:
 
 def _ranks(ratios: xr.DataArray, shares: xr.DataArray) -> xr.DataArray:
     """Rank the polygons from the greatest change, and then by the prey inside them."""
-    change = abs(ratios - 1).fillna(np.inf).to_numpy()
+    nowhere_to_go = ratios.isnull() & (shares > 0)
+    change = abs(ratios - 1).fillna(0).where(~nowhere_to_go, np.inf).to_numpy()
     order = np.lexsort((-shares.fillna(0).to_numpy(), -change), axis=1)
     return ratios.copy(data=np.argsort(order, axis=1) + 1).drop_vars("draw")
 

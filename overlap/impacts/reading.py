@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from overlap.core.errors import collected, warn
 from overlap.density.interface import Density
 from overlap.density.reduction import DrawSlice
 from overlap.impacts.barrier import Barrier, detoured
@@ -17,6 +18,7 @@ from overlap.impacts.zones import Zones
 from overlap.indices.metrics import inner
 from overlap.kernels.weights import Weights
 
+_LEAST_KNOWN = 0.001  # with less of some use on supported cells, nothing is known of its prey
 WHOLE_RANGE = 0.999  # with this share of its use inside, a site's animals have nowhere to go
 
 
@@ -31,6 +33,17 @@ class Change:
         return self.avoid[draw], self.prey[prey][draw] if prey in self.prey else 1.0
 
 
+def _animals(density: Density, weights: Weights) -> np.ndarray:
+    """Return the animals by (period, site). A site that was not counted has its mean count."""
+    with collected():  # these warnings are about consumption
+        counts = weights.animals(density.axes).T
+    if lacking := int(np.isnan(counts).sum()):
+        warn(
+            "filled", f"In {lacking:,} periods of sites with no count, impacts use the mean count."
+        )
+    return np.where(np.isnan(counts), weights.sites["animals"].to_numpy(), counts)
+
+
 class Reading:
     """The weights of one predator in and around the zones. `barriers` are by the zone's number."""
 
@@ -43,10 +56,8 @@ class Reading:
         barriers: Mapping[int, Barrier],
     ) -> None:
         self._change, self._normalise = change, weights.kernel.normalise
-        present, totals = weights.period_mask(density.axes).T, weights.sites["total"].to_numpy()
-        self._animals = weights.sites["animals"].to_numpy() * present
-        self._wanted = np.where(present, 1, np.nan)
-        self._scale = np.ones(len(totals)) if self._normalise else totals
+        self.animals, self._totals = _animals(density, weights), weights.sites["total"].to_numpy()
+        self._wanted = np.where(weights.period_mask(density.axes).T, 1, np.nan)
         self._surveyed, self._matrix = density.surveyed, weights.at(density.cells)
         inside = [zones.shares.multiply(weights.rows([site])) for site in range(len(weights.sites))]
         self._inside = sparse.csr_array(sparse.vstack(inside), dtype=float)[:, density.cells]
@@ -91,19 +102,39 @@ class Reading:
         """
         avoid, multiplier = self._change.of(prey, draw_slice.draw)
         usual, inside, avoiding = self._sums(draw_slice.values[prey])
-        cover, _, cover_of_avoiders = self._supported[prey]
+        cover, cover_inside, cover_of_avoiders = self._supported[prey]
         after, cover_after = usual + (1 - avoid) * (multiplier - 1) * inside, cover
         if avoid:
             after = after + avoid * (avoiding - usual)
             cover_after = cover + avoid * (cover_of_avoiders - cover)
-        if self._normalise:
-            usual, inside, after = usual / cover, inside / cover, after / cover_after
-        wanted = self._wanted[draw_slice.periods, :, None]
-        sites = np.array([usual, inside, after]) * wanted * self._scale[:, None]
-        animals = self._animals[draw_slice.periods, :, None] * (cover > 0)
-        population = np.where(animals > 0, sites * animals, 0).sum(axis=2, keepdims=True)
+            after = np.where(cover_of_avoiders > _LEAST_KNOWN * cover, after, np.nan)
+        means = np.array([usual / cover, inside / cover, after / cover_after])
+        sites = means * self._wanted[draw_slice.periods, :, None]
+        animals = self.animals[draw_slice.periods]
+        weight = (animals * self._worth(prey))[..., None]
+        population = np.where(weight > 0, sites * weight, 0).sum(axis=2, keepdims=True)
         usual, inside, after = np.concatenate([sites, population], axis=2)
-        return np.stack([inside / usual, after / usual], axis=1).astype(np.float32)
+        numbers = np.stack([inside / usual, after / usual], axis=1).astype(np.float32)
+        if avoid or multiplier != 1:
+            known, used = map(self.with_population, (cover_inside[0], self.usage_share))
+            unknown = known < _LEAST_KNOWN * used
+            numbers[:, :, unknown] = np.nan
+        return numbers
+
+    def with_population(self, by_site: np.ndarray) -> np.ndarray:
+        """Add a last row, with the mean over all animals in all periods."""
+        animals = self.animals.sum(axis=0)
+        return np.vstack([by_site, animals @ by_site / animals.sum()])
+
+    def _worth(self, prey: str) -> np.ndarray:
+        """Return each site's availability for a mean density of one, or 0 with no support."""
+        cover = self._supported[prey][0, 0, :, 0]
+        return 1.0 * (cover > 0) if self._normalise else self._totals * cover
+
+    def _shares_of_periods(self, prey: str) -> np.ndarray:
+        """Return each period's share of the animals in all the surveyed ones."""
+        animals = self.animals.sum(axis=1) * self._surveyed[prey]
+        return animals / (animals.sum() or 1)
 
     def _cached(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         return draw_slice.cached((id(self), prey), lambda: self._numbers(draw_slice, prey))
@@ -113,21 +144,27 @@ class Reading:
         return self._cached(draw_slice, prey)[..., -1].copy()
 
     def summed(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
-        """Return every zone's numbers summed over the surveyed periods, and how many those were."""
-        numbers = self._cached(draw_slice, prey)[self._surveyed[prey][draw_slice.periods]]
-        return np.array([np.nansum(numbers, axis=0), np.isfinite(numbers).sum(axis=0)], np.float32)
+        """Return every zone's numbers summed over the surveyed periods, and the sum of weights.
+
+        For the population, a period is weighted by its animals.
+        """
+        numbers = self._cached(draw_slice, prey)
+        weight = np.isfinite(numbers) * self._surveyed[prey][draw_slice.periods, None, None, None]
+        weight = weight.astype(np.float32)
+        weight[:, :, -1] *= self._shares_of_periods(prey)[draw_slice.periods, None, None]
+        return np.array([np.nansum(numbers * weight, axis=0), weight.sum(axis=0)])
 
     def costs(self, draw_slice: DrawSlice, prey: str) -> np.ndarray:
         """Return the share of the population's prey in reach that each cell's loss would cost.
 
-        This is the ratio's first-order term, summed over the surveyed periods.
+        This is the ratio's first-order term, as these periods' part of its mean.
         """
         avoid, multiplier = self._change.of(prey, draw_slice.draw)
         values, cover = draw_slice.values[prey], self._supported[prey][0, 0, :, 0]
         cover, usual = np.where(cover > 0, cover, np.inf), self._sums(values)[0, ..., 0]
-        scale = 1 / cover if self._normalise else self._scale
-        per_sum = self._animals[draw_slice.periods] * scale
+        per_sum = self.animals[draw_slice.periods] * self._worth(prey) / cover
         per_sum = per_sum / (per_sum * usual).sum(axis=1, keepdims=True)
         lost = (1 - (1 - avoid) * multiplier) * values * (per_sum @ self._matrix)
-        regained = avoid * (per_sum * usual / (cover if self._normalise else 1)) @ self._matrix
-        return np.nansum((lost - regained)[self._surveyed[prey][draw_slice.periods]], axis=0)
+        regained = avoid * (per_sum * usual / cover) @ self._matrix
+        shares = self._shares_of_periods(prey)[draw_slice.periods, None]
+        return np.nansum(shares * (lost - regained), axis=0)

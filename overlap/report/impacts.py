@@ -31,6 +31,7 @@ ASSUMED = (
     "survey gives no density, prey do not count."
 )
 _MOST_NAMED, _MOST_RANKED, _LEAST_PERCENT = 3, 10, 0.005
+_NO_RATIO = ("taken_inside", "need_not_met")
 _LIMITS = list(Interval._fields)
 
 
@@ -48,8 +49,8 @@ def _means(results: Results) -> pd.DataFrame:
     return table[table.filter(TIME).isna().all(axis=1)]
 
 
-def _percent(share: float, sign: str = "") -> str:
-    text = rounded(abs(100 * share), 2) if abs(100 * share) >= _LEAST_PERCENT else "0"
+def _percent(share: float, sign: str = "", least: float = _LEAST_PERCENT) -> str:
+    text = rounded(abs(100 * share), 2) if abs(100 * share) > least else "0"
     return ("" if text == "0" else "\u2212" if share < 0 else sign) + f"{text}%"
 
 
@@ -59,7 +60,7 @@ def change_words(ratio: Interval) -> str:
     ('+2.1% (0% to +5%)', '0%')
     """
     if np.isnan(ratio.estimate):
-        return "not defined"
+        return "not known"
     estimate, lower, upper = (_percent(value - 1, "+") for value in np.nan_to_num(ratio))
     return (
         estimate if np.isnan(ratio.lower) or lower == upper else f"{estimate} ({lower} to {upper})"
@@ -93,7 +94,7 @@ def _premise(results: Results, avoid: Sequence[float], prey: dict[str, Sequence[
 
 def _change_sentence(results: Results, ratios: pd.DataFrame) -> str:
     if ratios["estimate"].isna().all():
-        return "the result is not defined, as some animals have nowhere to go or no prey."
+        return "the change in prey within reach cannot be estimated; the warnings say why."
     changed = ratios[100 * (abs(ratios[_LIMITS] - 1)).max(axis=1) >= _LEAST_PERCENT]
     if changed.empty:
         return "prey within reach would not change."
@@ -113,13 +114,18 @@ def _change_sentence(results: Results, ratios: pd.DataFrame) -> str:
 def _hours_sentence(results: Results, name: str, predator: str) -> str:
     if not results.has(FEEDING_FILE):
         return ""
-    table = results.table(FEEDING_FILE).query("quantity == 'foraging_hours' and site.isna()")
-    rows = table[(table["impact"] == name) & (table["predator"] == predator)]
+    table = results.table(FEEDING_FILE).query("site.isna()")
+    own = table[(table["impact"] == name) & (table["predator"] == predator)]
+    rows, short = (own[own["quantity"] == each] for each in ("foraging_hours", "need_not_met"))
     if rows["after"].isna().all():
         return ""
     before, after, lower, upper = rows.iloc[0][["before", "after", "after_lower", "after_upper"]]
     limits = "" if np.isnan(lower) else f" ({rounded(lower)} to {rounded(upper)})"
-    return f" Foraging would go from {rounded(before)} to {rounded(after)} hours a day{limits}."
+    text = f" Foraging would go from {rounded(before)} to {rounded(after)} hours a day{limits}."
+    if most := np.nanmax(short[["after", "after_upper"]]):
+        share = "Up to " * (not np.isnan(lower)) + _percent(most, least=0)
+        text += f" {share} of the animals could not meet their need by foraging all day."
+    return text
 
 
 def _of_populations(table: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
@@ -169,7 +175,8 @@ def tables(results: Results) -> list[Table]:
 
 
 def _ranking(results: Results, name: str, predator: str, rows: pd.DataFrame) -> Table:
-    rows = rows.assign(size=abs(rows["ratio"] - 1).fillna(np.inf))
+    nowhere_to_go = rows["ratio"].isna() & (rows["prey_share"] > 0)
+    rows = rows.assign(size=abs(rows["ratio"] - 1).mask(nowhere_to_go, np.inf))
     ranked = rows.sort_values(["size", "prey_share"], ascending=False).drop_duplicates("polygon")
     top = ranked[:_MOST_RANKED]
     shown = top[["polygon", "area_km2"]].assign(
@@ -191,7 +198,7 @@ def feeding_table(results: Results) -> Table:
     table = table[table["site"].isna()].rename(columns=limits)
     change = pd.Series(_in_words(table, "ratio"), table.index)
     unshown = table["prey"].notna() & ~table["prey"].isin(responding(results))
-    change = change.mask(unshown, "no response shown").mask(table["quantity"] == "taken_inside", "")
+    change = change.mask(unshown, "no response shown").mask(table["quantity"].isin(_NO_RATIO), "")
     table = table.assign(after=table["after"].mask(unshown))
     table = table.assign(change=change, quantity=table["quantity"].str.replace("_", " "))
     caption = f"Feeding of all sites' animals, before and after{results.intervals}"

@@ -93,7 +93,8 @@ def cell_map(
     array = array.drop_vars("crs")
     if not all(array.indexes[axis].is_monotonic_increasing for axis in "yx"):
         array = array.sortby(["y", "x"])
-    highest = np.fmax.reduce(array.transpose(..., "y", "x").to_numpy().reshape(-1, grid.size))
+    sizes = abs(array) if scale.signed else array
+    highest = np.fmax.reduce(sizes.transpose(..., "y", "x").to_numpy().reshape(-1, grid.size))
     if np.isnan(highest).all():
         raise InputError("There is nothing to map: every value is missing.")
     shown = highest > 0 if (highest > 0).any() else np.isfinite(highest)

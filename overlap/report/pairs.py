@@ -111,11 +111,14 @@ def _last_known(sites: xr.Dataset) -> xr.Dataset:
 
     The result is marked as `surveyed` only if no site needed a predicted period.
     """
-    flat = sites.stack(period=[name for name in TIME if name in sites.dims], create_index=False)
-    known, seen = flat["estimate"].notnull(), surveyed_only(flat["estimate"]).notnull()
+    times = [name for name in TIME if name in sites.dims]
+    flat = sites["estimate"].stack(period=times, create_index=False)
+    known, seen = flat.notnull(), surveyed_only(flat).notnull()
     last = seen.where(seen.any("period"), known).cumsum("period").argmax("period")
     surveyed = (seen.any("period") == known.any("period")).all().item()
-    return flat.isel(period=last).reset_coords(drop=True).assign_coords(surveyed=surveyed)
+    along = np.unravel_index(last.to_numpy(), [sites.sizes[name] for name in times])
+    chosen = sites.isel({name: last.copy(data=at) for name, at in zip(times, along, strict=True)})
+    return chosen.reset_coords(drop=True).assign_coords(surveyed=surveyed)
 
 
 def latest_periods(mean: xr.Dataset) -> list[dict[str, Any]]:

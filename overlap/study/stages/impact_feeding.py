@@ -47,7 +47,8 @@ class Budget(Settings):
     fixed: list[tuple[NonNegative, NonNegative]] = pydantic.Field(default=[])
     """Activities of a set length, each as `[hours, cost per hour]`."""
     diet: dict[str, Positive] | None = None
-    """Each prey's share of its energy. The gain from each then follows its availability.
+    """Each prey's share of its energy. The gain from each follows its availability, and any
+    rest is unchanged.
 
     Default: the fitted response; or the only prey.
     """
@@ -107,7 +108,8 @@ class ImpactFeedingStage(Stage):
                 if fit is not None and predator == _responder(study):
                     quantities, gain = _of_response(run, fit, ratio, inside)
                 if budget := study[BUDGETS].get(predator):
-                    quantities["foraging_hours"] = _hours(budget, ratio, gain)
+                    with prefixed(f"impacts.{impact}, for {predator}"):
+                        quantities |= _hours(budget, ratio, gain)
                 for quantity, cases in quantities.items():
                     table = _tabulated(run, predator, cases, total=quantity in shown.AMOUNTS)
                     rows.append(table.assign(impact=impact, predator=predator, quantity=quantity))
@@ -126,7 +128,7 @@ def _draws(dataset: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def _both(before: Any, after: xr.DataArray) -> xr.DataArray:
-    return xr.concat([before + 0 * after.fillna(0), after], _CASES)
+    return xr.concat([before + xr.zeros_like(after), after], _CASES)
 
 
 def _of_response(
@@ -164,12 +166,20 @@ def _of_response(
     return quantities, changed.sum("prey", skipna=False) / usual.sum("prey", skipna=False)
 
 
-def _hours(budget: Budget, ratio: xr.DataArray, gain: xr.DataArray | None) -> xr.DataArray:
+def _hours(
+    budget: Budget, ratio: xr.DataArray, gain: xr.DataArray | None
+) -> dict[str, xr.DataArray]:
+    """Return the hours of foraging, up to all that the day allows, and where those are too few."""
     if budget.diet or gain is None:
         diet = budget.diet or {ratio["prey"].item(): 1.0}
         shares = xr.DataArray(list(diet.values()), {"prey": list(diet)})
-        gain = (ratio * shares).sum("prey", skipna=False) / shares.sum()
-    return _both(budget.hours, budget.hours_at(gain.fillna(1)).where(gain.notnull()))
+        gain = 1 + ((ratio - 1) * shares).sum("prey", skipna=False) / max(sum(diet.values()), 1)
+    needed = budget.hours_at(gain.fillna(1).clip(0)).where(gain.notnull())
+    free = 24 - sum(hours for hours, _ in budget.fixed)
+    return {
+        "foraging_hours": _both(budget.hours, needed.clip(max=free)),
+        "need_not_met": _both(0, (needed > free).where(gain.notnull())),
+    }
 
 
 def _tabulated(run: Run, predator: str, cases: xr.DataArray, *, total: bool) -> pd.DataFrame:
@@ -188,5 +198,6 @@ def _tabulated(run: Run, predator: str, cases: xr.DataArray, *, total: bool) -> 
     table = means[0, ..., 0].to_dataframe("value").index.to_frame(index=False)
     with np.errstate(invalid="ignore", divide="ignore"):
         for name, draws in {"before": before, "after": after, "ratio": after / before}.items():
-            table[[name, f"{name}_lower", f"{name}_upper"]] = np.column_stack(interval_of(draws))
+            finite = np.where(np.isfinite(draws), draws, np.nan)
+            table[[name, f"{name}_lower", f"{name}_upper"]] = np.column_stack(interval_of(finite))
     return table
