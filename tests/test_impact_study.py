@@ -1,5 +1,8 @@
 """Impacts in a study: their tables, what they do to feeding, and the report."""
 
+import json
+from types import SimpleNamespace
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -12,6 +15,8 @@ from test_run import STUDY, write_study
 
 import overlap
 from overlap import InputError
+from overlap.report.impacts import impact_findings
+from overlap.report.results import Results
 
 BUDGET = {"foraging_cost": 349, "buffer_cost": 144, "assimilation": 0.8, "provisioning": 1800}
 
@@ -41,9 +46,14 @@ def test_a_study_needs_no_diet_model(study, tmp_path):
     hours = (144 * 24 + 0.8 * 1800) / (0.8 * 1080 * 0.75 - 349 + 144)  # Cairns's gannet
     assert pd.read_csv(out / "impacts_on_feeding.csv")["after"][0] == pytest.approx(hours, 1e-3)
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert "50% of its use of the sea lies inside" in page and "\u221225% for" in page
+    assert "50% of its use of the mapped sea lies inside" in page and "\u221225% for" in page
     assert "If 50% of that moves elsewhere, prey within reach would change by" in page
     assert "prey do not move" in page and "too few draws" in page
+    record = json.loads((out / "run.json").read_text(encoding="utf-8"))
+    results = Results(out, record)
+    assert "Do not quote" not in next(impact_findings(results)).predicate
+    results.__dict__["warnings"] = [SimpleNamespace(code="poor-prediction", prey=["fish"])]
+    assert "Do not quote the change for fish," in next(impact_findings(results)).predicate
 
 
 @pytest.mark.usefixtures("blank_figures")

@@ -21,6 +21,7 @@ from overlap.report.outlines import Overlay, overlay_of
 from overlap.report.results import MOST_PANELS, Results
 from overlap.report.series import plot_ranges
 from overlap.report.tables import Table, page_table
+from overlap.report.trust import Judge
 from overlap.report.words import capital, counted, joined, rounded
 
 IMPACTS_FILE, POLYGONS_FILE = "impacts.csv", "impacts_by_polygon.csv"
@@ -70,10 +71,13 @@ def change_words(ratio: Interval) -> str:
 def _sentence(results: Results, name: str, predator: str, rows: pd.DataFrame) -> str:
     """Word an impact on a population: its use, the greatest changes, and what they leave out."""
     use = rows["estimate"][rows["quantity"] == "usage_share"].item()
-    text = f"{_percent(use)} of its use of the sea lies inside. "
+    text = f"{_percent(use)} of its use of the mapped sea lies inside. "
     facts = results.stages["impacts"]["impacts"][name]
     text += _premise(results, facts["avoid"].get(predator, (0, 0)), facts["prey"])
     text += _change_sentence(results, rows[rows["quantity"] == "ratio"])
+    prey = rows["prey"].dropna().unique()
+    if weak := [results.names(p) for p in prey if Judge(results, p, predator).distrusts_the_model]:
+        text += f" Do not quote the change for {joined(weak)}, as the map behind it is in doubt."
     for km in rows["estimate"][rows["quantity"] == "extra_km"]:
         text += f" Those that go round travel {rounded(km, 2)} km farther each way."
     text += _hours_sentence(results, name, predator)
