@@ -164,7 +164,7 @@ def test_covariates_from_a_raster_and_from_points(survey):
         assert np.median(abs(found / between_hauls - 1)) < 0.03
     with pytest.raises(InputError, match="For elevation set scale = -1"):
         fit(survey, options={"covariates": {"depth": raster}})
-    with pytest.raises(InputError, match="same sign and units"):
+    with pytest.raises(InputError, match="record a median depth of"):
         fit(survey, options={"covariates": {"depth": {"file": raster, "scale": -3.28}}})
     with pytest.raises(InputError, match="longitude and latitude are swapped"):
         fit(

@@ -179,6 +179,7 @@ def _side_by_side(ax: Axes, rows: pd.DataFrame, lines: list[Any]) -> list[Entry]
     places = [0, len(names) - 1] if many else list(range(len(names)))
     shown = [textwrap.shorten(str(names[place]), 40, placeholder="…") for place in places]
     slanted = sum(map(len, shown)) > 24
+    shown = [textwrap.fill(text, 18) for text in shown]
     ax.set_xticks(places, shown, rotation=40 * slanted, ha="right" if slanted else "center")
     ax.set(xlim=(-0.6, len(names) - 0.4), xlabel=f"all {len(names):,}, in order" * many)
     return entries
