@@ -18,4 +18,6 @@ print(impact["polygon_usage_share"].to_pandas())
 print(impact["mean_ratio"].quantile([0.025, 0.5, 0.975], "draw").to_series())
 cost = 100 * impact["cost"].sel(prey="sandeel")
 cost = cost.where(cost != 0).assign_attrs(long_name="% of prey in reach lost to a farm there")
-overlap.report.plot_map(cost, credit="Simulated data").savefig("wind_farm.png")
+overlap.report.plot_map(cost, log=False, overlay=farms, credit="Simulated data").savefig(
+    "wind_farm.png"
+)
