@@ -6,6 +6,7 @@ proportion to use there, or at the distances round it. The population is the mix
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -63,8 +64,9 @@ class Reading:
         self._inside = sparse.csr_array(sparse.vstack(inside), dtype=float)[:, density.cells]
         self.usage_share = np.array([part.sum(axis=1, dtype=float) for part in inside]).clip(0, 1)
         self.extra_km, self._around = np.full(self.usage_share.shape, np.nan), {}
+        routed_round = lru_cache(1)(partial(detoured, weights))  # a lone polygon is the union too
         for zone, barrier in barriers.items():
-            routed, self.extra_km[:, zone] = detoured(weights, barrier)
+            routed, self.extra_km[:, zone] = routed_round(barrier)
             rows, shares = routed.rows(slice(None)), zones.shares[[zone]].toarray()
             outside = np.maximum(1 - (rows * shares).sum(axis=1, keepdims=True), 1e-9)
             use = rows * (1 - shares) / outside

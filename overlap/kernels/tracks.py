@@ -14,7 +14,7 @@ from overlap.tables.column_log import ColumnLog
 from overlap.tables.names import one_spelling, spellings
 from overlap.tables.places import read_positions
 from overlap.tables.times import read_times
-from overlap.tables.unused import Setting, how_they_differ, is_labels, unused_values, warn_of
+from overlap.tables.unused import Setting, how_they_differ, label_columns, unused_values, warn_of
 from overlap.tables.values import FALSE, TRUE
 
 EXPECTED = ("animal", "time", "lon", "lat")
@@ -132,7 +132,7 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
 
 def _report_rests(label: str, track: pd.DataFrame, unused: pd.DataFrame) -> None:
     """Name any unused column of labels under one of which the animals hardly move."""
-    labels = unused.loc[:, [is_labels(values) for _, values in unused.items()]]
+    labels = label_columns(unused)
     if "dry" in track or labels.empty:
         return
     km = pd.Series(Steps.of(track).km(), track.index)

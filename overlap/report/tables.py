@@ -45,14 +45,7 @@ _HEADINGS = {
     "range_km": "range (km)",
 }
 _SHARES = ["cv_explained", "cv_bias", "mohn_rho", "deviance_explained"]
-_SHARES += [
-    "coverage",
-    "extrapolated",
-    "unsupported",
-    "unfished",
-    "shared_in_time",
-    "shared_in_place",
-]
+_SHARES += ["coverage", "extrapolated", "unfished", "shared_in_time", "shared_in_place"]
 
 
 @dataclass(frozen=True)

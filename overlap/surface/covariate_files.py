@@ -25,7 +25,7 @@ from overlap.tables.places import PARTS, has_positions, read_places
 from overlap.tables.reading import applied, check_read, filtered
 from overlap.tables.settings import as_list
 from overlap.tables.units import in_one_unit, units_of
-from overlap.tables.unused import Setting, how_they_differ, is_labels, unused_values, warn_of
+from overlap.tables.unused import Setting, how_they_differ, label_columns, unused_values, warn_of
 
 TIMES = ("time", "date", "year", "quarter", "month", "season")
 _TIMELESS = pd.DataFrame(index=[0])
@@ -240,7 +240,7 @@ def _report_unused(table: Table, column: str, crs: object) -> None:
             + (differences or " If they are of different periods, give it a column year or date."),
         )
     elif values.dtype.kind == "f" and has_positions(table):
-        labels = unused.loc[:, [is_labels(each) for _, each in unused.items()]]
+        labels = label_columns(unused)
         setting = Setting(geocentric_km(places["lon"], places["lat"]), periods)
         for name in setting.explaining(labels, {column: _positive(values)}):
             remedy = f"If it is the year, set columns.year = '{name}'; or choose rows with where"

@@ -22,7 +22,7 @@ from overlap.tables import Table, label_key
 from overlap.tables.periods import periods_of
 from overlap.tables.places import has_positions
 from overlap.tables.reading import first_failing
-from overlap.tables.unused import Setting, is_labels, unused_values, warn_of
+from overlap.tables.unused import Setting, label_columns, unused_values, warn_of
 
 _MEASURES = ["length_cm", "age", "plus", "count"]
 _COUNTS = ("number", "n", "n_fish", "freq", "frequency", "NoAtALK", "CANoAtLngt")
@@ -94,10 +94,7 @@ def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.Dat
 
 def _report_unused(table: Table, fish: pd.DataFrame) -> None:
     """Name any unused column of labels that explains the age of fish of one length."""
-    values = unused_values(table, besides=[table.find("prey")])
-    values = values.loc[
-        :, [is_labels(each) and each.dtype.kind != "f" for _, each in values.items()]
-    ]
+    values = label_columns(unused_values(table, besides=[table.find("prey")]), text_only=True)
     strata = fish[list(TIME)].assign(prey=table.text("prey") if table.find("prey") else "")
     setting = Setting(fish[["length_cm"]].to_numpy(float), strata)
     for column in setting.explaining(values, {"age": fish["age"].to_numpy(float) + 1}):

@@ -19,6 +19,7 @@ from overlap.tables.unused import (
     follows,
     is_labels,
     is_years,
+    label_columns,
     splits_area,
     splits_years,
     telling_apart,
@@ -98,10 +99,7 @@ def report_columns_of_catches(tables: list[Table], data: RawSurvey) -> None:
         )
         own = table.rows(table.cells.index.isin(index.get_level_values(2)[rows]))
         if len(own.cells) == rows.sum():
-            values = unused_values(own, besides=list(data.hauls))
-            values = values.loc[
-                :, [is_labels(v) and v.dtype.kind != "f" for _, v in values.items()]
-            ]
+            values = label_columns(unused_values(own, besides=list(data.hauls)), text_only=True)
             caught = {str(name): each[rows].to_numpy() for name, each in amounts.items()}
             for column, name in (
                 setting_of(of_row[rows.to_numpy()]).explaining(values, caught).items()

@@ -49,6 +49,12 @@ def is_labels(values: pd.Series) -> bool:
     return 2 <= values.nunique(dropna=False) <= min(most, values.size / 4)
 
 
+def label_columns(values: pd.DataFrame, *, text_only: bool = False) -> pd.DataFrame:
+    """Return the columns that hold labels. With `text_only`, numeric codes do not count."""
+    kept = [is_labels(v) and not (text_only and v.dtype.kind == "f") for _, v in values.items()]
+    return values.loc[:, kept]
+
+
 def telling_apart(values: pd.DataFrame, groups: np.ndarray) -> str | None:
     """Return the column that tells apart the rows of each group with the fewest values, if any.
 
