@@ -12,7 +12,7 @@ from scipy import linalg, special, stats
 from grids.mesh import Mesh
 from overlap.gam import distributions, hessian, smoothness
 from overlap.gam.basis import Basis
-from overlap.gam.blocks import Factored
+from overlap.gam.blocks import Factored, row_products
 from overlap.gam.design import Design
 from overlap.gam.formula import parse_formula
 from overlap.gam.hessian import Hessian
@@ -293,3 +293,9 @@ def test_range_sd_and_correlation_are_recovered_from_exact_matern_fields(mesh, c
     assert found.range_km == pytest.approx(110, rel=0.25)
     assert found.sd == pytest.approx(field.std(), rel=0.15)
     assert not correlation or np.exp(-1 / found.memory) == pytest.approx(0.7, abs=0.1)
+
+
+def test_rows_with_no_columns_have_products_of_zero_whatever_lies_beside_them():
+    beside_nan = np.lib.stride_tricks.as_strided(np.full(1, np.nan), (5, 0), (0, 0))
+    assert row_products(beside_nan, np.ones((5, 3))[:, 3:]).tolist() == [0] * 5
+    assert row_products(np.array([[1.0, 2]]), np.array([[3.0, 4]])).tolist() == [11]

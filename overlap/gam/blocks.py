@@ -11,6 +11,14 @@ from scipy import sparse
 _CHUNK_ROWS = 20_000
 
 
+def row_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the inner product of each row of `a` with that of `b`.
+
+    With no columns, `einsum` reads memory beyond the array, and gives NaN if that holds one.
+    """
+    return np.einsum("ij,ij->i", a, b) if a.size else np.zeros(len(a), np.result_type(a, b))
+
+
 @dataclass(frozen=True)
 class Block:
     """Some rows of a design matrix X, keeping only the columns in which they are not all zero."""
@@ -45,7 +53,7 @@ class Block:
 
     def variances(self, covariance: np.ndarray) -> np.ndarray:
         """The diagonal of X V X'."""
-        return np.einsum("ij,ij->i", self.values @ covariance, self.values)
+        return row_products(self.values @ covariance, self.values)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
+from overlap.gam.blocks import row_products
 from overlap.gam.design import Design, Period
 from overlap.gam.penalty import Precision
 
@@ -159,7 +160,7 @@ class Hessian:
             product = slopes @ (pooled if chained else local)
             specific = cov + product @ slopes.T
             if link.coupling is not None:
-                lagged = np.diag(with_next) + np.einsum("ij,ij->i", product, next_slopes)
+                lagged = np.diag(with_next) + row_products(product, next_slopes)
             product = period.local(product) if chained else product
             local[specific_modes] -= product
             local[:, specific_modes] -= product.T
@@ -190,9 +191,9 @@ class Hessian:
         for number, local, _, _ in self._backwards(self._given(slice(design.terms))):
             of_modes = local[-fields.width :, -fields.width :].astype(np.float32)
             if (season := fields.season[number]) not in of_fine:
-                of_fine[season] = np.einsum("ij,ij->i", fine @ of_modes[varying:, varying:], fine)
+                of_fine[season] = row_products(fine @ of_modes[varying:, varying:], fine)
             of_modes[varying:] *= 2  # for the two blocks between coarse and fine modes
-            of_coarse = np.einsum("ij,ij->i", modes @ of_modes[:, :varying], coarse)
+            of_coarse = row_products(modes @ of_modes[:, :varying], coarse)
             result[:, number] = of_coarse + of_fine[season]
         return np.maximum(result, 0)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from overlap.gam.blocks import Block
+from overlap.gam.blocks import Block, row_products
 from overlap.gam.design import Design
 from overlap.gam.distributions import Likelihood
 from overlap.gam.hessian import Hessian
@@ -265,7 +265,7 @@ def _lbfgs(
             of_block = likelihood.of_rows(block.rows)
             loss, slope = of_block.loss(y[block.rows], next(etas)[1] + offset[block.rows])
             counts = np.divide(weights[:, block.rows][which], of_block.dispersion, dtype=dtype)
-            value[:] += np.einsum("ij,ij->i", counts, loss)
+            value[:] += row_products(counts, loss)
             return slope * counts
 
         gradient = design.gather(slopes, b)
@@ -308,7 +308,7 @@ def _lbfgs(
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", a, b)[:, None]
+    return row_products(a, b)[:, None]
 
 
 def _inverse_hessian_times(
