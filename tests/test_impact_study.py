@@ -17,6 +17,7 @@ import overlap
 from overlap import InputError
 from overlap.report.impacts import impact_findings
 from overlap.report.results import Results
+from overlap.study.stages.impact_feeding import _of_population
 
 BUDGET = {"foraging_cost": 349, "buffer_cost": 144, "assimilation": 0.8, "provisioning": 1800}
 
@@ -68,6 +69,30 @@ def test_animals_that_cannot_meet_their_need_are_counted(study, tmp_path):
     assert table["before"].tolist() == [7.43, 0]
     assert table["after"].tolist() == pytest.approx([0.1 * 24 + 0.9 * 7.43, 0.1])
     assert "10% of the animals could not" in (out / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_the_populations_hours_follow_each_years_counts(study, tmp_path):
+    """Avoiders lose most in 2000, when the colony beside the farm had 9 of all 20 animals."""
+    years = xr.concat([maps(3000.0), maps(10.0)], pd.Index([2000, 2001], name="year"))
+    years.to_netcdf(study["density"]["file"])
+    sites = places([0, -50], [0, 0])
+    counts = [sites.assign(year=2000, animals=[9, 1]), sites.assign(year=2001, animals=[1, 9])]
+    study["predators"]["gannet"]["sites"] = pd.concat(counts)
+    study["impacts"]["farm"]["avoid"]["gannet"] = 1
+    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    table = pd.read_csv(out / "impacts_on_feeding.csv").query("site.isna()").set_index("quantity")
+    assert table["after"].tolist() == pytest.approx([0.45 * 24 + 0.55 * 7.43, 0.45], rel=1e-3)
+
+
+def test_the_populations_consumption_is_the_mean_of_the_years_totals():
+    density = overlap.open_density(maps().expand_dims(year=[2000, 2001]), crs=PLANE)
+    sites = places([0, 10, 20], [0, 0, 0], year=[2000, 2000, 2001])
+    eaten = xr.DataArray(
+        [[1, np.nan], [2, np.nan], [np.nan, 7]], {"site": ["s0", "s1", "s2"], "year": [2000, 2001]}
+    )
+    weights = overlap.predator_weights(density, sites, kernel="range", range_km=20)
+    assert _of_population(density, weights, eaten, total=True) == ((1 + 2) + 7) / 2
 
 
 @pytest.mark.parametrize(

@@ -331,3 +331,18 @@ def test_points_that_are_nowhere_are_refused(points, message):
 def test_indices_of_no_area_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         overlap.area_indices(fit_mud(UNDATED, "x"), **options)
+
+
+@pytest.mark.parametrize(("month", "noted"), [(2, True), (8, False)])
+def test_one_layer_a_year_is_noted_if_its_month_was_not_fished(warned, month, noted):
+    maps = yearly(MUD, MUD.assign(mud=MUD["mud"] + 1)).assign(month=month)
+    fit_mud(DATED.assign(month=8), covariates={"mud": maps})
+    assert bool(warned("as-read", "month 2")) == noted == bool(warned("as-read"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "noted"), [({"units": "cm"}, True), ({"units": "cm", "scale": 2}, True), ({}, False)]
+)
+def test_units_that_convert_nothing_are_noted(warned, keys, noted):
+    fit_mud(UNDATED, covariates={"mud": {"file": MUD, **keys}})
+    assert bool(warned("no-effect")) == noted

@@ -33,7 +33,7 @@ def time_dims(array: xr.DataArray) -> list[str]:
     return [str(dim) for dim in array.dims if plain(dim) in names or dated(str(dim))]
 
 
-def layer_times(array: xr.DataArray, label: str, *, simplify: bool = True) -> pd.DataFrame:
+def layer_times(array: xr.DataArray, label: str) -> pd.DataFrame:
     """Return a row for each layer, with whichever of year, quarter, season and month are known.
 
     Layers are the combinations of the `time_dims`. Scalar time coordinates, such as a year that was
@@ -49,7 +49,7 @@ def layer_times(array: xr.DataArray, label: str, *, simplify: bool = True) -> pd
             times = times.merge(parsed.drop(columns=times.columns, errors="ignore"), how="cross")
         elif array.sizes[name] > 1:
             raise InputError(f"{label} has no labels along '{name}'. Give it years or dates.")
-    return simplified(times) if simplify else times
+    return times
 
 
 def table_times(table: Table) -> pd.DataFrame:
@@ -66,7 +66,7 @@ def table_times(table: Table) -> pd.DataFrame:
     for name in times:
         if blank := int(times[name].isna().sum()):
             raise InputError(f"{table.label}: {blank:,} rows have no {name}. Every row needs one.")
-    return simplified(times.astype(dict.fromkeys(set(times) & set(_LIMITS), int)))
+    return times.astype(dict.fromkeys(set(times) & set(_LIMITS), int))
 
 
 def _parse_coord(coord: xr.DataArray, label: str) -> pd.DataFrame:
@@ -131,11 +131,15 @@ def _parse_labels(texts: pd.Series, label: str) -> pd.DataFrame:
     return times.dropna(axis=1, how="all")
 
 
+def one_month_a_year(times: pd.DataFrame) -> bool:
+    return {"year", "month"} <= set(times) and times.groupby("year")["month"].nunique().max() == 1
+
+
 def simplified(times: pd.DataFrame) -> pd.DataFrame:
     """Drop the month and quarter if each year has one month; else derive quarters from months."""
     if "month" not in times:
         return times
-    if "year" in times and times.groupby("year")["month"].nunique().max() == 1:
+    if one_month_a_year(times):
         return times.drop(columns=["month", "quarter"], errors="ignore")
     return times.assign(quarter=(times["month"] + 2) // 3)
 

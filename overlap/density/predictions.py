@@ -11,7 +11,7 @@ import xarray as xr
 from overlap.core.errors import InputError, listed, suggestion
 from overlap.core.periods import TIME
 from overlap.density.area import PARTS, Centres
-from overlap.density.calendar import table_times
+from overlap.density.calendar import simplified, table_times
 from overlap.density.scales import from_stages, inverse_link, link_by_name, link_of_est
 from overlap.density.settings import DensitySettings, Link
 from overlap.density.sources import DRAW_NAMES, Source
@@ -81,7 +81,7 @@ def _refuse_strays(table: Table, part: str) -> None:
 
 def _source(table: Table, settings: DensitySettings, grid_crs: object, *, named: bool) -> Source:
     """Build one prey's `Source` from a table whose draws, if any, are in long or wide format."""
-    centres, times = Centres.of(table, settings.crs or grid_crs), table_times(table)
+    centres, times = Centres.of(table, settings.crs or grid_crs), simplified(table_times(table))
     layer = times.groupby(list(times)).ngroup().to_numpy() if times.shape[1] else 0
     distinct = times.drop_duplicates().sort_values(list(times)) if times.shape[1] else times[:1]
     shape = centres.pixels.shape

@@ -14,7 +14,7 @@ from grids.pixels import Lattice, Pixels
 from grids.projection import parse_crs
 from overlap.core.errors import InputError, listed, suggestion, warn
 from overlap.core.periods import Seasons, get_seasons
-from overlap.density.calendar import layer_times, time_dims
+from overlap.density.calendar import layer_times, simplified, time_dims
 from overlap.density.levels import check_keys, renamed, selected
 from overlap.density.own_cells import own_map
 from overlap.density.scales import link_by_name
@@ -178,7 +178,7 @@ def _source(dataset: xr.Dataset, name: str, label: str, settings: DensitySetting
     return Source(
         label,
         pixels,
-        layer_times(values, label),
+        simplified(layer_times(values, label)),
         estimate,
         draws,
         settings.column_units.get(name) or units or str(array.attrs.get("units") or "1"),

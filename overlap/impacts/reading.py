@@ -34,7 +34,7 @@ class Change:
         return self.avoid[draw], self.prey[prey][draw] if prey in self.prey else 1.0
 
 
-def _animals(density: Density, weights: Weights) -> np.ndarray:
+def animals_in(density: Density, weights: Weights) -> np.ndarray:
     """Return the animals by (period, site). A site that was not counted has its mean count."""
     with collected():  # these warnings are about consumption
         counts = weights.animals(density.axes).T
@@ -57,7 +57,7 @@ class Reading:
         barriers: Mapping[int, Barrier],
     ) -> None:
         self._change, self._normalise = change, weights.kernel.normalise
-        self.animals, self._totals = _animals(density, weights), weights.sites["total"].to_numpy()
+        self.animals, self._totals = animals_in(density, weights), weights.sites["total"].to_numpy()
         self._wanted = np.where(weights.period_mask(density.axes).T, 1, np.nan)
         self._surveyed, self._matrix = density.surveyed, weights.at(density.cells)
         inside = [zones.shares.multiply(weights.rows([site])) for site in range(len(weights.sites))]

@@ -43,6 +43,7 @@ class CovariateSource:
     times: pd.DataFrame
     at: Callable[[np.ndarray, np.ndarray, np.ndarray, bool], np.ndarray]
     units: str | None = None
+    units_by_key: bool = False
     scale: float = 1.0
     offset: float = 0.0
     scattered: bool = False
@@ -71,8 +72,9 @@ def open_covariate(name: str, covariate: Covariate, crs: object = None) -> Covar
         check_read(covariate, [table.log])
     else:
         raise InputError(f"{label} needs one table, or one or more rasters. Check its file.")
-    keys = covariate.model_dump(include={"scale", "offset"})
-    return replace(source, units=covariate.units or source.units, **keys)
+    if covariate.units:
+        source = replace(source, units=covariate.units, units_by_key=True)
+    return replace(source, scale=covariate.scale, offset=covariate.offset)
 
 
 def _from_raster(file: Any, covariate: Covariate, label: str, *, alone: bool) -> CovariateSource:
@@ -98,11 +100,8 @@ def _from_raster(file: Any, covariate: Covariate, label: str, *, alone: bool) ->
 
     lone = [dim for dim in time_dims(values) if dim not in dims and dim != "band"]
     if not alone:
-        times = layer_times(
-            values.squeeze("band", drop=True) if values.sizes.get("band") == 1 else values,
-            str(file),
-            simplify=False,
-        )
+        layers = values.squeeze("band", drop=True) if values.sizes.get("band") == 1 else values
+        times = layer_times(layers, str(file))
         times = times if "year" in times else times.assign(year=_year_in_name(file))
     elif dims:
         times = layer_times(raster.values.reset_coords(drop=True), label)
@@ -145,7 +144,7 @@ def _stacked(parts: list[CovariateSource], label: str) -> CovariateSource:
             total += len(own) * converted(values, part.units or "", units or "")
         return total / len(layers)
 
-    return CovariateSource(simplified(times), at, units)
+    return CovariateSource(times, at, units)
 
 
 def _places(table: Table, crs: object) -> pd.DataFrame:
@@ -211,7 +210,8 @@ def _varies(table: Table, rows: pd.DataFrame, periods: pd.DataFrame, recurring: 
         return False
     if recurring:
         return bool(rows.groupby(["lon", "lat"])["value"].nunique(dropna=False).max() > 1)
-    period = periods.filter(["year", "quarter", "season"]).astype(str).agg(" ".join, axis=1)
+    named = simplified(periods).filter(["year", "quarter", "season"])
+    period = named.astype(str).agg(" ".join, axis=1)
     setting, values = Setting(geocentric_km(rows["lon"], rows["lat"])), _positive(rows["value"])
     if period.nunique() > len(period) / 4 or not setting.differ(period, values):
         warn(

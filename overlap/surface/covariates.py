@@ -10,7 +10,7 @@ from grids.rasters import Points
 from overlap.core.errors import InputError, listed, warn
 from overlap.core.periods import NO_SEASON, Seasons, period_numbers
 from overlap.core.units import converted, convertible, kind_of
-from overlap.density.calendar import grouped, in_periods, is_monthly
+from overlap.density.calendar import grouped, in_periods, is_monthly, one_month_a_year, simplified
 from overlap.surface.covariate_files import CovariateSource
 from overlap.surface.default import varying_times
 from overlap.survey.dates import months_of
@@ -39,13 +39,21 @@ def _by_period(
 
     Only layers from the surveyed times of year are used.
     """
-    times = source.times
+    times = simplified(source.times)
     label, within = f"The covariate '{name}'", "season" if seasons else "quarter"
     if len(times) > 1 and name == "depth":
         raise InputError("The covariate 'depth' cannot vary in time. Give one map of it.")
     periods, months = in_periods(times, seasons, label), months_of(records)
     if "year" in periods and "year" not in records:
         raise InputError(f"{label} varies by year, but the survey has no years. Give it some.")
+    yearly = one_month_a_year(source.times) and months is not None
+    if yearly and (unfished := set(source.times["month"]) - set(months)):
+        warn(
+            "as-read",
+            f"{label} has one month in each year, which is taken to stand for the whole year. No "
+            f"haul is from month {listed(sorted(unfished))}. Unless these are yearly means, give "
+            "the months of the survey.",
+        )
     keep = pd.Series(True, periods.index)
     if "year" in periods:
         span = [*records["year"].agg(["min", "max"]), *years]
@@ -121,12 +129,15 @@ def attach(
             f"The covariate '{name}' misses the hauls, but covers them if longitude and latitude "
             "are swapped. Check those two columns in both."
         )
-    if (
-        source.units
-        and sampled.dtype.kind == "f"
-        and (target := _units_of_hauls(name, source, hauls, records, sampled))
-    ):
-        sampled, *maps = (converted(each, source.units, target) for each in (sampled, *maps))
+    if source.units and sampled.dtype.kind == "f":
+        if target := _units_of_hauls(name, source, hauls, records, sampled):
+            sampled, *maps = (converted(each, source.units, target) for each in (sampled, *maps))
+        elif source.units_by_key:
+            warn(
+                "no-effect",
+                f"The units of the covariate '{name}' convert nothing. That needs the unit of the "
+                "hauls' own column in the survey's column_units, and no scale but 1 or -1.",
+            )
     at_hauls = _merge_recorded(name, source, records, sampled)
     if periods.columns.empty:
         return Attached(at_hauls, maps[0], None)

@@ -14,9 +14,12 @@ from overlap.core.errors import InputError, collected, listed, prefixed, suggest
 from overlap.core.labelled import along_prey, paired
 from overlap.core.ratios import interval_of
 from overlap.core.settings import NonNegative, Positive, Settings
+from overlap.density.interface import Density
 from overlap.diet.availability import as_array
 from overlap.feeding.budgets import foraging_hours, gain_rate
 from overlap.feeding.intake import consumption, energy_per_unit
+from overlap.impacts.reading import animals_in
+from overlap.kernels.weights import Weights
 from overlap.report import impacts as shown
 from overlap.report.results import POSTERIOR_FILE, Results
 from overlap.report.tables import PageSection
@@ -182,16 +185,30 @@ def _hours(
     }
 
 
+def _of_population(
+    density: Density, weights: Weights, cases: xr.DataArray, *, total: bool
+) -> xr.DataArray:
+    """Return the mean of the periods' `total` over sites, or else the mean over all animals.
+
+    A period counts only if all of its sites have a value.
+    """
+    with collected():  # the impacts gave these warnings
+        by_site = weights.period_mask(density.axes) if total else animals_in(density, weights).T
+    weight = density.by_period(by_site, {"site": weights.sites.index.to_numpy(str)}, {})
+    sums = (cases * weight).where(weight > 0, 0).sum("site", skipna=False)
+    sizes = (weight.any("site") if total else weight.sum("site")).where(sums.notnull())
+    return sums.sum(list(density.axes)) / sizes.sum(list(density.axes))
+
+
 def _tabulated(run: Run, predator: str, cases: xr.DataArray, *, total: bool) -> pd.DataFrame:
     """Average over the surveyed periods, and add the population: a `total`, or else a mean."""
-    density, sites = run.density, run.predators[0][predator].sites
+    density, weights = run.density, run.predators[0][predator]
     surveyed = density.by_period(np.all(list(density.surveyed.values()), axis=0), {}, {})
     if not surveyed.any():
         warn("thin-period", "No period was surveyed for all prey, so impacts on feeding are empty.")
-    means = cases.where(surveyed).mean(list(density.axes))
-    animals = xr.DataArray(sites["animals"].to_numpy(), {"site": sites.index.to_numpy(str)})
-    whole = (means * (1 if total else animals / animals.sum())).sum("site", skipna=False)
-    means = xr.concat([whole.expand_dims(site=[""]), means], "site")
+    cases = cases.where(surveyed)
+    whole = _of_population(density, weights, cases, total=total)
+    means = xr.concat([whole.expand_dims(site=[""]), cases.mean(list(density.axes))], "site")
     means = means if "draw" in means.dims else means.expand_dims("draw")
     means = means.transpose("case", ..., "draw")
     before, after = means.to_numpy().reshape(2, -1, means.sizes["draw"])
