@@ -9,6 +9,7 @@ python3 start.py dev           # only install, with every tool for development
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -24,12 +25,15 @@ def install(extra: str) -> None:
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
     if any(file.exists() and file.read_text() == wanted for file in (stamp, for_all)):
         return
-    print(f"Installing into {ROOT / '.venv'}. This takes a few minutes, once.", file=sys.stderr)
+    print(f"Installing into {ROOT / '.venv'}. This can take a few minutes, once.", file=sys.stderr)
     if not any((ROOT / ".venv").glob("installed-*")):
         venv.create(ROOT / ".venv", with_pip=True, symlinks=os.name != "nt")
     # A library's newest release may have no wheel for this machine, and would need a compiler.
-    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--prefer-binary", "--no-compile"]
-    if subprocess.call([*pip, "-e", f".[{extra}]"], cwd=ROOT):
+    installers = [[PYTHON, "-m", "pip", "install", "--prefer-binary", "--no-compile"]]
+    if uv := shutil.which("uv"):  # ten times as quick
+        installers.insert(0, [uv, "pip", "install", "--python", PYTHON])
+    project = ["--quiet", "-e", f".[{extra}]"]
+    if all(subprocess.call([*installer, *project], cwd=ROOT) for installer in installers):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,8 +18,10 @@ from PIL import Image
 from warned import listening
 
 import overlap
+from grids import mesh
 from overlap.density.interface import ESTIMATE
 from overlap.inference.autodiff import jax
+from overlap.kernels import reach
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=75)
@@ -55,6 +58,28 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # the libraries and the tests stay to the end, so need no search for cycles
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_geometry():
+    """Find the same modes, and the same routes by sea, once for all the tests that ask for them."""
+
+    def remembered(function):
+        results = {}
+
+        def recall(*arguments):
+            key = joblib.hash(arguments)
+            results[key] = results.pop(key) if key in results else function(*arguments)
+            if len(results) > 12:
+                del results[next(iter(results))]
+            return results[key]
+
+        return recall
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mesh, "_lowest_modes", remembered(mesh._lowest_modes))
+        patch.setattr(reach, "_cached_routes", remembered(reach.SeaRoutes))
+        yield
 
 
 @pytest.fixture(scope="session")

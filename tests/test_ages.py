@@ -287,9 +287,9 @@ def test_a_study_writes_its_ages_and_reads_them_again_from_its_folder(tmp_path):
     catches, aged, _ = SimulatedStock().survey(range(2001, 2007), 30)
     study = {"survey": {"files": catches, "ages": aged}, "prey": THREE, "grid": {"cell_km": 40}}
     study |= {"surface": {"formula": "f(year)"}, "checks": {"folds": 0, "retrospective_years": 0}}
-    study["output"] = {"figures": ["png"], "geotiff": False}
     tables = []
-    for folder, runs in {"once": [30], "twice": [10, 30]}.items():
+    for folder, runs, figures in [("once", [30], ["png"]), ("twice", [10, 30], [])]:
+        study["output"] = {"figures": figures, "geotiff": False}
         for draws in runs:  # the second run takes the hauls and the key's errors from the first
             overlap.run_study(study, tmp_path / folder, draws=draws, **QUIET)
         tables.append(pd.read_csv(tmp_path / folder / "ages/covariance.csv"))

@@ -321,9 +321,11 @@ def test_a_file_of_catches_that_joins_no_haul_is_refused():
 
 
 @pytest.mark.slow
-def test_a_real_flexfile_joins_a_download_with_older_codes(data):
+def test_a_real_flexfile_joins_a_download_with_older_codes(data, monkeypatch):
     rdata = pytest.importorskip("rdata")
-    flex = next(iter(rdata.read_rda(data / "flex.rda").values()))
+    parsed = rdata.parser.parse_file(data / "flex.rda")
+    monkeypatch.setattr(rdata.parser, "parse_file", lambda _: parsed)  # once is slow enough
+    flex = next(iter(rdata.conversion.convert(parsed).values()))
     listed = flex[(flex["Survey"] == "NS-IBTS") & (flex["Year"].astype(int) == 2005)]
     files = [*(data / "ns-ibts").glob("*2005*"), data / "flex.rda"]
     hauls = overlap.read_survey(files, "cod", columns={"effort": "SweptAreaWSKM2"})

@@ -343,7 +343,8 @@ def test_a_full_disk_loses_no_finished_draws(study, monkeypatch):
 def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
     out, moments, killed = study.parent / "out", random.Random(1), 0
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["overlap.study.run"])  # so that only one process imports it
+    context.set_forkserver_preload(["overlap.study.run", "jax", "nutpie"])  # to import them once
+    edit(study, "cell_km = 25", 'cell_km = 25\ncoast = "none"')  # each process would read it anew
 
     def started(folder):
         process = context.Process(
@@ -368,8 +369,8 @@ def test_a_run_killed_at_random_moments_gives_the_same_draws(study):
         process.kill()
         process.join()
         killed += process.exitcode == -signal.SIGKILL
-    command = [sys.executable, "-m", "overlap", "run", study, "--draws", "500", "--out", out]
-    subprocess.run(command, check=True, capture_output=True)
+    (last := started(out)).join()
+    assert last.exitcode == 0
     assert killed >= 3
     xr.testing.assert_equal(draws_of(out), draws_of(study.parent / "unbroken"))
     names = [

@@ -46,8 +46,8 @@ def _by_period(
     periods, months = in_periods(times, seasons, label), months_of(records)
     if "year" in periods and "year" not in records:
         raise InputError(f"{label} varies by year, but the survey has no years. Give it some.")
-    yearly = one_month_a_year(source.times) and months is not None
-    if yearly and (unfished := set(source.times["month"]) - set(months)):
+    only_months = source.times["month"] if one_month_a_year(source.times) else ()
+    if months is not None and (unfished := set(only_months) - set(months)):
         warn(
             "as-read",
             f"{label} has one month in each year, which is taken to stand for the whole year. No "

@@ -126,7 +126,7 @@ def read_datras(
     aged = [block.aged for block in records if block.aged is not None]
     aged = [fish.assign(haul=haul_numbers(fish, hauls, key)) for fish in aged]
 
-    hauls["haul"] = hauls[key].agg(":".join, axis=1)
+    hauls["haul"] = list(map(":".join, hauls[key].to_numpy()))
     for part in ("year", "quarter"):
         hauls[part] = pd.to_numeric(hauls[part], errors="coerce")
     hauls["anoxic"] = hauls["validity"] == _NO_OXYGEN
@@ -142,7 +142,8 @@ def read_datras(
     named = catches.loc[catches["latin"] != "", ["aphia", "latin"]].dropna().drop_duplicates()
     names = {int(aphia): latin.capitalize() for aphia, latin in named.to_numpy()}
     prey = _with_synonyms(prey, named)
-    taxa = {name: _taxa(name, entry, names, catches[rows.kept]) for name, entry in prey.items()}
+    identified = catches[["haul", "aphia"]][rows.kept]
+    taxa = {name: _taxa(name, entry, names, identified) for name, entry in prey.items()}
     untranslated = catches["haul"][rows.kept & catches["aphia"].isna() & catches["tsn"].notna()]
     rows.leave_out(~catches["aphia"].isin(set().union(*taxa.values())), "other species")
     catches = catches[rows.kept]

@@ -132,5 +132,7 @@ def decode(data: bytes, label: str) -> Text:
         body, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
     if "\0" in body:
         raise InputError(f"{label} is not a text table. Give a CSV, .xlsx, .zip or .gz file.")
-    body = body.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return Text(label, body.replace("\r", "\n").rstrip("\x1a"), guessed)
+    body = body.replace("\ufeff", "")
+    if "\r" in body:
+        body = body.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return Text(label, body.rstrip("\x1a"), guessed)

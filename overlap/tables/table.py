@@ -4,6 +4,7 @@ A role (`part` or `name` in the code) is what a column means, such as "lon" or "
 the file calls it.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,6 +28,13 @@ _WITH_UNITS = {
     "density": ("density",),
     "catch": ("catch", "cpue"),
 }
+_GUARD = re.compile(f"^'(?={FORMULA_START})")
+
+
+def _trimmed(cell: object) -> str | None:
+    """Return a cell's text without its spaces or a guard against formulas; None if missing."""
+    text = _GUARD.sub("", str(cell).strip())
+    return None if text.lower() in values.MISSING else text
 
 
 def _stem(column: str) -> str | None:
@@ -152,10 +160,8 @@ class Table:
         codes, distinct = pd.factorize(self.raw(name))
         if distinct.dtype.kind == "f":
             distinct = [f"{number:.15g}" for number in distinct]
-        texts = pd.Series(list(map(str, distinct)), dtype="string").str.strip()
-        texts = texts.str.replace(f"^'({FORMULA_START})", r"\1", regex=True)
         try:
-            parsed = parse(texts.mask(texts.str.lower().isin(values.MISSING)))
+            parsed = parse(pd.Series(list(map(_trimmed, distinct)), dtype="string"))
         except values.Unreadable as problem:
             self.refuse(np.append(problem.bad, False)[codes], name, problem.rule)
             raise

@@ -8,6 +8,7 @@ import pandas as pd
 MISSING = frozenset({"", "na", "n/a", "nan", "nat", "null", "#n/a", "<na>"})
 TRUE, FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
+_PLAIN_NUMBER = rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}"
 _DAY_AND_MONTH = r"^(\d{1,2})([./-])(\d{1,2})\2(\d{4})(?!\d)(.*)$"
 Agrees = Callable[[pd.Series, tuple[str, ...]], bool]
 
@@ -40,6 +41,8 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
     >>> parse_numbers(pd.Series(["12,5", "1.234,5", "1,234"]), set).tolist()
     [12.5, 1234.5, 1.234]
     """
+    if texts.str.fullmatch(_PLAIN_NUMBER, na=True).all() and not _ambiguous(texts, ".").any():
+        return texts.astype(float)
     if texts.str.contains("[^-+.0-9eE]", na=False).any():
         texts = texts.str.normalize("NFKC").str.replace("[\u2212\u2013]", "-", regex=True)
     commas = texts.str.contains(",", regex=False, na=False)
@@ -64,7 +67,7 @@ def parse_numbers(texts: pd.Series, table_marks: Callable[[], set[str]]) -> pd.S
     if grouped.any():
         texts = texts.mask(grouped, texts.str.replace(f"[{group} ']", "", regex=True))
     texts = texts.str.replace(mark, ".", regex=False)
-    readable = texts.str.fullmatch(rf"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}", na=True)
+    readable = texts.str.fullmatch(_PLAIN_NUMBER, na=True)
     if not readable.all():
         raise Unreadable(~readable, "it must be a finite number, or empty if unknown")
     return texts.astype(float)
