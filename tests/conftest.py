@@ -20,6 +20,7 @@ from warned import listening
 import overlap
 from grids import mesh
 from overlap.density.interface import ESTIMATE
+from overlap.inference import autodiff
 from overlap.inference.autodiff import jax
 from overlap.kernels import reach
 from overlap.survey.simulation import SimulatedPrey, simulate_survey
@@ -111,6 +112,19 @@ def read(tmp_path):
         return overlap.read_survey(tmp_path / "x.csv", {"p": prey}, **selection)
 
     return reader
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """Compile without LLVM's optimisation, which takes longer than it saves in small fits."""
+    real, level = autodiff._supported, "xla_backend_optimization_level"
+
+    def supported(**options):
+        return real(**options | {level: 0} if level in options else options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(autodiff, "_supported", supported)
+        yield
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from warned import warns
 import overlap
 from overlap import InputError, feeding
 
-pytestmark = pytest.mark.usefixtures("brief_evidence")
+pytestmark = pytest.mark.usefixtures("brief_evidence", "unoptimised")
 
 
 @pytest.fixture(scope="module")

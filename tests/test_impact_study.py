@@ -19,6 +19,7 @@ from overlap.report.impacts import impact_findings
 from overlap.report.results import Results
 from overlap.study.stages.impact_feeding import _of_population
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 BUDGET = {"foraging_cost": 349, "buffer_cost": 144, "assimilation": 0.8, "provisioning": 1800}
 
 

@@ -13,6 +13,8 @@ from overlap.diet.availability import read_availability
 from overlap.diet.covariance import Correlation
 from overlap.response.marginal import RowIntegral
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_the_prior_has_the_log_mean_and_whole_covariance_of_the_draws():
     diet, draws = tables("joint")

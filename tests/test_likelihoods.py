@@ -12,6 +12,7 @@ from overlap import InputError, feeding
 from overlap.inference.autodiff import compiled
 from overlap.response import tweedie
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 Y, MEAN = np.array([3.0, 0, 7]), np.array([2.0, 1.5, 9])
 SUPPLY = pd.DataFrame([[10, 10, 10]], columns=PREY).assign(site="a")
 

@@ -29,6 +29,7 @@ from overlap.report.names import Names
 from overlap.report.words import rounded
 from overlap.study.stages.surfaces import SurfacesStage
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 TIMES = "\u00d7"
 
 

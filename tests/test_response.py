@@ -15,7 +15,7 @@ from overlap.inference.libraries import import_quietly
 from overlap.inference.priors import Priors, parse_prior
 from overlap.response.forms import FORMS
 
-pytestmark = pytest.mark.usefixtures("brief_evidence")
+pytestmark = pytest.mark.usefixtures("brief_evidence", "unoptimised")
 
 N = np.array([2.0, 3, 0])
 

@@ -33,13 +33,12 @@ from overlap.cli import app
 from overlap.core import storage, workers
 from overlap.core.workers import Workers
 from overlap.density import reduction
-from overlap.inference import autodiff
 from overlap.study.stages import base
 from overlap.surface import fit as fitting
 from overlap.surface.prediction import Predictor
 from overlap.survey.simulation import simulate_survey
 
-pytestmark = pytest.mark.usefixtures("brief_evidence")
+pytestmark = pytest.mark.usefixtures("brief_evidence", "unoptimised")
 STUDY = f"""
 title = "A simulated study"
 [survey]
@@ -71,19 +70,6 @@ chains = 2
 figures = []
 """
 NASTY = "=<script>alert(1)</script> $x_/../é"
-
-
-@pytest.fixture(scope="module", autouse=True)
-def unoptimised():
-    """Compile without LLVM's optimisation, which takes longer than it saves in fits so small."""
-    real, level = autodiff._supported, "xla_backend_optimization_level"
-
-    def supported(**options):
-        return real(**options | {level: 0} if level in options else options)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(autodiff, "_supported", supported)
-        yield
 
 
 def write_study(folder, text=STUDY):

@@ -11,7 +11,7 @@ from warned import warns
 import overlap
 from overlap.inference.autodiff import compiled, jax
 
-pytestmark = pytest.mark.usefixtures("brief_evidence")
+pytestmark = pytest.mark.usefixtures("brief_evidence", "unoptimised")
 
 
 def by_site_and_year(each=1, sd=None):

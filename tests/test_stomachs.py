@@ -11,6 +11,7 @@ from overlap.diet.samples import read_diet
 from overlap.diet.settings import DietSettings
 from overlap.tables import read_table
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SUPPLY = pd.DataFrame({"year": [2020, 2021], "herring": [1.5, 2], "sandeel": [4.5, 3]})
 PREDATORS = pd.DataFrame(
     {
