@@ -134,7 +134,8 @@ class SurfacesStage(Stage):
         caption = "The mean density over the whole area"
         if fitted:
             caption = "The model's mean density beside two estimates from the hauls alone"
-            caption += " (those of the reference survey and gear)" * results.has(CATCHABILITY_FILE)
+            if results.has(CATCHABILITY_FILE):
+                caption += " (of the reference survey and gear, which may fish part of the area)"
         caption = caption + results.intervals
         yield Picture("indices", caption, partial(_plot_mean_indices, results), heading="Indices")
         for index, (title, label) in _CENTRES.items() if "year" in last else ():
