@@ -1,4 +1,8 @@
-"""What a user's table says of its own cells: the area of each that counts, and its region."""
+"""Read the area and the region of each cell from a user's table or map of density.
+
+A *pixel* is a cell of the user's data, as opposed to a cell of the study's grid. Its stated area is
+the part that counts in totals, which may be less than the whole pixel, as on a coast.
+"""
 
 import numpy as np
 import pandas as pd
@@ -14,13 +18,14 @@ from overlap.tables.unused import follows, splits_area, unused_values, warn_of
 KM2, SHARE = "km2 of the cell", "share of the cell"
 _REGIONS = ("stratum", "strata", "division", "zone", "subarea", "subregion")
 _AREA_UNITS = ("km2", "ha", "m2", "nmi2")
-_SLACK = 1.5  # the cells of one map differ in size by less than this factor from a typical one
+_SLACK = 1.5  # the most that a table's stated area may be, as a multiple of a typical pixel's
 
 
 def own_cells(table: Table, pixel: np.ndarray, whole_km2: float) -> pd.DataFrame:
-    """Return by pixel any stated area, as `KM2`, and any regions, under their column's name.
+    """Return a table, indexed by pixel number, of the areas and regions that `table` states.
 
-    `pixel` has each row's pixel number, and `whole_km2` is the area of a typical one.
+    Areas are in the column `KM2`, and regions keep their column's name. Either may be absent.
+    `pixel` has each row's pixel number, and `whole_km2` is the area of a typical pixel.
     """
     own = pd.DataFrame(index=table.cells.index)
     if (km2 := _stated_km2(table, whole_km2)) is not None:
@@ -59,7 +64,11 @@ def _named_as_area(column: str) -> bool:
 
 
 def _km2_in_a_unit(values: pd.Series, whole_km2: float) -> float:
-    """Return the size of the unit, or of a share of a cell, that makes the largest a whole cell."""
+    """Guess the unit of areas that state none, and return the factor that converts them to km2.
+
+    Each of `_AREA_UNITS` is tried, and then shares of a pixel. The first is taken that puts the
+    largest value within a factor of 1.2 of `whole_km2`. If none does, the factor is 1.
+    """
     sizes = [converted(1.0, unit, "km2") for unit in _AREA_UNITS] + [whole_km2]
     fitting = (size for size in sizes if 1 / 1.2 < values.max() * size / whole_km2 < 1.2)
     return next(fitting, 1.0)
@@ -77,7 +86,10 @@ def _report_misfit(about: str, largest_km2: float, whole_km2: float, *, refuse: 
 
 
 def own_map(values: np.ndarray, unit: str, whole_km2: float, label: str) -> pd.DataFrame:
-    """Return a map of cell areas as `own_cells` does."""
+    """Convert a map of pixel areas in `unit` to a table like that of `own_cells`.
+
+    If the largest area is far from `whole_km2`, warn and return an empty table.
+    """
     km2 = pd.Series(values.ravel())
     km2 *= (
         converted(1.0, unit, "km2") if kind_of(unit) == "area" else _km2_in_a_unit(km2, whole_km2)
@@ -89,7 +101,10 @@ def own_map(values: np.ndarray, unit: str, whole_km2: float, label: str) -> pd.D
 
 
 def report_unused(table: Table, pixel: np.ndarray, points: np.ndarray, whole_km2: float) -> None:
-    """Name any unused column that looks like the cells' areas, or like their regions."""
+    """Warn of any unused column that looks like the pixels' areas or regions.
+
+    `pixel` and `points` have each row's pixel number and position.
+    """
     first = np.unique(pixel, return_index=True)[1]
     read = set(table.log.parts.values())
     for column, values in unused_values(table).items():
@@ -113,9 +128,11 @@ def _like_areas(values: pd.Series, whole_km2: float) -> bool:
 
 
 def on_grid(own: pd.DataFrame, shares: sparse.csr_array, grid: Grid) -> pd.DataFrame | None:
-    """Carry `own_cells` from pixels to the grid's cells, with `SHARE` in place of `KM2`.
+    """Resample the table of `own_cells` from pixels to grid cells; None if it has no columns.
 
-    `shares` is the share of each cell in each pixel.
+    `shares`, of shape (cell, pixel), is the share of each cell that lies in each pixel. Areas
+    become the column `SHARE`: the fraction of each cell that counts in totals. A cell takes the
+    region of the pixel that covers most of it.
     """
     if own.columns.empty:
         return None

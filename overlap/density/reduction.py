@@ -85,7 +85,7 @@ class PartialResult(NamedTuple):
     values: Any
 
 
-Reduction = tuple[Reducer, Callable[[PartialResult], None]]  # and what collects its results
+Reduction = tuple[Reducer, Callable[[PartialResult], None]]  # a reducer and its collector
 
 
 class Summary(Protocol, Generic[Result]):
@@ -144,7 +144,12 @@ def run_reducers(density: Density, pairs: Iterable[Reduction], workers: Workers)
 
 
 def _one_pass(density: Density, pairs: list[Reduction], workers: Workers) -> None:
-    """Run the reducers on the workers, and pass their partial results to the collectors."""
+    """Run the reducers on the workers, and pass their partial results to the collectors.
+
+    A pooled result is merged over all batches of draws before it is collected. If the density's
+    estimate is the mean of its draws, that mean is accumulated too, and the reducers of the
+    estimate are then applied to it in this process.
+    """
     if not pairs:
         return
     reducers, collectors = map(list, zip(*pairs, strict=True))

@@ -17,6 +17,7 @@ from overlap.tables import Source, Table, plain, read_table
 from overlap.tables.unused import how_they_differ, unused_values
 
 AvailabilitySource: TypeAlias = Source | xr.Dataset | xr.DataArray
+# The columns of a long table that are never keys
 _SUMMARIES = (
     "prey draw mean estimate availability value sd lower upper shape rate coverage surveyed "
     "meanlog sdlog extrapolated"
@@ -40,7 +41,8 @@ def read_availability(
 ) -> AvailabilityTable:
     """Read availability from an array, a NetCDF file, or a table in long or wide form.
 
-    Unless `keys` names the key columns, `diet` helps to tell them from the other columns.
+    Key columns, such as site and year, are those on which diet samples are joined to availability.
+    `keys` names them. If it is None they are inferred, partly from the columns of the `diet` table.
     """
     if isinstance(source, str | Path) and Path(source).suffix.lower() == ".nc":
         try:
@@ -123,6 +125,11 @@ def _is_key(table: Table, column: str, diet: Table | None) -> bool:
 
 
 def _long(table: Table, row: pd.Series) -> pd.DataFrame:
+    """Read a table with a `prey` column into the columns row, prey and mean.
+
+    `row` numbers each line's combination of keys. The result also has draw, or sd and estimate, if
+    the table gives them. A gamma distribution's shape and rate are converted to mean and sd.
+    """
     frame = pd.DataFrame({"row": row, "prey": table.labels("prey")})
     if table.find("draw"):
         return frame.assign(
@@ -130,7 +137,7 @@ def _long(table: Table, row: pd.Series) -> pd.DataFrame:
         )
     if table.find("mean") or not table.find("shape"):
         frame["mean"] = table.numbers("mean", least=0)
-        if table.find("estimate"):  # overlap's table has no mean when there were no draws
+        if table.find("estimate"):  # this package leaves mean empty if there were no draws
             frame["mean"] = frame["mean"].fillna(table.numbers("estimate", least=0))
         if table.find("estimate") and table.find("coverage"):
             frame["estimate"] = table.numbers("estimate", least=0)
@@ -155,6 +162,10 @@ def _long(table: Table, row: pd.Series) -> pd.DataFrame:
 
 
 def _wide(table: Table, row: pd.Series, keys: list[str]) -> pd.DataFrame:
+    """Read a table with a column for each prey into the same form as `_long` gives.
+
+    A column PREY_sd or sd_PREY holds the SD of that prey.
+    """
     others = {*keys, *map(table.find, ("draw", "lon", "lat", "depth"))}
     columns = [c for c in table.columns if c not in others]
     errors = {c: table.find(f"{c}_sd", f"sd_{c}") for c in columns}
@@ -179,6 +190,10 @@ def _variable_name(dataset: xr.Dataset) -> str:
 
 
 def _from_array(source: xr.Dataset | xr.DataArray) -> AvailabilityTable:
+    """Convert an array to a table with a row for each combination of its keys.
+
+    The keys are its dimensions other than prey and draw. Rows with no values are dropped.
+    """
     array: Any = source.get(_variable_name(source)) if isinstance(source, xr.Dataset) else source
     if array is None or "prey" not in array.dims:
         raise InputError(

@@ -14,7 +14,7 @@ _CHUNK_ROWS = 20_000
 def row_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the inner product of each row of `a` with that of `b`.
 
-    With no columns, `einsum` reads memory beyond the array, and gives NaN if that holds one.
+    Empty arrays bypass `einsum`, which would read memory beyond them and could return NaN.
     """
     return np.einsum("ij,ij->i", a, b) if a.size else np.zeros(len(a), np.result_type(a, b))
 

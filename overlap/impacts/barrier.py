@@ -1,4 +1,4 @@
-"""The use of the sea by animals that travel round an area, and how much farther they go."""
+"""Kernel weights for animals that must travel round an area, and the length of their detours."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -17,12 +17,15 @@ from overlap.kernels import reach
 from overlap.kernels.kernel import Footprints, Kernel
 from overlap.kernels.weights import Weights
 
-_MUCH_CUT_OFF = 0.01
+_MUCH_CUT_OFF = 0.01  # warn if over this share of a site's use outside the area is unreachable
 
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """A projected `shape` that routes may not cross. It keeps the detours that it has found."""
+    """A `shape`, in projected coordinates, that routes may not cross.
+
+    Detours are cached by the grid's origin and shape alone, so a barrier serves one set of places.
+    """
 
     shape: shapely.Geometry
     _detours: dict[tuple[Any, ...], np.ndarray] = field(default_factory=dict)
@@ -30,7 +33,10 @@ class Barrier:
     def detours_km(
         self, grid: Grid, places: pd.DataFrame, kernel: reach.DistanceKernel
     ) -> np.ndarray:
-        """Return the extra distance from each place to each cell, or inf with no way round."""
+        """Return the km that the barrier adds to each route, shape (place, cell).
+
+        It is inf where there is no way round. A polygon that contains a place is no barrier to it.
+        """
         key = grid.origin, grid.shape
         if key not in self._detours:
             by_sea = kernel.distance == "sea"
@@ -52,6 +58,10 @@ class Barrier:
 
 
 def _extra_km(site: str, start: np.ndarray, free: SeaRoutes, blocked: SeaRoutes) -> np.ndarray:
+    """Return how much farther each cell is from `start` by `blocked` routes than by `free` ones.
+
+    It is 0 for a cell that has no free route, or is not sea once the barrier counts as land.
+    """
     moved = blocked.snap_to_water(start) - start if blocked.open_water.any() else np.inf
     if np.linalg.norm(moved) > free.grid.cell_m:
         raise InputError(
@@ -68,7 +78,10 @@ def _routes(grid: Grid, coast: Any) -> SeaRoutes:
 
 
 class _Detoured(Kernel):
-    """A kernel of distance, measured round a barrier. It notes each place's `extra_km`."""
+    """A distance kernel whose distances include the detour round a barrier.
+
+    As each place's weights are made, its mean detour is appended to `extra_km`.
+    """
 
     name = "detoured"
     base: reach.DistanceKernel
@@ -105,9 +118,10 @@ class _Detoured(Kernel):
 
 
 def detoured(weights: Weights, barrier: Barrier) -> tuple[Weights, np.ndarray]:
-    """Return the weights of animals that go round, and each site's mean extra distance in km.
+    """Return the weights of animals that go round `barrier`, and each site's mean detour in km.
 
-    That is one way, to the places outside the area that they would otherwise have used.
+    The detour is one way. It is averaged over the cells outside the barrier that can still be
+    reached, weighted by their use without the barrier.
     """
     kernel, extra_km = weights.kernel, list[float]()
     if not isinstance(kernel, reach.DistanceKernel):

@@ -17,6 +17,8 @@ def _is_number(end: Any) -> bool:
 
 
 def _range_up_to(most: float) -> Any:
+    """Return a validator that reads a number or [low, high], from 0 to `most`, as (low, high)."""
+
     def checked(given: Any) -> Any:
         ends = as_list(given)
         numbers = len(ends) in (1, 2) and all(map(_is_number, ends))
@@ -61,10 +63,13 @@ class Impact(AreaSettings):
     """An impact on one predator."""
 
     avoid: Share = (0.0, 0.0)
-    """The share of its use inside that leaves."""
+    """The share of the predator's use of the polygons that moves elsewhere, or a range of it."""
 
 
 def drawn(span: tuple[float, float], purpose: str, draws: int, seed: int) -> np.ndarray:
-    """Return a value for each draw, spread evenly over a range, and then its middle."""
+    """Return `draws` + 1 values in the range `span`: one for each draw, and one for the estimate.
+
+    The draws' values are evenly spaced and in random order. The last value is the midpoint.
+    """
     steps = generator(seed, purpose).permutation((np.arange(draws) + 0.5) / max(draws, 1))
     return span[0] + (span[1] - span[0]) * np.append(steps, 0.5)

@@ -16,15 +16,19 @@ from overlap.impacts.settings import AreaSettings
 from overlap.indices.areas import NAMING_COLUMNS
 from overlap.kernels.mapped import named_polygons, union_by_name
 
-_MUCH_UNSUPPORTED = 0.1
+_MUCH_UNSUPPORTED = 0.1  # warn if over this share of the polygons' area has no density
 
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """The polygons of one impact: each alone, and last of all their union.
+    """The zones of one impact: each named polygon, and then the union of them all.
 
-    `shapes` are projected, and `shares` has shape (zone, cell of the grid). `table` has each one's
-    `area_km2` of sea, and the shares of that which are `unsupported` and `off_grid`.
+    `shapes` are in the grid's projection. `shares`, of shape (zone, grid cell), is the share of
+    each cell's sea that lies in each zone.
+
+    `table` has a row for each zone. Its `area_km2` is the sea on the grid plus all of the zone that
+    lies beyond the grid. `unsupported` is the share of that area with no density, and includes
+    `off_grid`, the share beyond the grid.
     """
 
     shapes: gpd.GeoSeries
@@ -82,7 +86,7 @@ class Zones:
 
 
 def _sea_shares(grid: Grid, shape: shapely.Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sea cells that a shape touches, and the share of each one's water that it has."""
+    """Return the sea cells that `shape` overlaps, and the share of each one's water inside it."""
     shape = shapely.intersection(shape, shapely.box(*grid.bounds))
     if not shape.area > 0:
         return np.array([], int), np.array([])
@@ -102,6 +106,7 @@ def _sea_shares(grid: Grid, shape: shapely.Geometry) -> tuple[np.ndarray, np.nda
 def _sizes(
     domain: PredictionDomain, shapes: gpd.GeoSeries, shares: sparse.csr_array
 ) -> pd.DataFrame:
+    """Return the `table` of `Zones`."""
     grid = domain.grid
     beyond = shapes.difference(shapely.box(*grid.bounds)).area.to_numpy() / 1e6
     total = shares @ grid.area_km2 + beyond

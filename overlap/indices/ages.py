@@ -111,7 +111,10 @@ def age_indices(
 
 
 def indices_at_age(density: Density, indices: pd.DataFrame, means: xr.Dataset) -> AgeIndices:
-    """Build the result from the table of `survey_indices`, and the draws of the mean density."""
+    """Build the tables of `AgeIndices` from the results of `WholeArea`.
+
+    `indices` is the table of `survey_indices`, and `means` has the draws of the mean density.
+    """
     keys, draws = ["prey", *density.axes], means["availability"].sel(area="all")
     labels = pd.MultiIndex.from_product([draws[key].to_numpy() for key in keys], names=keys)
     index = labels if density.axes else labels.get_level_values("prey")
@@ -143,7 +146,12 @@ def indices_at_age(density: Density, indices: pd.DataFrame, means: xr.Dataset) -
 
 
 def _dated(density: Density, rows: pd.DataFrame) -> pd.DataFrame:
-    """Add to one prey's `rows` their cohort, and the survey's start and end as shares of a year."""
+    """Add the columns cohort, start and end to one prey's `rows`.
+
+    The cohort is year minus age, and is missing for a group of several ages. Start and end are the
+    5% and 95% quantiles of the hauls' dates in that season, as fractions of a year. Rows with no
+    year are given that of the hauls, if all are of one year.
+    """
     hauls = density.catches(rows["prey"].iloc[0])
     assert hauls is not None
     if "year" not in rows and "year" in hauls and hauls["year"].nunique() == 1:
@@ -158,12 +166,17 @@ def _dated(density: Density, rows: pd.DataFrame) -> pd.DataFrame:
 def _covariances(
     table: pd.DataFrame, about: list[str], logs: pd.DataFrame
 ) -> Iterator[tuple[Any, ...]]:
-    """Yield a row for each pair of ages in each period. `logs` has the draws of each row."""
+    """Yield a row of `AgeIndices.covariance` for each pair of ages in each stock and period.
+
+    `about` names the columns of stock and period. `logs` has the draws of the log index for each
+    row of `table`. For the relative covariance, each draw first has its own mean over the surveyed
+    years subtracted, by prey and season.
+    """
     series = [table[name].to_numpy() for name in ("prey", *table.columns.intersection(TIME[1:]))]
     logs = logs.reset_index(drop=True)
     relative = logs - logs.where(table["surveyed"], axis=0).groupby(series).transform("mean")
     for labels, rows in table.groupby(about, sort=False) if logs.shape[1] else ():
-        drawn = logs.iloc[rows.index].T.dropna()  # one set of draws keeps the matrix valid
+        drawn = logs.iloc[rows.index].T.dropna()  # complete draws keep it positive semidefinite
         ages, prey = rows["age"].to_numpy(), rows["prey"].to_numpy()
         matrices = np.array([drawn.cov(), drawn.corr(), relative.iloc[rows.index].T.dropna().cov()])
         for i, j in np.ndindex(matrices.shape[1:]):
@@ -179,9 +192,11 @@ def successive_ages(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _consistency(table: pd.DataFrame) -> pd.DataFrame:
-    """Tabulate the correlation of a cohort's log indices a year apart, and the SD of their gap.
+    """Return the internal consistency of the indices, by stock, season and age.
 
-    Both indices are judged on the same cohorts: those in which neither is zero or missing.
+    It compares each cohort's log index with its log index a year later: `correlation` is between
+    the two, and `scatter` is the SD of their difference. The model and the stratified mean are
+    judged on the same cohorts: those in which neither is zero or missing.
     """
     about, rows = ["stock", *table.columns.intersection(TIME[1:]), "age"], []
     indices = {"mean_density": "estimate", "stratified_mean": "stratified_mean"}

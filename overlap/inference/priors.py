@@ -33,7 +33,10 @@ class Prior:
     may_be_zero: bool = False  # the parameter can be fixed at 0
 
     def of(self, prey: tuple[int, ...]) -> "Prior":
-        """Return the default prior for prey that share a parameter, averaging `first`."""
+        """Return this prior for the `prey`, given by index, that share one parameter.
+
+        If `first` has a value for each prey, it is replaced by the mean of theirs.
+        """
         first = np.mean(self.first[list(prey)]) if np.ndim(self.first) else self.first
         return replace(self, first=float(first))
 
@@ -43,9 +46,10 @@ class Prior:
 
     @property
     def weights(self) -> tuple[float, ...]:
-        """The coefficients of the log density of the unbounded value v.
+        """The five coefficients of the log prior density, as a function of the unbounded value v.
 
-        They multiply v, v^2, e^v, e^2v and log(1 + e^v), and include the Jacobian.
+        Up to a constant, the log density of every family is a weighted sum of v, v^2, e^v, e^2v and
+        log(1 + e^v). The coefficients include the Jacobian of the transformation.
         """
         a, b = self.first, self.second
         return {
@@ -57,7 +61,11 @@ class Prior:
         }[self.kind]
 
     def free(self, chance: np.ndarray) -> np.ndarray:
-        """Return quantiles on the unbounded scale: the log, or the logit if bounded above."""
+        """Return the quantiles at the probabilities `chance`, on the unbounded scale.
+
+        That scale is the log of the parameter, or for a bounded prior the logit of its position
+        between the bounds.
+        """
         a, b = self.first, self.second
         match self.kind:
             case "lognormal":

@@ -23,8 +23,8 @@ _DRY = dict.fromkeys(("dry", *TRUE), True) | dict.fromkeys(("wet", *FALSE), Fals
 _CLASS_LIKE = r"class$|quality|^(argos)?l[cq]\d?$"
 _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier", "outlier")
 _FEW_ANIMALS, _STRETCHES = 5, 10
-_FIXES_AN_ANIMAL = 5  # at least, on average, in a column that could name animals
-AT_REST = 0.2  # a step at rest is under this share of the usual one
+_FIXES_AN_ANIMAL = 5  # the least mean number of fixes per label, for a column to name animals
+AT_REST = 0.2  # a step shorter than this share of the usual length counts as resting
 _MOST_TOO_FAST = 0.2  # the share of too-fast steps above which a track is refused
 
 
@@ -56,6 +56,7 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
         if kept.sum() < 2:
             raise InputError(f"{table.label} has fewer than two usable fixes.")
 
+    # A fix at (0, 0) stands for a missing position, unless the track is near there.
     nowhere = (lon == 0) & (lat == 0) & bool(np.hypot(lon, lat).median() > 3)
     leave_out(_marked_outliers(table), "are marked as outliers")
     leave_out(_argos_class_z(table), "are of Argos class Z")
@@ -92,8 +93,9 @@ def read_track(source: Source | Table, fastest_km_h: float = FASTEST_KM_H) -> pd
 def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
     """Return each fix's animal, or "1" if the track seems to be of one animal.
 
-    If no column names the animals, use one that at least halves the track's length when the fixes
-    are grouped by it.
+    If no column has a usual name for animals, look for one among the unused columns. Fixes of
+    several animals, joined in order of time, jump to and fro. So a column is taken to name them if
+    splitting the track by it at least halves the total distance travelled.
     """
     if "animal" in table.aliases and not table.find("animal"):
         return "1"
@@ -119,7 +121,8 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
                 lengths[column] = length(names)
     if not lengths or min(lengths.values()) > length("1") / 2:
         return "1"
-    # Finer groups, such as trips, shorten the track a little more, so take the coarsest near-best.
+    # Finer groups, such as trips, shorten the track a little more. So of the columns within 20% of
+    # the shortest length, take the one with the fewest labels.
     alike = [column for column in lengths if lengths[column] <= 1.2 * min(lengths.values())]
     column = min(alike, key=lambda column: table.cells[column].nunique())
     warn(
@@ -131,7 +134,10 @@ def _animals(table: Table, fixes: pd.DataFrame) -> pd.Series | str:
 
 
 def _report_rests(label: str, track: pd.DataFrame, unused: pd.DataFrame) -> None:
-    """Name any unused column of labels under one of which the animals hardly move."""
+    """Warn of any unused column that may mark time ashore.
+
+    That is a column of labels in which one label goes with much shorter steps than another.
+    """
     labels = label_columns(unused)
     if "dry" in track or labels.empty:
         return
@@ -239,7 +245,11 @@ def _check_speeds(table: Table, track: pd.DataFrame, fastest_km_h: float) -> Non
 
 
 def clusters(animals: pd.Series) -> np.ndarray:
-    """Label nearly independent clusters of fixes: animals, or if they are few, parts of tracks."""
+    """Return each fix's cluster number, such that the clusters are nearly independent.
+
+    Each animal is a cluster. With too few animals, warn and cut each one's track into `_STRETCHES`
+    clusters of consecutive fixes.
+    """
     codes = pd.factorize(animals)[0]
     if codes.max() + 1 >= _FEW_ANIMALS:
         return codes

@@ -14,17 +14,24 @@ from overlap.report.words import capital, counted, width_words
 
 WORDS = {DOUBT: "Weak", CARE: "Use with care", NOTE: "Sound"}
 UNEXPLAINED = "the data allow a wide range"  # said of a wide interval that has no known cause
-# Each measure's limits for the verdicts "Use with care" and "Weak"
-# The upper 95% limit over the lower. In benchmarks/trend_coverage.py, the chance that an estimate
-# is off by a factor of two passes 5% at the first, and 25% at the second.
+# Each of the next three pairs has the thresholds for the verdicts "Use with care" and "Weak".
+# WIDTHS are ratios of the upper 95% limit to the lower. In benchmarks/trend_coverage.py, the chance
+# that an estimate is off by a factor of two passes 5% at the first, and 25% at the second.
 WIDTHS = (4.0, 10.0)
 _UNSEEN = (0.25, 0.5)  # the share that is extrapolated, or that the survey does not cover
-_BIAS = (0.3, 1.0)  # of the log of predicted over caught, in hauls that were held back
-_FEW_HAULS, _MOST_OF_THE_CATCH, _SELDOM = 0.01, 0.5, 0.15  # shares, for naming a cause
+_BIAS = (0.3, 1.0)  # |log(predicted / caught)| in cross-validation
+# A wide interval is put down to schools if the top 1% of hauls hold over half of the catch, or else
+# to rarity if under 15% of hauls catch the prey.
+_FEW_HAULS, _MOST_OF_THE_CATCH, _SELDOM = 0.01, 0.5, 0.15
 
 
 class Doubt(NamedTuple):
-    """`cause` has no numbers, so that statements can be grouped by it. `detail` has them."""
+    """One reason to distrust a statement, and the `remedy` that would settle it.
+
+    `gravity` is its severity: `DOUBT`, `CARE` or `NOTE`, where a lower number is more severe.
+    `cause` gives the reason in general words, so that statements can be grouped by it. `detail`, if
+    not empty, gives it with this statement's figures.
+    """
 
     gravity: int
     cause: str
@@ -33,7 +40,11 @@ class Doubt(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The grade of the gravest of `doubts`, which comes first. `reason` words up to two."""
+    """The grade of one statement, with its `doubts` in order from the most severe.
+
+    `gravity` is that of the first doubt, or `NOTE` with none. `reason` is the text for the reader,
+    made from at most two doubts.
+    """
 
     gravity: int
     reason: str
@@ -59,6 +70,7 @@ def width_gravity(value: Interval) -> int:
 
 
 def _verdict(doubts: Iterable[Doubt], otherwise: str) -> Verdict:
+    """Combine `doubts` into a verdict. If all are mere notes, the reason is `otherwise`."""
     ordered = sorted((d for d in doubts if d.gravity < NOTE), key=lambda doubt: doubt.gravity)
     if not ordered:
         return Verdict(NOTE, capital(otherwise))
@@ -90,7 +102,10 @@ def diet_verdict(results: Results, prey: str | None = None) -> Verdict:
 
 @dataclass(frozen=True)
 class Judge:
-    """Grades statements on one prey around one predator, or in the whole area if that is ""."""
+    """Grades the statements about one prey within the reach of one predator.
+
+    If `predator` is "", the statements are about the whole area.
+    """
 
     results: Results
     prey: str
@@ -99,6 +114,12 @@ class Judge:
     def level(
         self, value: Interval, surveyed: bool, extrapolated: float, coverage: float
     ) -> Verdict:
+        """Grade the amount of prey in one period.
+
+        `surveyed` says whether the period had enough hauls. `extrapolated` is the share of the
+        amount that is extrapolated, and `coverage` is the share of the predator's use of the sea
+        that the survey covers.
+        """
         doubts = [*self._of_the_model, self._extrapolation(extrapolated), self._gap(coverage)]
         if not surveyed:
             cause = "its period had little or no survey"
@@ -109,7 +130,9 @@ class Judge:
     def trend(self, value: Interval, *, clear: bool, q: float, coverage: float) -> Verdict:
         """Grade a trend. Extrapolation and bias are alike in all years, so they do not count.
 
-        A wide interval leaves a clear trend's size in doubt, but not its direction.
+        `clear` says whether the interval excludes no change, and `q` is the q-value that is
+        compared with the false discovery rate. A wide interval leaves a clear trend's size in
+        doubt, but not its direction.
         """
         doubts = [*self._of_the_model, *_warned(self.results, "trend", self.prey)]
         width, gap = self._width(value), self._gap(coverage)
@@ -135,6 +158,7 @@ class Judge:
 
     @cached_property
     def _of_the_model(self) -> list[Doubt]:
+        """The doubts about the density itself, which apply to both levels and trends."""
         results, doubts = self.results, _warned(self.results, "density", self.prey)
         if (draws := results.draws) < FEWEST_DRAWS:
             cause = f"there are only {draws} draws" if draws else "no uncertainty was measured"
@@ -155,6 +179,7 @@ class Judge:
         return Doubt(gravity, f"much of the prey {rest}", remedy, f"{share:.0%} of it {rest}")
 
     def _gap(self, coverage: float) -> Doubt:
+        """Return the doubt that arises if the survey covers little of where the predator feeds."""
         return Doubt(
             gravity_of(1 - coverage, _UNSEEN),
             "the survey misses much of the sea where the predator feeds",

@@ -5,7 +5,8 @@ and with their SDs, and sampling is slow. So the sampler works with each unknown
 approximate conditional mean, in approximate conditional SDs. This is only a change of variables: a
 poor approximation slows the sampler, but never alters the posterior.
 
-As in `forms`, u = attack * N^m.
+As in `forms`, u = attack * N^m. A *point* is the vector of all the model's unknowns, and `shear`
+is 1 or 0; `model.py` defines both.
 """
 
 from collections.abc import Callable
@@ -46,6 +47,7 @@ class _Groups:
         return jnp.zeros((self.count, *values.shape[1:])).at[self.of].add(values)
 
     def spread(self, values: Array) -> Array:
+        """Give each member the value of its group."""
         return values if self._trivial else values[self.of]
 
     def within(self, other: "_Groups") -> bool:
@@ -73,7 +75,10 @@ def _effect_layer(term: Term) -> _Layer:
 
 
 def _latent_layer(latent: Latent, row: np.ndarray, first: int) -> _Layer:
-    """Return the layer of the independent parts of the latent errors."""
+    """Return the layer for the part of each latent error that is independent of the others.
+
+    `row` is each sample's row of availability, and `first` is where the errors start in a point.
+    """
     own_sd = latent.correlation.residual_sd.reshape(latent.scale.shape)
     sdlog = latent.scale * own_sd
     return _Layer(row, slice(first, None), lambda _, m: m * sdlog, latent.log_density, own_sd)
@@ -96,8 +101,9 @@ class Centring:
         self._loadings = latent.correlation.loadings if latent else np.zeros((0, 0))
         factors = self._loadings.shape[1]
         self._splits, self.size = [model.count, model.count + factors], model.size + factors
-        # Effects with few groups are so well determined that they stay correlated with the
-        # parameters. They join the `leading` coordinates, which the sampler whitens together.
+        # However large the model, the sampler decorrelates its first `leading` coordinates. These
+        # include effects with few groups, which are well determined and so stay correlated with the
+        # parameters.
         ends = [term.span.stop for term in model.random_terms if term.span.stop <= _MOST_LEADING]
         self.leading = max(ends, default=model.count) + factors
         self._others = [term for term in model.random_terms if not on_attack(term)]
@@ -162,9 +168,10 @@ class Centring:
     ) -> tuple[Array, Array]:
         """Return working residuals of log u and their weights, each of shape (unit, prey + 1).
 
-        They are a normal approximation to the likelihood near each unit's mode, given the layers'
-        summed `variance`. A residual is what the layers must add to log u; its weight is its
-        precision.
+        As in iteratively reweighted least squares, they approximate the likelihood by a normal
+        distribution. A residual is the shift in log u that a unit's diets suggest, and its weight
+        is its precision. The approximation is taken near the shift's posterior mode, under a prior
+        whose `variance` is the sum of the layers' variances.
 
         A change in log u common to all prey hardly alters a saturated predator's intake, and does
         not alter shares at all. The last column has a residual of 0 and the precision of that
@@ -178,7 +185,8 @@ class Centring:
         each, slope = jax.jvp(
             lambda at: known * likelihood.information(at, logs), [log_mean], [0 * log_mean + 1]
         )
-        # Score = observed - expected, both in units of information, which varies as mean^power.
+        # `each` is a sample's information on its log mean, and is taken to vary as mean^power.
+        # The score is the sum of information * (observed / mean - 1), which is `obs` - `expected`.
         obs = units.sums(each * likelihood.identified * jnp.exp(-log_mean))
         expected = units.sums(each) + _TINY
         power = (units.sums(slope) + _TINY) / expected
@@ -187,6 +195,7 @@ class Centring:
             above, below = obs * jnp.exp((power - 1) * shift), expected * jnp.exp(power * shift)
             return above - below, (1 - power) * above + power * below + _TINY
 
+        # Guess the mode, and improve it by one Newton step that tanh keeps under 1.
         shift = jnp.log1p(variance * obs) - jnp.log1p(variance * expected)
         score, weights = score_and_curvature(shift)
         shift += jnp.tanh((variance * score - shift) / (variance * weights + 1))

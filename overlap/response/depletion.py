@@ -18,7 +18,9 @@ from overlap.response.forms import safe_log
 from overlap.response.predict import Response
 
 _MOST_VALUES, _MOST_STEPS = 100_000_000, 200
-_LAST = 1e-6  # with m < 1 prey runs out in finite time; the last of it decays exponentially instead
+# With m < 1 a prey would run out in finite time. Once (fraction left)^(1 - m) falls to this value,
+# the rest decays exponentially instead.
+_LAST = 1e-6
 
 
 def log_survival(
@@ -26,11 +28,17 @@ def log_survival(
 ) -> Array:
     """Return the log of the fraction of prey left after `exposure`, shape (..., prey).
 
-    `log_risk` is log(u / N) at the start, with u as in `forms`.
+    `log_n` is the log of the starting density N, and `log_risk` is log(u / N) at the start, with u
+    = attack * N^m. `exposure` is the time spent searching and handling together.
     """
     risk, workload = jnp.exp(log_risk), jnp.exp(log_handling + log_n)
 
     def after(searching: Array) -> Array:
+        """Return the log of the fraction left after a time spent `searching`.
+
+        That is -log(1 + (m - 1) * risk * searching) / (m - 1), by a series where m is near 1 or
+        little has been eaten.
+        """
         dose = risk * searching
         bend = (m - 1) * dose
         slight = abs(bend) < 1e-4
@@ -40,6 +48,7 @@ def log_survival(
         return -dose * jnp.where(slight, 1 - bend / 2 + bend**2 / 3, ratio)
 
     def spent(searching: Array) -> Array:
+        """Return the time spent `searching` plus the time to handle the prey caught in it."""
         return searching - (workload * jnp.expm1(after(searching))).sum(axis=-1, keepdims=True)
 
     def newton(searching: Array) -> Array:  # `spent` is concave, so steps from 0 never overshoot

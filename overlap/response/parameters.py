@@ -1,4 +1,9 @@
-"""The layout of a model's parameters: fixed, shared or per prey, with their priors and effects."""
+"""The layout of a model's parameters: fixed, shared or per prey, with their priors and effects.
+
+A *slot* is one free parameter. A *point* is the vector of all unknowns, which starts with the slots
+(see `model.py`). A form's *multiplier* is the parameter that scales u = attack * N^m, such as the
+attack rate a.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -23,9 +28,10 @@ _EFFECT_SD = 1.5  # the prior SD of a factor level's effect, or of a slope per S
 
 @dataclass(frozen=True)
 class Slot:
-    """One free parameter, and the prey that share it.
+    """One free parameter, and the indices of the prey that share it.
 
-    A `signed` slot is an effect's coefficient, and is reported on the log scale.
+    `default` is false if the user gave the prior. A `signed` slot is the coefficient of an effect,
+    which may be negative and so is reported on the log scale.
     """
 
     name: str
@@ -44,10 +50,13 @@ class Slot:
 class Term:
     """An effect, with its design and the position of its coefficients in a point.
 
-    `design` has shape (sample, level); for a grouping it holds each sample's level instead.
-    `serves`, of shape (prey group, prey), marks the prey that share each coefficient. `where`, of
-    shape (level, prey group), indexes the coefficients in a point. Random coefficients are stored
-    standardised, and `sd` is the slot of their SD.
+    There is one coefficient for each level of the effect and each group of prey that share it.
+    `where`, of shape (level, prey group), has their indices in a point. `serves`, of shape (prey
+    group, prey), is 1 for the members of each group.
+
+    `design` is the design matrix, of shape (sample, level). For an effect that is a `grouping` it
+    is a vector of each sample's level instead. A point holds random coefficients divided by their
+    SD, and `sd` is the index of that SD's slot.
     """
 
     effect: Effect
@@ -125,6 +134,7 @@ class Parameters:
         return term.effect.grouping and of_u and len(term.serves) == len(self.prey)
 
     def _add_parameter(self, name: str, default: Prior, diet: Diet) -> None:
+        """Add a slot, or record a fixed value, for each group of prey that shares `name`."""
         settings, groups, choices = self._settings, self._groups(name), self._choices(name)
         if name == settings.form.multiplier and settings.form.relative:
             self.reference = self._anchor(groups, choices, diet)
@@ -154,9 +164,10 @@ class Parameters:
             self._place[name], self._fixed[name] = place, fixed
 
     def _add_term(self, effect: Effect, design: np.ndarray) -> None:
+        """Add an effect's term, with a slot for each coefficient, or for their SD if random."""
         groups, levels = self._groups(effect.parameter), len(effect.kept)
         anchored = effect.parameter == self._settings.form.multiplier and self.reference is not None
-        if anchored and not effect.grouping:  # others' effects are relative to the reference's
+        if anchored and not effect.grouping:  # the reference prey's coefficient is fixed at 0
             groups = [group for group in groups if self.reference not in group]
         if not groups:
             raise InputError(f"All prey share {effect.parameter}, so {effect.text} moves no share.")
@@ -230,9 +241,11 @@ class Parameters:
         return groups + [(i,) for i in range(len(self.prey)) if i not in grouped]
 
     def _anchor(self, groups: list[Group], choices: list[Choice | None], diet: Diet) -> int:
-        """Return a composition's reference prey, since shares identify only the ratios of a.
+        """Return the index of a composition's reference prey, whose attack rate a is fixed.
 
-        If no a is fixed, that of the most eaten prey without a prior is fixed at 1, in `choices`.
+        Shares identify only the ratios of the attack rates, so one must be fixed. If the user fixed
+        none, `choices` is changed in place: a is set to 1 for the most eaten prey among those with
+        no prior from the user, and for any that share its a.
         """
         fixed = [i for i, choice in enumerate(choices) if isinstance(choice, float)]
         if fixed:
@@ -249,7 +262,11 @@ class Parameters:
         return most
 
     def logs(self, free: Array, shear: Array = 1.0) -> tuple[dict[str, Array], Array]:
-        """Return the log parameters without effects, each (..., prey), and each slot's log."""
+        """Convert the sampler's unbounded values, `free`, to logs of the parameters.
+
+        Return a dict of each parameter's log before any effects, shape (..., prey), and an array of
+        each slot's log before the shear, shape (..., slot). `shear` = 0 turns the shear off.
+        """
         xp, values = free.__array_namespace__(), self.priors.log_values(free)
         logs = {
             name: xp.where(place < 0, self._fixed[name], values[..., place])
@@ -285,6 +302,7 @@ class Parameters:
 
 
 def _typical(diet: Diet) -> Scales:
+    """Return the logs of each prey's typical availability and energy, and of the mean intake."""
     availability = np.ma.log(np.ma.masked_equal(diet.availability.mean, 0)).mean(axis=0).filled(0)
     energy = np.log(diet.traits.get("energy", np.ones((1, len(diet.prey))))).mean(axis=0)
     intake = np.nansum(diet.identified * np.exp(energy), axis=1) / diet.exposure

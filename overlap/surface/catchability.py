@@ -1,4 +1,7 @@
-"""Each fleet's catchability: what it catches, over what the reference would where it fishes."""
+"""Estimate each fleet's catchability relative to the reference fleet.
+
+It is the fleet's expected catch rate over the reference's, both summed over the fleet's own hauls.
+"""
 
 from collections.abc import Sequence
 
@@ -14,7 +17,7 @@ from overlap.surface.model import RATE, ByStage
 from overlap.survey.fleets import FLEET, fleet_columns, fleet_name, fleets_of, units_column
 from overlap.survey.hauls import Hauls
 
-_MOST_HAULS = 500  # of a fleet, over which the ratio is taken
+_MOST_HAULS = 500  # a larger fleet's hauls are thinned to at most this many for its ratio
 COLUMNS = ["prey", "area", *FLEET, "reference", "estimate", "lower", "upper", "units", "spread"]
 COLUMNS += ["hauls", "catches", "shared_in_time", "shared_in_place", "confounded_with"]
 
@@ -24,8 +27,12 @@ def _ratios(
 ) -> pd.DataFrame:
     """Return each fleet's catchability as a column, with a row for each draw of `coefficients`.
 
-    A fleet fishes with its own vessels. So each is first compared with the reference's gear on the
-    median vessel, and the reference's own ratio is then divided out.
+    Without `coefficients` there is one row, for the estimate.
+
+    A fleet's catchability includes the effects of its own vessels. So its predicted catch rates are
+    first divided by those that the reference's survey and gear would have at the same hauls, with
+    any vessel effect as in the maps. Every ratio is then divided by the reference fleet's own,
+    which makes that 1.
     """
     model = surface.model
     of_a_fleet = {*model.fleet_columns, *surface.left_out, "vessel"}
@@ -44,7 +51,10 @@ def _ratios(
 
 
 def of_hauls(surface: FittedSurface, sample: pd.DataFrame) -> np.ndarray:
-    """Return what to divide each haul's catch rate by, to have it in the reference's units."""
+    """Return the estimated catchability of each haul's fleet; all 1 if the model has no fleets.
+
+    Dividing a catch rate by it gives the rate in the reference fleet's units.
+    """
     if (fleets := surface.model.fleets(sample)) is None:
         return np.ones(len(sample))
     return _ratios(surface, sample).iloc[0][fleets.categories].to_numpy()[fleets.codes]
@@ -98,7 +108,11 @@ def _has_one(hauls: pd.DataFrame, name: str) -> bool:
 def reference_units(
     hauls: Hauls, records: pd.DataFrame, prey: str, fleet: dict[str, object]
 ) -> str:
-    """Return the units of a prey's catches in `fleet`, which maps survey or gear to its level."""
+    """Return the units of a prey's catch rates in the reference `fleet`.
+
+    `fleet` maps the columns that define it to their values, as in {"gear": "GOV"}. Refuse catches
+    that are in several units within any one fleet.
+    """
     if units_column(prey) not in records:
         return hauls.units[prey]
     by_fleet = records[units_column(prey)].groupby(fleets_of(records, list(fleet)), observed=True)

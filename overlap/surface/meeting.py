@@ -1,7 +1,8 @@
-"""How far fleets meet in time and place, and so what their catchability cannot be told from.
+"""Find whether the fleets' catchabilities are confounded with year, season or area.
 
-This depends on the stations alone. A model can always give an answer, but where fleets never meet,
-the answer comes from its priors and its smoothness and not from the catches.
+Two fleets *meet* if they fish in the same periods, or in the same waters. This depends on the times
+and positions of the hauls, not on their catches. A model always gives a catchability, but for
+fleets that never meet it comes from the priors and the smoothing and not from the data.
 """
 
 from collections.abc import Sequence
@@ -17,10 +18,11 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.fitted_surface import FittedSurface
 from overlap.survey.fleets import UNKNOWN, fleet_columns, fleets_of
 
-# Two fleets meet if this many hauls do, or half of the smaller fleet. A side-by-side pair of
-# surveys has a few hauls near each other along its border, so a share is needed too.
+# Two fleets meet if `_FEWEST_HAULS` of their hauls do, or half of the smaller fleet's if that is
+# fewer. To meet in place, the count must also be `_LEAST_SHARE` of the smaller fleet's hauls, since
+# surveys of adjoining areas have a few hauls near each other along their border.
 _FEWEST_HAULS, _LEAST_SHARE = 10, 0.1
-_PERIODS_APART_KM = 1e6  # as a third coordinate, which keeps neighbours within their period
+_PERIODS_APART_KM = 1e6  # the gap between periods on a third axis, so neighbours share a period
 _MESSAGES = {
     "confounded-with-year": (
         "never fishes in the same period as {}, nor with any fleet that does. So its catchability "
@@ -39,10 +41,12 @@ _MESSAGES = {
 
 @dataclass(frozen=True)
 class Meetings:
-    """For each fleet: the share of its hauls that meet another fleet's, and its group.
+    """How much the fleets overlap in time and in place. Each Series is indexed by fleet.
 
-    Fleets are in one group if they meet, or are linked through others that do. `seasons` holds the
-    seasons of each group in time.
+    `in_time` is the share of a fleet's hauls in periods that another fleet fished. `in_place` is
+    the share near another fleet's hauls, of any period. `time_group` and `place_group` number the
+    groups of fleets that meet, directly or through others. `seasons` maps each time group to the
+    quarters or seasons that it fished.
     """
 
     in_time: pd.Series
@@ -53,6 +57,10 @@ class Meetings:
 
     @classmethod
     def of(cls, records: pd.DataFrame, columns: Sequence[str], time: list[str]) -> "Meetings":
+        """Compare the fleets of the hauls in `records`.
+
+        `columns` are the columns that define a fleet, and `time` those that define a period.
+        """
         fleets = fleets_of(records, columns)
         names, codes, points = fleets.categories, fleets.codes, records[["x", "y"]].to_numpy()
         period = records.groupby(time).ngroup().to_numpy() if time else 0 * codes
@@ -86,7 +94,7 @@ class Meetings:
         )
 
     def confounded(self, fleet: str, reference: str) -> list[str]:
-        """Return which of year, season and area a fleet's catchability cannot be told from."""
+        """Return which of "year", "season" and "area" confound `fleet` against `reference`."""
         own, causes = self.time_group[fleet], []
         if own != self.time_group[reference]:
             others = set().union(*(s for group, s in self.seasons.items() if group != own))
@@ -111,9 +119,12 @@ def _share_met(met: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 def _links(met: np.ndarray, codes: np.ndarray, share: float, of_two: np.ufunc) -> np.ndarray:
-    """Return whether each pair of fleets meets.
+    """Return whether each pair of fleets meets, shape (fleet, fleet).
 
-    `of_two` says whose hauls must be enough: the lesser count of a pair, or the greater.
+    `met`, of shape (fleet, haul), marks the hauls that meet each fleet, and `codes` has each haul's
+    own fleet. A pair has two counts: A's hauls that meet B, and B's that meet A. Both must be
+    enough if `of_two` is `np.minimum`, and either if it is `np.maximum`. Enough is at least `share`
+    of the smaller fleet's hauls; see also `_FEWEST_HAULS`.
     """
     hauls = np.bincount(codes)
     counts = np.array([np.bincount(codes, row) for row in met])
@@ -123,9 +134,10 @@ def _links(met: np.ndarray, codes: np.ndarray, share: float, of_two: np.ufunc) -
 
 
 def _groups(links: np.ndarray, mixed: np.ndarray) -> np.ndarray:
-    """Number the groups of fleets that meet, directly or through others.
+    """Return each fleet's group number: its connected component in `links`.
 
-    A fleet with no label may be `mixed` from several, so it joins one group and links no others.
+    `mixed` marks the fleets with an "unknown" label, whose hauls may come from several real fleets.
+    Each keeps only its first link to a known fleet, so that it cannot join two groups.
     """
     links = links.copy()
     for fleet in np.flatnonzero(mixed):
@@ -136,9 +148,10 @@ def _groups(links: np.ndarray, mixed: np.ndarray) -> np.ndarray:
 
 
 def report_confounding(domain: SurveyDomain, surfaces: Sequence[FittedSurface]) -> None:
-    """Name each fleet whose catchability cannot be told from the year, the season or the area.
+    """Warn of each fleet whose catchability is confounded with year, season or area.
 
-    If a formula takes fleets to catch alike, that is just as untested.
+    If the formula has no term for fleets, they are compared with the one that has most hauls: the
+    data cannot then test the assumption that they catch alike.
     """
     prey_by_text: dict[tuple[str, str], list[str]] = {}
     known: dict[tuple[bytes, tuple[str, ...]], Meetings] = {}

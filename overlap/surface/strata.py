@@ -13,19 +13,26 @@ from overlap.surface.domain import SurveyDomain
 from overlap.surface.extrapolation import covariates_of
 from overlap.surface.fitted_surface import FittedSurface
 
-_MOST_HAULS_IN_A_STRATUM = 4  # for the median haul; with more, strata are quartered
+# Strata are cut into four while the median haul's stratum has more hauls than this, but are never
+# cut to less than a cell's height.
+_MOST_HAULS_IN_A_STRATUM = 4
 _RECTANGLE_KM = 55.6  # from south to north
-_MOST_VALUES, FEWEST_CELLS = 1_000_000, 2000  # of a larger map, only some cells are summed
+# A map with more values (periods times cells) is summed over a sample of `FEWEST_CELLS` or more.
+_MOST_VALUES, FEWEST_CELLS = 1_000_000, 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Strata:
     """A surface's hauls and cells, grouped by period and by ICES rectangle or part of one.
 
-    `of_hauls` numbers the stratum of each row of `sample`. It is -1 for a haul with no cells to
-    stand for, as beyond a user's area; `nominal_km2` is its share of a whole stratum. `of_cells`
-    numbers the strata of `places` in `periods`, with shape (period, cell). `in_range`, of that
-    shape too, marks where every mapped covariate is within the range of the hauls.
+    `sample` has a row for each haul, and `of_hauls` has its stratum number. That is -1 if the
+    stratum has no cells, or the haul lies outside the user's area. Such a haul stands for
+    `nominal_km2`: the whole stratum's area, land included, divided by its number of hauls.
+
+    `places` has the model's variables at the cells in `periods`. `of_cells`, of shape (period,
+    cell), has their stratum numbers, or -1 where a stratum has no hauls. `in_range`, of the same
+    shape, marks where every mapped covariate is within the range of the hauls. `area_km2` is each
+    cell's area, scaled up if the cells are a sample of the surface's.
     """
 
     sample: pd.DataFrame
@@ -80,7 +87,7 @@ class Strata:
         return cls(sample, of_hauls, nominal_km2, *of_map, season)
 
     def thinned(self, most: int) -> "Strata":
-        """Keep about `most` cells."""
+        """Return these strata with an even sample of about `most` cells. Areas are not rescaled."""
         kept = _spread_over(len(self.area_km2), most)
         return replace(
             self,
@@ -91,10 +98,15 @@ class Strata:
         )
 
     def seasons_of(self, table: pd.DataFrame) -> np.ndarray:
+        """Return each row's quarter or season, or zeros if the model does not vary by either."""
         return table[self.season].to_numpy() if self.season else np.zeros(len(table))
 
     def shares(self, density: np.ndarray) -> np.ndarray:
-        """Sum `density` times area in each stratum, and share that equally among its hauls."""
+        """Return, for each haul, its stratum's total divided by the stratum's number of hauls.
+
+        The total is the sum of `density`, of shape (period, cell), times area. A haul with no
+        stratum gets 0.
+        """
         inside, size = self.of_cells >= 0, self.of_hauls.max() + 2
         amounts = np.nan_to_num(density * self.area_km2)
         totals = np.bincount(self.of_cells[inside] + 1, amounts[inside], size)
@@ -102,5 +114,8 @@ class Strata:
 
 
 def _spread_over(count: int, most: int) -> np.ndarray:
-    """Choose about `most` of `count` cells, evenly. Steps of the golden ratio form no stripes."""
+    """Return the indices of about `most` of `count` cells, spread evenly.
+
+    They follow a golden-ratio sequence, since taking every nth cell would form stripes on the map.
+    """
     return np.flatnonzero(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 < most / count)

@@ -1,9 +1,9 @@
-"""A smooth age-length key: the chance that a fish of some length, place and year is of each age.
+"""A smooth age-length key: the probability of each age, given a fish's length, place and year.
 
 It is a continuation-ratio logit (Berg and Kristensen 2012). For each age, one binomial GAM gives
-the chance that a fish which is at least that old is no older. Years and places depart from a
-common curve by penalised terms, so they borrow from each other where otoliths are few. Fish
-of one haul tend to be alike in age, so each haul has a random effect too.
+the probability that a fish of at least that age is older. Years and places depart from a common
+curve by penalised terms, so they borrow from each other where otoliths are few. Fish of one haul
+tend to be alike in age, so a random effect for each haul is added after the fit.
 """
 
 from dataclasses import dataclass
@@ -21,14 +21,16 @@ from overlap.gam.formula import parse_formula
 from overlap.gam.smoothness import choose_smoothness
 from overlap.gam.solver import Problem, solve
 
-DRAWS = 100  # of the key, which the surfaces' draws take in turn
-# The fields are coarse, since finer ones follow single hauls and age readers. On North Sea otoliths
-# of hauls that were held out, three times as many modes predict worse.
+DRAWS = 100  # draws of the key; the draws of a surface cycle through them
+# The numbers of basis functions (modes) in the spatial fields. They are few, since finer fields fit
+# single hauls and age readers: three times as many predict held-out North Sea hauls worse.
 MODES, _YEARLY_MODES = 20, 12
-# Hauls of North Sea gadoids depart from their key with a variance near 1 on the logit scale. That
-# serves as a weak prior, with an SD of 0.7, for surveys that age too few fish a haul to tell.
+# The variance between hauls is near 1 on the logit scale for North Sea gadoids. That is the mean of
+# a weak prior, with an SD of 0.7, which matters if too few fish are aged per haul to estimate it.
 _USUAL_VARIANCE, _PRIOR_WEIGHT = 1.0, 4.0
-_ATTENUATION, _MOST_VARIANCE = 0.346, 2.0  # of Zeger et al. (1988), and where it fails
+# Averaging over haul effects of variance v divides the logits by sqrt(1 + 0.346 v), as in Zeger et
+# al. (1988). The estimated variance is capped, since the inverse of that correction diverges.
+_ATTENUATION, _MOST_VARIANCE = 0.346, 2.0
 _NEWTON_STEPS = 20
 _HAUL = ["year", "x", "y"]
 _FEWEST_PLACES = 10  # for a key that varies in space
@@ -36,9 +38,10 @@ _FEWEST_PLACES = 10  # for a key that varies in space
 
 @dataclass(frozen=True)
 class Key:
-    """The aged fish of one species and season, and the catch `rows` that the key is wanted for.
+    """The data and model terms of the key for one species and season.
 
-    Both tables have length_cm, year, x and y. `name` seeds the draws.
+    `fish` has the aged fish. `rows` has a row for each haul and length in the catch, at which the
+    key is predicted. Both have length_cm, year, x and y. `name` seeds the draws.
     """
 
     name: str
@@ -60,7 +63,11 @@ class Key:
         return Design.of(self.basis, columns, len(table))
 
     def trials(self, age: int) -> pd.DataFrame:
-        """Count, by length and place, the fish known to be `exactly` of `age`, or `older`."""
+        """Return the binomial data for `age`, with a row for each haul and length.
+
+        The column `exactly` counts the fish of that age, and `older` those known to be older. Fish
+        in a plus group that starts at or below `age` are in neither.
+        """
         fish = self.fish
         exactly = fish["count"] * ((fish["age"] == age) & ~fish["plus"])
         counts = fish.assign(exactly=exactly, older=fish["count"] * (fish["age"] > age))
@@ -68,17 +75,19 @@ class Key:
         return table[table.sum(axis=1) > 0].reset_index()
 
     def chance_older(self, age: int) -> np.ndarray:
-        """Draw the chance that a fish of at least `age` is older; shape (draw, row).
+        """Fit the GAM for `age`, and return draws of P(older | at least `age`), shape (draw, row).
 
-        It is NaN if the fit fails, or if plus groups hide all the fish that are so old.
+        All are NaN if the fit fails, or if the only fish that could be so old are in plus groups
+        that start at or below `age`. Otherwise, if no fish is older all are 0, and if some are
+        older but none is of that age all are 1.
         """
         trials, shape = self.trials(age), (DRAWS, len(self.rows))
         if not (trials["exactly"].any() and trials["older"].any()):
             hidden = trials.empty and (self.fish["plus"] & (self.fish["age"] <= age)).any()
             return np.full(shape, np.nan if hidden else trials["older"].any(), np.float32)
         count = (trials["exactly"] + trials["older"]).to_numpy()
-        # Half a fish of each kind, spread over all trials, keeps the curve's slope and its draws
-        # finite where the lengths of two ages do not overlap.
+        # Shrink the proportions towards 1/2, as if half a fish of each outcome were added in all.
+        # That keeps the slope and its draws finite if length separates the two outcomes completely.
         share = (count.sum() * trials["older"].to_numpy() / count + 0.5) / (count.sum() + 1)
         likelihood = Binomial(spread=1 / count)
         problem = Problem(self._design(trials), share, np.zeros(len(share)))
@@ -97,7 +106,8 @@ class Key:
             problem, likelihood, precision, normal, noise * np.sqrt(design_effect)
         )
         logits = self._design(self.rows).times(estimate + drawn - solution.coefficients)
-        # The fit averages over hauls, which flattens the curve and shrinks their variance with it.
+        # The GAM is marginal: it averages over hauls. Scale its logits, and the hauls' SD, up to
+        # those of the curve within a haul.
         steeper = 1 / np.sqrt(1 - _ATTENUATION * min(variance, _MOST_VARIANCE))
         own = _haul_effects(
             trials,
@@ -116,7 +126,12 @@ def _haul_effects(
     rows: pd.DataFrame,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """Draw each haul's departure from the key given its own otoliths; shape (draw, row)."""
+    """Return draws of the haul's random effect on the logit, for each of `rows`.
+
+    The shape is (draw, row). `logits` are those of `trials` without the effects, and `variance` is
+    the effects' prior variance. Each is drawn from a normal approximation to its posterior given
+    the haul's aged fish, which is the prior if it has none.
+    """
     haul, hauls = pd.MultiIndex.from_frame(pd.concat([trials[_HAUL], rows[_HAUL]])).factorize()
     aged, caught = haul[: len(trials)], haul[len(trials) :]
     older, count = trials["older"].to_numpy(), (trials["older"] + trials["exactly"]).to_numpy()
@@ -131,7 +146,12 @@ def _haul_effects(
 
 
 def _residuals_by_haul(trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame:
-    """Sum each haul's residuals and binomial weights, and their products over pairs of its fish."""
+    """Return a table of the sums over each haul's fish that `_variance_between_hauls` needs.
+
+    `residual` sums outcome - p, and `weight` sums p (1 - p), where p is the fitted probability.
+    `pair_residual` and `pair_weight` sum the products of those over all ordered pairs of different
+    fish in the haul.
+    """
     chance = special.expit(logits)
     older, exactly, weight = trials["older"], trials["exactly"], chance * (1 - chance)
     parts = {
@@ -148,12 +168,18 @@ def _residuals_by_haul(trials: pd.DataFrame, logits: np.ndarray) -> pd.DataFrame
 
 
 def _variance_between_hauls(hauls: pd.DataFrame) -> float:
-    """Estimate the variance of the hauls' logits from how alike two fish of one haul are."""
+    """Estimate the variance of the haul effects on the logit scale, by the method of moments.
+
+    It uses the covariance between the residuals of fish in one haul, and is shrunk to the prior.
+    """
     alike = hauls["pair_residual"].sum() + _PRIOR_WEIGHT * _USUAL_VARIANCE
     return max(alike / (hauls["pair_weight"].sum() + _PRIOR_WEIGHT), 0.0)
 
 
 def _paired_normals(random: np.random.Generator, size: int) -> np.ndarray:
-    """Draw in opposite pairs, so that the key's mean over its draws, the estimate, is steady."""
+    """Return standard normal draws in antithetic pairs (z, -z), shape (`DRAWS`, `size`).
+
+    The pairing reduces the Monte Carlo error of the key's estimate, which is the mean of its draws.
+    """
     half = random.standard_normal((DRAWS // 2, size))
     return np.stack([half, -half], axis=1).reshape(DRAWS, size)

@@ -19,8 +19,9 @@ from overlap.survey.settings import Prey
 
 _FEW_OTOLITHS = 30
 _MOST_BEYOND = 0.05  # the share of a catch that may lie beyond the aged lengths without a warning
-_MOST_BEYOND_IN_A_YEAR = 0.25
-_LEAST_PART_OF_A_FISH = 0.05  # a key gives every age some chance, so less than this counts as none
+_MOST_BEYOND_IN_A_YEAR = 0.25  # the same, for one year's catch and the lengths aged in that year
+# A key gives every age some probability, so a catch at age under this part of a fish is set to 0.
+_LEAST_PART_OF_A_FISH = 0.05
 _REACH_KM = 100
 
 
@@ -31,9 +32,12 @@ def shares_by_key(
     sizes: Mapping[str, pd.DataFrame],
     workers: Workers,
 ) -> dict[str, np.ndarray]:
-    """Return the amount in `sizes` that is of each prey's ages, with shape (draw, haul).
+    """Return, by prey, draws of each haul's catch at the prey's ages, shape (draw, haul).
 
-    Each item of `species` holds the prey that share a key. An unknown amount is NaN.
+    `fish` has the aged fish. `sizes` has each prey's catch at length, in the columns haul,
+    length_cm and amount. The result is in the units of amount, not a proportion, and is NaN where
+    it is unknown. Each item of `species` holds the prey that are age groups of one species, and so
+    share a key.
     """
     hauls, fish, mesh = _projected(hauls, fish)
     shares: dict[str, np.ndarray] = {}
@@ -44,11 +48,11 @@ def shares_by_key(
         unknown = _without_a_key(list(prey), hauls, own, rows)
         shares |= {name: np.zeros((DRAWS, 1)) + np.where(unknown, np.nan, 0) for name in prey}
         keys += [(key, prey) for key in _keys(list(prey), own, rows[~unknown[rows["haul"]]], mesh)]
-    tasks = [(key, age) for key, prey in keys for age in range(_stages(prey))]
+    tasks = [(key, age) for key, prey in keys for age in range(_models_needed(prey))]
     chances = workers.map(Key.chance_older, tasks, "Fitting age-length keys")
     for key, prey in keys:
-        at_least = [np.ones((DRAWS, len(key.rows)), np.float32)]  # 0, 1 and so on
-        for older in islice(chances, _stages(prey)):
+        at_least = [np.ones((DRAWS, len(key.rows)), np.float32)]  # item a is P(age >= a)
+        for older in islice(chances, _models_needed(prey)):
             at_least.append(at_least[-1] * older)
         for name, entry in prey.items():
             first, last = entry.ages
@@ -61,8 +65,11 @@ def shares_by_key(
     return shares
 
 
-def _stages(prey: Mapping[str, Prey]) -> int:
-    """Return the oldest age at which one of `prey` starts or another age follows it."""
+def _models_needed(prey: Mapping[str, Prey]) -> int:
+    """Return the number n of binomial GAMs, for ages 0 to n - 1, that these age groups need.
+
+    It is the highest finite boundary of any group: its first age, or its last age plus one.
+    """
     limits = [limit for entry in prey.values() for limit in (entry.ages[0], entry.ages[1] + 1)]
     return int(max(filter(np.isfinite, limits)))
 
@@ -88,9 +95,11 @@ def _projected(
 def _without_a_key(
     names: list[str], hauls: pd.DataFrame, fish: pd.DataFrame, rows: pd.DataFrame
 ) -> np.ndarray:
-    """Mark the hauls whose catch at age is unknown, and name the periods with few or no ages.
+    """Return a mask of the hauls whose catch at age is unknown; warn of periods with few ages.
 
-    All the hauls of a period with no ages are unknown: keeping its empty ones would lower its mean.
+    A haul is unknown if some of its fish have no length, or if the species was caught but not aged
+    in its period. That includes the period's empty hauls, since keeping only those would bias its
+    mean down.
     """
     periods = hauls.filter(TIME).drop_duplicates() if set(TIME) & set(hauls) else hauls.iloc[:1, :0]
     aged = np.bincount(period_numbers(periods, fish), fish["count"], len(periods))
@@ -125,7 +134,10 @@ def _without_a_key(
 def _keys(
     names: list[str], fish: pd.DataFrame, rows: pd.DataFrame, mesh: Mesh | None
 ) -> Iterator[Key]:
-    """Yield one species' key for each season, in which fish of one length differ in age."""
+    """Yield one species' key for each quarter or season that has catch `rows`.
+
+    Seasons have separate keys because fish grow, so that age at length changes through the year.
+    """
     within = next((name for name in TIME[1:] if name in rows), None)
     fish, rows = (
         table.assign(year=table["year"] if "year" in rows else 0) for table in (fish, rows)
@@ -144,9 +156,11 @@ def _keys(
 
 
 def _placed(names: list[str], fish: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
-    """Put each fish with no position at a haul of its year, and vessel, that caught its length.
+    """Return `fish`, with x and y imputed for those that have no position.
 
-    In older files many fish have only a sampling area.
+    Each takes the position of a haul in `rows` that caught fish of the nearest length. The haul is
+    of the same year and vessel if there is one, or else of the same year, or else of any. In older
+    files many fish have only a sampling area.
     """
     lost = fish[fish["x"].isna()]
     if lost.empty:
@@ -173,8 +187,12 @@ def _placed(names: list[str], fish: pd.DataFrame, rows: pd.DataFrame) -> pd.Data
 
 
 def _check_key(name: str, prey: Prey, key: Key, chance: np.ndarray) -> None:
-    """Refuse an age that a key cannot give, and warn if plus groups hide it in some fish."""
-    plus = key.fish[key.fish["plus"] & (key.fish["age"] < _stages({name: prey}))]
+    """Refuse a prey whose `chance` has NaN, as when a fit failed or a plus group hides its ages.
+
+    Otherwise warn if some aged fish are in a plus group that starts too young to tell whether they
+    are of the prey's ages.
+    """
+    plus = key.fish[key.fish["plus"] & (key.fish["age"] < _models_needed({name: prey}))]
     remedy = f"Use younger ages, and age = [{plus['age'].min():.0f}, inf]."
     if np.isnan(chance).any():
         raise InputError(
@@ -191,7 +209,10 @@ def _check_key(name: str, prey: Prey, key: Key, chance: np.ndarray) -> None:
 
 
 def _amounts(name: str, key: Key, sizes: pd.DataFrame, hauls: int) -> sparse.csr_array:
-    """Return a prey's amounts, shape (row of the key, haul). Warn of lengths that were not aged."""
+    """Return a prey's catch at length as a matrix of shape (row of `key.rows`, haul).
+
+    Warn if much of it lies outside the range of lengths that were aged.
+    """
     rows = key.rows[["haul", "length_cm"]].assign(row=np.arange(len(key.rows)))
     found = sizes.merge(rows, on=["haul", "length_cm"])
     low, high = key.basis.ranges["length_cm"]
@@ -210,7 +231,7 @@ def _amounts(name: str, key: Key, sizes: pd.DataFrame, hauls: int) -> sparse.csr
 
 
 def _report_years_partly_aged(name: str, key: Key, caught: pd.DataFrame) -> None:
-    """Name the years in which much of the catch is of lengths that only other years aged."""
+    """Warn of years in which much of the catch lies outside the lengths aged in that year."""
     year = key.rows["year"].to_numpy()[caught["row"]]
     aged = key.fish.groupby("year")["length_cm"].agg(["min", "max"]).reindex(year).to_numpy()
     beyond = ~caught["length_cm"].between(aged[:, 0] - 2, aged[:, 1] + 2)

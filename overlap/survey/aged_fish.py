@@ -1,8 +1,9 @@
 """Read aged fish, from DATRAS's CA records or from a plain table, into one common form.
 
-That form has a row for each `count` fish of one `length_cm` and `age`; `plus` means that age or
-older. It has their period, and as far as they are known their `lon`, `lat` and `vessel`. `fault`
-says why a row cannot be used, or is empty. The column `is_prey(name)` marks each prey's species.
+Each row of that form stands for `count` fish of one `length_cm` and `age`. If `plus` is true they
+are a plus group: of that age or older. A row also has its period and, where known, its `lon`, `lat`
+and `vessel`. `fault` says why it cannot be used, or is empty. For each prey, a boolean column named
+by `is_prey` marks the rows of its species.
 """
 
 from collections.abc import Mapping
@@ -30,10 +31,12 @@ _OF_A_HAUL = [*TIME, "lon", "lat", "vessel"]
 
 
 def is_prey(name: str) -> str:
+    """Return the name of the column that marks the fish of this prey's species."""
     return f"is {name}"
 
 
 def _unwanted(columns: np.ndarray | pd.Series) -> np.ndarray:
+    """Return each row's `fault`, from the column whose `where` filter it fails, or "" if none."""
     return np.where(columns != "", "where, by " + np.asarray(columns, object), "")
 
 
@@ -43,9 +46,11 @@ def from_datras(
     taxa: Mapping[str, set[int]],
     aphia_of_tsn: Mapping[int, int],
 ) -> pd.DataFrame:
-    """Return the fish of CA `blocks`, whose `haul` is an index of `hauls`, or -1.
+    """Return the aged fish of the CA `blocks`, in the common form.
 
-    A fish with no haul is put at the centre of its rectangle, if its AreaCode is one.
+    A block's column `haul` has each fish's index in `hauls`, or -1 if it has no haul. Such a fish
+    is put at the centre of the ICES rectangle in its AreaCode, if that is one. `taxa` has each
+    prey's Aphia IDs, and `aphia_of_tsn` translates the older TSN codes.
     """
     rows = pd.concat([b.assign(block=n) for n, b in enumerate(blocks)], ignore_index=True)
     aphia = rows["aphia"].fillna(rows["tsn"].map(aphia_of_tsn))
@@ -68,6 +73,7 @@ def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.Dat
     table = table.with_alias("catch")
     if column := table.find("count", *_COUNTS):
         counts = table.with_alias("count", column).numbers("count", least=0)
+        # A long column with no repeats holds serial numbers, unless the user named it as the count.
         serial = len(counts) > 20 and counts.is_unique and "count" not in table.aliases
         fish["count"] = 1.0 if serial else counts
     fish = fish.join(periods_of(table, survey.seasons))
@@ -93,7 +99,7 @@ def from_table(table: Table, survey: Survey, prey: Mapping[str, Prey]) -> pd.Dat
 
 
 def _report_unused(table: Table, fish: pd.DataFrame) -> None:
-    """Name any unused column of labels that explains the age of fish of one length."""
+    """Warn of any unused text column that predicts age among fish of similar length."""
     values = label_columns(unused_values(table, besides=[table.find("prey")]), text_only=True)
     strata = fish[list(TIME)].assign(prey=table.text("prey") if table.find("prey") else "")
     setting = Setting(fish[["length_cm"]].to_numpy(float), strata)

@@ -1,4 +1,4 @@
-"""Share each haul's catch among ages: by the ages that its rows state, or by an age-length key."""
+"""Split each haul's catch by age, using the ages in its catch rows or an age-length key."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -16,16 +16,18 @@ from overlap.survey.hauls import Catch, Ledger, Survey
 from overlap.survey.settings import Prey
 from overlap.survey.species import english_name, key_of, possible_lengths
 
-Ages = dict[str, tuple[str, int, float]]
-_MOST_LOG_ERROR = 3.0
+Ages = dict[str, tuple[str, int, float]]  # by prey: its stock, first age and last age
+_MOST_LOG_ERROR = 3.0  # the limit on |log(draw / estimate)| of a haul's catch at age
 
 
 def at_age(
     survey: Survey, prey: Mapping[str, Prey], aged: list[pd.DataFrame], workers: Workers
 ) -> tuple[Survey, Ages, dict[str, np.ndarray]]:
-    """Cut the catches of each prey that has an age down to that age.
+    """Restrict the catch rates of each prey that has an `age` to the fish of those ages.
 
-    Return the survey, with the values of `Hauls.ages` and `Hauls.key_errors`.
+    `aged` has the tables of aged fish from `aged_fish.py`. Return the new survey, each such prey's
+    stock and ages, and draws of the keys' errors in the log catches, shape (haul, draw). The last
+    two become `Hauls.ages` and `Hauls.key_errors`.
     """
     prey = {name: entry for name, entry in prey.items() if entry.age is not None}
     sizes = {name: _sizes(survey.catches[name]) for name in prey}
@@ -60,7 +62,7 @@ def at_age(
 
 
 def _sizes(catch: Catch) -> pd.DataFrame:
-    """Return the rows of a catch that hold some fish, in the hauls where it is known."""
+    """Return the rows of `catch.sizes` with an amount above 0, in hauls with a known catch."""
     assert catch.sizes is not None
     rows = catch.sizes.astype({"age": float})
     return rows[(rows["amount"] > 0) & ~np.isnan(catch.rate[rows["haul"]])]
@@ -85,7 +87,10 @@ def _stocks(prey: Mapping[str, Prey]) -> dict[str, str]:
 
 
 def _within(name: str, entry: Prey, rows: pd.DataFrame) -> pd.Series:
-    """Return 1 for the rows whose stated age is the prey's, and 0 for the others."""
+    """Return 1 for the rows whose stated age is among the prey's ages, and 0 for the others.
+
+    Refuse a prey whose ages would split a plus group.
+    """
     first, last = entry.ages
     youngest = rows["age"][rows["plus"].eq(True)].min()
     if youngest < first or youngest <= last < np.inf:
@@ -99,7 +104,10 @@ def _within(name: str, entry: Prey, rows: pd.DataFrame) -> pd.Series:
 def _usable_fish(
     aged: list[pd.DataFrame], hauls: pd.DataFrame, prey: Mapping[str, Prey]
 ) -> tuple[pd.DataFrame, Ledger]:
-    """Return the aged fish that keys can use, and a count of the others. `prey` has one a key."""
+    """Return the aged fish that the keys can use, and a ledger of those left out, by reason.
+
+    `prey` has one prey for each species that needs a key.
+    """
     if not aged:
         raise InputError(
             f"An age needs aged fish, for {listed(prey)}. Add the CA records to the files, or give "

@@ -18,7 +18,8 @@ def level_text(value: Any) -> str:
 
 
 def fleet_name(levels: Sequence[Any]) -> str:
-    """
+    """Join a fleet's labels, such as its survey and gear, into its name.
+
     >>> fleet_name(["BTS", "BT8"]), fleet_name([2.0]), fleet_name(["BTS", np.nan])
     ('BTS BT8', '2', 'BTS unknown')
     """
@@ -50,7 +51,10 @@ def fleets_of(hauls: pd.DataFrame, columns: Sequence[str]) -> pd.Categorical:
 
 
 def with_unknown_labels(hauls: pd.DataFrame) -> pd.DataFrame:
-    """Give the hauls that lack a survey, gear or vessel, where others have one, a label."""
+    """Fill a missing survey, gear or vessel with "unknown", if other hauls have one.
+
+    Also warn if the column `survey` names cruises.
+    """
     for name in (*FLEET, "vessel"):
         if name in hauls and 0 < (blank := int(hauls[name].isna().sum())) < len(hauls):
             labels = hauls[name].map(level_text, "ignore").astype(object)

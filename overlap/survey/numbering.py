@@ -1,8 +1,11 @@
 """Group the rows of a plain survey table into hauls.
 
-One haul may have several rows, for its species or depth layers. A different effort does not always
-mean a different haul. Throughout, `rows` holds the haul columns of each row, and `kinds` its prey,
-size and layer.
+One haul may have several rows, for its species or depth layers. Those rows must agree in all the
+`IDENTITY` columns, such as position, time and effort. Rows that differ in one, but look like a
+single haul, are refused.
+
+Two tables recur, each with a row for each row of the survey. `rows` has the columns that describe
+the haul. `kinds` says what was counted: the prey, size and depth layer.
 """
 
 import numpy as np
@@ -16,7 +19,8 @@ from overlap.tables.names import plain, spellings
 from overlap.tables.unused import how_they_differ, telling_apart
 
 _LONGEST_TOW_KM, _LAYERS_APART_KM = 20, 2
-_PARTS = ("haul", "year", "gear", "layer")  # that a column which tells rows apart may play
+# The roles that a message suggests for an unused column in which repeated rows differ
+_PARTS = ("haul", "year", "gear", "layer")
 _MOSTLY = 0.8  # the share of cases above which a pattern is taken as the rule
 
 
@@ -160,12 +164,15 @@ def _report_repeats(hauls: pd.DataFrame, identity: list[str]) -> None:
 
 
 def report_sums(table: Table, haul: np.ndarray, kinds: pd.DataFrame) -> None:
-    """Warn if the rows summed for one haul and species may be copies or totals, not parts."""
+    """Warn if the rows that are summed for one haul and species may be duplicates or totals.
+
+    `haul` is each row's haul number.
+    """
     parts = _groups(kinds.assign(haul=haul))
     added = pd.Series(parts).duplicated(keep=False).to_numpy(copy=True)
     ignored = table.ignored.reindex(table.cells.index)
     if added.any() and not ignored.assign(part=parts).duplicated().any():
-        added[:] = False  # the user has said that what tells them apart does not matter
+        added[:] = False  # the rows differ in columns that the user listed in `ignore`
     if copies := int(table.cells[added].duplicated().sum()):
         warn(
             "repeated-rows",

@@ -23,7 +23,7 @@ from overlap.tables.values import MISSING
 Source: TypeAlias = str | Path | pd.DataFrame
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 60
-_FEWEST_IN_A_BLOCK = 8  # columns
+_FEWEST_IN_A_BLOCK = 8  # the names that a line above the likeliest header needs, to be a header too
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d")
 # Text that is data rather than a unit: "<5", "~5", a spreadsheet error, infinity or "trace"
@@ -111,6 +111,7 @@ def _find_header(body: str, known: set[str]) -> tuple[int, str, int]:
             # in its number of fields.
             if any(row) and (separator != " " or (usual > 1 and usual - len(row) in (0, 1))):
                 matches = len(known.intersection(map(plain, row)))
+                # On equal matches, spaces beat a header of one field but lose to one of two.
                 width = sum(map(bool, row)) if separator != " " else 1.5
                 candidates.append(((matches, width, -number), separator, number))
     rank, separator, line = max(candidates, key=lambda option: option[0], default=((0,), ",", 0))

@@ -16,6 +16,7 @@ def read_times(table: Table) -> pd.Series | None:
     has_date = table.find("date") is not None and (has_time or "time" not in table.aliases)
     if has_time:
         texts = pd.Series(table.codes("time").dropna().unique(), dtype=str)
+        # The column holds whole dates if it has five-digit day numbers, or is not all clock times.
         day_numbers = not has_date and len(texts) and texts.str.fullmatch(r"\d{5}").all()
         if day_numbers or not texts.str.fullmatch(_CLOCK).all():
             return _dates(table, "time")
@@ -43,9 +44,9 @@ def _times_of_day(texts: pd.Series) -> pd.Series:
     """
     texts = texts.str.removesuffix(".0").mask(texts.str.fullmatch(r"-9+|9{4,}", na=False))
     digits = texts.where(texts.str.fullmatch(r"\d+", na=False)).astype(float)
-    if digits.max() <= 24:
+    if digits.max() <= 24:  # hours to hhmm
         digits *= 100
-    if not digits.max() >= 10000:
+    if not digits.max() >= 10000:  # hhmm to hhmmss
         digits *= 100
     parts = texts.str.upper().str.extract(r"^(\d+):(\d+)(?::([\d.]+))? ?([AP]?)")
     hours = parts[0].astype(float).fillna(digits // 10000)
@@ -62,10 +63,11 @@ def _dates(table: Table, name: str) -> pd.Series:
     codes = pd.factorize(table.raw(name))[0]
 
     def agrees(distinct: pd.Series, parts: tuple[str, ...]) -> bool:
+        """Return whether one parsing of the `distinct` dates matches the columns in `parts`."""
         dates = values.expand(distinct, codes, table.cells.index).dt
         stated = {part: table.numbers(part) for part in parts if table.find(part)}
         apart = {part: abs(getattr(dates, part) - numbers) for part, numbers in stated.items()}
-        # A winter's survey may be named after either of its years.
+        # The year may be out by one, since a winter survey may be named after either of its years.
         return all(not (gap > int(part == "year")).any() for part, gap in apart.items())
 
     return table.parsed(name, lambda texts: values.parse_times(texts, agrees))

@@ -22,7 +22,11 @@ from overlap.tables.values import MISSING
 
 
 def unit_by_key(table: Table, name: str) -> str | None:
-    """Return the unit that the setting `column_units` gives to a role or to its column."""
+    """Return the unit that the setting `column_units` gives to `name`, or None.
+
+    `name` is a role, such as "effort". The setting may name the role, or the one column that has
+    it.
+    """
     given = {plain(key): key for key in (table.settings.column_units if table.settings else ())}
     columns = table.each(name)
     names = [*columns, name] if len(columns) == 1 else [name] * bool(columns)
@@ -36,11 +40,14 @@ def unit_by_key(table: Table, name: str) -> str | None:
 def units_of(
     table: Table, name: str, kinds: Collection[str] = (), columns: Collection[str] = ()
 ) -> pd.Series:
-    """Return each row's unit of a column as text, or NaN where none is stated.
+    """Return each row's unit of the column `name` as text, or NaN where none is stated.
 
-    A key settles it. Otherwise a column of units, a row of units and the column's name must agree.
-    The name counts only if its unit is of one of the `kinds`, where "rate" is any amount over
-    another. `columns` has more names for the column of units, besides NAME_units.
+    The setting `column_units` overrides all else. Without it, the unit may come from a column of
+    units, from a row of units under the header, or from the column's own name. Those that are
+    present must agree.
+
+    A unit in the name counts only if it is of one of the `kinds`, such as "area", or "rate" for any
+    amount over another. The column of units is called NAME_units, NAME_unit or one of `columns`.
     """
     column, units = table.need(name), pd.Series(np.nan, table.cells.index, dtype=object)
     if by_key := unit_by_key(table, name):
@@ -59,7 +66,7 @@ def units_of(
             )
         units = units.fillna(unit)
     if kinds and units.isna().all():
-        _question(table, column, in_row, kinds)
+        _warn_of_possible_unit(table, column, in_row, kinds)
     return units
 
 
@@ -69,8 +76,11 @@ def _is_of(unit: str | None, kinds: Collection[str]) -> bool:
     return ("rate" if split_rate(unit)[1] else kind_of(unit)) in kinds
 
 
-def _question(table: Table, column: str, in_row: str, kinds: Collection[str]) -> None:
-    """Warn of anything that may give the unit of a column for which none was found."""
+def _warn_of_possible_unit(table: Table, column: str, in_row: str, kinds: Collection[str]) -> None:
+    """Warn if a column has no known unit, but the table holds something that may be one.
+
+    `in_row` is the column's cell in the row of units, or empty.
+    """
     remedy = f'State its unit, as in column_units = {{ "{column}" = "..." }}'
     if in_row.lower() not in {*MISSING, "none", "-"}:
         reason = f"'{in_row}', under its name, is not understood"
@@ -85,19 +95,25 @@ def _question(table: Table, column: str, in_row: str, kinds: Collection[str]) ->
 
 
 def _columns_of_units(table: Table, kinds: Collection[str]) -> list[str]:
-    """Return the unread columns that start with nothing but units, and are no other's units."""
+    """Return the unused columns whose first 100 rows hold only units of the given `kinds`.
+
+    A column that is named as another's units, such as depth_units, is left out.
+    """
     taken, found = {*table.log.parts, *table.assigned_columns}, []
     others_units = {plain(c) + end for c in table.columns for end in ("unit", "units")}
     for column, cells in table.cells.head(100).items():
         texts = {str(cell).strip() for cell in cells.dropna()} - {""}
-        words = all(re.match("[a-z]|[A-Z][A-Za-z]", text) for text in texts)  # G may be a gear
+        words = all(re.match("[a-z]|[A-Z][A-Za-z]", text) for text in texts)  # G is not grams
         if texts and words and column not in taken and plain(str(column)) not in others_units:
             found += [str(column)] * all(is_unit(text) and _is_of(text, kinds) for text in texts)
     return found
 
 
 def _clash(whole: str, other: str) -> bool:
-    """Return whether two units disagree. One may give only the amount of the other's rate."""
+    """Return whether two units disagree, comparing numerators and denominators separately.
+
+    A part that either lacks is skipped, so "kg" agrees with "kg/km2".
+    """
     pairs = zip(split_rate(whole), split_rate(other), strict=True)
     return any(
         not (convertible(a, b) and converted(1.0, a, b) == 1)
@@ -107,7 +123,10 @@ def _clash(whole: str, other: str) -> bool:
 
 
 def in_unit(values: pd.Series, units: pd.Series, target: str, about: str) -> pd.Series:
-    """Convert each value from its own unit to `target`. One with no unit is in that already."""
+    """Convert each value from its own unit to `target`. A value with no unit is left as it is.
+
+    `about` names the column in the error for a unit that cannot be converted.
+    """
     values = values.copy()
     for unit in (unit for unit in units.dropna().unique() if unit.lower() != target.lower()):
         if not convertible(unit, target):
@@ -129,7 +148,7 @@ def measured(table: Table, name: str, unit: str, *, least: float | None = None) 
 def in_one_unit(
     table: Table, name: str, values: pd.Series, units: pd.Series
 ) -> tuple[pd.Series, str | None]:
-    """Convert a column's `values` to the commonest of their `units`, and return that too."""
+    """Convert `values` to the commonest of their `units`. Return them and that unit, or None."""
     units = units.where(values.notna() & (values != 0)) if units.nunique() > 1 else units
     if units.isna().all():
         return values, None

@@ -1,7 +1,7 @@
-"""Ask the data whether a column that nothing uses would change a result, whatever its name.
+"""Find the unused columns of a table that could change a result, from their values.
 
-A column matters if it tells apart rows that would be pooled, if it splits the years or the area,
-or if it explains what is modelled beyond chance.
+Such a column tells apart rows that would be pooled, splits the years or the area into parts, or is
+significantly associated with the amounts that are modelled.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,10 +17,12 @@ from overlap.core.errors import InputError, collected, listed, warn
 from overlap.tables.column_log import ColumnLog
 from overlap.tables.table import Table
 
-_CHANCE = 0.002  # of naming any column of a table whose unused columns are all noise
-_LEAST_EXPLAINED = 0.02  # of the variance between neighbours
+_CHANCE = 0.002  # the significance level for a whole table, split among its tests (Bonferroni)
+_LEAST_EXPLAINED = 0.02  # the share of the contrasts' variance that a column must explain
 _MOST_ROWS, _FEWEST_ROWS, _NEIGHBOURS = 10_000, 20, 6
-_MOST_LABELS, _MOST_CODES, _MOST_PARTS = 30, 12, 5  # levels: of text, of numbers, and of a split
+# The most distinct values in a column of text labels or years, in one of numeric codes, and in one
+# that splits the years or the area
+_MOST_LABELS, _MOST_CODES, _MOST_PARTS = 30, 12, 5
 _NEARLY_ALL, _FEWEST_REPEATS = 0.9, 3
 
 
@@ -28,7 +30,7 @@ def unused_values(table: Table, besides: Sequence[str | None] = ()) -> pd.DataFr
     """Return the columns that have not been read, as numbers where they are, or else as labels."""
     taken = {*table.log.parts, *table.assigned_columns, *besides}
     unlogged, values = replace(table, aliases={}, log=ColumnLog()), {}
-    with collected():  # how an unused column is read is of no interest
+    with collected():  # discard any warnings from parsing these columns
         for column in (c for c in table.columns if c not in taken and table.columns.count(c) == 1):
             values[column] = unlogged.codes(column)
             with suppress(InputError):
@@ -56,12 +58,14 @@ def label_columns(values: pd.DataFrame, *, text_only: bool = False) -> pd.DataFr
 
 
 def telling_apart(values: pd.DataFrame, groups: np.ndarray) -> str | None:
-    """Return the column that tells apart the rows of each group with the fewest values, if any.
+    """Return the name of a column whose values differ between the rows of each group, or None.
 
-    A column that differs in every row, such as a measurement, does not count.
+    `groups` has each row's group number. The column must separate nearly all the rows that share a
+    group. Its values must also recur, which rules out measurements. If several columns qualify, the
+    one with the fewest distinct values is returned.
     """
     repeats, levels = pd.Series(groups).duplicated().sum(), {}
-    if repeats < _FEWEST_REPEATS:  # any column tells so few apart, so only its name can count
+    if repeats < _FEWEST_REPEATS:  # so few could differ by chance, so try only date-like names
         values = values.filter(regex="(?i)date|time|year|day|visit")
     for column, each in values.items() if repeats else ():
         pairs = pd.DataFrame({"group": groups, "value": pd.factorize(each)[0]})
@@ -72,9 +76,10 @@ def telling_apart(values: pd.DataFrame, groups: np.ndarray) -> str | None:
 
 
 def how_they_differ(values: pd.DataFrame, groups: np.ndarray, parts: Sequence[str] = ()) -> str:
-    """Name any column that tells a group's rows apart, with the keys that use it; or return "".
+    """Return advice to append to a message about repeated rows, or "" if there is none.
 
-    `parts` are the roles that such a column might play.
+    It names the column that `telling_apart` finds, and the settings that would use it. `parts` are
+    the roles to suggest for that column, such as "haul" or "year".
     """
     if (column := telling_apart(values, groups)) is None:
         return ""
@@ -90,6 +95,7 @@ def how_they_differ(values: pd.DataFrame, groups: np.ndarray, parts: Sequence[st
 
 
 def warn_of(label: str, column: str, finding: str, remedy: str) -> None:
+    """Warn that `column` of the table `label` is unused, with a `finding` and a `remedy`."""
     warn(
         "unused-column",
         f"{label}: the column {column} is not used, but {finding}. {remedy}. If it does not "
@@ -98,12 +104,13 @@ def warn_of(label: str, column: str, finding: str, remedy: str) -> None:
 
 
 def follows(values: pd.Series, other: pd.Series) -> bool:
-    """Return whether nearly all rows that share a value of `other` share one of `values`."""
+    """Return whether `other` determines `values`, in at least 97% of the rows."""
     pairs = pd.DataFrame({"a": pd.factorize(values)[0], "b": pd.factorize(other)[0]}).value_counts()
     return bool(pairs.groupby(level="b").max().sum() >= 0.97 * len(values))
 
 
 def _in_large_parts(values: pd.Series) -> bool:
+    """Return whether 20 or more values fall into a few groups, of which none has nearly all."""
     shares = values.value_counts(normalize=True)
     return 2 <= len(shares) <= _MOST_PARTS and shares.iloc[0] <= _NEARLY_ALL and len(values) >= 20
 
@@ -111,7 +118,7 @@ def _in_large_parts(values: pd.Series) -> bool:
 def splits_years(values: pd.Series, years: pd.Series) -> bool:
     """Return whether a column has one value for some years and another for others.
 
-    One that is new every year, as a cruise's name is, says nothing that the year does not.
+    A column with a new value every year, such as a cruise's name, does not count.
     """
     few = values.nunique() < years.nunique() <= len(years) / 5
     return few and _in_large_parts(values) and follows(values, years)
@@ -129,18 +136,20 @@ def splits_area(values: pd.Series, points: np.ndarray) -> bool:
 
 
 def _neighbours(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row numbers at the two ends of the links from each point to its nearest."""
+    """Return two index arrays, which pair each point with each of its `count` nearest others."""
     nearest = KDTree(points).query(points, range(2, min(count, len(points) - 1) + 2))[1]
     return np.repeat(np.arange(len(points)), nearest.shape[1]), nearest.ravel()
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What is known to matter to each row: its position `points`, its `strata`, and other `used`
-    columns.
+    """The known predictors of a table's rows, against which unused columns are tested.
 
-    Rows are compared with their neighbours in the same stratum, so a column is not named merely
-    because it varies smoothly over the map or between periods.
+    `points` has each row's coordinates, such as its position. `strata` has columns, such as the
+    period, within which rows are compared. `used` has other columns whose effects are removed.
+
+    Rows are compared with their nearest neighbours in the same stratum, so a column is not reported
+    merely because it varies smoothly over the map or between periods.
     """
 
     points: np.ndarray
@@ -148,7 +157,10 @@ class Setting:
     used: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def explaining(self, values: pd.DataFrame, amounts: Mapping[str, np.ndarray]) -> dict[str, str]:
-        """Return each column that explains some of the `amounts` beyond chance, and which."""
+        """Find the columns of `values` that are significantly associated with any of `amounts`.
+
+        Return a dict from each such column to the name of the amount that it explains best.
+        """
         values = values.loc[:, [is_labels(v) or v.dtype.kind == "f" for _, v in values.items()]]
         contrasts = [] if values.empty else list(self._contrasts(amounts))
         found = {}
@@ -167,8 +179,12 @@ class Setting:
     def _contrasts(
         self, amounts: Mapping[str, np.ndarray]
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Yield how each row differs from its neighbours: in presence, and in amount if present."""
-        order = np.random.default_rng(0).permutation(len(self.points))  # only to thin and untie
+        """Yield (name, row numbers, contrasts) for each amount, up to twice.
+
+        The first is for presence or absence, and the second for the amount where it is not zero.
+        Either is skipped if it has too few rows or does not vary.
+        """
+        order = np.random.default_rng(0).permutation(len(self.points))  # to thin and break ties
         stratum = (
             self.strata.groupby(list(self.strata), dropna=False).ngroup()
             if self.strata.size
@@ -183,6 +199,11 @@ class Setting:
                     yield name, rows, self._contrast(stats.rankdata(y[rows]), places[rows], rows)
 
     def _contrast(self, ranks: np.ndarray, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return each row's contrast: the sum of its differences in rank from its neighbours.
+
+        Only neighbours in its stratum count. The mean at each level of each `used` column is then
+        subtracted, with a continuous column cut into quantile bins.
+        """
         jitter = np.random.default_rng(0).normal(0, 1e-5, places.shape)  # for repeated positions
         one, other = _neighbours(places + jitter, _NEIGHBOURS)
         gaps = (ranks[one] - ranks[other]) * (places[one, -1] == places[other, -1])
