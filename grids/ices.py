@@ -55,10 +55,19 @@ def rectangle_numbers(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
     return np.unique(column * 1000 + row, return_inverse=True)[1]
 
 
+def is_rectangle(code: str) -> bool:
+    """Return whether an upper-case code names a rectangle.
+
+    >>> [is_rectangle(code) for code in ("41E7", "00E7", "41A5", "41M9", "")]
+    [True, False, False, False, False]
+    """
+    return code[:2] in _ROWS and code[2:] in _COLUMNS
+
+
 def rectangle_corner(name: str) -> tuple[float, float]:
     """Longitude and latitude of a rectangle's south-west corner."""
     code = str(name).strip().upper()
-    if code[:2] not in _ROWS or code[2:] not in _COLUMNS:
+    if not is_rectangle(code):
         raise InputError(
             f"'{name}' is not an ICES rectangle. A name is a row from 01 to 99 and a column "
             "from A0 to M8, such as 41E7."

@@ -65,6 +65,17 @@ def test_each_year_has_its_key_and_one_with_few_otoliths_borrows(warned):
     assert {period["year"] for w in warned("few-ages") for period in w.periods} == {2004}
 
 
+def test_the_keys_of_two_species_have_independent_errors():
+    catches, aged = (
+        pd.concat([table.assign(species="cod"), table.assign(species="whiting")])
+        for table in logistic(lambda *_: 30)[:2]
+    )
+    prey = YOUNG | {"whiting": {"species": "whiting", "age": 1}}
+    both = overlap.read_survey(catches, prey, ages=aged)
+    correlation = np.corrcoef(total_draws(both), total_draws(both, "whiting"))[0, 1]
+    assert abs(correlation) < 0.45  # three SEs, with 50 pairs of draws
+
+
 def test_the_keys_error_is_that_of_the_otoliths():
     """The Fisher information of a logistic regression gives the SD of the total in closed form."""
     catches, aged, _ = logistic(lambda *_: 30, hauls=60)
@@ -163,6 +174,12 @@ def test_ca_rows_count_their_fish_and_give_only_age_at_length():
 
 def test_a_fish_with_no_haul_still_counts_and_lengths_may_be_in_mm():
     rows = [r | {"HaulNo": 77, "LngtCode": ".", "LngtClass": 10 * r["LngtClass"]} for r in SORTED]
+    assert from_ca(rows).table["young"].item() == pytest.approx(7.5, abs=0.15)
+
+
+@pytest.mark.parametrize("code", ["00E7", "41A5", "41M9"])
+def test_an_area_code_that_only_looks_like_a_rectangle_is_no_position(code):
+    rows = [row | {"AreaCode": code} for row in SORTED]
     assert from_ca(rows).table["young"].item() == pytest.approx(7.5, abs=0.15)
 
 
@@ -304,7 +321,11 @@ def test_real_otoliths_give_the_catches_at_age_of_icess_own_keys(data):
     prey = {f"cod{age}": {"species": "cod", "age": age} for age in (1, 2, 3)}
     keys = {"years": [2014, 2015], "quarters": [1]}
     files = [path for path in (data / "ns-ibts").iterdir() if path.stem.endswith(("14", "15"))]
-    ours = overlap.read_survey(files, prey, **keys).table
+    ours = overlap.read_survey(files, prey, **keys)
     theirs = overlap.read_survey(data / "ices-cpue-at-age.zip", prey, **keys).table
-    means = [table.groupby("year")[list(prey)].mean() for table in (ours, theirs)]
-    np.testing.assert_allclose(*means, rtol=0.06)
+    for name in prey:
+        caught = np.exp(ours.key_errors[name]) * ours.table[[name]].to_numpy()
+        draws = np.log(pd.DataFrame(caught).groupby(ours.table["year"]).mean())
+        gaps = draws.mean(axis=1) - np.log(theirs.groupby("year")[name].mean())
+        assert (abs(gaps) < 2 * draws.std(axis=1)).all()  # within the error of the key
+        assert (draws.std(axis=1) < 0.04).all()

@@ -55,7 +55,16 @@ FLOW = [
     "cli",
     "__main__",
 ]
-AFTER_THE_SEAM = ("density", "kernels", "indices", "impacts", "feeding", "report")
+AFTER_THE_SEAM = (
+    "density",
+    "kernels",
+    "indices",
+    "impacts",
+    "diet",
+    "response",
+    "feeding",
+    "report",
+)
 
 
 def named(function):
@@ -186,7 +195,9 @@ def test_imports_point_one_way():
         for name in (n for n in imports_of(path) if n.startswith("overlap.")):
             other = name.split(".")[1]
             allowed = {"__version__", *FLOW[: FLOW.index(part) + 1]}
-            if other not in allowed - ({"gam", "surface"} if part in AFTER_THE_SEAM else set()):
+            if part in AFTER_THE_SEAM and (part, path.name) != ("diet", "effects.py"):
+                allowed -= {"gam", "surface"}
+            if other not in allowed:
                 wrong.append((f"{part}/{path.name}", name))
     assert wrong == []
 

@@ -67,11 +67,6 @@ def test_ages_follow_their_cohorts(example):
         for age, year in zip(table["age"], table["year"], strict=True)
     ]
     errors = np.log(table["estimate"] / truth)
-    print(
-        errors.groupby(table["age"]).agg(["mean", "std"]),
-        np.log(truth).std(),
-        ((table.lower < truth) & (table.upper > truth)).mean(),
-    )
     assert errors.std() < 0.4 and abs(errors.mean()) < 0.2  # cohorts differ by an SD of 0.8
     assert Path("survey.dat").read_text().splitlines()[5] == "1 4"
 

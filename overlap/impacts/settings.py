@@ -53,7 +53,7 @@ class AreaSettings(Settings):
     barrier: bool = False
     """Whether the animals that avoid the area also travel round it."""
     size_km2: Positive | None = None
-    """The size of the area that the map of costs places at each cell.
+    """For the map of costs: the size of the square whose loss is tried at each cell.
 
     Default: the median polygon's.
     """

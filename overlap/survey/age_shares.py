@@ -28,7 +28,7 @@ _REACH_KM = 100
 def shares_by_key(
     hauls: pd.DataFrame,
     fish: pd.DataFrame,
-    species: list[dict[str, Prey]],
+    species: Mapping[str, dict[str, Prey]],
     sizes: Mapping[str, pd.DataFrame],
     workers: Workers,
 ) -> dict[str, np.ndarray]:
@@ -36,18 +36,18 @@ def shares_by_key(
 
     `fish` has the aged fish. `sizes` has each prey's catch at length, in the columns haul,
     length_cm and amount. The result is in the units of amount, not a proportion, and is NaN where
-    it is unknown. Each item of `species` holds the prey that are age groups of one species, and so
-    share a key.
+    it is unknown. `species` holds, by species, the prey that are its age groups and so share a key.
     """
     hauls, fish, mesh = _projected(hauls, fish)
     shares: dict[str, np.ndarray] = {}
     keys = []
-    for prey in species:
+    for taxon, prey in species.items():
         lengths = pd.concat(sizes[name][["haul", "length_cm"]] for name in prey).drop_duplicates()
         own, rows = fish[fish[is_prey(next(iter(prey)))]], lengths.join(hauls, on="haul")
         unknown = _without_a_key(list(prey), hauls, own, rows)
         shares |= {name: np.zeros((DRAWS, 1)) + np.where(unknown, np.nan, 0) for name in prey}
-        keys += [(key, prey) for key in _keys(list(prey), own, rows[~unknown[rows["haul"]]], mesh)]
+        known = rows[~unknown[rows["haul"]]]
+        keys += [(key, prey) for key in _keys(taxon, list(prey), own, known, mesh)]
     tasks = [(key, age) for key, prey in keys for age in range(_models_needed(prey))]
     chances = workers.map(Key.chance_older, tasks, "Fitting age-length keys")
     for key, prey in keys:
@@ -132,7 +132,7 @@ def _without_a_key(
 
 
 def _keys(
-    names: list[str], fish: pd.DataFrame, rows: pd.DataFrame, mesh: Mesh | None
+    taxon: str, names: list[str], fish: pd.DataFrame, rows: pd.DataFrame, mesh: Mesh | None
 ) -> Iterator[Key]:
     """Yield one species' key for each quarter or season that has catch `rows`.
 
@@ -144,15 +144,15 @@ def _keys(
     )
     seasons = [table[within] if within else np.zeros(len(table)) for table in (fish, rows)]
     for season, caught in rows.groupby(seasons[1]):
-        aged = fish[seasons[0] == season]
+        name, aged = f"{taxon} {season}", fish[seasons[0] == season]
         if aged["x"].isna().all():
             warn(
                 "as-read",
                 f"{listed(names, 20)}: no aged fish has a position, so one key serves all.",
             )
-            yield Key.of(str(season), aged.assign(x=0.0, y=0.0), caught, None)
+            yield Key.of(name, aged.assign(x=0.0, y=0.0), caught, None)
         else:
-            yield Key.of(str(season), _placed(names, aged, caught), caught, mesh)
+            yield Key.of(name, _placed(names, aged, caught), caught, mesh)
 
 
 def _placed(names: list[str], fish: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:

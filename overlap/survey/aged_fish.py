@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from grids.ices import rectangle_corner
+from grids.ices import is_rectangle, rectangle_corner
 from overlap.core.errors import InputError, listed
 from overlap.core.periods import TIME
 from overlap.survey.fleets import level_text
@@ -55,7 +55,7 @@ def from_datras(
     rows = pd.concat([b.assign(block=n) for n, b in enumerate(blocks)], ignore_index=True)
     aphia = rows["aphia"].fillna(rows["tsn"].map(aphia_of_tsn))
     of_haul = hauls.filter([*_OF_A_HAUL, "repeated"]).reindex(rows["haul"]).set_axis(rows.index)
-    codes = rows["rectangle"][rows["rectangle"].str.fullmatch(r"\d\d[A-HJ-M]\d")].unique()
+    codes = list(filter(is_rectangle, rows["rectangle"].unique()))
     corners = pd.DataFrame(map(rectangle_corner, codes), codes, ["lon", "lat"], float)
     stated = (corners + np.array([0.5, 0.25])).reindex(rows["rectangle"]).set_axis(rows.index)
     periods = rows[["year", "quarter"]].apply(pd.to_numeric, errors="coerce")

@@ -32,15 +32,16 @@ def at_age(
     prey = {name: entry for name, entry in prey.items() if entry.age is not None}
     sizes = {name: _sizes(survey.catches[name]) for name in prey}
     unaged = {name: rows[rows["age"].isna()] for name, rows in sizes.items()}
-    species: dict[tuple[str, ...], dict[str, Prey]] = defaultdict(dict)
+    species: dict[str, dict[str, Prey]] = defaultdict(dict)
     for name in (name for name in prey if len(unaged[name])):
         species[_species(name, prey[name])][name] = prey[name]
     shares, records = {}, survey.records
-    if groups := list(species.values()):
+    if species:
         hauls = survey.table.filter([*TIME, "lon", "lat", "vessel"])
-        fish, ledger = _usable_fish(aged, hauls, dict(next(iter(g.items())) for g in groups))
+        one_of_each = dict(next(iter(group.items())) for group in species.values())
+        fish, ledger = _usable_fish(aged, hauls, one_of_each)
         with one_thread():
-            shares = shares_by_key(hauls, fish, groups, unaged, workers)
+            shares = shares_by_key(hauls, fish, species, unaged, workers)
         records = records + ledger.rows()
     catches, errors = dict(survey.catches), {}
     for name, entry in prey.items():
@@ -68,8 +69,8 @@ def _sizes(catch: Catch) -> pd.DataFrame:
     return rows[(rows["amount"] > 0) & ~np.isnan(catch.rate[rows["haul"]])]
 
 
-def _species(name: str, entry: Prey) -> tuple[str, ...]:
-    return tuple(sorted(map(key_of, entry.taxa(name))))
+def _species(name: str, entry: Prey) -> str:
+    return " and ".join(sorted(map(key_of, entry.taxa(name))))
 
 
 def _stocks(prey: Mapping[str, Prey]) -> dict[str, str]:
