@@ -140,3 +140,18 @@ def test_a_response_carries_each_draws_ratio_into_the_diet(tmp_path):
     inside = table["before"]["taken_inside", "sprat"] / eaten["before"]["sprat"]
     assert inside == pytest.approx(draws["mean_prey_share"].median().item(), rel=0.1)
     assert np.unique(pd.read_csv(out / "impacts_by_polygon.csv")["rank"]).tolist() == [1, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("brief_evidence")
+def test_a_density_with_no_draws_takes_the_responses_into_the_diet(study, tmp_path):
+    study["predators"]["gannet"]["sites"] = places([0, -50], [0, 0])
+    diet = pd.DataFrame({"site": ["s0", "s1"], "fish": [400, 200], "other": [100, 100]})
+    study["response"] = {"diet": diet, "availability": "gannet", "model": "composition"}
+    study["response"] |= {"method": "ml", "priors": {"m": 1}, "scatter": False}
+    del study["budgets"]
+    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    table = pd.read_csv(out / "impacts_on_feeding.csv").set_index(["site", "quantity", "prey"])
+    share = table.loc[("s0", "diet_share", "fish")]
+    assert [share["before"], share["after"]] == pytest.approx([20 / 25, 15 / 20], abs=0.01)
+    assert share["after_lower"] < share["after"] < share["after_upper"]

@@ -333,16 +333,40 @@ def test_indices_of_no_area_are_refused(options, message):
         overlap.area_indices(fit_mud(UNDATED, "x"), **options)
 
 
-@pytest.mark.parametrize(("month", "noted"), [(2, True), (8, False)])
-def test_one_layer_a_year_is_noted_if_its_month_was_not_fished(warned, month, noted):
-    maps = yearly(MUD, MUD.assign(mud=MUD["mud"] + 1)).assign(month=month)
-    fit_mud(DATED.assign(month=8), covariates={"mud": maps})
-    assert bool(warned("as-read", "month 2")) == noted == bool(warned("as-read"))
+@pytest.mark.parametrize(
+    ("fished", "noted"),
+    [
+        ({"month": 8}, False),
+        ({"month": 2}, True),
+        ({"month": [2, 8] * 98}, True),
+        ({"quarter": 3}, False),
+        ({"quarter": 1}, True),
+    ],
+)
+def test_one_month_a_year_is_noted_if_hauls_are_from_other_quarters(warned, fished, noted):
+    august = yearly(MUD, MUD.assign(mud=MUD["mud"] + 1)).assign(month=8)
+    unused = MUD.assign(year=1990, month=2)
+    fit_mud(DATED.assign(**fished), covariates={"mud": pd.concat([august, unused])})
+    assert bool(warned("as-read", "month 8")) == noted == bool(warned("as-read"))
+
+
+def test_a_month_with_no_values_does_not_take_those_of_another():
+    august = yearly(MUD, MUD.assign(mud=MUD["mud"] + 1)).assign(month=8)
+    maps = pd.concat([august, august.assign(month=2, mud=np.nan)])
+    with pytest.raises(InputError, match="lacks some or all of 2001 Q1"):
+        fit_mud(DATED.assign(month=[2, 8] * 98), covariates={"mud": maps})
 
 
 @pytest.mark.parametrize(
-    ("keys", "noted"), [({"units": "cm"}, True), ({"units": "cm", "scale": 2}, True), ({}, False)]
+    ("name", "keys", "reason"),
+    [
+        ("mud", {"units": "cm"}, "column_units"),
+        ("mud", {}, None),
+        ("depth", {"units": "ft", "scale": 2}, "scale"),
+        ("depth", {"units": "ft"}, None),
+    ],
 )
-def test_units_that_convert_nothing_are_noted(warned, keys, noted):
-    fit_mud(UNDATED, covariates={"mud": {"file": MUD, **keys}})
-    assert bool(warned("no-effect")) == noted
+def test_units_that_convert_nothing_are_noted(warned, name, keys, reason):
+    table = MUD.assign(mud=MUD["mud"] + 20).rename(columns={"mud": name})
+    fit_mud(UNDATED, name, {name: {"file": table, **keys}})
+    assert [reason in warning.message for warning in warned("no-effect")] == [True] * bool(reason)

@@ -1,9 +1,8 @@
 """Open a covariate's rasters or table, as a stack of maps that can be sampled anywhere."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +35,9 @@ class CovariateSource:
     """A covariate's source, as a stack of maps (layers).
 
     `times` has a row for each layer, and no columns if the covariate is fixed. `at(layers, lon,
-    lat, nearest)` samples the mean of those layers. `scattered` marks points that move between
-    layers, which need not cover every month. `grid_table` names its table, if that is the grid's.
+    lat, nearest)` samples the mean of those layers. `empty` marks any layers with no values.
+    `scattered` marks points that move between layers, which need not cover every month.
+    `grid_table` names its table, if that is the grid's.
     """
 
     times: pd.DataFrame
@@ -46,6 +46,7 @@ class CovariateSource:
     units_by_key: bool = False
     scale: float = 1.0
     offset: float = 0.0
+    empty: Sequence[bool] | bool = False
     scattered: bool = False
     grid_table: str = ""
 
@@ -177,11 +178,10 @@ def from_table(
     known = rows["value"].notna()
     if known.sum() < 2:
         raise InputError(f"{table.label} has fewer than two values of {column}.")
-    held = [known[layer].any() for layer in layers]
-    times, layers = times[held].reset_index(drop=True), list(compress(layers, held))
+    empty = [not known[layer].any() for layer in layers]
     if not known.all():
         warn("left-out", f"{table.label}: {(~known).sum():,} points have no {column}; left out.")
-    if len(times) > 1 and not numeric:
+    if empty.count(False) > 1 and not numeric:
         raise InputError(
             f"{table.label}: {column} is text, which cannot vary by period. Use numbers."
         )
@@ -201,7 +201,7 @@ def from_table(
         east, north, numbers = (each.to_numpy() for _, each in part.items())
         return Points(east, north, numbers, reach_km).at(lon, lat, nearest=nearest)
 
-    return CovariateSource(times, at, units, scattered=not recurring)
+    return CovariateSource(times, at, units, empty=empty, scattered=not recurring)
 
 
 def _varies(table: Table, rows: pd.DataFrame, periods: pd.DataFrame, recurring: bool) -> bool:

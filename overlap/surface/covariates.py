@@ -32,6 +32,24 @@ class Attached(NamedTuple):
     periods: pd.DataFrame | None
 
 
+def _report_other_months(
+    label: str, months: pd.Series, fished: pd.Series, seasons: Seasons
+) -> None:
+    """Warn if a covariate has one month a year, and hauls are from other times of the year.
+
+    `fished` has each haul's quarter, or its season if there are `seasons`.
+    """
+    of_month = {month: name for name, own in (seasons or {}).items() for month in own}
+    covered = months.map(of_month) if seasons else (months + 2) // 3
+    if len(months) and set(covered) != set(fished.dropna()):
+        warn(
+            "as-read",
+            f"{label} has one layer a year, of month {listed(sorted(set(months)))}, which stands "
+            "for hauls from other times of the year. Unless those are yearly means, give the "
+            "months of the survey.",
+        )
+
+
 def _by_period(
     name: str, source: CovariateSource, records: pd.DataFrame, seasons: Seasons, years: list[int]
 ) -> tuple[pd.DataFrame, list[np.ndarray]]:
@@ -39,25 +57,21 @@ def _by_period(
 
     Only layers from the surveyed times of year are used.
     """
-    times = simplified(source.times)
+    times = simplified(source.times).loc[~pd.Series(source.empty, source.times.index)]
     label, within = f"The covariate '{name}'", "season" if seasons else "quarter"
     if len(times) > 1 and name == "depth":
         raise InputError("The covariate 'depth' cannot vary in time. Give one map of it.")
     periods, months = in_periods(times, seasons, label), months_of(records)
     if "year" in periods and "year" not in records:
         raise InputError(f"{label} varies by year, but the survey has no years. Give it some.")
-    only_months = source.times["month"] if one_month_a_year(source.times) else ()
-    if months is not None and (unfished := set(only_months) - set(months)):
-        warn(
-            "as-read",
-            f"{label} has one month in each year, which is taken to stand for the whole year. No "
-            f"haul is from month {listed(sorted(unfished))}. Unless these are yearly means, give "
-            "the months of the survey.",
-        )
     keep = pd.Series(True, periods.index)
     if "year" in periods:
         span = [*records["year"].agg(["min", "max"]), *years]
         keep &= periods["year"].between(min(span), max(span))
+    if one_month_a_year(source.times) and within in records:
+        _report_other_months(
+            label, source.times["month"][keep.index[keep]], records[within], seasons
+        )
     if within in periods and within in records:
         keep &= periods[within].isin(records[within]) & (periods[within] != NO_SEASON)
     elif within in periods:
@@ -129,15 +143,12 @@ def attach(
             f"The covariate '{name}' misses the hauls, but covers them if longitude and latitude "
             "are swapped. Check those two columns in both."
         )
-    if source.units and sampled.dtype.kind == "f":
-        if target := _units_of_hauls(name, source, hauls, records, sampled):
-            sampled, *maps = (converted(each, source.units, target) for each in (sampled, *maps))
-        elif source.units_by_key:
-            warn(
-                "no-effect",
-                f"The units of the covariate '{name}' convert nothing. That needs the unit of the "
-                "hauls' own column in the survey's column_units, and no scale but 1 or -1.",
-            )
+    if (
+        source.units
+        and sampled.dtype.kind == "f"
+        and (target := _units_of_hauls(name, source, hauls, records, sampled))
+    ):
+        sampled, *maps = (converted(each, source.units, target) for each in (sampled, *maps))
     at_hauls = _merge_recorded(name, source, records, sampled)
     if periods.columns.empty:
         return Attached(at_hauls, maps[0], None)
@@ -163,9 +174,15 @@ def _units_of_hauls(
             f"The covariate '{name}' is in {units}, which cannot be converted to {target}, and is "
             "taken to be in that already. If it is not, state its units.",
         )
-    if target or by_user:
-        return None
-    if name not in records or records[name].dtype.kind != "f" or kind_of(units) != "temperature":
+    measured = name in records and records[name].dtype.kind == "f"
+    if target or by_user or not measured or kind_of(units) != "temperature":
+        if source.units_by_key and (by_user or not target):
+            reason = (
+                "its scale or offset takes their place"
+                if by_user
+                else "the hauls state no unit for it in the survey's column_units"
+            )
+            warn("no-effect", f"The units of the covariate '{name}' convert nothing: {reason}.")
         return None
     own, given = records[name].median(), sampled.median()
     target = min((units, *_TEMPERATURES), key=lambda unit: abs(converted(given, units, unit) - own))

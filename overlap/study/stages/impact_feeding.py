@@ -146,8 +146,8 @@ def _of_response(
     changes = ratio.reindex(prey=fit.prey, fill_value=1)
     with collected():  # the response's own stages gave these warnings
         # What the fit learnt of availability comes first, so that each draw keeps its own ratio.
-        before = fit.at(covariates).with_fitted_rows(stated)[0]
-        changes = paired(changes, before.sizes["draw"])
+        before, parameters = fit.at(covariates).with_fitted_rows(stated)
+        changes = paired(changes, parameters.sizes["draw"])
         response = replace(fit, rows=None)
         cases = _both(before, before * changes)
         known, available = cases.notnull().all("prey"), cases.fillna(1)
