@@ -65,6 +65,18 @@ def test_each_year_has_its_key_and_one_with_few_otoliths_borrows(warned):
     assert {period["year"] for w in warned("few-ages") for period in w.periods} == {2004}
 
 
+@pytest.mark.parametrize(
+    ("unplaced", "code"), [(slice(None, None, 3), "filled"), (slice(None), "as-read")]
+)
+def test_aged_fish_with_no_position_still_make_the_key(warned, unplaced, code):
+    catches, aged, truth = logistic(lambda *_: 30)
+    aged = aged.drop(columns="haul").join(catches[["year", "lon", "lat"]])
+    aged.loc[aged.index[unplaced], ["lon", "lat"]] = np.nan
+    table = overlap.read_survey(catches, YOUNG, ages=aged).table
+    assert table["young"].sum() == pytest.approx(truth.sum(), rel=0.03)
+    assert warned(code, "position")
+
+
 def test_the_keys_of_two_species_have_independent_errors():
     catches, aged = (
         pd.concat([table.assign(species="cod"), table.assign(species="whiting")])

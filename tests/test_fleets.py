@@ -170,14 +170,24 @@ def test_what_catchability_cannot_be_told_from_is_named(warned, tables, causes):
     assert {w.code for w in warned()} & CONFOUNDED == {f"confounded-with-{c}" for c in causes}
 
 
+@pytest.mark.parametrize(("eastern", "named"), [("inshore", True), ("main", False)])
+def test_areas_fitted_apart_are_named_if_their_surveys_differ(warned, eastern, named):
+    table = survey("main", 10)
+    east = table["lon"] > -30
+    table = table.assign(survey=np.where(east, eastern, "main"), part=np.where(east, "E", "W"))
+    fitted(table, "f(year)", areas="part")
+    assert bool(warned("confounded-with-area", prey=["cod"])) == named
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("last", "weak"), [(2, True), (3, False)])
-def test_a_trend_across_a_change_of_survey_is_weak(tmp_path, last, weak):
+def test_a_trend_across_a_change_of_survey_is_weak(tmp_path, blank_figures, last, weak):
     table = both(survey("old", 10, YEARS[:last], 100, 20), survey("new", 50, YEARS[2:], 100, 20))
     study = {"survey": {"files": table}, "prey": {"cod": {}}, "grid": OCEAN}
     study |= {"uncertainty": {"draws": 50}, "checks": {"folds": 0, "retrospective_years": 0}}
-    study["output"] = {"figures": [], "geotiff": False}
+    study["output"] = {"figures": ["png"] * weak, "geotiff": False}
     overlap.run_study(study, tmp_path, **QUIET)
+    assert (tmp_path / "maps/catchability.png").exists() == weak
     trend = findings_in(tmp_path).query("topic == 'trend'")
     assert set(trend["verdict"] == "Weak") == {weak}
     series = findings_in(tmp_path).query("topic == 'series'")

@@ -40,7 +40,8 @@ def study(tmp_path):
 @pytest.mark.usefixtures("blank_figures")
 def test_a_study_needs_no_diet_model(study, tmp_path):
     assert "Impact farm: 1 polygon" in overlap.check_study(study)
-    out = overlap.run_study(study, tmp_path / "out", **QUIET)
+    out = overlap.run_study(study | {"output": {"figures": ["png"]}}, tmp_path / "out", **QUIET)
+    assert len(list(out.glob("maps/impact_*farm_gannet.png"))) == 3
     table = pd.read_csv(out / "impacts.csv").fillna({"site": "", "prey": ""})
     table = table.set_index(["site", "quantity", "prey"])
     assert table["estimate"]["s0", "ratio", "fish"] == pytest.approx(0.75, rel=1e-3)

@@ -171,7 +171,7 @@ def _placed(names: list[str], fish: pd.DataFrame, rows: pd.DataFrame) -> pd.Data
         "aged fish have no position. Each is put at a haul that caught fish of its length.",
     )
     random, parts = generator(1, "places of aged fish"), [fish.dropna(subset="x")]
-    for (year, vessel), some in lost.fillna({"vessel": ""}).groupby(["year", "vessel"]):
+    for (year, vessel), some in lost.groupby(["year", "vessel"], dropna=False):
         choices = rows[rows["year"] == year]
         own = choices[choices.get("vessel", pd.Series(index=choices.index)) == vessel]
         choices = next(table for table in (own, choices, rows) if len(table))
