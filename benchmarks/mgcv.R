@@ -28,8 +28,8 @@ for (prey in arguments[-(1:2)]) {
     refits <- replicate(3, system.time(delta_gamma(resampled(data), fit))[["elapsed"]])
     cat(prey, first, median(refits), "\n")
   } else if (arguments[1] == "periods") {
-    # A lasting smooth and one for each year. Both favour bam: it has under half of our
-    # coefficients, and stops after ten steps although its gamma stage needs many more.
+    # A lasting smooth and one for each year. Both favour bam: it has fewer
+    # coefficients than we do, and stops after ten steps although its gamma stage needs many more.
     terms <- ~ fyear + s(log(depth), k = 8, bs = "ps") + te(x, y, k = 14, bs = "ps") +
       te(x, y, by = fyear, k = 10, bs = "ps")
     fixed <- list(sp = rep(10, 3 + 2 * nlevels(data$fyear)))

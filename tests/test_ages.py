@@ -312,6 +312,7 @@ def test_saved_surfaces_keep_their_ages_and_others_have_none(stock, surfaces, tm
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_a_study_writes_its_ages_and_reads_them_again_from_its_folder(tmp_path):
     catches, aged, _ = SimulatedStock().survey(range(2001, 2007), 30)
     study = {"survey": {"files": catches, "ages": aged}, "prey": THREE, "grid": {"cell_km": 40}}

@@ -248,6 +248,7 @@ def test_splitting_rows_never_changes_a_result_in_silence(seed, form, named):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_the_bering_sea_runs_through_to_maps(data, tmp_path):
     folder, units = data / "bering-sea", {"units": "kg ha-1"}
     study = {

@@ -206,6 +206,7 @@ def test_the_report_command_draws_again_from_the_folder_alone(drawn, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("release", ["6c1f4dc", "8bef3f7"])
+@pytest.mark.usefixtures("blank_figures")
 def test_a_folder_of_an_earlier_release_gets_todays_report(release, released, survey, tmp_path):
     archive = tmp_path / "release.tar"
     command = ["git", "archive", "-o", archive, release, "overlap", "grids"]

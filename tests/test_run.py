@@ -425,6 +425,7 @@ def test_help_imports_nothing_heavy():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_each_draw_is_predicted_once_and_figures_need_only_the_files(study, monkeypatch):
     real, predicted = Predictor.draws, []
 

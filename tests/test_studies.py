@@ -144,6 +144,7 @@ def test_seals_1985(studies, tmp_path, brief_evidence, blank_figures):
     ]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_acoustic_whales(studies, tmp_path):
     stages = run(studies, "acoustic-whales", tmp_path)["stages"]
     shown = {figure["file"] for stage in stages.values() for figure in stage["figures"]}
