@@ -55,16 +55,7 @@ FLOW = [
     "cli",
     "__main__",
 ]
-AFTER_THE_SEAM = (
-    "density",
-    "kernels",
-    "indices",
-    "impacts",
-    "diet",
-    "response",
-    "feeding",
-    "report",
-)
+AFTER_THE_SEAM = ["density", *FLOW[FLOW.index("kernels") : FLOW.index("study")]]
 
 
 def named(function):
