@@ -19,7 +19,7 @@ from overlap.tables.column_log import ColumnLog
 from overlap.tables.missing import without_codes
 from overlap.tables.names import one_spelling, plain, spellings
 from overlap.tables.settings import TableSettings
-from overlap.tables.write import FORMULA_START
+from overlap.tables.write import GUARDED
 
 # Roles that are also found under these stems with a unit, as in depth_ft
 _WITH_UNITS = {
@@ -28,12 +28,12 @@ _WITH_UNITS = {
     "density": ("density",),
     "catch": ("catch", "cpue"),
 }
-_GUARD = re.compile(f"^'(?={FORMULA_START})")
+_GUARDED = re.compile(GUARDED)
 
 
 def _trimmed(cell: object) -> str | None:
     """Return a cell's text without its spaces or a guard against formulas; None if missing."""
-    text = _GUARD.sub("", str(cell).strip())
+    text = _GUARDED.sub(r"\1", str(cell).strip())
     return None if text.lower() in values.MISSING else text
 
 

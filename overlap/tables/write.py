@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-FORMULA_START = r"[=+\-@\t\r]"
+_FORMULA_START = r"[=+\-@\t\r]"
+GUARDED = f"^'({_FORMULA_START})"  # the start of a text that `csv_text` has escaped
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -20,7 +21,7 @@ def csv_text(table: pd.DataFrame) -> str:
         distinct = pd.Series(
             [value for value in values.unique() if isinstance(value, str)], dtype=object
         )
-        risky = distinct[distinct.str.match(FORMULA_START).astype(bool)]
+        risky = distinct[distinct.str.match(_FORMULA_START).astype(bool)]
         return values.replace(dict(zip(risky, "'" + risky, strict=True))) if len(risky) else values
 
     texts = {name: guarded(table[name]) for name in table if table[name].dtype.kind not in "fiubM"}
@@ -40,5 +41,4 @@ def _formatted(numbers: pd.Series) -> pd.Series:
 def unguarded(table: pd.DataFrame) -> pd.DataFrame:
     """Remove the apostrophes that `csv_text` added, from a table that was read back."""
     texts = [name for name in table if pd.api.types.infer_dtype(table[name]) == "string"]
-    guard = f"^'({FORMULA_START})"
-    return table.assign(**{n: table[n].str.replace(guard, r"\1", regex=True) for n in texts})
+    return table.assign(**{n: table[n].str.replace(GUARDED, r"\1", regex=True) for n in texts})
