@@ -370,3 +370,12 @@ def test_units_that_convert_nothing_are_noted(warned, name, keys, reason):
     table = MUD.assign(mud=MUD["mud"] + 20).rename(columns={"mud": name})
     fit_mud(UNDATED, name, {name: {"file": table, **keys}})
     assert [reason in warning.message for warning in warned("no-effect")] == [True] * bool(reason)
+
+
+@pytest.mark.parametrize(
+    ("seasons", "noted"), [("summer", False), (["summer", "winter"] * 98, True)]
+)
+def test_seasons_of_unknown_months_get_that_note_only_if_there_are_several(warned, seasons, noted):
+    august = yearly(MUD, MUD.assign(mud=MUD["mud"] + 1)).assign(month=8)
+    fit_mud(DATED.assign(season=seasons), covariates={"mud": august})
+    assert bool(warned("as-read", "month 8")) == noted
